@@ -1,0 +1,152 @@
+"""Unified Learning-while-Earning (Zhang, Qin and Chou, ICML 2024), and its two protocols."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ulwe.balance import Balance, offer_balanced
+from ulwe.compiled import NEVER, REPLAN, CompiledPolicy, Offer, candidates_of, chooses, learns
+from ulwe.confidence import Confidence, observe
+from ulwe.lp import AllocationLP, use_per_offer
+from ulwe.plan import Plan, count_arrival, follow
+from ulwe.problem import Problem
+from ulwe.switch import Audit, Pace, Switch, overused
+
+# Under the calibrated rules, removals share a solve: at most this many more per horizon.
+BATCHES = 50
+# Condition 1 costs an LP per candidate, so the calibrated rules test it between this many parts.
+AUDITS = 5
+
+
+class State(NamedTuple):
+    """Beside the parts, the numbers that steer them.
+
+    Attributes:
+        balancing_from: The first step under inventory balancing, or NEVER.
+        culprit: The resource for which condition 2 failed, or -1.
+        due: The step before which ``replan`` must next run.
+        earliest: The first step at which a removal may bring ``due`` forward.
+        stale: Whether a candidate went since the LP was solved.
+        may_switch: False for the LP protocol alone.
+    """
+
+    sets: Confidence
+    plan: Plan
+    pace: Pace
+    balance: Balance
+    balancing_from: np.ndarray
+    culprit: np.ndarray
+    due: np.ndarray
+    earliest: np.ndarray
+    stale: np.ndarray
+    may_switch: bool
+
+
+@chooses(State)
+def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
+    if step >= state.balancing_from[0]:
+        return offer_balanced(state.balance, state.sets.optimistic[customer], offer)
+    if step >= state.due[0]:
+        return REPLAN
+    if count_arrival(state.plan, step, customer) and state.may_switch:
+        culprit = overused(state.pace, state.plan, state.sets, step, customer)
+        if culprit >= 0:
+            state.culprit[0] = culprit
+            state.balancing_from[0] = step + 1
+    return follow(state.plan, customer, offer, not state.sets.printed)
+
+
+@learns(State)
+def _learn(state: State, step: int, customer: int, resource: int, click: bool) -> None:
+    if observe(state.sets, step, customer, resource, click):
+        state.stale[0] = True
+        state.due[0] = min(state.due[0], max(step + 1, state.earliest[0]))
+
+
+class Unified(CompiledPolicy):
+    """The one implementation behind ``ulwe``, ``ulwe-paper``, ``lp`` and ``adv``."""
+
+    state: State
+    #: The protocols that this policy may use.
+    plans, balances = True, True
+    rules, resolves, delta = "calibrated", 20, 0.05
+
+    @property
+    def switch(self) -> Switch | None:
+        """When and why this run switched, if it has."""
+        step, culprit = int(self.state.balancing_from[0]), int(self.state.culprit[0])
+        if step == NEVER or not self.plans:
+            return None
+        return Switch(step, 1) if culprit < 0 else Switch(step, 2, culprit)
+
+    def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
+        if self.rules not in ("calibrated", "paper"):
+            raise ValueError(f"rules is {self.rules}. It must be calibrated or paper")
+        rates, printed = candidates_of(problem), self.rules == "paper"
+        _, resources, candidates = rates.shape
+        odds = resources * problem.horizon if printed else resources * candidates / self.delta
+        sets = Confidence.of(rates, printed, math.log(odds))
+        self._lp = AllocationLP(problem.revenue, problem.impressions, problem.eligible)
+        self._audit = Audit(problem, sets)
+        self._audit_due = _next_multiple(0, problem.horizon / AUDITS)
+        return State(
+            sets=sets,
+            plan=Plan.empty(problem),
+            pace=Pace.even(problem),
+            balance=Balance.full(problem),
+            balancing_from=np.array([NEVER if self.plans else 0]),
+            culprit=np.array([-1]),
+            due=np.array([0]),
+            earliest=np.array([0]),
+            stale=np.array([True]),
+            may_switch=self.balances,
+        )
+
+    def replan(self, step: int, remaining: np.ndarray) -> None:
+        self._audit.record(self.state.plan)
+        if self.balances and self._condition_1_fails(step):
+            self.state.balancing_from[0] = step
+        elif self.state.sets.printed:
+            self._replan_as_printed(step)
+        else:
+            self._replan_on_what_is_left(step, remaining)
+
+    def _condition_1_fails(self, step: int) -> bool:
+        if not self.state.sets.printed:
+            if step < self._audit_due:
+                return False
+            self._audit_due = _next_multiple(step, self.problem.horizon / AUDITS)
+            self._audit.refresh()
+        return self._audit.headroom(step) < 0
+
+    def _replan_as_printed(self, step: int) -> None:
+        """The LP is on the initial capacity, so only a removal changes it."""
+        state = self.state
+        if state.stale[0]:
+            self._solve(self.problem.arrivals, self.problem.capacity)
+            if self.balances:
+                self._audit.refresh()
+        # Testing condition 1 only where it could fail equals testing it at every step.
+        state.due[0] = step + 1 + max(self._audit.safe_steps(step), 0) if self.balances else NEVER
+
+    def _replan_on_what_is_left(self, step: int, remaining: np.ndarray) -> None:
+        state, horizon = self.state, self.problem.horizon
+        arrivals = state.plan.still_to_come(self.problem, step)
+        self._solve(arrivals, remaining)
+        state.pace.bend(step, arrivals @ state.pace.per_arrival / arrivals.sum())
+        state.due[0] = _next_multiple(step, horizon / self.resolves)
+        state.earliest[0] = step + horizon // BATCHES
+
+    def _solve(self, arrivals: np.ndarray, capacity: np.ndarray) -> None:
+        state, rates = self.state, self.state.sets.optimistic
+        allocation = self._lp.solve(rates, arrivals, capacity)
+        state.plan.adopt(allocation, rates, self.problem)
+        use = use_per_offer(rates, self.problem.impressions)
+        state.pace.per_arrival[:] = allocation.shares * use
+        state.stale[0] = False
+
+
+def _next_multiple(step: int, period: float) -> int:
+    """The first step after ``step`` that starts a new period."""
+    return max(math.ceil((math.floor(step / period + 1e-9) + 1) * period - 1e-6), step + 1)

@@ -1,0 +1,165 @@
+"""Compiled policies: two small kernels over a state of arrays, under a thin class.
+
+A policy's state is a named tuple of arrays, with a one-element array for a number that changes.
+``choose`` and ``learn`` pick the kernels by the state's class, in Python and in compiled code
+alike, so a live loop and a compiled loop run the same lines.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload
+
+from ulwe.jit import OPTIONS, kernel
+from ulwe.problem import Arrival, Problem
+
+#: Returned by a ``choose`` kernel that needs ``CompiledPolicy.replan`` before it can answer.
+REPLAN = -1
+NEVER = np.iinfo(np.int64).max
+
+_CHOOSE: dict[type, Any] = {}
+_LEARN: dict[type, Any] = {}
+
+
+class Offer(NamedTuple):
+    """What a ``choose`` kernel reads (the first two) and writes (the last two); all shape (n,).
+
+    The kernel returns how many pairs of resource and probability it wrote, and writes only
+    available resources. Most policies write one or two, however many resources there are.
+    """
+
+    remaining: np.ndarray
+    available: np.ndarray
+    resources: np.ndarray
+    probabilities: np.ndarray
+
+    @classmethod
+    def empty(cls, size: int) -> "Offer":
+        return cls(np.zeros(size), np.zeros(size, bool), np.zeros(size, np.int64), np.zeros(size))
+
+
+def choose(state: Any, step: int, customer: int, offer: Offer) -> int:
+    """Fill ``offer`` for an arrival of type ``customer``; return the count, or REPLAN."""
+    return _CHOOSE[type(state)](state, step, customer, offer)
+
+
+def learn(state: Any, step: int, customer: int, resource: int, click: bool) -> None:
+    """Show the policy the outcome of an offer."""
+    _LEARN.get(type(state), _learn_nothing)(state, step, customer, resource, click)
+
+
+@kernel
+def _learn_nothing(state: Any, step: int, customer: int, resource: int, click: bool) -> None:
+    pass
+
+
+@overload(choose, jit_options=OPTIONS, strict=False)
+def _compiled_choose(state: Any, step: int, customer: int, offer: Offer) -> Any:
+    return _CHOOSE[state.instance_class].py_func
+
+
+@overload(learn, jit_options=OPTIONS, strict=False)
+def _compiled_learn(state: Any, step: int, customer: int, resource: int, click: bool) -> Any:
+    return _LEARN.get(state.instance_class, _learn_nothing).py_func
+
+
+def chooses(state: type) -> Callable[[Callable[..., int]], Any]:
+    """Make a function the ``choose`` kernel for states of this class."""
+    return lambda function: _CHOOSE.setdefault(state, kernel(function))
+
+
+def learns(state: type) -> Callable[[Callable[..., None]], Any]:
+    """Make a function the ``learn`` kernel for states of this class."""
+    return lambda function: _LEARN.setdefault(state, kernel(function))
+
+
+@kernel
+def offer_one(offer: Offer, resource: int) -> int:
+    """Offer ``resource`` for certain, or nothing if it is negative."""
+    if resource < 0:
+        return 0
+    offer.resources[0] = resource
+    offer.probabilities[0] = 1.0
+    return 1
+
+
+@kernel
+def best_available(offer: Offer, rates: np.ndarray, worth: np.ndarray) -> int:
+    """The first available resource with the highest rate times worth, or -1."""
+    best, highest = -1, -np.inf
+    for resource in range(len(rates)):
+        score = rates[resource] * worth[resource]
+        if score > highest and offer.available[resource]:
+            best, highest = resource, score
+    return best
+
+
+@kernel
+def offer_evenly(offer: Offer, total: float) -> int:
+    """Spread ``total`` evenly over the available resources."""
+    count = 0
+    for resource in range(len(offer.available)):
+        if offer.available[resource]:
+            offer.resources[count] = resource
+            count += 1
+    for slot in range(count):
+        offer.probabilities[slot] = total / count
+    return count
+
+
+class CompiledPolicy:
+    """The three-method interface over a pair of kernels."""
+
+    problem: Problem
+    state: Any
+
+    def prepare(self, problem: Problem, rng: np.random.Generator) -> Any:
+        """Return a fresh state."""
+        raise NotImplementedError
+
+    def replan(self, step: int, remaining: np.ndarray) -> None:
+        """Do the work that a kernel cannot, such as solving an LP."""
+        raise NotImplementedError
+
+    def start(self, problem: Problem, rng: np.random.Generator) -> None:
+        self.problem = problem
+        self.state = self.prepare(problem, rng)
+        self._offer = Offer.empty(len(problem.resources))
+
+    def choose(self, arrival: Arrival) -> np.ndarray:
+        self._check(arrival, 0)
+        offer = self._offer
+        offer.remaining[:] = arrival.remaining
+        offer.available[:] = np.logical_and(arrival.available, offer.remaining > 0)
+        while (count := choose(self.state, arrival.step, arrival.type, offer)) == REPLAN:
+            self.replan(arrival.step, offer.remaining)
+        probabilities = np.zeros(len(offer.resources))
+        probabilities[offer.resources[:count]] = offer.probabilities[:count]
+        return probabilities
+
+    def learn(self, arrival: Arrival, resource: int, click: bool) -> None:
+        self._check(arrival, resource)
+        learn(self.state, arrival.step, arrival.type, int(resource), bool(click))
+
+    def _check(self, arrival: Arrival, resource: int) -> None:
+        """Kernels do not check their indices."""
+        types, resources = self.problem.eligible.shape
+        if not 0 <= arrival.type < types:
+            raise ValueError(f"The type is {arrival.type}. It must be from 0 to {types - 1}.")
+        if not 0 <= resource < resources:
+            raise ValueError(f"The resource is {resource}. It must be from 0 to {resources - 1}.")
+
+
+def candidates_of(problem: Problem) -> np.ndarray:
+    """Θ's click rates, for a policy that cannot work without them."""
+    if problem.candidates is None:
+        raise ValueError("it needs candidate models Θ, and the problem has none")
+    return problem.candidates
+
+
+def require(name: str, value: Any, low: float, high: float = np.inf) -> None:
+    """Refuse a parameter that is not a finite number within its range."""
+    if isinstance(value, str) or not low <= value <= high or value == np.inf:
+        limit = f"{low:g} or more" if high == np.inf else f"from {low:g} to {high:g}"
+        raise ValueError(f"{name} is {value}. It must be a number, {limit}")

@@ -1,0 +1,113 @@
+"""Following an LP's solution, one arrival at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ulwe.compiled import Offer
+from ulwe.jit import kernel
+from ulwe.lp import Allocation, use_per_offer
+from ulwe.problem import Problem
+
+
+class Plan(NamedTuple):
+    """An allocation, stored for a quick look-up by type.
+
+    Attributes:
+        size: How many resources are planned for each type, shape (L,).
+        resources: Those resources, in the first ``size`` columns, shape (L, n).
+        shares: s, shape (L, n).
+        eligible: As in ``Problem``, shape (L, n).
+        margin: An offer's revenue less the price of the capacity it uses, shape (L, n).
+        seen: Arrivals so far by type, shape (L,).
+        counted: The last step that is in ``seen``.
+    """
+
+    size: np.ndarray
+    resources: np.ndarray
+    shares: np.ndarray
+    eligible: np.ndarray
+    margin: np.ndarray
+    seen: np.ndarray
+    counted: np.ndarray
+
+    @classmethod
+    def empty(cls, problem: Problem) -> "Plan":
+        shape = problem.eligible.shape
+        return cls(
+            size=np.zeros(shape[0], np.int64),
+            resources=np.zeros(shape, np.int64),
+            shares=np.zeros(shape),
+            eligible=problem.eligible.copy(),
+            margin=np.zeros(shape),
+            seen=np.zeros(shape[0]),
+            counted=np.array([-1]),
+        )
+
+    def adopt(self, allocation: Allocation, rates: np.ndarray, problem: Problem) -> None:
+        planned = allocation.shares > 0
+        self.size[:] = planned.sum(axis=1)
+        self.resources[:] = (~planned).argsort(axis=1, kind="stable")
+        self.shares[:] = allocation.shares
+        # The price is shaded so that an offer which breaks even still beats offering nothing.
+        cost = 0.999 * allocation.prices * use_per_offer(rates, problem.impressions)
+        self.margin[:] = rates * problem.revenue - cost
+
+    def still_to_come(self, problem: Problem, step: int) -> np.ndarray:
+        """Expected arrivals by type from ``step`` on: λ less those seen, scaled to fit T."""
+        left = max(problem.horizon - step, 1)
+        # λ can be wrong, so a type that has used up its λ is not ruled out.
+        floor = 0.02 * problem.arrivals * left / problem.horizon + 1e-9
+        expected = np.maximum(problem.arrivals - self.seen, floor)
+        return expected * (left / expected.sum())
+
+
+@kernel
+def count_arrival(plan: Plan, step: int, customer: int) -> bool:
+    """Count the arrival and say so, unless this step was asked about before."""
+    if step == plan.counted[0]:
+        return False
+    plan.counted[0] = step
+    plan.seen[customer] += 1
+    return True
+
+
+@kernel
+def follow(plan: Plan, customer: int, offer: Offer, substitute: bool) -> int:
+    """Offer the type's planned resources. A share that cannot be offered goes to the available
+    resource with the best margin if ``substitute`` is set, and otherwise offers nothing."""
+    count, planned, offered = 0, 0.0, 0.0
+    for slot in range(plan.size[customer]):
+        resource = plan.resources[customer, slot]
+        share = plan.shares[customer, resource]
+        planned += share
+        if offer.available[resource]:
+            # A resource that is eligible half the time must then be offered twice as often.
+            share /= plan.eligible[customer, resource]
+            offer.resources[count] = resource
+            offer.probabilities[count] = share
+            offered += share
+            count += 1
+    if offered > 1.0:
+        for slot in range(count):
+            offer.probabilities[slot] /= offered
+    elif substitute and planned - offered > 1e-9:
+        return _add_substitute(plan.margin[customer], offer, count, planned - offered)
+    return count
+
+
+@kernel
+def _add_substitute(margin: np.ndarray, offer: Offer, count: int, share: float) -> int:
+    best, highest = -1, 0.0
+    for resource in range(len(margin)):
+        if margin[resource] > highest and offer.available[resource]:
+            best, highest = resource, margin[resource]
+    if best < 0:
+        return count
+    for slot in range(count):
+        if offer.resources[slot] == best:
+            offer.probabilities[slot] += share
+            return count
+    offer.resources[count] = best
+    offer.probabilities[count] = share
+    return count + 1

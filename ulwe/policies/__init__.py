@@ -1,0 +1,46 @@
+"""The bundled policies, one a file. Their dataclass fields are their parameters."""
+
+from ulwe.compiled import CompiledPolicy
+from ulwe.policies.adv import Adv
+from ulwe.policies.epsilon_greedy import EpsilonGreedy
+from ulwe.policies.fixed import Fixed
+from ulwe.policies.greedy import Greedy
+from ulwe.policies.logged import Logged
+from ulwe.policies.lp import LP
+from ulwe.policies.pacing import Pacing
+from ulwe.policies.thompson import Thompson
+from ulwe.policies.ucb import UCB
+from ulwe.policies.ulwe import ULwE
+from ulwe.policies.ulwe_paper import ULwEPaper
+from ulwe.policies.uniform import Uniform
+
+POLICIES: dict[str, type[CompiledPolicy]] = {
+    "ulwe": ULwE,
+    "ulwe-paper": ULwEPaper,
+    "lp": LP,
+    "adv": Adv,
+    "thompson": Thompson,
+    "pacing": Pacing,
+    "ucb": UCB,
+    "epsilon-greedy": EpsilonGreedy,
+    "greedy": Greedy,
+    "uniform": Uniform,
+    "fixed": Fixed,
+    "logged": Logged,
+}
+
+__all__ = [
+    "LP",
+    "POLICIES",
+    "UCB",
+    "Adv",
+    "EpsilonGreedy",
+    "Fixed",
+    "Greedy",
+    "Logged",
+    "Pacing",
+    "Thompson",
+    "ULwE",
+    "ULwEPaper",
+    "Uniform",
+]

@@ -1,0 +1,54 @@
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ulwe.compiled import (
+    CompiledPolicy,
+    Offer,
+    best_available,
+    chooses,
+    learns,
+    offer_evenly,
+    require,
+)
+from ulwe.problem import Problem
+from ulwe.tally import Tally, record
+
+
+class State(NamedTuple):
+    tally: Tally
+    revenue: np.ndarray
+    epsilon: float
+
+
+@chooses(State)
+def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
+    best = best_available(offer, state.tally.rates[customer], state.revenue)
+    count = offer_evenly(offer, state.epsilon)
+    for slot in range(count):
+        if offer.resources[slot] == best:
+            offer.probabilities[slot] += 1.0 - state.epsilon
+    return count
+
+
+@learns(State)
+def _learn(state: State, step: int, customer: int, resource: int, click: bool) -> None:
+    record(state.tally, customer, resource, click)
+
+
+@dataclass
+class EpsilonGreedy(CompiledPolicy):
+    """The best resource so far, and now and then any other. Starts from nothing; does not pace.
+
+    Args:
+        epsilon: The probability that is spread evenly over the available resources.
+    """
+
+    epsilon: float = 0.05
+
+    def __post_init__(self) -> None:
+        require("epsilon", self.epsilon, 0, 1)
+
+    def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
+        return State(Tally.blank(problem), problem.revenue.copy(), float(self.epsilon))

@@ -1,0 +1,34 @@
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import NamedTuple
+
+import numpy as np
+
+from ulwe.compiled import CompiledPolicy, Offer, chooses, offer_one
+from ulwe.problem import Problem
+
+
+class State(NamedTuple):
+    resource: int
+
+
+@chooses(State)
+def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
+    return offer_one(offer, state.resource if offer.available[state.resource] else -1)
+
+
+@dataclass
+class Fixed(CompiledPolicy):
+    """Always the same resource, and nothing while it is unavailable.
+
+    Args:
+        resource: Its name.
+    """
+
+    resource: str
+
+    def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
+        if self.resource not in problem.resources:
+            (nearest,) = get_close_matches(str(self.resource), problem.resources, n=1, cutoff=0)
+            raise ValueError(f"no resource is named {self.resource!r}. Did you mean {nearest!r}?")
+        return State(problem.resources.index(self.resource))

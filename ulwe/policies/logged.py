@@ -1,0 +1,36 @@
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ulwe.compiled import CompiledPolicy, Offer, chooses, offer_one
+from ulwe.problem import Problem
+
+
+class State(NamedTuple):
+    choices: np.ndarray
+
+
+@chooses(State)
+def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
+    resource = state.choices[step] if 0 <= step < len(state.choices) else -1
+    return offer_one(offer, resource if resource >= 0 and offer.available[resource] else -1)
+
+
+@dataclass(eq=False)
+class Logged(CompiledPolicy):
+    """What really happened, under the same budgets.
+
+    ``choices`` holds a resource's index for each step, or -1 for no offer.
+    """
+
+    choices: np.ndarray = field(repr=False, metadata={"data": True})
+
+    def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
+        choices = np.asarray(self.choices)
+        if choices.ndim != 1 or choices.max(initial=-1) >= len(problem.resources):
+            raise ValueError("choices must hold one resource's index for each step")
+        # A view: the choices of a long log are mapped from disk, and stay there.
+        view = np.ascontiguousarray(choices, dtype=np.int16).view()
+        view.flags.writeable = False
+        return State(view)

@@ -1,0 +1,62 @@
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ulwe.compiled import REPLAN, CompiledPolicy, Offer, chooses, learns, require
+from ulwe.lp import AllocationLP
+from ulwe.plan import Plan, count_arrival, follow
+from ulwe.problem import Problem
+from ulwe.tally import Tally, record
+
+
+class State(NamedTuple):
+    tally: Tally
+    plan: Plan
+    due: np.ndarray
+
+
+@chooses(State)
+def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
+    if step >= state.due[0]:
+        return REPLAN
+    count_arrival(state.plan, step, customer)
+    return follow(state.plan, customer, offer, True)
+
+
+@learns(State)
+def _learn(state: State, step: int, customer: int, resource: int, click: bool) -> None:
+    record(state.tally, customer, resource, click)
+
+
+@dataclass
+class Thompson(CompiledPolicy):
+    """Posterior sampling: draw click rates, solve the LP on what is left, follow it, repeat.
+
+    The prior comes from Θ where there is one. After Ferreira, Simchi-Levi and Wang (2018), with
+    one draw for a batch of arrivals.
+
+    Args:
+        resolves: How many draws and solves there are per horizon.
+        spread: Scales the posterior's standard deviation; lower explores less.
+    """
+
+    resolves: int = 100
+    spread: float = 0.5
+
+    def __post_init__(self) -> None:
+        require("resolves", self.resolves, 1)
+        require("spread", self.spread, 0.01, 10)
+
+    def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
+        self._rng = rng
+        self._lp = AllocationLP(problem.revenue, problem.impressions, problem.eligible)
+        return State(Tally.from_candidates(problem), Plan.empty(problem), np.array([0]))
+
+    def replan(self, step: int, remaining: np.ndarray) -> None:
+        tally, plan, due = self.state
+        certainty = self.spread**-2
+        rates = self._rng.beta(tally.clicks * certainty, (tally.offers - tally.clicks) * certainty)
+        arrivals = plan.still_to_come(self.problem, step)
+        plan.adopt(self._lp.solve(rates, arrivals, remaining), rates, self.problem)
+        due[0] = step + max(self.problem.horizon // self.resolves, 1)

@@ -1,0 +1,10 @@
+from dataclasses import dataclass
+
+from ulwe.algorithm import Unified
+
+
+@dataclass
+class ULwEPaper(Unified):
+    """ULwE with the removal rules, switch conditions and LP as the paper prints them."""
+
+    rules = "paper"

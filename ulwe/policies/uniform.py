@@ -1,0 +1,24 @@
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ulwe.compiled import CompiledPolicy, Offer, chooses, offer_evenly
+from ulwe.problem import Problem
+
+
+class State(NamedTuple):
+    total: float
+
+
+@chooses(State)
+def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
+    return offer_evenly(offer, state.total)
+
+
+@dataclass
+class Uniform(CompiledPolicy):
+    """Every available resource with the same probability."""
+
+    def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
+        return State(1.0)

@@ -1,0 +1,134 @@
+"""The two conditions on which ULwE gives up its LP for inventory balancing.
+
+Condition 1 holds while the plans that were followed earn, under every surviving candidate, about
+what that candidate's own plan would. Condition 2 holds while no resource is used faster than
+planned.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ulwe.confidence import Confidence
+from ulwe.jit import kernel
+from ulwe.lp import AllocationLP
+from ulwe.plan import Plan
+from ulwe.problem import Problem
+
+
+@dataclass(frozen=True)
+class Switch:
+    """The first ``step`` under inventory balancing, the ``condition`` (1 or 2) that failed,
+    and for condition 2 the index of the ``resource`` that ran ahead of its plan."""
+
+    step: int
+    condition: int
+    resource: int | None = None
+
+
+@kernel
+def bernstein(variance: float, level: float) -> float:
+    """The deviation that a sum of steps in [0, 1] passes with probability below e^-level."""
+    return level / 3 + math.sqrt(level * level / 9 + 2 * variance * level)
+
+
+class Pace(NamedTuple):
+    """Condition 2. A resource may have used ``offset + slope * t`` by step t, plus a margin.
+
+    Attributes:
+        per_arrival: s̄ f̄, the capacity an arrival is expected to use, shape (L, n).
+        used: Its sum over the arrivals so far, shape (n,).
+        variance: The summed variance of the use that those arrivals cause, shape (n,).
+        offset: Infinite for an unlimited resource, shape (n,).
+        slope: The planned use per step, shape (n,).
+    """
+
+    per_arrival: np.ndarray
+    used: np.ndarray
+    variance: np.ndarray
+    offset: np.ndarray
+    slope: np.ndarray
+
+    @classmethod
+    def even(cls, problem: Problem) -> "Pace":
+        """The paper's allowance, t c / T."""
+        limited = np.isfinite(problem.capacity)
+        return cls(
+            per_arrival=np.zeros(problem.eligible.shape),
+            used=np.zeros(len(limited)),
+            variance=np.zeros(len(limited)),
+            offset=np.where(limited, 0.0, np.inf),
+            slope=np.where(limited, problem.capacity / problem.horizon, 0.0),
+        )
+
+    def bend(self, step: int, slope: np.ndarray) -> None:
+        """Allow ``slope`` per step from ``step`` on, keeping what was allowed before."""
+        self.offset[:] += (self.slope - slope) * step
+        self.slope[:] = slope
+
+
+@kernel
+def overused(pace: Pace, plan: Plan, sets: Confidence, step: int, customer: int) -> int:
+    """Add an arrival to condition 2. Return a resource for which it fails, or -1."""
+    t = step + 1
+    for slot in range(plan.size[customer]):
+        resource = plan.resources[customer, slot]
+        use = pace.per_arrival[customer, resource]
+        pace.used[resource] += use
+        pace.variance[resource] += use * (1.0 - use)
+        excess = pace.used[resource] - pace.offset[resource] - pace.slope[resource] * t
+        if excess > 0:
+            if sets.printed:
+                margin = math.sqrt(2 * t * (math.log(2 * t) + sets.level))
+            else:
+                margin = bernstein(pace.variance[resource], sets.level)
+            if excess > margin:
+                return resource
+    return -1
+
+
+class Audit:
+    """Condition 1, worked out from totals, so that the row loop does none of it."""
+
+    def __init__(self, problem: Problem, sets: Confidence):
+        self._problem, self._sets = problem, sets
+        self._lp = AllocationLP(problem.revenue, problem.impressions, problem.eligible)
+        self._seen = np.zeros(len(problem.arrivals))
+        self._offers = np.zeros(problem.eligible.shape)
+        self._worth = np.zeros((0, *problem.eligible.shape))
+        self._own = np.zeros((0, len(problem.arrivals)))
+
+    def record(self, plan: Plan) -> None:
+        """Add the offers planned since the last call. Call it before the plan changes."""
+        self._offers += (plan.seen - self._seen)[:, None] * plan.shares
+        self._seen = plan.seen.copy()
+
+    def refresh(self) -> None:
+        """Solve for s(θ), the plan of each joint candidate as the sets now stand."""
+        problem = self._problem
+        resources = np.arange(len(problem.resources))
+        rates = self._sets.rates[:, resources, self._sets.joint()].transpose(1, 0, 2)
+        shares = [self._lp.solve(each, problem.arrivals, problem.capacity).shares for each in rates]
+        self._worth = rates * problem.revenue
+        self._own = (self._worth * shares).sum(axis=2)
+
+    def headroom(self, steps: int) -> float:
+        """The threshold less the largest |Σ r (s(θ) − s̄) f(θ)|; negative if the condition fails."""
+        followed = (self._worth * self._offers).sum(axis=(1, 2))
+        gap = np.abs(self._own @ self._seen - followed).max(initial=0.0)
+        return self._threshold(max(steps, 1)) - gap
+
+    def safe_steps(self, steps: int) -> int:
+        """How many steps can pass before the first at which the condition could fail."""
+        return int(self.headroom(steps) / max(self._worth.max(), 1e-12))
+
+    def _threshold(self, t: int) -> float:
+        sets, revenue = self._sets, self._problem.revenue
+        if sets.printed:
+            level = math.log(4 * sets.rates.shape[2] * t) + sets.level
+            return revenue.max() * math.sqrt(32 * t * level)
+        # Two survivors may disagree on each resource's clicks by its own margin, so margins add.
+        variance = (self._offers * sets.optimistic * (1 - sets.optimistic)).sum(axis=0)
+        return revenue @ [bernstein.py_func(each, sets.level) for each in variance]

@@ -1,0 +1,41 @@
+"""Click counts by type and resource, for the policies that estimate rates for themselves."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ulwe.jit import kernel
+from ulwe.problem import Problem
+
+
+class Tally(NamedTuple):
+    """A Beta belief about each rate, with mean ``rates = clicks / offers``; shapes (L, n)."""
+
+    clicks: np.ndarray
+    offers: np.ndarray
+    rates: np.ndarray
+
+    @classmethod
+    def blank(cls, problem: Problem) -> "Tally":
+        """A uniform prior. Real rates are far below its mean, so everything gets tried."""
+        clicks = np.ones(problem.eligible.shape)
+        return cls(clicks, 2 * clicks, clicks / 2)
+
+    @classmethod
+    def from_candidates(cls, problem: Problem) -> "Tally":
+        """A prior with the mean and variance of Θ's rates, or a blank one without Θ."""
+        if problem.candidates is None:
+            return cls.blank(problem)
+        mean = np.clip(problem.candidates.mean(axis=2), 1e-9, 1 - 1e-9)
+        variance = np.maximum(problem.candidates.var(axis=2), 1e-12)
+        offers = np.maximum(mean * (1 - mean) / variance - 1, 2.0)
+        return cls(mean * offers, offers, mean)
+
+
+@kernel
+def record(tally: Tally, customer: int, resource: int, click: bool) -> None:
+    tally.clicks[customer, resource] += click
+    tally.offers[customer, resource] += 1
+    tally.rates[customer, resource] = (
+        tally.clicks[customer, resource] / tally.offers[customer, resource]
+    )
