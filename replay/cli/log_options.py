@@ -1,0 +1,54 @@
+"""The flags that say how to read a log, shared by every command that takes one."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from replay.logs.options import DATE_ORDERS, DECIMAL_MARKS, FORMATS
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+_TEXT_OPTIONS = (
+    ("--action", "COL", "The column with the resource that was shown."),
+    ("--click", "COL", "The column that says whether it was clicked."),
+    ("--time", "COL|none", "The column to order rows by. Without one, file order is time order."),
+    ("--features", "A,B,...|none", "The customer's features. Default: every suitable column."),
+    (
+        "--propensity",
+        "COL|NUMBER|uniform|estimate",
+        "The chance that the logging policy gave the resource it showed.",
+    ),
+    ("--weight", "COL|none", "How many rows each row of a down-sampled log stands for."),
+    ("--eligible", "COL|none", "The column that lists the resources open to each row, as a|b|c."),
+    (
+        "--schedule",
+        "FILE|observed",
+        "When resources start and end: a table of resource, start and end, or as the log shows.",
+    ),
+    ("--clicks", "FILE", "A separate log of clicks to join to the impressions."),
+    ("--join-on", "COL", "The impression id that both logs have."),
+    ("--window", "DURATION", "How long after its impression a click counts, such as 30m."),
+    ("--table", "NAME", "The table of a DuckDB file, or the sheet of a workbook."),
+    ("--encoding", "NAME", "The encoding of text that is not UTF-8 or UTF-16, such as cp1252."),
+    ("--timezone", "ZONE", "The zone of times that state none, such as Europe/Paris."),
+)
+_CHOICES = (
+    ("--format", FORMATS, "The format of a text file, if its content does not tell."),
+    ("--decimal", DECIMAL_MARKS, "The decimal mark, if the numbers do not tell."),
+    ("--date-order", DATE_ORDERS, "The order of day, month and year, if the dates do not tell."),
+)
+
+
+def log_options(command: Command) -> Command:
+    """Add a flag for each field of ``LogOptions`` but ``seed``."""
+    options = [
+        *(click.option(flag, metavar=value, help=text) for flag, value, text in _TEXT_OPTIONS),
+        *(click.option(flag, type=click.Choice(c), help=text) for flag, c, text in _CHOICES),
+        click.option(
+            "--drop-invalid", is_flag=True, help="Skip rows that fail a check, and count them."
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command

@@ -1,0 +1,109 @@
+"""DuckDB connections, and the statements in ``sql/``."""
+
+import errno
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import duckdb
+
+from replay.errors import InputError
+
+Connection = duckdb.DuckDBPyConnection
+
+MEMORY_MB = 700
+_PACKAGE = Path(__file__).resolve().parent.parent
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def connect(path: Path | None = None) -> Connection:
+    """Open a stored log read-only, or a new database in memory. Neither can download."""
+    settings: dict[str, Any] = {
+        "autoinstall_known_extensions": False,
+        "autoload_known_extensions": False,
+        # A stored log is read once from start to end, so a large cache would be wasted.
+        "memory_limit": f"{MEMORY_MB if path is None else MEMORY_MB // 2}MB",
+        # Each thread has buffers of its own within the memory limit.
+        "threads": min(4, os.cpu_count() or 1),
+    }
+    if path is None:
+        connection = duckdb.connect(config=settings)
+    else:
+        connection = duckdb.connect(path_text(path), read_only=True, config=settings)
+    connection.execute("SET enable_progress_bar = false; SET TimeZone = 'UTC'")
+    return connection
+
+
+@contextmanager
+def workbench(scratch: Path) -> Iterator[Connection]:
+    """A connection that has the parsing macros and spills into ``scratch``."""
+    with connect() as connection:
+        connection.execute(f"SET temp_directory = {literal(path_text(scratch / 'spill'))}")
+        for macros in ("parse_values", "parse_times"):
+            run(connection, macros)
+        try:
+            yield connection
+        except duckdb.OutOfMemoryException as error:
+            raise InputError(
+                f"The log is too wide to load in bounded memory ({first_line(error)}). "
+                "Name fewer columns with --features."
+            ) from error
+
+
+@cache
+def _text(name: str) -> str:
+    folder = _PACKAGE / "_sql" if (_PACKAGE / "_sql").is_dir() else _PACKAGE.parent / "sql"
+    return re.sub(r"(?m)^\s*--.*\n", "", (folder / f"{name}.sql").read_text(encoding="utf-8"))
+
+
+def statement(name: str, /, **parts: object) -> str:
+    """The text of ``sql/NAME.sql`` with each ``{{part}}`` filled in.
+
+    Parts are SQL. Users' text must go through :func:`literal` to become one.
+    """
+    return re.sub(r"\{\{(\w+)\}\}", lambda match: str(parts[match[1]]), _text(name))
+
+
+def run(connection: Connection, name: str, /, **parts: object) -> list[Any]:
+    """Run ``sql/NAME.sql`` and return the rows of its last statement."""
+    return connection.execute(statement(name, **parts)).fetchall()
+
+
+def literal(value: str | float | list[Any] | None) -> str:
+    """A Python value as a SQL constant."""
+    if value is None:
+        return "NULL"
+    if isinstance(value, list):
+        return f"[{', '.join(map(literal, value))}]"
+    if isinstance(value, str):
+        quoted = "'" + value.replace("'", "''") + "'"
+        return "(" + quoted.replace("\0", "' || chr(0) || '") + ")" if "\0" in value else quoted
+    return str(value) if isinstance(value, int) else f"'{float(value)!r}'::DOUBLE"
+
+
+def path_text(path: Path) -> str:
+    """An absolute path as DuckDB wants it, whatever the locale."""
+    try:
+        return os.fsencode(path.absolute()).decode("utf-8")
+    except UnicodeDecodeError:
+        raise InputError(f"The path {str(path)!a} is not valid UTF-8. Rename it.") from None
+
+
+def first_line(error: BaseException) -> str:
+    """The gist of a library's error."""
+    return (str(error).strip() or type(error).__name__).splitlines()[0][:300]
+
+
+def is_disk_full(error: BaseException | None) -> bool:
+    """Whether an error or its cause is a lack of space. DuckDB and polars only say so in words."""
+    while error is not None:
+        if isinstance(error, OSError) and error.errno in _FULL:
+            return True
+        if not isinstance(error, InputError) and any(os.strerror(n) in str(error) for n in _FULL):
+            return True
+        error = error.__cause__
+    return False

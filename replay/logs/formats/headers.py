@@ -1,0 +1,56 @@
+"""Telling a table's header from the titles above it, and its rows from the totals below."""
+
+import re
+from collections.abc import Sequence
+from statistics import median_high
+
+import polars as pl
+
+from replay.logs.formats.chunks import FAULT, OWN_COLUMNS, Reading
+from replay.logs.names import counted, key, shown
+
+ROWS_SEARCHED = 60
+_TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|sum):?")
+
+
+def find_header(rows: Sequence[Sequence[str]], expected: frozenset[str]) -> tuple[int, int]:
+    """The index of the header among a table's first rows, and how many expected names it has."""
+    scores = [len(expected.intersection(map(key, row))) for row in rows]
+    # One expected name could be a value, such as the event type "click".
+    if max(scores) >= 2:
+        return scores.index(max(scores)), max(scores)
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    usual = median_high([count for count in filled if count] or [0])
+    for index, row in enumerate(rows):
+        unnamed_index = bool(row) and not row[0].strip()
+        if filled[index] and 2 * (filled[index] + unnamed_index) > usual:
+            return index, scores[index]
+    return 0, 0
+
+
+def note_titles(rows: Sequence[Sequence[str]], source: str, reading: Reading) -> None:
+    """Say what was passed over above the header."""
+    titles = [" ".join(row).strip() for row in rows if "".join(row).strip()]
+    if titles:
+        reading.findings.notes.append(
+            f"{source}: passed over {counted(len(titles), 'line')} above the header, "
+            f"starting with {shown(titles[0])}."
+        )
+
+
+def is_total(cell: str) -> bool:
+    return _TOTAL.fullmatch(cell.strip()) is not None
+
+
+def mark_totals(chunk: pl.DataFrame) -> pl.DataFrame:
+    """Fault the last row of a log if it is a spreadsheet's totals."""
+    if chunk.is_empty():
+        return chunk
+    for column in chunk.get_columns()[len(OWN_COLUMNS) :]:
+        cell = column[-1] or ""
+        if is_total(cell) and (column == cell).sum() == 1:
+            fault = "this is a row of totals. Remove it."
+            return chunk.with_columns(chunk[FAULT].clone().scatter(chunk.height - 1, fault))
+        if cell.strip():
+            break
+    return chunk

@@ -1,0 +1,80 @@
+"""JSON Lines: one object a line, with nested objects flattened to ``outer.inner``."""
+
+import json
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from replay.errors import InputError
+from replay.logs import limits
+from replay.logs.formats.chunks import Record
+from replay.logs.formats.text import lines
+
+
+class Malformed(Exception):
+    """A row that breaks its format's rules. The message is a sentence for the user."""
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    members = dict(pairs)
+    if len(members) < len(pairs):
+        raise Malformed("an object has the same key twice. Keep one.")
+    return members
+
+
+# Numbers stay as written, so that they are parsed like those of any other format.
+_DECODER = json.JSONDecoder(
+    parse_float=str, parse_int=str, parse_constant=str, object_pairs_hook=_object
+)
+
+
+def read_objects(
+    text: Iterable[str], source: str, fill: Callable[[dict[str, Any], Record], None]
+) -> Iterator[Record]:
+    """A record for each line, which ``fill`` completes from the line's object."""
+    for number, line in lines(text):
+        if not line or line.startswith("```"):
+            continue
+        record = Record(number)
+        try:
+            value = _DECODER.decode(line)
+            if not isinstance(value, dict):
+                raise Malformed("it is not a JSON object. Write one object a line.")
+            fill(value, record)
+            if "\\u" in line:
+                json.dumps(value, ensure_ascii=False).encode()
+        except json.JSONDecodeError as error:
+            record.fault = (
+                f"it is not valid JSON ({error.msg}, character {error.colno}). "
+                "Write one whole object a line. Is the file truncated?"
+            )
+        except UnicodeEncodeError:
+            record = Record(number, fault="it holds half of a \\u escape pair. Mend the text.")
+        except Malformed as error:
+            record = Record(number, fault=str(error))
+        except RecursionError:
+            raise InputError(
+                f"{source} line {number:,} is nested more than {limits.NESTING} levels deep, "
+                "which is the limit. Flatten it."
+            ) from None
+        yield record
+
+
+def read_jsonl(text: Iterable[str], source: str) -> Iterator[Record]:
+    return read_objects(text, source, lambda value, record: flatten(value, record.cells))
+
+
+def flatten(
+    members: dict[str, Any], cells: dict[str, str | None], prefix: str = "", depth: int = 1
+) -> None:
+    """Add an object's members to ``cells`` as text. Lists stay JSON."""
+    if depth > limits.NESTING:
+        raise RecursionError
+    for name, value in members.items():
+        if isinstance(value, dict):
+            flatten(value, cells, f"{prefix}{name}.", depth + 1)
+        elif prefix + name in cells:
+            raise Malformed("a nested key and a key with a dot have the same name. Rename one.")
+        elif value is None or isinstance(value, str):
+            cells[prefix + name] = value
+        else:
+            cells[prefix + name] = json.dumps(value, ensure_ascii=False)

@@ -1,0 +1,107 @@
+"""Excel workbooks."""
+
+import re
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from replay.errors import InputError
+from replay.logs import limits
+from replay.logs.formats.chunks import LINE, Reading, as_chunk, column_names
+from replay.logs.formats.headers import ROWS_SEARCHED, find_header, mark_totals, note_titles
+from replay.logs.formats.text import damaged
+from replay.logs.names import listed, shown
+
+# fastexcel reads both of these as empty cells, and an empty capacity is unlimited.
+_ERROR_CELL = re.compile(rb'<(?:\w+:)?c\b(?=[^>]*\bt="e")[^>]*?\br="(\w+)"')
+_UNCALCULATED_CELL = re.compile(
+    rb'<c\b(?![^>]*\bt="str")[^>]*?\br="(\w+)"[^>]*>\s*<f\b(?:[^>]*/>|[^<]*</f>)'
+    rb"\s*(?:<v\s*/>|<v></v>)?\s*</c>"
+)
+
+
+def read_workbook(path: Path, reading: Reading) -> pl.DataFrame:
+    """The sheet that holds the table, as one chunk of text columns."""
+    _check_archive(path)
+    try:
+        import fastexcel
+    except ImportError:
+        raise InputError(
+            f"{path} is an Excel workbook. Install the xlsx extra (pip install fastexcel), "
+            "or save it as CSV."
+        ) from None
+    try:
+        workbook = fastexcel.read_excel(path.read_bytes())
+        sheet = _choose_sheet(workbook, path, reading)
+        cells = _cells(workbook, sheet)
+    except fastexcel.FastExcelError as error:
+        raise damaged(path, error) from error
+    if len(workbook.sheet_names) > 1:
+        reading.findings.notes.append(f"{path}: read the sheet {shown(sheet)}.")
+    first = _first_rows(cells)
+    header, _ = find_header(first, reading.expected)
+    note_titles(first[:header], str(path), reading)
+    filled = pl.any_horizontal(pl.exclude(LINE).str.strip_chars() != "")
+    body = cells.with_row_index(LINE, 1).cast({LINE: pl.Int64}).slice(header + 1).filter(filled)
+    body.columns = [LINE, *column_names(first[header], str(path))]
+    return mark_totals(as_chunk(body)) if reading.is_log else as_chunk(body)
+
+
+def _check_archive(path: Path) -> None:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if "xl/workbook.xml" not in archive.namelist():
+                raise InputError(f"{path} is a zip archive, not an xlsx workbook. Unpack it.")
+            if sum(entry.file_size for entry in archive.infolist()) > limits.SHEET_BYTES:
+                raise InputError(f"{path} unpacks to over 1 GB, which is the limit. Use CSV.")
+            for name in archive.namelist():
+                xml = archive.read(name) if name.startswith("xl/worksheets/") else b""
+                if found := _ERROR_CELL.search(xml) or _UNCALCULATED_CELL.search(xml):
+                    raise InputError(
+                        f"{path}: cell {found[1].decode()} of {Path(name).stem} holds an error "
+                        "such as #N/A, or a formula that was never calculated. "
+                        "Mend it in a spreadsheet and save the workbook."
+                    )
+    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+        raise damaged(path, error) from error
+
+
+def _choose_sheet(workbook: Any, path: Path, reading: Reading) -> str:
+    names, wanted = workbook.sheet_names, reading.options.table
+    if wanted is not None:
+        if wanted not in names:
+            raise InputError(f"{path} has no sheet {shown(wanted)}. It has {listed(names)}.")
+        return wanted
+    heads = {name: _first_rows(_sheet(workbook, name, "string")) for name in names}
+    filled = [name for name in names if heads[name]]
+    if not filled:
+        raise InputError(f"{path} is empty. Export it again.")
+    fitting = [name for name in filled if find_header(heads[name], reading.expected)[1] >= 2]
+    candidates = fitting or filled
+    if len(candidates) > 1:
+        remedy = "Name one with --table." if reading.is_log else "Keep only one."
+        raise InputError(f"{path} has several sheets with tables: {listed(candidates)}. {remedy}")
+    return str(candidates[0])
+
+
+def _sheet(workbook: Any, name: str, dtype: str) -> pl.DataFrame:
+    return pl.DataFrame(workbook.load_sheet(name, header_row=None, skip_rows=0, dtypes=dtype))
+
+
+def _first_rows(cells: pl.DataFrame) -> list[list[str]]:
+    return [[cell or "" for cell in row] for row in cells.head(ROWS_SEARCHED).rows()]
+
+
+def _cells(workbook: Any, sheet: str) -> pl.DataFrame:
+    """Every cell as text. fastexcel rounds numbers that it writes, so their digits are restored."""
+    texts, numbers = _sheet(workbook, sheet, "string"), _sheet(workbook, sheet, "float")
+    columns = []
+    for text, number in zip(texts.get_columns(), numbers.get_columns(), strict=True):
+        rounded = (text.cast(pl.Float64, strict=False) != number).fill_null(False)
+        exact = number.cast(pl.String).zip_with(rounded, text)
+        # A date cell has no time of day, though it is written with midnight.
+        columns.append(exact.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "$1").alias(text.name))
+    return pl.DataFrame(columns)

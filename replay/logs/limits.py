@@ -1,0 +1,8 @@
+"""Sizes past which input is refused before memory is spent on it."""
+
+RESOURCES = 1_000
+COLUMNS = 2_000
+LINE_LENGTH = 10_000_000
+NESTING = 16
+PATTERNS = 100_000
+SHEET_BYTES = 1_000_000_000

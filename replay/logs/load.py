@@ -1,0 +1,210 @@
+"""The steps from a source to a stored log."""
+
+import json
+from collections import defaultdict
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from replay.errors import InputError
+from replay.logs.clicks import join_clicks
+from replay.logs.database import MEMORY_MB, literal, path_text, run, statement, workbench
+from replay.logs.eligibility import Eligibility, eligible_sql, find_patterns
+from replay.logs.features import Feature, choose_features
+from replay.logs.findings import Findings
+from replay.logs.formats.chunks import Reading
+from replay.logs.names import key, listed, loose
+from replay.logs.numbers import click_sql, number_sql
+from replay.logs.options import LogOptions
+from replay.logs.paths import source_names
+from replay.logs.raw import Column, Raw, open_raw
+from replay.logs.roles import EXPECTED, Roles, assign_roles
+from replay.logs.rows import Tally, check_rows, require_few_resources
+from replay.logs.schedule import read_schedule
+from replay.logs.tables import reporting_damage
+from replay.logs.times import ROW_NUMBERS, Clock, read_clock, set_timezone
+
+
+def build(
+    source: Any,
+    options: LogOptions,
+    target: Path,
+    scratch: Path,
+    findings: Findings,
+    persevere: bool = False,
+) -> bool:
+    """Read and check a log, and store it in a new DuckDB file at ``target``.
+
+    Errors are raised together. With ``persevere`` they stay in ``findings``, and the valid rows
+    are stored if there are any to summarise. Returns whether the log was stored.
+    """
+    named = (options.action, options.click, options.time, options.propensity, options.join_on)
+    expected = EXPECTED | {key(name) for name in named if isinstance(name, str)}
+    with workbench(scratch) as connection:
+        set_timezone(connection, options.timezone)
+        raw = open_raw(connection, "raw", source, scratch, Reading(options, findings, expected))
+        if not raw.rows:
+            raise InputError(f"{raw.name} has a header but no rows. Export it again.")
+        # DuckDB holds a group of 122,880 rows of every column while it writes.
+        memory = max(MEMORY_MB, 12 * len(raw.columns))
+        connection.execute(f"SET memory_limit = '{memory}MB'")
+        with reporting_damage(raw):
+            description = _build(raw, target, scratch, persevere)
+            if description is not None:
+                description["sources"] = source_names(source)
+                _describe(raw, description)
+    return description is not None
+
+
+def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, Any] | None:
+    options, findings = raw.reading.options, raw.reading.findings
+    roles = assign_roles(raw)
+    clock = read_clock(raw, roles.time, roles.day) if roles.time else ROW_NUMBERS
+    _record_mapping(raw, roles, clock)
+    id_column = None if options.clicks is None else join_clicks(raw, clock, scratch)
+    _parse_rows(raw, roles, clock, joined=id_column is not None)
+    schedule = read_schedule(raw, clock, scratch) if roles.action else {}
+    tally = check_rows(raw, roles, schedule, id_column)
+    if not persevere:
+        findings.raise_errors()
+    if not (tally.rows and roles.action and (roles.click or id_column)):
+        return None
+
+    eligibility = find_patterns(raw, tally.resources, schedule, roles.eligible is not None)
+    features = choose_features(raw, roles, id_column, tally.rows)
+    findings.mapping["features"] = ", ".join(feature.name for feature in features) or "none"
+    if not persevere:
+        findings.raise_errors()
+    raw.connection.execute(f"ATTACH {literal(path_text(target))} AS store")
+    # A join does not keep the rows' order.
+    reordered = bool(id_column or schedule) or eligibility.patterns is not None
+    _store(raw, roles, tally, eligibility, features, reordered)
+    if roles.propensity == "estimate":
+        from replay.logs.propensities import estimate_propensities
+
+        estimate_propensities(raw, tally, eligibility, features)
+    _warn_of_resources(raw, tally, eligibility)
+    return {
+        "rows": tally.rows,
+        "resources": eligibility.resources,
+        "eligibility": eligibility.patterns,
+        "features": {feature.name: feature.kind for feature in features},
+        "weighted": tally.weighted,
+        "dated": clock.dated,
+        "estimated": roles.propensity == "estimate",
+    }
+
+
+def _record_mapping(raw: Raw, roles: Roles, clock: Clock) -> None:
+    mapping = raw.reading.findings.mapping
+    for role in ("action", "click", "propensity", "time", "weight", "eligible"):
+        if (chosen := getattr(roles, role)) is not None:
+            mapping[role] = chosen.name if isinstance(chosen, Column) else str(chosen)
+    if roles.day:
+        mapping["time"] = f"{roles.day.name} and {mapping['time']}"
+    mapping.setdefault("time", "file order")
+    if clock.remark:
+        mapping["time"] += f" ({clock.remark})"
+
+
+def _parse_rows(raw: Raw, roles: Roles, clock: Clock, joined: bool) -> None:
+    """Create ``parsed``. A role without a column gets a value that passes the row checks."""
+    weight = "1::DOUBLE"
+    if roles.weight:
+        weight = number_sql(raw, roles.weight)
+        if key(roles.weight.name) == "pdrop":
+            weight = f"CASE WHEN {roles.weight.text} IS NULL THEN 1 ELSE 1 / (1 - {weight}) END"
+    propensity = roles.propensity
+    [(resources,)] = run(
+        raw.connection,
+        "parse_rows",
+        view="joined" if joined else raw.view,
+        resource=roles.action.text if roles.action else "''",
+        click="joined_click" if joined else click_sql(roles.click) if roles.click else "0",
+        propensity=number_sql(raw, propensity) if isinstance(propensity, Column) else "1::DOUBLE",
+        weight=weight,
+        time=clock.sql,
+        eligible=(
+            eligible_sql(roles.eligible, roles.action) if roles.eligible else "NULL::VARCHAR[]"
+        ),
+    )
+    require_few_resources(raw, resources)
+
+
+def _store(
+    raw: Raw,
+    roles: Roles,
+    tally: Tally,
+    eligibility: Eligibility,
+    features: list[Feature],
+    reordered: bool,
+) -> None:
+    propensity = "propensity" if isinstance(roles.propensity, Column) else "NULL::DOUBLE"
+    if isinstance(roles.propensity, float):
+        propensity = literal(roles.propensity)
+    elif roles.propensity == "uniform" and eligibility.patterns is None:
+        propensity = literal(1 / len(eligibility.resources))
+        raw.reading.findings.mapping["propensity"] = f"uniform (1/{len(eligibility.resources)})"
+    elif roles.propensity == "uniform" and eligibility.patterns is not None:
+        propensity = f"1 / {literal(eligibility.patterns.sum(axis=1).tolist())}[pattern + 1]"
+        raw.reading.findings.mapping["propensity"] = "uniform over the eligible resources"
+    more = ["weight"] * tally.weighted + ["pattern"] * (eligibility.patterns is not None)
+    more += [f"{feature.sql} AS f{index}" for index, feature in enumerate(features)]
+    unordered = reordered or bool(run(raw.connection, "out_of_order"))
+    if unordered and not reordered:
+        raw.reading.findings.notes.append("The rows were not in time order, and have been sorted.")
+    run(
+        raw.connection,
+        "store_log",
+        resources=literal(list(eligibility.resources)),
+        propensity=propensity,
+        more="".join(f", {column}" for column in more),
+        rows=eligibility.rows,
+        order="ORDER BY time, source_row" if unordered else "",
+    )
+
+
+def _warn_of_resources(raw: Raw, tally: Tally, eligibility: Eligibility) -> None:
+    findings = raw.reading.findings
+    spellings = defaultdict(list)
+    for name in eligibility.resources:
+        spellings[loose(name).lstrip("0")].append(name)
+    if twins := [name for names in spellings.values() if len(names) > 1 for name in names]:
+        findings.warn(
+            "similar_resources",
+            f"These count as different resources: {listed(twins)}. "
+            "If some are the same, spell them alike.",
+        )
+    if eligibility.patterns is not None:
+        return
+    absent = []
+    for resource, rows, _, first, last in run(raw.connection, "resource_summary"):
+        gap = max(first, tally.rows - 1 - last)
+        # At the resource's own pace, the gap would have held dozens of its rows.
+        if gap > tally.rows / 20 and rows >= 20 and gap * rows / (last - first + 1) > 40:
+            absent.append(eligibility.resources[resource])
+    if absent:
+        findings.warn(
+            "resource_absent",
+            f"Never shown for a long stretch at the log's start or end: {listed(absent)}. "
+            "Policies may offer them throughout. If they start or end in mid-log, pass "
+            "--schedule FILE or --schedule observed. If the file is grouped by resource, "
+            "it needs a time column.",
+        )
+
+
+def _describe(raw: Raw, description: dict[str, Any]) -> None:
+    findings, patterns = raw.reading.findings, description.pop("eligibility")
+    description |= {
+        "source_rows": raw.rows,
+        "options": raw.reading.options.to_dict(),
+        "mapping": findings.mapping,
+        "notes": findings.notes,
+        "warnings": [asdict(warning) for warning in findings.warnings],
+    }
+    bits = None if patterns is None else np.packbits(patterns, axis=1).tobytes()
+    raw.connection.execute(statement("store_description"), [json.dumps(description), bits])
+    # Closing a connection would checkpoint too, but would hide a failure to write.
+    raw.connection.execute("CHECKPOINT store; DETACH store")

@@ -1,0 +1,70 @@
+"""Comparing, sorting and showing names that users wrote."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+_PADDING = " \t\r\n\0\u3000\u200b\ufeff"
+
+
+def tidy(name: str) -> str:
+    """Text without padding and with composed accents, like the SQL macro of the same name."""
+    return unicodedata.normalize("NFC", name.replace("\xa0", " ").strip(_PADDING))
+
+
+def key(name: str) -> str:
+    """What is left of a name when letter case and word separators do not count."""
+    return re.sub(r"[\s_-]+", "", tidy(name).casefold())
+
+
+def keys(words: str) -> frozenset[str]:
+    """The keys of names separated by spaces."""
+    return frozenset(map(key, words.split()))
+
+
+def loose(name: str) -> str:
+    """What is left of a resource's name when letter case and a final ``.0`` do not count."""
+    return re.sub(r"^(\d+)\.0+$", r"\1", " ".join(name.casefold().split()))
+
+
+def natural(name: str) -> tuple[list[tuple[int, str] | str], str]:
+    """A sort key that puts ``ad2`` before ``ad10``."""
+    pieces = re.split(r"([0-9]+)", name.casefold())
+    return [
+        (len(piece.lstrip("0")), piece.lstrip("0")) if index % 2 else piece
+        for index, piece in enumerate(pieces)
+    ], name
+
+
+def shown(value: object) -> str:
+    """A value in quotes, shortened, with control characters escaped."""
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    """The first few names, for a message."""
+    names = list(names)
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(shown, names[:most])) + rest
+
+
+def counted(number: int, noun: str) -> str:
+    """``1 row`` or ``1,204 rows``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that proposes the nearest known name, or nothing if none is near."""
+    by_key = {key(other).lstrip("0"): other for other in known}
+    nearest = difflib.get_close_matches(key(name).lstrip("0"), by_key, n=1, cutoff=0.5)
+    return f" Did you mean {shown(by_key[nearest[0]])}?" if nearest else ""
+
+
+def match_resource(name: str, resources: Sequence[str]) -> str | None:
+    """The one resource that ``name`` spells, exactly or but for letter case."""
+    if name in resources:
+        return name
+    matches = [resource for resource in resources if loose(resource) == loose(name)]
+    return matches[0] if len(matches) == 1 else None

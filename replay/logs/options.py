@@ -1,0 +1,86 @@
+"""What a user can say about a log."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from datetime import timedelta
+from numbers import Integral, Real
+from typing import Any
+
+from replay.errors import InputError
+
+FORMATS = ("csv", "jsonl", "vw-cb", "vw-adf", "dsjson")
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+DECIMAL_MARKS = (".", ",")
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    """How to read a log. Each field is a Python keyword and a command-line flag.
+
+    A column that is not named is recognised by its usual names. ``time``, ``features``,
+    ``weight`` and ``eligible`` take ``"none"`` to turn that off.
+    """
+
+    action: str | None = None
+    click: str | None = None
+    time: str | None = None
+    features: str | Sequence[str] | None = None
+    propensity: str | float | None = None
+    """A column, a number, ``"uniform"`` or ``"estimate"``."""
+    weight: str | None = None
+    """The column that says how many rows of the full traffic each row stands for."""
+    eligible: str | None = None
+    """The column that lists the resources that could be offered at each row."""
+    schedule: Any = None
+    """A table of ``resource``, ``start`` and ``end``, or ``"observed"``."""
+    clicks: Any = None
+    """A separate log of clicks, to be joined to the impressions."""
+    join_on: str | None = None
+    window: str | float | timedelta | None = None
+    """How long after its impression a click still counts, such as ``"30m"``."""
+    table: str | None = None
+    """The table of a DuckDB file, or the sheet of a workbook."""
+    format: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    timezone: str | None = None
+    """The zone of times that state none."""
+    drop_invalid: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        choices = {"format": FORMATS, "date_order": DATE_ORDERS, "decimal": DECIMAL_MARKS}
+        for name, allowed in choices.items():
+            if getattr(self, name) not in (None, *allowed):
+                raise InputError(
+                    f"{name} is {getattr(self, name)!r}. "
+                    f"It must be one of {', '.join(map(repr, allowed))}."
+                )
+        for name in ("action", "click", "time", "weight", "eligible", "join_on"):
+            if not isinstance(getattr(self, name), str | None):
+                raise InputError(f"{name} must be the name of a column, as text.")
+        if self.clicks is None and (self.join_on is not None or self.window is not None):
+            raise InputError("--join-on and --window need a log of clicks. Add --clicks FILE.")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The options that differ from their defaults, ready for JSON."""
+        values = {field.name: (_plain(getattr(self, field.name)), field) for field in fields(self)}
+        return {name: value for name, (value, field) in values.items() if value != field.default}
+
+
+def _plain(value: Any) -> Any:
+    if value is None or isinstance(value, str | bool):
+        return value
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, Real):
+        return float(value)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, timedelta):
+        return f"{value.total_seconds()}s"
+    if isinstance(value, Sequence) and all(isinstance(v, str | os.PathLike) for v in value):
+        return [os.fspath(item) for item in value]
+    return "<table>"

@@ -1,0 +1,33 @@
+-- Marks what is wrong with each row, one bit a problem, in the order of `Problem` in
+-- replay/logs/rows.py. A role that the log lacks has been given a value that passes.
+CREATE VIEW checked AS
+SELECT
+    *,
+    CASE
+        WHEN skipped IS NOT NULL THEN 1
+        WHEN fault IS NOT NULL THEN 2
+        ELSE 4 * (resource IS NULL)::INTEGER
+            + 8 * coalesce(click NOT IN (0, 1), true)::INTEGER
+            -- The lower bound keeps squared inverse propensities finite.
+            + 16 * coalesce(propensity NOT BETWEEN 1e-100 AND 1, true)::INTEGER
+            + 32 * coalesce(weight NOT BETWEEN 1 AND 1e100, true)::INTEGER
+            + 64 * coalesce(NOT isfinite(time), true)::INTEGER
+            + 128 * (resource IS NOT NULL AND {{unlisted}})::INTEGER
+            + 256 * coalesce({{unscheduled}}, false)::INTEGER
+            + 512 * ({{unjoinable}})::INTEGER
+    END AS problems
+FROM {{rows}};
+
+CREATE VIEW valid AS FROM checked WHERE problems = 0;
+
+-- One pass counts each combination of problems, and the valid rows of each resource.
+SELECT
+    problems,
+    CASE WHEN problems = 0 THEN resource END AS name,
+    count(*),
+    min(source_row),
+    max(weight)
+FROM checked
+GROUP BY problems, name
+ORDER BY problems DESC
+LIMIT {{most}};

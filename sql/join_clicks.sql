@@ -1,0 +1,42 @@
+-- Joins a separate log of clicks to the impressions, and gives each click a verdict.
+CREATE TABLE impression_ids AS
+SELECT {{impression_id}} AS id, min(source_row) AS source_row, count(*) AS copies,
+    min({{impression_time}}) AS time
+FROM raw
+WHERE fault IS NULL AND skipped IS NULL AND id IS NOT NULL
+GROUP BY id;
+
+CREATE TABLE verdicts AS
+SELECT
+    impression.source_row AS impression_row,
+    click.source_row AS click_row,
+    CASE
+        WHEN click.fault IS NOT NULL OR click.id IS NULL OR click.time IS NULL
+            OR NOT isfinite(click.time) OR coalesce(click.value NOT IN (0, 1), true) THEN 'invalid'
+        WHEN click.value = 0 THEN 'no click'
+        WHEN impression.id IS NULL THEN 'orphan'
+        WHEN click.time < impression.time AND {{timed}} THEN 'early'
+        WHEN click.time - impression.time > {{window}} THEN 'late'
+        ELSE 'in time'
+    END AS verdict
+FROM (
+    SELECT source_row, fault, {{click_id}} AS id, {{click_time}} AS time, {{click_value}} AS value
+    FROM raw_clicks
+) AS click
+LEFT JOIN impression_ids AS impression USING (id);
+
+-- An impression counts as clicked once, however many of its clicks came in time.
+CREATE VIEW joined AS
+SELECT
+    raw.*,
+    (clicked.impression_row IS NOT NULL)::DOUBLE AS joined_click,
+    {{impression_id}} IS NULL OR repeated.id IS NOT NULL AS unjoinable
+FROM raw
+LEFT JOIN (SELECT DISTINCT impression_row FROM verdicts WHERE verdict = 'in time') AS clicked
+    ON clicked.impression_row = raw.source_row
+LEFT JOIN (SELECT id FROM impression_ids WHERE copies > 1) AS repeated
+    ON repeated.id = {{impression_id}};
+
+SELECT verdict, count(*), count(DISTINCT impression_row), min(click_row)
+FROM verdicts
+GROUP BY verdict;

@@ -1,0 +1,73 @@
+-- Macros that turn times into microseconds since 1970. Unreadable text becomes NULL.
+
+-- Unix time in seconds, milli-, micro- or nanoseconds. Between 1990 and 2100 the size of the
+-- number tells which.
+CREATE MACRO from_epoch(x) AS CASE
+    WHEN x BETWEEN 6.3e8 AND 4.1e9 THEN round(x * 1e6)
+    WHEN x BETWEEN 6.3e11 AND 4.1e12 THEN round(x * 1e3)
+    WHEN x BETWEEN 6.3e14 AND 4.1e15 THEN round(x)
+    WHEN x BETWEEN 6.3e17 AND 4.1e18 THEN round(x / 1e3)
+END;
+
+CREATE MACRO is_iso(cell) AS regexp_full_match(
+    cell, '\d{4}-\d\d-\d\d([T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d(:?\d\d)?)?)?'
+);
+
+-- The date, time of day, AM or PM, and zone of any other spelling. A weekday is passed over.
+CREATE MACRO time_parts(cell) AS regexp_extract(
+    replace(cell, chr(8239), ' '),
+    '(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?'
+    || '(\d{1,4}[-/. ]+(?:\d{1,2}|[a-z]{3,9})[-/., ]+\d{1,4}|[a-z]{3,9}\.? \d{1,2},? \d{4})'
+    || '(?:[T,: ]+(\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?) ?([AP]M\b)? ?(\S*))?$',
+    ['day', 'clock', 'half', 'zone']
+);
+
+-- A date such as 01/02/2024, which `date_order` settles.
+CREATE MACRO is_ambiguous_date(day) AS regexp_full_match(day, '\d{1,2}[-/. ]+\d{1,2}[-/. ]+\d+');
+
+CREATE MACRO as_date(day, date_order) AS [regexp_replace(day, '[-/., ]+', ' ', 'g')].apply(
+    lambda words: CASE
+        WHEN regexp_matches(words, '^\d{4} ')
+            THEN try_strptime(words, ['%Y %m %d', '%Y %b %d', '%Y %B %d'])
+        WHEN regexp_matches(words, ' \d{4}$') THEN CASE
+            WHEN NOT is_ambiguous_date(words)
+                THEN try_strptime(words, ['%d %b %Y', '%d %B %Y', '%b %d %Y', '%B %d %Y'])
+            WHEN date_order = 'dmy' THEN try_strptime(words, '%d %m %Y')
+            WHEN date_order = 'mdy' THEN try_strptime(words, '%m %d %Y')
+        END
+        WHEN date_order = 'ymd' THEN try_strptime(words, ['%y %m %d', '%y %b %d'])
+        WHEN date_order = 'dmy' THEN try_strptime(words, ['%d %m %y', '%d %b %y'])
+        WHEN date_order = 'mdy' THEN try_strptime(words, ['%m %d %y', '%d %b %y'])
+    END
+)[1]::DATE;
+
+CREATE MACRO iso_clock(clock, half) AS CASE
+    WHEN clock = '' THEN '00:00:00'
+    ELSE CASE
+        WHEN half = '' THEN split_part(clock, ':', 1)
+        WHEN try_cast(split_part(clock, ':', 1) AS INTEGER) BETWEEN 1 AND 12 THEN (
+            try_cast(split_part(clock, ':', 1) AS INTEGER) % 12 + 12 * (upper(half) = 'PM')::INTEGER
+        )::VARCHAR
+    END || ':' || split_part(clock, ':', 2) || ':'
+        || coalesce(nullif(replace(split_part(clock, ':', 3), ',', '.'), ''), '00')
+END;
+
+-- Abbreviations that stand for several zones, such as CST, IST and BST, are not accepted.
+CREATE MACRO iso_zone(zone) AS CASE
+    WHEN zone = '' THEN ''
+    WHEN regexp_full_match(zone, '(UTC|GMT)?[+-]\d\d(:?\d\d)?') THEN ltrim(zone, 'UTCGM')
+    WHEN regexp_full_match(zone, '[A-Za-z]+/[A-Za-z_/-]+') THEN ' ' || zone
+    ELSE MAP {
+        'Z': '+00', 'UTC': '+00', 'GMT': '+00', 'CET': '+01', 'CEST': '+02', 'JST': '+09',
+        'EST': '-05', 'EDT': '-04', 'MST': '-07', 'MDT': '-06', 'PST': '-08', 'PDT': '-07'
+    }[upper(zone)]
+END;
+
+-- Times that state no zone are in the connection's TimeZone.
+CREATE MACRO as_time(cell, date_order) AS epoch_us(try_cast(CASE
+    WHEN is_iso(cell) THEN cell
+    ELSE [time_parts(tidy(cell))].apply(lambda part:
+        as_date(part.day, date_order)::VARCHAR || ' '
+        || iso_clock(part.clock, part.half) || iso_zone(part.zone)
+    )[1]
+END AS TIMESTAMPTZ))::DOUBLE;
