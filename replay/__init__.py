@@ -1,0 +1,48 @@
+"""Replay impression and click logs through allocation policies under budgets.
+
+The names here are the public interface. Each is imported on first use, so that the command
+line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from replay.api import evaluate, fit_theta
+    from replay.errors import InputError
+    from replay.logs import check
+    from replay.report.model import Estimate, Report
+    from replay.simulation.api import simulate
+    from replay.theta.model import Theta
+
+_HOMES = {
+    "Estimate": "report.model",
+    "InputError": "errors",
+    "Report": "report.model",
+    "Theta": "theta.model",
+    "check": "logs",
+    "evaluate": "api",
+    "fit_theta": "api",
+    "simulate": "simulation.api",
+}
+
+__all__ = [
+    "Estimate",
+    "InputError",
+    "Report",
+    "Theta",
+    "check",
+    "evaluate",
+    "fit_theta",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'replay' has no attribute {name!r}")
+    return getattr(import_module(f"replay.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

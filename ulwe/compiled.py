@@ -23,12 +23,15 @@ _LEARN: dict[type, Any] = {}
 
 
 class Offer(NamedTuple):
-    """What a ``choose`` kernel reads (the first two) and writes (the last two); all shape (n,).
+    """What a ``choose`` kernel reads (the first three) and writes (the last two).
 
-    The kernel returns how many pairs of resource and probability it wrote, and writes only
-    available resources. Most policies write one or two, however many resources there are.
+    ``position`` is the arrival's place in the stream: its step, unless the loop skips arrivals.
+    The rest have shape (n,). The kernel returns how many pairs of resource and probability it
+    wrote, and writes only available resources. Most policies write one or two pairs, however
+    many resources there are.
     """
 
+    position: np.ndarray
     remaining: np.ndarray
     available: np.ndarray
     resources: np.ndarray
@@ -36,7 +39,13 @@ class Offer(NamedTuple):
 
     @classmethod
     def empty(cls, size: int) -> "Offer":
-        return cls(np.zeros(size), np.zeros(size, bool), np.zeros(size, np.int64), np.zeros(size))
+        return cls(
+            position=np.array([0]),
+            remaining=np.zeros(size),
+            available=np.zeros(size, bool),
+            resources=np.zeros(size, np.int64),
+            probabilities=np.zeros(size),
+        )
 
 
 def choose(state: Any, step: int, customer: int, offer: Offer) -> int:
@@ -130,6 +139,7 @@ class CompiledPolicy:
     def choose(self, arrival: Arrival) -> np.ndarray:
         self._check(arrival, 0)
         offer = self._offer
+        offer.position[0] = arrival.step
         offer.remaining[:] = arrival.remaining
         offer.available[:] = np.logical_and(arrival.available, offer.remaining > 0)
         while (count := choose(self.state, arrival.step, arrival.type, offer)) == REPLAN:

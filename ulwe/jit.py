@@ -12,7 +12,7 @@ import numba
 
 # Kernels allocate nothing, so reference counting (numba's NRT) is off. With it on, each array
 # in a state costs two atomic operations per call, several times the work of a step.
-OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "forceinline": True}
+OPTIONS: Any = {"_nrt": False, "error_model": "numpy", "forceinline": True}
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 # When budgets bind, many plans earn the same. A slight preference for valuable offers picks the
 # one that needs the fewest, so the plan does not depend on where the solver started.
 _TIE_BREAK = 1e-4
-_SOLVER_OPTIONS = {
+_SOLVER_OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
     "presolve": "off",
     "simplex_scale_strategy": 0,  # `_simplex` scales the model itself
@@ -51,7 +51,9 @@ class AllocationLP:
         types, resources = eligible.shape
         self._types = np.arange(types)
         # Column (j, i) has two entries: in the row of type j and in the row of resource i.
-        rows = np.stack(np.indices(eligible.shape), axis=-1) + np.array([0, types])
+        rows = np.column_stack(np.divmod(np.arange(eligible.size), resources)) + np.array(
+            [0, types]
+        )
         self._rows = rows.ravel().astype(np.int32)
         self._starts = np.arange(0, 2 * eligible.size, 2, dtype=np.int32)
         self._entries = np.ones(2 * eligible.size)

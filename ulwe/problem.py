@@ -50,7 +50,7 @@ class Problem:
         self, name: str, shape: tuple[int, ...], highest: float, dtype: type = float
     ) -> None:
         """Keep a checked, read-only copy: runs share a problem, so none may alter it."""
-        given = np.asarray(getattr(self, name), dtype=dtype)
+        given: np.ndarray = np.asarray(getattr(self, name), dtype=dtype)
         if given.ndim and given.shape != shape:
             raise ValueError(f"{name} has shape {given.shape}. It must have shape {shape}.")
         if not np.all((given >= 0) & (given <= highest)):

@@ -13,7 +13,8 @@ class State(NamedTuple):
 
 @chooses(State)
 def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
-    resource = state.choices[step] if 0 <= step < len(state.choices) else -1
+    position = offer.position[0]
+    resource = state.choices[position] if 0 <= position < len(state.choices) else -1
     return offer_one(offer, resource if resource >= 0 and offer.available[resource] else -1)
 
 

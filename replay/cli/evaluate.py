@@ -1,0 +1,51 @@
+from typing import Any
+
+import click
+
+from replay import defaults
+from replay.cli.common import everywhere, fit_options, run_and_show, run_options
+from replay.cli.log_options import log_options
+
+
+@click.command()
+@click.argument("logs", nargs=-1, metavar="[LOG]...")
+@run_options
+@click.option("--budgets", metavar="FILE", help="Revenue and capacity of each resource.")
+@click.option("--theta", metavar="THETA", help="Replay all of LOG under a Θ fitted earlier.")
+@click.option(
+    "--estimator",
+    default=defaults.ESTIMATOR,
+    show_default=True,
+    metavar="NAME",
+    help="dr, ips, snips, dm, switch-dr[:threshold=100] or rejection.",
+)
+@click.option("--clip", type=float, metavar="WEIGHT", help="Count no weight as more than this.")
+@click.option(
+    "--arrivals",
+    type=click.Choice(["replay", "history"]),
+    default="replay",
+    show_default=True,
+    help="The window whose mix of types the policies are told.",
+)
+@click.option(
+    "--sweep", metavar="NAME=A,B,...", help="Vary a policy's parameter, or scale the budget."
+)
+@click.option("--trace", metavar="PATH", help="Write each step's decision as Parquet.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
+@fit_options
+@log_options
+@everywhere
+def evaluate(logs: tuple[str, ...], policies: tuple[str, ...], **options: Any) -> None:
+    """Replay a log through policies, and report revenue, regret and competitive ratio.
+
+    Without LOG, it uses the log and Θ in the workspace. Without --policy, it runs ulwe.
+
+    \b
+    Examples:
+      replay evaluate --policy ulwe --policy thompson --budgets budgets.csv
+      replay evaluate logs.csv --policy mine.py:Mine --html report.html
+      replay evaluate --policy ulwe --budgets budgets.csv --sweep budget=0.5,1,2
+    """
+    from replay import api
+
+    run_and_show(api.evaluate, log=list(logs) or None, policies=policies or None, **options)

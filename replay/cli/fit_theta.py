@@ -1,0 +1,40 @@
+from typing import Any
+
+import click
+
+from replay.cli.common import everywhere, fit_options, given, json_option
+from replay.cli.log_options import log_options
+
+
+@click.command("fit-theta")
+@click.argument("logs", nargs=-1, required=True, metavar="LOG...")
+@click.option("--output", metavar="THETA", help="Also write Θ to this file.")
+@json_option
+@fit_options
+@log_options
+@everywhere
+def fit_theta(logs: tuple[str, ...], json: str | None, **options: Any) -> None:
+    """Load a log and fit the candidate click models Θ on its history window.
+
+    \b
+    Examples:
+      replay fit-theta logs.parquet
+      replay fit-theta mail.csv --action segment --click visit --propensity uniform
+    """
+    from replay import api
+    from replay.files import check_outputs
+    from replay.progress import Progress
+    from replay.terminal import console, show_all
+    from replay.theta.model import to_json
+    from replay.theta.text import sections
+
+    check_outputs([json], logs)
+    theta = api.fit_theta(list(logs), progress=True, **given(options))
+    if json == "-":
+        click.echo(to_json(theta))
+    else:
+        show_all(console(), sections(theta))
+        if json is not None:
+            theta.save(json)
+    for warning in theta.warnings:
+        Progress(shown=True).warn(warning)

@@ -1,0 +1,50 @@
+from typing import Any
+
+import click
+
+from replay.cli.common import everywhere, run_and_show, run_options
+
+
+@click.command()
+@click.argument("scenario", required=False)
+@click.option("--rows", type=int, help="Rows, history included. Budgets scale with them.")
+@click.option(
+    "--output", metavar="LOG", help="Write the log here (.parquet or .csv), its budgets beside it."
+)
+@run_options
+@everywhere
+def simulate(
+    scenario: str | None,
+    policies: tuple[str, ...],
+    output: str | None,
+    workspace: str,
+    **options: Any,
+) -> None:
+    """Write a log from a world with known click rates, or run policies live in it.
+
+    SCENARIO is a bundled name or a .toml file, with :key=value,... to change its keys. Without
+    it, the bundled ones are listed. With neither --output nor --policy, the log goes to
+    SCENARIO.parquet. The workspace is left alone.
+
+    \b
+    Examples:
+      replay simulate shift --output shift.parquet
+      replay simulate daily:click_rate=0.005 --policy ulwe --policy thompson
+    """
+    from pathlib import Path
+
+    from replay.simulation.scenario import bundled_scenarios, load_scenario
+    from replay.specs import parse_spec
+    from replay.terminal import console, table
+
+    if scenario is None:
+        rows = [[name, load_scenario(name).description] for name in bundled_scenarios()]
+        console().print(table("Bundled scenarios", ["name", "world"], rows, text=(0, 1)))
+        return
+    from replay.simulation import api
+
+    if output is None and not policies:
+        output = f"{Path(parse_spec(scenario)[0]).stem}.parquet"
+    run_and_show(
+        api.simulate, scenario=scenario, policies=policies or None, output=output, **options
+    )

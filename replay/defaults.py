@@ -1,0 +1,8 @@
+"""Defaults that the commands and the Python functions share."""
+
+WORKSPACE = ".replay"
+HISTORY = 0.2
+DEGREE = 2
+CANDIDATES = 16
+ESTIMATOR = "dr"
+REPLICATES = 100

@@ -1,0 +1,1 @@
+"""Streaming the replay window through policies, once per replicate."""

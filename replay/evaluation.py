@@ -1,0 +1,218 @@
+"""One evaluation: a log, Θ, budgets and policies in, a report out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from threadpoolctl import threadpool_limits
+
+from replay.budgets import Budgets
+from replay.engine.estimators import Estimator
+from replay.engine.execute import execute
+from replay.engine.pooling import Evidence
+from replay.engine.run import Replayer, acceptance_of
+from replay.engine.study import Arm, Study, fold_key
+from replay.engine.tape import Tape, record
+from replay.engine.traffic import Traffic, survey
+from replay.errors import InputError, Notice, listing, require_whole
+from replay.files import PathLike
+from replay.logs import Log
+from replay.policies.features import Features
+from replay.policies.resolve import Entry
+from replay.policies.table import Window
+from replay.progress import Progress
+from replay.report.assemble import Context, assemble
+from replay.report.exhibits import Provenance
+from replay.report.model import Report
+from replay.report.replayed import findings_of
+from replay.rows import Rows, stream
+from replay.sweep import Sweep
+from replay.theta.model import Theta
+from replay.theta.text import sampling_note
+from ulwe import Problem
+
+MAX_CELLS = 100_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of an evaluation, checked."""
+
+    estimator: Estimator
+    replicates: int
+    seed: int
+    arrivals: str = "replay"
+    sweep: Sweep | None = None
+    jobs: int = 1
+    scheduler: str | None = None
+    trace: PathLike | None = None
+
+    def __post_init__(self) -> None:
+        require_whole("--replicates", self.replicates, 2, 100_000)
+        if self.arrivals not in ("replay", "history"):
+            raise InputError(f"--arrivals is {self.arrivals!r}. It must be replay or history.")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Rows from ``start`` on are replayed."""
+
+    log: Log
+    start: int
+    theta: Theta | None
+    budgets: Budgets
+    provenance: Provenance
+
+
+def run_evaluation(
+    inputs: Inputs,
+    entries: Sequence[Entry],
+    settings: Settings,
+    scratch: Path,
+    checkpoints: Path,
+    progress: Progress,
+) -> Report:
+    log, start, theta = inputs.log, inputs.start, inputs.theta
+    _check_fit(log, theta, settings)
+    tape = record(log, start, theta, scratch)
+    traffic = survey(tape)
+
+    @cache
+    def features() -> pl.DataFrame:
+        return read_features(log, start)
+
+    @cache
+    def window() -> Window:
+        rows = np.concatenate([batch.source_row for batch in stream(log, start, log.rows)])
+        return Window(
+            log.resources, rows[tape.rows_of()], log.source_rows, tape.rows_of(), features
+        )
+
+    def resolve(entry: Entry) -> Any:
+        return entry.resolve(window)
+
+    problems = [problem_of(log, tape, traffic, theta, inputs.budgets, settings.arrivals)]
+    arms = [Arm(resolve(entry), 0) for entry in entries]
+    swept = settings.sweep.extend(entries, resolve, problems, arms) if settings.sweep else []
+    shown = Features()
+    if not all(contender.compiled for contender, _ in arms):
+        shown = Features(features(), np.array(tape.column("row")) if log.weighted else None)
+    study = study_of(tape, traffic, problems, arms, settings, shown)
+    # Jobs use the cores. Threads inside BLAS would only fight them, and reorder sums.
+    with threadpool_limits(1):
+        results = execute(study, settings.jobs, settings.scheduler, checkpoints, progress)
+    findings = findings_of(study, results, len(entries), swept)
+    if settings.trace is not None:
+        from replay.engine.trace import write_trace
+
+        write_trace(study, len(entries), settings.trace)
+    return assemble(findings, _context(inputs, study, settings))
+
+
+def read_features(log: Rows, start: int) -> pl.DataFrame:
+    return pl.concat(batch.features for batch in stream(log, start, log.rows, list(log.features)))
+
+
+def problem_of(
+    log: Rows, tape: Tape, traffic: Traffic, theta: Theta | None, budgets: Budgets, arrivals: str
+) -> Problem:
+    return Problem(
+        resources=log.resources,
+        revenue=budgets.revenue,
+        capacity=budgets.capacity,
+        horizon=tape.steps,
+        arrivals=theta.shares * tape.steps if theta and arrivals == "history" else traffic.arrivals,
+        candidates=theta.candidates_for(log.resources) if theta else None,
+        impressions=budgets.impressions,
+        eligible=traffic.eligible,
+    )
+
+
+def study_of(
+    tape: Tape,
+    traffic: Traffic,
+    problems: list[Problem],
+    arms: list[Arm],
+    settings: Settings,
+    features: Features,
+) -> Study:
+    acceptance = acceptance_of(tape, settings.estimator)
+    replayer = Replayer(tape, traffic.marks, settings.estimator, acceptance, features)
+    evidence = Evidence.gather(tape, traffic, fold_key(settings.seed))
+    return Study(replayer, traffic, evidence, problems, arms, settings.replicates, settings.seed)
+
+
+def _check_fit(log: Log, theta: Theta | None, settings: Settings) -> None:
+    if theta is None:
+        if settings.arrivals == "history":
+            raise InputError("--arrivals history needs a history window. Raise --history above 0.")
+        return
+    theta.require_features(list(log.features), "this log")
+    if not set(log.resources) & set(theta.resources):
+        raise InputError(
+            f"Θ knows the resources {listing(theta.resources)}, and this log has none of them. "
+            "Check --action, or fit Θ on a log like this one."
+        )
+    if len(theta.types) * len(log.resources) > MAX_CELLS:
+        raise InputError(
+            f"{len(theta.types)} types times {len(log.resources)} resources is more than "
+            f"{MAX_CELLS:,} pairs. Fit Θ with fewer --types."
+        )
+
+
+def _context(inputs: Inputs, study: Study, settings: Settings) -> Context:
+    log, theta, tape = inputs.log, inputs.theta, study.replayer.tape
+    notes = [*log.notes, *inputs.budgets.notes]
+    warnings = [*log.warnings, *inputs.budgets.warnings]
+    if theta is None:
+        notes.append("There is no Θ, so all customers are one type, for the benchmark too.")
+    else:
+        source = "replay window's totals" if settings.arrivals == "replay" else "history's shares"
+        notes += [f"Policies were told the arrivals by type (λ) from the {source}."]
+        notes += sampling_note(theta)
+        warnings += [*theta.warnings, *_unseen(log, theta, tape)]
+    if log.weighted:
+        notes.append(f"With their weights, the rows stand for {tape.steps:,} arrivals.")
+    if study.traffic.groups.sampled:
+        groups = len(study.traffic.groups.type)
+        notes.append(f"The benchmark plans on a sample of {groups:,} sets of eligible resources.")
+    if settings.estimator.name == "switch-dr":
+        notes.append(
+            f"switch-dr used the pooled rates above weight {settings.estimator.threshold:g}."
+        )
+    clip = settings.estimator.clip
+    return Context(
+        rows=tape.rows,
+        estimator=settings.estimator.name,
+        seed=int(settings.seed),
+        clip=clip if np.isfinite(clip) else None,
+        types=theta.types if theta else ("everyone",),
+        warnings=warnings,
+        notes=notes,
+        provenance=inputs.provenance,
+    )
+
+
+def _unseen(log: Log, theta: Theta, tape: Tape) -> list[Notice]:
+    found = []
+    if new := [name for name in log.resources if name not in theta.resources]:
+        message = f"Θ has not seen {listing(new)}, so wide candidates around the typical rate"
+        found.append(Notice("unseen_resource", f"{message} stand in. Fit Θ on a newer log."))
+    if gone := [name for name in theta.resources if name not in log.resources]:
+        message = f"This log never shows {listing(gone)}, which Θ knows, so no policy may offer"
+        found.append(Notice("absent_resource", f"{message} them. Check that this is intended."))
+    counts = [
+        f"{name!r} ({rows:,} rows)"
+        for name, rows in zip(theta.features, tape.unseen, strict=True)
+        if rows
+    ]
+    if counts:
+        message = f"Θ has not seen some values of {', '.join(counts)}. Those rows got the nearest"
+        found.append(
+            Notice("unseen_values", f"{message} type. If they matter, fit Θ on newer rows.")
+        )
+    return found

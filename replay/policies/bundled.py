@@ -1,0 +1,71 @@
+"""The bundled policies and their parameters."""
+
+import inspect
+import re
+from dataclasses import MISSING, dataclass, fields
+from difflib import get_close_matches
+from functools import partial
+from typing import Any
+
+from replay.errors import InputError
+from replay.policies.contender import Contender
+from ulwe.policies import POLICIES, Logged
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """``default`` is None when the parameter must be given."""
+
+    name: str
+    kind: Any
+    default: Any
+    description: str
+
+
+def summary_of(name: str) -> str:
+    return " ".join((inspect.getdoc(POLICIES[name]) or "").split("\n\n")[0].split())
+
+
+def parameters_of(name: str) -> dict[str, Parameter]:
+    policy: Any = POLICIES[name]
+    described = dict(re.findall(r"^    (\w+): (.+)$", inspect.getdoc(policy) or "", re.MULTILINE))
+    return {
+        field.name: Parameter(
+            field.name,
+            field.type,
+            None if field.default is MISSING else field.default,
+            described.get(field.name, ""),
+        )
+        for field in fields(policy)
+        if not field.metadata.get("data")
+    }
+
+
+def bundled(label: str, name: str, given: dict[str, str]) -> Contender:
+    if name not in POLICIES:
+        (nearest,) = get_close_matches(name.lower(), POLICIES, n=1, cutoff=0)
+        raise InputError(
+            f"There is no policy {name!r}. Did you mean {nearest!r}? `replay policies` lists them. "
+            "Parameters are written name:key=value, and your own policy file.py:Class."
+        )
+    known, values = parameters_of(name), {}
+    for key, text in given.items():
+        if key not in known:
+            choices = ", ".join(known) or "none"
+            raise InputError(f"Policy {name} has no parameter {key!r}. It takes: {choices}.")
+        try:
+            values[key] = known[key].kind(text)
+        except ValueError as error:
+            kind = "whole number" if known[key].kind is int else "number"
+            raise InputError(f"Policy {label}: {key} is {text!r}. It must be a {kind}.") from error
+    for key, parameter in known.items():
+        if parameter.default is None and key not in values:
+            raise InputError(f"Policy {name} needs a {key}. Write it as {name}:{key}=NAME.")
+    if POLICIES[name] is Logged:
+        return Contender(label, None)
+    make = partial(POLICIES[name], **values)
+    try:
+        make()
+    except ValueError as error:
+        raise InputError(f"Policy {label}: {error}.") from error
+    return Contender(label, make)

@@ -1,0 +1,158 @@
+"""Policies whose choices are known in advance: a table of them, or a classifier's predictions."""
+
+import hashlib
+import importlib.util
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from replay.errors import InputError, listing
+from replay.logs import read_table
+from replay.policies.contender import Contender
+from ulwe import Problem
+from ulwe.bridge import describe
+from ulwe.compiled import CompiledPolicy, Offer, chooses
+from ulwe.policies import Logged
+
+
+@dataclass(frozen=True)
+class Window:
+    """The replayed steps, for lining a table up with them.
+
+    ``source_row`` gives each step's row in the log as the user has it, of ``source_rows`` in all.
+    ``row`` gives each step's row in the frame that ``features`` reads.
+    """
+
+    resources: tuple[str, ...]
+    source_row: np.ndarray
+    source_rows: int
+    row: np.ndarray
+    features: Callable[[], pl.DataFrame]
+
+
+class State(NamedTuple):
+    probabilities: np.ndarray
+
+
+@chooses(State)
+def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
+    count = 0
+    for resource in range(len(offer.available)):
+        probability = state.probabilities[offer.position[0], resource]
+        if probability > 0 and offer.available[resource]:
+            offer.resources[count] = resource
+            offer.probabilities[count] = probability
+            count += 1
+    return count
+
+
+@dataclass(eq=False)
+class Mixed(CompiledPolicy):
+    """A row of probabilities for each step."""
+
+    probabilities: np.ndarray
+
+    def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
+        return State(self.probabilities)
+
+
+def from_table(label: str, source: Any, window: Window) -> Contender:
+    """One column of resource names, or a column of probabilities per resource."""
+    where = f"Policy {label}"
+    if isinstance(source, str | os.PathLike):
+        table = read_table(source)
+    else:
+        source = table = _as_frame(where, source, window.resources)
+    if len(table) != window.source_rows:
+        raise InputError(
+            f"{where} has {len(table):,} rows, and the log has {window.source_rows:,}. Give one "
+            "row for each row of the log, history included, in the log's own order."
+        )
+    if table.width == 1 and table.columns[0] not in window.resources:
+        choices = _indices(where, table.to_series(), window.resources)[window.source_row]
+        return _contender(label, Logged, choices)
+    if unknown := [name for name in table.columns if name not in window.resources]:
+        raise InputError(
+            f"{where} has the columns {listing(unknown)}, which are not resources. Give one "
+            f"column of resource names, or columns of probabilities: {listing(window.resources)}."
+        )
+    if not all(dtype.is_numeric() for dtype in table.dtypes):
+        table = read_table(source, numbers=True)
+    probabilities = np.zeros((len(table), len(window.resources)))
+    for column in table.iter_columns():
+        probabilities[:, window.resources.index(column.name)] = column.cast(pl.Float64).to_numpy()
+    _check(where, probabilities)
+    return _contender(label, Mixed, probabilities[window.source_row])
+
+
+def from_classifier(label: str, classifier: Any, window: Window) -> Contender:
+    """Offer the resource that ``classifier.predict`` names for each customer's features."""
+    named = hasattr(classifier, "feature_names_in_")
+    names = list(classifier.feature_names_in_) if named else window.features().columns
+    if missing := [name for name in names if name not in window.features().columns]:
+        raise InputError(
+            f"Policy {label} was fitted on {listing(missing)}, which the log's features lack. "
+            "Name them in features=."
+        )
+    inputs: Any = window.features()[names]
+    if not named:
+        inputs = inputs.to_numpy()
+    elif importlib.util.find_spec("pandas"):
+        inputs = inputs.to_pandas()
+    try:
+        predicted = _as_frame(label, np.asarray(classifier.predict(inputs)).ravel(), ()).to_series()
+    except Exception as error:
+        raise InputError(f"Policy {label} failed to predict: {describe(error)}") from error
+    choices = _indices(f"Policy {label}", predicted, window.resources)
+    return _contender(label, Logged, choices[window.row])
+
+
+def _contender(label: str, policy: type, choices: np.ndarray) -> Contender:
+    return Contender(
+        label, partial(policy, choices), version=hashlib.sha256(choices.data).hexdigest()
+    )
+
+
+def _as_frame(where: str, table: Any, resources: tuple[str, ...]) -> pl.DataFrame:
+    if hasattr(table, "columns"):
+        frame = pl.DataFrame(table)
+        return frame.rename({name: name.strip() for name in frame.columns})
+    array = np.asarray(table)
+    if array.ndim == 1:
+        values = array.tolist() if array.dtype == object else array
+        return pl.Series("choice of resource", values, strict=False).to_frame()
+    if array.ndim != 2 or array.shape[1] != len(resources):
+        raise InputError(
+            f"{where} has shape {array.shape}. It needs a column for each resource, in the order "
+            f"{listing(resources)}."
+        )
+    return pl.DataFrame(array, schema=list(resources), orient="row")
+
+
+def _indices(where: str, choices: pl.Series, resources: tuple[str, ...]) -> np.ndarray:
+    """An empty choice offers nothing."""
+    if choices.dtype.is_float():
+        choices = choices.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    names = choices.cast(pl.String).fill_null("").str.strip_chars()
+    known = {"": -1} | {name: index for index, name in enumerate(resources)}
+    indices = names.replace_strict(known, default=-2, return_dtype=pl.Int16).to_numpy()
+    if len(wrong := np.flatnonzero(indices == -2)):
+        raise InputError(
+            f"{where} row {wrong[0] + 1:,}: {names[int(wrong[0])]!r} is not a resource. "
+            f"The log has {listing(resources)}."
+        )
+    return indices
+
+
+def _check(where: str, probabilities: np.ndarray) -> None:
+    valid = (probabilities >= 0).all(axis=1) & (probabilities.sum(axis=1) <= 1 + 1e-4)
+    if len(wrong := np.flatnonzero(~valid)):
+        raise InputError(
+            f"{where} row {wrong[0] + 1:,}: the probabilities are {probabilities[wrong[0]]}. "
+            "Each must be a number, 0 or more, and their sum at most 1."
+        )

@@ -1,0 +1,1 @@
+"""From runs to intervals, verdicts and warnings, and the ways of showing them."""

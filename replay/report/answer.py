@@ -1,0 +1,84 @@
+"""The report's first sentences, and how numbers are written for people."""
+
+import math
+from collections.abc import Sequence
+
+from replay.errors import Notice
+from replay.report.model import Comparison, Estimate, PolicyResult
+
+_THIN = {"few_clicks", "low_effective_sample", "no_support"}
+_SUSPECT = {"propensity_mismatch", "impossible_estimate"}
+
+
+def number(value: float, digits: int | None = None) -> str:
+    if not math.isfinite(value):
+        return "∞" if value > 0 else "n/a"
+    digits = digits_for(value) if digits is None else digits
+    return f"{value:z,.{digits}f}"
+
+
+def digits_for(size: float) -> int:
+    """Decimals that show about three significant figures."""
+    if size == 0 or not math.isfinite(size):
+        return 0
+    return min(max(2 - math.floor(math.log10(abs(size))), 0), 6)
+
+
+def span(estimate: Estimate, digits: int | None = None) -> str:
+    """``1,204 (1,110 to 1,302)``."""
+    if math.isnan(estimate.value):
+        return "n/a"
+    parts = estimate.value, estimate.low, estimate.high
+    digits = digits_for(max(map(abs, parts))) if digits is None else digits
+    return "{} ({} to {})".format(*(number(part, digits) for part in parts))
+
+
+def ranked(policies: Sequence[PolicyResult]) -> list[PolicyResult]:
+    return sorted(policies, key=lambda policy: -policy.revenue.value)
+
+
+def verdict_in_words(comparison: Comparison) -> str:
+    if comparison.verdict != "undecided":
+        return f"{comparison.a if comparison.verdict == 'a' else comparison.b} earns more"
+    if comparison.more_rows is None:
+        return "undecided"
+    return f"undecided; about {comparison.more_rows:,} more rows would tell"
+
+
+def answer(
+    policies: Sequence[PolicyResult],
+    comparisons: Sequence[Comparison],
+    warnings: Sequence[Notice],
+    live: bool,
+) -> str:
+    best, *others = ranked(policies)
+    revenue = best.revenue
+    digits = digits_for(revenue.high)
+    value, low, high = (number(x, digits) for x in (revenue.value, revenue.low, revenue.high))
+    amount = f"about {value} (95% interval {low} to {high})"
+    open_pairs = [{c.a, c.b} for c in comparisons if c.verdict == "undecided"]
+    rivals = [other.name for other in others if {best.name, other.name} in open_pairs]
+    earns, source = ("earns", "These runs") if live else ("would have earned", "This log")
+    if not others:
+        sentence = f"{best.name} {earns} {amount}."
+    elif not rivals:
+        beaten = others[0].name if len(others) == 1 else "every other policy here"
+        sentence = f"{best.name} {earns} the most, {amount}, and beats {beaten}."
+    else:
+        names = " or ".join(filter(None, [", ".join(rivals[:-1]), rivals[-1]]))
+        if len(rivals) > 3:
+            names = f"{len(rivals)} of the other {len(others)} policies"
+        sentence = (
+            f"{source} cannot tell {best.name} from {names}. "
+            f"{best.name} has the highest estimated revenue, {amount}."
+        )
+    codes = {warning.code for warning in warnings}
+    if codes & _THIN:
+        sentence += " The evidence is thin: read the warnings before you act."
+    elif codes & _SUSPECT:
+        sentence += " The propensities look wrong: read the warnings before you act."
+    if "leaking_feature" in codes and not codes & (_THIN | _SUSPECT):
+        sentence += " See the warning on features that give away the click."
+    if "estimated_propensities" in codes:
+        sentence += " This assumes that the estimated propensities are right."
+    return sentence

@@ -1,0 +1,81 @@
+"""The report's tables as polars frames."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import asdict
+from typing import Any
+
+import polars as pl
+
+from replay.report.model import Estimate, Report
+
+_Schema = dict[str, Any]
+
+
+def _frame(rows: Iterable[dict[str, object]], schema: _Schema) -> pl.DataFrame:
+    """An estimate ``x`` becomes the columns ``x``, ``x_low`` and ``x_high``."""
+    rows, columns = list(rows), []
+    for name, kind in schema.items():
+        values = [row[name] for row in rows]
+        if kind is not Estimate:
+            columns.append(pl.Series(name, values, dtype=kind, strict=False))
+            continue
+        for suffix, part in (("", "value"), ("_low", "low"), ("_high", "high")):
+            parts = [getattr(value, part, None) for value in values]
+            columns.append(pl.Series(name + suffix, parts, dtype=pl.Float64).fill_nan(None))
+    return pl.DataFrame(columns)
+
+
+_FIGURES: _Schema = {"revenue": Estimate, "regret": Estimate, "competitive_ratio": Estimate}
+
+
+def _policies(report: Report) -> pl.DataFrame:
+    rest: _Schema = {"clicks": Estimate, "effective_sample_size": float, "switch_rate": float}
+    return _frame(map(vars, report.policies), {"name": str, **_FIGURES, **rest})
+
+
+def _comparisons(report: Report) -> pl.DataFrame:
+    schema: _Schema = {"a": str, "b": str, "difference": Estimate, "verdict": str, "more_rows": int}
+    return _frame(map(vars, report.comparisons), schema)
+
+
+def _resources(report: Report) -> pl.DataFrame:
+    rows = ({"policy": p.name, **asdict(use)} for p in report.policies for use in p.resources)
+    return _frame(
+        rows, {"policy": str, "name": str, "clicks": float, "used": float, "capacity": float}
+    )
+
+
+def _budgets(report: Report) -> pl.DataFrame:
+    schema: _Schema = {"name": str, "revenue": float, "capacity": float, "unit": str}
+    return _frame(map(vars, report.budgets), schema | {"shadow_price": Estimate})
+
+
+def _sweep(report: Report) -> pl.DataFrame:
+    kind = str if any(isinstance(point.value, str) for point in report.sweep) else float
+    schema: _Schema = {"parameter": str, "value": kind, "policy": str, **_FIGURES}
+    return _frame(map(vars, report.sweep), schema | {"benchmark": Estimate})
+
+
+def _regret(report: Report) -> pl.DataFrame:
+    exhibits = report._exhibits
+    rows = (
+        {"policy": policy.name, "step": int(step), "regret": Estimate(*point.tolist())}
+        for policy, curves in zip(report.policies, exhibits.curves, strict=True)
+        for step, point in zip(exhibits.marks, curves.regret.T, strict=True)
+    )
+    return _frame(rows, {"policy": str, "step": int, "regret": Estimate})
+
+
+def _warnings(report: Report) -> pl.DataFrame:
+    return _frame(map(vars, report.warnings), {"code": str, "message": str})
+
+
+TABLES: dict[str, Callable[[Report], pl.DataFrame]] = {
+    "policies": _policies,
+    "comparisons": _comparisons,
+    "resources": _resources,
+    "budgets": _budgets,
+    "sweep": _sweep,
+    "regret": _regret,
+    "warnings": _warnings,
+}

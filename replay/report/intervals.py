@@ -1,0 +1,120 @@
+"""Intervals and verdicts from paired draws."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import stdtrit
+
+from replay.report.model import Comparison, Estimate
+
+LEVEL = 0.05
+_POWER_Z = 0.84  # more rows are counted for an 80% chance of a verdict
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A number with what is known of its error.
+
+    Attributes:
+        value: The estimate.
+        draws: Values that vary as the estimate would. Draw k of two measures is paired.
+        optimism: What the bootstrap correction took off. It is itself uncertain.
+        floor: Variance that the draws cannot show.
+        lump: The size of one click's contribution. Where it is large the error is skewed.
+        ceiling: The most that the budgets allow.
+    """
+
+    value: float
+    draws: np.ndarray
+    optimism: float = 0.0
+    floor: float = 0.0
+    lump: float = 0.0
+    ceiling: float = field(default=math.inf)
+
+    @property
+    def error(self) -> float:
+        return math.sqrt(self.draws.var(ddof=1) + self.optimism**2 + self.floor)
+
+    def critical(self, level: float = LEVEL) -> float:
+        return float(stdtrit(len(self.draws) - 1, 1 - level / 2))
+
+    def minus(self, other: "Measure", times: float = 1.0) -> "Measure":
+        """This less ``times`` the other. Skew can point either way, so it widens both sides."""
+        return Measure(
+            self.value - times * other.value,
+            self.draws - times * other.draws,
+            self.optimism - times * other.optimism,
+            self.floor + self.lump**2 + times**2 * (other.floor + other.lump**2),
+        )
+
+    def estimate(self) -> Estimate:
+        """A t interval, shifted and widened as a score interval is for a count of lumps."""
+        critical = self.critical()
+        shift = 2 * self.lump
+        reach = math.hypot(critical * self.error, shift)
+        return Estimate(self.value, self.value + shift - reach, self.value + shift + reach)
+
+    def amount(self) -> Estimate:
+        """The interval of something that lies between 0 and the ceiling. The value stands."""
+        whole = self.estimate()
+        return _around(whole.value, max(whole.low, 0.0), min(whole.high, self.ceiling))
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """The best guess, and the two measures that bracket the truth."""
+
+    value: float
+    upper: Measure
+    lower: Measure
+
+    def estimate(self) -> Estimate:
+        return _spanning(self.value, [self.upper.amount(), self.lower.amount()])
+
+    def regret(self, revenue: Measure) -> Estimate:
+        ends = [bound.minus(revenue).estimate() for bound in (self.upper, self.lower)]
+        return _spanning(self.value - revenue.value, ends)
+
+    def ratio(self, revenue: Measure) -> Estimate:
+        if self.value <= 0:
+            return Estimate(math.nan, math.nan, math.nan)
+        ends = [_ratio(revenue, bound) for bound in (self.upper, self.lower)]
+        return _spanning(revenue.value / self.value, ends)
+
+
+def compare(
+    names: tuple[str, str], difference: Measure, pairs: int, rows: int | None, supported: bool
+) -> Comparison:
+    """Bonferroni: the chance of any wrong verdict among ``pairs`` is at most 5%."""
+    critical, gap = difference.critical(LEVEL / pairs), abs(difference.value)
+    if supported and gap > critical * difference.error and gap > 1e-9:
+        return Comparison(*names, difference.estimate(), "a" if difference.value > 0 else "b", None)
+    more = None
+    if supported and rows is not None and gap > 1e-9:
+        needed = rows * (((critical + _POWER_Z) * difference.error / gap) ** 2 - 1)
+        more = int(float(f"{max(needed, 1):.2g}")) if needed < 1e15 else None
+    return Comparison(*names, difference.estimate(), "undecided", more)
+
+
+def _ratio(top: Measure, bottom: Measure) -> Estimate:
+    """Fieller's interval: the ratios ρ for which top − ρ bottom could be 0."""
+    critical = top.critical()
+    at_0, at_1, at_minus_1 = (
+        top.minus(bottom, ratio).value ** 2 - (critical * top.minus(bottom, ratio).error) ** 2
+        for ratio in (0, 1, -1)
+    )
+    square, linear = (at_1 + at_minus_1) / 2 - at_0, (at_1 - at_minus_1) / 2
+    if square <= 0 or bottom.value <= 0:
+        return Estimate(math.nan, 0.0, math.inf)  # the benchmark itself could be 0
+    root = math.sqrt(max(linear**2 - 4 * square * at_0, 0.0))
+    low, high = (-linear - root) / (2 * square), (-linear + root) / (2 * square)
+    return Estimate(top.value / bottom.value, max(low, 0.0), high)
+
+
+def _spanning(value: float, ends: list[Estimate]) -> Estimate:
+    return _around(value, min(end.low for end in ends), max(end.high for end in ends))
+
+
+def _around(value: float, low: float, high: float) -> Estimate:
+    return Estimate(value, min(low, value), max(high, value))

@@ -1,0 +1,133 @@
+"""One policy's many runs, reduced to measures."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from replay.engine.loop import CLICKED, CLICKED_SQUARED, WEIGHT, WEIGHT_SQUARED
+from replay.engine.outcome import Outcome
+from replay.report.intervals import Measure
+from replay.report.model import SwitchSummary, Weights
+from ulwe import Problem
+
+
+@dataclass(frozen=True)
+class Summary:
+    """``runs`` are on the log as it is, or live. ``path_draws`` is revenue at each mark, in
+    draws paired with those of ``revenue``, and ``switches`` has a row per replicate."""
+
+    name: str
+    by_resource: np.ndarray
+    revenue: Measure
+    clicks: Measure
+    runs: Sequence[Outcome]
+    path_draws: np.ndarray
+    switches: np.ndarray
+    effective_sample_size: float
+    weights: Weights | None
+
+    def mean(self, part: str) -> np.ndarray:
+        return mean_of(self.runs, part)
+
+
+def stack(outcomes: Sequence[Outcome], part: str) -> np.ndarray:
+    return np.array([getattr(outcome, part) for outcome in outcomes])
+
+
+def mean_of(outcomes: Sequence[Outcome], part: str) -> np.ndarray:
+    """The mean, taken so that equal values give that very value."""
+    values = stack(outcomes, part)
+    return values[0] + (values - values[0]).mean(axis=0)
+
+
+def effective_size(total: float, squares: float) -> float:
+    """(Σw)² / Σw²."""
+    return float(total**2 / squares) if squares > 0 else 0.0
+
+
+def summarise_replay(
+    name: str,
+    plain: Sequence[Outcome],
+    replicates: Sequence[Outcome],
+    problem: Problem,
+    correct: bool,
+    weights: Weights,
+) -> Summary:
+    """A policy that reacts to the log exploits its noise, and does so again in each replicate.
+    So 2 · estimate − mean(replicates) takes the optimism out. Where every run made the same
+    offers there is none, and the estimate stays the estimator's textbook value."""
+    first, second = stack(plain, "clicks"), stack(replicates, "clicks")
+    most = np.where(problem.impressions, np.inf, problem.capacity)
+    raw = by_resource = mean_of(plain, "clicks")
+    correct &= any(not np.array_equal(plain[0].offers, run.offers) for run in [*plain, *replicates])
+    if correct:
+        by_resource = (2 * raw - second.mean(axis=0)).clip(np.minimum(raw, 0), most)
+    sums, offered = mean_of(plain, "sums"), mean_of(plain, "offers").sum(axis=0) > 0
+    typical_weight = sums[WEIGHT_SQUARED] / sums[WEIGHT] if sums[WEIGHT] else 1.0
+    evidence = effective_size(sums[CLICKED], sums[CLICKED_SQUARED])
+
+    def measure(worth: np.ndarray) -> Measure:
+        value, draws = float(by_resource @ worth), second @ worth
+        variance, click = draws.var(ddof=1), worth.max(initial=0.0, where=offered)
+        # The mean of the plain runs has an error of its own, which the correction doubles.
+        floor = (first @ worth).var() * (4 if correct else 1) / len(plain)
+        # No estimate is surer than one click, nor than one weighted click when clicks are few.
+        floor += click**2 * (1 + typical_weight**2 / (1 + evidence))
+        lump = (variance + floor) / max(value, np.sqrt(variance + floor), 1e-300)
+        ceiling = most[worth > 0] @ worth[worth > 0]
+        return Measure(value, draws, float(raw @ worth) - value, floor, lump, ceiling)
+
+    return Summary(
+        name=name,
+        by_resource=by_resource,
+        revenue=measure(problem.revenue),
+        clicks=measure(np.ones(len(most))),
+        runs=plain,
+        path_draws=stack(replicates, "revenue_at"),
+        switches=stack(replicates, "switch"),
+        effective_sample_size=effective_size(sums[WEIGHT], sums[WEIGHT_SQUARED]),
+        weights=weights,
+    )
+
+
+def summarise_live(name: str, runs: Sequence[Outcome], problem: Problem) -> Summary:
+    clicks = stack(runs, "clicks")
+    return Summary(
+        name=name,
+        by_resource=mean_of(runs, "clicks"),
+        revenue=mean_measure(clicks @ problem.revenue),
+        clicks=mean_measure(clicks.sum(axis=1)),
+        runs=runs,
+        path_draws=_as_means(stack(runs, "revenue_at")),
+        switches=stack(runs, "switch"),
+        effective_sample_size=float(problem.horizon),
+        weights=None,
+    )
+
+
+def mean_measure(values: np.ndarray) -> Measure:
+    """The mean of independent runs."""
+    return Measure(float(values.mean()), _as_means(values))
+
+
+def _as_means(values: np.ndarray) -> np.ndarray:
+    """Pull runs toward their mean until they vary as that mean does."""
+    return values.mean(axis=0) + (values - values.mean(axis=0)) / np.sqrt(len(values))
+
+
+def switch_of(summary: Summary, problem: Problem) -> tuple[float | None, SwitchSummary | None]:
+    """The share of replicates that switched, and when and why they did."""
+    if summary.switches.size == 0:
+        return None, None
+    switched = summary.switches[summary.switches[:, 0] >= 0]
+    if len(switched) == 0:
+        return 0.0, None
+    condition = int(Counter(switched[:, 1]).most_common(1)[0][0])
+    name, reason = None, "a surviving candidate's own plan would have earned very differently"
+    if condition == 2:
+        name = problem.resources[Counter(switched[switched[:, 1] == 2, 2]).most_common(1)[0][0]]
+        reason = f"{name} was being used faster than planned"
+    step = int(np.median(switched[:, 0]))
+    return len(switched) / len(summary.switches), SwitchSummary(step, condition, name, reason)

@@ -1,0 +1,1 @@
+"""Worlds with known click rates: their logs, and policies run live in them."""

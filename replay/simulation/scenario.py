@@ -1,0 +1,148 @@
+"""A scenario: the description of a world, bundled or from the user's TOML file."""
+
+import math
+import tomllib
+from dataclasses import dataclass, field, fields
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from replay.errors import InputError, require_whole
+from replay.files import read_text
+from replay.specs import literal, parse_spec
+
+_FOLDER = Path(__file__).parent / "scenarios"
+_CHOICES = {
+    "budgets": ("tight", "loose", "none"),
+    "arrivals": ("steady", "daily", "shift"),
+    "logging": ("uniform", "skewed", "adaptive"),
+}
+_RANGES = {"history": (0, 0.99), "click_rate": (1e-6, 1), "spread": (0, 3), "drift": (0, 3)}
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The keys of a scenario file; docs/simulator.md describes each."""
+
+    description: str = ""
+    rows: int = 100_000
+    history: float = 0.2
+    resources: int | list[str] = 8
+    types: int | list[str] | dict[str, list[str]] = 8
+    continuous: int = 0
+    click_rate: float = 0.03
+    spread: float = 0.5
+    rates: list[list[float]] | None = None
+    drift: float = 0.0
+    revenue: list[float] | None = None
+    budgets: str = "tight"
+    capacity: list[float] | None = None
+    arrivals: str = "steady"
+    phases: list[dict[str, Any]] = field(default_factory=list)
+    logging: str = "uniform"
+    world: int = 0
+    redraw: bool = False
+
+    def __post_init__(self) -> None:
+        require_whole("rows", self.rows, 2, 4_000_000_000)
+        require_whole("continuous", self.continuous, 0, 200)
+        require_whole("world", self.world, 0, 2**32 - 1)
+        for key, choices in _CHOICES.items():
+            if getattr(self, key) not in choices:
+                raise InputError(
+                    f"{key} is {getattr(self, key)!r}. Choose from {', '.join(choices)}."
+                )
+        for key, (low, high) in _RANGES.items():
+            _numbers(key, [getattr(self, key)], 1, low, high)
+        if not isinstance(self.redraw, bool):
+            raise InputError(f"redraw is {self.redraw!r}. It must be true or false.")
+        resources, types = len(self.resource_names), math.prod(map(len, self.features.values()))
+        require_whole("The number of types", types, 1, 256)
+        for key, high in (("revenue", 1e12), ("capacity", math.inf)):
+            if getattr(self, key) is not None:
+                _numbers(key, getattr(self, key), resources, 0, high)
+        if self.rates is not None:
+            if not isinstance(self.rates, list) or len(self.rates) != types:
+                raise InputError(f"rates must hold a row for each of the {types} types.")
+            for row in self.rates:
+                _numbers("each row of rates", row, resources, 0, 1)
+        self._check_phases(types)
+
+    def _check_phases(self, types: int) -> None:
+        for phase in self.phases if isinstance(self.phases, list) else [self.phases]:
+            if not isinstance(phase, dict) or set(phase) != {"length", "mix"}:
+                raise InputError("Each of the [[phases]] needs a length and a mix, and no more.")
+            _numbers("a phase's length", [phase["length"]], 1, 1e-9, 1e12)
+            _numbers("a phase's mix", phase["mix"], types, 0, 1e12)
+            if not any(phase["mix"]):
+                raise InputError("A phase's mix is all zeros. Give some type a share.")
+
+    @property
+    def resource_names(self) -> list[str]:
+        return _names("resources", self.resources, "offer", 1_000)
+
+    @property
+    def features(self) -> dict[str, list[str]]:
+        """The categorical columns. Each combination of their values is a type."""
+        if not isinstance(self.types, dict):
+            return {"segment": _names("types", self.types, "segment", 256)}
+        if not self.types or {"time", "resource", "click", "propensity"} & set(self.types):
+            raise InputError(
+                "[types] needs columns other than time, resource, click and propensity."
+            )
+        return {key: _names(f"types.{key}", levels, key, 256) for key, levels in self.types.items()}
+
+
+def bundled_scenarios() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_FOLDER.glob("*.toml"))}
+
+
+def load_scenario(spec: str) -> Scenario:
+    """From ``name``, ``file.toml``, or either with ``:key=value,...`` to override keys."""
+    name, overrides = parse_spec(spec)
+    bundled = bundled_scenarios()
+    if name not in bundled and not name.endswith(".toml") and not Path(name).is_file():
+        raise InputError(
+            f"There is no scenario {name!r}. Name a .toml file or one of {', '.join(bundled)}."
+        )
+    try:
+        keys = tomllib.loads(read_text(bundled.get(name, name), "a scenario file"))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{name} is not valid TOML: {error}. Mend that line.") from error
+    keys |= {key: literal(value) for key, value in overrides.items()}
+    # A named setting on the command line takes the place of the file's explicit figures.
+    for named, explicit in {
+        "budgets": "capacity",
+        "arrivals": "phases",
+        "click_rate": "rates",
+    }.items():
+        if named in overrides:
+            keys.pop(explicit, None)
+    known = [each.name for each in fields(Scenario)]
+    for key in keys:
+        if key not in known:
+            (nearest,) = get_close_matches(key, known, n=1, cutoff=0)
+            raise InputError(f"Scenario {name} has no key {key!r}. Did you mean {nearest!r}?")
+    try:
+        return Scenario(**keys)
+    except InputError as error:
+        raise InputError(f"Scenario {name}: {error}") from error
+
+
+def _names(key: str, given: Any, stem: str, most: int) -> list[str]:
+    if not isinstance(given, list):
+        require_whole(key, given, 1, most)
+        return [f"{stem}-{number:0{len(str(given))}}" for number in range(1, given + 1)]
+    names = [str(name).strip() for name in given]
+    if not 0 < len(names) <= most or len(set(names) - {""}) < len(names):
+        raise InputError(f"{key} must be a count, or a list of 1 to {most:,} different names.")
+    return names
+
+
+def _numbers(key: str, values: Any, count: int, low: float, high: float) -> None:
+    fitting = isinstance(values, list) and len(values) == count
+    if not fitting or not all(isinstance(x, int | float) and low <= x <= high for x in values):
+        shown, wanted = (
+            (values[0], "a number") if fitting and count == 1 else (values, f"{count} numbers")
+        )
+        raise InputError(f"{key} is {shown!r}. It must be {wanted} from {low:g} to {high:g}.")

@@ -1,0 +1,91 @@
+"""Many live runs of each policy, and what they show."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from replay.engine.outcome import Outcome
+from replay.engine.traffic import marks_of
+from replay.policies.contender import Contender
+from replay.report.assemble import Findings
+from replay.report.intervals import Benchmark
+from replay.report.replayed import price_ranges
+from replay.report.summary import mean_measure, summarise_live
+from replay.simulation.live import Stage
+from replay.simulation.log import SimulatedLog
+from replay.simulation.world import World
+from replay.theta.fit import fit
+from replay.theta.options import FitOptions
+
+_LIVE_STREAM = 3
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A stage with its type names, and its optimum: the revenue by each mark, and the prices."""
+
+    stage: Stage
+    types: tuple[str, ...]
+    optimum_at: np.ndarray
+    prices: np.ndarray
+
+    @classmethod
+    def draw(cls, world: World, seed: int, number: int = 0) -> "Setting":
+        """Number 0 has the arrivals of the log that ``seed`` writes, and the Θ fitted on it."""
+        log = SimulatedLog(world, [seed, number])
+        theta = fit(log, world.start, FitOptions(), seed) if world.start else None
+        stage = Stage.of(world, log, theta)
+        best = stage.optimum()
+        per_arrival = (best.shares * stage.true_rates()) @ stage.problem.revenue
+        return cls(
+            stage,
+            theta.types if theta else ("everyone",),
+            stage.arrived() @ per_arrival,
+            best.prices,
+        )
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run of every policy, beside the optimum for its arrivals."""
+
+    outcomes: list[Outcome]
+    optimum_at: np.ndarray
+    prices: np.ndarray
+
+
+@dataclass(frozen=True)
+class Trials:
+    world: World
+    first: Setting
+    contenders: Sequence[Contender]
+    seed: int
+
+    def compute(self, number: int) -> Trial:
+        redraw = self.world.scenario.redraw and number > 0
+        setting = Setting.draw(self.world, self.seed, number) if redraw else self.first
+        seed = [self.seed, number, _LIVE_STREAM]
+        outcomes = [setting.stage.run(contender, seed) for contender in self.contenders]
+        if any(each.offers.shape != self.first.stage.problem.eligible.shape for each in outcomes):
+            # Another history can give other types, which cannot be averaged with the first's.
+            blank = np.full(self.first.stage.problem.eligible.shape, np.nan)
+            outcomes = [Outcome(**vars(each) | {"offers": blank}) for each in outcomes]
+        return Trial(outcomes, setting.optimum_at, setting.prices)
+
+    def findings(self, trials: Sequence[Trial]) -> Findings:
+        problem = self.first.stage.problem
+        optimum_at = np.array([trial.optimum_at for trial in trials])
+        optimum, prices = mean_measure(optimum_at[:, -1]), [trial.prices for trial in trials]
+        return Findings(
+            problem=problem,
+            summaries=[
+                summarise_live(contender.name, [trial.outcomes[index] for trial in trials], problem)
+                for index, contender in enumerate(self.contenders)
+            ],
+            benchmark=Benchmark(optimum.value, optimum, optimum),
+            prices=price_ranges(np.mean(prices, axis=0), prices),
+            progress=optimum_at.mean(axis=0) / (optimum.value or 1.0),
+            marks=marks_of(problem.horizon),
+            arrived=self.first.stage.arrived(),
+        )

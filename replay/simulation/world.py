@@ -1,0 +1,123 @@
+"""A world: true click rates, budgets, and who arrives when."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from replay.budgets import Budgets
+from replay.simulation.scenario import Scenario
+
+# Drifting rates move in this many small steps.
+PERIODS = 100
+_DAYS = 7
+# Total capacity, as a multiple of the clicks that the best allocation gets without budgets.
+_TOTAL_CAPACITY = {"tight": 0.75, "loose": 2.0, "none": np.inf}
+# Under skewed logging, a type's likeliest resource is this many times as likely as its rarest.
+_SKEW = 20.0
+
+
+@dataclass(frozen=True)
+class World:
+    """A customer of type j with continuous features x clicks resource i in period b with
+    probability ``rates[b, j, i] * exp(x @ slopes[:, i])``, at most 1.
+
+    Attributes:
+        rows, start: The log's length, and that of its history window.
+        rates: Shape (periods, L, n).
+        slopes: Shape (continuous, n).
+        skew: The skewed logging policy's probabilities, shape (L, n).
+        phase_ends: Where in the replay window each phase ends, as a share of it.
+        mixes: Each phase's probabilities of the types, shape (phases, L).
+    """
+
+    scenario: Scenario
+    rows: int
+    start: int
+    rates: np.ndarray
+    slopes: np.ndarray
+    skew: np.ndarray
+    phase_ends: np.ndarray
+    mixes: np.ndarray
+    budgets: Budgets
+
+    @classmethod
+    def of(cls, scenario: Scenario, rows: int | None = None) -> "World":
+        rows = scenario.rows if rows is None else rows
+        shape = len(type_values(scenario)), len(scenario.resource_names)
+        # Each part has a stream of its own, so that changing one key leaves the others as they are.
+        streams = np.random.default_rng(scenario.world).spawn(6)
+        base = _base_rates(scenario, shape, streams[0])
+        moments = np.linspace(-1, 1, PERIODS) if scenario.drift else np.zeros(1)
+        trend = np.exp(scenario.drift * moments[:, None, None] * streams[1].normal(size=shape))
+        slopes = streams[2].normal(size=(scenario.continuous, shape[1]))
+        skew = streams[3].permuted(np.tile(np.geomspace(1, _SKEW, shape[1]), (shape[0], 1)), axis=1)
+        lengths, mixes = _phases(scenario, shape[0])
+        start = int(rows * scenario.history + 1e-6)
+        revenue = np.array(scenario.revenue or streams[4].uniform(1, 2, shape[1]).round(2), float)
+        if scenario.capacity is None:
+            best = base[np.arange(shape[0]), (base * revenue).argmax(axis=1)]
+            clicks = (rows - start) * (lengths @ mixes) @ best
+            split = streams[5].uniform(0.5, 1.5, shape[1])
+            capacity = np.ceil(
+                _TOTAL_CAPACITY[scenario.budgets] * max(clicks, 1) * split / split.sum()
+            )
+        else:
+            capacity = np.ceil(np.array(scenario.capacity, float) * rows / scenario.rows - 1e-9)
+        return cls(
+            scenario=scenario,
+            rows=rows,
+            start=start,
+            rates=np.minimum(base * trend / trend.mean(axis=0), 1.0),
+            slopes=slopes * scenario.spread / np.sqrt(max(scenario.continuous, 1)),
+            skew=skew / skew.sum(axis=1, keepdims=True),
+            phase_ends=np.cumsum(lengths),
+            mixes=mixes,
+            budgets=Budgets(revenue, capacity, np.zeros(shape[1], bool)),
+        )
+
+    def period_of(self, rows: np.ndarray) -> np.ndarray:
+        return rows * len(self.rates) // self.rows
+
+    def draw_types(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The history window has the replay window's overall mix, without its changes."""
+        overall = np.diff(self.phase_ends, prepend=0) @ self.mixes
+        moment = (rows - self.start + 0.5) / (self.rows - self.start)
+        phase = np.where(moment < 0, len(self.mixes), self.phase_ends[:-1].searchsorted(moment))
+        return pick(np.vstack([self.mixes, overall]), phase, rng)
+
+
+def pick(table: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each of ``rows``, a column drawn with the probabilities in that row of ``table``."""
+    edges = np.minimum(table.cumsum(axis=1), 1.0) + np.arange(len(table))[:, None]
+    columns = (
+        edges.ravel().searchsorted(rows + rng.random(len(rows)), "right") - rows * table.shape[1]
+    )
+    return columns.clip(0, table.shape[1] - 1)
+
+
+def type_values(scenario: Scenario) -> list[tuple[str, ...]]:
+    return list(product(*scenario.features.values()))
+
+
+def _base_rates(scenario: Scenario, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+    if scenario.rates is not None:
+        return np.array(scenario.rates, float)
+    rates = rng.lognormal(0, scenario.spread, shape)
+    return np.minimum(rates * scenario.click_rate / rates.mean(), 1.0)
+
+
+def _phases(scenario: Scenario, types: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each phase's share of the replay window, and its mix of types."""
+    if scenario.phases:
+        mixes = np.array([phase["mix"] for phase in scenario.phases], float)
+    elif scenario.arrivals == "shift":
+        early = np.arange(types) < types / 2
+        mixes = np.where([early, ~early], 3.0, 1.0)
+    elif scenario.arrivals == "daily":
+        hours = np.arange(24 * _DAYS)[:, None] / 24
+        mixes = 1 + 0.8 * np.sin(2 * np.pi * (hours + np.arange(types) / types))
+    else:
+        mixes = np.ones((1, types))
+    lengths = np.array([phase["length"] for phase in scenario.phases] or [1.0] * len(mixes))
+    return lengths / lengths.sum(), mixes / mixes.sum(axis=1, keepdims=True)

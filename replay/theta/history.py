@@ -1,0 +1,70 @@
+"""The history window in memory, sampled if it is too long to fit on whole."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from replay.rows import Rows, stream
+
+MAX_ROWS = 400_000
+MAX_CELLS = 40_000_000
+
+
+@dataclass(frozen=True)
+class History:
+    """Rows to fit on. ``weight`` undoes any sampling, the log's own or ours."""
+
+    features: pl.DataFrame
+    resource: np.ndarray
+    click: np.ndarray
+    weight: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.click)
+
+    def take(self, rows: np.ndarray, weight: np.ndarray) -> "History":
+        features = self.features[rows] if self.features.width else self.features
+        return History(features, self.resource[rows], self.click[rows], weight)
+
+    def sample(self, chance: np.ndarray, rng: np.random.Generator) -> "History":
+        """Keep each row with ``chance[click]``."""
+        chances = chance[self.click]
+        kept = np.flatnonzero(rng.random(len(self)) < chances)
+        return self.take(kept, self.weight[kept] / chances[kept])
+
+    def at_most(self, limit: int, rng: np.random.Generator) -> "History":
+        return self.sample(_chances(len(self), int(self.click.sum()), limit), rng)
+
+
+def read_history(
+    log: Rows, stop: int, rng: np.random.Generator
+) -> tuple[History, np.ndarray, np.ndarray]:
+    """The first ``stop`` rows or a sample of them, and each resource's full rows and clicks."""
+    rows, clicks = np.zeros((2, len(log.resources)), np.int64)
+    for batch in stream(log, 0, stop):
+        rows += np.bincount(batch.resource, minlength=len(rows))
+        clicks += np.bincount(batch.resource[batch.click == 1], minlength=len(rows))
+    limit = min(MAX_ROWS, MAX_CELLS // max(len(log.features), 1))
+    chance = _chances(stop, int(clicks.sum()), limit)
+    parts = []
+    for batch in stream(log, 0, stop, list(log.features)):
+        weight = np.ones(len(batch.click)) if batch.weight is None else batch.weight
+        parts.append(
+            History(batch.features, batch.resource, batch.click, weight).sample(chance, rng)
+        )
+    history = History(
+        pl.concat([part.features for part in parts], rechunk=True),
+        np.concatenate([part.resource for part in parts]),
+        np.concatenate([part.click for part in parts]),
+        np.concatenate([part.weight for part in parts]),
+    )
+    return history, rows, clicks
+
+
+def _chances(rows: int, clicks: int, limit: int) -> np.ndarray:
+    """Chances of keeping a row without and with a click. Clicks carry most of the information."""
+    if rows <= limit:
+        return np.ones(2)
+    kept_clicks = min(clicks, max(limit // 2, limit - (rows - clicks)))
+    return np.array([(limit - kept_clicks) / max(rows - clicks, 1), kept_clicks / max(clicks, 1)])

@@ -1,0 +1,190 @@
+"""Θ as it is used and stored."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from replay.errors import InputError, Notice
+from replay.files import PathLike, read_text, write_text
+from replay.theta.encoder import Encoder, Feature
+
+FORMAT = 1
+_KIND = "replay-theta"
+
+
+@dataclass(frozen=True)
+class Types:
+    """How a customer gets a type.
+
+    Attributes:
+        names: A description of each of the L types.
+        combinations: Each type's feature values, or None when types are groups.
+        slopes: With ``offsets``, a linear score per type over the terms, shape (terms, L).
+            The highest score picks the group, or the type for a combination that is new.
+    """
+
+    names: list[str]
+    combinations: list[list[Any]] | None
+    slopes: list[list[float]]
+    offsets: list[float]
+
+    def assign(self, frame: pl.DataFrame, encoder: Encoder, rows: int) -> np.ndarray:
+        if len(self.offsets) == 1:
+            return np.zeros(rows, np.int16)
+        types = self._look_up(frame)
+        unknown = np.flatnonzero(types < 0)
+        if len(unknown):
+            slopes, offsets = np.array(self.slopes), np.array(self.offsets)
+            blocks = encoder.blocks(frame if len(unknown) == rows else frame[unknown])
+            types[unknown] = np.concatenate([(b @ slopes + offsets).argmax(axis=1) for b in blocks])
+        return types
+
+    def _look_up(self, frame: pl.DataFrame) -> np.ndarray:
+        if self.combinations is None:
+            return np.full(len(frame), -1, np.int16)
+        keys = frame.rename({name: f"feature {k}" for k, name in enumerate(frame.columns)})
+        known = pl.DataFrame(self.combinations, schema=keys.schema, orient="row")
+        found = keys.join(
+            known.with_row_index("type"),
+            on=keys.columns,
+            how="left",
+            nulls_equal=True,
+            maintain_order="left",
+        )
+        return found["type"].cast(pl.Int16).fill_null(-1).to_numpy(writable=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Theta:
+    """Candidate click models, with the encoders and types needed to use them on new rows.
+
+    Attributes:
+        resources: The n resource names.
+        candidates: Click rates by type, resource and candidate, shape (L, n, K).
+        shares: Each type's share of the history's arrivals, shape (L,).
+        warnings: What was doubtful about the fit.
+    """
+
+    resources: tuple[str, ...]
+    candidates: np.ndarray
+    shares: np.ndarray
+    warnings: tuple[Notice, ...]
+    _encoder: Encoder
+    _types: Types
+    _coefficients: np.ndarray
+    _summary: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return "Theta({} types, {} resources, {} candidates)".format(*self.candidates.shape)
+
+    @property
+    def types(self) -> tuple[str, ...]:
+        """A description of each customer type."""
+        return tuple(self._types.names)
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        """The columns that ``assign`` reads."""
+        return tuple(self._encoder.names)
+
+    def assign(self, customers: pl.DataFrame) -> np.ndarray:
+        """The type of each row of ``customers``, as a policy needs it live."""
+        self.require_features(customers.columns, "the table")
+        frame = self._encoder.conform(customers)
+        return self._types.assign(frame, self._encoder, len(customers))
+
+    def require_features(self, present: Sequence[str], owner: str) -> None:
+        if missing := [name for name in self.features if name not in present]:
+            raise InputError(
+                f"Θ was fitted on {', '.join(map(repr, missing))}, which {owner} lacks. "
+                "Add the columns, or fit Θ again with --features that both have."
+            )
+
+    def count_unseen(self, customers: pl.DataFrame) -> np.ndarray:
+        """For each feature, how many rows hold a value that the history did not."""
+        features = self._encoder.features
+        return np.array([f.unseen(f.conform(customers.get_column(f.name))) for f in features], int)
+
+    def candidates_for(self, resources: Sequence[str]) -> np.ndarray:
+        """``candidates`` in the order of ``resources``. One that Θ has not seen gets each type's
+        typical rate, spread by about one unit of log odds."""
+        count = self.candidates.shape[2]
+        typical = np.median(self.candidates, axis=(1, 2))[:, None]
+        odds = typical / (1 - typical) * np.exp((np.arange(count) - (count - 1) / 2) * 3.5 / count)
+        known = {name: self.candidates[:, index] for index, name in enumerate(self.resources)}
+        return np.stack([known.get(name, odds / (1 + odds)) for name in resources], axis=1)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of a Θ file."""
+        return {
+            "kind": _KIND,
+            "format": FORMAT,
+            "summary": self._summary,
+            "warnings": [asdict(warning) for warning in self.warnings],
+            "resources": list(self.resources),
+            "shares": self.shares.tolist(),
+            "types": asdict(self._types),
+            "encoder": asdict(self._encoder),
+            "coefficients": self._coefficients.tolist(),
+            "candidates": self.candidates.tolist(),
+        }
+
+    def save(self, path: PathLike) -> None:
+        write_text(path, to_json(self))
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Theta":
+        return from_json(read_text(path, "a file from `replay fit-theta --output`"), str(path))
+
+
+def to_json(theta: Theta) -> str:
+    return json.dumps(theta.to_dict(), allow_nan=False)
+
+
+def from_json(text: str, source: str) -> Theta:
+    damaged = InputError(
+        f"{source} is not a whole Θ file. Write one with `replay fit-theta LOG --output FILE`."
+    )
+    try:
+        stored = json.loads(text)
+        kind, version = stored["kind"], int(stored["format"])
+        theta = _from_dict(stored) if (kind, version) == (_KIND, FORMAT) else None
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise damaged from error
+    if kind == _KIND and version > FORMAT:
+        raise InputError(
+            f"{source} has Θ format {version}, and this version reads up to {FORMAT}. "
+            "Upgrade ulwe-replay, or fit Θ again."
+        )
+    if theta is None or not _is_whole(theta):
+        raise damaged
+    return theta
+
+
+def _from_dict(stored: dict[str, Any]) -> Theta:
+    features = [Feature(**feature) for feature in stored["encoder"]["features"]]
+    return Theta(
+        resources=tuple(stored["resources"]),
+        candidates=np.array(stored["candidates"], float),
+        shares=np.array(stored["shares"], float),
+        warnings=tuple(Notice(**warning) for warning in stored["warnings"]),
+        _encoder=Encoder(**stored["encoder"] | {"features": features}),
+        _types=Types(**stored["types"]),
+        _coefficients=np.array(stored["coefficients"], float),
+        _summary=stored["summary"],
+    )
+
+
+def _is_whole(theta: Theta) -> bool:
+    types, rates = theta._types, theta.candidates
+    sizes = {len(types.names), len(types.offsets), len(theta.shares), *map(len, types.slopes)}
+    return (
+        rates.ndim == 3
+        and sizes | {len(types.combinations or types.names)} == {rates.shape[0]}
+        and rates.shape[1] == len(theta.resources)
+        and bool(np.all((rates >= 0) & (rates <= 1)))
+    )
