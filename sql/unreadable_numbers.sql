@@ -1,4 +1,4 @@
 -- The values of a numeric feature that are neither finite numbers nor blank.
 SELECT count(*), min(source_row), arg_min({{column}}::VARCHAR, source_row)
 FROM valid
-WHERE CASE WHEN isfinite({{number}}) THEN false ELSE NOT is_blank({{column}}::VARCHAR) END
+WHERE {{unreadable}}

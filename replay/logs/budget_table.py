@@ -138,6 +138,8 @@ def _cells(table: Raw, role: str, column: Column) -> list[Any]:
         return texts
     if len(set(re.findall("[$€£¥₹]", "".join(filter(None, texts))))) > 1:
         raise InputError(f"{table.name}: {shown(column.name)} mixes currencies. Use only one.")
+    if any("%" in text for text in texts if text):
+        raise InputError(f"{table.name}: {shown(column.name)} holds a percentage. Give an amount.")
     return number_column(table, column, () if role == "revenue" else _UNLIMITED).to_list()
 
 

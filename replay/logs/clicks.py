@@ -34,7 +34,7 @@ def join_clicks(raw: Raw, clock: Clock, scratch: Path) -> Column:
         impression_time=clock.sql,
         click_id=click_id.text,
         click_time=click_clock.sql if click_clock else "0",
-        click_value=click_sql(value) if value else "1",
+        click_value=click_sql(clicks, value) if value else "1",
         timed=click_clock is not None,
         window=literal(window),
     )

@@ -10,7 +10,7 @@ import polars as pl
 from replay.logs.database import run
 from replay.logs.leaks import click_leak, describes_resource
 from replay.logs.names import counted, key, keys, listed, natural, shown, suggestion
-from replay.logs.numbers import number_sql
+from replay.logs.numbers import is_numeric, number_sql
 from replay.logs.raw import Column, Raw
 from replay.logs.roles import USUAL, Roles, named_features, names
 
@@ -95,7 +95,7 @@ def _named_columns(raw: Raw, roles: Roles, named: list[str]) -> list[Column]:
 
 def _typed(raw: Raw, column: Column) -> Feature:
     number, form = None, {"text": "", "list": "lists"}.get(column.kind, _DATES)
-    if column.kind in ("integer", "float", "flag"):
+    if is_numeric(raw, column):
         number, form = number_sql(raw, column), ""
     elif column.kind == "text":
         [profile] = run(raw.connection, "text_profile", column=column.sql)
@@ -168,9 +168,12 @@ def _report_gaps(raw: Raw, feature: Feature) -> None:
             f"{lacking[0]} has no column {shown(column.name)}, so that feature is missing in its "
             "rows. If it has another name there, rename it.",
         )
-    if feature.kind == "number" and column.kind in ("text", "float"):
+    if feature.kind == "number" and (column.kind == "float" or not is_numeric(raw, column)):
+        unreadable = f"isinf({column.sql})"
+        if column.kind == "text":
+            unreadable = f"CASE WHEN {feature.sql} IS NULL THEN NOT is_blank({column.sql}) END"
         [(count, row, text)] = run(
-            raw.connection, "unreadable_numbers", column=column.sql, number=feature.sql
+            raw.connection, "unreadable_numbers", column=column.sql, unreadable=unreadable
         )
         if count:
             findings.warn(

@@ -122,7 +122,7 @@ def _parse_rows(raw: Raw, roles: Roles, clock: Clock, joined: bool) -> None:
         "parse_rows",
         view="joined" if joined else raw.view,
         resource=roles.action.text if roles.action else "''",
-        click="joined_click" if joined else click_sql(roles.click) if roles.click else "0",
+        click="joined_click" if joined else click_sql(raw, roles.click) if roles.click else "0",
         propensity=number_sql(raw, propensity) if isinstance(propensity, Column) else "1::DOUBLE",
         weight=weight,
         time=clock.sql,

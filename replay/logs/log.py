@@ -97,6 +97,7 @@ class Log:
                     estimates = fetch(cursor, "estimates", ["propensity"], first, last)
                     frame = frame.with_columns(estimates)
             arrays = {name: frame[name].to_numpy(writable=True) for name in columns}
+            requested = {name: frame[stored[name]] for name in features}
             yield Batch(
                 arrays["resource"],
                 arrays["click"],
@@ -104,7 +105,7 @@ class Log:
                 arrays.get("weight"),
                 arrays.get("pattern"),
                 arrays["source_row"],
-                pl.DataFrame({name: frame[stored[name]] for name in features}, height=frame.height),
+                pl.DataFrame(requested or None, height=frame.height),
             )
 
     def close(self) -> None:

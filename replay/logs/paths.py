@@ -87,7 +87,8 @@ def _walk(folder: Path, findings: Findings) -> list[Path]:
     def refuse(error: OSError) -> None:
         raise error
 
-    data, others = [], []
+    data: list[Path] = []
+    others: list[Path] = []
     for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
         folders[:] = [name for name in folders if "=" in name or not name.startswith((".", "_"))]
         for path in (Path(parent, name) for name in names if not name.startswith((".", "_"))):

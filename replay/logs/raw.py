@@ -4,7 +4,8 @@ import glob
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import accumulate, groupby
+from functools import cached_property
+from itertools import accumulate, compress, groupby
 from pathlib import Path
 from typing import Any
 
@@ -75,6 +76,20 @@ class Raw:
     first_rows: dict[str, int]
     """The position of the first row of each file that has rows."""
     rows: int
+
+    @cached_property
+    def plain_numbers(self) -> set[str]:
+        """The text columns that a cast reads as numbers, with no doubt about their decimal mark."""
+        texts = [column.sql for column in self.columns if column.kind == "text"]
+        if not texts or self.reading.options.decimal == ",":
+            return set()
+        for rows in (f"(FROM {self.view} LIMIT 1000)", self.view):
+            tests = "".join(f", {statement('plain_numbers', column=sql)}" for sql in texts)
+            [(_, *plain)] = self.connection.execute(
+                f"SELECT count(*){tests} FROM {rows}"
+            ).fetchall()
+            texts = list(compress(texts, plain))
+        return set(texts)
 
     def values(self, row: int, *expressions: str) -> tuple[Any, ...]:
         """SQL expressions evaluated at one row."""

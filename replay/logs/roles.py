@@ -32,8 +32,8 @@ USUAL = {
 }
 EXPECTED = frozenset[str]().union(*(tier for tiers in USUAL.values() for tier in tiers))
 _MEANING = {
-    "action": "the resource that was shown",
-    "click": "whether it was clicked",
+    "action": "which resource was shown",
+    "click": "whether the resource was clicked",
 }
 
 

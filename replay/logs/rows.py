@@ -82,6 +82,9 @@ def check_rows(
         sum(count for _, _, count, _, _ in valid),
         any(heaviest > 1 for *_, heaviest in valid),
     )
+    if tally.rows == raw.rows:
+        # Later passes need not parse every role again just to find that no row fails.
+        raw.connection.execute("CREATE OR REPLACE VIEW valid AS FROM parsed")
     messages = {
         problem: f"{raw.where(row)}: {_describe(raw, roles, id_column, problem, row)}"
         for problem, row in sorted(first.items())

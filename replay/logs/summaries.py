@@ -57,7 +57,7 @@ def summarise_resources(log: Log, findings: Findings) -> list[ResourceSummary]:
         sums = {r[0]: r[1:] for r in run(cursor, "overlap", weight=_weight(log), rows=rows)}
         traffic = run(cursor, "pattern_weights", pattern=pattern, weight=_weight(log))
     allowed = np.ones((1, len(log.resources))) if log.eligibility is None else log.eligibility
-    eligible = sum(weight * allowed[pattern] for pattern, weight in traffic)
+    eligible = np.sum([weight * allowed[pattern] for pattern, weight in traffic], axis=0)
 
     summaries, doubtful = [], []
     for index, name in enumerate(log.resources):

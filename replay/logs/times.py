@@ -10,7 +10,7 @@ import duckdb
 from replay.errors import InputError
 from replay.logs.database import Connection, literal, run
 from replay.logs.names import shown
-from replay.logs.numbers import number_sql
+from replay.logs.numbers import is_numeric, number_sql
 from replay.logs.raw import Column, Raw
 
 DAY = 86_400e6
@@ -50,7 +50,7 @@ def read_clock(raw: Raw, column: Column, day: Column | None = None) -> Clock:
         local = column.kind != "zoned" and raw.reading.options.timezone is not None
         sql = f"epoch_us({column.sql}{'::TIMESTAMPTZ' if local else ''})::DOUBLE"
         return Clock(sql, dated=True, zoned=column.kind == "zoned")
-    if column.kind in ("integer", "float"):
+    if column.kind != "flag" and is_numeric(raw, column):
         return _number_clock(raw, column)
     return _text_clock(raw, column, column.text)
 

@@ -7,6 +7,7 @@ start with a space, which no tidied name does.
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import polars as pl
 
@@ -87,7 +88,11 @@ def gather(records: Iterable[Record], source: str) -> Iterator[pl.DataFrame]:
     held: list[Record] = []
 
     def chunk() -> pl.DataFrame:
-        own = [[r.line for r in held], [r.fault for r in held], [r.skipped for r in held]]
+        own: list[list[Any]] = [
+            [r.line for r in held],
+            [r.fault for r in held],
+            [r.skipped for r in held],
+        ]
         return pl.DataFrame(
             [pl.Series(n, v, t) for (n, t), v in zip(OWN_COLUMNS.items(), own, strict=True)]
             + [

@@ -16,7 +16,7 @@ from replay.logs.formats.jsonl import Malformed, flatten, read_objects
 from replay.logs.formats.text import lines
 from replay.logs.names import key, shown
 
-_LABELLED = re.compile(r"[^|,;\"]*?[^\s|:,;]+:[-+.\deE]+:[-+.\deE]+(\s[^|]*)?\|")
+_LABELLED = re.compile(r"(\d+\s+)*[^\s|:,;]+:[-+.\deE]+:[-+.\deE]+\s[^|]*\|")
 _SHARED = re.compile(r"shared(\s[^|]*)?\|")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _UNLABELLED = "no label"
@@ -239,8 +239,9 @@ def _features(features: str) -> dict[str, str | None]:
                 numbers[name] = numbers.get(name, 0) + float(value or 1) * float(scale or 1)
                 continue
             categories.setdefault(prefix + name, []).append(value)
-    return {name: repr(number) for name, number in numbers.items()} | {
-        name: " ".join(sorted(values)) for name, values in categories.items()
+    return {
+        **{name: repr(number) for name, number in numbers.items()},
+        **{name: " ".join(sorted(values)) for name, values in categories.items()},
     }
 
 
