@@ -3,10 +3,11 @@
 
 -- Text without padding and with composed accents. Empty text is missing.
 CREATE MACRO tidy(cell) AS CASE
-    WHEN strlen(cell) = length(cell) AND ascii(cell) > 32 AND ascii(cell[-1]) > 32 THEN cell
+    WHEN strlen(cell) = length(cell) AND ascii(cell) > 32 AND ascii(cell[-1]) > 32
+        AND NOT contains(cell, chr(0)) THEN cell
     ELSE nullif(nfc_normalize(trim(
-        replace(cell, chr(160), ' '),
-        ' ' || chr(9) || chr(13) || chr(10) || chr(0) || chr(12288) || chr(8203) || chr(65279)
+        replace(replace(cell, chr(0), ''), chr(160), ' '),
+        ' ' || chr(9) || chr(13) || chr(10) || chr(12288) || chr(8203) || chr(65279)
     )), '')
 END;
 

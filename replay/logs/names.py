@@ -5,12 +5,12 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-_PADDING = " \t\r\n\0\u3000\u200b\ufeff"
+_PADDING = " \t\r\n\u3000\u200b\ufeff"
 
 
 def tidy(name: str) -> str:
     """Text without padding and with composed accents, like the SQL macro of the same name."""
-    return unicodedata.normalize("NFC", name.replace("\xa0", " ").strip(_PADDING))
+    return unicodedata.normalize("NFC", name.replace("\0", "").replace("\xa0", " ").strip(_PADDING))
 
 
 def key(name: str) -> str:

@@ -1,0 +1,164 @@
+"""A log gives the same rows however it was saved, or a message that names the cause."""
+
+import codecs
+import csv
+import gzip
+import json
+import unicodedata
+from datetime import timedelta
+
+import polars as pl
+import pyarrow as pa
+import pytest
+
+from replay.logs import limits
+from replay.logs.formats import text as text_format
+from tests.logs.support import (
+    ROWS,
+    assert_clean,
+    changed,
+    csv_text,
+    load,
+    microseconds,
+    refusal,
+    write,
+)
+
+CLEAN = csv_text()
+HEADER, BODY = CLEAN.split("\n", 1)
+JSONL = "".join(json.dumps(row, default=str) + "\n" for row in ROWS)
+
+
+def german(number):
+    return f"{number:,}".translate(str.maketrans(",.", ".,"))
+
+
+def times(spelling):
+    return csv_text(spell={"time": lambda time: time.strftime(spelling)})
+
+
+SAME = {
+    "clean": CLEAN,
+    "byte-order mark": codecs.BOM_UTF8 + CLEAN.encode(),
+    "utf-16 with tabs": csv_text(delimiter="\t").encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "separate accents": unicodedata.normalize("NFD", CLEAN),
+    "no-break spaces": CLEAN.replace("New York", "New\xa0York\xa0"),
+    "padding with NUL": CLEAN.replace("York", "York\0"),
+    "mixed line ends": CLEAN.replace("\n", "\r\n", 5).replace("5\n", "5\r"),
+    "no final line end": CLEAN.rstrip(),
+    "empty rows": f"\n{HEADER}\n\n  \n,,,,,\n{BODY},,,,,\n\n",
+    "code fence": f"```csv\n{CLEAN}```\n",
+    "title": f"Campaign report,,,,,\nExported,2024-03-01\n\n{CLEAN}",
+    "group names": f"When,What,What,What,Who,Who\n{CLEAN}",
+    "header case and spaces": f"{HEADER.upper().replace(',', ' , ')}\n{BODY}",
+    "reversed columns": csv_text([dict(reversed(row.items())) for row in ROWS]),
+    "quotes after spaces": csv_text(quoting=csv.QUOTE_ALL).replace('","', '", "'),
+    "declared separator": "sep=|\n" + csv_text(delimiter="|"),
+    "separator after each row": CLEAN.replace("\n", ",\n"),
+    "separator after each data row": HEADER + "\n" + BODY.replace("\n", ",\n"),
+    "decimal commas": csv_text(spell={"propensity": german, "income": german}, delimiter=";"),
+    "money": csv_text(spell={"income": "${:,.2f}".format}),
+    "thousands spaces": csv_text(spell={"income": lambda x: f"{x:,}".replace(",", "\u202f")}),
+    "percentages": csv_text(spell={"propensity": "{:.1%}".format}),
+    "exponents": csv_text(spell={"propensity": "{:E}".format, "click": float}),
+    "full-width digits": CLEAN.replace("0.25", "０．２５"),
+    "true and false": csv_text(spell={"click": bool}),
+    "yes and no": csv_text(spell={"click": ["No", " YES "].__getitem__}),
+    "day first": times("%d/%m/%Y %H:%M"),
+    "month first": times("%m/%d/%Y %I:%M:%S %p"),
+    "short years": times("%m/%d/%y %H:%M"),
+    "month names": times("%a, %d %b %Y %H:%M:%S GMT"),
+    "month name first": times("%B %d, %Y %H:%M"),
+    "web server": times("%d/%b/%Y:%H:%M:%S +0000"),
+    "date and time apart": times("%Y-%m-%d,%H:%M").replace('"', "").replace("time", "date,time"),
+    "zones": csv_text(
+        spell={"time": lambda t: f"{t + timedelta(hours=t.day % 9)} +0{t.day % 9}:00"}
+    ),
+    "unix seconds": csv_text(spell={"time": lambda t: microseconds(t) // 10**6}),
+    "unix in mixed units": csv_text(
+        spell={"time": lambda t: microseconds(t) // 1000 ** (t.day % 3)}
+    ),
+    "unsorted": csv_text(ROWS[1::2] + ROWS[::2]),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "zstd": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
+    "json lines": JSONL,
+    "json lines from windows": JSONL.replace("\n", "\r\n\r\n").encode("utf-16"),
+    "json lines in gzip": gzip.compress(JSONL.encode()),
+}
+
+
+@pytest.mark.parametrize("kind", SAME)
+def test_reads_like_the_clean_file(kind, tmp_path):
+    assert_clean(load(write(tmp_path / "log", SAME[kind])))
+
+
+EARLY = [row for row in ROWS if row["time"].day <= 12]
+SWAPPABLE = csv_text(EARLY, {"time": lambda time: time.strftime("%d/%m/%Y %H:%M")})
+THOUSANDS = "resource;click;propensity;income\na;0;1;1.250\nb;1;1;980\n"
+REFUSED = {
+    "empty": ("", "is empty"),
+    "blank": ("\n \n", "is empty"),
+    "header only": (HEADER, "no rows"),
+    "code page": (CLEAN.encode("cp1252"), "--encoding"),
+    "cut row": (CLEAN[:-30], "row 30 (line 31): it has only"),
+    "cut gzip": (gzip.compress(CLEAN.encode())[:-9], "truncated"),
+    "cut zstd": (pa.compress(CLEAN.encode(), "zstd", asbytes=True)[:-9], "truncated"),
+    "cut json": (JSONL[:-9], "row 30: it is not valid JSON"),
+    "open quote": (CLEAN.replace(",950.5\n", ',"950.5\n', 1), "quoted field is not closed"),
+    "unquoted separator": (CLEAN.replace("1234.25", "1,234.25"), "it has 7 fields"),
+    "totals": (CLEAN + "Total,,9,,,\n", "row of totals"),
+    "units": (f"{HEADER}\nUTC,name,0/1,share,name,EUR\n{BODY}", "row 1 (line 2): click is '0/1'"),
+    "day or month first": (SWAPPABLE, "day first or month first"),
+    "some zones": (csv_text(changed(3, time="2024-01-08T21:03:00Z")), "--timezone"),
+    "unclear zone": (times("%Y-%m-%d %H:%M IST"), "row 1 (line 2): time is"),
+    "point or thousands": (THOUSANDS, "'1.250', which could have a decimal mark"),
+    "repeated column": (CLEAN.replace("city", "click"), "could be any of"),
+    "repeated key": (JSONL.replace('"city"', '"click"', 1), "same key twice"),
+    "json document": (json.dumps(ROWS, default=str), "JSON Lines"),
+    "deep json": ('{"a":' * 5000 + "1" + "}" * 5000, "nested more than"),
+    "long line": ("x" * (limits.LINE_LENGTH + 1), "longer than"),
+    "many columns": (",".join(map(str, range(3000))) + "\n", "2,000 columns"),
+    "sqlite": (b"SQLite format 3\0", "SQLite"),
+}
+
+
+@pytest.mark.parametrize("kind", REFUSED)
+def test_refusal_names_the_file_and_the_cause(kind, tmp_path):
+    content, cause = REFUSED[kind]
+    message = refusal(write(tmp_path / "log.txt", content))
+    assert "log.txt" in message
+    assert cause in message
+
+
+def test_options_settle_what_the_file_leaves_open(tmp_path):
+    path = tmp_path / "log.csv"
+    assert_clean(load(write(path, CLEAN.encode("cp1252")), encoding="cp1252"))
+    dated = load(write(path, SWAPPABLE), date_order="dmy")
+    assert dated.times == [microseconds(row["time"]) for row in EARLY]
+    numbers = load(write(path, THOUSANDS), decimal=",")
+    assert numbers.batch.features["income"].to_list() == [1250, 980]
+    local = csv_text(spell={"time": lambda time: time + timedelta(hours=1)})
+    assert_clean(load(write(path, local), timezone="Europe/Paris"))
+
+
+def test_whole_numbers_then_a_decimal_are_decimals_throughout(tmp_path):
+    spend = [index % 7 for index in range(30_000)] + [29.99]
+    text = "action,click,spend\n" + "".join(f"a,0,{value}\n" for value in spend)
+    loaded = load(write(tmp_path / "log.csv", text), propensity=1)
+    assert loaded.batch.features["spend"].to_list() == spend
+
+
+def test_rows_and_lines_are_counted_across_blocks(tmp_path, monkeypatch):
+    monkeypatch.setattr(text_format, "BLOCK_BYTES", 301)
+    rows = changed(24, click=7)
+    rows[5] = rows[5] | {"city": "Two\nlines"}
+    message = refusal(write(tmp_path / "log.csv", csv_text(rows).replace("\n", "\r\n")))
+    assert "row 25 (line 27): click is 7" in message
+
+
+def test_times_that_tie_keep_file_order():
+    frame = pl.DataFrame({"time": [2, 1, 2, 1], "action": list("abcd"), "click": 0})
+    loaded = load(frame, propensity=0.25)
+    assert loaded.shown == list("bdac")
+    assert loaded.batch.source_row.tolist() == [1, 3, 0, 2]

@@ -1,0 +1,30 @@
+"""Side tables."""
+
+import pandas as pd
+import pytest
+
+from replay.errors import InputError
+from replay.logs import read_table
+from tests.logs.support import write
+
+
+def test_text_is_trimmed_and_otherwise_kept(tmp_path):
+    path = write(tmp_path / "table.csv", "\ufeff resource \n007\n Spring sale \n")
+    assert read_table(path).to_dict(as_series=False) == {"resource": ["007", "Spring sale"]}
+
+
+def test_numbers_under_numeric_names_and_a_title(tmp_path):
+    path = write(tmp_path / "table.csv", "My policy\n\n1;2;A;a\n0,5;25%;;0\n1;0;0,25;0\n")
+    expected = {"1": [0.5, 1], "2": [0.25, 0], "A": [None, 0.25], "a": [0, 0]}
+    assert read_table(path, numbers=True).to_dict(as_series=False) == expected
+
+
+def test_numbers_in_memory_are_exact():
+    frame = pd.DataFrame({0: [1 / 3, 1e-20], 1: [2 / 3, 1.0]})
+    assert read_table(frame, numbers=True).rows() == [(1 / 3, 2 / 3), (1e-20, 1)]
+
+
+def test_a_cell_that_is_no_number(tmp_path):
+    path = write(tmp_path / "table.csv", "a,b\n0.5,0.5\n0.5,half\n")
+    with pytest.raises(InputError, match=r"row 2 \(line 3\): 'b' is 'half'"):
+        read_table(path, numbers=True)
