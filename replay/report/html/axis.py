@@ -1,0 +1,90 @@
+"""From values to places along a plot's edge."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from replay.report.answer import number
+
+_ROUND_STEPS = (1, 2, 5, 10)
+# In characters, along an interval plot in a table.
+_ROOM_FOR_LABELS = 42
+_SUFFIXES = ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k"))
+
+
+@dataclass(frozen=True)
+class Axis:
+    """``ticks`` pairs each labelled value with its label."""
+
+    low: float
+    high: float
+    ticks: Sequence[tuple[float, str]]
+    title: str = ""
+
+    def share(self, values: ArrayLike) -> np.ndarray:
+        """From 0 at ``low`` to 1 at ``high``. Values beyond, infinite ones too, stop at the end."""
+        return np.clip((np.asarray(values, float) - self.low) / (self.high - self.low), 0, 1)
+
+    def at(self, value: float) -> float:
+        """The same in percent, for one value."""
+        return round(100 * float(self.share(value)), 2)
+
+    @property
+    def widest(self) -> int:
+        return max((len(label) for _, label in self.ticks), default=0)
+
+
+PERCENT = Axis(0, 1, ((0, "0"), (0.5, "50%"), (1, "100%")))
+
+
+def covering(values: ArrayLike, steps: int, title: str) -> Axis:
+    """An axis a little wider than the finite values, cut by ticks into at most ``steps``."""
+    low, high = _extent(values)
+    step, margin = _round_step((high - low) / steps), 0.04 * (high - low)
+    low, high = low - margin * (low != 0), high + margin
+    return Axis(low, high, _ticks(math.ceil(low / step), math.floor(high / step), step), title)
+
+
+def rounded(values: ArrayLike) -> Axis:
+    """An axis with a tick at each end, so that a narrow plot can drop the ticks between."""
+    low, high = _extent(values)
+    step = _round_step((high - low) / 4)
+    ticks = _ticks(math.floor(low / step), math.ceil(high / step), step)
+    axis = Axis(ticks[0][0], ticks[-1][0], ticks)
+    crowded = len(ticks) * (axis.widest + 2) > _ROOM_FOR_LABELS
+    return replace(axis, ticks=[ticks[0], ticks[-1]]) if crowded else axis
+
+
+def _extent(values: ArrayLike) -> tuple[float, float]:
+    finite = np.asarray(values, float)
+    finite = finite[np.isfinite(finite)]
+    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
+    return (min(low, 0), max(high, 1)) if math.isclose(low, high, abs_tol=1e-9) else (low, high)
+
+
+def timeline(horizon: float, steps: int) -> Axis:
+    """An axis that ends exactly at the last arrival."""
+    step = max(_round_step(horizon / steps), 1)
+    return Axis(0, horizon, _ticks(0, int(horizon // step), step), "arrivals so far")
+
+
+def _round_step(least: float) -> float:
+    power = 10.0 ** math.floor(math.log10(least))
+    return next(each * power for each in _ROUND_STEPS if each * power >= least * (1 - 1e-9))
+
+
+def _ticks(first: int, last: int, step: float) -> list[tuple[float, str]]:
+    values = [index * step for index in range(first, last + 1)]
+    if step >= 1000:
+        return [(value, compact(value)) for value in values]
+    digits = max(-math.floor(math.log10(step) + 1e-9), 0)
+    return [(value, number(value, digits)) for value in values]
+
+
+def compact(value: float) -> str:
+    """``25k`` for 25,000."""
+    size, suffix = next((each for each in _SUFFIXES if abs(value) >= each[0]), (1, ""))
+    return f"{value / size:g}{suffix}"

@@ -1,0 +1,69 @@
+"""Who was offered what: for each policy, a shaded table of resources by types."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from replay.report.answer import ranked
+from replay.report.html.mix import grouping_remark, type_groups
+from replay.report.model import Report
+
+_MOST_RESOURCES = 10
+
+
+@dataclass(frozen=True)
+class Row:
+    """A share for each column. A ``pooled`` row stands for no single resource."""
+
+    label: str
+    shares: list[float]
+    pooled: bool = False
+
+
+@dataclass(frozen=True)
+class Heatmaps:
+    """``columns`` has each type's description by its label, and ``rows`` a table by policy.
+    Shares are of a type's arrivals, or of its offers where ``of_offers`` is set."""
+
+    columns: dict[str, str]
+    rows: dict[str, list[Row]]
+    of_offers: bool
+    remark: str
+
+
+def heatmaps(report: Report) -> Heatmaps:
+    exhibits, groups = report._exhibits, type_groups(report)
+    # Rejection sampling counts offers on the rows that it keeps, a number unknown by type.
+    of_offers = report.estimator == "rejection"
+    if not all(np.isfinite(curves.offers).all() for curves in exhibits.curves):
+        remark = "The runs have different customer types, so their offers cannot be averaged."
+        return Heatmaps({}, {}, of_offers, remark)
+    arrivals = np.array([exhibits.arrived[-1, group].sum() for group in groups.values()])
+    names, rows = [budget.name for budget in report.budgets], {}
+    for policy, curves in zip(report.policies, exhibits.curves, strict=True):
+        offers = np.array([curves.offers[group].sum(axis=0) for group in groups.values()]).T
+        rows[policy.name] = _rows(names, offers, offers.sum(axis=0) if of_offers else arrivals)
+    columns = {
+        label: exhibits.types[group[0]] if len(group) == 1 else f"{len(group):,} types"
+        for label, group in groups.items()
+    }
+    remark = grouping_remark(groups)
+    if len(names) > _MOST_RESOURCES + 1:
+        remark += f" Each table names the {_MOST_RESOURCES} resources that its policy offered most."
+    best_first = {policy.name: rows[policy.name] for policy in ranked(report.policies)}
+    return Heatmaps(columns, best_first, of_offers, remark.strip())
+
+
+def _rows(names: list[str], offers: np.ndarray, totals: np.ndarray) -> list[Row]:
+    """``offers`` is by resource and column."""
+    shares = np.divide(offers, totals, out=np.zeros(offers.shape), where=totals > 0)
+    shown, rest = np.arange(len(names)), np.arange(0)
+    if len(names) > _MOST_RESOURCES + 1:
+        shown, rest = np.split(np.argsort(-offers.sum(axis=1), kind="stable"), [_MOST_RESOURCES])
+    rows = [Row(names[index], shares[index].tolist()) for index in shown]
+    if len(rest):
+        rows.append(Row(f"{len(rest):,} others", shares[rest].sum(axis=0).tolist(), pooled=True))
+    nothing = (totals > 0) - shares.sum(axis=0)
+    if nothing.max() >= 0.005:
+        rows.append(Row("no offer", nothing.clip(0).tolist(), pooled=True))
+    return rows

@@ -1,0 +1,28 @@
+"""One look for each policy, kept throughout the page."""
+
+from dataclasses import dataclass
+
+from replay.report.answer import ranked
+from replay.report.model import Report
+
+# Okabe and Ito's colour-blind-safe palette, with indigo for the yellow that fades on white.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#332288", "#e69f00", "#56b4e9")
+# The two lengths share no factor, so 42 policies pass before a pairing repeats.
+_DASHES = ("none", "8 3", "2 2.5", "9 2.5 2 2.5", "4 4", "8 2 2 2 2 2")
+
+
+@dataclass(frozen=True)
+class Style:
+    """``css`` is the class that carries the colour and the dashes."""
+
+    css: str
+    colour: str
+    dashes: str
+
+
+def styles_of(report: Report) -> dict[str, Style]:
+    """By policy name, the best first, so that the leader has the solid line."""
+    return {
+        policy.name: Style(f"p{rank}", _COLOURS[rank % len(_COLOURS)], _DASHES[rank % len(_DASHES)])
+        for rank, policy in enumerate(ranked(report.policies))
+    }

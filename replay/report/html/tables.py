@@ -1,0 +1,79 @@
+"""What the page's tables hold, and in which order."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+from replay.report.answer import digits_for, number, ranked
+from replay.report.html.axis import Axis, rounded
+from replay.report.model import Comparison, Estimate, PolicyResult, Report
+
+Row = TypeVar("Row")
+
+
+@dataclass(frozen=True)
+class Plotted(Generic[Row]):
+    """Rows whose intervals are drawn beside them, on one axis."""
+
+    rows: list[Row]
+    axis: Axis
+
+
+def ranking(report: Report) -> Plotted[PolicyResult]:
+    policies = ranked(report.policies)
+    estimates = [report.benchmark, *(policy.revenue for policy in policies)]
+    return Plotted(policies, rounded(ends(estimates)))
+
+
+def pairs(report: Report) -> Plotted[Comparison]:
+    """Each pair with its higher-ranked policy first, and the leader's pairs at the top."""
+    rank = {policy.name: place for place, policy in enumerate(ranked(report.policies))}
+    rows = [each if rank[each.a] < rank[each.b] else _turned(each) for each in report.comparisons]
+    rows.sort(key=lambda pair: (rank[pair.a], rank[pair.b]))
+    return Plotted(rows, rounded([0, *ends(pair.difference for pair in rows)]))
+
+
+def _turned(pair: Comparison) -> Comparison:
+    gap = pair.difference
+    turned = replace(pair, a=pair.b, b=pair.a, difference=Estimate(-gap.value, -gap.high, -gap.low))
+    if pair.verdict == "undecided":
+        return turned
+    return replace(turned, verdict="b" if pair.verdict == "a" else "a")
+
+
+def budget_order(report: Report) -> list[int]:
+    """Indices of the resources: limited ones first, by shadow price, and then by clicks."""
+
+    def importance(index: int) -> tuple[bool, float, float]:
+        budget = report.budgets[index]
+        price = budget.shadow_price.value if budget.shadow_price else 0.0
+        clicks = max(policy.resources[index].clicks for policy in report.policies)
+        return budget.capacity is not None, 0.0 if math.isnan(price) else price, clicks
+
+    return sorted(range(len(report.budgets)), key=importance, reverse=True)
+
+
+def ends(estimates: Iterable[Estimate]) -> list[float]:
+    return [end for each in estimates for end in (each.low, each.value, each.high)]
+
+
+def revenue_digits(report: Report) -> int:
+    """Decimals for every amount of revenue, so that a column lines up."""
+    amounts = ends([report.benchmark, *(policy.revenue for policy in report.policies)])
+    return digits_for(max(filter(math.isfinite, amounts), default=0))
+
+
+def amount(value: float) -> str:
+    """A count that may be fractional: whole from 10 up."""
+    return number(value, 0 if abs(value) >= 10 or value % 1 == 0 else 1)
+
+
+def percent(share: float) -> str:
+    if not math.isfinite(share):
+        return "n/a"
+    return "<1%" if 0 < share < 0.005 else f"{share:z.0%}"
+
+
+def swept(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
