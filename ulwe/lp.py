@@ -5,13 +5,16 @@ from typing import NamedTuple
 import highspy
 import numpy as np
 
+from ulwe.jit import kernel
+
 # When budgets bind, many plans earn the same. A slight preference for valuable offers picks the
 # one that needs the fewest, so the plan does not depend on where the solver started.
 _TIE_BREAK = 1e-4
+_BY_COLUMN, _MAXIMISE = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMaximize)
 _SOLVER_OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
     "presolve": "off",
-    "simplex_scale_strategy": 0,  # `_simplex` scales the model itself
+    "simplex_scale_strategy": 0,  # `_scale` scales the model itself
     "simplex_strategy": 4,  # primal: offering nothing is a feasible start
     "dual_feasibility_tolerance": 1e-9,
     "primal_feasibility_tolerance": 1e-9,
@@ -37,28 +40,58 @@ def use_per_offer(rates: np.ndarray, impressions: np.ndarray) -> np.ndarray:
     return np.where(impressions, 1.0, rates)
 
 
+class _Inputs(NamedTuple):
+    """The LP in the problem's own units. The kernels take its arrays one by one, which numba
+    dispatches faster than a tuple."""
+
+    rates: np.ndarray
+    eligible: np.ndarray
+    revenue: np.ndarray
+    impressions: np.ndarray
+    arrivals: np.ndarray
+    capacity: np.ndarray
+
+
+class _Scaled(NamedTuple):
+    """The LP over offers λ_j s_ji, in units that bring every coefficient near 1.
+
+    Column (j, i) has two ``entries``: in the row of type j and in the row of resource i.
+    ``price_unit`` turns a resource row's dual value into revenue.
+    """
+
+    cost: np.ndarray
+    column_limit: np.ndarray
+    row_limit: np.ndarray
+    entries: np.ndarray
+    price_unit: np.ndarray
+
+
 class AllocationLP:
     """max Σ r_i λ_j s_ji f_ji subject to Σ_j λ_j s_ji u_ji ≤ c_i, Σ_i s_ji ≤ 1, 0 ≤ s ≤ e.
 
     u is ``use_per_offer`` and e the eligible share. Each solve starts from the basis of the one
-    before, so solving again after a small change takes few pivots.
+    before, so solving again after a small change takes few pivots. Setting a small LP up in
+    numpy takes longer than solving it, so kernels do that.
     """
 
     def __init__(self, revenue: np.ndarray, impressions: np.ndarray, eligible: np.ndarray):
-        self._revenue, self._impressions, self._eligible = revenue, impressions, eligible
+        (types, resources), size = eligible.shape, eligible.size
+        self._inputs = _Inputs(
+            rates=np.zeros(eligible.shape),
+            eligible=np.array(eligible, float, order="C"),
+            revenue=np.array(revenue, float),
+            impressions=np.array(impressions, bool),
+            arrivals=np.zeros(types),
+            capacity=np.zeros(resources),
+        )
+        self._scaled = _Scaled(*map(np.ones, (size, size, types + resources, 2 * size, resources)))
         self._highs: highspy.Highs | None = None
         self._basis: highspy.HighsBasis | None = None
-        types, resources = eligible.shape
-        self._types = np.arange(types)
-        # Column (j, i) has two entries: in the row of type j and in the row of resource i.
-        rows = np.column_stack(np.divmod(np.arange(eligible.size), resources)) + np.array(
-            [0, types]
-        )
-        self._rows = rows.ravel().astype(np.int32)
-        self._starts = np.arange(0, 2 * eligible.size, 2, dtype=np.int32)
-        self._entries = np.ones(2 * eligible.size)
-        self._zeros = np.zeros(eligible.size)
-        self._continuous = np.zeros(eligible.size, np.int32)
+        customer, resource = np.divmod(np.arange(size, dtype=np.int32), resources)
+        self._rows = np.column_stack([customer, types + resource]).ravel()
+        self._starts = np.arange(0, 2 * size, 2, dtype=np.int32)
+        self._zeros = np.zeros(size)
+        self._continuous = np.zeros(size, np.int32)
         self._no_floor = np.full(types + resources, -np.inf)
 
     def __getstate__(self) -> dict[str, object]:
@@ -67,54 +100,38 @@ class AllocationLP:
 
     def solve(self, rates: np.ndarray, arrivals: np.ndarray, capacity: np.ndarray) -> Allocation:
         """Plan for click rates f (L, n), arrivals λ (L,) and capacity c (n,)."""
-        worth = rates * self._revenue
-        use = use_per_offer(rates, self._impressions)
-        allowed = self._eligible * (capacity > 0)
-        # No solver is needed when every type can simply have its favourite.
-        shares = np.zeros(rates.shape)
-        favourite = (worth * (allowed > 0)).argmax(axis=1)
-        shares[self._types, favourite] = 1.0
-        prices = np.zeros(len(capacity))
-        if (arrivals @ (shares * use) > capacity).any() or (shares > allowed).any():
-            shares, prices = self._simplex(worth, use, arrivals, capacity, allowed)
-        return Allocation(shares, float(arrivals @ (shares * worth).sum(axis=1)), prices)
+        inputs = self._inputs
+        inputs.rates[:], inputs.arrivals[:], inputs.capacity[:] = rates, arrivals, capacity
+        shares, prices = np.zeros(rates.shape), np.zeros(len(capacity))
+        if not _favourites_fit(*inputs, shares):
+            _scale(*inputs, *self._scaled)
+            solution = self._simplex()
+            shares.flat = solution.col_value
+            _unscale(shares, self._scaled.row_limit)
+            prices = np.maximum(solution.row_dual[len(arrivals) :], 0.0) * self._scaled.price_unit
+        return Allocation(shares, float(arrivals @ (shares * rates) @ inputs.revenue), prices)
 
-    def _simplex(
-        self,
-        worth: np.ndarray,
-        use: np.ndarray,
-        arrivals: np.ndarray,
-        capacity: np.ndarray,
-        allowed: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Solve for offers λ_j s_ji, in units that bring every coefficient near 1."""
+    def _simplex(self) -> highspy.HighsSolution:
         if self._highs is None:
             self._highs = highspy.Highs()
             for option, setting in _SOLVER_OPTIONS.items():
                 self._highs.setOptionValue(option, setting)
-        highs, types = self._highs, len(arrivals)
-        arrival_unit = arrivals.max() or 1.0
-        worth_unit = worth.max() or 1.0
-        use_unit = np.maximum(use.max(axis=0), 1e-12)
-        # A type that is not expected still gets a plan, in case it comes.
-        demand = np.maximum(arrivals / arrival_unit, 1e-7)
-        cost = worth.ravel() / worth_unit
-        self._entries[1::2] = (use / use_unit).ravel()
+        highs, scaled = self._highs, self._scaled
         highs.passModel(
-            worth.size,
-            len(self._no_floor),
-            len(self._entries),
-            int(highspy.MatrixFormat.kColwise),
-            int(highspy.ObjSense.kMaximize),
+            len(scaled.cost),
+            len(scaled.row_limit),
+            len(scaled.entries),
+            _BY_COLUMN,
+            _MAXIMISE,
             0.0,
-            cost * (1 + _TIE_BREAK * cost),
+            scaled.cost,
             self._zeros,
-            np.where(allowed < 1, allowed * demand[:, None], np.inf).ravel(),
+            scaled.column_limit,
             self._no_floor,
-            np.concatenate([demand, np.maximum(capacity, 0) / (arrival_unit * use_unit)]),
+            scaled.row_limit,
             self._starts,
             self._rows,
-            self._entries,
+            scaled.entries,
             self._continuous,
         )
         if self._basis is not None:
@@ -123,12 +140,89 @@ class AllocationLP:
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             highs.clearSolver()  # the old basis can be singular under the new rates
             highs.run()
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            raise RuntimeError(f"HiGHS did not solve the LP: {highs.getModelStatus().name}.")
+            if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+                raise RuntimeError(f"HiGHS did not solve the LP: {highs.getModelStatus().name}.")
         self._basis = highs.getBasis()
-        solution = highs.getSolution()
-        shares = np.array(solution.col_value).reshape(worth.shape) / demand[:, None]
-        shares[shares < 1e-9] = 0.0
-        shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1.0)
-        prices = np.maximum(solution.row_dual[types:], 0.0) * worth_unit / use_unit
-        return shares, prices
+        return highs.getSolution()
+
+
+@kernel
+def _favourites_fit(
+    rates: np.ndarray,
+    eligible: np.ndarray,
+    revenue: np.ndarray,
+    impressions: np.ndarray,
+    arrivals: np.ndarray,
+    capacity: np.ndarray,
+    shares: np.ndarray,
+) -> bool:
+    """Give every type its favourite, and say whether that is allowed: then it is optimal."""
+    for customer in range(len(arrivals)):
+        best, highest = -1, -1.0
+        for resource in range(len(capacity)):
+            worth = rates[customer, resource] * revenue[resource]
+            if worth > highest and eligible[customer, resource] > 0 and capacity[resource] > 0:
+                best, highest = resource, worth
+        if best >= 0:
+            if eligible[customer, best] < 1:
+                return False
+            shares[customer, best] = 1.0
+    for resource in range(len(capacity)):
+        used = 0.0
+        for customer in range(len(arrivals)):
+            use = 1.0 if impressions[resource] else rates[customer, resource]
+            used += arrivals[customer] * shares[customer, resource] * use
+        if used > max(capacity[resource], 0.0):
+            return False
+    return True
+
+
+@kernel
+def _scale(
+    rates: np.ndarray,
+    eligible: np.ndarray,
+    revenue: np.ndarray,
+    impressions: np.ndarray,
+    arrivals: np.ndarray,
+    capacity: np.ndarray,
+    cost: np.ndarray,
+    column_limit: np.ndarray,
+    row_limit: np.ndarray,
+    entries: np.ndarray,
+    price_unit: np.ndarray,
+) -> None:
+    types, resources = rates.shape
+    arrival_unit = worth_unit = 1e-100
+    for customer in range(types):
+        arrival_unit = max(arrival_unit, arrivals[customer])
+        for resource in range(resources):
+            worth_unit = max(worth_unit, rates[customer, resource] * revenue[resource])
+    for customer in range(types):
+        # A type that is not expected still gets a plan, in case it comes.
+        row_limit[customer] = max(arrivals[customer] / arrival_unit, 1e-7)
+    for resource in range(resources):
+        use_unit = 1.0 if impressions[resource] else 1e-12
+        for customer in range(types):
+            use_unit = max(use_unit, rates[customer, resource])
+        row_limit[types + resource] = max(capacity[resource], 0.0) / (arrival_unit * use_unit)
+        price_unit[resource] = worth_unit / use_unit
+        for customer in range(types):
+            column, rate = customer * resources + resource, rates[customer, resource]
+            worth = rate * revenue[resource] / worth_unit
+            allowed = eligible[customer, resource] if capacity[resource] > 0 else 0.0
+            cost[column] = worth * (1 + _TIE_BREAK * worth)
+            column_limit[column] = allowed * row_limit[customer] if allowed < 1 else np.inf
+            entries[2 * column + 1] = 1.0 if impressions[resource] else rate / use_unit
+
+
+@kernel
+def _unscale(shares: np.ndarray, demand: np.ndarray) -> None:
+    """Turn offers into shares, without the solver's rounding errors."""
+    for customer in range(shares.shape[0]):
+        total = 0.0
+        for resource in range(shares.shape[1]):
+            share = shares[customer, resource] / demand[customer]
+            shares[customer, resource] = share if share >= 1e-9 else 0.0
+            total += shares[customer, resource]
+        for resource in range(shares.shape[1]):
+            shares[customer, resource] /= max(total, 1.0)

@@ -129,6 +129,7 @@ class Audit:
         if sets.printed:
             level = math.log(4 * sets.rates.shape[2] * t) + sets.level
             return revenue.max() * math.sqrt(32 * t * level)
-        # Two survivors may disagree on each resource's clicks by its own margin, so margins add.
+        # A candidate and the optimist may each miss a resource's clicks by its margin, on opposite
+        # sides. The errors of different resources need not cancel, so their margins add.
         variance = (self._offers * sets.optimistic * (1 - sets.optimistic)).sum(axis=0)
-        return revenue @ [bernstein.py_func(each, sets.level) for each in variance]
+        return 2 * revenue @ [bernstein.py_func(each, sets.level) for each in variance]
