@@ -12,7 +12,7 @@ from replay.report.answer import number
 _ROUND_STEPS = (1, 2, 5, 10)
 # In characters, along an interval plot in a table.
 _ROOM_FOR_LABELS = 42
-_SUFFIXES = ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k"))
+_SUFFIXES = ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k"))
 
 
 @dataclass(frozen=True)
@@ -87,4 +87,4 @@ def _ticks(first: int, last: int, step: float) -> list[tuple[float, str]]:
 def compact(value: float) -> str:
     """``25k`` for 25,000."""
     size, suffix = next((each for each in _SUFFIXES if abs(value) >= each[0]), (1, ""))
-    return f"{value / size:g}{suffix}"
+    return f"{value / size:.12g}{suffix}"

@@ -31,7 +31,8 @@ class Spot:
 class Chart:
     """One pair of axes. ``alternative`` says in words what it shows.
 
-    Each method adds a part with the CSS classes ``css``, and leaves out points that are NaN.
+    Each method adds a part with the CSS classes ``css`` on top of the earlier ones, and leaves out
+    points that are NaN.
     """
 
     x: Axis
@@ -46,6 +47,7 @@ class Chart:
         self._add(f"line {css}", self._points(x, y))
 
     def area(self, x: ArrayLike, low: ArrayLike, high: ArrayLike, css: str) -> None:
+        x = np.where(np.isnan(low) | np.isnan(high), np.nan, x)
         self._add(css, self._points(x, low) + self._points(x, high)[::-1])
 
     def whisker(self, x: float, estimate: Estimate, css: str) -> None:
@@ -71,13 +73,14 @@ class Key:
 
     css: str
     label: str
+    detail: str = ""
     policy: bool = True
 
 
 @dataclass(frozen=True)
 class Figure:
-    """Charts that share a legend. ``remark`` says what is left out, or why there is no chart."""
+    """Charts that share a legend. ``remarks`` say what is left out, or why there is no chart."""
 
     charts: Sequence[Chart] = ()
     keys: Sequence[Key] = ()
-    remark: str = ""
+    remarks: Sequence[str] = ()

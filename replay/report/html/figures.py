@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from replay.report.answer import number, span
+from replay.report.answer import span
 from replay.report.exhibits import Curves
 from replay.report.html.axis import PERCENT, Axis, compact, covering, timeline
 from replay.report.html.chart import Chart, Figure, Key
 from replay.report.html.styles import Style
-from replay.report.html.tables import amount, budget_order, ends, percent, revenue_digits, swept
+from replay.report.html.tables import budget_order, ends, revenue_digits
+from replay.report.html.words import amount, as_given, counted, percent
 from replay.report.model import PolicyResult, Report
 
 Styles = Mapping[str, Style]
@@ -20,10 +21,14 @@ Drawn = tuple[PolicyResult, Curves, str]
 # With more policies than this, intervals hide each other, so each policy gets a chart.
 _MOST_OVERLAID = 5
 _MOST_SWEEP_LABELS = 6
+_BAR_GAP = 0.06
 
 
 def _drawn(report: Report, styles: Styles) -> list[Drawn]:
-    """Each policy with its curves and CSS class, in the ranking's order."""
+    """Each policy with its curves and CSS class, in the ranking's order.
+
+    Drawn in this order, the solid line lies lowest, and dashed ones on the same path still show.
+    """
     both = zip(report.policies, report._exhibits.curves, strict=True)
     named = {policy.name: (policy, curves) for policy, curves in both}
     return [(*named[name], style.css) for name, style in styles.items()]
@@ -51,9 +56,11 @@ def regret(report: Report, styles: Styles) -> Figure:
             chart.title, chart.subtitle = group[0][0].name, span(group[0][0].regret, digits)
             for path in paths.values():
                 chart.line(steps, path[0], "other")
-        for policy, _, css in reversed(group):
-            value, low, high = paths[css]
+        for *_, css in group:
+            _, low, high = paths[css]
             chart.area(steps, low, high, f"band {css}")
+        for policy, _, css in group:
+            value = paths[css][0]
             chart.line(steps, value, css)
             if policy.switch is not None:
                 step = policy.switch.step
@@ -62,43 +69,46 @@ def regret(report: Report, styles: Styles) -> Figure:
         charts.append(chart)
     keys = [Key("other", "the other policies", policy=False)] if apart else _keys(drawn)
     keys += [
-        Key(f"switch {css}", f"{policy.name} switches at step {policy.switch.step:,}", policy=False)
+        Key(f"switch {css}", policy.name, f"typical switch, step {switch.step:,}", policy=False)
         for policy, _, css in drawn
-        if policy.switch is not None
+        if (switch := policy.switch) is not None
     ]
     return Figure(charts, keys)
 
 
 def burn_down(report: Report, styles: Styles) -> Figure:
     drawn, steps, charts = _drawn(report, styles), _steps(report), []
+    used = np.array([np.insert(curves.used, 0, 0, axis=0) for _, curves, _ in drawn])
     for index in budget_order(report):
         budget = report.budgets[index]
         if not budget.capacity:
             continue
-        left = [
-            1 - np.insert(curves.used[:, index], 0, 0) / budget.capacity for _, curves, _ in drawn
-        ]
-        finals = "; ".join(
-            f"{policy.name} {percent(path[-1])}"
-            for (policy, *_), path in zip(drawn, left, strict=True)
-        )
+        left = 1 - used[..., index] / budget.capacity
+        finals = "; ".join(map("{} {}".format, styles, map(percent, left[:, -1])))
         chart = Chart(
             timeline(steps[-1], 5),
-            replace(PERCENT, title="capacity left"),
+            replace(PERCENT, title="share left"),
             f"Capacity left of {budget.name} over the arrivals. At the end: {finals}.",
             budget.name,
-            f"{amount(budget.capacity)} {budget.unit}",
+            f"capacity {amount(budget.capacity)} {budget.unit}",
         )
         chart.line([0, steps[-1]], [1, 0], "guide")
-        for (*_, css), path in zip(drawn[::-1], left[::-1], strict=True):
-            chart.line(steps, path, css)
+        for rank, (*_, css) in enumerate(drawn):
+            chart.line(steps, left[rank], css if rank < _MOST_OVERLAID else f"{css} faint")
         charts.append(chart)
     if not charts:
-        return Figure(remark="No resource has a limited capacity to spend.")
-    remark = ""
+        return Figure(remarks=["No resource has a limited capacity to spend."])
+    remarks = []
+    if len(drawn) > _MOST_OVERLAID:
+        remarks.append(
+            f"Policies after the best {_MOST_OVERLAID} are faint: point at a name to pick it out."
+        )
+    if (np.diff(used, axis=1) < -1e-9).any():
+        remarks.append("Use is estimated, so a line can rise, but is never drawn above 100%.")
     if rest := len(report.budgets) - len(charts):
-        remark = f"Left out: {rest:,} resource{'s' * (rest > 1)} with unlimited or no capacity."
-    return Figure(charts, [*_keys(drawn), Key("guide", "even pace", policy=False)], remark)
+        remarks.append(f"Left out: {counted(rest, 'resource')} with no limit or no capacity.")
+    keys = [*_keys(drawn), Key("guide", "even pace", policy=False)]
+    return Figure(charts, keys, remarks)
 
 
 def surviving(report: Report, styles: Styles) -> Figure:
@@ -107,17 +117,18 @@ def surviving(report: Report, styles: Styles) -> Figure:
         (p, np.insert(c.surviving, 0, 1), css) for p, c, css in drawn if c.surviving is not None
     ]
     if not alive:
-        return Figure(remark="None of these policies keeps a set of candidates.")
+        return Figure(remarks=["No policy here keeps a set of candidates."])
     finals = "; ".join(f"{policy.name} {percent(path[-1])}" for policy, path, _ in alive)
     chart = Chart(
         timeline(steps[-1], 6),
         replace(PERCENT, title="candidates alive"),
         f"The share of candidates alive over the arrivals. At the end: {finals}.",
     )
-    for _, path, css in reversed(alive):
+    for _, path, css in alive:
         chart.line(steps, path, css)
-    keys = [Key(css, f"{policy.name}: {percent(path[-1])} left") for policy, path, css in alive]
-    return Figure([chart], keys, "The other policies keep none." * (len(alive) < len(drawn)))
+    keys = [Key(css, policy.name, f"{percent(path[-1])} left") for policy, path, css in alive]
+    remarks = ["The other policies keep no set of candidates."] if len(alive) < len(drawn) else []
+    return Figure([chart], keys, remarks)
 
 
 def weights(report: Report, styles: Styles) -> Figure:
@@ -125,7 +136,7 @@ def weights(report: Report, styles: Styles) -> Figure:
     drawn = _drawn(report, styles)
     weighed = [(p, c.weights, css) for p, c, css in drawn if c.weights is not None]
     if not weighed:
-        return Figure(remark="Live runs see every outcome, so they need no weights.")
+        return Figure(remarks=["Live runs see every outcome, so they need no weights."])
     counts = np.nan_to_num([rows for _, rows, _ in weighed], posinf=0)
     powers = np.log2(report._exhibits.weight_edges)
     filled = np.flatnonzero(counts.any(axis=0))
@@ -136,21 +147,25 @@ def weights(report: Report, styles: Styles) -> Figure:
         facts = _weight_facts(policy)
         chart = Chart(x, y, f"Importance weights of {policy.name}: {facts}.", policy.name, facts)
         for index in np.flatnonzero(rows > 0):
-            height = math.log10(max(rows[index], 1))
-            chart.area(
-                powers[index : index + 2] + np.array([0.06, -0.06]), y.low, height, f"bar {css}"
-            )
+            sides = powers[index] + _BAR_GAP, powers[index + 1] - _BAR_GAP
+            chart.area(sides, y.low, math.log10(max(rows[index], 1)), f"bar {css}")
         charts.append(chart)
-    first, last = report._exhibits.weight_edges[[1, -2]]
-    remark = f"Weights below {first:g} share one bar, as do those from {last:,g} up."
-    return Figure(charts, remark=f"{remark} Rows with no weight are left out.")
+    remarks = ["A bar includes its left edge. Rows that a policy gives no weight are left out."]
+    if counts[:, 0].any():
+        remarks.append(f"Weights below {_power_of_two(int(powers[1]))} share one bar.")
+    if counts[:, -1].any():
+        remarks.append(f"Weights from {_power_of_two(int(powers[-2]))} up share one bar.")
+    return Figure(charts, remarks=remarks)
+
+
+def _power_of_two(power: int) -> str:
+    return f"{2**power:,}" if power >= 0 else f"1/{2**-power}"
 
 
 def _weight_axis(low: float, high: float) -> Axis:
-    every = math.ceil((high - low) / 5)
+    every = math.ceil((high - low) / (5 if high < 10 else 3))
     powers = [power for power in range(int(low), int(high) + 1) if power % every == 0]
-    ticks = [(power, f"{2**power:,}" if power >= 0 else f"1/{2**-power}") for power in powers]
-    return Axis(low, high, ticks, "weight")
+    return Axis(low, high, [(power, _power_of_two(power)) for power in powers], "weight")
 
 
 def _count_axis(most: float) -> Axis:
@@ -164,14 +179,14 @@ def _weight_facts(policy: PolicyResult) -> str:
     assert policy.weights is not None
     weights = policy.weights
     facts = [
-        f"largest {amount(max(weights.largest, default=0))}",
-        f"{number(weights.effective_clicks, 0)} effective clicks",
+        f"largest weight {amount(max(weights.largest, default=0))}",
+        counted(weights.effective_clicks, "effective click"),
     ]
     if weights.unsupported_share > 0:
         facts.append(f"{percent(weights.unsupported_share)} of offers unsupported")
     if weights.cut_share > 0:
         facts.append(f"{percent(weights.cut_share)} of weight cut")
-    return ", ".join(facts)
+    return "; ".join(facts)
 
 
 def sweep(report: Report, styles: Styles) -> Figure:
@@ -183,9 +198,11 @@ def sweep(report: Report, styles: Styles) -> Figure:
     values = list(benchmark) if textual else sorted(benchmark)
     revenue = {(point.policy, point.value): point.revenue for point in report.sweep}
     names = [name for name in styles if (name, values[0]) in revenue]
-    apart, parameter = len(names) > _MOST_OVERLAID, report.sweep[0].parameter
+    parameter = report.sweep[0].parameter
+    # A single value has no lines, and would leave only colour to tell the dots apart.
+    apart = len(names) > _MOST_OVERLAID or len(values) == 1
     places = np.arange(len(values))
-    labels = list(enumerate(map(swept, values)))[:: math.ceil(len(values) / _MOST_SWEEP_LABELS)]
+    labels = list(enumerate(map(as_given, values)))[:: math.ceil(len(values) / _MOST_SWEEP_LABELS)]
     x = Axis(-0.4, len(values) - 0.6, labels, parameter)
     y = covering([*benchmark.values(), *ends(revenue.values())], 5 if apart else 8, "revenue")
     charts = []
@@ -205,5 +222,6 @@ def sweep(report: Report, styles: Styles) -> Figure:
                 chart.whisker(place, estimate, styles[name].css)
         charts.append(chart)
     keys = [] if apart else [Key(styles[name].css, name) for name in names]
-    remark = f"Policies with no parameter {parameter} are left out." * (len(names) < len(styles))
-    return Figure(charts, [*keys, Key("guide", "benchmark", policy=False)], remark)
+    keys.append(Key("guide", "benchmark", policy=False))
+    remark = f"Policies without the parameter “{parameter}” are left out."
+    return Figure(charts, keys, [remark] if len(names) < len(styles) else [])

@@ -6,13 +6,16 @@ import numpy as np
 
 from replay.report.html.axis import PERCENT, timeline
 from replay.report.html.chart import Chart, Figure
-from replay.report.html.tables import percent
+from replay.report.html.words import percent
 from replay.report.model import Report
 
 _MOST_TYPES = 16
 _SHADES = 4
+# Windows with fewer arrivals a band would show chance as if it were a shift.
+_ARRIVALS_PER_BAND = 25
+_FEWEST_WINDOWS = 10
 # A band thinner than this share of the chart's height has no room for its number.
-_LABELLED_SHARE = 0.04
+_LABELLED_SHARE = 0.03
 
 
 @dataclass(frozen=True)
@@ -32,23 +35,28 @@ def type_groups(report: Report) -> dict[str, np.ndarray]:
     return groups | ({"rest": order[kept:]} if kept < len(order) else {})
 
 
-def grouping_remark(groups: dict[str, np.ndarray]) -> str:
+def grouping_remarks(groups: dict[str, np.ndarray]) -> list[str]:
     if "rest" not in groups:
-        return ""
-    return f"The {len(groups['rest']):,} rarest types are pooled as “rest”."
+        return []
+    return [f"The {len(groups['rest']):,} rarest types are pooled as “rest”."]
 
 
 def arrivals(report: Report) -> Mix:
     exhibits, groups = report._exhibits, type_groups(report)
     overall = exhibits.arrived[-1] / exhibits.arrived[-1].sum()
-    types = [(index + 1, name, overall[index]) for index, name in enumerate(exhibits.types)]
+    # The description of a cluster starts with its number already.
+    types = [
+        (label, description.removeprefix(f"{label}: "), overall[label - 1])
+        for label, description in enumerate(exhibits.types, 1)
+    ]
     if len(types) == 1:
-        return Mix(Figure(remark="All customers are one type, so the mix never changes."), types)
-    counts = np.diff(exhibits.arrived, axis=0, prepend=0)
+        return Mix(Figure(remarks=["All customers are one type, so the mix never changes."]), types)
+    ends = _window_ends(exhibits.marks, len(groups))
+    counts = np.diff(exhibits.arrived[ends], axis=0, prepend=0)
     shares = np.array([counts[:, group].sum(axis=1) for group in groups.values()])
     shares = shares / np.maximum(shares.sum(axis=0), 1e-300)
     tops = 1 - shares.cumsum(axis=0) + shares
-    edges = np.insert(exhibits.marks, 0, 0)
+    edges = np.insert(exhibits.marks[ends], 0, 0)
     middles = (edges[:-1] + edges[1:]) / 2
     moved = int(np.ptp(shares, axis=1).argmax())
     chart = Chart(
@@ -58,16 +66,28 @@ def arrivals(report: Report) -> Mix:
         f"most, from {percent(shares[moved].min())} to {percent(shares[moved].max())}.",
     )
     steps = np.concatenate([[0], middles, edges[-1:]])
-    for order, (label, share, top) in enumerate(zip(groups, shares, tops, strict=True)):
+    bands = zip(groups, shares, tops, _label_windows(shares), strict=True)
+    for order, (label, share, top, window) in enumerate(bands):
         low, high = (np.pad(edge, 1, mode="edge") for edge in (top - share, top))
         chart.area(steps, low, high, f"layer shade{order % _SHADES}")
-        place = _roomiest(share)
-        if share[place] >= _LABELLED_SHARE:
-            chart.spot(middles[place], top[place] - share[place] / 2, "tag", label)
-    return Mix(Figure([chart], remark=grouping_remark(groups)), types)
+        if share[window] >= _LABELLED_SHARE:
+            chart.spot(middles[window], top[window] - share[window] / 2, "tag", label)
+    remarks = grouping_remarks(groups)
+    if report.estimator == "live":
+        remarks.append("These are the arrivals of the first run.")
+    return Mix(Figure([chart], remarks=remarks), types)
 
 
-def _roomiest(share: np.ndarray) -> int:
-    """Where a band stays thick for three windows on end, away from the chart's sides."""
-    padded = np.pad(share, 1)
-    return int(np.min([padded[:-2], padded[1:-1], padded[2:]], axis=0).argmax())
+def _window_ends(marks: np.ndarray, bands: int) -> np.ndarray:
+    """The indices of the marks at which a window ends."""
+    windows = min(max(int(marks[-1]) // (_ARRIVALS_PER_BAND * bands), _FEWEST_WINDOWS), len(marks))
+    return np.arange(1, windows + 1) * len(marks) // windows - 1
+
+
+def _label_windows(shares: np.ndarray) -> np.ndarray:
+    """Labels line up where the bands are most even, but one without room there goes where its
+    band is thickest. ``shares`` is by band and window."""
+    side = shares.shape[1] // 10
+    inner = shares[:, side : shares.shape[1] - side]
+    common = np.sqrt(inner).sum(axis=0).argmax()
+    return side + np.where(inner[:, common] >= _LABELLED_SHARE, common, inner.argmax(axis=1))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from replay.report.answer import ranked
-from replay.report.html.mix import grouping_remark, type_groups
+from replay.report.html.mix import grouping_remarks, type_groups
 from replay.report.model import Report
 
 _MOST_RESOURCES = 10
@@ -23,21 +23,24 @@ class Row:
 @dataclass(frozen=True)
 class Heatmaps:
     """``columns`` has each type's description by its label, and ``rows`` a table by policy.
-    Shares are of a type's arrivals, or of its offers where ``of_offers`` is set."""
+    Shares are of a type's arrivals, or of its offers where ``of_offers`` is set. The share
+    ``darkest`` is the largest of any single resource."""
 
     columns: dict[str, str]
     rows: dict[str, list[Row]]
     of_offers: bool
-    remark: str
+    darkest: float
+    remarks: list[str]
 
 
 def heatmaps(report: Report) -> Heatmaps:
     exhibits, groups = report._exhibits, type_groups(report)
-    # Rejection sampling counts offers on the rows that it keeps, a number unknown by type.
-    of_offers = report.estimator == "rejection"
+    # Rejection sampling counts offers on the rows that it keeps, and live runs can each have
+    # arrivals of their own. Neither number is known by type.
+    of_offers = report.estimator in ("rejection", "live")
     if not all(np.isfinite(curves.offers).all() for curves in exhibits.curves):
         remark = "The runs have different customer types, so their offers cannot be averaged."
-        return Heatmaps({}, {}, of_offers, remark)
+        return Heatmaps({}, {}, of_offers, 1.0, [remark])
     arrivals = np.array([exhibits.arrived[-1, group].sum() for group in groups.values()])
     names, rows = [budget.name for budget in report.budgets], {}
     for policy, curves in zip(report.policies, exhibits.curves, strict=True):
@@ -47,11 +50,12 @@ def heatmaps(report: Report) -> Heatmaps:
         label: exhibits.types[group[0]] if len(group) == 1 else f"{len(group):,} types"
         for label, group in groups.items()
     }
-    remark = grouping_remark(groups)
+    remarks = grouping_remarks(groups)
     if len(names) > _MOST_RESOURCES + 1:
-        remark += f" Each table names the {_MOST_RESOURCES} resources that its policy offered most."
+        remarks.append(f"Each table names up to {_MOST_RESOURCES} resources, the most offered.")
     best_first = {policy.name: rows[policy.name] for policy in ranked(report.policies)}
-    return Heatmaps(columns, best_first, of_offers, remark.strip())
+    single = [max(row.shares) for table in rows.values() for row in table if not row.pooled]
+    return Heatmaps(columns, best_first, of_offers, max(single, default=1.0), remarks)
 
 
 def _rows(names: list[str], offers: np.ndarray, totals: np.ndarray) -> list[Row]:
@@ -59,7 +63,9 @@ def _rows(names: list[str], offers: np.ndarray, totals: np.ndarray) -> list[Row]
     shares = np.divide(offers, totals, out=np.zeros(offers.shape), where=totals > 0)
     shown, rest = np.arange(len(names)), np.arange(0)
     if len(names) > _MOST_RESOURCES + 1:
-        shown, rest = np.split(np.argsort(-offers.sum(axis=1), kind="stable"), [_MOST_RESOURCES])
+        overall = offers.sum(axis=1)
+        named = min(int(np.count_nonzero(overall)), _MOST_RESOURCES)
+        shown, rest = np.split(np.argsort(-overall, kind="stable"), [named])
     rows = [Row(names[index], shares[index].tolist()) for index in shown]
     if len(rest):
         rows.append(Row(f"{len(rest):,} others", shares[rest].sum(axis=0).tolist(), pooled=True))

@@ -1,20 +1,15 @@
 """Filling the page's templates."""
 
-import re
 from functools import cache
-from html import escape as escape_markup
+from html import escape
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from replay.report import answer
-from replay.report.html import figures, mix, offers, tables
+from replay.report.html import figures, mix, offers, tables, words
 from replay.report.html.chart import GRID
 from replay.report.html.styles import styles_of
 from replay.report.model import Report
-from replay.terminal import escape
-
-# Direction overrides would reverse the sentence around a name, and UTF-8 has no lone surrogates.
-_UNSHOWABLE = re.compile("[\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def render(report: Report) -> str:
@@ -25,7 +20,7 @@ def render(report: Report) -> str:
 def render_for_notebook(report: Report) -> str:
     """The page in a frame, which keeps its CSS in and the notebook's CSS and MathJax out."""
     # Inside such a frame, a link to a section would resolve against the notebook's address.
-    page = escape_markup(_fill(report, links=False))
+    page = escape(_fill(report, links=False))
     return (
         '<div style="height:720px;resize:vertical;overflow:hidden;padding-bottom:12px">'
         '<iframe title="replay report" sandbox="" style="width:100%;height:100%;border:0" '
@@ -45,6 +40,7 @@ def _fill(report: Report, links: bool) -> str:
         ranking=tables.ranking(report),
         pairs=tables.pairs(report),
         budget_order=tables.budget_order(report),
+        sweep_rows=tables.sweep(report),
         sweep=figures.sweep(report, styles),
         regret=figures.regret(report, styles),
         burn_down=figures.burn_down(report, styles),
@@ -61,7 +57,7 @@ def _environment() -> Environment:
     environment = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
-        finalize=_visible,
+        finalize=words.visible,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
@@ -72,15 +68,10 @@ def _environment() -> Environment:
         number=answer.number,
         span=answer.span,
         verdict=answer.verdict_in_words,
-        amount=tables.amount,
-        percent=tables.percent,
-        swept=tables.swept,
+        amount=words.amount,
+        counted=words.counted,
+        percent=words.percent,
+        as_given=words.as_given,
+        pieces=words.pieces,
     )
     return environment
-
-
-def _visible(value: object) -> object:
-    """Spell out the characters that a browser would drop or obey. Escaping comes after this."""
-    if not isinstance(value, str) or hasattr(value, "__html__"):
-        return value
-    return _UNSHOWABLE.sub(lambda found: f"\\u{ord(found[0]):04x}", escape(value))

@@ -7,8 +7,19 @@ from replay.report.model import Report
 
 # Okabe and Ito's colour-blind-safe palette, with indigo for the yellow that fades on white.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#332288", "#e69f00", "#56b4e9")
-# The two lengths share no factor, so 42 policies pass before a pairing repeats.
-_DASHES = ("none", "8 3", "2 2.5", "9 2.5 2 2.5", "4 4", "8 2 2 2 2 2")
+# The dashes alone tell ten policies apart, and 70 pass before a pairing with a colour repeats.
+_DASHES = (
+    "none",
+    "8 3",
+    "2 2.5",
+    "9 2.5 2 2.5",
+    "4 4",
+    "8 2 2 2 2 2",
+    "17 3",
+    "2 7",
+    "5 2 5 8",
+    "2 2 2 7",
+)
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
-from replay.report.answer import digits_for, number, ranked
+from replay.report.answer import digits_for, ranked
 from replay.report.html.axis import Axis, rounded
-from replay.report.model import Comparison, Estimate, PolicyResult, Report
+from replay.report.model import Comparison, Estimate, PolicyResult, Report, SweepPoint
 
 Row = TypeVar("Row")
 
@@ -28,7 +28,7 @@ def ranking(report: Report) -> Plotted[PolicyResult]:
 
 def pairs(report: Report) -> Plotted[Comparison]:
     """Each pair with its higher-ranked policy first, and the leader's pairs at the top."""
-    rank = {policy.name: place for place, policy in enumerate(ranked(report.policies))}
+    rank = _ranks(report)
     rows = [each if rank[each.a] < rank[each.b] else _turned(each) for each in report.comparisons]
     rows.sort(key=lambda pair: (rank[pair.a], rank[pair.b]))
     return Plotted(rows, rounded([0, *ends(pair.difference for pair in rows)]))
@@ -40,6 +40,16 @@ def _turned(pair: Comparison) -> Comparison:
     if pair.verdict == "undecided":
         return turned
     return replace(turned, verdict="b" if pair.verdict == "a" else "a")
+
+
+def sweep(report: Report) -> list[SweepPoint]:
+    """Values in the order given, and within each the policies as the ranking has them."""
+    values, rank = [point.value for point in report.sweep], _ranks(report)
+    return sorted(report.sweep, key=lambda point: (values.index(point.value), rank[point.policy]))
+
+
+def _ranks(report: Report) -> dict[str, int]:
+    return {policy.name: place for place, policy in enumerate(ranked(report.policies))}
 
 
 def budget_order(report: Report) -> list[int]:
@@ -62,18 +72,3 @@ def revenue_digits(report: Report) -> int:
     """Decimals for every amount of revenue, so that a column lines up."""
     amounts = ends([report.benchmark, *(policy.revenue for policy in report.policies)])
     return digits_for(max(filter(math.isfinite, amounts), default=0))
-
-
-def amount(value: float) -> str:
-    """A count that may be fractional: whole from 10 up."""
-    return number(value, 0 if abs(value) >= 10 or value % 1 == 0 else 1)
-
-
-def percent(share: float) -> str:
-    if not math.isfinite(share):
-        return "n/a"
-    return "<1%" if 0 < share < 0.005 else f"{share:z.0%}"
-
-
-def swept(value: float | str) -> str:
-    return value if isinstance(value, str) else f"{value:g}"
