@@ -63,7 +63,7 @@ class Chart:
         return np.rint(GRID * places[~np.isnan(places).any(axis=1)]).astype(int).tolist()
 
     def _add(self, css: str, points: list[list[int]]) -> None:
-        if len(points) > 1:
+        if any(point != points[0] for point in points):
             self.paths.append((css, "M" + " ".join(f"{x},{y}" for x, y in points)))
 
 
