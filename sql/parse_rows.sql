@@ -1,5 +1,5 @@
 -- Each row of the input with its roles parsed. A value that cannot be read is NULL.
-CREATE VIEW parsed AS
+CREATE {{kind}} parsed AS
 SELECT
     *,
     {{resource}} AS resource,

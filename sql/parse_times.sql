@@ -13,9 +13,20 @@ CREATE MACRO is_iso(cell) AS regexp_full_match(
     cell, '\d{4}-\d\d-\d\d([T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d(:?\d\d)?)?)?'
 );
 
+CREATE MACRO iso_has_zone(cell) AS regexp_matches(cell, ':.*[Z+-]');
+
+-- Times that state no zone are in the connection's TimeZone.
+CREATE MACRO from_iso(cell) AS epoch_us(try_cast(cell AS TIMESTAMPTZ))::DOUBLE;
+
+-- 20240131T140500 with separators, and Wed Jan 31 14:05:00 2024 with its year before the time.
+CREATE MACRO date_then_clock(cell) AS regexp_replace(
+    regexp_replace(cell, '^(\d{4})(\d\d)(\d\d)[T ](\d\d):?(\d\d):?(\d\d)', '\1-\2-\3 \4:\5:\6'),
+    '^\w{3} (\w{3}) +(\d\d?) (\d\d:.*) (\d{4})$', '\1 \2 \4 \3'
+);
+
 -- The date, time of day, AM or PM, and zone of any other spelling. A weekday is passed over.
 CREATE MACRO time_parts(cell) AS regexp_extract(
-    replace(cell, chr(8239), ' '),
+    date_then_clock(replace(cell, chr(8239), ' ')),
     '(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?'
     || '(\d{1,4}[-/. ]+(?:\d{1,2}|[a-z]{3,9})[-/., ]+\d{1,4}|[a-z]{3,9}\.? \d{1,2},? \d{4})'
     || '(?:[T,: ]+(\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?) ?([AP]M\b)? ?(\S*))?$',
@@ -63,11 +74,10 @@ CREATE MACRO iso_zone(zone) AS CASE
     }[upper(zone)]
 END;
 
--- Times that state no zone are in the connection's TimeZone.
-CREATE MACRO as_time(cell, date_order) AS epoch_us(try_cast(CASE
+CREATE MACRO as_time(cell, date_order) AS from_iso(CASE
     WHEN is_iso(cell) THEN cell
     ELSE [time_parts(tidy(cell))].apply(lambda part:
         as_date(part.day, date_order)::VARCHAR || ' '
         || iso_clock(part.clock, part.half) || iso_zone(part.zone)
     )[1]
-END AS TIMESTAMPTZ))::DOUBLE;
+END);

@@ -5,9 +5,7 @@ WITH cells AS (
         source_row,
         {{text}} AS cell,
         CASE
-            WHEN is_iso(cell) THEN {
-                day: '', zoned: regexp_matches(cell[20:], '[Z+-]'), kind: 'date'
-            }
+            WHEN is_iso(cell) THEN {day: '', zoned: iso_has_zone(cell), kind: 'date'}
             WHEN regexp_full_match(cell, '[+-]?[\d.,]+([eE][+-]?\d+)?')
                 AND NOT is_ambiguous_date(cell) AND time_parts(cell).day = ''
                 THEN {day: '', zoned: false, kind: 'number'}

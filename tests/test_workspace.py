@@ -141,13 +141,16 @@ def test_reopening_imports_little(folder):
     code = """
 with Workspace(sys.argv[1]) as workspace:
     list(workspace.current()[0].batches(features=["city"]))
-print({"pandas", "scipy", "sklearn"} & set(sys.modules))
+from replay.logs import read_table
+print({"pandas", "pyarrow", "scipy", "sklearn", "replay.logs.raw"} & set(sys.modules))
 """
     assert command(code, folder).stdout.strip() == "set()"
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
-def test_batches_cover_any_range_in_time_order(shuffled, tmp_path):
+def test_batches_cover_any_range_in_time_order(shuffled, tmp_path, monkeypatch):
+    # The long log's path, in several of DuckDB's row groups.
+    monkeypatch.setattr("replay.logs.load.KEPT_CELLS", 0)
     rows = 400_000
     times = np.random.default_rng(0).integers(0, 50_000, rows)
     frame = uniform_log(rows).with_columns(time=times if shuffled else np.sort(times))

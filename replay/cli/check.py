@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -35,6 +35,7 @@ def check(
       replay check shown.csv --clicks clicked.csv --window 30m
     """
     from replay.logs import check as check_log
+    from replay.terminal import escape
 
     check_outputs([json_path], [*logs, options["clicks"], options["schedule"]])
     report = check_log(list(logs), **options)
@@ -45,7 +46,7 @@ def check(
         _show(report)
     for label, notices in (("Warning", report.warnings), ("Error", report.errors)):
         for notice in notices:
-            click.echo(f"{label} ({notice.code}): {_printable(notice.message)}", err=True)
+            click.echo(f"{label} ({notice.code}): {escape(notice.message)}", err=True)
     if json_path not in (None, "-"):
         write_text(str(json_path), text)
     if not report.ok:
@@ -53,60 +54,49 @@ def check(
 
 
 def _show(report: CheckReport) -> None:
+    from replay.logs.names import counted
+    from replay.terminal import escape
+
     for role, choice in report.mapping.items():
-        click.echo(f"{role:<11} {_printable(choice)}")
+        click.echo(f"{role:<11} {escape(choice)}")
     for note in report.notes:
-        click.echo(f"Note: {_printable(note)}")
-    if report.rows is None:
+        click.echo(f"Note: {escape(note)}")
+    if report.rows is None or report.clicks is None:
         return
     click.echo(
-        f"\n{report.rows:,} valid rows of {report.source_rows:,}, with {report.clicks:,} clicks "
-        f"and {len(report.resources):,} resources."
+        f"\n{counted(report.rows, 'valid row')} of {report.source_rows:,}, with "
+        f"{counted(report.clicks, 'click')} and {counted(len(report.resources), 'resource')}."
     )
+    counts = {"rows": ",", "clicks": ","}
+    overlap = {"least propensity": ".3g", "coverage": ".2f", "effective rows": ",.0f"}
     _table(
         "Overlap. Coverage is near 1 if the propensities are right and all customers were reached.",
-        ["resource", "rows", "clicks", "least propensity", "coverage", "effective rows"],
-        ["", ",", ",", ".3g", ".2f", ",.0f"],
+        {"resource": "", **counts, **overlap},
         report.resources,
     )
     _table(
         "Drift in the click rate.",
-        ["from", "to", "rows", "clicks", "click rate"],
-        ["", "", ",", ",", ".2%"],
+        {"from": "", "to": "", **counts, "click rate": ".2%"},
         report.blocks,
     )
     _table(
         "Drift in the features: the share of customers by which a block differs most from the log.",
-        ["feature", "kind", "shift"],
-        ["", "", ".1%"],
+        {"feature": "", "kind": "", "shift": ".1%"},
         report.features,
     )
     if report.ok:
         click.echo("\nNo errors: the log can be replayed.")
 
 
-def _table(title: str, headings: list[str], formats: list[str], rows: Sequence[Any]) -> None:
-    """Print dataclasses whose fields match the headings."""
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
+def _table(title: str, formats: dict[str, str], rows: Sequence[Any]) -> None:
+    """Print dataclasses whose fields match ``formats``, which maps headings to format specs."""
+    from replay.terminal import console, table
 
-    def cells(values: Iterable[Any]) -> list[Text]:
-        pairs = zip(values, formats, strict=True)
-        return [Text("-" if v is None else _printable(format(v, spec))) for v, spec in pairs]
+    def cells(row: Any) -> list[str]:
+        pairs = zip(vars(row).values(), formats.values(), strict=True)
+        return ["-" if value is None else format(value, spec) for value, spec in pairs]
 
-    if not rows:
-        return
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for heading, spec in zip(headings, formats, strict=True):
-        table.add_column(heading, justify="right" if spec else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*cells(vars(row).values()))
-    click.echo(f"\n{title}")
-    Console().print(table)
-
-
-def _printable(text: str) -> str:
-    """Names from a log must not reach the terminal as control codes."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+    if rows:
+        text = [index for index, spec in enumerate(formats.values()) if not spec]
+        click.echo()
+        console().print(table(title, list(formats), map(cells, rows), text))

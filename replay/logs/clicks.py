@@ -10,10 +10,10 @@ from replay.logs.formats.chunks import Reading
 from replay.logs.names import counted, key, keys, listed, shown
 from replay.logs.numbers import click_sql
 from replay.logs.raw import Column, Raw, open_raw
-from replay.logs.roles import USUAL, day_column, find, names
+from replay.logs.roles import IMPRESSION_ID, USUAL, day_column, find, names
 from replay.logs.times import ROW_NUMBERS, Clock, duration, read_clock, require_comparable
 
-_IDS = (keys("impression_id imp_id"), keys("event_id request_id"), keys("id"))
+_IDS = (IMPRESSION_ID, keys("event_id request_id"), keys("id"))
 _CLICK_TIMES = (keys("click_time clicked_at click_timestamp click_ts"), *USUAL["time"])
 
 
@@ -53,7 +53,7 @@ def _id_columns(raw: Raw, clicks: Raw) -> tuple[Column, Column]:
     )
     for ours, theirs in pairs:
         # A clicks table's own `id` numbers the clicks, if another column names the impression.
-        own_id = given is None and clicks.among(_IDS[0]) and theirs != clicks.among(_IDS[0])
+        own_id = given is None and clicks.among(IMPRESSION_ID) not in ([], theirs)
         if len(ours) == len(theirs) == 1 and not own_id:
             return ours[0], theirs[0]
     raise InputError(

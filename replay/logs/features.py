@@ -9,7 +9,7 @@ import polars as pl
 
 from replay.logs.database import run
 from replay.logs.leaks import click_leak, describes_resource
-from replay.logs.names import counted, key, keys, listed, natural, shown, suggestion
+from replay.logs.names import counted, key, keys, listed, lookalikes, natural, shown, suggestion
 from replay.logs.numbers import is_numeric, number_sql
 from replay.logs.raw import Column, Raw
 from replay.logs.roles import USUAL, Roles, named_features, names
@@ -59,6 +59,7 @@ def choose_features(raw: Raw, roles: Roles, id_column: Column | None, rows: int)
         elif not _leaks(raw, feature, values, outcome, named is not None) or named is not None:
             kept.append(feature)
             _report_gaps(raw, feature)
+            _report_spellings(raw, feature, values)
     for reason, left in left_out.items():
         findings.notes.append(f"Left out of the features ({reason}): {listed(left)}.")
     if _DATES in left_out and roles.time is None and raw.reading.options.time is None:
@@ -157,6 +158,15 @@ def _leaks(raw: Raw, feature: Feature, values: pl.Series, rows: pl.DataFrame, na
     else:
         return False
     return True
+
+
+def _report_spellings(raw: Raw, feature: Feature, values: pl.Series) -> None:
+    if feature.kind == "text" and (twins := lookalikes(values.drop_nulls().unique().sort())):
+        raw.reading.findings.warn(
+            "similar_categories",
+            f"These count as different values of {shown(feature.name)}: {listed(twins)}. "
+            "If some are the same, spell them alike.",
+        )
 
 
 def _report_gaps(raw: Raw, feature: Feature) -> None:

@@ -1,7 +1,6 @@
 """The steps from a source to a stored log."""
 
 import json
-from collections import defaultdict
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,11 +10,12 @@ import numpy as np
 from replay.errors import InputError
 from replay.logs.clicks import join_clicks
 from replay.logs.database import MEMORY_MB, literal, path_text, run, statement, workbench
+from replay.logs.doubts import warn_of_absences, warn_of_names, warn_of_repeats
 from replay.logs.eligibility import Eligibility, eligible_sql, find_patterns
 from replay.logs.features import Feature, choose_features
 from replay.logs.findings import Findings
 from replay.logs.formats.chunks import Reading
-from replay.logs.names import key, listed, loose
+from replay.logs.names import abridged, key
 from replay.logs.numbers import click_sql, number_sql
 from replay.logs.options import LogOptions
 from replay.logs.paths import source_names
@@ -25,6 +25,9 @@ from replay.logs.rows import Tally, check_rows, require_few_resources
 from replay.logs.schedule import read_schedule
 from replay.logs.tables import reporting_damage
 from replay.logs.times import ROW_NUMBERS, Clock, read_clock, set_timezone
+
+# A log of up to this many cells is parsed once and kept. A larger one is parsed on every pass.
+KEPT_CELLS = 2_000_000
 
 
 def build(
@@ -74,7 +77,7 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
 
     eligibility = find_patterns(raw, tally.resources, schedule, roles.eligible is not None)
     features = choose_features(raw, roles, id_column, tally.rows)
-    findings.mapping["features"] = ", ".join(feature.name for feature in features) or "none"
+    findings.mapping["features"] = abridged([feature.name for feature in features]) or "none"
     if not persevere:
         findings.raise_errors()
     raw.connection.execute(f"ATTACH {literal(path_text(target))} AS store")
@@ -85,7 +88,10 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
         from replay.logs.propensities import estimate_propensities
 
         estimate_propensities(raw, tally, eligibility, features)
-    _warn_of_resources(raw, tally, eligibility)
+    warn_of_names(raw, roles.action, eligibility.resources)
+    warn_of_absences(raw, eligibility, tally.rows)
+    if id_column is None:
+        warn_of_repeats(raw, tally.rows)
     return {
         "rows": tally.rows,
         "resources": eligibility.resources,
@@ -120,6 +126,7 @@ def _parse_rows(raw: Raw, roles: Roles, clock: Clock, joined: bool) -> None:
     [(resources,)] = run(
         raw.connection,
         "parse_rows",
+        kind="TABLE" if raw.rows * len(raw.columns) <= KEPT_CELLS else "VIEW",
         view="joined" if joined else raw.view,
         resource=roles.action.text if roles.action else "''",
         click="joined_click" if joined else click_sql(raw, roles.click) if roles.click else "0",
@@ -164,35 +171,6 @@ def _store(
         rows=eligibility.rows,
         order="ORDER BY time, source_row" if unordered else "",
     )
-
-
-def _warn_of_resources(raw: Raw, tally: Tally, eligibility: Eligibility) -> None:
-    findings = raw.reading.findings
-    spellings = defaultdict(list)
-    for name in eligibility.resources:
-        spellings[loose(name).lstrip("0")].append(name)
-    if twins := [name for names in spellings.values() if len(names) > 1 for name in names]:
-        findings.warn(
-            "similar_resources",
-            f"These count as different resources: {listed(twins)}. "
-            "If some are the same, spell them alike.",
-        )
-    if eligibility.patterns is not None:
-        return
-    absent = []
-    for resource, rows, _, first, last in run(raw.connection, "resource_summary"):
-        gap = max(first, tally.rows - 1 - last)
-        # At the resource's own pace, the gap would have held dozens of its rows.
-        if gap > tally.rows / 20 and rows >= 20 and gap * rows / (last - first + 1) > 40:
-            absent.append(eligibility.resources[resource])
-    if absent:
-        findings.warn(
-            "resource_absent",
-            f"Never shown for a long stretch at the log's start or end: {listed(absent)}. "
-            "Policies may offer them throughout. If they start or end in mid-log, pass "
-            "--schedule FILE or --schedule observed. If the file is grouped by resource, "
-            "it needs a time column.",
-        )
 
 
 def _describe(raw: Raw, description: dict[str, Any]) -> None:

@@ -3,7 +3,9 @@
 import difflib
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import groupby
 
 _PADDING = " \t\r\n\u3000\u200b\ufeff"
 
@@ -28,6 +30,18 @@ def loose(name: str) -> str:
     return re.sub(r"^(\d+)\.0+$", r"\1", " ".join(name.casefold().split()))
 
 
+def lookalikes(names: Iterable[str]) -> list[str]:
+    """The names that differ from another only as a slip would, in groups.
+
+    >>> lookalikes(["007", "Mail", "7", "post", "mail."])
+    ['007', '7', 'Mail', 'mail.']
+    """
+    spellings = defaultdict(list)
+    for name in names:
+        spellings[loose(unicodedata.normalize("NFKC", name)).lstrip("0").rstrip(".")].append(name)
+    return [name for group in spellings.values() if len(group) > 1 for name in group]
+
+
 def natural(name: str) -> tuple[list[tuple[int, str] | str], str]:
     """A sort key that puts ``ad2`` before ``ad10``."""
     pieces = re.split(r"([0-9]+)", name.casefold())
@@ -48,6 +62,22 @@ def listed(names: Iterable[str], most: int = 12) -> str:
     names = list(names)
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(shown, names[:most])) + rest
+
+
+def abridged(names: Sequence[str]) -> str:
+    """All the names, with each run of consecutively numbered ones given by its ends.
+
+    >>> abridged(["age", "f1", "f2", "f3", "f4", "f6"])
+    'age, f1 to f4, f6'
+    """
+
+    def series(placed: tuple[int, str]) -> object:
+        position, name = placed
+        found = re.fullmatch(r"(?s)(.*?)([0-9]{1,9})", name)
+        return (found[1], int(found[2]) - position) if found else position
+
+    runs = ([name for _, name in run] for _, run in groupby(enumerate(names), series))
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 3 else ", ".join(run) for run in runs)
 
 
 def counted(number: int, noun: str) -> str:

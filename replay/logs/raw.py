@@ -178,6 +178,11 @@ def _leaves(
             yield from _leaves(f"{name}.{tidy(inner)}", member, inner_type, source, depth + 1)
     elif dtype.id == "timestamp with time zone":
         yield name, sql, "zoned"
+    elif dtype.id == "decimal" and not dict(dtype.children)["scale"]:
+        # Warehouses export whole numbers so, and a double would round a long id.
+        yield name, sql, "integer" if dict(dtype.children)["precision"] <= 18 else "text"
+    elif dtype.id == "blob":
+        yield name, f"coalesce(try(decode({sql})), {sql}::VARCHAR)", "text"
     else:
         yield name, sql, next((k for k, ids in _KINDS.items() if dtype.id in ids.split()), "text")
 

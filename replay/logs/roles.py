@@ -31,6 +31,7 @@ USUAL = {
     ),
 }
 EXPECTED = frozenset[str]().union(*(tier for tiers in USUAL.values() for tier in tiers))
+IMPRESSION_ID = keys("impression_id imp_id")
 _MEANING = {
     "action": "which resource was shown",
     "click": "whether the resource was clicked",

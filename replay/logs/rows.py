@@ -188,6 +188,6 @@ def _propensity_cause(text: str | None, number: float) -> str:
         return "It is too small to divide by."
     if number > 1:
         return "Is this a percentage, a score or an inverse propensity?"
-    if text is not None and any(mark in text for mark in ".,"):
+    if text is not None and any(map(str.isdigit, text)):
         return "Write it as a plain number, with the same decimal mark as the other rows."
     return "Was it not recorded for this row?"

@@ -100,10 +100,15 @@ def _export_table(connection: Connection, path: Path, target: Path, reading: Rea
         ).fetchall()
         tables = {name if s == "main" else f"{s}.{name}": (s, name) for s, name in found}
         chosen = _choose_table(list(tables), path, reading)
-        quoted = ".".join('"' + name.replace('"', '""') + '"' for name in tables[chosen])
+        table = f"input.{'.'.join(map(_identifier, tables[chosen]))}"
+        # Parquet would hold a 128-bit integer as a double, which rounds a long id.
+        columns = ", ".join(
+            f"{_identifier(name)}{'::VARCHAR' * kind.endswith('HUGEINT')} AS {_identifier(name)}"
+            for name, kind, *_ in connection.execute(f"DESCRIBE {table}").fetchall()
+        )
         connection.execute(
-            f"COPY (FROM input.{quoted}) TO {literal(path_text(target))} (FORMAT parquet);"
-            "DETACH input"
+            f"COPY (SELECT {columns} FROM {table}) TO {literal(path_text(target))} "
+            "(FORMAT parquet); DETACH input"
         )
     except duckdb.Error as error:
         if is_disk_full(error):
@@ -113,6 +118,10 @@ def _export_table(connection: Connection, path: Path, target: Path, reading: Rea
             "Close any program that is writing to it, or export the table as Parquet."
         ) from error
     reading.findings.notes.append(f"{path}: read the table {shown(chosen)}.")
+
+
+def _identifier(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
 
 
 def _choose_table(tables: list[str], path: Path, reading: Reading) -> str:

@@ -23,11 +23,8 @@ from replay.logs.roles import USUAL
 RESOURCE_NAMES = keys("name").union(*USUAL["action"])
 
 
-def read_table(source: Any, numbers: bool = False) -> pl.DataFrame:
-    """A table from a file in any tabular format, or from memory, with null for empty cells.
-
-    Columns are trimmed text, or with ``numbers`` Float64; a cell that is no number is an error.
-    """
+def read_whole(source: Any, numbers: bool) -> pl.DataFrame:
+    """Every column of a table, as text or as numbers."""
     with open_table(source) as table:
         columns = [
             (number_column if numbers else text_column)(table, column) for column in table.columns

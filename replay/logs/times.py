@@ -72,6 +72,9 @@ def _number_clock(raw: Raw, column: Column) -> Clock:
 
 
 def _text_clock(raw: Raw, column: Column, text: str) -> Clock:
+    [(iso, all_zoned, any_zoned)] = run(raw.connection, "iso_times", text=text, view=raw.view)
+    if iso and all_zoned == any_zoned:
+        return Clock(f"from_iso({text})", dated=True, zoned=all_zoned)
     spellings = run(raw.connection, "time_spellings", text=text, view=raw.view)
     dates = [spelling for spelling in spellings if spelling[0] == "date"]
     numbers = sum(rows for kind, _, _, rows, _, _ in spellings if kind == "number")

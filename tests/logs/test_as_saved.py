@@ -71,6 +71,8 @@ SAME = {
     "month names": times("%a, %d %b %Y %H:%M:%S GMT"),
     "month name first": times("%B %d, %Y %H:%M"),
     "web server": times("%d/%b/%Y:%H:%M:%S +0000"),
+    "compact times": times("%Y%m%dT%H%M%SZ"),
+    "year last": times("%a %b %d %H:%M:%S +0000 %Y"),
     "date and time apart": times("%Y-%m-%d,%H:%M").replace('"', "").replace("time", "date,time"),
     "zones": csv_text(
         spell={"time": lambda t: f"{t + timedelta(hours=t.day % 9)} +0{t.day % 9}:00"}
@@ -114,11 +116,13 @@ REFUSED = {
     "unclear zone": (times("%Y-%m-%d %H:%M IST"), "row 1 (line 2): time is"),
     "point or thousands": (THOUSANDS, "'1.250', which could have a decimal mark"),
     "repeated column": (CLEAN.replace("city", "click"), "could be any of"),
+    "last comma in json": (JSONL[:-2] + ",}\n", "row 30: it is not valid JSON"),
     "repeated key": (JSONL.replace('"city"', '"click"', 1), "same key twice"),
     "json document": (json.dumps(ROWS, default=str), "JSON Lines"),
     "deep json": ('{"a":' * 5000 + "1" + "}" * 5000, "nested more than"),
     "long line": ("x" * (limits.LINE_LENGTH + 1), "longer than"),
     "many columns": (",".join(map(str, range(3000))) + "\n", "2,000 columns"),
+    "parquet in gzip": (gzip.compress(b"PAR1\xff"), "Unpack it"),
     "sqlite": (b"SQLite format 3\0", "SQLite"),
 }
 
@@ -129,6 +133,20 @@ def test_refusal_names_the_file_and_the_cause(kind, tmp_path):
     message = refusal(write(tmp_path / "log.txt", content))
     assert "log.txt" in message
     assert cause in message
+
+
+@pytest.mark.parametrize("text", [CLEAN[:-2], "1:0:0.5 | age:31\n2:-1:0.5 | age:3"])
+def test_a_last_value_that_may_be_cut_is_noted(text, tmp_path):
+    assert "no final line end" in load(write(tmp_path / "log", text)).notes
+
+
+def test_a_log_too_large_to_keep_parsed_reads_alike(tmp_path, monkeypatch):
+    monkeypatch.setattr("replay.logs.load.KEPT_CELLS", 0)
+    rows = [*ROWS[1::2], ROWS[0] | {"click": 2}, *ROWS[::2]]
+    path = write(tmp_path / "log.csv", csv_text(rows, {"time": "{:%d/%m/%Y %H:%M}".format}))
+    loaded = load(path, drop_invalid=True)
+    assert "row 16 (line 17): click is 2" in loaded.warnings.pop("dropped_rows")
+    assert_clean(loaded)
 
 
 def test_options_settle_what_the_file_leaves_open(tmp_path):

@@ -22,11 +22,17 @@ from replay.logs.formats.jsonl import read_jsonl
 from replay.logs.names import natural, tidy
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
+# Planning a query costs more than running it, so SQL gets a few long lists.
+in_bulk = settings(seeded, max_examples=5)
 TEXT = st.text(st.characters(codec="utf-8"), max_size=8)
 NOISE = st.text("ab01 ,;\"\n|:-.={}[]'", min_size=1, max_size=40)
 TIMES = st.datetimes(datetime(1971, 1, 1), datetime(2036, 1, 1)).map(
     lambda time: time.replace(microsecond=0, tzinfo=UTC)
 )
+
+
+def many(values):
+    return st.lists(values, min_size=20, max_size=40)
 
 
 @pytest.fixture(scope="module")
@@ -44,19 +50,24 @@ def reading():
     return Reading(LogOptions(), Findings(), frozenset({"action", "click"}), is_log=False)
 
 
-@seeded
-@given(st.lists(TEXT, min_size=1))
+@in_bulk
+@given(many(TEXT))
 def test_sql_and_python_tidy_alike(evaluate, cells):
     assert evaluate("tidy(cell)", cells) == [tidy(cell) or None for cell in cells]
 
 
-@seeded
-@given(st.floats(allow_nan=False, allow_infinity=False), st.sampled_from([",", " ", "'", ""]))
-def test_numbers_round_trip_with_either_mark(evaluate, number, thousands):
-    point = f"{number:,}".replace(",", thousands)
-    assert evaluate("as_number(cell, '.')", [point, f"€ {point}"]) == [number] * 2
-    comma = point.translate(str.maketrans(",.", ".,"))
-    assert evaluate("as_number(cell, ',')", [comma, f"{comma} €"]) == [number] * 2
+@in_bulk
+@given(many(st.floats(allow_nan=False, allow_infinity=False)))
+def test_numbers_round_trip_with_either_mark(evaluate, numbers):
+    points = [
+        money.format(f"{number:,}".replace(",", thousands))
+        for thousands in (",", " ", "'", "")
+        for money in ("{}", "€ {}", "{} €")
+        for number in numbers
+    ]
+    commas = [point.translate(str.maketrans(",.", ".,")) for point in points]
+    assert evaluate("as_number(cell, '.')", points) == numbers * 12
+    assert evaluate("as_number(cell, ',')", commas) == numbers * 12
 
 
 def test_near_numbers_are_not_read(evaluate):
@@ -64,16 +75,20 @@ def test_near_numbers_are_not_read(evaluate):
     assert evaluate("as_number(cell, '.')", cells) == [None] * len(cells)
 
 
-@seeded
-@given(TIMES, st.integers(-44, 56))
-def test_times_round_trip(evaluate, time, quarter_hours):
-    local = time.astimezone(timezone(timedelta(minutes=15 * quarter_hours)))
+@in_bulk
+@given(many(st.tuples(TIMES, st.integers(-44, 56))))
+def test_times_round_trip(evaluate, moments):
     spellings = ["%Y/%m/%d %H:%M:%S %z", "%d.%m.%Y %H:%M:%S%z", "%d-%b-%Y %I:%M:%S %p %z"]
-    cells = [local.isoformat(), *(local.strftime(spelling) for spelling in spellings)]
-    # A named zone must not carry over to the next row.
-    cells += [f"{time.astimezone(ZoneInfo('Asia/Tokyo')):%Y-%m-%d %H:%M:%S} Asia/Tokyo"]
-    cells += [f"{time:%Y-%m-%d %H:%M:%S}"]
-    assert evaluate("as_time(cell, 'dmy')", cells) == [time.timestamp() * 1e6] * len(cells)
+    spellings += ["%Y%m%dT%H%M%S%z", "%a %b %d %H:%M:%S %z %Y"]
+    cells, expected = [], []
+    for time, quarter_hours in moments:
+        local = time.astimezone(timezone(timedelta(minutes=15 * quarter_hours)))
+        cells += [local.isoformat(), *(local.strftime(spelling) for spelling in spellings)]
+        # A named zone must not carry over to the next row.
+        cells += [f"{time.astimezone(ZoneInfo('Asia/Tokyo')):%Y-%m-%d %H:%M:%S} Asia/Tokyo"]
+        cells += [f"{time:%Y-%m-%d %H:%M:%S}"]
+        expected += [time.timestamp() * 1e6] * (len(cells) - len(expected))
+    assert evaluate("as_time(cell, 'dmy')", cells) == expected
 
 
 def test_impossible_times_are_not_read(evaluate):

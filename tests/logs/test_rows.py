@@ -105,13 +105,6 @@ def test_too_many_resources():
     assert load(frame[:1000], propensity="uniform").batch.resource.tolist() == list(range(1000))
 
 
-def test_resources_that_look_alike_are_kept_apart_with_a_warning():
-    frame = pl.DataFrame({"action": ["Mail", "mail", "007", "7"], "click": 0})
-    loaded = load(frame, propensity="uniform")
-    assert len(loaded.log.resources) == 4
-    assert "'007', '7', 'Mail', 'mail'" in loaded.warnings["similar_resources"]
-
-
 def test_options_record_only_what_was_given():
     options = LogOptions(features=("a", "b"), clicks=uniform_log(2), seed=np.int64(3))
     assert options.to_dict() == {"features": ["a", "b"], "clicks": "<table>", "seed": 3}

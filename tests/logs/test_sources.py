@@ -16,6 +16,7 @@ TABLES = {
     ),
     "pandas indexed by time": lambda: pd.DataFrame(ROWS).set_index("time"),
     "pandas of mixed objects": lambda: pd.DataFrame(changed(3, income=str(ROWS[3]["income"]))),
+    "text as bytes": lambda: FRAME.cast({"resource": pl.Binary, "city": pl.Binary}),
     "arrow": FRAME.to_arrow,
     "zoned": lambda: FRAME.with_columns(pl.col("time").dt.convert_time_zone("Asia/Tokyo")),
     "dicts": lambda: ROWS,
@@ -102,6 +103,14 @@ def test_a_table_in_a_duckdb_file(tmp_path):
     assert path.read_bytes() == before
 
 
+@pytest.mark.parametrize("kind", ["DECIMAL(18, 0)", "DECIMAL(38, 0)", "HUGEINT", "UBIGINT"])
+def test_long_ids_keep_every_digit(kind, tmp_path):
+    ids = ["23851234567890123", "23851234567890124"]
+    with duckdb.connect(tmp_path / "log.duckdb") as database:
+        database.execute(f"CREATE TABLE t AS SELECT unnest({ids})::{kind} ad, 1::{kind} click")
+    assert load(tmp_path / "log.duckdb", propensity=0.5).shown == ids
+
+
 def test_names_values_and_paths_stay_text(tmp_path):
     odd = ["it's", 'a "b"; DROP', "[red]x[/]", "{{view}}", "^.*$", "*", "file_index", "source_row"]
     frame = pl.DataFrame({"a, b": odd, "click": 0, **dict.fromkeys(odd, odd[:2] * 4)})
@@ -151,8 +160,9 @@ def test_open_bandit_needs_no_options():
     batch = loaded.batch
     assert (batch.click / batch.propensity).sum() / 34 == pytest.approx(30.086263)
     assert len(loaded.log.resources) == 34
-    assert all(name.startswith(("position", "user")) for name in loaded.log.features)
-    assert "position" in loaded.log.features
+    assert loaded.log.mapping["features"] == (
+        "position, user-item_affinity_0 to user-item_affinity_32, user_feature_0 to user_feature_3"
+    )
     assert not loaded.warnings
 
 

@@ -109,6 +109,39 @@ def test_real_dsjson():
     assert load(real_log("vw/cb_simple_pdrop.json")).batch.weight == pytest.approx([10])
 
 
+def test_cb_agrees_with_vowpal_wabbit(tmp_path):
+    vowpalwabbit = pytest.importorskip("vowpalwabbit")
+    rng = random.Random(0)
+    lines = [
+        f"{rng.randint(1, 4)}:{rng.choice([0, -1])}:{rng.uniform(0.1, 1):.3f} "
+        f"|u:{rng.randint(1, 3)} x:{rng.uniform(1, 9):.2f}"
+        for _ in range(50)
+    ]
+    theirs = vowpalwabbit.Workspace("--cb 4 --cb_force_legacy --quiet")
+    examples = [theirs.parse(line) for line in lines]
+    labels = [example.get_label().costs[0] for example in examples]
+    loaded = load(write(tmp_path / "log.vw", "\n".join(lines)))
+    assert loaded.shown == [str(label.action) for label in labels]
+    assert loaded.batch.click.tolist() == [-label.cost for label in labels]
+    assert loaded.batch.propensity == pytest.approx([label.probability for label in labels])
+    values = [example.feature_weight("u", 0) for example in examples]
+    assert loaded.batch.features["u.x"].to_list() == pytest.approx(values)
+
+
+def test_dsjson_agrees_with_vowpal_wabbit():
+    vowpalwabbit = pytest.importorskip("vowpalwabbit")
+    path, expected = real_log("vw/dsjson_cb.json"), []
+    theirs = vowpalwabbit.Workspace("--cb_explore_adf --dsjson --quiet")
+    for line in filter(str.strip, path.read_text().splitlines()):
+        for example in theirs.parse(line)[1:]:
+            for cost in example.get_label().costs:
+                expected.append((example.get_tag(), -cost.cost, cost.probability))
+    loaded = load(path, time="none")
+    assert list(zip(loaded.shown, loaded.batch.click, loaded.batch.propensity, strict=True)) == [
+        pytest.approx(event) for event in expected
+    ]
+
+
 def test_adf_agrees_with_vowpal_wabbit(tmp_path):
     vowpalwabbit = pytest.importorskip("vowpalwabbit")
     rng, events = random.Random(0), []

@@ -58,10 +58,6 @@ def read_delimited(text: Iterator[str], source: str, reading: Reading) -> Iterat
         else:
             rows, line = _split_plain(block, line, layout.separator)
         last = _columns(rows, names, widths)
-        if block and not block.endswith("\n") and reading.is_log:
-            reading.findings.notes.append(
-                f"{source} has no final line end. If it was cut short, export it again."
-            )
     if last is not None:
         yield mark_totals(last) if reading.is_log else last
 

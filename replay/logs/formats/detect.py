@@ -70,9 +70,12 @@ def _read_text(path: Path, reading: Reading) -> Iterator[pl.DataFrame]:
     head = next(rest, "") + next(rest, "")
     if not head.strip(" \t\n\0"):
         raise InputError(f"{path} is empty. Export it again.")
-    text = chain([head], rest)
+    text: Iterator[str] = chain([head], rest)
     format = reading.options.format or _text_format(head, path)
     reading.sparse |= format in ("vw-cb", "vw-adf", "dsjson")
+    # A line of JSON shows by itself whether it is whole.
+    if reading.is_log and format not in ("jsonl", "dsjson"):
+        text = _noting_open_end(text, source, reading)
     if format == "csv":
         return read_delimited(text, source, reading)
     readers = {
@@ -84,6 +87,15 @@ def _read_text(path: Path, reading: Reading) -> Iterator[pl.DataFrame]:
     if format.startswith("vw-"):
         reading.findings.mapping["format"] = format
     return gather(readers[format](), source)
+
+
+def _noting_open_end(text: Iterator[str], source: str, reading: Reading) -> Iterator[str]:
+    for block in text:
+        if not block.endswith("\n"):
+            reading.findings.notes.append(
+                f"{source} has no final line end. If it was cut short, export it again."
+            )
+        yield block
 
 
 def _text_format(head: str, path: Path) -> str:

@@ -35,6 +35,8 @@ def blocks(path: Path, reading: Reading) -> Iterator[str]:
     newlines = io.IncrementalNewlineDecoder(None, translate=True)
     for data in _bytes(path):
         if decoder is None:
+            if data.startswith(b"PAR1"):
+                raise InputError(f"{path} is a Parquet file that was compressed again. Unpack it.")
             encoding = _encoding(data, reading.options.encoding)
             decoder = codecs.getincrementaldecoder(encoding)()
         try:
