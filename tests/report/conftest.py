@@ -35,27 +35,26 @@ def sample_report() -> Report:
 
 @pytest.fixture(scope="session")
 def wide_report() -> Report:
-    """80 resources, 20 types and 10 policies."""
-    rng, rows = np.random.default_rng(0), 6_000
+    """80 resources, 10 policies and 20 types. The types are planted, since Θ is slow to fit."""
+    rng, rows = np.random.default_rng(0), 3_000
     resources = [f"offer-{index}" for index in range(80)]
-    log = pl.DataFrame(
-        {
-            "resource": rng.choice(resources, rows),
-            "click": rng.random(rows) < 0.3,
-            "segment": rng.choice([f"segment-{index}" for index in range(20)], rows),
-        }
-    )
-    return replay.evaluate(
-        log,
+    report = replay.evaluate(
+        pl.DataFrame({"resource": rng.choice(resources, rows), "click": rng.random(rows) < 0.3}),
         [f"ucb:width={width / 4}" for width in range(1, 11)],
-        budgets=pl.DataFrame({"resource": resources, "revenue": 1.5, "capacity": 25}),
+        budgets=pl.DataFrame({"resource": resources, "revenue": 1.5, "capacity": 15}),
         propensity="uniform",
-        types=20,
-        candidates=2,
-        sweep="width=0.5,2",
-        replicates=2,
-        jobs=1,
+        history=0,
+        sweep="budget=0.5,1",
+        **QUICK,
     )
+    exhibits, shares = report._exhibits, rng.dirichlet(np.full(20, 5))
+    typed = replace(
+        exhibits,
+        types=tuple(f"segment={index}" for index in range(20)),
+        arrived=np.outer(exhibits.arrived, shares),
+        curves=tuple(replace(c, offers=np.outer(shares, c.offers)) for c in exhibits.curves),
+    )
+    return replace(report, _exhibits=typed)
 
 
 @pytest.fixture(scope="session")

@@ -122,6 +122,11 @@ def test_a_phone_shows_revenue_and_verdicts_without_scrolling(visit, sample_repo
     assert max(cells.evaluate_all("all => all.map(e => e.getBoundingClientRect().right)")) < PHONE
 
 
+def test_long_names_push_no_column_out_of_sight_on_a_desktop(visit, awkward_report):
+    tables = visit(awkward_report.to_html()).locator("#offers .scroll, #budgets .scroll")
+    assert tables.evaluate_all("all => all.map(e => e.scrollWidth - e.clientWidth)") == [0] * 4
+
+
 def test_names_stay_text(visit, awkward_report):
     page = visit(awkward_report.to_html())
     assert page.locator("script, img, u, em, [onclick]").count() == 0
