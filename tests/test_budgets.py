@@ -137,6 +137,11 @@ def test_a_lone_comma_is_read_as_thousands_with_a_warning(tmp_path):
     assert [warning.code for warning in budgets.warnings] == ["ambiguous_number"]
 
 
+def test_a_last_value_that_may_be_cut_is_noted(tmp_path):
+    budgets = read_budgets(write(tmp_path / "budgets.csv", CLEAN[:-2]), RESOURCES)
+    assert "no final line end" in budgets.notes[0]
+
+
 def test_no_budgets():
     budgets = read_budgets(None, RESOURCES)
     assert budgets.revenue.tolist() == [1] * 3

@@ -1,6 +1,7 @@
 """The last good workspace survives whatever happens to a command."""
 
 import json
+import shutil
 import subprocess
 import sys
 
@@ -15,11 +16,16 @@ from tests.logs.support import ROWS, changed, uniform_log, write
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 
 
-@pytest.fixture
-def folder(tmp_path):
-    with Workspace(tmp_path / "ws") as workspace:
+@pytest.fixture(scope="module")
+def committed(tmp_path_factory):
+    with Workspace(tmp_path_factory.mktemp("committed")) as workspace:
         workspace.commit(workspace.load(ROWS, LogOptions(seed=4)), '{"Θ": 1}', {"history": 0.2})
-    return tmp_path / "ws"
+    return workspace.directory
+
+
+@pytest.fixture
+def folder(committed, tmp_path):
+    return shutil.copytree(committed, tmp_path / "ws")
 
 
 def listing(folder):

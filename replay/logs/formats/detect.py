@@ -74,7 +74,7 @@ def _read_text(path: Path, reading: Reading) -> Iterator[pl.DataFrame]:
     format = reading.options.format or _text_format(head, path)
     reading.sparse |= format in ("vw-cb", "vw-adf", "dsjson")
     # A line of JSON shows by itself whether it is whole.
-    if reading.is_log and format not in ("jsonl", "dsjson"):
+    if format not in ("jsonl", "dsjson"):
         text = _noting_open_end(text, source, reading)
     if format == "csv":
         return read_delimited(text, source, reading)
