@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import json
+import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -57,6 +59,9 @@ def _show(report: CheckReport) -> None:
     from replay.logs.names import counted
     from replay.terminal import escape
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name may have letters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     for role, choice in report.mapping.items():
         click.echo(f"{role:<11} {escape(choice)}")
     for note in report.notes:

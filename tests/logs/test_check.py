@@ -80,6 +80,13 @@ def test_names_reach_the_terminal_as_text(tmp_path):
     assert "\\x1b[31mb" in result.stdout
 
 
+def test_a_terminal_that_lacks_a_letter(tmp_path):
+    path = write(tmp_path / "log.csv", "action,click\nЯ,0\n")
+    result = CliRunner(charset="cp1252").invoke(command, [str(path), "--propensity", "1"])
+    assert result.exit_code == 0
+    assert "\\u042f" in result.stdout
+
+
 def test_the_log_is_not_overwritten_by_the_report(tmp_path):
     path = write(tmp_path / "log.csv", csv_text())
     assert CliRunner().invoke(command, [str(path), "--json", str(path)]).exit_code != 0
