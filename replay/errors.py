@@ -1,6 +1,5 @@
 """What the product tells users when input is wrong or evidence is weak."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -15,14 +14,6 @@ class Notice:
 
     code: str
     message: str
-
-
-def listing(names: Sequence[str], most: int = 5) -> str:
-    """Names for a message: ``'a', 'b' and 3 more``."""
-    shown = [repr(name) for name in names[:most]]
-    if len(names) > most:
-        shown.append(f"{len(names) - most:,} more")
-    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 def require_whole(name: str, value: object, low: int, high: int) -> None:

@@ -18,12 +18,14 @@ from replay.engine.run import Replayer, acceptance_of
 from replay.engine.study import Arm, Study, fold_key
 from replay.engine.tape import Tape, record
 from replay.engine.traffic import Traffic, survey
-from replay.errors import InputError, Notice, listing, require_whole
+from replay.errors import InputError, Notice, require_whole
 from replay.files import PathLike
 from replay.logs import Log
+from replay.phrases import counted, listed
 from replay.policies.features import Features
 from replay.policies.resolve import Entry
 from replay.policies.table import Window
+from replay.prepared import Prepared
 from replay.progress import Progress
 from replay.report.assemble import Context, assemble
 from replay.report.exhibits import Provenance
@@ -59,11 +61,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class Inputs:
-    """Rows from ``start`` on are replayed."""
-
-    log: Log
-    start: int
-    theta: Theta | None
+    prepared: Prepared
     budgets: Budgets
     provenance: Provenance
 
@@ -76,7 +74,7 @@ def run_evaluation(
     checkpoints: Path,
     progress: Progress,
 ) -> Report:
-    log, start, theta = inputs.log, inputs.start, inputs.theta
+    log, start, theta = inputs.prepared.log, inputs.prepared.start, inputs.prepared.theta
     _check_fit(log, theta, settings)
     tape = record(log, start, theta, scratch)
     traffic = survey(tape)
@@ -154,7 +152,7 @@ def _check_fit(log: Log, theta: Theta | None, settings: Settings) -> None:
     theta.require_features(list(log.features), "this log")
     if not set(log.resources) & set(theta.resources):
         raise InputError(
-            f"Θ knows the resources {listing(theta.resources)}, and this log has none of them. "
+            f"Θ knows the resources {listed(theta.resources)}, and this log has none of them. "
             "Check --action, or fit Θ on a log like this one."
         )
     if len(theta.types) * len(log.resources) > MAX_CELLS:
@@ -165,7 +163,7 @@ def _check_fit(log: Log, theta: Theta | None, settings: Settings) -> None:
 
 
 def _context(inputs: Inputs, study: Study, settings: Settings) -> Context:
-    log, theta, tape = inputs.log, inputs.theta, study.replayer.tape
+    log, theta, tape = inputs.prepared.log, inputs.prepared.theta, study.replayer.tape
     notes = [*log.notes, *inputs.budgets.notes]
     warnings = [*log.warnings, *inputs.budgets.warnings]
     if theta is None:
@@ -200,18 +198,19 @@ def _context(inputs: Inputs, study: Study, settings: Settings) -> Context:
 def _unseen(log: Log, theta: Theta, tape: Tape) -> list[Notice]:
     found = []
     if new := [name for name in log.resources if name not in theta.resources]:
-        message = f"Θ has not seen {listing(new)}, so wide candidates around the typical rate"
+        message = f"Θ has not seen {listed(new)}, so wide candidates around the typical rate"
         found.append(Notice("unseen_resource", f"{message} stand in. Fit Θ on a newer log."))
     if gone := [name for name in theta.resources if name not in log.resources]:
-        message = f"This log never shows {listing(gone)}, which Θ knows, so no policy may offer"
+        message = f"This log never shows {listed(gone)}, which Θ knows, so no policy may offer"
         found.append(Notice("absent_resource", f"{message} them. Check that this is intended."))
     counts = [
-        f"{name!r} ({rows:,} rows)"
+        f"{name!r} ({counted(rows, 'row')})"
         for name, rows in zip(theta.features, tape.unseen, strict=True)
         if rows
     ]
     if counts:
-        message = f"Θ has not seen some values of {', '.join(counts)}. Those rows got the nearest"
+        shown = ", ".join(counts[:10]) + (f" and {len(counts) - 10} more" if counts[10:] else "")
+        message = f"Θ has not seen some values of {shown}. Those rows got the nearest"
         found.append(
             Notice("unseen_values", f"{message} type. If they matter, fit Θ on newer rows.")
         )

@@ -1,8 +1,10 @@
 """Printing users' text so that it stays text."""
 
+import io
 import re
 import sys
 from collections.abc import Iterable, Sequence
+from typing import TextIO
 
 from rich import box
 from rich.console import Console, Group, RenderableType
@@ -14,8 +16,15 @@ _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _PIPE_WIDTH = 160
 
 
+def tolerant(stream: TextIO) -> TextIO:
+    """Make ``stream`` spell out letters that its encoding lacks, such as Θ."""
+    if isinstance(stream, io.TextIOWrapper):
+        stream.reconfigure(errors="backslashreplace")
+    return stream
+
+
 def console(stderr: bool = False) -> Console:
-    stream = sys.stderr if stderr else sys.stdout
+    stream = tolerant(sys.stderr if stderr else sys.stdout)
     width = None if stream.isatty() else _PIPE_WIDTH
     return Console(file=stream, markup=False, highlight=False, emoji=False, width=width)
 

@@ -28,7 +28,7 @@ def folder(committed, tmp_path):
     return shutil.copytree(committed, tmp_path / "ws")
 
 
-def listing(folder):
+def listed(folder):
     return sorted(path.name for path in folder.iterdir())
 
 
@@ -47,34 +47,34 @@ def command(code, *arguments):
 
 
 def test_a_failed_or_uncommitted_load_changes_nothing(folder):
-    before = listing(folder)
+    before = listed(folder)
     with pytest.raises(InputError), Workspace(folder) as workspace:
         workspace.load(uniform_log(10))
         write(workspace.scratch / "work", "")
         workspace.load(changed(0, click=3))
-    assert listing(folder) == before
+    assert listed(folder) == before
     assert_intact(folder)
 
 
 def test_a_commit_replaces_the_log_and_spares_other_files(folder):
     own = [write(folder / name, "mine") for name in ("log.duckdb", "replay-log-1.duckdb", "tmp/a")]
-    count = len(listing(folder))
+    count = len(listed(folder))
     with Workspace(folder) as workspace:
         workspace.commit(workspace.load(uniform_log(10)), None, {})
-    assert len(listing(folder)) == count
+    assert len(listed(folder)) == count
     with Workspace(folder) as workspace:
         workspace.commit(workspace.current()[0], "new", {})
         write(workspace.checkpoints / "done", "")
     with Workspace(folder) as workspace:
         log, theta, _ = workspace.current()
-        assert (log.rows, theta, listing(workspace.checkpoints)) == (10, "new", ["done"])
+        assert (log.rows, theta, listed(workspace.checkpoints)) == (10, "new", ["done"])
     assert all(path.read_text() == "mine" for path in own)
 
 
 def test_no_workspace_leaves_no_folder(tmp_path):
     with pytest.raises(InputError, match="fit-theta LOG"), Workspace(tmp_path / "a/b") as workspace:
         workspace.current()
-    assert not listing(tmp_path)
+    assert not listed(tmp_path)
 
 
 def test_a_file_is_no_workspace(tmp_path):
@@ -93,10 +93,10 @@ def test_a_second_command_is_refused(folder):
 
 def test_a_newer_workspace_is_refused_untouched(folder):
     write(folder / "replay-workspace.json", json.dumps({"format": 2}))
-    before = listing(folder)
+    before = listed(folder)
     with pytest.raises(InputError, match="newer version"), Workspace(folder):
         pass
-    assert listing(folder) == before
+    assert listed(folder) == before
 
 
 @pytest.mark.parametrize("pattern", ["*.json", "*.duckdb"])
@@ -113,7 +113,7 @@ def test_a_damaged_workspace_says_so_and_can_be_rebuilt(pattern, folder):
 @posix_only
 @pytest.mark.parametrize("moment", ["replay.logs.load._describe", "os.fsync"])
 def test_a_kill_in_mid_write(moment, folder):
-    before = listing(folder)
+    before = listed(folder)
     code = f"""
 import replay.logs.load
 {moment} = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
@@ -121,15 +121,15 @@ with Workspace(sys.argv[1]) as workspace:
     workspace.commit(workspace.load([dict(action=1, click=0, propensity=1)]), None, {{}})
 """
     assert command(code, folder).returncode == -9
-    assert listing(folder) != before
+    assert listed(folder) != before
     assert_intact(folder)
-    assert listing(folder) == before
+    assert listed(folder) == before
 
 
 @posix_only
 @pytest.mark.parametrize("writer", ["write_parquet", "write_csv"])
 def test_a_full_disk(writer, folder, tmp_path):
-    before, path = listing(folder), tmp_path / "log"
+    before, path = listed(folder), tmp_path / "log"
     frame = uniform_log(50_000).with_columns(x=np.random.default_rng(0).random(50_000))
     getattr(frame, writer)(path)
     code = """
@@ -139,7 +139,7 @@ with Workspace(sys.argv[1]) as workspace:
     workspace.commit(workspace.load(sys.argv[2]), None, {})
 """
     assert "InputError: The disk is full" in command(code, folder, path).stderr.splitlines()[-1]
-    assert listing(folder) == before
+    assert listed(folder) == before
     assert_intact(folder)
 
 

@@ -89,7 +89,7 @@ class Unified(CompiledPolicy):
         sets = Confidence.of(rates, printed, math.log(odds))
         self._lp = AllocationLP(problem.revenue, problem.impressions, problem.eligible)
         self._audit = Audit(problem, sets)
-        self._audit_due = _next_multiple(0, problem.horizon / AUDITS)
+        self._solve_due, self._audit_due = 0, _next_multiple(0, problem.horizon / AUDITS)
         return State(
             sets=sets,
             plan=Plan.empty(problem),
@@ -121,7 +121,8 @@ class Unified(CompiledPolicy):
         return self._audit.headroom(step) < 0
 
     def _replan_as_printed(self, step: int) -> None:
-        """The LP is on the initial capacity, so only a removal changes it."""
+        """The LP is on the initial capacity, so only a removal changes it, or the joint
+        candidates of condition 1."""
         state = self.state
         if state.stale[0]:
             self._solve(self.problem.arrivals, self.problem.capacity)
@@ -132,11 +133,17 @@ class Unified(CompiledPolicy):
 
     def _replan_on_what_is_left(self, step: int, remaining: np.ndarray) -> None:
         state, horizon = self.state, self.problem.horizon
-        arrivals = state.plan.still_to_come(self.problem, step)
-        self._solve(arrivals, remaining)
-        state.pace.bend(step, arrivals @ state.pace.per_arrival / arrivals.sum())
-        state.due[0] = _next_multiple(step, horizon / self.resolves)
-        state.earliest[0] = step + horizon // BATCHES
+        if step >= self._solve_due or (state.stale[0] and step >= state.earliest[0]):
+            arrivals = state.plan.still_to_come(self.problem, step)
+            self._solve(arrivals, remaining)
+            state.pace.bend(step, arrivals @ state.pace.per_arrival / arrivals.sum())
+            self._solve_due = _next_multiple(step, horizon / self.resolves)
+            state.earliest[0] = step + horizon // BATCHES
+        state.due[0] = min(
+            self._solve_due,
+            self._audit_due if self.balances else NEVER,
+            state.earliest[0] if state.stale[0] else NEVER,
+        )
 
     def _solve(self, arrivals: np.ndarray, capacity: np.ndarray) -> None:
         state, rates = self.state, self.state.sets.optimistic

@@ -149,8 +149,11 @@ def describe(error: BaseException) -> str:
     trace = error.__traceback__
     while trace is not None and trace.tb_next is not None:
         trace = trace.tb_next
-    place = f" ({trace.tb_frame.f_code.co_filename} line {trace.tb_lineno})" if trace else ""
-    return f"{type(error).__name__}: {error}{place}"
+    if trace is None:
+        return f"{type(error).__name__}: {error}"
+    # A copied policy's code has lost its file name, which its globals keep.
+    file = trace.tb_frame.f_globals.get("__file__", trace.tb_frame.f_code.co_filename)
+    return f"{type(error).__name__}: {error} ({file} line {trace.tb_lineno})"
 
 
 def is_compiled(policy: object) -> bool:

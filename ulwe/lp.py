@@ -1,6 +1,6 @@
 """The allocation LP, solved on HiGHS."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from ulwe.jit import kernel
 
 # When budgets bind, many plans earn the same. A slight preference for valuable offers picks the
-# one that needs the fewest, so the plan does not depend on where the solver started.
+# one that needs the fewest.
 _TIE_BREAK = 1e-4
 _BY_COLUMN, _MAXIMISE = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMaximize)
 _SOLVER_OPTIONS: dict[str, bool | float | str] = {
@@ -56,7 +56,7 @@ class _Scaled(NamedTuple):
     """The LP over offers λ_j s_ji, in units that bring every coefficient near 1.
 
     Column (j, i) has two ``entries``: in the row of type j and in the row of resource i.
-    ``price_unit`` turns a resource row's dual value into revenue.
+    ``price_unit`` turns a row's dual value into revenue.
     """
 
     cost: np.ndarray
@@ -84,7 +84,8 @@ class AllocationLP:
             arrivals=np.zeros(types),
             capacity=np.zeros(resources),
         )
-        self._scaled = _Scaled(*map(np.ones, (size, size, types + resources, 2 * size, resources)))
+        rows = types + resources
+        self._scaled = _Scaled(*map(np.ones, (size, size, rows, 2 * size, rows)))
         self._highs: highspy.Highs | None = None
         self._basis: highspy.HighsBasis | None = None
         customer, resource = np.divmod(np.arange(size, dtype=np.int32), resources)
@@ -92,24 +93,34 @@ class AllocationLP:
         self._starts = np.arange(0, 2 * size, 2, dtype=np.int32)
         self._zeros = np.zeros(size)
         self._continuous = np.zeros(size, np.int32)
-        self._no_floor = np.full(types + resources, -np.inf)
+        self._no_floor = np.full(rows, -np.inf)
 
-    def __getstate__(self) -> dict[str, object]:
-        """A solver cannot be copied. A copy makes its own."""
-        return {**self.__dict__, "_highs": None, "_basis": None}
+    def __getstate__(self) -> dict[str, Any]:
+        """A solver cannot be copied. Its basis can, and it decides between equal plans."""
+        basis = self._basis and (self._basis.col_status, self._basis.row_status)
+        return vars(self) | {"_highs": None, "_basis": basis}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if state["_basis"]:
+            self._basis = highspy.HighsBasis()
+            self._basis.col_status, self._basis.row_status = state["_basis"]
+            self._basis.valid, self._basis.alien = True, False
 
     def solve(self, rates: np.ndarray, arrivals: np.ndarray, capacity: np.ndarray) -> Allocation:
         """Plan for click rates f (L, n), arrivals λ (L,) and capacity c (n,)."""
-        inputs = self._inputs
+        inputs, types = self._inputs, len(arrivals)
         inputs.rates[:], inputs.arrivals[:], inputs.capacity[:] = rates, arrivals, capacity
-        shares, prices = np.zeros(rates.shape), np.zeros(len(capacity))
-        if not _favourites_fit(*inputs, shares):
+        shares, duals = np.zeros(rates.shape), np.zeros(types + len(capacity))
+        if not _favourites_fit(*inputs, shares, duals):
             _scale(*inputs, *self._scaled)
             solution = self._simplex()
-            shares.flat = solution.col_value
+            shares.ravel()[:] = solution.col_value
             _unscale(shares, self._scaled.row_limit)
-            prices = np.maximum(solution.row_dual[len(arrivals) :], 0.0) * self._scaled.price_unit
-        return Allocation(shares, float(arrivals @ (shares * rates) @ inputs.revenue), prices)
+            duals = np.maximum(solution.row_dual, 0.0) * self._scaled.price_unit
+        _price_the_spent(*inputs, duals)
+        value = float(arrivals @ (shares * rates) @ inputs.revenue)
+        return Allocation(shares, value, duals[types:])
 
     def _simplex(self) -> highspy.HighsSolution:
         if self._highs is None:
@@ -155,6 +166,7 @@ def _favourites_fit(
     arrivals: np.ndarray,
     capacity: np.ndarray,
     shares: np.ndarray,
+    duals: np.ndarray,
 ) -> bool:
     """Give every type its favourite, and say whether that is allowed: then it is optimal."""
     for customer in range(len(arrivals)):
@@ -166,7 +178,7 @@ def _favourites_fit(
         if best >= 0:
             if eligible[customer, best] < 1:
                 return False
-            shares[customer, best] = 1.0
+            shares[customer, best], duals[customer] = 1.0, highest
     for resource in range(len(capacity)):
         used = 0.0
         for customer in range(len(arrivals)):
@@ -175,6 +187,31 @@ def _favourites_fit(
         if used > max(capacity[resource], 0.0):
             return False
     return True
+
+
+@kernel
+def _price_the_spent(
+    rates: np.ndarray,
+    eligible: np.ndarray,
+    revenue: np.ndarray,
+    impressions: np.ndarray,
+    arrivals: np.ndarray,
+    capacity: np.ndarray,
+    duals: np.ndarray,
+) -> None:
+    """A resource without capacity is left out of the LP. Its first unit would go to the type
+    that gains most by it."""
+    types = len(arrivals)
+    for resource in range(len(capacity)):
+        if capacity[resource] > 0:
+            continue
+        price = 0.0
+        for customer in range(types):
+            rate = rates[customer, resource]
+            if rate * arrivals[customer] * eligible[customer, resource] > 0:
+                gain = rate * revenue[resource] - duals[customer]
+                price = max(price, gain if impressions[resource] else gain / rate)
+        duals[types + resource] = price
 
 
 @kernel
@@ -200,12 +237,13 @@ def _scale(
     for customer in range(types):
         # A type that is not expected still gets a plan, in case it comes.
         row_limit[customer] = max(arrivals[customer] / arrival_unit, 1e-7)
+        price_unit[customer] = worth_unit
     for resource in range(resources):
         use_unit = 1.0 if impressions[resource] else 1e-12
         for customer in range(types):
             use_unit = max(use_unit, rates[customer, resource])
         row_limit[types + resource] = max(capacity[resource], 0.0) / (arrival_unit * use_unit)
-        price_unit[resource] = worth_unit / use_unit
+        price_unit[types + resource] = worth_unit / use_unit
         for customer in range(types):
             column, rate = customer * resources + resource, rates[customer, resource]
             worth = rate * revenue[resource] / worth_unit

@@ -47,7 +47,8 @@ class Plan(NamedTuple):
     def adopt(self, allocation: Allocation, rates: np.ndarray, problem: Problem) -> None:
         planned = allocation.shares > 0
         self.size[:] = planned.sum(axis=1)
-        self.resources[:] = (~planned).argsort(axis=1, kind="stable")
+        # The most rarely eligible come first: the others can make up for it when they are not.
+        self.resources[:] = np.where(planned, self.eligible, 2).argsort(axis=1, kind="stable")
         self.shares[:] = allocation.shares
         # The price is shaded so that an offer which breaks even still beats offering nothing.
         cost = 0.999 * allocation.prices * use_per_offer(rates, problem.impressions)
@@ -81,17 +82,14 @@ def follow(plan: Plan, customer: int, offer: Offer, substitute: bool) -> int:
         resource = plan.resources[customer, slot]
         share = plan.shares[customer, resource]
         planned += share
-        if offer.available[resource]:
+        if offer.available[resource] and offered < 1.0:
             # A resource that is eligible half the time must then be offered twice as often.
-            share /= plan.eligible[customer, resource]
+            share = min(share / plan.eligible[customer, resource], 1.0 - offered)
             offer.resources[count] = resource
             offer.probabilities[count] = share
             offered += share
             count += 1
-    if offered > 1.0:
-        for slot in range(count):
-            offer.probabilities[slot] /= offered
-    elif substitute and planned - offered > 1e-9:
+    if substitute and planned - offered > 1e-9:
         return _add_substitute(plan.margin[customer], offer, count, planned - offered)
     return count
 

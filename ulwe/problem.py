@@ -14,7 +14,8 @@ class Problem:
     Attributes:
         resources: The n resource names.
         revenue: r, revenue per click, shape (n,).
-        capacity: c, shape (n,); ``inf`` where unlimited.
+        capacity: c, shape (n,); ``inf`` where unlimited. A resource is offered while any is
+            left, so round it down where a click cannot be split.
         horizon: T, the number of arrivals.
         arrivals: λ, the expected arrivals of each of the L types, shape (L,).
         candidates: Θ as click rates, shape (L, n, K); None without Θ.
@@ -36,8 +37,10 @@ class Problem:
     def __post_init__(self) -> None:
         object.__setattr__(self, "resources", tuple(self.resources))
         types, resources = np.size(self.arrivals), len(self.resources)
-        if min(types, resources, self.horizon) < 1:
+        if min(types, resources) < 1 or not 1 <= self.horizon < np.inf:
             raise ValueError("A problem needs at least one resource, one type and one arrival.")
+        if len(set(self.resources)) < resources:
+            raise ValueError("Two resources have the same name. Each needs its own.")
         self._freeze("revenue", (resources,), highest=np.finfo(float).max)
         self._freeze("capacity", (resources,), highest=np.inf)
         self._freeze("arrivals", (types,), highest=np.finfo(float).max)
@@ -45,18 +48,20 @@ class Problem:
         self._freeze("eligible", (types, resources), highest=1)
         if self.candidates is not None:
             self._freeze("candidates", (types, resources, *np.shape(self.candidates)[-1:]), 1)
+            if self.candidates.size == 0:
+                raise ValueError("There must be at least one candidate. Without Θ, pass None.")
 
     def _freeze(
         self, name: str, shape: tuple[int, ...], highest: float, dtype: type = float
     ) -> None:
         """Keep a checked, read-only copy: runs share a problem, so none may alter it."""
-        given: np.ndarray = np.asarray(getattr(self, name), dtype=dtype)
+        given = np.asarray(getattr(self, name), dtype=float)
         if given.ndim and given.shape != shape:
             raise ValueError(f"{name} has shape {given.shape}. It must have shape {shape}.")
         if not np.all((given >= 0) & (given <= highest)):
             limit = "between 0 and 1" if highest == 1 else "a number, 0 or more"
             raise ValueError(f"Every value of {name} must be {limit}.")
-        array = np.broadcast_to(given, shape).copy()
+        array: np.ndarray = np.broadcast_to(given, shape).astype(dtype, order="C")
         array.flags.writeable = False
         object.__setattr__(self, name, array)
 

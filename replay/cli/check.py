@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import json
 import sys
 from collections.abc import Sequence
@@ -56,12 +55,10 @@ def check(
 
 
 def _show(report: CheckReport) -> None:
-    from replay.logs.names import counted
-    from replay.terminal import escape
+    from replay.phrases import counted
+    from replay.terminal import escape, tolerant
 
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A name may have letters that the terminal's encoding lacks.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    tolerant(sys.stdout)
     for role, choice in report.mapping.items():
         click.echo(f"{role:<11} {escape(choice)}")
     for note in report.notes:

@@ -1,5 +1,6 @@
 """Running a study's tasks on Dask distributed."""
 
+import time
 import uuid
 from collections.abc import Generator, Sequence
 from contextlib import suppress
@@ -18,6 +19,7 @@ except ImportError as error:
 
 _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 60
+_POLL_SECONDS = 0.1
 
 
 class Holder(distributed.WorkerPlugin):
@@ -40,11 +42,9 @@ def on_cluster(
             _ship(client, Holder(shipped), name)
             futures = {client.submit(_compute, name, *task, pure=False): task for task in tasks}
             while futures:
-                try:
-                    done, _ = distributed.wait(list(futures), 1, return_when="FIRST_COMPLETED")
-                except TimeoutError:
+                if not (done := [future for future in futures if future.done()]):
                     _await_worker(client, address)
-                    continue
+                    time.sleep(_POLL_SECONDS)
                 for future in done:
                     # A finished result is lost with its worker, and is then computed again.
                     with suppress(TimeoutError):

@@ -70,6 +70,26 @@ def pool(totals: np.ndarray) -> np.ndarray:
     return (clicks + pull) / (rows + pull / prior)
 
 
+def denoised(totals: np.ndarray, power: float) -> np.ndarray:
+    """Rates from ``totals`` (L, n, 3), pulled toward their type's mean by the noise in them.
+
+    With B the share of a cell's variance that is real, its distance from the mean is multiplied
+    by B ** ``power``. Power 1 is the best guess of each rate. Power 1/2 keeps the rates as spread
+    out as the true ones (Louis, 1984), which is what the value of a maximum depends on.
+    """
+    rows, clicks = effective(totals)
+    overall = (clicks.sum() + 0.5) / (rows.sum() + 1)
+    mean = ((clicks.sum(axis=1) + 1) / (rows.sum(axis=1) + 1 / overall))[:, None]
+    expected = rows * mean
+    # The mean was fitted to these cells, which hides their own share of the type's variance.
+    free = 1 - rows / np.maximum(rows.sum(axis=1, keepdims=True), 1e-300)
+    noise, weight = expected * (1 - mean), (1 + expected / _THIN) ** -2
+    excess = (weight * ((clicks - expected) ** 2 - free * noise)).sum()
+    real = max(excess, 0.0) / max((weight * free * expected**2).sum(), 1e-300) * expected**2
+    kept = (real / np.maximum(real + noise, 1e-300)) ** power
+    return mean + kept * (clicks / np.maximum(rows, 1e-300) - mean)
+
+
 def pool_by_block(totals: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """q for each time block, from ``totals`` (blocks, L, n, 3) and the whole window's q."""
     if len(totals) == 1:

@@ -14,9 +14,10 @@ from replay.logs import limits
 from replay.logs.findings import Findings
 from replay.logs.formats.headers import is_total
 from replay.logs.formats.text import EncodingError
-from replay.logs.names import key, keys, listed, match_resource, shown, suggestion
+from replay.logs.names import key, keys, match_resource, suggestion
 from replay.logs.raw import Column, Raw
 from replay.logs.tables import RESOURCE_NAMES, number_column, one_column, open_table, text_column
+from replay.phrases import listed, shown
 
 _COLUMNS = {
     "resource": RESOURCE_NAMES,

@@ -7,11 +7,12 @@ from pathlib import Path
 from replay.errors import InputError
 from replay.logs.database import literal, run
 from replay.logs.formats.chunks import Reading
-from replay.logs.names import counted, key, keys, listed, shown
+from replay.logs.names import key, keys
 from replay.logs.numbers import click_sql
 from replay.logs.raw import Column, Raw, open_raw
 from replay.logs.roles import IMPRESSION_ID, USUAL, day_column, find, names
 from replay.logs.times import ROW_NUMBERS, Clock, duration, read_clock, require_comparable
+from replay.phrases import counted, listed, shown
 
 _IDS = (IMPRESSION_ID, keys("event_id request_id"), keys("id"))
 _CLICK_TIMES = (keys("click_time clicked_at click_timestamp click_ts"), *USUAL["time"])

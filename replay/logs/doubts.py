@@ -5,9 +5,10 @@ import re
 
 from replay.logs.database import run
 from replay.logs.eligibility import Eligibility
-from replay.logs.names import counted, listed, lookalikes, shown
+from replay.logs.names import lookalikes
 from replay.logs.raw import Column, Raw
 from replay.logs.roles import IMPRESSION_ID
+from replay.phrases import counted, listed, shown
 
 _SAMPLED_IDS = 1_000_000
 _EXPONENT = re.compile(r"\d(\.\d+)?[eE]\+\d\d")

@@ -7,10 +7,11 @@ import numpy as np
 from replay.errors import InputError
 from replay.logs import limits
 from replay.logs.database import literal, run
-from replay.logs.names import listed, natural
+from replay.logs.names import natural
 from replay.logs.raw import Column, Raw
 from replay.logs.rows import require_few_resources
 from replay.logs.schedule import Schedule
+from replay.phrases import listed
 
 EVERYTHING = "*"
 

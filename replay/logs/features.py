@@ -9,10 +9,11 @@ import polars as pl
 
 from replay.logs.database import run
 from replay.logs.leaks import click_leak, describes_resource
-from replay.logs.names import counted, key, keys, listed, lookalikes, natural, shown, suggestion
+from replay.logs.names import key, keys, lookalikes, natural, suggestion
 from replay.logs.numbers import is_numeric, number_sql
 from replay.logs.raw import Column, Raw
 from replay.logs.roles import USUAL, Roles, named_features, names
+from replay.phrases import counted, listed, shown
 
 _SAMPLE_ROWS = 200_000
 _SAMPLE_CELLS = 8_000_000

@@ -11,7 +11,8 @@ import polars as pl
 
 from replay.errors import InputError, Notice
 from replay.logs.database import Connection, connect, statement
-from replay.logs.names import shown, suggestion
+from replay.logs.names import suggestion
+from replay.phrases import shown
 
 
 @dataclass(frozen=True)

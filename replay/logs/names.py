@@ -7,6 +7,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 
+from replay.phrases import shown
+
 _PADDING = " \t\r\n\u3000\u200b\ufeff"
 
 
@@ -51,19 +53,6 @@ def natural(name: str) -> tuple[list[tuple[int, str] | str], str]:
     ], name
 
 
-def shown(value: object) -> str:
-    """A value in quotes, shortened, with control characters escaped."""
-    text = str(value)
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def listed(names: Iterable[str], most: int = 12) -> str:
-    """The first few names, for a message."""
-    names = list(names)
-    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(map(shown, names[:most])) + rest
-
-
 def abridged(names: Sequence[str]) -> str:
     """All the names, with each run of consecutively numbered ones given by its ends.
 
@@ -78,11 +67,6 @@ def abridged(names: Sequence[str]) -> str:
 
     runs = ([name for _, name in run] for _, run in groupby(enumerate(names), series))
     return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 3 else ", ".join(run) for run in runs)
-
-
-def counted(number: int, noun: str) -> str:
-    """``1 row`` or ``1,204 rows``."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

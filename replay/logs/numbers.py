@@ -3,8 +3,8 @@
 from typing import Any
 
 from replay.logs.database import literal, run
-from replay.logs.names import shown
 from replay.logs.raw import Column, Raw
+from replay.phrases import shown
 
 
 def is_numeric(raw: Raw, column: Column) -> bool:

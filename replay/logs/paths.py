@@ -9,7 +9,8 @@ from urllib.parse import unquote
 
 from replay.errors import InputError
 from replay.logs.findings import Findings
-from replay.logs.names import listed, natural, suggestion
+from replay.logs.names import natural, suggestion
+from replay.phrases import listed
 
 IN_MEMORY = "<table>"
 _DATA_SUFFIXES = frozenset(

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from fractions import Fraction
 
-from replay.logs.names import key, keys, listed, shown, suggestion
+from replay.logs.names import key, keys, suggestion
 from replay.logs.raw import Column, Raw
 from replay.logs.times import holds_clock_times
+from replay.phrases import listed, shown
 
 # A role's usual names, in tiers. The first tier that matches wins, and a tie is refused.
 USUAL = {

@@ -7,9 +7,10 @@ from enum import IntFlag, auto
 from replay.errors import InputError
 from replay.logs import limits
 from replay.logs.database import literal, run
-from replay.logs.names import counted, key, shown
+from replay.logs.names import key
 from replay.logs.raw import Column, Raw
 from replay.logs.roles import Roles
+from replay.phrases import counted, shown
 
 
 class Problem(IntFlag):

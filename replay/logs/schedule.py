@@ -8,11 +8,12 @@ from replay.errors import InputError
 from replay.logs import limits
 from replay.logs.database import run
 from replay.logs.formats.chunks import Reading
-from replay.logs.names import keys, listed, match_resource, shown, suggestion
+from replay.logs.names import keys, match_resource, suggestion
 from replay.logs.raw import Raw, open_raw
 from replay.logs.rows import require_few_resources
 from replay.logs.tables import RESOURCE_NAMES, one_column, require_sound
 from replay.logs.times import DAY, Clock, read_clock, require_comparable
+from replay.phrases import listed, shown
 
 Schedule = dict[str, tuple[float, float]]
 """A resource is available from its first time up to, but not including, its second."""

@@ -18,8 +18,9 @@ from replay.logs.formats.chunks import OWN_COLUMNS, Reading, column_names
 from replay.logs.formats.detect import container, read_chunks
 from replay.logs.formats.frames import read_frame
 from replay.logs.formats.text import damaged
-from replay.logs.names import listed, shown, suggestion
+from replay.logs.names import suggestion
 from replay.logs.paths import IN_MEMORY, File, as_paths, expand
+from replay.phrases import listed, shown
 
 
 @dataclass(frozen=True)

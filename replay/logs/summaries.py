@@ -9,8 +9,8 @@ from scipy.special import chdtrc
 from replay.logs.database import run
 from replay.logs.findings import Findings
 from replay.logs.log import Log
-from replay.logs.names import listed
 from replay.logs.times import time_text
+from replay.phrases import listed
 
 _SIGNIFICANCE = 1e-4
 _SAMPLE_ROWS = 100_000

@@ -14,11 +14,12 @@ from replay.logs.database import is_disk_full, workbench
 from replay.logs.findings import Findings
 from replay.logs.formats.chunks import Reading
 from replay.logs.formats.text import damaged
-from replay.logs.names import keys, listed, shown
+from replay.logs.names import keys
 from replay.logs.numbers import number_sql
 from replay.logs.options import LogOptions
 from replay.logs.raw import Column, Raw, open_raw
 from replay.logs.roles import USUAL
+from replay.phrases import listed, shown
 
 RESOURCE_NAMES = keys("name").union(*USUAL["action"])
 

@@ -9,9 +9,9 @@ import duckdb
 
 from replay.errors import InputError
 from replay.logs.database import Connection, literal, run
-from replay.logs.names import shown
 from replay.logs.numbers import is_numeric, number_sql
 from replay.logs.raw import Column, Raw
+from replay.phrases import shown
 
 DAY = 86_400e6
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}

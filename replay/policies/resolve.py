@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from replay.errors import InputError
 from replay.policies.bundled import bundled, parameters_of
 from replay.policies.contender import Contender
@@ -28,7 +30,8 @@ class Entry:
         """Whether its choices are lined up with the log's rows."""
         if isinstance(self.source, str):
             return parse_spec(self.source)[0] == "table"
-        return not any(hasattr(self.source, method) for method in ("start", "choose", "learn"))
+        methods = any(hasattr(self.source, method) for method in ("start", "choose", "learn"))
+        return not methods or isinstance(self.source, np.ndarray)  # an array has a choose too
 
     @property
     def file(self) -> str | None:

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from replay.errors import InputError, listing
+from replay.errors import InputError
 from replay.logs import read_table
+from replay.phrases import listed
 from replay.policies.contender import Contender
 from ulwe import Problem
 from ulwe.bridge import describe
@@ -78,8 +79,8 @@ def from_table(label: str, source: Any, window: Window) -> Contender:
         return _contender(label, Logged, choices)
     if unknown := [name for name in table.columns if name not in window.resources]:
         raise InputError(
-            f"{where} has the columns {listing(unknown)}, which are not resources. Give one "
-            f"column of resource names, or columns of probabilities: {listing(window.resources)}."
+            f"{where} has the columns {listed(unknown)}, which are not resources. Give one "
+            f"column of resource names, or columns of probabilities: {listed(window.resources)}."
         )
     if not all(dtype.is_numeric() for dtype in table.dtypes):
         table = read_table(source, numbers=True)
@@ -96,7 +97,7 @@ def from_classifier(label: str, classifier: Any, window: Window) -> Contender:
     names = list(classifier.feature_names_in_) if named else window.features().columns
     if missing := [name for name in names if name not in window.features().columns]:
         raise InputError(
-            f"Policy {label} was fitted on {listing(missing)}, which the log's features lack. "
+            f"Policy {label} was fitted on {listed(missing)}, which the log's features lack. "
             "Name them in features=."
         )
     inputs: Any = window.features()[names]
@@ -129,7 +130,7 @@ def _as_frame(where: str, table: Any, resources: tuple[str, ...]) -> pl.DataFram
     if array.ndim != 2 or array.shape[1] != len(resources):
         raise InputError(
             f"{where} has shape {array.shape}. It needs a column for each resource, in the order "
-            f"{listing(resources)}."
+            f"{listed(resources)}."
         )
     return pl.DataFrame(array, schema=list(resources), orient="row")
 
@@ -144,7 +145,7 @@ def _indices(where: str, choices: pl.Series, resources: tuple[str, ...]) -> np.n
     if len(wrong := np.flatnonzero(indices == -2)):
         raise InputError(
             f"{where} row {wrong[0] + 1:,}: {names[int(wrong[0])]!r} is not a resource. "
-            f"The log has {listing(resources)}."
+            f"The log has {listed(resources)}."
         )
     return indices
 

@@ -7,12 +7,13 @@ from replay.errors import Notice
 from replay.report.model import Comparison, Estimate, PolicyResult
 
 _THIN = {"few_clicks", "low_effective_sample", "no_support"}
+_HOPELESS = 10**9
 _SUSPECT = {"propensity_mismatch", "impossible_estimate"}
 
 
 def number(value: float, digits: int | None = None) -> str:
     if not math.isfinite(value):
-        return "∞" if value > 0 else "n/a"
+        return "n/a" if math.isnan(value) else "∞" if value > 0 else "-∞"
     digits = digits_for(value) if digits is None else digits
     return f"{value:z,.{digits}f}"
 
@@ -42,6 +43,8 @@ def verdict_in_words(comparison: Comparison) -> str:
         return f"{comparison.a if comparison.verdict == 'a' else comparison.b} earns more"
     if comparison.more_rows is None:
         return "undecided"
+    if comparison.more_rows >= _HOPELESS:
+        return "undecided; over a billion more rows would be needed"
     return f"undecided; about {comparison.more_rows:,} more rows would tell"
 
 
@@ -67,7 +70,8 @@ def answer(
     else:
         names = " or ".join(filter(None, [", ".join(rivals[:-1]), rivals[-1]]))
         if len(rivals) > 3:
-            names = f"{len(rivals)} of the other {len(others)} policies"
+            count = "any" if len(rivals) == len(others) else len(rivals)
+            names = f"{count} of the other {len(others)} policies"
         sentence = (
             f"{source} cannot tell {best.name} from {names}. "
             f"{best.name} has the highest estimated revenue, {amount}."

@@ -7,7 +7,8 @@ from itertools import combinations
 import numpy as np
 
 from replay.engine.loop import BINS, SMALLEST_POWER
-from replay.errors import Notice, listing
+from replay.errors import Notice
+from replay.phrases import listed
 from replay.report.answer import answer
 from replay.report.diagnostics import MAX_UNSUPPORTED
 from replay.report.exhibits import Curves, Exhibits, Provenance
@@ -167,7 +168,7 @@ def _curves(summary: Summary, result: PolicyResult, findings: Findings) -> Curve
 def _above_benchmark(policies: Sequence[PolicyResult]) -> list[str]:
     names = [policy.name for policy in policies if policy.competitive_ratio.value > 1.005]
     note = (
-        f"The competitive ratio is above 1 for {listing(names)}. The benchmark is the best fixed "
+        f"The competitive ratio is above 1 for {listed(names)}. The benchmark is the best fixed "
         "allocation by type, so a policy can pass it by chance or by reading finer features."
     )
     return [note] if names else []

@@ -8,7 +8,8 @@ from replay.engine.loop import CLICKED, CLICKED_SQUARED, CUT, WEIGHT, WEIGHT_SQU
 from replay.engine.outcome import Outcome
 from replay.engine.pooling import EXPOSURE, SURE, effective, exposure_errors
 from replay.engine.study import Study
-from replay.errors import Notice, listing
+from replay.errors import Notice
+from replay.phrases import counted, listed
 from replay.report.intervals import Benchmark
 from replay.report.model import Weights
 from replay.report.summary import Summary, effective_size, mean_of
@@ -67,7 +68,7 @@ def _few_clicks(study: Study, weighed: Weighed) -> Iterator[Notice]:
         s.name: f"{w.effective_clicks:.0f}" for s, w in weighed if w.effective_clicks < MIN_CLICKS
     }
     if clicks < MIN_LOG_CLICKS:
-        reason = f"the replay window has only {clicks} click{'s' * (clicks != 1)}"
+        reason = f"the replay window has {counted(clicks, 'click')}"
     elif thin:
         reason = f"few effective clicks stand behind {_each(thin)}"
     else:
@@ -95,7 +96,7 @@ def _low_sample(study: Study, weighed: Weighed) -> Iterator[Notice]:
     if low:
         yield Notice(
             "low_effective_sample",
-            f"Of {rows:,} rows, the effective sample is small for {_each(low)}. {remedy}",
+            f"Of {counted(rows, 'row')}, the effective sample is small for {_each(low)}. {remedy}",
         )
 
 
@@ -126,7 +127,7 @@ def _mismatch(study: Study) -> Iterator[Notice]:
     row, resource = np.argwhere(wrong)[0]
     yield Notice(
         "propensity_mismatch",
-        f"The propensities disagree with how often the log shows {listing(names)}. "
+        f"The propensities disagree with how often the log shows {listed(names)}. "
         f"{study.problems[0].resources[resource]!r} appears {ratio[row, resource]:.2f} times as "
         f"often as they imply{' for one type' if row else ''}, and estimates may be off by as "
         "much. Check --propensity, and whether rows were filtered or resources were not always "

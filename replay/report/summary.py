@@ -63,7 +63,7 @@ def summarise_replay(
     raw = by_resource = mean_of(plain, "clicks")
     correct &= any(not np.array_equal(plain[0].offers, run.offers) for run in [*plain, *replicates])
     if correct:
-        by_resource = (2 * raw - second.mean(axis=0)).clip(np.minimum(raw, 0), most)
+        by_resource = _corrected(raw, second, problem.revenue, most)
     sums, offered = mean_of(plain, "sums"), mean_of(plain, "offers").sum(axis=0) > 0
     typical_weight = sums[WEIGHT_SQUARED] / sums[WEIGHT] if sums[WEIGHT] else 1.0
     evidence = effective_size(sums[CLICKED], sums[CLICKED_SQUARED])
@@ -90,6 +90,22 @@ def summarise_replay(
         effective_sample_size=effective_size(sums[WEIGHT], sums[WEIGHT_SQUARED]),
         weights=weights,
     )
+
+
+def _corrected(
+    raw: np.ndarray, replicates: np.ndarray, revenue: np.ndarray, most: np.ndarray
+) -> np.ndarray:
+    """Each resource's clicks, once the total's optimism is shared out by how unsure each is.
+
+    Correcting each alone would push some past 0 or their capacity, and holding those back would
+    bias the total.
+    """
+    change = (raw - replicates.mean(axis=0)) @ revenue
+    room = most - raw if change > 0 else np.maximum(raw, 0.0)
+    share = np.minimum(replicates.std(axis=0), room)
+    if share @ revenue <= 0:
+        return raw
+    return raw + np.sign(change) * np.minimum(share * abs(change) / (share @ revenue), room)
 
 
 def summarise_live(name: str, runs: Sequence[Outcome], problem: Problem) -> Summary:

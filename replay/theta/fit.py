@@ -1,12 +1,14 @@
 """Fitting Θ on the history window."""
 
+import warnings
 from dataclasses import asdict
 
 import numpy as np
 import sklearn
 from threadpoolctl import threadpool_limits
 
-from replay.errors import InputError, Notice, listing
+from replay.errors import InputError, Notice
+from replay.phrases import listed
 from replay.rows import Rows
 from replay.theta import logistic
 from replay.theta.encoder import Encoder
@@ -23,7 +25,13 @@ def fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
     if stop < 1:
         raise InputError("The history window has no rows to fit Θ on. Raise --history.")
     # One thread gives the same sums on every run, and is as quick on matrices this small.
-    with threadpool_limits(1), sklearn.config_context(skip_parameter_validation=True):
+    with (
+        threadpool_limits(1),
+        sklearn.config_context(skip_parameter_validation=True),
+        warnings.catch_warnings(),
+    ):
+        # A warm start can already be optimal. scikit-learn then says so, and finishes by L-BFGS.
+        warnings.filterwarnings("ignore", "Line search of Newton solver")
         return _fit(log, stop, options, seed)
 
 
@@ -67,7 +75,7 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
 def _thin_history(resources: tuple[str, ...], clicks: np.ndarray) -> tuple[Notice, ...]:
     thin = [name for name, count in zip(resources, clicks, strict=True) if count < _FEW_CLICKS]
     message = (
-        f"The history window has fewer than {_FEW_CLICKS} clicks for {listing(thin)}, so those "
+        f"The history window has fewer than {_FEW_CLICKS} clicks for {listed(thin)}, so those "
         "candidates are wide and lean on the overall click rate. Raise --history or log more."
     )
     return (Notice("thin_history", message),) if thin else ()

@@ -29,7 +29,8 @@ class Logged(CompiledPolicy):
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         choices = np.asarray(self.choices)
-        if choices.ndim != 1 or choices.max(initial=-1) >= len(problem.resources):
+        whole = choices.dtype.kind in "iu"
+        if not whole or choices.ndim != 1 or choices.max(initial=-1) >= len(problem.resources):
             raise ValueError("choices must hold one resource's index for each step")
         # A view: the choices of a long log are mapped from disk, and stay there.
         view = np.ascontiguousarray(choices, dtype=np.int16).view()

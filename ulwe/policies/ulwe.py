@@ -10,7 +10,7 @@ class ULwE(Unified):
 
     Args:
         resolves: How often per horizon the LP is solved again on what is left.
-        delta: The chance allowed for removing a true candidate or switching in error.
+        delta: The chance allowed for removing a true candidate. It sets the switch's margins too.
     """
 
     resolves: int = 20

@@ -7,7 +7,8 @@ from statistics import median_high
 import polars as pl
 
 from replay.logs.formats.chunks import FAULT, OWN_COLUMNS, Reading
-from replay.logs.names import counted, key, shown
+from replay.logs.names import key
+from replay.phrases import counted, shown
 
 ROWS_SEARCHED = 60
 _TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|sum):?")

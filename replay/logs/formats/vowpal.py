@@ -14,7 +14,8 @@ from replay.logs import limits
 from replay.logs.formats.chunks import Reading, Record
 from replay.logs.formats.jsonl import Malformed, flatten, read_objects
 from replay.logs.formats.text import lines
-from replay.logs.names import key, shown
+from replay.logs.names import key
+from replay.phrases import shown
 
 _LABELLED = re.compile(r"(\d+\s+)*[^\s|:,;]+:[-+.\deE]+:[-+.\deE]+\s[^|]*\|")
 _SHARED = re.compile(r"shared(\s[^|]*)?\|")

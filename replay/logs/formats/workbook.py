@@ -13,7 +13,7 @@ from replay.logs import limits
 from replay.logs.formats.chunks import LINE, Reading, as_chunk, column_names
 from replay.logs.formats.headers import ROWS_SEARCHED, find_header, mark_totals, note_titles
 from replay.logs.formats.text import damaged
-from replay.logs.names import listed, shown
+from replay.phrases import listed, shown
 
 # fastexcel reads both of these as empty cells, and an empty capacity is unlimited.
 _ERROR_CELL = re.compile(rb'<(?:\w+:)?c\b(?=[^>]*\bt="e")[^>]*?\br="(\w+)"')

@@ -1,0 +1,64 @@
+"""The benchmark and the shadow prices, against LPs that can be solved by hand."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+from tests.support import budgets_of, evaluate, make_log, warnings_of
+
+LOG = make_log(250_000, logging=np.full((2, 3), 1 / 3))
+# After the history, 100,000 customers of each side. Left clicks a, b, c at 30%, 10%, 5%, and
+# right at 5%, 10%, 20%.
+
+
+@pytest.mark.parametrize(
+    ("budgets", "best", "price"),
+    [
+        (None, 30_000 + 20_000, None),
+        # Half of left gets a, the rest b. One more click of a replaces a third of a click of b.
+        (budgets_of(a=15_000), 15_000 + 5_000 + 20_000, 1 - 0.1 / 0.3),
+        (budgets_of("impressions", a=50_000), 15_000 + 5_000 + 20_000, 0.3 - 0.1),
+        (budgets_of(a=60_000), 30_000 + 20_000, 0),
+    ],
+)
+def test_benchmark_and_shadow_price(budgets, best, price):
+    report = evaluate(LOG, "uniform", history=0.2, budgets=budgets, replicates=20)
+    assert report.benchmark.low < best < report.benchmark.high
+    assert report.benchmark.value == pytest.approx(best, rel=0.025)
+    shadow = report.budgets[0].shadow_price
+    assert shadow is None if price is None else shadow.value == pytest.approx(price, rel=0.05)
+    (policy,) = report.policies
+    assert policy.regret.value == pytest.approx(report.benchmark.value - policy.revenue.value)
+    assert policy.competitive_ratio.value * report.benchmark.value == pytest.approx(
+        policy.revenue.value
+    )
+
+
+def test_the_benchmark_respects_eligibility():
+    early = make_log(100_000, 1, logging=np.full((2, 3), 1 / 3))
+    late = make_log(100_000, 2, logging=np.array([[0, 0.5, 0.5]] * 2))
+    log = pl.concat(
+        [early.with_columns(eligible=pl.lit("a|b|c")), late.with_columns(eligible=pl.lit("b|c"))]
+    )
+    report = evaluate(log, "greedy", history=0.1)
+    best = 40_000 * 0.3 + 50_000 * 0.1 + 90_000 * 0.2
+    assert report.benchmark.value == pytest.approx(best, rel=0.03)
+    assert report.policies[0].revenue.value == pytest.approx(best, rel=0.03)
+    assert not report.warnings
+
+
+def test_a_policy_that_reads_finer_features_passes_the_benchmark_and_the_report_says_so():
+    log = LOG.head(20_000)
+    report = evaluate(log, {"by side": np.where(log["side"] == "left", "a", "c")})
+    assert report.policies[0].competitive_ratio.value == pytest.approx(0.25 / 0.175, rel=0.1)
+    assert any("above 1 for 'by side'" in note for note in report.notes)
+
+
+def test_drifting_rates_are_pooled_by_time():
+    """The capacity is spent in the first half, when clicks are three times as likely."""
+    rates = [np.full((2, 3), rate) for rate in (0.3, 0.1)]
+    log = pl.concat([make_log(20_000, seed, each) for seed, each in enumerate(rates)])
+    budgets = budgets_of("impressions", b=10_000)
+    report = evaluate(log, "fixed:resource=b", budgets=budgets, estimator="dm")
+    assert report.policies[0].clicks.value == pytest.approx(3_000, rel=0.08)
+    assert "drifting_rates" in warnings_of(report)

@@ -1,0 +1,72 @@
+"""Each warning is raised by its cause, and not by a sound log."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+from tests.support import evaluate, make_log, warnings_of
+
+LOG = make_log(20_000)
+
+
+def test_a_sound_log_has_no_warnings():
+    assert not evaluate(LOG, ["ulwe", "uniform", "logged"], history=0.2).warnings
+
+
+def test_a_deterministic_log_supports_no_other_policy():
+    log = make_log(20_000, logging=np.array([[1.0, 0, 0], [0, 0, 1.0]]))
+    agrees = log["resource"]
+    policies = {"same": agrees, "other": agrees.replace({"a": "c", "c": "a"})}
+    for history in (0, 0.2):
+        report = evaluate(log, policies, history=history, replicates=20)
+        same, other = report.policies
+        assert same.weights.unsupported_share == 0
+        assert other.weights.unsupported_share >= 0.45
+        assert "other" in warnings_of(report)["no_support"]
+        assert report.comparisons[0].verdict == "undecided"
+        assert other.clicks.high - other.clicks.low > 0.5 * other.clicks.value
+
+
+def test_wrong_propensities_are_noticed():
+    report = evaluate(LOG.drop("propensity"), "uniform", propensity="uniform", history=0.2)
+    assert "times as often" in warnings_of(report)["propensity_mismatch"]
+    assert "propensities look wrong" in report.answer
+
+
+def test_an_impossible_estimate_is_flagged_and_left_as_it_is():
+    log = pl.DataFrame({"resource": ["a", "b"], "click": [1, 0], "propensity": [0.01, 0.99]})
+    report = evaluate(log, "fixed:resource=a", estimator="ips")
+    assert report.policies[0].clicks.value == pytest.approx(100)
+    assert "outside 0 to 2" in warnings_of(report)["impossible_estimate"]
+
+
+def test_one_tiny_propensity_starves_rejection_sampling():
+    log = LOG.with_columns(LOG["propensity"].clone().scatter(5, 0.0007))
+    report = evaluate(log, "uniform", estimator="rejection", replicates=100)
+    (result,) = report.policies
+    assert result.weights.accepted_rows == pytest.approx(20_000 * 0.0007, rel=0.25)
+    assert result.effective_sample_size == pytest.approx(result.weights.accepted_rows)
+    assert "0.0007" in warnings_of(report)["low_effective_sample"]
+
+
+@pytest.mark.parametrize("estimator", ["dr", "ips", "snips", "dm", "rejection"])
+def test_a_log_without_clicks_never_yields_a_narrow_interval(estimator):
+    log = make_log(900, logging=np.full((2, 3), 1 / 3)).with_columns(click=0)
+    report = evaluate(log, "fixed:resource=a", estimator=estimator, replicates=40)
+    # No click in 300 offers allows a rate of 3 in 300, by the rule of three.
+    assert report.policies[0].clicks.high >= 9
+    assert "few_clicks" in warnings_of(report)
+    assert "evidence is thin" in report.answer
+
+
+def test_a_thin_log_has_an_uncertain_benchmark():
+    log = make_log(1_000, rates=np.full((2, 3), 0.02))
+    assert "uncertain_benchmark" in warnings_of(evaluate(log, "uniform", history=0.2))
+
+
+def test_estimated_propensities_are_flagged_and_give_nearly_the_same_answer():
+    known = evaluate(LOG, "uniform").policies[0].clicks.value
+    report = evaluate(LOG.drop("propensity"), "uniform", propensity="estimate")
+    assert report.policies[0].clicks.value == pytest.approx(known, rel=0.04)
+    assert "estimated_propensities" in warnings_of(report)
+    assert "assumes" in report.answer
