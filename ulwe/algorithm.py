@@ -89,6 +89,7 @@ class Unified(CompiledPolicy):
         sets = Confidence.of(rates, printed, math.log(odds))
         self._lp = AllocationLP(problem.revenue, problem.impressions, problem.eligible)
         self._audit = Audit(problem, sets)
+        self._prices = np.zeros(resources)
         self._solve_due, self._audit_due = 0, _next_multiple(0, problem.horizon / AUDITS)
         return State(
             sets=sets,
@@ -117,6 +118,8 @@ class Unified(CompiledPolicy):
             if step < self._audit_due:
                 return False
             self._audit_due = _next_multiple(step, self.problem.horizon / AUDITS)
+            if self._audit.surely_holds(step, self._prices):
+                return False
             self._audit.refresh()
         return self._audit.headroom(step) < 0
 
@@ -151,7 +154,7 @@ class Unified(CompiledPolicy):
         state.plan.adopt(allocation, rates, self.problem)
         use = use_per_offer(rates, self.problem.impressions)
         state.pace.per_arrival[:] = allocation.shares * use
-        state.stale[0] = False
+        state.stale[0], self._prices = False, allocation.prices
 
 
 def _next_multiple(step: int, period: float) -> int:

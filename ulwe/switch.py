@@ -13,7 +13,7 @@ import numpy as np
 
 from ulwe.confidence import Confidence
 from ulwe.jit import kernel
-from ulwe.lp import AllocationLP
+from ulwe.lp import AllocationLP, use_per_offer
 from ulwe.plan import Plan
 from ulwe.problem import Problem
 
@@ -107,12 +107,30 @@ class Audit:
 
     def refresh(self) -> None:
         """Solve for s(θ), the plan of each joint candidate as the sets now stand."""
-        problem = self._problem
-        resources = np.arange(len(problem.resources))
-        rates = self._sets.rates[:, resources, self._sets.joint()].transpose(1, 0, 2)
+        problem, rates = self._problem, self._joint_rates()
         shares = [self._lp.solve(each, problem.arrivals, problem.capacity).shares for each in rates]
         self._worth = rates * problem.revenue
         self._own = (self._worth * shares).sum(axis=2)
+
+    def surely_holds(self, steps: int, prices: np.ndarray) -> bool:
+        """Whether bounds on each candidate's optimum settle the condition without an LP.
+
+        Any ``prices`` bound it from above, by duality. The plans that were followed, cut back to
+        the capacities, bound it from below.
+        """
+        problem, rates = self._problem, self._joint_rates()
+        if not problem.arrivals.all():
+            return False
+        worth, use = rates * problem.revenue, use_per_offer(rates, problem.impressions)
+        rent = prices[prices > 0] @ problem.capacity[prices > 0]
+        most = rent + np.maximum(worth - prices * use, 0).max(axis=2) @ problem.arrivals
+        offers = self._offers * (problem.arrivals / np.maximum(self._seen, 1))[:, None]
+        needed = np.maximum((offers * use).sum(axis=1), 1e-12)
+        least = ((offers * worth).sum(axis=1) * np.minimum(problem.capacity / needed, 1)).sum(1)
+        followed, come = (worth * self._offers).sum(axis=(1, 2)), self._seen / problem.arrivals
+        # The LP's tie-break can leave a plan slightly below the optimum.
+        gap = np.maximum(come.max() * most - followed, followed - 0.999 * come.min() * least)
+        return bool(gap.max() < self._threshold(max(steps, 1)))
 
     def headroom(self, steps: int) -> float:
         """The threshold less the largest |Σ r (s(θ) − s̄) f(θ)|; negative if the condition fails."""
@@ -123,6 +141,11 @@ class Audit:
     def safe_steps(self, steps: int) -> int:
         """How many steps can pass before the first at which the condition could fail."""
         return int(self.headroom(steps) / max(self._worth.max(), 1e-12))
+
+    def _joint_rates(self) -> np.ndarray:
+        """The joint candidates' click rates, shape (at most K, L, n)."""
+        resources = np.arange(len(self._problem.resources))
+        return self._sets.rates[:, resources, self._sets.joint()].transpose(1, 0, 2)
 
     def _threshold(self, t: int) -> float:
         sets, revenue = self._sets, self._problem.revenue

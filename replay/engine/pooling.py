@@ -85,6 +85,9 @@ def denoised(totals: np.ndarray, power: float) -> np.ndarray:
     free = 1 - rows / np.maximum(rows.sum(axis=1, keepdims=True), 1e-300)
     noise, weight = expected * (1 - mean), (1 + expected / _THIN) ** -2
     excess = (weight * ((clicks - expected) ** 2 - free * noise)).sum()
+    # The square root would magnify an excess that is only chance, so one standard error is asked.
+    if excess**2 < (weight**2 * free * (2 * noise**2 + noise)).sum():
+        excess = 0.0
     real = max(excess, 0.0) / max((weight * free * expected**2).sum(), 1e-300) * expected**2
     kept = (real / np.maximum(real + noise, 1e-300)) ** power
     return mean + kept * (clicks / np.maximum(rows, 1e-300) - mean)

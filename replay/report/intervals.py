@@ -19,6 +19,8 @@ class Measure:
     Attributes:
         value: The estimate.
         draws: Values that vary as the estimate would. Draw k of two measures is paired.
+        runs: The runs whose mean is the estimate, less that mean. They differ only by the
+            policy's own luck, and are paired too.
         optimism: What the bootstrap correction took off. It is itself uncertain.
         floor: Variance that the draws cannot show.
         lump: The size of one click's contribution. Where it is large the error is skewed.
@@ -27,6 +29,7 @@ class Measure:
 
     value: float
     draws: np.ndarray
+    runs: np.ndarray = field(default_factory=lambda: np.zeros(1))
     optimism: float = 0.0
     floor: float = 0.0
     lump: float = 0.0
@@ -34,7 +37,13 @@ class Measure:
 
     @property
     def error(self) -> float:
-        return math.sqrt(self.draws.var(ddof=1) + self.optimism**2 + self.floor)
+        spread, luck = self.draws.var(ddof=1), self.runs.var()
+        # A draw is one run and has all of its luck, which the estimate averages out. Only up to
+        # half is taken off, because both variances are estimates.
+        sampling = spread - min(luck, spread / 2)
+        # The correction doubles what luck is left.
+        left = luck * (4 if self.optimism else 1) / len(self.runs)
+        return math.sqrt(sampling + left + self.optimism**2 / 2 + self.floor)
 
     def critical(self, level: float = LEVEL) -> float:
         return float(stdtrit(len(self.draws) - 1, 1 - level / 2))
@@ -44,6 +53,7 @@ class Measure:
         return Measure(
             self.value - times * other.value,
             self.draws - times * other.draws,
+            self.runs - times * other.runs,
             self.optimism - times * other.optimism,
             self.floor + self.lump**2 + times**2 * (other.floor + other.lump**2),
         )

@@ -70,14 +70,19 @@ def summarise_replay(
 
     def measure(worth: np.ndarray) -> Measure:
         value, draws = float(by_resource @ worth), second @ worth
-        variance, click = draws.var(ddof=1), worth.max(initial=0.0, where=offered)
-        # The mean of the plain runs has an error of its own, which the correction doubles.
-        floor = (first @ worth).var() * (4 if correct else 1) / len(plain)
         # No estimate is surer than one click, nor than one weighted click when clicks are few.
-        floor += click**2 * (1 + typical_weight**2 / (1 + evidence))
-        lump = (variance + floor) / max(value, np.sqrt(variance + floor), 1e-300)
-        ceiling = most[worth > 0] @ worth[worth > 0]
-        return Measure(value, draws, float(raw @ worth) - value, floor, lump, ceiling)
+        click = worth.max(initial=0.0, where=offered)
+        floor = click**2 * (1 + typical_weight**2 / (1 + evidence))
+        variance = draws.var(ddof=1) + floor
+        return Measure(
+            value=value,
+            draws=draws,
+            runs=(first - raw) @ worth,
+            optimism=float(raw @ worth) - value,
+            floor=floor,
+            lump=variance / max(value, np.sqrt(variance), 1e-300),
+            ceiling=most[worth > 0] @ worth[worth > 0],
+        )
 
     return Summary(
         name=name,
