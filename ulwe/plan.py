@@ -45,14 +45,27 @@ class Plan(NamedTuple):
         )
 
     def adopt(self, allocation: Allocation, rates: np.ndarray, problem: Problem) -> None:
-        planned = allocation.shares > 0
-        self.size[:] = planned.sum(axis=1)
-        # The most rarely eligible come first: the others can make up for it when they are not.
-        self.resources[:] = np.where(planned, self.eligible, 2).argsort(axis=1, kind="stable")
         self.shares[:] = allocation.shares
+        self._index()
         # The price is shaded so that an offer which breaks even still beats offering nothing.
         cost = 0.999 * allocation.prices * use_per_offer(rates, problem.impressions)
         self.margin[:] = rates * problem.revenue - cost
+
+    def top_up(self, remaining: np.ndarray) -> None:
+        """Give the arrivals that the plan turns away the resource with the best margin.
+
+        The LP spends a capacity exactly on average, and so leaves some over about half the time.
+        """
+        margin = self.margin * (remaining > 0) * (self.eligible > 0)
+        spare = np.maximum(1 - self.shares.sum(axis=1), 0.0) * (margin.max(axis=1) > 0)
+        self.shares[np.arange(len(spare)), margin.argmax(axis=1)] += spare * (spare > 1e-9)
+        self._index()
+
+    def _index(self) -> None:
+        planned = self.shares > 0
+        self.size[:] = planned.sum(axis=1)
+        # The most rarely eligible come first: the others can make up for it when they are not.
+        self.resources[:] = np.where(planned, self.eligible, 2).argsort(axis=1, kind="stable")
 
     def still_to_come(self, problem: Problem, step: int) -> np.ndarray:
         """Expected arrivals by type from ``step`` on: λ less those seen, scaled to fit T."""

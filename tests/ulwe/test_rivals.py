@@ -131,9 +131,16 @@ class PlainThompson(InformedLearner):
     def choose(self, arrival):
         problem, j = self.problem, arrival.type
         if arrival.step % (problem.horizon // self.resolves) == 0:
+            error = 1 / self.hits + self.drift**2 / self.resolves
+            self.hits, self.misses = 1 / error, self.misses / self.hits / error
             self.rates = self.rng.beta(self.hits / self.spread**2, self.misses / self.spread**2)
             expected = still_to_come(problem, np.array([each.type for each in self.arrivals]))
             self.shares, _, self.prices = solve(problem, self.rates, expected, arrival.remaining)
+            cost = 0.999 * self.prices * np.where(problem.impressions, 1, self.rates)
+            margins = (problem.revenue * self.rates - cost) * (arrival.remaining > 0)
+            for shares, margin in zip(self.shares, margins, strict=True):
+                if margin.max() > 0:
+                    shares[margin.argmax()] += 1 - shares.sum()
         self.arrivals.append(arrival)
         return with_substitute(
             problem, self.shares[j], self.rates[j], self.prices, arrival.available
@@ -154,7 +161,7 @@ class PlainThompson(InformedLearner):
         (EpsilonGreedy, PlainEpsilonGreedy, {"epsilon": 0.2}),
         (UCB, PlainUCB, {"width": 1.5}),
         (Pacing, PlainPacing, {"gain": 0.7}),
-        (Thompson, PlainThompson, {"resolves": 10, "spread": 0.5}),
+        (Thompson, PlainThompson, {"resolves": 10, "spread": 0.5, "drift": 0.4}),
     ],
 )
 def test_a_learner_agrees_with_its_reference_step_for_step(policy, reference, parameters, world):

@@ -39,14 +39,17 @@ class Thompson(CompiledPolicy):
     Args:
         resolves: How many draws and solves there are per horizon.
         spread: Scales the posterior's standard deviation; lower explores less.
+        drift: By what share a click rate may wander over the horizon; 0 forgets nothing.
     """
 
     resolves: int = 100
-    spread: float = 0.5
+    spread: float = 0.25
+    drift: float = 0.3
 
     def __post_init__(self) -> None:
         require("resolves", self.resolves, 1)
         require("spread", self.spread, 0.01, 10)
+        require("drift", self.drift, 0, 10)
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         self._rng = rng
@@ -55,8 +58,14 @@ class Thompson(CompiledPolicy):
 
     def replan(self, step: int, remaining: np.ndarray) -> None:
         tally, plan, due = self.state
+        batch = max(self.problem.horizon // self.resolves, 1)
+        # A rate's squared relative error is 1 / clicks, and a random walk adds to it.
+        kept = 1 / (1 + tally.clicks * self.drift**2 * batch / self.problem.horizon)
+        tally.clicks[:] *= kept
+        tally.offers[:] *= kept
         certainty = self.spread**-2
         rates = self._rng.beta(tally.clicks * certainty, (tally.offers - tally.clicks) * certainty)
         arrivals = plan.still_to_come(self.problem, step)
         plan.adopt(self._lp.solve(rates, arrivals, remaining), rates, self.problem)
-        due[0] = step + max(self.problem.horizon // self.resolves, 1)
+        plan.top_up(remaining)
+        due[0] = step + batch

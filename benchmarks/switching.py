@@ -1,0 +1,35 @@
+"""How often ulwe switches and what it earns, live and replayed: 3% clicks, tight budgets."""
+
+from itertools import product
+
+import numpy as np
+
+from benchmarks.tools import in_parallel, print_table
+from benchmarks.truth import Experiment
+
+WORLDS = {100_000: 50, 1_000_000: 10}
+
+
+def one_world(arrivals: str, rows: int, seed: int) -> list[float]:
+    experiment = Experiment(f"{arrivals}:rows={rows},world={seed}", seed, ["ulwe"])
+    runs = [experiment.stage.run(experiment.policies[0], [seed, run]) for run in range(4)]
+    return [
+        np.mean([run.switch[0] >= 0 for run in runs]),
+        experiment.replay("dr", 1, 4).policies[0].switch_rate,
+        np.mean([run.revenue_at[-1] for run in runs]) / experiment.stage.optimum().value,
+    ]
+
+
+def main() -> None:
+    lines = []
+    for (rows, worlds), arrivals in product(WORLDS.items(), ("steady", "shift")):
+        results = np.array(in_parallel(one_world, ((arrivals, rows, s) for s in range(worlds))))
+        live, replayed, ratio = results.mean(axis=0)
+        figures = f"{live:.1%}", f"{replayed:.1%}", f"{ratio:.3f}", f"{results[:, 2].min():.3f}"
+        lines.append([f"{rows:,}", arrivals, worlds, *figures])
+    headers = ["switched live", "switched in replay", "share of optimum", "worst world"]
+    print_table("Four runs in each world", ["rows", "arrivals", "worlds", *headers], lines)
+
+
+if __name__ == "__main__":
+    main()
