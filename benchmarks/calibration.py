@@ -3,6 +3,7 @@
 Every log has a world of its own. The method was tuned on seeds from 100,000 up.
 """
 
+from functools import partial
 from itertools import cycle, islice, product
 from typing import Any
 
@@ -11,20 +12,14 @@ import polars as pl
 from joblib import Memory
 
 from benchmarks.tools import in_parallel, print_table
-from benchmarks.truth import Experiment, score
+from benchmarks.truth import experiment_of, score
 
 POLICIES = ("fixed:resource=offer-1", "greedy", "ulwe", "ucb")
 LIVE_RUNS = 50
 # Plain runs and bootstrap replicates. dr has its defaults. So has the value of rejection, which
 # comes from the plain runs alone. The rest have fewer, to save time.
-ESTIMATORS = {
-    "dr": (20, 100),
-    "ips": (5, 15),
-    "snips": (5, 15),
-    "dm": (5, 15),
-    "switch-dr:threshold=20": (5, 15),
-    "rejection": (20, 15),
-}
+COMPARED = {"dr": (20, 100), "rejection": (20, 10)}
+OTHERS = dict.fromkeys(["ips", "snips", "dm", "switch-dr:threshold=20"], (5, 15))
 CELLS = [
     f"budgets={budgets},arrivals={arrivals},logging={logging}"
     for budgets, arrivals, logging in product(
@@ -40,18 +35,27 @@ HARD_WORLDS = {
 }
 
 
-def one_log(
-    label: str, scenario: str, seed: int, estimators: dict[str, tuple[int, int]]
-) -> list[dict[str, Any]]:
-    experiment = Experiment(f"{scenario},world={seed}", seed, POLICIES)
-    live, optimum = experiment.live(LIVE_RUNS), experiment.stage.optimum().value
+def live_truth(scenario: str, seed: int) -> tuple[dict[str, float], float]:
+    experiment = experiment_of(scenario, seed, POLICIES)
+    optimum = experiment.stage.optimum().value
     if scenario.startswith("equal"):
-        live = dict.fromkeys(live, optimum)  # known exactly, so any winner is a wrong one
+        return dict.fromkeys(POLICIES, optimum), optimum  # exact, so any winner is a wrong one
+    return experiment.live(LIVE_RUNS), optimum
+
+
+def one_log(
+    label: str, scenario: str, seed: int, estimators: dict[str, tuple[int, int]], memory: Memory
+) -> list[dict[str, Any]]:
+    truth = memory.cache(live_truth)(scenario, seed)
     return [
         {"world": label, "scenario": scenario, "estimator": estimator, **row}
         for estimator, runs in estimators.items()
-        for row in score(experiment.replay(estimator, *runs), live, optimum)
+        for row in memory.cache(_scored)(scenario, seed, estimator, runs, truth)
     ]
+
+
+def _scored(scenario: str, seed: int, estimator: str, runs: tuple[int, int], truth: Any) -> Any:
+    return score(experiment_of(scenario, seed, POLICIES).replay(estimator, *runs), *truth)
 
 
 def show(title: str, rows: pl.DataFrame, *keys: str) -> None:
@@ -97,17 +101,19 @@ def show_reports(rows: pl.DataFrame) -> None:
 @click.option("--hard-logs", default=30, help="Logs per hard world.")
 @click.option("--first-seed", default=0)
 @click.option("--cache", metavar="DIR", help="Keep finished logs here, to resume after a stop.")
-def main(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
+@click.option("--others/--no-others", default=True, help="Also ips, snips, dm and switch-dr.")
+def main(logs: int, hard_logs: int, first_seed: int, cache: str | None, others: bool) -> None:
+    estimators, memory = COMPARED | (OTHERS if others else {}), Memory(cache, verbose=0)
     cases = [
-        (label, f"steady:click_rate={rate},{cell}", first_seed + 2 * number + offset, ESTIMATORS)
+        (label, f"steady:click_rate={rate},{cell}", first_seed + 2 * number + offset, estimators)
         for number, cell in enumerate(islice(cycle(CELLS), logs))
         for offset, (label, rate) in enumerate([("3%", 0.03), ("0.5%", 0.005)])
     ] + [
-        (label, scenario, first_seed + 10_000 * (1 + offset) + number, {"dr": ESTIMATORS["dr"]})
+        (label, scenario, first_seed + 10_000 * (1 + offset) + number, {"dr": COMPARED["dr"]})
         for offset, (label, scenario) in enumerate(HARD_WORLDS.items())
         for number in range(hard_logs)
     ]
-    results = in_parallel(Memory(cache, verbose=0).cache(one_log), cases)
+    results = in_parallel(partial(one_log, memory=memory), cases)
     rows = pl.DataFrame([row for result in results for row in result])
     hard, default = pl.col("world").is_in(list(HARD_WORLDS)), pl.col("estimator") == "dr"
     grid = rows.filter(~hard).sort("world", descending=True, maintain_order=True)

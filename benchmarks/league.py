@@ -10,7 +10,7 @@ import click
 import polars as pl
 
 from benchmarks.tools import in_parallel, print_table
-from benchmarks.truth import Experiment
+from benchmarks.truth import experiment_of
 from ulwe.policies import POLICIES
 
 ALL = [name + ":resource=offer-1" * (name == "fixed") for name in POLICIES]
@@ -29,8 +29,10 @@ SCENARIOS = {
 RATES = (0.03, 0.005)
 
 
-def one_world(label: str, rate: float, seed: int, policies: list[str]) -> list[dict[str, Any]]:
-    experiment = Experiment(f"{SCENARIOS[label]},click_rate={rate},world={seed}", seed, policies)
+def one_world(
+    label: str, rate: float, seed: int, policies: tuple[str, ...]
+) -> list[dict[str, Any]]:
+    experiment = experiment_of(f"{SCENARIOS[label]},click_rate={rate}", seed, policies)
     optimum = experiment.stage.optimum().value
     return [
         {"scenario": label, "rate": rate, "policy": name, "ratio": revenue / optimum}

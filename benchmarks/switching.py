@@ -5,13 +5,13 @@ from itertools import product
 import numpy as np
 
 from benchmarks.tools import in_parallel, print_table
-from benchmarks.truth import Experiment
+from benchmarks.truth import experiment_of
 
 WORLDS = {100_000: 50, 1_000_000: 10}
 
 
 def one_world(arrivals: str, rows: int, seed: int) -> list[float]:
-    experiment = Experiment(f"{arrivals}:rows={rows},world={seed}", seed, ["ulwe"])
+    experiment = experiment_of(f"{arrivals}:rows={rows}", seed, ("ulwe",))
     runs = [experiment.stage.run(experiment.policies[0], [seed, run]) for run in range(4)]
     return [
         np.mean([run.switch[0] >= 0 for run in runs]),

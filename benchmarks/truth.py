@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -60,6 +61,12 @@ class Experiment:
         rows, types = study.replayer.tape.rows, self.theta.types
         context = Context(rows, estimator, self.seed, None, types, (), (), Provenance("", {}))
         return assemble(findings_of(study, results, len(self.policies)), context)
+
+
+@lru_cache(maxsize=1)
+def experiment_of(scenario: str, seed: int, policies: tuple[str, ...]) -> Experiment:
+    """``scenario`` already sets a key. The seed picks its world as well as its log."""
+    return Experiment(f"{scenario},world={seed}", seed, policies)
 
 
 def score(report: Report, live: dict[str, float], optimum: float) -> list[dict[str, Any]]:

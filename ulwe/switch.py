@@ -77,7 +77,8 @@ def overused(pace: Pace, plan: Plan, sets: Confidence, step: int, customer: int)
         resource = plan.resources[customer, slot]
         use = pace.per_arrival[customer, resource]
         pace.used[resource] += use
-        pace.variance[resource] += use * (1.0 - use)
+        # A use near 1, as of an impression, hardly varies, but whether its type comes does.
+        pace.variance[resource] += use * max(1.0 - use, use)
         excess = pace.used[resource] - pace.offset[resource] - pace.slope[resource] * t
         if excess > 0:
             if sets.printed:

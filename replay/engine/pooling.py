@@ -71,26 +71,40 @@ def pool(totals: np.ndarray) -> np.ndarray:
 
 
 def denoised(totals: np.ndarray, power: float) -> np.ndarray:
-    """Rates from ``totals`` (L, n, 3), pulled toward their type's mean by the noise in them.
+    """Rates from ``totals`` (L, n, 3) with their noise taken out: first from what each resource
+    adds to a type's mean, then from what each cell adds to that.
 
-    With B the share of a cell's variance that is real, its distance from the mean is multiplied
-    by B ** ``power``. Power 1 is the best guess of each rate. Power 1/2 keeps the rates as spread
-    out as the true ones (Louis, 1984), which is what the value of a maximum depends on.
+    With B the share of an effect's variance that is real, it is multiplied by B ** ``power``.
+    Power 1 is the best guess of each rate. Power 1/2 keeps the rates as spread out as the true
+    ones (Louis, 1984), which is what the value of a maximum depends on.
     """
     rows, clicks = effective(totals)
     overall = (clicks.sum() + 0.5) / (rows.sum() + 1)
     mean = ((clicks.sum(axis=1) + 1) / (rows.sum(axis=1) + 1 / overall))[:, None]
-    expected = rows * mean
-    # The mean was fitted to these cells, which hides their own share of the type's variance.
-    free = 1 - rows / np.maximum(rows.sum(axis=1, keepdims=True), 1e-300)
-    noise, weight = expected * (1 - mean), (1 + expected / _THIN) ** -2
+    expected, found = (rows * mean).sum(axis=0), clicks.sum(axis=0)
+    # A fitted mean hides the share of the variance that its own rows have in it.
+    by_resource = _lift(found, expected, overall, 1 - _shares(expected, 0), power)
+    fitted = rows * mean * found / np.maximum(expected, 1e-300)
+    free = (1 - _shares(rows, 0)) * (1 - _shares(rows, 1))
+    return mean * by_resource * _lift(clicks, fitted, overall, free, power)
+
+
+def _shares(amounts: np.ndarray, axis: int) -> np.ndarray:
+    return amounts / np.maximum(amounts.sum(axis=axis, keepdims=True), 1e-300)
+
+
+def _lift(
+    clicks: np.ndarray, expected: np.ndarray, rate: float, free: np.ndarray, power: float
+) -> np.ndarray:
+    """clicks / expected, pulled toward 1 by how little they differ beyond chance."""
+    noise, weight = expected * (1 - rate), (free > 1e-9) * (1 + expected / _THIN) ** -2
     excess = (weight * ((clicks - expected) ** 2 - free * noise)).sum()
     # The square root would magnify an excess that is only chance, so one standard error is asked.
-    if excess**2 < (weight**2 * free * (2 * noise**2 + noise)).sum():
-        excess = 0.0
-    real = max(excess, 0.0) / max((weight * free * expected**2).sum(), 1e-300) * expected**2
+    if excess <= np.sqrt((weight**2 * free * (2 * noise**2 + noise)).sum()):
+        return np.ones(clicks.shape)
+    real = excess / (weight * free * expected**2).sum() * expected**2
     kept = (real / np.maximum(real + noise, 1e-300)) ** power
-    return mean + kept * (clicks / np.maximum(rows, 1e-300) - mean)
+    return 1 + kept * (clicks / np.maximum(expected, 1e-300) - 1)
 
 
 def pool_by_block(totals: np.ndarray, rates: np.ndarray) -> np.ndarray:

@@ -14,7 +14,6 @@ import pytest
 from tests.support import budgets_of, evaluate, make_log, refusal
 
 distributed = pytest.importorskip("distributed")
-pytestmark = pytest.mark.xdist_group("cluster")
 
 OPTIONS = {"history": 0.2, "budgets": budgets_of(a=150, c=100), "replicates": 10}
 PLUGIN = """

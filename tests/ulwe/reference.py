@@ -263,7 +263,7 @@ class Calibrated(Reference):
     def after_choosing(self, t):
         """Condition 2, against the sum of the planned rates of use."""
         use = self.planned.use
-        margin = bernstein((use * (1 - use)).sum(axis=0), self.level)
+        margin = bernstein(np.maximum(use * (1 - use), use**2).sum(axis=0), self.level)
         over = use.sum(axis=0) > self.planned.pace.sum(axis=0) + margin
         over &= np.isfinite(self.problem.capacity)
         if over.any():
