@@ -86,9 +86,8 @@ def run_evaluation(
     @cache
     def window() -> Window:
         rows = np.concatenate([batch.source_row for batch in stream(log, start, log.rows)])
-        return Window(
-            log.resources, rows[tape.rows_of()], log.source_rows, tape.rows_of(), features
-        )
+        steps, ordered = tape.rows_of(), "features" in log.options
+        return Window(log.resources, rows[steps], log.source_rows, steps, features, ordered)
 
     def resolve(entry: Entry) -> Any:
         return entry.resolve(window)
@@ -172,7 +171,8 @@ def _context(inputs: Inputs, study: Study, settings: Settings) -> Context:
         source = "replay window's totals" if settings.arrivals == "replay" else "history's shares"
         notes += [f"Policies were told the arrivals by type (λ) from the {source}."]
         notes += sampling_note(theta)
-        warnings += [*theta.warnings, *_unseen(log, theta, tape)]
+        warnings += [*theta.warnings, *_unseen(log, theta, tape), *_seen(inputs.prepared, theta)]
+    notes += study.replayer.features.notes()
     if log.weighted:
         notes.append(f"With their weights, the rows stand for {tape.steps:,} arrivals.")
     if study.traffic.groups.sampled:
@@ -193,6 +193,16 @@ def _context(inputs: Inputs, study: Study, settings: Settings) -> Context:
         notes=notes,
         provenance=inputs.provenance,
     )
+
+
+def _seen(prepared: Prepared, theta: Theta) -> list[Notice]:
+    if "theta" not in prepared.recipe or (rows := theta.rows_seen(prepared.log)) <= prepared.start:
+        return []
+    message = (
+        f"Θ was fitted on the first {counted(rows, 'row')} of this log, so policies that use it "
+        "are scored on clicks that they know. Skip those rows with --history, or give a later log."
+    )
+    return [Notice("theta_saw_log", message)]
 
 
 def _unseen(log: Log, theta: Theta, tape: Tape) -> list[Notice]:

@@ -52,8 +52,10 @@ def check_outputs(outputs: Iterable[object], inputs: Iterable[object]) -> None:
     """Refuse, before any work, an output path that is a folder, an input or another output."""
     taken = [Path(each).resolve() for each in inputs if isinstance(each, str | os.PathLike)]
     for output in outputs:
-        if not isinstance(output, str | os.PathLike) or output == "-":
+        if not isinstance(output, str | os.PathLike):
             continue
+        if output == "-":
+            raise InputError("Only --json can go to stdout with -. Name a file to write.")
         target = Path(output).resolve()
         if target.is_dir():
             raise InputError(f"{output} is a folder. Name a file to write.")

@@ -1,5 +1,6 @@
 """A log and its Θ: loading and fitting them, reopening them, and saying how to make them again."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,7 +68,8 @@ class Prepared:
         }
         if self.theta:
             sizes = map(counted, self.theta.candidates.shape, ("type", "resource", "candidate"))
-            facts["Θ"] = ", ".join(sizes)
+            digest = hashlib.sha256(to_json(self.theta).encode()).hexdigest()
+            facts["Θ"] = f"{', '.join(sizes)}; its file's SHA-256 starts with {digest[:12]}"
         if self.recipe.get("seed", flags["seed"]) == flags["seed"]:
             return provenance(facts, (["evaluate", *log.sources], reading | self.recipe | flags))
         return provenance(
@@ -82,11 +84,12 @@ def load(
     progress: Progress,
     theta: Theta | None = None,
 ) -> Log:
-    if theta is not None and theta.features and options.features is None:
-        # A column can be constant in this log, and so no default feature, yet matter to Θ.
-        options = replace(options, features=theta.features)
     with progress.waiting("Loading the log"):
         log = workspace.load(source, options)
+        lacking = [name for name in theta.features if name not in log.features] if theta else []
+        if lacking and options.features is None:
+            # A column can be constant in this log, and so no default feature, yet matter to Θ.
+            log = workspace.load(source, replace(options, features=[*log.features, *lacking]))
     progress.say(_describe(log))
     return log
 

@@ -38,7 +38,8 @@ def check(
     from replay.logs import check as check_log
     from replay.terminal import escape
 
-    check_outputs([json_path], [*logs, options["clicks"], options["schedule"]])
+    written = None if json_path == "-" else json_path
+    check_outputs([written], [*logs, options["clicks"], options["schedule"]])
     report = check_log(list(logs), **options)
     text = json.dumps(report.to_dict(), indent=2, allow_nan=False) + "\n"
     if json_path == "-":

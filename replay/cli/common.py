@@ -93,6 +93,7 @@ def run_and_show(run: Callable[..., "Report | None"], json: str | None, **option
     if json == "-":
         click.echo(report.to_json(), nl=False)
     else:
-        show_all(console(), sections(report))
+        terminal = console()
+        show_all(terminal, sections(report, terminal.width))
     for warning in report.warnings:
         Progress(shown=True).warn(warning)

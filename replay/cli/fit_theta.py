@@ -28,7 +28,7 @@ def fit_theta(logs: tuple[str, ...], json: str | None, **options: Any) -> None:
     from replay.theta.model import to_json
     from replay.theta.text import sections
 
-    check_outputs([json], logs)
+    check_outputs([None if json == "-" else json], logs)
     theta = api.fit_theta(list(logs), progress=True, **given(options))
     if json == "-":
         click.echo(to_json(theta))

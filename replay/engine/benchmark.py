@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from replay.engine.pooling import CLICKS, EXPOSURE, FOLDS, denoised, pool
+from replay.engine.strata import stratum_of
 from replay.engine.traffic import Traffic
 from ulwe import Problem
 from ulwe.lp import Allocation, AllocationLP, use_per_offer
@@ -38,14 +39,21 @@ class Bracket:
         return float(self.values[2])
 
 
-def bracket(totals: np.ndarray, doubt: np.ndarray, traffic: Traffic, problem: Problem) -> Bracket:
-    """``totals`` has shape (folds, L, n, 3), and ``doubt`` is added to every rate."""
-    groups, capacity = traffic.groups, problem.capacity
+def bracket(
+    totals: np.ndarray, keys: list[int], doubt: np.ndarray, traffic: Traffic, problem: Problem
+) -> Bracket:
+    """``totals`` has shape (folds, strata × L, n, 4) for the strata of the resources ``keys``.
+    ``doubt`` (L, n) is added to every rate."""
+    groups, capacity, reach = traffic.groups, problem.capacity, traffic.reach
+    row = groups.type + len(doubt) * stratum_of(groups.eligible, keys)
+    if keys:
+        doubt, reach = np.tile(doubt, (1 << len(keys), 1)), np.zeros(totals.shape[1:3])
+        np.add.at(reach, row, groups.arrivals[:, None] * groups.eligible)
     lp = AllocationLP(problem.revenue, problem.impressions, groups.eligible)
     whole = totals.sum(axis=0)
 
     def plan(rates: np.ndarray) -> Allocation:
-        return lp.solve((rates + doubt).clip(0, 1)[groups.type], groups.arrivals, capacity)
+        return lp.solve((rates + doubt).clip(0, 1)[row], groups.arrivals, capacity)
 
     highest = plan(pool(whole))
     rates = denoised(whole, 0.5)
@@ -55,13 +63,13 @@ def bracket(totals: np.ndarray, doubt: np.ndarray, traffic: Traffic, problem: Pr
     for held in totals:
         seen = denoised(np.maximum(whole - held, 0.0), 1.0)
         shares, surprise = plan(seen).shares, held[..., CLICKS] - seen * held[..., EXPOSURE]
-        scored = (seen + doubt + FOLDS * surprise / np.maximum(traffic.reach, 1.0))[groups.type]
+        scored = (seen + doubt + FOLDS * surprise / np.maximum(reach, 1.0))[row]
         clicks += groups.arrivals @ (shares * scored) / FOLDS
         use += groups.arrivals @ (shares * use_per_offer(scored, problem.impressions)) / FOLDS
     within = np.divide(capacity, use, out=np.ones(len(use)), where=use > capacity)
     cross_fitted = problem.revenue @ (clicks * within)
 
-    earned = groups.arrivals * ((best.shares * rates[groups.type]) @ problem.revenue)
+    earned = groups.arrivals * ((best.shares * rates[row]) @ problem.revenue)
     by_type = np.bincount(groups.type, earned, len(traffic.arrivals))
     path = traffic.arrived @ (by_type / np.maximum(traffic.arrivals, 1e-300))
     progress = path / path[-1] if path[-1] > 0 else traffic.marks / traffic.marks[-1]

@@ -1,6 +1,7 @@
 """Running independent tasks on this machine."""
 
 import os
+import signal
 import sys
 import threading
 import time
@@ -81,6 +82,7 @@ def _receive(compute: Callable[[Any], Any]) -> None:
     global _compute
     _compute = compute
     sys.stdout = sys.stderr  # a plug-in's prints must stay out of the results
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends its workers
     parent = os.getppid()
 
     def leave_with_parent() -> None:

@@ -10,8 +10,9 @@ from replay.engine.tape import Chunk
 from ulwe.compiled import REPLAN, Offer, choose, learn
 from ulwe.jit import kernel
 
-# Entries of Ledger.sums: Σw, Σw², Σwy, Σ(wy)², and the weight that clipping or switching removed.
-WEIGHT, WEIGHT_SQUARED, CLICKED, CLICKED_SQUARED, CUT = range(5)
+# Entries of Ledger.sums: Σw, Σw², Σwy, Σ(wy)², the weight that clipping or switching removed, and
+# the clicks that this weight would have credited.
+WEIGHT, WEIGHT_SQUARED, CLICKED, CLICKED_SQUARED, CUT, OMITTED = range(SUMS := 6)
 # Bin b of the histogram holds weights in [2^(b − 5), 2^(b − 4)); the end bins are open.
 BINS, SMALLEST_POWER = 25, -5
 _NOTHING = -1
@@ -144,6 +145,7 @@ def _credit(
             _note_weight(ledger, chunk, index, rules, times * weight, times * kept)
             surprise = chunk.click[index] - rates.control[customer, resource]
             clicks += times * kept * rules.scale * surprise
+            ledger.sums[OMITTED] += share * times * (weight - kept) * surprise
         ledger.offers[customer, resource] += share * probability
         _spend(ledger, offer, resource, share * probability, share * clicks, trace, index)
 

@@ -9,13 +9,16 @@ import numpy as np
 from scipy.special import chdtrc
 
 from replay.engine.chance import copies, scramble
+from replay.engine.strata import stratum_of, telling_resources
 from replay.engine.tape import Chunk, Tape
 from replay.engine.traffic import Traffic
 from ulwe.jit import kernel
 
 FOLDS = 5
 BLOCKS = 8
-EXPOSURE, CLICKS, SQUARES = range(3)
+# Totals over a cell's rows of weight v: Σ v/p, Σ v y/p, and Σ v²/p² twice. A rate's error comes
+# from the clicks, so SQUARES takes one v to be a clicked row's. SCATTER does not.
+EXPOSURE, CLICKS, SQUARES, SCATTER = range(4)
 # A cell is thin below this many expected clicks. Thicker cells are not shrunk at all.
 _THIN = 5.0
 # A time block's rate leans on the whole window's by this many clicks.
@@ -26,24 +29,34 @@ SURE = 4.5
 
 
 @kernel
-def _add_up(chunk: Chunk, key: int, fold_key: int, totals: np.ndarray) -> None:
+def _add_up(chunk: Chunk, key: int, fold_key: int, offsets: np.ndarray, totals: np.ndarray) -> None:
     weighted = len(chunk.row) > 0
     for index in range(len(chunk.type)):
         row = chunk.row[index] if weighted else chunk.start + index
         inverse = 1.0 / chunk.propensity[index]
         exposure = copies(key, row) * inverse * (chunk.share[index] if weighted else 1.0)
         fold = ((scramble(fold_key, row) >> np.uint64(32)) * np.uint64(FOLDS)) >> np.uint64(32)
-        cell = totals[fold, chunk.type[index], chunk.resource[index]]
+        offset = offsets[chunk.pattern[index]] if len(chunk.pattern) else 0
+        cell = totals[fold, offset + chunk.type[index], chunk.resource[index]]
         cell[EXPOSURE] += exposure
         cell[CLICKS] += exposure * chunk.click[index]
-        cell[SQUARES] += exposure * inverse * (chunk.weight[index] if weighted else 1.0)
+        cell[SQUARES] += exposure * inverse
+        cell[SCATTER] += exposure * inverse * (chunk.weight[index] if weighted else 1.0)
 
 
-def add_up(tape: Tape, blocks: int, key: int, fold_key: int) -> np.ndarray:
-    """Σ 1/p, Σ click/p and Σ 1/p², shape (blocks, folds, L, n, 3), under bootstrap ``key``."""
-    totals = np.zeros((blocks, FOLDS, tape.types, tape.eligibility.shape[1], 3))
+def add_up(
+    tape: Tape, blocks: int, key: int, fold_key: int, strata: list[int] | None = None
+) -> np.ndarray:
+    """The totals under bootstrap ``key``, shape (blocks, folds, L, n, 4).
+
+    With ``strata``, a list of resources, each type has a row for each stratum of them.
+    """
+    strata = strata or []
+    offsets = tape.types * stratum_of(tape.eligibility, strata)
+    totals = np.zeros((blocks, FOLDS, tape.types << len(strata), tape.eligibility.shape[1], 4))
     for block, chunk in tape.blocks(blocks):
-        _add_up(chunk, key, fold_key, totals[block])
+        _add_up(chunk, key, fold_key, offsets, totals[block])
+    totals[..., SQUARES] *= tape.click_weight
     return totals
 
 
@@ -62,7 +75,7 @@ def expected_rates(rows: np.ndarray, clicks: np.ndarray) -> np.ndarray:
 
 
 def pool(totals: np.ndarray) -> np.ndarray:
-    """q from ``totals`` (L, n, 3). Only thin cells are shrunk: shrinking all of them flattens
+    """q from ``totals`` (L, n, 4). Only thin cells are shrunk: shrinking all of them flattens
     the differences that a good policy lives on."""
     rows, clicks = effective(totals)
     prior = expected_rates(rows, clicks)
@@ -71,7 +84,7 @@ def pool(totals: np.ndarray) -> np.ndarray:
 
 
 def denoised(totals: np.ndarray, power: float) -> np.ndarray:
-    """Rates from ``totals`` (L, n, 3) with their noise taken out: first from what each resource
+    """Rates from ``totals`` (L, n, 4) with their noise taken out: first from what each resource
     adds to a type's mean, then from what each cell adds to that.
 
     With B the share of an effect's variance that is real, it is multiplied by B ** ``power``.
@@ -108,7 +121,7 @@ def _lift(
 
 
 def pool_by_block(totals: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """q for each time block, from ``totals`` (blocks, L, n, 3) and the whole window's q."""
+    """q for each time block, from ``totals`` (blocks, L, n, 4) and the whole window's q."""
     if len(totals) == 1:
         return rates[None]
     rows, clicks = effective(totals)
@@ -120,7 +133,7 @@ def pool_by_block(totals: np.ndarray, rates: np.ndarray) -> np.ndarray:
 
 
 def drifts(totals: np.ndarray) -> bool:
-    """Whether rates differ between the time blocks of ``totals`` (blocks, L, n, 3): overall, by
+    """Whether rates differ between the time blocks of ``totals`` (blocks, L, n, 4): overall, by
     resource, or by cell between the two halves."""
     rows, clicks = effective(totals)
     rates = clicks.sum(axis=0) / np.maximum(rows.sum(axis=0), 1e-300)
@@ -143,7 +156,8 @@ class Evidence:
     """What the log, as it is, says about each cell. Arrays have shape (L, n) unless noted.
 
     Attributes:
-        totals: From ``add_up``, with one block unless rates drift.
+        totals: From ``add_up``, with one block unless rates drift, and one stratum.
+        keys: The resources by whose eligibility the benchmark's rates are kept apart.
         unsupported: The share of a cell's arrivals that the log never shows with its resource.
         missed: The clicks that a cell could well have had and did not.
         click_size: How far one click moves the cell's rate.
@@ -151,6 +165,7 @@ class Evidence:
     """
 
     totals: np.ndarray
+    keys: list[int]
     unsupported: np.ndarray
     missed: np.ndarray
     click_size: np.ndarray
@@ -170,6 +185,7 @@ class Evidence:
         expected = rows * guess
         return cls(
             totals=totals,
+            keys=telling_resources(tape, pool(whole)),
             unsupported=np.where(short | (rows == 0), 1 - exposure / reach, 0.0),
             missed=np.maximum((clicks + 1) * expected / (expected + 1) - clicks, 0.0),
             click_size=1 / np.maximum(rows, 1.0),
@@ -196,5 +212,5 @@ def exposure_errors(totals: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """By how many standard errors Σ 1/p misses the arrivals that it estimates."""
     exposure = totals[..., EXPOSURE]
     # The variance is Σ (1 − p)/p², scaled to what it would be if the propensities were right.
-    spread = np.maximum(totals[..., SQUARES] / np.maximum(exposure, 1e-300) - 1, 0.0)
+    spread = np.maximum(totals[..., SCATTER] / np.maximum(exposure, 1e-300) - 1, 0.0)
     return (exposure - reach) / np.sqrt(spread * np.maximum(reach, exposure) + 1e-6)

@@ -127,7 +127,7 @@ class Replayer:
             offers=np.zeros(problem.eligible.shape),
             clicks_at=np.zeros((len(self.marks), resources)),
             used_at=np.zeros((len(self.marks), resources)),
-            sums=np.zeros(5),
+            sums=np.zeros(loop.SUMS),
             histogram=np.zeros(loop.BINS),
             largest=np.zeros(3),
         )

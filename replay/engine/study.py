@@ -71,9 +71,10 @@ class Study:
             outcomes = [replace(each, used_at=each.used_at[-1:].copy()) for each in outcomes]
         elif task.number > 0:
             return Result(outcomes, [])  # the benchmark has no randomness to average over
-        by_fold = totals.sum(axis=0)
-        brackets = [bracket(by_fold, draw.doubt, self.traffic, each) for each in self.problems]
-        return Result(outcomes, brackets)
+        if keys := self.evidence.keys:
+            totals = add_up(self.replayer.tape, 1, draw.bootstrap_key, fold_key(self.seed), keys)
+        shared = totals.sum(axis=0), keys, draw.doubt, self.traffic
+        return Result(outcomes, [bracket(*shared, problem) for problem in self.problems])
 
     def draw(self, task: Task) -> tuple[Draw, np.ndarray]:
         """The task's randomness, which depends on the seed and the task alone, and its totals."""

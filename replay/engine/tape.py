@@ -50,7 +50,8 @@ class Chunk(NamedTuple):
 @dataclass(frozen=True)
 class Tape:
     """``columns`` are arrays or files. ``eligibility`` has shape (patterns, n), and ``unseen``
-    counts, for each of Θ's features, the rows with a value that is new to it."""
+    counts, for each of Θ's features, the rows with a value that is new to it. ``clicks``
+    counts the clicked rows, and ``click_weight`` is the typical weight of one."""
 
     rows: int
     steps: int
@@ -58,6 +59,8 @@ class Tape:
     eligibility: np.ndarray
     columns: dict[str, np.ndarray | Path]
     unseen: np.ndarray
+    clicks: int = 0
+    click_weight: float = 1.0
 
     def column(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         """A read-only view. Only the part asked for is mapped, which bounds memory."""
@@ -97,7 +100,7 @@ class Tape:
 def record(log: Rows, start: int, theta: "Theta | None", folder: Path) -> Tape:
     """Give rows from ``start`` on their types, and write them to files in ``folder``."""
     features = theta.features if theta else ()
-    rows, steps, arrivals = 0, 0, 0.0
+    rows, steps, clicks, arrivals, clicked = 0, 0, 0, 0.0, np.zeros(2)
     unseen = np.zeros(len(features), int)
     with ExitStack() as stack:
         files = {}
@@ -113,11 +116,16 @@ def record(log: Rows, start: int, theta: "Theta | None", folder: Path) -> Tape:
                     files[name].write(np.ascontiguousarray(values, _DTYPES[name]).data)
                 steps += len(part["click"])
             rows += len(batch.click)
-            arrivals += 0.0 if batch.weight is None else batch.weight.sum()
+            clicks += int(batch.click.sum())
+            if batch.weight is not None:
+                arrivals += batch.weight.sum()
+                clicked += batch.click @ batch.weight, batch.click @ batch.weight**2
     everything = np.ones((1, len(log.resources)), bool)
     eligibility = np.array(everything if log.eligibility is None else log.eligibility, order="C")
     columns: dict[str, np.ndarray | Path] = {name: folder / name for name in files}
-    tape = Tape(rows, steps, len(theta.types) if theta else 1, eligibility, columns, unseen)
+    weight = clicked[1] / clicked[0] if clicked[0] else max(arrivals / rows, 1.0)
+    count = len(theta.types) if theta else 1
+    tape = Tape(rows, steps, count, eligibility, columns, unseen, clicks, float(weight))
     return tape.in_memory() if steps <= 4 * CHUNK_STEPS else tape
 
 

@@ -46,7 +46,8 @@ def bundled(label: str, name: str, given: dict[str, str]) -> Contender:
         (nearest,) = get_close_matches(name.lower(), POLICIES, n=1, cutoff=0)
         raise InputError(
             f"There is no policy {name!r}. Did you mean {nearest!r}? `replay policies` lists them. "
-            "Parameters are written name:key=value, and your own policy file.py:Class."
+            "Parameters are written name:key=value, your own policy file.py:Class, and a table of "
+            "choices table:file=PATH."
         )
     known, values = parameters_of(name), {}
     for key, text in given.items():

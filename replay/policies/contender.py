@@ -78,7 +78,7 @@ class Contender:
         except PolicyError as error:
             remedy = ""
             if problem.candidates is None and "Θ" in str(error):
-                remedy = ". Fit Θ with a --history above 0, or give --theta."
+                remedy = ". Θ is fitted on the history window, so set the history above 0."
             raise InputError(f"Policy {self.name} failed {error}{remedy}") from error
 
 

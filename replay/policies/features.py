@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from replay.phrases import listed
+
 
 @dataclass(frozen=True)
 class Features:
@@ -19,6 +21,11 @@ class Features:
     def __call__(self, step: int) -> Mapping[str, Any]:
         return _Row(self, step if self.rows is None else self.rows[step])
 
+    def notes(self) -> list[str]:
+        names = numbers_as_text(self.frame)
+        note = f"Python policies get {listed(names)} as text: compare with '7', not with 7."
+        return [note] if names else []
+
     def values(self, name: str) -> list[Any]:
         """A column as a list, which is far quicker to index. It is made when first read."""
         if name not in self._lists:
@@ -26,6 +33,15 @@ class Features:
                 raise KeyError(f"{name} is not among the features {self.frame.columns}")
             self._lists[name] = self.frame.get_column(name).to_list()
         return self._lists[name]
+
+
+def numbers_as_text(frame: pl.DataFrame) -> list[str]:
+    """The columns of whole numbers that the log keeps as text, because they are ids."""
+    return [
+        column.name
+        for column in frame.iter_columns()
+        if column.dtype == pl.String and column.str.contains(r"^-?\d{1,18}$").all()
+    ]
 
 
 class _Row(Mapping[str, Any]):

@@ -15,6 +15,7 @@ from replay.errors import InputError
 from replay.logs import read_table
 from replay.phrases import listed
 from replay.policies.contender import Contender
+from replay.policies.features import numbers_as_text
 from ulwe import Problem
 from ulwe.bridge import describe
 from ulwe.compiled import CompiledPolicy, Offer, chooses
@@ -26,7 +27,8 @@ class Window:
     """The replayed steps, for lining a table up with them.
 
     ``source_row`` gives each step's row in the log as the user has it, of ``source_rows`` in all.
-    ``row`` gives each step's row in the frame that ``features`` reads.
+    ``row`` gives each step's row in the frame that ``features`` reads, and ``ordered`` is whether
+    the user chose the order of its columns.
     """
 
     resources: tuple[str, ...]
@@ -34,6 +36,7 @@ class Window:
     source_rows: int
     row: np.ndarray
     features: Callable[[], pl.DataFrame]
+    ordered: bool
 
 
 class State(NamedTuple):
@@ -72,7 +75,8 @@ def from_table(label: str, source: Any, window: Window) -> Contender:
     if len(table) != window.source_rows:
         raise InputError(
             f"{where} has {len(table):,} rows, and the log has {window.source_rows:,}. Give one "
-            "row for each row of the log, history included, in the log's own order."
+            "row for each row of the log, history included, in the log's own order. In a CSV "
+            "file, write - for no offer: empty lines are passed over."
         )
     if table.width == 1 and table.columns[0] not in window.resources:
         choices = _indices(where, table.to_series(), window.resources)[window.source_row]
@@ -100,17 +104,36 @@ def from_classifier(label: str, classifier: Any, window: Window) -> Contender:
             f"Policy {label} was fitted on {listed(missing)}, which the log's features lack. "
             "Name them in features=."
         )
-    inputs: Any = window.features()[names]
-    if not named:
-        inputs = inputs.to_numpy()
-    elif importlib.util.find_spec("pandas"):
-        inputs = inputs.to_pandas()
-    try:
-        predicted = _as_frame(label, np.asarray(classifier.predict(inputs)).ravel(), ()).to_series()
-    except Exception as error:
-        raise InputError(f"Policy {label} failed to predict: {describe(error)}") from error
+    if not named and not window.ordered and len(names) > 1:
+        raise InputError(
+            f"Policy {label} does not know the names of its columns. Give them in its own order "
+            "as features=[...], or fit it on a table with names."
+        )
+    # The log keeps ids as text, and the classifier may have met them as text or as numbers.
+    frame, answers, failure = window.features()[names], [], ""
+    ids = numbers_as_text(frame)
+    for inputs in [frame, frame.cast(dict.fromkeys(ids, pl.Int64))] if ids else [frame]:
+        try:
+            answers.append(_predict(classifier, inputs, named))
+        except Exception as error:
+            failure = describe(error)
+    if not answers:
+        raise InputError(f"Policy {label} failed to predict: {failure}")
+    if not np.array_equal(answers[0], answers[-1]):
+        raise InputError(
+            f"Policy {label} chooses differently when {listed(ids)} hold text and when they hold "
+            "numbers, and the log does not keep which. Pass its predictions for every row instead."
+        )
+    predicted = _as_frame(label, answers[0], ()).to_series()
     choices = _indices(f"Policy {label}", predicted, window.resources)
     return _contender(label, Logged, choices[window.row])
+
+
+def _predict(classifier: Any, frame: pl.DataFrame, named: bool) -> np.ndarray:
+    inputs: Any = frame if named else frame.to_numpy()
+    if named and importlib.util.find_spec("pandas"):
+        inputs = frame.to_pandas()
+    return np.asarray(classifier.predict(inputs)).ravel()
 
 
 def _contender(label: str, policy: type, choices: np.ndarray) -> Contender:
@@ -136,11 +159,11 @@ def _as_frame(where: str, table: Any, resources: tuple[str, ...]) -> pl.DataFram
 
 
 def _indices(where: str, choices: pl.Series, resources: tuple[str, ...]) -> np.ndarray:
-    """An empty choice offers nothing."""
+    """An empty choice, or a dash, offers nothing."""
     if choices.dtype.is_float():
         choices = choices.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
     names = choices.cast(pl.String).fill_null("").str.strip_chars()
-    known = {"": -1} | {name: index for index, name in enumerate(resources)}
+    known = {"": -1, "-": -1} | {name: index for index, name in enumerate(resources)}
     indices = names.replace_strict(known, default=-2, return_dtype=pl.Int16).to_numpy()
     if len(wrong := np.flatnonzero(indices == -2)):
         raise InputError(

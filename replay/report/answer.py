@@ -83,6 +83,10 @@ def answer(
         sentence += " The propensities look wrong: read the warnings before you act."
     if "leaking_feature" in codes and not codes & (_THIN | _SUSPECT):
         sentence += " See the warning on features that give away the click."
+    if "biased_estimator" in codes:
+        sentence += " This estimator is biased here: use dr."
+    if "theta_saw_log" in codes:
+        sentence += " Θ was fitted on these rows, which flatters the policies that use it."
     if "estimated_propensities" in codes:
         sentence += " This assumes that the estimated propensities are right."
     return sentence

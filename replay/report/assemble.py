@@ -42,6 +42,7 @@ class Findings:
     arrived: np.ndarray
     sweep: Sequence[SweepPoint] = ()
     warnings: Sequence[Notice] = ()
+    sweep_warnings: Sequence[Notice] = ()
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ def assemble(findings: Findings, context: Context) -> Report:
             _budget(problem, index, price) for index, price in enumerate(findings.prices)
         ),
         sweep=tuple(findings.sweep),
-        warnings=warnings,
+        warnings=(*warnings, *findings.sweep_warnings),
         notes=(*context.notes, *_above_benchmark(policies)),
         _exhibits=Exhibits(
             findings.marks, context.types, findings.arrived, curves, edges, context.provenance

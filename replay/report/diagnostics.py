@@ -1,6 +1,7 @@
 """The signs that a log cannot tell, each with what to do about it."""
 
 from collections.abc import Iterator, Sequence
+from itertools import combinations
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from replay.engine.pooling import EXPOSURE, SURE, effective, exposure_errors
 from replay.engine.study import Study
 from replay.errors import Notice
 from replay.phrases import counted, listed
-from replay.report.intervals import Benchmark
+from replay.report.intervals import UNCHECKED, UNSUPPORTED, Benchmark
 from replay.report.model import Weights
 from replay.report.summary import Summary, effective_size, mean_of
 
@@ -49,8 +50,10 @@ def diagnose(study: Study, summaries: Sequence[Summary], benchmark: Benchmark) -
         *_mismatch(study),
         *_impossible(study, summaries),
         *_cut_weights(study, weighed),
+        *_model_bias(study, summaries),
         *_uncertain(benchmark),
         *_drift(study),
+        *_eligibility(study),
     ]
 
 
@@ -63,7 +66,7 @@ def _each(figures: dict[str, str]) -> str:
 
 
 def _few_clicks(study: Study, weighed: Weighed) -> Iterator[Notice]:
-    clicks = sum(int(chunk.click.sum()) for chunk in study.replayer.tape.chunks())
+    clicks = study.replayer.tape.clicks
     thin = {
         s.name: f"{w.effective_clicks:.0f}" for s, w in weighed if w.effective_clicks < MIN_CLICKS
     }
@@ -108,6 +111,44 @@ def _no_support(weighed: Weighed) -> Iterator[Notice]:
             f"The log never shows a share of the offers made by {_each(lacking)}. That share of "
             "the estimate is not measured, and no verdict is given. Log with some probability on "
             "every resource for every kind of customer.",
+        )
+    elif gaps := _proven([summary for summary, _ in weighed], UNSUPPORTED):
+        yield Notice(
+            "no_support",
+            f"The log's weights do not add up to the offers behind {gaps}, so it never shows some "
+            "of them, or its propensities are off. The intervals allow for about the revenue in "
+            "brackets. Log with some probability on every resource for every kind of customer.",
+        )
+
+
+def _proven(summaries: Sequence[Summary], gap: int) -> str:
+    """The policies whose revenue has this gap, or else the pairs whose difference does."""
+    alone = {each.name: each.revenue for each in summaries}
+    pairs = {f"{a} against {b}": alone[a].minus(alone[b]) for a, b in combinations(alone, 2)}
+    for measures in (alone, pairs):
+        sizes = {name: abs(measure.proven_gaps[gap]) for name, measure in measures.items()}
+        if found := {name: f"{size:,.1f}" for name, size in sizes.items() if size}:
+            return _each(found)
+    return ""
+
+
+def _model_bias(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]:
+    if gaps := _proven(summaries, UNCHECKED):
+        yield Notice(
+            "biased_estimator",
+            f"Estimator {study.replayer.estimator.name} leaves out logged evidence that would move "
+            f"the revenue of {gaps} by about the amount in brackets. The intervals allow for it. "
+            "Use --estimator dr without --clip.",
+        )
+
+
+def _eligibility(study: Study) -> Iterator[Notice]:
+    if names := [study.problems[0].resources[key] for key in study.evidence.keys]:
+        yield Notice(
+            "informative_eligibility",
+            f"Click rates differ with whether {listed(names)} can be offered. The benchmark keeps "
+            "those rows apart, but learners are taught by type alone. Add what decides "
+            "eligibility to the features, or evaluate each period by itself.",
         )
 
 
@@ -155,7 +196,7 @@ def _cut_weights(study: Study, weighed: Weighed) -> Iterator[Notice]:
         yield Notice(
             "clipped_weights",
             f"Weights were clipped at {estimator.clip:g}, which removed a share of the weight of "
-            f"{shares}. The intervals do not cover the bias that this brings. Compare with a run "
+            f"{shares}. The intervals may not cover the bias that this brings. Compare with a run "
             "without --clip.",
         )
 

@@ -9,6 +9,10 @@ from scipy.special import stdtrit
 from replay.report.model import Comparison, Estimate
 
 LEVEL = 0.05
+# Rows of Measure.gaps: the worth of the offers that the weights do not add up to, and of the
+# corrections that were clipped or left to the pooled rates.
+UNSUPPORTED, UNCHECKED = range(2)
+_GAP_LEVEL = 1e-3
 _POWER_Z = 0.84  # more rows are counted for an 80% chance of a verdict
 
 
@@ -22,6 +26,8 @@ class Measure:
         runs: The runs whose mean is the estimate, less that mean. They differ only by the
             policy's own luck, and are paired too.
         optimism: What the bootstrap correction took off. It is itself uncertain.
+        gaps: Amounts that the estimate leaves out and that should be 0, a row each: first as
+            observed, then in each draw. See UNSUPPORTED and UNCHECKED.
         floor: Variance that the draws cannot show.
         lump: The size of one click's contribution. Where it is large the error is skewed.
         ceiling: The most that the budgets allow.
@@ -31,6 +37,7 @@ class Measure:
     draws: np.ndarray
     runs: np.ndarray = field(default_factory=lambda: np.zeros(1))
     optimism: float = 0.0
+    gaps: np.ndarray = field(default_factory=lambda: np.zeros((2, 1)))
     floor: float = 0.0
     lump: float = 0.0
     ceiling: float = field(default=math.inf)
@@ -43,7 +50,18 @@ class Measure:
         sampling = spread - min(luck, spread / 2)
         # The correction doubles what luck is left.
         left = luck * (4 if self.optimism else 1) / len(self.runs)
-        return math.sqrt(sampling + left + self.optimism**2 / 2 + self.floor)
+        doubt = self.proven_gaps @ self.proven_gaps
+        return math.sqrt(sampling + left + self.optimism**2 / 2 + self.floor + doubt)
+
+    @property
+    def proven_gaps(self) -> np.ndarray:
+        """Each gap, or 0 where chance explains it. In a difference, the rows on which two policies
+        agree cancel, so a gap too small to see in either alone stands out."""
+        observed = self.gaps[:, 0]
+        if self.gaps.shape[1] == 1:
+            return observed
+        chance = self.critical(_GAP_LEVEL) * self.gaps[:, 1:].std(axis=1, ddof=1)
+        return np.where(np.abs(observed) > chance + 1e-6, observed, 0.0)
 
     def critical(self, level: float = LEVEL) -> float:
         return float(stdtrit(len(self.draws) - 1, 1 - level / 2))
@@ -55,6 +73,7 @@ class Measure:
             self.draws - times * other.draws,
             self.runs - times * other.runs,
             self.optimism - times * other.optimism,
+            self.gaps - times * other.gaps,
             self.floor + self.lump**2 + times**2 * (other.floor + other.lump**2),
         )
 
@@ -101,7 +120,8 @@ def compare(
     if supported and gap > critical * difference.error and gap > 1e-9:
         return Comparison(*names, difference.estimate(), "a" if difference.value > 0 else "b", None)
     more = None
-    if supported and rows is not None and gap > 1e-9:
+    # More of the same rows would not close a gap.
+    if supported and rows is not None and gap > 1e-9 and not difference.proven_gaps.any():
         needed = rows * (((critical + _POWER_Z) * difference.error / gap) ** 2 - 1)
         more = int(float(f"{max(needed, 1):.2g}")) if needed < 1e15 else None
     return Comparison(*names, difference.estimate(), "undecided", more)

@@ -7,6 +7,7 @@ import numpy as np
 
 from replay.engine.benchmark import Bracket
 from replay.engine.loop import WEIGHT
+from replay.engine.pooling import CLICKS, EXPOSURE
 from replay.engine.study import Result, Study, Task
 from replay.errors import InputError
 from replay.report.assemble import Findings
@@ -44,7 +45,7 @@ def findings_of(
         sweep.append(
             SweepPoint(each.parameter, each.value, each.policy, *figures, benchmark.estimate())
         )
-    observed = plain[0].brackets[0]
+    observed, warnings = plain[0].brackets[0], diagnose(study, summaries[:policies], benchmarks[0])
     return Findings(
         problem=study.problems[0],
         summaries=summaries[:policies],
@@ -54,7 +55,12 @@ def findings_of(
         marks=study.traffic.marks,
         arrived=study.traffic.arrived,
         sweep=sweep,
-        warnings=diagnose(study, summaries, benchmarks[0]),
+        warnings=warnings,
+        sweep_warnings=[
+            warning
+            for warning in diagnose(study, summaries[policies:], benchmarks[0])
+            if swept and warning.code not in {each.code for each in warnings}
+        ],
     )
 
 
@@ -74,6 +80,7 @@ def _summary(study: Study, arm: int, plain: list[Result], replicates: list[Resul
             f"Estimator {estimator} cannot be used for {contender.name}: no logged row matches "
             "its choices. Use --estimator dr, which says how much of the policy the log supports."
         )
+    totals = study.evidence.totals.sum(axis=(0, 1, 2, 3))
     return summarise_replay(
         contender.name,
         runs,
@@ -81,6 +88,7 @@ def _summary(study: Study, arm: int, plain: list[Result], replicates: list[Resul
         study.problems[problem],
         correct=estimator != "rejection" and not contender.on_policy,
         weights=weights_of(runs, study, contender.on_policy),
+        click_rate=float(totals[CLICKS] / totals[EXPOSURE]),
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from replay.engine.loop import CLICKED, CLICKED_SQUARED, WEIGHT, WEIGHT_SQUARED
+from replay.engine.loop import CLICKED, CLICKED_SQUARED, OMITTED, WEIGHT, WEIGHT_SQUARED
 from replay.engine.outcome import Outcome
 from replay.report.intervals import Measure
 from replay.report.model import SwitchSummary, Weights
@@ -54,10 +54,14 @@ def summarise_replay(
     problem: Problem,
     correct: bool,
     weights: Weights,
+    click_rate: float,
 ) -> Summary:
     """A policy that reacts to the log exploits its noise, and does so again in each replicate.
     So 2 · estimate − mean(replicates) takes the optimism out. Where every run made the same
-    offers there is none, and the estimate stays the estimator's textbook value."""
+    offers there is none, and the estimate stays the estimator's textbook value.
+
+    ``click_rate`` is the log's, which stands in for that of offers that it does not support.
+    """
     first, second = stack(plain, "clicks"), stack(replicates, "clicks")
     most = np.where(problem.impressions, np.inf, problem.capacity)
     raw = by_resource = mean_of(plain, "clicks")
@@ -67,6 +71,12 @@ def summarise_replay(
     sums, offered = mean_of(plain, "sums"), mean_of(plain, "offers").sum(axis=0) > 0
     typical_weight = sums[WEIGHT_SQUARED] / sums[WEIGHT] if sums[WEIGHT] else 1.0
     evidence = effective_size(sums[CLICKED], sums[CLICKED_SQUARED])
+
+    gaps = np.column_stack(
+        [np.mean([_gaps(run) for run in plain], axis=0), *map(_gaps, replicates)]
+    )
+    # Resampling does not reach which rows rejection keeps, so it cannot judge these gaps.
+    gaps *= np.array([[click_rate], [1.0]]) * (weights.accepted_rows is None)
 
     def measure(worth: np.ndarray) -> Measure:
         value, draws = float(by_resource @ worth), second @ worth
@@ -79,6 +89,7 @@ def summarise_replay(
             draws=draws,
             runs=(first - raw) @ worth,
             optimism=float(raw @ worth) - value,
+            gaps=gaps * worth.mean(),
             floor=floor,
             lump=variance / max(value, np.sqrt(variance), 1e-300),
             ceiling=most[worth > 0] @ worth[worth > 0],
@@ -95,6 +106,10 @@ def summarise_replay(
         effective_sample_size=effective_size(sums[WEIGHT], sums[WEIGHT_SQUARED]),
         weights=weights,
     )
+
+
+def _gaps(run: Outcome) -> list[float]:
+    return [run.offers.sum() - run.sums[WEIGHT], run.sums[OMITTED]]
 
 
 def _corrected(

@@ -12,6 +12,7 @@ from replay.phrases import listed
 from replay.rows import Rows
 from replay.theta import logistic
 from replay.theta.encoder import Encoder
+from replay.theta.fingerprint import fingerprint
 from replay.theta.history import MAX_CELLS, read_history
 from replay.theta.model import Theta
 from replay.theta.options import FitOptions
@@ -53,6 +54,7 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
         **asdict(options),
         "seed": seed,
         "rows": stop,
+        "fingerprint": fingerprint(log, stop, encoder.names),
         "rows_fitted": len(history),
         "clicks": int(clicks.sum()),
         "terms": len(encoder.terms),

@@ -10,7 +10,9 @@ import polars as pl
 
 from replay.errors import InputError, Notice
 from replay.files import PathLike, read_text, write_text
+from replay.rows import Rows
 from replay.theta.encoder import Encoder, Feature
+from replay.theta.fingerprint import fingerprint
 
 FORMAT = 1
 _KIND = "replay-theta"
@@ -103,6 +105,12 @@ class Theta:
                 f"Θ was fitted on {', '.join(map(repr, missing))}, which {owner} lacks. "
                 "Add the columns, or fit Θ again with --features that both have."
             )
+
+    def rows_seen(self, log: Rows) -> int:
+        """How many of the first rows of ``log`` Θ was fitted on."""
+        rows = self._summary["rows"]
+        same = fingerprint(log, rows, self.features) == self._summary["fingerprint"]
+        return min(rows, log.rows) if same else 0
 
     def count_unseen(self, customers: pl.DataFrame) -> np.ndarray:
         """For each feature, how many rows hold a value that the history did not."""

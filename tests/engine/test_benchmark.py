@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tests.support import budgets_of, evaluate, make_log, warnings_of
+from tests.support import RATES, budgets_of, evaluate, make_log, warnings_of
 
 LOG = make_log(250_000, logging=np.full((2, 3), 1 / 3))
 # After the history, 100,000 customers of each side. Left clicks a, b, c at 30%, 10%, 5%, and
@@ -62,3 +62,33 @@ def test_drifting_rates_are_pooled_by_time():
     report = evaluate(log, "fixed:resource=b", budgets=budgets, estimator="dm")
     assert report.policies[0].clicks.value == pytest.approx(3_000, rel=0.08)
     assert "drifting_rates" in warnings_of(report)
+
+
+def test_the_benchmark_keeps_apart_customers_whose_eligibility_tells_their_rates():
+    """Only members may have a, and b is better for everyone, so always b has no regret."""
+    rng = np.random.default_rng(0)
+    member = rng.random(40_000) < 0.3
+    shown = np.where(member & (rng.random(len(member)) < 0.5), "a", "b")
+    chance = np.where(member, np.where(shown == "a", 0.15, 0.2), 0.02)
+    log = pl.DataFrame(
+        {
+            "resource": shown,
+            "click": rng.random(len(member)) < chance,
+            "eligible": np.where(member, "a|b", "b"),
+        }
+    )
+    report = evaluate(
+        log, "fixed:resource=b", propensity="uniform", budgets=budgets_of(a=500), replicates=20
+    )
+    assert report.policies[0].regret.low <= 0 <= report.policies[0].regret.high
+    assert report.policies[0].competitive_ratio.value == pytest.approx(1, abs=0.02)
+    assert report.budgets[0].shadow_price.high == 0
+    assert "'a'" in warnings_of(report)["informative_eligibility"]
+
+
+def test_down_sampling_rows_without_clicks_keeps_the_benchmark():
+    log = make_log(40_000, rates=RATES / 10)
+    kept = log.filter((pl.col("click") == 1) | (pl.int_range(pl.len()) % 10 == 0))
+    kept = kept.with_columns(sample_weight=10.0 - 9 * pl.col("click"))
+    whole, sampled = (evaluate(each, "uniform", history=0.2) for each in (log, kept))
+    assert sampled.benchmark.value == pytest.approx(whole.benchmark.value, rel=0.06)

@@ -41,14 +41,18 @@ class Learner:
 
 
 def test_a_learners_replayed_revenue_matches_its_live_revenue(tmp_path):
-    world, path = "shift:rows=10000,resources=4,types=2,click_rate=0.1", tmp_path / "logs.parquet"
-    live = replay.simulate(world, Learner(), output=path, replicates=20, jobs=1).policies[0]
-    report = replay.evaluate(
-        path, Learner(), budgets=tmp_path / "budgets.csv", replicates=20, jobs=1
-    )
-    replayed = report.policies[0].revenue
-    assert replayed.low <= live.revenue.value <= replayed.high
-    assert replayed.value == pytest.approx(live.revenue.value, rel=0.05)
+    world, path = "shift:rows=6000,resources=4,types=2,click_rate=0.2", tmp_path / "logs.parquet"
+    errors, held = [], []
+    for seed in range(6):
+        options = {"replicates": 10, "jobs": 1, "seed": seed}
+        live = replay.simulate(world, Learner(), output=path, **options).policies[0].revenue
+        report = replay.evaluate(path, Learner(), budgets=tmp_path / "budgets.csv", **options)
+        replayed = report.policies[0].revenue
+        errors.append(replayed.value / live.value - 1)
+        held.append(replayed.low <= live.value <= replayed.high)
+    # One log's error is about 5%, so the mean of six is good to about 2%.
+    assert abs(np.mean(errors)) < 0.05
+    assert sum(held) >= 5
 
 
 def test_a_plug_in_gets_the_same_treatment_as_a_bundled_policy():
@@ -148,7 +152,7 @@ def test_an_exception_names_the_policy_the_step_and_the_line(method, place):
         ("epsilon-greedy:epsilon=2", "from 0 to 1"),
         ("fixed", "fixed:resource=NAME"),
         ("fixed:resource=aa", "Did you mean 'a'"),
-        ("ulwe", "--history above 0"),
+        ("ulwe", "history above 0"),
         ("mine.py", "mine.py:ClassName"),
         ("mine.py:Min", "Did you mean Mine"),
         ("mine.py:Mine:colour=red", "failed when it was created"),
@@ -163,3 +167,14 @@ def test_a_mistyped_policy_gets_its_remedy(policy, words, tmp_path, monkeypatch)
     (tmp_path / "mine.py").write_text(SOURCE)
     monkeypatch.chdir(tmp_path)
     assert words in refusal(evaluate, LOG.head(100), policy)
+
+
+def test_a_plug_in_keeps_the_features_that_theta_lacks_and_is_told_which_are_text(tmp_path):
+    class ByShop(Always):
+        def choose(self, arrival):
+            return [arrival.features["shop_id"] == "1", 0, 0]
+
+    theta = replay.fit_theta(make_log(seed=1), workspace=tmp_path)
+    report = evaluate(LOG.with_columns(shop_id=np.arange(len(LOG)) % 2), ByShop(None), theta=theta)
+    assert report.policies[0].clicks.value == pytest.approx(0.175 * len(LOG) / 2, rel=0.3)
+    assert any("'shop_id' as text" in note for note in report.notes)

@@ -60,3 +60,28 @@ def test_a_fitted_classifier():
 )
 def test_a_bad_table_names_its_fault(table, words):
     assert words in refusal(clicks, table)
+
+
+def test_a_dash_offers_nothing():
+    assert clicks(CHOICES.replace("c", "-")) == clicks(CHOICES.replace("c", None)) < 0.9
+
+
+def test_a_classifier_never_gets_other_inputs_than_it_was_fitted_on():
+    log = LOG.with_columns(side_id=(pl.col("side") == "left").cast(int), age=pl.col("time") % 7)
+    log, labels = log.drop("side"), CHOICES.to_numpy()
+
+    def value(classifier, **options):
+        report = evaluate(log, {"mine": classifier}, estimator="ips", history=0.2, **options)
+        return report.policies[0].clicks.value / IPS.sum().item()
+
+    unnamed = DecisionTreeClassifier().fit(log.select("side_id", "age").to_numpy(), labels)
+    assert "features=[...]" in refusal(value, unnamed)
+    assert value(unnamed, features=["side_id", "age"]) == pytest.approx(1)
+    strict, lenient = (
+        make_pipeline(OneHotEncoder(handle_unknown=how), DecisionTreeClassifier()).fit(
+            log.select("side_id").to_pandas(), labels
+        )
+        for how in ("error", "ignore")
+    )
+    assert value(strict) == pytest.approx(1)
+    assert "Pass its predictions" in refusal(value, lenient)

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+import replay
 from tests.support import evaluate, make_log, warnings_of
 
 LOG = make_log(20_000)
@@ -70,3 +71,43 @@ def test_estimated_propensities_are_flagged_and_give_nearly_the_same_answer():
     assert report.policies[0].clicks.value == pytest.approx(known, rel=0.04)
     assert "estimated_propensities" in warnings_of(report)
     assert "assumes" in report.answer
+
+
+@pytest.mark.parametrize("history", [0, 0.2])
+def test_policies_that_differ_only_where_the_log_is_blind_get_no_verdict(history):
+    """The young, 3% of customers, always got a. They click little, and would click b less."""
+    rng = np.random.default_rng(0)
+    young = rng.random(60_000) < 0.03
+    shown = np.where(young | (rng.random(len(young)) < 0.5), "a", "b")
+    click = rng.random(len(young)) < np.where(young, 0.04, 0.12)
+    log = pl.DataFrame({"resource": shown, "click": click, "propensity": np.where(young, 1, 0.5)})
+    policies = {"b for the young": np.where(young, "b", "a"), "a": "fixed:resource=a"}
+    report = evaluate(log, policies, history=history, replicates=30)
+    (pair,) = report.comparisons
+    assert (pair.verdict, pair.more_rows) == ("undecided", None)
+    assert pair.difference.low < -0.04 * young.sum()
+    assert "b for the young" in warnings_of(report)["no_support"]
+
+
+@pytest.mark.parametrize("estimator", ["dm", "switch-dr:threshold=1.5"])
+def test_a_model_that_cannot_see_the_policys_features_gives_no_false_verdict(estimator):
+    policies = {"by side": np.where(LOG["side"] == "left", "a", "c"), "a": "fixed:resource=a"}
+    report = evaluate(LOG, policies, estimator=estimator, replicates=30)
+    assert report.comparisons[0].verdict != "b"
+    assert report.policies[0].clicks.high > 0.25 * len(LOG)
+    assert "by side" in warnings_of(report)["biased_estimator"]
+    assert not evaluate(LOG, policies, estimator=estimator, history=0.2, replicates=30).warnings
+
+
+def test_a_theta_that_was_fitted_on_the_replayed_rows_is_noticed(tmp_path):
+    theta = replay.fit_theta(LOG, history=0.5, workspace=tmp_path)
+    report = evaluate(LOG, "greedy", theta=theta)
+    assert "first 10,000 rows" in warnings_of(report)["theta_saw_log"]
+    assert "flatters" in report.answer
+    assert not evaluate(LOG, "greedy", theta=theta, history=0.5).warnings
+    assert not evaluate(make_log(20_000, 1), "greedy", theta=theta).warnings
+
+
+def test_weights_do_not_make_few_clicks_many():
+    log = make_log(400).with_columns(sample_weight=10.0)
+    assert f"{log['click'].sum()} clicks" in warnings_of(evaluate(log, "uniform"))["few_clicks"]
