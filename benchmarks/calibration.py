@@ -19,7 +19,7 @@ LIVE_RUNS = 50
 # Plain runs and bootstrap replicates. dr has its defaults. So has the value of rejection, which
 # comes from the plain runs alone. The rest have fewer, to save time.
 COMPARED = {"dr": (20, 100), "rejection": (20, 10)}
-OTHERS = dict.fromkeys(["ips", "snips", "dm", "switch-dr:threshold=20"], (5, 15))
+OTHERS = dict.fromkeys(["ips", "snips", "dm", "switch-dr:threshold=20"], (4, 8))
 CELLS = [
     f"budgets={budgets},arrivals={arrivals},logging={logging}"
     for budgets, arrivals, logging in product(
