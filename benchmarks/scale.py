@@ -64,7 +64,6 @@ def main_job(folder: str, name: str) -> list[float]:
     if name in (BASE, "10M"):
         one, two = measure(folder, *evaluate, "--jobs", 1)[0], replayed[0]
         print(f"{name}: one job {one:.1f} s, two jobs {two:.1f} s, {one / two:.2f} times as fast")
-    click.echo(f"{name}: fit-theta {fit}, evaluate {replayed}", err=True)
     return [fit[0], replayed[0], fit[0] + replayed[0], max(fit[1], replayed[1])]
 
 

@@ -15,16 +15,21 @@ import numba
 OPTIONS: Any = {"_nrt": False, "error_model": "numpy", "forceinline": True}
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], nogil: bool = True) -> Any:
     """Compile ``function`` on first use, and keep the result in the user's cache folder."""
     folder = _cache_folder(Path(function.__code__.co_filename).parent)
     # numba reads this setting while it decorates; other packages keep their own folder.
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
     try:
-        return numba.njit(cache=folder is not None, nogil=True, **OPTIONS)(function)
+        return numba.njit(cache=folder is not None, nogil=nogil, **OPTIONS)(function)
     finally:
         config.CACHE_DIR = previous
+
+
+def brief_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that keeps the GIL: handing it to another thread would take longer than the work."""
+    return kernel(function, nogil=False)
 
 
 @cache

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import highspy
 import numpy as np
 
-from ulwe.jit import kernel
+from ulwe.jit import brief_kernel
 
 # When budgets bind, many plans earn the same. A slight preference for valuable offers picks the
 # one that needs the fewest.
@@ -157,7 +157,7 @@ class AllocationLP:
         return highs.getSolution()
 
 
-@kernel
+@brief_kernel
 def _favourites_fit(
     rates: np.ndarray,
     eligible: np.ndarray,
@@ -189,7 +189,7 @@ def _favourites_fit(
     return True
 
 
-@kernel
+@brief_kernel
 def _price_the_spent(
     rates: np.ndarray,
     eligible: np.ndarray,
@@ -214,7 +214,7 @@ def _price_the_spent(
         duals[types + resource] = price
 
 
-@kernel
+@brief_kernel
 def _scale(
     rates: np.ndarray,
     eligible: np.ndarray,
@@ -253,7 +253,7 @@ def _scale(
             entries[2 * column + 1] = 1.0 if impressions[resource] else rate / use_unit
 
 
-@kernel
+@brief_kernel
 def _unscale(shares: np.ndarray, demand: np.ndarray) -> None:
     """Turn offers into shares, without the solver's rounding errors."""
     for customer in range(shares.shape[0]):

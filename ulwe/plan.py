@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ulwe.compiled import Offer
-from ulwe.jit import kernel
-from ulwe.lp import Allocation, use_per_offer
+from ulwe.jit import brief_kernel, kernel
+from ulwe.lp import Allocation
 from ulwe.problem import Problem
 
 
@@ -46,10 +46,8 @@ class Plan(NamedTuple):
 
     def adopt(self, allocation: Allocation, rates: np.ndarray, problem: Problem) -> None:
         self.shares[:] = allocation.shares
-        self._index()
-        # The price is shaded so that an offer which breaks even still beats offering nothing.
-        cost = 0.999 * allocation.prices * use_per_offer(rates, problem.impressions)
-        self.margin[:] = rates * problem.revenue - cost
+        _set_margins(rates, problem.revenue, problem.impressions, allocation.prices, self.margin)
+        _list_planned(self.shares, self.eligible, self.size, self.resources)
 
     def top_up(self, remaining: np.ndarray) -> None:
         """Give the arrivals that the plan turns away the resource with the best margin.
@@ -59,21 +57,58 @@ class Plan(NamedTuple):
         margin = self.margin * (remaining > 0) * (self.eligible > 0)
         spare = np.maximum(1 - self.shares.sum(axis=1), 0.0) * (margin.max(axis=1) > 0)
         self.shares[np.arange(len(spare)), margin.argmax(axis=1)] += spare * (spare > 1e-9)
-        self._index()
-
-    def _index(self) -> None:
-        planned = self.shares > 0
-        self.size[:] = planned.sum(axis=1)
-        # The most rarely eligible come first: the others can make up for it when they are not.
-        self.resources[:] = np.where(planned, self.eligible, 2).argsort(axis=1, kind="stable")
+        _list_planned(self.shares, self.eligible, self.size, self.resources)
 
     def still_to_come(self, problem: Problem, step: int) -> np.ndarray:
         """Expected arrivals by type from ``step`` on: λ less those seen, scaled to fit T."""
-        left = max(problem.horizon - step, 1)
+        expected = problem.arrivals.copy()
+        _take_off(self.seen, max(problem.horizon - step, 1), problem.horizon, expected)
+        return expected
+
+
+@brief_kernel
+def _take_off(seen: np.ndarray, left: int, horizon: int, expected: np.ndarray) -> None:
+    total = 0.0
+    for customer in range(len(seen)):
         # λ can be wrong, so a type that has used up its λ is not ruled out.
-        floor = 0.02 * problem.arrivals * left / problem.horizon + 1e-9
-        expected = np.maximum(problem.arrivals - self.seen, floor)
-        return expected * (left / expected.sum())
+        floor = 0.02 * expected[customer] * left / horizon + 1e-9
+        expected[customer] = max(expected[customer] - seen[customer], floor)
+        total += expected[customer]
+    for customer in range(len(seen)):
+        expected[customer] *= left / total
+
+
+@brief_kernel
+def _set_margins(
+    rates: np.ndarray,
+    revenue: np.ndarray,
+    impressions: np.ndarray,
+    prices: np.ndarray,
+    margin: np.ndarray,
+) -> None:
+    for customer in range(rates.shape[0]):
+        for resource in range(rates.shape[1]):
+            rate = rates[customer, resource]
+            # The price is shaded so that an offer which breaks even still beats offering nothing.
+            cost = 0.999 * prices[resource] * (1.0 if impressions[resource] else rate)
+            margin[customer, resource] = rate * revenue[resource] - cost
+
+
+@brief_kernel
+def _list_planned(
+    shares: np.ndarray, eligible: np.ndarray, size: np.ndarray, resources: np.ndarray
+) -> None:
+    """The most rarely eligible come first: the others can make up for it when they are not."""
+    for customer in range(len(size)):
+        listed, chance, size[customer] = resources[customer], eligible[customer], 0
+        for resource in range(shares.shape[1]):
+            if shares[customer, resource] > 0:
+                slot = size[customer]
+                while slot > 0 and chance[listed[slot - 1]] > chance[resource]:
+                    listed[slot] = listed[slot - 1]
+                    slot -= 1
+                listed[slot] = resource
+                size[customer] += 1
 
 
 @kernel

@@ -13,6 +13,8 @@ from replay.progress import Progress
 
 # A quick evaluation is not worth saving.
 _SAVE_AFTER_SECONDS = 2.0
+# On fewer steps, planning in Python is most of a run, and threads would only queue for the GIL.
+_THREADS_FROM = 50_000
 
 
 def execute(
@@ -47,4 +49,7 @@ def _dispatch(
         from replay.engine.cluster import on_cluster
 
         return on_cluster(study, tasks, scheduler)
-    return run_locally(study.compute, tasks, [arm.contender for arm in study.arms], jobs)
+    contenders = [arm.contender for arm in study.arms]
+    if study.replayer.tape.steps < _THREADS_FROM and all(each.compiled for each in contenders):
+        jobs = 1
+    return run_locally(study.compute, tasks, contenders, jobs)

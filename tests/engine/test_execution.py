@@ -15,7 +15,8 @@ OPTIONS = {"history": 0.2, "budgets": budgets_of(a=150, c=100), "replicates": 10
 
 
 @pytest.mark.parametrize("policies", [["ulwe", "thompson"], ["ulwe", Always([0.5, 0.2, 0.1])]])
-def test_jobs_change_nothing_and_the_seed_does(policies):
+def test_jobs_change_nothing_and_the_seed_does(policies, monkeypatch):
+    monkeypatch.setattr(execute, "_THREADS_FROM", 0)
     one = evaluate(make_log(), policies, **OPTIONS).to_dict()
     assert evaluate(make_log(), policies, **OPTIONS, jobs=3).to_dict() == one
     assert (
