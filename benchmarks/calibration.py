@@ -48,7 +48,7 @@ def one_log(
 ) -> list[dict[str, Any]]:
     truth = memory.cache(live_truth)(scenario, seed)
     return [
-        {"world": label, "scenario": scenario, "estimator": estimator, **row}
+        {"world": label, "scenario": scenario, "seed": seed, "estimator": estimator, **row}
         for estimator, runs in estimators.items()
         for row in memory.cache(_scored)(scenario, seed, estimator, runs, truth)
     ]
@@ -81,6 +81,18 @@ def show(title: str, rows: pl.DataFrame, *keys: str) -> None:
     print_table(title, table.columns, lines)
 
 
+def show_estimators(rows: pl.DataFrame) -> None:
+    def errors(some: pl.DataFrame) -> str:
+        return f"{some['error'].mean():+z.1%}, {(some['error'] ** 2).mean() ** 0.5:.1%}"
+
+    lines = (
+        [*keys, *map(errors, some.partition_by("policy"))]
+        for keys, some in rows.partition_by("world", "estimator", as_dict=True).items()
+    )
+    headers = ["world", "estimator", *rows["policy"].unique(maintain_order=True)]
+    print_table("Bias and RMSE of every estimator, on the same logs", headers, lines)
+
+
 def show_reports(rows: pl.DataFrame) -> None:
     """Figures that belong to a whole report and not to one policy."""
     table = rows.group_by("world", maintain_order=True).agg(
@@ -101,11 +113,16 @@ def show_reports(rows: pl.DataFrame) -> None:
 @click.option("--hard-logs", default=30, help="Logs per hard world.")
 @click.option("--first-seed", default=0)
 @click.option("--cache", metavar="DIR", help="Keep finished logs here, to resume after a stop.")
-@click.option("--others/--no-others", default=True, help="Also ips, snips, dm and switch-dr.")
-def main(logs: int, hard_logs: int, first_seed: int, cache: str | None, others: bool) -> None:
-    estimators, memory = COMPARED | (OTHERS if others else {}), Memory(cache, verbose=0)
+@click.option("--other-logs", default=3 * len(CELLS), help="Of those, for the other estimators.")
+def main(logs: int, hard_logs: int, first_seed: int, cache: str | None, other_logs: int) -> None:
+    memory = Memory(cache, verbose=0)
     cases = [
-        (label, f"steady:click_rate={rate},{cell}", first_seed + 2 * number + offset, estimators)
+        (
+            label,
+            f"steady:click_rate={rate},{cell}",
+            first_seed + 2 * number + offset,
+            COMPARED | (OTHERS if number < other_logs else {}),
+        )
         for number, cell in enumerate(islice(cycle(CELLS), logs))
         for offset, (label, rate) in enumerate([("3%", 0.03), ("0.5%", 0.005)])
     ] + [
@@ -123,7 +140,8 @@ def main(logs: int, hard_logs: int, first_seed: int, cache: str | None, others: 
             pl.col("scenario").str.extract(rf"{key}=(\w+)").alias(key)
         )
         show(f"ulwe by {key}", split, "world", key)
-    show("Other estimators", grid.filter(~default), "world", "estimator", "policy")
+    show("Rejection sampling", grid.filter(estimator="rejection"), "world", "policy")
+    show_estimators(grid.filter(pl.col("seed") < first_seed + 2 * other_logs))
     show("Hard worlds", rows.filter(hard), "world", "policy")
     show_reports(rows.filter(default))
 
