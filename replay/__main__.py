@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 
 
 def run() -> None:
@@ -9,6 +10,8 @@ def run() -> None:
     # them, again and again and once more at exit, would take a fifth of a short command.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    # Jobs use the cores, so BLAS's threads would be started and never used.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from replay.cli import main
 
     main(prog_name="replay")
