@@ -48,7 +48,7 @@ def one_log(
 ) -> list[dict[str, Any]]:
     truth = memory.cache(live_truth)(scenario, seed)
     return [
-        {"world": label, "scenario": scenario, "seed": seed, "estimator": estimator, **row}
+        {"world": label, "scenario": scenario, "estimator": estimator, **row}
         for estimator, runs in estimators.items()
         for row in memory.cache(_scored)(scenario, seed, estimator, runs, truth)
     ]
@@ -113,16 +113,10 @@ def show_reports(rows: pl.DataFrame) -> None:
 @click.option("--hard-logs", default=30, help="Logs per hard world.")
 @click.option("--first-seed", default=0)
 @click.option("--cache", metavar="DIR", help="Keep finished logs here, to resume after a stop.")
-@click.option("--other-logs", default=3 * len(CELLS), help="Of those, for the other estimators.")
-def main(logs: int, hard_logs: int, first_seed: int, cache: str | None, other_logs: int) -> None:
-    memory = Memory(cache, verbose=0)
+def main(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
+    estimators, memory = COMPARED | OTHERS, Memory(cache, verbose=0)
     cases = [
-        (
-            label,
-            f"steady:click_rate={rate},{cell}",
-            first_seed + 2 * number + offset,
-            COMPARED | (OTHERS if number < other_logs else {}),
-        )
+        (label, f"steady:click_rate={rate},{cell}", first_seed + 2 * number + offset, estimators)
         for number, cell in enumerate(islice(cycle(CELLS), logs))
         for offset, (label, rate) in enumerate([("3%", 0.03), ("0.5%", 0.005)])
     ] + [
@@ -141,7 +135,7 @@ def main(logs: int, hard_logs: int, first_seed: int, cache: str | None, other_lo
         )
         show(f"ulwe by {key}", split, "world", key)
     show("Rejection sampling", grid.filter(estimator="rejection"), "world", "policy")
-    show_estimators(grid.filter(pl.col("seed") < first_seed + 2 * other_logs))
+    show_estimators(grid)
     show("Hard worlds", rows.filter(hard), "world", "policy")
     show_reports(rows.filter(default))
 
