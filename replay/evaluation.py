@@ -21,7 +21,7 @@ from replay.engine.traffic import Traffic, survey
 from replay.errors import InputError, Notice, require_whole
 from replay.files import PathLike
 from replay.logs import Log
-from replay.phrases import counted, listed
+from replay.phrases import counted, first_few, listed
 from replay.policies.features import Features
 from replay.policies.resolve import Entry
 from replay.policies.table import Window
@@ -219,7 +219,7 @@ def _unseen(log: Log, theta: Theta, tape: Tape) -> list[Notice]:
         if rows
     ]
     if counts:
-        shown = ", ".join(counts[:10]) + (f" and {len(counts) - 10} more" if counts[10:] else "")
+        shown = first_few(counts, 10)
         message = f"Θ has not seen some values of {shown}. Those rows got the nearest"
         found.append(
             Notice("unseen_values", f"{message} type. If they matter, fit Θ on newer rows.")

@@ -9,11 +9,16 @@ def shown(value: object) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
+def first_few(items: Iterable[str], most: int) -> str:
+    """``a, b and 3 more``."""
+    items = list(items)
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
 def listed(names: Iterable[str], most: int = 12) -> str:
-    """The first few names, for a message."""
-    names = list(names)
-    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(map(shown, names[:most])) + rest
+    """The first few names in quotes, for a message."""
+    return first_few(map(shown, names), most)
 
 
 def counted(number: int, noun: str) -> str:

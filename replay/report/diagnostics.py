@@ -10,7 +10,7 @@ from replay.engine.outcome import Outcome
 from replay.engine.pooling import EXPOSURE, SURE, effective, exposure_errors
 from replay.engine.study import Study
 from replay.errors import Notice
-from replay.phrases import counted, listed
+from replay.phrases import counted, first_few, listed
 from replay.report.intervals import UNCHECKED, UNSUPPORTED, Benchmark
 from replay.report.model import Weights
 from replay.report.summary import Summary, effective_size, mean_of
@@ -61,8 +61,7 @@ Weighed = Sequence[tuple[Summary, Weights]]
 
 
 def _each(figures: dict[str, str]) -> str:
-    shown = [f"{name} ({figure})" for name, figure in list(figures.items())[:10]]
-    return ", ".join(shown) + (f" and {len(figures) - 10} more" if len(figures) > 10 else "")
+    return first_few((f"{name} ({figure})" for name, figure in figures.items()), 10)
 
 
 def _few_clicks(study: Study, weighed: Weighed) -> Iterator[Notice]:

@@ -54,8 +54,8 @@ class Measure:
         if self.optimism:
             # The correction doubles what luck is left, and has a sampling error of its own.
             sampling, left = _CORRECTED_VARIANCE * sampling, 4 * left
-        doubt = self.proven_gaps @ self.proven_gaps
-        return math.sqrt(sampling + left + self.optimism**2 / 2 + self.floor + doubt)
+        gaps = self.proven_gaps
+        return math.sqrt(sampling + left + self.optimism**2 / 2 + self.floor + gaps @ gaps)
 
     @property
     def proven_gaps(self) -> np.ndarray:
@@ -134,10 +134,8 @@ def compare(
 def _ratio(top: Measure, bottom: Measure) -> Estimate:
     """Fieller's interval: the ratios ρ for which top − ρ bottom could be 0."""
     critical = top.critical()
-    at_0, at_1, at_minus_1 = (
-        top.minus(bottom, ratio).value ** 2 - (critical * top.minus(bottom, ratio).error) ** 2
-        for ratio in (0, 1, -1)
-    )
+    differences = (top.minus(bottom, ratio) for ratio in (0, 1, -1))
+    at_0, at_1, at_minus_1 = (each.value**2 - (critical * each.error) ** 2 for each in differences)
     square, linear = (at_1 + at_minus_1) / 2 - at_0, (at_1 - at_minus_1) / 2
     if square <= 0 or bottom.value <= 0:
         return Estimate(math.nan, 0.0, math.inf)  # the benchmark itself could be 0

@@ -46,6 +46,8 @@ def findings_of(
             SweepPoint(each.parameter, each.value, each.policy, *figures, benchmark.estimate())
         )
     observed, warnings = plain[0].brackets[0], diagnose(study, summaries[:policies], benchmarks[0])
+    codes = {warning.code for warning in warnings}
+    of_sweep = diagnose(study, summaries[policies:], benchmarks[0]) if swept else []
     return Findings(
         problem=study.problems[0],
         summaries=summaries[:policies],
@@ -56,11 +58,7 @@ def findings_of(
         arrived=study.traffic.arrived,
         sweep=sweep,
         warnings=warnings,
-        sweep_warnings=[
-            warning
-            for warning in diagnose(study, summaries[policies:], benchmarks[0])
-            if swept and warning.code not in {each.code for each in warnings}
-        ],
+        sweep_warnings=[each for each in of_sweep if each.code not in codes],
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from rich.console import RenderableType
 
+from replay.phrases import counted
 from replay.terminal import plain, table
 from replay.theta.model import Theta
 
@@ -16,8 +17,8 @@ def sections(theta: Theta) -> Iterator[RenderableType]:
     loss, constant = summary["log_loss"], summary["constant_log_loss"]
     verdict = f"{1 - loss / constant:.1%} better" if loss < constant else "no better"
     lines = [
-        f"Θ: {count} candidates for each of {resources} resources, over {types} customer "
-        f"type{'s' * (types > 1)}.",
+        f"Θ: {count} candidates for each of {resources} resources, over "
+        f"{counted(types, 'customer type')}.",
         f"History: {summary['rows']:,} rows, {summary['clicks']:,} clicks. Degree "
         f"{summary['degree']}, {summary['terms']:,} terms, C = {summary['strength']:g}.",
         *sampling_note(theta),
