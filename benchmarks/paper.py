@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.tools import contenders, in_parallel, print_table
-from replay.policies.features import Features
+from benchmarks.tools import in_parallel, named_policies, print_table
+from replay.policies.feature_rows import FeatureRows
 from replay.simulation.live import Customers, Stage
 from replay.simulation.scenario import load_scenario
-from replay.simulation.trials import Setting
+from replay.simulation.trials import Round
 from replay.simulation.world import World
 from ulwe import Problem
 
@@ -46,9 +46,9 @@ STYLES = [("#0072B2", "-"), ("#E69F00", "--"), ("#009E73", ":"), ("#CC79A7", "-.
 
 def one_run(scenario: str, rows: int | None, number: int) -> dict[str, Any]:
     """With a history, Θ and arrivals of its own. Regret has shape (benchmarks, policies, marks)."""
-    setting = Setting.draw(World.of(load_scenario(scenario), rows), 0, number)
+    setting = Round.draw(World.of(load_scenario(scenario), rows), 0, number)
     stage = setting.stage
-    outcomes = [stage.run(policy, [number, 1]) for policy in contenders(POLICIES)]
+    outcomes = [stage.run(policy, [number, 1]) for policy in named_policies(POLICIES)]
     unlimited = stage.arrived() @ (stage.true_rates() * stage.problem.revenue).max(axis=1)
     revenue = np.array([outcome.revenue_at for outcome in outcomes])
     return {
@@ -124,10 +124,10 @@ def triangle(resources: int = 10, capacity: int = 1_000, rate: float = 0.5) -> N
             arrivals=mix * len(types) / mix.sum(),
             candidates=rates[..., None] * [0.8, 1.0, 1.2],
         )
-        stage = Stage(problem, customers, Features(), types)
+        stage = Stage(problem, customers, FeatureRows(), types)
         revenue = [
             np.mean([stage.run(policy, [run]).revenue_at[-1] for run in range(20)])
-            for policy in contenders(POLICIES)
+            for policy in named_policies(POLICIES)
         ]
         lines.append([label, *(f"{x / (resources * capacity):.3f}" for x in revenue)])
     bound = 1 / (1 + (1 + capacity) * (1 - math.exp(-1 / capacity)) / (1 - 1 / math.e))

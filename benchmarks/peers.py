@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.tools import print_table
 from benchmarks.truth import Experiment
-from replay.engine.study import Study, Task
+from replay.estimate.study import Study, Task
 
 ROWS = 1_000_000
 # coba keeps a sorted list of weights, which slows it on a long log. Its better rate counts.
@@ -35,7 +35,7 @@ def seconds(work: Callable[[], Any]) -> float:
 def one_replicate(study: Study, number: int) -> None:
     """Resampling the rates, the row loop, and every LP solve."""
     draw, _ = study.draw(Task(True, number))
-    study.replayer.run(study.arms[0].contender, study.problems[0], draw)
+    study.replayer.run(study.cases[0].contender, study.problems[0], draw)
 
 
 def run_coba(rows: list[Row], resources: int) -> None:

@@ -6,11 +6,11 @@ from typing import Any
 from joblib import Parallel, delayed
 
 from replay.policies.bundled import bundled
-from replay.policies.contender import Contender
-from replay.specs import parse_spec
+from replay.policies.named import NamedPolicy
+from replay.utils.specs import parse_spec
 
 
-def contenders(specs: Iterable[str]) -> list[Contender]:
+def named_policies(specs: Iterable[str]) -> list[NamedPolicy]:
     return [bundled(spec, *parse_spec(spec)) for spec in specs]
 
 

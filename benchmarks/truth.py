@@ -7,23 +7,24 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from benchmarks.tools import contenders
-from replay.engine.estimators import Estimator
-from replay.engine.study import Arm, Study, Task
+from benchmarks.tools import named_policies
 from replay.engine.tape import record
 from replay.engine.traffic import survey
-from replay.evaluation import Settings, problem_of, study_of
-from replay.policies.features import Features
-from replay.report.assemble import Context, assemble
-from replay.report.exhibits import Provenance
-from replay.report.model import Comparison, Estimate, Report
-from replay.report.replayed import findings_of
+from replay.estimate.analysis import analyse
+from replay.estimate.assemble import Context, assemble
+from replay.estimate.estimators import Estimator
+from replay.estimate.study import Case, Study, Task
+from replay.evaluation.pipeline import Settings, problem_of, study_of
+from replay.policies.feature_rows import FeatureRows
+from replay.report.plot_data import Provenance
+from replay.report.report import Report
+from replay.report.results import Comparison, Estimate
 from replay.simulation.live import Stage
-from replay.simulation.log import SimulatedLog
 from replay.simulation.scenario import load_scenario
+from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
 from replay.theta.fit import fit
-from replay.theta.options import FitOptions
+from replay.theta.fit_options import FitOptions
 
 
 class Experiment:
@@ -34,7 +35,7 @@ class Experiment:
         self.log = SimulatedLog(self.world, [seed, 0])
         self.theta = fit(self.log, self.world.start, FitOptions(), seed)
         self.stage = Stage.of(self.world, self.log, self.theta)
-        self.policies = contenders(policies)
+        self.policies = named_policies(policies)
 
     def live(self, runs: int) -> dict[str, float]:
         """Each policy's mean revenue over live runs."""
@@ -50,8 +51,8 @@ class Experiment:
         traffic = survey(tape)
         problem = problem_of(self.log, tape, traffic, self.theta, self.world.budgets, "replay")
         settings = Settings(Estimator.parse(estimator, None), replicates, self.seed)
-        arms = [Arm(policy, 0) for policy in self.policies]
-        return study_of(tape, traffic, [problem], arms, settings, Features())
+        cases = [Case(policy, 0) for policy in self.policies]
+        return study_of(tape, traffic, [problem], cases, settings, FeatureRows())
 
     def replay(self, estimator: str, plain: int, replicates: int) -> Report:
         """What ``replay evaluate`` reports, from this many plain runs and bootstrap replicates."""
@@ -60,7 +61,7 @@ class Experiment:
         results = {task: study.compute(task) for task in tasks}
         rows, types = study.replayer.tape.rows, self.theta.types
         context = Context(rows, estimator, self.seed, None, types, (), (), Provenance("", {}))
-        return assemble(findings_of(study, results, len(self.policies)), context)
+        return assemble(analyse(study, results, len(self.policies)), context)
 
 
 @lru_cache(maxsize=1)

@@ -9,21 +9,22 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from replay.api import evaluate, fit_theta
-    from replay.errors import InputError
-    from replay.logs import check
-    from replay.report.model import Estimate, Report
-    from replay.simulation.api import simulate
+    from replay.logs.inspection.check_report import check
+    from replay.report.report import Report
+    from replay.report.results import Estimate
+    from replay.simulation.simulator import simulate
     from replay.theta.model import Theta
+    from replay.utils.errors import InputError
 
 _HOMES = {
-    "Estimate": "report.model",
-    "InputError": "errors",
-    "Report": "report.model",
+    "Estimate": "report.results",
+    "InputError": "utils.errors",
+    "Report": "report.report",
     "Theta": "theta.model",
-    "check": "logs",
+    "check": "logs.inspection.check_report",
     "evaluate": "api",
     "fit_theta": "api",
-    "simulate": "simulation.api",
+    "simulate": "simulation.simulator",
 }
 
 __all__ = [

@@ -9,18 +9,18 @@ from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
-from replay import defaults
-from replay.budgets import read_budgets
-from replay.errors import InputError, require_whole
-from replay.files import PathLike, check_outputs
-from replay.logs import LogOptions
-from replay.prepared import Prepared, load
-from replay.progress import Progress
-from replay.provenance import spelled
-from replay.report.model import Report, save
+from replay.evaluation.dataset import Dataset, load
+from replay.evaluation.provenance import spelled
+from replay.logs.budgets.terms import read_budgets
+from replay.logs.options import LogOptions
+from replay.logs.store.workspace import Workspace
+from replay.report.report import Report, save
+from replay.theta.fit_options import FitOptions
 from replay.theta.model import Theta
-from replay.theta.options import FitOptions
-from replay.workspace import Workspace
+from replay.utils import defaults
+from replay.utils.errors import InputError, require_whole
+from replay.utils.files import PathLike, check_outputs
+from replay.utils.progress import Progress
 
 
 def fit_theta(
@@ -52,12 +52,12 @@ def fit_theta(
             reporter.warn(warning)
         for note in loaded.notes:
             reporter.say(note)
-        prepared = Prepared.fit(loaded, history, fitting, seed, reporter)
-        assert prepared.theta is not None
+        dataset = Dataset.fit(loaded, history, fitting, seed, reporter)
+        assert dataset.theta is not None
         if output is not None:
-            prepared.theta.save(output)
-        prepared.commit(space)
-    return prepared.theta
+            dataset.theta.save(output)
+        dataset.commit(space)
+    return dataset.theta
 
 
 def evaluate(
@@ -98,11 +98,11 @@ def evaluate(
 
     The other keywords are the flags of ``replay evaluate``.
     """
-    from replay.engine.estimators import Estimator
-    from replay.engine.local import jobs_or_cores
-    from replay.evaluation import Inputs, Settings, run_evaluation
+    from replay.estimate.estimators import Estimator
+    from replay.evaluation.pipeline import Inputs, Settings, run_evaluation
+    from replay.evaluation.sweep import Sweep
+    from replay.execution.local import jobs_or_cores
     from replay.policies.resolve import entries_of
-    from replay.sweep import Sweep
 
     entries, reporter = entries_of(policies), Progress(progress)
     swept = None if sweep is None else Sweep.parse(sweep)
@@ -130,18 +130,18 @@ def evaluate(
             workspace = stack.enter_context(tempfile.TemporaryDirectory(prefix="replay-"))
         space = stack.enter_context(Workspace(workspace or defaults.WORKSPACE))
         if log is None:
-            prepared = Prepared.reopen(space, reporter)
-            loaded, history = prepared.log, prepared.recipe["history"]
+            dataset = Dataset.reopen(space, reporter)
+            loaded, history = dataset.log, dataset.recipe["history"]
             check_outputs([json, html, trace], loaded.sources)
         else:
             loaded = load(space, log, options, reporter, given)
         amounts = read_budgets(budgets, loaded.resources)
         if given is not None:
-            prepared = Prepared.under(given, theta, loaded, history)
+            dataset = Dataset.under(given, theta, loaded, history)
         elif log is not None:
             share = defaults.HISTORY if history is None else history
-            prepared = Prepared.fit(loaded, share, FitOptions(**fitting), seed, reporter)
-        if prepared.start >= loaded.rows:
+            dataset = Dataset.fit(loaded, share, FitOptions(**fitting), seed, reporter)
+        if dataset.start >= loaded.rows:
             raise InputError(
                 "The history window takes the whole log, so no row is left to replay. Lower "
                 "--history, or give another log with --theta."
@@ -156,13 +156,13 @@ def evaluate(
             "sweep": swept and f"{swept.parameter}={','.join(swept.values)}",
             "seed": seed,
         }
-        inputs = Inputs(prepared, amounts, prepared.provenance(flags))
+        inputs = Inputs(dataset, amounts, dataset.provenance(flags))
         report = run_evaluation(
             inputs, entries, settings, space.scratch, space.checkpoints, reporter
         )
         save(report, json, html)
         if log is not None:
-            prepared.commit(space)
+            dataset.commit(space)
     return report
 
 

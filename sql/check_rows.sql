@@ -1,5 +1,5 @@
--- Marks what is wrong with each row, one bit a problem, in the order of `Problem` in
--- replay/logs/rows.py. A role that the log lacks has been given a value that passes.
+-- Marks what is wrong with each row, one bit a problem, in the order of `Fault` in
+-- replay/logs/checks/rows.py. A role that the log lacks has been given a value that passes.
 CREATE VIEW checked AS
 SELECT
     *,

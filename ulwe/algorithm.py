@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ulwe.allocation import AllocationLP, use_per_offer
 from ulwe.balance import Balance, offer_balanced
 from ulwe.compiled import NEVER, REPLAN, CompiledPolicy, Offer, candidates_of, chooses, learns
 from ulwe.confidence import Confidence, observe
-from ulwe.lp import AllocationLP, use_per_offer
 from ulwe.plan import Plan, count_arrival, follow
 from ulwe.problem import Problem
 from ulwe.switch import Audit, Pace, Switch, overused
@@ -44,22 +44,22 @@ class State(NamedTuple):
 
 
 @chooses(State)
-def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
+def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     if step >= state.balancing_from[0]:
-        return offer_balanced(state.balance, state.sets.optimistic[customer], offer)
+        return offer_balanced(state.balance, state.sets.optimistic[type_index], offer)
     if step >= state.due[0]:
         return REPLAN
-    if count_arrival(state.plan, step, customer) and state.may_switch:
-        culprit = overused(state.pace, state.plan, state.sets, step, customer)
+    if count_arrival(state.plan, step, type_index) and state.may_switch:
+        culprit = overused(state.pace, state.plan, state.sets, step, type_index)
         if culprit >= 0:
             state.culprit[0] = culprit
             state.balancing_from[0] = step + 1
-    return follow(state.plan, customer, offer, not state.sets.printed)
+    return follow(state.plan, type_index, offer, not state.sets.printed)
 
 
 @learns(State)
-def _learn(state: State, step: int, customer: int, resource: int, click: bool) -> None:
-    if observe(state.sets, step, customer, resource, click):
+def _learn(state: State, step: int, type_index: int, resource: int, click: bool) -> None:
+    if observe(state.sets, step, type_index, resource, click):
         state.stale[0] = True
         state.due[0] = min(state.due[0], max(step + 1, state.earliest[0]))
 

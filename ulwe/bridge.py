@@ -46,9 +46,9 @@ _call: Any = intrinsic(_call_address)
 
 
 @chooses(State)
-def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
+def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     # Only Python can raise the error, so a failure asks for `replan`.
-    if _call(state.choose, step, customer, offer.position[0]) != 1:
+    if _call(state.choose, step, type_index, offer.position[0]) != 1:
         return REPLAN
     count, total = 0, 0.0
     for resource in range(len(state.answer)):
@@ -64,7 +64,7 @@ def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
 
 
 @learns(State)
-def _learn(state: State, step: int, customer: int, resource: int, click: bool) -> None:
+def _learn(state: State, step: int, type_index: int, resource: int, click: bool) -> None:
     _call(state.learn, step, resource, 1 if click else 0)
 
 
@@ -105,14 +105,14 @@ class Bridge:
         reason = str(error) if isinstance(error, PolicyError) else describe(error)
         raise PolicyError(f"at step {step:,}: {reason}") from error
 
-    def _choose(self, step: int, customer: int, position: int) -> int:
+    def _choose(self, step: int, type_index: int, position: int) -> int:
         try:
             if self._failure is not None:
                 return 0
             offer = self._offer
             self._arrival = Arrival(
                 step,
-                customer,
+                type_index,
                 self._features(position),
                 offer.remaining.copy(),
                 offer.available.copy(),

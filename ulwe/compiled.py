@@ -11,15 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from ulwe.jit import OPTIONS, kernel
+from ulwe.jit import KERNELS_OF, OPTIONS, kernel
 from ulwe.problem import Arrival, Problem
 
 #: Returned by a ``choose`` kernel that needs ``CompiledPolicy.replan`` before it can answer.
 REPLAN = -1
 NEVER = np.iinfo(np.int64).max
-
-_CHOOSE: dict[type, Any] = {}
-_LEARN: dict[type, Any] = {}
 
 
 class Offer(NamedTuple):
@@ -48,39 +45,39 @@ class Offer(NamedTuple):
         )
 
 
-def choose(state: Any, step: int, customer: int, offer: Offer) -> int:
-    """Fill ``offer`` for an arrival of type ``customer``; return the count, or REPLAN."""
-    return _CHOOSE[type(state)](state, step, customer, offer)
+def choose(state: Any, step: int, type_index: int, offer: Offer) -> int:
+    """Fill ``offer`` for an arrival of type ``type_index``; return the count, or REPLAN."""
+    return KERNELS_OF[type(state)]["choose"](state, step, type_index, offer)
 
 
-def learn(state: Any, step: int, customer: int, resource: int, click: bool) -> None:
+def learn(state: Any, step: int, type_index: int, resource: int, click: bool) -> None:
     """Show the policy the outcome of an offer."""
-    _LEARN.get(type(state), _learn_nothing)(state, step, customer, resource, click)
+    KERNELS_OF[type(state)].get("learn", _learn_nothing)(state, step, type_index, resource, click)
 
 
 @kernel
-def _learn_nothing(state: Any, step: int, customer: int, resource: int, click: bool) -> None:
+def _learn_nothing(state: Any, step: int, type_index: int, resource: int, click: bool) -> None:
     pass
 
 
 @overload(choose, jit_options=OPTIONS, strict=False)
-def _compiled_choose(state: Any, step: int, customer: int, offer: Offer) -> Any:
-    return _CHOOSE[state.instance_class].py_func
+def _compiled_choose(state: Any, step: int, type_index: int, offer: Offer) -> Any:
+    return KERNELS_OF[state.instance_class]["choose"].py_func
 
 
 @overload(learn, jit_options=OPTIONS, strict=False)
-def _compiled_learn(state: Any, step: int, customer: int, resource: int, click: bool) -> Any:
-    return _LEARN.get(state.instance_class, _learn_nothing).py_func
+def _compiled_learn(state: Any, step: int, type_index: int, resource: int, click: bool) -> Any:
+    return KERNELS_OF[state.instance_class].get("learn", _learn_nothing).py_func
 
 
 def chooses(state: type) -> Callable[[Callable[..., int]], Any]:
     """Make a function the ``choose`` kernel for states of this class."""
-    return lambda function: _CHOOSE.setdefault(state, kernel(function))
+    return lambda function: KERNELS_OF.setdefault(state, {}).setdefault("choose", kernel(function))
 
 
 def learns(state: type) -> Callable[[Callable[..., None]], Any]:
     """Make a function the ``learn`` kernel for states of this class."""
-    return lambda function: _LEARN.setdefault(state, kernel(function))
+    return lambda function: KERNELS_OF.setdefault(state, {}).setdefault("learn", kernel(function))
 
 
 @kernel

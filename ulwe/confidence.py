@@ -28,7 +28,7 @@ class Confidence(NamedTuple):
     """
 
     rates: np.ndarray
-    log_chance: np.ndarray
+    log_probability: np.ndarray
     swing: np.ndarray
     log_likelihood: np.ndarray
     slack: np.ndarray
@@ -44,11 +44,11 @@ class Confidence(NamedTuple):
     def of(cls, rates: np.ndarray, printed: bool, level: float) -> "Confidence":
         _, resources, candidates = rates.shape
         bounded = np.clip(rates, 1e-12, 1 - 1e-12)
-        log_chance = np.stack([np.log1p(-bounded), np.log(bounded)], axis=2)
+        log_probability = np.stack([np.log1p(-bounded), np.log(bounded)], axis=2)
         return cls(
             rates=rates.copy(),
-            log_chance=log_chance,
-            swing=np.ptp(log_chance, axis=3),
+            log_probability=log_probability,
+            swing=np.ptp(log_probability, axis=3),
             log_likelihood=np.zeros((resources, candidates)),
             slack=np.full(resources, level),
             removed_at=np.full((resources, candidates), NEVER),
@@ -72,16 +72,16 @@ class Confidence(NamedTuple):
 
 
 @kernel
-def observe(sets: Confidence, step: int, customer: int, resource: int, click: bool) -> bool:
+def observe(sets: Confidence, step: int, type_index: int, resource: int, click: bool) -> bool:
     """Record an outcome, apply the removal rules, and say whether a candidate went."""
     outcome = 1 if click else 0
     for candidate in range(sets.rates.shape[2]):
-        chance = sets.log_chance[customer, resource, outcome, candidate]
-        sets.log_likelihood[resource, candidate] += chance
+        probability = sets.log_probability[type_index, resource, outcome, candidate]
+        sets.log_likelihood[resource, candidate] += probability
     if sets.printed:
-        removed = _remove_as_printed(sets, step, customer, resource, outcome)
+        removed = _remove_as_printed(sets, step, type_index, resource, outcome)
     else:
-        sets.slack[resource] -= sets.swing[customer, resource, outcome]
+        sets.slack[resource] -= sets.swing[type_index, resource, outcome]
         removed = sets.slack[resource] < 1e-9 and _remove_unlikely(sets, step, resource)
     if removed:
         _find_optimists(sets, resource)
@@ -108,15 +108,17 @@ def _remove_unlikely(sets: Confidence, step: int, resource: int) -> bool:
 
 @kernel
 def _remove_as_printed(
-    sets: Confidence, step: int, customer: int, resource: int, outcome: int
+    sets: Confidence, step: int, type_index: int, resource: int, outcome: int
 ) -> bool:
     """Remove θ̄ if its surprise, or its dissent from a survivor, passes √(t log(2t / β))."""
-    optimist, rate = sets.optimist[customer, resource], sets.optimistic[customer, resource]
+    optimist, rate = sets.optimist[type_index, resource], sets.optimistic[type_index, resource]
     sets.surprise[resource, optimist] += rate - outcome
     worst, survivors = abs(sets.surprise[resource, optimist]), 0
     for other in range(sets.rates.shape[2]):
         if sets.removed_at[resource, other] == NEVER:
-            sets.dissent[resource, optimist, other] += rate - sets.rates[customer, resource, other]
+            sets.dissent[resource, optimist, other] += (
+                rate - sets.rates[type_index, resource, other]
+            )
             worst = max(worst, abs(sets.dissent[resource, optimist, other]))
             survivors += 1
     t = step + 1
@@ -134,11 +136,11 @@ def _remove(sets: Confidence, step: int, resource: int, candidate: int) -> None:
 
 @kernel
 def _find_optimists(sets: Confidence, resource: int) -> None:
-    for customer in range(sets.rates.shape[0]):
+    for type_index in range(sets.rates.shape[0]):
         highest = -1.0
         for candidate in range(sets.rates.shape[2]):
-            rate = sets.rates[customer, resource, candidate]
+            rate = sets.rates[type_index, resource, candidate]
             if rate > highest and sets.removed_at[resource, candidate] == NEVER:
                 highest = rate
-                sets.optimist[customer, resource] = candidate
-        sets.optimistic[customer, resource] = highest
+                sets.optimist[type_index, resource] = candidate
+        sets.optimistic[type_index, resource] = highest

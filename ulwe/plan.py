@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ulwe.allocation import Allocation
 from ulwe.compiled import Offer
 from ulwe.jit import brief_kernel, kernel
-from ulwe.lp import Allocation
 from ulwe.problem import Problem
 
 
@@ -69,13 +69,13 @@ class Plan(NamedTuple):
 @brief_kernel
 def _take_off(seen: np.ndarray, left: int, horizon: int, expected: np.ndarray) -> None:
     total = 0.0
-    for customer in range(len(seen)):
+    for type_index in range(len(seen)):
         # λ can be wrong, so a type that has used up its λ is not ruled out.
-        floor = 0.02 * expected[customer] * left / horizon + 1e-9
-        expected[customer] = max(expected[customer] - seen[customer], floor)
-        total += expected[customer]
-    for customer in range(len(seen)):
-        expected[customer] *= left / total
+        floor = 0.02 * expected[type_index] * left / horizon + 1e-9
+        expected[type_index] = max(expected[type_index] - seen[type_index], floor)
+        total += expected[type_index]
+    for type_index in range(len(seen)):
+        expected[type_index] *= left / total
 
 
 @brief_kernel
@@ -86,12 +86,12 @@ def _set_margins(
     prices: np.ndarray,
     margin: np.ndarray,
 ) -> None:
-    for customer in range(rates.shape[0]):
+    for type_index in range(rates.shape[0]):
         for resource in range(rates.shape[1]):
-            rate = rates[customer, resource]
+            rate = rates[type_index, resource]
             # The price is shaded so that an offer which breaks even still beats offering nothing.
             cost = 0.999 * prices[resource] * (1.0 if impressions[resource] else rate)
-            margin[customer, resource] = rate * revenue[resource] - cost
+            margin[type_index, resource] = rate * revenue[resource] - cost
 
 
 @brief_kernel
@@ -99,46 +99,46 @@ def _list_planned(
     shares: np.ndarray, eligible: np.ndarray, size: np.ndarray, resources: np.ndarray
 ) -> None:
     """The most rarely eligible come first: the others can make up for it when they are not."""
-    for customer in range(len(size)):
-        listed, chance, size[customer] = resources[customer], eligible[customer], 0
+    for type_index in range(len(size)):
+        listed, probability, size[type_index] = resources[type_index], eligible[type_index], 0
         for resource in range(shares.shape[1]):
-            if shares[customer, resource] > 0:
-                slot = size[customer]
-                while slot > 0 and chance[listed[slot - 1]] > chance[resource]:
+            if shares[type_index, resource] > 0:
+                slot = size[type_index]
+                while slot > 0 and probability[listed[slot - 1]] > probability[resource]:
                     listed[slot] = listed[slot - 1]
                     slot -= 1
                 listed[slot] = resource
-                size[customer] += 1
+                size[type_index] += 1
 
 
 @kernel
-def count_arrival(plan: Plan, step: int, customer: int) -> bool:
+def count_arrival(plan: Plan, step: int, type_index: int) -> bool:
     """Count the arrival and say so, unless this step was asked about before."""
     if step == plan.counted[0]:
         return False
     plan.counted[0] = step
-    plan.seen[customer] += 1
+    plan.seen[type_index] += 1
     return True
 
 
 @kernel
-def follow(plan: Plan, customer: int, offer: Offer, substitute: bool) -> int:
+def follow(plan: Plan, type_index: int, offer: Offer, substitute: bool) -> int:
     """Offer the type's planned resources. A share that cannot be offered goes to the available
     resource with the best margin if ``substitute`` is set, and otherwise offers nothing."""
     count, planned, offered = 0, 0.0, 0.0
-    for slot in range(plan.size[customer]):
-        resource = plan.resources[customer, slot]
-        share = plan.shares[customer, resource]
+    for slot in range(plan.size[type_index]):
+        resource = plan.resources[type_index, slot]
+        share = plan.shares[type_index, resource]
         planned += share
         if offer.available[resource] and offered < 1.0:
             # A resource that is eligible half the time must then be offered twice as often.
-            share = min(share / plan.eligible[customer, resource], 1.0 - offered)
+            share = min(share / plan.eligible[type_index, resource], 1.0 - offered)
             offer.resources[count] = resource
             offer.probabilities[count] = share
             offered += share
             count += 1
     if substitute and planned - offered > 1e-9:
-        return _add_substitute(plan.margin[customer], offer, count, planned - offered)
+        return _add_substitute(plan.margin[type_index], offer, count, planned - offered)
     return count
 
 

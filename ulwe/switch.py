@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ulwe.allocation import AllocationLP, use_per_offer
 from ulwe.confidence import Confidence
 from ulwe.jit import kernel
-from ulwe.lp import AllocationLP, use_per_offer
 from ulwe.plan import Plan
 from ulwe.problem import Problem
 
@@ -70,12 +70,12 @@ class Pace(NamedTuple):
 
 
 @kernel
-def overused(pace: Pace, plan: Plan, sets: Confidence, step: int, customer: int) -> int:
+def overused(pace: Pace, plan: Plan, sets: Confidence, step: int, type_index: int) -> int:
     """Add an arrival to condition 2. Return a resource for which it fails, or -1."""
     t = step + 1
-    for slot in range(plan.size[customer]):
-        resource = plan.resources[customer, slot]
-        use = pace.per_arrival[customer, resource]
+    for slot in range(plan.size[type_index]):
+        resource = plan.resources[type_index, slot]
+        use = pace.per_arrival[type_index, resource]
         pace.used[resource] += use
         # A use near 1, as of an impression, hardly varies, but whether its type comes does.
         pace.variance[resource] += use * max(1.0 - use, use)

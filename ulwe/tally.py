@@ -33,9 +33,9 @@ class Tally(NamedTuple):
 
 
 @kernel
-def record(tally: Tally, customer: int, resource: int, click: bool) -> None:
-    tally.clicks[customer, resource] += click
-    tally.offers[customer, resource] += 1
-    tally.rates[customer, resource] = (
-        tally.clicks[customer, resource] / tally.offers[customer, resource]
+def record(tally: Tally, type_index: int, resource: int, click: bool) -> None:
+    tally.clicks[type_index, resource] += click
+    tally.offers[type_index, resource] += 1
+    tally.rates[type_index, resource] = (
+        tally.clicks[type_index, resource] / tally.offers[type_index, resource]
     )

@@ -9,7 +9,7 @@ from replay.cli.evaluate import evaluate
 from replay.cli.fit_theta import fit_theta
 from replay.cli.policies import policies
 from replay.cli.simulate import simulate
-from replay.errors import InputError
+from replay.utils.errors import InputError
 
 
 class _Commands(click.Group):
@@ -17,7 +17,7 @@ class _Commands(click.Group):
         try:
             return super().invoke(ctx)
         except InputError as error:
-            from replay.terminal import escape
+            from replay.utils.terminal import escape
 
             click.echo(f"Error: {escape(str(error))}", err=True)
             ctx.exit(2)

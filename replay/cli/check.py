@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from replay.cli.log_options import log_options
-from replay.files import check_outputs, write_text
+from replay.cli.log_flags import log_options
+from replay.utils.files import check_outputs, write_text
 
 if TYPE_CHECKING:
-    from replay.logs import CheckReport
+    from replay.logs.inspection.check_report import CheckReport
 
 
 @click.command()
@@ -35,8 +35,8 @@ def check(
       replay check emails.csv --action segment --click visit --propensity uniform
       replay check shown.csv --clicks clicked.csv --window 30m
     """
-    from replay.logs import check as check_log
-    from replay.terminal import escape
+    from replay.logs.inspection.check_report import check as check_log
+    from replay.utils.terminal import escape
 
     written = None if json_path == "-" else json_path
     check_outputs([written], [*logs, options["clicks"], options["schedule"]])
@@ -56,8 +56,8 @@ def check(
 
 
 def _show(report: CheckReport) -> None:
-    from replay.phrases import counted
-    from replay.terminal import escape, tolerant
+    from replay.utils.phrases import counted
+    from replay.utils.terminal import escape, tolerant
 
     tolerant(sys.stdout)
     for role, choice in report.mapping.items():
@@ -93,7 +93,7 @@ def _show(report: CheckReport) -> None:
 
 def _table(title: str, formats: dict[str, str], rows: Sequence[Any]) -> None:
     """Print dataclasses whose fields match ``formats``, which maps headings to format specs."""
-    from replay.terminal import console, table
+    from replay.utils.terminal import console, table
 
     def cells(row: Any) -> list[str]:
         pairs = zip(vars(row).values(), formats.values(), strict=True)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from replay import defaults
+from replay.utils import defaults
 
 if TYPE_CHECKING:
-    from replay.report.model import Report
+    from replay.report.report import Report
 
 Decorator = Callable[[Callable[..., Any]], Any]
 
@@ -82,9 +82,9 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def run_and_show(run: Callable[..., "Report | None"], json: str | None, **options: Any) -> None:
-    from replay.progress import Progress
     from replay.report.text import sections
-    from replay.terminal import console, show_all
+    from replay.utils.progress import Progress
+    from replay.utils.terminal import console, show_all
 
     with redirect_stdout(sys.stderr):  # a plug-in's prints must stay out of the results
         report = run(json=None if json == "-" else json, progress=True, **given(options))

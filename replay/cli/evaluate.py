@@ -2,9 +2,9 @@ from typing import Any
 
 import click
 
-from replay import defaults
 from replay.cli.common import everywhere, fit_options, run_and_show, run_options
-from replay.cli.log_options import log_options
+from replay.cli.log_flags import log_options
+from replay.utils import defaults
 
 
 @click.command()

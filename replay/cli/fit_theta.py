@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 from replay.cli.common import everywhere, fit_options, given, json_option
-from replay.cli.log_options import log_options
+from replay.cli.log_flags import log_options
 
 
 @click.command("fit-theta")
@@ -22,11 +22,11 @@ def fit_theta(logs: tuple[str, ...], json: str | None, **options: Any) -> None:
       replay fit-theta mail.csv --action segment --click visit --propensity uniform
     """
     from replay import api
-    from replay.files import check_outputs
-    from replay.progress import Progress
-    from replay.terminal import console, show_all
+    from replay.theta.display import sections
     from replay.theta.model import to_json
-    from replay.theta.text import sections
+    from replay.utils.files import check_outputs
+    from replay.utils.progress import Progress
+    from replay.utils.terminal import console, show_all
 
     check_outputs([None if json == "-" else json], logs)
     theta = api.fit_theta(list(logs), progress=True, **given(options))

@@ -8,7 +8,7 @@ from replay.cli.common import everywhere
 def policies(seed: int, workspace: str) -> None:
     """List the bundled policies and their parameters."""
     from replay.policies.bundled import parameters_of, summary_of
-    from replay.terminal import console, plain, show_all, table
+    from replay.utils.terminal import console, plain, show_all, table
     from ulwe.policies import POLICIES
 
     rows = []

@@ -34,17 +34,17 @@ def simulate(
     from pathlib import Path
 
     from replay.simulation.scenario import bundled_scenarios, load_scenario
-    from replay.specs import parse_spec
-    from replay.terminal import console, table
+    from replay.utils.specs import parse_spec
+    from replay.utils.terminal import console, table
 
     if scenario is None:
         rows = [[name, load_scenario(name).description] for name in bundled_scenarios()]
         console().print(table("Bundled scenarios", ["name", "world"], rows, text=(0, 1)))
         return
-    from replay.simulation import api
+    from replay.simulation import simulator
 
     if output is None and not policies:
         output = f"{Path(parse_spec(scenario)[0]).stem}.parquet"
     run_and_show(
-        api.simulate, scenario=scenario, policies=policies or None, output=output, **options
+        simulator.simulate, scenario=scenario, policies=policies or None, output=output, **options
     )

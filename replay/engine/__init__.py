@@ -1,1 +1,1 @@
-"""Streaming the replay window through policies, once per replicate."""
+"""The replay window as a tape, and the loop that takes a policy through it."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from replay.engine.chance import copies, two_uniforms
+from replay.engine.random_numbers import copies, two_uniforms
 from replay.engine.tape import Chunk
 from ulwe.compiled import REPLAN, Offer, choose, learn
 from ulwe.jit import kernel
@@ -28,7 +28,7 @@ class Rules(NamedTuple):
         acceptance: The smallest propensity under rejection sampling, and otherwise 0.
         on_policy: The policy is the log's own, so its weights are 1.
         bootstrap_key: Decides each row's bootstrap weight.
-        chance_key: Decides the offers and clicks that teach the policy.
+        teaching_key: Decides the offers and clicks that teach the policy.
     """
 
     threshold: float
@@ -37,7 +37,7 @@ class Rules(NamedTuple):
     acceptance: float
     on_policy: bool
     bootstrap_key: int
-    chance_key: int
+    teaching_key: int
 
 
 class Rates(NamedTuple):
@@ -98,21 +98,21 @@ def replay_chunk(
     """Replay from index ``first`` until the chunk ends or the policy must replan; return where."""
     for index in range(first, len(chunk.type)):
         position, step = chunk.start + index, ledger.step[0]
-        customer: Any = np.int64(chunk.type[index])  # the kernels are compiled for int64
+        type_index: Any = np.int64(chunk.type[index])  # the kernels are compiled for int64
         offer.position[0] = position
         if len(chunk.pattern) and chunk.pattern[index] != ledger.pattern[0]:
             _admit(ledger, offer, chunk.pattern[index])
-        count = choose(state, step, customer, offer)
+        count = choose(state, step, type_index, offer)
         if count == REPLAN:
             return index
         if rules.acceptance > 0:
             slot, click = _accept_or_reject(offer, count, chunk, index, rules, ledger, trace)
         else:
             _credit(offer, count, chunk, index, rules, rates, ledger, trace)
-            slot, click = _simulate(offer, count, rates.teach[customer], rules, position)
+            slot, click = _simulate(offer, count, rates.teach[type_index], rules, position)
             ledger.step[0] += 1
         if slot != _NOTHING:
-            learn(state, step, customer, offer.resources[slot], click)
+            learn(state, step, type_index, offer.resources[slot], click)
             if len(trace.resource):
                 trace.resource[index] = offer.resources[slot]
                 trace.probability[index] = offer.probabilities[slot]
@@ -134,19 +134,19 @@ def _credit(
     trace: Trace,
 ) -> None:
     """Credit each resource with π q, and the logged one also with w (y − q)."""
-    customer, share = chunk.type[index], _share(chunk, index)
+    type_index, share = chunk.type[index], _share(chunk, index)
     for slot in range(count):
         resource, probability = offer.resources[slot], offer.probabilities[slot]
-        clicks = probability * rates.model[customer, resource]
+        clicks = probability * rates.model[type_index, resource]
         if resource == chunk.resource[index]:
             weight = probability if rules.on_policy else probability / chunk.propensity[index]
             kept = 0.0 if weight > rules.threshold else min(weight, rules.clip)
             times = _copies(chunk, index, rules)
             _note_weight(ledger, chunk, index, rules, times * weight, times * kept)
-            surprise = chunk.click[index] - rates.control[customer, resource]
+            surprise = chunk.click[index] - rates.control[type_index, resource]
             clicks += times * kept * rules.scale * surprise
             ledger.sums[OMITTED] += share * times * (weight - kept) * surprise
-        ledger.offers[customer, resource] += share * probability
+        ledger.offers[type_index, resource] += share * probability
         _spend(ledger, offer, resource, share * probability, share * clicks, trace, index)
 
 
@@ -155,7 +155,7 @@ def _simulate(
     offer: Offer, count: int, rates: np.ndarray, rules: Rules, position: int
 ) -> tuple[int, bool]:
     """Draw an offer from π and a click from q. A learner must never see y / p."""
-    pick, luck = two_uniforms(rules.chance_key, position)
+    pick, luck = two_uniforms(rules.teaching_key, position)
     for slot in range(count):
         pick -= offer.probabilities[slot]
         if pick < 0:
@@ -175,7 +175,7 @@ def _accept_or_reject(
         ledger.offers[chunk.type[index], offer.resources[slot]] += asked
         if offer.resources[slot] == chunk.resource[index]:
             logged, matched = slot, offer.probabilities[slot] / chunk.propensity[index]
-    pick = two_uniforms(rules.chance_key, chunk.start + index)[0] / rules.acceptance
+    pick = two_uniforms(rules.teaching_key, chunk.start + index)[0] / rules.acceptance
     if pick < matched + nothing:
         ledger.step[0] += 1
     if pick >= matched:

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from replay.errors import InputError
-from replay.rows import Rows, stream
+from replay.logs.store.stream import Rows, stream
+from replay.utils.errors import InputError
 
 if TYPE_CHECKING:
-    from replay.logs import Batch
+    from replay.logs.store.log import Batch
     from replay.theta.model import Theta
 
 CHUNK_STEPS = 1 << 20

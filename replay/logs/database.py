@@ -11,7 +11,7 @@ from typing import Any
 
 import duckdb
 
-from replay.errors import InputError
+from replay.utils.errors import InputError
 
 Connection = duckdb.DuckDBPyConnection
 

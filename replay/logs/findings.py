@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from replay.errors import InputError, Notice
+from replay.utils.errors import InputError, Notice
 
 
 @dataclass

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 
-from replay.phrases import shown
+from replay.utils.phrases import shown
 
 _PADDING = " \t\r\n\u3000\u200b\ufeff"
 

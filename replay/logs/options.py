@@ -7,7 +7,7 @@ from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any
 
-from replay.errors import InputError
+from replay.utils.errors import InputError
 
 FORMATS = ("csv", "jsonl", "vw-cb", "vw-adf", "dsjson")
 DATE_ORDERS = ("dmy", "mdy", "ymd")

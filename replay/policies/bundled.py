@@ -7,8 +7,8 @@ from difflib import get_close_matches
 from functools import partial
 from typing import Any
 
-from replay.errors import InputError
-from replay.policies.contender import Contender
+from replay.policies.named import NamedPolicy
+from replay.utils.errors import InputError
 from ulwe.policies import POLICIES, Logged
 
 
@@ -41,7 +41,7 @@ def parameters_of(name: str) -> dict[str, Parameter]:
     }
 
 
-def bundled(label: str, name: str, given: dict[str, str]) -> Contender:
+def bundled(label: str, name: str, given: dict[str, str]) -> NamedPolicy:
     if name not in POLICIES:
         (nearest,) = get_close_matches(name.lower(), POLICIES, n=1, cutoff=0)
         raise InputError(
@@ -63,10 +63,10 @@ def bundled(label: str, name: str, given: dict[str, str]) -> Contender:
         if parameter.default is None and key not in values:
             raise InputError(f"Policy {name} needs a {key}. Write it as {name}:{key}=NAME.")
     if POLICIES[name] is Logged:
-        return Contender(label, None)
+        return NamedPolicy(label, None)
     make = partial(POLICIES[name], **values)
     try:
         make()
     except ValueError as error:
         raise InputError(f"Policy {label}: {error}.") from error
-    return Contender(label, make)
+    return NamedPolicy(label, make)

@@ -10,15 +10,15 @@ from typing import Any
 
 import cloudpickle
 
-from replay.errors import InputError
-from replay.policies.contender import Contender
-from replay.specs import literal
+from replay.policies.named import NamedPolicy
+from replay.utils.errors import InputError
+from replay.utils.specs import literal
 from ulwe.bridge import describe
 
 _METHODS = ("start", "choose", "learn")
 
 
-def plugin(label: str, target: str, given: dict[str, str]) -> Contender:
+def plugin(label: str, target: str, given: dict[str, str]) -> NamedPolicy:
     module, factory = _find(label, target)
     try:
         policy = factory(**{key: literal(value) for key, value in given.items()})
@@ -28,11 +28,11 @@ def plugin(label: str, target: str, given: dict[str, str]) -> Contender:
     file = Path(module.__file__ or "")
     version = hashlib.sha256(file.read_bytes() if file.is_file() else b"").hexdigest()
     if "site-packages" in file.parts or module.__name__.partition(".")[0] == "ulwe":
-        return Contender.of_object(label, policy, version)
+        return NamedPolicy.of_object(label, policy, version)
     # Workers do not have the user's files, so the code travels with the object.
     cloudpickle.register_pickle_by_value(module)
     try:
-        return Contender.of_object(label, policy, version)
+        return NamedPolicy.of_object(label, policy, version)
     finally:
         cloudpickle.unregister_pickle_by_value(module)
 

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from replay.errors import InputError
 from replay.policies.bundled import bundled, parameters_of
-from replay.policies.contender import Contender
-from replay.specs import literal, parse_spec
+from replay.policies.named import NamedPolicy
+from replay.utils.errors import InputError
+from replay.utils.specs import literal, parse_spec
 from ulwe.bridge import describe
 from ulwe.policies import POLICIES
 
 if TYPE_CHECKING:
-    from replay.policies.table import Window
+    from replay.policies.choices import Window
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Entry:
             if not _is_plugin(name):
                 bundled(self.label, name, parameters)
 
-    def resolve(self, window: Callable[[], "Window"]) -> Contender:
+    def resolve(self, window: Callable[[], "Window"]) -> NamedPolicy:
         if self.needs_window:
             return self._from_rows(window())
         if not isinstance(self.source, str):
@@ -57,7 +57,7 @@ class Entry:
             if isinstance(self.source, type):
                 raise InputError(f"Policy {self.label} is a class. Pass {self.label}() instead.")
             require_methods(self.label, self.source)
-            return Contender.of_object(self.label, self.source)
+            return NamedPolicy.of_object(self.label, self.source)
         name, parameters = parse_spec(self.source)
         if _is_plugin(name):
             from replay.policies.plugin import plugin
@@ -87,8 +87,8 @@ class Entry:
         pairs = ",".join(f"{each}={text}" for each, text in (parameters | {key: value}).items())
         return Entry(label, f"{name}:{pairs}") if key in known else None
 
-    def _from_rows(self, window: "Window") -> Contender:
-        from replay.policies.table import from_classifier, from_table
+    def _from_rows(self, window: "Window") -> NamedPolicy:
+        from replay.policies.choices import from_classifier, from_table
 
         if hasattr(self.source, "predict"):
             return from_classifier(self.label, self.source, window)

@@ -1,1 +1,1 @@
-"""From runs to intervals, verdicts and warnings, and the ways of showing them."""
+"""The results, and their renderings as text, JSON, frames and HTML."""

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from replay.errors import Notice
-from replay.report.model import Comparison, Estimate, PolicyResult
+from replay.report.results import Comparison, Estimate, PolicyResult
+from replay.utils.errors import Notice
 
 _THIN = {"few_clicks", "low_effective_sample", "no_support"}
 _HOPELESS = 10**9

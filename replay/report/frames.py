@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from replay.report.model import Estimate, Report
+from replay.report.results import Estimate, Results
 
 _Schema = dict[str, Any]
 
@@ -28,49 +28,49 @@ def _frame(rows: Iterable[dict[str, object]], schema: _Schema) -> pl.DataFrame:
 _FIGURES: _Schema = {"revenue": Estimate, "regret": Estimate, "competitive_ratio": Estimate}
 
 
-def _policies(report: Report) -> pl.DataFrame:
+def _policies(report: Results) -> pl.DataFrame:
     rest: _Schema = {"clicks": Estimate, "effective_sample_size": float, "switch_rate": float}
     return _frame(map(vars, report.policies), {"name": str, **_FIGURES, **rest})
 
 
-def _comparisons(report: Report) -> pl.DataFrame:
+def _comparisons(report: Results) -> pl.DataFrame:
     schema: _Schema = {"a": str, "b": str, "difference": Estimate, "verdict": str, "more_rows": int}
     return _frame(map(vars, report.comparisons), schema)
 
 
-def _resources(report: Report) -> pl.DataFrame:
+def _resources(report: Results) -> pl.DataFrame:
     rows = ({"policy": p.name, **asdict(use)} for p in report.policies for use in p.resources)
     return _frame(
         rows, {"policy": str, "name": str, "clicks": float, "used": float, "capacity": float}
     )
 
 
-def _budgets(report: Report) -> pl.DataFrame:
+def _budgets(report: Results) -> pl.DataFrame:
     schema: _Schema = {"name": str, "revenue": float, "capacity": float, "unit": str}
     return _frame(map(vars, report.budgets), schema | {"shadow_price": Estimate})
 
 
-def _sweep(report: Report) -> pl.DataFrame:
+def _sweep(report: Results) -> pl.DataFrame:
     kind = str if any(isinstance(point.value, str) for point in report.sweep) else float
     schema: _Schema = {"parameter": str, "value": kind, "policy": str, **_FIGURES}
     return _frame(map(vars, report.sweep), schema | {"benchmark": Estimate})
 
 
-def _regret(report: Report) -> pl.DataFrame:
-    exhibits = report._exhibits
+def _regret(report: Results) -> pl.DataFrame:
+    plot_data = report._plot_data
     rows = (
         {"policy": policy.name, "step": int(step), "regret": Estimate(*point.tolist())}
-        for policy, curves in zip(report.policies, exhibits.curves, strict=True)
-        for step, point in zip(exhibits.marks, curves.regret.T, strict=True)
+        for policy, curves in zip(report.policies, plot_data.curves, strict=True)
+        for step, point in zip(plot_data.marks, curves.regret.T, strict=True)
     )
     return _frame(rows, {"policy": str, "step": int, "regret": Estimate})
 
 
-def _warnings(report: Report) -> pl.DataFrame:
+def _warnings(report: Results) -> pl.DataFrame:
     return _frame(map(vars, report.warnings), {"code": str, "message": str})
 
 
-TABLES: dict[str, Callable[[Report], pl.DataFrame]] = {
+TABLES: dict[str, Callable[[Results], pl.DataFrame]] = {
     "policies": _policies,
     "comparisons": _comparisons,
     "resources": _resources,

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from rich.console import Console, RenderableType
 from rich.text import Text
 
-from replay.phrases import counted
 from replay.report.answer import digits_for, number, ranked, span, verdict_in_words
-from replay.report.model import Estimate, Report
-from replay.terminal import plain, show_all, table
+from replay.report.results import Estimate, Results
+from replay.utils.phrases import counted
+from replay.utils.terminal import plain, show_all, table
 
 # Longer tables are cut here, and say so. The JSON and the page hold every row.
 _MOST_ROWS = 15
@@ -17,14 +17,14 @@ _MOST_ROWS = 15
 _WIDE = 120
 
 
-def as_text(report: Report) -> str:
+def as_text(report: Results) -> str:
     console = Console(file=(text := io.StringIO()), width=100, force_jupyter=False)
     warnings = [plain(f"Warning ({each.code}): {each.message}") for each in report.warnings]
     show_all(console, [*sections(report, console.width), *warnings])
     return text.getvalue()
 
 
-def sections(report: Report, width: int) -> Iterator[RenderableType]:
+def sections(report: Results, width: int) -> Iterator[RenderableType]:
     """Everything but the warnings, which a command sends to stderr."""
     narrow = width < _WIDE
     yield plain(report.answer, "bold")
@@ -42,7 +42,7 @@ def _cell(estimate: Estimate, narrow: bool, digits: int | None = None) -> str:
     return text.replace(" (", "\n").removesuffix(")") if narrow else text
 
 
-def _ranking(report: Report, narrow: bool) -> Iterator[RenderableType]:
+def _ranking(report: Results, narrow: bool) -> Iterator[RenderableType]:
     live, digits = report.estimator == "live", digits_for(report.benchmark.high)
     how = f"{report.replicates} live runs" if live else f"{report.replicates} replicates"
     how += "" if live else f", estimator {report.estimator}"
@@ -70,7 +70,7 @@ def _ranking(report: Report, narrow: bool) -> Iterator[RenderableType]:
         yield plain(f"Effective rows: {sizes}.")
 
 
-def _switches(report: Report) -> Iterator[Text]:
+def _switches(report: Results) -> Iterator[Text]:
     lines, runs = [], "runs" if report.estimator == "live" else "replicates"
     for policy in report.policies:
         if policy.switch is not None:
@@ -85,7 +85,7 @@ def _switches(report: Report) -> Iterator[Text]:
         yield plain("\n".join(lines))
 
 
-def _comparisons(report: Report, narrow: bool) -> Iterator[RenderableType]:
+def _comparisons(report: Results, narrow: bool) -> Iterator[RenderableType]:
     pairs, title = list(report.comparisons), "Paired differences in revenue"
     if len(pairs) > 1:
         title += f"; verdicts allow for {len(pairs)} pairs"
@@ -99,7 +99,7 @@ def _comparisons(report: Report, narrow: bool) -> Iterator[RenderableType]:
         yield table(title, ["a", "b", "a − b", "verdict"], rows, text=(0, 1, 3))
 
 
-def _resources(report: Report, narrow: bool) -> Iterator[RenderableType]:
+def _resources(report: Results, narrow: bool) -> Iterator[RenderableType]:
     policies, budgets = ranked(report.policies), report.budgets
     shown, title = list(range(len(budgets))), "Use of each resource"
     if len(shown) > _MOST_ROWS:
@@ -127,7 +127,7 @@ def _resources(report: Report, narrow: bool) -> Iterator[RenderableType]:
         yield table(title if limited else f"{title}, in clicks", headers, rows)
 
 
-def _sweep(report: Report, narrow: bool) -> Iterator[RenderableType]:
+def _sweep(report: Results, narrow: bool) -> Iterator[RenderableType]:
     if not report.sweep:
         return
     digits, parameter = digits_for(report.benchmark.high), report.sweep[0].parameter

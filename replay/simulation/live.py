@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from replay.engine.outcome import Outcome
+from replay.engine.totals import RunTotals
 from replay.engine.traffic import marks_of
-from replay.policies.contender import Contender
-from replay.policies.features import Features
-from replay.simulation.log import SimulatedLog
+from replay.policies.feature_rows import FeatureRows
+from replay.policies.named import NamedPolicy
+from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
 from replay.theta.model import Theta
 from ulwe import Problem
+from ulwe.allocation import Allocation, AllocationLP
 from ulwe.compiled import REPLAN, Offer, choose, learn
 from ulwe.jit import kernel
-from ulwe.lp import Allocation, AllocationLP
 
 
 class Customers(NamedTuple):
@@ -77,7 +77,7 @@ class Stage:
 
     problem: Problem
     customers: Customers
-    features: Features
+    features: FeatureRows
     logged: np.ndarray
 
     @classmethod
@@ -98,7 +98,7 @@ class Stage:
         customers = Customers(
             told, block.type[window], period, block.x[window], world.rates, world.slopes
         )
-        return cls(problem, customers, Features(frame), block.resource[window])
+        return cls(problem, customers, FeatureRows(frame), block.resource[window])
 
     def column(self, name: str) -> np.ndarray:
         """The logging policy's choices, which are all that ``logged`` asks for."""
@@ -109,8 +109,10 @@ class Stage:
         told, types, period, x, rates, slopes = self.customers
         sums = np.zeros_like(self.problem.eligible)
         for resource in range(sums.shape[1]):
-            chance = np.minimum(rates[period, types, resource] * np.exp(x @ slopes[:, resource]), 1)
-            sums[:, resource] = np.bincount(told, chance, len(sums))
+            probability = np.minimum(
+                rates[period, types, resource] * np.exp(x @ slopes[:, resource]), 1
+            )
+            sums[:, resource] = np.bincount(told, probability, len(sums))
         return sums / np.maximum(self.problem.arrivals, 1)[:, None]
 
     def optimum(self) -> Allocation:
@@ -123,7 +125,7 @@ class Stage:
         """Arrivals by type up to each mark."""
         return self._up_to_marks(self.customers.told, None, len(self.problem.arrivals))
 
-    def run(self, contender: Contender, seed: list[int]) -> Outcome:
+    def run(self, named: NamedPolicy, seed: list[int]) -> RunTotals:
         """Policies that are given the same ``seed`` meet the same luck."""
         problem, (luck, own) = self.problem, np.random.default_rng(seed).spawn(2)
         steps, (types, resources) = problem.horizon, problem.eligible.shape
@@ -131,7 +133,7 @@ class Stage:
         offer.remaining[:], offer.available[:] = problem.capacity, problem.capacity > 0
         offered, paid, step = np.full(steps, resources), np.zeros(steps), 0
         world = self.customers, problem.impressions.copy(), dice
-        with contender.running(problem, own, offer, self.features, self) as (policy, driver):
+        with named.running(problem, own, offer, self.features, self) as (policy, driver):
             while (step := serve(driver.state, offer, *world, step, offered, paid)) < steps:
                 driver.replan(step, offer.remaining)
         # The extra, last column collects the steps at which nothing was offered.
@@ -141,13 +143,13 @@ class Stage:
         offers = np.bincount(
             self.customers.told * (resources + 1) + offered, None, types * (resources + 1)
         )
-        outcome = Outcome(
+        run = RunTotals(
             clicks=clicks[-1],
             revenue_at=clicks @ problem.revenue,
             offers=offers.reshape(types, -1)[:, :-1].astype(float),
             used_at=np.where(problem.impressions, np.minimum(shown, problem.capacity), clicks),
         )
-        return outcome.with_story_of(policy, marks_of(steps))
+        return run.with_story_of(policy, marks_of(steps))
 
     def _up_to_marks(self, bins: np.ndarray, weights: np.ndarray | None, size: int) -> np.ndarray:
         marks = marks_of(len(bins))

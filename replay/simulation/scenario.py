@@ -7,9 +7,9 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from replay.errors import InputError, require_whole
-from replay.files import read_text
-from replay.specs import literal, parse_spec
+from replay.utils.errors import InputError, require_whole
+from replay.utils.files import read_text
+from replay.utils.specs import literal, parse_spec
 
 _FOLDER = Path(__file__).parent / "scenarios"
 _CHOICES = {

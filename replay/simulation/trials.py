@@ -5,24 +5,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from replay.engine.outcome import Outcome
+from replay.engine.totals import RunTotals
 from replay.engine.traffic import marks_of
-from replay.policies.contender import Contender
-from replay.report.assemble import Findings
-from replay.report.intervals import Benchmark
-from replay.report.replayed import price_ranges
-from replay.report.summary import mean_measure, summarise_live
+from replay.estimate.analysis import price_ranges
+from replay.estimate.assemble import Analysis
+from replay.estimate.intervals import Benchmark
+from replay.estimate.summary import mean_statistic, summarise_live
+from replay.policies.named import NamedPolicy
 from replay.simulation.live import Stage
-from replay.simulation.log import SimulatedLog
+from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
 from replay.theta.fit import fit
-from replay.theta.options import FitOptions
+from replay.theta.fit_options import FitOptions
 
 _LIVE_STREAM = 3
 
 
 @dataclass(frozen=True)
-class Setting:
+class Round:
     """A stage with its type names, and its optimum: the revenue by each mark, and the prices."""
 
     stage: Stage
@@ -31,7 +31,7 @@ class Setting:
     prices: np.ndarray
 
     @classmethod
-    def draw(cls, world: World, seed: int, number: int = 0) -> "Setting":
+    def draw(cls, world: World, seed: int, number: int = 0) -> "Round":
         """Number 0 has the arrivals of the log that ``seed`` writes, and the Θ fitted on it."""
         log = SimulatedLog(world, [seed, number])
         theta = fit(log, world.start, FitOptions(), seed) if world.start else None
@@ -50,7 +50,7 @@ class Setting:
 class Trial:
     """One run of every policy, beside the optimum for its arrivals."""
 
-    outcomes: list[Outcome]
+    runs: list[RunTotals]
     optimum_at: np.ndarray
     prices: np.ndarray
 
@@ -58,30 +58,30 @@ class Trial:
 @dataclass(frozen=True)
 class Trials:
     world: World
-    first: Setting
-    contenders: Sequence[Contender]
+    first: Round
+    policies: Sequence[NamedPolicy]
     seed: int
 
     def compute(self, number: int) -> Trial:
         redraw = self.world.scenario.redraw and number > 0
-        setting = Setting.draw(self.world, self.seed, number) if redraw else self.first
+        setting = Round.draw(self.world, self.seed, number) if redraw else self.first
         seed = [self.seed, number, _LIVE_STREAM]
-        outcomes = [setting.stage.run(contender, seed) for contender in self.contenders]
-        if any(each.offers.shape != self.first.stage.problem.eligible.shape for each in outcomes):
+        runs = [setting.stage.run(named, seed) for named in self.policies]
+        if any(each.offers.shape != self.first.stage.problem.eligible.shape for each in runs):
             # Another history can give other types, which cannot be averaged with the first's.
             blank = np.full(self.first.stage.problem.eligible.shape, np.nan)
-            outcomes = [Outcome(**vars(each) | {"offers": blank}) for each in outcomes]
-        return Trial(outcomes, setting.optimum_at, setting.prices)
+            runs = [RunTotals(**vars(each) | {"offers": blank}) for each in runs]
+        return Trial(runs, setting.optimum_at, setting.prices)
 
-    def findings(self, trials: Sequence[Trial]) -> Findings:
+    def analysis(self, trials: Sequence[Trial]) -> Analysis:
         problem = self.first.stage.problem
         optimum_at = np.array([trial.optimum_at for trial in trials])
-        optimum, prices = mean_measure(optimum_at[:, -1]), [trial.prices for trial in trials]
-        return Findings(
+        optimum, prices = mean_statistic(optimum_at[:, -1]), [trial.prices for trial in trials]
+        return Analysis(
             problem=problem,
             summaries=[
-                summarise_live(contender.name, [trial.outcomes[index] for trial in trials], problem)
-                for index, contender in enumerate(self.contenders)
+                summarise_live(named.name, [trial.runs[index] for trial in trials], problem)
+                for index, named in enumerate(self.policies)
             ],
             benchmark=Benchmark(optimum.value, optimum, optimum),
             prices=price_ranges(np.mean(prices, axis=0), prices),

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from replay.budgets import Budgets
+from replay.logs.budgets.terms import Budgets
 from replay.simulation.scenario import Scenario
 
 # Drifting rates move in this many small steps.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from replay.errors import InputError
+from replay.utils.errors import InputError
 
 MAX_TERMS = 10_000
 MAX_LEVELS = 32

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 
-from replay.rows import Rows
+from replay.logs.store.stream import Rows
 
 _ROWS = 500
 

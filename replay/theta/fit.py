@@ -7,16 +7,16 @@ import numpy as np
 import sklearn
 from threadpoolctl import threadpool_limits
 
-from replay.errors import InputError, Notice
-from replay.phrases import listed
-from replay.rows import Rows
+from replay.logs.store.stream import Rows
 from replay.theta import logistic
+from replay.theta.customer_types import derive_types, rates_by_type
 from replay.theta.encoder import Encoder
 from replay.theta.fingerprint import fingerprint
+from replay.theta.fit_options import FitOptions
 from replay.theta.history import MAX_CELLS, read_history
 from replay.theta.model import Theta
-from replay.theta.options import FitOptions
-from replay.theta.segments import derive_types, rates_by_type
+from replay.utils.errors import InputError, Notice
+from replay.utils.phrases import listed
 
 _FEW_CLICKS = 5
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from replay.rows import Rows, stream
+from replay.logs.store.stream import Rows, stream
 
 MAX_ROWS = 400_000
 MAX_CELLS = 40_000_000
@@ -27,14 +27,14 @@ class History:
         features = self.features[rows] if self.features.width else self.features
         return History(features, self.resource[rows], self.click[rows], weight)
 
-    def sample(self, chance: np.ndarray, rng: np.random.Generator) -> "History":
+    def sample(self, probability: np.ndarray, rng: np.random.Generator) -> "History":
         """Keep each row with ``chance[click]``."""
-        chances = chance[self.click]
-        kept = np.flatnonzero(rng.random(len(self)) < chances)
-        return self.take(kept, self.weight[kept] / chances[kept])
+        probabilities = probability[self.click]
+        kept = np.flatnonzero(rng.random(len(self)) < probabilities)
+        return self.take(kept, self.weight[kept] / probabilities[kept])
 
     def at_most(self, limit: int, rng: np.random.Generator) -> "History":
-        return self.sample(_chances(len(self), int(self.click.sum()), limit), rng)
+        return self.sample(_keep_probabilities(len(self), int(self.click.sum()), limit), rng)
 
 
 def read_history(
@@ -46,12 +46,12 @@ def read_history(
         rows += np.bincount(batch.resource, minlength=len(rows))
         clicks += np.bincount(batch.resource[batch.click == 1], minlength=len(rows))
     limit = min(MAX_ROWS, MAX_CELLS // max(len(log.features), 1))
-    chance = _chances(stop, int(clicks.sum()), limit)
+    probability = _keep_probabilities(stop, int(clicks.sum()), limit)
     parts = []
     for batch in stream(log, 0, stop, list(log.features)):
         weight = np.ones(len(batch.click)) if batch.weight is None else batch.weight
         parts.append(
-            History(batch.features, batch.resource, batch.click, weight).sample(chance, rng)
+            History(batch.features, batch.resource, batch.click, weight).sample(probability, rng)
         )
     history = History(
         pl.concat([part.features for part in parts], rechunk=True),
@@ -62,7 +62,7 @@ def read_history(
     return history, rows, clicks
 
 
-def _chances(rows: int, clicks: int, limit: int) -> np.ndarray:
+def _keep_probabilities(rows: int, clicks: int, limit: int) -> np.ndarray:
     """Chances of keeping a row without and with a click. Clicks carry most of the information."""
     if rows <= limit:
         return np.ones(2)

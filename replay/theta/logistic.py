@@ -128,8 +128,8 @@ def fit_and_draw(
     design, click, weight = _with_prior(sample, np.ones(len(sample.click), bool), rate)
     model = _fit(_model(sample), selection.strength, design, click, weight)
     fit = np.concatenate([model.intercept_, model.coef_[0]])
-    chance = expit(design @ fit[1:] + fit[0])
-    curvature = np.maximum(weight * chance * (1 - chance), 1e-12)
+    probability = expit(design @ fit[1:] + fit[0])
+    curvature = np.maximum(weight * probability * (1 - probability), 1e-12)
     centre = np.average(design, axis=0, weights=curvature)
     scaled = (design - centre) * np.sqrt(curvature)[:, None]
     pairs = max(count // 2, 1)
@@ -171,20 +171,20 @@ def _with_prior(
     return design, click, np.concatenate([sample.weight[rows], [1 / (1 - rate), 1 / rate]])
 
 
-def _losses(chance: np.ndarray, click: np.ndarray) -> np.ndarray:
-    return -np.log(np.maximum(np.where(click == 1, chance, 1 - chance), 1e-15))
+def _losses(probability: np.ndarray, click: np.ndarray) -> np.ndarray:
+    return -np.log(np.maximum(np.where(click == 1, probability, 1 - probability), 1e-15))
 
 
 def _calibration(
-    chance: np.ndarray, click: np.ndarray, weight: np.ndarray
+    probability: np.ndarray, click: np.ndarray, weight: np.ndarray
 ) -> list[dict[str, float]]:
     """Predicted and observed rates, in fifths of the held-out rows by prediction."""
-    edges = np.quantile(chance, [0.2, 0.4, 0.6, 0.8], weights=weight, method="inverted_cdf")
-    band = np.searchsorted(edges, chance)
+    edges = np.quantile(probability, [0.2, 0.4, 0.6, 0.8], weights=weight, method="inverted_cdf")
+    band = np.searchsorted(edges, probability)
     return [
         {
             "share": float(weight[rows].sum() / weight.sum()),
-            "predicted": float(np.average(chance[rows], weights=weight[rows])),
+            "predicted": float(np.average(probability[rows], weights=weight[rows])),
             "observed": float(np.average(click[rows], weights=weight[rows])),
         }
         for rows in (band == each for each in np.unique(band))

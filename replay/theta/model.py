@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from replay.errors import InputError, Notice
-from replay.files import PathLike, read_text, write_text
-from replay.rows import Rows
+from replay.logs.store.stream import Rows
 from replay.theta.encoder import Encoder, Feature
 from replay.theta.fingerprint import fingerprint
+from replay.utils.errors import InputError, Notice
+from replay.utils.files import PathLike, read_text, write_text
 
 FORMAT = 1
 _KIND = "replay-theta"

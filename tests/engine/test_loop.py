@@ -7,14 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from replay.engine import tape as tape_module
-from replay.engine.chance import copies
-from replay.engine.estimators import NAMES as ESTIMATORS
-from replay.engine.estimators import Estimator
-from replay.engine.run import Draw, Replayer, acceptance_of
+from replay.engine.random_numbers import copies
+from replay.engine.replayer import Replayer, Resample, acceptance_of
 from replay.engine.tape import Tape
 from replay.engine.traffic import marks_of
+from replay.estimate.estimators import NAMES as ESTIMATORS
+from replay.estimate.estimators import Estimator
 from replay.policies.bundled import bundled
-from replay.policies.features import Features
+from replay.policies.feature_rows import FeatureRows
 from tests.support import NAMES, RATES, Always, budgets_of, evaluate, make_log
 from ulwe import Problem
 
@@ -51,9 +51,9 @@ def replay_once(columns, policy, capacity, estimator, impressions=False, key=0):
     )
     estimator, traces = Estimator.parse(estimator, None), []
     replayer = Replayer(
-        tape, marks_of(STEPS), estimator, acceptance_of(tape, estimator), Features()
+        tape, marks_of(STEPS), estimator, acceptance_of(tape, estimator), FeatureRows()
     )
-    draw = Draw(RATES[None], np.zeros((2, 3)), key, 5, 6)
+    draw = Resample(RATES[None], np.zeros((2, 3)), key, 5, 6)
     outcome = replayer.run(
         bundled(policy, policy, {}), problem, draw, lambda _, trace: traces.append(trace)
     )

@@ -12,9 +12,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from replay.errors import InputError
-from replay.logs import LogOptions
-from replay.workspace import Workspace
+from replay.logs.options import LogOptions
+from replay.logs.store.workspace import Workspace
+from replay.utils.errors import InputError
 
 RESOURCES = ("007", "Café 2", "Café 10")
 

@@ -11,8 +11,8 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from replay.logs import limits
-from replay.logs.formats import text as text_format
+from replay.logs import size_limits
+from replay.logs.formats import decoding
 from tests.logs.support import (
     ROWS,
     assert_clean,
@@ -120,7 +120,7 @@ REFUSED = {
     "repeated key": (JSONL.replace('"city"', '"click"', 1), "same key twice"),
     "json document": (json.dumps(ROWS, default=str), "JSON Lines"),
     "deep json": ('{"a":' * 5000 + "1" + "}" * 5000, "nested more than"),
-    "long line": ("x" * (limits.LINE_LENGTH + 1), "longer than"),
+    "long line": ("x" * (size_limits.LINE_LENGTH + 1), "longer than"),
     "many columns": (",".join(map(str, range(3000))) + "\n", "2,000 columns"),
     "parquet in gzip": (gzip.compress(b"PAR1\xff"), "Unpack it"),
     "sqlite": (b"SQLite format 3\0", "SQLite"),
@@ -141,7 +141,7 @@ def test_a_last_value_that_may_be_cut_is_noted(text, tmp_path):
 
 
 def test_a_log_too_large_to_keep_parsed_reads_alike(tmp_path, monkeypatch):
-    monkeypatch.setattr("replay.logs.load.KEPT_CELLS", 0)
+    monkeypatch.setattr("replay.logs.store.load.KEPT_CELLS", 0)
     rows = [*ROWS[1::2], ROWS[0] | {"click": 2}, *ROWS[::2]]
     path = write(tmp_path / "log.csv", csv_text(rows, {"time": "{:%d/%m/%Y %H:%M}".format}))
     loaded = load(path, drop_invalid=True)
@@ -168,7 +168,7 @@ def test_whole_numbers_then_a_decimal_are_decimals_throughout(tmp_path):
 
 
 def test_rows_and_lines_are_counted_across_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr(text_format, "BLOCK_BYTES", 301)
+    monkeypatch.setattr(decoding, "BLOCK_BYTES", 301)
     rows = changed(24, click=7)
     rows[5] = rows[5] | {"city": "Two\nlines"}
     message = refusal(write(tmp_path / "log.csv", csv_text(rows).replace("\n", "\r\n")))

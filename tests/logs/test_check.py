@@ -11,7 +11,8 @@ import pytest
 from click.testing import CliRunner
 
 from replay.cli.check import check as command
-from replay.logs import LogOptions, check
+from replay.logs.inspection.check_report import check
+from replay.logs.options import LogOptions
 from tests.logs.support import changed, csv_text, uniform_log, write
 
 

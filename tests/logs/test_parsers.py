@@ -11,8 +11,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from replay.errors import InputError
-from replay.logs import LogOptions
 from replay.logs.database import literal, workbench
 from replay.logs.findings import Findings
 from replay.logs.formats import vowpal
@@ -20,6 +18,8 @@ from replay.logs.formats.chunks import FAULT, Reading, column_names
 from replay.logs.formats.delimited import read_delimited
 from replay.logs.formats.jsonl import read_jsonl
 from replay.logs.names import natural, tidy
+from replay.logs.options import LogOptions
+from replay.utils.errors import InputError
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
 # Planning a query costs more than running it, so SQL gets a few long lists.

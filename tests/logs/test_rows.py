@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from replay.errors import InputError
-from replay.logs import LogOptions
+from replay.logs.options import LogOptions
+from replay.utils.errors import InputError
 from tests.logs.support import ROWS, changed, csv_text, load, refusal, uniform_log, write
 
 

@@ -3,8 +3,8 @@
 import pandas as pd
 import pytest
 
-from replay.errors import InputError
-from replay.logs import read_table
+from replay.logs.columns.side_tables import read_table
+from replay.utils.errors import InputError
 from tests.logs.support import write
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import replay
 from replay import Estimate, Report
-from replay.report.model import SwitchSummary
+from replay.report.results import SwitchSummary
 
 SAMPLE = Path(__file__).parents[2] / "sample_data"
 QUICK = {"replicates": 4, "jobs": 1}
@@ -47,14 +47,14 @@ def wide_report() -> Report:
         sweep="budget=0.5,1",
         **QUICK,
     )
-    exhibits, shares = report._exhibits, rng.dirichlet(np.full(20, 5))
+    plot_data, shares = report._plot_data, rng.dirichlet(np.full(20, 5))
     typed = replace(
-        exhibits,
+        plot_data,
         types=tuple(f"segment={index}" for index in range(20)),
-        arrived=np.outer(exhibits.arrived, shares),
-        curves=tuple(replace(c, offers=np.outer(shares, c.offers)) for c in exhibits.curves),
+        arrived=np.outer(plot_data.arrived, shares),
+        curves=tuple(replace(c, offers=np.outer(shares, c.offers)) for c in plot_data.curves),
     )
-    return replace(report, _exhibits=typed)
+    return replace(report, _plot_data=typed)
 
 
 @pytest.fixture(scope="session")
@@ -102,7 +102,7 @@ def unbounded_report(sample_report: Report) -> Report:
     unknown = Estimate(math.nan, math.nan, math.nan)
     logged, ulwe, greedy = sample_report.policies
     endless = replace(logged.revenue, high=math.inf)
-    curves = [replace(each, regret=each.regret.copy()) for each in sample_report._exhibits.curves]
+    curves = [replace(each, regret=each.regret.copy()) for each in sample_report._plot_data.curves]
     curves[0].regret[1:] = [[-math.inf], [math.inf]]
     curves[1].regret[2] = curves[2].regret[:] = math.nan
     return replace(
@@ -118,7 +118,7 @@ def unbounded_report(sample_report: Report) -> Report:
         sweep=tuple(
             replace(each, revenue=endless, benchmark=unknown) for each in sample_report.sweep
         ),
-        _exhibits=replace(sample_report._exhibits, curves=tuple(curves)),
+        _plot_data=replace(sample_report._plot_data, curves=tuple(curves)),
     )
 
 

@@ -103,7 +103,7 @@ def keyed(figure: Locator, name: str) -> str:
 
 def curves_by_name(report):
     names = [policy.name for policy in report.policies]
-    return dict(zip(names, report._exhibits.curves, strict=True))
+    return dict(zip(names, report._plot_data.curves, strict=True))
 
 
 def test_the_page_fits_the_screen_with_everything_unfolded(visit, any_report):
@@ -135,7 +135,7 @@ def test_names_stay_text(visit, awkward_report):
         "regret": [policy.name for policy in awkward_report.policies],
         "burn-down": [budget.name for budget in awkward_report.budgets],
         "offers": [budget.name for budget in awkward_report.budgets],
-        "mix": awkward_report._exhibits.types,
+        "mix": awkward_report._plot_data.types,
     }.items():
         assert set(page.locator(f"#{section} .name").all_text_contents()) >= set(names)
 
@@ -201,7 +201,7 @@ def test_what_is_unknown_is_not_drawn_and_no_bound_is_an_arrow(visit, unbounded_
 
 def test_each_budget_burns_down_as_it_is_used(visit, sample_report):
     figure = visit(sample_report.to_html()).locator("#burn-down")
-    steps = [0, *sample_report._exhibits.marks]
+    steps = [0, *sample_report._plot_data.marks]
     assert figure.locator(".chart").count() == 3
     for name, curves in curves_by_name(sample_report).items():
         for budget, used in zip(sample_report.budgets, curves.used.T, strict=True):
@@ -212,10 +212,10 @@ def test_each_budget_burns_down_as_it_is_used(visit, sample_report):
 
 
 def test_the_mix_stacks_the_types_from_the_top(visit, sample_report):
-    marks = sample_report._exhibits.marks
+    marks = sample_report._plot_data.marks
     early = np.minimum(marks, marks[len(marks) // 2])
     arrived = np.outer(early, [0.1, 0.2, 0.3, 0.4]) + np.outer(marks - early, [0.4, 0.3, 0.2, 0.1])
-    report = replace(sample_report, _exhibits=replace(sample_report._exhibits, arrived=arrived))
+    report = replace(sample_report, _plot_data=replace(sample_report._plot_data, arrived=arrived))
     mix = visit(report.to_html()).locator("#mix")
     bands = np.array([band.evaluate(CORNERS) for band in mix.locator(".layer").all()])
     floors = bands[:, : bands.shape[1] // 2, 1]
@@ -231,7 +231,7 @@ def test_the_mix_stacks_the_types_from_the_top(visit, sample_report):
 def test_surviving_candidates_start_from_all_of_them(visit, sample_report):
     figure = visit(sample_report.to_html()).locator("#surviving")
     alive = curves_by_name(sample_report)["ulwe"].surviving
-    assert_plots(figure, ".frame .line", [0, *sample_report._exhibits.marks], [1, *alive])
+    assert_plots(figure, ".frame .line", [0, *sample_report._plot_data.marks], [1, *alive])
 
 
 def test_the_logged_policy_has_one_bar_of_its_rows_at_weight_one(visit, bare_report):

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from replay.report.html import axis, words
-from replay.report.model import Comparison, Estimate
+from replay.report.results import Comparison, Estimate
 
 
 class StrictParser(HTMLParser):
@@ -62,7 +62,7 @@ def about(estimate: Estimate, within: float):
 
 
 def with_exhibits(report, **changes):
-    return replace(report, _exhibits=replace(report._exhibits, **changes))
+    return replace(report, _plot_data=replace(report._plot_data, **changes))
 
 
 def test_the_page_leads_with_the_answer_and_ends_with_the_command(any_report):
@@ -70,7 +70,7 @@ def test_the_page_leads_with_the_answer_and_ends_with_the_command(any_report):
     assert text(page.find(".//h1")) == any_report.answer
     first, *_, last = page.findall(".//section")
     assert first.get("id") == "ranking"
-    provenance = any_report._exhibits.provenance
+    provenance = any_report._plot_data.provenance
     assert "".join(last.find("pre").itertext()) == provenance.command
     assert [text(fact) for fact in last.iter("dd")] == list(provenance.facts.values())
 
@@ -175,8 +175,8 @@ def test_long_tables_fold_but_lose_nothing(wide_report):
 def test_offers_are_percentages_of_a_types_arrivals(sample_report):
     offers = np.zeros((4, 4))
     offers[0], offers[2] = [100, 0, 300, 0], [0, 1, 0, 0]
-    curves = tuple(replace(each, offers=offers) for each in sample_report._exhibits.curves)
-    arrived = np.outer(sample_report._exhibits.marks, [400, 0, 1000, 2]) / sample_report.rows
+    curves = tuple(replace(each, offers=offers) for each in sample_report._plot_data.curves)
+    arrived = np.outer(sample_report._plot_data.marks, [400, 0, 1000, 2]) / sample_report.rows
     report = with_exhibits(sample_report, curves=curves, arrived=arrived)
     assert rows(section(report, "offers").find(".//table")) == [
         ["cashback", "25", "", "", ""],
@@ -196,7 +196,7 @@ def test_pooled_resources_and_types_still_add_up(wide_report):
 
 
 def test_live_offers_are_not_divided_by_one_runs_arrivals(live_report):
-    other = with_exhibits(live_report, arrived=live_report._exhibits.arrived * [1.2, 0.9])
+    other = with_exhibits(live_report, arrived=live_report._plot_data.arrived * [1.2, 0.9])
     assert rows(section(other, "offers")) == rows(section(live_report, "offers"))
 
 

@@ -58,9 +58,9 @@ def random_world(seed, horizon, capacity, impressions=False, in_order=False, out
     return world_of(problem, np.sort(customers) if in_order else customers, allowed=allowed)
 
 
-def arrival_of(problem, step=0, customer=0, remaining=None, available=True):
+def arrival_of(problem, step=0, type_index=0, remaining=None, available=True):
     remaining = np.array(problem.capacity if remaining is None else remaining, dtype=float)
-    return Arrival(step, customer, {}, remaining, np.full(len(remaining), available))
+    return Arrival(step, type_index, {}, remaining, np.full(len(remaining), available))
 
 
 def started(policy, problem, seed=0):

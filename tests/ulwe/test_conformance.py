@@ -163,7 +163,7 @@ def test_without_theta_it_runs_or_says_what_it_needs(name):
 def test_refuses_a_type_or_resource_that_does_not_exist(name, index):
     policy = started(make(name), WORLD.problem)
     with pytest.raises(ValueError, match=f"type is {index}"):
-        policy.choose(arrival_of(WORLD.problem, customer=index))
+        policy.choose(arrival_of(WORLD.problem, type_index=index))
     with pytest.raises(ValueError, match=f"resource is {index}"):
         policy.learn(arrival_of(WORLD.problem), index, True)
 

@@ -25,7 +25,7 @@ def choice(policy, **arrival):
 def test_greedy_takes_the_best_mean_that_is_available():
     policy = started(Greedy(), PROBLEM)
     assert choice(policy) == [0, 1, 0]
-    assert choice(policy, customer=1) == [1, 0, 0]
+    assert choice(policy, type_index=1) == [1, 0, 0]
     assert choice(policy, available=[True, False, True]) == [0, 0, 1]
 
 
@@ -61,7 +61,7 @@ def test_epsilon_greedy_by_hand():
     for step in range(3):  # b falls to 2 × 1/5, below the 1/2 of the others
         policy.learn(arrival_of(PROBLEM, step), 1, False)
     assert choice(policy, step=3) == pytest.approx([0.8, 0.1, 0.1])
-    assert choice(policy, step=4, customer=1) == pytest.approx([0.1, 0.8, 0.1])
+    assert choice(policy, step=4, type_index=1) == pytest.approx([0.1, 0.8, 0.1])
 
 
 class Learner:

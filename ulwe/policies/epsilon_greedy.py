@@ -23,8 +23,8 @@ class State(NamedTuple):
 
 
 @chooses(State)
-def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
-    best = best_available(offer, state.tally.rates[customer], state.revenue)
+def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
+    best = best_available(offer, state.tally.rates[type_index], state.revenue)
     count = offer_evenly(offer, state.epsilon)
     for slot in range(count):
         if offer.resources[slot] == best:
@@ -33,8 +33,8 @@ def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
 
 
 @learns(State)
-def _learn(state: State, step: int, customer: int, resource: int, click: bool) -> None:
-    record(state.tally, customer, resource, click)
+def _learn(state: State, step: int, type_index: int, resource: int, click: bool) -> None:
+    record(state.tally, type_index, resource, click)
 
 
 @dataclass

@@ -13,8 +13,8 @@ class State(NamedTuple):
 
 
 @chooses(State)
-def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
-    return offer_one(offer, best_available(offer, state.rates[customer], state.revenue))
+def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
+    return offer_one(offer, best_available(offer, state.rates[type_index], state.revenue))
 
 
 @dataclass

@@ -12,7 +12,7 @@ class State(NamedTuple):
 
 
 @chooses(State)
-def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
+def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     position = offer.position[0]
     resource = state.choices[position] if 0 <= position < len(state.choices) else -1
     return offer_one(offer, resource if resource >= 0 and offer.available[resource] else -1)

@@ -24,7 +24,7 @@ class State(NamedTuple):
 
 
 @chooses(State)
-def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
+def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     elapsed, state.step[0] = step - state.step[0], step
     for resource in state.limited:
         used = state.remaining[resource] - offer.remaining[resource]
@@ -33,7 +33,7 @@ def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
         state.prices[resource] = max(state.prices[resource] + move, 0.0)
     best, highest = -1, 0.0
     for resource in range(len(state.revenue)):
-        rate = state.tally.rates[customer, resource]
+        rate = state.tally.rates[type_index, resource]
         use = 1.0 if state.impressions[resource] else rate
         margin = state.revenue[resource] * rate - state.prices[resource] * use
         if margin > highest and offer.available[resource]:
@@ -42,8 +42,8 @@ def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
 
 
 @learns(State)
-def _learn(state: State, step: int, customer: int, resource: int, click: bool) -> None:
-    record(state.tally, customer, resource, click)
+def _learn(state: State, step: int, type_index: int, resource: int, click: bool) -> None:
+    record(state.tally, type_index, resource, click)
 
 
 @dataclass

@@ -3,8 +3,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ulwe.allocation import AllocationLP
 from ulwe.compiled import REPLAN, CompiledPolicy, Offer, chooses, learns, require
-from ulwe.lp import AllocationLP
 from ulwe.plan import Plan, count_arrival, follow
 from ulwe.problem import Problem
 from ulwe.tally import Tally, record
@@ -17,16 +17,16 @@ class State(NamedTuple):
 
 
 @chooses(State)
-def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
+def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     if step >= state.due[0]:
         return REPLAN
-    count_arrival(state.plan, step, customer)
-    return follow(state.plan, customer, offer, True)
+    count_arrival(state.plan, step, type_index)
+    return follow(state.plan, type_index, offer, True)
 
 
 @learns(State)
-def _learn(state: State, step: int, customer: int, resource: int, click: bool) -> None:
-    record(state.tally, customer, resource, click)
+def _learn(state: State, step: int, type_index: int, resource: int, click: bool) -> None:
+    record(state.tally, type_index, resource, click)
 
 
 @dataclass

@@ -18,16 +18,16 @@ class State(NamedTuple):
 
 
 @chooses(State)
-def _choose(state: State, step: int, customer: int, offer: Offer) -> int:
-    return offer_balanced(state.balance, state.bounds[customer], offer)
+def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
+    return offer_balanced(state.balance, state.bounds[type_index], offer)
 
 
 @learns(State)
-def _learn(state: State, step: int, customer: int, resource: int, click: bool) -> None:
-    record(state.tally, customer, resource, click)
-    rate = state.tally.rates[customer, resource]
-    error = math.sqrt(rate * (1.0 - rate) / state.tally.offers[customer, resource])
-    state.bounds[customer, resource] = min(rate + state.width * error, 1.0)
+def _learn(state: State, step: int, type_index: int, resource: int, click: bool) -> None:
+    record(state.tally, type_index, resource, click)
+    rate = state.tally.rates[type_index, resource]
+    error = math.sqrt(rate * (1.0 - rate) / state.tally.offers[type_index, resource])
+    state.bounds[type_index, resource] = min(rate + state.width * error, 1.0)
 
 
 @dataclass

@@ -11,12 +11,13 @@ from typing import Any
 
 import polars as pl
 
-from replay.errors import InputError
-from replay.logs import limits
+from replay.logs import size_limits
 from replay.logs.findings import Findings
 from replay.logs.names import tidy
 from replay.logs.options import LogOptions
+from replay.utils.errors import InputError
 
+IN_MEMORY = "<table>"
 LINE, FAULT, SKIPPED = " line", " fault", " skipped"
 OWN_COLUMNS = {LINE: pl.Int64, FAULT: pl.String, SKIPPED: pl.String}
 _CELLS_PER_CHUNK = 1_000_000
@@ -65,9 +66,9 @@ def column_names(written: Sequence[object], source: str) -> list[str]:
 
 
 def check_width(columns: int, source: str) -> None:
-    if columns > limits.COLUMNS:
+    if columns > size_limits.COLUMNS:
         raise InputError(
-            f"{source} has more than {limits.COLUMNS:,} columns, which is the limit. "
+            f"{source} has more than {size_limits.COLUMNS:,} columns, which is the limit. "
             "Export only the columns that you need."
         )
 

@@ -10,10 +10,10 @@ from itertools import chain, islice
 
 import polars as pl
 
-from replay.errors import InputError
-from replay.logs import limits
+from replay.logs import size_limits
 from replay.logs.formats.chunks import FAULT, LINE, Reading, as_chunk, column_names
 from replay.logs.formats.headers import ROWS_SEARCHED, find_header, mark_totals, note_titles
+from replay.utils.errors import InputError
 
 _SEPARATORS = ",;\t|"
 _FENCE = re.compile(r"(?m)^```\w*[ \t]*$")
@@ -33,7 +33,7 @@ class _Layout:
 
 def read_delimited(text: Iterator[str], source: str, reading: Reading) -> Iterator[pl.DataFrame]:
     """Chunks of text columns. A row with too few or too many fields is kept, with its fault."""
-    csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_LENGTH))
+    csv.field_size_limit(max(csv.field_size_limit(), size_limits.LINE_LENGTH))
     head = next(text)
     if head.startswith("```"):
         head = _FENCE.sub("", head)
@@ -66,7 +66,7 @@ def _layout(head: str, separator: str, reading: Reading) -> _Layout:
     reader = csv.reader(io.StringIO(head), delimiter=separator, skipinitialspace=True)
     numbered = [(row, reader.line_num) for row in islice(reader, ROWS_SEARCHED)]
     rows = [row for row, _ in numbered]
-    header, known = find_header([row[: limits.COLUMNS] for row in rows], reading.expected)
+    header, known = find_header([row[: size_limits.COLUMNS] for row in rows], reading.expected)
     width = len(rows[header])
     body = [len(row) for row in rows[header:] if "".join(row).strip()] or [width]
     # Decimal commas in a file of semicolons must not make its header look like a title.

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import polars as pl
 
-from replay.errors import InputError
 from replay.logs.formats import vowpal
 from replay.logs.formats.chunks import Reading, gather
+from replay.logs.formats.decoding import blocks, damaged
 from replay.logs.formats.delimited import read_delimited
-from replay.logs.formats.frames import read_frame
+from replay.logs.formats.in_memory import read_frame
 from replay.logs.formats.jsonl import read_jsonl
-from replay.logs.formats.text import blocks, damaged
 from replay.logs.formats.workbook import read_workbook
+from replay.utils.errors import InputError
 
 _SIGNATURES = {
     "parquet": rb"PAR1",

@@ -8,7 +8,7 @@ import polars as pl
 
 from replay.logs.formats.chunks import FAULT, OWN_COLUMNS, Reading
 from replay.logs.names import key
-from replay.phrases import counted, shown
+from replay.utils.phrases import counted, shown
 
 ROWS_SEARCHED = 60
 _TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|sum):?")

@@ -4,10 +4,10 @@ import json
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from replay.errors import InputError
-from replay.logs import limits
+from replay.logs import size_limits
 from replay.logs.formats.chunks import Record
-from replay.logs.formats.text import lines
+from replay.logs.formats.decoding import lines
+from replay.utils.errors import InputError
 
 
 class Malformed(Exception):
@@ -53,7 +53,7 @@ def read_objects(
             record = Record(number, fault=str(error))
         except RecursionError:
             raise InputError(
-                f"{source} line {number:,} is nested more than {limits.NESTING} levels deep, "
+                f"{source} line {number:,} is nested more than {size_limits.NESTING} levels deep, "
                 "which is the limit. Flatten it."
             ) from None
         yield record
@@ -67,7 +67,7 @@ def flatten(
     members: dict[str, Any], cells: dict[str, str | None], prefix: str = "", depth: int = 1
 ) -> None:
     """Add an object's members to ``cells`` as text. Lists stay JSON."""
-    if depth > limits.NESTING:
+    if depth > size_limits.NESTING:
         raise RecursionError
     for name, value in members.items():
         if isinstance(value, dict):

@@ -9,13 +9,13 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby, islice
 from typing import Any
 
-from replay.errors import InputError
-from replay.logs import limits
+from replay.logs import size_limits
 from replay.logs.formats.chunks import Reading, Record
+from replay.logs.formats.decoding import lines
 from replay.logs.formats.jsonl import Malformed, flatten, read_objects
-from replay.logs.formats.text import lines
 from replay.logs.names import key
-from replay.phrases import shown
+from replay.utils.errors import InputError
+from replay.utils.phrases import shown
 
 _LABELLED = re.compile(r"(\d+\s+)*[^\s|:,;]+:[-+.\deE]+:[-+.\deE]+\s[^|]*\|")
 _SHARED = re.compile(r"shared(\s[^|]*)?\|")
@@ -63,11 +63,11 @@ def read_adf(text: Iterable[str], source: str, reading: Reading) -> Iterator[Rec
     for filled, group in groupby(lines(text), lambda numbered: bool(numbered[1])):
         if not filled:
             continue
-        event = list(islice(group, limits.RESOURCES + 2))
+        event = list(islice(group, size_limits.RESOURCES + 2))
         record = Record(event[0][0])
-        if len(event) > limits.RESOURCES + 1:
+        if len(event) > size_limits.RESOURCES + 1:
             raise InputError(
-                f"{source} line {record.line:,}: an event has more than {limits.RESOURCES:,} "
+                f"{source} line {record.line:,}: an event has more than {size_limits.RESOURCES:,} "
                 "actions, which is the limit. A blank line must end each event."
             )
         try:

@@ -8,12 +8,12 @@ from typing import Any
 
 import polars as pl
 
-from replay.errors import InputError
-from replay.logs import limits
+from replay.logs import size_limits
 from replay.logs.formats.chunks import LINE, Reading, as_chunk, column_names
+from replay.logs.formats.decoding import damaged
 from replay.logs.formats.headers import ROWS_SEARCHED, find_header, mark_totals, note_titles
-from replay.logs.formats.text import damaged
-from replay.phrases import listed, shown
+from replay.utils.errors import InputError
+from replay.utils.phrases import listed, shown
 
 # fastexcel reads both of these as empty cells, and an empty capacity is unlimited.
 _ERROR_CELL = re.compile(rb'<(?:\w+:)?c\b(?=[^>]*\bt="e")[^>]*?\br="(\w+)"')
@@ -55,7 +55,7 @@ def _check_archive(path: Path) -> None:
         with zipfile.ZipFile(path) as archive:
             if "xl/workbook.xml" not in archive.namelist():
                 raise InputError(f"{path} is a zip archive, not an xlsx workbook. Unpack it.")
-            if sum(entry.file_size for entry in archive.infolist()) > limits.SHEET_BYTES:
+            if sum(entry.file_size for entry in archive.infolist()) > size_limits.SHEET_BYTES:
                 raise InputError(f"{path} unpacks to over 1 GB, which is the limit. Use CSV.")
             for name in archive.namelist():
                 xml = archive.read(name) if name.startswith("xl/worksheets/") else b""

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from replay.report.answer import span
-from replay.report.exhibits import Curves
 from replay.report.html.axis import PERCENT, Axis, compact, covering, timeline
 from replay.report.html.chart import Chart, Figure, Key
 from replay.report.html.styles import Style
 from replay.report.html.tables import budget_order, ends, revenue_digits
 from replay.report.html.words import amount, as_given, counted, percent
-from replay.report.model import PolicyResult, Report
+from replay.report.plot_data import Curves
+from replay.report.results import PolicyResult, Results
 
 Styles = Mapping[str, Style]
 Drawn = tuple[PolicyResult, Curves, str]
@@ -24,12 +24,12 @@ _MOST_SWEEP_LABELS = 6
 _BAR_GAP = 0.06
 
 
-def _drawn(report: Report, styles: Styles) -> list[Drawn]:
+def _drawn(report: Results, styles: Styles) -> list[Drawn]:
     """Each policy with its curves and CSS class, in the ranking's order.
 
     Drawn in this order, the solid line lies lowest, and dashed ones on the same path still show.
     """
-    both = zip(report.policies, report._exhibits.curves, strict=True)
+    both = zip(report.policies, report._plot_data.curves, strict=True)
     named = {policy.name: (policy, curves) for policy, curves in both}
     return [(*named[name], style.css) for name, style in styles.items()]
 
@@ -38,11 +38,11 @@ def _keys(drawn: Sequence[Drawn]) -> list[Key]:
     return [Key(css, policy.name) for policy, _, css in drawn]
 
 
-def _steps(report: Report) -> np.ndarray:
-    return np.insert(report._exhibits.marks, 0, 0)
+def _steps(report: Results) -> np.ndarray:
+    return np.insert(report._plot_data.marks, 0, 0)
 
 
-def regret(report: Report, styles: Styles) -> Figure:
+def regret(report: Results, styles: Styles) -> Figure:
     drawn, steps, digits = _drawn(report, styles), _steps(report), revenue_digits(report)
     paths = {css: np.insert(curves.regret, 0, 0, axis=1) for _, curves, css in drawn}
     apart = len(drawn) > _MOST_OVERLAID
@@ -76,7 +76,7 @@ def regret(report: Report, styles: Styles) -> Figure:
     return Figure(charts, keys)
 
 
-def burn_down(report: Report, styles: Styles) -> Figure:
+def burn_down(report: Results, styles: Styles) -> Figure:
     drawn, steps, charts = _drawn(report, styles), _steps(report), []
     used = np.array([np.insert(curves.used, 0, 0, axis=0) for _, curves, _ in drawn])
     for index in budget_order(report):
@@ -111,7 +111,7 @@ def burn_down(report: Report, styles: Styles) -> Figure:
     return Figure(charts, keys, remarks)
 
 
-def surviving(report: Report, styles: Styles) -> Figure:
+def surviving(report: Results, styles: Styles) -> Figure:
     drawn, steps = _drawn(report, styles), _steps(report)
     alive = [
         (p, np.insert(c.surviving, 0, 1), css) for p, c, css in drawn if c.surviving is not None
@@ -131,14 +131,14 @@ def surviving(report: Report, styles: Styles) -> Figure:
     return Figure([chart], keys, remarks)
 
 
-def weights(report: Report, styles: Styles) -> Figure:
+def weights(report: Results, styles: Styles) -> Figure:
     """Histograms with both axes logarithmic: the few rows with the largest weights matter most."""
     drawn = _drawn(report, styles)
     weighed = [(p, c.weights, css) for p, c, css in drawn if c.weights is not None]
     if not weighed:
         return Figure(remarks=["Live runs see every outcome, so they need no weights."])
     counts = np.nan_to_num([rows for _, rows, _ in weighed], posinf=0)
-    powers = np.log2(report._exhibits.weight_edges)
+    powers = np.log2(report._plot_data.weight_edges)
     filled = np.flatnonzero(counts.any(axis=0))
     x = _weight_axis(powers[filled].min(initial=-1), powers[filled + 1].max(initial=2))
     y = _count_axis(counts.max())
@@ -189,7 +189,7 @@ def _weight_facts(policy: PolicyResult) -> str:
     return "; ".join(facts)
 
 
-def sweep(report: Report, styles: Styles) -> Figure:
+def sweep(report: Results, styles: Styles) -> Figure:
     """Values are evenly spaced, since a sweep is as often geometric or textual as linear."""
     if not report.sweep:
         return Figure()

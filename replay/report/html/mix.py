@@ -7,7 +7,7 @@ import numpy as np
 from replay.report.html.axis import PERCENT, timeline
 from replay.report.html.chart import Chart, Figure
 from replay.report.html.words import percent
-from replay.report.model import Report
+from replay.report.results import Results
 
 _MOST_TYPES = 16
 _SHADES = 4
@@ -26,9 +26,9 @@ class Mix:
     types: list[tuple[int, str, float]]
 
 
-def type_groups(report: Report) -> dict[str, np.ndarray]:
+def type_groups(report: Results) -> dict[str, np.ndarray]:
     """Type indices by label. Types count from 1, and past a limit the rarest become ``rest``."""
-    totals = report._exhibits.arrived[-1]
+    totals = report._plot_data.arrived[-1]
     order = np.argsort(-totals, kind="stable")
     kept = len(order) if len(order) <= _MOST_TYPES else _MOST_TYPES - 1
     groups = {str(index + 1): np.array([index]) for index in sorted(order[:kept])}
@@ -41,22 +41,22 @@ def grouping_remarks(groups: dict[str, np.ndarray]) -> list[str]:
     return [f"The {len(groups['rest']):,} rarest types are pooled as “rest”."]
 
 
-def arrivals(report: Report) -> Mix:
-    exhibits, groups = report._exhibits, type_groups(report)
-    overall = exhibits.arrived[-1] / exhibits.arrived[-1].sum()
+def arrivals(report: Results) -> Mix:
+    plot_data, groups = report._plot_data, type_groups(report)
+    overall = plot_data.arrived[-1] / plot_data.arrived[-1].sum()
     # The description of a cluster starts with its number already.
     types = [
         (label, description.removeprefix(f"{label}: "), overall[label - 1])
-        for label, description in enumerate(exhibits.types, 1)
+        for label, description in enumerate(plot_data.types, 1)
     ]
     if len(types) == 1:
         return Mix(Figure(remarks=["All customers are one type, so the mix never changes."]), types)
-    ends = _window_ends(exhibits.marks, len(groups))
-    counts = np.diff(exhibits.arrived[ends], axis=0, prepend=0)
+    ends = _window_ends(plot_data.marks, len(groups))
+    counts = np.diff(plot_data.arrived[ends], axis=0, prepend=0)
     shares = np.array([counts[:, group].sum(axis=1) for group in groups.values()])
     shares = shares / np.maximum(shares.sum(axis=0), 1e-300)
     tops = 1 - shares.cumsum(axis=0) + shares
-    edges = np.insert(exhibits.marks[ends], 0, 0)
+    edges = np.insert(plot_data.marks[ends], 0, 0)
     middles = (edges[:-1] + edges[1:]) / 2
     moved = int(np.ptp(shares, axis=1).argmax())
     chart = Chart(

@@ -6,7 +6,7 @@ import numpy as np
 
 from replay.report.answer import ranked
 from replay.report.html.mix import grouping_remarks, type_groups
-from replay.report.model import Report
+from replay.report.results import Results
 
 _MOST_RESOURCES = 10
 
@@ -33,21 +33,21 @@ class Heatmaps:
     remarks: list[str]
 
 
-def heatmaps(report: Report) -> Heatmaps:
-    exhibits, groups = report._exhibits, type_groups(report)
+def heatmaps(report: Results) -> Heatmaps:
+    plot_data, groups = report._plot_data, type_groups(report)
     # Rejection sampling counts offers on the rows that it keeps, and live runs can each have
     # arrivals of their own. Neither number is known by type.
     of_offers = report.estimator in ("rejection", "live")
-    if not all(np.isfinite(curves.offers).all() for curves in exhibits.curves):
+    if not all(np.isfinite(curves.offers).all() for curves in plot_data.curves):
         remark = "The runs have different customer types, so their offers cannot be averaged."
         return Heatmaps({}, {}, of_offers, 1.0, [remark])
-    arrivals = np.array([exhibits.arrived[-1, group].sum() for group in groups.values()])
+    arrivals = np.array([plot_data.arrived[-1, group].sum() for group in groups.values()])
     names, rows = [budget.name for budget in report.budgets], {}
-    for policy, curves in zip(report.policies, exhibits.curves, strict=True):
+    for policy, curves in zip(report.policies, plot_data.curves, strict=True):
         offers = np.array([curves.offers[group].sum(axis=0) for group in groups.values()]).T
         rows[policy.name] = _rows(names, offers, offers.sum(axis=0) if of_offers else arrivals)
     columns = {
-        label: exhibits.types[group[0]] if len(group) == 1 else f"{len(group):,} types"
+        label: plot_data.types[group[0]] if len(group) == 1 else f"{len(group):,} types"
         for label, group in groups.items()
     }
     remarks = grouping_remarks(groups)

@@ -9,15 +9,15 @@ from replay.report import answer
 from replay.report.html import figures, mix, offers, tables, words
 from replay.report.html.chart import GRID
 from replay.report.html.styles import styles_of
-from replay.report.model import Report
+from replay.report.results import Results
 
 
-def render(report: Report) -> str:
+def render(report: Results) -> str:
     """The whole page. The same report gives the same text."""
     return _fill(report, links=True)
 
 
-def render_for_notebook(report: Report) -> str:
+def render_for_notebook(report: Results) -> str:
     """The page in a frame, which keeps its CSS in and the notebook's CSS and MathJax out."""
     # Inside such a frame, a link to a section would resolve against the notebook's address.
     page = escape(_fill(report, links=False))
@@ -28,7 +28,7 @@ def render_for_notebook(report: Report) -> str:
     )
 
 
-def _fill(report: Report, links: bool) -> str:
+def _fill(report: Results, links: bool) -> str:
     styles = styles_of(report)
     template = _environment().get_template("page.html")
     return template.render(
@@ -48,7 +48,7 @@ def _fill(report: Report, links: bool) -> str:
         offers=offers.heatmaps(report),
         surviving=figures.surviving(report, styles),
         weights=figures.weights(report, styles),
-        provenance=report._exhibits.provenance,
+        provenance=report._plot_data.provenance,
     )
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from replay.report.answer import ranked
-from replay.report.model import Report
+from replay.report.results import Results
 
 # Okabe and Ito's colour-blind-safe palette, with indigo for the yellow that fades on white.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#332288", "#e69f00", "#56b4e9")
@@ -31,7 +31,7 @@ class Style:
     dashes: str
 
 
-def styles_of(report: Report) -> dict[str, Style]:
+def styles_of(report: Results) -> dict[str, Style]:
     """By policy name, the best first, so that the leader has the solid line."""
     return {
         policy.name: Style(f"p{rank}", _COLOURS[rank % len(_COLOURS)], _DASHES[rank % len(_DASHES)])

@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 
 from replay.report.answer import digits_for, ranked
 from replay.report.html.axis import Axis, rounded
-from replay.report.model import Comparison, Estimate, PolicyResult, Report, SweepPoint
+from replay.report.results import Comparison, Estimate, PolicyResult, Results, SweepPoint
 
 Row = TypeVar("Row")
 
@@ -20,13 +20,13 @@ class Plotted(Generic[Row]):
     axis: Axis
 
 
-def ranking(report: Report) -> Plotted[PolicyResult]:
+def ranking(report: Results) -> Plotted[PolicyResult]:
     policies = ranked(report.policies)
     estimates = [report.benchmark, *(policy.revenue for policy in policies)]
     return Plotted(policies, rounded(ends(estimates)))
 
 
-def pairs(report: Report) -> Plotted[Comparison]:
+def pairs(report: Results) -> Plotted[Comparison]:
     """Each pair with its higher-ranked policy first, and the leader's pairs at the top."""
     rank = _ranks(report)
     rows = [each if rank[each.a] < rank[each.b] else _turned(each) for each in report.comparisons]
@@ -42,17 +42,17 @@ def _turned(pair: Comparison) -> Comparison:
     return replace(turned, verdict="b" if pair.verdict == "a" else "a")
 
 
-def sweep(report: Report) -> list[SweepPoint]:
+def sweep(report: Results) -> list[SweepPoint]:
     """Values in the order given, and within each the policies as the ranking has them."""
     values, rank = [point.value for point in report.sweep], _ranks(report)
     return sorted(report.sweep, key=lambda point: (values.index(point.value), rank[point.policy]))
 
 
-def _ranks(report: Report) -> dict[str, int]:
+def _ranks(report: Results) -> dict[str, int]:
     return {policy.name: place for place, policy in enumerate(ranked(report.policies))}
 
 
-def budget_order(report: Report) -> list[int]:
+def budget_order(report: Results) -> list[int]:
     """Indices of the resources: limited ones first, by shadow price, and then by clicks."""
 
     def importance(index: int) -> tuple[bool, float, float]:
@@ -68,7 +68,7 @@ def ends(estimates: Iterable[Estimate]) -> list[float]:
     return [end for each in estimates for end in (each.low, each.value, each.high)]
 
 
-def revenue_digits(report: Report) -> int:
+def revenue_digits(report: Results) -> int:
     """Decimals for every amount of revenue, so that a column lines up."""
     amounts = ends([report.benchmark, *(policy.revenue for policy in report.policies)])
     return digits_for(max(filter(math.isfinite, amounts), default=0))

@@ -4,7 +4,7 @@ import math
 import re
 
 from replay.report.answer import number
-from replay.terminal import escape
+from replay.utils.terminal import escape
 
 # Direction overrides would reverse the sentence around a name, and UTF-8 has no lone surrogates.
 _UNSHOWABLE = re.compile("[\u202a-\u202e\u2066-\u2069\ud800-\udfff]")

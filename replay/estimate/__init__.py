@@ -1,0 +1,1 @@
+"""All statistics: the outcome model, estimators, resampling, intervals and diagnostics."""

@@ -1,0 +1,223 @@
+"""The signs that a log cannot tell, each with what to do about it."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from replay.engine.loop import CLICKED, CLICKED_SQUARED, CUT, WEIGHT, WEIGHT_SQUARED
+from replay.engine.totals import RunTotals
+from replay.estimate.intervals import UNCHECKED, UNSUPPORTED, Benchmark
+from replay.estimate.outcome_table import EXPOSURE, SURE, effective, exposure_errors
+from replay.estimate.study import Study
+from replay.estimate.summary import Summary, effective_size, mean_of
+from replay.report.results import Weights
+from replay.utils.errors import Notice
+from replay.utils.phrases import counted, first_few, listed
+
+MIN_SAMPLE = 1_000
+MIN_CLICKS = 30
+MIN_LOG_CLICKS = 100
+MAX_UNSUPPORTED = 0.05
+_MIN_ACCEPTANCE = 0.01
+_WIDE_BRACKET = 0.2
+_MISMATCH = 0.05
+
+
+def weights_of(plain: Sequence[RunTotals], study: Study, on_policy: bool) -> Weights:
+    sums, offers = mean_of(plain, "sums"), mean_of(plain, "offers")
+    acceptance, total = study.replayer.acceptance, max(offers.sum(), 1e-300)
+    unsupported = (offers * study.evidence.unsupported).sum() / total
+    # A policy can stay within the supported part of a type. Its weights then sum to its offers.
+    error = np.sqrt(max(sums[WEIGHT_SQUARED] - sums[WEIGHT], 0.0))
+    unsupported = min(unsupported, max(1 - (sums[WEIGHT] - 3 * error) / total, 0.0))
+    return Weights(
+        effective_clicks=effective_size(sums[CLICKED], sums[CLICKED_SQUARED]),
+        largest=tuple(np.max([run.largest for run in plain], axis=0).tolist()),
+        unsupported_share=0.0 if on_policy or not offers.any() else float(unsupported),
+        cut_share=float(sums[CUT] / sums[WEIGHT]) if sums[WEIGHT] else 0.0,
+        accepted_rows=float(sums[WEIGHT] * acceptance) if acceptance and not on_policy else None,
+    )
+
+
+def diagnose(study: Study, summaries: Sequence[Summary], benchmark: Benchmark) -> list[Notice]:
+    """Policies with the same trouble share one warning."""
+    weighed = [(each, each.weights) for each in summaries if each.weights is not None]
+    return [
+        *_few_clicks(study, weighed),
+        *_low_sample(study, weighed),
+        *_no_support(weighed),
+        *_mismatch(study),
+        *_impossible(study, summaries),
+        *_cut_weights(study, weighed),
+        *_model_bias(study, summaries),
+        *_uncertain(benchmark),
+        *_drift(study),
+        *_eligibility(study),
+    ]
+
+
+Weighed = Sequence[tuple[Summary, Weights]]
+
+
+def _each(figures: dict[str, str]) -> str:
+    return first_few((f"{name} ({figure})" for name, figure in figures.items()), 10)
+
+
+def _few_clicks(study: Study, weighed: Weighed) -> Iterator[Notice]:
+    clicks = study.replayer.tape.clicks
+    thin = {
+        s.name: f"{w.effective_clicks:.0f}" for s, w in weighed if w.effective_clicks < MIN_CLICKS
+    }
+    if clicks < MIN_LOG_CLICKS:
+        reason = f"the replay window has {counted(clicks, 'click')}"
+    elif thin:
+        reason = f"few effective clicks stand behind {_each(thin)}"
+    else:
+        return
+    yield Notice(
+        "few_clicks",
+        f"The evidence is thin: {reason}. Knowing a revenue to within 10% takes about 400 "
+        "effective clicks. Log for longer, or merge resources.",
+    )
+
+
+def _low_sample(study: Study, weighed: Weighed) -> Iterator[Notice]:
+    acceptance, rows = study.replayer.acceptance, study.replayer.tape.rows
+    low = {
+        s.name: f"{s.effective_sample_size:,.0f}, largest weight {w.largest[0]:,.0f}"
+        if w.accepted_rows is None
+        else f"{w.accepted_rows:,.0f} accepted"
+        for s, w in weighed
+        if s.effective_sample_size < MIN_SAMPLE
+        or (w.accepted_rows is not None and acceptance < _MIN_ACCEPTANCE)
+    }
+    remedy = "Log more rows, or log with more even probabilities."
+    if acceptance:
+        remedy = f"The smallest propensity, {acceptance:g}, sets what is kept. Use --estimator dr."
+    if low:
+        yield Notice(
+            "low_effective_sample",
+            f"Of {counted(rows, 'row')}, the effective sample is small for {_each(low)}. {remedy}",
+        )
+
+
+def _no_support(weighed: Weighed) -> Iterator[Notice]:
+    shares = {s.name: w.unsupported_share for s, w in weighed}
+    if lacking := {name: f"{x:.0%}" for name, x in shares.items() if x > MAX_UNSUPPORTED}:
+        yield Notice(
+            "no_support",
+            f"The log never shows a share of the offers made by {_each(lacking)}. That share of "
+            "the estimate is not measured, and no verdict is given. Log with some probability on "
+            "every resource for every kind of customer.",
+        )
+    elif biases := _significant([summary for summary, _ in weighed], UNSUPPORTED):
+        yield Notice(
+            "no_support",
+            f"The log's weights do not add up to the offers behind {biases}, so it never shows "
+            "some of them, or its propensities are off. The intervals allow for about the revenue "
+            "in brackets. Log with some probability on every resource for every kind of customer.",
+        )
+
+
+def _significant(summaries: Sequence[Summary], gap: int) -> str:
+    """The policies whose revenue has this gap, or else the pairs whose difference does."""
+    alone = {each.name: each.revenue for each in summaries}
+    pairs = {f"{a} against {b}": alone[a].minus(alone[b]) for a, b in combinations(alone, 2)}
+    for statistics in (alone, pairs):
+        sizes = {
+            name: abs(statistic.significant_biases[gap]) for name, statistic in statistics.items()
+        }
+        if found := {name: f"{size:,.1f}" for name, size in sizes.items() if size}:
+            return _each(found)
+    return ""
+
+
+def _model_bias(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]:
+    if biases := _significant(summaries, UNCHECKED):
+        yield Notice(
+            "biased_estimator",
+            f"Estimator {study.replayer.estimator.name} leaves out logged evidence that would move "
+            f"the revenue of {biases} by about the amount in brackets. The intervals allow for it. "
+            "Use --estimator dr without --clip.",
+        )
+
+
+def _eligibility(study: Study) -> Iterator[Notice]:
+    if names := [study.problems[0].resources[key] for key in study.evidence.keys]:
+        yield Notice(
+            "informative_eligibility",
+            f"Click rates differ with whether {listed(names)} can be offered. The benchmark keeps "
+            "those rows apart, but learners are taught by type alone. Add what decides "
+            "eligibility to the features, or evaluate each period by itself.",
+        )
+
+
+def _mismatch(study: Study) -> Iterator[Notice]:
+    """Σ 1/p over the rows that show a resource should equal the rows that could have."""
+    cells, reach = study.evidence.totals.sum(axis=(0, 1)), study.traffic.reach
+    totals = np.concatenate([cells.sum(axis=0, keepdims=True), cells])
+    reach = np.concatenate([reach.sum(axis=0, keepdims=True), reach])
+    ratio = totals[..., EXPOSURE] / np.maximum(reach, 1e-300)
+    wrong = (np.abs(exposure_errors(totals, reach)) > SURE) & (np.abs(ratio - 1) > _MISMATCH)
+    wrong &= effective(totals)[0] > 0
+    if not wrong.any():
+        return
+    names = [
+        name for name, bad in zip(study.problems[0].resources, wrong.T, strict=True) if bad.any()
+    ]
+    row, resource = np.argwhere(wrong)[0]
+    yield Notice(
+        "propensity_mismatch",
+        f"The propensities disagree with how often the log shows {listed(names)}. "
+        f"{study.problems[0].resources[resource]!r} appears {ratio[row, resource]:.2f} times as "
+        f"often as they imply{' for one type' if row else ''}, and estimates may be off by as "
+        "much. Check --propensity, and whether rows were filtered or resources were not always "
+        "eligible.",
+    )
+
+
+def _impossible(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]:
+    arrivals = study.traffic.arrivals.sum()
+    clicks = {each.name: each.clicks.value for each in summaries}
+    if odd := {
+        name: f"{x:,.1f}" for name, x in clicks.items() if not -1e-9 <= x <= arrivals + 1e-6
+    }:
+        yield Notice(
+            "impossible_estimate",
+            f"The estimated clicks of {_each(odd)} lie outside 0 to {arrivals:,.0f}, the number of "
+            "arrivals. They are shown as computed. Check the propensities, or log more rows.",
+        )
+
+
+def _cut_weights(study: Study, weighed: Weighed) -> Iterator[Notice]:
+    estimator = study.replayer.estimator
+    shares = _each({s.name: f"{w.cut_share:.1%}" for s, w in weighed})
+    if np.isfinite(estimator.clip):
+        yield Notice(
+            "clipped_weights",
+            f"Weights were clipped at {estimator.clip:g}, which removed a share of the weight of "
+            f"{shares}. The intervals may not cover the bias that this brings. Compare with a run "
+            "without --clip.",
+        )
+
+
+def _uncertain(benchmark: Benchmark) -> Iterator[Notice]:
+    upper, lower = benchmark.upper.value, benchmark.lower.value
+    if upper - lower > _WIDE_BRACKET * benchmark.value or benchmark.value <= 0:
+        yield Notice(
+            "uncertain_benchmark",
+            f"The best allocation earns {upper:,.1f} on the rows that it was planned on and "
+            f"{lower:,.1f} on rows that it was not, so regret and competitive ratio are rough. "
+            "Rely on the comparisons, and use fewer --types or more rows.",
+        )
+
+
+def _drift(study: Study) -> Iterator[Notice]:
+    if study.evidence.blocks > 1:
+        yield Notice(
+            "drifting_rates",
+            f"Click rates change over the replay window, so they were pooled in "
+            f"{study.evidence.blocks} time blocks. The result describes this period and may not "
+            "carry over. Evaluate the most recent period too.",
+        )

@@ -1,0 +1,154 @@
+"""Intervals and verdicts from paired draws."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import stdtrit
+
+from replay.report.results import Comparison, Estimate
+
+LEVEL = 0.05
+# Rows of Measure.gaps: the worth of the offers that the weights do not add up to, and of the
+# corrections that were clipped or left to the pooled rates.
+UNSUPPORTED, UNCHECKED = range(2)
+_BIAS_LEVEL = 1e-3
+# A corrected estimate's variance over an uncorrected one's, as measured on simulated logs.
+_CORRECTED_VARIANCE = 1.25
+_POWER_Z = 0.84  # more rows are counted for an 80% chance of a verdict
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """A number with what is known of its error.
+
+    Attributes:
+        value: The estimate.
+        draws: Values that vary as the estimate would. Draw k of two measures is paired.
+        runs: The runs whose mean is the estimate, less that mean. They differ only by the
+            policy's own luck, and are paired too.
+        optimism: What the bootstrap correction took off. It is itself uncertain.
+        biases: Amounts that the estimate leaves out and that should be 0, a row each: first as
+            observed, then in each draw. See UNSUPPORTED and UNCHECKED.
+        variance_floor: Variance that the draws cannot show.
+        skew: The size of one click's contribution. Where it is large the error is skewed.
+        ceiling: The most that the budgets allow.
+    """
+
+    value: float
+    draws: np.ndarray
+    runs: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    optimism: float = 0.0
+    biases: np.ndarray = field(default_factory=lambda: np.zeros((2, 1)))
+    variance_floor: float = 0.0
+    skew: float = 0.0
+    ceiling: float = field(default=math.inf)
+
+    @property
+    def error(self) -> float:
+        spread, luck = self.draws.var(ddof=1), self.runs.var()
+        # A draw is one run and has all of its luck, which the estimate averages out. Only up to
+        # half is taken off, because both variances are estimates.
+        sampling = spread - min(luck, spread / 2)
+        left = luck / len(self.runs)
+        if self.optimism:
+            # The correction doubles what luck is left, and has a sampling error of its own.
+            sampling, left = _CORRECTED_VARIANCE * sampling, 4 * left
+        biases = self.significant_biases
+        return math.sqrt(
+            sampling + left + self.optimism**2 / 2 + self.variance_floor + biases @ biases
+        )
+
+    @property
+    def significant_biases(self) -> np.ndarray:
+        """Each gap, or 0 where chance explains it. In a difference, the rows on which two policies
+        agree cancel, so a gap too small to see in either alone stands out."""
+        observed = self.biases[:, 0]
+        if self.biases.shape[1] == 1:
+            return observed
+        threshold = self.critical(_BIAS_LEVEL) * self.biases[:, 1:].std(axis=1, ddof=1)
+        return np.where(np.abs(observed) > threshold + 1e-6, observed, 0.0)
+
+    def critical(self, level: float = LEVEL) -> float:
+        return float(stdtrit(len(self.draws) - 1, 1 - level / 2))
+
+    def minus(self, other: "Statistic", times: float = 1.0) -> "Statistic":
+        """This less ``times`` the other. Skew can point either way, so it widens both sides."""
+        return Statistic(
+            self.value - times * other.value,
+            self.draws - times * other.draws,
+            self.runs - times * other.runs,
+            self.optimism - times * other.optimism,
+            self.biases - times * other.biases,
+            self.variance_floor + self.skew**2 + times**2 * (other.variance_floor + other.skew**2),
+        )
+
+    def estimate(self) -> Estimate:
+        """A t interval, shifted and widened as a score interval is for a count of lumps."""
+        critical = self.critical()
+        shift = 2 * self.skew
+        reach = math.hypot(critical * self.error, shift)
+        return Estimate(self.value, self.value + shift - reach, self.value + shift + reach)
+
+    def amount(self) -> Estimate:
+        """The interval of something that lies between 0 and the ceiling. The value stands."""
+        whole = self.estimate()
+        return _around(whole.value, max(whole.low, 0.0), min(whole.high, self.ceiling))
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """The best guess, and the two measures that bracket the truth."""
+
+    value: float
+    upper: Statistic
+    lower: Statistic
+
+    def estimate(self) -> Estimate:
+        return _spanning(self.value, [self.upper.amount(), self.lower.amount()])
+
+    def regret(self, revenue: Statistic) -> Estimate:
+        ends = [bound.minus(revenue).estimate() for bound in (self.upper, self.lower)]
+        return _spanning(self.value - revenue.value, ends)
+
+    def ratio(self, revenue: Statistic) -> Estimate:
+        if self.value <= 0:
+            return Estimate(math.nan, math.nan, math.nan)
+        ends = [_ratio(revenue, bound) for bound in (self.upper, self.lower)]
+        return _spanning(revenue.value / self.value, ends)
+
+
+def compare(
+    names: tuple[str, str], difference: Statistic, pairs: int, rows: int | None, supported: bool
+) -> Comparison:
+    """Bonferroni: the chance of any wrong verdict among ``pairs`` is at most 5%."""
+    critical, gap = difference.critical(LEVEL / pairs), abs(difference.value)
+    if supported and gap > critical * difference.error and gap > 1e-9:
+        return Comparison(*names, difference.estimate(), "a" if difference.value > 0 else "b", None)
+    more = None
+    # More of the same rows would not close a gap.
+    if supported and rows is not None and gap > 1e-9 and not difference.significant_biases.any():
+        needed = rows * (((critical + _POWER_Z) * difference.error / gap) ** 2 - 1)
+        more = int(float(f"{max(needed, 1):.2g}")) if needed < 1e15 else None
+    return Comparison(*names, difference.estimate(), "undecided", more)
+
+
+def _ratio(top: Statistic, bottom: Statistic) -> Estimate:
+    """Fieller's interval: the ratios ρ for which top − ρ bottom could be 0."""
+    critical = top.critical()
+    differences = (top.minus(bottom, ratio) for ratio in (0, 1, -1))
+    at_0, at_1, at_minus_1 = (each.value**2 - (critical * each.error) ** 2 for each in differences)
+    square, linear = (at_1 + at_minus_1) / 2 - at_0, (at_1 - at_minus_1) / 2
+    if square <= 0 or bottom.value <= 0:
+        return Estimate(math.nan, 0.0, math.inf)  # the benchmark itself could be 0
+    root = math.sqrt(max(linear**2 - 4 * square * at_0, 0.0))
+    low, high = (-linear - root) / (2 * square), (-linear + root) / (2 * square)
+    return Estimate(top.value / bottom.value, max(low, 0.0), high)
+
+
+def _spanning(value: float, ends: list[Estimate]) -> Estimate:
+    return _around(value, min(end.low for end in ends), max(end.high for end in ends))
+
+
+def _around(value: float, low: float, high: float) -> Estimate:
+    return Estimate(value, min(low, value), max(high, value))

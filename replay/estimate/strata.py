@@ -1,0 +1,61 @@
+"""Finding the resources whose eligibility says something about a customer's click rates.
+
+If an offer is open to members only, and members click more on everything, then its rate among
+members must not be compared with another offer's rate among everyone.
+"""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from replay.engine.tape import Tape
+
+_LEVEL = 0.01
+_MOST_KEYS = 3
+_MOST_CELLS = 5_000_000
+_LEAST_VARIANCE = 5.0
+
+
+def stratum_of(eligible: np.ndarray, keys: list[int]) -> np.ndarray:
+    """A number for each row of ``eligible``, from which of the resources ``keys`` it allows."""
+    return eligible[:, keys].astype(np.int64) @ 2 ** np.arange(len(keys), dtype=np.int64)
+
+
+def telling_resources(tape: Tape, rates: np.ndarray) -> list[int]:
+    """Up to three resources, by how far clicks stray from ``rates`` where each is eligible."""
+    if "pattern" not in tape.columns:
+        return []
+    patterns, resources = tape.eligibility.shape
+    width = resources if patterns * resources <= _MOST_CELLS else 1
+    moments = np.zeros((2, patterns, width))
+    for chunk in tape.chunks():
+        rate, cell = rates[chunk.type, chunk.resource], (chunk.pattern, chunk.resource % width)
+        share = chunk.share if len(chunk.share) else 1.0
+        np.add.at(moments[0], cell, share * (chunk.click - rate))
+        np.add.at(moments[1], cell, share * tape.click_weight * rate * (1 - rate))
+    keys: list[int] = []
+    for _ in range(_MOST_KEYS):
+        p_values = [_p_value(moments, eligible) for eligible in tape.eligibility.T]
+        if min(p_values) > _LEVEL / resources:
+            break
+        keys.append(int(np.argmin(p_values)))
+        # What the chosen resources explain must not count for another.
+        stratum = stratum_of(tape.eligibility, keys)
+        for each in np.unique(stratum):
+            miss, variance = moments[:, stratum == each]
+            shift = miss.sum(axis=0) / np.maximum(variance.sum(axis=0), 1e-300)
+            moments[0, stratum == each] -= variance * shift
+    return keys
+
+
+def _p_value(moments: np.ndarray, eligible: np.ndarray) -> float:
+    """The p-value of a difference between eligible rows and the rest: overall, or by resource."""
+    sides = np.stack([moments[:, eligible].sum(axis=1), moments[:, ~eligible].sum(axis=1)], axis=1)
+    sides = sides[..., (sides[1] > 0).all(axis=0)]
+    p_values = [1.0]
+    for miss, variance in (sides, sides.sum(axis=2, keepdims=True)):
+        testable = (variance >= _LEAST_VARIANCE).all(axis=0)
+        miss, variance = miss[:, testable], variance[:, testable]
+        gap = np.diff(miss / variance, axis=0)[0]
+        if len(gap):
+            p_values.append(2 * chdtrc(len(gap), (gap**2 / (1 / variance).sum(axis=0)).sum()))
+    return min(p_values)

@@ -1,0 +1,105 @@
+"""A log and its Θ: loading and fitting them, reopening them, and saying how to make them again."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+from replay.evaluation.provenance import provenance, spelled
+from replay.logs.options import LogOptions
+from replay.logs.store.log import Log
+from replay.logs.store.workspace import Workspace
+from replay.report.plot_data import Provenance
+from replay.theta.fit_options import FitOptions
+from replay.theta.model import Theta, from_json, to_json
+from replay.utils.phrases import counted
+from replay.utils.progress import Progress
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Rows from ``start`` on are replayed. ``recipe`` holds the flags that gave Θ and ``start``."""
+
+    log: Log
+    theta: Theta | None
+    start: int
+    recipe: dict[str, Any]
+
+    @classmethod
+    def fit(
+        cls, log: Log, history: float, fitting: FitOptions, seed: int, progress: Progress
+    ) -> "Dataset":
+        if history == 0:
+            return cls(log, None, 0, {"history": 0})
+        start = _history_rows(log, history)
+        with progress.waiting("Fitting Θ"):
+            from replay.theta.fit import fit
+
+            theta = fit(log, start, fitting, seed)
+        recipe = {"history": float(history), **vars(fitting), "seed": int(seed)}
+        return cls(log, theta, start, recipe)
+
+    @classmethod
+    def under(cls, theta: Theta, source: Any, log: Log, history: float | None) -> "Dataset":
+        """``log`` under a Θ that was fitted earlier, and that came from ``source``."""
+        recipe = {"theta": spelled(source), "history": history}
+        return cls(log, theta, _history_rows(log, history or 0.0), recipe)
+
+    @classmethod
+    def reopen(cls, workspace: Workspace, progress: Progress) -> "Dataset":
+        log, stored, settings = workspace.current()
+        progress.say(_describe(log))
+        theta = from_json(stored, "The workspace's Θ") if stored else None
+        return cls(log, theta, settings["start"], settings["recipe"])
+
+    def commit(self, workspace: Workspace) -> None:
+        stored = to_json(self.theta) if self.theta else None
+        workspace.commit(self.log, stored, {"start": self.start, "recipe": self.recipe})
+
+    def provenance(self, flags: dict[str, Any]) -> Provenance:
+        """How to repeat an evaluation of this log with ``flags``."""
+        log = self.log
+        reading = {
+            name: ",".join(value) if name == "features" and isinstance(value, list) else value
+            for name, value in log.options.items()
+            if name != "seed"
+        }
+        facts = {
+            "log": f"{', '.join(log.sources)}: {log.rows:,} rows, {self.start:,} of them history",
+            **log.mapping,
+        }
+        if self.theta:
+            sizes = map(counted, self.theta.candidates.shape, ("type", "resource", "candidate"))
+            digest = hashlib.sha256(to_json(self.theta).encode()).hexdigest()
+            facts["Θ"] = f"{', '.join(sizes)}; its file's SHA-256 starts with {digest[:12]}"
+        if self.recipe.get("seed", flags["seed"]) == flags["seed"]:
+            return provenance(facts, (["evaluate", *log.sources], reading | self.recipe | flags))
+        return provenance(
+            facts, (["fit-theta", *log.sources], reading | self.recipe), (["evaluate"], flags)
+        )
+
+
+def load(
+    workspace: Workspace,
+    source: Any,
+    options: LogOptions,
+    progress: Progress,
+    theta: Theta | None = None,
+) -> Log:
+    with progress.waiting("Loading the log"):
+        log = workspace.load(source, options)
+        lacking = [name for name in theta.features if name not in log.features] if theta else []
+        if lacking and options.features is None:
+            # A column can be constant in this log, and so no default feature, yet matter to Θ.
+            log = workspace.load(source, replace(options, features=[*log.features, *lacking]))
+    progress.say(_describe(log))
+    return log
+
+
+def _describe(log: Log) -> str:
+    chosen = "".join(f"\n  {role}: {choice}" for role, choice in log.mapping.items())
+    size = f"{counted(log.rows, 'row')}, {counted(len(log.resources), 'resource')}"
+    return f"{', '.join(log.sources)}: {size}{chosen}"
+
+
+def _history_rows(log: Log, history: float) -> int:
+    return int(log.rows * history + 1e-6)

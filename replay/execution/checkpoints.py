@@ -1,0 +1,80 @@
+"""Finished replicates on disk, so that an interrupted evaluation can resume."""
+
+import hashlib
+import shutil
+import zipfile
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from replay.engine.totals import RunTotals
+from replay.estimate.benchmark import Bracket
+from replay.estimate.study import Study, Task, TaskResult
+from replay.utils.files import replacing
+
+
+class Checkpoints:
+    """A folder named after everything that a study's results depend on and that can be read."""
+
+    def __init__(self, root: Path, study: Study):
+        self._study = study
+        digest = hashlib.sha256(repr((study.seed, study.replayer.estimator)).encode())
+        arrays: list[Any] = [study.evidence.totals, study.traffic.arrived, study.traffic.reach]
+        for problem in study.problems:
+            arrays += [problem.revenue, problem.capacity, problem.arrivals, problem.impressions]
+            arrays += [] if problem.candidates is None else [problem.candidates]
+        for array in arrays:
+            digest.update(array.tobytes())
+        for named, index in study.cases:
+            digest.update(repr((named.name, named.version, index)).encode())
+        self._folder = root / digest.hexdigest()[:24]
+
+    def load(self) -> dict[Task, TaskResult]:
+        """The saved results, if one of them comes out the same when it is computed again.
+
+        A plug-in can depend on files that the folder's name knows nothing of.
+        """
+        saved = {task: self._read(task) for task in self._study.tasks}
+        results = {task: result for task, result in saved.items() if result is not None}
+        if results:
+            task = max(results)
+            again, before = _flatten(self._study.compute(task)), _flatten(results[task])
+            if all(np.array_equal(array, before[name]) for name, array in again.items()):
+                return results
+        self.clear()
+        return {}
+
+    def save(self, task: Task, result: TaskResult) -> None:
+        with replacing(self._path(task)) as path, path.open("wb") as file:
+            np.savez(file, allow_pickle=False, **_flatten(result))
+
+    def clear(self) -> None:
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _path(self, task: Task) -> Path:
+        return self._folder / f"{'replicate' if task.resampled else 'plain'}-{task.number}.npz"
+
+    def _read(self, task: Task) -> TaskResult | None:
+        try:
+            with np.load(self._path(task)) as saved:
+                return TaskResult(_unflatten(saved, RunTotals), _unflatten(saved, Bracket))
+        except (OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile):
+            return None  # it is computed again
+
+
+def _flatten(result: TaskResult) -> dict[str, np.ndarray]:
+    arrays = {}
+    for kind, items in ((RunTotals, result.runs), (Bracket, result.brackets)):
+        arrays[kind.__name__] = np.array(len(items))
+        for index, item in enumerate(items):
+            arrays |= {f"{kind.__name__}.{index}.{name}": v for name, v in vars(item).items()}
+    return arrays
+
+
+def _unflatten(saved: Any, kind: Any) -> list[Any]:
+    return [
+        kind(*(saved[f"{kind.__name__}.{index}.{field.name}"] for field in fields(kind)))
+        for index in range(int(saved[kind.__name__]))
+    ]

@@ -1,0 +1,1 @@
+"""What each resource earns and what limits it."""

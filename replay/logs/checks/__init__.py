@@ -1,0 +1,1 @@
+"""Invalid rows, and signs that valid ones do not mean what they say."""

@@ -1,0 +1,197 @@
+"""Checking every row, and saying what is wrong with those that fail."""
+
+from collections import Counter
+from dataclasses import dataclass
+from enum import IntFlag, auto
+
+from replay.logs import size_limits
+from replay.logs.columns.roles import Roles
+from replay.logs.database import literal, run
+from replay.logs.names import key
+from replay.logs.sources.raw import Column, Raw
+from replay.utils.errors import InputError
+from replay.utils.phrases import counted, shown
+
+
+class Fault(IntFlag):
+    """The bits of ``problems`` in sql/check_rows.sql. The names are the errors' codes."""
+
+    SKIPPED = auto()
+    MALFORMED_ROW = auto()
+    INVALID_ACTION = auto()
+    INVALID_CLICK = auto()
+    INVALID_PROPENSITY = auto()
+    INVALID_WEIGHT = auto()
+    INVALID_TIME = auto()
+    INELIGIBLE_ACTION = auto()
+    UNSCHEDULED_ACTION = auto()
+    INVALID_ID = auto()
+
+
+@dataclass(frozen=True)
+class ValidRows:
+    """The rows that passed."""
+
+    resources: list[str]
+    rows: int
+    weighted: bool
+
+
+def require_few_resources(raw: Raw, resources: int) -> None:
+    if resources > size_limits.RESOURCES:
+        raise InputError(
+            f"{raw.name} has more than {size_limits.RESOURCES:,} different resources, which is the "
+            "limit. Check that --action names the right column, or group the resources."
+        )
+
+
+def check_rows(
+    raw: Raw, roles: Roles, schedule: dict[str, tuple[float, float]], id_column: Column | None
+) -> ValidRows:
+    """Create the views ``checked`` and ``valid`` from ``parsed``, and report each problem."""
+    rows, unscheduled, unlisted = "parsed", "false", "false"
+    if schedule:
+        spans = ", ".join(
+            f"({literal(name)}, {literal(start)}, {literal(end)})"
+            for name, (start, end) in schedule.items()
+        )
+        rows += f" LEFT JOIN (VALUES {spans}) AS spans(scheduled, starts, ends)"
+        rows += " ON resource = scheduled"
+        unscheduled = "time < starts OR time >= ends"
+    if roles.eligible and roles.action:
+        unlisted = "NOT coalesce(list_has_any(eligible, [resource, '*']), false)"
+    groups = run(
+        raw.connection,
+        "check_rows",
+        rows=rows,
+        unlisted=unlisted,
+        unscheduled=unscheduled,
+        unjoinable="unjoinable" if id_column else "false",
+        most=size_limits.RESOURCES + 2 ** len(Fault),
+    )
+    valid = [group for group in groups if not group[0]]
+    require_few_resources(raw, len(valid))
+    counts: Counter[Fault] = Counter()
+    first: dict[Fault, int] = {}
+    for problems, _, count, row, _ in groups:
+        for problem in Fault(problems):
+            counts[problem] += count
+            first[problem] = min(row, first.get(problem, row))
+
+    valid_rows = ValidRows(
+        [name for _, name, _, _, _ in valid],
+        sum(count for _, _, count, _, _ in valid),
+        any(heaviest > 1 for *_, heaviest in valid),
+    )
+    if valid_rows.rows == raw.rows:
+        # Later passes need not parse every role again just to find that no row fails.
+        raw.connection.execute("CREATE OR REPLACE VIEW valid AS FROM parsed")
+    messages = {
+        problem: f"{raw.where(row)}: {_describe(raw, roles, id_column, problem, row)}"
+        for problem, row in sorted(first.items())
+    }
+    _report(raw, valid_rows, counts, messages)
+    return valid_rows
+
+
+def _report(
+    raw: Raw, valid_rows: ValidRows, counts: Counter[Fault], messages: dict[Fault, str]
+) -> None:
+    findings = raw.reading.findings
+    if skipped := counts[Fault.SKIPPED]:
+        findings.warn(
+            "skipped_events",
+            f"Passed over {counted(skipped, 'event')} that Vowpal Wabbit would not learn from, "
+            f"such as {messages.pop(Fault.SKIPPED)}. Totals are for the other events.",
+        )
+    if raw.reading.options.drop_invalid and messages and valid_rows.rows:
+        reasons = " ".join(f"{counts[p]:,} like {message}" for p, message in messages.items())
+        dropped = raw.rows - skipped - valid_rows.rows
+        findings.warn(
+            "dropped_rows",
+            f"Dropped {counted(dropped, 'invalid row')} of {raw.rows:,}, "
+            f"which biases the results unless they are a random part of the log. {reasons}",
+        )
+        return
+    for problem, message in messages.items():
+        others = f" {counts[problem]:,} rows have this problem." if counts[problem] > 1 else ""
+        skip = " --drop-invalid skips such rows." if valid_rows.rows else ""
+        findings.fail(str(problem.name).lower(), message + others + skip)
+    if not valid_rows.rows and not messages:
+        findings.fail("no_rows", f"{raw.name} has no labelled event. Check --format.")
+
+
+def _describe(raw: Raw, roles: Roles, id_column: Column | None, problem: Fault, row: int) -> str:
+    if problem in (Fault.SKIPPED, Fault.MALFORMED_ROW):
+        return str(raw.values(row, "coalesce(skipped, fault)")[0])
+    column, parsed = {
+        Fault.INVALID_ACTION: (roles.action, "NULL"),
+        Fault.INVALID_CLICK: (roles.click, "click"),
+        Fault.INVALID_PROPENSITY: (roles.propensity, "propensity"),
+        Fault.INVALID_WEIGHT: (roles.weight, "weight"),
+        Fault.INVALID_TIME: (roles.time, "NULL"),
+        Fault.INELIGIBLE_ACTION: (roles.eligible, "resource"),
+        Fault.UNSCHEDULED_ACTION: (roles.action, "NULL"),
+        Fault.INVALID_ID: (id_column, "NULL"),
+    }[problem]
+    assert isinstance(column, Column)
+    written = f"{column.sql}::VARCHAR" if column.kind == "float" else column.text
+    [(text, value)] = run(
+        raw.connection, "row_values", values=f"{written}, {parsed}", view="parsed", row=row
+    )
+    name = column.name if column.name.isidentifier() else shown(column.name)
+    cell = "empty" if text is None else text if isinstance(value, float) else shown(text)
+    return f"{name} is {cell}. {_remedy(problem, column, text, value)}"
+
+
+def _remedy(problem: Fault, column: Column, text: str | None, value: float | str | None) -> str:
+    number = value if isinstance(value, float) else float("nan")
+    match problem:
+        case Fault.INVALID_ACTION:
+            return "It must name the resource that was shown."
+        case Fault.INVALID_CLICK:
+            hint = ""
+            if text is None:
+                hint = " If empty means no click, fill it with 0."
+            elif number > 1:
+                hint = " Is this a count? Give each impression a row of its own."
+            elif number < 0:
+                hint = " Is this a cost, or -1 for no click?"
+            return "It must be 0 or 1, true or false, or yes or no." + hint
+        case Fault.INVALID_PROPENSITY:
+            return "It must be in (0, 1]. " + _propensity_cause(text, number)
+        case Fault.INVALID_WEIGHT if key(column.name) == "pdrop":
+            return "It must be in [0, 1): the chance that such a row was left out of the log."
+        case Fault.INVALID_WEIGHT:
+            return (
+                "It must be finite and at least 1: the number of rows that this one stands for. "
+                "For a sampling rate, give 1 / rate."
+            )
+        case Fault.INVALID_TIME:
+            return (
+                "Write times in one way, such as 2024-01-31 14:05:00+01:00 or Unix time, "
+                "or pass --time none to keep the file's order."
+            )
+        case Fault.INELIGIBLE_ACTION:
+            return (
+                f"It must list the resources that could be shown, as in a|b|c, and the logged "
+                f"{shown(value)} is not eligible by it. Pass --eligible none to ignore the column."
+            )
+        case Fault.UNSCHEDULED_ACTION:
+            return "By the schedule it is not eligible at this time. Correct its start or end."
+        case _:
+            return "Each impression needs an id that no other has, or its clicks cannot be joined."
+
+
+def _propensity_cause(text: str | None, number: float) -> str:
+    if number < 0:
+        return "Is this a log-probability?"
+    if number == 0:
+        return "A resource that was shown had some chance of it. Was the value rounded to 0?"
+    if number < 1:
+        return "It is too small to divide by."
+    if number > 1:
+        return "Is this a percentage, a score or an inverse propensity?"
+    if text is not None and any(map(str.isdigit, text)):
+        return "Write it as a plain number, with the same decimal mark as the other rows."
+    return "Was it not recorded for this row?"

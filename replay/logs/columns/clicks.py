@@ -1,0 +1,121 @@
+"""Joining a separate log of clicks to the impressions."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+from replay.logs.columns.numbers import click_sql
+from replay.logs.columns.roles import IMPRESSION_ID, USUAL, day_column, find, names
+from replay.logs.columns.times import ROW_NUMBERS, Clock, duration, read_clock, require_comparable
+from replay.logs.database import literal, run
+from replay.logs.formats.chunks import Reading
+from replay.logs.names import key, keys
+from replay.logs.sources.raw import Column, Raw, open_raw
+from replay.utils.errors import InputError
+from replay.utils.phrases import counted, listed, shown
+
+_IDS = (IMPRESSION_ID, keys("event_id request_id"), keys("id"))
+_CLICK_TIMES = (keys("click_time clicked_at click_timestamp click_ts"), *USUAL["time"])
+
+
+def join_clicks(raw: Raw, clock: Clock, scratch: Path) -> Column:
+    """Create the view ``joined``, and return the impressions' id column."""
+    options, findings = raw.reading.options, raw.reading.findings
+    expected = raw.reading.expected.union(*_IDS, *_CLICK_TIMES, [key(options.join_on or "id")])
+    reading = Reading(replace(options, format=None, table=None), findings, expected)
+    clicks = open_raw(raw.connection, "raw_clicks", options.clicks, scratch, reading)
+    impression_id, click_id = _id_columns(raw, clicks)
+    click_clock = _click_clock(raw, clock, clicks)
+    value = find(clicks, "click", options.click)
+    window = math.inf if options.window is None else duration(options.window, clock)
+    verdicts = run(
+        raw.connection,
+        "join_clicks",
+        impression_id=impression_id.text,
+        impression_time=clock.sql,
+        click_id=click_id.text,
+        click_time=click_clock.sql if click_clock else "0",
+        click_value=click_sql(clicks, value) if value else "1",
+        timed=click_clock is not None,
+        window=literal(window),
+    )
+    within = "" if options.window is None else f", within {options.window}"
+    findings.mapping["click"] = f"{clicks.name}, joined on {impression_id.name}{within}"
+    _report(clicks, {verdict: tuple(counts) for verdict, *counts in verdicts}, click_id)
+    return impression_id
+
+
+def _id_columns(raw: Raw, clicks: Raw) -> tuple[Column, Column]:
+    given = raw.reading.options.join_on
+    pairs = (
+        [(raw.named(given), clicks.named(given))]
+        if given is not None
+        else [(raw.among(tier), clicks.among(tier)) for tier in _IDS]
+    )
+    for ours, theirs in pairs:
+        # A clicks table's own `id` numbers the clicks, if another column names the impression.
+        own_id = given is None and clicks.among(IMPRESSION_ID) not in ([], theirs)
+        if len(ours) == len(theirs) == 1 and not own_id:
+            return ours[0], theirs[0]
+    raise InputError(
+        f"{raw.name} and {clicks.name} share no {shown(given) if given else 'id'} column. "
+        "Give the impression's id the same name in both, and pass it with --join-on. "
+        f"The first has {listed(names(raw))}, and the second {listed(names(clicks))}."
+    )
+
+
+def _click_clock(raw: Raw, clock: Clock, clicks: Raw) -> Clock | None:
+    options = raw.reading.options
+    same_name = () if options.time is None else (frozenset([key(options.time)]),)
+    time = find(clicks, "time", None, (_CLICK_TIMES[0], *same_name, *_CLICK_TIMES[1:]))
+    if time is None or clock is ROW_NUMBERS:
+        if options.window is not None:
+            raise InputError(
+                f"--window needs a time column in {raw.name} and in {clicks.name}. "
+                "Call it time in both, or leave --window out."
+            )
+        return None
+    if not clicks.rows:
+        return None
+    click_clock = read_clock(clicks, time, day_column(clicks, time))
+    require_comparable(raw, clock, click_clock, clicks.name)
+    return click_clock
+
+
+def _report(clicks: Raw, verdicts: dict[str, tuple[int, ...]], click_id: Column) -> None:
+    findings = clicks.reading.findings
+    in_time, credited, _ = verdicts.get("in time", (0, 0, 0))
+    late, early, orphan, invalid = (
+        verdicts.get(verdict, (0,))[0] for verdict in ("late", "early", "orphan", "invalid")
+    )
+    total = in_time + late + early + orphan
+    findings.notes.append(
+        f"{clicks.name} has {counted(total, 'click')}: {credited:,} credited, "
+        f"{in_time - credited:,} duplicate, {late:,} late, {orphan:,} orphan (no such "
+        f"impression) and {early:,} before their impression."
+    )
+    if invalid:
+        row = verdicts["invalid"][2]
+        fault = clicks.values(row, "fault")[0] or "its id, time or click cannot be read."
+        problem = f"{clicks.where(row)}: {fault}"
+        if clicks.reading.options.drop_invalid:
+            findings.warn("dropped_rows", f"Dropped {counted(invalid, 'row')} of clicks. {problem}")
+        else:
+            findings.fail(
+                "invalid_click",
+                f"{problem} Mend such rows ({invalid:,} in all), or skip them with --drop-invalid.",
+            )
+    if orphan == total > 0:
+        (example,) = clicks.values(verdicts["orphan"][2], click_id.text)
+        findings.fail(
+            "unmatched_clicks",
+            f"No click in {clicks.name} matches an impression on {shown(click_id.name)}, such as "
+            f"{shown(example)}. Check --join-on, and that both files spell ids alike.",
+        )
+    elif orphan or early or late > total / 2:
+        findings.warn(
+            "unmatched_clicks",
+            f"Not credited from {clicks.name}: {orphan:,} orphan, {early:,} early and {late:,} "
+            f"late of {counted(total, 'click')}. If that is more than you expect, check that both "
+            "files cover the same period in the same time zone, and check --window.",
+        )

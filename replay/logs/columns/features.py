@@ -1,0 +1,198 @@
+"""Choosing the features, and whether each is a number or a category."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+import polars as pl
+
+from replay.logs.columns.leaks import click_leak, describes_resource
+from replay.logs.columns.numbers import is_numeric, number_sql
+from replay.logs.columns.roles import USUAL, Roles, named_features, names
+from replay.logs.database import run
+from replay.logs.names import key, keys, lookalikes, natural, suggestion
+from replay.logs.sources.raw import Column, Raw
+from replay.utils.phrases import counted, listed, shown
+
+_SAMPLE_ROWS = 200_000
+_SAMPLE_CELLS = 8_000_000
+_UNNAMED = re.compile(r"\(column \d+\)|Unnamed: ?\d+.*|__index_level_\d+__")
+_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid))$|[a-z](Id|ID)$")
+_COUNTER_NAMES = keys("index row row_number step")
+_DATES = "dates"
+
+
+@dataclass(frozen=True)
+class FeatureColumn:
+    name: str
+    kind: Literal["number", "text"]
+    sql: str
+    column: Column
+    form: str = ""
+    """What the column holds, if that is neither numbers nor categories."""
+
+
+def choose_features(
+    raw: Raw, roles: Roles, id_column: Column | None, rows: int
+) -> list[FeatureColumn]:
+    """The named features, or by default every column that can serve. It needs ``valid``."""
+    findings, named = raw.reading.findings, named_features(raw)
+    if named is None:
+        taken = {column.sql for _, column in roles.columns()} | {id_column.sql if id_column else ""}
+        # By name, so that the order of a file's columns changes no result.
+        columns = [column for column in raw.columns if column.sql not in taken]
+        columns.sort(key=lambda column: natural(column.name))
+    else:
+        columns = _named_columns(raw, roles, named)
+    if not columns:
+        return []
+    every = math.ceil(rows / min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(columns)))
+    run(raw.connection, "sample_rows", columns=", ".join(c.sql for c in columns), every=every)
+    outcome = raw.connection.sql("SELECT resource, click FROM sample").pl()
+
+    kept: list[FeatureColumn] = []
+    left_out: dict[str, list[str]] = {}
+    for column in columns:
+        feature = _typed(raw, column)
+        values = raw.connection.sql(f"SELECT {feature.sql} FROM sample").pl().to_series()
+        reason = None if named is not None else _unfit(raw, feature, values, every > 1)
+        if reason is not None:
+            left_out.setdefault(reason, []).append(column.name)
+        elif not _leaks(raw, feature, values, outcome, named is not None) or named is not None:
+            kept.append(feature)
+            _report_missing(raw, feature)
+            _report_spellings(raw, feature, values)
+    for reason, left in left_out.items():
+        findings.notes.append(f"Left out of the features ({reason}): {listed(left)}.")
+    if _DATES in left_out and roles.time is None and raw.reading.options.time is None:
+        findings.warn(
+            "no_time_column",
+            f"Rows are replayed in file order, though the log has dates: {listed(left_out[_DATES])}"
+            ". Name the time of the impression with --time, or pass --time none.",
+        )
+    return kept
+
+
+def _named_columns(raw: Raw, roles: Roles, named: list[str]) -> list[Column]:
+    columns: list[Column] = []
+    outcomes = {c.sql: r for r, c in roles.columns() if r in ("action", "click", "propensity")}
+    for name in named:
+        found = raw.named(name)
+        if len(found) != 1:
+            problem = "several columns" if found else "no column"
+            raw.reading.findings.fail(
+                "missing_column",
+                f"{raw.name} has {problem} {shown(name)} for the features."
+                f"{suggestion(name, names(raw))} Its columns are {listed(names(raw), 30)}.",
+            )
+        elif found[0].sql in outcomes:
+            raw.reading.findings.fail(
+                "ambiguous_column",
+                f"{shown(name)} is the {outcomes[found[0].sql]}, which a policy may not see. "
+                "Remove it from --features.",
+            )
+        elif found[0] not in columns:
+            columns.append(found[0])
+    return columns
+
+
+def _typed(raw: Raw, column: Column) -> FeatureColumn:
+    number, form = None, {"text": "", "list": "lists"}.get(column.kind, _DATES)
+    if is_numeric(raw, column):
+        number, form = number_sql(raw, column), ""
+    elif column.kind == "text":
+        [profile] = run(raw.connection, "text_profile", column=column.sql)
+        filled, different, numbers, codes, flags, dates, lists = profile
+        # A few words among many numbers are slips; among few numbers, like "5+", they are levels.
+        if flags == filled > 0:
+            number = f"as_click({column.sql})"
+        elif numbers >= filled * (0.9 if different > 20 else 1) and numbers and not codes:
+            number = None if _ID_NAME.search(column.name) else number_sql(raw, column)
+        elif 2 * max(dates, lists) > filled:
+            form = _DATES if dates > lists else "lists"
+    if number is None or _ID_NAME.search(column.name):
+        return FeatureColumn(column.name, "text", column.text, column, form)
+    # Adding 0 turns -0.0 into 0.0, so that the two do not count as different values.
+    sql = f"finite({number}) + 0"
+    return FeatureColumn(
+        column.name, "number", f"coalesce({sql}, 0)" if raw.reading.sparse else sql, column
+    )
+
+
+def _unfit(raw: Raw, feature: FeatureColumn, values: pl.Series, sampled: bool) -> str | None:
+    """Why a column is not a feature by default."""
+    name = key(feature.name)
+    if _UNNAMED.fullmatch(feature.name):
+        return "unnamed"
+    if name in USUAL["propensity"][0] | USUAL["propensity"][1] | USUAL["click"][0]:
+        return "not known before the choice"
+    if feature.form:
+        return feature.form
+    if values.n_unique() <= 1:
+        varies = sampled and run(raw.connection, "feature_varies", value=feature.sql)[0][0]
+        return None if varies else "constant"
+    filled = values.drop_nulls()
+    different = filled.n_unique()
+    if feature.kind == "text":
+        few = 100 if _ID_NAME.search(feature.name) else 1_000
+        scattered = different > max(20, len(filled) / 2) or different > max(few, len(filled) / 50)
+        return "id-like" if scattered or different == len(values) >= 10 else None
+    if (filled == filled.round()).all() and different == len(values):
+        in_order = filled.is_sorted() or filled.is_sorted(descending=True)
+        if name in _COUNTER_NAMES or different >= (20 if in_order else 1_000):
+            return "id-like"
+    return None
+
+
+def _leaks(
+    raw: Raw, feature: FeatureColumn, values: pl.Series, rows: pl.DataFrame, named: bool
+) -> bool:
+    name = shown(feature.name)
+    remedy = (
+        "Unless it is known before the choice, the results are wrong: remove it from --features."
+        if named
+        else "It was left out. If it is known before the choice, name it in --features."
+    )
+    if evidence := click_leak(values, rows["click"]):
+        message = f"{name} gives away the click: {evidence}. {remedy}"
+        raw.reading.findings.warn("leaking_feature", message)
+    elif describes_resource(values, rows["resource"]):
+        message = f"{name} follows from the resource that was shown. {remedy}"
+        raw.reading.findings.warn("resource_feature", message)
+    else:
+        return False
+    return True
+
+
+def _report_spellings(raw: Raw, feature: FeatureColumn, values: pl.Series) -> None:
+    if feature.kind == "text" and (twins := lookalikes(values.drop_nulls().unique().sort())):
+        raw.reading.findings.warn(
+            "similar_categories",
+            f"These count as different values of {shown(feature.name)}: {listed(twins)}. "
+            "If some are the same, spell them alike.",
+        )
+
+
+def _report_missing(raw: Raw, feature: FeatureColumn) -> None:
+    findings, column = raw.reading.findings, feature.column
+    lacking = [source for source in raw.first_rows if source not in column.sources]
+    if lacking and not raw.reading.sparse:
+        findings.warn(
+            "unreadable_feature",
+            f"{lacking[0]} has no column {shown(column.name)}, so that feature is missing in its "
+            "rows. If it has another name there, rename it.",
+        )
+    if feature.kind == "number" and (column.kind == "float" or not is_numeric(raw, column)):
+        unreadable = f"isinf({column.sql})"
+        if column.kind == "text":
+            unreadable = f"CASE WHEN {feature.sql} IS NULL THEN NOT is_blank({column.sql}) END"
+        [(count, row, text)] = run(
+            raw.connection, "unreadable_numbers", column=column.sql, unreadable=unreadable
+        )
+        if count:
+            findings.warn(
+                "unreadable_feature",
+                f"{raw.where(row)}: {shown(column.name)} is {shown(text)}, which is not a finite "
+                f"number like its other values. It counts as missing in {counted(count, 'row')}.",
+            )

@@ -1,0 +1,55 @@
+"""Spotting columns that were not known before the resource was chosen."""
+
+import math
+
+import polars as pl
+
+_FALSE_ALARM = math.log(1e-9)
+
+
+def click_leak(values: pl.Series, clicks: pl.Series) -> str | None:
+    """Evidence that a feature gives away the click, or None.
+
+    Either some values are all but certain to click, far beyond chance, as with a purchase that
+    follows the click; or, where clicks are rare, they pick out nearly all of them.
+    """
+    rows, total = len(clicks), int(clicks.sum())
+    if total in (0, rows):
+        return None
+    rate = total / rows
+    groups = _groups(pl.DataFrame({"value": values, "click": clicks.cast(pl.Int64)}))
+    size, clicked = pl.col("rows"), pl.col("clicks")
+    share = (clicked / size).clip(1e-12, 1 - 1e-12)
+    # Chernoff's bound on the log of the chance of so many clicks at the overall rate.
+    log_p_value = -size * (
+        share * (share / rate).log() + (1 - share) * ((1 - share) / (1 - rate)).log()
+    )
+    certain = (clicked >= 0.99 * size) & (clicked >= 5)
+    exhaustive = (clicked >= 0.9 * total) & (share >= 0.5) & pl.lit(rate < 0.1)
+    found = groups.filter((certain | exhaustive) & (share > rate) & (log_p_value < _FALSE_ALARM))
+    if found.is_empty():
+        return None
+    group_rows, group_clicks = found.sort("clicks", -size).row(-1)
+    return (
+        f"its value picks out {group_rows:,} rows of which {group_clicks:,} are clicks, "
+        f"against {rate:.1%} overall"
+    )
+
+
+def _groups(frame: pl.DataFrame) -> pl.DataFrame:
+    """Rows and clicks for each value, for all other values, and above and below each number."""
+    counts = frame.group_by("value").agg(rows=pl.len().cast(pl.Int64), clicks=pl.sum("click"))
+    both = pl.col("rows", "clicks")
+    groups = [counts.select(both), counts.select(both.sum() - both)]
+    if frame["value"].dtype.is_numeric():
+        ordered = counts.drop_nulls().sort("value")
+        groups += [ordered.select(both.cum_sum(reverse=downward)) for downward in (False, True)]
+    return pl.concat(groups).filter(pl.col("rows") > 0)
+
+
+def describes_resource(values: pl.Series, resources: pl.Series) -> bool:
+    """Whether a feature that varies is fixed by the resource, like a campaign's name or price."""
+    distinct = resources.n_unique()
+    pairs = pl.DataFrame({"value": values, "resource": resources}).n_unique()
+    commonest = int(values.unique_counts().max() or 0)  # type: ignore[arg-type]
+    return pairs == distinct and len(values) >= 5 * distinct and len(values) - commonest >= 20

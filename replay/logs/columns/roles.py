@@ -1,0 +1,203 @@
+"""Deciding which column plays which role."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+from replay.logs.columns.times import holds_clock_times
+from replay.logs.names import key, keys, suggestion
+from replay.logs.sources.raw import Column, Raw
+from replay.utils.phrases import listed, shown
+
+# A role's usual names, in tiers. The first tier that matches wins, and a tie is refused.
+USUAL = {
+    "action": (
+        keys("resource action arm resource_id action_id arm_id chosen_action logged_action"),
+        keys("item_id item ad_id ad campaign_id campaign offer_id offer creative_id creative")
+        | keys("treatment variant article_id banner_id product_id"),
+    ),
+    "click": (keys("click clicked is_click is_clicked"), keys("clicks reward"), keys("label")),
+    "propensity": (
+        keys("propensity propensity_score pscore action_prob action_probability")
+        | keys("logging_prob logging_probability logging_propensity"),
+        keys("probability prob"),
+    ),
+    "time": (
+        keys("time timestamp datetime ts event_time event_timestamp impression_time"),
+        keys("created_at logged_at served_at shown_at"),
+        keys("date event_date"),
+    ),
+    "weight": (keys("sample_weight sampling_weight row_weight pdrop"),),
+    "eligible": (
+        keys("eligible eligible_resources eligible_actions available_resources available_actions"),
+    ),
+}
+EXPECTED = frozenset[str]().union(*(tier for tiers in USUAL.values() for tier in tiers))
+IMPRESSION_ID = keys("impression_id imp_id")
+_MEANING = {
+    "action": "which resource was shown",
+    "click": "whether the resource was clicked",
+}
+
+
+@dataclass(frozen=True)
+class Roles:
+    """None where the log has no such column."""
+
+    action: Column | None
+    click: Column | None
+    propensity: Column | float | str | None
+    """A column, a constant, ``"uniform"`` or ``"estimate"``."""
+    time: Column | None
+    day: Column | None
+    """The dates, where ``time`` holds only times of day."""
+    weight: Column | None
+    eligible: Column | None
+
+    def columns(self) -> list[tuple[str, Column]]:
+        return [(role, value) for role, value in vars(self).items() if isinstance(value, Column)]
+
+
+def assign_roles(raw: Raw) -> Roles:
+    """Follow the options, then the usual names. What cannot be settled is recorded as an error."""
+    options, findings = raw.reading.options, raw.reading.findings
+    action = _required(raw, "action", options.action)
+    click = None if options.clicks is not None else _required(raw, "click", options.click)
+    propensity = _propensity(raw)
+    time = find(raw, "time", options.time)
+    roles = Roles(
+        action,
+        click,
+        propensity,
+        time,
+        day_column(raw, time),
+        _weight(raw),
+        find(raw, "eligible", options.eligible),
+    )
+    taken: dict[str, str] = {}
+    for role, column in roles.columns():
+        if taken.setdefault(column.sql, role) != role:
+            findings.fail(
+                "ambiguous_column",
+                f"{raw.name}: {shown(column.name)} cannot be both the {taken[column.sql]} and "
+                f"the {role}. Name another column with --{taken[column.sql]} or --{role}.",
+            )
+        lacking = [source for source in raw.first_rows if source not in column.sources]
+        if lacking and key(column.name) != "pdrop":
+            findings.fail(
+                "missing_column",
+                f"{lacking[0]} has no column {shown(column.name)}, which other files of the log "
+                "have. Add it, or leave that file out.",
+            )
+    return roles
+
+
+def day_column(raw: Raw, time: Column | None) -> Column | None:
+    """The column of dates that goes with a column of times of day."""
+    days = [column for column in raw.among(keys("date event_date day")) if column is not time]
+    return days[0] if time and len(days) == 1 and holds_clock_times(raw, time) else None
+
+
+def find(
+    raw: Raw, role: str, given: str | None, tiers: tuple[frozenset[str], ...] = ()
+) -> Column | None:
+    """The column named ``given``, or else the one with a usual name for the role."""
+    findings = raw.reading.findings
+    if given is None:
+        found = next(filter(None, map(raw.among, tiers or USUAL[role])), [])
+    else:
+        found = raw.named(given)
+        if not found and (role in _MEANING or given.lower() != "none"):
+            findings.fail(
+                "missing_column",
+                f"{raw.name} has no column {shown(given)} for --{role}."
+                f"{suggestion(given, names(raw))} Its columns are {listed(names(raw), 30)}.",
+            )
+    if len(found) > 1:
+        findings.fail(
+            "ambiguous_column",
+            f"{raw.name}: the {role} could be any of {listed(column.name for column in found)}. "
+            f"Name one with --{role}, or rename the others.",
+        )
+    return found[0] if len(found) == 1 else None
+
+
+def names(raw: Raw) -> list[str]:
+    return [column.name for column in raw.columns]
+
+
+def named_features(raw: Raw) -> list[str] | None:
+    """The names in ``--features``, or None if it was not given."""
+    given = raw.reading.options.features
+    if isinstance(given, str) and not raw.named(given):
+        return [] if given.lower() == "none" else [n for n in given.split(",") if n.strip()]
+    return None if given is None else [given] if isinstance(given, str) else list(map(str, given))
+
+
+def _required(raw: Raw, role: str, given: str | None) -> Column | None:
+    if given is None and not any(map(raw.among, USUAL[role])):
+        raw.reading.findings.fail(
+            "missing_column",
+            f"{raw.name} has no {role} column. Name the one that says {_MEANING[role]} with "
+            f"--{role}. Its columns are {listed(names(raw), 30)}.",
+        )
+    return find(raw, role, given)
+
+
+def _propensity(raw: Raw) -> Column | float | str | None:
+    given, findings = raw.reading.options.propensity, raw.reading.findings
+    if given is None:
+        if not any(map(raw.among, USUAL["propensity"])):
+            findings.fail(
+                "missing_column",
+                f"{raw.name} has no propensity column. Say how likely each logged resource was "
+                "to be shown: --propensity COLUMN, a number such as --propensity 0.25, "
+                "--propensity uniform if resources were picked evenly at random, or "
+                "--propensity estimate.",
+            )
+        return find(raw, "propensity", None)
+    text = str(given).strip()
+    constant = _constant(text)
+    if constant is None and text.lower() not in ("uniform", "estimate"):
+        if not raw.named(text):
+            findings.fail(
+                "missing_column",
+                f"--propensity {shown(text)} is not a column of {raw.name}, a number, uniform or "
+                f"estimate.{suggestion(text, [*names(raw), 'uniform', 'estimate'])}",
+            )
+            return None
+        return find(raw, "propensity", text)
+    if constant is not None and not 1e-100 <= constant <= 1:
+        findings.fail("invalid_propensity", f"--propensity is {text}. It must be in (0, 1].")
+        return None
+    if logged := raw.among(USUAL["propensity"][0]):
+        findings.warn(
+            "ignored_column",
+            f"--propensity {text} overrides the log's column {shown(logged[0].name)}. "
+            "Leave the option out to use the logged propensities.",
+        )
+    return text.lower() if constant is None else constant
+
+
+def _constant(text: str) -> float | None:
+    """A number such as 0.25, 25% or 1/4."""
+    try:
+        if text.endswith("%"):
+            return float(text[:-1].strip() + "e-2")
+        return float(Fraction(text)) if "/" in text else float(text)
+    except (ValueError, ArithmeticError):
+        return None
+
+
+def _weight(raw: Raw) -> Column | None:
+    given = raw.reading.options.weight
+    column = find(raw, "weight", given)
+    bare = raw.among(keys("weight weights"))
+    features = {key(name) for name in named_features(raw) or ()}
+    # A parcel's weight taken for a row's, or the reverse, would scale every total.
+    if given is None and column is None and bare and key(bare[0].name) not in features:
+        raw.reading.findings.fail(
+            "ambiguous_column",
+            f"{raw.name}: {shown(bare[0].name)} could be a row weight or a feature. Pass --weight "
+            f"{bare[0].name} if the log was down-sampled, and --weight none if it was not.",
+        )
+    return column

@@ -1,0 +1,109 @@
+"""Small side tables, such as budgets, read with the same care as logs."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import polars as pl
+
+from replay.logs.columns.numbers import number_sql
+from replay.logs.columns.roles import USUAL
+from replay.logs.database import is_disk_full, workbench
+from replay.logs.findings import Findings
+from replay.logs.formats.chunks import Reading
+from replay.logs.formats.decoding import damaged
+from replay.logs.names import keys
+from replay.logs.options import LogOptions
+from replay.logs.sources.raw import Column, Raw, open_raw
+from replay.utils.errors import InputError
+from replay.utils.phrases import listed, shown
+
+RESOURCE_NAMES = keys("name").union(*USUAL["action"])
+
+
+def read_table(source: Any, numbers: bool = False) -> pl.DataFrame:
+    """A table from a file in any tabular format, or from memory, with null for empty cells.
+
+    Columns are trimmed text, or with ``numbers`` Float64; a cell that is no number is an error.
+    """
+    with open_table(source) as table:
+        columns = [
+            (number_column if numbers else text_column)(table, column) for column in table.columns
+        ]
+        if table.reading.findings.warnings:
+            # A bare frame cannot carry a warning about an assumption.
+            raise InputError(table.reading.findings.warnings[0].message)
+    return pl.DataFrame(columns)
+
+
+@contextmanager
+def open_table(
+    source: Any, expected: frozenset[str] = frozenset(), encoding: str | None = None
+) -> Iterator[Raw]:
+    """A side table in a temporary database, every row of it well formed."""
+    reading = Reading(LogOptions(encoding=encoding), Findings(), expected, is_log=False)
+    with tempfile.TemporaryDirectory(prefix="replay-") as scratch:
+        with workbench(Path(scratch)) as connection:
+            table = open_raw(connection, "raw", source, Path(scratch), reading)
+            with reporting_damage(table):
+                require_sound(table)
+                yield table
+        reading.findings.raise_errors()
+
+
+@contextmanager
+def reporting_damage(raw: Raw) -> Iterator[None]:
+    """Damage inside a Parquet file shows only when DuckDB scans that far."""
+    try:
+        yield
+    except (duckdb.Error, UnicodeDecodeError) as error:
+        ours = duckdb.BinderException | duckdb.ParserException | duckdb.CatalogException
+        if is_disk_full(error) or isinstance(
+            error, ours | duckdb.OutOfMemoryException | duckdb.InterruptException
+        ):
+            raise
+        raise damaged(raw.name, error) from error
+
+
+def require_sound(table: Raw) -> None:
+    """Refuse a table that has a malformed row."""
+    query = f"SELECT source_row, fault FROM {table.view} WHERE fault IS NOT NULL LIMIT 1"
+    for row, fault in table.connection.execute(query).fetchall():
+        raise InputError(f"{table.where(row)}: {fault}")
+
+
+def one_column(table: Raw, names: frozenset[str], role: str) -> Column | None:
+    """The column called ``role``, or else the one with another of its usual names."""
+    found = table.among(keys(role)) or table.among(names)
+    if len(found) > 1:
+        raise InputError(
+            f"{table.name}: the {role} could be any of {listed(c.name for c in found)}. "
+            f"Call one of them {role}, and rename the others."
+        )
+    return found[0] if found else None
+
+
+def text_column(table: Raw, column: Column) -> pl.Series:
+    return _fetch(table, f"{column.text} AS text")["text"].alias(column.name)
+
+
+def number_column(table: Raw, column: Column, infinite: tuple[str, ...] = ()) -> pl.Series:
+    """Null for an empty cell, and infinity for the words in ``infinite``."""
+    cells = _fetch(table, f"{column.text} AS text, {number_sql(table, column)} AS number")
+    word = pl.col("text").str.to_lowercase().is_in(infinite)
+    cells = cells.with_columns(
+        number=pl.when(word).then(float("inf")).otherwise("number").fill_nan(None)
+    )
+    for row in (cells["text"].is_not_null() & cells["number"].is_null()).arg_true().head(1):
+        raise InputError(
+            f"{table.where(row)}: {shown(column.name)} is {shown(cells['text'][row])}. "
+            "Write a plain number, with the same decimal mark in every row, or leave it empty."
+        )
+    return cells["number"].alias(column.name)
+
+
+def _fetch(table: Raw, columns: str) -> pl.DataFrame:
+    return table.connection.sql(f"SELECT {columns} FROM {table.view}").pl()

@@ -1,0 +1,154 @@
+"""Reading a column as times, which takes settling its unit, date order and zone."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import duckdb
+
+from replay.logs.columns.numbers import is_numeric, number_sql
+from replay.logs.database import Connection, literal, run
+from replay.logs.sources.raw import Column, Raw
+from replay.utils.errors import InputError
+from replay.utils.phrases import shown
+
+DAY = 86_400e6
+_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800}
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How a column's times become doubles that sort in time order."""
+
+    sql: str
+    dated: bool
+    """True for microseconds since 1970, False for a count in the column's own unit."""
+    zoned: bool = False
+    """Whether the times state their zone, as Unix times do."""
+    remark: str = ""
+
+
+ROW_NUMBERS = Clock("(source_row + 1)::DOUBLE", dated=False)
+
+
+def set_timezone(connection: Connection, zone: str | None) -> None:
+    try:
+        connection.execute(f"SET TimeZone = {literal(zone or 'UTC')}")
+    except duckdb.Error:
+        raise InputError(
+            f"--timezone {shown(zone)} is not a known zone. Use a name such as Europe/Paris or UTC."
+        ) from None
+
+
+def read_clock(raw: Raw, column: Column, day: Column | None = None) -> Clock:
+    """Work out how ``column`` tells the time. ``day`` holds the dates, if they are kept apart."""
+    if day is not None:
+        return _text_clock(raw, column, f"({day.text} || ' ' || {column.text})")
+    if column.kind in ("time", "date", "zoned"):
+        local = column.kind != "zoned" and raw.reading.options.timezone is not None
+        sql = f"epoch_us({column.sql}{'::TIMESTAMPTZ' if local else ''})::DOUBLE"
+        return Clock(sql, dated=True, zoned=column.kind == "zoned")
+    if column.kind != "flag" and is_numeric(raw, column):
+        return _number_clock(raw, column)
+    return _text_clock(raw, column, column.text)
+
+
+def holds_clock_times(raw: Raw, column: Column) -> bool:
+    """Whether the column starts with a time of day that has no date."""
+    query = f"SELECT {column.text} AS cell FROM {raw.view} WHERE cell IS NOT NULL LIMIT 1"
+    first = raw.connection.execute(query).fetchall()
+    return bool(first and re.match(r"\d\d?:\d\d", first[0][0]))
+
+
+def _number_clock(raw: Raw, column: Column) -> Clock:
+    number = number_sql(raw, column)
+    [(share,)] = run(raw.connection, "epoch_share", number=number, view=raw.view)
+    # The few others, such as a placeholder 0, are then invalid rows.
+    if share >= 0.95:
+        return Clock(f"from_epoch({number})", dated=True, zoned=True, remark="Unix time")
+    return Clock(number, dated=False, remark="a number")
+
+
+def _text_clock(raw: Raw, column: Column, text: str) -> Clock:
+    [(iso, all_zoned, any_zoned)] = run(raw.connection, "iso_times", text=text, view=raw.view)
+    if iso and all_zoned == any_zoned:
+        return Clock(f"from_iso({text})", dated=True, zoned=all_zoned)
+    spellings = run(raw.connection, "time_spellings", text=text, view=raw.view)
+    dates = [spelling for spelling in spellings if spelling[0] == "date"]
+    numbers = sum(rows for kind, _, _, rows, _, _ in spellings if kind == "number")
+    if numbers > sum(spelling[3] for spelling in dates):
+        return _number_clock(raw, column)
+    first_rows = {zoned: row for _, zoned, _, _, row, _ in reversed(dates)}
+    if len(first_rows) == 2 and raw.reading.options.timezone is None:
+        raw.reading.findings.fail(
+            "ambiguous_time",
+            f"{raw.where(first_rows[False])}: {shown(column.name)} states no time zone, but "
+            f"{raw.where(first_rows[True])} does. Say which zone is meant, as in --timezone UTC.",
+        )
+    swappable = [(day, row, readings) for _, _, day, _, row, readings in dates if day]
+    order = raw.reading.options.date_order or _date_order(raw, column, swappable)
+    remark = _ORDERS[order] if swappable else ""
+    return Clock(f"as_time({text}, {literal(order)})", True, True in first_rows, remark)
+
+
+def _date_order(raw: Raw, column: Column, dates: list[tuple[str, int, Any]]) -> str:
+    """The one order in which the most dates exist."""
+    # Nobody writes the month first with points.
+    orders = [o for o in _ORDERS if o != "mdy" or not all("." in day for day, _, _ in dates)]
+    fits = {o: sum(readings[o] is not None for _, _, readings in dates) for o in orders}
+    best = [order for order in orders if fits[order] == max(fits.values())]
+    for day, row, readings in dates:
+        if len({readings[order] for order in best}) > 1:
+            raw.reading.findings.fail(
+                "ambiguous_time",
+                f"{raw.where(row)}: the date {shown(day)} in {shown(column.name)} could be "
+                f"{' or '.join(_ORDERS[order] for order in best)}. "
+                f"Pass --date-order {' or '.join(best)}.",
+            )
+            break
+    return best[0]
+
+
+def require_comparable(raw: Raw, log: Clock, other: Clock, name: str) -> None:
+    """Refuse times in the file ``name`` that cannot be set against the log's."""
+    if log.dated != other.dated:
+        kinds = ("plain numbers", "dates")
+        raise InputError(
+            f"The times in {name} are {kinds[other.dated]}, but those of {raw.name} are "
+            f"{kinds[log.dated]}. Write both in the same way."
+        )
+    if log.zoned != other.zoned and raw.reading.options.timezone is None:
+        without, stated = (name, raw.name) if log.zoned else (raw.name, name)
+        raise InputError(
+            f"The times in {without} state no zone, but those in {stated} do. "
+            "Say which zone is meant, as in --timezone UTC."
+        )
+
+
+def duration(window: str | float | timedelta, clock: Clock) -> float:
+    """An attribution window in the clock's unit."""
+    text = f"{window.total_seconds():f}s" if isinstance(window, timedelta) else str(window)
+    found = re.fullmatch(r"(\d+\.?\d*) ?([a-z]*)", text.strip().lower())
+    if found and not found[2] and not clock.dated:
+        return float(found[1])
+    if found and found[2] and found[2] != "ms" and clock.dated:
+        word = found[2] if found[2] == "s" else found[2].removesuffix("s")
+        for unit, seconds in _SECONDS.items():
+            if unit.startswith(word):
+                return float(found[1]) * seconds * 1e6
+    if clock.dated:
+        raise InputError(f"--window is {shown(text)}. Give a duration such as 90s, 30m, 24h or 7d.")
+    raise InputError(
+        f"--window is {shown(text)}, but the log's times are plain numbers. "
+        "Give a number in their unit."
+    )
+
+
+def time_text(value: float, dated: bool) -> str:
+    """A stored time, for people."""
+    if not dated or abs(value) > 6e16:
+        return f"{value:.15g}"
+    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=value)
+    return moment.strftime("%Y-%m-%d %H:%M:%S")

@@ -1,0 +1,97 @@
+"""Tables in memory: polars, pandas, Arrow, lists of dicts, and obp's ``bandit_feedback``."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from replay.logs.database import first_line
+from replay.logs.formats.chunks import IN_MEMORY, as_chunk, column_names
+from replay.utils.errors import InputError
+
+
+def read_frame(table: Any) -> pl.DataFrame:
+    """The table as one chunk, its columns keeping their types."""
+    try:
+        columns = _columns(table)
+        names = column_names([name for name, _ in columns], IN_MEMORY)
+        series = [_series(values).alias(n) for n, (_, values) in zip(names, columns, strict=True)]
+        if len({len(column) for column in series}) > 1:
+            raise InputError("The table's columns differ in length. Give one value a row in each.")
+    except InputError:
+        raise
+    except (pl.exceptions.PolarsError, TypeError, ValueError) as error:
+        raise InputError(f"The table cannot be read: {first_line(error)}") from error
+    if not series:
+        raise InputError("The table is empty: it has no columns.")
+    return as_chunk(pl.DataFrame(series))
+
+
+def _columns(table: Any) -> list[tuple[object, Any]]:
+    if isinstance(table, pl.LazyFrame):
+        table = table.collect()
+    if isinstance(table, pl.DataFrame):
+        return [(column.name, column) for column in table.get_columns()]
+    if type(table).__module__.startswith("pandas") and hasattr(table, "columns"):
+        if any(table.index.names) or table.index.dtype.kind == "M":
+            table = table.reset_index(drop=set(table.index.names) <= set(table.columns))
+        return list(table.items())
+    if isinstance(table, Mapping):
+        return list((_bandit_feedback(table) if "n_actions" in table else table).items())
+    if isinstance(table, Sequence) and all(isinstance(row, Mapping) for row in table):
+        names = dict.fromkeys(name for row in table for name in row)
+        return [(name, [row.get(name) for row in table]) for name in names]
+    if hasattr(table, "__arrow_c_stream__"):
+        import pyarrow as pa
+
+        arrow = pa.table(table)
+        return list(zip(arrow.column_names, arrow.columns, strict=True))
+    raise InputError(
+        f"A {type(table).__name__} cannot be read as a table. "
+        "Give a path, a list of paths, or a polars, pandas or Arrow table."
+    )
+
+
+def _series(values: Any) -> pl.Series:
+    if not isinstance(values, pl.Series):
+        import pyarrow as pa
+
+        if isinstance(values, str):
+            raise TypeError("each column must be a sequence of values")
+        try:
+            is_arrow = isinstance(values, pa.Array | pa.ChunkedArray)
+            values = pl.Series(values if is_arrow else pa.array(values, from_pandas=True))
+        except (pa.ArrowException, OverflowError):
+            return _as_text(values)
+    if values.dtype in (pl.Object, pl.Int128, pl.UInt128):
+        return _as_text(values)
+    return values.cast(pl.String) if values.dtype in (pl.Categorical, pl.Enum, pl.Null) else values
+
+
+def _as_text(values: Any) -> pl.Series:
+    """A column of mixed Python objects, as a CSV file would hold it."""
+    missing = ("nan", "<NA>", "NaT", "None")
+    return pl.Series(
+        [None if not isinstance(v, str) and str(v) in missing else str(v) for v in values],
+        dtype=pl.String,
+    )
+
+
+def _bandit_feedback(feedback: Mapping[str, Any]) -> dict[str, Any]:
+    """The logged part of an Open Bandit Pipeline dict. Its ground truth is not a feature."""
+    names = {"action": "action", "reward": "click", "pscore": "propensity", "position": "position"}
+    columns: dict[str, Any] = {
+        column: np.asarray(feedback[name])
+        for name, column in names.items()
+        if feedback.get(name) is not None
+    }
+    if feedback.get("context") is not None:
+        context = np.asarray(feedback["context"])
+        context = context.reshape(len(context), -1)
+        columns |= {f"context_{index}": column for index, column in enumerate(context.T)}
+    if "action" in columns and len(np.unique(columns["action"])) != feedback["n_actions"]:
+        every = json.dumps(list(range(feedback["n_actions"])))
+        columns["eligible"] = pl.repeat(every, len(columns["action"]), eager=True)
+    return columns

@@ -1,0 +1,1 @@
+"""What ``replay check`` reports."""

@@ -1,0 +1,149 @@
+"""Overlap and drift in a loaded log. Figures are rounded, as threads sum in no fixed order."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from replay.logs.columns.times import time_text
+from replay.logs.database import run
+from replay.logs.findings import Findings
+from replay.logs.store.log import Log
+from replay.utils.phrases import listed
+
+_SIGNIFICANCE = 1e-4
+_SAMPLE_ROWS = 100_000
+
+
+@dataclass(frozen=True)
+class ResourceSummary:
+    """What the log holds about one resource. The last three need propensities."""
+
+    name: str
+    rows: int
+    clicks: int
+    min_propensity: float | None = None
+    coverage: float | None = None
+    """The traffic that its rows stand for, over that in which it was eligible. It should be 1."""
+    effective_sample_size: float | None = None
+
+
+@dataclass(frozen=True)
+class TimeBlock:
+    """One of up to ten stretches of the log. ``start`` and ``end`` are times or row numbers."""
+
+    start: str
+    end: str
+    rows: int
+    clicks: int
+    click_rate: float
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.9g}")
+
+
+def _weight(log: Log) -> str:
+    return "weight" if log.weighted else "1"
+
+
+def summarise_resources(log: Log, findings: Findings) -> list[ResourceSummary]:
+    rows = "events"
+    if log.estimated:
+        rows = "(SELECT * EXCLUDE (propensity) FROM events) POSITIONAL JOIN estimates"
+    pattern = "0" if log.eligibility is None else "pattern"
+    with log.cursor() as cursor:
+        sums = {r[0]: r[1:] for r in run(cursor, "overlap", weight=_weight(log), rows=rows)}
+        traffic = run(cursor, "pattern_weights", pattern=pattern, weight=_weight(log))
+    allowed = np.ones((1, len(log.resources))) if log.eligibility is None else log.eligibility
+    eligible = np.sum([weight * allowed[pattern] for pattern, weight in traffic], axis=0)
+
+    summaries, doubtful = [], []
+    for index, name in enumerate(log.resources):
+        count, clicks, least, total, squares = sums.get(index, (0, 0, None, None, None))
+        if least is None:
+            summaries.append(ResourceSummary(name, count, clicks))
+            continue
+        coverage, effective = total / eligible[index], total * (total / squares)
+        summaries.append(
+            ResourceSummary(name, count, clicks, least, _rounded(coverage), _rounded(effective))
+        )
+        if abs(math.log(coverage)) > max(0.1, 5 / math.sqrt(effective)):
+            doubtful.append(name)
+    if doubtful:
+        findings.warn(
+            "weak_overlap",
+            f"Coverage is far from 1 for {listed(doubtful)}. Either the propensities are wrong, or "
+            "some customers could never be shown these. Check --propensity, and declare limits "
+            "with --eligible or --schedule.",
+        )
+    return summaries
+
+
+def _blocks(log: Log) -> int:
+    return max(1, min(10, log.rows // 100))
+
+
+def summarise_clicks(log: Log, findings: Findings) -> list[TimeBlock]:
+    with log.cursor() as cursor:
+        found = run(cursor, "drift", blocks=_blocks(log), rows=log.rows, weight=_weight(log))
+    blocks = [
+        TimeBlock(
+            time_text(start, log.dated), time_text(end, log.dated), rows, clicks, _rounded(rate)
+        )
+        for _, rows, clicks, rate, start, end in found
+    ]
+    clicks = sum(block.clicks for block in blocks)
+    if clicks < 100:
+        findings.warn(
+            "few_clicks",
+            f"The log has few clicks ({clicks}), so most comparisons will be undecided. "
+            "Use a longer log.",
+        )
+    counts = np.array([[block.clicks, block.rows - block.clicks] for block in blocks])
+    low, high = (extreme(block.click_rate for block in blocks) for extreme in (min, max))
+    if high > 1.2 * low and _differ(counts):
+        findings.warn(
+            "click_drift",
+            f"The click rate moves between {low:.2%} and {high:.2%} over the log. A change of "
+            "customers or of logging policy does no harm. If customers' tastes changed, replay "
+            "each period by itself.",
+        )
+    return blocks
+
+
+def summarise_features(log: Log, findings: Findings) -> dict[str, float]:
+    """For each feature, the largest total variation distance of a block from the whole log."""
+    shifts, shifting = {}, []
+    with log.cursor() as cursor:
+        for index, (name, kind) in enumerate(log.features.items()):
+            cells = run(
+                cursor,
+                "feature_drift",
+                feature=f"f{index}",
+                numeric=kind == "number",
+                blocks=_blocks(log),
+                rows=log.rows,
+                every=math.ceil(log.rows / _SAMPLE_ROWS),
+            )
+            counts = np.zeros((_blocks(log), 13))
+            for block, level, count in cells:
+                counts[block, level] = count
+            gaps = counts / counts.sum(axis=1, keepdims=True) - counts.sum(axis=0) / counts.sum()
+            shifts[name] = _rounded(np.abs(gaps).sum(axis=1).max() / 2)
+            if shifts[name] > 0.05 and _differ(counts):
+                shifting.append(name)
+    if shifting:
+        findings.notes.append(f"The mix of arrivals shifts over the log in {listed(shifting)}.")
+    return shifts
+
+
+def _differ(counts: np.ndarray) -> bool:
+    """Pearson's test that the rows of a table of counts are not alike."""
+    counts = counts[:, counts.sum(axis=0) >= 2 * len(counts)]
+    if min(counts.shape) < 2 or not counts.sum(axis=1).all():
+        return False
+    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    freedom = (counts.shape[0] - 1) * (counts.shape[1] - 1)
+    return bool(chdtrc(freedom, ((counts - expected) ** 2 / expected).sum()) < _SIGNIFICANCE)

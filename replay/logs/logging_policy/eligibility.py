@@ -1,0 +1,103 @@
+"""Reducing per-row lists and a schedule to a few patterns of eligible resources."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from replay.logs import size_limits
+from replay.logs.checks.rows import require_few_resources
+from replay.logs.database import literal, run
+from replay.logs.logging_policy.schedule import Schedule
+from replay.logs.names import natural
+from replay.logs.sources.raw import Column, Raw
+from replay.utils.errors import InputError
+from replay.utils.phrases import listed
+
+EVERYTHING = "*"
+
+
+@dataclass(frozen=True)
+class Eligibility:
+    """The resources, and when each could be offered."""
+
+    resources: tuple[str, ...]
+    patterns: np.ndarray | None = None
+    """Booleans, patterns by resources, or None if everything always could."""
+    rows: str = "valid"
+    """SQL for the valid rows, with ``pattern`` if there are patterns."""
+
+
+def eligible_sql(column: Column, action: Column | None) -> str:
+    """SQL for a row's eligible resources as a sorted list."""
+    if column.kind == "list":
+        return f"name_set({column.sql})"
+    return f"name_set(as_names({column.text}, {action.text if action else 'NULL'}))"
+
+
+def find_patterns(raw: Raw, logged: list[str], schedule: Schedule, has_lists: bool) -> Eligibility:
+    """The distinct sets of eligible resources among the valid rows."""
+    if not schedule and not has_lists:
+        return Eligibility(tuple(sorted(logged, key=natural)))
+    connection = raw.connection
+    changes = sorted({time for span in schedule.values() for time in span if np.isfinite(time)})
+    period = _period_sql(changes, 0, len(changes))
+    [(count,)] = run(connection, "eligible_sets", period=period, most=size_limits.PATTERNS + 1)
+    if count > size_limits.PATTERNS:
+        raise InputError(
+            f"{raw.name} has more than {size_limits.PATTERNS:,} different sets of eligible "
+            "resources, which is the limit. Replay a shorter period."
+        )
+    query = "SELECT DISTINCT unnest(eligible) FROM situations LIMIT ?"
+    offered = {
+        name for (name,) in connection.execute(query, [size_limits.RESOURCES + 2]).fetchall()
+    }
+    unlogged = sorted(offered - {EVERYTHING, *logged}, key=natural)
+    resources = tuple(sorted([*logged, *unlogged], key=natural))
+    require_few_resources(raw, len(resources))
+    if unlogged:
+        raw.reading.findings.warn(
+            "unlogged_resource",
+            f"Eligible but never shown: {listed(unlogged)}. The log says nothing of their click "
+            "rates. If a name is misspelt, correct it.",
+        )
+
+    packed = np.packbits(_allowed(raw, resources, schedule, changes, count), axis=1)
+    distinct, pattern_of = np.unique(packed, axis=0, return_inverse=True)
+    patterns = np.unpackbits(distinct, axis=1, count=len(resources)).astype(bool)
+    if patterns.all():
+        return Eligibility(resources)
+    connection.execute(
+        "CREATE TABLE patterns AS SELECT eligible AS listed, period, pattern::INTEGER AS pattern "
+        "FROM situations JOIN (SELECT unnest($1) AS pattern, unnest(range(len($1))) AS situation) "
+        "USING (situation)",
+        [pattern_of.ravel().tolist()],
+    )
+    rows = f"valid JOIN patterns ON eligible IS NOT DISTINCT FROM listed AND {period} = period"
+    return Eligibility(resources, patterns, rows)
+
+
+def _allowed(
+    raw: Raw, resources: tuple[str, ...], schedule: Schedule, changes: list[float], count: int
+) -> np.ndarray:
+    """Booleans, situations by resources."""
+    position = {name: index for index, name in enumerate(resources)}
+    starts, ends = np.array([schedule.get(name, (-np.inf, np.inf)) for name in resources]).T
+    beginnings = np.array([-np.inf, *changes])[:, None]
+    running = (starts <= beginnings) & (beginnings < ends)
+    allowed = np.zeros((count, len(resources)), dtype=bool)
+    result = raw.connection.execute("SELECT situation, eligible, period FROM situations")
+    while situations := result.fetchmany(2048):
+        for situation, names, period in situations:
+            everything = names is None or EVERYTHING in names
+            chosen = slice(None) if everything else [position[name] for name in names]
+            allowed[situation, chosen] = running[period, chosen]
+    return allowed
+
+
+def _period_sql(changes: list[float], low: int, high: int) -> str:
+    """SQL that counts the changes up to ``time`` by binary search."""
+    if low == high:
+        return str(low)
+    middle = (low + high) // 2
+    before, after = _period_sql(changes, low, middle), _period_sql(changes, middle + 1, high)
+    return f"CASE WHEN time < {literal(changes[middle])} THEN {before} ELSE {after} END"

@@ -1,0 +1,191 @@
+"""Estimating the logging policy's propensities, for logs that did not record them.
+
+The log is cut into stretches of time. In each, every row is predicted by models that were
+fitted without it (cross-fitting): plain frequencies, a logistic model and a tree, the last two
+on the features and the row's place in time. The models are mixed by held-out likelihood, and
+the mixture is calibrated by isotonic regression.
+"""
+
+import math
+import warnings
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+from sklearn.isotonic import IsotonicRegression
+from sklearn.linear_model import LogisticRegression
+from sklearn.tree import DecisionTreeClassifier
+from threadpoolctl import threadpool_limits
+
+from replay.logs.checks.rows import ValidRows
+from replay.logs.columns.features import FeatureColumn
+from replay.logs.logging_policy.eligibility import Eligibility
+from replay.logs.sources.raw import Raw
+from replay.logs.store.log import fetch
+
+_FOLDS = 4
+_STRETCH_ROWS = 100_000
+_STRETCH_CELLS = 10_000_000
+_LOGISTIC_CELLS = 200_000
+_LEVELS = 30
+_TIME_KNOTS = 5
+_PRIOR_ROWS = 5.0
+
+
+def estimate_propensities(
+    raw: Raw, valid_rows: ValidRows, eligibility: Eligibility, features: list[FeatureColumn]
+) -> None:
+    """Write the table ``store.estimates``, which lines up with ``store.events``."""
+    connection, patterns = raw.connection, eligibility.patterns
+    rng = np.random.default_rng(raw.reading.options.seed)
+    stored = [f"f{index}" for index in range(len(features))]
+    columns = ["resource", *stored, *["weight"] * valid_rows.weighted]
+    columns += ["pattern"] * (patterns is not None)
+    resources = len(eligibility.resources)
+    size = min(_STRETCH_ROWS, _STRETCH_CELLS // max(resources, 5 * len(features)))
+    edges = np.linspace(0, valid_rows.rows, math.ceil(valid_rows.rows / size) + 1).astype(int)
+    connection.execute("CREATE TABLE store.estimates (propensity DOUBLE)")
+    smallest = 1.0
+    for start, stop in pairwise(edges):
+        rows = fetch(connection, "store.events", columns, start, stop)
+        # One thread, so that sums are taken in the same order on every machine.
+        with threadpool_limits(1):
+            estimates = cross_fit(
+                _design([rows[name] for name in stored], rows.height),
+                rows["resource"].to_numpy().astype(np.intp),
+                rows["weight"].to_numpy() if valid_rows.weighted else np.ones(rows.height),
+                np.ones((rows.height, resources), bool)
+                if patterns is None
+                else patterns[rows["pattern"].to_numpy()],
+                rng,
+            )
+        smallest = min(smallest, estimates.min())
+        connection.register("stretch", pl.DataFrame({"propensity": estimates}).to_arrow())
+        connection.execute("INSERT INTO store.estimates FROM stretch")
+    raw.reading.findings.mapping["propensity"] = "estimated from the features and time"
+    raw.reading.findings.warn(
+        "estimated_propensities",
+        f"The propensities are estimated, not logged (the smallest is {smallest:.2g}). The results "
+        "assume that the logging policy looked only at the features and the time, and the "
+        "intervals do not allow for that being wrong. Log the propensities to be sure.",
+    )
+
+
+def cross_fit(
+    design: np.ndarray,
+    logged: np.ndarray,
+    weight: np.ndarray,
+    eligible: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The probability of each row's logged resource. ``eligible`` is rows by resources."""
+    rows = len(logged)
+    if rows < 2 * _FOLDS:
+        return 1 / eligible.sum(axis=1)
+    fold = rng.permutation(rows) % _FOLDS
+    weight = weight / weight.mean()
+    predictions = np.empty((3, *eligible.shape), np.float32)
+    for held_out in (fold == k for k in range(_FOLDS)):
+        train = rng.permutation(np.flatnonzero(~held_out))
+        known = design[train], logged[train], weight[train]
+        base = _frequencies(logged[train], weight[train], eligible[train])
+        predictions[0, held_out] = base
+        predictions[1, held_out] = _logistic(*known, design[held_out], base)
+        predictions[2, held_out] = _tree(*known, design[held_out], base)
+    predictions *= eligible
+    predictions /= predictions.sum(axis=2, keepdims=True)
+    shares = _mixture(predictions[:, np.arange(rows), logged], weight)
+    return _calibrate(np.tensordot(shares, predictions, 1), logged, weight, eligible)
+
+
+def _design(features: list[pl.Series], rows: int) -> np.ndarray:
+    """Standardised numbers, indicators of the commonest categories, and time."""
+    time = np.linspace(0, _TIME_KNOTS - 1, rows)
+    columns = [time, *(np.maximum(0, 1 - np.abs(time - knot)) for knot in range(_TIME_KNOTS))]
+    for values in features:
+        if values.has_nulls():
+            columns.append(values.is_null().to_numpy())
+        if values.dtype == pl.String:
+            counts = values.drop_nulls().alias("level").value_counts()
+            levels = counts.sort("count", "level", descending=True)["level"].head(_LEVELS)
+            columns += [values.eq_missing(level).to_numpy() for level in levels]
+        elif values.drop_nulls().n_unique() > 1:
+            numbers = values.fill_null(values.median()).to_numpy()
+            numbers = numbers / np.abs(numbers).max()
+            columns.append((numbers - numbers.mean()) / numbers.std())
+    return np.column_stack([column.astype(np.float32) for column in columns])
+
+
+def _frequencies(logged: np.ndarray, weight: np.ndarray, eligible: np.ndarray) -> np.ndarray:
+    """How often each resource was shown, against an even choice among those eligible."""
+    shown = np.bincount(logged, weight, eligible.shape[1]) + 0.5
+    appeal = shown / ((weight / eligible.sum(axis=1)) @ eligible + 0.5)
+    return appeal / appeal.sum()
+
+
+def _logistic(
+    design: np.ndarray, logged: np.ndarray, weight: np.ndarray, new: np.ndarray, base: np.ndarray
+) -> np.ndarray:
+    used = slice(max(5_000, _LOGISTIC_CELLS // len(base)))
+    prediction = np.tile(base / 100, (len(new), 1))
+    if len(np.unique(logged[used])) > 1:
+        with warnings.catch_warnings():
+            # A rough fit only loses weight in the mixture.
+            warnings.simplefilter("ignore", UserWarning)
+            model = LogisticRegression(max_iter=60).fit(design[used], logged[used], weight[used])
+        prediction[:, model.classes_] += model.predict_proba(new)
+    return prediction
+
+
+def _tree(
+    design: np.ndarray, logged: np.ndarray, weight: np.ndarray, new: np.ndarray, base: np.ndarray
+) -> np.ndarray:
+    """Leaf frequencies, drawn a little towards the overall ones so that none is 0."""
+    # A split must gain more likelihood (in bits) than the best of many chance splits would.
+    penalty = (len(base) + 2 * math.log(len(logged) * design.shape[1])) / math.log(2) / len(logged)
+    tree = DecisionTreeClassifier(
+        criterion="entropy",
+        min_samples_leaf=25,
+        max_depth=12,
+        min_impurity_decrease=penalty / 4,
+        ccp_alpha=penalty,
+        random_state=0,
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        tree.fit(design, logged, weight)
+    counts = np.tile(_PRIOR_ROWS * base, (tree.tree_.node_count, 1))
+    np.add.at(counts, (tree.apply(design), logged), weight)
+    return counts[tree.apply(new)]
+
+
+def _mixture(likelihood: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The models' shares that make the logged resources most likely, by EM."""
+    shares = np.full(len(likelihood), 1 / len(likelihood), np.float32)
+    for _ in range(100):
+        shares *= likelihood @ (weight / (shares @ likelihood)).astype(np.float32) / weight.sum()
+    return shares
+
+
+def _calibrate(
+    prediction: np.ndarray, logged: np.ndarray, weight: np.ndarray, eligible: np.ndarray
+) -> np.ndarray:
+    """Rescale predictions so that, of the choices given probability p, a share p was made."""
+    # Bands a tenth wide on the log scale, from 1 down to e^-20.
+    band = np.minimum(-10 * np.log(np.clip(prediction, 1e-30, 1)), 200).astype(np.intp)
+    chosen = np.arange(len(logged)), logged
+    exposure = eligible * weight[:, None]
+    offered = np.bincount(band.ravel(), exposure.ravel())
+    expected = np.bincount(band.ravel(), (exposure * prediction).ravel())
+    observed = np.bincount(band[chosen], weight, len(offered))
+    seen = offered > 0
+    # The prior keeps a thin band near the models' own prediction.
+    rate = (observed[seen] + _PRIOR_ROWS) / (expected[seen] + _PRIOR_ROWS)
+    centre = expected[seen] / offered[seen]
+    curve = IsotonicRegression(y_max=1.0).fit_transform(
+        -np.flatnonzero(seen), centre * rate, sample_weight=offered[seen]
+    )
+    scale = np.ones(len(offered))
+    scale[seen] = curve / centre
+    estimates = np.clip(prediction[chosen] * scale[band[chosen]], 1e-9, 1)
+    return np.where(eligible.sum(axis=1) == 1, 1.0, estimates)

@@ -1,0 +1,1 @@
+"""Loading a log into the workspace, and streaming it back."""

@@ -1,0 +1,188 @@
+"""The steps from a source to a stored log."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from replay.logs.checks.anomalies import warn_of_absences, warn_of_names, warn_of_repeats
+from replay.logs.checks.rows import ValidRows, check_rows, require_few_resources
+from replay.logs.columns.clicks import join_clicks
+from replay.logs.columns.features import FeatureColumn, choose_features
+from replay.logs.columns.numbers import click_sql, number_sql
+from replay.logs.columns.roles import EXPECTED, Roles, assign_roles
+from replay.logs.columns.side_tables import reporting_damage
+from replay.logs.columns.times import ROW_NUMBERS, Clock, read_clock, set_timezone
+from replay.logs.database import MEMORY_MB, literal, path_text, run, statement, workbench
+from replay.logs.findings import Findings
+from replay.logs.formats.chunks import Reading
+from replay.logs.logging_policy.eligibility import Eligibility, eligible_sql, find_patterns
+from replay.logs.logging_policy.schedule import read_schedule
+from replay.logs.names import abridged, key
+from replay.logs.options import LogOptions
+from replay.logs.sources.paths import source_names
+from replay.logs.sources.raw import Column, Raw, open_raw
+from replay.utils.errors import InputError
+
+# A log of up to this many cells is parsed once and kept. A larger one is parsed on every pass.
+KEPT_CELLS = 2_000_000
+
+
+def build(
+    source: Any,
+    options: LogOptions,
+    target: Path,
+    scratch: Path,
+    findings: Findings,
+    persevere: bool = False,
+) -> bool:
+    """Read and check a log, and store it in a new DuckDB file at ``target``.
+
+    Errors are raised together. With ``persevere`` they stay in ``findings``, and the valid rows
+    are stored if there are any to summarise. Returns whether the log was stored.
+    """
+    named = (options.action, options.click, options.time, options.propensity, options.join_on)
+    expected = EXPECTED | {key(name) for name in named if isinstance(name, str)}
+    with workbench(scratch) as connection:
+        set_timezone(connection, options.timezone)
+        raw = open_raw(connection, "raw", source, scratch, Reading(options, findings, expected))
+        if not raw.rows:
+            raise InputError(f"{raw.name} has a header but no rows. Export it again.")
+        # DuckDB holds a group of 122,880 rows of every column while it writes.
+        memory = max(MEMORY_MB, 12 * len(raw.columns))
+        connection.execute(f"SET memory_limit = '{memory}MB'")
+        with reporting_damage(raw):
+            description = _build(raw, target, scratch, persevere)
+            if description is not None:
+                description["sources"] = source_names(source)
+                _describe(raw, description)
+    return description is not None
+
+
+def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, Any] | None:
+    options, findings = raw.reading.options, raw.reading.findings
+    roles = assign_roles(raw)
+    clock = read_clock(raw, roles.time, roles.day) if roles.time else ROW_NUMBERS
+    _record_mapping(raw, roles, clock)
+    id_column = None if options.clicks is None else join_clicks(raw, clock, scratch)
+    _parse_rows(raw, roles, clock, joined=id_column is not None)
+    schedule = read_schedule(raw, clock, scratch) if roles.action else {}
+    valid_rows = check_rows(raw, roles, schedule, id_column)
+    if not persevere:
+        findings.raise_errors()
+    if not (valid_rows.rows and roles.action and (roles.click or id_column)):
+        return None
+
+    eligibility = find_patterns(raw, valid_rows.resources, schedule, roles.eligible is not None)
+    features = choose_features(raw, roles, id_column, valid_rows.rows)
+    findings.mapping["features"] = abridged([feature.name for feature in features]) or "none"
+    if not persevere:
+        findings.raise_errors()
+    raw.connection.execute(f"ATTACH {literal(path_text(target))} AS store")
+    # A join does not keep the rows' order.
+    reordered = bool(id_column or schedule) or eligibility.patterns is not None
+    _store(raw, roles, valid_rows, eligibility, features, reordered)
+    if roles.propensity == "estimate":
+        from replay.logs.logging_policy.propensities import estimate_propensities
+
+        estimate_propensities(raw, valid_rows, eligibility, features)
+    warn_of_names(raw, roles.action, eligibility.resources)
+    warn_of_absences(raw, eligibility, valid_rows.rows)
+    if id_column is None:
+        warn_of_repeats(raw, valid_rows.rows)
+    return {
+        "rows": valid_rows.rows,
+        "resources": eligibility.resources,
+        "eligibility": eligibility.patterns,
+        "features": {feature.name: feature.kind for feature in features},
+        "weighted": valid_rows.weighted,
+        "dated": clock.dated,
+        "estimated": roles.propensity == "estimate",
+    }
+
+
+def _record_mapping(raw: Raw, roles: Roles, clock: Clock) -> None:
+    mapping = raw.reading.findings.mapping
+    for role in ("action", "click", "propensity", "time", "weight", "eligible"):
+        if (chosen := getattr(roles, role)) is not None:
+            mapping[role] = chosen.name if isinstance(chosen, Column) else str(chosen)
+    if roles.day:
+        mapping["time"] = f"{roles.day.name} and {mapping['time']}"
+    mapping.setdefault("time", "file order")
+    if clock.remark:
+        mapping["time"] += f" ({clock.remark})"
+
+
+def _parse_rows(raw: Raw, roles: Roles, clock: Clock, joined: bool) -> None:
+    """Create ``parsed``. A role without a column gets a value that passes the row checks."""
+    weight = "1::DOUBLE"
+    if roles.weight:
+        weight = number_sql(raw, roles.weight)
+        if key(roles.weight.name) == "pdrop":
+            weight = f"CASE WHEN {roles.weight.text} IS NULL THEN 1 ELSE 1 / (1 - {weight}) END"
+    propensity = roles.propensity
+    [(resources,)] = run(
+        raw.connection,
+        "parse_rows",
+        kind="TABLE" if raw.rows * len(raw.columns) <= KEPT_CELLS else "VIEW",
+        view="joined" if joined else raw.view,
+        resource=roles.action.text if roles.action else "''",
+        click="joined_click" if joined else click_sql(raw, roles.click) if roles.click else "0",
+        propensity=number_sql(raw, propensity) if isinstance(propensity, Column) else "1::DOUBLE",
+        weight=weight,
+        time=clock.sql,
+        eligible=(
+            eligible_sql(roles.eligible, roles.action) if roles.eligible else "NULL::VARCHAR[]"
+        ),
+    )
+    require_few_resources(raw, resources)
+
+
+def _store(
+    raw: Raw,
+    roles: Roles,
+    valid_rows: ValidRows,
+    eligibility: Eligibility,
+    features: list[FeatureColumn],
+    reordered: bool,
+) -> None:
+    propensity = "propensity" if isinstance(roles.propensity, Column) else "NULL::DOUBLE"
+    if isinstance(roles.propensity, float):
+        propensity = literal(roles.propensity)
+    elif roles.propensity == "uniform" and eligibility.patterns is None:
+        propensity = literal(1 / len(eligibility.resources))
+        raw.reading.findings.mapping["propensity"] = f"uniform (1/{len(eligibility.resources)})"
+    elif roles.propensity == "uniform" and eligibility.patterns is not None:
+        propensity = f"1 / {literal(eligibility.patterns.sum(axis=1).tolist())}[pattern + 1]"
+        raw.reading.findings.mapping["propensity"] = "uniform over the eligible resources"
+    more = ["weight"] * valid_rows.weighted + ["pattern"] * (eligibility.patterns is not None)
+    more += [f"{feature.sql} AS f{index}" for index, feature in enumerate(features)]
+    unordered = reordered or bool(run(raw.connection, "out_of_order"))
+    if unordered and not reordered:
+        raw.reading.findings.notes.append("The rows were not in time order, and have been sorted.")
+    run(
+        raw.connection,
+        "store_log",
+        resources=literal(list(eligibility.resources)),
+        propensity=propensity,
+        more="".join(f", {column}" for column in more),
+        rows=eligibility.rows,
+        order="ORDER BY time, source_row" if unordered else "",
+    )
+
+
+def _describe(raw: Raw, description: dict[str, Any]) -> None:
+    findings, patterns = raw.reading.findings, description.pop("eligibility")
+    description |= {
+        "source_rows": raw.rows,
+        "options": raw.reading.options.to_dict(),
+        "mapping": findings.mapping,
+        "notes": findings.notes,
+        "warnings": [asdict(warning) for warning in findings.warnings],
+    }
+    bits = None if patterns is None else np.packbits(patterns, axis=1).tobytes()
+    raw.connection.execute(statement("store_description"), [json.dumps(description), bits])
+    # Closing a connection would checkpoint too, but would hide a failure to write.
+    raw.connection.execute("CHECKPOINT store; DETACH store")

@@ -1,0 +1,97 @@
+"""A named policy, ready to be run many times and in many places."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from replay.policies.feature_rows import FeatureRows
+from replay.utils.errors import InputError
+from ulwe import Problem
+from ulwe.bridge import Bridge, PolicyError, describe, is_compiled, start_for_loop
+from ulwe.compiled import Offer
+from ulwe.policies import Logged
+
+
+class Logbook(Protocol):
+    def column(self, name: str) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class NamedPolicy:
+    """
+    Attributes:
+        name: As the user gave it.
+        make: Returns a fresh policy. None for ``logged``, which is made from the log.
+        compiled: Whether it runs without the GIL.
+        portable: Whether it can be sent to another process.
+        version: Changes when a plug-in's source does.
+    """
+
+    name: str
+    make: Callable[[], Any] | None
+    compiled: bool = True
+    portable: bool = True
+    version: str = ""
+
+    @classmethod
+    def of_object(cls, name: str, policy: Any, version: str = "") -> "NamedPolicy":
+        """Every run gets a copy, so that nothing carries over whatever ``start`` forgets."""
+        import cloudpickle
+
+        try:
+            copy = _Copy(cloudpickle.dumps(policy))
+        except (TypeError, ValueError, pickle.PicklingError):
+            return cls(name, lambda: policy, compiled=False, portable=False, version=version)
+        return cls(name, copy, compiled=is_compiled(policy), version=version)
+
+    @property
+    def on_policy(self) -> bool:
+        return self.make is None
+
+    def require_portable(self) -> None:
+        if not self.portable:
+            raise InputError(
+                f"Policy {self.name} holds something that cannot be sent to a worker, such as an "
+                "open file or a lock. Create it in start(), or leave out --scheduler."
+            )
+
+    @contextmanager
+    def running(
+        self,
+        problem: Problem,
+        rng: np.random.Generator,
+        offer: Offer,
+        features: FeatureRows,
+        log: Logbook,
+    ) -> Iterator[tuple[Any, Any]]:
+        """Yield a started policy and its driver. A fault in the block names the policy."""
+        try:
+            policy = self.make() if self.make else Logged(log.column("resource"))
+            driver = start_for_loop(policy, problem, rng, offer, features)
+            yield policy, driver
+            if isinstance(driver, Bridge):
+                driver.raise_failure()
+        except PolicyError as error:
+            remedy = ""
+            if problem.candidates is None and "Θ" in str(error):
+                remedy = ". Θ is fitted on the history window, so set the history above 0."
+            raise InputError(f"Policy {self.name} failed {error}{remedy}") from error
+
+
+@dataclass(frozen=True)
+class _Copy:
+    """Pickle carries a policy between runs and processes. It is never written to disk."""
+
+    pickled: bytes
+
+    def __call__(self) -> Any:
+        try:
+            return pickle.loads(self.pickled)
+        except Exception as error:
+            raise PolicyError(
+                f"to load: {describe(error)}. What it imports must be installed on every worker."
+            ) from error

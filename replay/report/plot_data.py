@@ -1,0 +1,51 @@
+"""What the plots and the page need beyond the report's JSON. None of it is public."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Curves:
+    """One policy over time. Shapes use M marks, L types and n resources.
+
+    Attributes:
+        regret: Cumulative regret with its band: value, low and high, shape (3, M).
+        used: Capacity used so far, in each budget's unit, shape (M, n).
+        offers: Offers over the whole window, shape (L, n).
+        surviving: The share of candidates alive, shape (M,); None for a policy that keeps none.
+        weights: Rows per bin of ``Exhibits.weight_edges``; None for a live run.
+    """
+
+    regret: np.ndarray
+    used: np.ndarray
+    offers: np.ndarray
+    surviving: np.ndarray | None
+    weights: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """How to repeat the run: a shell ``command``, and labelled ``facts`` in display order."""
+
+    command: str
+    facts: dict[str, str]
+
+
+@dataclass(frozen=True)
+class PlotData:
+    """
+    Attributes:
+        marks: The arrivals so far at which curves are recorded, shape (M,).
+        types: A description of each type.
+        arrived: Arrivals so far by type, shape (M, L).
+        curves: One for each of the report's policies, in the same order.
+        weight_edges: The edges of the weight bins; the first and last bin are open-ended.
+    """
+
+    marks: np.ndarray
+    types: tuple[str, ...]
+    arrived: np.ndarray
+    curves: tuple[Curves, ...]
+    weight_edges: np.ndarray
+    provenance: Provenance

@@ -1,0 +1,131 @@
+"""What a report holds. The public fields are the JSON's, and amounts are totals."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from replay.report.plot_data import PlotData
+from replay.utils.errors import Notice
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value and its 95% interval. What the log leaves undefined is NaN, and null in JSON."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class ResourceUse:
+    """``used`` and ``capacity`` count the budget's unit; ``capacity`` is None if unlimited."""
+
+    name: str
+    clicks: float
+    capacity: float | None
+    used: float
+
+
+@dataclass(frozen=True)
+class SwitchSummary:
+    """Over the runs that switched: the median step, and the commonest condition and resource."""
+
+    step: int
+    condition: int
+    resource: str | None
+    reason: str
+
+
+@dataclass(frozen=True)
+class Weights:
+    """How much of the log stands behind a policy's estimate.
+
+    Attributes:
+        effective_clicks: The effective sample size of the rows with a click.
+        largest: The three largest importance weights.
+        unsupported_share: The share of the policy's offers that the log never supports.
+        cut_share: The share of weight that clipping or switching left out.
+        accepted_rows: The rows that rejection sampling kept; None under other estimators.
+    """
+
+    effective_clicks: float
+    largest: tuple[float, ...]
+    unsupported_share: float
+    cut_share: float
+    accepted_rows: float | None
+
+
+@dataclass(frozen=True)
+class PolicyResult:
+    """``switch_rate`` is None for a policy that cannot switch, and ``weights`` for a live run."""
+
+    name: str
+    revenue: Estimate
+    clicks: Estimate
+    regret: Estimate
+    competitive_ratio: Estimate
+    effective_sample_size: float
+    switch_rate: float | None
+    switch: SwitchSummary | None
+    weights: Weights | None
+    resources: tuple[ResourceUse, ...]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The revenue of ``a`` less that of ``b``.
+
+    The interval is for this pair alone. The verdict also allows for the number of pairs.
+    ``more_rows`` is roughly how many more rows would decide an undecided pair, or None if more
+    of the same would not.
+    """
+
+    a: str
+    b: str
+    difference: Estimate
+    verdict: Literal["a", "b", "undecided"]
+    more_rows: int | None
+
+
+@dataclass(frozen=True)
+class Budget:
+    """``shadow_price`` is what one more ``unit`` of capacity would add to the benchmark."""
+
+    name: str
+    revenue: float
+    capacity: float | None
+    unit: Literal["clicks", "impressions"]
+    shadow_price: Estimate | None
+
+
+@dataclass(frozen=True)
+class SweepPoint:
+    """One policy at one ``value`` of the swept ``parameter``."""
+
+    parameter: str
+    value: float | str
+    policy: str
+    revenue: Estimate
+    regret: Estimate
+    competitive_ratio: Estimate
+    benchmark: Estimate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Results:
+    """What each policy would have earned. ``estimator`` is ``live`` for simulated live runs."""
+
+    rows: int
+    estimator: str
+    seed: int
+    replicates: int
+    clip: float | None
+    answer: str
+    benchmark: Estimate
+    policies: tuple[PolicyResult, ...]
+    comparisons: tuple[Comparison, ...]
+    budgets: tuple[Budget, ...]
+    sweep: tuple[SweepPoint, ...]
+    warnings: tuple[Notice, ...]
+    notes: tuple[str, ...]
+    _plot_data: PlotData = field(metadata={"private": True})

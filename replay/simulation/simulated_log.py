@@ -1,0 +1,142 @@
+"""The log that a world's logging policy leaves."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from replay.logs.store.log import Batch
+from replay.simulation.world import World, pick, type_values
+from replay.utils.errors import InputError
+from replay.utils.files import PathLike, replacing
+
+_BLOCK_ROWS = 250_000
+# The adaptive logger updates this often, and spreads this share of its offers evenly.
+_UPDATES, _EXPLORATION = 20, 0.2
+_FIRST_DAY = int(datetime(2025, 1, 6, tzinfo=UTC).timestamp() * 1e6)
+_WEEK = 7 * 86_400 * 1e6
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive ``rows`` with their true ``type`` and continuous features ``x``."""
+
+    rows: np.ndarray
+    type: np.ndarray
+    x: np.ndarray
+    resource: np.ndarray
+    click: np.ndarray
+    propensity: np.ndarray
+
+
+def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
+    """Arrivals have a stream of their own, so they do not change with the logging policy."""
+    who, features, offers, luck = np.random.default_rng(seed).spawn(4)
+    shape, logging = world.skew.shape, world.scenario.logging
+    table = world.skew if logging == "skewed" else np.full(shape, 1 / shape[1])
+    shown, clicked = np.zeros((2, *shape))
+    size = min(_BLOCK_ROWS, -(-world.rows // _UPDATES)) if logging == "adaptive" else _BLOCK_ROWS
+    for first in range(0, world.rows, size):
+        rows = np.arange(first, min(first + size, world.rows))
+        types = world.draw_types(rows, who)
+        x = features.uniform(-1, 1, (len(rows), len(world.slopes))).round(3)
+        resource = pick(table, types, offers)
+        rate = world.rates[world.period_of(rows), types, resource]
+        rate *= np.exp((x * world.slopes.T[resource]).sum(axis=1))
+        click = luck.random(len(rows)) < rate
+        yield Block(rows, types, x, resource, click.astype(np.uint8), table[types, resource])
+        if logging == "adaptive":
+            np.add.at(shown, (types, resource), 1)
+            np.add.at(clicked, (types, resource), click)
+            draws = offers.beta(clicked + 1, shown - clicked + 1, (200, *shape))
+            wins = np.eye(shape[1])[(draws * world.budgets.revenue).argmax(axis=2)].mean(axis=0)
+            table = (1 - _EXPLORATION) * wins + _EXPLORATION / shape[1]
+
+
+def features_of(world: World, block: Block) -> pl.DataFrame:
+    types = pl.DataFrame(type_values(world.scenario), list(world.scenario.features), orient="row")
+    numbers = [pl.Series(f"x{k}", column) for k, column in enumerate(block.x.T, start=1)]
+    return types[block.type].with_columns(numbers)
+
+
+class SimulatedLog:
+    """A whole log in memory, which fitting and replaying read as they do a loaded one."""
+
+    eligibility = None
+
+    def __init__(self, world: World, seed: Sequence[int]):
+        parts = [vars(block).values() for block in draw_blocks(world, seed)]
+        self.block = Block(*map(np.concatenate, zip(*parts, strict=True)))
+        self.frame = features_of(world, self.block)
+        self.rows, self.resources = world.rows, tuple(world.scenario.resource_names)
+        kinds = self.frame.schema.items()
+        self.features = {name: "text" if kind == pl.String else "number" for name, kind in kinds}
+
+    def batches(
+        self,
+        start: int = 0,
+        stop: int | None = None,
+        features: Sequence[str] = (),
+        size: int = 10**6,
+    ) -> Iterator[Batch]:
+        stop, block = self.rows if stop is None else stop, self.block
+        for first in range(start, stop, size):
+            part = slice(first, min(first + size, stop))
+            yield Batch(
+                resource=block.resource[part].astype(np.uint16),
+                click=block.click[part],
+                propensity=block.propensity[part],
+                weight=None,
+                pattern=None,
+                source_row=block.rows[part],
+                features=self.frame[part][list(features)] if features else pl.DataFrame(),
+            )
+
+
+def budgets_path(log: PathLike) -> Path:
+    """``logs.parquet`` gets ``budgets.csv`` beside it, and ``x.parquet`` gets ``x.budgets.csv``."""
+    path = Path(log)
+    return path.with_name("budgets.csv" if path.stem == "logs" else f"{path.stem}.budgets.csv")
+
+
+def write_log(world: World, seed: Sequence[int], path: PathLike) -> None:
+    """Write the log, a block at a time, and its budgets beside it."""
+    import pyarrow.csv
+    import pyarrow.parquet
+
+    writers = {".parquet": pyarrow.parquet.ParquetWriter, ".csv": pyarrow.csv.CSVWriter}
+    suffix, names = Path(path).suffix.lower(), pl.Series("resource", world.scenario.resource_names)
+    if suffix not in writers:
+        raise InputError(
+            f"Cannot write a log as {path}. Give a name that ends in .parquet or .csv."
+        )
+    tables = (_as_frame(world, block, names).to_arrow() for block in draw_blocks(world, seed))
+    first = next(tables)
+    options = {"compression": "zstd"} if suffix == ".parquet" else {}
+    budgets = world.budgets
+    capacity = pl.Series("capacity", budgets.capacity).replace(np.inf, None).cast(pl.Int64)
+    with replacing(path) as log_file, replacing(budgets_path(path)) as budgets_file:
+        with writers[suffix](str(log_file), first.schema, **options) as writer:
+            writer.write_table(first)
+            for table in tables:
+                writer.write_table(table)
+        pl.DataFrame([names, pl.Series("revenue", budgets.revenue), capacity]).write_csv(
+            budgets_file
+        )
+
+
+def _as_frame(world: World, block: Block, names: pl.Series) -> pl.DataFrame:
+    """The replay window lasts a week."""
+    time = _FIRST_DAY + (block.rows * (_WEEK / (world.rows - world.start))).astype(np.int64)
+    return pl.DataFrame(
+        [
+            pl.Series("time", time).cast(pl.Datetime("us", "UTC")),
+            *features_of(world, block),
+            names[block.resource],
+            pl.Series("click", block.click),
+            pl.Series("propensity", block.propensity),
+        ]
+    )

@@ -1,0 +1,109 @@
+"""``simulate``: the command of the same name, for Python."""
+
+from typing import Any
+
+from replay.evaluation.provenance import provenance, spelled
+from replay.report.report import Report, save
+from replay.simulation.scenario import load_scenario
+from replay.simulation.simulated_log import budgets_path, write_log
+from replay.simulation.world import World
+from replay.utils import defaults
+from replay.utils.errors import InputError, require_whole
+from replay.utils.files import PathLike, check_outputs
+from replay.utils.progress import Progress
+
+MAX_LIVE_ROWS = 30_000_000
+
+
+def simulate(
+    scenario: PathLike,
+    policies: Any = None,
+    *,
+    rows: int | None = None,
+    output: PathLike | None = None,
+    replicates: int = defaults.REPLICATES,
+    jobs: int | None = None,
+    json: PathLike | None = None,
+    html: PathLike | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Report | None:
+    """Write the scenario's log and budgets to ``output``, run ``policies`` live in it, or both.
+
+    Returns the live runs' report, or None without policies. The keywords are the flags of
+    ``replay simulate``.
+    """
+    require_whole("--seed", seed, 0, 2**32 - 1)
+    require_whole("--replicates", replicates, 2, 100_000)
+    if rows is not None:
+        require_whole("--rows", rows, 2, 4_000_000_000)
+    if policies is None and (output is None or json is not None or html is not None):
+        raise InputError("Give --policy for a report of live runs, or --output for a log.")
+    check_outputs([output, output and budgets_path(output), json, html], [scenario])
+    world, reporter = World.of(load_scenario(str(scenario)), rows), Progress(progress)
+    report = None
+    if policies is not None:
+        report = _run_live(world, str(scenario), policies, replicates, jobs, seed, reporter)
+        save(report, json, html)
+    if output is not None:
+        with reporter.waiting("Writing the log"):
+            write_log(world, [seed, 0], output)
+        reporter.say(
+            f"Wrote {world.rows:,} synthetic rows to {output}, and to {budgets_path(output)} the "
+            f"budgets for all but the first {world.scenario.history:.0%} of them."
+        )
+    return report
+
+
+def _run_live(
+    world: World,
+    name: str,
+    policies: Any,
+    runs: int,
+    jobs: int | None,
+    seed: int,
+    progress: Progress,
+) -> Report:
+    from replay.estimate.assemble import LIVE, Context, assemble
+    from replay.execution.local import jobs_or_cores, run_locally
+    from replay.policies.resolve import entries_of
+    from replay.simulation.live import serve
+    from replay.simulation.trials import Round, Trials
+
+    def no_window() -> Any:
+        raise InputError("A table or a classifier needs a log. Write one, then use evaluate.")
+
+    if world.rows > MAX_LIVE_ROWS:
+        raise InputError(
+            f"Live runs hold their rows in memory. Use at most {MAX_LIVE_ROWS:,} --rows."
+        )
+    entries = entries_of(policies)
+    policies = [entry.resolve(no_window) for entry in entries]
+    trials, finished = Trials(world, Round.draw(world, seed), policies, seed), {}
+    # Fitting Θ for each run is Python work, which threads would only queue for.
+    workers = 1 if world.scenario.redraw else jobs_or_cores(jobs)
+    with progress.announcing_compilation(serve), progress.bar("Running live", runs) as advance:
+        for number, trial in run_locally(trials.compute, range(runs), policies, workers):
+            finished[number] = trial
+            advance()
+    shared = (
+        "its own history, Θ and arrivals" if world.scenario.redraw else "the same Θ and arrivals"
+    )
+    flags = {"policy": [spelled(entry.source) for entry in entries], "rows": world.rows}
+    context = Context(
+        rows=world.rows - world.start,
+        estimator=LIVE,
+        seed=int(seed),
+        clip=None,
+        types=trials.first.types,
+        warnings=(),
+        notes=[
+            f"The world is synthetic. Each run had {shared}, and intervals are for the mean run.",
+            "The benchmark is the LP on the true click rates and the arrivals that came.",
+        ],
+        provenance=provenance(
+            {"scenario": world.scenario.description or name},
+            (["simulate", name], flags | {"replicates": runs, "seed": seed}),
+        ),
+    )
+    return assemble(trials.analysis([finished[number] for number in range(runs)]), context)

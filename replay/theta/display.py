@@ -1,0 +1,70 @@
+"""What ``fit-theta`` shows: fit, calibration, types and spread."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from rich.console import RenderableType
+
+from replay.theta.model import Theta
+from replay.utils.phrases import counted
+from replay.utils.terminal import plain, table
+
+_MOST_ROWS = 20
+
+
+def sections(theta: Theta) -> Iterator[RenderableType]:
+    summary, (types, resources, count) = theta._summary, theta.candidates.shape
+    loss, constant = summary["log_loss"], summary["constant_log_loss"]
+    verdict = f"{1 - loss / constant:.1%} better" if loss < constant else "no better"
+    lines = [
+        f"Θ: {count} candidates for each of {resources} resources, over "
+        f"{counted(types, 'customer type')}.",
+        f"History: {summary['rows']:,} rows, {summary['clicks']:,} clicks. Degree "
+        f"{summary['degree']}, {summary['terms']:,} terms, C = {summary['strength']:g}.",
+        *sampling_note(theta),
+        f"Held-out log loss: {loss:.5f}, against {constant:.5f} for a constant rate ({verdict}).",
+    ]
+    yield plain("\n".join(lines))
+    bands = [
+        [f"{band['share']:.0%}", f"{band['predicted']:.2%}", f"{band['observed']:.2%}"]
+        for band in summary["calibration"]
+    ]
+    yield table("Calibration on held-out rows", ["rows", "predicted", "observed"], bands, text=())
+
+    mean = theta.candidates.mean(axis=2)
+    rows = [
+        [
+            name,
+            f"{share:.1%}",
+            f"{rates.mean():.2%}",
+            theta.resources[rates.argmax()],
+            f"{rates.max():.2%}",
+        ]
+        for name, share, rates in zip(theta.types, theta.shares, mean, strict=True)
+    ]
+    headers = ["type", "arrivals", "mean rate", "favourite", "its rate"]
+    yield _first_rows("Customer types", headers, rows, (0, 3))
+
+    low, high = theta.candidates.min(axis=2), theta.candidates.max(axis=2)
+    spread = np.array([theta.shares @ rates for rates in (mean, low, high)]).T
+    counts = zip(theta.resources, summary["resource_rows"], summary["resource_clicks"], strict=True)
+    rows = [
+        [name, f"{shown:,}", f"{clicks:,}", *(f"{rate:.2%}" for rate in rates)]
+        for (name, shown, clicks), rates in zip(counts, spread, strict=True)
+    ]
+    headers = ["resource", "rows", "clicks", "mean", "lowest", "highest"]
+    yield _first_rows("Spread of the candidates' rates, averaged over types", headers, rows, (0,))
+
+
+def sampling_note(theta: Theta) -> list[str]:
+    rows, fitted = theta._summary["rows"], theta._summary["rows_fitted"]
+    note = f"Θ was fitted on a weighted sample of {fitted:,} of the {rows:,} history rows."
+    return [note] if fitted < rows else []
+
+
+def _first_rows(
+    title: str, headers: list[str], rows: list[list[str]], text: tuple[int, ...]
+) -> RenderableType:
+    if len(rows) > _MOST_ROWS:
+        title += f": the first {_MOST_ROWS} of {len(rows)} (--json has them all)"
+    return table(title, headers, rows[:_MOST_ROWS], text)

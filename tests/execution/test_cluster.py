@@ -1,0 +1,117 @@
+"""A real `dask scheduler` and two `dask worker` processes, on loopback."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from types import SimpleNamespace
+
+import pytest
+
+from tests.support import budgets_of, evaluate, make_log, refusal
+
+distributed = pytest.importorskip("distributed")
+
+OPTIONS = {"history": 0.2, "budgets": budgets_of(a=150, c=100), "replicates": 10}
+PLUGIN = """
+import os, pathlib, time
+
+class Mine:
+    def __init__(self, folder, pause):
+        self.folder, self.pause = pathlib.Path(folder), pause
+    def start(self, problem, rng):
+        (self.folder / f"{os.getpid()}.ran").touch()
+        time.sleep(self.pause)
+        self.best = 0
+    def choose(self, arrival):
+        return [0.8 * (k == self.best) + 0.2 * (arrival.features["side"] == "left") / 3
+                for k in range(3)]
+    def learn(self, arrival, resource, click):
+        self.best = resource if click else self.best
+"""
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cluster")
+    with ExitStack() as stack:
+
+        def start(*words):
+            local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+            line = [sys.executable, "-m", "dask", *words, *local, "--scheduler-file", "where.json"]
+            process = stack.enter_context(
+                subprocess.Popen(line, cwd=folder, stderr=subprocess.DEVNULL)
+            )
+            stack.callback(process.kill)
+            return process
+
+        start("scheduler", "--port", "0")
+        workers = [start("worker", "--nthreads", "1", "--no-nanny") for _ in range(2)]
+        client = stack.enter_context(
+            distributed.Client(
+                scheduler_file=str(folder / "where.json"), timeout=120, set_as_default=False
+            )
+        )
+        client.wait_for_workers(2, timeout=120)
+        address = json.loads((folder / "where.json").read_text())["address"]
+        yield SimpleNamespace(address=address, workers=workers, client=client)
+
+
+def plugin(folder, pause=0):
+    (folder / "mine.py").write_text(PLUGIN)
+    return f"{folder / 'mine.py'}:Mine:folder={folder},pause={pause}"
+
+
+def test_the_report_equals_the_local_one(cluster, tmp_path):
+    policies, options = ["ulwe", "logged", plugin(tmp_path)], OPTIONS | {"sweep": "budget=0.5,2"}
+    remote = evaluate(make_log(), policies, **options, scheduler=cluster.address)
+    ran_on = {int(path.stem) for path in tmp_path.glob("*.ran")}
+    assert ran_on
+    assert ran_on <= {worker.pid for worker in cluster.workers}
+    assert remote.to_dict() == evaluate(make_log(), policies, **options).to_dict()
+
+
+def test_the_log_travels_once_and_is_then_let_go(cluster, monkeypatch):
+    from replay.engine.tape import Tape
+
+    sent = []
+    monkeypatch.setattr(
+        Tape, "__getstate__", lambda tape: sent.append(1) or vars(tape), raising=False
+    )
+    evaluate(make_log(), "ulwe", **OPTIONS, scheduler=cluster.address)
+    assert len(sent) == 1
+    plugins = cluster.client.run(lambda dask_worker: list(dask_worker.plugins))
+    assert "replay" not in str(plugins.values())
+
+
+def test_a_plug_ins_fault_names_the_policy_and_the_step(cluster, tmp_path):
+    policy = plugin(tmp_path)
+    log = make_log().rename({"side": "flank"})
+    message = refusal(evaluate, log, policy, **OPTIONS, scheduler=cluster.address)
+    assert f"Policy {policy} failed at step 0: KeyError" in message
+
+
+def test_killing_a_worker_changes_nothing(cluster, tmp_path):
+    victim, options = cluster.workers[0], OPTIONS | {"replicates": 20}
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(
+            evaluate, make_log(), {"x": plugin(tmp_path, 0.2)}, **options, scheduler=cluster.address
+        )
+        while not running.done() and not (tmp_path / f"{victim.pid}.ran").exists():
+            time.sleep(0.01)
+        assert not running.done()
+        victim.kill()
+    local = evaluate(make_log(), {"x": plugin(tmp_path)}, **options)
+    assert running.result().to_dict() == local.to_dict()
+
+
+def test_an_unreachable_scheduler_is_a_clear_error(monkeypatch):
+    monkeypatch.setattr("replay.execution.cluster._CONNECT_SECONDS", 0.5)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        message = refusal(evaluate, make_log(), "uniform", scheduler=address)
+    assert f"No Dask scheduler answers at {address}" in message

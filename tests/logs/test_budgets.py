@@ -1,0 +1,149 @@
+"""The budgets file, however it was saved."""
+
+import math
+import re
+
+import pandas as pd
+import polars as pl
+import pytest
+import xlsxwriter
+
+from replay.logs.budgets.terms import read_budgets
+from replay.utils.errors import InputError
+from tests.logs.support import write
+
+RESOURCES = ("007", "Café", "Spring sale")
+HEADER = "resource,revenue,capacity\n"
+CLEAN = HEADER + "Spring sale,1.5,3000\n007,0.25,\nCafé,2,12\n"
+CELLS = [
+    HEADER.strip().split(","),
+    ["Spring sale", 1.5, 3000],
+    ["007", 0.25, None],
+    ["Café", 2, 12],
+]
+
+
+def assert_clean(budgets):
+    assert budgets.revenue.tolist() == [0.25, 2, 1.5]
+    assert budgets.capacity.tolist() == [math.inf, 12, 3000]
+    assert not budgets.impressions.any()
+    assert not budgets.warnings
+
+
+SAME = {
+    "clean": CLEAN,
+    "utf-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "code page": CLEAN.encode("cp1252"),
+    "german": CLEAN.replace(",", ";").replace(".", ",").replace("3000", "3.000"),
+    "thousands and currency": CLEAN.replace("3000", '"3,000"').replace("1.5", "$1.50"),
+    "title and empty rows": f"Budgets,,\nExported,today\n\n{CLEAN},,\n\n",
+    "case and spaces": CLEAN.upper().replace(",", " , "),
+    "unlimited in words": CLEAN.replace("0.25,", "0.25,Unlimited"),
+    "more columns": CLEAN.replace("\n", ",owner\n"),
+    "money": "resource,revenue,budget\nSpring sale,1.5,4500\n007,0.25,\nCafé,2,24\n",
+}
+
+
+@pytest.mark.parametrize("kind", SAME)
+def test_reads_like_the_clean_file(kind, tmp_path):
+    assert_clean(read_budgets(write(tmp_path / "budgets.csv", SAME[kind]), RESOURCES))
+
+
+def test_tables_in_memory_and_parquet(tmp_path):
+    rows = [dict(zip(CELLS[0], row, strict=True)) for row in CELLS[1:]]
+    pl.DataFrame(rows).write_parquet(tmp_path / "budgets.parquet")
+    for source in (rows, pd.DataFrame(rows), tmp_path / "budgets.parquet"):
+        assert_clean(read_budgets(source, RESOURCES))
+
+
+def workbook(path, cells, change=lambda sheet: None):
+    with xlsxwriter.Workbook(path) as book:
+        book.add_worksheet("About").write(0, 0, "Agreed with finance")
+        sheet = book.add_worksheet("Plan")
+        sheet.write(0, 1, "Budgets for spring")
+        for index, row in enumerate(cells):
+            sheet.write_row(2 + index, 1, row)
+        change(sheet)
+    return path
+
+
+def test_workbook(tmp_path):
+    path = tmp_path / "budgets.xlsx"
+    assert_clean(read_budgets(workbook(path, CELLS), RESOURCES))
+    workbook(path, [CELLS[0], [7, 1.23456789012e-7, 5]])
+    assert read_budgets(path, ["7"]).revenue.tolist() == [1.23456789012e-7]
+
+
+def test_numbers_typed_as_text_in_a_workbook(tmp_path):
+    path = workbook(tmp_path / "budgets.xlsx", [CELLS[0], ["007", "1,5", "3.000"]])
+    with pytest.raises(InputError, match="thousands separator"):
+        read_budgets(path, RESOURCES)
+
+
+@pytest.mark.parametrize("result", ["#DIV/0!", ""])
+def test_a_failed_formula_is_not_an_unlimited_capacity(result, tmp_path):
+    path = workbook(
+        tmp_path / "budgets.xlsx", CELLS, lambda s: s.write_formula("D4", "=1/0", None, result)
+    )
+    with pytest.raises(InputError, match="cell D4"):
+        read_budgets(path, RESOURCES)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (CLEAN.replace("Spring sale", "Sprng sale"), "Did you mean 'Spring sale'"),
+        (CLEAN.replace("007", "7"), "Did you mean '007'"),
+        (CLEAN + "007,1,1\n", "row 4 (line 5): '007' is listed twice"),
+        (CLEAN + "Total,,3012\n", "totals"),
+        (CLEAN.replace("capacity", "capcity"), "Did you mean capacity"),
+        (CLEAN.replace("capacity", "daily budget"), "Did you mean budget"),
+        (CLEAN.replace("12", "-12"), "capacity is -12"),
+        (CLEAN.replace("12", "#REF!"), "'capacity' is '#REF!'"),
+        (CLEAN.replace("12", "12%"), "percentage"),
+        (CLEAN.replace("1.5", ""), "revenue is empty"),
+        (CLEAN.replace("1.5", "1,5"), "4 fields"),
+        (CLEAN.replace("1.5", "$1.5").replace("0.25", "€0.25"), "currencies"),
+        (CLEAN[:-4], "truncated"),
+        (HEADER, "no rows"),
+        ("", "empty"),
+        ("resource;revenue;capacity\n007;1;3.000\n", "thousands separator"),
+        ("resource,budget\n007,5\n", "no revenue column"),
+        ("resource,revenue,budget\n007,0,5\n", "never spent"),
+        ("resource,revenue,capacity,budget\n007,2,5,5\n", "only one"),
+        ("resource,capacity,unit\n007,5,days\n", "clicks or impressions"),
+    ],
+)
+def test_refusal_names_the_file_and_the_cause(text, cause, tmp_path):
+    with pytest.raises(InputError, match=r"budgets\.csv.*" + re.escape(cause)):
+        read_budgets(write(tmp_path / "budgets.csv", text), RESOURCES)
+
+
+def test_money_units_and_missing_resources():
+    rows = [
+        {"resource": "007", "revenue": 0.1, "budget": 0.3},
+        {"resource": "Café", "revenue": 2, "capacity": 0, "unit": "Impressions"},
+    ]
+    budgets = read_budgets(rows, RESOURCES)
+    assert budgets.capacity.tolist() == [3, 0, math.inf]
+    assert budgets.revenue.tolist() == [0.1, 2, 1]
+    assert budgets.impressions.tolist() == [False, True, False]
+    assert "'Spring sale'" in budgets.warnings[0].message
+
+
+def test_a_lone_comma_is_read_as_thousands_with_a_warning(tmp_path):
+    budgets = read_budgets(write(tmp_path / "b.csv", HEADER + '007,1,"3,000"\n'), ["007"])
+    assert budgets.capacity.tolist() == [3000]
+    assert [warning.code for warning in budgets.warnings] == ["ambiguous_number"]
+
+
+def test_a_last_value_that_may_be_cut_is_noted(tmp_path):
+    budgets = read_budgets(write(tmp_path / "budgets.csv", CLEAN[:-2]), RESOURCES)
+    assert "no final line end" in budgets.notes[0]
+
+
+def test_no_budgets():
+    budgets = read_budgets(None, RESOURCES)
+    assert budgets.revenue.tolist() == [1] * 3
+    assert budgets.capacity.tolist() == [math.inf] * 3
+    assert "unlimited" in budgets.notes[0]

@@ -1,0 +1,58 @@
+"""Data moves one way through the packages, and a name means one thing."""
+
+import ast
+from collections import Counter
+from graphlib import TopologicalSorter
+
+from tests.support import ROOT
+
+# A package may import only those before it.
+ORDER = "utils logs theta policies engine report estimate execution evaluation simulation api cli"
+STAGES = "formats sources columns checks logging_policy store inspection budgets"
+FILES = [path for top in ("replay", "ulwe") for path in (ROOT / top).rglob("*.py")]
+TREES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text("utf-8")
+    )
+    for path in FILES
+}
+
+
+def imports_of(module):
+    """Those inside functions and for type checks count too."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.ImportFrom) and node.module in TREES:
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner in TREES else node.module
+
+
+def backward_imports(package, order):
+    def rank(module):
+        part = module.removeprefix(f"{package}.").partition(".")[0]
+        return order.index(part) if module.startswith(f"{package}.") and part in order else None
+
+    return [
+        (module, used)
+        for module in TREES
+        for used in imports_of(module)
+        if None not in (rank(module), rank(used)) and rank(used) > rank(module)
+    ]
+
+
+def test_packages_and_the_stages_of_reading_import_only_earlier_ones():
+    assert backward_imports("replay", ORDER.split()) == []
+    assert backward_imports("replay.logs", STAGES.split()) == []
+    assert backward_imports("replay", ORDER.split()[::-1])
+
+
+def test_no_modules_import_each_other():
+    graph = {module: set(imports_of(module)) for module in TREES}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def test_no_two_files_or_classes_share_a_name():
+    classes = [n.name for t in TREES.values() for n in t.body if isinstance(n, ast.ClassDef)]
+    counts = Counter([*classes, *(path.name for path in FILES)])
+    # Every compiled policy has a State, with the same job in each.
+    assert {name for name, count in counts.items() if count > 1} == {"State", "__init__.py"}

@@ -1,0 +1,83 @@
+"""Compiled code is reused, unless anything that went into it changed or its file is damaged."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+SOURCES = {
+    "constants.py": "SHARE = 0.5",
+    "helper.py": """
+import constants
+from ulwe.jit import kernel
+
+@kernel
+def scaled(x):
+    return x * constants.SHARE
+""",
+    "policy.py": """
+from typing import NamedTuple
+from helper import scaled
+from ulwe.compiled import chooses
+
+class State(NamedTuple):
+    size: float
+
+@chooses(State)
+def _choose(state, step, type_index, offer):
+    return int(scaled(state.size) + 1)
+""",
+    # The loop names no policy, as the row loop does not.
+    "loop.py": """
+from ulwe.compiled import choose
+from ulwe.jit import kernel
+
+@kernel
+def loop(state):
+    return choose(state, 0, 0, 0)
+""",
+}
+MAIN = """
+from loop import loop
+from policy import State
+print(loop(State(8.0)), len(loop.stats.cache_hits))
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    def result_and_whether_cached(cache=tmp_path / "cache"):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+        command = [sys.executable, "-B", "-c", MAIN]
+        printed = subprocess.check_output(command, cwd=tmp_path, env=environment)
+        return tuple(map(int, printed.split()))
+
+    for name, text in SOURCES.items():
+        (tmp_path / name).write_text(text)
+    assert result_and_whether_cached() == (5, False)
+    return result_and_whether_cached
+
+
+def test_an_edit_to_any_inlined_kernel_or_constant_takes_effect(run, tmp_path):
+    assert run() == (5, True)
+    for name, old, new, result in [
+        ("policy.py", "+ 1", "+ 2", 6),
+        ("helper.py", "x *", "3 * x *", 14),
+        ("constants.py", "0.5", "0.25", 8),
+    ]:
+        (tmp_path / name).write_text(SOURCES[name].replace(old, new))
+        assert run() == (result, False), name
+    assert run() == (8, True)
+
+
+def test_a_damaged_file_is_rebuilt(run, tmp_path):
+    for damage in (lambda _: b"", lambda b: b[: len(b) // 2], lambda b: b[:500] + b"0" + b[501:]):
+        for path in (tmp_path / "cache").rglob("*.kernel"):
+            path.write_bytes(damage(path.read_bytes()))
+        assert run() == (5, False)
+    assert run() == (5, True)
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(run, tmp_path):
+    assert run(cache=tmp_path / "loop.py") == (5, False)
