@@ -37,7 +37,7 @@ HARD_WORLDS = {
 
 def live_truth(scenario: str, seed: int) -> tuple[dict[str, float], float]:
     experiment = experiment_of(scenario, seed, POLICIES)
-    optimum = experiment.stage.optimum().value
+    optimum = experiment.optimum
     if scenario.startswith("equal"):
         return dict.fromkeys(POLICIES, optimum), optimum  # exact, so any winner is a wrong one
     return experiment.live(LIVE_RUNS), optimum
@@ -65,7 +65,7 @@ def show(title: str, rows: pl.DataFrame, *keys: str) -> None:
         "bias": (pl.mean("error"), "+z.1%"),
         "RMSE": (rmse, ".1%"),
         "half-width / RMSE": (pl.when(rmse > 1e-6).then(pl.mean("half_width") / rmse), ".1f"),
-        "revenue held": (pl.mean("revenue_held"), ".1%"),
+        "profit held": (pl.mean("profit_held"), ".1%"),
         "regret held": (pl.mean("regret_held"), ".1%"),
         "differences held": (pl.mean("differences_held"), ".1%"),
         "wrong winner": (pl.mean("wrong_winner"), ".1%"),

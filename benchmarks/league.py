@@ -33,7 +33,7 @@ def one_world(
     label: str, rate: float, seed: int, policies: tuple[str, ...]
 ) -> list[dict[str, Any]]:
     experiment = experiment_of(f"{SCENARIOS[label]},click_rate={rate}", seed, policies)
-    optimum = experiment.stage.optimum().value
+    optimum = experiment.optimum
     return [
         {"scenario": label, "rate": rate, "policy": name, "ratio": revenue / optimum}
         for name, revenue in experiment.live(2).items()

@@ -4,6 +4,7 @@ Zhang, Qin and Chou, "Online Resource Allocation with Non-Stationary Customers",
 """
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.tools import in_parallel, named_policies, print_table
-from replay.policies.feature_rows import FeatureRows
-from replay.simulation.live import Customers, Stage
-from replay.simulation.scenario import load_scenario
+from replay.simulation.live import Stage
+from replay.simulation.optimum import true_means
+from replay.simulation.scenario import Scenario, load_scenario
+from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.trials import Round
 from replay.simulation.world import World
 from ulwe import Problem
@@ -49,8 +51,8 @@ def one_run(scenario: str, rows: int | None, number: int) -> dict[str, Any]:
     setting = Round.draw(World.of(load_scenario(scenario), rows), 0, number)
     stage = setting.stage
     outcomes = [stage.run(policy, [number, 1]) for policy in named_policies(POLICIES)]
-    unlimited = stage.arrived() @ (stage.true_rates() * stage.problem.revenue).max(axis=1)
-    revenue = np.array([outcome.revenue_at for outcome in outcomes])
+    unlimited = stage.arrived() @ (true_means(stage)[0] * stage.problem.revenue).max(axis=1)
+    revenue = np.array([outcome.profit_at for outcome in outcomes])
     return {
         "regret": np.array([unlimited - revenue, setting.optimum_at - revenue]),
         "offers": [outcome.offers.ravel() for outcome in outcomes],
@@ -109,8 +111,10 @@ def triangle(resources: int = 10, capacity: int = 1_000, rate: float = 0.5) -> N
     enough to use up one resource, so the optimum gives each type the last one that it likes."""
     rates = rate * np.tri(resources)[::-1]
     types = np.repeat(np.arange(resources), round(capacity / rate))
-    none = np.zeros((len(types), 0)), rates[None], np.zeros((0, resources))
-    customers, lines = Customers(types, types, np.zeros_like(types), *none), []
+    phases = [{"length": 1, "mix": mix} for mix in np.eye(resources).tolist()]
+    sizes = {"rows": len(types), "history": 0, "resources": resources, "types": resources}
+    world, lines = World.of(Scenario(rates=rates.tolist(), phases=phases, **sizes)), []
+    blind = Stage.of(world, SimulatedLog(world, [0]), None)
     announced = {
         "the true totals": np.bincount(types),
         "all of the first type": np.eye(resources)[0],
@@ -124,9 +128,9 @@ def triangle(resources: int = 10, capacity: int = 1_000, rate: float = 0.5) -> N
             arrivals=mix * len(types) / mix.sum(),
             candidates=rates[..., None] * [0.8, 1.0, 1.2],
         )
-        stage = Stage(problem, customers, FeatureRows(), types)
+        stage = replace(blind, problem=problem, customers=blind.customers._replace(told=types))
         revenue = [
-            np.mean([stage.run(policy, [run]).revenue_at[-1] for run in range(20)])
+            np.mean([stage.run(policy, [run]).profit_at[-1] for run in range(20)])
             for policy in named_policies(POLICIES)
         ]
         lines.append([label, *(f"{x / (resources * capacity):.3f}" for x in revenue)])

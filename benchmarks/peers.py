@@ -18,7 +18,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.tools import print_table
 from benchmarks.truth import Experiment
-from replay.estimate.study import Study, Task
+from replay.estimate.resampling import Randomness, Task
+from replay.estimate.study import Study
 
 ROWS = 1_000_000
 # coba keeps a sorted list of weights, which slows it on a long log. Its better rate counts.
@@ -34,8 +35,8 @@ def seconds(work: Callable[[], Any]) -> float:
 
 def one_replicate(study: Study, number: int) -> None:
     """Resampling the rates, the row loop, and every LP solve."""
-    draw, _ = study.draw(Task(True, number))
-    study.replayer.run(study.cases[0].contender, study.problems[0], draw)
+    resample, _ = study.resample(Randomness.of(study.seed, Task(True, number)))
+    study.run(study.cases[0], resample)
 
 
 def run_coba(rows: list[Row], resources: int) -> None:

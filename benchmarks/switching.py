@@ -16,7 +16,7 @@ def one_world(arrivals: str, rows: int, seed: int) -> list[float]:
     return [
         np.mean([run.switch[0] >= 0 for run in runs]),
         experiment.replay("dr", 1, 4).policies[0].switch_rate,
-        np.mean([run.revenue_at[-1] for run in runs]) / experiment.stage.optimum().value,
+        np.mean([run.profit_at[-1] for run in runs]) / experiment.optimum,
     ]
 
 

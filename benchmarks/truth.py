@@ -8,23 +8,29 @@ from statistics import fmean
 from typing import Any
 
 from benchmarks.tools import named_policies
+from replay.engine.replayer import Replayer
 from replay.engine.tape import record
 from replay.engine.traffic import survey
 from replay.estimate.analysis import analyse
 from replay.estimate.assemble import Context, assemble
-from replay.estimate.estimators import Estimator
-from replay.estimate.study import Case, Study, Task
-from replay.evaluation.pipeline import Settings, problem_of, study_of
+from replay.estimate.estimators import parse_estimator
+from replay.estimate.resampling import tasks_for
+from replay.estimate.study import Case, Study
+from replay.evaluation.problem_setup import problem_of
 from replay.policies.feature_rows import FeatureRows
+from replay.policies.named import default_policy
 from replay.report.plot_data import Provenance
 from replay.report.report import Report
 from replay.report.results import Comparison, Estimate
 from replay.simulation.live import Stage
+from replay.simulation.optimum import optimum_of
 from replay.simulation.scenario import load_scenario
 from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
 from replay.theta.fit import fit
 from replay.theta.fit_options import FitOptions
+
+BASELINE = "the default"
 
 
 class Experiment:
@@ -37,28 +43,37 @@ class Experiment:
         self.stage = Stage.of(self.world, self.log, self.theta)
         self.policies = named_policies(policies)
 
+    @property
+    def optimum(self) -> float:
+        return optimum_of(self.stage).value
+
     def live(self, runs: int) -> dict[str, float]:
-        """Each policy's mean revenue over live runs."""
+        """Each policy's mean profit over live runs, and under ``BASELINE`` the default's."""
         seeds = [[self.seed, run, 7] for run in range(runs)]
+        policies = {policy.name: policy for policy in self.policies}
+        if (default := self.world.budgets.default) is not None:
+            policies[BASELINE] = default_policy(default)
         return {
-            policy.name: fmean(self.stage.run(policy, seed).revenue_at[-1] for seed in seeds)
-            for policy in self.policies
+            name: fmean(self.stage.run(policy, seed).profit_at[-1] for seed in seeds)
+            for name, policy in policies.items()
         }
 
     def study(self, estimator: str, replicates: int) -> Study:
+        log, start, budgets = self.log, self.world.start, self.world.budgets
         with tempfile.TemporaryDirectory() as folder:
-            tape = record(self.log, self.world.start, self.theta, Path(folder)).in_memory()
-        traffic = survey(tape)
-        problem = problem_of(self.log, tape, traffic, self.theta, self.world.budgets, "replay")
-        settings = Settings(Estimator.parse(estimator, None), replicates, self.seed)
-        cases = [Case(policy, 0) for policy in self.policies]
-        return study_of(tape, traffic, [problem], cases, settings, FeatureRows())
+            tape = record(log, start, self.theta, Path(folder)).in_memory()
+        traffic, cases = survey(tape), [Case(policy, 0) for policy in self.policies]
+        problems = [problem_of(log, start, tape, traffic, self.theta, budgets, "replay")]
+        replayer, method = (
+            Replayer(tape, traffic.marks, FeatureRows()),
+            parse_estimator(estimator, None),
+        )
+        return Study.of(replayer, method, traffic, problems, cases, replicates, self.seed)
 
     def replay(self, estimator: str, plain: int, replicates: int) -> Report:
         """What ``replay evaluate`` reports, from this many plain runs and bootstrap replicates."""
         study = self.study(estimator, replicates)
-        tasks = [Task(False, k) for k in range(plain)] + [Task(True, k) for k in range(replicates)]
-        results = {task: study.compute(task) for task in tasks}
+        results = {task: study.compute(task) for task in tasks_for(replicates, plain)}
         rows, types = study.replayer.tape.rows, self.theta.types
         context = Context(rows, estimator, self.seed, None, types, (), (), Provenance("", {}))
         return assemble(analyse(study, results, len(self.policies)), context)
@@ -88,16 +103,19 @@ def score(report: Report, live: dict[str, float], optimum: float) -> list[dict[s
         "decided": fmean(pair.verdict != "undecided" for pair in report.comparisons),
         "any_wrong_winner": any(map(wrong, report.comparisons)),
         "warned": bool(report.warnings),
+        "warnings": " ".join(warning.code for warning in report.warnings),
     }
     rows = []
     for policy in report.policies:
-        truth, revenue = live[policy.name], policy.revenue
+        truth, profit = live[policy.name], policy.profit
         pairs = [pair for pair in report.comparisons if policy.name in (pair.a, pair.b)]
         own = {
             "policy": policy.name.partition(":")[0],
-            "error": revenue.value / truth - 1,
-            "half_width": (revenue.high - revenue.low) / 2 / truth,
-            "revenue_held": holds(revenue, truth),
+            "error": (profit.value - truth) / abs(truth),
+            "half_width": (profit.high - profit.low) / 2 / abs(truth),
+            "truth": truth,
+            "profit_held": holds(profit, truth),
+            "lift_held": policy.lift and holds(policy.lift, truth - live[BASELINE]),
             "regret_held": holds(policy.regret, optimum - truth),
             "differences_held": fmean(holds(pair.difference, gap(pair)) for pair in pairs),
             "wrong_winner": any(map(wrong, pairs)),

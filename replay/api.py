@@ -11,7 +11,6 @@ from typing import Any
 
 from replay.evaluation.dataset import Dataset, load
 from replay.evaluation.provenance import spelled
-from replay.logs.budgets.terms import read_budgets
 from replay.logs.options import LogOptions
 from replay.logs.store.workspace import Workspace
 from replay.report.report import Report, save
@@ -65,6 +64,7 @@ def evaluate(
     policies: Any = ("ulwe",),
     *,
     budgets: Any = None,
+    default: str | None = None,
     theta: Theta | PathLike | None = None,
     estimator: str = defaults.ESTIMATOR,
     clip: float | None = None,
@@ -98,16 +98,18 @@ def evaluate(
 
     The other keywords are the flags of ``replay evaluate``.
     """
-    from replay.estimate.estimators import Estimator
+    from replay.estimate.estimators import parse_estimator
     from replay.evaluation.pipeline import Inputs, Settings, run_evaluation
     from replay.evaluation.sweep import Sweep
     from replay.execution.local import jobs_or_cores
+    from replay.logs.budgets.budget_table import read_budgets
+    from replay.logs.budgets.terms import find_default
     from replay.policies.resolve import entries_of
 
     entries, reporter = entries_of(policies), Progress(progress)
     swept = None if sweep is None else Sweep.parse(sweep)
     settings = Settings(
-        Estimator.parse(estimator, clip),
+        parse_estimator(estimator, clip),
         replicates,
         seed,
         arrivals,
@@ -135,7 +137,8 @@ def evaluate(
             check_outputs([json, html, trace], loaded.sources)
         else:
             loaded = load(space, log, options, reporter, given)
-        amounts = read_budgets(budgets, loaded.resources)
+        fallback = find_default(default, loaded.resources)
+        terms = read_budgets(budgets, loaded.resources, fallback, loaded.has_rewards)
         if given is not None:
             dataset = Dataset.under(given, theta, loaded, history)
         elif log is not None:
@@ -149,6 +152,7 @@ def evaluate(
         flags = {
             "policy": [spelled(entry.source) for entry in entries],
             "budgets": budgets if budgets is None else spelled(budgets),
+            "default": fallback,
             "estimator": estimator,
             "clip": clip,
             "replicates": replicates,
@@ -156,7 +160,7 @@ def evaluate(
             "sweep": swept and f"{swept.parameter}={','.join(swept.values)}",
             "seed": seed,
         }
-        inputs = Inputs(dataset, amounts, dataset.provenance(flags))
+        inputs = Inputs(dataset, terms, dataset.provenance(flags))
         report = run_evaluation(
             inputs, entries, settings, space.scratch, space.checkpoints, reporter
         )

@@ -7,7 +7,9 @@ SELECT
         WHEN skipped IS NOT NULL THEN 1
         WHEN fault IS NOT NULL THEN 2
         ELSE 4 * (resource IS NULL)::INTEGER
-            + 8 * coalesce(click NOT IN (0, 1), true)::INTEGER
+            + 8 * coalesce(
+                click < 0 OR click <> trunc(click) OR click > coalesce(impressions, click), true
+            )::INTEGER
             -- The lower bound keeps squared inverse propensities finite.
             + 16 * coalesce(propensity NOT BETWEEN 1e-100 AND 1, true)::INTEGER
             + 32 * coalesce(weight NOT BETWEEN 1 AND 1e100, true)::INTEGER
@@ -15,6 +17,12 @@ SELECT
             + 128 * (resource IS NOT NULL AND {{unlisted}})::INTEGER
             + 256 * coalesce({{unscheduled}}, false)::INTEGER
             + 512 * ({{unjoinable}})::INTEGER
+            -- The upper bound keeps the third powers of weighted rewards finite.
+            + 1024 * coalesce(NOT abs(reward) <= 1e50, true)::INTEGER
+            + 2048 * coalesce(
+                impressions NOT BETWEEN 0 AND 1e15 OR impressions <> trunc(impressions)
+                OR (impressions = 0 AND reward <> 0), true
+            )::INTEGER
     END AS problems
 FROM {{rows}};
 
@@ -26,7 +34,8 @@ SELECT
     CASE WHEN problems = 0 THEN resource END AS name,
     count(*),
     min(source_row),
-    max(weight)
+    max(weight),
+    sum(impressions)
 FROM checked
 GROUP BY problems, name
 ORDER BY problems DESC

@@ -10,9 +10,11 @@ CREATE TABLE verdicts AS
 SELECT
     impression.source_row AS impression_row,
     click.source_row AS click_row,
+    click.reward,
     CASE
         WHEN click.fault IS NOT NULL OR click.id IS NULL OR click.time IS NULL
-            OR NOT isfinite(click.time) OR coalesce(click.value NOT IN (0, 1), true) THEN 'invalid'
+            OR NOT isfinite(click.time) OR coalesce(click.value NOT IN (0, 1), true)
+            OR coalesce(NOT isfinite(click.reward), click.value = 1) THEN 'invalid'
         WHEN click.value = 0 THEN 'no click'
         WHEN impression.id IS NULL THEN 'orphan'
         WHEN click.time < impression.time AND {{timed}} THEN 'early'
@@ -20,20 +22,25 @@ SELECT
         ELSE 'in time'
     END AS verdict
 FROM (
-    SELECT source_row, fault, {{click_id}} AS id, {{click_time}} AS time, {{click_value}} AS value
+    SELECT source_row, fault, {{click_id}} AS id, {{click_time}} AS time, {{click_value}} AS value,
+        {{click_reward}} AS reward
     FROM raw_clicks
 ) AS click
 LEFT JOIN impression_ids AS impression USING (id);
 
--- An impression counts as clicked once, however many of its clicks came in time.
+-- An impression counts as clicked once, however many of its clicks came in time. It earns the
+-- rewards of them all.
 CREATE VIEW joined AS
 SELECT
     raw.*,
     (clicked.impression_row IS NOT NULL)::DOUBLE AS joined_click,
+    coalesce(clicked.earned, 0) AS joined_reward,
     {{impression_id}} IS NULL OR repeated.id IS NOT NULL AS unjoinable
 FROM raw
-LEFT JOIN (SELECT DISTINCT impression_row FROM verdicts WHERE verdict = 'in time') AS clicked
-    ON clicked.impression_row = raw.source_row
+LEFT JOIN (
+    SELECT impression_row, sum(reward ORDER BY click_row) AS earned
+    FROM verdicts WHERE verdict = 'in time' GROUP BY impression_row
+) AS clicked ON clicked.impression_row = raw.source_row
 LEFT JOIN (SELECT id FROM impression_ids WHERE copies > 1) AS repeated
     ON repeated.id = {{impression_id}};
 

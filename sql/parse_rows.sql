@@ -4,6 +4,8 @@ SELECT
     *,
     {{resource}} AS resource,
     {{click}} AS click,
+    {{reward}} AS reward,
+    {{impressions}} AS impressions,
     {{propensity}} AS propensity,
     {{weight}} AS weight,
     {{time}} AS time,

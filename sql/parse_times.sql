@@ -74,6 +74,14 @@ CREATE MACRO iso_zone(zone) AS CASE
     }[upper(zone)]
 END;
 
+-- A time with its zone left out, and so as the clock on the wall showed it.
+CREATE MACRO wall_time(cell, date_order) AS from_iso(CASE
+    WHEN is_iso(cell) THEN regexp_replace(cell, '(:\d\d(?:\.\d+)?)(?:Z|[+-][\d:]+)$', '\1')
+    ELSE [time_parts(tidy(cell))].apply(lambda part:
+        as_date(part.day, date_order)::VARCHAR || ' ' || iso_clock(part.clock, part.half)
+    )[1]
+END);
+
 CREATE MACRO as_time(cell, date_order) AS from_iso(CASE
     WHEN is_iso(cell) THEN cell
     ELSE [time_parts(tidy(cell))].apply(lambda part:

@@ -3,7 +3,7 @@
 SELECT coalesce(sum(copies - 1), 0), min(last_row)
 FROM (
     SELECT count(*) AS copies, max(source_row) AS last_row
-    FROM valid
+    FROM {{view}}
     WHERE {{id}} IS NOT NULL AND hash({{id}}) % {{every}} = 0
     GROUP BY {{id}}
     HAVING copies > 1

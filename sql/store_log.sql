@@ -5,7 +5,7 @@ CREATE TYPE resource_name AS ENUM (SELECT unnest({{resources}}));
 CREATE TABLE store.events AS
 SELECT
     enum_code(resource::resource_name)::USMALLINT AS resource,
-    click::UTINYINT AS click,
+    {{click}}::UTINYINT AS click,
     {{propensity}} AS propensity,
     time,
     source_row

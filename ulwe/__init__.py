@@ -16,6 +16,7 @@ array([0.25, 0.75])
 >>> policy.learn(arrival, resource=1, click=False)
 """
 
+from ulwe.limits import Limit
 from ulwe.problem import Arrival, Policy, Problem
 
-__all__ = ["Arrival", "Policy", "Problem"]
+__all__ = ["Arrival", "Limit", "Policy", "Problem"]

@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ulwe.allocation import AllocationLP, use_per_offer
+from ulwe.allocation import AllocationLP
 from ulwe.balance import Balance, offer_balanced
-from ulwe.compiled import NEVER, REPLAN, CompiledPolicy, Offer, candidates_of, chooses, learns
+from ulwe.compiled import REPLAN, CompiledPolicy, Offer, candidates_of, chooses, learns
 from ulwe.confidence import Confidence, observe
-from ulwe.plan import Plan, count_arrival, follow
+from ulwe.limits import NEVER, Stock
+from ulwe.plan import Plan, count_arrival, follow, longest_run, outdated
 from ulwe.problem import Problem
 from ulwe.switch import Audit, Pace, Switch, overused
+from ulwe.worth import Worth, learn_reward
 
 # Under the calibrated rules, removals share a solve: at most this many more per horizon.
 BATCHES = 50
@@ -32,6 +34,7 @@ class State(NamedTuple):
     """
 
     sets: Confidence
+    worth: Worth
     plan: Plan
     pace: Pace
     balance: Balance
@@ -46,11 +49,12 @@ class State(NamedTuple):
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     if step >= state.balancing_from[0]:
-        return offer_balanced(state.balance, state.sets.optimistic[type_index], offer)
-    if step >= state.due[0]:
+        rates = state.sets.optimistic[type_index]
+        return offer_balanced(state.balance, state.worth, type_index, rates, offer)
+    if step >= state.due[0] or (outdated(state.plan, offer) and not state.sets.printed):
         return REPLAN
     if count_arrival(state.plan, step, type_index) and state.may_switch:
-        culprit = overused(state.pace, state.plan, state.sets, step, type_index)
+        culprit = overused(state.pace, state.plan, state.sets, offer.stock.limits, step, type_index)
         if culprit >= 0:
             state.culprit[0] = culprit
             state.balancing_from[0] = step + 1
@@ -58,7 +62,10 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 
 
 @learns(State)
-def _learn(state: State, step: int, type_index: int, resource: int, click: bool) -> None:
+def _learn(
+    state: State, step: int, type_index: int, resource: int, click: bool, reward: float
+) -> None:
+    learn_reward(state.worth, type_index, resource, click, reward)
     if observe(state.sets, step, type_index, resource, click):
         state.stale[0] = True
         state.due[0] = min(state.due[0], max(step + 1, state.earliest[0]))
@@ -86,13 +93,17 @@ class Unified(CompiledPolicy):
         rates, printed = candidates_of(problem), self.rules == "paper"
         _, resources, candidates = rates.shape
         odds = resources * problem.horizon if printed else resources * candidates / self.delta
-        sets = Confidence.of(rates, printed, math.log(odds))
-        self._lp = AllocationLP(problem.revenue, problem.impressions, problem.eligible)
-        self._audit = Audit(problem, sets)
-        self._prices = np.zeros(resources)
+        worth = Worth.of(problem, optimism=1.0)
+        sets = Confidence.of(
+            rates, np.where(worth.per_click < 0, -1.0, 1.0), printed, math.log(odds)
+        )
+        self._lp = AllocationLP(problem.limit_table, problem.eligible)
+        self._audit = Audit(problem, sets, worth)
+        self._prices = np.zeros(len(problem.all_limits))
         self._solve_due, self._audit_due = 0, _next_multiple(0, problem.horizon / AUDITS)
         return State(
             sets=sets,
+            worth=worth,
             plan=Plan.empty(problem),
             pace=Pace.even(problem),
             balance=Balance.full(problem),
@@ -104,14 +115,14 @@ class Unified(CompiledPolicy):
             may_switch=self.balances,
         )
 
-    def replan(self, step: int, remaining: np.ndarray) -> None:
+    def replan(self, step: int, stock: Stock) -> None:
         self._audit.record(self.state.plan)
         if self.balances and self._condition_1_fails(step):
             self.state.balancing_from[0] = step
         elif self.state.sets.printed:
-            self._replan_as_printed(step)
+            self._replan_as_printed(step, stock)
         else:
-            self._replan_on_what_is_left(step, remaining)
+            self._replan_on_what_is_left(step, stock)
 
     def _condition_1_fails(self, step: int) -> bool:
         if not self.state.sets.printed:
@@ -123,24 +134,27 @@ class Unified(CompiledPolicy):
             self._audit.refresh()
         return self._audit.headroom(step) < 0
 
-    def _replan_as_printed(self, step: int) -> None:
+    def _replan_as_printed(self, step: int, stock: Stock) -> None:
         """The LP is on the initial capacity, so only a removal changes it, or the joint
         candidates of condition 1."""
         state = self.state
         if state.stale[0]:
-            self._solve(self.problem.arrivals, self.problem.capacity)
+            self._solve(self.problem.arrivals, self.problem.limit_table.total, stock)
             if self.balances:
                 self._audit.refresh()
         # Testing condition 1 only where it could fail equals testing it at every step.
         state.due[0] = step + 1 + max(self._audit.safe_steps(step), 0) if self.balances else NEVER
 
-    def _replan_on_what_is_left(self, step: int, remaining: np.ndarray) -> None:
+    def _replan_on_what_is_left(self, step: int, stock: Stock) -> None:
         state, horizon = self.state, self.problem.horizon
-        if step >= self._solve_due or (state.stale[0] and step >= state.earliest[0]):
+        renewed = state.plan.renewed[0] != stock.renewed[0]
+        if renewed or step >= self._solve_due or (state.stale[0] and step >= state.earliest[0]):
             arrivals = state.plan.still_to_come(self.problem, step)
-            self._solve(arrivals, remaining)
-            state.pace.bend(step, arrivals @ state.pace.per_arrival / arrivals.sum())
-            self._solve_due = _next_multiple(step, horizon / self.resolves)
+            self._solve(arrivals, stock.allowance(step, horizon), stock)
+            shares, mix = state.plan.shares, arrivals / arrivals.sum()
+            state.pace.bend(step, stock.limits.use(mix @ shares, mix @ (shares * state.pace.rates)))
+            regular = _next_multiple(step, horizon / self.resolves)
+            self._solve_due = min(regular, step + longest_run(stock))
             state.earliest[0] = step + horizon // BATCHES
         state.due[0] = min(
             self._solve_due,
@@ -148,12 +162,12 @@ class Unified(CompiledPolicy):
             state.earliest[0] if state.stale[0] else NEVER,
         )
 
-    def _solve(self, arrivals: np.ndarray, capacity: np.ndarray) -> None:
+    def _solve(self, arrivals: np.ndarray, capacity: np.ndarray, stock: Stock) -> None:
         state, rates = self.state, self.state.sets.optimistic
-        allocation = self._lp.solve(rates, arrivals, capacity)
-        state.plan.adopt(allocation, rates, self.problem)
-        use = use_per_offer(rates, self.problem.impressions)
-        state.pace.per_arrival[:] = allocation.shares * use
+        gains = state.worth.gains(rates)
+        allocation = self._lp.solve(gains, rates, arrivals, capacity)
+        state.plan.adopt(allocation, gains, rates, stock)
+        state.pace.rates[:] = rates
         state.stale[0], self._prices = False, allocation.prices
 
 

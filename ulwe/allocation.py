@@ -6,6 +6,7 @@ import highspy
 import numpy as np
 
 from ulwe.jit import brief_kernel
+from ulwe.limits import LimitTable
 
 # When budgets bind, many plans earn the same. A slight preference for valuable offers picks the
 # one that needs the fewest.
@@ -26,8 +27,8 @@ class Allocation(NamedTuple):
 
     Attributes:
         shares: s, the share of each type that is offered each resource, shape (L, n).
-        value: Its expected revenue.
-        prices: The revenue that one more unit of each capacity would add, shape (n,).
+        value: Its expected gain.
+        prices: What one more unit of each capacity would add to that.
     """
 
     shares: np.ndarray
@@ -35,28 +36,29 @@ class Allocation(NamedTuple):
     prices: np.ndarray
 
 
-def use_per_offer(rates: np.ndarray, impressions: np.ndarray) -> np.ndarray:
-    """The capacity that an offer is expected to use: its click rate, or one impression."""
-    return np.where(impressions, 1.0, rates)
-
-
 class _Inputs(NamedTuple):
-    """The LP in the problem's own units. The kernels take its arrays one by one, which numba
-    dispatches faster than a tuple."""
+    """The LP in the problem's own units.
 
+    ``first``, ``per_offer`` and ``per_click`` are the limit table's, and ``constraint``
+    (L, entries) is the index in ``capacity`` that a type's entry draws on.
+    """
+
+    gains: np.ndarray
     rates: np.ndarray
     eligible: np.ndarray
-    revenue: np.ndarray
-    impressions: np.ndarray
     arrivals: np.ndarray
     capacity: np.ndarray
+    first: np.ndarray
+    per_offer: np.ndarray
+    per_click: np.ndarray
+    constraint: np.ndarray
 
 
 class _Scaled(NamedTuple):
     """The LP over offers λ_j s_ji, in units that bring every coefficient near 1.
 
-    Column (j, i) has two ``entries``: in the row of type j and in the row of resource i.
-    ``price_unit`` turns a row's dual value into revenue.
+    Column (j, i) has ``entries`` in the row of type j and in the row of each limit on resource i.
+    ``price_unit`` turns a row's dual value into profit.
     """
 
     cost: np.ndarray
@@ -67,30 +69,41 @@ class _Scaled(NamedTuple):
 
 
 class AllocationLP:
-    """max Σ r_i λ_j s_ji f_ji subject to Σ_j λ_j s_ji u_ji ≤ c_i, Σ_i s_ji ≤ 1, 0 ≤ s ≤ e.
+    """max Σ λ_j s_ji g_ji subject to Σ λ_j s_ji u_jik ≤ c_k, Σ_i s_ji ≤ 1, 0 ≤ s ≤ e.
 
-    u is ``use_per_offer`` and e the eligible share. Each solve starts from the basis of the one
-    before, so solving again after a small change takes few pivots. Setting a small LP up in
-    numpy takes longer than solving it, so kernels do that.
+    g is an offer's gain, u what it is expected to use of limit k, and e the eligible share. Where
+    the rows j are types in different periods, ``constraints`` (L, m) gives the index in c of the
+    period that each draws on.
+
+    Each solve starts from the basis of the one before, so solving again after a small change takes
+    few pivots. Setting a small LP up in numpy takes longer than solving it, so kernels do that.
     """
 
-    def __init__(self, revenue: np.ndarray, impressions: np.ndarray, eligible: np.ndarray):
+    def __init__(
+        self, limits: LimitTable, eligible: np.ndarray, constraints: np.ndarray | None = None
+    ):
         (types, resources), size = eligible.shape, eligible.size
+        if constraints is None:
+            constraints = np.tile(np.arange(len(limits.capacity)), (types, 1))
         self._inputs = _Inputs(
+            gains=np.zeros(eligible.shape),
             rates=np.zeros(eligible.shape),
             eligible=np.array(eligible, float, order="C"),
-            revenue=np.array(revenue, float),
-            impressions=np.array(impressions, bool),
             arrivals=np.zeros(types),
-            capacity=np.zeros(resources),
+            capacity=np.zeros(constraints.max() + 1),
+            first=limits.first,
+            per_offer=limits.per_offer,
+            per_click=limits.per_click,
+            constraint=np.ascontiguousarray(constraints[:, limits.limit]),
         )
-        rows = types + resources
-        self._scaled = _Scaled(*map(np.ones, (size, size, rows, 2 * size, rows)))
+        rows, own = types + len(self._inputs.capacity), np.arange(types)[:, None]
+        matrix = np.insert(types + self._inputs.constraint, limits.first[:-1], own, axis=1)
+        self._rows = matrix.ravel().astype(np.int32)
+        starts = own * matrix.shape[1] + limits.first[:-1] + np.arange(resources)
+        self._starts = starts.ravel().astype(np.int32)
+        self._scaled = _Scaled(*map(np.ones, (size, size, rows, matrix.size, rows)))
         self._highs: highspy.Highs | None = None
         self._basis: highspy.HighsBasis | None = None
-        type_index, resource = np.divmod(np.arange(size, dtype=np.int32), resources)
-        self._rows = np.column_stack([type_index, types + resource]).ravel()
-        self._starts = np.arange(0, 2 * size, 2, dtype=np.int32)
         self._zeros = np.zeros(size)
         self._continuous = np.zeros(size, np.int32)
         self._no_floor = np.full(rows, -np.inf)
@@ -107,20 +120,22 @@ class AllocationLP:
             self._basis.col_status, self._basis.row_status = state["_basis"]
             self._basis.valid, self._basis.alien = True, False
 
-    def solve(self, rates: np.ndarray, arrivals: np.ndarray, capacity: np.ndarray) -> Allocation:
-        """Plan for click rates f (L, n), arrivals λ (L,) and capacity c (n,)."""
+    def solve(
+        self, gains: np.ndarray, rates: np.ndarray, arrivals: np.ndarray, capacity: np.ndarray
+    ) -> Allocation:
+        """Plan for gains g and click rates f, both (L, n), arrivals λ (L,) and capacities c."""
         inputs, types = self._inputs, len(arrivals)
-        inputs.rates[:], inputs.arrivals[:], inputs.capacity[:] = rates, arrivals, capacity
+        inputs.gains[:], inputs.rates[:] = gains, rates
+        inputs.arrivals[:], inputs.capacity[:] = arrivals, capacity
         shares, duals = np.zeros(rates.shape), np.zeros(types + len(capacity))
-        if not _favourites_fit(*inputs, shares, duals):
-            _scale(*inputs, *self._scaled)
+        if not _favourites_fit(inputs, shares, duals, np.zeros(len(capacity))):
+            _scale(inputs, self._scaled)
             solution = self._simplex()
             shares.ravel()[:] = solution.col_value
             _unscale(shares, self._scaled.row_limit)
             duals = np.maximum(solution.row_dual, 0.0) * self._scaled.price_unit
-        _price_the_spent(*inputs, duals)
-        value = float(arrivals @ (shares * rates) @ inputs.revenue)
-        return Allocation(shares, value, duals[types:])
+        _price_the_spent(inputs, duals)
+        return Allocation(shares, float(arrivals @ (shares * gains).sum(axis=1)), duals[types:])
 
     def _simplex(self) -> highspy.HighsSolution:
         if self._highs is None:
@@ -158,99 +173,100 @@ class AllocationLP:
 
 
 @brief_kernel
-def _favourites_fit(
-    rates: np.ndarray,
-    eligible: np.ndarray,
-    revenue: np.ndarray,
-    impressions: np.ndarray,
-    arrivals: np.ndarray,
-    capacity: np.ndarray,
-    shares: np.ndarray,
-    duals: np.ndarray,
-) -> bool:
+def _use(lp: _Inputs, type_index: int, resource: int, entry: int) -> float:
+    return lp.per_offer[entry] + lp.per_click[entry] * lp.rates[type_index, resource]
+
+
+@brief_kernel
+def _spent(lp: _Inputs, type_index: int, resource: int) -> int:
+    """How many of the resource's limits have no capacity."""
+    count = 0
+    for entry in range(lp.first[resource], lp.first[resource + 1]):
+        count += lp.capacity[lp.constraint[type_index, entry]] <= 0
+    return count
+
+
+@brief_kernel
+def _favourites_fit(lp: _Inputs, shares: np.ndarray, duals: np.ndarray, used: np.ndarray) -> bool:
     """Give every type its favourite, and say whether that is allowed: then it is optimal."""
-    for type_index in range(len(arrivals)):
+    for type_index in range(len(lp.arrivals)):
         best, highest = -1, -1.0
-        for resource in range(len(capacity)):
-            worth = rates[type_index, resource] * revenue[resource]
-            if worth > highest and eligible[type_index, resource] > 0 and capacity[resource] > 0:
-                best, highest = resource, worth
-        if best >= 0:
-            if eligible[type_index, best] < 1:
-                return False
-            shares[type_index, best], duals[type_index] = 1.0, highest
-    for resource in range(len(capacity)):
-        used = 0.0
-        for type_index in range(len(arrivals)):
-            use = 1.0 if impressions[resource] else rates[type_index, resource]
-            used += arrivals[type_index] * shares[type_index, resource] * use
-        if used > max(capacity[resource], 0.0):
+        for resource in range(lp.gains.shape[1]):
+            gain = lp.gains[type_index, resource]
+            wanted = gain > highest and gain >= 0 and lp.eligible[type_index, resource] > 0
+            if wanted and not _spent(lp, type_index, resource):
+                best, highest = resource, gain
+        if best < 0:
+            continue
+        if lp.eligible[type_index, best] < 1:
             return False
+        shares[type_index, best], duals[type_index] = 1.0, highest
+        for entry in range(lp.first[best], lp.first[best + 1]):
+            limit = lp.constraint[type_index, entry]
+            used[limit] += lp.arrivals[type_index] * _use(lp, type_index, best, entry)
+            if used[limit] > lp.capacity[limit]:
+                return False
     return True
 
 
 @brief_kernel
-def _price_the_spent(
-    rates: np.ndarray,
-    eligible: np.ndarray,
-    revenue: np.ndarray,
-    impressions: np.ndarray,
-    arrivals: np.ndarray,
-    capacity: np.ndarray,
-    duals: np.ndarray,
-) -> None:
-    """A resource without capacity is left out of the LP. Its first unit would go to the type
-    that gains most by it."""
-    types = len(arrivals)
-    for resource in range(len(capacity)):
-        if capacity[resource] > 0:
-            continue
-        price = 0.0
-        for type_index in range(types):
-            rate = rates[type_index, resource]
-            if rate * arrivals[type_index] * eligible[type_index, resource] > 0:
-                gain = rate * revenue[resource] - duals[type_index]
-                price = max(price, gain if impressions[resource] else gain / rate)
-        duals[types + resource] = price
+def _price_the_spent(lp: _Inputs, duals: np.ndarray) -> None:
+    """The offers under a limit without capacity are left out of the LP. Its first unit would go to
+    the one that gains most by it."""
+    types, prices = len(lp.arrivals), duals[len(lp.arrivals) :]
+    for limit in range(len(prices)):
+        prices[limit] *= lp.capacity[limit] > 0
+    for type_index in range(types):
+        for resource in range(lp.gains.shape[1]):
+            wanted = lp.arrivals[type_index] * lp.eligible[type_index, resource] > 0
+            if not wanted or _spent(lp, type_index, resource) != 1:
+                continue
+            gain, spent, needed = lp.gains[type_index, resource] - duals[type_index], 0, 0.0
+            for entry in range(lp.first[resource], lp.first[resource + 1]):
+                limit, use = lp.constraint[type_index, entry], _use(lp, type_index, resource, entry)
+                if lp.capacity[limit] > 0:
+                    gain -= prices[limit] * use
+                else:
+                    spent, needed = limit, use
+            if needed > 0:
+                prices[spent] = max(prices[spent], gain / needed)
 
 
 @brief_kernel
-def _scale(
-    rates: np.ndarray,
-    eligible: np.ndarray,
-    revenue: np.ndarray,
-    impressions: np.ndarray,
-    arrivals: np.ndarray,
-    capacity: np.ndarray,
-    cost: np.ndarray,
-    column_limit: np.ndarray,
-    row_limit: np.ndarray,
-    entries: np.ndarray,
-    price_unit: np.ndarray,
-) -> None:
-    types, resources = rates.shape
-    arrival_unit = worth_unit = 1e-100
+def _scale(lp: _Inputs, scaled: _Scaled) -> None:
+    types, resources = lp.rates.shape
+    arrival_unit = gain_unit = 1e-100
+    use_unit = scaled.price_unit[types:]  # it holds the prices' units once it has served
+    for limit in range(len(use_unit)):
+        use_unit[limit] = 1e-12
     for type_index in range(types):
-        arrival_unit = max(arrival_unit, arrivals[type_index])
+        arrival_unit = max(arrival_unit, lp.arrivals[type_index])
         for resource in range(resources):
-            worth_unit = max(worth_unit, rates[type_index, resource] * revenue[resource])
+            gain_unit = max(gain_unit, lp.gains[type_index, resource])
+            for entry in range(lp.first[resource], lp.first[resource + 1]):
+                limit = lp.constraint[type_index, entry]
+                use_unit[limit] = max(use_unit[limit], _use(lp, type_index, resource, entry))
+    place = 0
     for type_index in range(types):
         # A type that is not expected still gets a plan, in case it comes.
-        row_limit[type_index] = max(arrivals[type_index] / arrival_unit, 1e-7)
-        price_unit[type_index] = worth_unit
-    for resource in range(resources):
-        use_unit = 1.0 if impressions[resource] else 1e-12
-        for type_index in range(types):
-            use_unit = max(use_unit, rates[type_index, resource])
-        row_limit[types + resource] = max(capacity[resource], 0.0) / (arrival_unit * use_unit)
-        price_unit[types + resource] = worth_unit / use_unit
-        for type_index in range(types):
-            column, rate = type_index * resources + resource, rates[type_index, resource]
-            worth = rate * revenue[resource] / worth_unit
-            allowed = eligible[type_index, resource] if capacity[resource] > 0 else 0.0
-            cost[column] = worth * (1 + _TIE_BREAK * worth)
-            column_limit[column] = allowed * row_limit[type_index] if allowed < 1 else np.inf
-            entries[2 * column + 1] = 1.0 if impressions[resource] else rate / use_unit
+        demand = scaled.row_limit[type_index] = max(lp.arrivals[type_index] / arrival_unit, 1e-7)
+        scaled.price_unit[type_index] = gain_unit
+        for resource in range(resources):
+            column, gain = type_index * resources + resource, lp.gains[type_index, resource]
+            closed = gain < 0 or _spent(lp, type_index, resource)
+            allowed = 0.0 if closed else lp.eligible[type_index, resource]
+            gain = max(gain, 0.0) / gain_unit
+            scaled.cost[column] = gain * (1 + _TIE_BREAK * gain)
+            scaled.column_limit[column] = allowed * demand if allowed < 1 else np.inf
+            place += 1
+            for entry in range(lp.first[resource], lp.first[resource + 1]):
+                unit = use_unit[lp.constraint[type_index, entry]]
+                scaled.entries[place] = _use(lp, type_index, resource, entry) / unit
+                place += 1
+    for limit in range(len(use_unit)):
+        capacity = max(lp.capacity[limit], 0.0)
+        scaled.row_limit[types + limit] = capacity / (arrival_unit * use_unit[limit])
+        scaled.price_unit[types + limit] = gain_unit / use_unit[limit]
 
 
 @brief_kernel

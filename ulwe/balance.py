@@ -1,37 +1,45 @@
-"""Inventory balancing: a resource's revenue is discounted as its capacity runs down."""
+"""Inventory balancing: a resource's gain is discounted as its limits run down."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ulwe.compiled import Offer, best_available, offer_one
+from ulwe.compiled import Offer, offer_one
 from ulwe.jit import kernel
 from ulwe.problem import Problem
+from ulwe.worth import Worth, best_available
 
 
 class Balance(NamedTuple):
-    """``worth`` is r_i (1 − Ψ(N_i / c_i)) as of ``remaining``; all have shape (n,)."""
+    """``by_limit`` is 1 − Ψ(N / c) as of ``remaining``, both of shape (m,), and ``discount`` is
+    the least of those for each resource."""
 
-    revenue: np.ndarray
-    capacity: np.ndarray
     remaining: np.ndarray
-    worth: np.ndarray
+    by_limit: np.ndarray
+    discount: np.ndarray
 
     @classmethod
     def full(cls, problem: Problem) -> "Balance":
-        revenue, capacity = problem.revenue, problem.capacity
-        return cls(revenue.copy(), capacity.copy(), capacity.copy(), revenue.copy())
+        capacity = problem.limit_table.capacity
+        return cls(capacity.copy(), np.ones(len(capacity)), np.ones(len(problem.resources)))
 
 
 @kernel
-def offer_balanced(balance: Balance, rates: np.ndarray, offer: Offer) -> int:
-    """Offer argmax r_i (1 − Ψ(N_i / c_i)) f_i, where Ψ(x) = (eˣ − 1) / (e − 1)."""
-    for resource in range(len(rates)):
-        # A step changes few resources, and the exponential is the costly part.
-        if offer.remaining[resource] != balance.remaining[resource]:
-            balance.remaining[resource] = offer.remaining[resource]
-            used = 1.0 - offer.remaining[resource] / balance.capacity[resource]
-            penalty = (math.exp(used) - 1.0) / (math.e - 1.0)
-            balance.worth[resource] = balance.revenue[resource] * (1.0 - penalty)
-    return offer_one(offer, best_available(offer, rates, balance.worth))
+def offer_balanced(
+    balance: Balance, worth: Worth, type_index: int, rates: np.ndarray, offer: Offer
+) -> int:
+    """Offer argmax r_i f_i (1 − Ψ(N_i / c_i)), where Ψ(x) = (eˣ − 1) / (e − 1)."""
+    limits, remaining, changed = offer.stock.limits, offer.stock.remaining, False
+    for limit in range(len(remaining)):
+        # A step changes few limits, and the exponential is the costly part.
+        if remaining[limit] != balance.remaining[limit]:
+            balance.remaining[limit], changed = remaining[limit], True
+            used = 1.0 - remaining[limit] / limits.capacity[limit]
+            balance.by_limit[limit] = 1.0 - (math.exp(used) - 1.0) / (math.e - 1.0)
+    for resource in range(len(rates) if changed else 0):
+        discount = balance.by_limit[resource]
+        for entry in range(limits.first[resource] + 1, limits.first[resource + 1]):
+            discount = min(discount, balance.by_limit[limits.limit[entry]])
+        balance.discount[resource] = discount
+    return offer_one(offer, best_available(worth, type_index, rates, offer, balance.discount))

@@ -5,6 +5,7 @@ compiled policies and plug-ins alike.
 """
 
 import ctypes
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from ulwe.compiled import REPLAN, CompiledPolicy, Offer, chooses, learns
+from ulwe.limits import Stock
 from ulwe.problem import Arrival, Policy, Problem
 
 _CALLBACK = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
@@ -26,11 +28,12 @@ class PolicyError(Exception):
 
 
 class State(NamedTuple):
-    """The addresses of the two callbacks, and the array that ``choose`` answers in."""
+    """The addresses of the two callbacks, ``choose``'s answer, and ``learn``'s reward."""
 
     choose: int
     learn: int
     answer: np.ndarray
+    reward: np.ndarray
 
 
 def _call_address(typing_context: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
@@ -64,7 +67,10 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 
 
 @learns(State)
-def _learn(state: State, step: int, type_index: int, resource: int, click: bool) -> None:
+def _learn(
+    state: State, step: int, type_index: int, resource: int, click: bool, reward: float
+) -> None:
+    state.reward[0] = reward
     _call(state.learn, step, resource, 1 if click else 0)
 
 
@@ -77,9 +83,10 @@ class Bridge:
         self._answer = np.zeros(len(offer.resources))
         self._callbacks = _CALLBACK(self._choose), _CALLBACK(self._learn)
         choose, learn = (ctypes.cast(each, ctypes.c_void_p).value or 0 for each in self._callbacks)
-        self.state = State(choose, learn, self._answer)
+        self.state = State(choose, learn, self._answer, np.zeros(1))
+        self._takes_reward = _takes_reward(policy.learn)
 
-    def replan(self, step: int, remaining: np.ndarray) -> None:
+    def replan(self, step: int, stock: Stock) -> None:
         self.raise_failure()
         answer = self._answer
         if np.isnan(answer).any():
@@ -109,13 +116,14 @@ class Bridge:
         try:
             if self._failure is not None:
                 return 0
-            offer = self._offer
+            remaining, size = self._offer.stock.remaining.copy(), len(self._answer)
             self._arrival = Arrival(
                 step,
                 type_index,
                 self._features(position),
-                offer.remaining.copy(),
-                offer.available.copy(),
+                remaining[:size],
+                self._offer.available.copy(),
+                remaining[size:],
             )
             self._answer[:] = self._as_vector(self._policy.choose(self._arrival))
         except BaseException as error:
@@ -125,7 +133,8 @@ class Bridge:
 
     def _learn(self, step: int, resource: int, click: int) -> int:
         try:
-            self._policy.learn(self._arrival, resource, click == 1)
+            reward = {"reward": float(self.state.reward[0])} if self._takes_reward else {}
+            self._policy.learn(self._arrival, resource, click == 1, **reward)
         except BaseException as error:
             self._failure = step, error
         return 1
@@ -142,6 +151,17 @@ class Bridge:
                 "one per resource."
             )
         return vector
+
+
+def _takes_reward(learn: Callable[..., Any]) -> bool:
+    """A third parameter called ``reward`` is the click, and a wrapper may pass on what it gets."""
+    try:
+        signature = inspect.signature(learn)
+        signature.bind(None, 0, False, reward=0.0)
+    except (TypeError, ValueError):
+        return False
+    kinds = {parameter.kind for parameter in signature.parameters.values()}
+    return "reward" in signature.parameters or inspect.Parameter.VAR_POSITIONAL not in kinds
 
 
 def describe(error: BaseException) -> str:

@@ -12,37 +12,32 @@ import numpy as np
 from numba.extending import overload
 
 from ulwe.jit import KERNELS_OF, OPTIONS, kernel
+from ulwe.limits import Stock, find_available, renew
 from ulwe.problem import Arrival, Problem
 
 #: Returned by a ``choose`` kernel that needs ``CompiledPolicy.replan`` before it can answer.
 REPLAN = -1
-NEVER = np.iinfo(np.int64).max
 
 
 class Offer(NamedTuple):
     """What a ``choose`` kernel reads (the first three) and writes (the last two).
 
     ``position`` is the arrival's place in the stream: its step, unless the loop skips arrivals.
-    The rest have shape (n,). The kernel returns how many pairs of resource and probability it
+    ``available`` is the stock's. The kernel returns how many pairs of resource and probability it
     wrote, and writes only available resources. Most policies write one or two pairs, however
     many resources there are.
     """
 
     position: np.ndarray
-    remaining: np.ndarray
+    stock: Stock
     available: np.ndarray
     resources: np.ndarray
     probabilities: np.ndarray
 
     @classmethod
-    def empty(cls, size: int) -> "Offer":
-        return cls(
-            position=np.array([0]),
-            remaining=np.zeros(size),
-            available=np.zeros(size, bool),
-            resources=np.zeros(size, np.int64),
-            probabilities=np.zeros(size),
-        )
+    def first(cls, problem: Problem, pace: float = 1.0) -> "Offer":
+        stock, size = Stock.full(problem.limit_table, pace), len(problem.resources)
+        return cls(np.array([0]), stock, stock.available, np.zeros(size, np.int64), np.zeros(size))
 
 
 def choose(state: Any, step: int, type_index: int, offer: Offer) -> int:
@@ -50,13 +45,19 @@ def choose(state: Any, step: int, type_index: int, offer: Offer) -> int:
     return KERNELS_OF[type(state)]["choose"](state, step, type_index, offer)
 
 
-def learn(state: Any, step: int, type_index: int, resource: int, click: bool) -> None:
+def learn(
+    state: Any, step: int, type_index: int, resource: int, click: bool, reward: float
+) -> None:
     """Show the policy the outcome of an offer."""
-    KERNELS_OF[type(state)].get("learn", _learn_nothing)(state, step, type_index, resource, click)
+    KERNELS_OF[type(state)].get("learn", _learn_nothing)(
+        state, step, type_index, resource, click, reward
+    )
 
 
 @kernel
-def _learn_nothing(state: Any, step: int, type_index: int, resource: int, click: bool) -> None:
+def _learn_nothing(
+    state: Any, step: int, type_index: int, resource: int, click: bool, reward: float
+) -> None:
     pass
 
 
@@ -66,7 +67,9 @@ def _compiled_choose(state: Any, step: int, type_index: int, offer: Offer) -> An
 
 
 @overload(learn, jit_options=OPTIONS, strict=False)
-def _compiled_learn(state: Any, step: int, type_index: int, resource: int, click: bool) -> Any:
+def _compiled_learn(
+    state: Any, step: int, type_index: int, resource: int, click: bool, reward: float
+) -> Any:
     return KERNELS_OF[state.instance_class].get("learn", _learn_nothing).py_func
 
 
@@ -91,14 +94,23 @@ def offer_one(offer: Offer, resource: int) -> int:
 
 
 @kernel
-def best_available(offer: Offer, rates: np.ndarray, worth: np.ndarray) -> int:
-    """The first available resource with the highest rate times worth, or -1."""
-    best, highest = -1, -np.inf
-    for resource in range(len(rates)):
-        score = rates[resource] * worth[resource]
-        if score > highest and offer.available[resource]:
-            best, highest = resource, score
-    return best
+def add_default(offer: Offer, count: int, default: int) -> tuple[int, float]:
+    """Give the default what is left of 1, in the last slot. Return the count and that share."""
+    unserved, own, kept = 1.0, 0.0, 0
+    for slot in range(count):
+        unserved -= offer.probabilities[slot]
+    unserved = unserved if unserved > 1e-9 else 0.0
+    if default < 0 or not offer.available[default]:
+        return count, unserved
+    for slot in range(count):
+        if offer.resources[slot] == default:
+            own = offer.probabilities[slot]
+        else:
+            offer.resources[kept] = offer.resources[slot]
+            offer.probabilities[kept] = offer.probabilities[slot]
+            kept += 1
+    offer.resources[kept], offer.probabilities[kept] = default, own + unserved
+    return kept + 1, unserved
 
 
 @kernel
@@ -124,30 +136,35 @@ class CompiledPolicy:
         """Return a fresh state."""
         raise NotImplementedError
 
-    def replan(self, step: int, remaining: np.ndarray) -> None:
+    def replan(self, step: int, stock: Stock) -> None:
         """Do the work that a kernel cannot, such as solving an LP."""
         raise NotImplementedError
 
     def start(self, problem: Problem, rng: np.random.Generator) -> None:
         self.problem = problem
         self.state = self.prepare(problem, rng)
-        self._offer = Offer.empty(len(problem.resources))
+        self._offer = Offer.first(problem)
 
     def choose(self, arrival: Arrival) -> np.ndarray:
         self._check(arrival, 0)
-        offer = self._offer
+        offer, stock, size = self._offer, self._offer.stock, len(self.problem.resources)
+        if len(arrival.left) != len(self.problem.limits):
+            raise ValueError("The arrival's left must have a number for each of the limits.")
         offer.position[0] = arrival.step
-        offer.remaining[:] = arrival.remaining
-        offer.available[:] = np.logical_and(arrival.available, offer.remaining > 0)
+        if arrival.step >= stock.due[0]:
+            renew(stock, int(arrival.step), int(arrival.step), 1.0)
+        stock.remaining[:size], stock.remaining[size:] = arrival.remaining, arrival.left
+        stock.eligible[:] = arrival.available
+        find_available(stock)
         while (count := choose(self.state, arrival.step, arrival.type, offer)) == REPLAN:
-            self.replan(arrival.step, offer.remaining)
-        probabilities = np.zeros(len(offer.resources))
+            self.replan(arrival.step, stock)
+        probabilities = np.zeros(size)
         probabilities[offer.resources[:count]] = offer.probabilities[:count]
         return probabilities
 
-    def learn(self, arrival: Arrival, resource: int, click: bool) -> None:
+    def learn(self, arrival: Arrival, resource: int, click: bool, reward: float = np.nan) -> None:
         self._check(arrival, resource)
-        learn(self.state, arrival.step, arrival.type, int(resource), bool(click))
+        learn(self.state, arrival.step, arrival.type, int(resource), bool(click), float(reward))
 
     def _check(self, arrival: Arrival, resource: int) -> None:
         """Kernels do not check their indices."""

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ulwe.compiled import NEVER
 from ulwe.jit import kernel
+from ulwe.limits import NEVER
 
 
 class Confidence(NamedTuple):
@@ -19,7 +19,8 @@ class Confidence(NamedTuple):
         log_likelihood: Of the outcomes so far; -inf once removed; shape (n, K).
         slack: How much more swing it would take before a candidate could go, shape (n,).
         removed_at: The step at which a candidate went, or NEVER; shape (n, K).
-        optimistic: f̄, the highest rate among the survivors, shape (L, n).
+        wanted: 1 where a click adds to the profit and -1 where it takes away, shape (L, n).
+        optimistic: f̄, the most profitable rate among the survivors, shape (L, n).
         optimist: θ̄, the candidate that gives f̄, shape (L, n).
         surprise: Σ (f(θ̄) − click) over the steps at which θ̄ was the optimist, (n, K).
         dissent: Σ (f(θ̄) − f(θ)) over the same steps, shape (n, K, K).
@@ -33,6 +34,7 @@ class Confidence(NamedTuple):
     log_likelihood: np.ndarray
     slack: np.ndarray
     removed_at: np.ndarray
+    wanted: np.ndarray
     optimistic: np.ndarray
     optimist: np.ndarray
     surprise: np.ndarray
@@ -41,10 +43,11 @@ class Confidence(NamedTuple):
     level: float
 
     @classmethod
-    def of(cls, rates: np.ndarray, printed: bool, level: float) -> "Confidence":
+    def of(cls, rates: np.ndarray, wanted: np.ndarray, printed: bool, level: float) -> "Confidence":
         _, resources, candidates = rates.shape
         bounded = np.clip(rates, 1e-12, 1 - 1e-12)
         log_probability = np.stack([np.log1p(-bounded), np.log(bounded)], axis=2)
+        optimist = (rates * wanted[..., None]).argmax(axis=2)
         return cls(
             rates=rates.copy(),
             log_probability=log_probability,
@@ -52,8 +55,9 @@ class Confidence(NamedTuple):
             log_likelihood=np.zeros((resources, candidates)),
             slack=np.full(resources, level),
             removed_at=np.full((resources, candidates), NEVER),
-            optimistic=rates.max(axis=2),
-            optimist=rates.argmax(axis=2),
+            wanted=wanted,
+            optimistic=np.take_along_axis(rates, optimist[..., None], 2)[..., 0].copy(),
+            optimist=optimist,
             surprise=np.zeros((resources, candidates)),
             dissent=np.zeros((resources, candidates, candidates if printed else 0)),
             printed=printed,
@@ -137,10 +141,11 @@ def _remove(sets: Confidence, step: int, resource: int, candidate: int) -> None:
 @kernel
 def _find_optimists(sets: Confidence, resource: int) -> None:
     for type_index in range(sets.rates.shape[0]):
-        highest = -1.0
+        highest = -2.0
         for candidate in range(sets.rates.shape[2]):
             rate = sets.rates[type_index, resource, candidate]
-            if rate > highest and sets.removed_at[resource, candidate] == NEVER:
-                highest = rate
+            score = rate * sets.wanted[type_index, resource]
+            if score > highest and sets.removed_at[resource, candidate] == NEVER:
+                highest = score
                 sets.optimist[type_index, resource] = candidate
-        sets.optimistic[type_index, resource] = highest
+                sets.optimistic[type_index, resource] = rate

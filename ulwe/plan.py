@@ -7,7 +7,11 @@ import numpy as np
 from ulwe.allocation import Allocation
 from ulwe.compiled import Offer
 from ulwe.jit import brief_kernel, kernel
+from ulwe.limits import NEVER, Stock
 from ulwe.problem import Problem
+
+# A plan is made afresh at least this often in each period of a renewed limit.
+_PLANS_PER_PERIOD = 4
 
 
 class Plan(NamedTuple):
@@ -18,9 +22,10 @@ class Plan(NamedTuple):
         resources: Those resources, in the first ``size`` columns, shape (L, n).
         shares: s, shape (L, n).
         eligible: As in ``Problem``, shape (L, n).
-        margin: An offer's revenue less the price of the capacity it uses, shape (L, n).
+        margin: An offer's gain less the price of the capacity it uses, shape (L, n).
         seen: Arrivals so far by type, shape (L,).
         counted: The last step that is in ``seen``.
+        renewed: How many renewals there had been when the plan was made.
     """
 
     size: np.ndarray
@@ -30,6 +35,7 @@ class Plan(NamedTuple):
     margin: np.ndarray
     seen: np.ndarray
     counted: np.ndarray
+    renewed: np.ndarray
 
     @classmethod
     def empty(cls, problem: Problem) -> "Plan":
@@ -42,19 +48,23 @@ class Plan(NamedTuple):
             margin=np.zeros(shape),
             seen=np.zeros(shape[0]),
             counted=np.array([-1]),
+            renewed=np.array([0]),
         )
 
-    def adopt(self, allocation: Allocation, rates: np.ndarray, problem: Problem) -> None:
-        self.shares[:] = allocation.shares
-        _set_margins(rates, problem.revenue, problem.impressions, allocation.prices, self.margin)
+    def adopt(
+        self, allocation: Allocation, gains: np.ndarray, rates: np.ndarray, stock: Stock
+    ) -> None:
+        self.shares[:], self.renewed[:] = allocation.shares, stock.renewed
+        # The price is shaded so that an offer which breaks even still beats offering nothing.
+        self.margin[:] = gains - stock.limits.rent(0.999 * allocation.prices, rates)
         _list_planned(self.shares, self.eligible, self.size, self.resources)
 
-    def top_up(self, remaining: np.ndarray) -> None:
+    def top_up(self, stock: Stock) -> None:
         """Give the arrivals that the plan turns away the resource with the best margin.
 
         The LP spends a capacity exactly on average, and so leaves some over about half the time.
         """
-        margin = self.margin * (remaining > 0) * (self.eligible > 0)
+        margin = self.margin * (stock.limits.least(stock.remaining) > 0) * (self.eligible > 0)
         spare = np.maximum(1 - self.shares.sum(axis=1), 0.0) * (margin.max(axis=1) > 0)
         self.shares[np.arange(len(spare)), margin.argmax(axis=1)] += spare * (spare > 1e-9)
         _list_planned(self.shares, self.eligible, self.size, self.resources)
@@ -64,6 +74,12 @@ class Plan(NamedTuple):
         expected = problem.arrivals.copy()
         _take_off(self.seen, max(problem.horizon - step, 1), problem.horizon, expected)
         return expected
+
+
+def longest_run(stock: Stock) -> int:
+    """The most steps that one plan may serve, by the periods of the limits."""
+    shortest = stock.length.min(initial=NEVER, where=stock.ends < NEVER)
+    return -(-int(shortest) // _PLANS_PER_PERIOD)
 
 
 @brief_kernel
@@ -76,22 +92,6 @@ def _take_off(seen: np.ndarray, left: int, horizon: int, expected: np.ndarray) -
         total += expected[type_index]
     for type_index in range(len(seen)):
         expected[type_index] *= left / total
-
-
-@brief_kernel
-def _set_margins(
-    rates: np.ndarray,
-    revenue: np.ndarray,
-    impressions: np.ndarray,
-    prices: np.ndarray,
-    margin: np.ndarray,
-) -> None:
-    for type_index in range(rates.shape[0]):
-        for resource in range(rates.shape[1]):
-            rate = rates[type_index, resource]
-            # The price is shaded so that an offer which breaks even still beats offering nothing.
-            cost = 0.999 * prices[resource] * (1.0 if impressions[resource] else rate)
-            margin[type_index, resource] = rate * revenue[resource] - cost
 
 
 @brief_kernel
@@ -109,6 +109,12 @@ def _list_planned(
                     slot -= 1
                 listed[slot] = resource
                 size[type_index] += 1
+
+
+@kernel
+def outdated(plan: Plan, offer: Offer) -> bool:
+    """Whether a limit has been renewed since the plan was made."""
+    return plan.renewed[0] != offer.stock.renewed[0]
 
 
 @kernel

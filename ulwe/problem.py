@@ -1,21 +1,29 @@
 """The allocation problem, one arrival, and the interface that every policy has."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+
+from ulwe.limits import Limit, LimitTable
+
+_LARGEST = np.finfo(float).max
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """What a policy knows before the first customer arrives.
 
+    An offer earns ``revenue`` times its reward, less its costs. Unless ``rewards`` says otherwise,
+    the reward is 1 for a click and 0 without.
+
     Attributes:
         resources: The n resource names.
-        revenue: r, revenue per click, shape (n,).
-        capacity: c, shape (n,); ``inf`` where unlimited. A resource is offered while any is
-            left, so round it down where a click cannot be split.
+        revenue: r, revenue per unit of reward, shape (n,).
+        capacity: c, for the whole horizon, shape (n,); ``inf`` where unlimited. A resource is
+            offered while any is left, so round it down where a click cannot be split.
         horizon: T, the number of arrivals.
         arrivals: λ, the expected arrivals of each of the L types, shape (L,).
         candidates: Θ as click rates, shape (L, n, K); None without Θ.
@@ -23,6 +31,12 @@ class Problem:
             Left out, every capacity counts clicks.
         eligible: The share of each type's arrivals that may be offered each resource,
             shape (L, n). Left out, all of them.
+        offer_cost, click_cost: Paid for each offer and each click, shape (n,).
+        limits: Further limits, which may be shared, renewed, or on cost.
+        default: The name of the resource that an arrival gets when it is offered no other.
+        rewards: The expected reward without and with a click, shape (L, n, 2).
+        reward_errors: Their standard errors, of the same shape. With 0, nothing is to be learnt.
+        reward_spread: The standard deviation of single rewards, shape (n, 2).
     """
 
     resources: tuple[str, ...]
@@ -33,33 +47,93 @@ class Problem:
     candidates: np.ndarray | None = None
     impressions: np.ndarray = field(default_factory=lambda: np.array(False))
     eligible: np.ndarray = field(default_factory=lambda: np.array(1.0))
+    offer_cost: np.ndarray = field(default_factory=lambda: np.array(0.0))
+    click_cost: np.ndarray = field(default_factory=lambda: np.array(0.0))
+    limits: Sequence[Limit] = ()
+    default: str | None = None
+    rewards: np.ndarray = field(default_factory=lambda: np.array([0.0, 1.0]))
+    reward_errors: np.ndarray = field(default_factory=lambda: np.array(0.0))
+    reward_spread: np.ndarray = field(default_factory=lambda: np.array(0.0))
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "resources", tuple(self.resources))
+        object.__setattr__(self, "limits", tuple(self.limits))
         types, resources = np.size(self.arrivals), len(self.resources)
         if min(types, resources) < 1 or not 1 <= self.horizon < np.inf:
             raise ValueError("A problem needs at least one resource, one type and one arrival.")
         if len(set(self.resources)) < resources:
             raise ValueError("Two resources have the same name. Each needs its own.")
-        self._freeze("revenue", (resources,), highest=np.finfo(float).max)
+        self._freeze("revenue", (resources,), lowest=-_LARGEST)
         self._freeze("capacity", (resources,), highest=np.inf)
-        self._freeze("arrivals", (types,), highest=np.finfo(float).max)
+        self._freeze("arrivals", (types,))
         self._freeze("impressions", (resources,), highest=1, dtype=bool)
         self._freeze("eligible", (types, resources), highest=1)
+        self._freeze_terms(types, resources)
         if self.candidates is not None:
-            self._freeze("candidates", (types, resources, *np.shape(self.candidates)[-1:]), 1)
+            shape = (types, resources, *np.shape(self.candidates)[-1:])
+            self._freeze("candidates", shape, highest=1)
             if self.candidates.size == 0:
                 raise ValueError("There must be at least one candidate. Without Θ, pass None.")
+        self._check_names()
+
+    @property
+    def default_index(self) -> int:
+        """The default's index, or -1 without one."""
+        return -1 if self.default is None else self.resources.index(self.default)
+
+    @cached_property
+    def all_limits(self) -> tuple[Limit, ...]:
+        """Each resource's own capacity, and then the further limits."""
+        own = zip(self.resources, self.capacity.tolist(), self.impressions, strict=True)
+        units = "clicks", "impressions"
+        return *(Limit([name], most, units[int(shown)]) for name, most, shown in own), *self.limits
+
+    @cached_property
+    def limit_table(self) -> LimitTable:
+        costs = self.offer_cost, self.click_cost
+        return LimitTable.of(self.all_limits, self.resources, *costs, self.horizon)
+
+    def _freeze_terms(self, types: int, resources: int) -> None:
+        """What is the same for every resource fits any problem, so ``replace`` can resize one."""
+        for name, cells, each, lowest in (
+            ("offer_cost", (resources,), (), 0),
+            ("click_cost", (resources,), (), 0),
+            ("rewards", (types, resources), (2,), -_LARGEST),
+            ("reward_errors", (types, resources), (2,), 0),
+            ("reward_spread", (resources,), (2,), 0),
+        ):
+            given = np.asarray(getattr(self, name), dtype=float)
+            if given.size and given.shape[given.ndim - len(each) :] == each:
+                first = given.reshape(-1, *each)[0]
+                if (given == first).all():
+                    object.__setattr__(self, name, np.broadcast_to(first, cells + each))
+            self._freeze(name, cells + each, lowest=lowest)
+
+    def _check_names(self) -> None:
+        named = [name for limit in self.limits for name in limit.resources]
+        for name in named if self.default is None else [*named, self.default]:
+            if name not in self.resources:
+                raise ValueError(f"No resource is named {name!r}. Choose from {self.resources}.")
+        if self.default is not None and (
+            self.default in named or self.capacity[self.default_index] < np.inf
+        ):
+            raise ValueError(f"The default, {self.default!r}, must have no limit.")
 
     def _freeze(
-        self, name: str, shape: tuple[int, ...], highest: float, dtype: type = float
+        self,
+        name: str,
+        shape: tuple[int, ...],
+        lowest: float = 0,
+        highest: float = _LARGEST,
+        dtype: type = float,
     ) -> None:
         """Keep a checked, read-only copy: runs share a problem, so none may alter it."""
         given = np.asarray(getattr(self, name), dtype=float)
         if given.ndim and given.shape != shape:
             raise ValueError(f"{name} has shape {given.shape}. It must have shape {shape}.")
-        if not np.all((given >= 0) & (given <= highest)):
+        if not np.all((given >= lowest) & (given <= highest)):
             limit = "between 0 and 1" if highest == 1 else "a number, 0 or more"
+            limit = "a finite number" if lowest < 0 else limit
             raise ValueError(f"Every value of {name} must be {limit}.")
         array: np.ndarray = np.broadcast_to(given, shape).astype(dtype, order="C")
         array.flags.writeable = False
@@ -74,8 +148,9 @@ class Arrival:
         step: How many arrivals came before this one.
         type: The customer's type, an index into ``Problem.arrivals``.
         features: The customer's features by name.
-        remaining: Capacity left, shape (n,).
-        available: True where a resource is eligible and not exhausted, shape (n,).
+        remaining: What is left of ``Problem.capacity``, shape (n,).
+        available: True where a resource is eligible and no limit on it has run out, shape (n,).
+        left: What is left of each of ``Problem.limits`` in its current period.
     """
 
     step: int
@@ -83,6 +158,7 @@ class Arrival:
     features: Mapping[str, Any]
     remaining: np.ndarray
     available: np.ndarray
+    left: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 @runtime_checkable
@@ -96,4 +172,7 @@ class Policy(Protocol):
         """Return a probability per resource. The rest of 1 offers nothing."""
 
     def learn(self, arrival: Arrival, resource: int, click: bool) -> None:
-        """See whether the resource that was offered got a click."""
+        """See whether the resource that was offered, or else the default, got a click.
+
+        A method that also has a parameter ``reward`` gets the reward, by keyword.
+        """

@@ -6,6 +6,7 @@ import numpy as np
 
 from ulwe.jit import kernel
 from ulwe.problem import Problem
+from ulwe.worth import Worth
 
 
 class Tally(NamedTuple):
@@ -16,16 +17,17 @@ class Tally(NamedTuple):
     rates: np.ndarray
 
     @classmethod
-    def blank(cls, problem: Problem) -> "Tally":
-        """A uniform prior. Real rates are far below its mean, so everything gets tried."""
-        clicks = np.ones(problem.eligible.shape)
-        return cls(clicks, 2 * clicks, clicks / 2)
+    def blank(cls, problem: Problem, worth: Worth) -> "Tally":
+        """A prior that is better than real rates, so that everything gets tried: uniform, or
+        near 0 where a click is a loss."""
+        clicks = np.where(worth.per_click < 0, 0.01, 1.0)
+        return cls(clicks, np.full(problem.eligible.shape, 2.0), clicks / 2)
 
     @classmethod
-    def from_candidates(cls, problem: Problem) -> "Tally":
+    def from_candidates(cls, problem: Problem, worth: Worth) -> "Tally":
         """A prior with the mean and variance of Θ's rates, or a blank one without Θ."""
         if problem.candidates is None:
-            return cls.blank(problem)
+            return cls.blank(problem, worth)
         mean = np.clip(problem.candidates.mean(axis=2), 1e-9, 1 - 1e-9)
         variance = np.maximum(problem.candidates.var(axis=2), 1e-12)
         offers = np.maximum(mean * (1 - mean) / variance - 1, 2.0)

@@ -10,7 +10,12 @@ from replay.utils import defaults
 @click.command()
 @click.argument("logs", nargs=-1, metavar="[LOG]...")
 @run_options
-@click.option("--budgets", metavar="FILE", help="Revenue and capacity of each resource.")
+@click.option("--budgets", metavar="FILE", help="Revenue, costs and limits of the resources.")
+@click.option(
+    "--default",
+    metavar="RESOURCE|none",
+    help="What an arrival gets when it is offered nothing else.",
+)
 @click.option("--theta", metavar="THETA", help="Replay all of LOG under a Θ fitted earlier.")
 @click.option(
     "--estimator",
@@ -36,7 +41,7 @@ from replay.utils import defaults
 @log_options
 @everywhere
 def evaluate(logs: tuple[str, ...], policies: tuple[str, ...], **options: Any) -> None:
-    """Replay a log through policies, and report revenue, regret and competitive ratio.
+    """Replay a log through policies, and report profit, regret and competitive ratio.
 
     Without LOG, it uses the log and Θ in the workspace. Without --policy, it runs ulwe.
 

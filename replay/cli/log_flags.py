@@ -12,6 +12,9 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 _TEXT_OPTIONS = (
     ("--action", "COL", "The column with the resource that was shown."),
     ("--click", "COL", "The column that says whether it was clicked."),
+    ("--reward", "COL|none", "The column with the amount earned, such as an order's value."),
+    ("--impressions", "COL", "How many impressions each row adds up. Its clicks are then a count."),
+    ("--user", "COL|none", "The column that says which rows come from the same user."),
     ("--time", "COL|none", "The column to order rows by. Without one, file order is time order."),
     ("--features", "A,B,...|none", "The customer's features. Default: every suitable column."),
     (
@@ -31,7 +34,11 @@ _TEXT_OPTIONS = (
     ("--window", "DURATION", "How long after its impression a click counts, such as 30m."),
     ("--table", "NAME", "The table of a DuckDB file, or the sheet of a workbook."),
     ("--encoding", "NAME", "The encoding of text that is not UTF-8 or UTF-16, such as cp1252."),
-    ("--timezone", "ZONE", "The zone of times that state none, such as Europe/Paris."),
+    (
+        "--timezone",
+        "ZONE",
+        "The zone of the calendar, and of times that state none, such as Europe/Paris.",
+    ),
 )
 _CHOICES = (
     ("--format", FORMATS, "The format of a text file, if its content does not tell."),

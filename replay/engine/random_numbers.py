@@ -3,14 +3,9 @@
 With no generator state, a run gives the same result however it is cut into chunks.
 """
 
-import math
-
 import numpy as np
 
 from ulwe.jit import kernel
-
-_CUMULATIVE = np.cumsum([math.exp(-1) / math.factorial(count) for count in range(12)])
-_POISSON = _CUMULATIVE.searchsorted((np.arange(4096) + 0.5) / 4096).astype(np.uint8)
 
 
 @kernel
@@ -27,9 +22,3 @@ def two_uniforms(key: int, position: int) -> tuple[float, float]:
     bits = scramble(key, position)
     high, low = np.uint32(bits >> np.uint64(32)), np.uint32(bits & np.uint64(0xFFFFFFFF))
     return float(high) / 2.0**32, float(low) / 2.0**32
-
-
-@kernel
-def copies(key: int, row: int) -> float:
-    """A row's Poisson(1) bootstrap weight. The key 0 stands for the log as it is."""
-    return 1.0 if key == 0 else float(_POISSON[scramble(key, row) >> np.uint64(52)])

@@ -10,6 +10,7 @@ import numpy as np
 
 from replay.logs.store.stream import Rows, stream
 from replay.utils.errors import InputError
+from ulwe.jit import kernel
 
 if TYPE_CHECKING:
     from replay.logs.store.log import Batch
@@ -26,6 +27,8 @@ _DTYPES = {
     "row": np.int64,
     "weight": np.float64,
     "share": np.float64,
+    "reward": np.float64,
+    "user": np.int32,
 }
 
 
@@ -45,13 +48,27 @@ class Chunk(NamedTuple):
     row: np.ndarray
     weight: np.ndarray
     share: np.ndarray
+    reward: np.ndarray
+    user: np.ndarray
+
+
+@kernel
+def share_of(chunk: Chunk, index: int) -> float:
+    """How many arrivals a step stands for."""
+    return chunk.share[index] if len(chunk.share) else 1.0
+
+
+@kernel
+def reward_of(chunk: Chunk, index: int) -> float:
+    return chunk.reward[index] if len(chunk.reward) else float(chunk.click[index])
 
 
 @dataclass(frozen=True)
 class Tape:
     """``columns`` are arrays or files. ``eligibility`` has shape (patterns, n), and ``unseen``
     counts, for each of Θ's features, the rows with a value that is new to it. ``clicks``
-    counts the clicked rows, and ``click_weight`` is the typical weight of one."""
+    counts the clicked rows, and ``click_weight`` is the typical weight of one. Users are numbered
+    below ``users``, which is 0 if rows are independent."""
 
     rows: int
     steps: int
@@ -61,6 +78,12 @@ class Tape:
     unseen: np.ndarray
     clicks: int = 0
     click_weight: float = 1.0
+    users: int = 0
+
+    @property
+    def has_rewards(self) -> bool:
+        """Whether rewards are amounts, and not just the clicks."""
+        return "reward" in self.columns
 
     def column(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         """A read-only view. Only the part asked for is mapped, which bounds memory."""
@@ -73,19 +96,24 @@ class Tape:
         view.flags.writeable = False
         return view
 
-    def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
-        stop = self.steps if stop is None else stop
-        for first in range(start, stop, CHUNK_STEPS):
-            last = min(first + CHUNK_STEPS, stop)
+    def chunks(
+        self, start: int = 0, stop: int | None = None, most: int | None = None
+    ) -> Iterator[Chunk]:
+        stop, size = self.steps if stop is None else stop, min(most or CHUNK_STEPS, CHUNK_STEPS)
+        for first in range(start, stop, size):
+            last = min(first + size, stop)
             yield Chunk(first, *(self.column(name, first, last) for name in _DTYPES))
 
-    def blocks(self, count: int) -> Iterator[tuple[int, Chunk]]:
+    def blocks(self, count: int, most: int | None = None) -> Iterator[tuple[int, Chunk]]:
         """Chunks, each with the number of the time block that it lies in."""
         for block in range(count):
-            for chunk in self.chunks(
-                block * self.steps // count, (block + 1) * self.steps // count
-            ):
+            start, stop = block * self.steps // count, (block + 1) * self.steps // count
+            for chunk in self.chunks(start, stop, most):
                 yield block, chunk
+
+    def first_steps(self, rows: np.ndarray) -> np.ndarray:
+        """The step at which each of these rows of the replay window starts."""
+        return self.column("row").searchsorted(rows) if "row" in self.columns else rows
 
     def rows_of(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """The row of the replay window behind each step."""
@@ -101,7 +129,7 @@ def record(log: Rows, start: int, theta: "Theta | None", folder: Path) -> Tape:
     """Give rows from ``start`` on their types, and write them to files in ``folder``."""
     features = theta.features if theta else ()
     rows, steps, clicks, arrivals, clicked = 0, 0, 0, 0.0, np.zeros(2)
-    unseen = np.zeros(len(features), int)
+    unseen, users = np.zeros(len(features), int), 0
     with ExitStack() as stack:
         files = {}
         for batch in stream(log, start, log.rows, features):
@@ -117,6 +145,8 @@ def record(log: Rows, start: int, theta: "Theta | None", folder: Path) -> Tape:
                 steps += len(part["click"])
             rows += len(batch.click)
             clicks += int(batch.click.sum())
+            if batch.user is not None:
+                users = max(users, int(batch.user.max()) + 1)
             if batch.weight is not None:
                 arrivals += batch.weight.sum()
                 clicked += batch.click @ batch.weight, batch.click @ batch.weight**2
@@ -125,7 +155,7 @@ def record(log: Rows, start: int, theta: "Theta | None", folder: Path) -> Tape:
     columns: dict[str, np.ndarray | Path] = {name: folder / name for name in files}
     weight = clicked[1] / clicked[0] if clicked[0] else max(arrivals / rows, 1.0)
     count = len(theta.types) if theta else 1
-    tape = Tape(rows, steps, count, eligibility, columns, unseen, clicks, float(weight))
+    tape = Tape(rows, steps, count, eligibility, columns, unseen, clicks, float(weight), users)
     return tape.in_memory() if steps <= 4 * CHUNK_STEPS else tape
 
 
@@ -138,8 +168,8 @@ def _as_steps(
         "click": batch.click,
         "propensity": batch.propensity,
     }
-    if batch.pattern is not None:
-        columns["pattern"] = batch.pattern
+    optional = {"pattern": batch.pattern, "reward": batch.reward, "user": batch.user}
+    columns |= {name: values for name, values in optional.items() if values is not None}
     if batch.weight is None:
         yield columns
         return

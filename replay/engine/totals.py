@@ -2,12 +2,31 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from replay.engine.ledger import CLICKS, OFFERS, REWARD
+from ulwe import Problem
 from ulwe.algorithm import Unified
 
 _ABSENT = partial(np.zeros, 0)
+
+
+class Prices(NamedTuple):
+    """What each booked amount counts for in each of a report's totals; all have shape (n, 3)."""
+
+    clicks: np.ndarray
+    revenue: np.ndarray
+    cost: np.ndarray
+    profit: np.ndarray
+
+
+def prices_of(problem: Problem) -> Prices:
+    clicks, revenue, cost = np.zeros((3, len(problem.resources), 3))
+    clicks[:, CLICKS], revenue[:, REWARD] = 1.0, problem.revenue
+    cost[:, CLICKS], cost[:, OFFERS] = problem.click_cost, problem.offer_cost
+    return Prices(clicks, revenue, cost, revenue - cost)
 
 
 @dataclass(frozen=True)
@@ -15,24 +34,32 @@ class RunTotals:
     """Arrays only, so that it can be saved without pickle. One that does not apply is empty.
 
     Attributes:
-        clicks: By resource, shape (n,).
-        revenue_at: Revenue up to each mark, shape (marks,).
-        offers: By type and resource, shape (L, n).
-        used_at: Capacity used up to each mark, shape (marks, n).
+        booked: Clicks, reward and offers by resource, shape (n, 3).
+        profit_at: Profit up to each mark, shape (marks,).
+        offers: What the policy asked for, by type and resource, shape (L, n).
+        used_at: Each limit's use up to each mark, over all its periods, shape (marks, m).
+        ran_out: In how many periods each limit ran out, shape (m,).
+        unserved: The share of arrivals that were offered nothing, before the default.
         switch: (step, condition, resource) with -1 for none; empty if the policy never can.
         surviving: The share of Θ's candidates alive at each mark, shape (marks,).
-        sums, histogram, largest: The importance weights, as ``loop.Ledger`` keeps them.
+        sums, held, histogram, largest, largest_earned: As the ``Ledger`` keeps them.
+        user_sums: Over users, the sums of (Σw)², (Σw(r − q))² and Σw²(r − q)².
     """
 
-    clicks: np.ndarray
-    revenue_at: np.ndarray
+    booked: np.ndarray
+    profit_at: np.ndarray
     offers: np.ndarray
     used_at: np.ndarray
+    ran_out: np.ndarray
+    unserved: np.ndarray
     switch: np.ndarray = field(default_factory=_ABSENT)
     surviving: np.ndarray = field(default_factory=_ABSENT)
     sums: np.ndarray = field(default_factory=_ABSENT)
+    held: np.ndarray = field(default_factory=_ABSENT)
     histogram: np.ndarray = field(default_factory=_ABSENT)
     largest: np.ndarray = field(default_factory=_ABSENT)
+    largest_earned: np.ndarray = field(default_factory=_ABSENT)
+    user_sums: np.ndarray = field(default_factory=_ABSENT)
 
     def with_story_of(self, policy: object, marks: np.ndarray, pace: float = 1.0) -> "RunTotals":
         """Add ULwE's switch and removals. The policy took ``pace`` steps per arrival."""

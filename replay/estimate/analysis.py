@@ -1,25 +1,25 @@
-"""From a study's results to findings."""
+"""From a study's results to what a report says of them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from replay.engine.loop import WEIGHT
-from replay.estimate.assemble import Analysis
+from replay.engine.totals import prices_of
+from replay.estimate.assemble import Analysis, lift_of
 from replay.estimate.benchmark import Bracket
-from replay.estimate.diagnostics import diagnose, weights_of
+from replay.estimate.bootstrap import reward_range, summarise_replay
+from replay.estimate.diagnostics import diagnose
 from replay.estimate.intervals import Benchmark, Statistic
-from replay.estimate.outcome_table import CLICKS, EXPOSURE
-from replay.estimate.study import Study, Task, TaskResult
-from replay.estimate.summary import Summary, summarise_replay
+from replay.estimate.resampling import Task
+from replay.estimate.study import Study, TaskResult
+from replay.estimate.summary import bounds_of
 from replay.report.results import Estimate, SweepPoint
-from replay.utils.errors import InputError
 
 
 @dataclass(frozen=True)
 class SweptCase:
-    """Which of the study's arms is ``policy`` at this ``value`` of the ``parameter``."""
+    """Which of the study's cases is ``policy`` at this ``value`` of the ``parameter``."""
 
     parameter: str
     value: float | str
@@ -30,36 +30,54 @@ class SweptCase:
 def analyse(
     study: Study, results: Mapping[Task, TaskResult], policies: int, swept: Sequence[SweptCase] = ()
 ) -> Analysis:
-    """The first ``policies`` arms are the comparison; the rest serve the sweep."""
+    """The first ``policies`` cases are the comparison; the rest serve the sweep and the lift."""
     plain = [result for task, result in results.items() if not task.resampled]
     replicates = [result for task, result in results.items() if task.resampled]
-    summaries = [_summary(study, case, plain, replicates) for case in range(len(study.cases))]
+    summaries = [
+        summarise_replay(
+            study, case, *([each.runs[k] for each in part] for part in (plain, replicates))
+        )
+        for k, case in enumerate(study.cases)
+    ]
+    baseline = None if study.problems[0].default is None else summaries.pop()
     benchmarks = [
-        _benchmark(bracket, [result.brackets[index] for result in replicates])
+        _benchmark(study, bracket, [result.brackets[index] for result in replicates])
         for index, bracket in enumerate(plain[0].brackets)
     ]
     sweep = []
     for each in swept:
-        revenue, benchmark = (
-            summaries[each.case].revenue,
-            benchmarks[study.cases[each.case].problem],
-        )
-        figures = revenue.amount(), benchmark.regret(revenue), benchmark.ratio(revenue)
+        summary, benchmark = summaries[each.case], benchmarks[study.cases[each.case].problem]
         sweep.append(
-            SweepPoint(each.parameter, each.value, each.policy, *figures, benchmark.estimate())
+            SweepPoint(
+                parameter=each.parameter,
+                value=each.value,
+                policy=each.policy,
+                revenue=summary.revenue.bounded(),
+                regret=benchmark.regret(summary.profit),
+                competitive_ratio=benchmark.ratio(summary.profit),
+                benchmark=benchmark.estimate(),
+                cost=summary.cost.bounded(),
+                profit=summary.profit.bounded(),
+                lift=lift_of(summary, baseline),
+            )
         )
-    observed, warnings = plain[0].brackets[0], diagnose(study, summaries[:policies], benchmarks[0])
+    compared, observed = summaries[:policies], plain[0].brackets[0]
+    warnings = diagnose(study, [*compared, *filter(None, [baseline])], benchmarks[0])
     codes = {warning.code for warning in warnings}
     of_sweep = diagnose(study, summaries[policies:], benchmarks[0]) if swept else []
     return Analysis(
         problem=study.problems[0],
-        summaries=summaries[:policies],
+        summaries=compared,
+        baseline=baseline,
+        rewards=reward_range(study),
         benchmark=benchmarks[0],
         prices=price_ranges(observed.prices, [result.brackets[0].prices for result in replicates]),
         progress=observed.progress,
         marks=study.traffic.marks,
         arrived=study.traffic.arrived,
+        offers_by_arrival=study.estimator.simulates,
         sweep=sweep,
+        swept=summaries[policies:],
         warnings=warnings,
         sweep_warnings=[each for each in of_sweep if each.code not in codes],
     )
@@ -72,32 +90,13 @@ def price_ranges(prices: np.ndarray, draws: Sequence[np.ndarray]) -> list[Estima
     return [Estimate(*row) for row in ranges.tolist()]
 
 
-def _summary(
-    study: Study, case: int, plain: list[TaskResult], replicates: list[TaskResult]
-) -> Summary:
-    named, problem = study.cases[case]
-    runs, estimator = [result.runs[case] for result in plain], study.replayer.estimator.name
-    unmatched = all(run.offers.any() and run.sums[WEIGHT] == 0 for run in runs)
-    if unmatched and estimator in ("snips", "rejection"):
-        raise InputError(
-            f"Estimator {estimator} cannot be used for {named.name}: no logged row matches "
-            "its choices. Use --estimator dr, which says how much of the policy the log supports."
-        )
-    totals = study.evidence.totals.sum(axis=(0, 1, 2, 3))
-    return summarise_replay(
-        named.name,
-        runs,
-        [result.runs[case] for result in replicates],
-        study.problems[problem],
-        correct=estimator != "rejection" and not named.on_policy,
-        weights=weights_of(runs, study, named.on_policy),
-        click_rate=float(totals[CLICKS] / totals[EXPOSURE]),
-    )
-
-
-def _benchmark(observed: Bracket, replicates: list[Bracket]) -> Benchmark:
+def _benchmark(study: Study, observed: Bracket, replicates: list[Bracket]) -> Benchmark:
+    problem, users = study.problems[0], study.replayer.tape.users or np.inf
+    unlimited = np.full(len(problem.resources), np.inf)
+    bounds = bounds_of(prices_of(problem).profit, unlimited, reward_range(study))[0], np.inf
+    draws = np.array([(each.upper, each.lower) for each in replicates]).T
     return Benchmark(
         observed.best_guess,
-        Statistic(observed.upper, np.array([each.upper for each in replicates])),
-        Statistic(observed.lower, np.array([each.lower for each in replicates])),
+        Statistic(observed.upper, draws[0], bounds=bounds, users=users),
+        Statistic(observed.lower, draws[1], bounds=bounds, users=users),
     )

@@ -2,21 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
-from replay.engine.loop import BINS, SMALLEST_POWER
-from replay.estimate.diagnostics import MAX_UNSUPPORTED
-from replay.estimate.intervals import Benchmark, compare
+from replay.engine.ledger import BINS, CLICKS, OFFERS, SMALLEST_POWER
+from replay.estimate import verdicts
+from replay.estimate.intervals import Benchmark
 from replay.estimate.summary import Summary, switch_of
 from replay.report.answer import answer
 from replay.report.plot_data import Curves, PlotData, Provenance
 from replay.report.report import Report
 from replay.report.results import (
+    LIVE,
     Budget,
-    Comparison,
     Estimate,
+    LimitUse,
     PolicyResult,
     ResourceUse,
     SweepPoint,
@@ -25,22 +25,31 @@ from replay.utils.errors import Notice
 from replay.utils.phrases import listed
 from ulwe import Problem
 
-LIVE = "live"
-
 
 @dataclass(frozen=True)
 class Analysis:
-    """``progress`` is the share of the benchmark that has come by each mark, and ``prices`` has
-    a shadow price per resource."""
+    """
+    Attributes:
+        baseline: Everyone gets the default. None without one.
+        rewards: The extremes of a reward, or None if it is the click.
+        prices: Each limit's shadow price.
+        progress: The share of the benchmark that has come by each mark.
+        offers_by_arrival: Whether the summaries' offers were made to the arrivals in ``arrived``.
+        swept: The summaries behind the sweep.
+    """
 
     problem: Problem
     summaries: Sequence[Summary]
+    baseline: Summary | None
+    rewards: tuple[float, float] | None
     benchmark: Benchmark
     prices: Sequence[Estimate]
     progress: np.ndarray
     marks: np.ndarray
     arrived: np.ndarray
+    offers_by_arrival: bool = False
     sweep: Sequence[SweepPoint] = ()
+    swept: Sequence[Summary] = ()
     warnings: Sequence[Notice] = ()
     sweep_warnings: Sequence[Notice] = ()
 
@@ -57,95 +66,141 @@ class Context:
     warnings: Sequence[Notice]
     notes: Sequence[str]
     provenance: Provenance
+    #: The local time at the start and at each mark, if the log has dates.
+    times: np.ndarray | None = None
 
 
 def assemble(analysis: Analysis, context: Context) -> Report:
-    problem, live = analysis.problem, context.estimator == LIVE
-    policies = tuple(_result(summary, analysis) for summary in analysis.summaries)
-    comparisons = _comparisons(analysis.summaries, None if live else context.rows)
-    warnings = (*analysis.warnings, *context.warnings)
-    curves = tuple(map(_curves, analysis.summaries, policies, [analysis] * len(policies)))
-    edges = 2.0 ** (SMALLEST_POWER + np.arange(BINS + 1))
+    problem, summaries, live = analysis.problem, analysis.summaries, context.estimator == LIVE
+    rows, losses = _budget_rows(problem), verdicts.has_losses(problem, analysis.rewards)
+    budgets = tuple(_budget(problem, rows, row, analysis.prices[k]) for row, k in enumerate(rows))
+    policies = tuple(_result(summary, analysis, rows, budgets) for summary in summaries)
+    idling_pays = losses and problem.default is None
+    comparisons = verdicts.comparisons(summaries, None if live else context.rows, idling_pays)
+    unserved = verdicts.unserved_arrivals(summaries, problem, losses)
+    warnings = (*unserved, *analysis.warnings, *context.warnings)
+    of_sweep = [] if unserved else verdicts.unserved_arrivals(analysis.swept, problem, losses)
+    costs = bool(problem.offer_cost.any() or problem.click_cost.any())
     return Report(
         rows=context.rows,
         estimator=context.estimator,
         seed=context.seed,
         replicates=len(analysis.benchmark.upper.draws),
         clip=context.clip,
-        answer=answer(policies, comparisons, warnings, live),
+        answer=answer(
+            policies, comparisons, warnings, live, costs, problem.default, _pays(analysis)
+        ),
         benchmark=analysis.benchmark.estimate(),
         policies=policies,
         comparisons=comparisons,
-        budgets=tuple(
-            _budget(problem, index, price) for index, price in enumerate(analysis.prices)
-        ),
+        budgets=budgets,
         sweep=tuple(analysis.sweep),
-        warnings=(*warnings, *analysis.sweep_warnings),
+        warnings=(*warnings, *of_sweep, *analysis.sweep_warnings),
         notes=(*context.notes, *_above_benchmark(policies)),
+        default=problem.default,
         _plot_data=PlotData(
-            analysis.marks, context.types, analysis.arrived, curves, edges, context.provenance
+            marks=analysis.marks,
+            types=context.types,
+            arrived=analysis.arrived,
+            curves=tuple(
+                _curves(*each, analysis, rows) for each in zip(summaries, policies, strict=True)
+            ),
+            weight_edges=2.0 ** (SMALLEST_POWER + np.arange(BINS + 1)),
+            provenance=context.provenance,
+            offers_by_arrival=analysis.offers_by_arrival,
+            has_rewards=analysis.rewards is not None,
+            times=context.times,
         ),
     )
 
 
-def _result(summary: Summary, analysis: Analysis) -> PolicyResult:
-    problem = analysis.problem
-    used = np.where(problem.impressions, summary.mean("used_at")[-1], summary.by_resource)
-    switch_rate, switch = switch_of(summary, problem)
+def lift_of(summary: Summary, baseline: Summary | None) -> Estimate | None:
+    if baseline is None:
+        return None
+    lift = summary.profit.minus(baseline.profit)
+    return lift.estimate() if lift.value or lift.draws.any() else Estimate(0.0, 0.0, 0.0)
+
+
+def _pays(analysis: Analysis) -> int:
+    """The sign of the best policy's lift where that is shown, else 0."""
+    best, baseline = max(analysis.summaries, key=lambda each: each.profit.value), analysis.baseline
+    if baseline is None or not (verdicts.measured(best) and verdicts.measured(baseline)):
+        return 0
+    return best.profit.minus(baseline.profit).sign(len(analysis.summaries))
+
+
+def _budget_rows(problem: Problem) -> list[int]:
+    """The limit behind each row of the report's budgets: one for each resource, then the rest."""
+    rows, own = list(range(len(problem.resources))), np.isfinite(problem.capacity)
+    for index, limit in enumerate(problem.limits, len(rows)):
+        resource = problem.resources.index(limit.resources[0])
+        if limit.name == limit.resources[0] and not own[resource]:
+            rows[resource], own[resource] = index, True
+        else:
+            rows.append(index)
+    return rows
+
+
+def _budget(problem: Problem, rows: list[int], row: int, price: Estimate) -> Budget:
+    limit, priced = problem.all_limits[rows[row]], row < len(problem.resources)
+    limited = np.isfinite(limit.capacity)
+    return Budget(
+        name=limit.name,
+        revenue=float(problem.revenue[row]) if priced else None,
+        capacity=float(limit.capacity) if limited else None,
+        unit=limit.unit,
+        shadow_price=price if limited else None,
+        offer_cost=float(problem.offer_cost[row]) if priced else None,
+        click_cost=float(problem.click_cost[row]) if priced else None,
+        period=limit.period,
+        periods=int(problem.limit_table.periods[rows[row]]),
+    )
+
+
+def _used(summary: Summary, problem: Problem) -> np.ndarray:
+    """Each limit's use over the whole window."""
+    limits = problem.limit_table
+    used = limits.use(summary.booked[:, OFFERS], summary.booked[:, CLICKS])
+    return np.where(used > limits.total * (1 - 1e-9), limits.total, used)
+
+
+def _result(
+    summary: Summary, analysis: Analysis, rows: list[int], budgets: Sequence[Budget]
+) -> PolicyResult:
+    switch_rate, switch = switch_of(summary, analysis.problem)
+    used = _used(summary, analysis.problem)[rows].tolist()
+    uses = zip(budgets, used, summary.mean("ran_out")[rows].tolist(), strict=True)
     return PolicyResult(
         name=summary.name,
-        revenue=summary.revenue.amount(),
-        clicks=summary.clicks.amount(),
-        regret=analysis.benchmark.regret(summary.revenue),
-        competitive_ratio=analysis.benchmark.ratio(summary.revenue),
+        revenue=summary.revenue.bounded(),
+        clicks=summary.clicks.bounded(),
+        regret=analysis.benchmark.regret(summary.profit),
+        competitive_ratio=analysis.benchmark.ratio(summary.profit),
         effective_sample_size=summary.effective_sample_size,
         switch_rate=switch_rate,
         switch=switch,
         weights=summary.weights,
         resources=tuple(
-            ResourceUse(name, float(summary.by_resource[k]), _capacity(problem, k), float(used[k]))
-            for k, name in enumerate(problem.resources)
+            ResourceUse(budget.name, booked[CLICKS], budget.total, use, booked[OFFERS])
+            for booked, budget, use in zip(summary.booked.tolist(), budgets, used, strict=False)
+        ),
+        cost=summary.cost.bounded(),
+        profit=summary.profit.bounded(),
+        lift=lift_of(summary, analysis.baseline),
+        unserved=verdicts.unserved_share(summary),
+        limits=tuple(
+            LimitUse(budget.name, use, ran_out)
+            for budget, use, ran_out in uses
+            if budget.capacity is not None
         ),
     )
 
 
-def _comparisons(summaries: Sequence[Summary], rows: int | None) -> tuple[Comparison, ...]:
-    def supported(summary: Summary) -> bool:
-        return summary.weights is None or summary.weights.unsupported_share <= MAX_UNSUPPORTED
-
-    pairs = list(combinations(summaries, 2))
-    return tuple(
-        compare(
-            (a.name, b.name),
-            a.revenue.minus(b.revenue),
-            len(pairs),
-            rows,
-            supported(a) & supported(b),
-        )
-        for a, b in pairs
-    )
-
-
-def _capacity(problem: Problem, index: int) -> float | None:
-    return float(problem.capacity[index]) if np.isfinite(problem.capacity[index]) else None
-
-
-def _budget(problem: Problem, index: int, price: Estimate) -> Budget:
-    capacity = _capacity(problem, index)
-    return Budget(
-        name=problem.resources[index],
-        revenue=float(problem.revenue[index]),
-        capacity=capacity,
-        unit="impressions" if problem.impressions[index] else "clicks",
-        shadow_price=None if capacity is None else price,
-    )
-
-
-def _curves(summary: Summary, result: PolicyResult, analysis: Analysis) -> Curves:
+def _curves(summary: Summary, result: PolicyResult, analysis: Analysis, rows: list[int]) -> Curves:
     """Curves end at the table's figures: the correction is spread over time as use is."""
     progress, benchmark = analysis.progress, analysis.benchmark
-    path = summary.mean("revenue_at")
-    regret = benchmark.value * progress - path + (path[-1] - summary.revenue.value) * progress
+    path = summary.mean("profit_at")
+    regret = benchmark.value * progress - path + (path[-1] - summary.profit.value) * progress
     spread = (np.outer(benchmark.upper.draws, progress) - summary.path_draws).std(axis=0, ddof=1)
     sampling = benchmark.upper.critical() * spread
     final = result.regret
@@ -154,12 +209,12 @@ def _curves(summary: Summary, result: PolicyResult, analysis: Analysis) -> Curve
         for sign, end in ((-1, final.low), (1, final.high))
     ]
     used = summary.mean("used_at")
-    reported = np.array([resource.used for resource in result.resources])
+    reported = _used(summary, analysis.problem)
     used *= np.divide(reported, used[-1], out=np.ones(len(reported)), where=used[-1] > 0)
     surviving = summary.mean("surviving")
     return Curves(
         regret=np.array([regret, *band]),
-        used=np.minimum(used, analysis.problem.capacity),
+        used=np.minimum(used, analysis.problem.limit_table.total)[:, rows],
         offers=summary.mean("offers"),
         surviving=surviving if len(surviving) else None,
         weights=summary.mean("histogram") if summary.weights else None,

@@ -5,39 +5,29 @@ from itertools import combinations
 
 import numpy as np
 
-from replay.engine.loop import CLICKED, CLICKED_SQUARED, CUT, WEIGHT, WEIGHT_SQUARED
-from replay.engine.totals import RunTotals
+from replay.engine.ledger import EARNED, EARNED_SQUARED
+from replay.estimate.bootstrap import effective_size
+from replay.estimate.evidence import SURE, exposure_errors
 from replay.estimate.intervals import UNCHECKED, UNSUPPORTED, Benchmark
-from replay.estimate.outcome_table import EXPOSURE, SURE, effective, exposure_errors
+from replay.estimate.outcome_table import EXPOSURE, effective
+from replay.estimate.periods import clicks_per_period
 from replay.estimate.study import Study
-from replay.estimate.summary import Summary, effective_size, mean_of
+from replay.estimate.summary import Summary
+from replay.estimate.verdicts import FEWEST_USERS, MAX_UNSUPPORTED
 from replay.report.results import Weights
 from replay.utils.errors import Notice
-from replay.utils.phrases import counted, first_few, listed
+from replay.utils.phrases import counted, each_of, listed
 
 MIN_SAMPLE = 1_000
 MIN_CLICKS = 30
 MIN_LOG_CLICKS = 100
-MAX_UNSUPPORTED = 0.05
-_MIN_ACCEPTANCE = 0.01
+MIN_USERS = 30
 _WIDE_BRACKET = 0.2
 _MISMATCH = 0.05
-
-
-def weights_of(plain: Sequence[RunTotals], study: Study, on_policy: bool) -> Weights:
-    sums, offers = mean_of(plain, "sums"), mean_of(plain, "offers")
-    acceptance, total = study.replayer.acceptance, max(offers.sum(), 1e-300)
-    unsupported = (offers * study.evidence.unsupported).sum() / total
-    # A policy can stay within the supported part of a type. Its weights then sum to its offers.
-    error = np.sqrt(max(sums[WEIGHT_SQUARED] - sums[WEIGHT], 0.0))
-    unsupported = min(unsupported, max(1 - (sums[WEIGHT] - 3 * error) / total, 0.0))
-    return Weights(
-        effective_clicks=effective_size(sums[CLICKED], sums[CLICKED_SQUARED]),
-        largest=tuple(np.max([run.largest for run in plain], axis=0).tolist()),
-        unsupported_share=0.0 if on_policy or not offers.any() else float(unsupported),
-        cut_share=float(sums[CUT] / sums[WEIGHT]) if sums[WEIGHT] else 0.0,
-        accepted_rows=float(sums[WEIGHT] * acceptance) if acceptance and not on_policy else None,
-    )
+# The largest few rewards carry an estimate if they hold this share of it.
+_HEAVY = 0.1
+# A period's limit must hold this many smoothed clicks for their sum to be near that of live ones.
+_CLICKS_PER_PERIOD = 4
 
 
 def diagnose(study: Study, summaries: Sequence[Summary], benchmark: Benchmark) -> list[Notice]:
@@ -46,6 +36,9 @@ def diagnose(study: Study, summaries: Sequence[Summary], benchmark: Benchmark) -
     return [
         *_few_clicks(study, weighed),
         *_low_sample(study, weighed),
+        *_few_users(summaries),
+        *_heavy_rewards(study, weighed),
+        *_short_periods(study, weighed),
         *_no_support(weighed),
         *_mismatch(study),
         *_impossible(study, summaries),
@@ -60,10 +53,6 @@ def diagnose(study: Study, summaries: Sequence[Summary], benchmark: Benchmark) -
 Weighed = Sequence[tuple[Summary, Weights]]
 
 
-def _each(figures: dict[str, str]) -> str:
-    return first_few((f"{name} ({figure})" for name, figure in figures.items()), 10)
-
-
 def _few_clicks(study: Study, weighed: Weighed) -> Iterator[Notice]:
     clicks = study.replayer.tape.clicks
     thin = {
@@ -72,7 +61,7 @@ def _few_clicks(study: Study, weighed: Weighed) -> Iterator[Notice]:
     if clicks < MIN_LOG_CLICKS:
         reason = f"the replay window has {counted(clicks, 'click')}"
     elif thin:
-        reason = f"few effective clicks stand behind {_each(thin)}"
+        reason = f"few effective clicks stand behind {each_of(thin)}"
     else:
         return
     yield Notice(
@@ -83,22 +72,69 @@ def _few_clicks(study: Study, weighed: Weighed) -> Iterator[Notice]:
 
 
 def _low_sample(study: Study, weighed: Weighed) -> Iterator[Notice]:
-    acceptance, rows = study.replayer.acceptance, study.replayer.tape.rows
+    estimator, rows = study.estimator, study.replayer.tape.rows
     low = {
         s.name: f"{s.effective_sample_size:,.0f}, largest weight {w.largest[0]:,.0f}"
         if w.accepted_rows is None
         else f"{w.accepted_rows:,.0f} accepted"
         for s, w in weighed
         if s.effective_sample_size < MIN_SAMPLE
-        or (w.accepted_rows is not None and acceptance < _MIN_ACCEPTANCE)
+        or (w.accepted_rows is not None and estimator.wasteful)
     }
-    remedy = "Log more rows, or log with more even probabilities."
-    if acceptance:
-        remedy = f"The smallest propensity, {acceptance:g}, sets what is kept. Use --estimator dr."
     if low:
         yield Notice(
             "low_effective_sample",
-            f"Of {counted(rows, 'row')}, the effective sample is small for {_each(low)}. {remedy}",
+            f"Of {counted(rows, 'row')}, the effective sample is small for {each_of(low)}. "
+            f"{'Log more users.' if study.evidence.design.outcomes > 2 else estimator.remedy}",
+        )
+
+
+def _few_users(summaries: Sequence[Summary]) -> Iterator[Notice]:
+    if few := {s.name: f"{s.profit.users:.0f}" for s in summaries if s.profit.users < MIN_USERS}:
+        yield Notice(
+            "few_users",
+            f"Few effective users stand behind {each_of(few)}, so the intervals are wide and "
+            f"rough, and under {FEWEST_USERS} there is no verdict. More rows from the same users "
+            "add little: log more users.",
+        )
+
+
+def _heavy_rewards(study: Study, weighed: Weighed) -> Iterator[Notice]:
+    heavy, count = {}, 0
+    for summary, weights in weighed if study.replayer.tape.has_rewards else ():
+        sums, largest = summary.mean("sums"), summary.mean("largest_earned")
+        # Few clicks, or uneven weights, have warnings of their own.
+        uneven = effective_size(sums[EARNED], sums[EARNED_SQUARED]) < 0.7 * weights.effective_clicks
+        if uneven and largest.sum() > _HEAVY * sums[EARNED]:
+            heavy[summary.name], count = f"{largest.sum() / sums[EARNED]:.0%}", len(largest)
+    if heavy:
+        yield Notice(
+            "heavy_rewards",
+            f"A few large amounts carry the estimate: {count} rows hold a large share of the "
+            f"reward of {each_of(heavy)}. Amounts too rare to be in the log are not in the "
+            "intervals. Check those rows, log more, or cap the rewards and compare.",
+        )
+
+
+def _short_periods(study: Study, weighed: Weighed) -> Iterator[Notice]:
+    """Renewed limits that run out, and hold too few clicks to be replayed from weighted ones."""
+    problem, names, policies = study.problems[0], [], {}
+    limits, clicks = problem.limit_table, clicks_per_period(problem, study.evidence.guess)
+    for summary, weights in weighed:
+        size = np.sqrt(weights.largest[0] * study.replayer.tape.click_weight)
+        if weights.accepted_rows is not None:
+            size = weights.largest[0] * _CLICKS_PER_PERIOD  # its clicks are not smoothed
+        binds = summary.mean("ran_out") > 0.1 * limits.periods
+        short = binds[limits.limit] & (clicks < _CLICKS_PER_PERIOD * size) & (size > 1.01)
+        for limit in limits.limit[short]:
+            names.append(problem.all_limits[limit].name)
+            policies[summary.name] = f"largest weight {weights.largest[0]:,.0f}"
+    if names:
+        yield Notice(
+            "uncertain_limits",
+            f"A period of {listed(dict.fromkeys(names))} holds too few clicks for the log to show "
+            f"when the limit runs out, so the estimate may be too low for {each_of(policies)}. Use "
+            "a longer period, limit impressions, or log with more even probabilities.",
         )
 
 
@@ -107,7 +143,7 @@ def _no_support(weighed: Weighed) -> Iterator[Notice]:
     if lacking := {name: f"{x:.0%}" for name, x in shares.items() if x > MAX_UNSUPPORTED}:
         yield Notice(
             "no_support",
-            f"The log never shows a share of the offers made by {_each(lacking)}. That share of "
+            f"The log never shows a share of the offers made by {each_of(lacking)}. That share of "
             "the estimate is not measured, and no verdict is given. Log with some probability on "
             "every resource for every kind of customer.",
         )
@@ -115,21 +151,21 @@ def _no_support(weighed: Weighed) -> Iterator[Notice]:
         yield Notice(
             "no_support",
             f"The log's weights do not add up to the offers behind {biases}, so it never shows "
-            "some of them, or its propensities are off. The intervals allow for about the revenue "
+            "some of them, or its propensities are off. The intervals allow for about the amount "
             "in brackets. Log with some probability on every resource for every kind of customer.",
         )
 
 
-def _significant(summaries: Sequence[Summary], gap: int) -> str:
-    """The policies whose revenue has this gap, or else the pairs whose difference does."""
-    alone = {each.name: each.revenue for each in summaries}
+def _significant(summaries: Sequence[Summary], kind: int) -> str:
+    """The policies whose profit has this kind of bias, or else the pairs whose difference does."""
+    alone = {each.name: each.profit for each in summaries}
     pairs = {f"{a} against {b}": alone[a].minus(alone[b]) for a, b in combinations(alone, 2)}
     for statistics in (alone, pairs):
         sizes = {
-            name: abs(statistic.significant_biases[gap]) for name, statistic in statistics.items()
+            name: abs(statistic.significant_biases[kind]) for name, statistic in statistics.items()
         }
         if found := {name: f"{size:,.1f}" for name, size in sizes.items() if size}:
-            return _each(found)
+            return each_of(found)
     return ""
 
 
@@ -137,9 +173,9 @@ def _model_bias(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]:
     if biases := _significant(summaries, UNCHECKED):
         yield Notice(
             "biased_estimator",
-            f"Estimator {study.replayer.estimator.name} leaves out logged evidence that would move "
-            f"the revenue of {biases} by about the amount in brackets. The intervals allow for it. "
-            "Use --estimator dr without --clip.",
+            f"Estimator {study.estimator.name} leaves out logged evidence that would move "
+            f"the earnings of {biases} by about the amount in brackets. The intervals allow for "
+            "it. Use --estimator dr without --clip.",
         )
 
 
@@ -147,7 +183,7 @@ def _eligibility(study: Study) -> Iterator[Notice]:
     if names := [study.problems[0].resources[key] for key in study.evidence.keys]:
         yield Notice(
             "informative_eligibility",
-            f"Click rates differ with whether {listed(names)} can be offered. The benchmark keeps "
+            f"Outcomes differ with whether {listed(names)} can be offered. The benchmark keeps "
             "those rows apart, but learners are taught by type alone. Add what decides "
             "eligibility to the features, or evaluate each period by itself.",
         )
@@ -159,7 +195,9 @@ def _mismatch(study: Study) -> Iterator[Notice]:
     totals = np.concatenate([cells.sum(axis=0, keepdims=True), cells])
     reach = np.concatenate([reach.sum(axis=0, keepdims=True), reach])
     ratio = totals[..., EXPOSURE] / np.maximum(reach, 1e-300)
-    wrong = (np.abs(exposure_errors(totals, reach)) > SURE) & (np.abs(ratio - 1) > _MISMATCH)
+    wrong = (np.abs(exposure_errors(totals, reach, study.evidence.design)) > SURE) & (
+        np.abs(ratio - 1) > _MISMATCH
+    )
     wrong &= effective(totals)[0] > 0
     if not wrong.any():
         return
@@ -185,14 +223,14 @@ def _impossible(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]:
     }:
         yield Notice(
             "impossible_estimate",
-            f"The estimated clicks of {_each(odd)} lie outside 0 to {arrivals:,.0f}, the number of "
-            "arrivals. They are shown as computed. Check the propensities, or log more rows.",
+            f"The estimated clicks of {each_of(odd)} lie outside 0 to {arrivals:,.0f}, the number "
+            "of arrivals. They are shown as computed. Check the propensities, or log more rows.",
         )
 
 
 def _cut_weights(study: Study, weighed: Weighed) -> Iterator[Notice]:
-    estimator = study.replayer.estimator
-    shares = _each({s.name: f"{w.cut_share:.1%}" for s, w in weighed})
+    estimator = study.estimator
+    shares = each_of({s.name: f"{w.cut_share:.1%}" for s, w in weighed})
     if np.isfinite(estimator.clip):
         yield Notice(
             "clipped_weights",
@@ -204,7 +242,7 @@ def _cut_weights(study: Study, weighed: Weighed) -> Iterator[Notice]:
 
 def _uncertain(benchmark: Benchmark) -> Iterator[Notice]:
     upper, lower = benchmark.upper.value, benchmark.lower.value
-    if upper - lower > _WIDE_BRACKET * benchmark.value or benchmark.value <= 0:
+    if upper - lower > _WIDE_BRACKET * abs(benchmark.value) or benchmark.value == 0:
         yield Notice(
             "uncertain_benchmark",
             f"The best allocation earns {upper:,.1f} on the rows that it was planned on and "
@@ -217,7 +255,7 @@ def _drift(study: Study) -> Iterator[Notice]:
     if study.evidence.blocks > 1:
         yield Notice(
             "drifting_rates",
-            f"Click rates change over the replay window, so they were pooled in "
+            f"Click rates or rewards change over the replay window, so they were pooled in "
             f"{study.evidence.blocks} time blocks. The result describes this period and may not "
             "carry over. Evaluate the most recent period too.",
         )

@@ -24,15 +24,16 @@ class Statistic:
 
     Attributes:
         value: The estimate.
-        draws: Values that vary as the estimate would. Draw k of two measures is paired.
+        draws: Values that vary as the estimate would. Draw k of two statistics is paired.
         runs: The runs whose mean is the estimate, less that mean. They differ only by the
             policy's own luck, and are paired too.
         optimism: What the bootstrap correction took off. It is itself uncertain.
         biases: Amounts that the estimate leaves out and that should be 0, a row each: first as
             observed, then in each draw. See UNSUPPORTED and UNCHECKED.
         variance_floor: Variance that the draws cannot show.
-        skew: The size of one click's contribution. Where it is large the error is skewed.
-        ceiling: The most that the budgets allow.
+        skew: The third moment of its error over the second: what one click adds to a sum.
+        bounds: The least and the most that it can be.
+        users: How many independent users stand behind it.
     """
 
     value: float
@@ -42,7 +43,8 @@ class Statistic:
     biases: np.ndarray = field(default_factory=lambda: np.zeros((2, 1)))
     variance_floor: float = 0.0
     skew: float = 0.0
-    ceiling: float = field(default=math.inf)
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    users: float = math.inf
 
     @property
     def error(self) -> float:
@@ -50,6 +52,8 @@ class Statistic:
         # A draw is one run and has all of its luck, which the estimate averages out. Only up to
         # half is taken off, because both variances are estimates.
         sampling = spread - min(luck, spread / 2)
+        # Users seem closer to their own mean than they are to the true one.
+        sampling *= 1 + 1 / max(self.users - 1, 0.25)
         left = luck / len(self.runs)
         if self.optimism:
             # The correction doubles what luck is left, and has a sampling error of its own.
@@ -61,8 +65,8 @@ class Statistic:
 
     @property
     def significant_biases(self) -> np.ndarray:
-        """Each gap, or 0 where chance explains it. In a difference, the rows on which two policies
-        agree cancel, so a gap too small to see in either alone stands out."""
+        """Each bias, or 0 where chance explains it. In a difference, the rows on which two policies
+        agree cancel, so a bias too small to see in either alone stands out."""
         observed = self.biases[:, 0]
         if self.biases.shape[1] == 1:
             return observed
@@ -70,7 +74,7 @@ class Statistic:
         return np.where(np.abs(observed) > threshold + 1e-6, observed, 0.0)
 
     def critical(self, level: float = LEVEL) -> float:
-        return float(stdtrit(len(self.draws) - 1, 1 - level / 2))
+        return float(stdtrit(min(len(self.draws) - 1, max(self.users - 1, 1)), 1 - level / 2))
 
     def minus(self, other: "Statistic", times: float = 1.0) -> "Statistic":
         """This less ``times`` the other. Skew can point either way, so it widens both sides."""
@@ -81,69 +85,77 @@ class Statistic:
             self.optimism - times * other.optimism,
             self.biases - times * other.biases,
             self.variance_floor + self.skew**2 + times**2 * (other.variance_floor + other.skew**2),
+            users=min(self.users, other.users),
         )
 
     def estimate(self) -> Estimate:
-        """A t interval, shifted and widened as a score interval is for a count of lumps."""
+        """A t interval, shifted and widened as a score interval is for a count of clicks."""
         critical = self.critical()
         shift = 2 * self.skew
         reach = math.hypot(critical * self.error, shift)
         return Estimate(self.value, self.value + shift - reach, self.value + shift + reach)
 
-    def amount(self) -> Estimate:
-        """The interval of something that lies between 0 and the ceiling. The value stands."""
-        whole = self.estimate()
-        return _around(whole.value, max(whole.low, 0.0), min(whole.high, self.ceiling))
+    def bounded(self) -> Estimate:
+        """The interval, held within the bounds. The value stands."""
+        whole, (least, most) = self.estimate(), self.bounds
+        return _around(whole.value, max(whole.low, least), min(whole.high, most))
+
+    def sign(self, tests: int = 1) -> int:
+        """1 or -1 where it is shown, else 0. By Bonferroni's correction, the chance of any wrong
+        sign among ``tests`` is at most 5%."""
+        shown = abs(self.value) > max(self.critical(LEVEL / tests) * self.error, 1e-9)
+        return int(math.copysign(shown, self.value))
 
 
 @dataclass(frozen=True)
 class Benchmark:
-    """The best guess, and the two measures that bracket the truth."""
+    """The best guess, and the two statistics that bracket the truth."""
 
     value: float
     upper: Statistic
     lower: Statistic
 
     def estimate(self) -> Estimate:
-        return _spanning(self.value, [self.upper.amount(), self.lower.amount()])
+        return _spanning(self.value, [self.upper.bounded(), self.lower.bounded()])
 
-    def regret(self, revenue: Statistic) -> Estimate:
-        ends = [bound.minus(revenue).estimate() for bound in (self.upper, self.lower)]
-        return _spanning(self.value - revenue.value, ends)
+    def regret(self, profit: Statistic) -> Estimate:
+        ends = [bound.minus(profit).estimate() for bound in (self.upper, self.lower)]
+        return _spanning(self.value - profit.value, ends)
 
-    def ratio(self, revenue: Statistic) -> Estimate:
+    def ratio(self, profit: Statistic) -> Estimate:
         if self.value <= 0:
             return Estimate(math.nan, math.nan, math.nan)
-        ends = [_ratio(revenue, bound) for bound in (self.upper, self.lower)]
-        return _spanning(revenue.value / self.value, ends)
+        ends = [_ratio(profit, bound) for bound in (self.upper, self.lower)]
+        return _spanning(profit.value / self.value, ends)
 
 
 def compare(
-    names: tuple[str, str], difference: Statistic, pairs: int, rows: int | None, supported: bool
+    names: tuple[str, str], difference: Statistic, pairs: int, rows: int | None, fair: bool
 ) -> Comparison:
-    """Bonferroni: the chance of any wrong verdict among ``pairs`` is at most 5%."""
-    critical, gap = difference.critical(LEVEL / pairs), abs(difference.value)
-    if supported and gap > critical * difference.error and gap > 1e-9:
-        return Comparison(*names, difference.estimate(), "a" if difference.value > 0 else "b", None)
-    more = None
-    # More of the same rows would not close a gap.
-    if supported and rows is not None and gap > 1e-9 and not difference.significant_biases.any():
-        needed = rows * (((critical + _POWER_Z) * difference.error / gap) ** 2 - 1)
+    """There is no verdict unless the comparison is ``fair``."""
+    if fair and (sign := difference.sign(pairs)):
+        return Comparison(*names, difference.estimate(), "a" if sign > 0 else "b", None)
+    more, size = None, abs(difference.value)
+    # More of the same rows would not remove a bias.
+    if fair and rows is not None and size > 1e-9 and not difference.significant_biases.any():
+        reach = (difference.critical(LEVEL / pairs) + _POWER_Z) * difference.error
+        needed = rows * ((reach / size) ** 2 - 1)
         more = int(float(f"{max(needed, 1):.2g}")) if needed < 1e15 else None
     return Comparison(*names, difference.estimate(), "undecided", more)
 
 
 def _ratio(top: Statistic, bottom: Statistic) -> Estimate:
     """Fieller's interval: the ratios ρ for which top − ρ bottom could be 0."""
-    critical = top.critical()
+    critical = top.minus(bottom).critical()
     differences = (top.minus(bottom, ratio) for ratio in (0, 1, -1))
     at_0, at_1, at_minus_1 = (each.value**2 - (critical * each.error) ** 2 for each in differences)
     square, linear = (at_1 + at_minus_1) / 2 - at_0, (at_1 - at_minus_1) / 2
+    least = 0.0 if top.bounds[0] >= 0 else -math.inf
     if square <= 0 or bottom.value <= 0:
-        return Estimate(math.nan, 0.0, math.inf)  # the benchmark itself could be 0
+        return Estimate(math.nan, least, math.inf)  # the benchmark itself could be 0
     root = math.sqrt(max(linear**2 - 4 * square * at_0, 0.0))
     low, high = (-linear - root) / (2 * square), (-linear + root) / (2 * square)
-    return Estimate(top.value / bottom.value, max(low, 0.0), high)
+    return Estimate(top.value / bottom.value, max(low, least), high)
 
 
 def _spanning(value: float, ends: list[Estimate]) -> Estimate:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from replay.engine.tape import Tape
+from replay.estimate.outcome_table import mean_reward, stratum_of
 
 _LEVEL = 0.01
 _MOST_KEYS = 3
@@ -15,23 +16,26 @@ _MOST_CELLS = 5_000_000
 _LEAST_VARIANCE = 5.0
 
 
-def stratum_of(eligible: np.ndarray, keys: list[int]) -> np.ndarray:
-    """A number for each row of ``eligible``, from which of the resources ``keys`` it allows."""
-    return eligible[:, keys].astype(np.int64) @ 2 ** np.arange(len(keys), dtype=np.int64)
-
-
-def telling_resources(tape: Tape, rates: np.ndarray) -> list[int]:
-    """Up to three resources, by how far clicks stray from ``rates`` where each is eligible."""
+def telling_resources(
+    tape: Tape, rates: np.ndarray, rewards: np.ndarray, design_effect: float
+) -> list[int]:
+    """Up to three resources, by how far outcomes stray from the pooled ``rates`` and ``rewards``
+    where each is eligible."""
     if "pattern" not in tape.columns:
         return []
     patterns, resources = tape.eligibility.shape
     width = resources if patterns * resources <= _MOST_CELLS else 1
-    moments = np.zeros((2, patterns, width))
+    moments, expected, unit = np.zeros((2, patterns, width)), mean_reward(rates, rewards), 0.0
     for chunk in tape.chunks():
-        rate, cell = rates[chunk.type, chunk.resource], (chunk.pattern, chunk.resource % width)
+        mean, cell = expected[chunk.type, chunk.resource], (chunk.pattern, chunk.resource % width)
         share = chunk.share if len(chunk.share) else 1.0
-        np.add.at(moments[0], cell, share * (chunk.click - rate))
-        np.add.at(moments[1], cell, share * tape.click_weight * rate * (1 - rate))
+        miss = (chunk.reward if tape.has_rewards else chunk.click) - mean
+        variance = miss**2 if tape.has_rewards else mean * (1 - mean)
+        unit = max(unit, np.abs(miss).max() if tape.has_rewards else 1.0)
+        np.add.at(moments[0], cell, share * miss)
+        np.add.at(moments[1], cell, share * tape.click_weight * design_effect * variance)
+    # In units of the largest residual, a variance says whether a sum is near normal.
+    moments /= np.maximum([unit, unit**2], 1e-300)[:, None, None]
     keys: list[int] = []
     for _ in range(_MOST_KEYS):
         p_values = [_p_value(moments, eligible) for eligible in tape.eligibility.T]

@@ -1,90 +1,125 @@
 """Everything that a worker needs to compute any replicate of an evaluation."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from replay.engine.replayer import Replayer, Resample
+from replay.engine.crediting import Smoothing
+from replay.engine.replayer import Recorder, Replayer, Resample
 from replay.engine.totals import RunTotals
 from replay.engine.traffic import Traffic
 from replay.estimate.benchmark import Bracket, bracket
-from replay.estimate.outcome_table import Evidence, add_up, pool, pool_by_block
-from replay.policies.named import NamedPolicy
+from replay.estimate.estimators import Estimator, OnPolicy
+from replay.estimate.evidence import Evidence
+from replay.estimate.groups import Groups
+from replay.estimate.outcome_table import add_up
+from replay.estimate.periods import smoothing_for
+from replay.estimate.resampling import Randomness, Task, fold_key, tasks_for
+from replay.policies.named import NamedPolicy, default_policy
 from ulwe import Problem
-
-# The estimate averages over the policy's own randomness with one plain run per this many
-# replicates.
-_REPLICATES_PER_PLAIN_RUN = 5
-
-
-class Task(NamedTuple):
-    """A bootstrap replicate if ``resampled``, and otherwise a run on the log as it is."""
-
-    resampled: bool
-    number: int
 
 
 class Case(NamedTuple):
     """A policy, and the index of the problem that it faces."""
 
-    named: NamedPolicy
+    policy: NamedPolicy
     problem: int
 
 
 @dataclass(frozen=True)
 class TaskResult:
-    """An outcome per arm, and a bracket per problem where the task needs one."""
+    """A run for each case, and a bracket for each problem where the task needs one."""
 
     runs: list[RunTotals]
     brackets: list[Bracket]
 
 
-def fold_key(seed: int) -> int:
-    return int(np.random.default_rng([seed, 2]).integers(1, 2**63))
-
-
 @dataclass(frozen=True)
 class Study:
+    """``smoothing`` has an entry for each problem. With a default, the last case gives everyone
+    the default."""
+
     replayer: Replayer
+    estimator: Estimator
     traffic: Traffic
+    groups: Groups
     evidence: Evidence
     problems: list[Problem]
+    smoothing: list[Smoothing]
     cases: list[Case]
     replicates: int
     seed: int
 
+    @classmethod
+    def of(
+        cls,
+        replayer: Replayer,
+        estimator: Estimator,
+        traffic: Traffic,
+        problems: list[Problem],
+        cases: list[Case],
+        replicates: int,
+        seed: int,
+    ) -> "Study":
+        tape, default = replayer.tape, problems[0].default
+        evidence = Evidence.gather(tape, traffic, fold_key(seed))
+        outcomes = evidence.outcomes(evidence.totals, np.zeros(evidence.guess.shape))
+        return cls(
+            replayer=replayer,
+            estimator=estimator.fitted(tape),
+            traffic=traffic,
+            groups=Groups.of(tape, problems[0].limit_table),
+            evidence=evidence,
+            problems=problems,
+            smoothing=[
+                smoothing_for(p, tape, outcomes, evidence.design.outcomes) for p in problems
+            ],
+            cases=cases if default is None else [*cases, Case(default_policy(default), 0)],
+            replicates=replicates,
+            seed=seed,
+        )
+
     @property
     def tasks(self) -> list[Task]:
-        plain = max(self.replicates // _REPLICATES_PER_PLAIN_RUN, 1)
-        return [Task(False, number) for number in range(plain)] + [
-            Task(True, number) for number in range(self.replicates)
-        ]
+        return tasks_for(self.replicates)
+
+    def estimator_of(self, case: Case) -> Estimator:
+        if not case.policy.on_policy:
+            return self.estimator
+        tape, default = self.replayer.tape, self.problems[0].default
+        return OnPolicy(model=tape.has_rewards or tape.users > 0 or default is not None)
 
     def compute(self, task: Task) -> TaskResult:
-        draw, totals = self.draw(task)
-        runs = [
-            self.replayer.run(named, self.problems[problem], draw) for named, problem in self.cases
-        ]
+        randomness = Randomness.of(self.seed, task)
+        resample, totals = self.resample(randomness)
+        runs = [self.run(case, resample) for case in self.cases]
         if task.resampled:
             runs = [replace(each, used_at=each.used_at[-1:].copy()) for each in runs]
         elif task.number > 0:
             return TaskResult(runs, [])  # the benchmark has no randomness to average over
         if keys := self.evidence.keys:
-            totals = add_up(self.replayer.tape, 1, draw.bootstrap_key, fold_key(self.seed), keys)
-        shared = totals.sum(axis=0), keys, draw.noise, self.traffic
+            totals = self._add_up(1, randomness, keys)
+        shared = totals.sum(axis=0), keys, resample.outcomes[0].noise, self.traffic, self.groups
         return TaskResult(runs, [bracket(*shared, problem) for problem in self.problems])
 
-    def draw(self, task: Task) -> tuple[Resample, np.ndarray]:
-        """The task's randomness, which depends on the seed and the task alone, and its totals."""
-        rng = np.random.default_rng([self.seed, int(task.resampled), task.number])
-        bootstrap_key, teaching_key, policy_seed = rng.integers(1, 2**63, 3).tolist()
-        evidence = self.evidence
-        if task.resampled:
-            totals = add_up(self.replayer.tape, evidence.blocks, bootstrap_key, fold_key(self.seed))
-            noise = evidence.noise(rng)
-        else:
-            totals, noise, bootstrap_key = evidence.totals, np.zeros(evidence.guess.shape), 0
-        by_block = totals.sum(axis=1)
-        rates = pool_by_block(by_block, pool(by_block.sum(axis=0)))
-        return Resample(rates, noise, bootstrap_key, teaching_key, policy_seed), totals
+    def run(self, case: Case, resample: Resample, recorder: Recorder | None = None) -> RunTotals:
+        one_pass = partial(self.replayer.run, case.policy, self.problems[case.problem], resample)
+        return self.estimator_of(case).replay(one_pass, self.smoothing[case.problem], recorder)
+
+    def resample(self, randomness: Randomness) -> tuple[Resample, np.ndarray]:
+        """The log under a task's randomness, and its totals."""
+        evidence, copies = self.evidence, None
+        totals, noise = evidence.totals, np.zeros(evidence.guess.shape)
+        if randomness.bootstrap_key:
+            totals, copies = self._add_up(evidence.blocks, randomness), randomness.copies
+            noise = evidence.noise(randomness.rng)
+        outcomes = evidence.outcomes(totals, noise)
+        return Resample(outcomes, copies, randomness.teaching_key, randomness.policy_seed), totals
+
+    def _add_up(
+        self, blocks: int, randomness: Randomness, strata: list[int] | None = None
+    ) -> np.ndarray:
+        keys = randomness.bootstrap_key, fold_key(self.seed)
+        return add_up(self.replayer.tape, blocks, *keys, self.evidence.design.outcomes, strata)

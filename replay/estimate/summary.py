@@ -1,13 +1,14 @@
-"""One policy's many runs, reduced to measures."""
+"""One policy's many runs, reduced to statistics."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from replay.engine.loop import CLICKED, CLICKED_SQUARED, OMITTED, WEIGHT, WEIGHT_SQUARED
-from replay.engine.totals import RunTotals
+from replay.engine.ledger import CLICKS, OFFERS, REWARD
+from replay.engine.totals import RunTotals, prices_of
 from replay.estimate.intervals import Statistic
 from replay.report.results import SwitchSummary, Weights
 from ulwe import Problem
@@ -15,13 +16,16 @@ from ulwe import Problem
 
 @dataclass(frozen=True)
 class Summary:
-    """``runs`` are on the log as it is, or live. ``path_draws`` is revenue at each mark, in
-    draws paired with those of ``revenue``, and ``switches`` has a row per replicate."""
+    """``booked`` has clicks, reward and offers by resource, and ``runs`` are on the log as it is,
+    or live. ``path_draws`` is profit at each mark, in draws paired with those of ``profit``, and
+    ``switches`` has a row per replicate."""
 
     name: str
-    by_resource: np.ndarray
-    revenue: Statistic
+    booked: np.ndarray
     clicks: Statistic
+    revenue: Statistic
+    cost: Statistic
+    profit: Statistic
     runs: Sequence[RunTotals]
     path_draws: np.ndarray
     switches: np.ndarray
@@ -42,110 +46,46 @@ def mean_of(runs: Sequence[RunTotals], part: str) -> np.ndarray:
     return values[0] + (values - values[0]).mean(axis=0)
 
 
-def effective_size(total: float, squares: float) -> float:
-    """(Σw)² / Σw²."""
-    return float(total**2 / squares) if squares > 0 else 0.0
+def bounds_of(
+    prices: np.ndarray, most_clicks: np.ndarray, rewards: tuple[float, float] | None
+) -> tuple[float, float]:
+    """The least and the most that a total with these ``prices`` (n, 3) can be. ``rewards`` are the
+    extremes of a reward, or None if it is the click."""
+    per_click, unlimited = prices[:, CLICKS], prices[:, OFFERS]
+    if rewards is None:
+        per_click = per_click + prices[:, REWARD]
+    else:
+        unlimited = np.append(unlimited, np.outer(prices[:, REWARD], rewards))
+    least, most = (float(most_clicks[on] @ per_click[on]) for on in (per_click < 0, per_click > 0))
+    return -math.inf if unlimited.min() < 0 else least, math.inf if unlimited.max() > 0 else most
 
 
-def summarise_replay(
-    name: str,
-    plain: Sequence[RunTotals],
-    replicates: Sequence[RunTotals],
-    problem: Problem,
-    correct: bool,
-    weights: Weights,
-    click_rate: float,
+def summarise_live(
+    name: str, runs: Sequence[RunTotals], problem: Problem, rewards: tuple[float, float] | None
 ) -> Summary:
-    """A policy that reacts to the log exploits its noise, and does so again in each replicate.
-    So 2 · estimate − mean(replicates) takes the optimism out. Where every run made the same
-    offers there is none, and the estimate stays the estimator's textbook value.
-
-    ``click_rate`` is the log's, which stands in for that of offers that it does not support.
-    """
-    first, second = stack(plain, "clicks"), stack(replicates, "clicks")
-    most = np.where(problem.impressions, np.inf, problem.capacity)
-    raw = by_resource = mean_of(plain, "clicks")
-    correct &= any(not np.array_equal(plain[0].offers, run.offers) for run in [*plain, *replicates])
-    if correct:
-        by_resource = _corrected(raw, second, problem.revenue, most)
-    sums, offered = mean_of(plain, "sums"), mean_of(plain, "offers").sum(axis=0) > 0
-    typical_weight = sums[WEIGHT_SQUARED] / sums[WEIGHT] if sums[WEIGHT] else 1.0
-    evidence = effective_size(sums[CLICKED], sums[CLICKED_SQUARED])
-
-    biases = np.column_stack(
-        [np.mean([_biases(run) for run in plain], axis=0), *map(_biases, replicates)]
+    booked, unlimited = stack(runs, "booked"), np.full(len(problem.resources), np.inf)
+    clicks, revenue, cost, profit = (
+        mean_statistic(np.tensordot(booked, prices), bounds_of(prices, unlimited, rewards))
+        for prices in prices_of(problem)
     )
-    # Resampling does not reach which rows rejection keeps, so it cannot judge these gaps.
-    biases *= np.array([[click_rate], [1.0]]) * (weights.accepted_rows is None)
-
-    def statistic(worth: np.ndarray) -> Statistic:
-        value, draws = float(by_resource @ worth), second @ worth
-        # No estimate is surer than one click, nor than one weighted click when clicks are few.
-        click = worth.max(initial=0.0, where=offered)
-        variance_floor = click**2 * (1 + typical_weight**2 / (1 + evidence))
-        variance = draws.var(ddof=1) + variance_floor
-        return Statistic(
-            value=value,
-            draws=draws,
-            runs=(first - raw) @ worth,
-            optimism=float(raw @ worth) - value,
-            biases=biases * worth.mean(),
-            variance_floor=variance_floor,
-            skew=variance / max(value, np.sqrt(variance), 1e-300),
-            ceiling=most[worth > 0] @ worth[worth > 0],
-        )
-
     return Summary(
         name=name,
-        by_resource=by_resource,
-        revenue=statistic(problem.revenue),
-        clicks=statistic(np.ones(len(most))),
-        runs=plain,
-        path_draws=stack(replicates, "revenue_at"),
-        switches=stack(replicates, "switch"),
-        effective_sample_size=effective_size(sums[WEIGHT], sums[WEIGHT_SQUARED]),
-        weights=weights,
-    )
-
-
-def _biases(run: RunTotals) -> list[float]:
-    return [run.offers.sum() - run.sums[WEIGHT], run.sums[OMITTED]]
-
-
-def _corrected(
-    raw: np.ndarray, replicates: np.ndarray, revenue: np.ndarray, most: np.ndarray
-) -> np.ndarray:
-    """Each resource's clicks, once the total's optimism is shared out by how unsure each is.
-
-    Correcting each alone would push some past 0 or their capacity, and holding those back would
-    bias the total.
-    """
-    change = (raw - replicates.mean(axis=0)) @ revenue
-    room = most - raw if change > 0 else np.maximum(raw, 0.0)
-    share = np.minimum(replicates.std(axis=0), room)
-    if share @ revenue <= 0:
-        return raw
-    return raw + np.sign(change) * np.minimum(share * abs(change) / (share @ revenue), room)
-
-
-def summarise_live(name: str, runs: Sequence[RunTotals], problem: Problem) -> Summary:
-    clicks = stack(runs, "clicks")
-    return Summary(
-        name=name,
-        by_resource=mean_of(runs, "clicks"),
-        revenue=mean_statistic(clicks @ problem.revenue),
-        clicks=mean_statistic(clicks.sum(axis=1)),
+        booked=mean_of(runs, "booked"),
+        clicks=clicks,
+        revenue=revenue,
+        cost=cost,
+        profit=profit,
         runs=runs,
-        path_draws=_as_means(stack(runs, "revenue_at")),
+        path_draws=_as_means(stack(runs, "profit_at")),
         switches=stack(runs, "switch"),
         effective_sample_size=float(problem.horizon),
         weights=None,
     )
 
 
-def mean_statistic(values: np.ndarray) -> Statistic:
+def mean_statistic(values: np.ndarray, bounds: tuple[float, float]) -> Statistic:
     """The mean of independent runs."""
-    return Statistic(float(values.mean()), _as_means(values))
+    return Statistic(float(values.mean()), _as_means(values), bounds=bounds)
 
 
 def _as_means(values: np.ndarray) -> np.ndarray:

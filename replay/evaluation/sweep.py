@@ -57,7 +57,7 @@ class Sweep:
                         continue
                     cases.append(Case(resolve(varied), 0))
                 elif shown != 1:
-                    named = replace(cases[index].named, name=f"{entry.label} at budget={text}")
+                    named = replace(cases[index].policy, name=f"{entry.label} at budget={text}")
                     cases.append(Case(named, len(problems) - 1))
                 case = index if self.parameter == BUDGET and shown == 1 else len(cases) - 1
                 swept.append(SweptCase(self.parameter, shown, entry.label, case))
@@ -72,6 +72,7 @@ class Sweep:
 def _scaled(problem: Problem, scale: float | str) -> Problem:
     if isinstance(scale, str) or not 0 < scale < math.inf:
         raise InputError(f"--sweep {BUDGET} has the scale {scale}. It must be a number above 0.")
-    if problem.capacity.min() == math.inf:
+    if problem.limit_table.capacity.min() == math.inf:
         raise InputError(f"--sweep {BUDGET} has no capacity to scale. Give --budgets.")
-    return replace(problem, capacity=problem.capacity * scale)
+    limits = [replace(each, capacity=each.capacity * scale) for each in problem.limits]
+    return replace(problem, capacity=problem.capacity * scale, limits=limits)

@@ -1,55 +1,66 @@
 """Each step's decision, written as Parquet."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from replay.engine.loop import Trace
+from replay.engine.ledger import Trace
 from replay.engine.tape import Chunk
-from replay.estimate.study import Study, Task
+from replay.engine.totals import prices_of
+from replay.estimate.resampling import Randomness, Task
+from replay.estimate.study import Study
+from replay.evaluation.dataset import Dataset
 from replay.utils.files import PathLike, replacing
 
-_SCHEMA = pa.schema(
-    {
-        "policy": pa.string(),
-        "step": pa.int64(),
-        "type": pa.int16(),
-        "resource": pa.string(),
-        "probability": pa.float64(),
-        "taught_click": pa.bool_(),
-        "clicks": pa.float64(),
-        "revenue": pa.float64(),
-        "logged_resource": pa.string(),
-        "logged_click": pa.bool_(),
-        "propensity": pa.float64(),
-    }
-)
 
-
-def write_trace(study: Study, policies: int, path: PathLike) -> None:
-    """Trace the first ``policies`` arms through the first run on the log as it is."""
-    problem, (draw, _) = study.problems[0], study.draw(Task(False, 0))
-    names = pa.array(problem.resources)
+def write_trace(study: Study, policies: int, dataset: Dataset, path: PathLike) -> None:
+    """Trace the first ``policies`` cases through the first run on the log as it is."""
+    resample, _ = study.resample(Randomness.of(study.seed, Task(False, 0)))
+    writers: list[Any] = []
 
     def write(policy: str, chunk: Chunk, trace: Trace) -> None:
-        nothing, steps = trace.resource < 0, len(chunk.type)
-        columns = [
-            pa.repeat(policy, steps),
-            chunk.start + np.arange(steps),
-            chunk.type,
-            names.take(pa.array(trace.resource, mask=nothing)),
-            pa.array(trace.probability, mask=nothing),
-            pa.array(trace.click, mask=nothing),
-            trace.credited.sum(axis=1),
-            trace.credited @ problem.revenue,
-            names.take(chunk.resource),
-            chunk.click == 1,
-            chunk.propensity,
-        ]
-        writer.write_table(pa.table(columns, schema=_SCHEMA))
+        table = _table(policy, chunk, trace, study, dataset)
+        if not writers:
+            writers.append(pq.ParquetWriter(temporary, table.schema))
+        writers[0].write_table(table)
 
-    with replacing(path) as temporary, pq.ParquetWriter(temporary, _SCHEMA) as writer:
-        for named, _ in study.cases[:policies]:
-            study.replayer.run(named, problem, draw, partial(write, named.name))
+    with replacing(path) as temporary:
+        try:
+            for case in study.cases[:policies]:
+                study.run(case, resample, partial(write, case.policy.name))
+        finally:
+            for writer in writers:
+                writer.close()
+
+
+def _table(policy: str, chunk: Chunk, trace: Trace, study: Study, dataset: Dataset) -> pa.Table:
+    problem, nothing, steps = study.problems[0], trace.resource < 0, len(chunk.type)
+    names, position = pa.array(problem.resources), chunk.start + np.arange(steps)
+    clicks, revenue, cost, profit = (np.tensordot(trace.booked, p) for p in prices_of(problem))
+    columns = {
+        "policy": pa.repeat(policy, steps),
+        "step": position,
+        "type": chunk.type.astype(np.int16),
+        "resource": names.take(pa.array(trace.resource, mask=nothing)),
+        "probability": pa.array(trace.probability, mask=nothing),
+        "taught_click": pa.array(trace.click, mask=nothing),
+        "clicks": clicks,
+        "revenue": revenue,
+        "logged_resource": names.take(chunk.resource),
+        "logged_click": chunk.click == 1,
+        "propensity": chunk.propensity,
+        "cost": cost,
+        "profit": profit,
+        "taught_reward": pa.array(trace.reward, mask=nothing),
+        "logged_reward": chunk.reward if len(chunk.reward) else chunk.click.astype(float),
+    }
+    if dataset.log.dated:
+        rows = chunk.row if len(chunk.row) else position
+        columns["time"] = dataset.log.times(dataset.start + rows).local
+    for limit, left in zip(problem.all_limits, trace.left.T, strict=True):
+        if np.isfinite(limit.capacity):
+            columns[f"left: {limit.name}"] = np.ascontiguousarray(left)
+    return pa.table(columns)

@@ -11,7 +11,8 @@ import numpy as np
 
 from replay.engine.totals import RunTotals
 from replay.estimate.benchmark import Bracket
-from replay.estimate.study import Study, Task, TaskResult
+from replay.estimate.resampling import Task
+from replay.estimate.study import Study, TaskResult
 from replay.utils.files import replacing
 
 
@@ -20,10 +21,12 @@ class Checkpoints:
 
     def __init__(self, root: Path, study: Study):
         self._study = study
-        digest = hashlib.sha256(repr((study.seed, study.replayer.estimator)).encode())
+        digest = hashlib.sha256(repr((study.seed, study.estimator)).encode())
         arrays: list[Any] = [study.evidence.totals, study.traffic.arrived, study.traffic.reach]
         for problem in study.problems:
             arrays += [problem.revenue, problem.capacity, problem.arrivals, problem.impressions]
+            arrays += [problem.offer_cost, problem.click_cost, problem.rewards]
+            digest.update(repr((problem.limits, problem.default)).encode())
             arrays += [] if problem.candidates is None else [problem.candidates]
         for array in arrays:
             digest.update(array.tobytes())

@@ -7,7 +7,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from replay.estimate.study import Study, Task, TaskResult
+from replay.estimate.resampling import Task
+from replay.estimate.study import Study, TaskResult
 from replay.utils.errors import InputError
 
 try:

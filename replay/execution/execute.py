@@ -6,7 +6,8 @@ from contextlib import closing
 from pathlib import Path
 
 from replay.engine import loop
-from replay.estimate.study import Study, Task, TaskResult
+from replay.estimate.resampling import Task
+from replay.estimate.study import Study, TaskResult
 from replay.execution.checkpoints import Checkpoints
 from replay.execution.local import run_locally
 from replay.utils.progress import Progress
@@ -49,7 +50,7 @@ def _dispatch(
         from replay.execution.cluster import on_cluster
 
         return on_cluster(study, tasks, scheduler)
-    policies = [case.named for case in study.cases]
+    policies = [case.policy for case in study.cases]
     if study.replayer.tape.steps < _THREADS_FROM and all(each.compiled for each in policies):
         jobs = 1
     return run_locally(study.compute, tasks, policies, jobs)

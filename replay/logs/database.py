@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import duckdb
+import polars as pl
 
 from replay.utils.errors import InputError
 
@@ -71,6 +72,14 @@ def statement(name: str, /, **parts: object) -> str:
 def run(connection: Connection, name: str, /, **parts: object) -> list[Any]:
     """Run ``sql/NAME.sql`` and return the rows of its last statement."""
     return connection.execute(statement(name, **parts)).fetchall()
+
+
+def fetch(
+    connection: Connection, table: str, columns: list[str], start: int, stop: int
+) -> pl.DataFrame:
+    """Columns of a stored table at positions [start, stop)."""
+    query = statement("read_batch", columns=", ".join(columns), table=table, start=start, stop=stop)
+    return pl.DataFrame(connection.sql(query))
 
 
 def literal(value: str | float | list[Any] | None) -> str:

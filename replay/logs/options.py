@@ -18,12 +18,18 @@ DECIMAL_MARKS = (".", ",")
 class LogOptions:
     """How to read a log. Each field is a Python keyword and a command-line flag.
 
-    A column that is not named is recognised by its usual names. ``time``, ``features``,
-    ``weight`` and ``eligible`` take ``"none"`` to turn that off.
+    A column that is not named is recognised by its usual names. ``reward``, ``user``, ``time``,
+    ``features``, ``weight`` and ``eligible`` take ``"none"`` to turn that off.
     """
 
     action: str | None = None
     click: str | None = None
+    reward: str | None = None
+    """The column with the amount that the impression earned."""
+    impressions: str | None = None
+    """The column that says how many impressions each row adds up."""
+    user: str | None = None
+    """The column that says which rows come from the same user."""
     time: str | None = None
     features: str | Sequence[str] | None = None
     propensity: str | float | None = None
@@ -46,7 +52,7 @@ class LogOptions:
     decimal: str | None = None
     date_order: str | None = None
     timezone: str | None = None
-    """The zone of times that state none."""
+    """The zone of times that state none, and of the calendar."""
     drop_invalid: bool = False
     seed: int = 0
 
@@ -58,9 +64,23 @@ class LogOptions:
                     f"{name} is {getattr(self, name)!r}. "
                     f"It must be one of {', '.join(map(repr, allowed))}."
                 )
-        for name in ("action", "click", "time", "weight", "eligible", "join_on"):
+        for name in (
+            "action",
+            "click",
+            "reward",
+            "impressions",
+            "user",
+            "time",
+            "weight",
+            "eligible",
+            "join_on",
+        ):
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"{name} must be the name of a column, as text.")
+        if self.clicks is not None and self.impressions is not None:
+            raise InputError(
+                "--clicks joins clicks to single impressions. Leave --impressions out."
+            )
         if self.clicks is None and (self.join_on is not None or self.window is not None):
             raise InputError("--join-on and --window need a log of clicks. Add --clicks FILE.")
 

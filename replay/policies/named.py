@@ -4,6 +4,7 @@ import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,7 +14,7 @@ from replay.utils.errors import InputError
 from ulwe import Problem
 from ulwe.bridge import Bridge, PolicyError, describe, is_compiled, start_for_loop
 from ulwe.compiled import Offer
-from ulwe.policies import Logged
+from ulwe.policies import Fixed, Logged
 
 
 class Logbook(Protocol):
@@ -80,6 +81,11 @@ class NamedPolicy:
             if problem.candidates is None and "Θ" in str(error):
                 remedy = ". Θ is fitted on the history window, so set the history above 0."
             raise InputError(f"Policy {self.name} failed {error}{remedy}") from error
+
+
+def default_policy(default: str) -> NamedPolicy:
+    """Everyone gets the default. Lift is measured against it."""
+    return NamedPolicy(f"the default, {default}", partial(Fixed, default))
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 
 from replay.report.results import Comparison, Estimate, PolicyResult
 from replay.utils.errors import Notice
+from replay.utils.phrases import counted
 
-_THIN = {"few_clicks", "low_effective_sample", "no_support"}
+_THIN = {"few_clicks", "low_effective_sample", "no_support", "few_users"}
+MAX_UNSERVED = 0.01
 _HOPELESS = 10**9
 _SUSPECT = {"propensity_mismatch", "impossible_estimate"}
 
@@ -35,7 +37,7 @@ def span(estimate: Estimate, digits: int | None = None) -> str:
 
 
 def ranked(policies: Sequence[PolicyResult]) -> list[PolicyResult]:
-    return sorted(policies, key=lambda policy: -policy.revenue.value)
+    return sorted(policies, key=lambda policy: -policy.profit.value)
 
 
 def verdict_in_words(comparison: Comparison) -> str:
@@ -53,12 +55,13 @@ def answer(
     comparisons: Sequence[Comparison],
     warnings: Sequence[Notice],
     live: bool,
+    costs: bool,
+    default: str | None,
+    pays: int,
 ) -> str:
+    """``pays`` is the sign of the best policy's lift where that is shown, else 0."""
     best, *others = ranked(policies)
-    revenue = best.revenue
-    digits = digits_for(revenue.high)
-    value, low, high = (number(x, digits) for x in (revenue.value, revenue.low, revenue.high))
-    amount = f"about {value} (95% interval {low} to {high})"
+    amount = ("a profit of " if costs else "") + _about(best.profit)
     open_pairs = [{c.a, c.b} for c in comparisons if c.verdict == "undecided"]
     rivals = [other.name for other in others if {best.name, other.name} in open_pairs]
     earns, source = ("earns", "These runs") if live else ("would have earned", "This log")
@@ -74,15 +77,26 @@ def answer(
             names = f"{count} of the other {len(others)} policies"
         sentence = (
             f"{source} cannot tell {best.name} from {names}. "
-            f"{best.name} has the highest estimated revenue, {amount}."
+            f"{best.name} has the highest estimated {'profit' if costs else 'revenue'}, "
+            f"{_about(best.profit)}."
         )
     codes = {warning.code for warning in warnings}
+    if best.lift is not None:
+        sentence += _lift(best.lift, f"giving everyone {default}", pays)
+    if "unserved_arrivals" in codes:
+        sentence += _unserved(ranked(policies))
     if codes & _THIN:
         sentence += " The evidence is thin: read the warnings before you act."
     elif codes & _SUSPECT:
         sentence += " The propensities look wrong: read the warnings before you act."
     if "leaking_feature" in codes and not codes & (_THIN | _SUSPECT):
         sentence += " See the warning on features that give away the click."
+    if "heavy_rewards" in codes:
+        sentence += " A few large amounts carry the estimate."
+    if "repeated_users" in codes:
+        sentence += " Rows seem to repeat users, so the intervals may be too narrow: see --user."
+    if "uncertain_limits" in codes:
+        sentence += " The log is too thin for limits this short, so estimates may be too low."
     if "biased_estimator" in codes:
         sentence += " This estimator is biased here: use dr."
     if "theta_saw_log" in codes:
@@ -90,3 +104,28 @@ def answer(
     if "estimated_propensities" in codes:
         sentence += " This assumes that the estimated propensities are right."
     return sentence
+
+
+def _about(estimate: Estimate) -> str:
+    digits = digits_for(max(estimate.high, -estimate.low))
+    value, low, high = (number(x, digits) for x in (estimate.value, estimate.low, estimate.high))
+    return f"about {value} (95% interval {low} to {high})"
+
+
+def _lift(lift: Estimate, baseline: str, pays: int) -> str:
+    if lift.low == lift.high == 0:
+        return f" That is the same as {baseline}."
+    if pays:
+        return (
+            f" It {'gains' if pays > 0 else 'loses'} against {baseline}: the lift is {span(lift)}."
+        )
+    return f" It is not shown to beat {baseline}: the lift is {span(lift)}."
+
+
+def _unserved(policies: Sequence[PolicyResult]) -> str:
+    first, *more = (policy for policy in policies if policy.unserved > MAX_UNSERVED)
+    others = f" (and {counted(len(more), 'other')} some)" if more else ""
+    return (
+        f" {first.name} leaves {first.unserved:.0%} of arrivals unserved{others}, and those count "
+        "as earning 0: see --default."
+    )

@@ -26,11 +26,14 @@ def _frame(rows: Iterable[dict[str, object]], schema: _Schema) -> pl.DataFrame:
 
 
 _FIGURES: _Schema = {"revenue": Estimate, "regret": Estimate, "competitive_ratio": Estimate}
+_MONEY: _Schema = {"cost": Estimate, "profit": Estimate, "lift": Estimate}
 
 
 def _policies(report: Results) -> pl.DataFrame:
     rest: _Schema = {"clicks": Estimate, "effective_sample_size": float, "switch_rate": float}
-    return _frame(map(vars, report.policies), {"name": str, **_FIGURES, **rest})
+    return _frame(
+        map(vars, report.policies), {"name": str, **_FIGURES, **rest, **_MONEY, "unserved": float}
+    )
 
 
 def _comparisons(report: Results) -> pl.DataFrame:
@@ -40,20 +43,25 @@ def _comparisons(report: Results) -> pl.DataFrame:
 
 def _resources(report: Results) -> pl.DataFrame:
     rows = ({"policy": p.name, **asdict(use)} for p in report.policies for use in p.resources)
-    return _frame(
-        rows, {"policy": str, "name": str, "clicks": float, "used": float, "capacity": float}
-    )
+    counts: _Schema = dict.fromkeys(["clicks", "used", "capacity", "offers"], float)
+    return _frame(rows, {"policy": str, "name": str, **counts})
+
+
+def _limits(report: Results) -> pl.DataFrame:
+    rows = ({"policy": p.name, **asdict(use)} for p in report.policies for use in p.limits)
+    return _frame(rows, {"policy": str, "name": str, "used": float, "ran_out": float})
 
 
 def _budgets(report: Results) -> pl.DataFrame:
     schema: _Schema = {"name": str, "revenue": float, "capacity": float, "unit": str}
-    return _frame(map(vars, report.budgets), schema | {"shadow_price": Estimate})
+    schema |= {"shadow_price": Estimate, "offer_cost": float, "click_cost": float}
+    return _frame(map(vars, report.budgets), schema | {"period": str, "periods": int})
 
 
 def _sweep(report: Results) -> pl.DataFrame:
     kind = str if any(isinstance(point.value, str) for point in report.sweep) else float
     schema: _Schema = {"parameter": str, "value": kind, "policy": str, **_FIGURES}
-    return _frame(map(vars, report.sweep), schema | {"benchmark": Estimate})
+    return _frame(map(vars, report.sweep), schema | {"benchmark": Estimate} | _MONEY)
 
 
 def _regret(report: Results) -> pl.DataFrame:
@@ -74,6 +82,7 @@ TABLES: dict[str, Callable[[Results], pl.DataFrame]] = {
     "policies": _policies,
     "comparisons": _comparisons,
     "resources": _resources,
+    "limits": _limits,
     "budgets": _budgets,
     "sweep": _sweep,
     "regret": _regret,

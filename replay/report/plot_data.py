@@ -11,10 +11,10 @@ class Curves:
 
     Attributes:
         regret: Cumulative regret with its band: value, low and high, shape (3, M).
-        used: Capacity used so far, in each budget's unit, shape (M, n).
+        used: Use so far of each of the report's budgets, in its unit, shape (M, budgets).
         offers: Offers over the whole window, shape (L, n).
         surviving: The share of candidates alive, shape (M,); None for a policy that keeps none.
-        weights: Rows per bin of ``Exhibits.weight_edges``; None for a live run.
+        weights: Rows per bin of ``PlotData.weight_edges``; None for a live run.
     """
 
     regret: np.ndarray
@@ -41,6 +41,9 @@ class PlotData:
         arrived: Arrivals so far by type, shape (M, L).
         curves: One for each of the report's policies, in the same order.
         weight_edges: The edges of the weight bins; the first and last bin are open-ended.
+        offers_by_arrival: Whether the curves' offers were made to the arrivals in ``arrived``.
+        has_rewards: Whether rewards are amounts, and not just the clicks.
+        times: The local time at the start and at each mark; None if the log has no dates.
     """
 
     marks: np.ndarray
@@ -49,3 +52,6 @@ class PlotData:
     curves: tuple[Curves, ...]
     weight_edges: np.ndarray
     provenance: Provenance
+    offers_by_arrival: bool
+    has_rewards: bool
+    times: np.ndarray | None

@@ -34,8 +34,8 @@ class Report(Results):
         return page
 
     def table(self, name: str = "policies") -> "pl.DataFrame":
-        """One of the report's tables: ``policies``, ``comparisons``, ``resources``, ``budgets``,
-        ``sweep``, ``regret`` (over time) or ``warnings``."""
+        """One of the report's tables: ``policies``, ``comparisons``, ``resources``, ``limits``,
+        ``budgets``, ``sweep``, ``regret`` (over time) or ``warnings``."""
         from replay.report.frames import TABLES
 
         if name not in TABLES:

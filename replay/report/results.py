@@ -6,6 +6,9 @@ from typing import Literal
 from replay.report.plot_data import PlotData
 from replay.utils.errors import Notice
 
+#: The estimator of a report on live runs.
+LIVE = "live"
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -18,12 +21,23 @@ class Estimate:
 
 @dataclass(frozen=True)
 class ResourceUse:
-    """``used`` and ``capacity`` count the budget's unit; ``capacity`` is None if unlimited."""
+    """``used`` and ``capacity`` count the budget's unit, over all its periods. ``capacity`` is
+    None if unlimited."""
 
     name: str
     clicks: float
     capacity: float | None
     used: float
+    offers: float
+
+
+@dataclass(frozen=True)
+class LimitUse:
+    """What was ``used`` in all periods together, and in how many periods it ``ran_out``."""
+
+    name: str
+    used: float
+    ran_out: float
 
 
 @dataclass(frozen=True)
@@ -57,7 +71,8 @@ class Weights:
 
 @dataclass(frozen=True)
 class PolicyResult:
-    """``switch_rate`` is None for a policy that cannot switch, and ``weights`` for a live run."""
+    """``switch_rate`` is None for a policy that cannot switch, ``weights`` for a live run, and
+    ``lift`` without a default. ``limits`` follow the budgets that have a capacity."""
 
     name: str
     revenue: Estimate
@@ -69,11 +84,16 @@ class PolicyResult:
     switch: SwitchSummary | None
     weights: Weights | None
     resources: tuple[ResourceUse, ...]
+    cost: Estimate
+    profit: Estimate
+    lift: Estimate | None
+    unserved: float
+    limits: tuple[LimitUse, ...]
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The revenue of ``a`` less that of ``b``.
+    """The profit of ``a`` less that of ``b``.
 
     The interval is for this pair alone. The verdict also allows for the number of pairs.
     ``more_rows`` is roughly how many more rows would decide an undecided pair, or None if more
@@ -89,13 +109,26 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Budget:
-    """``shadow_price`` is what one more ``unit`` of capacity would add to the benchmark."""
+    """A resource with its first limit, or a further limit, which has no prices.
+
+    ``capacity`` is for each ``period``, of which the window has ``periods``. ``shadow_price`` is
+    what one more ``unit`` would add to the benchmark.
+    """
 
     name: str
-    revenue: float
+    revenue: float | None
     capacity: float | None
-    unit: Literal["clicks", "impressions"]
+    unit: str
     shadow_price: Estimate | None
+    offer_cost: float | None
+    click_cost: float | None
+    period: str | None
+    periods: int
+
+    @property
+    def total(self) -> float | None:
+        """The capacity of all periods together."""
+        return None if self.capacity is None else self.capacity * self.periods
 
 
 @dataclass(frozen=True)
@@ -109,6 +142,9 @@ class SweepPoint:
     regret: Estimate
     competitive_ratio: Estimate
     benchmark: Estimate
+    cost: Estimate
+    profit: Estimate
+    lift: Estimate | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,4 +164,11 @@ class Results:
     sweep: tuple[SweepPoint, ...]
     warnings: tuple[Notice, ...]
     notes: tuple[str, ...]
+    default: str | None
     _plot_data: PlotData = field(metadata={"private": True})
+
+    @property
+    def _measure(self) -> str:
+        """What policies are ranked by, in a word. Without costs, profit is revenue."""
+        costs = any(budget.offer_cost or budget.click_cost for budget in self.budgets)
+        return "profit" if costs else "revenue"

@@ -1,13 +1,14 @@
 """The report for a terminal."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from rich.console import Console, RenderableType
 from rich.text import Text
 
-from replay.report.answer import digits_for, number, ranked, span, verdict_in_words
-from replay.report.results import Estimate, Results
+from replay.report import headings
+from replay.report.answer import number, ranked, span, verdict_in_words
+from replay.report.results import LIVE, Estimate, Results
 from replay.utils.phrases import counted
 from replay.utils.terminal import plain, show_all, table
 
@@ -42,36 +43,46 @@ def _cell(estimate: Estimate, narrow: bool, digits: int | None = None) -> str:
     return text.replace(" (", "\n").removesuffix(")") if narrow else text
 
 
+def _cells(row: object, columns: Sequence[headings.Heading], narrow: bool) -> list[str]:
+    return [_cell(getattr(row, each.field), narrow, each.digits) for each in columns]
+
+
+def _titles(columns: Sequence[headings.Heading], narrow: bool) -> list[str]:
+    return [each.text.replace("competitive", "comp.") if narrow else each.text for each in columns]
+
+
 def _ranking(report: Results, narrow: bool) -> Iterator[RenderableType]:
-    live, digits = report.estimator == "live", digits_for(report.benchmark.high)
+    live, policies = report.estimator == LIVE, ranked(report.policies)
     how = f"{report.replicates} live runs" if live else f"{report.replicates} replicates"
     how += "" if live else f", estimator {report.estimator}"
     how += f", weights clipped at {report.clip:g}" if report.clip else ""
-    rows = [
-        [
-            policy.name,
-            _cell(policy.revenue, narrow, digits),
-            _cell(policy.clicks, narrow),
-            _cell(policy.regret, narrow, digits),
-            _cell(policy.competitive_ratio, narrow, 2),
-            number(policy.effective_sample_size, 0),
-        ]
-        for policy in ranked(report.policies)
-    ]
-    rows.append(["benchmark", _cell(report.benchmark, narrow, digits), "", "", "", ""])
-    headers = ["policy", "revenue", "clicks", "regret", "competitive ratio", "effective rows"]
-    if narrow:
-        headers[-2] = "comp. ratio"
-    shown = slice(-1 if live or narrow else None)
-    title = f"{counted(report.rows, 'row')}, {how}; 95% intervals"
-    yield table(title, headers[shown], [row[shown] for row in rows])
+    columns, details = headings.verdict_columns(report), headings.detail_columns(report)
+    if headings.is_simple(report):
+        columns[1:1], details = details, []
+    headers = ["policy", *_titles(columns, narrow)]
+    rows = [[policy.name, *_cells(policy, columns, narrow)] for policy in policies]
+    sizes = [number(policy.effective_sample_size, 0) for policy in policies]
+    if not live and not narrow:
+        headers, rows = (
+            [*headers, "effective rows"],
+            [[*r, n] for r, n in zip(rows, sizes, strict=True)],
+        )
+    rows.append(["benchmark", _cell(report.benchmark, narrow, columns[0].digits)])
+    yield table(f"{counted(report.rows, 'row')}, {how}; 95% intervals", headers, rows)
     if narrow and not live:
-        sizes = ", ".join(f"{row[0]} {row[-1]}" for row in rows[:-1])
-        yield plain(f"Effective rows: {sizes}.")
+        each = (f"{policy.name} {size}" for policy, size in zip(policies, sizes, strict=True))
+        yield plain(f"Effective rows: {', '.join(each)}.")
+    if details:
+        idle = headings.shows_unserved(report)
+        rows = [
+            [p.name, *_cells(p, details, narrow), *[f"{p.unserved:.0%}"] * idle] for p in policies
+        ]
+        headers = ["policy", *_titles(details, narrow), *["unserved"] * idle]
+        yield table(f"Behind the {report._measure}", headers, rows)
 
 
 def _switches(report: Results) -> Iterator[Text]:
-    lines, runs = [], "runs" if report.estimator == "live" else "replicates"
+    lines, runs = [], "runs" if report.estimator == LIVE else "replicates"
     for policy in report.policies:
         if policy.switch is not None:
             lines.append(
@@ -86,40 +97,47 @@ def _switches(report: Results) -> Iterator[Text]:
 
 
 def _comparisons(report: Results, narrow: bool) -> Iterator[RenderableType]:
-    pairs, title = list(report.comparisons), "Paired differences in revenue"
+    pairs, title = list(report.comparisons), f"Paired differences in {report._measure}"
     if len(pairs) > 1:
         title += f"; verdicts allow for {len(pairs)} pairs"
     if len(pairs) > _MOST_ROWS:
         best = ranked(report.policies)[0].name
         pairs = [pair for pair in pairs if best in (pair.a, pair.b)]
         title += " (--json has them all)"
-    digits = digits_for(report.benchmark.high)
+    digits = headings.money_digits(report)
     rows = [[p.a, p.b, _cell(p.difference, narrow, digits), verdict_in_words(p)] for p in pairs]
     if rows:
         yield table(title, ["a", "b", "a − b", "verdict"], rows, text=(0, 1, 3))
 
 
 def _resources(report: Results, narrow: bool) -> Iterator[RenderableType]:
-    policies, budgets = ranked(report.policies), report.budgets
+    policies, budgets, count = (
+        ranked(report.policies),
+        report.budgets,
+        len(report.policies[0].resources),
+    )
     shown, title = list(range(len(budgets))), "Use of each resource"
-    if len(shown) > _MOST_ROWS:
-        shown.sort(key=lambda index: -max(policy.resources[index].clicks for policy in policies))
-        shown = sorted(shown[:_MOST_ROWS])
-        title += f": the {_MOST_ROWS} of {len(budgets)} with most clicks (--json has them all)"
+    if count > _MOST_ROWS:
+        busiest = sorted(shown[:count], key=lambda k: -max(p.resources[k].clicks for p in policies))
+        shown = sorted(busiest[:_MOST_ROWS]) + shown[count:]
+        title += f": the {_MOST_ROWS} of {count} with most clicks (--json has them all)"
     step = 2 if narrow else 4
     limited = any(budget.capacity is not None for budget in budgets)
+    if any(budget.periods > 1 for budget in budgets):
+        title += ", and in how many periods it ran out"
     for first in range(0, len(policies), step):
         some, rows = policies[first : first + step], []
         for index in shown:
             budget = budgets[index]
             row = [budget.name, "unlimited", ""]
             if budget.capacity is not None and budget.shadow_price is not None:
-                row[1] = f"{budget.capacity:,.10g} {budget.unit}"
+                row[1] = f"{budget.capacity:,.10g} {headings.unit_of(budget)}"
                 row[2] = _cell(budget.shadow_price, narrow)
             for policy in some:
-                used = policy.resources[index].used
-                share = f" ({used / budget.capacity:.0%})" if budget.capacity else ""
-                row.append(number(used, 0 if abs(used) >= 10 else 1) + share)
+                used, share = headings.use_of(report, policy, index)
+                if limited and budget.capacity is None and any(b.unit != "clicks" for b in budgets):
+                    share = budget.unit
+                row.append(number(used, 0 if abs(used) >= 10 else 1) + f" ({share})" * bool(share))
             rows.append(row)
         headers = ["resource", "capacity", "shadow price", *(policy.name for policy in some)]
         if first or not limited:
@@ -130,16 +148,14 @@ def _resources(report: Results, narrow: bool) -> Iterator[RenderableType]:
 def _sweep(report: Results, narrow: bool) -> Iterator[RenderableType]:
     if not report.sweep:
         return
-    digits, parameter = digits_for(report.benchmark.high), report.sweep[0].parameter
+    columns, parameter = headings.verdict_columns(report), report.sweep[0].parameter
     rows = [
         [
             point.value if isinstance(point.value, str) else f"{point.value:g}",
             point.policy,
-            _cell(point.revenue, narrow, digits),
-            _cell(point.regret, narrow, digits),
-            _cell(point.competitive_ratio, narrow, 2),
+            *_cells(point, columns, narrow),
         ]
         for point in report.sweep
     ]
-    headers = [parameter, "policy", "revenue", "regret", "competitive ratio"]
+    headers = [parameter, "policy", *_titles(columns, narrow)]
     yield table(f"Sweep over {parameter}", headers, rows, text=(0, 1))

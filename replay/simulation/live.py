@@ -4,7 +4,7 @@ This is the truth that the estimators are measured against, so it shares none of
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,64 +17,103 @@ from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
 from replay.theta.model import Theta
 from ulwe import Problem
-from ulwe.allocation import Allocation, AllocationLP
-from ulwe.compiled import REPLAN, Offer, choose, learn
+from ulwe.compiled import REPLAN, Offer, add_default, choose, learn
 from ulwe.jit import kernel
+from ulwe.limits import renew, spend
 
 
 class Customers(NamedTuple):
-    """For each step, the type that a policy is told, and what decides the true click rate."""
+    """For each step, the type that a policy is told, and what decides the true outcome."""
 
     told: np.ndarray
     type: np.ndarray
-    period: np.ndarray
+    moment: np.ndarray
+    swing: np.ndarray
+    user: np.ndarray
     x: np.ndarray
     rates: np.ndarray
     slopes: np.ndarray
+    amounts: np.ndarray
+
+
+class Luck(NamedTuple):
+    """For each step, ``dice`` for the offer and the click, and the ``size`` of a reward. Each run
+    meets new users, whose ``tastes`` are empty if nobody comes twice."""
+
+    dice: np.ndarray
+    size: np.ndarray
+    tastes: np.ndarray
+
+
+class Till(NamedTuple):
+    """Clicks, reward and offers by ``stretch`` between marks and by resource; the ``offers`` by
+    type; and the arrivals left ``unserved``."""
+
+    stretch: np.ndarray
+    booked: np.ndarray
+    offers: np.ndarray
+    unserved: np.ndarray
 
 
 @kernel
 def serve(
-    state: Any,
-    offer: Offer,
-    customers: Customers,
-    impressions: np.ndarray,
-    dice: np.ndarray,
-    first: int,
-    offered: np.ndarray,
-    paid: np.ndarray,
+    state: Any, offer: Offer, default: int, customers: Customers, luck: Luck, till: Till, first: int
 ) -> int:
     """Serve from step ``first`` until the end or until the policy must replan; return where."""
-    for step in range(first, len(offered)):
+    for step in range(first, len(customers.told)):
         offer.position[0] = step
+        renew(offer.stock, step, step, 1.0)
         count = choose(state, step, customers.told[step], offer)
         if count == REPLAN:
             return step
-        slot, reached = 0, 0.0
-        while slot < count and (reached := reached + offer.probabilities[slot]) <= dice[step, 0]:
+        count, unserved = add_default(offer, count, default)
+        till.unserved[0] += unserved
+        slot, reached = 0, offer.probabilities[0]
+        while slot < count and reached <= luck.dice[step, 0]:
             slot += 1
+            reached += offer.probabilities[min(slot, count - 1)]
         if slot == count:
             continue
-        resource, lift = offer.resources[slot], 0.0
-        for feature in range(customers.x.shape[1]):
-            lift += customers.x[step, feature] * customers.slopes[feature, resource]
-        rate = customers.rates[customers.period[step], customers.type[step], resource]
-        click = dice[step, 1] < (rate * math.exp(lift) if lift else rate)
-        offered[step] = resource
-        if click or impressions[resource]:
-            # The last unit of a capacity that is not whole pays for what is left of it.
-            unit = min(1.0, offer.remaining[resource])
-            paid[step] = unit if click else 0.0
-            offer.remaining[resource] -= unit
-            offer.available[resource] = offer.remaining[resource] > 0
-        learn(state, step, customers.told[step], resource, click)
-    return len(offered)
+        resource = offer.resources[slot]
+        click, reward = _outcome(customers, luck, step, resource)
+        # The last offer under a limit is paid for as far as the limit goes.
+        share = spend(offer.stock, resource, 1.0, 1.0 if click else 0.0)
+        _ring_up(till, step, resource, share, click, reward)
+        till.offers[customers.told[step], resource] += 1
+        till.unserved[0] += 1 - share
+        if share < 1 and default >= 0:
+            _ring_up(till, step, default, 1 - share, *_outcome(customers, luck, step, default))
+        learn(state, step, customers.told[step], resource, click, reward)
+    return len(customers.told)
+
+
+@kernel
+def _outcome(customers: Customers, luck: Luck, step: int, resource: int) -> tuple[bool, float]:
+    lift, kind = 0.0, customers.type[step]
+    for feature in range(customers.x.shape[1]):
+        lift += customers.x[step, feature] * customers.slopes[feature, resource]
+    rate = customers.rates[customers.moment[step], kind, resource] * customers.swing[step]
+    if len(luck.tastes):
+        rate *= luck.tastes[customers.user[step], resource]
+    click = luck.dice[step, 1] < (rate * math.exp(lift) if lift else rate)
+    return click, customers.amounts[kind, resource] * luck.size[step] if click else 0.0
+
+
+@kernel
+def _ring_up(
+    till: Till, step: int, resource: int, share: float, click: bool, reward: float
+) -> None:
+    booked = till.booked[till.stretch[step], resource]
+    booked[0] += share * click
+    booked[1] += share * reward
+    booked[2] += share
 
 
 @dataclass(frozen=True)
 class Stage:
     """One sequence of arrivals and one Θ, on which policies can be run any number of times."""
 
+    world: World
     problem: Problem
     customers: Customers
     features: FeatureRows
@@ -83,76 +122,81 @@ class Stage:
     @classmethod
     def of(cls, world: World, log: SimulatedLog, theta: Theta | None) -> "Stage":
         block, window = log.block, slice(world.start, None)
-        frame = log.frame[window]
+        frame, rows = log.frame[window], block.rows[window]
         told = theta.assign(frame).astype(np.int64) if theta else np.zeros(len(frame), np.int64)
-        problem = Problem(
-            resources=log.resources,
-            revenue=world.budgets.revenue,
-            capacity=world.budgets.capacity,
-            horizon=len(told),
-            arrivals=np.bincount(told, minlength=len(theta.types) if theta else 1),
-            candidates=theta.candidates if theta else None,
-            impressions=world.budgets.impressions,
-        )
-        period = world.period_of(block.rows[window])
         customers = Customers(
-            told, block.type[window], period, block.x[window], world.rates, world.slopes
+            told=told,
+            type=block.type[window],
+            moment=world.moment_of(rows),
+            swing=world.swing_of(rows),
+            user=block.user[window],
+            x=block.x[window],
+            rates=world.rates,
+            slopes=world.slopes,
+            amounts=world.amounts,
         )
-        return cls(problem, customers, FeatureRows(frame), block.resource[window])
+        problem = _problem(world, log, theta, told)
+        return cls(world, problem, customers, FeatureRows(frame), block.resource[window])
 
     def column(self, name: str) -> np.ndarray:
         """The logging policy's choices, which are all that ``logged`` asks for."""
         return {"resource": self.logged}[name]
 
-    def true_rates(self) -> np.ndarray:
-        """The mean true click rate of the arrivals of each type, shape (L, n)."""
-        told, types, period, x, rates, slopes = self.customers
-        sums = np.zeros_like(self.problem.eligible)
-        for resource in range(sums.shape[1]):
-            probability = np.minimum(
-                rates[period, types, resource] * np.exp(x @ slopes[:, resource]), 1
-            )
-            sums[:, resource] = np.bincount(told, probability, len(sums))
-        return sums / np.maximum(self.problem.arrivals, 1)[:, None]
-
-    def optimum(self) -> Allocation:
-        """LP(θ*), on the arrivals that really came."""
-        problem = self.problem
-        lp = AllocationLP(problem.revenue, problem.impressions, problem.eligible)
-        return lp.solve(self.true_rates(), problem.arrivals, problem.capacity)
-
     def arrived(self) -> np.ndarray:
         """Arrivals by type up to each mark."""
-        return self._up_to_marks(self.customers.told, None, len(self.problem.arrivals))
+        stretch, types = self._stretches(), len(self.problem.arrivals)
+        counts = np.bincount(stretch * types + self.customers.told, None, (stretch[-1] + 1) * types)
+        return counts.reshape(-1, types).cumsum(axis=0, dtype=float)
 
     def run(self, named: NamedPolicy, seed: list[int]) -> RunTotals:
         """Policies that are given the same ``seed`` meet the same luck."""
-        problem, (luck, own) = self.problem, np.random.default_rng(seed).spawn(2)
-        steps, (types, resources) = problem.horizon, problem.eligible.shape
-        offer, dice = Offer.empty(resources), luck.random((steps, 2))
-        offer.remaining[:], offer.available[:] = problem.capacity, problem.capacity > 0
-        offered, paid, step = np.full(steps, resources), np.zeros(steps), 0
-        world = self.customers, problem.impressions.copy(), dice
+        problem, world, (rng, own) = self.problem, self.world, np.random.default_rng(seed).spawn(2)
+        steps, stretch, offer = problem.horizon, self._stretches(), Offer.first(problem)
+        luck = Luck(rng.random((steps, 2)), world.draw_sizes(steps, rng), world.draw_tastes(rng))
+        booked = np.zeros((stretch[-1] + 1, len(problem.resources), 3))
+        till, step = Till(stretch, booked, np.zeros(problem.eligible.shape), np.zeros(1)), 0
+        scene = offer, problem.default_index, self.customers, luck, till
         with named.running(problem, own, offer, self.features, self) as (policy, driver):
-            while (step := serve(driver.state, offer, *world, step, offered, paid)) < steps:
-                driver.replan(step, offer.remaining)
-        # The extra, last column collects the steps at which nothing was offered.
-        clicks, shown = (
-            self._up_to_marks(offered, each, resources + 1)[:, :-1] for each in (paid, None)
-        )
-        offers = np.bincount(
-            self.customers.told * (resources + 1) + offered, None, types * (resources + 1)
-        )
+            while (step := serve(driver.state, *scene, step)) < steps:
+                driver.replan(step, offer.stock)
+        clicks, rewards, offers = np.moveaxis(booked.cumsum(axis=0), -1, 0)
+        costs = clicks @ problem.click_cost + offers @ problem.offer_cost
         run = RunTotals(
-            clicks=clicks[-1],
-            revenue_at=clicks @ problem.revenue,
-            offers=offers.reshape(types, -1)[:, :-1].astype(float),
-            used_at=np.where(problem.impressions, np.minimum(shown, problem.capacity), clicks),
+            booked=booked.sum(axis=0),
+            profit_at=rewards @ problem.revenue - costs,
+            offers=till.offers,
+            used_at=problem.limit_table.use(offers, clicks),
+            ran_out=offer.stock.ran_out,
+            unserved=np.array(till.unserved[0] / steps),
         )
         return run.with_story_of(policy, marks_of(steps))
 
-    def _up_to_marks(self, bins: np.ndarray, weights: np.ndarray | None, size: int) -> np.ndarray:
-        marks = marks_of(len(bins))
-        mark = np.repeat(np.arange(len(marks)), np.diff(marks, prepend=0))
-        counts = np.bincount(mark * size + bins, weights, len(marks) * size)
-        return counts.reshape(-1, size).cumsum(axis=0, dtype=float)
+    def _stretches(self) -> np.ndarray:
+        marks = marks_of(self.problem.horizon)
+        return np.repeat(np.arange(len(marks)), np.diff(marks, prepend=0))
+
+
+def _problem(world: World, log: SimulatedLog, theta: Theta | None, told: np.ndarray) -> Problem:
+    budgets, renewals = world.budgets, []
+    if period := world.scenario.period:
+        periods = world.period_of(np.arange(world.start, world.rows), period)
+        renewals = (np.flatnonzero(np.diff(periods)) + 1).tolist()
+    problem = Problem(
+        resources=log.resources,
+        revenue=budgets.revenue,
+        capacity=budgets.capacity,
+        horizon=len(told),
+        arrivals=np.bincount(told, minlength=len(theta.types) if theta else 1),
+        candidates=theta.candidates if theta else None,
+        impressions=budgets.impressions,
+        offer_cost=budgets.offer_cost,
+        click_cost=budgets.click_cost,
+        limits=[replace(limit, renewals=renewals) for limit in budgets.limits],
+        default=budgets.default,
+    )
+    if not world.scenario.amounts:
+        return problem
+    mean = np.array([0, world.amounts.mean()])
+    spread = mean * math.sqrt(math.expm1(world.scenario.amounts**2))
+    known = (theta and theta.rewards_for(log.resources)) or (mean, spread, spread)
+    return replace(problem, rewards=known[0], reward_errors=known[1], reward_spread=known[2])

@@ -16,8 +16,12 @@ _CHOICES = {
     "budgets": ("tight", "loose", "none"),
     "arrivals": ("steady", "daily", "shift"),
     "logging": ("uniform", "skewed", "adaptive"),
+    "period": ("", "hour", "day", "week"),
+    "assignment": ("row", "user"),
 }
+_TAKEN = {"time", "resource", "click", "propensity", "reward", "user_id"}
 _RANGES = {"history": (0, 0.99), "click_rate": (1e-6, 1), "spread": (0, 3), "drift": (0, 3)}
+_RANGES |= {"amounts": (0, 3), "swing": (0, 3), "visits": (1, 1e6), "cost_limit": (0, math.inf)}
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,15 @@ class Scenario:
     logging: str = "uniform"
     world: int = 0
     redraw: bool = False
+    amounts: float = 0.0
+    offer_cost: float | list[float] = 0.0
+    click_cost: float | list[float] = 0.0
+    default: str = ""
+    period: str = ""
+    cost_limit: float = math.inf
+    swing: float = 0.0
+    visits: float = 1.0
+    assignment: str = "row"
 
     def __post_init__(self) -> None:
         require_whole("rows", self.rows, 2, 4_000_000_000)
@@ -49,6 +62,7 @@ class Scenario:
         require_whole("world", self.world, 0, 2**32 - 1)
         for key, choices in _CHOICES.items():
             if getattr(self, key) not in choices:
+                choices = tuple(filter(None, choices))
                 raise InputError(
                     f"{key} is {getattr(self, key)!r}. Choose from {', '.join(choices)}."
                 )
@@ -67,6 +81,19 @@ class Scenario:
             for row in self.rates:
                 _numbers("each row of rates", row, resources, 0, 1)
         self._check_phases(types)
+        self._check_campaign(resources)
+
+    def _check_campaign(self, resources: int) -> None:
+        for key in ("offer_cost", "click_cost"):
+            cost = getattr(self, key)
+            given = (cost, resources) if isinstance(cost, list) else ([cost], 1)
+            _numbers(key, *given, 0, 1e12)
+        if self.default != "" and str(self.default) not in self.resource_names:
+            raise InputError(f"default is {self.default!r}. Name one of the resources.")
+        if self.cost_limit < math.inf and not (self.offer_cost or self.click_cost):
+            raise InputError("cost_limit needs an offer_cost or a click_cost.")
+        if self.assignment == "user" and (self.visits == 1 or self.logging == "adaptive"):
+            raise InputError("assignment by user needs visits above 1, and logging that is fixed.")
 
     def _check_phases(self, types: int) -> None:
         for phase in self.phases if isinstance(self.phases, list) else [self.phases]:
@@ -86,10 +113,8 @@ class Scenario:
         """The categorical columns. Each combination of their values is a type."""
         if not isinstance(self.types, dict):
             return {"segment": _names("types", self.types, "segment", 256)}
-        if not self.types or {"time", "resource", "click", "propensity"} & set(self.types):
-            raise InputError(
-                "[types] needs columns other than time, resource, click and propensity."
-            )
+        if not self.types or _TAKEN & set(self.types):
+            raise InputError(f"[types] needs columns other than {', '.join(sorted(_TAKEN))}.")
         return {key: _names(f"types.{key}", levels, key, 256) for key, levels in self.types.items()}
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
+from replay.logs.calendars import Times
 from replay.logs.store.log import Batch
 from replay.simulation.world import World, pick, type_values
 from replay.utils.errors import InputError
@@ -16,8 +16,6 @@ from replay.utils.files import PathLike, replacing
 _BLOCK_ROWS = 250_000
 # The adaptive logger updates this often, and spreads this share of its offers evenly.
 _UPDATES, _EXPLORATION = 20, 0.2
-_FIRST_DAY = int(datetime(2025, 1, 6, tzinfo=UTC).timestamp() * 1e6)
-_WEEK = 7 * 86_400 * 1e6
 
 
 @dataclass(frozen=True)
@@ -30,11 +28,15 @@ class Block:
     resource: np.ndarray
     click: np.ndarray
     propensity: np.ndarray
+    reward: np.ndarray
+    user: np.ndarray
 
 
 def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
     """Arrivals have a stream of their own, so they do not change with the logging policy."""
-    who, features, offers, luck = np.random.default_rng(seed).spawn(4)
+    who, features, offers, luck, people, sizes = np.random.default_rng(seed).spawn(6)
+    tastes, crowd = world.draw_tastes(people), world.users_per_type
+    lots = people.random(len(tastes))
     shape, logging = world.skew.shape, world.scenario.logging
     table = world.skew if logging == "skewed" else np.full(shape, 1 / shape[1])
     shown, clicked = np.zeros((2, *shape))
@@ -43,11 +45,18 @@ def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
         rows = np.arange(first, min(first + size, world.rows))
         types = world.draw_types(rows, who)
         x = features.uniform(-1, 1, (len(rows), len(world.slopes))).round(3)
-        resource = pick(table, types, offers)
-        rate = world.rates[world.period_of(rows), types, resource]
+        # Some users come far more often than others.
+        user = types * crowd + (crowd * people.random(len(rows)) ** 1.5).astype(np.int64)
+        dice = lots[user] if world.scenario.assignment == "user" else offers.random(len(rows))
+        resource = pick(table, types, dice)
+        rate = world.rates[world.moment_of(rows), types, resource] * world.swing_of(rows)
+        rate *= tastes[user, resource] if crowd else 1.0
         rate *= np.exp((x * world.slopes.T[resource]).sum(axis=1))
         click = luck.random(len(rows)) < rate
-        yield Block(rows, types, x, resource, click.astype(np.uint8), table[types, resource])
+        reward = click * world.amounts[types, resource] * world.draw_sizes(len(rows), sizes)
+        yield Block(
+            rows, types, x, resource, click.astype(np.uint8), table[types, resource], reward, user
+        )
         if logging == "adaptive":
             np.add.at(shown, (types, resource), 1)
             np.add.at(clicked, (types, resource), click)
@@ -65,12 +74,12 @@ def features_of(world: World, block: Block) -> pl.DataFrame:
 class SimulatedLog:
     """A whole log in memory, which fitting and replaying read as they do a loaded one."""
 
-    eligibility = None
+    eligibility, dated = None, True
 
     def __init__(self, world: World, seed: Sequence[int]):
         parts = [vars(block).values() for block in draw_blocks(world, seed)]
         self.block = Block(*map(np.concatenate, zip(*parts, strict=True)))
-        self.frame = features_of(world, self.block)
+        self.world, self.frame = world, features_of(world, self.block)
         self.rows, self.resources = world.rows, tuple(world.scenario.resource_names)
         kinds = self.frame.schema.items()
         self.features = {name: "text" if kind == pl.String else "number" for name, kind in kinds}
@@ -93,7 +102,15 @@ class SimulatedLog:
                 pattern=None,
                 source_row=block.rows[part],
                 features=self.frame[part][list(features)] if features else pl.DataFrame(),
+                reward=block.reward[part] if self.world.scenario.amounts else None,
+                user=block.user[part] if self.world.users_per_type else None,
             )
+
+    def time_slots(self, start: int) -> np.ndarray:
+        return self.block.rows[start:]
+
+    def times(self, rows: np.ndarray) -> Times:
+        return Times(self.world.time_of(rows), np.zeros(len(rows), np.int64))
 
 
 def budgets_path(log: PathLike) -> Path:
@@ -116,27 +133,41 @@ def write_log(world: World, seed: Sequence[int], path: PathLike) -> None:
     tables = (_as_frame(world, block, names).to_arrow() for block in draw_blocks(world, seed))
     first = next(tables)
     options = {"compression": "zstd"} if suffix == ".parquet" else {}
-    budgets = world.budgets
-    capacity = pl.Series("capacity", budgets.capacity).replace(np.inf, None).cast(pl.Int64)
     with replacing(path) as log_file, replacing(budgets_path(path)) as budgets_file:
         with writers[suffix](str(log_file), first.schema, **options) as writer:
             writer.write_table(first)
             for table in tables:
                 writer.write_table(table)
-        pl.DataFrame([names, pl.Series("revenue", budgets.revenue), capacity]).write_csv(
-            budgets_file
-        )
+        _budget_table(world).write_csv(budgets_file)
+
+
+def _budget_table(world: World) -> pl.DataFrame:
+    """It has only the columns that the world needs."""
+    budgets, rows = world.budgets, {}
+    for index, name in enumerate(world.scenario.resource_names):
+        most = budgets.capacity[index]
+        rows[name] = {
+            "resource": name,
+            "revenue": budgets.revenue[index],
+            "capacity": int(most) if most < np.inf else None,
+            "offer_cost": budgets.offer_cost[index] or None,
+            "click_cost": budgets.click_cost[index] or None,
+        }
+    for limit in budgets.limits:
+        terms = {"capacity": limit.capacity, "unit": limit.unit, "period": limit.period}
+        rows[limit.name] = rows.get(limit.name, {"resource": limit.name}) | terms
+    table = pl.DataFrame(list(rows.values()), infer_schema_length=None)
+    return table.select(c for c in table if c.name == "capacity" or c.null_count() < len(c))
 
 
 def _as_frame(world: World, block: Block, names: pl.Series) -> pl.DataFrame:
-    """The replay window lasts a week."""
-    time = _FIRST_DAY + (block.rows * (_WEEK / (world.rows - world.start))).astype(np.int64)
-    return pl.DataFrame(
-        [
-            pl.Series("time", time).cast(pl.Datetime("us", "UTC")),
-            *features_of(world, block),
-            names[block.resource],
-            pl.Series("click", block.click),
-            pl.Series("propensity", block.propensity),
-        ]
-    )
+    columns = [
+        pl.Series("time", world.time_of(block.rows)).cast(pl.Datetime("us", "UTC")),
+        *[pl.Series("user_id", block.user)] * bool(world.users_per_type),
+        *features_of(world, block),
+        names[block.resource],
+        pl.Series("click", block.click),
+        *[pl.Series("reward", block.reward)] * bool(world.scenario.amounts),
+        pl.Series("propensity", block.propensity),
+    ]
+    return pl.DataFrame(columns)

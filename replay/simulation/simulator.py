@@ -1,9 +1,13 @@
 """``simulate``: the command of the same name, for Python."""
 
+import shlex
 from typing import Any
+
+import numpy as np
 
 from replay.evaluation.provenance import provenance, spelled
 from replay.report.report import Report, save
+from replay.report.results import LIVE
 from replay.simulation.scenario import load_scenario
 from replay.simulation.simulated_log import budgets_path, write_log
 from replay.simulation.world import World
@@ -46,11 +50,13 @@ def simulate(
         report = _run_live(world, str(scenario), policies, replicates, jobs, seed, reporter)
         save(report, json, html)
     if output is not None:
+        default = world.budgets.default and shlex.quote(world.budgets.default)
         with reporter.waiting("Writing the log"):
             write_log(world, [seed, 0], output)
         reporter.say(
             f"Wrote {world.rows:,} synthetic rows to {output}, and to {budgets_path(output)} the "
             f"budgets for all but the first {world.scenario.history:.0%} of them."
+            + (f" Evaluate with --default {default}." if default else "")
         )
     return report
 
@@ -64,7 +70,7 @@ def _run_live(
     seed: int,
     progress: Progress,
 ) -> Report:
-    from replay.estimate.assemble import LIVE, Context, assemble
+    from replay.estimate.assemble import Context, assemble
     from replay.execution.local import jobs_or_cores, run_locally
     from replay.policies.resolve import entries_of
     from replay.simulation.live import serve
@@ -101,9 +107,18 @@ def _run_live(
             f"The world is synthetic. Each run had {shared}, and intervals are for the mean run.",
             "The benchmark is the LP on the true click rates and the arrivals that came.",
         ],
+        times=_times(world),
         provenance=provenance(
             {"scenario": world.scenario.description or name},
             (["simulate", name], flags | {"replicates": runs, "seed": seed}),
         ),
     )
     return assemble(trials.analysis([finished[number] for number in range(runs)]), context)
+
+
+def _times(world: World) -> np.ndarray | None:
+    """Dates, where the calendar matters."""
+    from replay.engine.traffic import marks_of
+
+    rows = world.start + np.insert(marks_of(world.rows - world.start) - 1, 0, 0)
+    return world.time_of(rows).astype("datetime64[us]") if world.scenario.period else None

@@ -11,8 +11,9 @@ from replay.estimate.analysis import price_ranges
 from replay.estimate.assemble import Analysis
 from replay.estimate.intervals import Benchmark
 from replay.estimate.summary import mean_statistic, summarise_live
-from replay.policies.named import NamedPolicy
+from replay.policies.named import NamedPolicy, default_policy
 from replay.simulation.live import Stage
+from replay.simulation.optimum import optimum_of
 from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
 from replay.theta.fit import fit
@@ -23,7 +24,7 @@ _LIVE_STREAM = 3
 
 @dataclass(frozen=True)
 class Round:
-    """A stage with its type names, and its optimum: the revenue by each mark, and the prices."""
+    """A stage with its type names, and its optimum: the profit by each mark, and the prices."""
 
     stage: Stage
     types: tuple[str, ...]
@@ -36,12 +37,11 @@ class Round:
         log = SimulatedLog(world, [seed, number])
         theta = fit(log, world.start, FitOptions(), seed) if world.start else None
         stage = Stage.of(world, log, theta)
-        best = stage.optimum()
-        per_arrival = (best.shares * stage.true_rates()) @ stage.problem.revenue
+        best = optimum_of(stage)
         return cls(
             stage,
             theta.types if theta else ("everyone",),
-            stage.arrived() @ per_arrival,
+            stage.arrived() @ best.per_arrival,
             best.prices,
         )
 
@@ -66,23 +66,32 @@ class Trials:
         redraw = self.world.scenario.redraw and number > 0
         setting = Round.draw(self.world, self.seed, number) if redraw else self.first
         seed = [self.seed, number, _LIVE_STREAM]
-        runs = [setting.stage.run(named, seed) for named in self.policies]
+        runs = [setting.stage.run(named, seed) for named in self._with_default()]
         if any(each.offers.shape != self.first.stage.problem.eligible.shape for each in runs):
             # Another history can give other types, which cannot be averaged with the first's.
             blank = np.full(self.first.stage.problem.eligible.shape, np.nan)
             runs = [RunTotals(**vars(each) | {"offers": blank}) for each in runs]
         return Trial(runs, setting.optimum_at, setting.prices)
 
+    def _with_default(self) -> list[NamedPolicy]:
+        default = self.world.budgets.default
+        return [*self.policies, *([] if default is None else [default_policy(default)])]
+
     def analysis(self, trials: Sequence[Trial]) -> Analysis:
         problem = self.first.stage.problem
         optimum_at = np.array([trial.optimum_at for trial in trials])
-        optimum, prices = mean_statistic(optimum_at[:, -1]), [trial.prices for trial in trials]
+        optimum = mean_statistic(optimum_at[:, -1], (-np.inf, np.inf))
+        prices = [trial.prices for trial in trials]
+        rewards = (0.0, 1.0) if self.world.scenario.amounts else None
+        summaries = [
+            summarise_live(named.name, [trial.runs[index] for trial in trials], problem, rewards)
+            for index, named in enumerate(self._with_default())
+        ]
         return Analysis(
             problem=problem,
-            summaries=[
-                summarise_live(named.name, [trial.runs[index] for trial in trials], problem)
-                for index, named in enumerate(self.policies)
-            ],
+            summaries=summaries[: len(self.policies)],
+            baseline=None if problem.default is None else summaries[-1],
+            rewards=rewards,
             benchmark=Benchmark(optimum.value, optimum, optimum),
             prices=price_ranges(np.mean(prices, axis=0), prices),
             progress=optimum_at.mean(axis=0) / (optimum.value or 1.0),

@@ -1,16 +1,22 @@
 """A world: true click rates, budgets, and who arrives when."""
 
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from itertools import product
 
 import numpy as np
 
 from replay.logs.budgets.terms import Budgets
 from replay.simulation.scenario import Scenario
+from ulwe import Limit
 
 # Drifting rates move in this many small steps.
-PERIODS = 100
+MOMENTS = 100
+# The replay window lasts this long. The log starts on a Monday.
 _DAYS = 7
+_FIRST_DAY = int(datetime(2025, 1, 6, tzinfo=UTC).timestamp() * 1e6)
+_LENGTHS = {"hour": 3_600 * 10**6, "day": 86_400 * 10**6, "week": 7 * 86_400 * 10**6}
+_MEAN_AMOUNT = 20.0
 # Total capacity, as a multiple of the clicks that the best allocation gets without budgets.
 _TOTAL_CAPACITY = {"tight": 0.75, "loose": 2.0, "none": np.inf}
 # Under skewed logging, a type's likeliest resource is this many times as likely as its rarest.
@@ -19,12 +25,15 @@ _SKEW = 20.0
 
 @dataclass(frozen=True)
 class World:
-    """A customer of type j with continuous features x clicks resource i in period b with
-    probability ``rates[b, j, i] * exp(x @ slopes[:, i])``, at most 1.
+    """A customer of type j with continuous features x clicks resource i at moment b with
+    probability ``rates[b, j, i] * exp(x @ slopes[:, i])``, at most 1. A click's reward is
+    lognormal with the mean ``amounts[j, i]``.
 
     Attributes:
         rows, start: The log's length, and that of its history window.
-        rates: Shape (periods, L, n).
+        rates: Shape (moments, L, n).
+        amounts: Shape (L, n).
+        swings: What each day multiplies every rate by.
         slopes: Shape (continuous, n).
         skew: The skewed logging policy's probabilities, shape (L, n).
         phase_ends: Where in the replay window each phase ends, as a share of it.
@@ -35,6 +44,8 @@ class World:
     rows: int
     start: int
     rates: np.ndarray
+    amounts: np.ndarray
+    swings: np.ndarray
     slopes: np.ndarray
     skew: np.ndarray
     phase_ends: np.ndarray
@@ -46,9 +57,9 @@ class World:
         rows = scenario.rows if rows is None else rows
         shape = len(type_values(scenario)), len(scenario.resource_names)
         # Each part has a stream of its own, so that changing one key leaves the others as they are.
-        streams = np.random.default_rng(scenario.world).spawn(6)
+        streams = np.random.default_rng(scenario.world).spawn(8)
         base = _base_rates(scenario, shape, streams[0])
-        moments = np.linspace(-1, 1, PERIODS) if scenario.drift else np.zeros(1)
+        moments = np.linspace(-1, 1, MOMENTS) if scenario.drift else np.zeros(1)
         trend = np.exp(scenario.drift * moments[:, None, None] * streams[1].normal(size=shape))
         slopes = streams[2].normal(size=(scenario.continuous, shape[1]))
         skew = streams[3].permuted(np.tile(np.geomspace(1, _SKEW, shape[1]), (shape[0], 1)), axis=1)
@@ -64,40 +75,92 @@ class World:
             )
         else:
             capacity = np.ceil(np.array(scenario.capacity, float) * rows / scenario.rows - 1e-9)
+        amounts, days = np.ones(shape), _DAYS * rows // (rows - start) + 1
+        if scenario.amounts:
+            amounts = _MEAN_AMOUNT * streams[6].lognormal(0, scenario.spread / 2, shape)
         return cls(
             scenario=scenario,
             rows=rows,
             start=start,
             rates=np.minimum(base * trend / trend.mean(axis=0), 1.0),
+            amounts=amounts,
+            swings=streams[7].lognormal(-(scenario.swing**2) / 2, scenario.swing, days),
             slopes=slopes * scenario.spread / np.sqrt(max(scenario.continuous, 1)),
             skew=skew / skew.sum(axis=1, keepdims=True),
             phase_ends=np.cumsum(lengths),
             mixes=mixes,
-            budgets=Budgets(revenue, capacity, np.zeros(shape[1], bool)),
+            budgets=_budgets(scenario, rows, revenue, capacity),
         )
 
-    def period_of(self, rows: np.ndarray) -> np.ndarray:
+    def moment_of(self, rows: np.ndarray) -> np.ndarray:
         return rows * len(self.rates) // self.rows
+
+    def time_of(self, rows: np.ndarray) -> np.ndarray:
+        """In microseconds since 1970."""
+        return _FIRST_DAY + (rows * (_LENGTHS["week"] / (self.rows - self.start))).astype(np.int64)
+
+    def period_of(self, rows: np.ndarray, period: str) -> np.ndarray:
+        return (self.time_of(rows) - _FIRST_DAY) // _LENGTHS[period]
+
+    def swing_of(self, rows: np.ndarray) -> np.ndarray:
+        return self.swings[self.period_of(rows, "day")]
+
+    @property
+    def users_per_type(self) -> int:
+        """0 if every row is another customer's."""
+        visits = self.scenario.visits
+        return max(round(self.rows / visits / len(self.skew)), 1) if visits > 1 else 0
+
+    def draw_tastes(self, rng: np.random.Generator) -> np.ndarray:
+        """What each user multiplies each resource's rate by, with mean 1, shape (users, n). Part
+        of it is their appetite for all resources."""
+        users, resources = self.users_per_type * len(self.skew), self.skew.shape[1]
+        return rng.gamma(2, 0.5, (users, 1)) * rng.gamma(2, 0.5, (users, resources))
+
+    def draw_sizes(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """What single rewards multiply their mean by."""
+        spread = self.scenario.amounts
+        return rng.lognormal(-(spread**2) / 2, spread, count) if spread else np.ones(count)
 
     def draw_types(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The history window has the replay window's overall mix, without its changes."""
         overall = np.diff(self.phase_ends, prepend=0) @ self.mixes
         moment = (rows - self.start + 0.5) / (self.rows - self.start)
         phase = np.where(moment < 0, len(self.mixes), self.phase_ends[:-1].searchsorted(moment))
-        return pick(np.vstack([self.mixes, overall]), phase, rng)
+        return pick(np.vstack([self.mixes, overall]), phase, rng.random(len(phase)))
 
 
-def pick(table: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def pick(table: np.ndarray, rows: np.ndarray, dice: np.ndarray) -> np.ndarray:
     """For each of ``rows``, a column drawn with the probabilities in that row of ``table``."""
     edges = np.minimum(table.cumsum(axis=1), 1.0) + np.arange(len(table))[:, None]
-    columns = (
-        edges.ravel().searchsorted(rows + rng.random(len(rows)), "right") - rows * table.shape[1]
-    )
+    columns = edges.ravel().searchsorted(rows + dice, "right") - rows * table.shape[1]
     return columns.clip(0, table.shape[1] - 1)
 
 
 def type_values(scenario: Scenario) -> list[tuple[str, ...]]:
     return list(product(*scenario.features.values()))
+
+
+def _budgets(scenario: Scenario, rows: int, revenue: np.ndarray, capacity: np.ndarray) -> Budgets:
+    """The default is free and unlimited. With a period, each gets its share of the limits."""
+    names, default = scenario.resource_names, str(scenario.default) or None
+    others, period = np.array(names) != default, scenario.period or None
+    offer_cost, click_cost = (
+        np.array(cost, float) if isinstance(cost, list) else cost * others.astype(float)
+        for cost in (scenario.offer_cost, scenario.click_cost)
+    )
+    capacity, limits = np.where(others, capacity, np.inf), []
+    share = _LENGTHS[period or "week"] / _LENGTHS["week"]
+    if period:
+        each = zip(names, np.ceil(capacity * share - 1e-9).tolist(), strict=True)
+        limits = [Limit([name], most, period=period) for name, most in each if most < np.inf]
+        capacity = np.full(len(names), np.inf)
+    if scenario.cost_limit < np.inf:
+        most = scenario.cost_limit * share * rows / scenario.rows
+        members = [name for name in names if name != default]
+        limits.append(Limit(members, most, "cost", name="*", period=period))
+    unit = np.zeros(len(names), bool)
+    return Budgets(revenue, capacity, unit, offer_cost, click_cost, tuple(limits), default)
 
 
 def _base_rates(scenario: Scenario, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:

@@ -53,6 +53,10 @@ def sections(theta: Theta) -> Iterator[RenderableType]:
         for (name, shown, clicks), rates in zip(counts, spread, strict=True)
     ]
     headers = ["resource", "rows", "clicks", "mean", "lowest", "highest"]
+    if theta._rewards is not None:
+        headers.append("reward per click")
+        for row, reward in zip(rows, theta.shares @ theta._rewards.means[..., 1], strict=True):
+            row.append(f"{reward:,.4g}")
     yield _first_rows("Spread of the candidates' rates, averaged over types", headers, rows, (0,))
 
 

@@ -15,6 +15,7 @@ from replay.theta.fingerprint import fingerprint
 from replay.theta.fit_options import FitOptions
 from replay.theta.history import MAX_CELLS, read_history
 from replay.theta.model import Theta
+from replay.theta.reward_sizes import reward_slopes, rewards_by_type
 from replay.utils.errors import InputError, Notice
 from replay.utils.phrases import listed
 
@@ -48,7 +49,9 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
     selection, rate = logistic.select(samples), logistic.overall_rate(samples)
     models = [logistic.fit_and_draw(s, selection, rate, options.candidates, rng) for s in samples]
     fits, draws = (np.stack(part, axis=1) for part in zip(*models, strict=True))
-    types, membership = derive_types(history, encoder, fits, int(clicks.sum()), options.types, rng)
+    taste = fits.copy()
+    taste[1 : 1 + len(encoder.terms)] += reward_slopes(history, encoder, len(log.resources))
+    types, membership = derive_types(history, encoder, taste, int(clicks.sum()), options.types, rng)
     rates = rates_by_type(history, encoder, membership, draws, rng)
     summary = {
         **asdict(options),
@@ -71,6 +74,7 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
         _types=types,
         _coefficients=fits.T,
         _summary=summary,
+        _rewards=rewards_by_type(history, membership, len(log.resources)),
     )
 
 

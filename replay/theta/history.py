@@ -1,6 +1,7 @@
 """The history window in memory, sampled if it is too long to fit on whole."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -19,13 +20,16 @@ class History:
     resource: np.ndarray
     click: np.ndarray
     weight: np.ndarray
+    reward: np.ndarray | None = None
+    user: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.click)
 
     def take(self, rows: np.ndarray, weight: np.ndarray) -> "History":
         features = self.features[rows] if self.features.width else self.features
-        return History(features, self.resource[rows], self.click[rows], weight)
+        optional = (None if each is None else each[rows] for each in (self.reward, self.user))
+        return History(features, self.resource[rows], self.click[rows], weight, *optional)
 
     def sample(self, probability: np.ndarray, rng: np.random.Generator) -> "History":
         """Keep each row with ``chance[click]``."""
@@ -50,15 +54,13 @@ def read_history(
     parts = []
     for batch in stream(log, 0, stop, list(log.features)):
         weight = np.ones(len(batch.click)) if batch.weight is None else batch.weight
-        parts.append(
-            History(batch.features, batch.resource, batch.click, weight).sample(probability, rng)
+        whole = History(
+            batch.features, batch.resource, batch.click, weight, batch.reward, batch.user
         )
-    history = History(
-        pl.concat([part.features for part in parts], rechunk=True),
-        np.concatenate([part.resource for part in parts]),
-        np.concatenate([part.click for part in parts]),
-        np.concatenate([part.weight for part in parts]),
-    )
+        parts.append(whole.sample(probability, rng))
+    frames, *arrays = zip(*(vars(part).values() for part in parts), strict=True)
+    joined: list[Any] = [None if each[0] is None else np.concatenate(each) for each in arrays]
+    history = History(pl.concat(frames, rechunk=True), *joined)
     return history, rows, clicks
 
 

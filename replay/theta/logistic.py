@@ -46,10 +46,14 @@ class Selection:
 
 
 def merge_rows(history: History, rng: np.random.Generator) -> pl.DataFrame:
-    """Deal rows into folds, and merge those that are equal. ``row`` points at one of each."""
+    """Deal rows, or users, into folds, and merge the rows that are equal. ``row`` points at one of
+    each."""
     order = np.lexsort((rng.random(len(history)), history.resource, history.click))
     fold = np.empty(len(history), np.int64)
     fold[order] = np.arange(len(history)) % FOLDS
+    if history.user is not None:
+        users, user = np.unique(history.user, return_inverse=True)
+        fold = rng.permutation(len(users))[user] % FOLDS
     # Weights restore proportions. They add no information, so a click counts about once.
     clicked = history.weight[history.click == 1]
     weight = history.weight / (clicked if len(clicked) else history.weight).mean()

@@ -13,8 +13,10 @@ from replay.theta.encoder import Encoder, Feature
 from replay.theta.fingerprint import fingerprint
 from replay.utils.errors import InputError, Notice
 from replay.utils.files import PathLike, read_text, write_text
+from replay.utils.shrinkage import Means
 
-FORMAT = 1
+# Format 2 adds rewards. A Θ without them is still written as format 1.
+FORMAT = 2
 _KIND = "replay-theta"
 
 
@@ -79,6 +81,7 @@ class Theta:
     _types: Types
     _coefficients: np.ndarray
     _summary: dict[str, Any]
+    _rewards: Means | None = None
 
     def __repr__(self) -> str:
         return "Theta({} types, {} resources, {} candidates)".format(*self.candidates.shape)
@@ -126,11 +129,23 @@ class Theta:
         known = {name: self.candidates[:, index] for index, name in enumerate(self.resources)}
         return np.stack([known.get(name, odds / (1 + odds)) for name in resources], axis=1)
 
+    def rewards_for(self, resources: Sequence[str]) -> Means | None:
+        """The mean rewards in the order of ``resources``, or None if Θ was fitted without any.
+        A resource that Θ has not seen gets the others' mean, which counts as one reward."""
+        if self._rewards is None:
+            return None
+        means, _, spread = self._rewards
+        unsure = np.hypot(spread.mean(axis=0), means.std(axis=(0, 1)))
+        usual = means.mean(axis=1, keepdims=True), np.tile(unsure, (len(means), 1, 1)), unsure[None]
+        order = [self.resources.index(name) if name in self.resources else -1 for name in resources]
+        parts = zip(self._rewards, usual, strict=True)
+        return Means(*(np.concatenate(part, axis=-2)[..., order, :] for part in parts))
+
     def to_dict(self) -> dict[str, Any]:
         """The content of a Θ file."""
-        return {
+        content = {
             "kind": _KIND,
-            "format": FORMAT,
+            "format": 1,
             "summary": self._summary,
             "warnings": [asdict(warning) for warning in self.warnings],
             "resources": list(self.resources),
@@ -140,6 +155,10 @@ class Theta:
             "coefficients": self._coefficients.tolist(),
             "candidates": self.candidates.tolist(),
         }
+        if self._rewards is None:
+            return content
+        rewards = {name: part.tolist() for name, part in self._rewards._asdict().items()}
+        return content | {"format": FORMAT, "rewards": rewards}
 
     def save(self, path: PathLike) -> None:
         write_text(path, to_json(self))
@@ -160,7 +179,7 @@ def from_json(text: str, source: str) -> Theta:
     try:
         stored = json.loads(text)
         kind, version = stored["kind"], int(stored["format"])
-        theta = _from_dict(stored) if (kind, version) == (_KIND, FORMAT) else None
+        theta = _from_dict(stored) if kind == _KIND and 1 <= version <= FORMAT else None
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise damaged from error
     if kind == _KIND and version > FORMAT:
@@ -175,6 +194,7 @@ def from_json(text: str, source: str) -> Theta:
 
 def _from_dict(stored: dict[str, Any]) -> Theta:
     features = [Feature(**feature) for feature in stored["encoder"]["features"]]
+    rewards = stored["rewards"] if stored["format"] > 1 else None
     return Theta(
         resources=tuple(stored["resources"]),
         candidates=np.array(stored["candidates"], float),
@@ -184,6 +204,7 @@ def _from_dict(stored: dict[str, Any]) -> Theta:
         _types=Types(**stored["types"]),
         _coefficients=np.array(stored["coefficients"], float),
         _summary=stored["summary"],
+        _rewards=rewards and Means(*(np.array(rewards[name], float) for name in Means._fields)),
     )
 
 
@@ -195,4 +216,8 @@ def _is_whole(theta: Theta) -> bool:
         and sizes | {len(types.combinations or types.names)} == {rates.shape[0]}
         and rates.shape[1] == len(theta.resources)
         and bool(np.all((rates >= 0) & (rates <= 1)))
+        and all(
+            part.shape == (*rates.shape[3 - part.ndim : 2], 2) and np.isfinite(part).all()
+            for part in theta._rewards or ()
+        )
     )

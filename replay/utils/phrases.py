@@ -1,6 +1,6 @@
 """Names and counts as messages spell them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 
 def shown(value: object) -> str:
@@ -24,3 +24,8 @@ def listed(names: Iterable[str], most: int = 12) -> str:
 def counted(number: int, noun: str) -> str:
     """``1 row`` or ``1,204 rows``."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def each_of(figures: Mapping[str, str]) -> str:
+    """``a (3%), b (5%)``."""
+    return first_few((f"{name} ({figure})" for name, figure in figures.items()), 10)

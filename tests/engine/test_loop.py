@@ -1,5 +1,7 @@
 """The row loop: budgets, eligibility, weights, and what a policy can and cannot see."""
 
+from functools import partial
+
 import numpy as np
 import polars as pl
 import pytest
@@ -7,12 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from replay.engine import tape as tape_module
-from replay.engine.random_numbers import copies
-from replay.engine.replayer import Replayer, Resample, acceptance_of
+from replay.engine.crediting import Outcomes, Smoothing
+from replay.engine.ledger import CLICKS, OFFERS
+from replay.engine.replayer import Replayer, Resample
 from replay.engine.tape import Tape
 from replay.engine.traffic import marks_of
-from replay.estimate.estimators import NAMES as ESTIMATORS
-from replay.estimate.estimators import Estimator
+from replay.estimate.estimators import ESTIMATORS, parse_estimator
+from replay.estimate.resampling import Randomness
 from replay.policies.bundled import bundled
 from replay.policies.feature_rows import FeatureRows
 from tests.support import NAMES, RATES, Always, budgets_of, evaluate, make_log
@@ -49,27 +52,32 @@ def replay_once(columns, policy, capacity, estimator, impressions=False, key=0):
         candidates=RATES[..., None] * [0.2, 1.0, 3.0],
         impressions=np.array(impressions),
     )
-    estimator, traces = Estimator.parse(estimator, None), []
-    replayer = Replayer(
-        tape, marks_of(STEPS), estimator, acceptance_of(tape, estimator), FeatureRows()
+    table = Outcomes(
+        RATES, 0 * RATES, problem.rewards.copy(), 0 * problem.rewards, np.zeros((2, 1))
     )
-    draw = Resample(RATES[None], np.zeros((2, 3)), key, 5, 6)
-    outcome = replayer.run(
-        bundled(policy, policy, {}), problem, draw, lambda _, trace: traces.append(trace)
+    resample = Resample([table], Randomness(key, 0, 0, None).copies if key else None, 5, 6)
+    replayer, traces = Replayer(tape, marks_of(STEPS), FeatureRows()), []
+    outcome = (
+        parse_estimator(estimator, None)
+        .fitted(tape)
+        .replay(
+            partial(replayer.run, bundled(policy, policy, {}), problem, resample),
+            Smoothing(np.full(3, np.nan), np.zeros((3, 2)), 1.0),
+            lambda _, trace: traces.append(trace),
+        )
     )
     return outcome, traces[0]
 
 
 @quick
-@given(**cases, estimator=st.sampled_from(ESTIMATORS), impressions=st.booleans())
+@given(**cases, estimator=st.sampled_from(list(ESTIMATORS)), impressions=st.booleans())
 def test_no_capacity_is_exceeded_at_any_step(seed, policy, capacity, estimator, impressions):
     outcome, trace = replay_once(columns_of(seed), policy, capacity, estimator, impressions, seed)
-    assert (outcome.used_at <= capacity).all()
-    if not impressions:
-        assert (trace.credited.cumsum(axis=0) <= np.add(capacity, 1e-9)).all()
-    elif estimator != "rejection":
-        # The offer that empties a capacity is counted whole.
-        assert (outcome.offers.sum(axis=0) < np.add(capacity, 1 + 1e-9)).all()
+    used = trace.booked[..., OFFERS if impressions else CLICKS].cumsum(axis=0)
+    assert (used <= np.add(capacity, 1e-9)).all()
+    assert outcome.used_at == pytest.approx(used[marks_of(STEPS) - 1])
+    spent = np.maximum.accumulate(used >= np.add(capacity, -1e-9))
+    assert not trace.booked[1:][spent[:-1]].round(6).any()
 
 
 @quick
@@ -100,9 +108,9 @@ def test_credit_follows_the_method_row_by_row():
         chance = (used < capacity) / (used < capacity).sum()
         credit = chance * RATES[kind]
         credit[shown] += chance[shown] * (click - RATES[kind, shown]) / propensity
-        assert trace.credited[step] == pytest.approx(np.minimum(credit, capacity - used))
+        assert trace.booked[step, :, CLICKS] == pytest.approx(np.minimum(credit, capacity - used))
         used = np.minimum(used + credit, capacity)
-    assert outcome.clicks == pytest.approx(used)
+    assert outcome.booked[:, CLICKS] == pytest.approx(used)
     assert (used[[0, 2]] == capacity[[0, 2]]).all()
 
 
@@ -186,10 +194,3 @@ def test_chunk_size_and_mapping_from_disk_change_nothing(estimator, monkeypatch)
     monkeypatch.setattr(tape_module, "CHUNK_STEPS", 97)
     monkeypatch.setattr(Tape, "in_memory", lambda _: pytest.fail("the tape must stay on disk"))
     assert evaluate(make_log(), ["ulwe", "ucb", "logged"], **options).to_dict() == whole.to_dict()
-
-
-def test_bootstrap_weights_are_poisson():
-    weights = np.array([copies(12345, row) for row in range(50_000)])
-    shares = np.bincount(weights.astype(int))[:4] / len(weights)
-    assert shares == pytest.approx(np.exp(-1) / np.array([1, 1, 2, 6]), abs=0.008)
-    assert abs(np.corrcoef(weights[1:], weights[:-1])[0, 1]) < 0.02

@@ -17,7 +17,7 @@ def rows():
     scores = []
     for seed, cell in enumerate(CELLS):
         experiment = experiment_of(f"steady:{cell}", seed, ("greedy", "ulwe", "ucb"))
-        truth = experiment.live(6), experiment.stage.optimum().value
+        truth = experiment.live(6), experiment.optimum
         for estimator, runs in {"dr": (4, 15), "rejection": (1, 2)}.items():
             found = score(experiment.replay(estimator, *runs), *truth)
             scores += [row | {"estimator": estimator} for row in found]
@@ -29,7 +29,7 @@ def test_a_replay_gives_what_live_runs_earn(rows, policy):
     own = rows.filter(estimator="dr", policy=policy)
     # One log's error is about 5%, so the mean of 18 is good to about 1.2%.
     assert abs(own["error"].mean()) < 0.04
-    for held in ("revenue_held", "regret_held", "differences_held"):
+    for held in ("profit_held", "regret_held", "differences_held"):
         assert own[held].mean() > 0.8
     assert own["half_width"].mean() < 0.17
     assert own["wrong_winner"].sum() <= 2

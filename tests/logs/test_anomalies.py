@@ -3,7 +3,7 @@
 import polars as pl
 import pytest
 
-from replay.logs.checks import anomalies
+from replay.logs.columns import roles
 from tests.logs.support import ROWS, load, uniform_log
 
 
@@ -35,6 +35,6 @@ def test_impressions_that_were_logged_twice(monkeypatch):
     message = load(twice).warnings["repeated_impressions"]
     assert "row 4,001" in message
     assert "(1,000 rows)" in message
-    monkeypatch.setattr(anomalies, "_SAMPLED_IDS", 2500)
+    monkeypatch.setattr(roles, "_SAMPLED_IDS", 2500)
     estimate = load(twice).warnings["repeated_impressions"].split("(about ")[1].split()[0]
     assert int(estimate.replace(",", "")) == pytest.approx(1000, rel=0.15)

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 import xlsxwriter
 
-from replay.logs.budgets.terms import read_budgets
+from replay.logs.budgets.budget_table import read_budgets
 from replay.utils.errors import InputError
 from tests.logs.support import write
 
@@ -39,7 +39,6 @@ SAME = {
     "title and empty rows": f"Budgets,,\nExported,today\n\n{CLEAN},,\n\n",
     "case and spaces": CLEAN.upper().replace(",", " , "),
     "unlimited in words": CLEAN.replace("0.25,", "0.25,Unlimited"),
-    "more columns": CLEAN.replace("\n", ",owner\n"),
     "money": "resource,revenue,budget\nSpring sale,1.5,4500\n007,0.25,\nCafé,2,24\n",
 }
 
@@ -111,7 +110,7 @@ def test_a_failed_formula_is_not_an_unlimited_capacity(result, tmp_path):
         ("resource,budget\n007,5\n", "no revenue column"),
         ("resource,revenue,budget\n007,0,5\n", "never spent"),
         ("resource,revenue,capacity,budget\n007,2,5,5\n", "only one"),
-        ("resource,capacity,unit\n007,5,days\n", "clicks or impressions"),
+        ("resource,capacity,unit\n007,5,days\n", "clicks, impressions or cost"),
     ],
 )
 def test_refusal_names_the_file_and_the_cause(text, cause, tmp_path):

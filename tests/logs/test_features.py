@@ -18,7 +18,7 @@ def test_defaults_leave_out_ids_constants_and_dates_with_a_note(tmp_path):
     frame = LOG.with_columns(
         counter=np.arange(ROWS),
         session=pl.Series([f"s{n}" for n in rng.permutation(ROWS)]),
-        user_id=rng.integers(0, 900, ROWS),
+        order_id=rng.integers(0, 900, ROWS),
         country=pl.lit("NL"),
         nothing=None,
         joined=pl.Series([date(2020, 1, 1 + n % 28) for n in range(ROWS)]),
@@ -38,7 +38,7 @@ def test_defaults_leave_out_ids_constants_and_dates_with_a_note(tmp_path):
     assert set(typed.batch.features["region"]) == {"NA", "EU"}
     assert text.batch.features.equals(typed.batch.features)
     for loaded in (typed, text):
-        assert "(id-like): 'counter', 'session', 'user_id'" in loaded.notes
+        assert "(id-like): 'counter', 'order_id', 'session'" in loaded.notes
         assert "(constant): 'country', 'nothing'" in loaded.notes
         assert list(loaded.warnings) == ["no_time_column"]
     assert list(load(frame, features="Country, site_id").log.features) == ["country", "site_id"]

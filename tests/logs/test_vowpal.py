@@ -87,7 +87,7 @@ def test_dsjson(tmp_path):
     ("text", "cause"),
     [
         ("1:0:0.5 | a\n0:0:0.5 | a\n", "row 2: the action is '0'"),
-        ("1:1:0.5 | a\n", "Reward is minus cost"),
+        ("1:1e:0.5 | a\n", "the cost is '1e'"),
         ("1:0:0.5 | a\n2:0:0.5\n", "truncated"),
         (ADF.replace("\n\n", "\n"), "blank line"),
         ("shared | u\n0:0:0.5 | a\n| a\n", "same tag or features"),

@@ -24,6 +24,7 @@ def sample_report() -> Report:
         ["logged", "ulwe", "greedy"],
         budgets=SAMPLE / "budgets.csv",
         sweep="budget=2,0.5,1",
+        time="none",
         **QUICK,
     )
     logged, ulwe, greedy = report.policies
@@ -92,6 +93,22 @@ def bare_report() -> Report:
 
 
 @pytest.fixture(scope="session")
+def campaign_report(tmp_path_factory) -> Report:
+    """Amounts, costs, a default, daily and shared limits, users and dates."""
+    folder = tmp_path_factory.mktemp("campaign")
+    scenario = "coupons:amounts=0.5,period=day,cost_limit=5000,visits=3,click_rate=0.1"
+    replay.simulate(scenario, rows=10_000, output=folder / "logs.parquet")
+    return replay.evaluate(
+        folder / "logs.parquet",
+        ["ucb", "logged"],
+        budgets=folder / "budgets.csv",
+        default="none",
+        sweep="budget=0.5,1",
+        **QUICK,
+    )
+
+
+@pytest.fixture(scope="session")
 def live_report() -> Report:
     return replay.simulate("paper-adv1", ["ulwe", "greedy"], **QUICK)
 
@@ -109,19 +126,19 @@ def unbounded_report(sample_report: Report) -> Report:
         sample_report,
         benchmark=unknown,
         policies=(
-            replace(logged, revenue=endless),
+            replace(logged, revenue=endless, profit=endless),
             ulwe,
-            replace(greedy, revenue=unknown, regret=unknown, competitive_ratio=unknown),
+            replace(greedy, profit=unknown, regret=unknown, competitive_ratio=unknown),
         ),
         comparisons=tuple(replace(each, difference=unknown) for each in sample_report.comparisons),
         budgets=tuple(replace(each, shadow_price=unknown) for each in sample_report.budgets),
         sweep=tuple(
-            replace(each, revenue=endless, benchmark=unknown) for each in sample_report.sweep
+            replace(each, profit=endless, benchmark=unknown) for each in sample_report.sweep
         ),
         _plot_data=replace(sample_report._plot_data, curves=tuple(curves)),
     )
 
 
-@pytest.fixture(params=["sample", "wide", "awkward", "bare", "live", "unbounded"])
+@pytest.fixture(params=["sample", "wide", "awkward", "bare", "campaign", "live", "unbounded"])
 def any_report(request: pytest.FixtureRequest) -> Report:
     return request.getfixturevalue(f"{request.param}_report")

@@ -16,7 +16,7 @@ from tests.ulwe.live import (
     world_of,
 )
 from tests.ulwe.reference import Calibrated, Printed
-from ulwe.compiled import NEVER
+from ulwe.limits import NEVER
 from ulwe.policies import LP, Adv, Thompson, ULwE, ULwEPaper
 from ulwe.switch import Switch
 

@@ -37,11 +37,12 @@ def problems(kind, count):
 
 
 def solver_for(problem):
-    return AllocationLP(problem.revenue, problem.impressions, problem.eligible)
+    return AllocationLP(problem.limit_table, problem.eligible)
 
 
 def inputs(problem):
-    return problem.candidates[:, :, 0], problem.arrivals, problem.capacity
+    rates = problem.candidates[:, :, 0]
+    return rates * problem.revenue, rates, problem.arrivals, problem.capacity
 
 
 def allocation_of(problem):
@@ -55,7 +56,7 @@ def solved(kind, warm, count):
 
 
 def optimum(problem):
-    return solve(problem, *inputs(problem), tie_break=0)[1]
+    return solve(problem, *inputs(problem)[1:], tie_break=0)[1]
 
 
 def gain_per_unit(problem, resource, extra):

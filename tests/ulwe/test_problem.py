@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 
-from ulwe import Problem
+from ulwe import Limit, Problem
 
 FIELDS = {
     "resources": ["a", "b"],
@@ -57,7 +57,11 @@ def test_it_keeps_its_own_copy():
         ("horizon", np.nan, "horizon|arrival"),
         ("horizon", np.inf, "horizon|arrival"),
         ("revenue", [1, 2, 3], r"revenue has shape \(3,\). It must have shape \(2,\)"),
-        ("revenue", [1, -2], "revenue must be"),
+        ("revenue", [1, np.nan], "revenue must be"),
+        ("offer_cost", [1, -2], "offer_cost must be"),
+        ("rewards", [1, 2, 3], "rewards has shape"),
+        ("default", "z", "No resource is named 'z'"),
+        ("limits", [Limit(["z"], 1)], "No resource is named 'z'"),
         ("revenue", [1, np.inf], "revenue must be"),
         ("capacity", [1], "capacity has shape"),
         ("capacity", [1, -1], "capacity must be"),

@@ -6,7 +6,6 @@ import numpy as np
 from ulwe.compiled import (
     CompiledPolicy,
     Offer,
-    best_available,
     chooses,
     learns,
     offer_evenly,
@@ -14,17 +13,19 @@ from ulwe.compiled import (
 )
 from ulwe.problem import Problem
 from ulwe.tally import Tally, record
+from ulwe.worth import Worth, best_available, learn_reward
 
 
 class State(NamedTuple):
     tally: Tally
-    revenue: np.ndarray
+    worth: Worth
+    ones: np.ndarray
     epsilon: float
 
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
-    best = best_available(offer, state.tally.rates[type_index], state.revenue)
+    best = best_available(state.worth, type_index, state.tally.rates[type_index], offer, state.ones)
     count = offer_evenly(offer, state.epsilon)
     for slot in range(count):
         if offer.resources[slot] == best:
@@ -33,8 +34,11 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 
 
 @learns(State)
-def _learn(state: State, step: int, type_index: int, resource: int, click: bool) -> None:
+def _learn(
+    state: State, step: int, type_index: int, resource: int, click: bool, reward: float
+) -> None:
     record(state.tally, type_index, resource, click)
+    learn_reward(state.worth, type_index, resource, click, reward)
 
 
 @dataclass
@@ -51,4 +55,5 @@ class EpsilonGreedy(CompiledPolicy):
         require("epsilon", self.epsilon, 0, 1)
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
-        return State(Tally.blank(problem), problem.revenue.copy(), float(self.epsilon))
+        worth, ones = Worth.of(problem), np.ones(len(problem.resources))
+        return State(Tally.blank(problem, worth), worth, ones, float(self.epsilon))

@@ -3,23 +3,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ulwe.compiled import CompiledPolicy, Offer, best_available, candidates_of, chooses, offer_one
+from ulwe.compiled import CompiledPolicy, Offer, candidates_of, chooses, offer_one
 from ulwe.problem import Problem
+from ulwe.worth import Worth, best_available
 
 
 class State(NamedTuple):
     rates: np.ndarray
-    revenue: np.ndarray
+    worth: Worth
+    ones: np.ndarray
 
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
-    return offer_one(offer, best_available(offer, state.rates[type_index], state.revenue))
+    best = best_available(state.worth, type_index, state.rates[type_index], offer, state.ones)
+    return offer_one(offer, best)
 
 
 @dataclass
 class Greedy(CompiledPolicy):
-    """The available resource with the highest revenue times mean rate over Θ. Does not learn."""
+    """The available resource with the highest profit at its mean rate over Θ. Does not learn."""
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
-        return State(candidates_of(problem).mean(axis=2), problem.revenue.copy())
+        rates = candidates_of(problem).mean(axis=2)
+        return State(rates, Worth.of(problem), np.ones(len(problem.resources)))

@@ -4,46 +4,37 @@ from typing import NamedTuple
 import numpy as np
 
 from ulwe.compiled import CompiledPolicy, Offer, chooses, learns, offer_one, require
+from ulwe.duals import Duals, move_prices, rent_of
 from ulwe.problem import Problem
 from ulwe.tally import Tally, record
+from ulwe.worth import Worth, baseline_now, learn_reward, worth_of
 
 
 class State(NamedTuple):
-    """``prices`` is μ, ``target`` is ρ = c / T and ``gain`` is the step size η, all shape (n,).
-    ``remaining`` and ``step`` are as they stood when the prices last moved."""
-
     tally: Tally
-    revenue: np.ndarray
-    impressions: np.ndarray
-    limited: np.ndarray
-    prices: np.ndarray
-    target: np.ndarray
-    gain: np.ndarray
-    remaining: np.ndarray
-    step: np.ndarray
+    worth: Worth
+    duals: Duals
 
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
-    elapsed, state.step[0] = step - state.step[0], step
-    for resource in state.limited:
-        used = state.remaining[resource] - offer.remaining[resource]
-        state.remaining[resource] = offer.remaining[resource]
-        move = state.gain[resource] * (used - state.target[resource] * elapsed)
-        state.prices[resource] = max(state.prices[resource] + move, 0.0)
-    best, highest = -1, 0.0
-    for resource in range(len(state.revenue)):
-        rate = state.tally.rates[type_index, resource]
-        use = 1.0 if state.impressions[resource] else rate
-        margin = state.revenue[resource] * rate - state.prices[resource] * use
+    move_prices(state.duals, offer.stock, step)
+    rates, best, highest = state.tally.rates[type_index], -1, 0.0
+    nothing = baseline_now(state.worth, type_index, rates, offer)
+    for resource in range(len(rates)):
+        gain = worth_of(state.worth, type_index, resource, rates[resource]) - nothing
+        margin = gain - rent_of(state.duals, offer.stock, resource, rates[resource])
         if margin > highest and offer.available[resource]:
             best, highest = resource, margin
     return offer_one(offer, best)
 
 
 @learns(State)
-def _learn(state: State, step: int, type_index: int, resource: int, click: bool) -> None:
+def _learn(
+    state: State, step: int, type_index: int, resource: int, click: bool, reward: float
+) -> None:
     record(state.tally, type_index, resource, click)
+    learn_reward(state.worth, type_index, resource, click, reward)
 
 
 @dataclass
@@ -63,16 +54,6 @@ class Pacing(CompiledPolicy):
         require("gain", self.gain, 0)
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
-        tally, capacity = Tally.from_candidates(problem), problem.capacity
-        unit_revenue = problem.revenue * np.where(problem.impressions, tally.rates.mean(axis=0), 1)
-        return State(
-            tally=tally,
-            revenue=problem.revenue.copy(),
-            impressions=problem.impressions.copy(),
-            limited=np.flatnonzero(np.isfinite(capacity)),
-            prices=np.zeros(len(capacity)),
-            target=capacity / problem.horizon,
-            gain=self.gain * unit_revenue / np.sqrt(np.maximum(capacity, 1.0)),
-            remaining=capacity.copy(),
-            step=np.array([0]),
-        )
+        worth = Worth.of(problem)
+        tally = Tally.from_candidates(problem, worth)
+        return State(tally, worth, Duals.of(problem, worth, tally.rates, self.gain))

@@ -5,28 +5,34 @@ import numpy as np
 
 from ulwe.allocation import AllocationLP
 from ulwe.compiled import REPLAN, CompiledPolicy, Offer, chooses, learns, require
-from ulwe.plan import Plan, count_arrival, follow
+from ulwe.limits import Stock
+from ulwe.plan import Plan, count_arrival, follow, longest_run, outdated
 from ulwe.problem import Problem
 from ulwe.tally import Tally, record
+from ulwe.worth import Worth, learn_reward
 
 
 class State(NamedTuple):
     tally: Tally
+    worth: Worth
     plan: Plan
     due: np.ndarray
 
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
-    if step >= state.due[0]:
+    if step >= state.due[0] or outdated(state.plan, offer):
         return REPLAN
     count_arrival(state.plan, step, type_index)
     return follow(state.plan, type_index, offer, True)
 
 
 @learns(State)
-def _learn(state: State, step: int, type_index: int, resource: int, click: bool) -> None:
+def _learn(
+    state: State, step: int, type_index: int, resource: int, click: bool, reward: float
+) -> None:
     record(state.tally, type_index, resource, click)
+    learn_reward(state.worth, type_index, resource, click, reward)
 
 
 @dataclass
@@ -53,19 +59,25 @@ class Thompson(CompiledPolicy):
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         self._rng = rng
-        self._lp = AllocationLP(problem.revenue, problem.impressions, problem.eligible)
-        return State(Tally.from_candidates(problem), Plan.empty(problem), np.array([0]))
+        self._lp = AllocationLP(problem.limit_table, problem.eligible)
+        worth = Worth.of(problem)
+        return State(
+            Tally.from_candidates(problem, worth), worth, Plan.empty(problem), np.array([0])
+        )
 
-    def replan(self, step: int, remaining: np.ndarray) -> None:
-        tally, plan, due = self.state
-        batch = max(self.problem.horizon // self.resolves, 1)
+    def replan(self, step: int, stock: Stock) -> None:
+        tally, worth, plan, due = self.state
+        batch = min(max(self.problem.horizon // self.resolves, 1), longest_run(stock))
         # A rate's squared relative error is 1 / clicks, and a random walk adds to it.
         kept = 1 / (1 + tally.clicks * self.drift**2 * batch / self.problem.horizon)
         tally.clicks[:] *= kept
         tally.offers[:] *= kept
         certainty = self.spread**-2
         rates = self._rng.beta(tally.clicks * certainty, (tally.offers - tally.clicks) * certainty)
-        arrivals = plan.still_to_come(self.problem, step)
-        plan.adopt(self._lp.solve(rates, arrivals, remaining), rates, self.problem)
-        plan.top_up(remaining)
+        if (errors := worth.errors).any():
+            worth.assume(self._rng.normal(worth.rewards, self.spread * errors))
+        gains, arrivals = worth.gains(rates), plan.still_to_come(self.problem, step)
+        capacity = stock.allowance(step, self.problem.horizon)
+        plan.adopt(self._lp.solve(gains, rates, arrivals, capacity), gains, rates, stock)
+        plan.top_up(stock)
         due[0] = step + batch

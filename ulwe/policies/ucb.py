@@ -8,10 +8,12 @@ from ulwe.balance import Balance, offer_balanced
 from ulwe.compiled import CompiledPolicy, Offer, chooses, learns, require
 from ulwe.problem import Problem
 from ulwe.tally import Tally, record
+from ulwe.worth import Worth, learn_reward
 
 
 class State(NamedTuple):
     tally: Tally
+    worth: Worth
     bounds: np.ndarray
     balance: Balance
     width: float
@@ -19,15 +21,19 @@ class State(NamedTuple):
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
-    return offer_balanced(state.balance, state.bounds[type_index], offer)
+    return offer_balanced(state.balance, state.worth, type_index, state.bounds[type_index], offer)
 
 
 @learns(State)
-def _learn(state: State, step: int, type_index: int, resource: int, click: bool) -> None:
+def _learn(
+    state: State, step: int, type_index: int, resource: int, click: bool, reward: float
+) -> None:
     record(state.tally, type_index, resource, click)
+    learn_reward(state.worth, type_index, resource, click, reward)
     rate = state.tally.rates[type_index, resource]
     error = math.sqrt(rate * (1.0 - rate) / state.tally.offers[type_index, resource])
-    state.bounds[type_index, resource] = min(rate + state.width * error, 1.0)
+    error = -error if state.worth.per_click[type_index, resource] < 0 else error
+    state.bounds[type_index, resource] = min(max(rate + state.width * error, 0.0), 1.0)
 
 
 @dataclass
@@ -44,5 +50,8 @@ class UCB(CompiledPolicy):
         require("width", self.width, 0)
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
-        bounds = np.ones(problem.eligible.shape)
-        return State(Tally.blank(problem), bounds, Balance.full(problem), float(self.width))
+        worth = Worth.of(problem, self.width)
+        bounds = (worth.per_click >= 0).astype(float)
+        return State(
+            Tally.blank(problem, worth), worth, bounds, Balance.full(problem), float(self.width)
+        )

@@ -1,15 +1,16 @@
 """Reading and checking the budgets file."""
 
 import difflib
-import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from fractions import Fraction
 from typing import Any
 
+import numpy as np
+
 from replay.logs import size_limits
+from replay.logs.budgets.budget_rows import BadRow, BudgetRows
+from replay.logs.budgets.terms import Budgets
 from replay.logs.columns.side_tables import (
     RESOURCE_NAMES,
     number_column,
@@ -17,10 +18,8 @@ from replay.logs.columns.side_tables import (
     open_table,
     text_column,
 )
-from replay.logs.findings import Findings
 from replay.logs.formats.decoding import EncodingError
-from replay.logs.formats.headers import is_total
-from replay.logs.names import key, keys, match_resource, suggestion
+from replay.logs.names import key, keys, suggestion
 from replay.logs.sources.raw import Column, Raw
 from replay.utils.errors import InputError
 from replay.utils.phrases import listed, shown
@@ -31,67 +30,65 @@ _COLUMNS = {
     "capacity": keys("capacity"),
     "budget": keys("budget"),
     "unit": keys("unit units"),
+    "offer_cost": keys("offer_cost cost_per_offer cost_per_impression"),
+    "click_cost": keys("click_cost cost_per_click"),
+    "period": keys("period"),
 }
+_PRICES = ("revenue", "offer_cost", "click_cost")
+# A slip in one of these names would leave a file without its point.
+_ESSENTIAL = {"resource", "revenue", "capacity", "budget", "unit"}
 _UNLIMITED = ("unlimited", "no limit", "none", "∞")
-_UNITS = {"click": False, "impression": True}
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "cp950")
 
 
-@dataclass(frozen=True)
-class BudgetRow:
-    """One resource's terms."""
-
-    revenue: float = 1.0
-    capacity: float = math.inf
-    impressions: bool = False
-
-
-class _BadRow(Exception):
-    """What is wrong with a row, as a sentence."""
-
-
-def read_budget_table(source: Any, resources: Sequence[str]) -> tuple[list[BudgetRow], Findings]:
-    """One budget for each resource, and what there is to say about the file."""
+def read_budgets(
+    source: Any, resources: Sequence[str], default: str | None = None, has_rewards: bool = False
+) -> Budgets:
+    """Budgets from a file, a table in memory or a list of dicts. None limits nothing."""
+    if source is None:
+        count, each = len(resources), "unit of reward" if has_rewards else "click"
+        note = f"No budgets were given: revenue is 1 per {each} and every resource is unlimited."
+        unlimited = np.full(count, np.inf), np.zeros(count, bool)
+        return Budgets(np.ones(count), *unlimited, default=default, notes=(note,))
     try:
-        return _read(source, resources, None)
+        return _read(source, BudgetRows(resources, default, has_rewards), None)
     except EncodingError:
         # Excel saves CSV in a code page. Where only one reading gives the log's own names,
         # taking it is no guess.
         readings = {}
         for encoding in _CODE_PAGES:
             with suppress(InputError):
-                budgets, findings = _read(source, resources, encoding)
-                readings[tuple(budgets)] = budgets, findings
+                rows = BudgetRows(resources, default, has_rewards)
+                budgets = _read(source, rows, encoding)
+                readings[repr((rows.prices, rows.limits))] = budgets
         if len(readings) != 1:
             raise
         return readings.popitem()[1]
 
 
-def _read(
-    source: Any, resources: Sequence[str], encoding: str | None
-) -> tuple[list[BudgetRow], Findings]:
+def _read(source: Any, rows: BudgetRows, encoding: str | None) -> Budgets:
     with open_table(source, frozenset[str]().union(*_COLUMNS.values()), encoding) as table:
         findings = table.reading.findings
         cells = {role: _cells(table, role, column) for role, column in _columns(table).items()}
-        budgets: dict[str, BudgetRow] = {}
+        faults = []
         for row in range(table.rows):
             values = {role: column[row] for role, column in cells.items()}
-            if len(findings.errors) >= 20 or all(value is None for value in values.values()):
-                continue
             try:
-                name = _resource(values["resource"], resources, findings)
-                if name in budgets:
-                    raise _BadRow(f"{shown(name)} is listed twice. Keep one row for it.")
-                budgets[name] = _budget(values)
-            except _BadRow as error:
-                findings.fail("invalid_budget", f"{table.where(row)}: {error}")
-    if missing := [name for name in resources if name not in budgets]:
+                if any(value is not None for value in values.values()):
+                    rows.add(row, values)
+            except BadRow as error:
+                faults.append((row, str(error)))
+        for row, fault in (faults or rows.faults())[:20]:
+            findings.fail("invalid_budget", f"{table.where(row)}: {fault}")
+    priced = any(role in cells for role in _PRICES)
+    if missing := rows.unlisted(priced):
         findings.warn(
             "unbudgeted_resource",
-            f"{table.name} has no row for {listed(missing)}: revenue is 1 per click and there is "
-            "no limit. Add a row to say otherwise.",
+            f"{table.name} has no row for {listed(missing)}: revenue is 1 per "
+            f"{'unit of reward' if rows.has_rewards else 'click'}, with no cost and no limit of "
+            "its own. Add a row to say otherwise.",
         )
-    return [budgets.get(name, BudgetRow()) for name in resources], findings
+    return rows.budgets((*findings.notes, *rows.notes), tuple(findings.warnings))
 
 
 def _columns(table: Raw) -> dict[str, Column]:
@@ -99,7 +96,7 @@ def _columns(table: Raw) -> dict[str, Column]:
     columns = {role: column for role, column in found.items() if column is not None}
     others = [column.name for column in table.columns if column not in columns.values()]
     for name in others:
-        for role in _COLUMNS.keys() - columns.keys():
+        for role in sorted(_ESSENTIAL - columns.keys()):
             similar = difflib.SequenceMatcher(None, key(name), role).ratio() >= 0.8
             limited = role in ("capacity", "budget") and columns.keys() & {"capacity", "budget"}
             if similar or (role in key(name) and role != "unit" and not limited):
@@ -107,7 +104,7 @@ def _columns(table: Raw) -> dict[str, Column]:
                     f"{table.name}: the column {shown(name)} is not one that is read. "
                     f"Did you mean {role}? Rename or remove it."
                 )
-    if "resource" not in columns or not columns.keys() & {"revenue", "capacity", "budget"}:
+    if "resource" not in columns or not columns.keys() & {*_PRICES, "capacity", "budget"}:
         raise InputError(
             f"{table.name} must have the columns resource, revenue (per click), and capacity "
             f"(clicks) or budget (money). It has {listed(c.name for c in table.columns)}."
@@ -126,69 +123,31 @@ def _columns(table: Raw) -> dict[str, Column]:
 def _report_columns(table: Raw, columns: dict[str, Column], others: list[str]) -> None:
     findings, defaults = table.reading.findings, []
     if "revenue" not in columns:
-        defaults.append(f"{table.name} has no revenue column: revenue is 1 per click.")
+        defaults.append(f"{table.name} has no revenue column: revenue is 1 per click or reward.")
     if not columns.keys() & {"capacity", "budget"}:
         defaults.append(f"{table.name} has no capacity or budget column: nothing is limited.")
-    dated = any(key(name).startswith(("start", "end")) for name in others)
     if others:
-        schedule = " Start and end take effect only through --schedule." if dated else ""
-        defaults.append(f"Not read from {table.name}: {listed(others)}.{schedule}")
-    if others and (dated or len(defaults) > 1):
+        hints = dict.fromkeys(map(_hint, others))
+        defaults.append(f"Not read from {table.name}: {listed(others)}.{''.join(hints)}")
         findings.warn("ignored_column", " ".join(defaults))
     else:
         findings.notes += defaults
 
 
+def _hint(name: str) -> str:
+    if key(name).startswith(("start", "end")):
+        return " Start and end take effect only through --schedule."
+    if "cost" in key(name):
+        return " Call a cost offer_cost if each offer pays it, or click_cost if each click does."
+    return suggestion(name, ["period"]) if key(name).startswith("per") else ""
+
+
 def _cells(table: Raw, role: str, column: Column) -> list[Any]:
     texts = text_column(table, column).to_list()
-    if role in ("resource", "unit"):
+    if role in ("resource", "unit", "period"):
         return texts
     if len(set(re.findall("[$€£¥₹]", "".join(filter(None, texts))))) > 1:
         raise InputError(f"{table.name}: {shown(column.name)} mixes currencies. Use only one.")
     if any("%" in text for text in texts if text):
         raise InputError(f"{table.name}: {shown(column.name)} holds a percentage. Give an amount.")
-    return number_column(table, column, () if role == "revenue" else _UNLIMITED).to_list()
-
-
-def _resource(text: str | None, resources: Sequence[str], findings: Findings) -> str:
-    if text is None:
-        raise _BadRow("the resource is empty. Name one from the log.")
-    name = match_resource(text, resources)
-    if name is None and is_total(text):
-        raise _BadRow("this is a row of totals. Remove it: each limit is for one resource.")
-    if name is None:
-        raise _BadRow(
-            f"the log has no resource {shown(text)}.{suggestion(text, resources)} "
-            f"Correct the name or remove the row. The log has {listed(resources)}."
-        )
-    if name != text:
-        findings.notes.append(f"The budget for {shown(text)} applies to the log's {shown(name)}.")
-    return name
-
-
-def _budget(values: dict[str, Any]) -> BudgetRow:
-    revenue = values.get("revenue", 1.0)
-    capacity, money = values.get("capacity"), values.get("budget")
-    if revenue is None or not 0 <= revenue < math.inf:
-        written = "empty" if revenue is None else f"{revenue:g}"
-        raise _BadRow(f"revenue is {written}. Give the amount that a click earns, 0 or more.")
-    for role, limit in (("capacity", capacity), ("budget", money)):
-        if limit is not None and limit < 0:
-            raise _BadRow(f"{role} is {limit:g}. It must be 0 or more, or empty for no limit.")
-    unit = (values.get("unit") or "clicks").lower().removesuffix("s")
-    if unit not in _UNITS:
-        raise _BadRow(f"unit is {shown(values['unit'])}. It must be clicks or impressions.")
-    if money is not None and money < math.inf:
-        if _UNITS[unit]:
-            raise _BadRow("a budget is spent on clicks. To limit impressions, give a capacity.")
-        if revenue == 0:
-            raise _BadRow("a budget is never spent at a revenue of 0. Give a capacity instead.")
-        # In decimal arithmetic, so that 0.3 at 0.1 a click buys 3 clicks and not 2.999...
-        bought = float(min(Fraction(repr(money)) / Fraction(repr(revenue)), Fraction(10**300)))
-        if capacity is not None and not math.isclose(capacity, bought):
-            raise _BadRow(
-                f"capacity is {capacity:g} clicks, but the budget buys {bought:g}. "
-                "Give only one of them."
-            )
-        capacity = bought
-    return BudgetRow(revenue, math.inf if capacity is None else capacity, _UNITS[unit])
+    return number_column(table, column, () if role in _PRICES else _UNLIMITED).to_list()

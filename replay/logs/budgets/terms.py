@@ -1,46 +1,39 @@
-"""What each resource earns and how much of it there is."""
+"""What each resource earns and costs, and what limits it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from replay.utils.errors import Notice
+from replay.logs.names import match_resource, suggestion
+from replay.utils.errors import InputError, Notice
+from replay.utils.phrases import listed, shown
+from ulwe import Limit
 
 
 @dataclass(frozen=True)
 class Budgets:
-    """Arrays with one element a resource, in the log's order of resources."""
+    """Arrays have one element a resource, in the log's order. The fields are those of
+    ``ulwe.Problem``, but the ``limits`` do not yet know the steps at which they are renewed."""
 
     revenue: np.ndarray
-    """Per click."""
     capacity: np.ndarray
-    """Infinite where there is no limit."""
     impressions: np.ndarray
-    """True where the capacity counts impressions rather than clicks."""
+    offer_cost: np.ndarray = field(default_factory=lambda: np.array(0.0))
+    click_cost: np.ndarray = field(default_factory=lambda: np.array(0.0))
+    limits: tuple[Limit, ...] = ()
+    default: str | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[Notice, ...] = ()
 
 
-def read_budgets(source: Any, resources: Sequence[str]) -> Budgets:
-    """Budgets from a file, a table in memory or a list of dicts. None limits nothing.
-
-    >>> rows = [{"resource": "b", "revenue": 2, "budget": 100}]
-    >>> read_budgets(rows, ["a", "b"]).capacity
-    array([inf, 50.])
-    """
-    if source is None:
-        count = len(resources)
-        note = "No budgets were given: revenue is 1 per click and every resource is unlimited."
-        return Budgets(np.ones(count), np.full(count, np.inf), np.zeros(count, bool), (note,))
-    from replay.logs.budgets.budget_table import read_budget_table
-
-    rows, findings = read_budget_table(source, resources)
-    return Budgets(
-        np.array([row.revenue for row in rows], dtype=np.float64),
-        np.array([row.capacity for row in rows], dtype=np.float64),
-        np.array([row.impressions for row in rows], dtype=bool),
-        tuple(findings.notes),
-        tuple(findings.warnings),
-    )
+def find_default(given: str | None, resources: Sequence[str]) -> str | None:
+    """A resource that is called ``none`` wins over the keyword."""
+    name = None if given is None else match_resource(str(given).strip(), resources)
+    if name is None and given is not None and str(given).lower() != "none":
+        raise InputError(
+            f"--default is {shown(given)}, and the log has no such resource."
+            f"{suggestion(str(given), resources)} It has {listed(resources)}. What the default "
+            "earns is measured from its rows, so the log must show it."
+        )
+    return name

@@ -2,15 +2,19 @@
 
 import math
 import re
+import shlex
 
-from replay.logs.columns.roles import IMPRESSION_ID
+from replay.logs.columns.features import ID_NAME
+from replay.logs.columns.roles import IMPRESSION_ID, Roles, repeated_ids
 from replay.logs.database import run
-from replay.logs.logging_policy.eligibility import Eligibility
 from replay.logs.names import lookalikes
 from replay.logs.sources.raw import Column, Raw
 from replay.utils.phrases import counted, listed, shown
 
-_SAMPLED_IDS = 1_000_000
+_SAMPLED_ROWS = 200_000
+# A column with fewer values is a segment, unless its name says that it is an id.
+_FEWEST_IDS, _FEWEST_NAMED_IDS = 50, 10
+_STICKS = 0.9
 _EXPONENT = re.compile(r"\d(\.\d+)?[eE]\+\d\d")
 
 
@@ -36,16 +40,14 @@ def warn_of_names(raw: Raw, action: Column, resources: tuple[str, ...]) -> None:
         )
 
 
-def warn_of_absences(raw: Raw, eligibility: Eligibility, rows: int) -> None:
+def warn_of_absences(raw: Raw, resources: tuple[str, ...], rows: int) -> None:
     """Resources that seem to start or end in mid-log. It needs ``store.events``."""
-    if eligibility.patterns is not None:
-        return
     absent = []
     for resource, count, first, last in run(raw.connection, "resource_positions"):
         gap = max(first, rows - 1 - last)
         # At the resource's own pace, the gap would have held dozens of its rows.
         if gap > rows / 20 and count >= 20 and gap * count / (last - first + 1) > 40:
-            absent.append(eligibility.resources[resource])
+            absent.append(resources[resource])
     if absent:
         raw.reading.findings.warn(
             "resource_absent",
@@ -56,15 +58,54 @@ def warn_of_absences(raw: Raw, eligibility: Eligibility, rows: int) -> None:
         )
 
 
-def warn_of_repeats(raw: Raw, rows: int) -> None:
+def warn_of_repeats(raw: Raw) -> None:
     """Impressions logged twice, as by exports that overlap. It needs ``valid``."""
-    every = math.ceil(rows / _SAMPLED_IDS)
     for column in raw.among(IMPRESSION_ID):
-        [(repeats, row)] = run(raw.connection, "repeated_ids", id=column.sql, every=every)
+        repeats, row, sampled = repeated_ids(raw, column, "valid")
         if repeats:
             raw.reading.findings.warn(
                 "repeated_impressions",
                 f"{raw.where(row)} has the {shown(column.name)} of an earlier row. Such repeats "
-                f"({'about ' * (every > 1)}{counted(repeats * every, 'row')}) count as impressions "
+                f"({'about ' * sampled}{counted(repeats, 'row')}) count as impressions "
                 "of their own. If they were logged twice, remove them.",
             )
+
+
+def warn_of_users(raw: Raw, roles: Roles, rows: int) -> None:
+    """A column like an id, whose rows keep getting the same resource. It needs ``valid``."""
+    taken = [column for _, column in roles.columns()]
+    columns = [c for c in raw.columns if c not in taken and c.kind in ("text", "integer", "float")]
+    if raw.reading.options.user is not None or roles.user or roles.impressions or not columns:
+        return
+    sample = f"(FROM valid LIMIT {min(_SAMPLED_ROWS, 8_000_000 // len(columns))})"
+    counts = ", ".join(f"approx_count_distinct({column.sql})" for column in columns)
+    [distinct] = raw.connection.execute(f"SELECT {counts} FROM {sample}").fetchall()
+    sizes = f"(SELECT count(*) AS n FROM {sample} GROUP BY resource)"
+    query = f"SELECT sum(n ^ 2) / sum(n) ^ 2 FROM {sizes}"
+    [(by_luck,)] = raw.connection.execute(query).fetchall()
+    for column, count in zip(columns, distinct, strict=True):
+        named = ID_NAME.search(column.name)
+        if count < (_FEWEST_NAMED_IDS if named else _FEWEST_IDS) or not _could_be_ids(raw, column):
+            continue
+        every = math.ceil(rows / _SAMPLED_ROWS) if count > 1_000 else 1
+        [(repeats, same, logged)] = run(raw.connection, "sticky_ids", id=column.sql, every=every)
+        expected = logged if isinstance(roles.propensity, Column) and repeats else by_luck
+        if (
+            repeats * every >= max(20, rows / 20)
+            and same - expected >= _STICKS * (1 - expected) > 0.05
+        ):
+            raw.reading.findings.warn(
+                "repeated_users",
+                f"Rows with the same {shown(column.name)} show the same resource {same:.0%} of the "
+                f"time, against {expected:.0%} by chance. If that column names users, rows are not "
+                "independent and the intervals are too narrow: pass --user "
+                f"{shlex.quote(column.name)}. If not, pass --user none.",
+            )
+            return
+
+
+def _could_be_ids(raw: Raw, column: Column) -> bool:
+    """Numbers with decimals are not."""
+    cells = f"(SELECT {column.text} AS cell FROM valid LIMIT 1000)"
+    query = f"SELECT avg(regexp_full_match(cell, '-?\\d*[.,]\\d+')::INTEGER) FROM {cells}"
+    return (raw.connection.execute(query).fetchall()[0][0] or 0) < 0.5

@@ -26,15 +26,18 @@ class Fault(IntFlag):
     INELIGIBLE_ACTION = auto()
     UNSCHEDULED_ACTION = auto()
     INVALID_ID = auto()
+    INVALID_REWARD = auto()
+    INVALID_IMPRESSIONS = auto()
 
 
 @dataclass(frozen=True)
 class ValidRows:
-    """The rows that passed."""
+    """The rows that passed, and the impressions that they add up."""
 
     resources: list[str]
     rows: int
     weighted: bool
+    impressions: int
 
 
 def require_few_resources(raw: Raw, resources: int) -> None:
@@ -73,15 +76,16 @@ def check_rows(
     require_few_resources(raw, len(valid))
     counts: Counter[Fault] = Counter()
     first: dict[Fault, int] = {}
-    for problems, _, count, row, _ in groups:
+    for problems, _, count, row, *_ in groups:
         for problem in Fault(problems):
             counts[problem] += count
             first[problem] = min(row, first.get(problem, row))
 
     valid_rows = ValidRows(
-        [name for _, name, _, _, _ in valid],
-        sum(count for _, _, count, _, _ in valid),
-        any(heaviest > 1 for *_, heaviest in valid),
+        [name for _, name, *_ in valid],
+        sum(count for _, _, count, *_ in valid),
+        any(heaviest > 1 for *_, heaviest, _ in valid),
+        int(sum(impressions for *_, impressions in valid)),
     )
     if valid_rows.rows == raw.rows:
         # Later passes need not parse every role again just to find that no row fails.
@@ -116,6 +120,7 @@ def _report(
     for problem, message in messages.items():
         others = f" {counts[problem]:,} rows have this problem." if counts[problem] > 1 else ""
         skip = " --drop-invalid skips such rows." if valid_rows.rows else ""
+        skip *= problem != Fault.INVALID_CLICK  # that would drop rows by their outcome
         findings.fail(str(problem.name).lower(), message + others + skip)
     if not valid_rows.rows and not messages:
         findings.fail("no_rows", f"{raw.name} has no labelled event. Check --format.")
@@ -133,6 +138,8 @@ def _describe(raw: Raw, roles: Roles, id_column: Column | None, problem: Fault, 
         Fault.INELIGIBLE_ACTION: (roles.eligible, "resource"),
         Fault.UNSCHEDULED_ACTION: (roles.action, "NULL"),
         Fault.INVALID_ID: (id_column, "NULL"),
+        Fault.INVALID_REWARD: (roles.reward, "reward"),
+        Fault.INVALID_IMPRESSIONS: (roles.impressions, "impressions"),
     }[problem]
     assert isinstance(column, Column)
     written = f"{column.sql}::VARCHAR" if column.kind == "float" else column.text
@@ -141,6 +148,8 @@ def _describe(raw: Raw, roles: Roles, id_column: Column | None, problem: Fault, 
     )
     name = column.name if column.name.isidentifier() else shown(column.name)
     cell = "empty" if text is None else text if isinstance(value, float) else shown(text)
+    if problem == Fault.INVALID_CLICK and roles.impressions:
+        return f"{name} is {cell}. It must be a whole number, from 0 to the row's impressions."
     return f"{name} is {cell}. {_remedy(problem, column, text, value)}"
 
 
@@ -154,10 +163,17 @@ def _remedy(problem: Fault, column: Column, text: str | None, value: float | str
             if text is None:
                 hint = " If empty means no click, fill it with 0."
             elif number > 1:
-                hint = " Is this a count? Give each impression a row of its own."
+                hint = " For a count, pass --impressions COL. For an amount, pass it as --reward."
             elif number < 0:
-                hint = " Is this a cost, or -1 for no click?"
+                hint = " Is this a cost, or -1 for no click? For an amount, pass it as --reward."
+            elif number < 1:
+                hint = " For an amount, pass it as --reward."
             return "It must be 0 or 1, true or false, or yes or no." + hint
+        case Fault.INVALID_REWARD:
+            hint = " If empty means that nothing was earned, fill it with 0." * (text is None)
+            return "It must be a finite number, with the same decimal mark in every row." + hint
+        case Fault.INVALID_IMPRESSIONS:
+            return "It must be a whole number, and above 0 if the row earned a reward."
         case Fault.INVALID_PROPENSITY:
             return "It must be in (0, 1]. " + _propensity_cause(text, number)
         case Fault.INVALID_WEIGHT if key(column.name) == "pdrop":

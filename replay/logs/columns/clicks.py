@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
-from replay.logs.columns.numbers import click_sql
+from replay.logs.columns.numbers import click_sql, number_sql
 from replay.logs.columns.roles import IMPRESSION_ID, USUAL, day_column, find, names
 from replay.logs.columns.times import ROW_NUMBERS, Clock, duration, read_clock, require_comparable
 from replay.logs.database import literal, run
@@ -18,15 +18,18 @@ _IDS = (IMPRESSION_ID, keys("event_id request_id"), keys("id"))
 _CLICK_TIMES = (keys("click_time clicked_at click_timestamp click_ts"), *USUAL["time"])
 
 
-def join_clicks(raw: Raw, clock: Clock, scratch: Path) -> Column:
-    """Create the view ``joined``, and return the impressions' id column."""
+def join_clicks(raw: Raw, clock: Clock, scratch: Path) -> tuple[Column, bool]:
+    """Create the view ``joined``. Return the impressions' id, and whether clicks bring rewards."""
     options, findings = raw.reading.options, raw.reading.findings
     expected = raw.reading.expected.union(*_IDS, *_CLICK_TIMES, [key(options.join_on or "id")])
     reading = Reading(replace(options, format=None, table=None), findings, expected)
     clicks = open_raw(raw.connection, "raw_clicks", options.clicks, scratch, reading)
     impression_id, click_id = _id_columns(raw, clicks)
     click_clock = _click_clock(raw, clock, clicks)
+    theirs = options.reward is not None and not raw.named(options.reward)
+    reward = find(clicks, "reward", options.reward) if theirs else None
     value = find(clicks, "click", options.click)
+    value = None if value is reward else value
     window = math.inf if options.window is None else duration(options.window, clock)
     verdicts = run(
         raw.connection,
@@ -36,13 +39,16 @@ def join_clicks(raw: Raw, clock: Clock, scratch: Path) -> Column:
         click_id=click_id.text,
         click_time=click_clock.sql if click_clock else "0",
         click_value=click_sql(clicks, value) if value else "1",
+        click_reward=number_sql(clicks, reward) if reward else "1",
         timed=click_clock is not None,
         window=literal(window),
     )
     within = "" if options.window is None else f", within {options.window}"
     findings.mapping["click"] = f"{clicks.name}, joined on {impression_id.name}{within}"
     _report(clicks, {verdict: tuple(counts) for verdict, *counts in verdicts}, click_id)
-    return impression_id
+    if reward:
+        findings.mapping["reward"] = f"{reward.name} in {clicks.name}, added up by impression"
+    return impression_id, reward is not None
 
 
 def _id_columns(raw: Raw, clicks: Raw) -> tuple[Column, Column]:
@@ -96,7 +102,7 @@ def _report(clicks: Raw, verdicts: dict[str, tuple[int, ...]], click_id: Column)
     )
     if invalid:
         row = verdicts["invalid"][2]
-        fault = clicks.values(row, "fault")[0] or "its id, time or click cannot be read."
+        fault = clicks.values(row, "fault")[0] or "its id, time, click or reward cannot be read."
         problem = f"{clicks.where(row)}: {fault}"
         if clicks.reading.options.drop_invalid:
             findings.warn("dropped_rows", f"Dropped {counted(invalid, 'row')} of clicks. {problem}")

@@ -7,7 +7,7 @@ from typing import Literal
 
 import polars as pl
 
-from replay.logs.columns.leaks import click_leak, describes_resource
+from replay.logs.columns.leaks import click_leak, describes_resource, reward_leak
 from replay.logs.columns.numbers import is_numeric, number_sql
 from replay.logs.columns.roles import USUAL, Roles, named_features, names
 from replay.logs.database import run
@@ -18,7 +18,7 @@ from replay.utils.phrases import counted, listed, shown
 _SAMPLE_ROWS = 200_000
 _SAMPLE_CELLS = 8_000_000
 _UNNAMED = re.compile(r"\(column \d+\)|Unnamed: ?\d+.*|__index_level_\d+__")
-_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid))$|[a-z](Id|ID)$")
+ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid))$|[a-z](Id|ID)$")
 _COUNTER_NAMES = keys("index row row_number step")
 _DATES = "dates"
 
@@ -49,7 +49,8 @@ def choose_features(
         return []
     every = math.ceil(rows / min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(columns)))
     run(raw.connection, "sample_rows", columns=", ".join(c.sql for c in columns), every=every)
-    outcome = raw.connection.sql("SELECT resource, click FROM sample").pl()
+    counts = roles.impressions is not None
+    outcome = raw.connection.sql("SELECT resource, click, reward FROM sample").pl()
 
     kept: list[FeatureColumn] = []
     left_out: dict[str, list[str]] = {}
@@ -57,9 +58,14 @@ def choose_features(
         feature = _typed(raw, column)
         values = raw.connection.sql(f"SELECT {feature.sql} FROM sample").pl().to_series()
         reason = None if named is not None else _unfit(raw, feature, values, every > 1)
+        if reason is None and named is None and counts and feature.kind == "number":
+            reason = "may be totals, like the impressions"
         if reason is not None:
             left_out.setdefault(reason, []).append(column.name)
-        elif not _leaks(raw, feature, values, outcome, named is not None) or named is not None:
+        elif (
+            not _leaks(raw, feature, values, outcome, named is not None, counts)
+            or named is not None
+        ):
             kept.append(feature)
             _report_missing(raw, feature)
             _report_spellings(raw, feature, values)
@@ -76,7 +82,9 @@ def choose_features(
 
 def _named_columns(raw: Raw, roles: Roles, named: list[str]) -> list[Column]:
     columns: list[Column] = []
-    outcomes = {c.sql: r for r, c in roles.columns() if r in ("action", "click", "propensity")}
+    outcomes = {
+        c.sql: r for r, c in roles.columns() if r in ("action", "click", "reward", "propensity")
+    }
     for name in named:
         found = raw.named(name)
         if len(found) != 1:
@@ -108,10 +116,10 @@ def _typed(raw: Raw, column: Column) -> FeatureColumn:
         if flags == filled > 0:
             number = f"as_click({column.sql})"
         elif numbers >= filled * (0.9 if different > 20 else 1) and numbers and not codes:
-            number = None if _ID_NAME.search(column.name) else number_sql(raw, column)
+            number = None if ID_NAME.search(column.name) else number_sql(raw, column)
         elif 2 * max(dates, lists) > filled:
             form = _DATES if dates > lists else "lists"
-    if number is None or _ID_NAME.search(column.name):
+    if number is None or ID_NAME.search(column.name):
         return FeatureColumn(column.name, "text", column.text, column, form)
     # Adding 0 turns -0.0 into 0.0, so that the two do not count as different values.
     sql = f"finite({number}) + 0"
@@ -135,7 +143,7 @@ def _unfit(raw: Raw, feature: FeatureColumn, values: pl.Series, sampled: bool) -
     filled = values.drop_nulls()
     different = filled.n_unique()
     if feature.kind == "text":
-        few = 100 if _ID_NAME.search(feature.name) else 1_000
+        few = 100 if ID_NAME.search(feature.name) else 1_000
         scattered = different > max(20, len(filled) / 2) or different > max(few, len(filled) / 50)
         return "id-like" if scattered or different == len(values) >= 10 else None
     if (filled == filled.round()).all() and different == len(values):
@@ -146,7 +154,12 @@ def _unfit(raw: Raw, feature: FeatureColumn, values: pl.Series, sampled: bool) -
 
 
 def _leaks(
-    raw: Raw, feature: FeatureColumn, values: pl.Series, rows: pl.DataFrame, named: bool
+    raw: Raw,
+    feature: FeatureColumn,
+    values: pl.Series,
+    rows: pl.DataFrame,
+    named: bool,
+    counts: bool,
 ) -> bool:
     name = shown(feature.name)
     remedy = (
@@ -154,10 +167,13 @@ def _leaks(
         if named
         else "It was left out. If it is known before the choice, name it in --features."
     )
-    if evidence := click_leak(values, rows["click"]):
+    if not counts and (evidence := click_leak(values, rows["click"])):
         message = f"{name} gives away the click: {evidence}. {remedy}"
         raw.reading.findings.warn("leaking_feature", message)
-    elif describes_resource(values, rows["resource"]):
+    elif not counts and (evidence := reward_leak(values, rows["reward"])):
+        message = f"{name} gives away the reward: {evidence}. {remedy}"
+        raw.reading.findings.warn("leaking_feature", message)
+    elif describes_resource(values, rows["resource"], counts):
         message = f"{name} follows from the resource that was shown. {remedy}"
         raw.reading.findings.warn("resource_feature", message)
     else:

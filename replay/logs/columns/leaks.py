@@ -7,11 +7,12 @@ import polars as pl
 _FALSE_ALARM = math.log(1e-9)
 
 
-def click_leak(values: pl.Series, clicks: pl.Series) -> str | None:
+def click_leak(values: pl.Series, clicks: pl.Series, precondition: bool = False) -> str | None:
     """Evidence that a feature gives away the click, or None.
 
     Either some values are all but certain to click, far beyond chance, as with a purchase that
-    follows the click; or, where clicks are rare, they pick out nearly all of them.
+    follows the click; or, where clicks are rare, they pick out nearly all of them. With
+    ``precondition``, so does a value that every click has, as a visit comes before a purchase.
     """
     rows, total = len(clicks), int(clicks.sum())
     if total in (0, rows):
@@ -26,6 +27,8 @@ def click_leak(values: pl.Series, clicks: pl.Series) -> str | None:
     )
     certain = (clicked >= 0.99 * size) & (clicked >= 5)
     exhaustive = (clicked >= 0.9 * total) & (share >= 0.5) & pl.lit(rate < 0.1)
+    if precondition:
+        exhaustive |= (clicked == total) & (size <= rows / 2)
     found = groups.filter((certain | exhaustive) & (share > rate) & (log_p_value < _FALSE_ALARM))
     if found.is_empty():
         return None
@@ -34,6 +37,18 @@ def click_leak(values: pl.Series, clicks: pl.Series) -> str | None:
         f"its value picks out {group_rows:,} rows of which {group_clicks:,} are clicks, "
         f"against {rate:.1%} overall"
     )
+
+
+def reward_leak(values: pl.Series, rewards: pl.Series) -> str | None:
+    """The same for rewards: a feature that says whether there is one, or how large it is."""
+    if evidence := click_leak(values, rewards != 0, precondition=True):
+        return evidence.replace("are clicks", "have a reward")
+    rows = pl.DataFrame({"value": values, "reward": rewards}).drop_nulls()
+    rows = rows.filter(pl.col("reward") != 0)
+    if len(rows) < 30 or not values.dtype.is_numeric():
+        return None
+    correlation = rows.select(pl.corr("value", "reward", method="spearman")).item()
+    return f"their rank correlation is {correlation:.2f}" if abs(correlation) > 0.98 else None
 
 
 def _groups(frame: pl.DataFrame) -> pl.DataFrame:
@@ -47,9 +62,12 @@ def _groups(frame: pl.DataFrame) -> pl.DataFrame:
     return pl.concat(groups).filter(pl.col("rows") > 0)
 
 
-def describes_resource(values: pl.Series, resources: pl.Series) -> bool:
-    """Whether a feature that varies is fixed by the resource, like a campaign's name or price."""
+def describes_resource(values: pl.Series, resources: pl.Series, counts: bool) -> bool:
+    """Whether a feature that varies is fixed by the resource, like a campaign's name or price.
+    Rows that are ``counts`` of impressions can show that however few they are."""
     distinct = resources.n_unique()
     pairs = pl.DataFrame({"value": values, "resource": resources}).n_unique()
     commonest = int(values.unique_counts().max() or 0)  # type: ignore[arg-type]
-    return pairs == distinct and len(values) >= 5 * distinct and len(values) - commonest >= 20
+    return pairs == distinct and (
+        counts or (len(values) >= 5 * distinct and len(values) - commonest >= 20)
+    )

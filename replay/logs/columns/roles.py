@@ -1,9 +1,12 @@
 """Deciding which column plays which role."""
 
+import math
 from dataclasses import dataclass
 from fractions import Fraction
 
+from replay.logs.columns.numbers import click_sql
 from replay.logs.columns.times import holds_clock_times
+from replay.logs.database import run
 from replay.logs.names import key, keys, suggestion
 from replay.logs.sources.raw import Column, Raw
 from replay.utils.phrases import listed, shown
@@ -33,6 +36,13 @@ USUAL = {
 }
 EXPECTED = frozenset[str]().union(*(tier for tiers in USUAL.values() for tier in tiers))
 IMPRESSION_ID = keys("impression_id imp_id")
+# In order of preference. One is taken only if its values repeat.
+USERS = (
+    "user_id customer_id visitor_id client_id member_id subscriber_id donor_id uid "
+    "user_pseudo_id anonymous_id distinct_id cookie_id"
+)
+_REWARD = keys("reward")
+_SAMPLED_IDS = 1_000_000
 _MEANING = {
     "action": "which resource was shown",
     "click": "whether the resource was clicked",
@@ -45,6 +55,9 @@ class Roles:
 
     action: Column | None
     click: Column | None
+    reward: Column | None
+    impressions: Column | None
+    user: Column | None
     propensity: Column | float | str | None
     """A column, a constant, ``"uniform"`` or ``"estimate"``."""
     time: Column | None
@@ -61,21 +74,31 @@ def assign_roles(raw: Raw) -> Roles:
     """Follow the options, then the usual names. What cannot be settled is recorded as an error."""
     options, findings = raw.reading.options, raw.reading.findings
     action = _required(raw, "action", options.action)
-    click = None if options.clicks is not None else _required(raw, "click", options.click)
+    click, reward = _outcomes(raw)
     propensity = _propensity(raw)
     time = find(raw, "time", options.time)
     roles = Roles(
         action,
         click,
+        reward,
+        _named(raw, "impressions", options.impressions),
+        _user(raw),
         propensity,
         time,
         day_column(raw, time),
         _weight(raw),
         find(raw, "eligible", options.eligible),
     )
+    if roles.impressions and reward and not click:
+        findings.fail(
+            "missing_column",
+            f"{raw.name}: a total reward does not say how many impressions earned it. Name the "
+            "column that counts them with --click.",
+        )
     taken: dict[str, str] = {}
     for role, column in roles.columns():
-        if taken.setdefault(column.sql, role) != role:
+        counts = role == "reward" and taken.get(column.sql) == "click"
+        if taken.setdefault(column.sql, role) != role and not counts:
             findings.fail(
                 "ambiguous_column",
                 f"{raw.name}: {shown(column.name)} cannot be both the {taken[column.sql]} and "
@@ -106,7 +129,7 @@ def find(
         found = next(filter(None, map(raw.among, tiers or USUAL[role])), [])
     else:
         found = raw.named(given)
-        if not found and (role in _MEANING or given.lower() != "none"):
+        if not found and (role in (*_MEANING, "impressions") or given.lower() != "none"):
             findings.fail(
                 "missing_column",
                 f"{raw.name} has no column {shown(given)} for --{role}."
@@ -133,12 +156,61 @@ def named_features(raw: Raw) -> list[str] | None:
     return None if given is None else [given] if isinstance(given, str) else list(map(str, given))
 
 
+def repeated_ids(raw: Raw, column: Column, view: str) -> tuple[int, int, bool]:
+    """How many rows repeat an earlier one's value, one of them, and whether that is a sample."""
+    every = math.ceil(raw.rows / _SAMPLED_IDS)
+    [(repeats, row)] = run(raw.connection, "repeated_ids", id=column.text, view=view, every=every)
+    return repeats * every, row, every > 1
+
+
+def _named(raw: Raw, role: str, given: str | None) -> Column | None:
+    """For a role that has no usual names."""
+    return None if given is None else find(raw, role, given)
+
+
+def _outcomes(raw: Raw) -> tuple[Column | None, Column | None]:
+    """The click's column and the reward's. A reward that is only 0 or 1 is the click."""
+    options, reward = raw.reading.options, None
+    if options.reward is None:
+        usual = [c for c in raw.among(_REWARD) if c not in raw.named(options.click or "")]
+        reward = usual[0] if len(usual) == 1 and not _is_binary(raw, usual[0]) else None
+    elif options.clicks is None or raw.named(options.reward):  # else the log of clicks has it
+        reward = find(raw, "reward", options.reward)
+        if reward is None and options.reward.lower() != "none":
+            return _named(raw, "click", options.click), None
+    if options.clicks is not None:
+        return None, reward
+    if reward is None:
+        return _required(raw, "click", options.click), None
+    click = find(raw, "click", options.click, (USUAL["click"][0], keys("clicks")))
+    if click is reward and options.click is None:
+        click = None
+    if click in (None, reward) and not options.impressions and _is_binary(raw, reward):
+        return reward, None
+    return click, reward
+
+
+def _is_binary(raw: Raw, column: Column) -> bool:
+    return not run(raw.connection, "not_binary", value=click_sql(raw, column), view=raw.view)
+
+
+def _user(raw: Raw) -> Column | None:
+    if (given := raw.reading.options.user) is not None:
+        return find(raw, "user", given)
+    usual = (column for name in USERS.split() for column in raw.among(keys(name)))
+    taken = {key(name) for name in vars(raw.reading.options).values() if isinstance(name, str)}
+    taken -= {key(name) for name in named_features(raw) or ()}
+    free = (column for column in usual if key(column.name) not in taken)
+    return next((column for column in free if repeated_ids(raw, column, raw.view)[0]), None)
+
+
 def _required(raw: Raw, role: str, given: str | None) -> Column | None:
     if given is None and not any(map(raw.among, USUAL[role])):
         raw.reading.findings.fail(
             "missing_column",
             f"{raw.name} has no {role} column. Name the one that says {_MEANING[role]} with "
-            f"--{role}. Its columns are {listed(names(raw), 30)}.",
+            f"--{role}{', or an amount with --reward' * (role == 'click')}. Its columns are "
+            f"{listed(names(raw), 30)}.",
         )
     return find(raw, role, given)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import duckdb
 
+from replay.logs.calendars import SEVERAL_ZONES
 from replay.logs.columns.numbers import is_numeric, number_sql
 from replay.logs.database import Connection, literal, run
 from replay.logs.sources.raw import Column, Raw
@@ -28,6 +29,10 @@ class Clock:
     zoned: bool = False
     """Whether the times state their zone, as Unix times do."""
     remark: str = ""
+    zone: str | None = None
+    """The name of the times' own zone."""
+    offset: str | None = None
+    """SQL for a time's offset from UTC in microseconds, where the times state one."""
 
 
 ROW_NUMBERS = Clock("(source_row + 1)::DOUBLE", dated=False)
@@ -49,10 +54,21 @@ def read_clock(raw: Raw, column: Column, day: Column | None = None) -> Clock:
     if column.kind in ("time", "date", "zoned"):
         local = column.kind != "zoned" and raw.reading.options.timezone is not None
         sql = f"epoch_us({column.sql}{'::TIMESTAMPTZ' if local else ''})::DOUBLE"
-        return Clock(sql, dated=True, zoned=column.kind == "zoned")
+        return Clock(sql, dated=True, zoned=column.kind == "zoned", **_own_zone(column))
     if column.kind != "flag" and is_numeric(raw, column):
         return _number_clock(raw, column)
     return _text_clock(raw, column, column.text)
+
+
+def _own_zone(column: Column) -> dict[str, Any]:
+    """A typed column's zone, which is a name or a fixed offset."""
+    zones = column.zones - {"UTC"} and column.zones
+    if len(zones) != 1:
+        return {"zone": SEVERAL_ZONES} if zones else {}
+    (zone,) = zones
+    if fixed := re.fullmatch(r"([+-])(\d\d):?(\d\d)", zone):
+        return {"offset": f"{fixed[1]}{(int(fixed[2]) * 60 + int(fixed[3])) * 60_000_000}"}
+    return {"zone": zone}
 
 
 def holds_clock_times(raw: Raw, column: Column) -> bool:
@@ -72,9 +88,16 @@ def _number_clock(raw: Raw, column: Column) -> Clock:
 
 
 def _text_clock(raw: Raw, column: Column, text: str) -> Clock:
-    [(iso, all_zoned, any_zoned)] = run(raw.connection, "iso_times", text=text, view=raw.view)
+    [(iso, all_zoned, any_zoned, all_utc)] = run(
+        raw.connection, "iso_times", text=text, view=raw.view
+    )
+
+    def offset(order: str, zoned: bool) -> str | None:
+        local = zoned and not all_utc and raw.reading.options.timezone is None
+        return f"wall_time({text}, {literal(order)}) - time" if local else None
+
     if iso and all_zoned == any_zoned:
-        return Clock(f"from_iso({text})", dated=True, zoned=all_zoned)
+        return Clock(f"from_iso({text})", True, all_zoned, offset=offset("ymd", all_zoned))
     spellings = run(raw.connection, "time_spellings", text=text, view=raw.view)
     dates = [spelling for spelling in spellings if spelling[0] == "date"]
     numbers = sum(rows for kind, _, _, rows, _, _ in spellings if kind == "number")
@@ -90,7 +113,8 @@ def _text_clock(raw: Raw, column: Column, text: str) -> Clock:
     swappable = [(day, row, readings) for _, _, day, _, row, readings in dates if day]
     order = raw.reading.options.date_order or _date_order(raw, column, swappable)
     remark = _ORDERS[order] if swappable else ""
-    return Clock(f"as_time({text}, {literal(order)})", True, True in first_rows, remark)
+    sql, zoned = f"as_time({text}, {literal(order)})", True in first_rows
+    return Clock(sql, True, zoned, remark, offset=offset(order, zoned))
 
 
 def _date_order(raw: Raw, column: Column, dates: list[tuple[str, int, Any]]) -> str:

@@ -81,7 +81,7 @@ def _as_text(values: Any) -> pl.Series:
 
 def _bandit_feedback(feedback: Mapping[str, Any]) -> dict[str, Any]:
     """The logged part of an Open Bandit Pipeline dict. Its ground truth is not a feature."""
-    names = {"action": "action", "reward": "click", "pscore": "propensity", "position": "position"}
+    names = {"action": "action", "reward": "reward", "pscore": "propensity", "position": "position"}
     columns: dict[str, Any] = {
         column: np.asarray(feedback[name])
         for name, column in names.items()

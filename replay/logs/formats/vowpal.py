@@ -1,6 +1,6 @@
 """Vowpal Wabbit's contextual-bandit formats: ``--cb``, ``--cb_adf`` and DSJSON.
 
-An event becomes a row with the usual column names. Its reward, minus its cost, is the click.
+An event becomes a row with the usual column names. Its reward is minus its cost.
 """
 
 import json
@@ -132,7 +132,7 @@ def _fill_dsjson(event: dict[str, Any], record: Record, reading: Reading) -> Non
     offered = sorted({chosen, *ranking}) if ranking else list(range(len(actions)))
     names = [_identity(actions[index]) or str(index + 1) for index in offered]
     _add_actions(names, offered.index(chosen), record)
-    record.cells["click"] = _reward(str(event.get("_label_cost", "")))
+    record.cells["reward"] = _reward(str(event.get("_label_cost", "")))
     record.cells["propensity"] = str(probability)
     for column, name in (("time", "Timestamp"), ("pdrop", "pdrop")):
         if event.get(name) is not None:
@@ -185,17 +185,16 @@ def _take_label(labels: list[str], record: Record) -> bool:
     if labels[0].count(":") != 2:
         raise Malformed(f"the label is {shown(labels[0])}. It must be action:cost:probability.")
     _, cost, record.cells["propensity"] = labels[0].split(":")
-    record.cells["click"] = _reward(cost)
+    record.cells["reward"] = _reward(cost)
     return True
 
 
 def _reward(cost: str) -> str:
-    if not _NUMBER.fullmatch(cost) or float(cost) not in (0, -1):
-        raise Malformed(
-            f"the cost is {shown(cost)}. Reward is minus cost, so it must be -1 for a click "
-            "and 0 otherwise."
-        )
-    return "1" if float(cost) else "0"
+    if not _NUMBER.fullmatch(cost):
+        raise Malformed(f"the cost is {shown(cost)}. It must be a number.")
+    # With an exponent, no point can be taken for a thousands separator.
+    reward = 0.0 - float(cost)
+    return f"{reward:.0f}" if reward.is_integer() else f"{reward:.16e}"
 
 
 def _action_number(word: str) -> str:

@@ -69,7 +69,7 @@ def summarise_resources(log: Log, findings: Findings) -> list[ResourceSummary]:
         summaries.append(
             ResourceSummary(name, count, clicks, least, _rounded(coverage), _rounded(effective))
         )
-        if abs(math.log(coverage)) > max(0.1, 5 / math.sqrt(effective)):
+        if abs(math.log(coverage)) > max(0.1, 5 / math.sqrt(effective / (log.rows_per_user or 1))):
             doubtful.append(name)
     if doubtful:
         findings.warn(
@@ -103,7 +103,7 @@ def summarise_clicks(log: Log, findings: Findings) -> list[TimeBlock]:
         )
     counts = np.array([[block.clicks, block.rows - block.clicks] for block in blocks])
     low, high = (extreme(block.click_rate for block in blocks) for extreme in (min, max))
-    if high > 1.2 * low and _differ(counts):
+    if high > 1.2 * low and _differ(counts / (log.rows_per_user or 1)):
         findings.warn(
             "click_drift",
             f"The click rate moves between {low:.2%} and {high:.2%} over the log. A change of "
@@ -132,7 +132,7 @@ def summarise_features(log: Log, findings: Findings) -> dict[str, float]:
                 counts[block, level] = count
             gaps = counts / counts.sum(axis=1, keepdims=True) - counts.sum(axis=0) / counts.sum()
             shifts[name] = _rounded(np.abs(gaps).sum(axis=1).max() / 2)
-            if shifts[name] > 0.05 and _differ(counts):
+            if shifts[name] > 0.05 and _differ(counts / (log.rows_per_user or 1)):
                 shifting.append(name)
     if shifting:
         findings.notes.append(f"The mix of arrivals shifts over the log in {listed(shifting)}.")

@@ -19,9 +19,9 @@ from threadpoolctl import threadpool_limits
 
 from replay.logs.checks.rows import ValidRows
 from replay.logs.columns.features import FeatureColumn
+from replay.logs.database import fetch
 from replay.logs.logging_policy.eligibility import Eligibility
 from replay.logs.sources.raw import Raw
-from replay.logs.store.log import fetch
 
 _FOLDS = 4
 _STRETCH_ROWS = 100_000
@@ -33,17 +33,23 @@ _PRIOR_ROWS = 5.0
 
 
 def estimate_propensities(
-    raw: Raw, valid_rows: ValidRows, eligibility: Eligibility, features: list[FeatureColumn]
+    raw: Raw,
+    valid_rows: ValidRows,
+    eligibility: Eligibility,
+    features: list[FeatureColumn],
+    by_user: bool,
 ) -> None:
     """Write the table ``store.estimates``, which lines up with ``store.events``."""
     connection, patterns = raw.connection, eligibility.patterns
     rng = np.random.default_rng(raw.reading.options.seed)
     stored = [f"f{index}" for index in range(len(features))]
     columns = ["resource", *stored, *["weight"] * valid_rows.weighted]
-    columns += ["pattern"] * (patterns is not None)
+    columns += ["pattern"] * (patterns is not None) + ["user_number"] * by_user
     resources = len(eligibility.resources)
     size = min(_STRETCH_ROWS, _STRETCH_CELLS // max(resources, 5 * len(features)))
-    edges = np.linspace(0, valid_rows.rows, math.ceil(valid_rows.rows / size) + 1).astype(int)
+    edges = np.linspace(
+        0, valid_rows.impressions, math.ceil(valid_rows.impressions / size) + 1
+    ).astype(int)
     connection.execute("CREATE TABLE store.estimates (propensity DOUBLE)")
     smallest = 1.0
     for start, stop in pairwise(edges):
@@ -58,6 +64,7 @@ def estimate_propensities(
                 if patterns is None
                 else patterns[rows["pattern"].to_numpy()],
                 rng,
+                rows["user_number"].to_numpy() if by_user else np.arange(rows.height),
             )
         smallest = min(smallest, estimates.min())
         connection.register("stretch", pl.DataFrame({"propensity": estimates}).to_arrow())
@@ -77,12 +84,13 @@ def cross_fit(
     weight: np.ndarray,
     eligible: np.ndarray,
     rng: np.random.Generator,
+    user: np.ndarray,
 ) -> np.ndarray:
     """The probability of each row's logged resource. ``eligible`` is rows by resources."""
-    rows = len(logged)
-    if rows < 2 * _FOLDS:
+    rows, (users, user) = len(logged), np.unique(user, return_inverse=True)
+    if len(users) < 2 * _FOLDS:
         return 1 / eligible.sum(axis=1)
-    fold = rng.permutation(rows) % _FOLDS
+    fold = rng.permutation(len(users))[user] % _FOLDS
     weight = weight / weight.mean()
     predictions = np.empty((3, *eligible.shape), np.float32)
     for held_out in (fold == k for k in range(_FOLDS)):

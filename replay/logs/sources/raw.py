@@ -50,6 +50,7 @@ class Column:
     """Its name in the view."""
     kinds: set[str] = field(default_factory=set)
     sources: set[str] = field(default_factory=set)
+    zones: set[str] = field(default_factory=set)
 
     @property
     def kind(self) -> str:
@@ -133,6 +134,8 @@ def open_raw(
         cells = _place(list(_cells(connection, group)), columns, {part.source for part in group})
         check_width(len(columns), name)
         groups.append((group, first_rows, cells))
+    for column in columns:
+        column.zones = {part.zones[column.name] for part in parts if column.name in part.zones}
     selects = [_select(*group, columns) for group in groups]
     connection.execute(f"CREATE VIEW {view} AS {_union(selects)}")
     files: dict[str, int] = {}

@@ -36,6 +36,8 @@ class Part:
     staged: bool
     """Whether the reader's own columns come before those in ``names``."""
     partition: dict[str, str | None]
+    zones: dict[str, str]
+    """The zone of each column of times that has one."""
 
 
 def stage(connection: Connection, source: Any, scratch: Path, reading: Reading) -> list[Part]:
@@ -71,10 +73,11 @@ def _stage_file(connection: Connection, file: File, stem: Path, reading: Reading
 
 def _write(chunk: pl.DataFrame, path: Path, source: str, partition: dict[str, str | None]) -> Part:
     names = tuple(chunk.columns[len(OWN_COLUMNS) :])
+    zones = {c.name: z for c in chunk if (z := getattr(c.dtype, "time_zone", None))}
     chunk.columns = [f"column{position}" for position in range(chunk.width)]
     with path.open("wb") as file:
         chunk.write_parquet(file, compression="lz4", statistics=False, row_group_size=122_880)
-    return Part(path, source, chunk.height, names, str(chunk.dtypes), True, partition)
+    return Part(path, source, chunk.height, names, str(chunk.dtypes), True, partition, zones)
 
 
 def _parquet(path: Path, file: File) -> Part:
@@ -89,7 +92,10 @@ def _parquet(path: Path, file: File) -> Part:
             raise damaged(file.path, error) from error
     names = tuple(column_names(schema.names, str(file.path)))
     layout = str([(field.name, field.type) for field in schema])
-    return Part(path, str(file.path), rows, names, layout, False, file.partition)
+    zones = {
+        n: z for n, t in zip(names, schema.types, strict=True) if (z := getattr(t, "tz", None))
+    }
+    return Part(path, str(file.path), rows, names, layout, False, file.partition, zones)
 
 
 def _export_table(connection: Connection, path: Path, target: Path, reading: Reading) -> None:

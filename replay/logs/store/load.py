@@ -7,10 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from replay.logs.checks.anomalies import warn_of_absences, warn_of_names, warn_of_repeats
-from replay.logs.checks.rows import ValidRows, check_rows, require_few_resources
+from replay.logs import size_limits
+from replay.logs.checks.anomalies import (
+    warn_of_absences,
+    warn_of_names,
+    warn_of_repeats,
+    warn_of_users,
+)
+from replay.logs.checks.rows import check_rows, require_few_resources
 from replay.logs.columns.clicks import join_clicks
-from replay.logs.columns.features import FeatureColumn, choose_features
+from replay.logs.columns.features import choose_features
 from replay.logs.columns.numbers import click_sql, number_sql
 from replay.logs.columns.roles import EXPECTED, Roles, assign_roles
 from replay.logs.columns.side_tables import reporting_damage
@@ -18,12 +24,13 @@ from replay.logs.columns.times import ROW_NUMBERS, Clock, read_clock, set_timezo
 from replay.logs.database import MEMORY_MB, literal, path_text, run, statement, workbench
 from replay.logs.findings import Findings
 from replay.logs.formats.chunks import Reading
-from replay.logs.logging_policy.eligibility import Eligibility, eligible_sql, find_patterns
+from replay.logs.logging_policy.eligibility import eligible_sql, find_patterns
 from replay.logs.logging_policy.schedule import read_schedule
 from replay.logs.names import abridged, key
 from replay.logs.options import LogOptions
 from replay.logs.sources.paths import source_names
 from replay.logs.sources.raw import Column, Raw, open_raw
+from replay.logs.store.events import store_events
 from replay.utils.errors import InputError
 
 # A log of up to this many cells is parsed once and kept. A larger one is parsed on every pass.
@@ -43,8 +50,11 @@ def build(
     Errors are raised together. With ``persevere`` they stay in ``findings``, and the valid rows
     are stored if there are any to summarise. Returns whether the log was stored.
     """
-    named = (options.action, options.click, options.time, options.propensity, options.join_on)
-    expected = EXPECTED | {key(name) for name in named if isinstance(name, str)}
+    named = [options.action, options.click, options.reward, options.impressions]
+    named += [options.time, options.join_on]
+    expected = EXPECTED | {
+        key(name) for name in (*named, options.propensity) if isinstance(name, str)
+    }
     with workbench(scratch) as connection:
         set_timezone(connection, options.timezone)
         raw = open_raw(connection, "raw", source, scratch, Reading(options, findings, expected))
@@ -66,14 +76,22 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
     roles = assign_roles(raw)
     clock = read_clock(raw, roles.time, roles.day) if roles.time else ROW_NUMBERS
     _record_mapping(raw, roles, clock)
-    id_column = None if options.clicks is None else join_clicks(raw, clock, scratch)
-    _parse_rows(raw, roles, clock, joined=id_column is not None)
+    id_column, joined_rewards = None, False
+    if options.clicks is not None:
+        id_column, joined_rewards = join_clicks(raw, clock, scratch)
+    reward = number_sql(raw, roles.reward) if roles.reward else "joined_reward" * joined_rewards
+    _parse_rows(raw, roles, clock, reward, joined=id_column is not None)
     schedule = read_schedule(raw, clock, scratch) if roles.action else {}
     valid_rows = check_rows(raw, roles, schedule, id_column)
     if not persevere:
         findings.raise_errors()
-    if not (valid_rows.rows and roles.action and (roles.click or id_column)):
+    if not (valid_rows.rows and roles.action and (roles.click or reward or id_column)):
         return None
+    if not 0 < valid_rows.impressions <= max(size_limits.IMPRESSIONS, valid_rows.rows):
+        raise InputError(
+            f"{raw.name} adds up to {valid_rows.impressions:,} impressions, and each is stored. "
+            f"There must be from 1 to {size_limits.IMPRESSIONS:,}. Check --impressions."
+        )
 
     eligibility = find_patterns(raw, valid_rows.resources, schedule, roles.eligible is not None)
     features = choose_features(raw, roles, id_column, valid_rows.rows)
@@ -81,32 +99,41 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
     if not persevere:
         findings.raise_errors()
     raw.connection.execute(f"ATTACH {literal(path_text(target))} AS store")
-    # A join does not keep the rows' order.
-    reordered = bool(id_column or schedule) or eligibility.patterns is not None
-    _store(raw, roles, valid_rows, eligibility, features, reordered)
+    more = {"reward": reward and "reward", "utc_offset": clock.offset}
+    more |= {"weight": "weight" * valid_rows.weighted}
+    more |= {f"f{index}": feature.sql for index, feature in enumerate(features)}
+    users = store_events(raw, roles, eligibility, more, joined=bool(id_column or schedule))
     if roles.propensity == "estimate":
         from replay.logs.logging_policy.propensities import estimate_propensities
 
-        estimate_propensities(raw, valid_rows, eligibility, features)
+        estimate_propensities(raw, valid_rows, eligibility, features, bool(roles.user))
     warn_of_names(raw, roles.action, eligibility.resources)
-    warn_of_absences(raw, eligibility, valid_rows.rows)
+    if eligibility.patterns is None:
+        warn_of_absences(raw, eligibility.resources, valid_rows.impressions)
+    warn_of_users(raw, roles, valid_rows.rows)
     if id_column is None:
-        warn_of_repeats(raw, valid_rows.rows)
+        warn_of_repeats(raw)
     return {
-        "rows": valid_rows.rows,
+        "rows": valid_rows.impressions,
         "resources": eligibility.resources,
         "eligibility": eligibility.patterns,
         "features": {feature.name: feature.kind for feature in features},
         "weighted": valid_rows.weighted,
+        "has_rewards": bool(reward),
+        "rows_per_user": users,
         "dated": clock.dated,
+        "zone": options.timezone or clock.zone,
+        "has_offsets": clock.offset is not None,
         "estimated": roles.propensity == "estimate",
     }
 
 
 def _record_mapping(raw: Raw, roles: Roles, clock: Clock) -> None:
     mapping = raw.reading.findings.mapping
-    for role in ("action", "click", "propensity", "time", "weight", "eligible"):
-        if (chosen := getattr(roles, role)) is not None:
+    for role, chosen in vars(roles).items():
+        if role == "click" and not chosen and roles.reward:
+            mapping[role] = f"{roles.reward.name} other than 0"
+        elif chosen is not None and role != "day":
             mapping[role] = chosen.name if isinstance(chosen, Column) else str(chosen)
     if roles.day:
         mapping["time"] = f"{roles.day.name} and {mapping['time']}"
@@ -115,21 +142,25 @@ def _record_mapping(raw: Raw, roles: Roles, clock: Clock) -> None:
         mapping["time"] += f" ({clock.remark})"
 
 
-def _parse_rows(raw: Raw, roles: Roles, clock: Clock, joined: bool) -> None:
+def _parse_rows(raw: Raw, roles: Roles, clock: Clock, reward: str, joined: bool) -> None:
     """Create ``parsed``. A role without a column gets a value that passes the row checks."""
     weight = "1::DOUBLE"
     if roles.weight:
         weight = number_sql(raw, roles.weight)
         if key(roles.weight.name) == "pdrop":
             weight = f"CASE WHEN {roles.weight.text} IS NULL THEN 1 ELSE 1 / (1 - {weight}) END"
-    propensity = roles.propensity
+    propensity, click = roles.propensity, f"coalesce({reward or 0} <> 0, false)::DOUBLE"
+    if roles.click:
+        click = (number_sql if roles.impressions else click_sql)(raw, roles.click)
     [(resources,)] = run(
         raw.connection,
         "parse_rows",
         kind="TABLE" if raw.rows * len(raw.columns) <= KEPT_CELLS else "VIEW",
         view="joined" if joined else raw.view,
         resource=roles.action.text if roles.action else "''",
-        click="joined_click" if joined else click_sql(raw, roles.click) if roles.click else "0",
+        click="joined_click" if joined else click,
+        reward=reward or "0::DOUBLE",
+        impressions=number_sql(raw, roles.impressions) if roles.impressions else "1::DOUBLE",
         propensity=number_sql(raw, propensity) if isinstance(propensity, Column) else "1::DOUBLE",
         weight=weight,
         time=clock.sql,
@@ -138,39 +169,6 @@ def _parse_rows(raw: Raw, roles: Roles, clock: Clock, joined: bool) -> None:
         ),
     )
     require_few_resources(raw, resources)
-
-
-def _store(
-    raw: Raw,
-    roles: Roles,
-    valid_rows: ValidRows,
-    eligibility: Eligibility,
-    features: list[FeatureColumn],
-    reordered: bool,
-) -> None:
-    propensity = "propensity" if isinstance(roles.propensity, Column) else "NULL::DOUBLE"
-    if isinstance(roles.propensity, float):
-        propensity = literal(roles.propensity)
-    elif roles.propensity == "uniform" and eligibility.patterns is None:
-        propensity = literal(1 / len(eligibility.resources))
-        raw.reading.findings.mapping["propensity"] = f"uniform (1/{len(eligibility.resources)})"
-    elif roles.propensity == "uniform" and eligibility.patterns is not None:
-        propensity = f"1 / {literal(eligibility.patterns.sum(axis=1).tolist())}[pattern + 1]"
-        raw.reading.findings.mapping["propensity"] = "uniform over the eligible resources"
-    more = ["weight"] * valid_rows.weighted + ["pattern"] * (eligibility.patterns is not None)
-    more += [f"{feature.sql} AS f{index}" for index, feature in enumerate(features)]
-    unordered = reordered or bool(run(raw.connection, "out_of_order"))
-    if unordered and not reordered:
-        raw.reading.findings.notes.append("The rows were not in time order, and have been sorted.")
-    run(
-        raw.connection,
-        "store_log",
-        resources=literal(list(eligibility.resources)),
-        propensity=propensity,
-        more="".join(f", {column}" for column in more),
-        rows=eligibility.rows,
-        order="ORDER BY time, source_row" if unordered else "",
-    )
 
 
 def _describe(raw: Raw, description: dict[str, Any]) -> None:

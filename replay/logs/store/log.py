@@ -9,7 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from replay.logs.database import Connection, connect, statement
+from replay.logs.calendars import SEVERAL_ZONES, Times
+from replay.logs.database import Connection, connect, fetch, literal, statement
 from replay.logs.names import suggestion
 from replay.utils.errors import InputError, Notice
 from replay.utils.phrases import shown
@@ -33,6 +34,10 @@ class Batch:
     """int64 positions in the input, from 0, before sorting and dropping."""
     features: pl.DataFrame
     """Float64 or String columns, with null for missing values."""
+    reward: np.ndarray | None = None
+    """float64. None where the reward is the click."""
+    user: np.ndarray | None = None
+    """int32, from 0. None where rows are independent."""
 
 
 class Log:
@@ -57,6 +62,11 @@ class Log:
         self.notes: tuple[str, ...] = tuple(stored["notes"])
         self.warnings = tuple(Notice(**warning) for warning in stored["warnings"])
         self.weighted: bool = stored["weighted"]
+        # Format 1 has no rewards, users or offsets, and keeps its zone among the options.
+        self.has_rewards: bool = stored.get("has_rewards", False)
+        self.rows_per_user: float | None = stored.get("rows_per_user")
+        self.zone: str | None = stored.get("zone", self.options.get("timezone"))
+        self._offset = "utc_offset" if stored.get("has_offsets") else "0"
         self.dated: bool = stored["dated"]
         """Whether stored times are microseconds since 1970, rather than plain numbers."""
         self.estimated: bool = stored["estimated"]
@@ -67,6 +77,13 @@ class Log:
             width = len(self.resources)
             packed = np.frombuffer(bits, np.uint8).reshape(-1, (width + 7) // 8)
             self.eligibility = np.unpackbits(packed, axis=1, count=width).astype(bool)
+
+    @property
+    def calendar(self) -> str:
+        """The zone of its calendar, for people."""
+        if self._offset != "0":
+            return "the times' own offset from UTC"
+        return self.zone or "UTC, or as written if the times state no zone"
 
     def cursor(self) -> Connection:
         """A new read-only connection to the log's database."""
@@ -88,6 +105,7 @@ class Log:
                 raise InputError(f"The log has no feature {shown(name)}.{suggestion(name, stored)}")
         columns = ["resource", "click", "propensity", "source_row"]
         columns += ["weight"] * self.weighted + ["pattern"] * (self.eligibility is not None)
+        columns += ["reward"] * self.has_rewards + ["user_number"] * bool(self.rows_per_user)
         stop = self.rows if stop is None else min(stop, self.rows)
         for first in range(start, stop, size):
             last = min(first + size, stop)
@@ -107,17 +125,43 @@ class Log:
                 arrays.get("pattern"),
                 arrays["source_row"],
                 pl.DataFrame(requested or None, height=frame.height),
+                arrays.get("reward"),
+                arrays.get("user_number"),
             )
+
+    def time_slots(self, start: int) -> np.ndarray:
+        """The rows from ``start`` on at which a new period of some calendar could start."""
+        with self.cursor() as cursor:
+            slots = cursor.sql(
+                statement("time_slots", offset=self._offset, start=start)
+            ).fetchnumpy()
+        if slots["mixed"].any() or self.zone == SEVERAL_ZONES:
+            raise InputError(
+                "The log's times are in several zones, so its calendar is open. Load it with the "
+                "zone that the limits are renewed in, as in --timezone Europe/Paris."
+            )
+        return np.asarray(slots["first_row"])
+
+    def times(self, rows: np.ndarray) -> Times:
+        """The times of these rows of a dated log."""
+        offset, wanted = self._offset, np.unique(rows)
+        if self.zone not in (None, SEVERAL_ZONES):
+            moment = "make_timestamp(time::BIGINT)::TIMESTAMPTZ"
+            offset = f"epoch_us(timezone({literal(self.zone)}, {moment})) - time::BIGINT"
+        dense = wanted[-1] - wanted[0] < 2 * len(wanted)
+        query = statement(
+            "local_times",
+            offset=offset,
+            first=wanted[0],
+            last=wanted[-1],
+            wanted="true" if dense else f"rowid IN (SELECT unnest({wanted.tolist()}))",
+        )
+        with self.cursor() as cursor:
+            found = cursor.sql(query).fetchnumpy()
+        place = found["position"].searchsorted(rows)
+        return Times(np.asarray(found["time"])[place], np.asarray(found["offset"])[place])
 
     def close(self) -> None:
         if self._connection is not None:
             self._connection.close()
             self._connection = None
-
-
-def fetch(
-    connection: Connection, table: str, columns: list[str], start: int, stop: int
-) -> pl.DataFrame:
-    """Columns of a stored table at positions [start, stop)."""
-    query = statement("read_batch", columns=", ".join(columns), table=table, start=start, stop=stop)
-    return pl.DataFrame(connection.sql(query))

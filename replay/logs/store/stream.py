@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from replay.logs.calendars import Times
+from replay.utils.errors import InputError
+
 if TYPE_CHECKING:
     from replay.logs.store.log import Batch
 
@@ -22,6 +25,13 @@ class Rows(Protocol):
     @property
     def eligibility(self) -> np.ndarray | None: ...
 
+    @property
+    def dated(self) -> bool: ...
+
+    def time_slots(self, start: int) -> np.ndarray: ...
+
+    def times(self, rows: np.ndarray) -> Times: ...
+
     def batches(
         self,
         start: int = ...,
@@ -34,3 +44,22 @@ class Rows(Protocol):
 def stream(log: Rows, start: int, stop: int, features: Sequence[str] = ()) -> Iterator["Batch"]:
     """Batches of rows [start, stop), sized so that a wide log takes no more memory."""
     return log.batches(start, stop, features, 4_000_000 // max(len(features), 4))
+
+
+def period_starts(log: Rows, start: int, period: str) -> np.ndarray:
+    """The rows after ``start`` that open a new period, counted from ``start``."""
+    if not log.dated:
+        raise InputError(
+            f"A limit is renewed each {period}, which needs a time column with dates. Name it with "
+            "--time, or leave the budgets' period empty."
+        )
+    slots = log.time_slots(start)
+    times = log.times(slots)
+    if period == "hour" and (times.local == times.local.astype("datetime64[D]")).all():
+        raise InputError(
+            "A limit is renewed each hour, but the log's times are whole days. Log the time of "
+            "day, or use a longer period."
+        )
+    # A clock that is put back across midnight does not reopen the day before.
+    periods = np.maximum.accumulate(times.periods(period))
+    return slots[1:][np.diff(periods) > 0] - start

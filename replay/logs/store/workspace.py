@@ -24,7 +24,8 @@ from replay.logs.options import LogOptions
 from replay.logs.store.log import Log
 from replay.utils.errors import InputError
 
-FORMAT = 1
+# Format 2 adds rewards and users, which a reader of format 1 would pass over without a word.
+FORMAT = 2
 _MANIFEST = "replay-workspace.json"
 _LOCK = "replay-workspace.lock"
 _CHECKPOINTS = "replay-checkpoints"

@@ -12,6 +12,14 @@ from replay.report.answer import number
 _ROUND_STEPS = (1, 2, 5, 10)
 # In characters, along an interval plot in a table.
 _ROOM_FOR_LABELS = 42
+_CALENDAR_STEPS = [
+    *(("s", every, "%H:%M:%S") for every in (1, 5, 15)),
+    *(("m", every, "%H:%M") for every in (1, 5, 15, 30)),
+    *(("h", every, "%H:%M") for every in (1, 3, 6, 12)),
+    *(("D", every, "%d %b") for every in (1, 2, 3, 7, 14)),
+    *(("M", every, "%b %Y") for every in (1, 2, 3, 6)),
+    ("Y", 1, "%Y"),
+]
 _SUFFIXES = ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k"))
 
 
@@ -65,10 +73,28 @@ def _extent(values: ArrayLike) -> tuple[float, float]:
     return (min(low, 0), max(high, 1)) if math.isclose(low, high, abs_tol=1e-9) else (low, high)
 
 
-def timeline(horizon: float, steps: int) -> Axis:
+def arrivals_axis(horizon: float, steps: int) -> Axis:
     """An axis that ends exactly at the last arrival."""
     step = max(_round_step(horizon / steps), 1)
     return Axis(0, horizon, _ticks(0, int(horizon // step), step), "arrivals so far")
+
+
+def dates(first: np.datetime64, last: np.datetime64, steps: int) -> Axis:
+    """An axis in seconds since 1970, with ticks at round times of the calendar."""
+    low, high = (int(each.astype("datetime64[s]").astype(int)) for each in (first, last))
+    for unit, every, label in _CALENDAR_STEPS:
+        kind = f"datetime64[{unit}]"
+        start, stop = (int(each.astype(kind).astype(int)) for each in (first, last))
+        if (stop - start) / every <= steps - 1 or unit == "Y":
+            every *= math.ceil(max((stop - start) / every / (steps - 1), 1))
+            moments = np.arange(start - start % every, stop + 1, every).astype(kind)
+            ticks = [(m.astype(int), m.item().strftime(label)) for m in moments.astype("M8[s]")]
+            break
+    days = dict.fromkeys(str(each.astype("datetime64[D]")) for each in (first, last))
+    inside = [
+        (float(at), text.lstrip("0") if " " in text else text) for at, text in ticks if at >= low
+    ]
+    return Axis(low, high, inside, " to ".join(days))
 
 
 def _round_step(least: float) -> float:

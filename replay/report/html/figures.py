@@ -7,10 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from replay.report.answer import span
-from replay.report.html.axis import PERCENT, Axis, compact, covering, timeline
+from replay.report.headings import ends, money_digits, unit_of
+from replay.report.html.axis import PERCENT, Axis, compact, covering
 from replay.report.html.chart import Chart, Figure, Key
 from replay.report.html.styles import Style
-from replay.report.html.tables import budget_order, ends, revenue_digits
+from replay.report.html.tables import budget_order
+from replay.report.html.timeline import Timeline
 from replay.report.html.words import amount, as_given, counted, percent
 from replay.report.plot_data import Curves
 from replay.report.results import PolicyResult, Results
@@ -38,15 +40,11 @@ def _keys(drawn: Sequence[Drawn]) -> list[Key]:
     return [Key(css, policy.name) for policy, _, css in drawn]
 
 
-def _steps(report: Results) -> np.ndarray:
-    return np.insert(report._plot_data.marks, 0, 0)
-
-
 def regret(report: Results, styles: Styles) -> Figure:
-    drawn, steps, digits = _drawn(report, styles), _steps(report), revenue_digits(report)
+    drawn, time, digits = _drawn(report, styles), Timeline.of(report), money_digits(report)
     paths = {css: np.insert(curves.regret, 0, 0, axis=1) for _, curves, css in drawn}
     apart = len(drawn) > _MOST_OVERLAID
-    x = timeline(steps[-1], 5 if apart else 6)
+    x = time.axis(5 if apart else 6)
     y = covering(list(paths.values()), 5 if apart else 8, "regret")
     charts = []
     for group in [[each] for each in drawn] if apart else [drawn]:
@@ -55,17 +53,17 @@ def regret(report: Results, styles: Styles) -> Figure:
         if apart:
             chart.title, chart.subtitle = group[0][0].name, span(group[0][0].regret, digits)
             for path in paths.values():
-                chart.line(steps, path[0], "other")
+                chart.line(time.places, path[0], "other")
         for *_, css in group:
             _, low, high = paths[css]
-            chart.area(steps, low, high, f"band {css}")
+            chart.area(time.places, low, high, f"band {css}")
         for policy, _, css in group:
             value = paths[css][0]
-            chart.line(steps, value, css)
+            chart.line(time.places, value, css)
             if policy.switch is not None:
-                step = policy.switch.step
+                step = float(time.at(policy.switch.step))
                 chart.line([step, step], [y.low, y.high], f"event {css}")
-                chart.spot(step, float(np.interp(step, steps, value)), f"switch {css}")
+                chart.spot(step, float(np.interp(step, time.places, value)), f"switch {css}")
         charts.append(chart)
     keys = [Key("other", "the other policies", policy=False)] if apart else _keys(drawn)
     keys += [
@@ -77,24 +75,24 @@ def regret(report: Results, styles: Styles) -> Figure:
 
 
 def burn_down(report: Results, styles: Styles) -> Figure:
-    drawn, steps, charts = _drawn(report, styles), _steps(report), []
+    drawn, time, charts = _drawn(report, styles), Timeline.of(report), []
     used = np.array([np.insert(curves.used, 0, 0, axis=0) for _, curves, _ in drawn])
     for index in budget_order(report):
         budget = report.budgets[index]
-        if not budget.capacity:
+        if not budget.total:
             continue
-        left = 1 - used[..., index] / budget.capacity
+        left = 1 - used[..., index] / budget.total
         finals = "; ".join(map("{} {}".format, styles, map(percent, left[:, -1])))
         chart = Chart(
-            timeline(steps[-1], 5),
+            time.axis(5),
             replace(PERCENT, title="share left"),
             f"Capacity left of {budget.name} over the arrivals. At the end: {finals}.",
             budget.name,
-            f"capacity {amount(budget.capacity)} {budget.unit}",
+            f"capacity {amount(budget.capacity or 0)} {unit_of(budget)}",
         )
-        chart.line([0, steps[-1]], [1, 0], "guide")
+        chart.line(time.places, 1 - time.steps / time.steps[-1], "guide")
         for rank, (*_, css) in enumerate(drawn):
-            chart.line(steps, left[rank], css if rank < _MOST_OVERLAID else f"{css} faint")
+            chart.line(time.places, left[rank], css if rank < _MOST_OVERLAID else f"{css} faint")
         charts.append(chart)
     if not charts:
         return Figure(remarks=["No resource has a limited capacity to spend."])
@@ -105,6 +103,8 @@ def burn_down(report: Results, styles: Styles) -> Figure:
         )
     if (np.diff(used, axis=1) < -1e-9).any():
         remarks.append("Use is estimated, so a line can rise, but is never drawn above 100%.")
+    if any(budget.periods > 1 for budget in report.budgets):
+        remarks.append("A renewed limit is drawn as the share left of all its periods together.")
     if rest := len(report.budgets) - len(charts):
         remarks.append(f"Left out: {counted(rest, 'resource')} with no limit or no capacity.")
     keys = [*_keys(drawn), Key("guide", "even pace", policy=False)]
@@ -112,7 +112,7 @@ def burn_down(report: Results, styles: Styles) -> Figure:
 
 
 def surviving(report: Results, styles: Styles) -> Figure:
-    drawn, steps = _drawn(report, styles), _steps(report)
+    drawn, time = _drawn(report, styles), Timeline.of(report)
     alive = [
         (p, np.insert(c.surviving, 0, 1), css) for p, c, css in drawn if c.surviving is not None
     ]
@@ -120,12 +120,12 @@ def surviving(report: Results, styles: Styles) -> Figure:
         return Figure(remarks=["No policy here keeps a set of candidates."])
     finals = "; ".join(f"{policy.name} {percent(path[-1])}" for policy, path, _ in alive)
     chart = Chart(
-        timeline(steps[-1], 6),
+        time.axis(6),
         replace(PERCENT, title="candidates alive"),
         f"The share of candidates alive over the arrivals. At the end: {finals}.",
     )
     for _, path, css in alive:
-        chart.line(steps, path, css)
+        chart.line(time.places, path, css)
     keys = [Key(css, policy.name, f"{percent(path[-1])} left") for policy, path, css in alive]
     remarks = ["The other policies keep no set of candidates."] if len(alive) < len(drawn) else []
     return Figure([chart], keys, remarks)
@@ -196,18 +196,20 @@ def sweep(report: Results, styles: Styles) -> Figure:
     benchmark = {point.value: point.benchmark.value for point in report.sweep}
     textual = any(isinstance(value, str) for value in benchmark)
     values = list(benchmark) if textual else sorted(benchmark)
-    revenue = {(point.policy, point.value): point.revenue for point in report.sweep}
-    names = [name for name in styles if (name, values[0]) in revenue]
+    earned = {(point.policy, point.value): point.profit for point in report.sweep}
+    names = [name for name in styles if (name, values[0]) in earned]
     parameter = report.sweep[0].parameter
     # A single value has no lines, and would leave only colour to tell the dots apart.
     apart = len(names) > _MOST_OVERLAID or len(values) == 1
     places = np.arange(len(values))
     labels = list(enumerate(map(as_given, values)))[:: math.ceil(len(values) / _MOST_SWEEP_LABELS)]
     x = Axis(-0.4, len(values) - 0.6, labels, parameter)
-    y = covering([*benchmark.values(), *ends(revenue.values())], 5 if apart else 8, "revenue")
+    y = covering([*benchmark.values(), *ends(earned.values())], 5 if apart else 8, report._measure)
     charts = []
     for group in [[name] for name in names] if apart else [names]:
-        alternative = f"Revenue of {', '.join(group)} by {parameter}. The table has the figures."
+        alternative = (
+            f"The {report._measure} of {', '.join(group)} by {parameter}, as in the table."
+        )
         chart = Chart(x, y, alternative, group[0] if apart else "")
         if len(set(benchmark.values())) == 1:
             chart.line([x.low, x.high], benchmark[values[0]], "guide")
@@ -216,7 +218,7 @@ def sweep(report: Results, styles: Styles) -> Figure:
         for order, name in enumerate(group):
             # A nudge keeps the intervals at one value from covering each other.
             nudged = places + (order - (len(group) - 1) / 2) * 0.012 * len(values)
-            estimates = [revenue[name, value] for value in values]
+            estimates = [earned[name, value] for value in values]
             chart.line(nudged, [each.value for each in estimates], styles[name].css)
             for place, estimate in zip(nudged, estimates, strict=True):
                 chart.whisker(place, estimate, styles[name].css)

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from replay.report.html.axis import PERCENT, timeline
+from replay.report.html.axis import PERCENT
 from replay.report.html.chart import Chart, Figure
+from replay.report.html.timeline import Timeline
 from replay.report.html.words import percent
-from replay.report.results import Results
+from replay.report.results import LIVE, Results
 
 _MOST_TYPES = 16
 _SHADES = 4
@@ -56,16 +57,17 @@ def arrivals(report: Results) -> Mix:
     shares = np.array([counts[:, group].sum(axis=1) for group in groups.values()])
     shares = shares / np.maximum(shares.sum(axis=0), 1e-300)
     tops = 1 - shares.cumsum(axis=0) + shares
-    edges = np.insert(plot_data.marks[ends], 0, 0)
+    time = Timeline.of(report)
+    edges = time.at(np.insert(plot_data.marks[ends], 0, 0))
     middles = (edges[:-1] + edges[1:]) / 2
     moved = int(np.ptp(shares, axis=1).argmax())
     chart = Chart(
-        timeline(edges[-1], 6),
+        time.axis(6),
         replace(PERCENT, title="share of arrivals"),
         f"The shares of {len(types)} types over the arrivals. Type {list(groups)[moved]} varies "
         f"most, from {percent(shares[moved].min())} to {percent(shares[moved].max())}.",
     )
-    steps = np.concatenate([[0], middles, edges[-1:]])
+    steps = np.concatenate([edges[:1], middles, edges[-1:]])
     bands = zip(groups, shares, tops, _label_windows(shares), strict=True)
     for order, (label, share, top, window) in enumerate(bands):
         low, high = (np.pad(edge, 1, mode="edge") for edge in (top - share, top))
@@ -73,7 +75,7 @@ def arrivals(report: Results) -> Mix:
         if share[window] >= _LABELLED_SHARE:
             chart.spot(middles[window], top[window] - share[window] / 2, "tag", label)
     remarks = grouping_remarks(groups)
-    if report.estimator == "live":
+    if report.estimator == LIVE:
         remarks.append("These are the arrivals of the first run.")
     return Mix(Figure([chart], remarks=remarks), types)
 

@@ -37,12 +37,12 @@ def heatmaps(report: Results) -> Heatmaps:
     plot_data, groups = report._plot_data, type_groups(report)
     # Rejection sampling counts offers on the rows that it keeps, and live runs can each have
     # arrivals of their own. Neither number is known by type.
-    of_offers = report.estimator in ("rejection", "live")
+    of_offers = not plot_data.offers_by_arrival
     if not all(np.isfinite(curves.offers).all() for curves in plot_data.curves):
         remark = "The runs have different customer types, so their offers cannot be averaged."
         return Heatmaps({}, {}, of_offers, 1.0, [remark])
     arrivals = np.array([plot_data.arrived[-1, group].sum() for group in groups.values()])
-    names, rows = [budget.name for budget in report.budgets], {}
+    names, rows = [use.name for use in report.policies[0].resources], {}
     for policy, curves in zip(report.policies, plot_data.curves, strict=True):
         offers = np.array([curves.offers[group].sum(axis=0) for group in groups.values()]).T
         rows[policy.name] = _rows(names, offers, offers.sum(axis=0) if of_offers else arrivals)

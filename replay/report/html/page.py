@@ -5,11 +5,11 @@ from html import escape
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from replay.report import answer
+from replay.report import answer, headings
 from replay.report.html import figures, mix, offers, tables, words
 from replay.report.html.chart import GRID
 from replay.report.html.styles import styles_of
-from replay.report.results import Results
+from replay.report.results import LIVE, Results
 
 
 def render(report: Results) -> str:
@@ -35,8 +35,10 @@ def _fill(report: Results, links: bool) -> str:
         report=report,
         links=links,
         styles=styles,
-        live=report.estimator == "live",
-        digits=tables.revenue_digits(report),
+        live=report.estimator == LIVE,
+        digits=headings.money_digits(report),
+        headings=headings,
+        measure=report._measure,
         ranking=tables.ranking(report),
         pairs=tables.pairs(report),
         budget_order=tables.budget_order(report),

@@ -1,11 +1,11 @@
 """What the page's tables hold, and in which order."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
-from replay.report.answer import digits_for, ranked
+from replay.report.answer import ranked
+from replay.report.headings import ends
 from replay.report.html.axis import Axis, rounded
 from replay.report.results import Comparison, Estimate, PolicyResult, Results, SweepPoint
 
@@ -22,7 +22,7 @@ class Plotted(Generic[Row]):
 
 def ranking(report: Results) -> Plotted[PolicyResult]:
     policies = ranked(report.policies)
-    estimates = [report.benchmark, *(policy.revenue for policy in policies)]
+    estimates = [report.benchmark, *(policy.profit for policy in policies)]
     return Plotted(policies, rounded(ends(estimates)))
 
 
@@ -53,22 +53,14 @@ def _ranks(report: Results) -> dict[str, int]:
 
 
 def budget_order(report: Results) -> list[int]:
-    """Indices of the resources: limited ones first, by shadow price, and then by clicks."""
+    """Indices of the budgets: limited ones first, by shadow price, and then by clicks."""
 
     def importance(index: int) -> tuple[bool, float, float]:
         budget = report.budgets[index]
         price = budget.shadow_price.value if budget.shadow_price else 0.0
-        clicks = max(policy.resources[index].clicks for policy in report.policies)
+        clicks = max(
+            use.clicks for p in report.policies for use in p.resources[index:][:1] or p.resources
+        )
         return budget.capacity is not None, 0.0 if math.isnan(price) else price, clicks
 
     return sorted(range(len(report.budgets)), key=importance, reverse=True)
-
-
-def ends(estimates: Iterable[Estimate]) -> list[float]:
-    return [end for each in estimates for end in (each.low, each.value, each.high)]
-
-
-def revenue_digits(report: Results) -> int:
-    """Decimals for every amount of revenue, so that a column lines up."""
-    amounts = ends([report.benchmark, *(policy.revenue for policy in report.policies)])
-    return digits_for(max(filter(math.isfinite, amounts), default=0))

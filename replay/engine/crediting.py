@@ -1,0 +1,218 @@
+"""What a row's offers are credited with.
+
+A row has logged resource a, click y and propensity p. The policy gives probabilities π, the
+importance weight is w = π_a / p, and the outcome model expects q. Rewards go as clicks do.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from replay.engine.ledger import (
+    CUT,
+    NOTHING,
+    OMITTED_CLICKS,
+    OMITTED_REWARD,
+    UNSERVED,
+    WEIGHT,
+    Ledger,
+    Trace,
+    book,
+    describe_row,
+)
+from replay.engine.random_numbers import two_uniforms
+from replay.engine.tape import Chunk, reward_of, share_of
+from ulwe.compiled import Offer
+from ulwe.jit import kernel
+
+
+class Rules(NamedTuple):
+    """How an estimator credits rows.
+
+    Attributes:
+        model: Whether an offer is credited with q, and a logged click only with y − q.
+        corrects: Whether logged clicks are credited at all.
+        threshold: Rows with a larger weight get no correction.
+        clip: The most that a weight counts for.
+        scale: Multiplies every weight.
+        acceptance: The smallest propensity under rejection sampling, and otherwise 0.
+        on_policy: The policy is the log's own, so its weights are 1.
+    """
+
+    model: bool = True
+    corrects: bool = True
+    threshold: float = math.inf
+    clip: float = math.inf
+    scale: float = 1.0
+    acceptance: float = 0.0
+    on_policy: bool = False
+
+
+class Smoothing(NamedTuple):
+    """For the resources whose clicks draw on a renewed limit.
+
+    A weighted click is w clicks at once, so it would end a short period too early, and the periods
+    without one would end short. So a row is booked with about √w (y − q), which varies as live
+    clicks do, and the rest of the estimator's credit is spread evenly over the offers.
+
+    Attributes:
+        excess: The variance that true differences between periods add to a period's clicks, over
+            that of luck alone, shape (n,). NaN for a resource that is not smoothed.
+        per_offer: The clicks and the reward that are spread, from an earlier pass, shape (n, 2).
+        click_weight: How many clicks a clicked row stands for.
+    """
+
+    excess: np.ndarray
+    per_offer: np.ndarray
+    click_weight: float
+
+
+class Outcomes(NamedTuple):
+    """The outcome model, by type and resource.
+
+    Attributes:
+        rates: q, shape (L, n).
+        noise: What a resample adds to q beyond what the rows show, shape (L, n).
+        rewards: The mean reward without and with a click, shape (L, n, 2).
+        scales, residuals: A single reward is its mean, plus its scale (L, n, 2) times one of the
+            equally likely residuals, shape (2, any).
+    """
+
+    rates: np.ndarray
+    noise: np.ndarray
+    rewards: np.ndarray
+    scales: np.ndarray
+    residuals: np.ndarray
+
+
+class Terms(NamedTuple):
+    """All that a pass over a chunk credits and teaches by. ``copies`` has each step's bootstrap
+    weight, and is empty for the log as it is."""
+
+    rules: Rules
+    smoothing: Smoothing
+    outcomes: Outcomes
+    copies: np.ndarray
+    key: int
+
+
+@kernel
+def credit(
+    offer: Offer, count: int, chunk: Chunk, index: int, terms: Terms, ledger: Ledger, trace: Trace
+) -> None:
+    """Credit every offer. What a limit cuts off goes to the default, which comes last."""
+    share, cut = share_of(chunk, index), 0.0
+    if terms.rules.on_policy:
+        ledger.logged[chunk.type[index], chunk.resource[index]] += share
+    for slot in range(count):
+        resource, probability = offer.resources[slot], offer.probabilities[slot]
+        probability += cut if resource == ledger.default else 0.0
+        if probability > 0:
+            ledger.offers[chunk.type[index], resource] += share * probability
+            clicks, reward = _estimate(offer, resource, probability, chunk, index, terms, ledger)
+            credited = share * clicks, share * reward, share * probability
+            cut += probability * (1 - book(ledger, offer.stock, resource, credited, trace, index))
+    ledger.sums[UNSERVED] += share * cut
+
+
+@kernel
+def _estimate(
+    offer: Offer,
+    resource: int,
+    probability: float,
+    chunk: Chunk,
+    index: int,
+    terms: Terms,
+    ledger: Ledger,
+) -> tuple[float, float]:
+    """π q, and for the logged resource also w (y − q): in clicks, and in reward."""
+    rules, outcomes, cell = terms.rules, terms.outcomes, (chunk.type[index], resource)
+    share, rate, missed = share_of(chunk, index), outcomes.rates[cell], outcomes.rewards[cell][0]
+    per_click = outcomes.rewards[cell][1] - missed
+    mean, noise = missed + rate * per_click, 0.0 if rules.on_policy else outcomes.noise[cell]
+    used = 1.0 if rules.model else 0.0
+    clicks = probability * (used * rate + noise)
+    reward = probability * (used * mean + noise * per_click)
+    click, earned, weight, kept = chunk.click[index], reward_of(chunk, index), 0.0, 0.0
+    click_error, reward_error = click - used * rate, earned - used * mean
+    if resource == chunk.resource[index]:
+        weight = probability / chunk.propensity[index]
+        if rules.on_policy:
+            weight = probability + _stands_in_for(offer, chunk, index, ledger)
+        if not len(terms.copies):
+            describe_row(ledger, chunk, index, weight, earned, earned - mean)
+        kept = min(weight, rules.clip) if rules.corrects and weight <= rules.threshold else 0.0
+        weight, kept = weight * _copies(terms, index), kept * _copies(terms, index)
+        ledger.sums[WEIGHT] += share * weight
+        ledger.sums[CUT] += share * (weight - kept)
+        ledger.sums[OMITTED_CLICKS] += share * (weight - kept) * click_error
+        ledger.sums[OMITTED_REWARD] += share * (weight - kept) * reward_error
+    smoothing, excess = terms.smoothing, terms.smoothing.excess[resource]
+    if math.isnan(excess):
+        return clicks + kept * rules.scale * click_error, reward + kept * rules.scale * reward_error
+    size = weight * math.sqrt((1 + excess) / (weight * smoothing.click_weight + excess + 1e-300))
+    smooth_clicks = probability * (rate + noise) + size * (click - rate)
+    smooth_reward = probability * (mean + noise * per_click) + size * (earned - mean)
+    held = ledger.held[resource]
+    held[0, 0] += share * kept * click_error
+    held[0, 1] += share * kept * reward_error
+    held[1, 0] += share * (clicks - smooth_clicks)
+    held[1, 1] += share * (reward - smooth_reward)
+    return (
+        smooth_clicks + probability * smoothing.per_offer[resource, 0],
+        smooth_reward + probability * smoothing.per_offer[resource, 1],
+    )
+
+
+@kernel
+def _stands_in_for(offer: Offer, chunk: Chunk, index: int, ledger: Ledger) -> float:
+    """How many rows a logged default speaks for, of those whose own resource has run out."""
+    if chunk.resource[index] != ledger.default:
+        return 0.0
+    others, spent, propensity = 1e-300, 0.0, chunk.propensity[index]
+    for resource in range(len(offer.available)):
+        if resource != ledger.default and offer.stock.eligible[resource]:
+            others += ledger.logged[chunk.type[index], resource]
+            spent += ledger.logged[chunk.type[index], resource] * (not offer.available[resource])
+    return spent / others * (1 - propensity) / propensity
+
+
+@kernel
+def accept_or_reject(
+    offer: Offer, count: int, chunk: Chunk, index: int, terms: Terms, ledger: Ledger, trace: Trace
+) -> int:
+    """Keep the row with probability w · min p, and return the slot that it matches, or NOTHING.
+    A choice of no offer is kept at the same rate."""
+    logged, matched, nothing = NOTHING, 0.0, 1.0
+    share, acceptance = share_of(chunk, index), terms.rules.acceptance
+    for slot in range(count):
+        nothing -= offer.probabilities[slot]
+        asked = share * offer.probabilities[slot] * acceptance
+        ledger.offers[chunk.type[index], offer.resources[slot]] += asked
+        if offer.resources[slot] == chunk.resource[index]:
+            logged, matched = slot, offer.probabilities[slot] / chunk.propensity[index]
+    pick = two_uniforms(terms.key, chunk.start + index)[0] / acceptance
+    if pick < matched + nothing:
+        ledger.step[0] += 1
+    if pick >= matched:
+        return NOTHING
+    resource, reward, copies = (
+        offer.resources[logged],
+        reward_of(chunk, index),
+        _copies(terms, index),
+    )
+    ledger.sums[WEIGHT] += share / acceptance
+    if not len(terms.copies):
+        rewards = terms.outcomes.rewards[chunk.type[index], resource]
+        rate = terms.outcomes.rates[chunk.type[index], resource]
+        mean = rewards[0] + rate * (rewards[1] - rewards[0])
+        describe_row(ledger, chunk, index, 1 / acceptance, reward, reward - mean)
+    credited = share * copies * chunk.click[index], share * copies * reward, share
+    book(ledger, offer.stock, resource, credited, trace, index)
+    return logged
+
+
+@kernel
+def _copies(terms: Terms, index: int) -> float:
+    return float(terms.copies[index]) if len(terms.copies) else 1.0

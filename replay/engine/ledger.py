@@ -1,0 +1,167 @@
+"""A run's running totals, and booking an offer in them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from replay.engine.tape import Chunk, Tape, share_of
+from ulwe import Problem
+from ulwe.jit import kernel
+from ulwe.limits import Stock, spend
+
+# What is booked for each resource.
+CLICKS, REWARD, OFFERS = range(3)
+# Entries of Ledger.sums, over rows of importance weight w, click y and reward r: Σw, Σw², Σwy,
+# Σ(wy)², Σ|wr| and Σ(wr)²; the weight that an estimator removed, with the clicks and the reward
+# that it would have credited; and the arrivals that were offered nothing.
+WEIGHT, WEIGHT_SQUARED, CLICKED, CLICKED_SQUARED, EARNED, EARNED_SQUARED = range(6)
+CUT, OMITTED_CLICKS, OMITTED_REWARD, UNSERVED = range(6, SUMS := 10)
+# Bin b of the histogram holds weights in [2^(b − 5), 2^(b − 4)); the end bins are open.
+BINS, SMALLEST_POWER = 25, -5
+NOTHING = -1
+
+
+class Ledger(NamedTuple):
+    """Shapes use L types, n resources, m limits and U users.
+
+    Attributes:
+        default, eligibility, marks: Facts of the problem and the tape.
+        mark, step, pattern: The next mark, the policy's step, and the current eligibility.
+        booked: Clicks, reward and offers, as far as the limits allowed them, shape (n, 3).
+        booked_at, used_at: That and the limits' use at each mark.
+        offers: What the policy asked for, shape (L, n).
+        logged: What the log showed, shape (L, n). It is counted only where it is needed.
+        held: For clicks and reward, the estimator's corrections, and the rest of what it would
+            have credited beyond what was booked; see ``crediting``. Shape (n, 2, 2).
+        histogram, largest, largest_earned: Of w, and the largest few of w and of |wr|.
+        by_user: Each user's Σw, Σw(r − q) and Σw²(r − q)², shape (U, 3). Empty in a resample.
+    """
+
+    default: int
+    eligibility: np.ndarray
+    marks: np.ndarray
+    mark: np.ndarray
+    step: np.ndarray
+    pattern: np.ndarray
+    booked: np.ndarray
+    booked_at: np.ndarray
+    used_at: np.ndarray
+    offers: np.ndarray
+    logged: np.ndarray
+    held: np.ndarray
+    sums: np.ndarray
+    histogram: np.ndarray
+    largest: np.ndarray
+    largest_earned: np.ndarray
+    by_user: np.ndarray
+
+    @classmethod
+    def empty(cls, problem: Problem, tape: Tape, marks: np.ndarray, resampled: bool) -> "Ledger":
+        resources = len(problem.resources)
+        # Shipping can flip an array's flag, and each flag is another compilation.
+        eligibility = tape.eligibility.view()
+        eligibility.flags.writeable = False
+        return cls(
+            default=problem.default_index,
+            eligibility=eligibility,
+            marks=marks.copy(),
+            mark=np.array([0]),
+            step=np.array([0]),
+            pattern=np.array([-1]),
+            booked=np.zeros((resources, 3)),
+            booked_at=np.zeros((len(marks), resources, 3)),
+            used_at=np.zeros((len(marks), len(problem.all_limits))),
+            offers=np.zeros(problem.eligible.shape),
+            logged=np.zeros(problem.eligible.shape),
+            held=np.zeros((resources, 2, 2)),
+            sums=np.zeros(SUMS),
+            histogram=np.zeros(BINS),
+            largest=np.zeros(3),
+            largest_earned=np.zeros(5),
+            by_user=np.zeros((0 if resampled else tape.users, 3)),
+        )
+
+
+class Trace(NamedTuple):
+    """Each step's drawn ``resource`` and its ``probability``, the ``click`` and ``reward`` that
+    were taught, what was ``booked`` (steps, n, 3), and what was ``left`` after it (steps, m). All
+    are empty when no trace is wanted."""
+
+    resource: np.ndarray
+    probability: np.ndarray
+    click: np.ndarray
+    reward: np.ndarray
+    booked: np.ndarray
+    left: np.ndarray
+
+    @classmethod
+    def empty(cls, steps: int, problem: Problem) -> "Trace":
+        return cls(
+            resource=np.full(steps, NOTHING, np.int16),
+            probability=np.zeros(steps),
+            click=np.zeros(steps, bool),
+            reward=np.zeros(steps),
+            booked=np.zeros((steps, len(problem.resources), 3)),
+            left=np.zeros((steps, len(problem.all_limits))),
+        )
+
+
+@kernel
+def book(
+    ledger: Ledger,
+    stock: Stock,
+    resource: int,
+    credit: tuple[float, float, float],
+    trace: Trace,
+    index: int,
+) -> float:
+    """Book clicks, reward and offers as far as the limits allow, and return that share."""
+    share = spend(stock, resource, credit[OFFERS], credit[CLICKS])
+    for part in range(3):
+        ledger.booked[resource, part] += share * credit[part]
+        if len(trace.resource):
+            trace.booked[index, resource, part] = share * credit[part]
+    return share
+
+
+@kernel
+def describe_row(
+    ledger: Ledger, chunk: Chunk, index: int, weight: float, reward: float, residual: float
+) -> None:
+    """Add a matched row to what is known of the weights. It describes the log, not a resample."""
+    share, click = share_of(chunk, index), chunk.click[index]
+    repeats = chunk.weight[index] if len(chunk.weight) else 1.0
+    ledger.sums[WEIGHT_SQUARED] += share * repeats * weight**2
+    ledger.sums[CLICKED] += share * weight * click
+    ledger.sums[CLICKED_SQUARED] += share * repeats * weight**2 * click
+    ledger.sums[EARNED] += share * weight * abs(reward)
+    ledger.sums[EARNED_SQUARED] += share * repeats * (weight * reward) ** 2
+    size = min(max(math.log2(weight) - SMALLEST_POWER, 0.0), BINS - 1.0)
+    ledger.histogram[int(size)] += share / repeats
+    _keep_largest(ledger.largest, weight)
+    if reward and (not len(chunk.row) or index == 0 or chunk.row[index - 1] != chunk.row[index]):
+        _keep_largest(ledger.largest_earned, repeats * weight * abs(reward))
+    if len(ledger.by_user):
+        user = ledger.by_user[chunk.user[index]]
+        user[0] += share * weight
+        user[1] += share * weight * residual
+        user[2] += share * repeats * (weight * residual) ** 2
+
+
+@kernel
+def _keep_largest(largest: np.ndarray, value: float) -> None:
+    for rank in range(len(largest)):
+        if value > largest[rank]:
+            value, largest[rank] = largest[rank], value
+
+
+@kernel
+def mark(ledger: Ledger, stock: Stock) -> None:
+    at = ledger.mark[0]
+    for resource in range(len(ledger.booked)):
+        for part in range(3):
+            ledger.booked_at[at, resource, part] = ledger.booked[resource, part]
+    for limit in range(len(stock.used)):
+        ledger.used_at[at, limit] = stock.earlier[limit] + stock.used[limit]
+    ledger.mark[0] += 1

@@ -1,0 +1,119 @@
+"""The rows of the benchmark's LP: arrivals that share a type, what they may be offered, and the
+period of each renewed limit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from replay.engine.tape import Tape
+from replay.engine.traffic import arrivals_between
+from ulwe.limits import LimitTable
+
+# Beyond this many pairs of group and resource, the groups are sampled.
+_MOST_COLUMNS = 20_000
+# Beyond this many, periods with like traffic are planned as one, but down to no fewer than so many.
+_PERIOD_COLUMNS, _FEWEST_PERIODS = 4_000, 6
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Shapes use G groups, m limits, and C constraints: one for each limit and period.
+
+    Attributes:
+        type, arrivals, eligible: Shapes (G,), (G,) and (G, n).
+        constraints: The constraint that a group draws on for each limit, shape (G, m).
+        limit, periods: Each constraint's limit, and how many of its periods it holds, shape (C,).
+        sampled: Whether the sets of eligible resources are a sample.
+    """
+
+    type: np.ndarray
+    arrivals: np.ndarray
+    eligible: np.ndarray
+    constraints: np.ndarray
+    limit: np.ndarray
+    periods: np.ndarray
+    sampled: bool
+
+    @classmethod
+    def of(cls, tape: Tape, limits: LimitTable) -> "Groups":
+        calendars, resources = limits.calendars(), tape.eligibility.shape[1]
+        cuts = np.unique(np.concatenate([np.zeros(0, int), *calendars.values()]))
+        most = max(_PERIOD_COLUMNS // (tape.types * resources), _FEWEST_PERIODS)
+        spells, spell_of, sizes = _spells(arrivals_between(tape, cuts), cuts, calendars, most)
+        spell, types, patterns, arrivals = _count(tape, cuts, spell_of)
+        most = max(_MOST_COLUMNS // resources, 2 * tape.types * len(spells), 200)
+        if sampled := len(arrivals) > most:
+            stride = arrivals.sum() / most
+            picks = np.cumsum(arrivals).searchsorted((np.arange(most) + 0.5) * stride)
+            kept, times = np.unique(picks, return_counts=True)
+            spell, types, patterns = spell[kept], types[kept], patterns[kept]
+            arrivals = times * stride
+        column = [[0, *calendars].index(each) for each in limits.calendar.tolist()]
+        counts = np.array([len(sizes[each]) for each in column])
+        return cls(
+            type=types,
+            arrivals=arrivals,
+            eligible=tape.eligibility[patterns].astype(float),
+            constraints=spells[:, column][spell] + counts.cumsum() - counts,
+            limit=np.repeat(np.arange(len(counts)), counts),
+            periods=np.concatenate([sizes[each] for each in column]),
+            sampled=sampled,
+        )
+
+    @property
+    def merged(self) -> bool:
+        """Whether some periods are planned together."""
+        return bool(self.periods.max() > 1)
+
+
+def _spells(
+    arrivals: np.ndarray, cuts: np.ndarray, calendars: dict[int, np.ndarray], most: int
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """Put each calendar's periods in classes, and join the stretches that agree on all classes.
+
+    Returns each such spell's classes, each stretch's spell, and each calendar's periods by class.
+    The first calendar is the whole window.
+    """
+    starts, wanted = np.insert(cuts, 0, 0), most
+    while True:
+        columns, sizes = [], []
+        for steps in [np.zeros(0, int), *calendars.values()]:
+            period = steps.searchsorted(starts, "right")
+            traffic = np.zeros((len(steps) + 1, arrivals.shape[1]))
+            np.add.at(traffic, period, arrivals)
+            classes = _classes(traffic, wanted)
+            columns.append(classes[period])
+            sizes.append(np.bincount(classes))
+        spells, spell_of = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
+        if len(spells) <= 2 * most or wanted <= 2:
+            return spells, spell_of.ravel(), sizes
+        wanted = wanted * 2 // 3
+
+
+def _classes(traffic: np.ndarray, most: int) -> np.ndarray:
+    if len(traffic) <= most:
+        return np.arange(len(traffic))
+    distinct, classes = np.unique(traffic, axis=0, return_inverse=True)
+    if len(distinct) > most:
+        from sklearn.cluster import KMeans
+
+        classes = KMeans(most, n_init=1, random_state=0).fit_predict(traffic)
+    return np.unique(classes.ravel(), return_inverse=True)[1]
+
+
+def _count(tape: Tape, cuts: np.ndarray, spell_of: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The spell, type and pattern of each combination that occurs, and its arrivals."""
+    shape = spell_of.max() + 1, tape.types, len(tape.eligibility)
+    if "pattern" not in tape.columns:
+        counts = np.zeros(shape[:2])
+        np.add.at(counts, spell_of, arrivals_between(tape, cuts))
+        keys = np.flatnonzero(counts)
+        return *np.unravel_index(keys, shape), counts.ravel()[keys]
+    keys, counts = np.zeros(0, np.int64), np.zeros(0)
+    for chunk in tape.chunks():
+        spell = spell_of[cuts.searchsorted(chunk.start + np.arange(len(chunk.type)), "right")]
+        new = np.ravel_multi_index((spell, chunk.type, chunk.pattern), shape)
+        keys, place = np.unique(np.concatenate([keys, new]), return_inverse=True)
+        share = chunk.share if len(chunk.share) else np.ones(len(new))
+        counts = np.bincount(place, np.concatenate([counts, share]))
+    return *np.unravel_index(keys, shape), counts

@@ -1,0 +1,103 @@
+"""What a report says of its inputs: notes on how they were used, and warnings about Θ."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from replay.engine.tape import Tape
+from replay.estimate.assemble import Context
+from replay.estimate.study import Study
+from replay.evaluation.dataset import Dataset
+from replay.logs.budgets.terms import Budgets
+from replay.logs.store.log import Log
+from replay.report.plot_data import Provenance
+from replay.theta.display import sampling_note
+from replay.theta.model import Theta
+from replay.utils.errors import Notice
+from replay.utils.phrases import counted, first_few, listed
+
+
+def context_of(
+    dataset: Dataset, budgets: Budgets, study: Study, arrivals: str, provenance: Provenance
+) -> Context:
+    log, theta, tape = dataset.log, dataset.theta, study.replayer.tape
+    warnings, clip, times = [*log.warnings, *budgets.warnings], study.estimator.clip, None
+    if theta is not None:
+        warnings += [*theta.warnings, *_unseen(log, theta, tape), *_seen(dataset, theta)]
+    if log.dated:
+        steps = np.insert(study.traffic.marks - 1, 0, 0)
+        rows = tape.column("row")[steps] if log.weighted else steps
+        times = log.times(dataset.start + rows).local
+    return Context(
+        rows=tape.rows,
+        estimator=study.estimator.name,
+        seed=int(study.seed),
+        clip=clip if np.isfinite(clip) else None,
+        types=theta.types if theta else ("everyone",),
+        warnings=warnings,
+        notes=[*log.notes, *budgets.notes, *_notes(dataset, study, arrivals)],
+        provenance=provenance,
+        times=times,
+    )
+
+
+def _notes(dataset: Dataset, study: Study, arrivals: str) -> Iterator[str]:
+    log, theta, problem = dataset.log, dataset.theta, study.problems[0]
+    if theta is None:
+        yield "There is no Θ, so all customers are one type, for the benchmark too."
+    else:
+        source = "replay window's totals" if arrivals == "replay" else "history's shares"
+        yield f"Policies were told the arrivals by type (λ) from the {source}."
+        yield from sampling_note(theta)
+    if log.has_rewards and not (theta and theta.rewards_for(log.resources)):
+        yield "No history gives the size of rewards, so policies were told the window's mean one."
+    yield from study.replayer.features.notes()
+    if log.weighted:
+        yield f"With their weights, the rows stand for {problem.horizon:,} arrivals."
+    if log.rows_per_user:
+        yield "Intervals go by user, and are for new users like these."
+    if problem.default is not None and problem.eligible[:, problem.default_index].min() < 1:
+        yield "The default is not always eligible. Where it is not, no offer earns 0."
+    if any(limit.period for limit in problem.limits):
+        yield (
+            f"Limits are renewed by the calendar in {log.calendar}. A period that the window "
+            "covers only in part has its whole limit."
+        )
+    if study.groups.sampled:
+        groups = len(study.groups.type)
+        yield f"The benchmark plans on a sample of {groups:,} sets of eligible resources."
+    if study.groups.merged:
+        yield "The benchmark plans periods with like traffic together, so it may be slightly high."
+    yield from study.estimator.notes
+
+
+def _seen(dataset: Dataset, theta: Theta) -> list[Notice]:
+    if "theta" not in dataset.recipe or (rows := theta.rows_seen(dataset.log)) <= dataset.start:
+        return []
+    message = (
+        f"Θ was fitted on the first {counted(rows, 'row')} of this log, so policies that use it "
+        "are scored on clicks that they know. Skip those rows with --history, or give a later log."
+    )
+    return [Notice("theta_saw_log", message)]
+
+
+def _unseen(log: Log, theta: Theta, tape: Tape) -> list[Notice]:
+    found = []
+    if new := [name for name in log.resources if name not in theta.resources]:
+        message = f"Θ has not seen {listed(new)}, so wide candidates around the typical rate"
+        found.append(Notice("unseen_resource", f"{message} stand in. Fit Θ on a newer log."))
+    if gone := [name for name in theta.resources if name not in log.resources]:
+        message = f"This log never shows {listed(gone)}, which Θ knows, so no policy may offer"
+        found.append(Notice("absent_resource", f"{message} them. Check that this is intended."))
+    counts = [
+        f"{name!r} ({counted(rows, 'row')})"
+        for name, rows in zip(theta.features, tape.unseen, strict=True)
+        if rows
+    ]
+    if counts:
+        shown = first_few(counts, 10)
+        message = f"Θ has not seen some values of {shown}. Those rows got the nearest"
+        found.append(
+            Notice("unseen_values", f"{message} type. If they matter, fit Θ on newer rows.")
+        )
+    return found

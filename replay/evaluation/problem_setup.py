@@ -1,0 +1,44 @@
+"""The problem that policies face on a replay window."""
+
+from dataclasses import replace
+
+from replay.engine.tape import Tape
+from replay.engine.traffic import Traffic
+from replay.estimate.rewards import overall_rewards
+from replay.logs.budgets.terms import Budgets
+from replay.logs.store.stream import Rows, period_starts
+from replay.theta.model import Theta
+from ulwe import Problem
+
+
+def problem_of(
+    log: Rows,
+    start: int,
+    tape: Tape,
+    traffic: Traffic,
+    theta: Theta | None,
+    budgets: Budgets,
+    arrivals: str,
+) -> Problem:
+    periods = {limit.period for limit in budgets.limits if limit.period}
+    steps = {each: tape.first_steps(period_starts(log, start, each)).tolist() for each in periods}
+    problem = Problem(
+        resources=log.resources,
+        revenue=budgets.revenue,
+        capacity=budgets.capacity,
+        horizon=tape.steps,
+        arrivals=theta.shares * tape.steps if theta and arrivals == "history" else traffic.arrivals,
+        candidates=theta.candidates_for(log.resources) if theta else None,
+        impressions=budgets.impressions,
+        eligible=traffic.eligible,
+        offer_cost=budgets.offer_cost,
+        click_cost=budgets.click_cost,
+        limits=[
+            replace(each, renewals=steps.get(each.period or "", ())) for each in budgets.limits
+        ],
+        default=budgets.default,
+    )
+    if not tape.has_rewards:
+        return problem
+    means, errors, spread = (theta and theta.rewards_for(log.resources)) or overall_rewards(tape)
+    return replace(problem, rewards=means, reward_errors=errors, reward_spread=spread)

@@ -1,0 +1,76 @@
+"""Which figures the terminal and the page show. A simple case shows few."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from replay.report.answer import MAX_UNSERVED, digits_for
+from replay.report.results import Budget, Estimate, PolicyResult, Results
+
+
+@dataclass(frozen=True)
+class Heading:
+    """An estimate of each policy or sweep point: its ``field``, and the decimals to show."""
+
+    text: str
+    field: str
+    digits: int | None
+
+
+def ends(estimates: Iterable[Estimate]) -> list[float]:
+    return [end for each in estimates for end in (each.low, each.value, each.high)]
+
+
+def money_digits(report: Results) -> int:
+    """Decimals for every amount of money, so that a column lines up."""
+    amounts = ends([report.benchmark, *(policy.profit for policy in report.policies)])
+    return digits_for(max(map(abs, filter(math.isfinite, amounts)), default=0))
+
+
+def verdict_columns(report: Results) -> list[Heading]:
+    """What policies are ranked by, and how that stands against the default and the benchmark."""
+    digits = money_digits(report)
+    lift = [Heading("lift", "lift", digits)] if report.default is not None else []
+    ratio = Heading("competitive ratio", "competitive_ratio", 2)
+    return [
+        Heading(report._measure, "profit", digits),
+        *lift,
+        Heading("regret", "regret", digits),
+        ratio,
+    ]
+
+
+def detail_columns(report: Results) -> list[Heading]:
+    """What the profit is made of."""
+    digits = money_digits(report)
+    money = [Heading(name, name, digits) for name in ("revenue", "cost")]
+    return [*(money if report._measure == "profit" else []), Heading("clicks", "clicks", None)]
+
+
+def is_simple(report: Results) -> bool:
+    """Whether the ranking has room for the details too."""
+    return report._measure == "revenue" and report.default is None
+
+
+def shows_unserved(report: Results) -> bool:
+    return not is_simple(report) and any(each.unserved > MAX_UNSERVED for each in report.policies)
+
+
+def unit_of(budget: Budget) -> str:
+    """``clicks a day``."""
+    unit = "in cost" if budget.unit == "cost" else budget.unit
+    each = "an" if budget.period == "hour" else "a"
+    return f"{unit} {each} {budget.period}" if budget.period else unit
+
+
+def use_of(report: Results, policy: PolicyResult, row: int) -> tuple[float, str]:
+    """What a policy used of a row of the budgets, and how much of its limit that is."""
+    budget = report.budgets[row]
+    if budget.total is None:
+        limited = any(each.capacity is not None for each in report.budgets)
+        return policy.resources[row].used if limited else policy.resources[row].clicks, ""
+    limit = policy.limits[sum(each.capacity is not None for each in report.budgets[:row])]
+    share = f"{limit.used / budget.total:z.0%}" if budget.total else ""
+    if budget.periods > 1 and share:
+        share += f", out in {limit.ran_out:.0f} of {budget.periods:,}"
+    return limit.used, share

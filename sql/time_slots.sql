@@ -1,0 +1,7 @@
+-- The first row of each quarter of an hour from row `start` on, and whether its rows differ in their
+-- offset from UTC. Every period of every calendar starts at such a quarter.
+SELECT min(rowid) AS first_row, min({{offset}}) <> max({{offset}}) AS mixed
+FROM events
+WHERE rowid >= {{start}}
+GROUP BY floor(time / 900e6)
+ORDER BY first_row

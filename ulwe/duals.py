@@ -1,0 +1,66 @@
+"""Dual prices: each limit has a price that rises while it is spent too fast."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ulwe.jit import kernel
+from ulwe.limits import Stock
+from ulwe.problem import Problem
+from ulwe.worth import Worth
+
+# Where offers gain little over the default, the step size follows this share of their worth.
+_LEAST_GAIN = 0.25
+
+
+class Duals(NamedTuple):
+    """``prices`` is μ and ``step_size`` is η, both of shape (m,), and ``limited`` lists the finite
+    limits. ``remaining``, ``ends`` and ``step`` are as they stood when the prices last moved."""
+
+    limited: np.ndarray
+    prices: np.ndarray
+    step_size: np.ndarray
+    remaining: np.ndarray
+    ends: np.ndarray
+    step: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem, worth: Worth, rates: np.ndarray, gain: float) -> "Duals":
+        """Running √c units ahead of pace raises a price by ``gain`` times what a unit earns."""
+        limits = problem.limit_table
+        size = np.maximum(worth.gains(rates), _LEAST_GAIN * np.abs(worth.at(rates))).mean(axis=0)
+        earned = np.bincount(limits.limit, size[limits.resource], len(limits.capacity))
+        per_unit = earned / np.maximum(limits.use(np.ones(len(size)), rates.mean(axis=0)), 1e-300)
+        units = limits.capacity / limits.largest_use
+        return cls(
+            limited=np.flatnonzero(np.isfinite(limits.capacity)),
+            prices=np.zeros(len(units)),
+            step_size=gain * per_unit / (np.sqrt(units.clip(1)) * limits.largest_use),
+            remaining=limits.capacity.copy(),
+            ends=np.full(len(units), -1),
+            step=np.array([0]),
+        )
+
+
+@kernel
+def move_prices(duals: Duals, stock: Stock, step: int) -> None:
+    """μ ← max(μ + η (use − c / T), 0), where T is the length of the limit's period."""
+    elapsed, duals.step[0] = step - duals.step[0], step
+    for limit in duals.limited:
+        capacity = stock.limits.capacity[limit]
+        if duals.ends[limit] != stock.ends[limit]:
+            duals.ends[limit], duals.remaining[limit] = stock.ends[limit], capacity
+        used = duals.remaining[limit] - stock.remaining[limit]
+        duals.remaining[limit] = stock.remaining[limit]
+        move = duals.step_size[limit] * (used - capacity / stock.length[limit] * elapsed)
+        duals.prices[limit] = max(duals.prices[limit] + move, 0.0)
+
+
+@kernel
+def rent_of(duals: Duals, stock: Stock, resource: int, rate: float) -> float:
+    """The price of what an offer is expected to use."""
+    limits, rent = stock.limits, 0.0
+    for entry in range(limits.first[resource], limits.first[resource + 1]):
+        use = limits.per_offer[entry] + limits.per_click[entry] * rate
+        rent += duals.prices[limits.limit[entry]] * use
+    return rent

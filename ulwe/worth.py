@@ -1,0 +1,151 @@
+"""What an offer is worth at a given click rate, and what it gains over offering nothing."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ulwe.compiled import Offer
+from ulwe.jit import brief_kernel, kernel
+from ulwe.problem import Problem
+
+
+class Worth(NamedTuple):
+    """An offer is expected to earn ``per_offer + per_click * rate``; both have shape (L, n).
+
+    Attributes:
+        rewards: The mean reward without and with a click, as learnt so far, shape (L, n, 2).
+        counts: How many rewards each mean is worth. Infinite if it is known.
+        spread: The standard deviation of single rewards, shape (n, 2).
+        optimism: By how many standard errors each mean is taken to be better than it seems.
+        default: The default's index, or -1.
+        eligible: The share of each type that may get the default, shape (L,).
+        losses: Whether an outcome can be expected to bring negative revenue.
+    """
+
+    per_offer: np.ndarray
+    per_click: np.ndarray
+    revenue: np.ndarray
+    offer_cost: np.ndarray
+    click_cost: np.ndarray
+    rewards: np.ndarray
+    counts: np.ndarray
+    spread: np.ndarray
+    optimism: float
+    default: int
+    eligible: np.ndarray
+    losses: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem, optimism: float = 0.0) -> "Worth":
+        errors, default = problem.reward_errors, problem.default_index
+        counts = np.full(errors.shape, np.inf)
+        np.divide(problem.reward_spread**2, errors**2, out=counts, where=errors > 0)
+        worth = cls(
+            per_offer=np.zeros(problem.eligible.shape),
+            per_click=np.zeros(problem.eligible.shape),
+            revenue=problem.revenue.copy(),
+            offer_cost=problem.offer_cost.copy(),
+            click_cost=problem.click_cost.copy(),
+            rewards=problem.rewards.copy(),
+            counts=np.maximum(counts, 1e-3),
+            spread=problem.reward_spread.copy(),
+            optimism=float(optimism),
+            default=default,
+            eligible=problem.eligible[:, default] * (default >= 0),
+            losses=np.array([False]),
+        )
+        worth.assume(worth.rewards + optimism * np.sign(worth.revenue)[:, None] * worth.errors)
+        return worth
+
+    @property
+    def errors(self) -> np.ndarray:
+        return self.spread / np.sqrt(self.counts)
+
+    def assume(self, rewards: np.ndarray) -> None:
+        """Value offers as if these were the mean rewards."""
+        missed, clicked = np.moveaxis(rewards, -1, 0) * self.revenue
+        self.per_offer[:] = missed - self.offer_cost
+        self.per_click[:] = clicked - missed - self.click_cost
+        self.losses[0] = min(missed.min(), clicked.min()) < 0
+
+    def at(self, rates: np.ndarray) -> np.ndarray:
+        """The expected profit of each offer, at click ``rates`` of shape (..., L, n)."""
+        return self.per_offer + self.per_click * rates
+
+    def gains(self, rates: np.ndarray) -> np.ndarray:
+        """What each offer adds to offering nothing, at click ``rates`` of shape (L, n)."""
+        gains = self.at(rates)
+        if self.default >= 0 or self.losses[0]:
+            _take_off_baselines(self, np.array(rates, order="C"), gains)
+        return gains
+
+
+@kernel
+def worth_of(worth: Worth, type_index: int, resource: int, rate: float) -> float:
+    return worth.per_offer[type_index, resource] + worth.per_click[type_index, resource] * rate
+
+
+@kernel
+def baseline(worth: Worth, type_index: int, rates: np.ndarray, eligible: float) -> float:
+    """What offering nothing is taken to earn, if the share ``eligible`` then gets the default.
+
+    Without a default it earns 0, unless outcomes are losses. A customer who is turned away may
+    still leave or complain, so that is then taken to be worse than any offer.
+    """
+    if worth.default >= 0:
+        return eligible * worth_of(worth, type_index, worth.default, rates[worth.default])
+    if not worth.losses[0]:
+        return 0.0
+    lowest, size, losing = 0.0, 1e-12, False
+    for resource in range(len(rates)):
+        profit = worth_of(worth, type_index, resource, rates[resource])
+        costs = worth.offer_cost[resource] + worth.click_cost[resource] * rates[resource]
+        losing |= profit + costs <= 0
+        lowest, size = min(lowest, profit), max(size, abs(profit))
+    return lowest - 0.01 * size if losing else 0.0
+
+
+@kernel
+def baseline_now(worth: Worth, type_index: int, rates: np.ndarray, offer: Offer) -> float:
+    return baseline(worth, type_index, rates, 1.0 if offer.available[worth.default] else 0.0)
+
+
+@brief_kernel
+def _take_off_baselines(worth: Worth, rates: np.ndarray, gains: np.ndarray) -> None:
+    for type_index in range(len(rates)):
+        nothing = baseline(worth, type_index, rates[type_index], worth.eligible[type_index])
+        for resource in range(rates.shape[1]):
+            gains[type_index, resource] -= nothing
+        if worth.default >= 0:
+            gains[type_index, worth.default] = 0.0
+
+
+@kernel
+def best_available(
+    worth: Worth, type_index: int, rates: np.ndarray, offer: Offer, discount: np.ndarray
+) -> int:
+    """The first available resource with the highest gain times ``discount``, or -1 if all lose."""
+    nothing, best, highest = baseline_now(worth, type_index, rates, offer), -1, -1.0
+    for resource in range(len(rates)):
+        gain = worth_of(worth, type_index, resource, rates[resource]) - nothing
+        if gain * discount[resource] > highest and gain >= 0 and offer.available[resource]:
+            best, highest = resource, gain * discount[resource]
+    return best
+
+
+@kernel
+def learn_reward(worth: Worth, type_index: int, resource: int, click: bool, reward: float) -> None:
+    """Move the mean toward ``reward``. NaN stands for a reward that was not seen."""
+    rewards, counts = worth.rewards[type_index, resource], worth.counts[type_index, resource]
+    outcome = 1 if click else 0
+    if counts[outcome] == np.inf or math.isnan(reward):
+        return
+    counts[outcome] += 1
+    rewards[outcome] += (reward - rewards[outcome]) / counts[outcome]
+    revenue, bonus = worth.revenue[resource], worth.optimism * abs(worth.revenue[resource])
+    missed = revenue * rewards[0] + bonus * worth.spread[resource, 0] / math.sqrt(counts[0])
+    clicked = revenue * rewards[1] + bonus * worth.spread[resource, 1] / math.sqrt(counts[1])
+    worth.per_offer[type_index, resource] = missed - worth.offer_cost[resource]
+    worth.per_click[type_index, resource] = clicked - missed - worth.click_cost[resource]
+    worth.losses[0] |= min(missed, clicked) < 0
