@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from ulwe.jit import KERNELS_OF, OPTIONS, kernel
+from ulwe.jit import INLINED, KERNELS_OF, kernel
 from ulwe.limits import Stock, find_available, renew
 from ulwe.problem import Arrival, Problem
 
@@ -61,12 +61,12 @@ def _learn_nothing(
     pass
 
 
-@overload(choose, jit_options=OPTIONS, strict=False)
+@overload(choose, jit_options=INLINED, strict=False)
 def _compiled_choose(state: Any, step: int, type_index: int, offer: Offer) -> Any:
     return KERNELS_OF[state.instance_class]["choose"].py_func
 
 
-@overload(learn, jit_options=OPTIONS, strict=False)
+@overload(learn, jit_options=INLINED, strict=False)
 def _compiled_learn(
     state: Any, step: int, type_index: int, resource: int, click: bool, reward: float
 ) -> Any:

@@ -58,7 +58,10 @@ class KernelCache(caching.NullCache):
         classes = [each for argument in arguments for each in _classes_in(argument)]
         names = [f"{each.__module__}.{each.__qualname__}" for each in classes]
         machine = sys.version, numba.__version__, np.__version__, codegen.magic_tuple()
-        name = _digest([function.__code__.co_filename, str(arguments), names, machine]).hex()[:24]
+        options = self._compiled.targetoptions
+        name = _digest(
+            [function.__code__.co_filename, str(arguments), names, machine, options]
+        ).hex()[:24]
         kernels = [kernel for each in classes for kernel in self._kernels_of.get(each, {}).values()]
         sources = list(_contents((self._compiled, *classes, *kernels), set()))
         root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
@@ -94,7 +97,6 @@ def _contents(value: Any, seen: set[int]) -> Iterator[object]:
         yield from _contents(value.co_consts, seen)
     elif id(value) not in seen:
         seen.add(id(value))
-        yield getattr(value, "targetoptions", None)
         function = getattr(value, "__wrapped__", value)
         if isinstance(function, FunctionType) and _is_ours(function.__module__):
             cells = tuple(cell.cell_contents for cell in function.__closure__ or ())

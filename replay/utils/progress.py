@@ -75,7 +75,7 @@ class Progress:
             silent = False
 
             def on_start(self, happening: Any) -> None:
-                if happening.data["dispatcher"] is loop and not self.silent:
+                if happening.data["dispatcher"] is loop.entry and not self.silent:
                     self.silent = True
                     say("Compiling the row loop: a few seconds per policy, the first time only.")
 

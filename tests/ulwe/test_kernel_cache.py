@@ -41,7 +41,7 @@ def loop(state):
 MAIN = """
 from loop import loop
 from policy import State
-print(loop(State(8.0)), len(loop.stats.cache_hits))
+print(loop(State(8.0)), len(loop.entry.stats.cache_hits))
 """
 
 
