@@ -3,23 +3,22 @@
 Every log has a world of its own. The method was tuned on seeds from 100,000 up.
 """
 
-from functools import partial
 from itertools import cycle, islice, product
-from typing import Any
 
 import click
 import polars as pl
-from joblib import Memory
 
-from benchmarks.tools import in_parallel, print_table
-from benchmarks.truth import experiment_of, score
+from benchmarks.scoring import Job, score_all, show
+from benchmarks.tools import print_table
 
 POLICIES = ("fixed:resource=offer-1", "greedy", "ulwe", "ucb")
-LIVE_RUNS = 50
 # Plain runs and bootstrap replicates. dr has its defaults. So has the value of rejection, which
 # comes from the plain runs alone. The rest have fewer, to save time.
 COMPARED = {"dr": (20, 100), "rejection": (20, 10)}
 OTHERS = dict.fromkeys(["ips", "snips", "dm", "switch-dr:threshold=20"], (4, 8))
+DEFAULT = {"dr": COMPARED["dr"]}
+RATES = {"3%": 0.03, "0.5%": 0.005}
+LOGGING = ("uniform", "uniform", "skewed")
 CELLS = [
     f"budgets={budgets},arrivals={arrivals},logging={logging}"
     for budgets, arrivals, logging in product(
@@ -34,51 +33,21 @@ HARD_WORLDS = {
     "equal, 0.5%": "equal:click_rate=0.005",
 }
 
-
-def live_truth(scenario: str, seed: int) -> tuple[dict[str, float], float]:
-    experiment = experiment_of(scenario, seed, POLICIES)
-    optimum = experiment.optimum
-    if scenario.startswith("equal"):
-        return dict.fromkeys(POLICIES, optimum), optimum  # exact, so any winner is a wrong one
-    return experiment.live(LIVE_RUNS), optimum
-
-
-def one_log(
-    label: str, scenario: str, seed: int, estimators: dict[str, tuple[int, int]], memory: Memory
-) -> list[dict[str, Any]]:
-    truth = memory.cache(live_truth)(scenario, seed)
-    return [
-        {"world": label, "scenario": scenario, "estimator": estimator, **row}
-        for estimator, runs in estimators.items()
-        for row in memory.cache(_scored)(scenario, seed, estimator, runs, truth)
-    ]
-
-
-def _scored(scenario: str, seed: int, estimator: str, runs: tuple[int, int], truth: Any) -> Any:
-    return score(experiment_of(scenario, seed, POLICIES).replay(estimator, *runs), *truth)
-
-
-def show(title: str, rows: pl.DataFrame, *keys: str) -> None:
-    rmse = pl.col("error").pow(2).mean().sqrt()
-    columns = {
-        "logs": (pl.len(), "d"),
-        "bias": (pl.mean("error"), "+z.1%"),
-        "RMSE": (rmse, ".1%"),
-        "half-width / RMSE": (pl.when(rmse > 1e-6).then(pl.mean("half_width") / rmse), ".1f"),
-        "profit held": (pl.mean("profit_held"), ".1%"),
-        "regret held": (pl.mean("regret_held"), ".1%"),
-        "differences held": (pl.mean("differences_held"), ".1%"),
-        "wrong winner": (pl.mean("wrong_winner"), ".1%"),
-    }
-    table = rows.group_by(*keys, maintain_order=True).agg(
-        **{name: figure for name, (figure, _) in columns.items()}
-    )
-    formats = [""] * len(keys) + [spec for _, spec in columns.values()]
-    lines = (
-        ["" if value is None else format(value, f) for value, f in zip(row, formats, strict=True)]
-        for row in table.rows()
-    )
-    print_table(title, table.columns, lines)
+CAMPAIGNS = {
+    "skewed amounts": "orders",
+    "a default with costs": "coupons",
+    "daily limits": "daily-limits",
+    "a shared cost limit": "shared-cost",
+    "repeat users, by user": "repeat-users:assignment=user",
+    "repeat users, by row": "repeat-users:assignment=row",
+}
+HARD_CAMPAIGNS = {
+    "days that differ": "daily-limits:swing=0.4,budgets=loose",
+    "daily, with a default": "coupons:period=day,click_rate=0.01,amounts=0.5",
+    "a few clicks a day": "daily-limits:click_rate=0.003",
+    "very skewed amounts": "orders:amounts=2,click_rate=0.01",
+    "100 users": "repeat-users:assignment=user,visits=200,rows=20000,resources=3,types=2",
+}
 
 
 def show_estimators(rows: pl.DataFrame) -> None:
@@ -108,24 +77,17 @@ def show_reports(rows: pl.DataFrame) -> None:
     )
 
 
-@click.command()
-@click.option("--logs", default=12 * len(CELLS), help="Logs per click rate.")
-@click.option("--hard-logs", default=30, help="Logs per hard world.")
-@click.option("--first-seed", default=0)
-@click.option("--cache", metavar="DIR", help="Keep finished logs here, to resume after a stop.")
-def main(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
-    estimators, memory = COMPARED | OTHERS, Memory(cache, verbose=0)
-    cases = [
-        (label, f"steady:click_rate={rate},{cell}", first_seed + 2 * number + offset, estimators)
+def clicks(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
+    jobs = [
+        Job(label, f"steady:click_rate={rate},{cell}", seed, POLICIES, COMPARED | OTHERS)
         for number, cell in enumerate(islice(cycle(CELLS), logs))
-        for offset, (label, rate) in enumerate([("3%", 0.03), ("0.5%", 0.005)])
+        for seed, (label, rate) in enumerate(RATES.items(), first_seed + 2 * number)
     ] + [
-        (label, scenario, first_seed + 10_000 * (1 + offset) + number, {"dr": COMPARED["dr"]})
+        Job(label, scenario, first_seed + 10_000 * (1 + offset) + number, POLICIES, DEFAULT)
         for offset, (label, scenario) in enumerate(HARD_WORLDS.items())
         for number in range(hard_logs)
     ]
-    results = in_parallel(partial(one_log, memory=memory), cases)
-    rows = pl.DataFrame([row for result in results for row in result])
+    rows = score_all(jobs, cache)
     hard, default = pl.col("world").is_in(list(HARD_WORLDS)), pl.col("estimator") == "dr"
     grid = rows.filter(~hard).sort("world", descending=True, maintain_order=True)
     show("The default estimator", grid.filter(default), "world", "policy")
@@ -138,6 +100,39 @@ def main(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
     show_estimators(grid)
     show("Hard worlds", rows.filter(hard), "world", "policy")
     show_reports(rows.filter(default))
+
+
+def campaigns(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
+    """Two logs in three have uniform logging, and the rest skewed."""
+    jobs = []
+    for offset, (label, scenario) in enumerate((CAMPAIGNS | HARD_CAMPAIGNS).items()):
+        first = "coupon" if scenario.startswith("coupons") else "offer-1"
+        policies = f"fixed:resource={first}", "greedy", "pacing"
+        for number in range(logs if label in CAMPAIGNS else hard_logs):
+            keys = f"{',' if ':' in scenario else ':'}logging={LOGGING[number % 3]}"
+            seed = first_seed + 1_000 * offset + number
+            jobs.append(Job(label, scenario + keys, seed, policies, DEFAULT))
+    rows, hard = score_all(jobs, cache), pl.col("world").is_in(list(HARD_CAMPAIGNS))
+    show("Campaigns", rows.filter(~hard), "world", "policy")
+    warned = "uncertain_limits|heavy_rewards|few_users|few_clicks"
+    show("Hard campaigns", rows.filter(hard), "world", "policy", warned=warned)
+    show_reports(rows)
+
+
+SUITES = {"clicks": (clicks, 12 * len(CELLS)), "campaigns": (campaigns, 102)}
+
+
+@click.command()
+@click.argument("suites", nargs=-1, type=click.Choice(list(SUITES)))
+@click.option("--logs", type=int, help="Logs for each row of the main table.")
+@click.option("--hard-logs", default=30, help="Logs for each hard world.")
+@click.option("--first-seed", default=0)
+@click.option("--cache", metavar="DIR", help="Keep finished logs here, to resume after a stop.")
+def main(
+    suites: tuple[str, ...], logs: int | None, hard_logs: int, first_seed: int, cache: str | None
+) -> None:
+    for suite, usual in (SUITES[name] for name in suites or SUITES):
+        suite(logs or usual, hard_logs, first_seed, cache)
 
 
 if __name__ == "__main__":

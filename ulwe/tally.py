@@ -18,9 +18,10 @@ class Tally(NamedTuple):
 
     @classmethod
     def blank(cls, problem: Problem, worth: Worth) -> "Tally":
-        """A prior that is better than real rates, so that everything gets tried: uniform, or
-        near 0 where a click is a loss."""
-        clicks = np.where(worth.per_click < 0, 0.01, 1.0)
+        """A prior that is better than real rates, so that everything gets tried: uniform for
+        clicks, near 1 for amounts, which every offer may earn, and near 0 for losses."""
+        amounts = (problem.rewards != [0, 1]).any()
+        clicks = np.where(worth.per_click < 0, 0.01, 1.99 if amounts else 1.0)
         return cls(clicks, np.full(problem.eligible.shape, 2.0), clicks / 2)
 
     @classmethod

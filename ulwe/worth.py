@@ -9,6 +9,8 @@ from ulwe.compiled import Offer
 from ulwe.jit import brief_kernel, kernel
 from ulwe.problem import Problem
 
+_BLANK_COUNT = 3.0
+
 
 class Worth(NamedTuple):
     """An offer is expected to earn ``per_offer + per_click * rate``; both have shape (L, n).
@@ -55,12 +57,22 @@ class Worth(NamedTuple):
             eligible=problem.eligible[:, default] * (default >= 0),
             losses=np.array([False]),
         )
-        worth.assume(worth.rewards + optimism * np.sign(worth.revenue)[:, None] * worth.errors)
+        if optimism:
+            # A mean that rests on nothing starts high, so that one poor reward rules nothing out.
+            blank = worth.counts <= 1
+            worth.rewards[:] += blank * np.sign(worth.revenue)[:, None] * worth.spread
+            worth.counts[blank] = _BLANK_COUNT
+        worth.assume(worth.hoped)
         return worth
 
     @property
     def errors(self) -> np.ndarray:
         return self.spread / np.sqrt(self.counts)
+
+    @property
+    def hoped(self) -> np.ndarray:
+        """The mean rewards, with the optimism added."""
+        return self.rewards + self.optimism * np.sign(self.revenue)[:, None] * self.errors
 
     def assume(self, rewards: np.ndarray) -> None:
         """Value offers as if these were the mean rewards."""

@@ -37,6 +37,10 @@ def _shrink(counts: np.ndarray, means: np.ndarray, squares: np.ndarray, power: f
     precision = counts.sum(axis=0) / spread**2
     centre = _mean(own, precision)
     real = _real_variance(own - centre, precision, np.count_nonzero(precision) - 1)
+    if real:
+        # Precise resources would otherwise speak for one that is on another scale.
+        seen = precision > 0
+        real = max(real, own[seen].var(ddof=1) - (1 / precision[seen]).mean())
     centre = _mean(own, _kept(real, precision)) if real else overall
     by_resource = centre + _kept(real, precision) ** power * (own - centre)
 

@@ -28,10 +28,12 @@ def test_benchmark_and_shadow_price(budgets, best, price):
     shadow = report.budgets[0].shadow_price
     assert shadow is None if price is None else shadow.value == pytest.approx(price, rel=0.05)
     (policy,) = report.policies
-    assert policy.regret.value == pytest.approx(report.benchmark.value - policy.revenue.value)
-    assert policy.competitive_ratio.value * report.benchmark.value == pytest.approx(
-        policy.revenue.value
-    )
+    if budgets is None:
+        # Uniform earns the mean of the six rates on each of 200,000 customers.
+        assert policy.regret.low < 50_000 - 26_667 < policy.regret.high
+        assert policy.regret.value == pytest.approx(50_000 - 26_667, rel=0.04)
+        assert policy.competitive_ratio.low < 0.5333 < policy.competitive_ratio.high
+        assert policy.competitive_ratio.value == pytest.approx(0.5333, rel=0.025)
 
 
 def test_the_benchmark_respects_eligibility():

@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import pytest
 
+import replay
 from tests.support import budgets_of, evaluate, make_log, refusal
 
 distributed = pytest.importorskip("distributed")
@@ -72,6 +73,17 @@ def test_the_report_equals_the_local_one(cluster, tmp_path):
     assert ran_on
     assert ran_on <= {worker.pid for worker in cluster.workers}
     assert remote.to_dict() == evaluate(make_log(), policies, **options).to_dict()
+
+
+def test_a_campaigns_report_equals_the_local_one(cluster, tmp_path):
+    log, scenario = (
+        tmp_path / "logs.parquet",
+        "coupons:amounts=1,period=day,cost_limit=900,visits=4",
+    )
+    replay.simulate(scenario, rows=6_000, output=log)
+    options = OPTIONS | {"budgets": tmp_path / "budgets.csv", "default": "none"}
+    remote = evaluate(log, ["ulwe", "logged"], **options, scheduler=cluster.address)
+    assert remote.to_dict() == evaluate(log, ["ulwe", "logged"], **options).to_dict()
 
 
 def test_the_log_travels_once_and_is_then_let_go(cluster, monkeypatch):

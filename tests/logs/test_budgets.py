@@ -146,3 +146,68 @@ def test_no_budgets():
     assert budgets.revenue.tolist() == [1] * 3
     assert budgets.capacity.tolist() == [math.inf] * 3
     assert "unlimited" in budgets.notes[0]
+
+
+CAMPAIGN = """resource,revenue,offer_cost,click_cost,capacity,unit,period
+coupon,30,0.02,5,200,clicks,day
+mail,30,0.15,,,,
+none,30,,,,,
+coupon|mail,,,,25000,cost,
+"""
+OFFERS = ["coupon", "mail", "none"]
+
+
+def campaign(tmp_path, text=CAMPAIGN, resources=OFFERS, default="none"):
+    return read_budgets(write(tmp_path / "budgets.csv", text), resources, default)
+
+
+def test_costs_and_limits_of_every_kind(tmp_path):
+    budgets = campaign(tmp_path, CAMPAIGN + "*,,,,9000,impressions,Weekly\ncoupon,,,,900,,\n")
+    assert (budgets.offer_cost.tolist(), budgets.click_cost.tolist()) == (
+        [0.02, 0.15, 0],
+        [5, 0, 0],
+    )
+    assert budgets.capacity.tolist() == [900, float("inf"), float("inf")]
+    assert [(x.name, x.resources, x.capacity, x.unit, x.period) for x in budgets.limits] == [
+        ("coupon (clicks per day)", ("coupon",), 200, "clicks", "day"),
+        ("coupon|mail", ("coupon", "mail"), 25_000, "cost", None),
+        ("*", ("coupon", "mail"), 9_000, "impressions", "week"),
+    ]
+    assert not budgets.warnings
+
+
+def test_a_real_name_with_a_bar_matches_first(tmp_path):
+    budgets = campaign(tmp_path, "resource,capacity\na|b,5\n", ["a", "b", "a|b"], None)
+    assert (budgets.capacity[2], budgets.limits) == (5, ())
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("coupon|male,,,,5,,", "Did you mean 'mail'"),
+        ("coupon|mail,3,,,5,,", "a shared limit has no prices"),
+        ("coupon|mail,,,,,,", "needs a capacity"),
+        ("coupon|none,,,,5,,", "may have no limit"),
+        ("coupon,,,,9,clicks,day", "listed twice"),
+        ("coupon,31,,,9,clicks,week", "another revenue"),
+        ("mail,,,-1,9,cost,", "click_cost is -1"),
+        ("mail,,,,9,,fortnight", "period is 'fortnight'"),
+    ],
+)
+def test_a_bad_limit_names_its_row(tmp_path, row, message):
+    with pytest.raises(InputError, match=f"row 5.*{message}"):
+        campaign(tmp_path, CAMPAIGN + row)
+
+
+def test_a_limit_on_cost_needs_a_cost(tmp_path):
+    with pytest.raises(InputError, match="offer_cost or a click_cost"):
+        campaign(tmp_path, "resource,capacity,unit\nmail,5,cost\n")
+
+
+@pytest.mark.parametrize(
+    ("name", "hint"), [("owner", ""), ("Cost", "offer_cost if.*click_cost if")]
+)
+def test_a_column_that_is_not_read_is_a_warning(tmp_path, name, hint):
+    (warning,) = campaign(tmp_path, f"resource,revenue,{name}\nmail,1,2\n", ["mail"], None).warnings
+    assert warning.code == "ignored_column"
+    assert re.search(f"'{name}'.*{hint}", warning.message)

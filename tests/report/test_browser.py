@@ -180,6 +180,16 @@ def test_regret_has_its_bands_and_ends_at_the_reported_figure(visit, sample_repo
         assert value[-1] == pytest.approx(policy.regret.value)
 
 
+def test_plots_run_over_the_logs_dates(visit, campaign_report):
+    """The window runs from 18:00 on 7 January for a week, and its arrivals come evenly."""
+    regret = visit(campaign_report.to_html()).locator("#regret")
+    labels = regret.locator(".x span")
+    days = [int(label.removesuffix(" Jan")) for label in labels.all_text_contents()]
+    along = np.poly1d(np.polyfit(centres(labels)[:, 0], days, 1))
+    pixels = np.array(regret.locator(f".frame .line.{keyed(regret, 'ucb')}").evaluate(CORNERS))
+    assert_shows(pixels[:, 0], along, np.linspace(7.75, 14.75, 51))
+
+
 def test_the_switch_is_marked_at_its_step(visit, sample_report):
     regret = visit(sample_report.to_html()).locator("#regret")
     marks = centres(regret.locator(f".frame .switch.{keyed(regret, 'ulwe')}"))

@@ -54,6 +54,6 @@ class Pacing(CompiledPolicy):
         require("gain", self.gain, 0)
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
-        worth = Worth.of(problem)
+        worth = Worth.of(problem, optimism=1.0)
         tally = Tally.from_candidates(problem, worth)
         return State(tally, worth, Duals.of(problem, worth, tally.rates, self.gain))

@@ -60,7 +60,7 @@ class Thompson(CompiledPolicy):
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         self._rng = rng
         self._lp = AllocationLP(problem.limit_table, problem.eligible)
-        worth = Worth.of(problem)
+        worth = Worth.of(problem, optimism=1.0)
         return State(
             Tally.from_candidates(problem, worth), worth, Plan.empty(problem), np.array([0])
         )
@@ -75,7 +75,7 @@ class Thompson(CompiledPolicy):
         certainty = self.spread**-2
         rates = self._rng.beta(tally.clicks * certainty, (tally.offers - tally.clicks) * certainty)
         if (errors := worth.errors).any():
-            worth.assume(self._rng.normal(worth.rewards, self.spread * errors))
+            worth.assume(self._rng.normal(worth.hoped, self.spread * errors))
         gains, arrivals = worth.gains(rates), plan.still_to_come(self.problem, step)
         capacity = stock.allowance(step, self.problem.horizon)
         plan.adopt(self._lp.solve(gains, rates, arrivals, capacity), gains, rates, stock)

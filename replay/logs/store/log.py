@@ -135,7 +135,10 @@ class Log:
             slots = cursor.sql(
                 statement("time_slots", offset=self._offset, start=start)
             ).fetchnumpy()
-        if slots["mixed"].any() or self.zone == SEVERAL_ZONES:
+        # A zone's own offset changes twice a year.
+        changes = np.count_nonzero(np.diff(slots["offset"]))
+        years = (slots["time"][-1] - slots["time"][0]) / 3e13
+        if slots["mixed"].any() or changes > 2 + 2 * years or self.zone == SEVERAL_ZONES:
             raise InputError(
                 "The log's times are in several zones, so its calendar is open. Load it with the "
                 "zone that the limits are renewed in, as in --timezone Europe/Paris."

@@ -1,0 +1,64 @@
+"""Rows that share a user, against the standard error of a total over users."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+from tests.support import evaluate, warnings_of
+
+BOTH = ["fixed:resource=A", "fixed:resource=B"]
+
+
+def same_versions(seed, users=200, visits=25, by_user=True):
+    """An A/A test. Users differ widely in how much they click."""
+    rng = np.random.default_rng(seed)
+    user = rng.permutation(np.arange(users).repeat(visits))
+    shown = rng.choice(["A", "B"], users)[user] if by_user else rng.choice(["A", "B"], len(user))
+    click = rng.random(len(user)) < rng.beta(0.6, 2.4, users)[user]
+    return pl.DataFrame({"user_id": user, "resource": shown, "click": click, "propensity": 0.5})
+
+
+def test_the_interval_and_the_effective_sample_go_by_user():
+    log = same_versions(0)
+    report, by_row = (evaluate(log, BOTH, replicates=300, user=user) for user in (None, "none"))
+    rates = log.group_by("user_id", "resource").agg(pl.mean("click")).partition_by("resource")
+    error = len(log) * np.sqrt(sum(each["click"].var() / len(each) for each in rates))
+    difference = report.comparisons[0].difference
+    assert difference.high - difference.low == pytest.approx(2 * 1.96 * error, rel=0.15)
+    # Kish: 1 + (visits − 1) times the correlation within a user, which is 1 / (0.6 + 2.4 + 1).
+    sizes = [each.policies[0].effective_sample_size for each in (by_row, report)]
+    assert sizes[0] / sizes[1] == pytest.approx(1 + 24 / 4, rel=0.3)
+
+
+def test_equal_versions_get_no_winner_and_no_false_alarm():
+    reports = [evaluate(same_versions(seed), BOTH, replicates=30) for seed in range(20)]
+    assert sum(report.comparisons[0].verdict != "undecided" for report in reports) <= 2
+    alarms = {"propensity_mismatch", "no_support", "drifting_rates"}
+    assert not any(alarms & warnings_of(report).keys() for report in reports)
+
+
+@pytest.mark.parametrize("users", [2, 4, 12])
+def test_few_users_give_wide_intervals(users):
+    held = 0
+    for seed in range(20):
+        log = same_versions(seed, users, 200)
+        log = log.with_columns(
+            resource=pl.when(pl.col("user_id") % 2 == 0).then(pl.lit("A")).otherwise(pl.lit("B"))
+        )
+        report = evaluate(log, BOTH, replicates=30)
+        held += report.comparisons[0].difference.low < 0 < report.comparisons[0].difference.high
+        assert "few_users" in warnings_of(report)
+        assert users > 10 or report.comparisons[0].verdict == "undecided"
+    assert held >= 17
+
+
+def test_an_id_under_another_name_is_warned_of_if_the_resource_sticks_to_it():
+    def report(log, **options):
+        return evaluate(log.rename({"user_id": "account"}), BOTH, **options)
+
+    sticky = report(same_versions(0))
+    assert "--user account" in warnings_of(sticky)["repeated_users"]
+    assert "--user" in sticky.answer
+    assert "repeated_users" not in warnings_of(report(same_versions(0, by_user=False)))
+    for user in ("account", "none"):
+        assert "repeated_users" not in warnings_of(report(same_versions(0), user=user))
