@@ -22,7 +22,7 @@ from replay.engine.ledger import (
     describe_row,
 )
 from replay.engine.random_numbers import two_uniforms
-from replay.engine.tape import Chunk, reward_of, share_of
+from replay.engine.tape import Chunk, reward_of, scored_of, share_of
 from ulwe.compiled import Offer
 from ulwe.jit import kernel
 
@@ -137,10 +137,10 @@ def _estimate(
     click, earned, weight, kept = chunk.click[index], reward_of(chunk, index), 0.0, 0.0
     click_error, reward_error = click - used * rate, earned - used * mean
     if resource == chunk.resource[index]:
-        weight = probability / chunk.propensity[index]
+        weight = probability / chunk.propensity[index] * scored_of(chunk, index)
         if rules.on_policy:
             weight = probability + _stands_in_for(offer, chunk, index, ledger)
-        if not len(terms.copies):
+        if weight and not len(terms.copies):
             describe_row(ledger, chunk, index, weight, earned, earned - mean)
         kept = min(weight, rules.clip) if rules.corrects and weight <= rules.threshold else 0.0
         weight, kept = weight * _copies(terms, index), kept * _copies(terms, index)
@@ -192,6 +192,7 @@ def accept_or_reject(
         ledger.offers[chunk.type[index], offer.resources[slot]] += asked
         if offer.resources[slot] == chunk.resource[index]:
             logged, matched = slot, offer.probabilities[slot] / chunk.propensity[index]
+    matched *= scored_of(chunk, index)
     pick = two_uniforms(terms.key, chunk.start + index)[0] / acceptance
     if pick < matched + nothing:
         ledger.step[0] += 1

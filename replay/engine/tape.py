@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from replay.logs.store.stream import Rows, stream
+from replay.theta.holdout import scoring_weights, weights_of
 from replay.utils.errors import InputError
 from ulwe.jit import kernel
 
@@ -29,6 +30,7 @@ _DTYPES = {
     "share": np.float64,
     "reward": np.float64,
     "user": np.int32,
+    "scored": np.uint8,
 }
 
 
@@ -37,6 +39,7 @@ class Chunk(NamedTuple):
 
     A row of weight w stands for w arrivals, and a learner must see that many. So it fills about
     w steps, which hold its ``row`` number, its ``weight``, and each an equal ``share`` of it.
+    ``scored`` is how often a step counts as evidence, where some users are kept for Θ.
     """
 
     start: int
@@ -50,12 +53,18 @@ class Chunk(NamedTuple):
     share: np.ndarray
     reward: np.ndarray
     user: np.ndarray
+    scored: np.ndarray
 
 
 @kernel
 def share_of(chunk: Chunk, index: int) -> float:
     """How many arrivals a step stands for."""
     return chunk.share[index] if len(chunk.share) else 1.0
+
+
+@kernel
+def scored_of(chunk: Chunk, index: int) -> float:
+    return float(chunk.scored[index]) if len(chunk.scored) else 1.0
 
 
 @kernel
@@ -130,6 +139,7 @@ def record(log: Rows, start: int, theta: "Theta | None", folder: Path) -> Tape:
     features = theta.features if theta else ()
     rows, steps, clicks, arrivals, clicked = 0, 0, 0, 0.0, np.zeros(2)
     unseen, users = np.zeros(len(features), int), 0
+    scored = scoring_weights(log, start) if theta and theta.splits_users(log, start) else None
     with ExitStack() as stack:
         files = {}
         for batch in stream(log, start, log.rows, features):
@@ -138,6 +148,8 @@ def record(log: Rows, start: int, theta: "Theta | None", folder: Path) -> Tape:
                 types = theta.assign(batch.features)
                 unseen += theta.count_unseen(batch.features)
             for part in _as_steps(batch, types, rows, arrivals):
+                if scored is not None:
+                    part["scored"] = weights_of(part["user"], scored)
                 for name, values in part.items():
                     if name not in files:
                         files[name] = stack.enter_context((folder / name).open("wb"))

@@ -16,6 +16,9 @@ from replay.estimate.summary import Summary, bounds_of, mean_of, stack
 from replay.report.results import Weights
 from replay.utils.errors import InputError
 
+# A sum of amounts is shifted by (2z² + 1) / 6 of its skew, where a count is by z² / 2.
+_EDGEWORTH = 0.75
+
 
 def effective_size(total: float, squares: float) -> float:
     """(Σw)² / Σw²."""
@@ -52,6 +55,10 @@ def summarise_replay(
     # Resampling does not reach which rows an estimator drops, so it cannot judge these biases.
     biases *= weights.accepted_rows is None
 
+    most_clicks = most_of(problem, "clicks")
+    if problem.limits:
+        most_clicks[~stack([*plain, *replicates], "offers").any(axis=(0, 1))] = 0.0
+
     def statistic(prices: np.ndarray) -> Statistic:
         value, draws = float((booked * prices).sum()), np.tensordot(second, prices)
         click, gross, lean = _clicks_in(study, prices, booked, sums[ledger.EARNED])
@@ -68,7 +75,7 @@ def summarise_replay(
             biases=biases @ prices[:, [CLICKS, REWARD]].mean(axis=0),
             variance_floor=floor,
             skew=math.copysign(skew, lean) if click.any() else 0.0,
-            bounds=bounds_of(prices, most_of(problem, "clicks"), reward_range(study)),
+            bounds=bounds_of(prices, most_clicks, reward_range(study)),
             users=users,
         )
 
@@ -99,7 +106,7 @@ def _clicks_in(
         clicks = booked[:, CLICKS]
         return click, np.abs(click) @ clicks, -1.0 if click @ np.abs(clicks) < 0 else 1.0
     mix = np.maximum(booked[:, OFFERS], 0.0) / max(booked[:, OFFERS].sum(), 1e-300)
-    return click, earned * (np.abs(price) @ mix), profile.skew * np.sign(price @ mix)
+    return click, earned * (np.abs(price) @ mix), _EDGEWORTH * profile.skew * np.sign(price @ mix)
 
 
 def _biases(study: Study, run: RunTotals) -> np.ndarray:

@@ -117,24 +117,28 @@ def _heavy_rewards(study: Study, weighed: Weighed) -> Iterator[Notice]:
 
 
 def _short_periods(study: Study, weighed: Weighed) -> Iterator[Notice]:
-    """Renewed limits that run out, and hold too few clicks to be replayed from weighted ones."""
+    """Renewed limits that run out, where weighted clicks cannot show when."""
     problem, names, policies = study.problems[0], [], {}
     limits, clicks = problem.limit_table, clicks_per_period(problem, study.evidence.guess)
+    uneven = study.smoothing[0].excess > 1
     for summary, weights in weighed:
         size = np.sqrt(weights.largest[0] * study.replayer.tape.click_weight)
         if weights.accepted_rows is not None:
             size = weights.largest[0] * _CLICKS_PER_PERIOD  # its clicks are not smoothed
         binds = summary.mean("ran_out") > 0.1 * limits.periods
         short = binds[limits.limit] & (clicks < _CLICKS_PER_PERIOD * size) & (size > 1.01)
+        # Smoothing keeps how much periods differ, but not which are the good ones.
+        short |= binds[limits.limit] & np.isfinite(clicks) & uneven[limits.resource]
         for limit in limits.limit[short]:
             names.append(problem.all_limits[limit].name)
             policies[summary.name] = f"largest weight {weights.largest[0]:,.0f}"
     if names:
         yield Notice(
             "uncertain_limits",
-            f"A period of {listed(dict.fromkeys(names))} holds too few clicks for the log to show "
-            f"when the limit runs out, so the estimate may be too low for {each_of(policies)}. Use "
-            "a longer period, limit impressions, or log with more even probabilities.",
+            f"The log cannot show when {listed(dict.fromkeys(names))} runs out in each period, for "
+            f"{each_of(policies)}. A period holds too few clicks, or click rates differ too much "
+            "between periods. The estimate may be off by several percent. Use a longer period, "
+            "limit impressions, or log with more even probabilities.",
         )
 
 

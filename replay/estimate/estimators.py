@@ -146,6 +146,7 @@ class Rejection(Estimator):
 
     def fitted(self, tape: Tape) -> Estimator:
         acceptance = min(float(chunk.propensity.min()) for chunk in tape.chunks())
+        acceptance /= 2 if "scored" in tape.columns else 1
         if tape.steps * acceptance < 1:
             raise InputError(
                 f"Rejection sampling would keep less than one of {tape.rows:,} rows, because the "

@@ -6,7 +6,7 @@ q never comes from Θ, or a policy would be marked by its own beliefs.
 
 import numpy as np
 
-from replay.engine.tape import Chunk, Tape, share_of
+from replay.engine.tape import Chunk, Tape, scored_of, share_of
 from replay.estimate.resampling import FOLDS, copies, fold_of, unit_of
 from replay.utils.shrinkage import Means, shrink_means
 from ulwe.jit import kernel
@@ -23,7 +23,7 @@ THIN = 5.0
 @kernel
 def _add_up(chunk: Chunk, key: int, fold_key: int, offsets: np.ndarray, totals: np.ndarray) -> None:
     for index in range(len(chunk.type)):
-        unit, inverse = unit_of(chunk, index), 1.0 / chunk.propensity[index]
+        unit, inverse = unit_of(chunk, index), scored_of(chunk, index) / chunk.propensity[index]
         exposure = copies(key, unit) * inverse * share_of(chunk, index)
         offset = offsets[chunk.pattern[index]] if len(chunk.pattern) else 0
         cell = totals[fold_of(fold_key, unit), offset + chunk.type[index], chunk.resource[index]]

@@ -34,6 +34,7 @@ def design_effects(tape: Tape, rates: np.ndarray, rewards: np.ndarray) -> Design
         user, resource = chunk.user[kept] // every, chunk.resource[kept]
         weight = chunk.weight[kept] if len(chunk.weight) else np.ones(len(user))
         exposure, cell = weight / chunk.propensity[kept], (chunk.type[kept], resource)
+        exposure *= chunk.scored[kept] if len(chunk.scored) else 1
         reward = (chunk.reward if tape.has_rewards else chunk.click)[kept]
         for kind, error in enumerate((chunk.click[kept] - rates[cell], reward - expected[cell])):
             np.add.at(by_user[kind], (user, resource), exposure * error)

@@ -56,6 +56,12 @@ def _notes(dataset: Dataset, study: Study, arrivals: str) -> Iterator[str]:
         yield f"With their weights, the rows stand for {problem.horizon:,} arrivals."
     if log.rows_per_user:
         yield "Intervals go by user, and are for new users like these."
+    if (
+        log.rows_per_user
+        and "theta" in dataset.recipe
+        and "scored" not in study.replayer.tape.columns
+    ):
+        yield "If Θ was fitted on these users, and they keep their resource, that flatters it."
     if problem.default is not None and problem.eligible[:, problem.default_index].min() < 1:
         yield "The default is not always eligible. Where it is not, no offer earns 0."
     if any(limit.period for limit in problem.limits):

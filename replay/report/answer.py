@@ -96,7 +96,7 @@ def answer(
     if "repeated_users" in codes:
         sentence += " Rows seem to repeat users, so the intervals may be too narrow: see --user."
     if "uncertain_limits" in codes:
-        sentence += " The log is too thin for limits this short, so estimates may be too low."
+        sentence += " The log cannot show when the renewed limits run out: read the warnings."
     if "biased_estimator" in codes:
         sentence += " This estimator is biased here: use dr."
     if "theta_saw_log" in codes:

@@ -63,6 +63,11 @@ def sections(theta: Theta) -> Iterator[RenderableType]:
 def sampling_note(theta: Theta) -> list[str]:
     rows, fitted = theta._summary["rows"], theta._summary["rows_fitted"]
     note = f"Θ was fitted on a weighted sample of {fitted:,} of the {rows:,} history rows."
+    if "users_split" in theta._summary:
+        note += (
+            " Users keep their resource, so of those who are in the replay window too, half fit Θ "
+            "and only the other half are scored."
+        )
     return [note] if fitted < rows else []
 
 

@@ -14,6 +14,7 @@ from replay.theta.encoder import Encoder
 from replay.theta.fingerprint import fingerprint
 from replay.theta.fit_options import FitOptions
 from replay.theta.history import MAX_CELLS, read_history
+from replay.theta.holdout import scoring_weights
 from replay.theta.model import Theta
 from replay.theta.reward_sizes import reward_slopes, rewards_by_type
 from replay.utils.errors import InputError, Notice
@@ -39,7 +40,8 @@ def fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
 
 def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
     rng = np.random.default_rng(seed)
-    history, rows, clicks = read_history(log, stop, rng)
+    scored = scoring_weights(log, stop)
+    history, rows, clicks = read_history(log, stop, scored, rng)
     encoder = Encoder.learn(history.features, options.degree)
     merged = logistic.merge_rows(history, rng)
     if len(merged) * len(encoder.terms) > MAX_CELLS:
@@ -65,6 +67,7 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
         "resource_rows": rows.tolist(),
         "resource_clicks": clicks.tolist(),
     }
+    summary |= {} if scored is None else {"users_split": True}
     return Theta(
         resources=log.resources,
         candidates=rates.clip(1e-9, 1 - 1e-9),

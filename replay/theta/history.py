@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from replay.logs.store.stream import Rows, stream
+from replay.theta.holdout import weights_of
 
 MAX_ROWS = 400_000
 MAX_CELLS = 40_000_000
@@ -42,9 +43,10 @@ class History:
 
 
 def read_history(
-    log: Rows, stop: int, rng: np.random.Generator
+    log: Rows, stop: int, scored: np.ndarray | None, rng: np.random.Generator
 ) -> tuple[History, np.ndarray, np.ndarray]:
-    """The first ``stop`` rows or a sample of them, and each resource's full rows and clicks."""
+    """The first ``stop`` rows or a sample of them, and each resource's full rows and clicks.
+    ``scored`` is from ``scoring_weights``."""
     rows, clicks = np.zeros((2, len(log.resources)), np.int64)
     for batch in stream(log, 0, stop):
         rows += np.bincount(batch.resource, minlength=len(rows))
@@ -57,6 +59,9 @@ def read_history(
         whole = History(
             batch.features, batch.resource, batch.click, weight, batch.reward, batch.user
         )
+        if scored is not None and batch.user is not None:
+            weight = weight * (2 - weights_of(batch.user, scored))
+            whole = whole.take(np.flatnonzero(weight), weight[weight > 0])
         parts.append(whole.sample(probability, rng))
     frames, *arrays = zip(*(vars(part).values() for part in parts), strict=True)
     joined: list[Any] = [None if each[0] is None else np.concatenate(each) for each in arrays]

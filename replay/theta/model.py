@@ -115,6 +115,10 @@ class Theta:
         same = fingerprint(log, rows, self.features) == self._summary["fingerprint"]
         return min(rows, log.rows) if same else 0
 
+    def splits_users(self, log: Rows, start: int) -> bool:
+        """Whether Θ left some of this log's users out, so that they alone are to be scored."""
+        return "users_split" in self._summary and self.rows_seen(log) == start
+
     def count_unseen(self, customers: pl.DataFrame) -> np.ndarray:
         """For each feature, how many rows hold a value that the history did not."""
         features = self._encoder.features

@@ -62,3 +62,18 @@ def test_an_id_under_another_name_is_warned_of_if_the_resource_sticks_to_it():
     assert "repeated_users" not in warnings_of(report(same_versions(0, by_user=False)))
     for user in ("account", "none"):
         assert "repeated_users" not in warnings_of(report(same_versions(0), user=user))
+
+
+def test_theta_is_not_scored_on_the_users_that_fitted_it():
+    """Every resource earns 20%, so what greedy seems to gain is the luck of some users."""
+    gains = []
+    for seed in range(12):
+        log = same_versions(seed, users=80, visits=50).with_columns(propensity=1 / 8)
+        log = log.with_columns(resource=pl.col("user_id") % 8)
+        report = evaluate(log, "greedy", history=0.2, replicates=2)
+        gains.append(report.policies[0].clicks.value / report.rows - 0.2)
+        assert "only the other half are scored" in str(report.notes)
+    # Scored on the same users, it would seem to earn 30%.
+    assert abs(np.mean(gains)) < 0.05
+    by_row = evaluate(same_versions(0, by_user=False), "greedy", history=0.2)
+    assert "other half" not in str(by_row.notes)
