@@ -67,7 +67,6 @@ END;
 CREATE MACRO iso_zone(zone) AS CASE
     WHEN zone = '' THEN ''
     WHEN regexp_full_match(zone, '(UTC|GMT)?[+-]\d\d(:?\d\d)?') THEN ltrim(zone, 'UTCGM')
-    WHEN regexp_full_match(zone, '[A-Za-z]+/[A-Za-z_/-]+') THEN ' ' || zone
     ELSE MAP {
         'Z': '+00', 'UTC': '+00', 'GMT': '+00', 'CET': '+01', 'CEST': '+02', 'JST': '+09',
         'EST': '-05', 'EDT': '-04', 'MST': '-07', 'MDT': '-06', 'PST': '-08', 'PDT': '-07'
@@ -82,10 +81,15 @@ CREATE MACRO wall_time(cell, date_order) AS from_iso(CASE
     )[1]
 END);
 
-CREATE MACRO as_time(cell, date_order) AS from_iso(CASE
-    WHEN is_iso(cell) THEN cell
-    ELSE [time_parts(tidy(cell))].apply(lambda part:
-        as_date(part.day, date_order)::VARCHAR || ' '
-        || iso_clock(part.clock, part.half) || iso_zone(part.zone)
-    )[1]
-END);
+-- Named zones get a cast of their own: before DuckDB 2.0, a cast keeps a name for the next row.
+CREATE MACRO in_zone(wall, zone) AS CASE
+    WHEN regexp_full_match(zone, '[A-Za-z]+/[A-Za-z_/-]+') THEN from_iso(wall || ' ' || zone)
+    ELSE from_iso(wall || iso_zone(zone))
+END;
+
+CREATE MACRO as_time(cell, date_order) AS CASE
+    WHEN is_iso(cell) THEN from_iso(cell)
+    ELSE [time_parts(tidy(cell))].apply(lambda part: in_zone(
+        as_date(part.day, date_order)::VARCHAR || ' ' || iso_clock(part.clock, part.half), part.zone
+    ))[1]
+END;

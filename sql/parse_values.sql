@@ -59,14 +59,14 @@ CREATE MACRO as_click(cell) AS CASE
 END;
 
 -- The names in a list, sorted and without repeats.
-CREATE MACRO name_set(names) AS list_sort(list_distinct(names.apply(lambda name: tidy(name))));
+CREATE MACRO name_set(names) AS list_sort(list_distinct(apply(names, lambda name: tidy(name))));
 
 -- The names in a cell: a JSON or Python list, or names separated by | or ; or a comma.
 CREATE MACRO as_names(cell, logged) AS CASE
     WHEN cell = logged THEN [cell]
     ELSE coalesce(
         CASE WHEN starts_with(cell, '[') THEN coalesce(
-            CASE WHEN json_valid(cell) THEN json_extract_string(cell, '$[*]') END,
+            json_extract_string(CASE WHEN json_valid(cell) THEN cell END, '$[*]'),
             try_cast(cell AS VARCHAR[])
         ) END,
         string_split(cell, CASE

@@ -87,9 +87,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         seed=context.seed,
         replicates=len(analysis.benchmark.upper.draws),
         clip=context.clip,
-        answer=answer(
-            policies, comparisons, warnings, live, costs, problem.default, _pays(analysis)
-        ),
+        answer=answer(policies, comparisons, warnings, live, costs, _pays(analysis)),
         benchmark=analysis.benchmark.estimate(),
         policies=policies,
         comparisons=comparisons,

@@ -85,7 +85,7 @@ class NamedPolicy:
 
 def default_policy(default: str) -> NamedPolicy:
     """Everyone gets the default. Lift is measured against it."""
-    return NamedPolicy(f"the default, {default}", partial(Fixed, default))
+    return NamedPolicy("the default", partial(Fixed, default))
 
 
 @dataclass(frozen=True)

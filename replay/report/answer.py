@@ -56,7 +56,6 @@ def answer(
     warnings: Sequence[Notice],
     live: bool,
     costs: bool,
-    default: str | None,
     pays: int,
 ) -> str:
     """``pays`` is the sign of the best policy's lift where that is shown, else 0."""
@@ -82,7 +81,7 @@ def answer(
         )
     codes = {warning.code for warning in warnings}
     if best.lift is not None:
-        sentence += _lift(best.lift, f"giving everyone {default}", pays)
+        sentence += _lift(best.lift, pays)
     if "unserved_arrivals" in codes:
         sentence += _unserved(ranked(policies))
     if codes & _THIN:
@@ -112,7 +111,8 @@ def _about(estimate: Estimate) -> str:
     return f"about {value} (95% interval {low} to {high})"
 
 
-def _lift(lift: Estimate, baseline: str, pays: int) -> str:
+def _lift(lift: Estimate, pays: int) -> str:
+    baseline = "giving everyone the default"
     if lift.low == lift.high == 0:
         return f" That is the same as {baseline}."
     if pays:

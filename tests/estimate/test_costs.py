@@ -42,7 +42,7 @@ def test_once_the_mails_run_out_customers_get_the_default():
     assert rule.unserved == pytest.approx(1_500 / 4_000)
     assert [use.offers for use in rule.resources] == [500, 3_500]
     assert "unserved_arrivals" not in warnings_of(report)
-    assert "gains against giving everyone none" in report.answer
+    assert "gains against giving everyone the default" in report.answer
 
 
 def test_without_a_default_the_answer_says_that_they_earn_nothing():
@@ -100,7 +100,7 @@ def test_where_lower_is_better_no_policy_wins_by_offering_nothing():
 def test_the_default_needs_support():
     log = LOG.filter(resource="mail").with_columns(propensity=1.0, eligible=pl.lit("mail|none"))
     report = evaluate(log, [MAIL, Always([0.5, 0])], default="none")
-    assert "the default, none (100%)" in warnings_of(report)["no_support"]
+    assert "the default (100%)" in warnings_of(report)["no_support"]
     assert report.comparisons[0].verdict == "undecided"
     assert "not shown to beat" in report.answer
 

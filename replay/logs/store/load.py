@@ -35,6 +35,8 @@ from replay.utils.errors import InputError
 
 # A log of up to this many cells is parsed once and kept. A larger one is parsed on every pass.
 KEPT_CELLS = 2_000_000
+# So that every DuckDB that can be installed beside this package opens the file.
+_STORAGE = "v1.3.0"
 
 
 def build(
@@ -98,7 +100,9 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
     findings.mapping["features"] = abridged([feature.name for feature in features]) or "none"
     if not persevere:
         findings.raise_errors()
-    raw.connection.execute(f"ATTACH {literal(path_text(target))} AS store")
+    raw.connection.execute(
+        f"ATTACH {literal(path_text(target))} AS store (STORAGE_VERSION '{_STORAGE}')"
+    )
     more = {"reward": reward and "reward", "utc_offset": clock.offset}
     more |= {"weight": "weight" * valid_rows.weighted}
     more |= {f"f{index}": feature.sql for index, feature in enumerate(features)}

@@ -133,6 +133,11 @@ class Workspace:
                 raise ValueError("its manifest names no log")
             self._logs.append(Log(self.directory / name))
         except (duckdb.Error, KeyError, TypeError, ValueError) as error:
+            if "version number" in str(error):
+                raise InputError(
+                    f"The workspace {self._name} was written by a newer DuckDB than this one "
+                    f"({duckdb.__version__}). Upgrade duckdb, or load the log again."
+                ) from error
             raise InputError(
                 f"The workspace {self._name} is damaged ({first_line(error)}). "
                 "Run `replay fit-theta LOG` to rebuild it."
