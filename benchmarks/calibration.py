@@ -7,9 +7,12 @@ from itertools import cycle, islice, product
 
 import click
 import polars as pl
+from joblib import Memory
 
+from benchmarks.rivals import by_rejection
 from benchmarks.scoring import Job, score_all, show
-from benchmarks.tools import print_table
+from benchmarks.tools import in_parallel, print_table
+from benchmarks.truth import experiment_of
 
 POLICIES = ("fixed:resource=offer-1", "greedy", "ulwe", "ucb")
 # Plain runs and bootstrap replicates. dr has its defaults. So has the value of rejection, which
@@ -48,6 +51,18 @@ HARD_CAMPAIGNS = {
     "very skewed amounts": "orders:amounts=2,click_rate=0.01",
     "100 users": "repeat-users:assignment=user,visits=200,rows=20000,resources=3,types=2",
 }
+FEATURE_WORLDS = {
+    "strong effects": "features:",
+    "weak effects": "features:strength=0.4,click_rate=0.02,",
+    "non-linear effects": "features:shape=curved,",
+    "no effects": "features:strength=0,click_rate=0.02,",
+    "letter": "letter:",
+    "digits": "digits:",
+}
+FEATURE_CELLS = [
+    f"logging={logging},budgets={budgets},update_every={rows}"
+    for rows, budgets, logging in product((1, 2_000), ("none", "loose"), ("uniform", "adaptive"))
+]
 
 
 def show_estimators(rows: pl.DataFrame) -> None:
@@ -119,7 +134,38 @@ def campaigns(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> 
     show_reports(rows)
 
 
-SUITES = {"clicks": (clicks, 12 * len(CELLS)), "campaigns": (campaigns, 102)}
+def features(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
+    """Each world goes through every mix of logging, budgets and updates in turn."""
+    policies, jobs = ("linucb", "retrain", "thompson"), []
+    for offset, (label, scenario) in enumerate(FEATURE_WORLDS.items()):
+        for number, cell in enumerate(islice(cycle(FEATURE_CELLS), logs)):
+            seed = first_seed + 1_000 * offset + number
+            jobs.append(Job(label, f"{scenario}{cell}", seed, policies, {"dr": (8, 40)}, 12))
+    rows = score_all(jobs, cache).filter(pl.col("policy") != "thompson")
+    show("Learners that read features", rows, "world", "policy", warned="uncertain_learning")
+    plain = [job for job in jobs if job.scenario.endswith("budgets=none,update_every=1")]
+    theirs = in_parallel(Memory(cache, verbose=0).cache(coba_estimates), (j[1:4] for j in plain))
+    ours = rows.filter(pl.col("scenario").str.ends_with("budgets=none,update_every=1"))
+    ours = ours.with_columns(
+        coba=pl.Series([x for each in theirs for x in each]) / pl.col("truth") - 1
+    )
+    table = ours.group_by("world", "policy", maintain_order=True).agg(
+        pl.len(), pl.col("error", "coba").pow(2).mean().sqrt()
+    )
+    lines = ([*keys, f"{a:.1%}", f"{b:.1%}"] for *keys, a, b in table.rows())
+    print_table("RMSE without budgets", ["world", "policy", "logs", "replay", "coba"], lines)
+
+
+def coba_estimates(scenario: str, seed: int, policies: tuple[str, ...]) -> list[float]:
+    experiment = experiment_of(scenario, seed, policies)
+    return [by_rejection(experiment, named) for named in experiment.policies[:2]]
+
+
+SUITES = {
+    "clicks": (clicks, 12 * len(CELLS)),
+    "campaigns": (campaigns, 102),
+    "features": (features, 104),
+}
 
 
 @click.command()

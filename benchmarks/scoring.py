@@ -10,8 +10,6 @@ from joblib import Memory
 from benchmarks.tools import in_parallel, print_table
 from benchmarks.truth import experiment_of, score
 
-LIVE_RUNS = 50
-
 
 class Job(NamedTuple):
     """One log. ``estimators`` gives each one's plain runs and bootstrap replicates."""
@@ -21,6 +19,7 @@ class Job(NamedTuple):
     seed: int
     policies: tuple[str, ...]
     estimators: dict[str, tuple[int, int]]
+    live_runs: int = 50
 
 
 def score_all(jobs: Iterable[Job], cache: str | None) -> pl.DataFrame:
@@ -31,7 +30,7 @@ def score_all(jobs: Iterable[Job], cache: str | None) -> pl.DataFrame:
 
 def _one_log(job: Job, memory: Memory) -> list[dict[str, Any]]:
     log = job.scenario, job.seed, job.policies
-    truth = memory.cache(_live_truth)(*log)
+    truth = memory.cache(_live_truth)(*log, job.live_runs)
     return [
         {"world": job.label, "scenario": job.scenario, "estimator": estimator, **row}
         for estimator, runs in job.estimators.items()
@@ -40,12 +39,12 @@ def _one_log(job: Job, memory: Memory) -> list[dict[str, Any]]:
 
 
 def _live_truth(
-    scenario: str, seed: int, policies: tuple[str, ...]
+    scenario: str, seed: int, policies: tuple[str, ...], runs: int
 ) -> tuple[dict[str, float], float]:
     experiment = experiment_of(scenario, seed, policies)
     if scenario.startswith("equal"):  # exact, so any winner is a wrong one
         return dict.fromkeys(policies, experiment.optimum), experiment.optimum
-    return experiment.live(LIVE_RUNS), experiment.optimum
+    return experiment.live(runs), experiment.optimum
 
 
 def _scored(log: tuple[Any, ...], estimator: str, runs: tuple[int, int], truth: Any) -> Any:

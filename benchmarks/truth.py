@@ -2,22 +2,25 @@
 
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from benchmarks.labelled import LABELLED, labelled_log
 from benchmarks.tools import named_policies
-from replay.engine.replayer import Replayer
 from replay.engine.tape import record
 from replay.engine.traffic import survey
 from replay.estimate.analysis import analyse
 from replay.estimate.assemble import Context, assemble
 from replay.estimate.estimators import parse_estimator
 from replay.estimate.resampling import tasks_for
+from replay.estimate.row_model import has_fold_models
 from replay.estimate.study import Case, Study
 from replay.evaluation.problem_setup import problem_of
-from replay.policies.feature_rows import FeatureRows
+from replay.evaluation.study_setup import Method, ReplayWindow, study_of
+from replay.evaluation.timing import Timing
 from replay.policies.named import default_policy
 from replay.report.plot_data import Provenance
 from replay.report.report import Report
@@ -29,6 +32,7 @@ from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
 from replay.theta.fit import fit
 from replay.theta.fit_options import FitOptions
+from replay.utils.specs import parse_spec
 
 BASELINE = "the default"
 
@@ -37,10 +41,19 @@ class Experiment:
     """Replay and live runs share the arrivals and Θ, and nothing else."""
 
     def __init__(self, scenario: str, seed: int, policies: Sequence[str]):
-        self.world, self.seed = World.of(load_scenario(scenario)), seed
-        self.log = SimulatedLog(self.world, [seed, 0])
-        self.theta = fit(self.log, self.world.start, FitOptions(), seed)
-        self.stage = Stage.of(self.world, self.log, self.theta)
+        """``scenario`` may be a labelled data set's name, and may set ``update_every`` too."""
+        name, keys = parse_spec(scenario)
+        self.timing, self.seed = Timing.parse(keys.pop("update_every", None), None), seed
+        if name in LABELLED:
+            self.world, self.log = labelled_log(name, seed, keys)
+        else:
+            pairs = ",".join(f"{key}={value}" for key, value in keys.items())
+            self.world = World.of(load_scenario(f"{name}:{pairs}" if pairs else name))
+            self.log = SimulatedLog(self.world, [seed, 0])
+        start = self.world.start
+        self.theta = fit(self.log, start, FitOptions(), seed) if start else None
+        updates = self.timing.updates(self.log, self.log.block.rows[start:])
+        self.stage = Stage.of(self.world, self.log, self.theta, updates)
         self.policies = named_policies(policies)
 
     @property
@@ -59,22 +72,22 @@ class Experiment:
         }
 
     def study(self, estimator: str, replicates: int) -> Study:
-        log, start, budgets = self.log, self.world.start, self.world.budgets
+        log, start, theta, budgets = self.log, self.world.start, self.theta, self.world.budgets
+        method = Method(parse_estimator(estimator, None), replicates, self.seed, timing=self.timing)
         with tempfile.TemporaryDirectory() as folder:
-            tape = record(log, start, self.theta, Path(folder)).in_memory()
-        traffic, cases = survey(tape), [Case(policy, 0) for policy in self.policies]
-        problems = [problem_of(log, start, tape, traffic, self.theta, budgets, "replay")]
-        replayer, method = (
-            Replayer(tape, traffic.marks, FeatureRows()),
-            parse_estimator(estimator, None),
-        )
-        return Study.of(replayer, method, traffic, problems, cases, replicates, self.seed)
+            tape = record(log, start, theta, Path(folder)).in_memory()
+            window = ReplayWindow(log, start, theta, tape, traffic := survey(tape), Path(folder))
+            problems = [problem_of(log, start, tape, traffic, theta, budgets, "replay")]
+            study, _ = study_of(window, problems, [Case(each, 0) for each in self.policies], method)
+            tape = study.replayer.tape.in_memory()
+        return replace(study, replayer=replace(study.replayer, tape=tape))
 
     def replay(self, estimator: str, plain: int, replicates: int) -> Report:
         """What ``replay evaluate`` reports, from this many plain runs and bootstrap replicates."""
         study = self.study(estimator, replicates)
-        results = {task: study.compute(task) for task in tasks_for(replicates, plain)}
-        rows, types = study.replayer.tape.rows, self.theta.types
+        tasks = tasks_for(replicates, plain, has_fold_models(study.replayer.tape))
+        results = {task: study.compute(task) for task in tasks}
+        rows, types = study.replayer.tape.rows, self.theta.types if self.theta else ("everyone",)
         context = Context(rows, estimator, self.seed, None, types, (), (), Provenance("", {}))
         return assemble(analyse(study, results, len(self.policies)), context)
 
@@ -102,6 +115,7 @@ def score(report: Report, live: dict[str, float], optimum: float) -> list[dict[s
         "benchmark_held": holds(report.benchmark, optimum),
         "decided": fmean(pair.verdict != "undecided" for pair in report.comparisons),
         "any_wrong_winner": any(map(wrong, report.comparisons)),
+        "model": report.outcome_model,
         "warned": bool(report.warnings),
         "warnings": " ".join(warning.code for warning in report.warnings),
     }

@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import fields
+from datetime import timedelta
 from difflib import get_close_matches
 from numbers import Real
 from typing import Any
@@ -68,6 +69,9 @@ def evaluate(
     theta: Theta | PathLike | None = None,
     estimator: str = defaults.ESTIMATOR,
     clip: float | None = None,
+    outcome_model: Any = defaults.OUTCOME_MODEL,
+    update_every: int | str | timedelta | None = None,
+    delay: str | timedelta | None = None,
     replicates: int = defaults.REPLICATES,
     arrivals: str = "replay",
     sweep: str | Mapping[str, Sequence[Any]] | None = None,
@@ -94,13 +98,16 @@ def evaluate(
             with ``start``, ``choose`` and ``learn``, a table of per-row choices or probabilities,
             or a fitted scikit-learn classifier.
         budgets: A path or a table.
+        outcome_model: A name as for ``--outcome-model``, or a scikit-learn estimator.
         workspace: By default ``.replay`` without a ``log``, and a temporary folder with one.
 
     The other keywords are the flags of ``replay evaluate``.
     """
     from replay.estimate.estimators import parse_estimator
     from replay.evaluation.pipeline import Inputs, Settings, run_evaluation
+    from replay.evaluation.study_setup import Method
     from replay.evaluation.sweep import Sweep
+    from replay.evaluation.timing import Timing
     from replay.execution.local import jobs_or_cores
     from replay.logs.budgets.budget_table import read_budgets
     from replay.logs.budgets.terms import find_default
@@ -108,10 +115,9 @@ def evaluate(
 
     entries, reporter = entries_of(policies), Progress(progress)
     swept = None if sweep is None else Sweep.parse(sweep)
+    timing = Timing.parse(update_every, delay)
     settings = Settings(
-        parse_estimator(estimator, clip),
-        replicates,
-        seed,
+        Method(parse_estimator(estimator, clip), replicates, seed, outcome_model, timing),
         arrivals,
         swept,
         jobs_or_cores(jobs),
@@ -155,6 +161,9 @@ def evaluate(
             "default": fallback,
             "estimator": estimator,
             "clip": clip,
+            "outcome_model": None if outcome_model == defaults.OUTCOME_MODEL else outcome_model,
+            "update_every": update_every,
+            "delay": delay,
             "replicates": replicates,
             "arrivals": arrivals,
             "sweep": swept and f"{swept.parameter}={','.join(swept.values)}",

@@ -41,8 +41,9 @@ def budgets_of(unit="clicks", **capacities):
 
 
 def evaluate(log, policies, **options):
-    """A quick evaluation, by default of the whole log and without Θ."""
-    defaults = {"replicates": 4, "jobs": 1} | ({} if "theta" in options else {"history": 0})
+    """A quick evaluation, by default of the whole log and without Θ or features."""
+    defaults = {"replicates": 4, "jobs": 1, "outcome_model": "types"}
+    defaults |= {} if "theta" in options else {"history": 0}
     return replay.evaluate(log, policies, **defaults | options)
 
 

@@ -17,6 +17,6 @@ array([0.25, 0.75])
 """
 
 from ulwe.limits import Limit
-from ulwe.problem import Arrival, Policy, Problem
+from ulwe.problem import Arrival, Arrivals, Policy, Problem
 
-__all__ = ["Arrival", "Limit", "Policy", "Problem"]
+__all__ = ["Arrival", "Arrivals", "Limit", "Policy", "Problem"]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ulwe.allocation import AllocationLP
 from ulwe.balance import Balance, offer_balanced
-from ulwe.compiled import REPLAN, CompiledPolicy, Offer, candidates_of, chooses, learns
+from ulwe.compiled import REPLAN, CompiledPolicy, Lesson, Offer, candidates_of, chooses, learns
 from ulwe.confidence import Confidence, observe
 from ulwe.limits import NEVER, Stock
 from ulwe.plan import Plan, count_arrival, follow, longest_run, outdated
@@ -62,13 +62,11 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 
 
 @learns(State)
-def _learn(
-    state: State, step: int, type_index: int, resource: int, click: bool, reward: float
-) -> None:
-    learn_reward(state.worth, type_index, resource, click, reward)
-    if observe(state.sets, step, type_index, resource, click):
+def _learn(state: State, lesson: Lesson) -> None:
+    learn_reward(state.worth, lesson)
+    if observe(state.sets, lesson.step, lesson.type, lesson.resource, lesson.click):
         state.stale[0] = True
-        state.due[0] = min(state.due[0], max(step + 1, state.earliest[0]))
+        state.due[0] = min(state.due[0], max(lesson.step + 1, state.earliest[0]))
 
 
 class Unified(CompiledPolicy):
@@ -115,14 +113,14 @@ class Unified(CompiledPolicy):
             may_switch=self.balances,
         )
 
-    def replan(self, step: int, stock: Stock) -> None:
+    def replan(self, step: int, offer: Offer) -> None:
         self._audit.record(self.state.plan)
         if self.balances and self._condition_1_fails(step):
             self.state.balancing_from[0] = step
         elif self.state.sets.printed:
-            self._replan_as_printed(step, stock)
+            self._replan_as_printed(step, offer.stock)
         else:
-            self._replan_on_what_is_left(step, stock)
+            self._replan_on_what_is_left(step, offer.stock)
 
     def _condition_1_fails(self, step: int) -> bool:
         if not self.state.sets.printed:

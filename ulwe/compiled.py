@@ -20,24 +20,60 @@ REPLAN = -1
 
 
 class Offer(NamedTuple):
-    """What a ``choose`` kernel reads (the first three) and writes (the last two).
+    """What a ``choose`` kernel reads, and the ``resources`` and ``probabilities`` that it writes.
 
-    ``position`` is the arrival's place in the stream: its step, unless the loop skips arrivals.
-    ``available`` is the stock's. The kernel returns how many pairs of resource and probability it
-    wrote, and writes only available resources. Most policies write one or two pairs, however
-    many resources there are.
+    The kernel returns how many pairs it wrote, and writes only available resources. Most policies
+    write one or two, however many resources there are.
+
+    Attributes:
+        position: The arrival's place in the stream: its step, unless the loop skips arrivals.
+        available: The stock's.
+        vectors, row: Arrivals' features as numbers, and the row of this one. Later rows may be read
+            ahead, which saves a model many small calls.
+        update: The position of the next batch of lessons, or -1 if they come one by one.
     """
 
     position: np.ndarray
     stock: Stock
     available: np.ndarray
+    vectors: np.ndarray
+    row: np.ndarray
+    update: np.ndarray
     resources: np.ndarray
     probabilities: np.ndarray
 
     @classmethod
-    def first(cls, problem: Problem, pace: float = 1.0) -> "Offer":
+    def first(cls, problem: Problem, pace: float = 1.0, vectors: Any = ((),)) -> "Offer":
         stock, size = Stock.full(problem.limit_table, pace), len(problem.resources)
-        return cls(np.array([0]), stock, stock.available, np.zeros(size, np.int64), np.zeros(size))
+        return cls(
+            position=np.array([0]),
+            stock=stock,
+            available=stock.available,
+            vectors=as_vectors(vectors),
+            row=np.array([0]),
+            update=np.array([-1]),
+            resources=np.zeros(size, np.int64),
+            probabilities=np.zeros(size),
+        )
+
+
+class Lesson(NamedTuple):
+    """The outcome of one offer, with the arrival that it was made to."""
+
+    position: int
+    step: int
+    type: int
+    resource: int
+    click: bool
+    reward: float
+    vector: np.ndarray
+
+
+def as_vectors(values: Any) -> np.ndarray:
+    """In the one form that kernels are compiled for. A mapped file stays where it is."""
+    view = np.ascontiguousarray(values, np.float32).view(np.ndarray)
+    view.flags.writeable = False
+    return view
 
 
 def choose(state: Any, step: int, type_index: int, offer: Offer) -> int:
@@ -45,19 +81,13 @@ def choose(state: Any, step: int, type_index: int, offer: Offer) -> int:
     return KERNELS_OF[type(state)]["choose"](state, step, type_index, offer)
 
 
-def learn(
-    state: Any, step: int, type_index: int, resource: int, click: bool, reward: float
-) -> None:
+def learn(state: Any, lesson: Lesson) -> None:
     """Show the policy the outcome of an offer."""
-    KERNELS_OF[type(state)].get("learn", _learn_nothing)(
-        state, step, type_index, resource, click, reward
-    )
+    KERNELS_OF[type(state)].get("learn", _learn_nothing)(state, lesson)
 
 
 @kernel
-def _learn_nothing(
-    state: Any, step: int, type_index: int, resource: int, click: bool, reward: float
-) -> None:
+def _learn_nothing(state: Any, lesson: Lesson) -> None:
     pass
 
 
@@ -67,9 +97,7 @@ def _compiled_choose(state: Any, step: int, type_index: int, offer: Offer) -> An
 
 
 @overload(learn, jit_options=INLINED, strict=False)
-def _compiled_learn(
-    state: Any, step: int, type_index: int, resource: int, click: bool, reward: float
-) -> Any:
+def _compiled_learn(state: Any, lesson: Lesson) -> Any:
     return KERNELS_OF[state.instance_class].get("learn", _learn_nothing).py_func
 
 
@@ -81,6 +109,12 @@ def chooses(state: type) -> Callable[[Callable[..., int]], Any]:
 def learns(state: type) -> Callable[[Callable[..., None]], Any]:
     """Make a function the ``learn`` kernel for states of this class."""
     return lambda function: KERNELS_OF.setdefault(state, {}).setdefault("learn", kernel(function))
+
+
+@kernel
+def row_of(offer: Offer) -> int:
+    """The row of the arrival's vector. Where there are no features, one empty row serves all."""
+    return min(offer.row[0], len(offer.vectors) - 1)
 
 
 @kernel
@@ -131,12 +165,14 @@ class CompiledPolicy:
 
     problem: Problem
     state: Any
+    #: Whether it reads ``Offer.vectors``, and whether most of its work is in Python.
+    reads_vectors, holds_gil = False, False
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> Any:
         """Return a fresh state."""
         raise NotImplementedError
 
-    def replan(self, step: int, stock: Stock) -> None:
+    def replan(self, step: int, offer: Offer) -> None:
         """Do the work that a kernel cannot, such as solving an LP."""
         raise NotImplementedError
 
@@ -147,7 +183,8 @@ class CompiledPolicy:
 
     def choose(self, arrival: Arrival) -> np.ndarray:
         self._check(arrival, 0)
-        offer, stock, size = self._offer, self._offer.stock, len(self.problem.resources)
+        offer = self._offer._replace(vectors=self._vector(arrival)[None])
+        stock, size = offer.stock, len(self.problem.resources)
         if len(arrival.left) != len(self.problem.limits):
             raise ValueError("The arrival's left must have a number for each of the limits.")
         offer.position[0] = arrival.step
@@ -157,14 +194,24 @@ class CompiledPolicy:
         stock.eligible[:] = arrival.available
         find_available(stock)
         while (count := choose(self.state, arrival.step, arrival.type, offer)) == REPLAN:
-            self.replan(arrival.step, stock)
+            self.replan(arrival.step, offer)
         probabilities = np.zeros(size)
         probabilities[offer.resources[:count]] = offer.probabilities[:count]
         return probabilities
 
     def learn(self, arrival: Arrival, resource: int, click: bool, reward: float = np.nan) -> None:
         self._check(arrival, resource)
-        learn(self.state, arrival.step, arrival.type, int(resource), bool(click), float(reward))
+        step, outcome = int(arrival.step), (int(resource), bool(click), float(reward))
+        learn(self.state, Lesson(step, step, int(arrival.type), *outcome, self._vector(arrival)))
+
+    def _vector(self, arrival: Arrival) -> np.ndarray:
+        vector = as_vectors(arrival.vector if self.reads_vectors else ())
+        if self.reads_vectors and vector.shape != (self.problem.vector_size,):
+            raise ValueError(
+                f"The arrival's vector has shape {vector.shape}. It must hold the problem's "
+                f"vector_size, {self.problem.vector_size}, numbers."
+            )
+        return vector
 
     def _check(self, arrival: Arrival, resource: int) -> None:
         """Kernels do not check their indices."""

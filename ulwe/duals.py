@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ulwe.compiled import Offer
 from ulwe.jit import kernel
 from ulwe.limits import Stock
 from ulwe.problem import Problem
-from ulwe.worth import Worth
+from ulwe.worth import Worth, below_all
 
 # Where offers gain little over the default, the step size follows this share of their worth.
 _LEAST_GAIN = 0.25
@@ -25,7 +26,7 @@ class Duals(NamedTuple):
     step: np.ndarray
 
     @classmethod
-    def of(cls, problem: Problem, worth: Worth, rates: np.ndarray, gain: float) -> "Duals":
+    def of(cls, problem: Problem, worth: Worth, rates: np.ndarray, gain: float = 0.5) -> "Duals":
         """Running √c units ahead of pace raises a price by ``gain`` times what a unit earns."""
         limits = problem.limit_table
         size = np.maximum(worth.gains(rates), _LEAST_GAIN * np.abs(worth.at(rates))).mean(axis=0)
@@ -64,3 +65,22 @@ def rent_of(duals: Duals, stock: Stock, resource: int, rate: float) -> float:
         use = limits.per_offer[entry] + limits.per_click[entry] * rate
         rent += duals.prices[limits.limit[entry]] * use
     return rent
+
+
+@kernel
+def best_margin(
+    duals: Duals, worth: Worth, profits: np.ndarray, rates: np.ndarray, offer: Offer, step: int
+) -> int:
+    """Move the prices, and return the available resource whose expected profit most exceeds the
+    price of its use and what offering nothing earns, or -1."""
+    move_prices(duals, offer.stock, step)
+    nothing, best, highest = 0.0, -1, 0.0
+    if worth.default >= 0:
+        nothing = profits[worth.default] * offer.available[worth.default]
+    elif worth.losses[0]:
+        nothing = below_all(worth, profits, rates)
+    for resource in range(len(rates)):
+        rent = rent_of(duals, offer.stock, resource, rates[resource])
+        if profits[resource] - nothing - rent > highest and offer.available[resource]:
+            best, highest = resource, profits[resource] - nothing - rent
+    return best

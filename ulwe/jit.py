@@ -25,11 +25,11 @@ class Kernel:
     versions, and the one that other kernels inline is compiled without that.
     """
 
-    def __init__(self, function: Callable[..., Any], nogil: bool):
+    def __init__(self, function: Callable[..., Any], nogil: bool = True, **options: Any):
         update_wrapper(self, function)
         self.py_func = function
-        self.entry = numba.njit(nogil=nogil, **OPTIONS)(function)
-        self.inlined = numba.njit(**INLINED)(function)
+        self.entry = numba.njit(nogil=nogil, **OPTIONS, **options)(function)
+        self.inlined = numba.njit(**INLINED, **options)(function)
         self.entry._cache = KernelCache(self.entry, KERNELS_OF)
         self.inlined._cache = KernelCache(self.inlined, KERNELS_OF)
 
@@ -48,3 +48,8 @@ def kernel(function: Callable[..., Any], nogil: bool = True) -> Any:
 def brief_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that keeps the GIL: handing it to another thread would take longer than the work."""
     return kernel(function, nogil=False)
+
+
+def summing_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel whose sums may be reordered, so that they can use vector instructions."""
+    return Kernel(function, fastmath=True)

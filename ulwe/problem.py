@@ -37,6 +37,7 @@ class Problem:
         rewards: The expected reward without and with a click, shape (L, n, 2).
         reward_errors: Their standard errors, of the same shape. With 0, nothing is to be learnt.
         reward_spread: The standard deviation of single rewards, shape (n, 2).
+        vector_size: How many numbers each arrival's ``vector`` holds.
     """
 
     resources: tuple[str, ...]
@@ -54,6 +55,7 @@ class Problem:
     rewards: np.ndarray = field(default_factory=lambda: np.array([0.0, 1.0]))
     reward_errors: np.ndarray = field(default_factory=lambda: np.array(0.0))
     reward_spread: np.ndarray = field(default_factory=lambda: np.array(0.0))
+    vector_size: int = 0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "resources", tuple(self.resources))
@@ -151,6 +153,7 @@ class Arrival:
         remaining: What is left of ``Problem.capacity``, shape (n,).
         available: True where a resource is eligible and no limit on it has run out, shape (n,).
         left: What is left of each of ``Problem.limits`` in its current period.
+        vector: The features as numbers, encoded without looking at outcomes.
     """
 
     step: int
@@ -159,11 +162,34 @@ class Arrival:
     remaining: np.ndarray
     available: np.ndarray
     left: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    vector: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Arrivals:
+    """A batch of arrivals: the fields of ``Arrival`` with a row for each, and the ``features`` as a
+    polars frame. The limits are shown as they stand when the batch is handed over."""
+
+    step: np.ndarray
+    type: np.ndarray
+    features: Any
+    remaining: np.ndarray
+    available: np.ndarray
+    left: np.ndarray
+    vector: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.step)
 
 
 @runtime_checkable
 class Policy(Protocol):
-    """Any object with these three methods is a policy."""
+    """Any object with these three methods is a policy.
+
+    To work on batches, it may have ``choose_many(arrivals)``, which returns a row of probabilities
+    for each, and ``learn_many(arrivals, resources, clicks, rewards)``, beside or in place of the
+    last two.
+    """
 
     def start(self, problem: Problem, rng: np.random.Generator) -> None:
         """Forget everything and get ready for a run."""

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ulwe.compiled import Lesson
 from ulwe.jit import kernel
 from ulwe.problem import Problem
 from ulwe.worth import Worth
@@ -36,7 +37,8 @@ class Tally(NamedTuple):
 
 
 @kernel
-def record(tally: Tally, type_index: int, resource: int, click: bool) -> None:
+def record(tally: Tally, lesson: Lesson) -> None:
+    type_index, resource, click = lesson.type, lesson.resource, lesson.click
     tally.clicks[type_index, resource] += click
     tally.offers[type_index, resource] += 1
     tally.rates[type_index, resource] = (

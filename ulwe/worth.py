@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ulwe.compiled import Offer
+from ulwe.compiled import Lesson, Offer
 from ulwe.jit import brief_kernel, kernel
 from ulwe.problem import Problem
 
-_BLANK_COUNT = 3.0
+_BLANK_COUNT, _TINY = 3.0, 1e-9
 
 
 class Worth(NamedTuple):
@@ -23,6 +23,7 @@ class Worth(NamedTuple):
         default: The default's index, or -1.
         eligible: The share of each type that may get the default, shape (L,).
         losses: Whether an outcome can be expected to bring negative revenue.
+        scratch: Room for one arrival's profits, shape (n,).
     """
 
     per_offer: np.ndarray
@@ -37,6 +38,7 @@ class Worth(NamedTuple):
     default: int
     eligible: np.ndarray
     losses: np.ndarray
+    scratch: np.ndarray
 
     @classmethod
     def of(cls, problem: Problem, optimism: float = 0.0) -> "Worth":
@@ -56,6 +58,7 @@ class Worth(NamedTuple):
             default=default,
             eligible=problem.eligible[:, default] * (default >= 0),
             losses=np.array([False]),
+            scratch=np.zeros(len(problem.resources)),
         )
         if optimism:
             # A mean that rests on nothing starts high, so that one poor reward rules nothing out.
@@ -109,13 +112,30 @@ def baseline(worth: Worth, type_index: int, rates: np.ndarray, eligible: float) 
         return eligible * worth_of(worth, type_index, worth.default, rates[worth.default])
     if not worth.losses[0]:
         return 0.0
+    for resource in range(len(rates)):
+        worth.scratch[resource] = worth_of(worth, type_index, resource, rates[resource])
+    return below_all(worth, worth.scratch, rates)
+
+
+@kernel
+def below_all(worth: Worth, profits: np.ndarray, rates: np.ndarray) -> float:
+    """A little less than the worst offer, if any brings no revenue, and else 0."""
     lowest, size, losing = 0.0, 1e-12, False
     for resource in range(len(rates)):
-        profit = worth_of(worth, type_index, resource, rates[resource])
         costs = worth.offer_cost[resource] + worth.click_cost[resource] * rates[resource]
-        losing |= profit + costs <= 0
-        lowest, size = min(lowest, profit), max(size, abs(profit))
+        losing |= profits[resource] + costs <= 0
+        lowest, size = min(lowest, profits[resource]), max(size, abs(profits[resource]))
     return lowest - 0.01 * size if losing else 0.0
+
+
+@kernel
+def profit_of(worth: Worth, resource: int, rate: float, reward: float) -> float:
+    """From a model's expected reward. A linear one can dip below 0 where no reward does: such
+    values are squeezed above it, in the same order, so that a free offer is still made."""
+    revenue = worth.revenue[resource] * reward
+    if revenue < _TINY and not worth.losses[0]:
+        revenue = _TINY * _TINY / (2 * _TINY - revenue)
+    return revenue - worth.click_cost[resource] * rate - worth.offer_cost[resource]
 
 
 @kernel
@@ -147,10 +167,11 @@ def best_available(
 
 
 @kernel
-def learn_reward(worth: Worth, type_index: int, resource: int, click: bool, reward: float) -> None:
-    """Move the mean toward ``reward``. NaN stands for a reward that was not seen."""
+def learn_reward(worth: Worth, lesson: Lesson) -> None:
+    """Move the mean toward the reward. NaN stands for one that was not seen."""
+    type_index, resource, reward = lesson.type, lesson.resource, lesson.reward
     rewards, counts = worth.rewards[type_index, resource], worth.counts[type_index, resource]
-    outcome = 1 if click else 0
+    outcome = 1 if lesson.click else 0
     if counts[outcome] == np.inf or math.isnan(reward):
         return
     counts[outcome] += 1

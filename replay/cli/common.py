@@ -68,6 +68,12 @@ run_options = _together(
         show_default=True,
         help="Runs behind each interval.",
     ),
+    click.option(
+        "--update-every",
+        metavar="N|DURATION",
+        help="Teach learners in batches, such as 1000 or 1d.",
+    ),
+    click.option("--delay", metavar="DURATION", help="Teach no sooner than this after the offer."),
     click.option("--jobs", type=int, help="Runs at a time.  [default: one per core]"),
     json_option,
     click.option("--html", metavar="PATH", help="Write the report as one self-contained page."),

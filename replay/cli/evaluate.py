@@ -26,6 +26,13 @@ from replay.utils import defaults
 )
 @click.option("--clip", type=float, metavar="WEIGHT", help="Count no weight as more than this.")
 @click.option(
+    "--outcome-model",
+    type=click.Choice(["auto", "types", "linear", "trees"]),
+    default=defaults.OUTCOME_MODEL,
+    show_default=True,
+    help="What teaches learners and steadies dr.",
+)
+@click.option(
     "--arrivals",
     type=click.Choice(["replay", "history"]),
     default="replay",

@@ -69,21 +69,42 @@ class Smoothing(NamedTuple):
 
 
 class Outcomes(NamedTuple):
-    """The outcome model, by type and resource.
+    """The outcome model, by type and resource. Where a chunk has a prediction for each row, a rate
+    here multiplies it, and a reward here is added to it.
 
     Attributes:
         rates: q, shape (L, n).
         noise: What a resample adds to q beyond what the rows show, shape (L, n).
         rewards: The mean reward without and with a click, shape (L, n, 2).
-        scales, residuals: A single reward is its mean, plus its scale (L, n, 2) times one of the
-            equally likely residuals, shape (2, any).
+        residuals: How single rewards differ from their mean, all equally likely, shape (2, any).
+        relative: Whether those are shares of the mean.
     """
 
     rates: np.ndarray
     noise: np.ndarray
     rewards: np.ndarray
-    scales: np.ndarray
     residuals: np.ndarray
+    relative: bool
+
+
+@kernel
+def expected(
+    outcomes: Outcomes, chunk: Chunk, index: int, resource: int
+) -> tuple[float, float, float]:
+    """A row's click rate, and its mean reward without and with a click."""
+    cell = chunk.type[index], resource
+    rate, missed, clicked = (
+        outcomes.rates[cell],
+        outcomes.rewards[cell][0],
+        outcomes.rewards[cell][1],
+    )
+    if len(chunk.rate):
+        rate = min(rate * chunk.rate[index, resource], 1.0)
+    if len(chunk.missed):
+        missed += chunk.missed[index, resource]
+    if len(chunk.clicked):
+        clicked += chunk.clicked[index, resource]
+    return rate, missed, clicked
 
 
 class Terms(NamedTuple):
@@ -128,8 +149,8 @@ def _estimate(
 ) -> tuple[float, float]:
     """π q, and for the logged resource also w (y − q): in clicks, and in reward."""
     rules, outcomes, cell = terms.rules, terms.outcomes, (chunk.type[index], resource)
-    share, rate, missed = share_of(chunk, index), outcomes.rates[cell], outcomes.rewards[cell][0]
-    per_click = outcomes.rewards[cell][1] - missed
+    rate, missed, clicked = expected(outcomes, chunk, index, resource)
+    share, per_click = share_of(chunk, index), clicked - missed
     mean, noise = missed + rate * per_click, 0.0 if rules.on_policy else outcomes.noise[cell]
     used = 1.0 if rules.model else 0.0
     clicks = probability * (used * rate + noise)
@@ -205,9 +226,8 @@ def accept_or_reject(
     )
     ledger.sums[WEIGHT] += share / acceptance
     if not len(terms.copies):
-        rewards = terms.outcomes.rewards[chunk.type[index], resource]
-        rate = terms.outcomes.rates[chunk.type[index], resource]
-        mean = rewards[0] + rate * (rewards[1] - rewards[0])
+        rate, missed, clicked = expected(terms.outcomes, chunk, index, resource)
+        mean = missed + rate * (clicked - missed)
         describe_row(ledger, chunk, index, 1 / acceptance, reward, reward - mean)
     credited = share * copies * chunk.click[index], share * copies * reward, share
     book(ledger, offer.stock, resource, credited, trace, index)

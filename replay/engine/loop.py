@@ -4,25 +4,33 @@ from typing import Any
 
 import numpy as np
 
-from replay.engine.crediting import Terms, accept_or_reject, credit
+from replay.engine.crediting import Terms, accept_or_reject, credit, expected
 from replay.engine.ledger import NOTHING, UNSERVED, Ledger, Trace, mark
 from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, reward_of, share_of
-from ulwe.compiled import REPLAN, Offer, add_default, choose, learn
+from ulwe.compiled import REPLAN, Offer, add_default, choose
 from ulwe.jit import kernel
+from ulwe.lessons import Backlog, teach
 from ulwe.limits import Stock, find_available, renew
 
 
 @kernel
 def replay_chunk(
-    state: Any, offer: Offer, chunk: Chunk, first: int, terms: Terms, ledger: Ledger, trace: Trace
+    state: Any,
+    offer: Offer,
+    chunk: Chunk,
+    first: int,
+    terms: Terms,
+    ledger: Ledger,
+    backlog: Backlog,
+    trace: Trace,
 ) -> int:
     """Replay from index ``first`` until the chunk ends or the policy must replan; return where."""
     stock, acceptance = offer.stock, terms.rules.acceptance
     for index in range(first, len(chunk.type)):
         position, step = chunk.start + index, ledger.step[0]
         type_index: Any = np.int64(chunk.type[index])  # the kernels are compiled for int64
-        offer.position[0] = position
+        offer.position[0] = offer.row[0] = position
         renew(stock, position, step, acceptance or 1.0)
         if len(chunk.pattern) and chunk.pattern[index] != ledger.pattern[0]:
             _admit(ledger, stock, chunk.pattern[index])
@@ -36,10 +44,10 @@ def replay_chunk(
             click, reward = chunk.click[index] == 1, reward_of(chunk, index)
         else:
             credit(offer, count, chunk, index, terms, ledger, trace)
-            slot, click, reward = _simulate(offer, count, type_index, terms, position)
+            slot, click, reward = _simulate(offer, count, chunk, index, terms)
             ledger.step[0] += 1
-        if slot != NOTHING:
-            learn(state, step, type_index, offer.resources[slot], click, reward)
+        offered = NOTHING if slot == NOTHING else offer.resources[slot]
+        teach(state, backlog, offer, step, type_index, (offered, click, reward))
         if len(trace.resource):
             _trace(trace, index, offer, slot, click, reward)
         if position + 1 == ledger.marks[ledger.mark[0]]:
@@ -49,20 +57,21 @@ def replay_chunk(
 
 @kernel
 def _simulate(
-    offer: Offer, count: int, type_index: int, terms: Terms, position: int
+    offer: Offer, count: int, chunk: Chunk, index: int, terms: Terms
 ) -> tuple[int, bool, float]:
     """Draw an offer from π and an outcome from q. A learner must never see y / p."""
-    outcomes, (pick, luck) = terms.outcomes, two_uniforms(terms.key, position)
+    outcomes, position = terms.outcomes, chunk.start + index
+    pick, luck = two_uniforms(terms.key, position)
     for slot in range(count):
         pick -= offer.probabilities[slot]
         if pick < 0:
-            cell = type_index, offer.resources[slot]
-            click = luck < outcomes.rates[cell] + outcomes.noise[cell]
-            outcome = 1 if click else 0
-            reward, scale = outcomes.rewards[cell][outcome], outcomes.scales[cell][outcome]
-            if scale:
+            rate, missed, clicked = expected(outcomes, chunk, index, offer.resources[slot])
+            click = luck < rate + outcomes.noise[chunk.type[index], offer.resources[slot]]
+            reward = clicked if click else missed
+            if outcomes.residuals.shape[1] > 1:
                 rank = two_uniforms(~terms.key, position)[0] * outcomes.residuals.shape[1]
-                reward += scale * outcomes.residuals[outcome, int(rank)]
+                scale = abs(reward) if outcomes.relative else 1.0
+                reward += scale * outcomes.residuals[1 if click else 0, int(rank)]
             return slot, click, reward
     return NOTHING, False, 0.0
 

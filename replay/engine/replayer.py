@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from replay.policies.feature_rows import FeatureRows
 from replay.policies.named import NamedPolicy
 from ulwe import Problem
 from ulwe.compiled import Offer
+from ulwe.lessons import Backlog, Updates
 
 Recorder = Callable[[Chunk, Trace], None]
 _TRACE_CELLS = 1_000_000
@@ -40,6 +42,7 @@ class Replayer:
     tape: Tape
     marks: np.ndarray
     features: FeatureRows
+    updates: Updates | None = None
 
     def run(
         self,
@@ -52,9 +55,14 @@ class Replayer:
     ) -> RunTotals:
         pace, rng = rules.acceptance or 1.0, np.random.default_rng(resample.policy_seed)
         ledger = Ledger.empty(problem, self.tape, self.marks, resample.copies is not None)
-        offer, trace = Offer.first(problem, pace), Trace.empty(0, problem)
+        vectors: Any = self.tape.matrix("vector") if "vector" in self.tape.matrices else [[]]
+        offer, trace = Offer.first(problem, pace, vectors), Trace.empty(0, problem)
+        backlog = Backlog.empty(self.updates, offer)
         faced = _at_pace(problem, pace)
-        with named.running(faced, rng, offer, self.features, self.tape) as (policy, driver):
+        with named.running(faced, rng, offer, self.features, self.tape, backlog) as (
+            policy,
+            driver,
+        ):
             for block, chunk in self._chunks(len(resample.outcomes), traced=bool(recorder)):
                 index, size = 0, len(chunk.type)
                 if recorder:
@@ -64,10 +72,11 @@ class Replayer:
                 rest = (
                     Terms(rules, smoothing, outcomes, copies, resample.teaching_key),
                     ledger,
+                    backlog,
                     trace,
                 )
                 while (index := loop.replay_chunk(driver.state, offer, chunk, index, *rest)) < size:
-                    driver.replan(int(ledger.step[0]), offer.stock)
+                    driver.replan(int(ledger.step[0]), offer)
                 if recorder:
                     recorder(
                         chunk, trace._replace(booked=trace.booked / pace, left=trace.left / pace)

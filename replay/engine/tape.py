@@ -1,10 +1,10 @@
 """The replay window as flat arrays, one entry per step."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,14 @@ _DTYPES = {
     "user": np.int32,
     "scored": np.uint8,
 }
+PARTS = ("rate", "missed", "clicked")
+
+
+class Matrix(NamedTuple):
+    """A row of ``width`` single-precision numbers for each step, in memory or in a file."""
+
+    stored: np.ndarray | Path
+    width: int
 
 
 class Chunk(NamedTuple):
@@ -40,6 +48,9 @@ class Chunk(NamedTuple):
     A row of weight w stands for w arrivals, and a learner must see that many. So it fills about
     w steps, which hold its ``row`` number, its ``weight``, and each an equal ``share`` of it.
     ``scored`` is how often a step counts as evidence, where some users are kept for Θ.
+
+    The last three are a per-row outcome model's predictions, shape (steps, n): of the click, and of
+    the reward without and with one.
     """
 
     start: int
@@ -54,6 +65,9 @@ class Chunk(NamedTuple):
     reward: np.ndarray
     user: np.ndarray
     scored: np.ndarray
+    rate: np.ndarray
+    missed: np.ndarray
+    clicked: np.ndarray
 
 
 @kernel
@@ -88,6 +102,7 @@ class Tape:
     clicks: int = 0
     click_weight: float = 1.0
     users: int = 0
+    matrices: dict[str, Matrix] = field(default_factory=dict)
 
     @property
     def has_rewards(self) -> bool:
@@ -105,13 +120,48 @@ class Tape:
         view.flags.writeable = False
         return view
 
+    def matrix(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """As ``column``. One that the tape lacks has no rows."""
+        stop = self.steps if stop is None else stop
+        stored, width = self.matrices.get(name, (np.zeros((0, 0), np.float32), 0))
+        if isinstance(stored, Path):
+            shape = stop - start, width
+            view = np.asarray(np.memmap(stored, np.float32, "r", 4 * start * width, shape))
+        else:
+            view = stored[start:stop]
+        view.flags.writeable = False
+        return view
+
+    def with_matrices(self, blocks: Iterable[dict[str, np.ndarray]], folder: Path) -> "Tape":
+        """Add matrices, from blocks that hold the replay window's rows in turn."""
+        added, row = {}, 0
+        with ExitStack() as stack:
+            files = {}
+            for block in blocks:
+                size = len(next(iter(block.values())))
+                repeats = np.diff(self.first_steps(np.arange(row, (row := row + size) + 1)))
+                for name, values in block.items():
+                    if name not in files:
+                        files[name] = stack.enter_context((folder / name).open("wb"))
+                        added[name] = Matrix(folder / name, values.shape[1])
+                    steps = values.repeat(repeats, axis=0) if "row" in self.columns else values
+                    files[name].write(np.ascontiguousarray(steps, np.float32).data)
+        tape = replace(self, matrices=self.matrices | added)
+        cells = self.steps * sum(each.width for each in tape.matrices.values())
+        return (
+            tape.in_memory()
+            if cells <= 16 * CHUNK_STEPS and self.steps <= 4 * CHUNK_STEPS
+            else tape
+        )
+
     def chunks(
         self, start: int = 0, stop: int | None = None, most: int | None = None
     ) -> Iterator[Chunk]:
         stop, size = self.steps if stop is None else stop, min(most or CHUNK_STEPS, CHUNK_STEPS)
         for first in range(start, stop, size):
             last = min(first + size, stop)
-            yield Chunk(first, *(self.column(name, first, last) for name in _DTYPES))
+            columns = (self.column(name, first, last) for name in _DTYPES)
+            yield Chunk(first, *columns, *(self.matrix(name, first, last) for name in PARTS))
 
     def blocks(self, count: int, most: int | None = None) -> Iterator[tuple[int, Chunk]]:
         """Chunks, each with the number of the time block that it lies in."""
@@ -131,7 +181,9 @@ class Tape:
         return np.arange(start, self.steps if stop is None else stop)
 
     def in_memory(self) -> "Tape":
-        return replace(self, columns={name: np.array(self.column(name)) for name in self.columns})
+        columns: Any = {name: np.array(self.column(name)) for name in self.columns}
+        matrices = {k: Matrix(np.array(self.matrix(k)), v.width) for k, v in self.matrices.items()}
+        return replace(self, columns=columns, matrices=matrices)
 
 
 def record(log: Rows, start: int, theta: "Theta | None", folder: Path) -> Tape:

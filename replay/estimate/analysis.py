@@ -11,6 +11,7 @@ from replay.estimate.benchmark import Bracket
 from replay.estimate.bootstrap import reward_range, summarise_replay
 from replay.estimate.diagnostics import diagnose
 from replay.estimate.intervals import Benchmark, Statistic
+from replay.estimate.learning import uncertain_learning, with_model_error
 from replay.estimate.resampling import Task
 from replay.estimate.study import Study, TaskResult
 from replay.estimate.summary import bounds_of
@@ -30,8 +31,8 @@ class SweptCase:
 def analyse(
     study: Study, results: Mapping[Task, TaskResult], policies: int, swept: Sequence[SweptCase] = ()
 ) -> Analysis:
-    """The first ``policies`` cases are the comparison; the rest serve the sweep and the lift."""
-    plain = [result for task, result in results.items() if not task.resampled]
+    """The first ``policies`` cases are the comparison; the rest serve the sweep and the study."""
+    plain = [result for task, result in results.items() if not task.resampled and task.fold < 0]
     replicates = [result for task, result in results.items() if task.resampled]
     summaries = [
         summarise_replay(
@@ -39,7 +40,9 @@ def analyse(
         )
         for k, case in enumerate(study.cases)
     ]
+    summaries = with_model_error(study, results, summaries, plain[0].brackets[0].best_guess)
     baseline = None if study.problems[0].default is None else summaries.pop()
+    by_features = summaries.pop() if study.model.kinds else None
     benchmarks = [
         _benchmark(study, bracket, [result.brackets[index] for result in replicates])
         for index, bracket in enumerate(plain[0].brackets)
@@ -63,14 +66,18 @@ def analyse(
         )
     compared, observed = summaries[:policies], plain[0].brackets[0]
     warnings = diagnose(study, [*compared, *filter(None, [baseline])], benchmarks[0])
+    warnings += uncertain_learning(study, compared)
     codes = {warning.code for warning in warnings}
     of_sweep = diagnose(study, summaries[policies:], benchmarks[0]) if swept else []
+    of_sweep += uncertain_learning(study, summaries[policies:])
     return Analysis(
         problem=study.problems[0],
         summaries=compared,
         baseline=baseline,
         rewards=reward_range(study),
         benchmark=benchmarks[0],
+        feature_benchmark=(by_features.profit if by_features else benchmarks[0].lower).bounded(),
+        outcome_model=study.model.name,
         prices=price_ranges(observed.prices, [result.brackets[0].prices for result in replicates]),
         progress=observed.progress,
         marks=study.traffic.marks,

@@ -47,6 +47,8 @@ class Analysis:
     progress: np.ndarray
     marks: np.ndarray
     arrived: np.ndarray
+    feature_benchmark: Estimate | None = None
+    outcome_model: str | None = None
     offers_by_arrival: bool = False
     sweep: Sequence[SweepPoint] = ()
     swept: Sequence[Summary] = ()
@@ -96,6 +98,8 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         warnings=(*warnings, *of_sweep, *analysis.sweep_warnings),
         notes=(*context.notes, *_above_benchmark(policies)),
         default=problem.default,
+        feature_benchmark=analysis.feature_benchmark,
+        outcome_model=analysis.outcome_model,
         _plot_data=PlotData(
             marks=analysis.marks,
             types=context.types,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from replay.engine.crediting import Outcomes
-from replay.engine.tape import Tape
+from replay.engine.tape import PARTS, Tape
 from replay.engine.traffic import Traffic
 from replay.estimate.drift import BLOCKS, drifts, rates_by_block, rewards_by_block
 from replay.estimate.outcome_table import (
@@ -15,6 +15,7 @@ from replay.estimate.outcome_table import (
     add_up,
     effective,
     expected_rates,
+    levels,
     pool,
     pool_rewards,
 )
@@ -89,16 +90,30 @@ class Evidence:
         surprise = rng.exponential(size=self.guess.shape[1]) - 1
         return unseen_clicks + self.unsupported * self.guess * surprise
 
-    def outcomes(self, totals: np.ndarray, noise: np.ndarray) -> list[Outcomes]:
-        """The outcome model of each time block, from the log's totals or a resample's."""
+    def table(self, totals: np.ndarray, noise: np.ndarray) -> list[Outcomes]:
+        """The table by type for each time block, from the log's totals or a resample's."""
         by_block = totals.sum(axis=1)
         whole, profile = by_block.sum(axis=0), self.rewards
         rates = rates_by_block(by_block, pool(whole))
         rewards = rewards_by_block(by_block, pool_rewards(whole))
         return [
-            Outcomes(each, noise, means, profile.scales(means), profile.residuals)
+            Outcomes(each, noise, means, profile.residuals, profile.one_sign)
             for each, means in zip(rates, rewards, strict=True)
         ]
+
+    def outcomes(
+        self, tape: Tape, key: int, totals: np.ndarray, noise: np.ndarray
+    ) -> list[Outcomes]:
+        """The outcome model of each time block under bootstrap ``key``. Where a part has a model
+        of each row, the table gives that its level, and its changes over time."""
+        tables, by_row = self.table(totals, noise), np.array([k in tape.matrices for k in PARTS])
+        if not by_row.any():
+            return tables
+        whole = totals.sum(axis=(0, 1))
+        factors, shifts = levels(tape, key, whole)
+        factors = factors / np.maximum(pool(whole), 1e-300) if by_row[0] else np.array(1.0)
+        shifts = (shifts - pool_rewards(whole)) * by_row[1:]
+        return [t._replace(rates=t.rates * factors, rewards=t.rewards + shifts) for t in tables]
 
 
 def exposure_errors(totals: np.ndarray, reach: np.ndarray, design: DesignEffects) -> np.ndarray:

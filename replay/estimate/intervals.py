@@ -34,6 +34,8 @@ class Statistic:
         skew: The third moment of its error over the second: what one click adds to a sum.
         bounds: The least and the most that it can be.
         users: How many independent users stand behind it.
+        model_error: How much less a learner earns on rows that its teacher never saw.
+        unsettled: The part of that which is too large for a verdict to rest on.
     """
 
     value: float
@@ -45,6 +47,8 @@ class Statistic:
     skew: float = 0.0
     bounds: tuple[float, float] = (-math.inf, math.inf)
     users: float = math.inf
+    model_error: float = 0.0
+    unsettled: float = 0.0
 
     @property
     def error(self) -> float:
@@ -60,7 +64,12 @@ class Statistic:
             sampling, left = _CORRECTED_VARIANCE * sampling, 4 * left
         biases = self.significant_biases
         return math.sqrt(
-            sampling + left + self.optimism**2 / 2 + self.variance_floor + biases @ biases
+            sampling
+            + left
+            + self.optimism**2 / 2
+            + self.variance_floor
+            + biases @ biases
+            + (self.model_error / 2) ** 2
         )
 
     @property
@@ -86,6 +95,8 @@ class Statistic:
             self.biases - times * other.biases,
             self.variance_floor + self.skew**2 + times**2 * (other.variance_floor + other.skew**2),
             users=min(self.users, other.users),
+            model_error=self.model_error - times * other.model_error,
+            unsettled=self.unsettled + (other.unsettled if times else 0.0),
         )
 
     def estimate(self) -> Estimate:
@@ -103,7 +114,9 @@ class Statistic:
     def sign(self, tests: int = 1) -> int:
         """1 or -1 where it is shown, else 0. By Bonferroni's correction, the chance of any wrong
         sign among ``tests`` is at most 5%."""
-        shown = abs(self.value) > max(self.critical(LEVEL / tests) * self.error, 1e-9)
+        shown = abs(self.value) - self.unsettled > max(
+            self.critical(LEVEL / tests) * self.error, 1e-9
+        )
         return int(math.copysign(shown, self.value))
 
 
@@ -137,7 +150,13 @@ def compare(
         return Comparison(*names, difference.estimate(), "a" if sign > 0 else "b", None)
     more, size = None, abs(difference.value)
     # More of the same rows would not remove a bias.
-    if fair and rows is not None and size > 1e-9 and not difference.significant_biases.any():
+    if (
+        fair
+        and rows is not None
+        and size > 1e-9
+        and not difference.significant_biases.any()
+        and math.isfinite(difference.unsettled)
+    ):
         reach = (difference.critical(LEVEL / pairs) + _POWER_Z) * difference.error
         needed = rows * ((reach / size) ** 2 - 1)
         more = int(float(f"{max(needed, 1):.2g}")) if needed < 1e15 else None

@@ -157,3 +157,34 @@ def pool_rewards(totals: np.ndarray) -> np.ndarray:
 def mean_reward(rates: np.ndarray, rewards: np.ndarray) -> np.ndarray:
     """An offer's expected reward."""
     return rewards[..., 0] + rates * (rewards[..., 1] - rewards[..., 0])
+
+
+@kernel
+def _add_up_predictions(chunk: Chunk, key: int, sums: np.ndarray) -> None:
+    for index in range(len(chunk.type)):
+        resource, click = chunk.resource[index], chunk.click[index]
+        exposure = copies(key, unit_of(chunk, index)) * share_of(chunk, index)
+        exposure *= scored_of(chunk, index) / chunk.propensity[index]
+        cell = sums[chunk.type[index], resource]
+        if len(chunk.rate):
+            cell[0] += exposure * chunk.rate[index, resource]
+        if len(chunk.missed) and not click:
+            cell[1] += exposure * chunk.missed[index, resource]
+        if len(chunk.clicked) and click:
+            cell[2] += exposure * chunk.clicked[index, resource]
+
+
+def levels(tape: Tape, key: int, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What a per-row model's rates must be multiplied by, (L, n), and what must be added to its
+    rewards, (L, n, 2), to agree with each cell's ``totals`` under bootstrap ``key``."""
+    sums = np.zeros((*totals.shape[:2], 3))
+    for chunk in tape.chunks():
+        _add_up_predictions(chunk, key, sums)
+    (rows, clicks), exposure = effective(totals), np.maximum(totals[..., EXPOSURE], 1e-300)
+    predicted = sums * (rows / exposure)[..., None]
+    pull = np.maximum(THIN - predicted[..., 0], 1.0)
+    factors, shifts = (clicks + pull) / (predicted[..., 0] + pull), np.zeros((*rows.shape, 2))
+    if totals.shape[-1] > REWARDS:
+        counts, means, _ = reward_moments(totals)
+        shifts = (counts * means - predicted[..., 1:]) / np.maximum(counts, THIN)
+    return factors, shifts

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from replay.engine.random_numbers import scramble
-from replay.engine.tape import Chunk
+from replay.engine.tape import Chunk, Tape
 from ulwe.jit import kernel
 
 FOLDS = 5
@@ -23,15 +23,23 @@ _POISSON = _CUMULATIVE.searchsorted((np.arange(4096) + 0.5) / 4096).astype(np.ui
 
 
 class Task(NamedTuple):
-    """A bootstrap replicate if ``resampled``, and otherwise a run on the log as it is."""
+    """A bootstrap replicate if ``resampled``, and otherwise a run on the log as it is.
+
+    A run with a ``fold`` is credited on that fold alone. If it is ``blind``, it is also taught by a
+    model that never saw the fold.
+    """
 
     resampled: bool
     number: int
+    fold: int = -1
+    blind: bool = False
 
 
-def tasks_for(replicates: int, plain: int | None = None) -> list[Task]:
+def tasks_for(replicates: int, plain: int | None = None, by_fold: bool = False) -> list[Task]:
     plain = plain or max(replicates // _REPLICATES_PER_PLAIN_RUN, 1)
-    return [Task(False, k) for k in range(plain)] + [Task(True, k) for k in range(replicates)]
+    tasks = [Task(False, k) for k in range(plain)] + [Task(True, k) for k in range(replicates)]
+    folds = range(FOLDS if by_fold else 0)
+    return tasks + [Task(False, k + 1, k, blind) for k in folds for blind in (False, True)]
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,19 @@ def fold_key(seed: int) -> int:
     return int(np.random.default_rng([seed, 2]).integers(1, 2**63))
 
 
+def folds_of(tape: Tape, steps: np.ndarray, key: int) -> np.ndarray:
+    units = next((tape.column(k)[steps] for k in ("user", "row") if k in tape.columns), steps)
+    folds = np.empty(len(steps), np.uint8)
+    _fill_folds(units.astype(np.int64), key, folds)
+    return folds
+
+
+def one_fold(tape: Tape, key: int, fold: int, chunk: Chunk) -> np.ndarray:
+    """Weights under which one fold speaks for all."""
+    steps = chunk.start + np.arange(len(chunk.type))
+    return np.uint8(FOLDS) * (folds_of(tape, steps, key) == fold)
+
+
 @kernel
 def unit_of(chunk: Chunk, index: int) -> int:
     if len(chunk.user):
@@ -82,3 +103,9 @@ def fold_of(key: int, unit: int) -> np.uint64:
 def _fill_copies(chunk: Chunk, key: int, weights: np.ndarray) -> None:
     for index in range(len(weights)):
         weights[index] = copies(key, unit_of(chunk, index))
+
+
+@kernel
+def _fill_folds(units: np.ndarray, key: int, folds: np.ndarray) -> None:
+    for index in range(len(units)):
+        folds[index] = fold_of(key, units[index])

@@ -45,6 +45,8 @@ class RewardProfile:
             for outcome, count in enumerate((tape.steps - clicked, clicked)):
                 kept = (chunk.click == outcome) & (position % (count // _SAMPLE + 1) == 0)
                 mean = means[chunk.type[kept], chunk.resource[kept], outcome]
+                if len(predicted := (chunk.missed, chunk.clicked)[outcome]):
+                    mean = predicted[kept, chunk.resource[kept]]
                 samples[outcome].append(np.stack([reward[kept], mean]))
         size, residuals = powers[1] / powers[0], []
         for reward, mean in map(np.hstack, samples):
@@ -53,10 +55,9 @@ class RewardProfile:
         skew = powers[2] / powers[1] / size
         return cls(float(lowest), float(highest), float(size), float(skew), np.array(residuals))
 
-    def scales(self, means: np.ndarray) -> np.ndarray:
-        """What the residuals are multiplied by, around these means."""
-        scales = np.abs(means) if self.lowest * self.highest >= 0 else np.ones(means.shape)
-        return scales * self.residuals.any(axis=1)
+    @property
+    def one_sign(self) -> bool:
+        return self.lowest * self.highest >= 0
 
 
 def overall_rewards(tape: Tape) -> Means:

@@ -13,10 +13,12 @@ from replay.engine.traffic import Traffic
 from replay.estimate.benchmark import Bracket, bracket
 from replay.estimate.estimators import Estimator, OnPolicy
 from replay.estimate.evidence import Evidence
+from replay.estimate.feature_benchmark import best_by_features
 from replay.estimate.groups import Groups
 from replay.estimate.outcome_table import add_up
 from replay.estimate.periods import smoothing_for
-from replay.estimate.resampling import Randomness, Task, fold_key, tasks_for
+from replay.estimate.resampling import Randomness, Task, fold_key, one_fold, tasks_for
+from replay.estimate.row_model import RowModel, has_fold_models, without_fold
 from replay.policies.named import NamedPolicy, default_policy
 from ulwe import Problem
 
@@ -38,8 +40,10 @@ class TaskResult:
 
 @dataclass(frozen=True)
 class Study:
-    """``smoothing`` has an entry for each problem. With a default, the last case gives everyone
-    the default."""
+    """``smoothing`` has an entry for each problem. After the cases that were asked for come
+    the feature benchmark, if there is a per-row model, and then everyone's default, if there is
+    one.
+    """
 
     replayer: Replayer
     estimator: Estimator
@@ -51,6 +55,7 @@ class Study:
     cases: list[Case]
     replicates: int
     seed: int
+    model: RowModel
 
     @classmethod
     def of(
@@ -62,10 +67,14 @@ class Study:
         cases: list[Case],
         replicates: int,
         seed: int,
+        model: RowModel,
     ) -> "Study":
         tape, default = replayer.tape, problems[0].default
         evidence = Evidence.gather(tape, traffic, fold_key(seed))
-        outcomes = evidence.outcomes(evidence.totals, np.zeros(evidence.guess.shape))
+        outcomes, cases = evidence.table(evidence.totals, np.zeros(evidence.guess.shape)), [*cases]
+        if model.kinds:
+            totals = evidence.totals.sum(axis=(0, 1))
+            cases.append(Case(best_by_features(tape, problems[0], totals), 0))
         return cls(
             replayer=replayer,
             estimator=estimator.fitted(tape),
@@ -79,11 +88,12 @@ class Study:
             cases=cases if default is None else [*cases, Case(default_policy(default), 0)],
             replicates=replicates,
             seed=seed,
+            model=model,
         )
 
     @property
     def tasks(self) -> list[Task]:
-        return tasks_for(self.replicates)
+        return tasks_for(self.replicates, by_fold=has_fold_models(self.replayer.tape))
 
     def estimator_of(self, case: Case) -> Estimator:
         if not case.policy.on_policy:
@@ -94,6 +104,8 @@ class Study:
     def compute(self, task: Task) -> TaskResult:
         randomness = Randomness.of(self.seed, task)
         resample, totals = self.resample(randomness)
+        if task.fold >= 0:
+            return self._on_one_fold(task, resample)
         runs = [self.run(case, resample) for case in self.cases]
         if task.resampled:
             runs = [replace(each, used_at=each.used_at[-1:].copy()) for each in runs]
@@ -115,8 +127,19 @@ class Study:
         if randomness.bootstrap_key:
             totals, copies = self._add_up(evidence.blocks, randomness), randomness.copies
             noise = evidence.noise(randomness.rng)
-        outcomes = evidence.outcomes(totals, noise)
+        outcomes = evidence.outcomes(self.replayer.tape, randomness.bootstrap_key, totals, noise)
         return Resample(outcomes, copies, randomness.teaching_key, randomness.policy_seed), totals
+
+    def _on_one_fold(self, task: Task, resample: Resample) -> TaskResult:
+        """A run for each case that learns from features."""
+        tape, study = self.replayer.tape, self
+        resample = replace(resample, copies=partial(one_fold, tape, fold_key(self.seed), task.fold))
+        if task.blind:
+            study = replace(
+                self, replayer=replace(self.replayer, tape=without_fold(tape, task.fold))
+            )
+        learners = [case for case in self.cases if case.policy.learns_features]
+        return TaskResult([study.run(case, resample) for case in learners], [])
 
     def _add_up(
         self, blocks: int, randomness: Randomness, strata: list[int] | None = None

@@ -11,7 +11,7 @@ from replay.evaluation.dataset import Dataset
 from replay.logs.budgets.terms import Budgets
 from replay.logs.store.log import Log
 from replay.report.plot_data import Provenance
-from replay.theta.display import sampling_note
+from replay.theta.display import fitting_notes
 from replay.theta.model import Theta
 from replay.utils.errors import Notice
 from replay.utils.phrases import counted, first_few, listed
@@ -48,7 +48,7 @@ def _notes(dataset: Dataset, study: Study, arrivals: str) -> Iterator[str]:
     else:
         source = "replay window's totals" if arrivals == "replay" else "history's shares"
         yield f"Policies were told the arrivals by type (λ) from the {source}."
-        yield from sampling_note(theta)
+        yield from fitting_notes(theta)
     if log.has_rewards and not (theta and theta.rewards_for(log.resources)):
         yield "No history gives the size of rewards, so policies were told the window's mean one."
     yield from study.replayer.features.notes()
@@ -75,6 +75,19 @@ def _notes(dataset: Dataset, study: Study, arrivals: str) -> Iterator[str]:
     if study.groups.merged:
         yield "The benchmark plans periods with like traffic together, so it may be slightly high."
     yield from study.estimator.notes
+
+
+def model_notes(study: Study, finer_than_types: bool) -> list[str]:
+    model, names = study.model, [c.policy.name for c in study.cases if c.policy.learns_features]
+    if model.kinds:
+        parts = {"rate": "clicks", "missed": "rewards without a click", "clicked": "rewards"}
+        chosen = ", ".join(f"{kind} for {parts[part]}" for part, kind in model.kinds.items())
+        return [f"The outcome model reads each row's features: {chosen}."]
+    if model.tested:
+        return ["The features add nothing on held-out rows, so the outcome model goes by type."]
+    if finer_than_types and names:
+        return [f"The outcome model goes by type, which may understate {listed(names)}."]
+    return []
 
 
 def _seen(dataset: Dataset, theta: Theta) -> list[Notice]:

@@ -1,37 +1,35 @@
 """One evaluation: a log, Θ, budgets and policies in, a report out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import polars as pl
 from threadpoolctl import threadpool_limits
 
-from replay.engine.replayer import Replayer
 from replay.engine.tape import record
 from replay.engine.traffic import survey
 from replay.estimate.analysis import analyse
 from replay.estimate.assemble import assemble
-from replay.estimate.estimators import Estimator
-from replay.estimate.study import Case, Study
-from replay.evaluation.context import context_of
+from replay.estimate.study import Case
+from replay.evaluation.context import context_of, model_notes
 from replay.evaluation.dataset import Dataset
 from replay.evaluation.problem_setup import problem_of
+from replay.evaluation.study_setup import Method, ReplayWindow, study_of
 from replay.evaluation.sweep import Sweep
+from replay.evaluation.timing import timing_notes
 from replay.execution.execute import execute
 from replay.logs.budgets.terms import Budgets
 from replay.logs.store.log import Log
-from replay.logs.store.stream import Rows, stream
+from replay.logs.store.stream import stream
 from replay.policies.choices import Window
-from replay.policies.feature_rows import FeatureRows
 from replay.policies.resolve import Entry
 from replay.report.plot_data import Provenance
 from replay.report.report import Report
 from replay.theta.model import Theta
-from replay.utils.errors import InputError, require_whole
+from replay.utils.errors import InputError
 from replay.utils.files import PathLike
 from replay.utils.phrases import listed
 from replay.utils.progress import Progress
@@ -43,9 +41,7 @@ MAX_CELLS = 100_000
 class Settings:
     """The options of an evaluation, checked."""
 
-    estimator: Estimator
-    replicates: int
-    seed: int
+    method: Method
     arrivals: str = "replay"
     sweep: Sweep | None = None
     jobs: int = 1
@@ -53,7 +49,6 @@ class Settings:
     trace: PathLike | None = None
 
     def __post_init__(self) -> None:
-        require_whole("--replicates", self.replicates, 2, 100_000)
         if self.arrivals not in ("replay", "history"):
             raise InputError(f"--arrivals is {self.arrivals!r}. It must be replay or history.")
 
@@ -76,11 +71,8 @@ def run_evaluation(
     log, start, theta = inputs.dataset.log, inputs.dataset.start, inputs.dataset.theta
     _check_fit(log, theta, settings)
     tape = record(log, start, theta, scratch)
-    traffic = survey(tape)
-
-    @cache
-    def features() -> pl.DataFrame:
-        return read_features(log, start)
+    recorded = ReplayWindow(log, start, theta, tape, traffic := survey(tape), scratch)
+    features = cache(recorded.features)
 
     @cache
     def window() -> Window:
@@ -94,11 +86,8 @@ def run_evaluation(
     problems = [problem_of(log, start, tape, traffic, theta, inputs.budgets, settings.arrivals)]
     cases = [Case(resolve(entry), 0) for entry in entries]
     swept = settings.sweep.extend(entries, resolve, problems, cases) if settings.sweep else []
-    shown = FeatureRows()
-    if not all(named.compiled for named, _ in cases):
-        shown = FeatureRows(features(), np.array(tape.column("row")) if log.weighted else None)
-    replayer, runs = Replayer(tape, traffic.marks, shown), (settings.replicates, settings.seed)
-    study = Study.of(replayer, settings.estimator, traffic, problems, cases, *runs)
+    with progress.waiting("Fitting the outcome model"):
+        study, notes = study_of(recorded, problems, cases, settings.method)
     # Jobs use the cores. Threads inside BLAS would only fight them, and reorder sums.
     with threadpool_limits(1):
         results = execute(study, settings.jobs, settings.scheduler, checkpoints, progress)
@@ -107,14 +96,11 @@ def run_evaluation(
         from replay.evaluation.trace import write_trace
 
         write_trace(study, len(entries), inputs.dataset, settings.trace)
-    return assemble(
-        analysis,
-        context_of(inputs.dataset, inputs.budgets, study, settings.arrivals, inputs.provenance),
+    context = context_of(
+        inputs.dataset, inputs.budgets, study, settings.arrivals, inputs.provenance
     )
-
-
-def read_features(log: Rows, start: int) -> pl.DataFrame:
-    return pl.concat(batch.features for batch in stream(log, start, log.rows, list(log.features)))
+    notes += model_notes(study, recorded.finer_than_types) + timing_notes(study.replayer.updates)
+    return assemble(analysis, replace(context, notes=[*context.notes, *notes]))
 
 
 def _check_fit(log: Log, theta: Theta | None, settings: Settings) -> None:

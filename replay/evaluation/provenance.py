@@ -4,6 +4,7 @@ import os
 import platform
 import shlex
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
@@ -34,6 +35,8 @@ def _command_line(words: Sequence[str], options: Mapping[str, Any]) -> str:
 
 def spelled(value: Any) -> str:
     """A value as a flag takes it. An object from Python shows as its class, in brackets."""
+    if isinstance(value, timedelta):
+        return f"{value.total_seconds():g}s"
     if isinstance(value, str | int | float | os.PathLike):
         return str(value)
     return f"<{type(value).__name__}>"

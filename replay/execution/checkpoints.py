@@ -21,8 +21,9 @@ class Checkpoints:
 
     def __init__(self, root: Path, study: Study):
         self._study = study
-        digest = hashlib.sha256(repr((study.seed, study.estimator)).encode())
+        digest = hashlib.sha256(repr((study.seed, study.estimator, study.model)).encode())
         arrays: list[Any] = [study.evidence.totals, study.traffic.arrived, study.traffic.reach]
+        arrays += study.replayer.updates or []
         for problem in study.problems:
             arrays += [problem.revenue, problem.capacity, problem.arrivals, problem.impressions]
             arrays += [problem.offer_cost, problem.click_cost, problem.rewards]
@@ -57,7 +58,10 @@ class Checkpoints:
         shutil.rmtree(self._folder, ignore_errors=True)
 
     def _path(self, task: Task) -> Path:
-        return self._folder / f"{'replicate' if task.resampled else 'plain'}-{task.number}.npz"
+        return (
+            self._folder
+            / f"{'replicate' if task.resampled else 'plain'}-{'-'.join(map(str, task[1:]))}.npz"
+        )
 
     def _read(self, task: Task) -> TaskResult | None:
         try:

@@ -94,6 +94,6 @@ def _ship(client: Any, holder: Holder, name: str) -> None:
         ) from error
 
 
-def _compute(name: str, resampled: bool, number: int) -> TaskResult:
+def _compute(name: str, *task: Any) -> TaskResult:
     holder: Any = distributed.get_worker().plugins[name]
-    return holder.study.compute(Task(resampled, number))
+    return holder.study.compute(Task(*task))

@@ -1,5 +1,7 @@
 """The calendar's periods, in a log's own time zone."""
 
+import re
+from datetime import timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +10,19 @@ PERIODS = ("hour", "day", "week", "month")
 #: In place of a zone's name, where a log's files have different ones.
 SEVERAL_ZONES = "several"
 _HOUR = 3_600_000_000
+_SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800}
+
+
+def microseconds(duration: object) -> int | None:
+    """The length of ``90s``, ``2 hours``, ``day`` or a timedelta, or None for anything else."""
+    text = f"{duration.total_seconds():f}s" if isinstance(duration, timedelta) else str(duration)
+    found = re.fullmatch(r"(\d+\.?\d*)? ?([a-z]+)", text.strip().lower())
+    if found and found[2] != "ms":
+        word = found[2] if found[2] == "s" else found[2].removesuffix("s")
+        for unit, seconds in _SECONDS.items():
+            if unit.startswith(word):
+                return round(float(found[1] or 1) * seconds * 1e6)
+    return None
 
 
 class Times(NamedTuple):

@@ -32,7 +32,7 @@ def parameters_of(name: str) -> dict[str, Parameter]:
     return {
         field.name: Parameter(
             field.name,
-            field.type,
+            field.metadata.get("kind", field.type),
             None if field.default is MISSING else field.default,
             described.get(field.name, ""),
         )
@@ -66,7 +66,7 @@ def bundled(label: str, name: str, given: dict[str, str]) -> NamedPolicy:
         return NamedPolicy(label, None)
     make = partial(POLICIES[name], **values)
     try:
-        make()
+        policy = make()
     except ValueError as error:
         raise InputError(f"Policy {label}: {error}.") from error
-    return NamedPolicy(label, make)
+    return NamedPolicy(label, make, not policy.holds_gil, learns_features=policy.reads_vectors)

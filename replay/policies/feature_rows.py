@@ -12,14 +12,25 @@ from replay.utils.phrases import listed
 
 @dataclass(frozen=True)
 class FeatureRows:
-    """Call it with a step. ``rows`` maps steps to rows of ``frame`` where the two differ."""
+    """Call it with a step. ``rows`` maps steps to rows of ``frame`` where the two differ. For
+    batches it has each step's type, and its ``pattern`` if that picks its row of
+    ``eligibility``."""
 
     frame: pl.DataFrame = field(default_factory=pl.DataFrame)
     rows: np.ndarray | None = None
+    types: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    eligibility: np.ndarray = field(default_factory=lambda: np.ones((1, 1), bool))
+    pattern: np.ndarray = field(default_factory=lambda: np.zeros(0))
     _lists: dict[str, list[Any]] = field(default_factory=dict)
 
     def __call__(self, step: int) -> Mapping[str, Any]:
         return _Row(self, step if self.rows is None else self.rows[step])
+
+    def batch(self, steps: np.ndarray) -> tuple[np.ndarray, pl.DataFrame, np.ndarray]:
+        rows = steps if self.rows is None else self.rows[steps]
+        pattern = self.pattern[steps] if len(self.pattern) else np.zeros(len(steps), int)
+        frame = self.frame[rows] if self.frame.width else self.frame
+        return self.types[steps], frame, self.eligibility[pattern]
 
     def notes(self) -> list[str]:
         names = numbers_as_text(self.frame)

@@ -12,8 +12,9 @@ import numpy as np
 from replay.policies.feature_rows import FeatureRows
 from replay.utils.errors import InputError
 from ulwe import Problem
-from ulwe.bridge import Bridge, PolicyError, describe, is_compiled, start_for_loop
+from ulwe.bridge import Bridge, PolicyError, describe, has_lessons, is_compiled, start_for_loop
 from ulwe.compiled import Offer
+from ulwe.lessons import Backlog
 from ulwe.policies import Fixed, Logged
 
 
@@ -30,28 +31,38 @@ class NamedPolicy:
         compiled: Whether it runs without the GIL.
         portable: Whether it can be sent to another process.
         version: Changes when a plug-in's source does.
+        learns_features: Whether it may learn from the features.
+        reads_log: Whether ``make`` takes the log, which differs from one machine to the next.
     """
 
     name: str
-    make: Callable[[], Any] | None
+    make: Callable[..., Any] | None
     compiled: bool = True
     portable: bool = True
     version: str = ""
+    learns_features: bool = False
+    reads_log: bool = False
 
     @classmethod
     def of_object(cls, name: str, policy: Any, version: str = "") -> "NamedPolicy":
         """Every run gets a copy, so that nothing carries over whatever ``start`` forgets."""
         import cloudpickle
 
+        compiled = is_compiled(policy)
+        learner = policy.reads_vectors if compiled else has_lessons(policy)
         try:
             copy = _Copy(cloudpickle.dumps(policy))
         except (TypeError, ValueError, pickle.PicklingError):
-            return cls(name, lambda: policy, compiled=False, portable=False, version=version)
-        return cls(name, copy, compiled=is_compiled(policy), version=version)
+            return cls(name, lambda: policy, False, False, version, learner)
+        return cls(name, copy, compiled and not policy.holds_gil, True, version, learner)
 
     @property
     def on_policy(self) -> bool:
         return self.make is None
+
+    @property
+    def reads_vectors(self) -> bool:
+        return self.learns_features or not self.compiled
 
     def require_portable(self) -> None:
         if not self.portable:
@@ -68,11 +79,14 @@ class NamedPolicy:
         offer: Offer,
         features: FeatureRows,
         log: Logbook,
+        backlog: Backlog,
     ) -> Iterator[tuple[Any, Any]]:
         """Yield a started policy and its driver. A fault in the block names the policy."""
         try:
-            policy = self.make() if self.make else Logged(log.column("resource"))
-            driver = start_for_loop(policy, problem, rng, offer, features)
+            policy = (
+                self.make(*[log] * self.reads_log) if self.make else Logged(log.column("resource"))
+            )
+            driver = start_for_loop(policy, problem, rng, offer, features, len(backlog.rewards))
             yield policy, driver
             if isinstance(driver, Bridge):
                 driver.raise_failure()

@@ -42,10 +42,14 @@ def parameter_names(label: str, target: str) -> list[str]:
 
 
 def require_methods(label: str, policy: object) -> None:
-    if missing := [name for name in _METHODS if not callable(getattr(policy, name, None))]:
+    def has(name: str) -> bool:
+        return any(callable(getattr(policy, each, None)) for each in (name, f"{name}_many"))
+
+    if missing := [name for name in _METHODS if not has(name)]:
         raise InputError(
             f"Policy {label} has no {' or '.join(missing)} method. A policy needs "
-            "start(problem, rng), choose(arrival) and learn(arrival, resource, click)."
+            "start(problem, rng), choose(arrival) and learn(arrival, resource, click), or their "
+            "forms for batches."
         )
 
 

@@ -30,7 +30,9 @@ class Entry:
         """Whether its choices are lined up with the log's rows."""
         if isinstance(self.source, str):
             return parse_spec(self.source)[0] == "table"
-        methods = any(hasattr(self.source, method) for method in ("start", "choose", "learn"))
+        methods = any(
+            hasattr(self.source, method) for method in ("start", "choose", "learn", "choose_many")
+        )
         return not methods or isinstance(self.source, np.ndarray)  # an array has a choose too
 
     @property

@@ -74,3 +74,10 @@ def use_of(report: Results, policy: PolicyResult, row: int) -> tuple[float, str]
     if budget.periods > 1 and share:
         share += f", out in {limit.ran_out:.0f} of {budget.periods:,}"
     return limit.used, share
+
+
+def benchmarks(report: Results) -> dict[str, Estimate]:
+    """The one by features is shown where the features add something."""
+    if report.feature_benchmark is None or report.outcome_model == "types":
+        return {"benchmark": report.benchmark}
+    return {"benchmark": report.benchmark, "feature benchmark": report.feature_benchmark}

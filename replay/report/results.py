@@ -165,6 +165,8 @@ class Results:
     warnings: tuple[Notice, ...]
     notes: tuple[str, ...]
     default: str | None
+    feature_benchmark: Estimate | None
+    outcome_model: str | None
     _plot_data: PlotData = field(metadata={"private": True})
 
     @property

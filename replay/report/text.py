@@ -67,7 +67,8 @@ def _ranking(report: Results, narrow: bool) -> Iterator[RenderableType]:
             [*headers, "effective rows"],
             [[*r, n] for r, n in zip(rows, sizes, strict=True)],
         )
-    rows.append(["benchmark", _cell(report.benchmark, narrow, columns[0].digits)])
+    for name, best in headings.benchmarks(report).items():
+        rows.append([name, _cell(best, narrow, columns[0].digits)])
     yield table(f"{counted(report.rows, 'row')}, {how}; 95% intervals", headers, rows)
     if narrow and not live:
         each = (f"{policy.name} {size}" for policy, size in zip(policies, sizes, strict=True))

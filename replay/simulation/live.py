@@ -16,9 +16,11 @@ from replay.policies.named import NamedPolicy
 from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
 from replay.theta.model import Theta
+from replay.theta.vectors import Vectoriser
 from ulwe import Problem
-from ulwe.compiled import REPLAN, Offer, add_default, choose, learn
+from ulwe.compiled import REPLAN, Offer, add_default, choose
 from ulwe.jit import kernel
+from ulwe.lessons import Backlog, Updates, teach
 from ulwe.limits import renew, spend
 
 
@@ -57,11 +59,18 @@ class Till(NamedTuple):
 
 @kernel
 def serve(
-    state: Any, offer: Offer, default: int, customers: Customers, luck: Luck, till: Till, first: int
+    state: Any,
+    offer: Offer,
+    default: int,
+    customers: Customers,
+    luck: Luck,
+    till: Till,
+    backlog: Backlog,
+    first: int,
 ) -> int:
     """Serve from step ``first`` until the end or until the policy must replan; return where."""
     for step in range(first, len(customers.told)):
-        offer.position[0] = step
+        offer.position[0] = offer.row[0] = step
         renew(offer.stock, step, step, 1.0)
         count = choose(state, step, customers.told[step], offer)
         if count == REPLAN:
@@ -72,19 +81,27 @@ def serve(
         while slot < count and reached <= luck.dice[step, 0]:
             slot += 1
             reached += offer.probabilities[min(slot, count - 1)]
-        if slot == count:
-            continue
-        resource = offer.resources[slot]
-        click, reward = _outcome(customers, luck, step, resource)
-        # The last offer under a limit is paid for as far as the limit goes.
-        share = spend(offer.stock, resource, 1.0, 1.0 if click else 0.0)
-        _ring_up(till, step, resource, share, click, reward)
-        till.offers[customers.told[step], resource] += 1
-        till.unserved[0] += 1 - share
-        if share < 1 and default >= 0:
-            _ring_up(till, step, default, 1 - share, *_outcome(customers, luck, step, default))
-        learn(state, step, customers.told[step], resource, click, reward)
+        outcome = -1, False, 0.0
+        if slot < count:
+            outcome = _make_offer(offer, offer.resources[slot], default, customers, luck, till)
+        teach(state, backlog, offer, step, customers.told[step], outcome)
     return len(customers.told)
+
+
+@kernel
+def _make_offer(
+    offer: Offer, resource: int, default: int, customers: Customers, luck: Luck, till: Till
+) -> tuple[int, bool, float]:
+    step = offer.position[0]
+    click, reward = _outcome(customers, luck, step, resource)
+    # The last offer under a limit is paid for as far as the limit goes.
+    share = spend(offer.stock, resource, 1.0, 1.0 if click else 0.0)
+    _ring_up(till, step, resource, share, click, reward)
+    till.offers[customers.told[step], resource] += 1
+    till.unserved[0] += 1 - share
+    if share < 1 and default >= 0:
+        _ring_up(till, step, default, 1 - share, *_outcome(customers, luck, step, default))
+    return resource, click, reward
 
 
 @kernel
@@ -118,9 +135,13 @@ class Stage:
     customers: Customers
     features: FeatureRows
     logged: np.ndarray
+    vectors: np.ndarray
+    updates: Updates | None
 
     @classmethod
-    def of(cls, world: World, log: SimulatedLog, theta: Theta | None) -> "Stage":
+    def of(
+        cls, world: World, log: SimulatedLog, theta: Theta | None, updates: Updates | None = None
+    ) -> "Stage":
         block, window = log.block, slice(world.start, None)
         frame, rows = log.frame[window], block.rows[window]
         told = theta.assign(frame).astype(np.int64) if theta else np.zeros(len(frame), np.int64)
@@ -130,13 +151,15 @@ class Stage:
             moment=world.moment_of(rows),
             swing=world.swing_of(rows),
             user=block.user[window],
-            x=block.x[window],
+            x=world.drivers(block.x[window]),
             rates=world.rates,
             slopes=world.slopes,
             amounts=world.amounts,
         )
-        problem = _problem(world, log, theta, told)
-        return cls(world, problem, customers, FeatureRows(frame), block.resource[window])
+        vectors = Vectoriser.learn(log, world.start).encode(frame)
+        problem = replace(_problem(world, log, theta, told), vector_size=vectors.shape[1])
+        features = FeatureRows(frame, None, told, np.ones((1, len(log.resources)), bool))
+        return cls(world, problem, customers, features, block.resource[window], vectors, updates)
 
     def column(self, name: str) -> np.ndarray:
         """The logging policy's choices, which are all that ``logged`` asks for."""
@@ -151,14 +174,19 @@ class Stage:
     def run(self, named: NamedPolicy, seed: list[int]) -> RunTotals:
         """Policies that are given the same ``seed`` meet the same luck."""
         problem, world, (rng, own) = self.problem, self.world, np.random.default_rng(seed).spawn(2)
-        steps, stretch, offer = problem.horizon, self._stretches(), Offer.first(problem)
+        steps, stretch, offer = (
+            problem.horizon,
+            self._stretches(),
+            Offer.first(problem, 1.0, self.vectors),
+        )
         luck = Luck(rng.random((steps, 2)), world.draw_sizes(steps, rng), world.draw_tastes(rng))
         booked = np.zeros((stretch[-1] + 1, len(problem.resources), 3))
         till, step = Till(stretch, booked, np.zeros(problem.eligible.shape), np.zeros(1)), 0
-        scene = offer, problem.default_index, self.customers, luck, till
-        with named.running(problem, own, offer, self.features, self) as (policy, driver):
+        backlog = Backlog.empty(self.updates, offer)
+        scene = offer, problem.default_index, self.customers, luck, till, backlog
+        with named.running(problem, own, offer, self.features, self, backlog) as (policy, driver):
             while (step := serve(driver.state, *scene, step)) < steps:
-                driver.replan(step, offer.stock)
+                driver.replan(step, offer)
         clicks, rewards, offers = np.moveaxis(booked.cumsum(axis=0), -1, 0)
         costs = clicks @ problem.click_cost + offers @ problem.offer_cost
         run = RunTotals(

@@ -18,6 +18,7 @@ _CHOICES = {
     "logging": ("uniform", "skewed", "adaptive"),
     "period": ("", "hour", "day", "week"),
     "assignment": ("row", "user"),
+    "shape": ("linear", "curved"),
 }
 _TAKEN = {"time", "resource", "click", "propensity", "reward", "user_id"}
 _RANGES = {"history": (0, 0.99), "click_rate": (1e-6, 1), "spread": (0, 3), "drift": (0, 3)}
@@ -55,6 +56,8 @@ class Scenario:
     swing: float = 0.0
     visits: float = 1.0
     assignment: str = "row"
+    strength: float | None = None
+    shape: str = "linear"
 
     def __post_init__(self) -> None:
         require_whole("rows", self.rows, 2, 4_000_000_000)
@@ -88,6 +91,8 @@ class Scenario:
             cost = getattr(self, key)
             given = (cost, resources) if isinstance(cost, list) else ([cost], 1)
             _numbers(key, *given, 0, 1e12)
+        if self.strength is not None:
+            _numbers("strength", [self.strength], 1, 0, 3)
         if self.default != "" and str(self.default) not in self.resource_names:
             raise InputError(f"default is {self.default!r}. Name one of the resources.")
         if self.cost_limit < math.inf and not (self.offer_cost or self.click_cost):

@@ -51,7 +51,7 @@ def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
         resource = pick(table, types, dice)
         rate = world.rates[world.moment_of(rows), types, resource] * world.swing_of(rows)
         rate *= tastes[user, resource] if crowd else 1.0
-        rate *= np.exp((x * world.slopes.T[resource]).sum(axis=1))
+        rate *= np.exp((world.drivers(x) * world.slopes.T[resource]).sum(axis=1))
         click = luck.random(len(rows)) < rate
         reward = click * world.amounts[types, resource] * world.draw_sizes(len(rows), sizes)
         yield Block(

@@ -1,6 +1,7 @@
 """``simulate``: the command of the same name, for Python."""
 
 import shlex
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ def simulate(
     rows: int | None = None,
     output: PathLike | None = None,
     replicates: int = defaults.REPLICATES,
+    update_every: int | str | timedelta | None = None,
+    delay: str | timedelta | None = None,
     jobs: int | None = None,
     json: PathLike | None = None,
     html: PathLike | None = None,
@@ -47,7 +50,10 @@ def simulate(
     world, reporter = World.of(load_scenario(str(scenario)), rows), Progress(progress)
     report = None
     if policies is not None:
-        report = _run_live(world, str(scenario), policies, replicates, jobs, seed, reporter)
+        lessons = {"update_every": update_every, "delay": delay}
+        report = _run_live(
+            world, str(scenario), policies, lessons, replicates, jobs, seed, reporter
+        )
         save(report, json, html)
     if output is not None:
         default = world.budgets.default and shlex.quote(world.budgets.default)
@@ -65,12 +71,14 @@ def _run_live(
     world: World,
     name: str,
     policies: Any,
+    lessons: dict[str, Any],
     runs: int,
     jobs: int | None,
     seed: int,
     progress: Progress,
 ) -> Report:
     from replay.estimate.assemble import Context, assemble
+    from replay.evaluation.timing import Timing, timing_notes
     from replay.execution.local import jobs_or_cores, run_locally
     from replay.policies.resolve import entries_of
     from replay.simulation.live import serve
@@ -85,7 +93,8 @@ def _run_live(
         )
     entries = entries_of(policies)
     policies = [entry.resolve(no_window) for entry in entries]
-    trials, finished = Trials(world, Round.draw(world, seed), policies, seed), {}
+    timing = Timing.parse(*lessons.values())
+    trials, finished = Trials(world, Round.draw(world, seed, 0, timing), policies, seed, timing), {}
     # Fitting Θ for each run is Python work, which threads would only queue for.
     workers = 1 if world.scenario.redraw else jobs_or_cores(jobs)
     with progress.announcing_compilation(serve), progress.bar("Running live", runs) as advance:
@@ -106,11 +115,12 @@ def _run_live(
         notes=[
             f"The world is synthetic. Each run had {shared}, and intervals are for the mean run.",
             "The benchmark is the LP on the true click rates and the arrivals that came.",
+            *timing_notes(trials.first.stage.updates),
         ],
         times=_times(world),
         provenance=provenance(
             {"scenario": world.scenario.description or name},
-            (["simulate", name], flags | {"replicates": runs, "seed": seed}),
+            (["simulate", name], flags | lessons | {"replicates": runs, "seed": seed}),
         ),
     )
     return assemble(trials.analysis([finished[number] for number in range(runs)]), context)

@@ -11,6 +11,7 @@ from replay.estimate.analysis import price_ranges
 from replay.estimate.assemble import Analysis
 from replay.estimate.intervals import Benchmark
 from replay.estimate.summary import mean_statistic, summarise_live
+from replay.evaluation.timing import Timing
 from replay.policies.named import NamedPolicy, default_policy
 from replay.simulation.live import Stage
 from replay.simulation.optimum import optimum_of
@@ -32,11 +33,15 @@ class Round:
     prices: np.ndarray
 
     @classmethod
-    def draw(cls, world: World, seed: int, number: int = 0) -> "Round":
+    def draw(
+        cls, world: World, seed: int, number: int = 0, timing: Timing | None = None
+    ) -> "Round":
         """Number 0 has the arrivals of the log that ``seed`` writes, and the Θ fitted on it."""
         log = SimulatedLog(world, [seed, number])
         theta = fit(log, world.start, FitOptions(), seed) if world.start else None
-        stage = Stage.of(world, log, theta)
+        stage = Stage.of(
+            world, log, theta, (timing or Timing()).updates(log, log.block.rows[world.start :])
+        )
         best = optimum_of(stage)
         return cls(
             stage,
@@ -61,10 +66,11 @@ class Trials:
     first: Round
     policies: Sequence[NamedPolicy]
     seed: int
+    timing: Timing
 
     def compute(self, number: int) -> Trial:
         redraw = self.world.scenario.redraw and number > 0
-        setting = Round.draw(self.world, self.seed, number) if redraw else self.first
+        setting = Round.draw(self.world, self.seed, number, self.timing) if redraw else self.first
         seed = [self.seed, number, _LIVE_STREAM]
         runs = [setting.stage.run(named, seed) for named in self._with_default()]
         if any(each.offers.shape != self.first.stage.problem.eligible.shape for each in runs):

@@ -26,7 +26,7 @@ _SKEW = 20.0
 @dataclass(frozen=True)
 class World:
     """A customer of type j with continuous features x clicks resource i at moment b with
-    probability ``rates[b, j, i] * exp(x @ slopes[:, i])``, at most 1. A click's reward is
+    probability ``rates[b, j, i] * exp(drivers(x) @ slopes[:, i])``, at most 1. A click's reward is
     lognormal with the mean ``amounts[j, i]``.
 
     Attributes:
@@ -75,6 +75,7 @@ class World:
             )
         else:
             capacity = np.ceil(np.array(scenario.capacity, float) * rows / scenario.rows - 1e-9)
+        strength = scenario.spread if scenario.strength is None else scenario.strength
         amounts, days = np.ones(shape), _DAYS * rows // (rows - start) + 1
         if scenario.amounts:
             amounts = _MEAN_AMOUNT * streams[6].lognormal(0, scenario.spread / 2, shape)
@@ -85,7 +86,7 @@ class World:
             rates=np.minimum(base * trend / trend.mean(axis=0), 1.0),
             amounts=amounts,
             swings=streams[7].lognormal(-(scenario.swing**2) / 2, scenario.swing, days),
-            slopes=slopes * scenario.spread / np.sqrt(max(scenario.continuous, 1)),
+            slopes=slopes * strength / np.sqrt(max(scenario.continuous, 1)),
             skew=skew / skew.sum(axis=1, keepdims=True),
             phase_ends=np.cumsum(lengths),
             mixes=mixes,
@@ -101,6 +102,14 @@ class World:
 
     def period_of(self, rows: np.ndarray, period: str) -> np.ndarray:
         return (self.time_of(rows) - _FIRST_DAY) // _LENGTHS[period]
+
+    def drivers(self, x: np.ndarray) -> np.ndarray:
+        """What the slopes multiply. In a curved world it has no linear part at all."""
+        if self.scenario.shape == "linear":
+            return x
+        bends = np.cos(np.pi * x) * 0.8
+        crossings = np.sign(x * np.roll(x, 1, axis=1)) * 0.58
+        return np.where(np.arange(x.shape[1]) % 2, crossings, bends)
 
     def swing_of(self, rows: np.ndarray) -> np.ndarray:
         return self.swings[self.period_of(rows, "day")]

@@ -21,7 +21,7 @@ def sections(theta: Theta) -> Iterator[RenderableType]:
         f"{counted(types, 'customer type')}.",
         f"History: {summary['rows']:,} rows, {summary['clicks']:,} clicks. Degree "
         f"{summary['degree']}, {summary['terms']:,} terms, C = {summary['strength']:g}.",
-        *sampling_note(theta),
+        *fitting_notes(theta),
         f"Held-out log loss: {loss:.5f}, against {constant:.5f} for a constant rate ({verdict}).",
     ]
     yield plain("\n".join(lines))
@@ -60,7 +60,7 @@ def sections(theta: Theta) -> Iterator[RenderableType]:
     yield _first_rows("Spread of the candidates' rates, averaged over types", headers, rows, (0,))
 
 
-def sampling_note(theta: Theta) -> list[str]:
+def fitting_notes(theta: Theta) -> list[str]:
     rows, fitted = theta._summary["rows"], theta._summary["rows_fitted"]
     note = f"Θ was fitted on a weighted sample of {fitted:,} of the {rows:,} history rows."
     if "users_split" in theta._summary:
@@ -68,7 +68,10 @@ def sampling_note(theta: Theta) -> list[str]:
             " Users keep their resource, so of those who are in the replay window too, half fit Θ "
             "and only the other half are scored."
         )
-    return [note] if fitted < rows else []
+    notes = [note] if fitted < rows else []
+    if "simplified" in theta._summary:
+        notes.append("The features would make too many terms at degree 2, so Θ has degree 1.")
+    return notes
 
 
 def _first_rows(

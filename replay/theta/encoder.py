@@ -34,15 +34,19 @@ class Feature:
     open_ended: bool = False
 
     @classmethod
-    def learn(cls, values: pl.Series) -> "Feature":
+    def learn(
+        cls, values: pl.Series, most: int = MAX_LEVELS, few_values: int = FEW_VALUES
+    ) -> "Feature":
         kind = "text" if values.dtype == pl.String else "number"
         counts = values.rename("level").value_counts()
-        if kind == "text" or len(counts) <= FEW_VALUES:
-            common = counts.sort(["count", "level"], descending=[True, False]).head(MAX_LEVELS)
+        if kind == "text" or len(counts) <= few_values or values.null_count() == len(values):
+            common = counts.sort(["count", "level"], descending=[True, False]).head(most)
             levels = common["level"].sort().to_list()
-            return cls(values.name, kind, levels, open_ended=len(counts) > MAX_LEVELS)
+            return cls(values.name, kind, levels, open_ended=len(counts) > most)
         known = values.drop_nulls().to_numpy()
         low, high = np.quantile(known, [0.001, 0.999])
+        if low == high and not few_values:  # nearly constant, like a rare flag
+            low, high = known.min(), known.max()
         held = known.clip(low, high)
         scale = [float(low), float(high), float(held.mean()), float(held.std()) or 1.0]
         return cls(values.name, kind, [None] if values.has_nulls() else [], scale)
@@ -101,9 +105,14 @@ class Encoder:
     centre: list[float]
 
     @classmethod
-    def learn(cls, frame: pl.DataFrame, degree: int) -> "Encoder":
-        features = [Feature.learn(column) for column in frame.iter_columns()]
-        terms = list(islice(_terms(features, degree), MAX_TERMS + 1))
+    def learn(cls, frame: pl.DataFrame, degree: int, may_simplify: bool = False) -> "Encoder":
+        """With ``may_simplify``, too many terms lower the degree, and then the levels."""
+        simpler = [(1, levels) for levels in (MAX_LEVELS, 16, 8, 4)] if may_simplify else []
+        for power, levels in [(degree, MAX_LEVELS), *simpler]:
+            features = [Feature.learn(column, levels) for column in frame.iter_columns()]
+            terms = list(islice(_terms(features, power), MAX_TERMS + 1))
+            if len(terms) <= MAX_TERMS:
+                break
         if len(terms) > MAX_TERMS:
             raise InputError(
                 f"{len(features)} features at degree {degree} make more than {MAX_TERMS:,} "
@@ -119,6 +128,11 @@ class Encoder:
         kept = [k for k, term in enumerate(terms) if len(term) == 1 or nonzero[k] >= 10]
         centre = total[kept] / max(len(sample), 1)
         return replace(every, terms=[terms[k] for k in kept], centre=centre.tolist())
+
+    def simplified_from(self, degree: int) -> bool:
+        """Whether these features would make too many terms at ``degree``."""
+        plain = all(len(term) == 1 for term in self.terms)
+        return plain and len(list(islice(_terms(self.features, degree), MAX_TERMS + 1))) > MAX_TERMS
 
     @property
     def names(self) -> list[str]:

@@ -17,6 +17,7 @@ from replay.theta.history import MAX_CELLS, read_history
 from replay.theta.holdout import scoring_weights
 from replay.theta.model import Theta
 from replay.theta.reward_sizes import reward_slopes, rewards_by_type
+from replay.utils import defaults
 from replay.utils.errors import InputError, Notice
 from replay.utils.phrases import listed
 
@@ -42,7 +43,7 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
     rng = np.random.default_rng(seed)
     scored = scoring_weights(log, stop)
     history, rows, clicks = read_history(log, stop, scored, rng)
-    encoder = Encoder.learn(history.features, options.degree)
+    encoder = Encoder.learn(history.features, options.degree, options.degree == defaults.DEGREE)
     merged = logistic.merge_rows(history, rng)
     if len(merged) * len(encoder.terms) > MAX_CELLS:
         history = history.at_most(MAX_CELLS // len(encoder.terms), rng)
@@ -67,6 +68,8 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
         "resource_rows": rows.tolist(),
         "resource_clicks": clicks.tolist(),
     }
+    if encoder.simplified_from(options.degree):
+        summary |= {"degree": 1, "simplified": True}
     summary |= {} if scored is None else {"users_split": True}
     return Theta(
         resources=log.resources,

@@ -1,7 +1,7 @@
 """Θ as it is used and stored."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -114,6 +114,10 @@ class Theta:
         rows = self._summary["rows"]
         same = fingerprint(log, rows, self.features) == self._summary["fingerprint"]
         return min(rows, log.rows) if same else 0
+
+    def types_are_exact(self, features: Iterable[str]) -> bool:
+        """Whether a type fixes the value of each of these features."""
+        return self._types.combinations is not None and set(features) <= set(self.features)
 
     def splits_users(self, log: Rows, start: int) -> bool:
         """Whether Θ left some of this log's users out, so that they alone are to be scored."""

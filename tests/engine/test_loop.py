@@ -52,9 +52,7 @@ def replay_once(columns, policy, capacity, estimator, impressions=False, key=0):
         candidates=RATES[..., None] * [0.2, 1.0, 3.0],
         impressions=np.array(impressions),
     )
-    table = Outcomes(
-        RATES, 0 * RATES, problem.rewards.copy(), 0 * problem.rewards, np.zeros((2, 1))
-    )
+    table = Outcomes(RATES, 0 * RATES, problem.rewards.copy(), np.zeros((2, 1)), True)
     resample = Resample([table], Randomness(key, 0, 0, None).copies if key else None, 5, 6)
     replayer, traces = Replayer(tape, marks_of(STEPS), FeatureRows()), []
     outcome = (

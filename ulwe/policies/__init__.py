@@ -5,9 +5,12 @@ from ulwe.policies.adv import Adv
 from ulwe.policies.epsilon_greedy import EpsilonGreedy
 from ulwe.policies.fixed import Fixed
 from ulwe.policies.greedy import Greedy
+from ulwe.policies.linucb import LinUCB
 from ulwe.policies.logged import Logged
+from ulwe.policies.logistic_thompson import LogisticThompson
 from ulwe.policies.lp import LP
 from ulwe.policies.pacing import Pacing
+from ulwe.policies.retrain import Retrain
 from ulwe.policies.thompson import Thompson
 from ulwe.policies.ucb import UCB
 from ulwe.policies.ulwe import ULwE
@@ -21,6 +24,9 @@ POLICIES: dict[str, type[CompiledPolicy]] = {
     "adv": Adv,
     "thompson": Thompson,
     "pacing": Pacing,
+    "logistic-thompson": LogisticThompson,
+    "linucb": LinUCB,
+    "retrain": Retrain,
     "ucb": UCB,
     "epsilon-greedy": EpsilonGreedy,
     "greedy": Greedy,
@@ -37,8 +43,11 @@ __all__ = [
     "EpsilonGreedy",
     "Fixed",
     "Greedy",
+    "LinUCB",
     "Logged",
+    "LogisticThompson",
     "Pacing",
+    "Retrain",
     "Thompson",
     "ULwE",
     "ULwEPaper",

@@ -5,6 +5,7 @@ import numpy as np
 
 from ulwe.compiled import (
     CompiledPolicy,
+    Lesson,
     Offer,
     chooses,
     learns,
@@ -34,11 +35,9 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 
 
 @learns(State)
-def _learn(
-    state: State, step: int, type_index: int, resource: int, click: bool, reward: float
-) -> None:
-    record(state.tally, type_index, resource, click)
-    learn_reward(state.worth, type_index, resource, click, reward)
+def _learn(state: State, lesson: Lesson) -> None:
+    record(state.tally, lesson)
+    learn_reward(state.worth, lesson)
 
 
 @dataclass

@@ -3,11 +3,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ulwe.compiled import CompiledPolicy, Offer, chooses, learns, offer_one, require
-from ulwe.duals import Duals, move_prices, rent_of
+from ulwe.compiled import CompiledPolicy, Lesson, Offer, chooses, learns, offer_one, require
+from ulwe.duals import Duals, best_margin
 from ulwe.problem import Problem
 from ulwe.tally import Tally, record
-from ulwe.worth import Worth, baseline_now, learn_reward, worth_of
+from ulwe.worth import Worth, learn_reward, worth_of
 
 
 class State(NamedTuple):
@@ -18,23 +18,16 @@ class State(NamedTuple):
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
-    move_prices(state.duals, offer.stock, step)
-    rates, best, highest = state.tally.rates[type_index], -1, 0.0
-    nothing = baseline_now(state.worth, type_index, rates, offer)
+    rates, profits = state.tally.rates[type_index], state.worth.scratch
     for resource in range(len(rates)):
-        gain = worth_of(state.worth, type_index, resource, rates[resource]) - nothing
-        margin = gain - rent_of(state.duals, offer.stock, resource, rates[resource])
-        if margin > highest and offer.available[resource]:
-            best, highest = resource, margin
-    return offer_one(offer, best)
+        profits[resource] = worth_of(state.worth, type_index, resource, rates[resource])
+    return offer_one(offer, best_margin(state.duals, state.worth, profits, rates, offer, step))
 
 
 @learns(State)
-def _learn(
-    state: State, step: int, type_index: int, resource: int, click: bool, reward: float
-) -> None:
-    record(state.tally, type_index, resource, click)
-    learn_reward(state.worth, type_index, resource, click, reward)
+def _learn(state: State, lesson: Lesson) -> None:
+    record(state.tally, lesson)
+    learn_reward(state.worth, lesson)
 
 
 @dataclass

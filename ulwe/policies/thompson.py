@@ -4,8 +4,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ulwe.allocation import AllocationLP
-from ulwe.compiled import REPLAN, CompiledPolicy, Offer, chooses, learns, require
-from ulwe.limits import Stock
+from ulwe.compiled import REPLAN, CompiledPolicy, Lesson, Offer, chooses, learns, require
 from ulwe.plan import Plan, count_arrival, follow, longest_run, outdated
 from ulwe.problem import Problem
 from ulwe.tally import Tally, record
@@ -28,11 +27,9 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 
 
 @learns(State)
-def _learn(
-    state: State, step: int, type_index: int, resource: int, click: bool, reward: float
-) -> None:
-    record(state.tally, type_index, resource, click)
-    learn_reward(state.worth, type_index, resource, click, reward)
+def _learn(state: State, lesson: Lesson) -> None:
+    record(state.tally, lesson)
+    learn_reward(state.worth, lesson)
 
 
 @dataclass
@@ -65,8 +62,8 @@ class Thompson(CompiledPolicy):
             Tally.from_candidates(problem, worth), worth, Plan.empty(problem), np.array([0])
         )
 
-    def replan(self, step: int, stock: Stock) -> None:
-        tally, worth, plan, due = self.state
+    def replan(self, step: int, offer: Offer) -> None:
+        (tally, worth, plan, due), stock = self.state, offer.stock
         batch = min(max(self.problem.horizon // self.resolves, 1), longest_run(stock))
         # A rate's squared relative error is 1 / clicks, and a random walk adds to it.
         kept = 1 / (1 + tally.clicks * self.drift**2 * batch / self.problem.horizon)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ulwe.balance import Balance, offer_balanced
-from ulwe.compiled import CompiledPolicy, Offer, chooses, learns, require
+from ulwe.compiled import CompiledPolicy, Lesson, Offer, chooses, learns, require
 from ulwe.problem import Problem
 from ulwe.tally import Tally, record
 from ulwe.worth import Worth, learn_reward
@@ -25,11 +25,10 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 
 
 @learns(State)
-def _learn(
-    state: State, step: int, type_index: int, resource: int, click: bool, reward: float
-) -> None:
-    record(state.tally, type_index, resource, click)
-    learn_reward(state.worth, type_index, resource, click, reward)
+def _learn(state: State, lesson: Lesson) -> None:
+    type_index, resource = lesson.type, lesson.resource
+    record(state.tally, lesson)
+    learn_reward(state.worth, lesson)
     rate = state.tally.rates[type_index, resource]
     error = math.sqrt(rate * (1.0 - rate) / state.tally.offers[type_index, resource])
     error = -error if state.worth.per_click[type_index, resource] < 0 else error

@@ -7,7 +7,7 @@ from typing import Any
 
 import duckdb
 
-from replay.logs.calendars import SEVERAL_ZONES
+from replay.logs.calendars import SEVERAL_ZONES, microseconds
 from replay.logs.columns.numbers import is_numeric, number_sql
 from replay.logs.database import Connection, literal, run
 from replay.logs.sources.raw import Column, Raw
@@ -16,7 +16,6 @@ from replay.utils.phrases import shown
 
 DAY = 86_400e6
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-_SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800}
 
 
 @dataclass(frozen=True)
@@ -153,15 +152,11 @@ def require_comparable(raw: Raw, log: Clock, other: Clock, name: str) -> None:
 
 def duration(window: str | float | timedelta, clock: Clock) -> float:
     """An attribution window in the clock's unit."""
-    text = f"{window.total_seconds():f}s" if isinstance(window, timedelta) else str(window)
-    found = re.fullmatch(r"(\d+\.?\d*) ?([a-z]*)", text.strip().lower())
-    if found and not found[2] and not clock.dated:
-        return float(found[1])
-    if found and found[2] and found[2] != "ms" and clock.dated:
-        word = found[2] if found[2] == "s" else found[2].removesuffix("s")
-        for unit, seconds in _SECONDS.items():
-            if unit.startswith(word):
-                return float(found[1]) * seconds * 1e6
+    text = str(window)
+    if not clock.dated and re.fullmatch(r"\d+\.?\d*", text.strip()):
+        return float(text)
+    if clock.dated and (length := microseconds(window)) is not None:
+        return float(length)
     if clock.dated:
         raise InputError(f"--window is {shown(text)}. Give a duration such as 90s, 30m, 24h or 7d.")
     raise InputError(

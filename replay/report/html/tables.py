@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 from replay.report.answer import ranked
-from replay.report.headings import ends
+from replay.report.headings import benchmarks, ends
 from replay.report.html.axis import Axis, rounded
 from replay.report.results import Comparison, Estimate, PolicyResult, Results, SweepPoint
 
@@ -22,7 +22,7 @@ class Plotted(Generic[Row]):
 
 def ranking(report: Results) -> Plotted[PolicyResult]:
     policies = ranked(report.policies)
-    estimates = [report.benchmark, *(policy.profit for policy in policies)]
+    estimates = [*benchmarks(report).values(), *(policy.profit for policy in policies)]
     return Plotted(policies, rounded(ends(estimates)))
 
 

@@ -1,0 +1,94 @@
+"""From a replay window and policies to a study that can be run."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from threadpoolctl import threadpool_limits
+
+from replay.engine.replayer import Replayer
+from replay.engine.tape import Tape
+from replay.engine.traffic import Traffic
+from replay.estimate.estimators import Estimator
+from replay.estimate.resampling import fold_key
+from replay.estimate.row_model import RowModel, add_row_model, check_choice
+from replay.estimate.study import Case, Study
+from replay.evaluation.timing import Timing
+from replay.logs.store.stream import Rows, stream
+from replay.policies.feature_rows import FeatureRows
+from replay.theta.model import Theta
+from replay.theta.vectors import Vectoriser
+from replay.utils.errors import require_whole
+from ulwe import Problem
+
+
+@dataclass(frozen=True)
+class Method:
+    """How policies are taught and credited."""
+
+    estimator: Estimator
+    replicates: int
+    seed: int
+    outcome_model: Any = "auto"
+    timing: Timing = field(default_factory=Timing)
+
+    def __post_init__(self) -> None:
+        require_whole("--replicates", self.replicates, 2, 100_000)
+        check_choice(self.outcome_model)
+
+
+@dataclass(frozen=True)
+class ReplayWindow:
+    """The rows of ``log`` from ``start`` on, as recorded on ``tape`` in ``folder``."""
+
+    log: Rows
+    start: int
+    theta: Theta | None
+    tape: Tape
+    traffic: Traffic
+    folder: Path
+
+    def features(self) -> pl.DataFrame:
+        batches = stream(self.log, self.start, self.log.rows, list(self.log.features))
+        return pl.concat(batch.features for batch in batches)
+
+    @property
+    def finer_than_types(self) -> bool:
+        """Whether the features could say more than the types do."""
+        exact = self.theta is not None and self.theta.types_are_exact(self.log.features)
+        return bool(self.log.features) and not (exact and not self.tape.unseen.any())
+
+
+def study_of(
+    window: ReplayWindow, problems: list[Problem], cases: list[Case], method: Method
+) -> tuple[Study, list[str]]:
+    """The study, and notes on how the features were encoded."""
+    log, start, tape, wanted = window.log, window.start, window.tape, method.outcome_model
+    updates = (
+        None if method.timing == Timing() else method.timing.updates(log, start + tape.rows_of())
+    )
+    policies, model = [case.policy for case in cases], RowModel({})
+    reads = any(policy.reads_vectors for policy in policies)
+    tries = wanted != "types" and (window.finer_than_types or (wanted != "auto" and log.features))
+    vectoriser = Vectoriser.learn(log, start) if reads or tries else Vectoriser([])
+    if tries and vectoriser.size:
+        learners = any(policy.learns_features for policy in policies)
+        with threadpool_limits(1):  # so that sums are taken in one order
+            inputs = tape, log, start, vectoriser, wanted, learners
+            tape, model = add_row_model(*inputs, fold_key(method.seed), window.folder)
+    if reads and vectoriser.size:
+        batches = log.batches(start, log.rows, vectoriser.names, 4_000_000 // vectoriser.size)
+        blocks = ({"vector": vectoriser.encode(batch.features)} for batch in batches)
+        tape = tape.with_matrices(blocks, window.folder)
+        problems = [replace(problem, vector_size=vectoriser.size) for problem in problems]
+    shown = FeatureRows()
+    if not all(policy.compiled for policy in policies):
+        rows, types, pattern = (np.array(tape.column(name)) for name in ("row", "type", "pattern"))
+        frame = window.features()
+        shown = FeatureRows(frame, rows if len(rows) else None, types, tape.eligibility, pattern)
+    replayer = Replayer(tape, window.traffic.marks, shown, updates)
+    runs = method.replicates, method.seed
+    study = Study.of(replayer, method.estimator, window.traffic, problems, cases, *runs, model)
+    return study, list(filter(None, [vectoriser.note]))

@@ -1,0 +1,83 @@
+"""Holding lessons back, as a system does that learns late and in batches."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ulwe.compiled import Lesson, Offer, learn
+from ulwe.jit import kernel
+from ulwe.limits import NEVER
+
+
+class Updates(NamedTuple):
+    """Before the arrival at position ``at[k]``, a policy learns from those before ``upto[k]``."""
+
+    at: np.ndarray
+    upto: np.ndarray
+
+    @classmethod
+    def of(
+        cls, steps: int, starts: np.ndarray | None, times: np.ndarray | None, delay: float
+    ) -> "Updates":
+        """Lessons come at the positions ``starts``, or at any, once they are ``delay`` old by the
+        ``times`` of the steps."""
+        at = upto = np.arange(1, steps) if starts is None else starts[starts > 0]
+        if times is not None and delay:
+            upto = np.minimum(times.searchsorted(times[at] - delay, "right"), at)
+        news = np.diff(upto, prepend=0) > 0
+        return cls(np.append(at[news], NEVER), np.append(upto[news], 0))
+
+
+class Backlog(NamedTuple):
+    """The lessons that wait, in a ring. ``upcoming`` is the next update, and ``taught`` the first
+    position whose lesson has not been given. Without any ``at``, each is given at once."""
+
+    at: np.ndarray
+    upto: np.ndarray
+    upcoming: np.ndarray
+    taught: np.ndarray
+    offers: np.ndarray
+    rewards: np.ndarray
+
+    @classmethod
+    def empty(cls, updates: Updates | None, offer: Offer) -> "Backlog":
+        at, upto = updates or np.zeros((2, 0), np.int64)
+        waiting = (at - np.insert(upto, 0, 0)[:-1])[:-1].max(initial=1)
+        size = 1 << int(waiting - 1).bit_length()
+        offer.update[0] = at[0] if len(at) else -1
+        progress = np.array([0]), np.array([0])
+        return cls(
+            np.array(at), np.array(upto), *progress, np.zeros((size, 4), int), np.zeros(size)
+        )
+
+
+@kernel
+def teach(
+    state: Any,
+    backlog: Backlog,
+    offer: Offer,
+    step: int,
+    type_index: int,
+    outcome: tuple[int, bool, float],
+) -> None:
+    """Note this arrival's resource (negative for none), click and reward, and give the policy the
+    lessons that are due before the next."""
+    position, mask = offer.position[0], len(backlog.rewards) - 1
+    noted = backlog.offers[position & mask]
+    noted[0], noted[1], noted[2], noted[3] = step, type_index, outcome[0], outcome[1]
+    backlog.rewards[position & mask], due = outcome[2], position + 1
+    if len(backlog.at):
+        if due < backlog.at[backlog.upcoming[0]]:
+            return
+        due = backlog.upto[backlog.upcoming[0]]
+        backlog.upcoming[0] += 1
+        offer.update[0] = backlog.at[backlog.upcoming[0]]
+    for then in range(backlog.taught[0], due):
+        noted, vector = (
+            backlog.offers[then & mask],
+            offer.vectors[min(then, len(offer.vectors) - 1)],
+        )
+        if noted[2] >= 0:
+            reward = backlog.rewards[then & mask]
+            learn(state, Lesson(then, noted[0], noted[1], noted[2], noted[3] == 1, reward, vector))
+    backlog.taught[0] = due

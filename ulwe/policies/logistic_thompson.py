@@ -1,0 +1,143 @@
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ulwe.compiled import (
+    CompiledPolicy,
+    Lesson,
+    Offer,
+    chooses,
+    learns,
+    offer_one,
+    require,
+    row_of,
+)
+from ulwe.duals import Duals, best_margin
+from ulwe.gaussian import add_to, dot, narrow, variance_along
+from ulwe.jit import kernel
+from ulwe.problem import Problem
+from ulwe.tally import Tally
+from ulwe.worth import Worth, learn_reward, worth_of
+
+# How much the features may matter: the prior standard deviation of each one's weight, in each of
+# the models that are kept side by side.
+_SCALES = np.array([0.03, 0.2, 0.8, 3.0])
+_DRAWS = 4099
+
+
+class State(NamedTuple):
+    """Shapes use M models, n resources, L types, and D for the vector and the types' indicators.
+
+    Attributes:
+        offsets: The log odds that Θ expects, shape (L, n).
+        means, covariances: The belief about the weights, shapes (M, n, D) and (M, n, D, D).
+        evidence: Each model's log likelihood, from predictions made before each lesson, shape (M,).
+        draws: Normal numbers, already scaled, that are gone through in a cycle.
+        x, product, rates: Room for one arrival's work.
+    """
+
+    worth: Worth
+    duals: Duals
+    offsets: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+    evidence: np.ndarray
+    draws: np.ndarray
+    x: np.ndarray
+    product: np.ndarray
+    rates: np.ndarray
+
+
+@kernel
+def _fill(x: np.ndarray, vector: np.ndarray, type_index: int) -> None:
+    for index in range(len(x)):
+        x[index] = vector[index] if index < len(vector) else 0.0
+    x[len(vector) + type_index] = 1.0
+
+
+@kernel
+def _sigmoid(odds: float) -> float:
+    return 1 / (1 + math.exp(-min(max(odds, -30.0), 30.0)))
+
+
+@chooses(State)
+def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
+    x, worth, model, count = state.x, state.worth, 0, len(state.rates)
+    _fill(x, offer.vectors[row_of(offer)], type_index)
+    for other in range(len(state.evidence)):
+        model = other if state.evidence[other] > state.evidence[model] else model
+    for resource in range(count):
+        odds = state.offsets[type_index, resource] + dot(x, state.means[model, resource])
+        if offer.available[resource]:
+            variance = variance_along(state.covariances[model, resource], x, state.product)
+            odds += state.draws[(step * count + resource) % _DRAWS] * math.sqrt(variance)
+        state.rates[resource] = _sigmoid(odds)
+        worth.scratch[resource] = worth_of(worth, type_index, resource, state.rates[resource])
+    return offer_one(
+        offer, best_margin(state.duals, worth, worth.scratch, state.rates, offer, step)
+    )
+
+
+@learns(State)
+def _learn(state: State, lesson: Lesson) -> None:
+    """One step of Newton's method for each model, as in an extended Kalman filter."""
+    x, click = state.x, 1.0 if lesson.click else 0.0
+    _fill(x, lesson.vector, lesson.type)
+    for model in range(len(state.evidence)):
+        mean, covariance = (
+            state.means[model, lesson.resource],
+            state.covariances[model, lesson.resource],
+        )
+        odds = state.offsets[lesson.type, lesson.resource] + dot(x, mean)
+        variance = variance_along(covariance, x, state.product)
+        # The belief's own width flattens the curve (MacKay, 1992).
+        flat = 1 / math.sqrt(1 + math.pi * variance / 8)
+        rate = _sigmoid(flat * odds)
+        state.evidence[model] += math.log(rate if lesson.click else 1 - rate)
+        curvature = flat**2 * rate * (1 - rate)
+        add_to(mean, state.product, flat * (click - rate) / (1 + curvature * variance))
+        narrow(covariance, state.product, curvature / (1 + curvature * variance))
+    learn_reward(state.worth, lesson)
+
+
+@dataclass
+class LogisticThompson(CompiledPolicy):
+    """Posterior sampling from a logistic model of the features. Starts from Θ, finds out how much
+    the features matter, and paces limits by their prices.
+
+    After Chapelle and Li (2011), with a full covariance. The size of rewards is learnt by type.
+
+    Args:
+        spread: Scales the posterior's standard deviation; lower explores less.
+    """
+
+    spread: float = 0.4
+    reads_vectors = True
+
+    def __post_init__(self) -> None:
+        require("spread", self.spread, 0, 10)
+
+    def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
+        worth, (types, count) = Worth.of(problem, optimism=1.0), problem.eligible.shape
+        offsets, unsure = np.full((types, count), -1.0), np.full((types, count), 4.0)
+        if problem.candidates is not None:
+            rates = problem.candidates.clip(1e-6, 1 - 1e-6)
+            odds = np.log(rates / (1 - rates))
+            offsets, unsure = odds.mean(axis=2), odds.var(axis=2)
+        size = problem.vector_size + types
+        variances = np.tile(_SCALES[:, None, None] ** 2, (1, count, size))
+        variances[..., problem.vector_size :] += unsure.T
+        return State(
+            worth=worth,
+            duals=Duals.of(problem, worth, Tally.from_candidates(problem, worth).rates),
+            offsets=offsets,
+            means=np.zeros(variances.shape),
+            covariances=variances[..., None] * np.eye(size),
+            evidence=np.zeros(len(_SCALES)),
+            draws=self.spread * rng.normal(size=_DRAWS),
+            x=np.zeros(size),
+            product=np.zeros(size),
+            rates=np.zeros(count),
+        )

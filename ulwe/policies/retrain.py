@@ -1,0 +1,189 @@
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ulwe.compiled import (
+    REPLAN,
+    CompiledPolicy,
+    Lesson,
+    Offer,
+    chooses,
+    learns,
+    offer_evenly,
+    require,
+)
+from ulwe.duals import Duals, best_margin
+from ulwe.problem import Problem
+from ulwe.tally import Tally
+from ulwe.worth import Worth, learn_reward, profit_of
+
+_MODELS = ("ridge", "logistic", "trees")
+_AHEAD = 8_192
+_MOST_CELLS = 20_000_000
+# A resource is fitted once it has this many lessons, and until then offered as one of the best.
+_FEWEST = 10
+
+
+class State(NamedTuple):
+    """
+    Attributes:
+        predicted, span: The click rates and rewards, shape (rows, 2, n), for the positions from
+            ``span[0]`` up to ``span[1]``. A reward that is NaN follows from the rate.
+        vectors, outcomes: A ring of the latest lessons. An outcome is a resource, click and reward.
+        counts: The lessons so far, those at the last fit, and the step from which to fit again.
+    """
+
+    worth: Worth
+    duals: Duals
+    epsilon: float
+    predicted: np.ndarray
+    span: np.ndarray
+    vectors: np.ndarray
+    outcomes: np.ndarray
+    counts: np.ndarray
+
+
+@chooses(State)
+def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
+    position, worth = offer.position[0], state.worth
+    news = state.counts[0] > state.counts[1] and (offer.update[0] >= 0 or step >= state.counts[2])
+    if news or not state.span[0] <= position < state.span[1]:
+        return REPLAN
+    if state.counts[1] == 0:
+        return offer_evenly(offer, 1.0)
+    rates = state.predicted[position - state.span[0], 0]
+    rewards = state.predicted[position - state.span[0], 1]
+    for resource in range(len(rates)):
+        reward, means = rewards[resource], worth.rewards[type_index, resource]
+        if np.isnan(reward):
+            reward = means[0] + rates[resource] * (means[1] - means[0])
+        worth.scratch[resource] = profit_of(worth, resource, rates[resource], reward)
+    best = best_margin(state.duals, worth, worth.scratch, rates, offer, step)
+    count = offer_evenly(offer, state.epsilon)
+    for slot in range(count):
+        if offer.resources[slot] == best:
+            offer.probabilities[slot] += 1.0 - state.epsilon
+    return count
+
+
+@learns(State)
+def _learn(state: State, lesson: Lesson) -> None:
+    slot, click = state.counts[0] % len(state.outcomes), 1.0 if lesson.click else 0.0
+    for index in range(len(lesson.vector)):
+        state.vectors[slot, index] = lesson.vector[index]
+    outcome = state.outcomes[slot]
+    outcome[0], outcome[1] = lesson.resource, click
+    outcome[2] = click if np.isnan(lesson.reward) else lesson.reward
+    state.counts[0] += 1
+    learn_reward(state.worth, lesson)
+
+
+@dataclass
+class Retrain(CompiledPolicy):
+    """Fits a scikit-learn model for each resource at every update, offers the best, and explores a
+    little. Starts from nothing, and paces limits by their prices.
+
+    Args:
+        model: ridge, logistic or trees. In Python, also a scikit-learn regressor or classifier.
+        epsilon: The probability that is spread evenly over the available resources.
+        refits: How often per horizon it is fitted if lessons come one by one.
+    """
+
+    model: Any = field(default="ridge", metadata={"kind": str})
+    epsilon: float = 0.05
+    refits: int = 10
+    reads_vectors, holds_gil = True, True
+
+    def __post_init__(self) -> None:
+        require("epsilon", self.epsilon, 0, 1)
+        require("refits", self.refits, 1)
+        if isinstance(self.model, str):
+            if self.model not in _MODELS:
+                raise ValueError(f"model is {self.model}. It must be one of {', '.join(_MODELS)}")
+        elif missing := [name for name in ("fit", "predict") if not hasattr(self.model, name)]:
+            raise ValueError(
+                f"the model has no {' or '.join(missing)} method. Give a scikit-learn regressor or "
+                "classifier"
+            )
+
+    def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
+        worth, size = Worth.of(problem), max(problem.vector_size, 1)
+        kept = min(problem.horizon, _MOST_CELLS // size)
+        self._fitted: list[Any] = [None] * len(problem.resources)
+        self._seed, self._usual = int(rng.integers(2**31)), np.zeros((2, len(problem.resources)))
+        return State(
+            worth=worth,
+            duals=Duals.of(problem, worth, Tally.from_candidates(problem, worth).rates),
+            epsilon=float(self.epsilon),
+            predicted=np.zeros((_AHEAD, 2, len(problem.resources))),
+            span=np.array([0, 0]),
+            vectors=np.zeros((kept, size), np.float32),
+            outcomes=np.zeros((kept, 3)),
+            counts=np.array([0, 0, -(-problem.horizon // self.refits)]),
+        )
+
+    def replan(self, step: int, offer: Offer) -> None:
+        import sklearn
+
+        state, position, batched = self.state, offer.position[0], offer.update[0] >= 0
+        with sklearn.config_context(assume_finite=True, skip_parameter_validation=True):
+            if state.counts[0] > state.counts[1] and (batched or step >= state.counts[2]):
+                self._fit()
+                state.counts[1:] = state.counts[0], step + -(-self.problem.horizon // self.refits)
+            ahead = offer.update[0] - position if batched else state.counts[2] - step
+            vectors = offer.vectors[offer.row[0] :][: min(max(ahead, 1), _AHEAD)]
+            if not self.problem.vector_size:
+                vectors = np.zeros((min(max(ahead, 1), _AHEAD), 1))
+            self._predict(vectors, state.predicted[: len(vectors)])
+        state.span[:] = position, position + len(vectors)
+
+    def _fit(self) -> None:
+        state = self.state
+        resources, outcomes = np.split(state.outcomes[: state.counts[0]], [1], axis=1)
+        for resource in range(len(self._fitted)):
+            rows = np.flatnonzero(resources == resource)
+            self._usual[:, resource] = (
+                outcomes[rows].mean(axis=0) if len(rows) >= _FEWEST else np.nan
+            )
+            model, targets = self._new_model(), outcomes[rows]
+            if hasattr(model, "predict_proba"):
+                targets = targets[:, 0].astype(int)
+            elif self.model != "ridge":
+                targets = targets[:, 1]
+            varied = len(rows) >= _FEWEST and np.ptp(targets, axis=0).any()
+            self._fitted[resource] = model if varied else None
+            if varied:
+                model.fit(state.vectors[rows], targets)
+        known = ~np.isnan(self._usual[0])
+        self._usual[:, ~known] = self._usual[:, known].max(axis=1, initial=0.0)[:, None]
+
+    def _predict(self, vectors: np.ndarray, predicted: np.ndarray) -> None:
+        """A regressor other than ridge gives the reward alone, and a classifier the rate alone."""
+        predicted[:] = self._usual
+        for resource, model in enumerate(self._fitted):
+            if hasattr(model, "predict_proba"):
+                predicted[:, 0, resource] = model.predict_proba(vectors)[:, 1]
+                predicted[:, 1, resource] = np.nan
+            elif model is not None:
+                first = 0 if self.model == "ridge" else 1
+                predicted[:, first:, resource] = np.reshape(
+                    model.predict(vectors), (len(vectors), -1)
+                )
+        if (self.problem.rewards == [0, 1]).all():
+            predicted[:, 0] = np.where(np.isnan(predicted[:, 1]), predicted[:, 0], predicted[:, 1])
+        predicted[:, 0] = predicted[:, 0].clip(1e-9, 1)
+
+    def _new_model(self) -> Any:
+        from sklearn import base, ensemble, linear_model
+
+        if self.model == "ridge":
+            return linear_model.Ridge(alpha=10.0, solver="cholesky")
+        if self.model == "logistic":
+            return linear_model.LogisticRegression(solver="newton-cholesky")
+        if self.model == "trees":
+            return ensemble.HistGradientBoostingRegressor(max_iter=50, random_state=self._seed)
+        model = base.clone(self.model, safe=False)
+        if getattr(model, "random_state", 0) is None:
+            model.random_state = self._seed
+        return model
