@@ -128,7 +128,7 @@ def triangle(resources: int = 10, capacity: int = 1_000, rate: float = 0.5) -> N
             arrivals=mix * len(types) / mix.sum(),
             candidates=rates[..., None] * [0.8, 1.0, 1.2],
         )
-        stage = replace(blind, problem=problem, customers=blind.customers._replace(told=types))
+        stage = replace(blind, problem=problem, customers=replace(blind.customers, told=types))
         revenue = [
             np.mean([stage.run(policy, [run]).profit_at[-1] for run in range(20)])
             for policy in named_policies(POLICIES)

@@ -1,7 +1,6 @@
 """Unified Learning-while-Earning (Zhang, Qin and Chou, ICML 2024), and its two protocols."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from ulwe.confidence import Confidence, observe
 from ulwe.limits import NEVER, Stock
 from ulwe.plan import Plan, count_arrival, follow, longest_run, outdated
 from ulwe.problem import Problem
+from ulwe.records import Record
 from ulwe.switch import Audit, Pace, Switch, overused
 from ulwe.worth import Worth, learn_reward
 
@@ -21,7 +21,7 @@ BATCHES = 50
 AUDITS = 5
 
 
-class State(NamedTuple):
+class State(Record):
     """Beside the parts, the numbers that steer them.
 
     Attributes:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ulwe.jit import brief_kernel
 from ulwe.limits import LimitTable
+from ulwe.records import Record
 
 # When budgets bind, many plans earn the same. A slight preference for valuable offers picks the
 # one that needs the fewest.
@@ -36,7 +37,7 @@ class Allocation(NamedTuple):
     prices: np.ndarray
 
 
-class _Inputs(NamedTuple):
+class _Inputs(Record):
     """The LP in the problem's own units.
 
     ``first``, ``per_offer`` and ``per_click`` are the limit table's, and ``constraint``
@@ -54,7 +55,7 @@ class _Inputs(NamedTuple):
     constraint: np.ndarray
 
 
-class _Scaled(NamedTuple):
+class _Scaled(Record):
     """The LP over offers λ_j s_ji, in units that bring every coefficient near 1.
 
     Column (j, i) has ``entries`` in the row of type j and in the row of each limit on resource i.
@@ -66,6 +67,7 @@ class _Scaled(NamedTuple):
     row_limit: np.ndarray
     entries: np.ndarray
     price_unit: np.ndarray
+    use_unit: np.ndarray
 
 
 class AllocationLP:
@@ -101,7 +103,7 @@ class AllocationLP:
         self._rows = matrix.ravel().astype(np.int32)
         starts = own * matrix.shape[1] + limits.first[:-1] + np.arange(resources)
         self._starts = starts.ravel().astype(np.int32)
-        self._scaled = _Scaled(*map(np.ones, (size, size, rows, matrix.size, rows)))
+        self._scaled = _Scaled(*map(np.ones, (size, size, rows, matrix.size, rows, rows - types)))
         self._highs: highspy.Highs | None = None
         self._basis: highspy.HighsBasis | None = None
         self._zeros = np.zeros(size)
@@ -236,7 +238,7 @@ def _price_the_spent(lp: _Inputs, duals: np.ndarray) -> None:
 def _scale(lp: _Inputs, scaled: _Scaled) -> None:
     types, resources = lp.rates.shape
     arrival_unit = gain_unit = 1e-100
-    use_unit = scaled.price_unit[types:]  # it holds the prices' units once it has served
+    use_unit = scaled.use_unit
     for limit in range(len(use_unit)):
         use_unit[limit] = 1e-12
     for type_index in range(types):

@@ -1,17 +1,17 @@
 """Inventory balancing: a resource's gain is discounted as its limits run down."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ulwe.compiled import Offer, offer_one
 from ulwe.jit import kernel
 from ulwe.problem import Problem
+from ulwe.records import Record
 from ulwe.worth import Worth, best_available
 
 
-class Balance(NamedTuple):
+class Balance(Record):
     """``by_limit`` is 1 − Ψ(N / c) as of ``remaining``, both of shape (m,), and ``discount`` is
     the least of those for each resource."""
 

@@ -9,7 +9,7 @@ import ctypes
 import inspect
 from collections import deque
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from llvmlite import ir
@@ -18,6 +18,7 @@ from numba.extending import intrinsic
 
 from ulwe.compiled import REPLAN, CompiledPolicy, Lesson, Offer, chooses, learns
 from ulwe.problem import Arrival, Arrivals, Problem
+from ulwe.records import Record
 
 _CALLBACK = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
 # Probabilities that were computed in single precision can sum to a little over 1.
@@ -39,7 +40,7 @@ class Source(Protocol):
         """Their types, their features as a frame, and which resources are eligible."""
 
 
-class State(NamedTuple):
+class State(Record):
     """
     Attributes:
         choose, learn: The callbacks' addresses, or 0 where batches serve.

@@ -1,25 +1,28 @@
 """Compiled policies: two small kernels over a state of arrays, under a thin class.
 
-A policy's state is a named tuple of arrays, with a one-element array for a number that changes.
-``choose`` and ``learn`` pick the kernels by the state's class, in Python and in compiled code
-alike, so a live loop and a compiled loop run the same lines.
+A policy's state is a record of arrays, with a one-element array for a number that changes.
+``choose`` and ``learn`` call the kernels by their addresses, from Python and from compiled code
+alike. So a live loop and a replay run the same machine code, and one loop serves every policy.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import overload
+from numba import typeof, types
 
-from ulwe.jit import INLINED, KERNELS_OF, kernel
+from ulwe.jit import brief_kernel, call_address, kernel
 from ulwe.limits import Stock, find_available, renew
 from ulwe.problem import Arrival, Problem
+from ulwe.records import Record, address_of
+from ulwe.views import ViewType
 
 #: Returned by a ``choose`` kernel that needs ``CompiledPolicy.replan`` before it can answer.
 REPLAN = -1
 
 
-class Offer(NamedTuple):
+class Offer(Record):
     """What a ``choose`` kernel reads, and the ``resources`` and ``probabilities`` that it writes.
 
     The kernel returns how many pairs it wrote, and writes only available resources. Most policies
@@ -69,46 +72,66 @@ class Lesson(NamedTuple):
     vector: np.ndarray
 
 
+_LESSON = types.NamedTuple(
+    [*[types.int64] * 4, types.boolean, types.float64, ViewType(types.float32, 1)], Lesson
+)
+_KERNELS_OF: dict[type, dict[str, Any]] = {}
+
+
 def as_vectors(values: Any) -> np.ndarray:
     """In the one form that kernels are compiled for. A mapped file stays where it is."""
-    view = np.ascontiguousarray(values, np.float32).view(np.ndarray)
-    view.flags.writeable = False
-    return view
+    return np.ascontiguousarray(values, np.float32)
 
 
-def choose(state: Any, step: int, type_index: int, offer: Offer) -> int:
+class Kernels(Record):
+    """The addresses of a policy's state and of its kernels. ``learn`` is 0 if it has none."""
+
+    state: int
+    choose: int
+    learn: int
+
+    @classmethod
+    def of(cls, state: Record, offer: Offer) -> "Kernels":
+        """They hold for as long as ``state`` lives."""
+        return cls(address_of(state), *_addresses(type(state), typeof(state), typeof(offer)))
+
+
+@cache
+def _addresses(kind: type, state: Any, offer: Any) -> tuple[int, int]:
+    kernels = _KERNELS_OF[kind]
+    learner = kernels["learn"].address(state, _LESSON) if "learn" in kernels else 0
+    return kernels["choose"].address(state, types.int64, types.int64, offer), learner
+
+
+@brief_kernel
+def choose(policy: Kernels, step: int, type_index: int, offer: Offer) -> int:
     """Fill ``offer`` for an arrival of type ``type_index``; return the count, or REPLAN."""
-    return KERNELS_OF[type(state)]["choose"](state, step, type_index, offer)
+    return call_address(policy.choose, policy.state, np.int64(step), np.int64(type_index), offer)
 
 
-def learn(state: Any, lesson: Lesson) -> None:
-    """Show the policy the outcome of an offer."""
-    KERNELS_OF[type(state)].get("learn", _learn_nothing)(state, lesson)
-
-
-@kernel
-def _learn_nothing(state: Any, lesson: Lesson) -> None:
-    pass
-
-
-@overload(choose, jit_options=INLINED, strict=False)
-def _compiled_choose(state: Any, step: int, type_index: int, offer: Offer) -> Any:
-    return KERNELS_OF[state.instance_class]["choose"].py_func
-
-
-@overload(learn, jit_options=INLINED, strict=False)
-def _compiled_learn(state: Any, lesson: Lesson) -> Any:
-    return KERNELS_OF[state.instance_class].get("learn", _learn_nothing).py_func
+@brief_kernel
+def learn(
+    policy: Kernels,
+    offer: Offer,
+    position: int,
+    step: int,
+    type_index: int,
+    outcome: tuple[int, bool, float],
+) -> None:
+    """Show the policy the resource that an arrival was offered, its click and its reward."""
+    vector = offer.vectors[min(position, len(offer.vectors) - 1)]
+    lesson = Lesson(position, step, type_index, outcome[0], outcome[1], outcome[2], vector)
+    call_address(policy.learn, policy.state, lesson)
 
 
 def chooses(state: type) -> Callable[[Callable[..., int]], Any]:
     """Make a function the ``choose`` kernel for states of this class."""
-    return lambda function: KERNELS_OF.setdefault(state, {}).setdefault("choose", kernel(function))
+    return lambda function: _KERNELS_OF.setdefault(state, {}).setdefault("choose", kernel(function))
 
 
 def learns(state: type) -> Callable[[Callable[..., None]], Any]:
     """Make a function the ``learn`` kernel for states of this class."""
-    return lambda function: KERNELS_OF.setdefault(state, {}).setdefault("learn", kernel(function))
+    return lambda function: _KERNELS_OF.setdefault(state, {}).setdefault("learn", kernel(function))
 
 
 @kernel
@@ -179,11 +202,15 @@ class CompiledPolicy:
     def start(self, problem: Problem, rng: np.random.Generator) -> None:
         self.problem = problem
         self.state = self.prepare(problem, rng)
-        self._offer = Offer.first(problem)
+        self._live: tuple[Offer, Kernels | None] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy's state has another address."""
+        live = vars(self).get("_live")
+        return vars(self) | {"_live": live and (live[0], None)}
 
     def choose(self, arrival: Arrival) -> np.ndarray:
-        self._check(arrival, 0)
-        offer = self._offer._replace(vectors=self._vector(arrival)[None])
+        offer, kernels = self._meet(arrival, 0)
         stock, size = offer.stock, len(self.problem.resources)
         if len(arrival.left) != len(self.problem.limits):
             raise ValueError("The arrival's left must have a number for each of the limits.")
@@ -193,33 +220,35 @@ class CompiledPolicy:
         stock.remaining[:size], stock.remaining[size:] = arrival.remaining, arrival.left
         stock.eligible[:] = arrival.available
         find_available(stock)
-        while (count := choose(self.state, arrival.step, arrival.type, offer)) == REPLAN:
+        while (count := choose(kernels, int(arrival.step), int(arrival.type), offer)) == REPLAN:
             self.replan(arrival.step, offer)
         probabilities = np.zeros(size)
         probabilities[offer.resources[:count]] = offer.probabilities[:count]
         return probabilities
 
     def learn(self, arrival: Arrival, resource: int, click: bool, reward: float = np.nan) -> None:
-        self._check(arrival, resource)
+        offer, kernels = self._meet(arrival, resource)
         step, outcome = int(arrival.step), (int(resource), bool(click), float(reward))
-        learn(self.state, Lesson(step, step, int(arrival.type), *outcome, self._vector(arrival)))
+        if kernels.learn:
+            learn(kernels, offer, step, step, int(arrival.type), outcome)
 
-    def _vector(self, arrival: Arrival) -> np.ndarray:
-        vector = as_vectors(arrival.vector if self.reads_vectors else ())
-        if self.reads_vectors and vector.shape != (self.problem.vector_size,):
-            raise ValueError(
-                f"The arrival's vector has shape {vector.shape}. It must hold the problem's "
-                f"vector_size, {self.problem.vector_size}, numbers."
-            )
-        return vector
-
-    def _check(self, arrival: Arrival, resource: int) -> None:
-        """Kernels do not check their indices."""
-        types, resources = self.problem.eligible.shape
-        if not 0 <= arrival.type < types:
-            raise ValueError(f"The type is {arrival.type}. It must be from 0 to {types - 1}.")
+    def _meet(self, arrival: Arrival, resource: int) -> tuple[Offer, Kernels]:
+        """Check what kernels do not, and hand them the arrival's vector."""
+        (kinds, resources), size = self.problem.eligible.shape, self.problem.vector_size
+        if not 0 <= arrival.type < kinds:
+            raise ValueError(f"The type is {arrival.type}. It must be from 0 to {kinds - 1}.")
         if not 0 <= resource < resources:
             raise ValueError(f"The resource is {resource}. It must be from 0 to {resources - 1}.")
+        offer, kernels = self._live or (Offer.first(self.problem, 1.0, np.zeros((1, size))), None)
+        self._live = offer, (kernels := kernels or Kernels.of(self.state, offer))
+        if self.reads_vectors:
+            if np.shape(arrival.vector) != (size,):
+                raise ValueError(
+                    f"The arrival's vector has shape {np.shape(arrival.vector)}. It must hold the "
+                    f"problem's vector_size, {size}, numbers."
+                )
+            offer.vectors[0] = arrival.vector
+        return offer, kernels
 
 
 def candidates_of(problem: Problem) -> np.ndarray:

@@ -1,15 +1,15 @@
 """The confidence sets Ω_i: which candidates are still alive, and the rules that remove them."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ulwe.jit import kernel
 from ulwe.limits import NEVER
+from ulwe.records import Record
 
 
-class Confidence(NamedTuple):
+class Confidence(Record):
     """Shapes use L types, n resources and K candidates.
 
     Attributes:

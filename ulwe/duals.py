@@ -1,20 +1,19 @@
 """Dual prices: each limit has a price that rises while it is spent too fast."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ulwe.compiled import Offer
 from ulwe.jit import kernel
 from ulwe.limits import Stock
 from ulwe.problem import Problem
+from ulwe.records import Record
 from ulwe.worth import Worth, below_all
 
 # Where offers gain little over the default, the step size follows this share of their worth.
 _LEAST_GAIN = 0.25
 
 
-class Duals(NamedTuple):
+class Duals(Record):
     """``prices`` is μ and ``step_size`` is η, both of shape (m,), and ``limited`` lists the finite
     limits. ``remaining``, ``ends`` and ``step`` are as they stood when the prices last moved."""
 
@@ -47,7 +46,8 @@ class Duals(NamedTuple):
 def move_prices(duals: Duals, stock: Stock, step: int) -> None:
     """μ ← max(μ + η (use − c / T), 0), where T is the length of the limit's period."""
     elapsed, duals.step[0] = step - duals.step[0], step
-    for limit in duals.limited:
+    for place in range(len(duals.limited)):
+        limit = duals.limited[place]
         capacity = stock.limits.capacity[limit]
         if duals.ends[limit] != stock.ends[limit]:
             duals.ends[limit], duals.remaining[limit] = stock.ends[limit], capacity

@@ -1,44 +1,96 @@
 """How kernels are compiled."""
 
 from collections.abc import Callable
-from functools import update_wrapper
+from functools import cached_property, update_wrapper
 from typing import Any
 
 import numba
+from numba import types
+from numba.core import cgutils, codegen, compiler
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic
 
 from ulwe.kernel_cache import KernelCache
 
-# Kernels allocate nothing, so reference counting (numba's NRT) is off. With it on, each array
-# in a state costs two atomic operations per call, several times the work of a step.
-OPTIONS: Any = {"_nrt": False, "error_model": "numpy", "forceinline": True}
-OPTIONS |= {"no_cfunc_wrapper": True}
-INLINED: Any = OPTIONS | {"no_cpython_wrapper": True}
-
-#: The kernels that are inlined wherever a state of each class is passed.
-KERNELS_OF: dict[type, dict[str, Any]] = {}
+# Kernels allocate nothing, so reference counting (numba's NRT) is off.
+_OPTIONS: Any = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class Kernel:
     """A function that is compiled on first use, and kept in the user's cache folder.
 
-    Unpacking a state from Python takes more code than most kernels have. So there are two
-    versions, and the one that other kernels inline is compiled without that.
+    Another kernel inlines it. Only then is it optimised and turned into machine code, which would
+    otherwise happen again at each level of calls.
     """
 
     def __init__(self, function: Callable[..., Any], nogil: bool = True, **options: Any):
         update_wrapper(self, function)
-        self.py_func = function
-        self.entry = numba.njit(nogil=nogil, **OPTIONS, **options)(function)
-        self.inlined = numba.njit(**INLINED, **options)(function)
-        self.entry._cache = KernelCache(self.entry, KERNELS_OF)
-        self.inlined._cache = KernelCache(self.inlined, KERNELS_OF)
-
-    @property
-    def _numba_type_(self) -> Any:
-        return self.inlined._numba_type_
+        self.py_func, self._nogil, self._options = function, nogil, _OPTIONS | options
+        self._inlined: dict[tuple[Any, ...], Any] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.entry(*arguments)
+        return self._entry(*arguments)
+
+    def address(self, *arguments: Any) -> int:
+        """Of its machine code for these numba types, for ``call_address``."""
+        self._bare.compile(arguments)
+        compiled = self._bare.overloads[arguments]
+        return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+    @cached_property
+    def _entry(self) -> Any:
+        return self._dispatcher(nogil=self._nogil)
+
+    @cached_property
+    def _bare(self) -> Any:
+        return self._dispatcher(no_cpython_wrapper=True)
+
+    def _dispatcher(self, **options: Any) -> Any:
+        dispatcher = numba.njit(**self._options, **options)(self.py_func)
+        dispatcher._cache = KernelCache(dispatcher)
+        return dispatcher
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        def call(typing_context: Any, *arguments: Any) -> Any:
+            inlined = self._inline(tuple(map(types.unliteral, arguments)))
+
+            def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+                context.add_linking_libs([inlined.library])
+                values = cgutils.unpack_tuple(builder, packed[0])
+                return context.call_internal(builder, inlined.fndesc, inlined.signature, values)
+
+            signature = inlined.signature
+            return signature.return_type(types.StarArgTuple.from_types(signature.args)), generate
+
+        handle = intrinsic(call)
+        cpu_target.typing_context.refresh()
+        return cpu_target.typing_context.resolve_value_type(handle)
+
+    def _inline(self, arguments: tuple[Any, ...]) -> Any:
+        if arguments not in self._inlined:
+            flags, context = compiler.Flags(), cpu_target.target_context
+            options = {"nopython": True, "forceinline": True, "no_cpython_wrapper": True}
+            cpu_target.options.parse_as_flags(flags, self._options | options)
+            flags.no_compile, library = True, _Unoptimised(context.codegen(), self.__name__)
+            contexts = cpu_target.typing_context, context
+            self._inlined[arguments] = compiler.compile_extra(
+                *contexts, self.py_func, arguments, None, flags, {}, library
+            )
+        return self._inlined[arguments]
+
+
+class _Unoptimised(codegen.JITCodeLibrary):
+    """LLVM code that is only ever linked into other code."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
 
 
 def kernel(function: Callable[..., Any], nogil: bool = True) -> Any:
@@ -53,3 +105,22 @@ def brief_kernel(function: Callable[..., Any]) -> Any:
 def summing_kernel(function: Callable[..., Any]) -> Any:
     """A kernel whose sums may be reordered, so that they can use vector instructions."""
     return Kernel(function, fastmath=True)
+
+
+def _call_address(typing_context: Any, address: Any, record: Any, *others: Any) -> Any:
+    """Call the kernel at ``address`` on the record at ``record``. It returns a whole number."""
+    kinds = [types.CPointer(types.int64), *map(types.unliteral, others)]
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        convention = context.call_conv
+        pointer = convention.get_function_type(types.int64, kinds).as_pointer()
+        table = builder.inttoptr(arguments[1], context.get_value_type(kinds[0]))
+        values = [table, *cgutils.unpack_tuple(builder, arguments[2])]
+        function = builder.inttoptr(arguments[0], pointer)
+        return convention.call_function(builder, function, types.int64, kinds, values)[1]
+
+    packed = types.StarArgTuple.from_types(kinds[1:])
+    return types.int64(types.int64, types.int64, packed), generate
+
+
+call_address: Any = intrinsic(_call_address)

@@ -12,6 +12,7 @@ import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -26,8 +27,8 @@ _LIBRARIES = {"numpy", "numba", "llvmlite", *sys.stdlib_module_names}
 class KernelCache(caching.NullCache):
     """One file for each kernel and signature: a checksum, then the machine code."""
 
-    def __init__(self, compiled: Any, kernels_of: Mapping[type, Mapping[str, Any]]):
-        self._compiled, self._kernels_of = compiled, kernels_of
+    def __init__(self, compiled: Any):
+        self._compiled = compiled
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
@@ -55,15 +56,10 @@ class KernelCache(caching.NullCache):
     def _entry(self, signature: Any, codegen: Any) -> tuple[Path, bytes]:
         """The entry's file, and a digest of what it is compiled from."""
         function, arguments = self._compiled.py_func, sigutils.normalize_signature(signature)[0]
-        classes = [each for argument in arguments for each in _classes_in(argument)]
-        names = [f"{each.__module__}.{each.__qualname__}" for each in classes]
         machine = sys.version, numba.__version__, np.__version__, codegen.magic_tuple()
         options = self._compiled.targetoptions
-        name = _digest(
-            [function.__code__.co_filename, str(arguments), names, machine, options]
-        ).hex()[:24]
-        kernels = [kernel for each in classes for kernel in self._kernels_of.get(each, {}).values()]
-        sources = list(_contents((self._compiled, *classes, *kernels), set()))
+        name = _digest([function.__code__.co_filename, str(arguments), machine, options]).hex()[:24]
+        sources = [_compiler(), *_contents(self._compiled, set())]
         root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
         folder = Path(root or Path.home() / ".cache", "ulwe-replay")
         return folder / f"{function.__name__}-{name}.kernel", _digest(sources)
@@ -73,12 +69,11 @@ def _digest(value: object) -> bytes:
     return hashlib.sha256(repr(value).encode()).digest()
 
 
-def _classes_in(argument: Any) -> Iterator[type]:
-    """The named tuples in a numba type, nested ones included."""
-    if hasattr(argument, "instance_class"):
-        yield argument.instance_class
-    for member in getattr(argument, "types", ()):
-        yield from _classes_in(member)
+@cache
+def _compiler() -> bytes:
+    """What decides how a kernel is compiled, beside numba."""
+    files = (Path(__file__).with_name(f"{name}.py") for name in ("jit", "records", "views"))
+    return _digest([file.read_bytes() for file in files])
 
 
 def _contents(value: Any, seen: set[int]) -> Iterator[object]:

@@ -1,12 +1,13 @@
 """Holding lessons back, as a system does that learns late and in batches."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ulwe.compiled import Lesson, Offer, learn
+from ulwe.compiled import Kernels, Offer, learn
 from ulwe.jit import kernel
 from ulwe.limits import NEVER
+from ulwe.records import Record
 
 
 class Updates(NamedTuple):
@@ -28,7 +29,7 @@ class Updates(NamedTuple):
         return cls(np.append(at[news], NEVER), np.append(upto[news], 0))
 
 
-class Backlog(NamedTuple):
+class Backlog(Record):
     """The lessons that wait, in a ring. ``upcoming`` is the next update, and ``taught`` the first
     position whose lesson has not been given. Without any ``at``, each is given at once."""
 
@@ -53,7 +54,7 @@ class Backlog(NamedTuple):
 
 @kernel
 def teach(
-    state: Any,
+    policy: Kernels,
     backlog: Backlog,
     offer: Offer,
     step: int,
@@ -63,21 +64,20 @@ def teach(
     """Note this arrival's resource (negative for none), click and reward, and give the policy the
     lessons that are due before the next."""
     position, mask = offer.position[0], len(backlog.rewards) - 1
+    if not len(backlog.at):
+        if outcome[0] >= 0 and policy.learn:
+            learn(policy, offer, position, step, type_index, outcome)
+        return
     noted = backlog.offers[position & mask]
     noted[0], noted[1], noted[2], noted[3] = step, type_index, outcome[0], outcome[1]
-    backlog.rewards[position & mask], due = outcome[2], position + 1
-    if len(backlog.at):
-        if due < backlog.at[backlog.upcoming[0]]:
-            return
-        due = backlog.upto[backlog.upcoming[0]]
-        backlog.upcoming[0] += 1
-        offer.update[0] = backlog.at[backlog.upcoming[0]]
-    for then in range(backlog.taught[0], due):
-        noted, vector = (
-            backlog.offers[then & mask],
-            offer.vectors[min(then, len(offer.vectors) - 1)],
-        )
-        if noted[2] >= 0:
-            reward = backlog.rewards[then & mask]
-            learn(state, Lesson(then, noted[0], noted[1], noted[2], noted[3] == 1, reward, vector))
-    backlog.taught[0] = due
+    backlog.rewards[position & mask] = outcome[2]
+    if position + 1 < backlog.at[backlog.upcoming[0]]:
+        return
+    for then in range(backlog.taught[0], backlog.upto[backlog.upcoming[0]]):
+        noted = backlog.offers[then & mask]
+        if noted[2] >= 0 and policy.learn:
+            outcome = noted[2], noted[3] == 1, backlog.rewards[then & mask]
+            learn(policy, offer, then, noted[0], noted[1], outcome)
+    backlog.taught[0] = backlog.upto[backlog.upcoming[0]]
+    backlog.upcoming[0] += 1
+    offer.update[0] = backlog.at[backlog.upcoming[0]]

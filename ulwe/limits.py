@@ -5,12 +5,12 @@ whole horizon, most of them infinite, and the further ones follow.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ulwe.jit import kernel
+from ulwe.records import Record
 
 NEVER = np.iinfo(np.int64).max
 UNITS = ("clicks", "impressions", "cost")
@@ -49,7 +49,7 @@ class Limit:
             raise ValueError(f"The limit on {self.name} must be a number, 0 or more.")
 
 
-class LimitTable(NamedTuple):
+class LimitTable(Record):
     """Limits as arrays. Resource i has the entries from ``first[i]`` up to ``first[i + 1]``.
 
     Attributes:
@@ -153,7 +153,7 @@ class LimitTable(NamedTuple):
         return per_offer + per_click * rates
 
 
-class Stock(NamedTuple):
+class Stock(Record):
     """Where the limits stand in one run.
 
     Attributes:
@@ -184,7 +184,7 @@ class Stock(NamedTuple):
     @classmethod
     def full(cls, limits: LimitTable, pace: float = 1.0) -> "Stock":
         """For a policy that takes ``pace`` steps per arrival, and gets that share of each limit."""
-        limits = limits._replace(capacity=limits.capacity * pace)
+        limits = limits if pace == 1 else replace(limits, capacity=limits.capacity * pace)
         size, upcoming = len(limits.capacity), limits.renewals[limits.calendar]
         length = np.rint(np.minimum(upcoming, limits.horizon) * pace).clip(1).astype(np.int64)
         return cls(

@@ -1,7 +1,5 @@
 """Following an LP's solution, one arrival at a time."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ulwe.allocation import Allocation
@@ -9,12 +7,13 @@ from ulwe.compiled import Offer
 from ulwe.jit import brief_kernel, kernel
 from ulwe.limits import NEVER, Stock
 from ulwe.problem import Problem
+from ulwe.records import Record
 
 # A plan is made afresh at least this often in each period of a renewed limit.
 _PLANS_PER_PERIOD = 4
 
 
-class Plan(NamedTuple):
+class Plan(Record):
     """An allocation, stored for a quick look-up by type.
 
     Attributes:

@@ -7,7 +7,6 @@ planned.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from ulwe.jit import kernel
 from ulwe.limits import LimitTable
 from ulwe.plan import Plan
 from ulwe.problem import Problem
+from ulwe.records import Record
 from ulwe.worth import Worth
 
 
@@ -36,7 +36,7 @@ def bernstein(variance: float, level: float) -> float:
     return level / 3 + math.sqrt(level * level / 9 + 2 * variance * level)
 
 
-class Pace(NamedTuple):
+class Pace(Record):
     """Condition 2. A limit may have used ``offset + slope * t`` by step t, plus a margin.
 
     Attributes:

@@ -1,16 +1,15 @@
 """Click counts by type and resource, for the policies that estimate rates for themselves."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ulwe.compiled import Lesson
 from ulwe.jit import kernel
 from ulwe.problem import Problem
+from ulwe.records import Record
 from ulwe.worth import Worth
 
 
-class Tally(NamedTuple):
+class Tally(Record):
     """A Beta belief about each rate, with mean ``rates = clicks / offers``; shapes (L, n)."""
 
     clicks: np.ndarray

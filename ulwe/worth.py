@@ -1,18 +1,18 @@
 """What an offer is worth at a given click rate, and what it gains over offering nothing."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ulwe.compiled import Lesson, Offer
 from ulwe.jit import brief_kernel, kernel
 from ulwe.problem import Problem
+from ulwe.records import Record
 
 _BLANK_COUNT, _TINY = 3.0, 1e-9
 
 
-class Worth(NamedTuple):
+class Worth(Record):
     """An offer is expected to earn ``per_offer + per_click * rate``; both have shape (L, n).
 
     Attributes:
@@ -140,7 +140,8 @@ def profit_of(worth: Worth, resource: int, rate: float, reward: float) -> float:
 
 @kernel
 def baseline_now(worth: Worth, type_index: int, rates: np.ndarray, offer: Offer) -> float:
-    return baseline(worth, type_index, rates, 1.0 if offer.available[worth.default] else 0.0)
+    eligible = worth.default >= 0 and offer.available[worth.default]
+    return baseline(worth, type_index, rates, 1.0 if eligible else 0.0)
 
 
 @brief_kernel

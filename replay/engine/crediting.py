@@ -5,7 +5,6 @@ importance weight is w = π_a / p, and the outcome model expects q. Rewards go a
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,9 +24,10 @@ from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, reward_of, scored_of, share_of
 from ulwe.compiled import Offer
 from ulwe.jit import kernel
+from ulwe.records import Record
 
 
-class Rules(NamedTuple):
+class Rules(Record):
     """How an estimator credits rows.
 
     Attributes:
@@ -49,7 +49,7 @@ class Rules(NamedTuple):
     on_policy: bool = False
 
 
-class Smoothing(NamedTuple):
+class Smoothing(Record):
     """For the resources whose clicks draw on a renewed limit.
 
     A weighted click is w clicks at once, so it would end a short period too early, and the periods
@@ -68,7 +68,7 @@ class Smoothing(NamedTuple):
     click_weight: float
 
 
-class Outcomes(NamedTuple):
+class Outcomes(Record):
     """The outcome model, by type and resource. Where a chunk has a prediction for each row, a rate
     here multiplies it, and a reward here is added to it.
 
@@ -92,12 +92,8 @@ def expected(
     outcomes: Outcomes, chunk: Chunk, index: int, resource: int
 ) -> tuple[float, float, float]:
     """A row's click rate, and its mean reward without and with a click."""
-    cell = chunk.type[index], resource
-    rate, missed, clicked = (
-        outcomes.rates[cell],
-        outcomes.rewards[cell][0],
-        outcomes.rewards[cell][1],
-    )
+    rewards = outcomes.rewards[chunk.type[index], resource]
+    rate, missed, clicked = outcomes.rates[chunk.type[index], resource], rewards[0], rewards[1]
     if len(chunk.rate):
         rate = min(rate * chunk.rate[index, resource], 1.0)
     if len(chunk.missed):
@@ -107,7 +103,7 @@ def expected(
     return rate, missed, clicked
 
 
-class Terms(NamedTuple):
+class Terms(Record):
     """All that a pass over a chunk credits and teaches by. ``copies`` has each step's bootstrap
     weight, and is empty for the log as it is."""
 

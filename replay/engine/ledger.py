@@ -1,7 +1,6 @@
 """A run's running totals, and booking an offer in them."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from replay.engine.tape import Chunk, Tape, share_of
 from ulwe import Problem
 from ulwe.jit import kernel
 from ulwe.limits import Stock, spend
+from ulwe.records import Record
 
 # What is booked for each resource.
 CLICKS, REWARD, OFFERS = range(3)
@@ -22,7 +22,7 @@ BINS, SMALLEST_POWER = 25, -5
 NOTHING = -1
 
 
-class Ledger(NamedTuple):
+class Ledger(Record):
     """Shapes use L types, n resources, m limits and U users.
 
     Attributes:
@@ -59,12 +59,9 @@ class Ledger(NamedTuple):
     @classmethod
     def empty(cls, problem: Problem, tape: Tape, marks: np.ndarray, resampled: bool) -> "Ledger":
         resources = len(problem.resources)
-        # Shipping can flip an array's flag, and each flag is another compilation.
-        eligibility = tape.eligibility.view()
-        eligibility.flags.writeable = False
         return cls(
             default=problem.default_index,
-            eligibility=eligibility,
+            eligibility=tape.eligibility,
             marks=marks.copy(),
             mark=np.array([0]),
             step=np.array([0]),
@@ -83,7 +80,7 @@ class Ledger(NamedTuple):
         )
 
 
-class Trace(NamedTuple):
+class Trace(Record):
     """Each step's drawn ``resource`` and its ``probability``, the ``click`` and ``reward`` that
     were taught, what was ``booked`` (steps, n, 3), and what was ``left`` after it (steps, m). All
     are empty when no trace is wanted."""

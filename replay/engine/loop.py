@@ -8,7 +8,7 @@ from replay.engine.crediting import Terms, accept_or_reject, credit, expected
 from replay.engine.ledger import NOTHING, UNSERVED, Ledger, Trace, mark
 from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, reward_of, share_of
-from ulwe.compiled import REPLAN, Offer, add_default, choose
+from ulwe.compiled import REPLAN, Kernels, Offer, add_default, choose
 from ulwe.jit import kernel
 from ulwe.lessons import Backlog, teach
 from ulwe.limits import Stock, find_available, renew
@@ -16,7 +16,7 @@ from ulwe.limits import Stock, find_available, renew
 
 @kernel
 def replay_chunk(
-    state: Any,
+    policy: Kernels,
     offer: Offer,
     chunk: Chunk,
     first: int,
@@ -34,7 +34,7 @@ def replay_chunk(
         renew(stock, position, step, acceptance or 1.0)
         if len(chunk.pattern) and chunk.pattern[index] != ledger.pattern[0]:
             _admit(ledger, stock, chunk.pattern[index])
-        count = choose(state, step, type_index, offer)
+        count = choose(policy, step, type_index, offer)
         if count == REPLAN:
             return index
         count, unserved = add_default(offer, count, ledger.default)
@@ -47,7 +47,7 @@ def replay_chunk(
             slot, click, reward = _simulate(offer, count, chunk, index, terms)
             ledger.step[0] += 1
         offered = NOTHING if slot == NOTHING else offer.resources[slot]
-        teach(state, backlog, offer, step, type_index, (offered, click, reward))
+        teach(policy, backlog, offer, step, type_index, (offered, click, reward))
         if len(trace.resource):
             _trace(trace, index, offer, slot, click, reward)
         if position + 1 == ledger.marks[ledger.mark[0]]:

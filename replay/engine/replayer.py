@@ -14,7 +14,7 @@ from replay.engine.totals import RunTotals, prices_of
 from replay.policies.feature_rows import FeatureRows
 from replay.policies.named import NamedPolicy
 from ulwe import Problem
-from ulwe.compiled import Offer
+from ulwe.compiled import Kernels, Offer
 from ulwe.lessons import Backlog, Updates
 
 Recorder = Callable[[Chunk, Trace], None]
@@ -63,6 +63,7 @@ class Replayer:
             policy,
             driver,
         ):
+            kernels = Kernels.of(driver.state, offer)
             for block, chunk in self._chunks(len(resample.outcomes), traced=bool(recorder)):
                 index, size = 0, len(chunk.type)
                 if recorder:
@@ -75,11 +76,11 @@ class Replayer:
                     backlog,
                     trace,
                 )
-                while (index := loop.replay_chunk(driver.state, offer, chunk, index, *rest)) < size:
+                while (index := loop.replay_chunk(kernels, offer, chunk, index, *rest)) < size:
                     driver.replan(int(ledger.step[0]), offer)
                 if recorder:
                     recorder(
-                        chunk, trace._replace(booked=trace.booked / pace, left=trace.left / pace)
+                        chunk, replace(trace, booked=trace.booked / pace, left=trace.left / pace)
                     )
         arrivals = problem.arrivals.sum() if "share" in self.tape.columns else self.tape.steps
         totals = RunTotals(

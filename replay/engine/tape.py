@@ -12,6 +12,7 @@ from replay.logs.store.stream import Rows, stream
 from replay.theta.holdout import scoring_weights, weights_of
 from replay.utils.errors import InputError
 from ulwe.jit import kernel
+from ulwe.records import Record
 
 if TYPE_CHECKING:
     from replay.logs.store.log import Batch
@@ -42,7 +43,7 @@ class Matrix(NamedTuple):
     width: int
 
 
-class Chunk(NamedTuple):
+class Chunk(Record):
     """Steps from ``start`` on. A column that the log does not have is empty.
 
     A row of weight w stands for w arrivals, and a learner must see that many. So it fills about

@@ -52,13 +52,13 @@ class Estimator:
     def replay(self, run: Pass, smoothing: Smoothing, recorder: Recorder | None) -> RunTotals:
         """Take a policy through the log, twice if the credit rests on totals."""
         if not self.simulates:
-            smoothing = smoothing._replace(excess=np.full(len(smoothing.excess), np.nan))
+            smoothing = replace(smoothing, excess=np.full(len(smoothing.excess), np.nan))
         if not self.looks_back and np.isnan(smoothing.excess).all():
             return run(self.rules(), smoothing, recorder)
         first = run(self.rules(), smoothing, None)
         rules, offers = self.rules(first), np.maximum(first.offers.sum(axis=0), 1.0)
         per_offer = (rules.scale * first.held[:, 0] + first.held[:, 1]) / offers[:, None]
-        return run(rules, smoothing._replace(per_offer=per_offer), recorder)
+        return run(rules, replace(smoothing, per_offer=per_offer), recorder)
 
     def accepted_rows(self, weight: float) -> float | None:
         """How many rows it kept, if it drops any, given the sum of their weights."""

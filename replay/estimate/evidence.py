@@ -1,6 +1,6 @@
 """What the log says about each type and resource, and the outcome model of each resample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -113,7 +113,7 @@ class Evidence:
         factors, shifts = levels(tape, key, whole)
         factors = factors / np.maximum(pool(whole), 1e-300) if by_row[0] else np.array(1.0)
         shifts = (shifts - pool_rewards(whole)) * by_row[1:]
-        return [t._replace(rates=t.rates * factors, rewards=t.rewards + shifts) for t in tables]
+        return [replace(t, rates=t.rates * factors, rewards=t.rewards + shifts) for t in tables]
 
 
 def exposure_errors(totals: np.ndarray, reach: np.ndarray, design: DesignEffects) -> np.ndarray:

@@ -5,7 +5,6 @@ Each row is judged by a fit that never saw it, so what the policy earns is held-
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from ulwe import Problem
 from ulwe.allocation import AllocationLP
 from ulwe.compiled import CompiledPolicy, Offer, chooses, offer_one
 from ulwe.duals import Duals, best_margin
+from ulwe.records import Record
 from ulwe.worth import Worth, profit_of
 
 _PLANNED_CELLS = 8_000
@@ -23,12 +23,14 @@ _PLANNED_CELLS = 8_000
 _GAIN = 0.15
 
 
-class State(NamedTuple):
-    """``table`` (3, L, n) stands in for each of the three ``predicted`` parts that is empty."""
+class State(Record):
+    """``table`` (3, L, n) stands in for each of the three predicted parts that is empty."""
 
     worth: Worth
     duals: Duals
-    predicted: tuple[np.ndarray, np.ndarray, np.ndarray]
+    rate: np.ndarray
+    missed: np.ndarray
+    clicked: np.ndarray
     table: np.ndarray
     rates: np.ndarray
 
@@ -36,7 +38,7 @@ class State(NamedTuple):
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     worth, row, table = state.worth, offer.position[0], state.table
-    rates, misses, clicks = state.predicted
+    rates, misses, clicks = state.rate, state.missed, state.clicked
     for resource in range(len(state.rates)):
         rate = rates[row, resource] if len(rates) else table[0, type_index, resource]
         missed = misses[row, resource] if len(misses) else table[1, type_index, resource]
@@ -61,9 +63,7 @@ class FollowModel(CompiledPolicy):
         duals = Duals.of(problem, worth, self.table[0], _GAIN)
         duals.prices[:] = self.prices
         rate, missed, clicked = map(self.tape.matrix, PARTS)
-        return State(
-            worth, duals, (rate, missed, clicked), self.table, np.zeros(len(worth.revenue))
-        )
+        return State(worth, duals, rate, missed, clicked, self.table, np.zeros(len(worth.revenue)))
 
 
 def best_by_features(tape: Tape, problem: Problem, totals: np.ndarray) -> NamedPolicy:

@@ -5,7 +5,6 @@ from collections.abc import Generator
 from contextlib import closing
 from pathlib import Path
 
-from replay.engine import loop
 from replay.estimate.resampling import Task
 from replay.estimate.study import Study, TaskResult
 from replay.execution.checkpoints import Checkpoints
@@ -23,7 +22,7 @@ def execute(
 ) -> dict[Task, TaskResult]:
     """Every task's result, in the study's order. Finished ones wait in ``folder`` meanwhile."""
     checkpoints = Checkpoints(folder, study)
-    with progress.announcing_compilation(loop.replay_chunk):
+    with progress.announcing_compilation():
         results = checkpoints.load()
         if results:
             progress.say(f"Resuming: {len(results)} of {len(study.tasks)} runs were finished.")

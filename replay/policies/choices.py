@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -19,6 +19,7 @@ from ulwe import Problem
 from ulwe.bridge import describe
 from ulwe.compiled import CompiledPolicy, Offer, chooses
 from ulwe.policies import Logged
+from ulwe.records import Record
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Window:
     ordered: bool
 
 
-class State(NamedTuple):
+class State(Record):
     probabilities: np.ndarray
 
 

@@ -5,7 +5,6 @@ This is the truth that the estimators are measured against, so it shares none of
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,13 +17,14 @@ from replay.simulation.world import World
 from replay.theta.model import Theta
 from replay.theta.vectors import Vectoriser
 from ulwe import Problem
-from ulwe.compiled import REPLAN, Offer, add_default, choose
+from ulwe.compiled import REPLAN, Kernels, Offer, add_default, choose
 from ulwe.jit import kernel
 from ulwe.lessons import Backlog, Updates, teach
 from ulwe.limits import renew, spend
+from ulwe.records import Record
 
 
-class Customers(NamedTuple):
+class Customers(Record):
     """For each step, the type that a policy is told, and what decides the true outcome."""
 
     told: np.ndarray
@@ -38,7 +38,7 @@ class Customers(NamedTuple):
     amounts: np.ndarray
 
 
-class Luck(NamedTuple):
+class Luck(Record):
     """For each step, ``dice`` for the offer and the click, and the ``size`` of a reward. Each run
     meets new users, whose ``tastes`` are empty if nobody comes twice."""
 
@@ -47,7 +47,7 @@ class Luck(NamedTuple):
     tastes: np.ndarray
 
 
-class Till(NamedTuple):
+class Till(Record):
     """Clicks, reward and offers by ``stretch`` between marks and by resource; the ``offers`` by
     type; and the arrivals left ``unserved``."""
 
@@ -59,7 +59,7 @@ class Till(NamedTuple):
 
 @kernel
 def serve(
-    state: Any,
+    policy: Kernels,
     offer: Offer,
     default: int,
     customers: Customers,
@@ -72,7 +72,7 @@ def serve(
     for step in range(first, len(customers.told)):
         offer.position[0] = offer.row[0] = step
         renew(offer.stock, step, step, 1.0)
-        count = choose(state, step, customers.told[step], offer)
+        count = choose(policy, step, customers.told[step], offer)
         if count == REPLAN:
             return step
         count, unserved = add_default(offer, count, default)
@@ -84,7 +84,7 @@ def serve(
         outcome = -1, False, 0.0
         if slot < count:
             outcome = _make_offer(offer, offer.resources[slot], default, customers, luck, till)
-        teach(state, backlog, offer, step, customers.told[step], outcome)
+        teach(policy, backlog, offer, step, customers.told[step], outcome)
     return len(customers.told)
 
 
@@ -185,7 +185,8 @@ class Stage:
         backlog = Backlog.empty(self.updates, offer)
         scene = offer, problem.default_index, self.customers, luck, till, backlog
         with named.running(problem, own, offer, self.features, self, backlog) as (policy, driver):
-            while (step := serve(driver.state, *scene, step)) < steps:
+            kernels = Kernels.of(driver.state, offer)
+            while (step := serve(kernels, *scene, step)) < steps:
                 driver.replan(step, offer)
         clicks, rewards, offers = np.moveaxis(booked.cumsum(axis=0), -1, 0)
         costs = clicks @ problem.click_cost + offers @ problem.offer_cost

@@ -81,7 +81,6 @@ def _run_live(
     from replay.evaluation.timing import Timing, timing_notes
     from replay.execution.local import jobs_or_cores, run_locally
     from replay.policies.resolve import entries_of
-    from replay.simulation.live import serve
     from replay.simulation.trials import Round, Trials
 
     def no_window() -> Any:
@@ -97,7 +96,7 @@ def _run_live(
     trials, finished = Trials(world, Round.draw(world, seed, 0, timing), policies, seed, timing), {}
     # Fitting Θ for each run is Python work, which threads would only queue for.
     workers = 1 if world.scenario.redraw else jobs_or_cores(jobs)
-    with progress.announcing_compilation(serve), progress.bar("Running live", runs) as advance:
+    with progress.announcing_compilation(), progress.bar("Running live", runs) as advance:
         for number, trial in run_locally(trials.compute, range(runs), policies, workers):
             finished[number] = trial
             advance()

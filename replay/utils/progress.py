@@ -65,8 +65,8 @@ class Progress:
         yield advance
 
     @contextmanager
-    def announcing_compilation(self, loop: Any) -> Iterator[None]:
-        """Say why there is a wait, the first time that ``loop`` is not found in the cache."""
+    def announcing_compilation(self) -> Iterator[None]:
+        """Say why there is a wait, the first time that a kernel is not found in the cache."""
         from numba.core import event
 
         say = self.say
@@ -75,9 +75,9 @@ class Progress:
             silent = False
 
             def on_start(self, happening: Any) -> None:
-                if happening.data["dispatcher"] is loop.entry and not self.silent:
+                if not self.silent:
                     self.silent = True
-                    say("Compiling the row loop: a few seconds per policy, the first time only.")
+                    say("Compiling: a few seconds, the first time only.")
 
             def on_end(self, happening: Any) -> None:
                 pass

@@ -1,5 +1,4 @@
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +12,12 @@ from ulwe.compiled import (
     require,
 )
 from ulwe.problem import Problem
+from ulwe.records import Record
 from ulwe.tally import Tally, record
 from ulwe.worth import Worth, best_available, learn_reward
 
 
-class State(NamedTuple):
+class State(Record):
     tally: Tally
     worth: Worth
     ones: np.ndarray

@@ -1,14 +1,14 @@
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import NamedTuple
 
 import numpy as np
 
 from ulwe.compiled import CompiledPolicy, Offer, chooses, offer_one
 from ulwe.problem import Problem
+from ulwe.records import Record
 
 
-class State(NamedTuple):
+class State(Record):
     resource: int
 
 

@@ -1,14 +1,14 @@
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ulwe.compiled import CompiledPolicy, Offer, candidates_of, chooses, offer_one
 from ulwe.problem import Problem
+from ulwe.records import Record
 from ulwe.worth import Worth, best_available
 
 
-class State(NamedTuple):
+class State(Record):
     rates: np.ndarray
     worth: Worth
     ones: np.ndarray

@@ -1,6 +1,5 @@
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from ulwe.compiled import (
 from ulwe.duals import Duals, best_margin
 from ulwe.gaussian import add_to, dot, narrow, variance_along
 from ulwe.problem import Problem
+from ulwe.records import Record
 from ulwe.tally import Tally
 from ulwe.worth import Worth, profit_of
 
@@ -24,7 +24,7 @@ from ulwe.worth import Worth, profit_of
 _FIRST_COUNT = 10.0
 
 
-class State(NamedTuple):
+class State(Record):
     """Shapes use n resources, and d for the vector with a 1 before it.
 
     Attributes:

@@ -1,13 +1,13 @@
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from ulwe.compiled import CompiledPolicy, Offer, chooses, offer_one
 from ulwe.problem import Problem
+from ulwe.records import Record
 
 
-class State(NamedTuple):
+class State(Record):
     choices: np.ndarray
 
 
@@ -32,7 +32,5 @@ class Logged(CompiledPolicy):
         whole = choices.dtype.kind in "iu"
         if not whole or choices.ndim != 1 or choices.max(initial=-1) >= len(problem.resources):
             raise ValueError("choices must hold one resource's index for each step")
-        # A view: the choices of a long log are mapped from disk, and stay there.
-        view = np.ascontiguousarray(choices, dtype=np.int16).view()
-        view.flags.writeable = False
-        return State(view)
+        # The choices of a long log are mapped from disk, and stay there.
+        return State(np.ascontiguousarray(choices, dtype=np.int16))

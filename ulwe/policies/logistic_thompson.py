@@ -1,6 +1,5 @@
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from ulwe.duals import Duals, best_margin
 from ulwe.gaussian import add_to, dot, narrow, variance_along
 from ulwe.jit import kernel
 from ulwe.problem import Problem
+from ulwe.records import Record
 from ulwe.tally import Tally
 from ulwe.worth import Worth, learn_reward, worth_of
 
@@ -27,7 +27,7 @@ _SCALES = np.array([0.03, 0.2, 0.8, 3.0])
 _DRAWS = 4099
 
 
-class State(NamedTuple):
+class State(Record):
     """Shapes use M models, n resources, L types, and D for the vector and the types' indicators.
 
     Attributes:

@@ -1,16 +1,16 @@
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ulwe.compiled import CompiledPolicy, Lesson, Offer, chooses, learns, offer_one, require
 from ulwe.duals import Duals, best_margin
 from ulwe.problem import Problem
+from ulwe.records import Record
 from ulwe.tally import Tally, record
 from ulwe.worth import Worth, learn_reward, worth_of
 
 
-class State(NamedTuple):
+class State(Record):
     tally: Tally
     worth: Worth
     duals: Duals

@@ -1,5 +1,5 @@
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ulwe.compiled import (
 )
 from ulwe.duals import Duals, best_margin
 from ulwe.problem import Problem
+from ulwe.records import Record
 from ulwe.tally import Tally
 from ulwe.worth import Worth, learn_reward, profit_of
 
@@ -25,7 +26,7 @@ _MOST_CELLS = 20_000_000
 _FEWEST = 10
 
 
-class State(NamedTuple):
+class State(Record):
     """
     Attributes:
         predicted, span: The click rates and rewards, shape (rows, 2, n), for the positions from

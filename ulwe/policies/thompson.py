@@ -1,5 +1,4 @@
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -7,11 +6,12 @@ from ulwe.allocation import AllocationLP
 from ulwe.compiled import REPLAN, CompiledPolicy, Lesson, Offer, chooses, learns, require
 from ulwe.plan import Plan, count_arrival, follow, longest_run, outdated
 from ulwe.problem import Problem
+from ulwe.records import Record
 from ulwe.tally import Tally, record
 from ulwe.worth import Worth, learn_reward
 
 
-class State(NamedTuple):
+class State(Record):
     tally: Tally
     worth: Worth
     plan: Plan
@@ -63,7 +63,7 @@ class Thompson(CompiledPolicy):
         )
 
     def replan(self, step: int, offer: Offer) -> None:
-        (tally, worth, plan, due), stock = self.state, offer.stock
+        tally, worth, plan, stock = self.state.tally, self.state.worth, self.state.plan, offer.stock
         batch = min(max(self.problem.horizon // self.resolves, 1), longest_run(stock))
         # A rate's squared relative error is 1 / clicks, and a random walk adds to it.
         kept = 1 / (1 + tally.clicks * self.drift**2 * batch / self.problem.horizon)
@@ -77,4 +77,4 @@ class Thompson(CompiledPolicy):
         capacity = stock.allowance(step, self.problem.horizon)
         plan.adopt(self._lp.solve(gains, rates, arrivals, capacity), gains, rates, stock)
         plan.top_up(stock)
-        due[0] = step + batch
+        self.state.due[0] = step + batch

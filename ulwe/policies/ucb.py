@@ -1,17 +1,17 @@
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ulwe.balance import Balance, offer_balanced
 from ulwe.compiled import CompiledPolicy, Lesson, Offer, chooses, learns, require
 from ulwe.problem import Problem
+from ulwe.records import Record
 from ulwe.tally import Tally, record
 from ulwe.worth import Worth, learn_reward
 
 
-class State(NamedTuple):
+class State(Record):
     tally: Tally
     worth: Worth
     bounds: np.ndarray

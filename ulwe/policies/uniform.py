@@ -1,13 +1,13 @@
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ulwe.compiled import CompiledPolicy, Offer, chooses, offer_evenly
 from ulwe.problem import Problem
+from ulwe.records import Record
 
 
-class State(NamedTuple):
+class State(Record):
     total: float
 
 
