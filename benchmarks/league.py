@@ -26,6 +26,15 @@ SCENARIOS = {
     "continuous": "continuous:budgets=loose",
     "drift": "drift:budgets=loose",
 }
+FURTHER = {
+    "surprise, tight": "surprise:budgets=tight",
+    "surprise, loose": "surprise:budgets=loose",
+    "stale history": "stale-history:budgets=loose",
+    "daily limits": "daily-limits:budgets=tight",
+    "shared cost": "shared-cost:logging=uniform",
+    "fallback": "fallback:budgets=tight",
+    "default and costs": "coupons:logging=uniform",
+}
 RATES = (0.03, 0.005)
 
 

@@ -12,11 +12,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.tools import in_parallel, named_policies, print_table
+from replay.evaluation.timing import Timing
 from replay.simulation.live import Stage
 from replay.simulation.optimum import true_means
 from replay.simulation.scenario import Scenario, load_scenario
 from replay.simulation.simulated_log import SimulatedLog
-from replay.simulation.trials import Round
+from replay.simulation.trials import SolvedStage
 from replay.simulation.world import World
 from ulwe import Problem
 
@@ -48,13 +49,15 @@ STYLES = [("#0072B2", "-"), ("#E69F00", "--"), ("#009E73", ":"), ("#CC79A7", "-.
 
 def one_run(scenario: str, rows: int | None, number: int) -> dict[str, Any]:
     """With a history, Θ and arrivals of its own. Regret has shape (benchmarks, policies, marks)."""
-    setting = Round.draw(World.of(load_scenario(scenario), rows), 0, number)
-    stage = setting.stage
+    solved = SolvedStage.draw(
+        World.of(load_scenario(scenario), rows), 0, number, Timing(), "replay"
+    )
+    stage = solved.stage
     outcomes = [stage.run(policy, [number, 1]) for policy in named_policies(POLICIES)]
     unlimited = stage.arrived() @ (true_means(stage)[0] * stage.problem.revenue).max(axis=1)
     revenue = np.array([outcome.profit_at for outcome in outcomes])
     return {
-        "regret": np.array([unlimited - revenue, setting.optimum_at - revenue]),
+        "regret": np.array([unlimited - revenue, solved.optimum_at - revenue]),
         "offers": [outcome.offers.ravel() for outcome in outcomes],
         "switch": [outcome.switch[0] if len(outcome.switch) else -1 for outcome in outcomes],
     }
@@ -106,7 +109,12 @@ def growth() -> None:
     print_table("Regret against the LP, ± its standard error", ["T", "runs", *POLICIES], lines)
 
 
-def triangle(resources: int = 10, capacity: int = 1_000, rate: float = 0.5) -> None:
+def triangle(
+    policies: tuple[str, ...] = POLICIES,
+    resources: int = 10,
+    capacity: int = 1_000,
+    rate: float = 0.5,
+) -> None:
     """Type k clicks only the first n − k resources. The types come in turn, each just numerous
     enough to use up one resource, so the optimum gives each type the last one that it likes."""
     rates = rate * np.tri(resources)[::-1]
@@ -131,11 +139,11 @@ def triangle(resources: int = 10, capacity: int = 1_000, rate: float = 0.5) -> N
         stage = replace(blind, problem=problem, customers=replace(blind.customers, told=types))
         revenue = [
             np.mean([stage.run(policy, [run]).profit_at[-1] for run in range(20)])
-            for policy in named_policies(POLICIES)
+            for policy in named_policies(policies)
         ]
         lines.append([label, *(f"{x / (resources * capacity):.3f}" for x in revenue)])
     bound = 1 / (1 + (1 + capacity) * (1 - math.exp(-1 / capacity)) / (1 - 1 / math.e))
-    print_table(f"Competitive ratio; the theorem gives {bound:.3f}", ["λ", *POLICIES], lines)
+    print_table(f"Competitive ratio; the theorem gives {bound:.3f}", ["λ", *policies], lines)
 
 
 def main() -> None:

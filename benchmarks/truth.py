@@ -77,7 +77,7 @@ class Experiment:
         with tempfile.TemporaryDirectory() as folder:
             tape = record(log, start, theta, Path(folder)).in_memory()
             window = ReplayWindow(log, start, theta, tape, traffic := survey(tape), Path(folder))
-            problems = [problem_of(log, start, tape, traffic, theta, budgets, "replay")]
+            problems = [problem_of(log, start, tape, traffic, theta, budgets, "history")]
             study, _ = study_of(window, problems, [Case(each, 0) for each in self.policies], method)
             tape = study.replayer.tape.in_memory()
         return replace(study, replayer=replace(study.replayer, tape=tape))

@@ -73,7 +73,7 @@ def evaluate(
     update_every: int | str | timedelta | None = None,
     delay: str | timedelta | None = None,
     replicates: int = defaults.REPLICATES,
-    arrivals: str = "replay",
+    arrivals: str | None = None,
     sweep: str | Mapping[str, Sequence[Any]] | None = None,
     history: float | None = None,
     degree: int | None = None,

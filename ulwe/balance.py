@@ -30,6 +30,12 @@ def offer_balanced(
     balance: Balance, worth: Worth, type_index: int, rates: np.ndarray, offer: Offer
 ) -> int:
     """Offer argmax r_i f_i (1 − Ψ(N_i / c_i)), where Ψ(x) = (eˣ − 1) / (e − 1)."""
+    rebalance(balance, offer)
+    return offer_one(offer, best_available(worth, type_index, rates, offer, balance.discount))
+
+
+@kernel
+def rebalance(balance: Balance, offer: Offer) -> None:
     limits, remaining, changed = offer.stock.limits, offer.stock.remaining, False
     for limit in range(len(remaining)):
         # A step changes few limits, and the exponential is the costly part.
@@ -37,9 +43,8 @@ def offer_balanced(
             balance.remaining[limit], changed = remaining[limit], True
             used = 1.0 - remaining[limit] / limits.capacity[limit]
             balance.by_limit[limit] = 1.0 - (math.exp(used) - 1.0) / (math.e - 1.0)
-    for resource in range(len(rates) if changed else 0):
+    for resource in range(len(balance.discount) if changed else 0):
         discount = balance.by_limit[resource]
         for entry in range(limits.first[resource] + 1, limits.first[resource + 1]):
             discount = min(discount, balance.by_limit[limits.limit[entry]])
         balance.discount[resource] = discount
-    return offer_one(offer, best_available(worth, type_index, rates, offer, balance.discount))

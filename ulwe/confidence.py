@@ -14,7 +14,7 @@ class Confidence(Record):
 
     Attributes:
         rates: f, shape (L, n, K).
-        log_chance: log P(outcome), shape (L, n, 2, K); the outcome is 1 for a click.
+        log_probability: log P(outcome), shape (L, n, 2, K); the outcome is 1 for a click.
         swing: The most that an outcome can move one candidate against another, (L, n, 2).
         log_likelihood: Of the outcomes so far; -inf once removed; shape (n, K).
         slack: How much more swing it would take before a candidate could go, shape (n,).

@@ -15,7 +15,9 @@ _LEAST_GAIN = 0.25
 
 class Duals(Record):
     """``prices`` is μ and ``step_size`` is η, both of shape (m,), and ``limited`` lists the finite
-    limits. ``remaining``, ``ends`` and ``step`` are as they stood when the prices last moved."""
+    limits. ``remaining``, ``ends`` and ``step`` are as they stood when the prices last moved.
+    No price passes its ``ceiling``. With ``catches_up``, a limit's pace is what is left of it over
+    the time left."""
 
     limited: np.ndarray
     prices: np.ndarray
@@ -23,9 +25,18 @@ class Duals(Record):
     remaining: np.ndarray
     ends: np.ndarray
     step: np.ndarray
+    ceiling: np.ndarray
+    catches_up: bool
 
     @classmethod
-    def of(cls, problem: Problem, worth: Worth, rates: np.ndarray, gain: float = 0.5) -> "Duals":
+    def of(
+        cls,
+        problem: Problem,
+        worth: Worth,
+        rates: np.ndarray,
+        gain: float = 0.5,
+        catches_up: bool = True,
+    ) -> "Duals":
         """Running √c units ahead of pace raises a price by ``gain`` times what a unit earns."""
         limits = problem.limit_table
         size = np.maximum(worth.gains(rates), _LEAST_GAIN * np.abs(worth.at(rates))).mean(axis=0)
@@ -39,12 +50,18 @@ class Duals(Record):
             remaining=limits.capacity.copy(),
             ends=np.full(len(units), -1),
             step=np.array([0]),
+            ceiling=np.full(len(units), np.inf),
+            catches_up=catches_up,
         )
+
+    def start_from(self, prices: np.ndarray, stock: Stock, step: int) -> None:
+        self.prices[:], self.step[0] = prices, step
+        self.remaining[:], self.ends[:] = stock.remaining, stock.ends
 
 
 @kernel
 def move_prices(duals: Duals, stock: Stock, step: int) -> None:
-    """μ ← max(μ + η (use − c / T), 0), where T is the length of the limit's period."""
+    """μ ← max(μ + η (use − pace), 0). An even pace is c / T, for a period of T steps."""
     elapsed, duals.step[0] = step - duals.step[0], step
     for place in range(len(duals.limited)):
         limit = duals.limited[place]
@@ -53,8 +70,12 @@ def move_prices(duals: Duals, stock: Stock, step: int) -> None:
             duals.ends[limit], duals.remaining[limit] = stock.ends[limit], capacity
         used = duals.remaining[limit] - stock.remaining[limit]
         duals.remaining[limit] = stock.remaining[limit]
-        move = duals.step_size[limit] * (used - capacity / stock.length[limit] * elapsed)
-        duals.prices[limit] = max(duals.prices[limit] + move, 0.0)
+        pace = capacity / stock.length[limit]
+        if duals.catches_up:
+            left = max(min(stock.ends[limit], stock.limits.horizon) - step, 1)
+            pace = stock.remaining[limit] / left
+        move = duals.step_size[limit] * (used - pace * elapsed)
+        duals.prices[limit] = min(max(duals.prices[limit] + move, 0.0), duals.ceiling[limit])
 
 
 @kernel

@@ -6,7 +6,8 @@ from typing import Any
 
 import numba
 from numba import types
-from numba.core import cgutils, codegen, compiler
+from numba.core import cgutils, codegen, compiler, typed_passes, untyped_passes
+from numba.core.compiler_machinery import PassManager
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
@@ -46,7 +47,7 @@ class Kernel:
         return self._dispatcher(no_cpython_wrapper=True)
 
     def _dispatcher(self, **options: Any) -> Any:
-        dispatcher = numba.njit(**self._options, **options)(self.py_func)
+        dispatcher = numba.njit(pipeline_class=_Pipeline, **self._options, **options)(self.py_func)
         dispatcher._cache = KernelCache(dispatcher)
         return dispatcher
 
@@ -75,9 +76,30 @@ class Kernel:
             flags.no_compile, library = True, _Unoptimised(context.codegen(), self.__name__)
             contexts = cpu_target.typing_context, context
             self._inlined[arguments] = compiler.compile_extra(
-                *contexts, self.py_func, arguments, None, flags, {}, library
+                *contexts, self.py_func, arguments, None, flags, {}, library, _Pipeline
             )
         return self._inlined[arguments]
+
+
+class _Pipeline(compiler.CompilerBase):
+    """numba's passes, without those for closures, exceptions and whole-array expressions."""
+
+    def define_pipelines(self) -> list[PassManager]:
+        manager = PassManager("nopython")
+        for each in (
+            untyped_passes.TranslateByteCode,
+            untyped_passes.FixupArgs,
+            untyped_passes.IRProcessing,
+            untyped_passes.GenericRewrites,
+            typed_passes.NopythonTypeInference,
+            typed_passes.IRLegalization,
+            typed_passes.AnnotateTypes,
+            typed_passes.NativeLowering,
+            typed_passes.NoPythonBackend,
+        ):
+            manager.add_pass(each)
+        manager.finalize()
+        return [manager]
 
 
 class _Unoptimised(codegen.JITCodeLibrary):

@@ -54,6 +54,7 @@ class LimitTable(Record):
 
     Attributes:
         capacity: For each period, shape (m,).
+        largest_use: The most that one arrival can take from each limit, shape (m,).
         limit, per_offer, per_click: For each entry, the limit, and what an offer of the resource
             and a click on it take from that limit.
         renewals: The steps of each calendar, one after another, each list ended by NEVER.
@@ -61,6 +62,7 @@ class LimitTable(Record):
     """
 
     capacity: np.ndarray
+    largest_use: np.ndarray
     first: np.ndarray
     limit: np.ndarray
     per_offer: np.ndarray
@@ -93,8 +95,11 @@ class LimitTable(Record):
                 renewals += [*steps, NEVER]
             calendar.append(places[steps])
         resource, owner, per_offer, per_click = np.array(sorted(entries), float).T.copy()
+        largest_use = np.full(len(limits), 1e-12)
+        np.maximum.at(largest_use, owner.astype(np.int64), per_offer + per_click)
         return cls(
             capacity=np.array([limit.capacity for limit in limits], float),
+            largest_use=largest_use,
             first=resource.searchsorted(np.arange(len(resources) + 1)),
             limit=owner.astype(np.int64),
             per_offer=per_offer,
@@ -119,13 +124,6 @@ class LimitTable(Record):
     def total(self) -> np.ndarray:
         """Each limit's capacity in all its periods together, shape (m,)."""
         return self.capacity * self.periods
-
-    @property
-    def largest_use(self) -> np.ndarray:
-        """The most that one arrival can take from each limit, shape (m,)."""
-        largest = np.full(len(self.capacity), 1e-12)
-        np.maximum.at(largest, self.limit, self.per_offer + self.per_click)
-        return largest
 
     def calendars(self) -> dict[int, np.ndarray]:
         """The steps of each calendar, by where its list starts."""
@@ -202,12 +200,20 @@ class Stock(Record):
             available=limits.least(limits.capacity) > 0,
         )
 
-    def allowance(self, step: int, horizon: int) -> np.ndarray:
-        """Capacity to plan the rest of the horizon on, at the pace that each period now allows."""
+    def allowance(self, step: int, horizon: int, overbook: float = 0.0) -> np.ndarray:
+        """Capacity to plan the rest of the horizon on, at the pace that each period now allows.
+
+        What is left over is lost, while running out a little early costs little. So ``overbook``
+        standard deviations of the use are added.
+        """
+        room = self.remaining
+        if overbook:
+            room = room + overbook * np.sqrt(room * self.limits.largest_use)
         if len(self.limits.renewals) == 1:
-            return self.remaining
-        steps = np.maximum(np.minimum(self.ends, horizon) - step, 1)
-        return self.remaining * (max(horizon - step, 1) / steps)
+            return room
+        return room * (
+            max(horizon - step, 1) / np.maximum(np.minimum(self.ends, horizon) - step, 1)
+        )
 
 
 @kernel

@@ -1,5 +1,7 @@
 """Following an LP's solution, one arrival at a time."""
 
+import math
+
 import numpy as np
 
 from ulwe.allocation import Allocation
@@ -79,6 +81,11 @@ def longest_run(stock: Stock) -> int:
     """The most steps that one plan may serve, by the periods of the limits."""
     shortest = stock.length.min(initial=NEVER, where=stock.ends < NEVER)
     return -(-int(shortest) // _PLANS_PER_PERIOD)
+
+
+def next_multiple(step: int, period: float) -> int:
+    """The first step after ``step`` that starts a new period."""
+    return max(math.ceil((math.floor(step / period + 1e-9) + 1) * period - 1e-6), step + 1)
 
 
 @brief_kernel

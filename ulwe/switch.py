@@ -1,8 +1,8 @@
-"""The two conditions on which ULwE gives up its LP for inventory balancing.
+"""The two conditions on which ULwE gives up its LP for its fallback.
 
 Condition 1 holds while the plans that were followed earn, under every surviving candidate, about
 what that candidate's own plan would. Condition 2 holds while no limit is used faster than
-planned.
+planned; ``tracking`` has a form of its own.
 """
 
 import math
@@ -14,20 +14,36 @@ from ulwe.allocation import AllocationLP
 from ulwe.confidence import Confidence
 from ulwe.jit import kernel
 from ulwe.limits import LimitTable
-from ulwe.plan import Plan
+from ulwe.plan import Plan, next_multiple
 from ulwe.problem import Problem
 from ulwe.records import Record
 from ulwe.worth import Worth
 
+# Condition 1 costs an LP per candidate, so only the paper's rules test it more often than between
+# this many parts of the horizon.
+_AUDITS = 5
+
 
 @dataclass(frozen=True)
 class Switch:
-    """The first ``step`` under inventory balancing, the ``condition`` (1 or 2) that failed,
-    and for condition 2 the index of the ``resource`` that ran ahead of its plan."""
+    """The first ``step`` under the fallback, the ``condition`` (1 or 2) that failed, and the index
+    of the ``resource`` that ran ahead of its plan, if that was the cause."""
 
     step: int
     condition: int
     resource: int | None = None
+
+
+class SwitchState(Record):
+    """``step`` holds the fields of a ``Switch``, with NEVER before one and -1 for no resource."""
+
+    step: np.ndarray
+    allowed: bool
+
+
+@kernel
+def switch_at(switch: SwitchState, step: int, condition: int, resource: int) -> None:
+    switch.step[0], switch.step[1], switch.step[2] = step, condition, resource
 
 
 @kernel
@@ -106,7 +122,8 @@ class Audit:
     """Condition 1, worked out from totals, so that the row loop does none of it."""
 
     def __init__(self, problem: Problem, sets: Confidence, worth: Worth):
-        self._problem, self._sets, self._worth = problem, sets, worth
+        self._problem, self.sets, self._worth = problem, sets, worth
+        self.due = next_multiple(0, problem.horizon / _AUDITS)
         self._limits, self._capacity = problem.limit_table, problem.limit_table.total
         self._lp = AllocationLP(self._limits, problem.eligible)
         self._seen = np.zeros(len(problem.arrivals))
@@ -119,6 +136,14 @@ class Audit:
         self._offers += (plan.seen - self._seen)[:, None] * plan.shares
         self._seen = plan.seen.copy()
 
+    def fails(self, step: int, prices: np.ndarray) -> bool:
+        """Test the condition, and set when that is next ``due``."""
+        self.due = next_multiple(step, self._problem.horizon / _AUDITS)
+        if self._surely_holds(step, prices):
+            return False
+        self.refresh()
+        return self.headroom(step) < 0
+
     def refresh(self) -> None:
         """Solve for s(θ), the plan of each joint candidate as the sets now stand."""
         rates, self._gains = self._joint()
@@ -128,7 +153,7 @@ class Audit:
         ]
         self._own = (self._gains * shares).sum(axis=2)
 
-    def surely_holds(self, steps: int, prices: np.ndarray) -> bool:
+    def _surely_holds(self, steps: int, prices: np.ndarray) -> bool:
         """Whether bounds on each candidate's optimum settle the condition without an LP.
 
         Any ``prices`` bound it from above, by duality. The plans that were followed, cut back to
@@ -146,14 +171,14 @@ class Audit:
         least = ((offers * gains).sum(axis=1) * allowed).sum(axis=1)
         followed, come = (gains * self._offers).sum(axis=(1, 2)), self._seen / problem.arrivals
         # The LP's tie-break can leave a plan slightly below the optimum.
-        gap = np.maximum(come.max() * most - followed, followed - 0.999 * come.min() * least)
-        return bool(gap.max() < self._threshold(max(steps, 1)))
+        shortfall = np.maximum(come.max() * most - followed, followed - 0.999 * come.min() * least)
+        return bool(shortfall.max() < self._threshold(max(steps, 1)))
 
     def headroom(self, steps: int) -> float:
         """The threshold less the largest |Σ r (s(θ) − s̄) f(θ)|; negative if the condition fails."""
         followed = (self._gains * self._offers).sum(axis=(1, 2))
-        gap = np.abs(self._own @ self._seen - followed).max(initial=0.0)
-        return self._threshold(max(steps, 1)) - gap
+        shortfall = np.abs(self._own @ self._seen - followed).max(initial=0.0)
+        return self._threshold(max(steps, 1)) - shortfall
 
     def safe_steps(self, steps: int) -> int:
         """How many steps can pass before the first at which the condition could fail."""
@@ -162,11 +187,11 @@ class Audit:
     def _joint(self) -> tuple[np.ndarray, np.ndarray]:
         """The joint candidates' click rates and gains, each of shape (at most K, L, n)."""
         resources = np.arange(len(self._problem.resources))
-        rates = self._sets.rates[:, resources, self._sets.joint()].transpose(1, 0, 2)
+        rates = self.sets.rates[:, resources, self.sets.joint()].transpose(1, 0, 2)
         return rates, np.array([self._worth.gains(each) for each in rates])
 
     def _threshold(self, t: int) -> float:
-        sets, worth = self._sets, self._worth
+        sets, worth = self.sets, self._worth
         per_click = np.abs(worth.per_click).max(axis=0)
         if sets.printed:
             level = math.log(4 * sets.rates.shape[2] * t) + sets.level

@@ -8,6 +8,9 @@ from ulwe.problem import Problem
 from ulwe.records import Record
 from ulwe.worth import Worth
 
+# How much of a cell's variance comes from those of its type and its resource.
+_SMOOTHED = 0.8
+
 
 class Tally(Record):
     """A Beta belief about each rate, with mean ``rates = clicks / offers``; shapes (L, n)."""
@@ -25,14 +28,36 @@ class Tally(Record):
         return cls(clicks, np.full(problem.eligible.shape, 2.0), clicks / 2)
 
     @classmethod
-    def from_candidates(cls, problem: Problem, worth: Worth) -> "Tally":
+    def from_candidates(cls, problem: Problem, worth: Worth, sharing: float = 1.0) -> "Tally":
         """A prior with the mean and variance of Θ's rates, or a blank one without Θ."""
         if problem.candidates is None:
             return cls.blank(problem, worth)
         mean = np.clip(problem.candidates.mean(axis=2), 1e-9, 1 - 1e-9)
         variance = np.maximum(problem.candidates.var(axis=2), 1e-12)
         offers = np.maximum(mean * (1 - mean) / variance - 1, 2.0)
+        if sharing:
+            mean, offers = _borrowed(problem.candidates, mean, offers, sharing)
         return cls(mean * offers, offers, mean)
+
+
+def _borrowed(
+    candidates: np.ndarray, mean: np.ndarray, offers: np.ndarray, sharing: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Θ fits each resource alone, and a few candidates give rough variances. So each resource's
+    level is pulled toward the others' as far as chance explains it, and so is each variance."""
+    # The limit keeps a rate that is known to be 0 from moving or widening the rest.
+    known, bounded = mean * (1 - mean) < 1e-7, candidates.clip(1e-7, 1 - 1e-7)
+    levels = np.log(bounded / (1 - bounded)).mean(axis=0)
+    level, noise = levels.mean(axis=1), levels.var(axis=1) + 1e-12
+    real = max(level.var(ddof=len(level) > 1) - noise.mean(), 0.0) + 0.2 * noise.mean()
+    centre = np.average(level, weights=1 / (noise + real))
+    odds = mean / (1 - mean) * np.exp(sharing * noise / (noise + real) * (centre - level))
+    variance = ~known / (offers * mean * (1 - mean))
+    usual = np.outer(variance.mean(axis=1), variance.mean(axis=0)) / max(variance.mean(), 1e-300)
+    variance += _SMOOTHED * sharing * (usual - variance)
+    moved = (odds / (1 + odds)).clip(1e-9, 1 - 1e-9)
+    widened = 1 / np.maximum(variance * moved * (1 - moved), 1e-300)
+    return np.where(known, mean, moved), np.where(known, offers, np.maximum(widened, 2.0))
 
 
 @kernel

@@ -74,6 +74,11 @@ run_options = _together(
         help="Teach learners in batches, such as 1000 or 1d.",
     ),
     click.option("--delay", metavar="DURATION", help="Teach no sooner than this after the offer."),
+    click.option(
+        "--arrivals",
+        type=click.Choice(["history", "replay"]),
+        help="Whose mix of types policies are told. replay is hindsight.  [default: history]",
+    ),
     click.option("--jobs", type=int, help="Runs at a time.  [default: one per core]"),
     json_option,
     click.option("--html", metavar="PATH", help="Write the report as one self-contained page."),

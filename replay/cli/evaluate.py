@@ -33,13 +33,6 @@ from replay.utils import defaults
     help="What teaches learners and steadies dr.",
 )
 @click.option(
-    "--arrivals",
-    type=click.Choice(["replay", "history"]),
-    default="replay",
-    show_default=True,
-    help="The window whose mix of types the policies are told.",
-)
-@click.option(
     "--sweep", metavar="NAME=A,B,...", help="Vary a policy's parameter, or scale the budget."
 )
 @click.option("--trace", metavar="PATH", help="Write each step's decision as Parquet.")

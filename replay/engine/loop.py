@@ -44,7 +44,8 @@ def replay_chunk(
             click, reward = chunk.click[index] == 1, reward_of(chunk, index)
         else:
             credit(offer, count, chunk, index, terms, ledger, trace)
-            slot, click, reward = _simulate(offer, count, chunk, index, terms)
+            watched = policy.learn or len(trace.resource)
+            slot, click, reward = _simulate(offer, count if watched else 0, chunk, index, terms)
             ledger.step[0] += 1
         offered = NOTHING if slot == NOTHING else offer.resources[slot]
         teach(policy, backlog, offer, step, type_index, (offered, click, reward))

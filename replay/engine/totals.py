@@ -65,7 +65,7 @@ class RunTotals:
         """Add ULwE's switch and removals. The policy took ``pace`` steps per arrival."""
         if not isinstance(policy, Unified):
             return self
-        removed = np.sort(policy.state.sets.removed_at, axis=None)
+        removed = np.sort(policy.removed_at, axis=None)
         story = replace(self, surviving=1 - (removed / pace).searchsorted(marks) / len(removed))
         if not (policy.plans and policy.balances):
             return story

@@ -103,7 +103,10 @@ def switch_of(summary: Summary, problem: Problem) -> tuple[float | None, SwitchS
     condition = int(Counter(switched[:, 1]).most_common(1)[0][0])
     name, reason = None, "a surviving candidate's own plan would have earned very differently"
     if condition == 2:
-        name = problem.resources[Counter(switched[switched[:, 1] == 2, 2]).most_common(1)[0][0]]
-        reason = f"{name} was being used faster than planned"
+        resource = Counter(switched[switched[:, 1] == 2, 2]).most_common(1)[0][0]
+        name, reason = None, "more customers of one type had come than were forecast in all"
+        if resource >= 0:
+            name = problem.resources[resource]
+            reason = f"{name} was being used faster than planned"
     step = int(np.median(switched[:, 0]))
     return len(switched) / len(summary.switches), SwitchSummary(step, condition, name, reason)

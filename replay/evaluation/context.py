@@ -8,6 +8,7 @@ from replay.engine.tape import Tape
 from replay.estimate.assemble import Context
 from replay.estimate.study import Study
 from replay.evaluation.dataset import Dataset
+from replay.evaluation.problem_setup import forecast_note
 from replay.logs.budgets.terms import Budgets
 from replay.logs.store.log import Log
 from replay.report.plot_data import Provenance
@@ -46,8 +47,7 @@ def _notes(dataset: Dataset, study: Study, arrivals: str) -> Iterator[str]:
     if theta is None:
         yield "There is no Θ, so all customers are one type, for the benchmark too."
     else:
-        source = "replay window's totals" if arrivals == "replay" else "history's shares"
-        yield f"Policies were told the arrivals by type (λ) from the {source}."
+        yield forecast_note(arrivals)
         yield from fitting_notes(theta)
     if log.has_rewards and not (theta and theta.rewards_for(log.resources)):
         yield "No history gives the size of rewards, so policies were told the window's mean one."

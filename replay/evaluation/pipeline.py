@@ -16,7 +16,7 @@ from replay.estimate.assemble import assemble
 from replay.estimate.study import Case
 from replay.evaluation.context import context_of, model_notes
 from replay.evaluation.dataset import Dataset
-from replay.evaluation.problem_setup import problem_of
+from replay.evaluation.problem_setup import forecast_source, problem_of
 from replay.evaluation.study_setup import Method, ReplayWindow, study_of
 from replay.evaluation.sweep import Sweep
 from replay.evaluation.timing import timing_notes
@@ -42,15 +42,14 @@ class Settings:
     """The options of an evaluation, checked."""
 
     method: Method
-    arrivals: str = "replay"
+    arrivals: str | None = None
     sweep: Sweep | None = None
     jobs: int = 1
     scheduler: str | None = None
     trace: PathLike | None = None
 
     def __post_init__(self) -> None:
-        if self.arrivals not in ("replay", "history"):
-            raise InputError(f"--arrivals is {self.arrivals!r}. It must be replay or history.")
+        forecast_source(self.arrivals, has_history=True)
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,8 @@ def run_evaluation(
     progress: Progress,
 ) -> Report:
     log, start, theta = inputs.dataset.log, inputs.dataset.start, inputs.dataset.theta
-    _check_fit(log, theta, settings)
+    arrivals = forecast_source(settings.arrivals, theta is not None)
+    _check_fit(log, theta)
     tape = record(log, start, theta, scratch)
     recorded = ReplayWindow(log, start, theta, tape, traffic := survey(tape), scratch)
     features = cache(recorded.features)
@@ -83,7 +83,7 @@ def run_evaluation(
     def resolve(entry: Entry) -> Any:
         return entry.resolve(window)
 
-    problems = [problem_of(log, start, tape, traffic, theta, inputs.budgets, settings.arrivals)]
+    problems = [problem_of(log, start, tape, traffic, theta, inputs.budgets, arrivals)]
     cases = [Case(resolve(entry), 0) for entry in entries]
     swept = settings.sweep.extend(entries, resolve, problems, cases) if settings.sweep else []
     with progress.waiting("Fitting the outcome model"):
@@ -96,17 +96,13 @@ def run_evaluation(
         from replay.evaluation.trace import write_trace
 
         write_trace(study, len(entries), inputs.dataset, settings.trace)
-    context = context_of(
-        inputs.dataset, inputs.budgets, study, settings.arrivals, inputs.provenance
-    )
+    context = context_of(inputs.dataset, inputs.budgets, study, arrivals, inputs.provenance)
     notes += model_notes(study, recorded.finer_than_types) + timing_notes(study.replayer.updates)
     return assemble(analysis, replace(context, notes=[*context.notes, *notes]))
 
 
-def _check_fit(log: Log, theta: Theta | None, settings: Settings) -> None:
+def _check_fit(log: Log, theta: Theta | None) -> None:
     if theta is None:
-        if settings.arrivals == "history":
-            raise InputError("--arrivals history needs a history window. Raise --history above 0.")
         return
     theta.require_features(list(log.features), "this log")
     if not set(log.resources) & set(theta.resources):

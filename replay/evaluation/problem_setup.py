@@ -8,7 +8,26 @@ from replay.estimate.rewards import overall_rewards
 from replay.logs.budgets.terms import Budgets
 from replay.logs.store.stream import Rows, period_starts
 from replay.theta.model import Theta
+from replay.utils.errors import InputError
 from ulwe import Problem
+
+
+def forecast_source(arrivals: str | None, has_history: bool) -> str:
+    """Whose mix of types the policies are told. Without a history there is only one type."""
+    if arrivals not in (None, "replay", "history"):
+        raise InputError(f"--arrivals is {arrivals!r}. It must be replay or history.")
+    if arrivals == "history" and not has_history:
+        raise InputError("--arrivals history needs a history window. Raise --history above 0.")
+    return arrivals or ("history" if has_history else "replay")
+
+
+def forecast_note(arrivals: str) -> str:
+    if arrivals == "history":
+        return "Policies were told the mix of types (λ) that the history had."
+    return (
+        "Policies were told the replay window's own totals by type (λ). That is hindsight: live, "
+        "those that plan would earn less wherever the mix changes."
+    )
 
 
 def problem_of(

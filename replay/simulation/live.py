@@ -140,7 +140,12 @@ class Stage:
 
     @classmethod
     def of(
-        cls, world: World, log: SimulatedLog, theta: Theta | None, updates: Updates | None = None
+        cls,
+        world: World,
+        log: SimulatedLog,
+        theta: Theta | None,
+        updates: Updates | None = None,
+        arrivals: str = "history",
     ) -> "Stage":
         block, window = log.block, slice(world.start, None)
         frame, rows = log.frame[window], block.rows[window]
@@ -158,6 +163,8 @@ class Stage:
         )
         vectors = Vectoriser.learn(log, world.start).encode(frame)
         problem = replace(_problem(world, log, theta, told), vector_size=vectors.shape[1])
+        if theta and arrivals == "history":
+            problem = replace(problem, arrivals=theta.shares * problem.horizon)
         features = FeatureRows(frame, None, told, np.ones((1, len(log.resources)), bool))
         return cls(world, problem, customers, features, block.resource[window], vectors, updates)
 

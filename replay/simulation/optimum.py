@@ -24,7 +24,7 @@ def true_means(stage: Stage) -> tuple[np.ndarray, np.ndarray]:
         rate = np.minimum(rate * np.exp(customers.x @ customers.slopes[:, resource]), 1)
         for part, values in enumerate((rate, rate * customers.amounts[customers.type, resource])):
             sums[part, :, resource] = np.bincount(customers.told, values, sums.shape[1])
-    rates, rewards = sums / np.maximum(stage.problem.arrivals, 1)[:, None]
+    rates, rewards = sums / np.maximum(stage.arrived()[-1], 1)[:, None]
     return rates, rewards
 
 
@@ -43,6 +43,7 @@ def optimum_of(stage: Stage) -> Optimum:
     lp = AllocationLP(limits, problem.eligible[kind], constraints)
     gains, capacity = (worth - base[:, None])[kind], np.repeat(limits.capacity, limits.periods)
     best = lp.solve(gains, rates[kind], arrivals, capacity)
-    earned = base * problem.arrivals + np.bincount(kind, arrivals * (best.shares * gains).sum(1))
+    came = stage.arrived()[-1]
+    earned = base * came + np.bincount(kind, arrivals * (best.shares * gains).sum(1))
     prices = np.add.reduceat(best.prices, first) / limits.periods
-    return Optimum(float(earned.sum()), earned / np.maximum(problem.arrivals, 1), prices)
+    return Optimum(float(earned.sum()), earned / np.maximum(came, 1), prices)

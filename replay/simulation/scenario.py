@@ -23,6 +23,7 @@ _CHOICES = {
 _TAKEN = {"time", "resource", "click", "propensity", "reward", "user_id"}
 _RANGES = {"history": (0, 0.99), "click_rate": (1e-6, 1), "spread": (0, 3), "drift": (0, 3)}
 _RANGES |= {"amounts": (0, 3), "swing": (0, 3), "visits": (1, 1e6), "cost_limit": (0, math.inf)}
+_RANGES |= {"turn": (0, 1), "fallback": (0, 1)}
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,9 @@ class Scenario:
     assignment: str = "row"
     strength: float | None = None
     shape: str = "linear"
+    turn: float = 0.5
+    foretold: bool = True
+    fallback: float = 0.0
 
     def __post_init__(self) -> None:
         require_whole("rows", self.rows, 2, 4_000_000_000)
@@ -71,8 +75,9 @@ class Scenario:
                 )
         for key, (low, high) in _RANGES.items():
             _numbers(key, [getattr(self, key)], 1, low, high)
-        if not isinstance(self.redraw, bool):
-            raise InputError(f"redraw is {self.redraw!r}. It must be true or false.")
+        for key in ("redraw", "foretold"):
+            if not isinstance(getattr(self, key), bool):
+                raise InputError(f"{key} is {getattr(self, key)!r}. It must be true or false.")
         resources, types = len(self.resource_names), math.prod(map(len, self.features.values()))
         require_whole("The number of types", types, 1, 256)
         for key, high in (("revenue", 1e12), ("capacity", math.inf)):

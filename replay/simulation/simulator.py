@@ -29,6 +29,7 @@ def simulate(
     replicates: int = defaults.REPLICATES,
     update_every: int | str | timedelta | None = None,
     delay: str | timedelta | None = None,
+    arrivals: str | None = None,
     jobs: int | None = None,
     json: PathLike | None = None,
     html: PathLike | None = None,
@@ -50,9 +51,9 @@ def simulate(
     world, reporter = World.of(load_scenario(str(scenario)), rows), Progress(progress)
     report = None
     if policies is not None:
-        lessons = {"update_every": update_every, "delay": delay}
+        options = {"update_every": update_every, "delay": delay, "arrivals": arrivals}
         report = _run_live(
-            world, str(scenario), policies, lessons, replicates, jobs, seed, reporter
+            world, str(scenario), policies, options, replicates, jobs, seed, reporter
         )
         save(report, json, html)
     if output is not None:
@@ -71,17 +72,18 @@ def _run_live(
     world: World,
     name: str,
     policies: Any,
-    lessons: dict[str, Any],
+    options: dict[str, Any],
     runs: int,
     jobs: int | None,
     seed: int,
     progress: Progress,
 ) -> Report:
     from replay.estimate.assemble import Context, assemble
+    from replay.evaluation.problem_setup import forecast_note, forecast_source
     from replay.evaluation.timing import Timing, timing_notes
     from replay.execution.local import jobs_or_cores, run_locally
     from replay.policies.resolve import entries_of
-    from replay.simulation.trials import Round, Trials
+    from replay.simulation.trials import SolvedStage, Trials
 
     def no_window() -> Any:
         raise InputError("A table or a classifier needs a log. Write one, then use evaluate.")
@@ -92,8 +94,10 @@ def _run_live(
         )
     entries = entries_of(policies)
     policies = [entry.resolve(no_window) for entry in entries]
-    timing = Timing.parse(*lessons.values())
-    trials, finished = Trials(world, Round.draw(world, seed, 0, timing), policies, seed, timing), {}
+    timing = Timing.parse(options["update_every"], options["delay"])
+    arrivals = forecast_source(options["arrivals"], world.start > 0)
+    first = SolvedStage.draw(world, seed, 0, timing, arrivals)
+    trials, finished = Trials(world, first, policies, seed, timing, arrivals), {}
     # Fitting Θ for each run is Python work, which threads would only queue for.
     workers = 1 if world.scenario.redraw else jobs_or_cores(jobs)
     with progress.announcing_compilation(), progress.bar("Running live", runs) as advance:
@@ -114,12 +118,13 @@ def _run_live(
         notes=[
             f"The world is synthetic. Each run had {shared}, and intervals are for the mean run.",
             "The benchmark is the LP on the true click rates and the arrivals that came.",
+            *[forecast_note(arrivals)] * (world.start > 0),
             *timing_notes(trials.first.stage.updates),
         ],
         times=_times(world),
         provenance=provenance(
             {"scenario": world.scenario.description or name},
-            (["simulate", name], flags | lessons | {"replicates": runs, "seed": seed}),
+            (["simulate", name], flags | options | {"replicates": runs, "seed": seed}),
         ),
     )
     return assemble(trials.analysis([finished[number] for number in range(runs)]), context)

@@ -24,7 +24,7 @@ _LIVE_STREAM = 3
 
 
 @dataclass(frozen=True)
-class Round:
+class SolvedStage:
     """A stage with its type names, and its optimum: the profit by each mark, and the prices."""
 
     stage: Stage
@@ -34,14 +34,13 @@ class Round:
 
     @classmethod
     def draw(
-        cls, world: World, seed: int, number: int = 0, timing: Timing | None = None
-    ) -> "Round":
+        cls, world: World, seed: int, number: int, timing: Timing, arrivals: str
+    ) -> "SolvedStage":
         """Number 0 has the arrivals of the log that ``seed`` writes, and the Θ fitted on it."""
         log = SimulatedLog(world, [seed, number])
         theta = fit(log, world.start, FitOptions(), seed) if world.start else None
-        stage = Stage.of(
-            world, log, theta, (timing or Timing()).updates(log, log.block.rows[world.start :])
-        )
+        updates = timing.updates(log, log.block.rows[world.start :])
+        stage = Stage.of(world, log, theta, updates, arrivals)
         best = optimum_of(stage)
         return cls(
             stage,
@@ -63,21 +62,22 @@ class Trial:
 @dataclass(frozen=True)
 class Trials:
     world: World
-    first: Round
+    first: SolvedStage
     policies: Sequence[NamedPolicy]
     seed: int
     timing: Timing
+    arrivals: str
 
     def compute(self, number: int) -> Trial:
-        redraw = self.world.scenario.redraw and number > 0
-        setting = Round.draw(self.world, self.seed, number, self.timing) if redraw else self.first
-        seed = [self.seed, number, _LIVE_STREAM]
-        runs = [setting.stage.run(named, seed) for named in self._with_default()]
+        solved, seed = self.first, [self.seed, number, _LIVE_STREAM]
+        if self.world.scenario.redraw and number > 0:
+            solved = SolvedStage.draw(self.world, self.seed, number, self.timing, self.arrivals)
+        runs = [solved.stage.run(named, seed) for named in self._with_default()]
         if any(each.offers.shape != self.first.stage.problem.eligible.shape for each in runs):
             # Another history can give other types, which cannot be averaged with the first's.
             blank = np.full(self.first.stage.problem.eligible.shape, np.nan)
             runs = [RunTotals(**vars(each) | {"offers": blank}) for each in runs]
-        return Trial(runs, setting.optimum_at, setting.prices)
+        return Trial(runs, solved.optimum_at, solved.prices)
 
     def _with_default(self) -> list[NamedPolicy]:
         default = self.world.budgets.default

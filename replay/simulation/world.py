@@ -75,6 +75,8 @@ class World:
             )
         else:
             capacity = np.ceil(np.array(scenario.capacity, float) * rows / scenario.rows - 1e-9)
+        if scenario.fallback:
+            revenue[-1], capacity[-1] = scenario.fallback * revenue[-1], np.inf
         strength = scenario.spread if scenario.strength is None else scenario.strength
         amounts, days = np.ones(shape), _DAYS * rows // (rows - start) + 1
         if scenario.amounts:
@@ -132,11 +134,13 @@ class World:
         return rng.lognormal(-(spread**2) / 2, spread, count) if spread else np.ones(count)
 
     def draw_types(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The history window has the replay window's overall mix, without its changes."""
+        """The history window has the replay window's overall mix, without its changes, or else
+        the first phase's."""
         overall = np.diff(self.phase_ends, prepend=0) @ self.mixes
+        earlier = overall if self.scenario.foretold else self.mixes[0]
         moment = (rows - self.start + 0.5) / (self.rows - self.start)
         phase = np.where(moment < 0, len(self.mixes), self.phase_ends[:-1].searchsorted(moment))
-        return pick(np.vstack([self.mixes, overall]), phase, rng.random(len(phase)))
+        return pick(np.vstack([self.mixes, earlier]), phase, rng.random(len(phase)))
 
 
 def pick(table: np.ndarray, rows: np.ndarray, dice: np.ndarray) -> np.ndarray:
@@ -186,6 +190,7 @@ def _phases(scenario: Scenario, types: int) -> tuple[np.ndarray, np.ndarray]:
     elif scenario.arrivals == "shift":
         early = np.arange(types) < types / 2
         mixes = np.where([early, ~early], 3.0, 1.0)
+        return np.array([scenario.turn, 1 - scenario.turn]), mixes / mixes.sum(1, keepdims=True)
     elif scenario.arrivals == "daily":
         hours = np.arange(24 * _DAYS)[:, None] / 24
         mixes = 1 + 0.8 * np.sin(2 * np.pi * (hours + np.arange(types) / types))

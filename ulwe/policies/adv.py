@@ -5,11 +5,11 @@ from ulwe.algorithm import Unified
 
 @dataclass
 class Adv(Unified):
-    """ULwE's inventory balancing alone, from the first arrival.
+    """ULwE's fallback alone, from the first arrival.
 
     Args:
-        rules: calibrated (those of ulwe) or paper (those of ulwe-paper).
+        rules: As for ulwe. Under calibrated and paper, the fallback is inventory balancing.
     """
 
-    rules: str = "calibrated"
+    rules: str = Unified.rules
     plans = False

@@ -122,16 +122,17 @@ class LogisticThompson(CompiledPolicy):
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         worth, (types, count) = Worth.of(problem, optimism=1.0), problem.eligible.shape
         offsets, unsure = np.full((types, count), -1.0), np.full((types, count), 4.0)
+        tally = Tally.from_candidates(problem, worth)
         if problem.candidates is not None:
-            rates = problem.candidates.clip(1e-6, 1 - 1e-6)
-            odds = np.log(rates / (1 - rates))
-            offsets, unsure = odds.mean(axis=2), odds.var(axis=2)
+            rates = tally.rates.clip(1e-6, 1 - 1e-6)
+            unsure = np.minimum(1 / (tally.offers * rates * (1 - rates)), unsure)
+            offsets = np.log(rates / (1 - rates))
         size = problem.vector_size + types
         variances = np.tile(_SCALES[:, None, None] ** 2, (1, count, size))
         variances[..., problem.vector_size :] += unsure.T
         return State(
             worth=worth,
-            duals=Duals.of(problem, worth, Tally.from_candidates(problem, worth).rates),
+            duals=Duals.of(problem, worth, tally.rates),
             offsets=offsets,
             means=np.zeros(variances.shape),
             covariances=variances[..., None] * np.eye(size),

@@ -9,12 +9,12 @@ class LP(Unified):
     """ULwE's LP protocol alone: it never switches.
 
     Args:
-        rules: calibrated (those of ulwe) or paper (those of ulwe-paper).
-        resolves: How often per horizon the calibrated LP is solved again on what is left.
+        rules: As for ulwe: tracking, calibrated or paper.
+        resolves: How often per horizon the LP is solved again on what is left, at least.
     """
 
-    rules: str = "calibrated"
-    resolves: int = 20
+    rules: str = Unified.rules
+    resolves: int = Unified.resolves
     balances = False
 
     def __post_init__(self) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 
 from ulwe.compiled import CompiledPolicy, Lesson, Offer, chooses, learns, offer_one, require
 from ulwe.duals import Duals, best_margin
+from ulwe.pooling import Pooling, due_to_pool, pool
 from ulwe.problem import Problem
 from ulwe.records import Record
 from ulwe.tally import Tally, record
@@ -14,10 +15,13 @@ class State(Record):
     tally: Tally
     worth: Worth
     duals: Duals
+    pooling: Pooling
 
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
+    if due_to_pool(state.pooling, step):
+        pool(state.tally, state.pooling, step)
     rates, profits = state.tally.rates[type_index], state.worth.scratch
     for resource in range(len(rates)):
         profits[resource] = worth_of(state.worth, type_index, resource, rates[resource])
@@ -35,18 +39,28 @@ class Pacing(CompiledPolicy):
     """Dual mirror descent: each budget has a price that rises while it is spent too fast.
 
     Balseiro, Lu and Mirrokni, arXiv:2011.10124, with the Euclidean reference function:
-    μ ← max(μ + η (use − c / T), 0). Rates start from Θ where there is one, and are learnt.
+    μ ← max(μ + η (use − pace), 0). Rates start from Θ where there is one, and are learnt.
 
     Args:
         gain: Running √c units ahead of pace raises a price by this share of a unit's revenue.
+        catch_up: With 1 the pace is what is left over the time left, and with 0 it is c / T.
+        drift: By what share a click rate may wander over the horizon; 0 forgets nothing.
+        sharing: How far types and resources learn from each other, from 0 to 1.
     """
 
     gain: float = 0.5
+    catch_up: int = 1
+    drift: float = 0.3
+    sharing: float = 1.0
 
     def __post_init__(self) -> None:
         require("gain", self.gain, 0)
+        require("catch_up", self.catch_up, 0, 1)
+        require("drift", self.drift, 0, 10)
+        require("sharing", self.sharing, 0, 1)
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         worth = Worth.of(problem, optimism=1.0)
-        tally = Tally.from_candidates(problem, worth)
-        return State(tally, worth, Duals.of(problem, worth, tally.rates, self.gain))
+        tally = Tally.from_candidates(problem, worth, self.sharing)
+        duals = Duals.of(problem, worth, tally.rates, self.gain, bool(self.catch_up))
+        return State(tally, worth, duals, Pooling.of(problem, tally, self.sharing, self.drift))

@@ -5,6 +5,7 @@ import numpy as np
 from ulwe.allocation import AllocationLP
 from ulwe.compiled import REPLAN, CompiledPolicy, Lesson, Offer, chooses, learns, require
 from ulwe.plan import Plan, count_arrival, follow, longest_run, outdated
+from ulwe.pooling import Pooling, pool
 from ulwe.problem import Problem
 from ulwe.records import Record
 from ulwe.tally import Tally, record
@@ -43,38 +44,41 @@ class Thompson(CompiledPolicy):
         resolves: How many draws and solves there are per horizon.
         spread: Scales the posterior's standard deviation; lower explores less.
         drift: By what share a click rate may wander over the horizon; 0 forgets nothing.
+        sharing: How far types and resources learn from each other, from 0 to 1.
+        overbook: How many standard deviations of its use are added to a limit when planning.
     """
 
     resolves: int = 100
     spread: float = 0.25
     drift: float = 0.3
+    sharing: float = 1.0
+    overbook: float = 1.0
 
     def __post_init__(self) -> None:
         require("resolves", self.resolves, 1)
         require("spread", self.spread, 0.01, 10)
         require("drift", self.drift, 0, 10)
+        require("sharing", self.sharing, 0, 1)
+        require("overbook", self.overbook, 0, 10)
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         self._rng = rng
         self._lp = AllocationLP(problem.limit_table, problem.eligible)
         worth = Worth.of(problem, optimism=1.0)
-        return State(
-            Tally.from_candidates(problem, worth), worth, Plan.empty(problem), np.array([0])
-        )
+        tally = Tally.from_candidates(problem, worth, self.sharing)
+        self._pooling = Pooling.of(problem, tally, self.sharing, self.drift)
+        return State(tally, worth, Plan.empty(problem), np.array([0]))
 
     def replan(self, step: int, offer: Offer) -> None:
         tally, worth, plan, stock = self.state.tally, self.state.worth, self.state.plan, offer.stock
         batch = min(max(self.problem.horizon // self.resolves, 1), longest_run(stock))
-        # A rate's squared relative error is 1 / clicks, and a random walk adds to it.
-        kept = 1 / (1 + tally.clicks * self.drift**2 * batch / self.problem.horizon)
-        tally.clicks[:] *= kept
-        tally.offers[:] *= kept
+        pool(tally, self._pooling, self._pooling.step[0] + batch)
         certainty = self.spread**-2
         rates = self._rng.beta(tally.clicks * certainty, (tally.offers - tally.clicks) * certainty)
         if (errors := worth.errors).any():
             worth.assume(self._rng.normal(worth.hoped, self.spread * errors))
         gains, arrivals = worth.gains(rates), plan.still_to_come(self.problem, step)
-        capacity = stock.allowance(step, self.problem.horizon)
+        capacity = stock.allowance(step, self.problem.horizon, self.overbook)
         plan.adopt(self._lp.solve(gains, rates, arrivals, capacity), gains, rates, stock)
         plan.top_up(stock)
         self.state.due[0] = step + batch

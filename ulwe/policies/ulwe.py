@@ -6,16 +6,32 @@ from ulwe.compiled import require
 
 @dataclass
 class ULwE(Unified):
-    """ULwE with thresholds that work at real click rates.
+    """An optimistic LP while the forecast of arrivals holds, and after that prices that need none.
+
+    Zhang, Qin and Chou (2024), with rules that work at real click rates. The last four parameters
+    belong to the tracking rules.
 
     Args:
-        resolves: How often per horizon the LP is solved again on what is left.
-        delta: The chance allowed for removing a true candidate. It sets the switch's margins too.
+        resolves: How often per horizon the LP is solved again on what is left, at least.
+        delta: The chance allowed for ruling out a true candidate. It sets the switch's margins too.
+        rules: tracking (candidates move with the evidence), calibrated (they are fixed) or paper.
+        optimism: How many standard errors above its estimate a click rate is hoped to be.
+        sharing: How far types and resources learn from each other, from 0 to 1.
+        drift: By what share a click rate may wander over the horizon; 0 forgets nothing.
+        overbook: How many standard deviations of its use are added to a limit when planning.
     """
 
-    resolves: int = 20
-    delta: float = 0.05
+    resolves: int = Unified.resolves
+    delta: float = Unified.delta
+    rules: str = Unified.rules
+    optimism: float = Unified.optimism
+    sharing: float = Unified.sharing
+    drift: float = Unified.drift
+    overbook: float = Unified.overbook
 
     def __post_init__(self) -> None:
         require("resolves", self.resolves, 1)
         require("delta", self.delta, 1e-12, 1)
+        require("sharing", self.sharing, 0, 1)
+        for name in ("optimism", "drift", "overbook"):
+            require(name, getattr(self, name), 0, 10)
