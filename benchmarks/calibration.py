@@ -80,13 +80,14 @@ def show_estimators(rows: pl.DataFrame) -> None:
 def show_reports(rows: pl.DataFrame) -> None:
     """Figures that belong to a whole report and not to one policy."""
     table = rows.group_by("world", maintain_order=True).agg(
-        pl.mean("benchmark_error", "benchmark_held", "decided", "any_wrong_winner", "warned")
+        pl.mean("benchmark_error", "benchmark_held", "prices_held"),
+        pl.mean("decided", "any_wrong_winner", "warned"),
     )
     print_table(
         "Whole reports",
-        ["world", "benchmark bias", "benchmark held", "pairs decided", "any wrong", "warned"],
+        ["world", "benchmark bias", "held", "prices held", "pairs decided", "any wrong", "warned"],
         (
-            [name, f"{bias:+z.1%}", *(f"{x:.1%}" for x in rest)]
+            [name, f"{bias:+z.1%}", *("" if x is None else f"{x:.1%}" for x in rest)]
             for name, bias, *rest in table.rows()
         ),
     )

@@ -8,7 +8,8 @@ import polars as pl
 from joblib import Memory
 
 from benchmarks.tools import in_parallel, print_table
-from benchmarks.truth import experiment_of, score
+from benchmarks.truth import Truth, experiment_of, score
+from replay.estimate.assemble import Analysis
 
 
 class Job(NamedTuple):
@@ -34,21 +35,19 @@ def _one_log(job: Job, memory: Memory) -> list[dict[str, Any]]:
     return [
         {"world": job.label, "scenario": job.scenario, "estimator": estimator, **row}
         for estimator, runs in job.estimators.items()
-        for row in memory.cache(_scored)(log, estimator, runs, truth)
+        for row in score(memory.cache(_analysed)(log, estimator, runs), *truth)
     ]
 
 
-def _live_truth(
-    scenario: str, seed: int, policies: tuple[str, ...], runs: int
-) -> tuple[dict[str, float], float]:
+def _live_truth(scenario: str, seed: int, policies: tuple[str, ...], runs: int) -> Truth:
     experiment = experiment_of(scenario, seed, policies)
     if scenario.startswith("equal"):  # exact, so any winner is a wrong one
-        return dict.fromkeys(policies, experiment.optimum), experiment.optimum
-    return experiment.live(runs), experiment.optimum
+        return Truth(dict.fromkeys(policies, experiment.optimum), experiment.optimum, [])
+    return experiment.truth(runs)
 
 
-def _scored(log: tuple[Any, ...], estimator: str, runs: tuple[int, int], truth: Any) -> Any:
-    return score(experiment_of(*log).replay(estimator, *runs), *truth)
+def _analysed(log: tuple[Any, ...], estimator: str, runs: tuple[int, int]) -> Analysis:
+    return experiment_of(*log).analyse(estimator, *runs)
 
 
 def show(title: str, rows: pl.DataFrame, *keys: str, warned: str | None = None) -> None:
@@ -61,6 +60,7 @@ def show(title: str, rows: pl.DataFrame, *keys: str, warned: str | None = None) 
         "profit held": (pl.mean("profit_held"), ".1%"),
         "lift held": (pl.col("lift_held").cast(float).mean(), ".1%"),
         "regret held": (pl.mean("regret_held"), ".1%"),
+        "ratio held": (pl.mean("ratio_held"), ".1%"),
         "differences held": (pl.mean("differences_held"), ".1%"),
         "wrong winner": (pl.mean("wrong_winner"), ".1%"),
     }

@@ -1,19 +1,21 @@
 """One simulated log, replayed and run live: the unit of the calibration benchmark."""
 
+import math
 import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from itertools import compress
 from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 from benchmarks.labelled import LABELLED, labelled_log
 from benchmarks.tools import named_policies
 from replay.engine.tape import record
 from replay.engine.traffic import survey
 from replay.estimate.analysis import analyse
-from replay.estimate.assemble import Context, assemble
+from replay.estimate.assemble import Analysis, Context, assemble
 from replay.estimate.estimators import parse_estimator
 from replay.estimate.resampling import tasks_for
 from replay.estimate.row_model import has_fold_models
@@ -35,6 +37,14 @@ from replay.theta.fit_options import FitOptions
 from replay.utils.specs import parse_spec
 
 BASELINE = "the default"
+
+
+class Truth(NamedTuple):
+    """Each policy's live profit, the true benchmark, and the true price of each finite limit."""
+
+    live: dict[str, float]
+    optimum: float
+    prices: list[float]
 
 
 class Experiment:
@@ -71,6 +81,10 @@ class Experiment:
             for name, policy in policies.items()
         }
 
+    def truth(self, runs: int) -> Truth:
+        best, limited = optimum_of(self.stage), self.stage.problem.limit_table.capacity < math.inf
+        return Truth(self.live(runs), best.value, best.prices[limited].tolist())
+
     def study(self, estimator: str, replicates: int) -> Study:
         log, start, theta, budgets = self.log, self.world.start, self.theta, self.world.budgets
         method = Method(parse_estimator(estimator, None), replicates, self.seed, timing=self.timing)
@@ -82,14 +96,20 @@ class Experiment:
             tape = study.replayer.tape.in_memory()
         return replace(study, replayer=replace(study.replayer, tape=tape))
 
-    def replay(self, estimator: str, plain: int, replicates: int) -> Report:
-        """What ``replay evaluate`` reports, from this many plain runs and bootstrap replicates."""
+    def analyse(self, estimator: str, plain: int, replicates: int) -> Analysis:
+        """What ``replay evaluate`` finds, from this many plain runs and bootstrap replicates."""
         study = self.study(estimator, replicates)
         tasks = tasks_for(replicates, plain, has_fold_models(study.replayer.tape))
         results = {task: study.compute(task) for task in tasks}
-        rows, types = study.replayer.tape.rows, self.theta.types if self.theta else ("everyone",)
-        context = Context(rows, estimator, self.seed, None, types, (), (), Provenance("", {}))
-        return assemble(analyse(study, results, len(self.policies)), context)
+        return analyse(study, results, len(self.policies))
+
+    def replay(self, estimator: str, plain: int, replicates: int) -> Report:
+        return report_of(self.analyse(estimator, plain, replicates))
+
+
+def report_of(analysis: Analysis) -> Report:
+    rows, types = analysis.problem.horizon, ("",) * len(analysis.problem.arrivals)
+    return assemble(analysis, Context(rows, "dr", 0, None, types, (), (), Provenance("", {})))
 
 
 @lru_cache(maxsize=1)
@@ -98,19 +118,28 @@ def experiment_of(scenario: str, seed: int, policies: tuple[str, ...]) -> Experi
     return Experiment(f"{scenario},world={seed}", seed, policies)
 
 
-def score(report: Report, live: dict[str, float], optimum: float) -> list[dict[str, Any]]:
+def score(
+    analysis: Analysis, live: dict[str, float], optimum: float, prices: list[float]
+) -> list[dict[str, Any]]:
     """A row per policy. Its paired differences are those with each other policy."""
 
     def holds(estimate: Estimate, truth: float) -> bool:
         return estimate.low - 1e-9 <= truth <= estimate.high + 1e-9
 
-    def gap(pair: Comparison) -> float:
+    def lead(pair: Comparison) -> float:
         return live[pair.a] - live[pair.b]
 
     def wrong(pair: Comparison) -> bool:
-        return {"a": gap(pair) <= 0, "b": gap(pair) >= 0, "undecided": False}[pair.verdict]
+        return {"a": lead(pair) <= 0, "b": lead(pair) >= 0, "undecided": False}[pair.verdict]
 
+    report, limited = report_of(analysis), analysis.problem.limit_table.capacity < math.inf
+    # The LP's tie-break moves a price by a ten-thousandth.
+    priced = [
+        estimate.low * 0.999 - 1e-9 <= truth <= estimate.high * 1.001 + 1e-9
+        for estimate, truth in zip(compress(analysis.prices, limited), prices, strict=True)
+    ]
     whole = {
+        "prices_held": fmean(priced) if priced else None,
         "benchmark_error": report.benchmark.value / optimum - 1,
         "benchmark_held": holds(report.benchmark, optimum),
         "decided": fmean(pair.verdict != "undecided" for pair in report.comparisons),
@@ -131,7 +160,10 @@ def score(report: Report, live: dict[str, float], optimum: float) -> list[dict[s
             "profit_held": holds(profit, truth),
             "lift_held": policy.lift and holds(policy.lift, truth - live[BASELINE]),
             "regret_held": holds(policy.regret, optimum - truth),
-            "differences_held": fmean(holds(pair.difference, gap(pair)) for pair in pairs),
+            "regret_error": (policy.regret.value - optimum + truth) / optimum,
+            "regret_half_width": (policy.regret.high - policy.regret.low) / 2 / optimum,
+            "ratio_held": holds(policy.competitive_ratio, truth / optimum),
+            "differences_held": fmean(holds(pair.difference, lead(pair)) for pair in pairs),
             "wrong_winner": any(map(wrong, pairs)),
         }
         rows.append(own | whole)

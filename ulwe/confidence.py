@@ -65,14 +65,15 @@ class Confidence(Record):
         )
 
     def joint(self) -> np.ndarray:
-        """The distinct joint candidates, as a candidate per resource, shape (at most K, n).
+        """The click rates of the distinct joint candidates, shape (at most K, L, n).
 
         The k-th takes every resource's k-th candidate, or its likeliest survivor in place of one
         that was removed.
         """
         own = np.arange(self.rates.shape[2])
         likeliest = self.log_likelihood.argmax(axis=1, keepdims=True)
-        return np.unique(np.where(self.removed_at == NEVER, own, likeliest).T, axis=0)
+        chosen = np.unique(np.where(self.removed_at == NEVER, own, likeliest).T, axis=0)
+        return self.rates[:, np.arange(self.rates.shape[1]), chosen].transpose(1, 0, 2)
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ulwe.compiled import Offer
-from ulwe.jit import kernel
+from ulwe.jit import kernel, pick
 from ulwe.limits import Stock
 from ulwe.problem import Problem
 from ulwe.records import Record
@@ -102,6 +102,6 @@ def best_margin(
         nothing = below_all(worth, profits, rates)
     for resource in range(len(rates)):
         rent = rent_of(duals, offer.stock, resource, rates[resource])
-        if profits[resource] - nothing - rent > highest and offer.available[resource]:
-            best, highest = resource, profits[resource] - nothing - rent
+        margin = pick(offer.available[resource], profits[resource] - nothing - rent, 0.0)
+        best, highest = pick(margin > highest, resource, best), max(highest, margin)
     return best

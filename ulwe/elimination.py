@@ -15,7 +15,7 @@ from ulwe.limits import NEVER, Stock
 from ulwe.plan import Plan, count_arrival, follow, longest_run, next_multiple, outdated
 from ulwe.problem import Problem
 from ulwe.records import Record
-from ulwe.switch import Audit, Pace, SwitchState, overused, switch_at
+from ulwe.switch import Audit, Candidates, Pace, SwitchState, overused, switch_at
 from ulwe.worth import Worth, learn_reward
 
 # Under the calibrated rules, removals share a solve: at most this many more per horizon.
@@ -77,7 +77,7 @@ class Elimination:
             rates, np.where(worth.per_click < 0, -1.0, 1.0), printed, math.log(odds)
         )
         self._lp = AllocationLP(problem.limit_table, problem.eligible)
-        self._audit = Audit(problem, sets, worth)
+        self._audit = Audit(problem, worth, sets.level)
         self._prices = np.zeros(len(problem.all_limits))
         self._solve_due = 0
         self.removed_at = sets.removed_at
@@ -103,9 +103,12 @@ class Elimination:
             self._replan_on_what_is_left(step, offer.stock)
 
     def _condition_1_fails(self, step: int) -> bool:
-        if self.state.sets.printed:
-            return self._audit.headroom(step) < 0
-        return step >= self._audit.due and self._audit.fails(step, self._prices)
+        audit, sets = self._audit, self.state.sets
+        if sets.printed:
+            return audit.headroom(step) < 0
+        if step < audit.due:
+            return False
+        return audit.fails(step, Candidates(sets.joint(), sets.optimistic), self._prices)
 
     def _replan_as_printed(self, step: int, stock: Stock) -> None:
         """The LP is on the initial capacity, so only a removal changes it, or the joint
@@ -114,7 +117,7 @@ class Elimination:
         if state.stale[0]:
             self._solve(self.problem.arrivals, self.problem.limit_table.total, stock)
             if self.state.switch.allowed:
-                self._audit.refresh()
+                self._audit.refresh(state.sets.joint())
         # Testing condition 1 only where it could fail equals testing it at every step.
         state.due[0] = (
             step + 1 + max(self._audit.safe_steps(step), 0) if self.state.switch.allowed else NEVER

@@ -146,3 +146,18 @@ def _call_address(typing_context: Any, address: Any, record: Any, *others: Any) 
 
 
 call_address: Any = intrinsic(_call_address)
+
+
+def _pick(typing_context: Any, condition: Any, first: Any, second: Any) -> Any:
+    """``first if condition else second`` without a branch, for where the processor cannot guess."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        chosen = builder.select(*arguments)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    kind = typing_context.unify_types(types.unliteral(first), types.unliteral(second))
+    return kind(types.boolean, kind, kind), generate
+
+
+pick: Any = intrinsic(_pick)

@@ -6,6 +6,7 @@ whole horizon, most of them infinite, and the further ones follow.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -109,12 +110,12 @@ class LimitTable(Record):
             horizon=int(horizon),
         )
 
-    @property
+    @cached_property
     def resource(self) -> np.ndarray:
         """Each entry's resource."""
         return np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
 
-    @property
+    @cached_property
     def periods(self) -> np.ndarray:
         """How many periods each limit has, shape (m,)."""
         ends = np.flatnonzero(self.renewals == NEVER)
@@ -134,9 +135,9 @@ class LimitTable(Record):
         """What these offers and clicks, shape (..., n), take from each limit, shape (..., m)."""
         resource = self.resource
         each = offers[..., resource] * self.per_offer + clicks[..., resource] * self.per_click
-        used = np.zeros((len(self.capacity), *each.shape[:-1]))
-        np.add.at(used, self.limit, np.moveaxis(each, -1, 0))
-        return np.moveaxis(used, 0, -1)
+        used = np.zeros((*each.shape[:-1], len(self.capacity)))
+        np.add.at(used.T, self.limit, each.T)
+        return used
 
     def least(self, values: np.ndarray) -> np.ndarray:
         """For each resource, the least of its limits' ``values``: (..., m) to (..., n)."""

@@ -53,22 +53,17 @@ class Plan(Record):
         )
 
     def adopt(
-        self, allocation: Allocation, gains: np.ndarray, rates: np.ndarray, stock: Stock
+        self,
+        allocation: Allocation,
+        gains: np.ndarray,
+        rates: np.ndarray,
+        stock: Stock,
+        top_up: bool = False,
     ) -> None:
-        self.shares[:], self.renewed[:] = allocation.shares, stock.renewed
-        # The price is shaded so that an offer which breaks even still beats offering nothing.
-        self.margin[:] = gains - stock.limits.rent(0.999 * allocation.prices, rates)
-        _list_planned(self.shares, self.eligible, self.size, self.resources)
-
-    def top_up(self, stock: Stock) -> None:
-        """Give the arrivals that the plan turns away the resource with the best margin.
-
-        The LP spends a capacity exactly on average, and so leaves some over about half the time.
-        """
-        margin = self.margin * (stock.limits.least(stock.remaining) > 0) * (self.eligible > 0)
-        spare = np.maximum(1 - self.shares.sum(axis=1), 0.0) * (margin.max(axis=1) > 0)
-        self.shares[np.arange(len(spare)), margin.argmax(axis=1)] += spare * (spare > 1e-9)
-        _list_planned(self.shares, self.eligible, self.size, self.resources)
+        """The LP spends a capacity exactly on average, and so leaves some over about half the time.
+        With ``top_up``, the arrivals that it turns away get the resource with the best margin."""
+        self.shares[:], self.margin[:] = allocation.shares, gains
+        _adopt(self, stock, allocation.prices, rates, top_up)
 
     def still_to_come(self, problem: Problem, step: int) -> np.ndarray:
         """Expected arrivals by type from ``step`` on: λ less those seen, scaled to fit T."""
@@ -101,20 +96,40 @@ def _take_off(seen: np.ndarray, left: int, horizon: int, expected: np.ndarray) -
 
 
 @brief_kernel
-def _list_planned(
-    shares: np.ndarray, eligible: np.ndarray, size: np.ndarray, resources: np.ndarray
-) -> None:
+def _adopt(plan: Plan, stock: Stock, prices: np.ndarray, rates: np.ndarray, top_up: bool) -> None:
+    limits, plan.renewed[0] = stock.limits, stock.renewed[0]
+    for type_index in range(len(plan.size)):
+        margin, best, highest, spare = plan.margin[type_index], -1, 0.0, 1.0
+        for resource in range(len(margin)):
+            rent, usable = 0.0, plan.eligible[type_index, resource] > 0
+            for entry in range(limits.first[resource], limits.first[resource + 1]):
+                use = (
+                    limits.per_offer[entry] + limits.per_click[entry] * rates[type_index, resource]
+                )
+                # The price is shaded so that an offer which breaks even still beats no offer.
+                rent += 0.999 * prices[limits.limit[entry]] * use
+                usable &= stock.remaining[limits.limit[entry]] > 0
+            margin[resource] -= rent
+            spare -= plan.shares[type_index, resource]
+            if usable and margin[resource] > highest:
+                best, highest = resource, margin[resource]
+        if top_up and best >= 0 and spare > 1e-9:
+            plan.shares[type_index, best] += spare
+        _list_planned(plan, type_index)
+
+
+@kernel
+def _list_planned(plan: Plan, type_index: int) -> None:
     """The most rarely eligible come first: the others can make up for it when they are not."""
-    for type_index in range(len(size)):
-        listed, probability, size[type_index] = resources[type_index], eligible[type_index], 0
-        for resource in range(shares.shape[1]):
-            if shares[type_index, resource] > 0:
-                slot = size[type_index]
-                while slot > 0 and probability[listed[slot - 1]] > probability[resource]:
-                    listed[slot] = listed[slot - 1]
-                    slot -= 1
-                listed[slot] = resource
-                size[type_index] += 1
+    listed, eligible, size = plan.resources[type_index], plan.eligible[type_index], 0
+    for resource in range(len(listed)):
+        if plan.shares[type_index, resource] > 0:
+            slot, size = size, size + 1
+            while slot > 0 and eligible[listed[slot - 1]] > eligible[resource]:
+                listed[slot] = listed[slot - 1]
+                slot -= 1
+            listed[slot] = resource
+    plan.size[type_index] = size
 
 
 @kernel

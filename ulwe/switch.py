@@ -7,10 +7,13 @@ planned; ``tracking`` has a form of its own.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ulwe.allocation import AllocationLP
+from ulwe.compiled import candidates_of
 from ulwe.confidence import Confidence
 from ulwe.jit import kernel
 from ulwe.limits import LimitTable
@@ -118,50 +121,74 @@ def overused(
     return -1
 
 
-class Audit:
-    """Condition 1, worked out from totals, so that the row loop does none of it."""
+class Candidates(NamedTuple):
+    """The joint candidates' click ``rates`` (K, L, n), and the ``optimistic`` ones (L, n)."""
 
-    def __init__(self, problem: Problem, sets: Confidence, worth: Worth):
-        self._problem, self.sets, self._worth = problem, sets, worth
-        self.due = next_multiple(0, problem.horizon / _AUDITS)
+    rates: np.ndarray
+    optimistic: np.ndarray
+
+
+class Audit:
+    """Condition 1, worked out from totals, so that the row loop does none of it. ``level`` is as in
+    ``Confidence``."""
+
+    def __init__(self, problem: Problem, worth: Worth, level: float):
+        self._problem, self._worth, self._level = problem, worth, level
         self._limits, self._capacity = problem.limit_table, problem.limit_table.total
-        self._lp = AllocationLP(self._limits, problem.eligible)
         self._seen = np.zeros(len(problem.arrivals))
         self._offers = np.zeros(problem.eligible.shape)
         self._gains = np.zeros((0, *problem.eligible.shape))
         self._own = np.zeros((0, len(problem.arrivals)))
+        self.due = next_multiple(0, problem.horizon / _AUDITS)
+
+    @cached_property
+    def _lp(self) -> AllocationLP:
+        return AllocationLP(self._limits, self._problem.eligible)
 
     def record(self, plan: Plan) -> None:
         """Add the offers planned since the last call. Call it before the plan changes."""
         self._offers += (plan.seen - self._seen)[:, None] * plan.shares
         self._seen = plan.seen.copy()
 
-    def fails(self, step: int, prices: np.ndarray) -> bool:
-        """Test the condition, and set when that is next ``due``."""
+    def fails(self, step: int, candidates: Candidates, prices: np.ndarray) -> bool:
+        """Test the condition with Bernstein's margins, and set when that is next ``due``."""
         self.due = next_multiple(step, self._problem.horizon / _AUDITS)
-        if self._surely_holds(step, prices):
+        margin = self._margin(candidates.optimistic)
+        if self._bound_on_shortfall(candidates.rates, prices) < margin:
             return False
-        self.refresh()
-        return self.headroom(step) < 0
+        self.refresh(candidates.rates)
+        return self._shortfall() > margin
 
-    def refresh(self) -> None:
-        """Solve for s(θ), the plan of each joint candidate as the sets now stand."""
-        rates, self._gains = self._joint()
+    def refresh(self, rates: np.ndarray) -> None:
+        """Solve for s(θ), the plan of each joint candidate."""
+        self._gains = self._worth.gains(rates)
         shares = [
             self._lp.solve(*each, self._problem.arrivals, self._capacity).shares
             for each in zip(self._gains, rates, strict=True)
         ]
         self._own = (self._gains * shares).sum(axis=2)
 
-    def _surely_holds(self, steps: int, prices: np.ndarray) -> bool:
-        """Whether bounds on each candidate's optimum settle the condition without an LP.
+    def headroom(self, steps: int) -> float:
+        """The printed threshold less the shortfall; negative if the condition fails."""
+        t, candidates = max(steps, 1), candidates_of(self._problem).shape[2]
+        level = math.log(4 * candidates * t) + self._level
+        return np.abs(self._worth.per_click).max() * math.sqrt(32 * t * level) - self._shortfall()
 
-        Any ``prices`` bound it from above, by duality. The plans that were followed, cut back to
-        the capacities, bound it from below.
-        """
-        problem, limits, (rates, gains) = self._problem, self._limits, self._joint()
+    def safe_steps(self, steps: int) -> int:
+        """How many steps can pass before the first at which the condition could fail."""
+        return int(self.headroom(steps) / max(np.abs(self._gains).max(), 1e-12))
+
+    def _shortfall(self) -> float:
+        """The largest |Σ r (s(θ) − s̄) f(θ)|."""
+        followed = (self._gains * self._offers).sum(axis=(1, 2))
+        return float(np.abs(self._own @ self._seen - followed).max(initial=0.0))
+
+    def _bound_on_shortfall(self, rates: np.ndarray, prices: np.ndarray) -> float:
+        """It needs no LP. Any ``prices`` bound a candidate's optimum from above, by duality. The
+        plans that were followed, cut back to the capacities, bound it from below."""
+        problem, limits, gains = self._problem, self._limits, self._worth.gains(rates)
         if not problem.arrivals.all():
-            return False
+            return math.inf
         rent = prices[prices > 0] @ self._capacity[prices > 0]
         margins = np.maximum(gains - limits.rent(prices, rates), 0)
         most = rent + margins.max(axis=2) @ problem.arrivals
@@ -171,36 +198,15 @@ class Audit:
         least = ((offers * gains).sum(axis=1) * allowed).sum(axis=1)
         followed, come = (gains * self._offers).sum(axis=(1, 2)), self._seen / problem.arrivals
         # The LP's tie-break can leave a plan slightly below the optimum.
-        shortfall = np.maximum(come.max() * most - followed, followed - 0.999 * come.min() * least)
-        return bool(shortfall.max() < self._threshold(max(steps, 1)))
+        return np.max([come.max() * most - followed, followed - 0.999 * come.min() * least])
 
-    def headroom(self, steps: int) -> float:
-        """The threshold less the largest |Σ r (s(θ) − s̄) f(θ)|; negative if the condition fails."""
-        followed = (self._gains * self._offers).sum(axis=(1, 2))
-        shortfall = np.abs(self._own @ self._seen - followed).max(initial=0.0)
-        return self._threshold(max(steps, 1)) - shortfall
-
-    def safe_steps(self, steps: int) -> int:
-        """How many steps can pass before the first at which the condition could fail."""
-        return int(self.headroom(steps) / max(np.abs(self._gains).max(), 1e-12))
-
-    def _joint(self) -> tuple[np.ndarray, np.ndarray]:
-        """The joint candidates' click rates and gains, each of shape (at most K, L, n)."""
-        resources = np.arange(len(self._problem.resources))
-        rates = self.sets.rates[:, resources, self.sets.joint()].transpose(1, 0, 2)
-        return rates, np.array([self._worth.gains(each) for each in rates])
-
-    def _threshold(self, t: int) -> float:
-        sets, worth = self.sets, self._worth
+    def _margin(self, rates: np.ndarray) -> float:
+        """A candidate and the optimist may each miss a resource's clicks by its margin, on opposite
+        sides. The errors of different resources need not cancel, so their margins add."""
+        worth, offers = self._worth, self._offers
+        variance, clicks = (offers * rates * (1 - rates)).sum(axis=0), (offers * rates).sum(axis=0)
+        outcomes = np.column_stack([offers.sum(axis=0) - clicks, clicks]).clip(0)
+        of_rewards = np.sqrt(2 * self._level * (outcomes * worth.spread**2).sum(axis=1))
+        of_clicks = [bernstein.py_func(each, self._level) for each in variance.tolist()]
         per_click = np.abs(worth.per_click).max(axis=0)
-        if sets.printed:
-            level = math.log(4 * sets.rates.shape[2] * t) + sets.level
-            return per_click.max() * math.sqrt(32 * t * level)
-        # A candidate and the optimist may each miss a resource's clicks by its margin, on opposite
-        # sides. The errors of different resources need not cancel, so their margins add.
-        variance = (self._offers * sets.optimistic * (1 - sets.optimistic)).sum(axis=0)
-        clicks = (self._offers * sets.optimistic).sum(axis=0)
-        outcomes = np.column_stack([self._offers.sum(axis=0) - clicks, clicks]).clip(0)
-        of_rewards = np.sqrt(2 * sets.level * (outcomes * worth.spread**2).sum(axis=1))
-        of_clicks = [bernstein.py_func(each, sets.level) for each in variance]
         return 2 * (per_click @ of_clicks + np.abs(worth.revenue) @ of_rewards)

@@ -1,5 +1,7 @@
 """Click counts by type and resource, for the policies that estimate rates for themselves."""
 
+import math
+
 import numpy as np
 
 from ulwe.compiled import Lesson
@@ -68,3 +70,10 @@ def record(tally: Tally, lesson: Lesson) -> None:
     tally.rates[type_index, resource] = (
         tally.clicks[type_index, resource] / tally.offers[type_index, resource]
     )
+
+
+@kernel
+def error_of(tally: Tally, type_index: int, resource: int) -> float:
+    """The standard error of a rate."""
+    rate = tally.rates[type_index, resource]
+    return math.sqrt(rate * (1.0 - rate) / tally.offers[type_index, resource])

@@ -13,16 +13,15 @@ import numpy as np
 from ulwe.allocation import AllocationLP
 from ulwe.balance import Balance, rebalance
 from ulwe.compiled import REPLAN, Lesson, Offer, candidates_of, chooses, learns, offer_one
-from ulwe.confidence import Confidence
 from ulwe.duals import Duals, move_prices, rent_of
-from ulwe.jit import kernel
+from ulwe.jit import brief_kernel, kernel, pick
 from ulwe.limits import NEVER, LimitTable, Stock
 from ulwe.plan import Plan, count_arrival, follow, longest_run, next_multiple, outdated
 from ulwe.pooling import Pooling, due_to_pool, pool
 from ulwe.problem import Problem
 from ulwe.records import Record
-from ulwe.switch import Audit, SwitchState, switch_at
-from ulwe.tally import Tally, record
+from ulwe.switch import Audit, Candidates, SwitchState, switch_at
+from ulwe.tally import Tally, error_of, record
 from ulwe.worth import Worth, baseline, baseline_now, learn_reward, worth_of
 
 # The LP is solved ahead of time once new rates put the plan this share of its worth behind.
@@ -106,8 +105,8 @@ def _fall_back(state: State, step: int, type_index: int, offer: Offer) -> int:
             gain - rent_of(state.duals, offer.stock, resource, rates[resource]),
             gain * state.kept[type_index, resource] * state.balance.discount[resource],
         )
-        if margin > highest and offer.available[resource]:
-            best, highest = resource, margin
+        margin = pick(offer.available[resource], margin, 0.0)
+        best, highest = pick(margin > highest, resource, best), max(highest, margin)
     return offer_one(offer, best)
 
 
@@ -124,12 +123,29 @@ def _track(state: State, step: int) -> None:
     for kind in range(len(state.hoped)):
         for resource in range(state.hoped.shape[1]):
             rate = tally.rates[kind, resource]
-            reach = state.optimism * math.sqrt(rate * (1 - rate) / tally.offers[kind, resource])
+            reach = state.optimism * error_of(tally, kind, resource)
             rate += -reach if state.worth.per_click[kind, resource] < 0 else reach
             state.hoped[kind, resource] = min(max(rate, 0.0), 1.0)
 
 
-@kernel
+@brief_kernel
+def _track_and_rule_out(
+    state: State, step: int, first: np.ndarray, reach: float, removed_at: np.ndarray
+) -> None:
+    """Note which of the ``first`` candidates now lie over ``reach`` standard errors out."""
+    _track(state, step)
+    for kind in range(first.shape[0]):
+        for resource in range(first.shape[1]):
+            rate, width = (
+                state.tally.rates[kind, resource],
+                reach * error_of(state.tally, kind, resource),
+            )
+            for each in range(first.shape[2]):
+                if abs(first[kind, resource, each] - rate) > width:
+                    removed_at[resource, each] = min(removed_at[resource, each], step)
+
+
+@brief_kernel
 def _shortfall(state: State, stock: Stock) -> float:
     """By how much the plan's offers miss the best ones at the LP's prices, over all arrivals."""
     total, worth = 0.0, state.worth
@@ -152,8 +168,9 @@ class Tracking:
         self._problem, self._resolves, self._overbook = problem, tuning.resolves, tuning.overbook
         self._level = math.log(candidates[0].size / tuning.delta)
         self._lp = AllocationLP(limits, problem.eligible)
-        self._scores = candidates - candidates.mean(axis=2, keepdims=True)
-        self._scores /= np.maximum(candidates.std(axis=2, keepdims=True), 1e-12)
+        self._first, self._reach = candidates.copy(), math.sqrt(2 * self._level)
+        by_candidate = np.ascontiguousarray(candidates.transpose(2, 0, 1))
+        self._scores = (by_candidate - candidates.mean(axis=2)) / candidates.std(axis=2).clip(1e-12)
         self.removed_at = np.full(candidates.shape[1:], NEVER)
         watches = switch.allowed and limits.capacity.min() < np.inf
         self.state = State(
@@ -172,18 +189,15 @@ class Tracking:
             slack=np.zeros(1),
             optimism=float(tuning.optimism),
         )
-        self._audit = Audit(problem, self._candidates(), worth) if watches else None
+        self._audit = Audit(problem, worth, self._level) if watches else None
 
     def replan(self, step: int, offer: Offer) -> None:
         state, stock, audit = self.state, offer.stock, self._audit
-        _track(state, step)
-        self._rule_out(step)
+        _track_and_rule_out(state, step, self._first, self._reach, self.removed_at)
         if audit and step < state.switch.step[0]:
             audit.record(state.plan)
-            if step >= audit.due:
-                audit.sets = self._candidates()
-                if audit.fails(step, state.duals.prices):
-                    switch_at.py_func(state.switch, step, 1, -1)
+            if step >= audit.due and audit.fails(step, self._candidates(), state.duals.prices):
+                switch_at.py_func(state.switch, step, 1, -1)
         regular = next_multiple(step, self._problem.horizon / self._resolves)
         state.due[0] = min(regular, step + longest_run(stock))
         if step < state.switch.step[0]:
@@ -196,8 +210,7 @@ class Tracking:
         gains, arrivals = state.worth.gains(state.hoped), plan.still_to_come(self._problem, step)
         capacity = stock.allowance(step, self._problem.horizon, self._overbook)
         allocation = self._lp.solve(gains, rates, arrivals, capacity)
-        plan.adopt(allocation, gains, rates, stock)
-        plan.top_up(stock)
+        plan.adopt(allocation, gains, rates, stock, top_up=True)
         state.duals.start_from(allocation.prices, stock, step)
         state.expected[:] = arrivals
         state.slack[0] = _shortfall(state, stock) + _STALE * allocation.value
@@ -211,18 +224,8 @@ class Tracking:
         state.kept[:] = _KEPT * np.logical_and.reduceat(good, limits.first[:-1], axis=1)
         state.duals.ceiling[:] = _CEILING * best
 
-    def _errors(self) -> np.ndarray:
-        tally = self.state.tally
-        return np.sqrt(tally.rates * (1 - tally.rates) / tally.offers)[..., None]
-
-    def _candidates(self) -> Confidence:
+    def _candidates(self) -> Candidates:
         """Each keeps its place among the others, as the confidence set moves and narrows."""
-        rates = self.state.tally.rates[..., None] + self._scores * self._errors()
-        wanted = np.where(self.state.worth.per_click < 0, -1.0, 1.0)
-        return Confidence.of(rates.clip(0, 1), wanted, False, self._level)
-
-    def _rule_out(self, step: int) -> None:
-        """Note which of Θ's own candidates the confidence sets have left behind."""
-        distance = np.abs(candidates_of(self._problem) - self.state.tally.rates[..., None])
-        outside = (distance > math.sqrt(2 * self._level) * self._errors()).any(axis=0)
-        self.removed_at[outside & (self.removed_at == NEVER)] = step
+        tally = self.state.tally
+        errors = np.sqrt(tally.rates * (1 - tally.rates) / tally.offers)
+        return Candidates((tally.rates + self._scores * errors).clip(0, 1), self.state.hoped)

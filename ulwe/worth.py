@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ulwe.compiled import Lesson, Offer
-from ulwe.jit import brief_kernel, kernel
+from ulwe.jit import brief_kernel, kernel, pick
 from ulwe.problem import Problem
 from ulwe.records import Record
 
@@ -79,7 +79,7 @@ class Worth(Record):
 
     def assume(self, rewards: np.ndarray) -> None:
         """Value offers as if these were the mean rewards."""
-        missed, clicked = np.moveaxis(rewards, -1, 0) * self.revenue
+        missed, clicked = rewards[..., 0] * self.revenue, rewards[..., 1] * self.revenue
         self.per_offer[:] = missed - self.offer_cost
         self.per_click[:] = clicked - missed - self.click_cost
         self.losses[0] = min(missed.min(), clicked.min()) < 0
@@ -89,10 +89,11 @@ class Worth(Record):
         return self.per_offer + self.per_click * rates
 
     def gains(self, rates: np.ndarray) -> np.ndarray:
-        """What each offer adds to offering nothing, at click ``rates`` of shape (L, n)."""
-        gains = self.at(rates)
+        """What each offer adds to offering nothing, at click ``rates`` of shape (..., L, n)."""
+        gains = np.ascontiguousarray(self.at(rates))
         if self.default >= 0 or self.losses[0]:
-            _take_off_baselines(self, np.array(rates, order="C"), gains)
+            for index in np.ndindex(gains.shape[:-2]):
+                _take_off_baselines(self, np.array(rates[index], order="C"), gains[index])
         return gains
 
 
@@ -162,8 +163,8 @@ def best_available(
     nothing, best, highest = baseline_now(worth, type_index, rates, offer), -1, -1.0
     for resource in range(len(rates)):
         gain = worth_of(worth, type_index, resource, rates[resource]) - nothing
-        if gain * discount[resource] > highest and gain >= 0 and offer.available[resource]:
-            best, highest = resource, gain * discount[resource]
+        score = pick((gain >= 0) & offer.available[resource], gain * discount[resource], -1.0)
+        best, highest = pick(score > highest, resource, best), max(score, highest)
     return best
 
 

@@ -101,9 +101,9 @@ def _benchmark(study: Study, observed: Bracket, replicates: list[Bracket]) -> Be
     problem, users = study.problems[0], study.replayer.tape.users or np.inf
     unlimited = np.full(len(problem.resources), np.inf)
     bounds = bounds_of(prices_of(problem).profit, unlimited, reward_range(study))[0], np.inf
-    draws = np.array([(each.upper, each.lower) for each in replicates]).T
-    return Benchmark(
-        observed.best_guess,
-        Statistic(observed.upper, draws[0], bounds=bounds, users=users),
-        Statistic(observed.lower, draws[1], bounds=bounds, users=users),
+    draws = np.array([each.values for each in replicates]).T
+    upper, lower, guess = (
+        Statistic(float(value), each, bounds=bounds, users=users)
+        for value, each in zip(observed.values, draws, strict=True)
     )
+    return Benchmark(guess, upper, lower)

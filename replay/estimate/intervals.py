@@ -124,9 +124,13 @@ class Statistic:
 class Benchmark:
     """The best guess, and the two statistics that bracket the truth."""
 
-    value: float
+    guess: Statistic
     upper: Statistic
     lower: Statistic
+
+    @property
+    def value(self) -> float:
+        return self.guess.value
 
     def estimate(self) -> Estimate:
         return _spanning(self.value, [self.upper.bounded(), self.lower.bounded()])

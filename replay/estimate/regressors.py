@@ -118,19 +118,32 @@ class Trees(Regressor):
         categories = rows.vectors.shape[1] + np.flatnonzero(
             [self.types < 256, self.resources < 256]
         )
+        bins = 63 if max(self.types, self.resources) < 64 else 255
         model = getattr(ensemble, f"HistGradientBoosting{kind}")(
             max_iter=200,
             learning_rate=0.15,
             max_leaf_nodes=15,
-            max_bins=63 if max(self.types, self.resources) < 64 else 255,
+            max_bins=bins,
             l2_regularization=1.0,
             categorical_features=categories,
             early_stopping=True,
             n_iter_no_change=8,
             random_state=0,
         )
-        model.fit(np.column_stack(rows[:3]), rows.target, sample_weight=rows.weight)
+        columns = [_coarse(column, bins) for column in rows.vectors.T]
+        inputs = np.column_stack([*columns, rows.type, rows.resource])
+        model.fit(inputs, rows.target, sample_weight=rows.weight)
         return lambda *inputs: _expectation(model, np.column_stack(inputs))
+
+
+def _coarse(column: np.ndarray, count: int) -> np.ndarray:
+    """The nearest of ``count`` quantiles. scikit-learn takes far longer to find weighted ones than
+    to grow the trees."""
+    ordered = np.sort(column)
+    if np.count_nonzero(np.diff(ordered)) < count:
+        return column
+    centres = ordered[np.linspace(0, len(ordered) - 1, 2 * count + 1).astype(int)[1::2]]
+    return centres[((centres[1:] + centres[:-1]) / 2).searchsorted(column)]
 
 
 @dataclass(frozen=True)

@@ -98,7 +98,7 @@ class Trials:
             summaries=summaries[: len(self.policies)],
             baseline=None if problem.default is None else summaries[-1],
             rewards=rewards,
-            benchmark=Benchmark(optimum.value, optimum, optimum),
+            benchmark=Benchmark(optimum, optimum, optimum),
             prices=price_ranges(np.mean(prices, axis=0), prices),
             progress=optimum_at.mean(axis=0) / (optimum.value or 1.0),
             marks=marks_of(problem.horizon),

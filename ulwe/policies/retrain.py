@@ -80,6 +80,23 @@ def _learn(state: State, lesson: Lesson) -> None:
     learn_reward(state.worth, lesson)
 
 
+class _Ridge:
+    """scikit-learn's ``Ridge(alpha=10)`` without its checks, which take longer than the fit."""
+
+    def fit(self, vectors: np.ndarray, targets: np.ndarray) -> None:
+        from sklearn.linear_model import ridge_regression
+
+        centre = np.ones(len(vectors), np.float32) @ vectors / len(vectors)
+        centred, mean = vectors - centre, np.ones(len(targets)) @ targets / len(targets)
+        residuals = (targets - mean).astype(np.float32)
+        weights = ridge_regression(centred, residuals, 10.0, solver="cholesky", check_input=False)
+        self._weights = np.ascontiguousarray(weights.T)
+        self._intercept = mean - centre @ self._weights
+
+    def predict(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors @ self._weights + self._intercept
+
+
 @dataclass
 class Retrain(CompiledPolicy):
     """Fits a scikit-learn model for each resource at every update, offers the best, and explores a
@@ -141,21 +158,21 @@ class Retrain(CompiledPolicy):
 
     def _fit(self) -> None:
         state = self.state
-        resources, outcomes = np.split(state.outcomes[: state.counts[0]], [1], axis=1)
+        resources = state.outcomes[: state.counts[0], 0].astype(np.int16)
         for resource in range(len(self._fitted)):
             rows = np.flatnonzero(resources == resource)
-            self._usual[:, resource] = (
-                outcomes[rows].mean(axis=0) if len(rows) >= _FEWEST else np.nan
-            )
-            model, targets = self._new_model(), outcomes[rows]
+            self._fitted[resource], self._usual[:, resource] = None, np.nan
+            if len(rows) < _FEWEST:
+                continue
+            model, targets = self._new_model(), state.outcomes.take(rows, axis=0)[:, 1:]
+            self._usual[:, resource] = targets[:, 0].mean(), targets[:, 1].mean()
             if hasattr(model, "predict_proba"):
                 targets = targets[:, 0].astype(int)
             elif self.model != "ridge":
                 targets = targets[:, 1]
-            varied = len(rows) >= _FEWEST and np.ptp(targets, axis=0).any()
-            self._fitted[resource] = model if varied else None
-            if varied:
-                model.fit(state.vectors[rows], targets)
+            if any(np.ptp(column) for column in np.atleast_2d(targets.T)):
+                model.fit(state.vectors.take(rows, axis=0), targets)
+                self._fitted[resource] = model
         known = ~np.isnan(self._usual[0])
         self._usual[:, ~known] = self._usual[:, known].max(axis=1, initial=0.0)[:, None]
 
@@ -179,7 +196,7 @@ class Retrain(CompiledPolicy):
         from sklearn import base, ensemble, linear_model
 
         if self.model == "ridge":
-            return linear_model.Ridge(alpha=10.0, solver="cholesky")
+            return _Ridge()
         if self.model == "logistic":
             return linear_model.LogisticRegression(solver="newton-cholesky")
         if self.model == "trees":

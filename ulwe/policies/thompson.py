@@ -79,6 +79,6 @@ class Thompson(CompiledPolicy):
             worth.assume(self._rng.normal(worth.hoped, self.spread * errors))
         gains, arrivals = worth.gains(rates), plan.still_to_come(self.problem, step)
         capacity = stock.allowance(step, self.problem.horizon, self.overbook)
-        plan.adopt(self._lp.solve(gains, rates, arrivals, capacity), gains, rates, stock)
-        plan.top_up(stock)
+        allocation = self._lp.solve(gains, rates, arrivals, capacity)
+        plan.adopt(allocation, gains, rates, stock, top_up=True)
         self.state.due[0] = step + batch

@@ -1,4 +1,3 @@
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +6,7 @@ from ulwe.balance import Balance, offer_balanced
 from ulwe.compiled import CompiledPolicy, Lesson, Offer, chooses, learns, require
 from ulwe.problem import Problem
 from ulwe.records import Record
-from ulwe.tally import Tally, record
+from ulwe.tally import Tally, error_of, record
 from ulwe.worth import Worth, learn_reward
 
 
@@ -29,8 +28,10 @@ def _learn(state: State, lesson: Lesson) -> None:
     type_index, resource = lesson.type, lesson.resource
     record(state.tally, lesson)
     learn_reward(state.worth, lesson)
-    rate = state.tally.rates[type_index, resource]
-    error = math.sqrt(rate * (1.0 - rate) / state.tally.offers[type_index, resource])
+    rate, error = (
+        state.tally.rates[type_index, resource],
+        error_of(state.tally, type_index, resource),
+    )
     error = -error if state.worth.per_click[type_index, resource] < 0 else error
     state.bounds[type_index, resource] = min(max(rate + state.width * error, 0.0), 1.0)
 
