@@ -12,7 +12,7 @@
 >>> policy.start(problem, np.random.default_rng(0))
 >>> arrival = Arrival(0, 0, {}, remaining=problem.capacity, available=np.array([True, True]))
 >>> policy.choose(arrival).round(2)
-array([0.25, 0.75])
+array([0.37, 0.63])
 >>> policy.learn(arrival, resource=1, click=False)
 """
 

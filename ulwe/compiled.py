@@ -7,7 +7,7 @@ alike. So a live loop and a replay run the same machine code, and one loop serve
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numba import typeof, types
@@ -93,7 +93,9 @@ class Kernels(Record):
     @classmethod
     def of(cls, state: Record, offer: Offer) -> "Kernels":
         """They hold for as long as ``state`` lives."""
-        return cls(address_of(state), *_addresses(type(state), typeof(state), typeof(offer)))
+        return cls(
+            address_of(state), *_addresses(cast(Any, type(state)), typeof(state), typeof(offer))
+        )
 
 
 @cache

@@ -70,10 +70,11 @@ class Kernel:
 
     def _inline(self, arguments: tuple[Any, ...]) -> Any:
         if arguments not in self._inlined:
-            flags, context = compiler.Flags(), cpu_target.target_context
+            flags: Any = compiler.Flags()
+            context = cpu_target.target_context
             options = {"nopython": True, "forceinline": True, "no_cpython_wrapper": True}
             cpu_target.options.parse_as_flags(flags, self._options | options)
-            flags.no_compile, library = True, _Unoptimised(context.codegen(), self.__name__)
+            flags.no_compile, library = True, _Unoptimised(context.codegen(), self.py_func.__name__)
             contexts = cpu_target.typing_context, context
             self._inlined[arguments] = compiler.compile_extra(
                 *contexts, self.py_func, arguments, None, flags, {}, library, _Pipeline

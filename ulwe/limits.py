@@ -209,7 +209,7 @@ class Stock(Record):
         """
         room = self.remaining
         if overbook:
-            room = room + overbook * np.sqrt(room * self.limits.largest_use)
+            room = room + overbook * np.sqrt(room.clip(0) * self.limits.largest_use)
         if len(self.limits.renewals) == 1:
             return room
         return room * (

@@ -10,7 +10,7 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cache, cached_property
-from typing import Any, NamedTuple, dataclass_transform
+from typing import Any, NamedTuple, cast, dataclass_transform
 
 import numpy as np
 from llvmlite import ir
@@ -66,7 +66,7 @@ class Record:
                 kinds.append((value.dtype, value.ndim))
             else:
                 raise ValueError(f"{type(self).__name__}.{name} must be a C-ordered array.")
-        return _Pinned(_type_of(type(self), *kinds), words, np.array(words, np.int64))
+        return _Pinned(_type_of(cast(Any, type(self)), *kinds), words, np.array(words, np.int64))
 
     @cached_property
     def _numba_type_(self) -> "RecordType":
@@ -82,13 +82,16 @@ def address_of(record: Record) -> int:
     return record._address
 
 
-@cache
-def _layout(kind: Any) -> list[tuple[str, type | None]]:
-    return [(each.name, each.type if each.type in _NUMBERS else None) for each in fields(kind)]  # type: ignore[misc]
+def _fields_of(kind: Any) -> list[tuple[str, Any]]:
+    """Each field's name, and its type if it is a number."""
+    return [(each.name, each.type if each.type in _NUMBERS else None) for each in fields(kind)]
+
+
+_layout: Any = cache(_fields_of)
 
 
 @cache
-def _type_of(kind: type, *kinds: Any) -> "RecordType":
+def _type_of(kind: Any, *kinds: Any) -> "RecordType":
     def members() -> Iterator[tuple[str, Any]]:
         for (name, _), each in zip(_layout(kind), kinds, strict=True):
             array = isinstance(each, tuple)
@@ -131,7 +134,7 @@ def _unbox(record: RecordType, value: Any, c: Any) -> Any:
 class _Fields(AttributeTemplate):
     key = RecordType
 
-    def generic_resolve(self, record: RecordType, name: str) -> Any:
+    def generic_resolve(self, record: RecordType, name: str) -> Any:  # type: ignore[override]
         return record.members.get(name)
 
 

@@ -23,7 +23,7 @@ class ViewType(types.Type):
 
     def at(self, index: Any) -> Any:
         """The type that ``index`` picks, or None if it is no index."""
-        indices = list(index) if isinstance(index, types.BaseTuple) else [index]
+        indices = getattr(index, "types", [index])
         if len(indices) > self.ndim or not all(isinstance(k, types.Integer) for k in indices):
             return None
         return ViewType(self.dtype, left) if (left := self.ndim - len(indices)) else self.dtype
@@ -103,9 +103,10 @@ def _write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, list[Any]]:
     """The address of what an index picks, and the shape that is left."""
     data, *shape = cgutils.unpack_tuple(builder, arguments[0])
-    kinds, indices = [signature.args[1]], [arguments[1]]
-    if isinstance(kinds[0], types.BaseTuple):
-        kinds, indices = list(kinds[0]), cgutils.unpack_tuple(builder, indices[0])
+    index, indices = signature.args[1], [arguments[1]]
+    if isinstance(index, types.BaseTuple):
+        indices = cgutils.unpack_tuple(builder, arguments[1])
+    kinds = getattr(index, "types", [index])
     offset, *later = (
         context.cast(builder, *each, types.int64) for each in zip(indices, kinds, strict=True)
     )

@@ -20,8 +20,15 @@ import pytest
 import replay
 
 STORED = Path(__file__).with_name("format-1")
-POLICIES = ["ulwe", "thompson", "greedy", "logged"]
+# What gives the release's behaviour, where a default has changed since.
+POLICIES = {
+    "ulwe": "ulwe:rules=calibrated",
+    "thompson": "thompson:sharing=0,overbook=0",
+    "greedy": "greedy",
+    "logged": "logged",
+}
 OPTIONS = {"budgets": "budgets.csv", "sweep": "budget=0.5,1", "replicates": 10, "jobs": 1}
+OPTIONS |= {"arrivals": "replay"}
 # Sentences may be reworded, and warnings added.
 PROSE = {"answer", "notes", "warnings", "reason"}
 
@@ -75,6 +82,8 @@ def test_the_same_log_fits_the_same_theta():
 
 
 def test_the_program_runs():
-    shutil.copy(STORED / "program.py", ".")
+    """It reads a switch's fields, in a world where only the calibrated rules switch."""
+    program, live = (STORED / "program.py").read_text("utf-8"), "simulate shop.toml --policy ulwe"
+    Path("program.py").write_text(program.replace(live, f"{live}:rules=calibrated"), "utf-8")
     done = subprocess.run([sys.executable, "program.py"], capture_output=True, encoding="utf-8")
     assert done.stdout.endswith("The program ran to its end.\n"), done.stderr

@@ -133,7 +133,8 @@ def test_alters_neither_the_problem_nor_the_arrival(name):
     arrival = arrival_of(WORLD.problem, STEPS, remaining=[0, 3, 2], available=[True, True, False])
     policy.choose(arrival)
     policy.learn(arrival, 1, True)
-    np.testing.assert_equal(vars(WORLD.problem), vars(before))
+    np.testing.assert_equal(dataclasses.asdict(WORLD.problem), dataclasses.asdict(before))
+    np.testing.assert_equal(*(dataclasses.asdict(p.limit_table) for p in (WORLD.problem, before)))
     assert list(arrival.remaining) == [0, 3, 2]
     assert list(arrival.available) == [True, True, False]
 

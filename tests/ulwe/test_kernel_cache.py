@@ -17,31 +17,28 @@ def scaled(x):
     return x * constants.SHARE
 """,
     "policy.py": """
-from typing import NamedTuple
 from helper import scaled
 from ulwe.compiled import chooses
+from ulwe.records import Record
 
-class State(NamedTuple):
+class State(Record):
     size: float
+    other: float
 
 @chooses(State)
 def _choose(state, step, type_index, offer):
     return int(scaled(state.size) + 1)
 """,
-    # The loop names no policy, as the row loop does not.
-    "loop.py": """
-from ulwe.compiled import choose
-from ulwe.jit import kernel
-
-@kernel
-def loop(state):
-    return choose(state, 0, 0, 0)
-""",
 }
 MAIN = """
-from loop import loop
+from numba.core import event
 from policy import State
-print(loop(State(8.0)), len(loop.entry.stats.cache_hits))
+from ulwe import Problem
+from ulwe.compiled import Kernels, Offer, choose
+
+offer, state = Offer.first(Problem(["a"], 1, 1, 1, [1])), State(size=8.0, other=0.0)
+with event.install_recorder("numba:compile") as compiled:
+    print(choose(Kernels.of(state, offer), 0, 0, offer), int(not compiled.buffer))
 """
 
 
@@ -59,16 +56,17 @@ def run(tmp_path):
     return result_and_whether_cached
 
 
-def test_an_edit_to_any_inlined_kernel_or_constant_takes_effect(run, tmp_path):
+def test_an_edit_to_any_inlined_kernel_constant_or_record_takes_effect(run, tmp_path):
     assert run() == (5, True)
     for name, old, new, result in [
         ("policy.py", "+ 1", "+ 2", 6),
         ("helper.py", "x *", "3 * x *", 14),
         ("constants.py", "0.5", "0.25", 8),
+        ("policy.py", "size: float\n    other", "other: float\n    size", 7),
     ]:
         (tmp_path / name).write_text(SOURCES[name].replace(old, new))
         assert run() == (result, False), name
-    assert run() == (8, True)
+    assert run() == (7, True)
 
 
 def test_a_damaged_file_is_rebuilt(run, tmp_path):
@@ -80,4 +78,4 @@ def test_a_damaged_file_is_rebuilt(run, tmp_path):
 
 
 def test_a_cache_that_cannot_be_written_is_done_without(run, tmp_path):
-    assert run(cache=tmp_path / "loop.py") == (5, False)
+    assert run(cache=tmp_path / "helper.py") == (5, False)

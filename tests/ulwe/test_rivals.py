@@ -1,6 +1,7 @@
 """The other policies against hand calculations and short references."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -160,8 +161,12 @@ class PlainThompson(InformedLearner):
     [
         (EpsilonGreedy, PlainEpsilonGreedy, {"epsilon": 0.2}),
         (UCB, PlainUCB, {"width": 1.5}),
-        (Pacing, PlainPacing, {"gain": 0.7}),
-        (Thompson, PlainThompson, {"resolves": 10, "spread": 0.5, "drift": 0.4}),
+        (partial(Pacing, catch_up=0, drift=0, sharing=0), PlainPacing, {"gain": 0.7}),
+        (
+            partial(Thompson, sharing=0, overbook=0),
+            PlainThompson,
+            {"resolves": 10, "spread": 0.5, "drift": 0.4},
+        ),
     ],
 )
 def test_a_learner_agrees_with_its_reference_step_for_step(policy, reference, parameters, world):

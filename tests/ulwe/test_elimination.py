@@ -1,4 +1,4 @@
-"""ULwE and its two protocols against the reference, and against hand calculations."""
+"""The paper's and the calibrated rules against the reference, and against hand calculations."""
 
 import math
 from functools import cache, partial
@@ -16,10 +16,14 @@ from tests.ulwe.live import (
     world_of,
 )
 from tests.ulwe.reference import Calibrated, Printed
+from ulwe import policies
 from ulwe.limits import NEVER
-from ulwe.policies import LP, Adv, Thompson, ULwE, ULwEPaper
+from ulwe.policies import Thompson, ULwEPaper
 from ulwe.switch import Switch
 
+ULwE, LP, Adv = (
+    partial(each, rules="calibrated") for each in (policies.ULwE, policies.LP, policies.Adv)
+)
 PAIRS = {
     "ulwe": (partial(ULwE, resolves=20, delta=0.05), Calibrated),
     "ulwe-tuned": (partial(ULwE, resolves=5, delta=0.5), partial(Calibrated, 5, 0.5)),
@@ -86,7 +90,7 @@ def reference_run(name, world):
 
 
 def removals_of(policy):
-    removed_at = policy.state.sets.removed_at
+    removed_at = policy.removed_at
     return {(i, k): removed_at[i, k] for i, k in np.argwhere(removed_at != NEVER)}
 
 
