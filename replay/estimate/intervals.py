@@ -1,7 +1,7 @@
 """Intervals and verdicts from paired draws."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import stdtrit
@@ -9,12 +9,14 @@ from scipy.special import stdtrit
 from replay.report.results import Comparison, Estimate
 
 LEVEL = 0.05
-# Rows of Measure.gaps: the worth of the offers that the weights do not add up to, and of the
+# Rows of Statistic.biases: the worth of the offers that the weights do not add up to, and of the
 # corrections that were clipped or left to the pooled rates.
 UNSUPPORTED, UNCHECKED = range(2)
 _BIAS_LEVEL = 1e-3
 # A corrected estimate's variance over an uncorrected one's, as measured on simulated logs.
 _CORRECTED_VARIANCE = 1.25
+# The best guess of the benchmark can be off by this share of its bracket, measured in the same way.
+_BRACKET_SHARE = 0.25
 _POWER_Z = 0.84  # more rows are counted for an 80% chance of a verdict
 
 
@@ -136,14 +138,17 @@ class Benchmark:
         return _spanning(self.value, [self.upper.bounded(), self.lower.bounded()])
 
     def regret(self, profit: Statistic) -> Estimate:
-        ends = [bound.minus(profit).estimate() for bound in (self.upper, self.lower)]
-        return _spanning(self.value - profit.value, ends)
+        return self._allowing_for_bias().minus(profit).estimate()
 
     def ratio(self, profit: Statistic) -> Estimate:
         if self.value <= 0:
             return Estimate(math.nan, math.nan, math.nan)
-        ends = [_ratio(profit, bound) for bound in (self.upper, self.lower)]
-        return _spanning(profit.value / self.value, ends)
+        whole = _ratio(profit, self._allowing_for_bias())
+        return _around(profit.value / self.value, whole.low, whole.high)
+
+    def _allowing_for_bias(self) -> Statistic:
+        bias = _BRACKET_SHARE * (self.upper.value - self.lower.value)
+        return replace(self.guess, variance_floor=bias**2)
 
 
 def compare(
@@ -161,8 +166,10 @@ def compare(
         and not difference.significant_biases.any()
         and math.isfinite(difference.unsettled)
     ):
-        reach = (difference.critical(LEVEL / pairs) + _POWER_Z) * difference.error
-        needed = rows * ((reach / size) ** 2 - 1)
+        # Few replicates widen an interval too, and more rows are not the remedy for that.
+        sampling = replace(difference, runs=np.tile(difference.runs, 100))
+        critical = stdtrit(max(min(difference.users - 1, 1e9), 1), 1 - LEVEL / pairs / 2)
+        needed = rows * (((critical + _POWER_Z) * sampling.error / size) ** 2 - 1)
         more = int(float(f"{max(needed, 1):.2g}")) if needed < 1e15 else None
     return Comparison(*names, difference.estimate(), "undecided", more)
 

@@ -43,11 +43,12 @@ def comparisons(
         idles = unserved_share(ahead) > unserved_share(behind) + MAX_UNSERVED
         return measured(a) and measured(b) and not (idling_pays and idles)
 
-    pairs = list(combinations(summaries, 2))
-    return tuple(
-        compare((a.name, b.name), a.profit.minus(b.profit), len(pairs), rows, fair(a, b))
-        for a, b in pairs
-    )
+    pairs = [(a, b, a.profit.minus(b.profit)) for a, b in combinations(summaries, 2)]
+    # Holm's method: a pair that is decided no longer counts against the others.
+    tests = len(pairs)
+    while 0 < (undecided := sum(not each.sign(tests) for _, _, each in pairs)) < tests:
+        tests = undecided
+    return tuple(compare((a.name, b.name), each, tests, rows, fair(a, b)) for a, b, each in pairs)
 
 
 def unserved_arrivals(summaries: Sequence[Summary], problem: Problem, losses: bool) -> list[Notice]:
