@@ -169,7 +169,7 @@ def evaluate(
             "sweep": swept and f"{swept.parameter}={','.join(swept.values)}",
             "seed": seed,
         }
-        inputs = Inputs(dataset, terms, dataset.provenance(flags))
+        inputs = Inputs(dataset, terms, dataset.provenance(flags), log)
         report = run_evaluation(
             inputs, entries, settings, space.scratch, space.checkpoints, reporter
         )

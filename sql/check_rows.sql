@@ -34,6 +34,7 @@ SELECT
     CASE WHEN problems = 0 THEN resource END AS name,
     count(*),
     min(source_row),
+    count(*) FILTER (click > 0),
     max(weight),
     sum(impressions)
 FROM checked

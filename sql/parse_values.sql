@@ -18,6 +18,12 @@ CREATE MACRO float_text(x) AS CASE
     ELSE x::VARCHAR
 END;
 
+-- Bytes as text. Sixteen that are no text are a UUID.
+CREATE MACRO blob_text(bytes) AS coalesce(
+    try(decode(bytes)),
+    CASE WHEN octet_length(bytes) = 16 THEN hex(bytes)::UUID::VARCHAR ELSE bytes::VARCHAR END
+);
+
 -- The ways in which exports write "no value" among numbers.
 CREATE MACRO is_blank(cell) AS coalesce(lower(tidy(cell)) IN (
     'na', 'n/a', 'nan', '-nan', 'null', 'none', 'nil', '<na>', '#n/a', '\n', '-', '?', '.'
@@ -61,18 +67,32 @@ END;
 -- The names in a list, sorted and without repeats.
 CREATE MACRO name_set(names) AS list_sort(list_distinct(apply(names, lambda name: tidy(name))));
 
--- The names in a cell: a JSON or Python list, or names separated by | or ; or a comma.
+-- The items between a list's brackets, as Python, numpy and Postgres print them. Commas separate
+-- them if there are any, and otherwise spaces. numpy writes the id 7 as "7." among floats.
+CREATE MACRO list_items(items) AS apply(
+    regexp_extract_all(items, '"(?:[^"\\]|\\.)*"|''(?:[^''\\]|\\.)*''|' || CASE
+        WHEN contains(regexp_replace(items, '"[^"]*"|''[^'']*''', '', 'g'), ',')
+        THEN '[^,\s][^,]*' ELSE '\S+'
+    END),
+    lambda item: CASE
+        WHEN item[1] IN ('"', '''') THEN regexp_replace(item[2:-2], '\\(.)', '\1', 'g')
+        ELSE regexp_replace(item, '^(\d+)\.$', '\1')
+    END
+);
+
+-- The names in a cell: a printed list, or names separated by | or ; or a comma.
 CREATE MACRO as_names(cell, logged) AS CASE
     WHEN cell = logged THEN [cell]
-    ELSE coalesce(
-        CASE WHEN starts_with(cell, '[') THEN coalesce(
-            json_extract_string(CASE WHEN json_valid(cell) THEN cell END, '$[*]'),
-            try_cast(cell AS VARCHAR[])
-        ) END,
-        string_split(cell, CASE
-            WHEN contains(cell, '|') THEN '|' WHEN contains(cell, ';') THEN ';' ELSE ','
-        END)
-    )
+    WHEN starts_with(cell, '[') AND json_valid(cell) THEN json_extract_string(cell, '$[*]')
+    WHEN regexp_full_match(cell, '(?s)(array\()?\[.*\](, dtype=.*)?\)?|\{.*\}|\([^()]*\)') THEN [
+        regexp_replace(
+            regexp_extract(cell, '(?s)^(?:array\()?.(.*?)[\])}](?:, dtype=.*|\))?$', 1),
+            'np\.\w+\((''[^'']*''|[^)]*)\)', '\1', 'g'
+        )
+    ].apply(lambda items: CASE WHEN items = logged THEN [items] ELSE list_items(items) END)[1]
+    ELSE string_split(cell, CASE
+        WHEN contains(cell, '|') THEN '|' WHEN contains(cell, ';') THEN ';' ELSE ','
+    END)
 END;
 
 CREATE MACRO finite(x) AS [x].apply(lambda v: CASE WHEN isfinite(v) THEN v END)[1];

@@ -1,5 +1,6 @@
 """The command line: a thin skin on the Python functions. Heavy imports wait for a command."""
 
+import sys
 from typing import Any
 
 import click
@@ -10,9 +11,15 @@ from replay.cli.fit_theta import fit_theta
 from replay.cli.policies import policies
 from replay.cli.simulate import simulate
 from replay.utils.errors import InputError
+from replay.utils.streams import tolerant
 
 
 class _Commands(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        tolerant(sys.stdout)
+        tolerant(sys.stderr)
+        return super().main(*arguments, **options)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -39,7 +38,7 @@ def check(
     from replay.utils.terminal import escape
 
     written = None if json_path == "-" else json_path
-    check_outputs([written], [*logs, options["clicks"], options["schedule"]])
+    check_outputs([written], [*logs, *map(options.get, ("clicks", "schedule", "features_from"))])
     report = check_log(list(logs), **options)
     text = json.dumps(report.to_dict(), indent=2, allow_nan=False) + "\n"
     if json_path == "-":
@@ -57,9 +56,8 @@ def check(
 
 def _show(report: CheckReport) -> None:
     from replay.utils.phrases import counted
-    from replay.utils.terminal import escape, tolerant
+    from replay.utils.terminal import escape
 
-    tolerant(sys.stdout)
     for role, choice in report.mapping.items():
         click.echo(f"{role:<11} {escape(choice)}")
     for note in report.notes:

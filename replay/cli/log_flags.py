@@ -32,12 +32,15 @@ _TEXT_OPTIONS = (
     ("--clicks", "FILE", "A separate log of clicks to join to the impressions."),
     ("--join-on", "COL", "The impression id that both logs have."),
     ("--window", "DURATION", "How long after its impression a click counts, such as 30m."),
+    ("--features-from", "FILE", "A table of further features, such as one row per user."),
+    ("--key", "COL", "The column that joins it to the log. Default: the one that both have."),
+    ("--columns", "A,B,...", "Names for a file without a header. End with ... to number the rest."),
     ("--table", "NAME", "The table of a DuckDB file, or the sheet of a workbook."),
     ("--encoding", "NAME", "The encoding of text that is not UTF-8 or UTF-16, such as cp1252."),
     (
         "--timezone",
         "ZONE",
-        "The zone of the calendar, and of times that state none, such as Europe/Paris.",
+        "The zone of the calendar, and of times that state none, such as Europe/Paris or +01:00.",
     ),
 )
 _CHOICES = (

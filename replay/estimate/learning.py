@@ -36,8 +36,8 @@ def with_model_error(
     for place, index in enumerate(learners):
         summary, problem = summaries[index], study.problems[study.cases[index].problem]
         signed = [(-2 if t.blind else 2) * results[t].runs[place].booked for t in by_fold]
-        gap = np.mean(signed, axis=0) if signed else np.zeros(summary.booked.shape)
-        errors = {k: float((gap * v).sum()) for k, v in prices_of(problem)._asdict().items()}
+        loss = np.mean(signed, axis=0) if signed else np.zeros(summary.booked.shape)
+        errors = {k: float((loss * v).sum()) for k, v in prices_of(problem)._asdict().items()}
         statistics = {k: replace(getattr(summary, k), model_error=v) for k, v in errors.items()}
         gained = max(summary.profit.value - by_type, 0.0) / max(abs(summary.profit.value), 1e-300)
         for name, each in statistics.items():

@@ -59,7 +59,9 @@ def _p_value(moments: np.ndarray, eligible: np.ndarray) -> float:
     for miss, variance in (sides, sides.sum(axis=2, keepdims=True)):
         testable = (variance >= _LEAST_VARIANCE).all(axis=0)
         miss, variance = miss[:, testable], variance[:, testable]
-        gap = np.diff(miss / variance, axis=0)[0]
-        if len(gap):
-            p_values.append(2 * chdtrc(len(gap), (gap**2 / (1 / variance).sum(axis=0)).sum()))
+        difference = np.diff(miss / variance, axis=0)[0]
+        if len(difference):
+            p_values.append(
+                2 * chdtrc(len(difference), (difference**2 / (1 / variance).sum(axis=0)).sum())
+            )
     return min(p_values)

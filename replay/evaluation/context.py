@@ -11,6 +11,7 @@ from replay.evaluation.dataset import Dataset
 from replay.evaluation.problem_setup import forecast_note
 from replay.logs.budgets.terms import Budgets
 from replay.logs.store.log import Log
+from replay.logs.store.sketch import shows_again
 from replay.report.plot_data import Provenance
 from replay.theta.display import fitting_notes
 from replay.theta.model import Theta
@@ -91,13 +92,18 @@ def model_notes(study: Study, finer_than_types: bool) -> list[str]:
 
 
 def _seen(dataset: Dataset, theta: Theta) -> list[Notice]:
-    if "theta" not in dataset.recipe or (rows := theta.rows_seen(dataset.log)) <= dataset.start:
+    if "theta" not in dataset.recipe:
         return []
+    if rows := theta.rows_seen(dataset.log):
+        seen, which = rows > dataset.start, f"the first {counted(rows, 'row')} of this log"
+    else:
+        seen = shows_again(dataset.log, dataset.start, theta.features, theta.sketch)
+        which = "some of the replayed rows, by their ids or times"
     message = (
-        f"Θ was fitted on the first {counted(rows, 'row')} of this log, so policies that use it "
-        "are scored on clicks that they know. Skip those rows with --history, or give a later log."
+        f"Θ was fitted on {which}, so policies that use it are scored on clicks that they know. "
+        "Skip those rows with --history, or give a later log."
     )
-    return [Notice("theta_saw_log", message)]
+    return [Notice("theta_saw_log", message)] * seen
 
 
 def _unseen(log: Log, theta: Theta, tape: Tape) -> list[Notice]:

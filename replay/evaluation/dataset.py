@@ -7,12 +7,15 @@ from typing import Any
 from replay.evaluation.provenance import provenance, spelled
 from replay.logs.options import LogOptions
 from replay.logs.store.log import Log
+from replay.logs.store.sketch import sketch
 from replay.logs.store.workspace import Workspace
 from replay.report.plot_data import Provenance
 from replay.theta.fit_options import FitOptions
 from replay.theta.model import Theta, from_json, to_json
 from replay.utils.phrases import counted
 from replay.utils.progress import Progress
+
+_LISTS = ("features", "columns")
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Dataset:
             from replay.theta.fit import fit
 
             theta = fit(log, start, fitting, seed)
+        theta = theta.knowing(sketch(log, start, theta.features))
         recipe = {"history": float(history), **vars(fitting), "seed": int(seed)}
         return cls(log, theta, start, recipe)
 
@@ -59,7 +63,7 @@ class Dataset:
         """How to repeat an evaluation of this log with ``flags``."""
         log = self.log
         reading = {
-            name: ",".join(value) if name == "features" and isinstance(value, list) else value
+            name: ",".join(value) if name in _LISTS and isinstance(value, list) else value
             for name, value in log.options.items()
             if name != "seed"
         }
@@ -71,11 +75,15 @@ class Dataset:
             sizes = map(counted, self.theta.candidates.shape, ("type", "resource", "candidate"))
             digest = hashlib.sha256(to_json(self.theta).encode()).hexdigest()
             facts["Θ"] = f"{', '.join(sizes)}; its file's SHA-256 starts with {digest[:12]}"
-        if self.recipe.get("seed", flags["seed"]) == flags["seed"]:
+        loaded = log.options.get("seed", 0) if log.estimated else flags["seed"]
+        if (seed := self.recipe.get("seed", loaded)) == flags["seed"]:
             return provenance(facts, (["evaluate", *log.sources], reading | self.recipe | flags))
-        return provenance(
-            facts, (["fit-theta", *log.sources], reading | self.recipe), (["evaluate"], flags)
-        )
+        # The workspace was filled under another seed. Without a Θ to fit, evaluate does that.
+        command, quick = "fit-theta", {}
+        if "seed" not in self.recipe:
+            command, quick = "evaluate", {"policy": "logged", "replicates": 2, "seed": seed}
+        first = [command, *log.sources], reading | self.recipe | quick
+        return provenance(facts, first, (["evaluate"], flags))
 
 
 def load(
@@ -85,6 +93,8 @@ def load(
     progress: Progress,
     theta: Theta | None = None,
 ) -> Log:
+    if hasattr(source, "read_next_batch"):  # an Arrow stream can be read only once
+        source = source.read_all()
     with progress.waiting("Loading the log"):
         log = workspace.load(source, options)
         lacking = [name for name in theta.features if name not in log.features] if theta else []

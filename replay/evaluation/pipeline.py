@@ -57,6 +57,8 @@ class Inputs:
     dataset: Dataset
     budgets: Budgets
     provenance: Provenance
+    #: The log as the user gave it.
+    source: Any = None
 
 
 def run_evaluation(
@@ -78,7 +80,8 @@ def run_evaluation(
     def window() -> Window:
         rows = np.concatenate([batch.source_row for batch in stream(log, start, log.rows)])
         steps, ordered = tape.rows_of(), "features" in log.options
-        return Window(log.resources, rows[steps], log.source_rows, steps, features, ordered)
+        sizes = rows[steps], log.source_rows, steps
+        return Window(log.resources, *sizes, features, ordered, inputs.source)
 
     def resolve(entry: Entry) -> Any:
         return entry.resolve(window)

@@ -44,7 +44,7 @@ class Sweep:
         problems: list[Problem],
         cases: list[Case],
     ) -> list[SweptCase]:
-        """Append the sweep's problems and arms, and say which arm is which."""
+        """Append the sweep's problems and cases, and say which case is which."""
         swept = []
         for text in dict.fromkeys(self.values):
             value = literal(text)

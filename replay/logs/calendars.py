@@ -1,7 +1,7 @@
 """The calendar's periods, in a log's own time zone."""
 
 import re
-from datetime import timedelta
+from datetime import timedelta, tzinfo
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,31 @@ def microseconds(duration: object) -> int | None:
             if unit.startswith(word):
                 return round(float(found[1] or 1) * seconds * 1e6)
     return None
+
+
+def zone_name(zone: object) -> str:
+    """From a name as pandas and Arrow write it, or from a ``tzinfo``."""
+    name = getattr(zone, "key", None) or getattr(zone, "_filename", None) or str(zone)
+    if isinstance(zone, tzinfo) and (offset := zone.utcoffset(None)) is not None:
+        name = offset_text(round(offset.total_seconds() / 60))
+    name = re.sub(r"^dateutil/|.*zoneinfo/", "", name.strip()).rpartition("zoneinfo/")[2]
+    return "UTC" if name.upper() == "Z" or offset_minutes(name) == 0 else name
+
+
+def offset_minutes(zone: str) -> int | None:
+    """How far ahead of UTC a zone is that is written as ``+05:30``, ``-0800`` or ``UTC+1``."""
+    found = re.fullmatch(r"(?i)(?:UTC|GMT)? ?([+-])(\d\d?):?([0-5]\d)?", zone)
+    return int(f"{found[1]}1") * (60 * int(found[2]) + int(found[3] or 0)) if found else None
+
+
+def duckdb_zone(zone: str) -> str:
+    """DuckDB reads ``UTC+05:30`` without its minutes, and ``GMT+05:30`` whole."""
+    minutes = offset_minutes(zone)
+    return zone if minutes is None else f"GMT{offset_text(minutes)}"
+
+
+def offset_text(minutes: int) -> str:
+    return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
 
 
 class Times(NamedTuple):

@@ -4,6 +4,11 @@ from dataclasses import dataclass, field
 
 from replay.utils.errors import InputError, Notice
 
+DROPPED_BY_OUTCOME = (
+    "The rows that were dropped differ from the rest in their outcomes, so the results are biased, "
+    "perhaps badly. Mend those rows, and leave --drop-invalid out."
+)
+
 
 @dataclass
 class Findings:
@@ -13,12 +18,15 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     warnings: list[Notice] = field(default_factory=list)
     errors: list[Notice] = field(default_factory=list)
+    settled: bool = True
+    """False after an error that leaves open how values are read. Rows may fail by it alone."""
 
     def warn(self, code: str, message: str) -> None:
         self.warnings.append(Notice(code, message))
 
     def fail(self, code: str, message: str) -> None:
         self.errors.append(Notice(code, message))
+        self.settled &= code not in ("ambiguous_number", "ambiguous_time")
 
     def raise_errors(self) -> None:
         if self.errors:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from datetime import timedelta
 from numbers import Integral, Real
 from typing import Any
@@ -45,6 +45,11 @@ class LogOptions:
     join_on: str | None = None
     window: str | float | timedelta | None = None
     """How long after its impression a click still counts, such as ``"30m"``."""
+    features_from: Any = None
+    """A table of further features, with a row for each value of the column ``key``."""
+    key: str | None = None
+    columns: str | Sequence[str] | None = None
+    """The names of the columns of a file that has no header."""
     table: str | None = None
     """The table of a DuckDB file, or the sheet of a workbook."""
     format: str | None = None
@@ -74,15 +79,26 @@ class LogOptions:
             "weight",
             "eligible",
             "join_on",
+            "key",
         ):
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"{name} must be the name of a column, as text.")
+        if self.timezone is not None:
+            from replay.logs.calendars import zone_name  # numpy is too slow for --help
+
+            object.__setattr__(self, "timezone", zone_name(self.timezone))
+        if self.key is not None and self.features_from is None:
+            raise InputError("--key needs a table to join. Add --features-from FILE.")
         if self.clicks is not None and self.impressions is not None:
             raise InputError(
                 "--clicks joins clicks to single impressions. Leave --impressions out."
             )
         if self.clicks is None and (self.join_on is not None or self.window is not None):
             raise InputError("--join-on and --window need a log of clicks. Add --clicks FILE.")
+
+    def for_another_file(self) -> "LogOptions":
+        """Without those that describe the log's own files."""
+        return replace(self, format=None, table=None, columns=None)
 
     def to_dict(self) -> dict[str, Any]:
         """The options that differ from their defaults, ready for JSON."""

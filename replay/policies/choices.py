@@ -1,9 +1,8 @@
-"""Policies whose choices are known in advance: a table of them, or a classifier's predictions."""
+"""Policies whose choices are known in advance: a table or an array of them."""
 
 import hashlib
-import importlib.util
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,12 +10,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from replay.policies.feature_rows import numbers_as_text
 from replay.policies.named import NamedPolicy
 from replay.utils.errors import InputError
 from replay.utils.phrases import listed
 from ulwe import Problem
-from ulwe.bridge import describe
 from ulwe.compiled import CompiledPolicy, Offer, chooses
 from ulwe.policies import Logged
 from ulwe.records import Record
@@ -28,7 +25,7 @@ class Window:
 
     ``source_row`` gives each step's row in the log as the user has it, of ``source_rows`` in all.
     ``row`` gives each step's row in the frame that ``features`` reads, and ``ordered`` is whether
-    the user chose the order of its columns.
+    the user chose the order of its columns. ``source`` is the log, if it was given as a frame.
     """
 
     resources: tuple[str, ...]
@@ -37,6 +34,7 @@ class Window:
     row: np.ndarray
     features: Callable[[], pl.DataFrame]
     ordered: bool
+    source: Any = None
 
 
 class State(Record):
@@ -74,7 +72,7 @@ def from_table(label: str, source: Any, window: Window) -> NamedPolicy:
     if isinstance(source, str | os.PathLike):
         table = read_table(source)
     else:
-        source = table = _as_frame(where, source, window.resources)
+        source = table = _as_frame(where, source, window)
     if len(table) != window.source_rows:
         raise InputError(
             f"{where} has {len(table):,} rows, and the log has {window.source_rows:,}. Give one "
@@ -82,8 +80,8 @@ def from_table(label: str, source: Any, window: Window) -> NamedPolicy:
             "file, write - for no offer: empty lines are passed over."
         )
     if table.width == 1 and table.columns[0] not in window.resources:
-        choices = _indices(where, table.to_series(), window.resources)[window.source_row]
-        return _contender(label, Logged, choices)
+        choices = indices_of(where, table.to_series(), window.resources)[window.source_row]
+        return fixed_in_advance(label, Logged, choices)
     if unknown := [name for name in table.columns if name not in window.resources]:
         raise InputError(
             f"{where} has the columns {listed(unknown)}, which are not resources. Give one "
@@ -95,73 +93,82 @@ def from_table(label: str, source: Any, window: Window) -> NamedPolicy:
     for column in table.iter_columns():
         probabilities[:, window.resources.index(column.name)] = column.cast(pl.Float64).to_numpy()
     _check(where, probabilities)
-    return _contender(label, Mixed, probabilities[window.source_row])
+    return fixed_in_advance(label, Mixed, probabilities[window.source_row])
 
 
-def from_classifier(label: str, classifier: Any, window: Window) -> NamedPolicy:
-    """Offer the resource that ``classifier.predict`` names for each customer's features."""
-    named = hasattr(classifier, "feature_names_in_")
-    names = list(classifier.feature_names_in_) if named else window.features().columns
-    if missing := [name for name in names if name not in window.features().columns]:
-        raise InputError(
-            f"Policy {label} was fitted on {listed(missing)}, which the log's features lack. "
-            "Name them in features=."
-        )
-    if not named and not window.ordered and len(names) > 1:
-        raise InputError(
-            f"Policy {label} does not know the names of its columns. Give them in its own order "
-            "as features=[...], or fit it on a table with names."
-        )
-    # The log keeps ids as text, and the classifier may have met them as text or as numbers.
-    frame, answers, failure = window.features()[names], [], ""
-    ids = numbers_as_text(frame)
-    for inputs in [frame, frame.cast(dict.fromkeys(ids, pl.Int64))] if ids else [frame]:
-        try:
-            answers.append(_predict(classifier, inputs, named))
-        except Exception as error:
-            failure = describe(error)
-    if not answers:
-        raise InputError(f"Policy {label} failed to predict: {failure}")
-    if not np.array_equal(answers[0], answers[-1]):
-        raise InputError(
-            f"Policy {label} chooses differently when {listed(ids)} hold text and when they hold "
-            "numbers, and the log does not keep which. Pass its predictions for every row instead."
-        )
-    predicted = _as_frame(label, answers[0], ()).to_series()
-    choices = _indices(f"Policy {label}", predicted, window.resources)
-    return _contender(label, Logged, choices[window.row])
-
-
-def _predict(classifier: Any, frame: pl.DataFrame, named: bool) -> np.ndarray:
-    inputs: Any = frame if named else frame.to_numpy()
-    if named and importlib.util.find_spec("pandas"):
-        inputs = frame.to_pandas()
-    return np.asarray(classifier.predict(inputs)).ravel()
-
-
-def _contender(label: str, policy: type, choices: np.ndarray) -> NamedPolicy:
+def fixed_in_advance(label: str, policy: type, choices: np.ndarray) -> NamedPolicy:
     return NamedPolicy(
         label, partial(policy, choices), version=hashlib.sha256(choices.data).hexdigest()
     )
 
 
-def _as_frame(where: str, table: Any, resources: tuple[str, ...]) -> pl.DataFrame:
-    if hasattr(table, "columns"):
-        frame = pl.DataFrame(table)
-        return frame.rename({name: name.strip() for name in frame.columns})
-    array = np.asarray(table)
-    if array.ndim == 1:
-        values = array.tolist() if array.dtype == object else array
-        return pl.Series("choice of resource", values, strict=False).to_frame()
+def as_choices(values: np.ndarray) -> pl.Series:
+    return pl.Series("choice", values.tolist() if values.dtype == object else values, strict=False)
+
+
+def _as_frame(where: str, table: Any, window: Window) -> pl.DataFrame:
+    from replay.logs.formats.chunks import OWN_COLUMNS
+    from replay.logs.formats.in_memory import read_frame
+
+    resources, log = window.resources, window.source
+    if hasattr(table, "iloc") and _reordered(table.index, getattr(log, "index", None)):
+        raise InputError(
+            f"{where} has its index in another order than the log's. Line it up, as with "
+            "choices.loc[log.index], or pass choices.to_numpy() if its rows are in the log's order."
+        )
+    if hasattr(table, "columns") or isinstance(table, Mapping):
+        names = [
+            str(name).strip()
+            for name in getattr(table, "column_names", None) or getattr(table, "columns", table)
+        ]
+        if len(set(names)) < len(names):
+            raise InputError(f"{where} has two columns with one name. Give each resource one.")
+        frame = read_frame(table.reset_index(drop=True) if hasattr(table, "iloc") else table)
+        return frame.drop(OWN_COLUMNS)
+    try:
+        array = np.asarray(table)
+    except ValueError:
+        raise InputError(f"{where} has rows of different lengths. Give all the same.") from None
+    if array.ndim == 3 and array.shape[:2] == (window.source_rows, len(resources)):
+        array = _at_positions(where, array, window)
+    if array.ndim == 1 or (array.shape[1:] == (1,) and len(resources) > 1):
+        return as_choices(array.ravel()).alias("choice of resource").to_frame()
     if array.ndim != 2 or array.shape[1] != len(resources):
         raise InputError(
-            f"{where} has shape {array.shape}. It needs a column for each resource, in the order "
-            f"{listed(resources)}."
+            f"{where} has shape {array.shape}. It needs a row for each row of the log, and a "
+            f"column for each resource, in the order {listed(resources)}."
+        )
+    if list(resources) != sorted(resources) and not all(map(str.isdigit, resources)):
+        raise InputError(
+            f"{where} has columns without names, and their order is in doubt: the report has "
+            f"{listed(resources)}, and scikit-learn {listed(sorted(resources))}. Name them, as in "
+            "polars.DataFrame(probabilities, schema=list(model.classes_))."
         )
     return pl.DataFrame(array, schema=list(resources), orient="row")
 
 
-def _indices(where: str, choices: pl.Series, resources: tuple[str, ...]) -> np.ndarray:
+def _reordered(index: Any, logs: Any) -> bool:
+    """Whether pandas would line the rows up otherwise than by their places."""
+    labels = list(logs) if hasattr(logs, "isin") else list(range(len(index)))
+    return len(index) == len(labels) and list(index) != labels and bool(index.isin(labels).all())
+
+
+def _at_positions(where: str, array: np.ndarray, window: Window) -> np.ndarray:
+    """From obp's shape, (rows, actions, positions)."""
+    position = np.zeros(len(array), int)
+    if array.shape[2] > 1:
+        features = window.features()
+        found = features["position"].to_numpy() if "position" in features.columns else [-1]
+        if not np.isin(found, np.arange(array.shape[2])).all():
+            raise InputError(
+                f"{where} has shape {array.shape}, with several positions. The log needs a feature "
+                "position that counts them from 0. Or give one position's rows and probabilities."
+            )
+        position[window.source_row] = np.asarray(found)[window.row]
+    return array[np.arange(len(array)), :, position]
+
+
+def indices_of(where: str, choices: pl.Series, resources: tuple[str, ...]) -> np.ndarray:
     """An empty choice, or a dash, offers nothing."""
     if choices.dtype.is_float():
         choices = choices.fill_nan(None).cast(pl.String).str.strip_suffix(".0")

@@ -90,7 +90,8 @@ class Entry:
         return Entry(label, f"{name}:{pairs}") if key in known else None
 
     def _from_rows(self, window: "Window") -> NamedPolicy:
-        from replay.policies.choices import from_classifier, from_table
+        from replay.policies.choices import from_table
+        from replay.policies.classifier import from_classifier
 
         if hasattr(self.source, "predict"):
             return from_classifier(self.label, self.source, window)

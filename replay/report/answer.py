@@ -98,6 +98,8 @@ def answer(
         sentence += " Rows seem to repeat users, so the intervals may be too narrow: see --user."
     if "uncertain_limits" in codes:
         sentence += " The log cannot show when the renewed limits run out: read the warnings."
+    if "dropped_by_outcome" in codes:
+        sentence += " Rows were dropped by their outcome, which biases this."
     if "biased_estimator" in codes:
         sentence += " This estimator is biased here: use dr."
     if "theta_saw_log" in codes:

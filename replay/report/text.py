@@ -87,7 +87,7 @@ def _switches(report: Results) -> Iterator[Text]:
     for policy in report.policies:
         if policy.switch is not None:
             lines.append(
-                f"{policy.name} switched to inventory balancing in {policy.switch_rate:.0%} of "
+                f"{policy.name} switched to its fallback in {policy.switch_rate:.0%} of "
                 f"{runs}, typically at step {policy.switch.step:,}: {policy.switch.reason} "
                 f"(condition {policy.switch.condition})."
             )

@@ -106,15 +106,18 @@ def _group(
 def _describe(encoder: Encoder, columns: np.ndarray, members: np.ndarray) -> str:
     """Name the features on which a group differs most from all customers."""
     inside = columns[:, members].mean(axis=1)
-    gaps = (inside - columns.mean(axis=1)) / (columns.std(axis=1) + 1e-12)
+    distances = (inside - columns.mean(axis=1)) / (columns.std(axis=1) + 1e-12)
     traits, first = [], 0
     for feature in encoder.features:
         own = slice(first, first := first + len(feature.labels))
         if feature.scale is not None:
-            gap = gaps[own][0]
-            traits.append((abs(gap), f"{'high' if gap > 0 else 'low'} {feature.name}"))
+            distance = distances[own][0]
+            traits.append((abs(distance), f"{'high' if distance > 0 else 'low'} {feature.name}"))
         elif inside[own].max() > 0.6:
             level = inside[own].argmax()
             mostly = "mostly " if inside[own][level] < 0.95 else ""
-            traits.append((gaps[own][level], mostly + feature.labels[level]))
-    return ", ".join(text for gap, text in sorted(traits, reverse=True)[:3] if gap > 0.4) or "mixed"
+            traits.append((distances[own][level], mostly + feature.labels[level]))
+    return (
+        ", ".join(text for distance, text in sorted(traits, reverse=True)[:3] if distance > 0.4)
+        or "mixed"
+    )

@@ -33,7 +33,7 @@ class History:
         return History(features, self.resource[rows], self.click[rows], weight, *optional)
 
     def sample(self, probability: np.ndarray, rng: np.random.Generator) -> "History":
-        """Keep each row with ``chance[click]``."""
+        """Keep each row with ``probability[click]``."""
         probabilities = probability[self.click]
         kept = np.flatnonzero(rng.random(len(self)) < probabilities)
         return self.take(kept, self.weight[kept] / probabilities[kept])

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -114,6 +114,18 @@ class Theta:
         rows = self._summary["rows"]
         same = fingerprint(log, rows, self.features) == self._summary["fingerprint"]
         return min(rows, log.rows) if same else 0
+
+    def knowing(self, sketch: list[Any]) -> "Theta":
+        """With a sketch of the rows that it was fitted on, if the log gave one."""
+        return (
+            replace(self, _summary=self._summary | {"sketch": [*map(list, sketch)]})
+            if sketch
+            else self
+        )
+
+    @property
+    def sketch(self) -> list[Any]:
+        return self._summary.get("sketch", [])
 
     def types_are_exact(self, features: Iterable[str]) -> bool:
         """Whether a type fixes the value of each of these features."""

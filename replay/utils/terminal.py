@@ -1,26 +1,19 @@
 """Printing users' text so that it stays text."""
 
-import io
 import re
 import sys
 from collections.abc import Iterable, Sequence
-from typing import TextIO
 
 from rich import box
 from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from replay.utils.streams import tolerant
+
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 # Piped output has no width of its own, and numbers should not be folded there.
 _PIPE_WIDTH = 160
-
-
-def tolerant(stream: TextIO) -> TextIO:
-    """Make ``stream`` spell out letters that its encoding lacks, such as Θ."""
-    if isinstance(stream, io.TextIOWrapper):
-        stream.reconfigure(errors="backslashreplace")
-    return stream
 
 
 def console(stderr: bool = False) -> Console:

@@ -146,6 +146,7 @@ def test_a_log_too_large_to_keep_parsed_reads_alike(tmp_path, monkeypatch):
     path = write(tmp_path / "log.csv", csv_text(rows, {"time": "{:%d/%m/%Y %H:%M}".format}))
     loaded = load(path, drop_invalid=True)
     assert "row 16 (line 17): click is 2" in loaded.warnings.pop("dropped_rows")
+    assert loaded.warnings.pop("dropped_by_outcome")
     assert_clean(loaded)
 
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from replay.logs.database import literal, workbench
 from replay.logs.findings import Findings
-from replay.logs.formats import vowpal
+from replay.logs.formats import vowpal, vowpal_json, vowpal_text
 from replay.logs.formats.chunks import FAULT, Reading, column_names
 from replay.logs.formats.delimited import read_delimited
 from replay.logs.formats.jsonl import read_jsonl
@@ -129,7 +129,7 @@ def test_json_values_come_back_as_written(members):
 @given(st.dictionaries(st.text("xyz", min_size=1), st.floats(-1e9, 1e9)), st.integers(1, 99))
 def test_vowpal_features_round_trip(features, action):
     line = f"{action}:-1:0.5 |n " + " ".join(f"{name}:{x!r}" for name, x in features.items())
-    (record,) = vowpal.read_cb([line], reading())
+    (record,) = vowpal.as_records(vowpal_text.read_cb([line]), "log", reading())
     assert record.cells["resource"] == str(action)
     assert {name: float(record.cells[f"n.{name}"]) for name in features} == features
 
@@ -137,10 +137,13 @@ def test_vowpal_features_round_trip(features, action):
 @settings(seeded, max_examples=200)
 @given(NOISE.filter(str.strip))
 def test_noise_is_read_or_refused_but_never_crashes(text):
-    vowpal.text_format(text)
-    list(vowpal.read_cb([text], reading()))
-    list(vowpal.read_adf([text], "log", reading()))
-    list(vowpal.read_dsjson([text], "log", reading()))
+    vowpal_text.text_format(text)
+    for events in (
+        vowpal_text.read_cb([text]),
+        vowpal_text.read_adf([text], "log"),
+        vowpal_json.read_dsjson([text], "log"),
+    ):
+        list(vowpal.as_records(events, "log", reading()))
     try:
         list(read_delimited(iter([text]), "log", reading()))
     except InputError as error:

@@ -93,6 +93,8 @@ def test_dsjson(tmp_path):
         ("shared | u\n0:0:0.5 | a\n| a\n", "same tag or features"),
         (json_lines(EVENT | {"_labelIndex": 0}), "do not agree"),
         (json_lines(EVENT | {"pdrop": 1}), "[0, 1)"),
+        (json_lines(EVENT | {"_outcomes": []}), "multi-slot"),
+        (json_lines(EVENT | {"_label_ca": {}}), "continuous action"),
     ],
 )
 def test_malformed_events(text, cause, tmp_path):
@@ -161,3 +163,112 @@ def test_adf_agrees_with_vowpal_wabbit(tmp_path):
     assert loaded.shown == names
     assert loaded.batch.click.tolist() == clicks
     assert loaded.batch.propensity == pytest.approx(propensities)
+
+
+def decision(step, shared=None, actions=None, **members):
+    """Every second event logs the second of two actions, and every fourth is clicked."""
+    context = {"_multi": actions or [{"_tag": "A"}, {"_tag": "B"}]}
+    label = {"_label_cost": -(step % 4 == 3), "_label_probability": 0.5, "_labelIndex": step % 2}
+    segment = {"U": {"seg": "xy"[step // 2 % 2]}}
+    return label | {"a": [1 + step % 2, 2 - step % 2], "c": (shared or segment) | context} | members
+
+
+def test_text_is_a_feature_of_the_customer_or_the_name_of_an_action(tmp_path):
+    path = tmp_path / "log.json"
+    told = [decision(i, {"U": {"_text": "xy"[i // 2 % 2]}}) for i in range(8)]
+    assert load(write(path, json_lines(*told))).batch.features["U.text"].to_list() == [*"xxyy" * 2]
+    articles = [{"_text": "good news"}, {"_text": "bad news"}]
+    turned = [decision(i, actions=articles[:: 1 if i < 2 else -1]) for i in range(4)]
+    names = [name[5:-5] for name in load(write(path, json_lines(*turned))).shown]
+    assert names == ["good", "bad", "bad", "good"]
+
+
+@pytest.mark.parametrize("place", [0, 3])
+def test_a_line_that_is_no_event_is_passed_over(place, tmp_path):
+    lines = json_lines(*map(decision, range(6))).splitlines()
+    lines.insert(place, "checkpoint 17")
+    loaded = load(write(tmp_path / "log.json", "\n".join(lines)))
+    assert loaded.shown == [*"ABABAB"]
+    assert "1 event" in loaded.warnings["skipped_events"]
+
+
+def test_tags_need_not_be_unique(tmp_path):
+    actions = [{"_tag": "item", "i": {"id": name}} for name in "AB"]
+    events = [decision(step, actions=actions) for step in range(4)]
+    assert load(write(tmp_path / "log", json_lines(*events))).shown == ["i.id=A", "i.id=B"] * 2
+
+
+def test_an_action_that_is_listed_twice_has_both_chances(tmp_path):
+    twice = {"actions": [{"_tag": name} for name in "ABA"], "a": [1, 2, 3], "p": [0.5, 0.3, 0.2]}
+    events = decision(0, **twice), decision(1, **twice, _label_probability=0.3)
+    loaded = load(write(tmp_path / "log", json_lines(*events)))
+    assert (loaded.shown, loaded.batch.propensity.tolist()) == (["A", "B"], [0.7, 0.3])
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "{label}'event{step}|A id={name} |U seg={segment}",
+        "{label}{only}|A id={name} |U seg={segment}",
+        "{label}|U seg={segment} |A id={name}",
+    ],
+)
+def test_neither_an_events_tag_nor_its_customer_names_an_action(line, tmp_path):
+    events = []
+    for step in range(120):
+        facts = {"step": step, "segment": "xy"[step // 2 % 2]}
+        for index, name in enumerate("AB"):
+            label, only = ("0:0:0.5 ", "'shown") if index == step % 2 else ("", "")
+            events.append(line.format(label=label, only=only, name=name, **facts))
+        events.append("")
+    loaded = load(write(tmp_path / "log.vw", "\n".join(events)))
+    assert loaded.shown == ["A.id=A", "A.id=B"] * 60
+    assert loaded.batch.features["U.seg"].to_list() == [*"xxyy" * 30]
+
+
+def test_more_words_than_columns(tmp_path):
+    words = (" ".join(f"w{8 * step + k}" for k in range(8)) for step in range(300))
+    text = "".join(f"{1 + i % 2}:{-(i % 3 == 0)}:0.5 | {x}\n" for i, x in enumerate(words))
+    path = write(tmp_path / "log.vw", text)
+    bare, named = load(path, features="none"), load(path, features="w2399")
+    assert (bare.log.rows, bare.batch.click.sum(), bare.warnings) == (300, 100, {})
+    assert named.batch.features["w2399"].to_list() == [0] * 299 + [1]
+    assert "100 commonest" in load(path).warnings["too_many_features"]
+
+
+def generated_event(rng, dsjson):
+    """A label and a customer's numbers, each in one of the ways that Vowpal Wabbit takes."""
+    names, chosen = rng.sample("abcde", 3), rng.randrange(3)
+    cost, probability = rng.choice([0, -1, 1, -0.5]), rng.choice([0.25, 0.5])
+    actions = [{"_tag": name, "i": {"id": name}} for name in names]
+    x = rng.randint(1, 9)
+    shared = rng.choice([{"u": {"x": x}}, {"u": [{"x": x}]}, {"u": {"x": x, "_no": 3, "y": None}}])
+    label = {"_label_cost": cost, "_label_probability": probability, "_label_Action": chosen + 1}
+    if dsjson:
+        others = [number for number in (1, 2, 3) if number != chosen + 1]
+        ranking = {"a": [chosen + 1, *others], "p": [probability, *[(1 - probability) / 2] * 2]}
+        return label | {"_labelIndex": chosen} | ranking | {"c": shared | {"_multi": actions}}
+    if (way := rng.randrange(3)) == 0:
+        return shared | {"_multi": actions} | label | {"_labelIndex": chosen}
+    members = {"Action": chosen + 1, "Cost": cost, "Probability": probability}
+    actions[chosen]["_label"] = members if way == 1 else f"0:{cost}:{probability}"
+    return shared | {"_multi": actions}
+
+
+@pytest.mark.parametrize("flag", ["--dsjson", "--json"])
+def test_generated_json_agrees_with_vowpal_wabbit(flag, tmp_path):
+    vowpalwabbit = pytest.importorskip("vowpalwabbit")
+    rng = random.Random(0)
+    text = json_lines(*(generated_event(rng, flag == "--dsjson") for _ in range(80)))
+    theirs, expected = vowpalwabbit.Workspace(f"--cb_explore_adf {flag} --chain_hash --quiet"), []
+    for line in text.splitlines():
+        shared, *actions = theirs.parse(line)
+        expected += [
+            (action.get_tag(), -cost.cost, cost.probability, shared.feature_weight("u", 0))
+            for action in actions
+            for cost in action.get_label().costs
+        ]
+    loaded = load(write(tmp_path / "log.json", text))
+    batch = loaded.batch
+    ours = zip(loaded.shown, batch.reward, batch.propensity, batch.features["u.x"], strict=True)
+    assert list(ours) == expected

@@ -7,7 +7,7 @@ import shlex
 from replay.logs.columns.features import ID_NAME
 from replay.logs.columns.roles import IMPRESSION_ID, Roles, repeated_ids
 from replay.logs.database import run
-from replay.logs.names import lookalikes
+from replay.logs.names import keys, lookalikes
 from replay.logs.sources.raw import Column, Raw
 from replay.utils.phrases import counted, listed, shown
 
@@ -109,3 +109,17 @@ def _could_be_ids(raw: Raw, column: Column) -> bool:
     cells = f"(SELECT {column.text} AS cell FROM valid LIMIT 1000)"
     query = f"SELECT avg(regexp_full_match(cell, '-?\\d*[.,]\\d+')::INTEGER) FROM {cells}"
     return (raw.connection.execute(query).fetchall()[0][0] or 0) < 0.5
+
+
+def warn_of_times_of_day(raw: Raw, time: Column, clock_sql: str) -> None:
+    """Plain numbers that start again on each date, such as 1405 for five past two."""
+    for day in raw.among(keys("date event_date")):
+        spans = f"SELECT min(t) AS low, max(t) AS high FROM (SELECT {day.sql} AS day, "
+        spans += f"{clock_sql} AS t FROM {raw.view}) GROUP BY day"
+        query = f"SELECT sum(high - low) > 1.5 * (max(high) - min(low)) FROM ({spans})"
+        if day is not time and raw.connection.execute(query).fetchall()[0][0]:
+            raw.reading.findings.warn(
+                "time_of_day",
+                f"Rows are sorted by {shown(time.name)}, whose numbers start again with each "
+                f"{shown(day.name)}. Write it as 14:05, or pass --time {shlex.quote(day.name)}.",
+            )

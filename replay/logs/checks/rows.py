@@ -7,6 +7,8 @@ from enum import IntFlag, auto
 from replay.logs import size_limits
 from replay.logs.columns.roles import Roles
 from replay.logs.database import literal, run
+from replay.logs.findings import DROPPED_BY_OUTCOME
+from replay.logs.formats.vowpal import BAD_COST
 from replay.logs.names import key
 from replay.logs.sources.raw import Column, Raw
 from replay.utils.errors import InputError
@@ -75,10 +77,12 @@ def check_rows(
     valid = [group for group in groups if not group[0]]
     require_few_resources(raw, len(valid))
     counts: Counter[Fault] = Counter()
+    clicks: Counter[Fault] = Counter()
     first: dict[Fault, int] = {}
-    for problems, _, count, row, *_ in groups:
+    for problems, _, count, row, clicked, *_ in groups:
         for problem in Fault(problems):
             counts[problem] += count
+            clicks[problem] += clicked
             first[problem] = min(row, first.get(problem, row))
 
     valid_rows = ValidRows(
@@ -94,12 +98,47 @@ def check_rows(
         problem: f"{raw.where(row)}: {_describe(raw, roles, id_column, problem, row)}"
         for problem, row in sorted(first.items())
     }
-    _report(raw, valid_rows, counts, messages)
+    rest = sum(group[4] for group in valid), valid_rows.rows
+    by_outcome = {
+        problem
+        for problem, message in messages.items()
+        if problem in (Fault.INVALID_CLICK, Fault.INVALID_REWARD)
+        or (BAD_COST in message if problem == Fault.MALFORMED_ROW else False)
+        or (
+            problem > Fault.MALFORMED_ROW and _rates_differ(clicks[problem], counts[problem], *rest)
+        )
+    }
+    _report(raw, valid_rows, counts, messages, by_outcome)
     return valid_rows
 
 
+def require_sound_row(raw: Raw) -> bool:
+    """Without any, the columns that are missing would hide the cause."""
+    query = f"SELECT 1 FROM {raw.view} WHERE fault IS NULL AND skipped IS NULL LIMIT 1"
+    if raw.connection.execute(query).fetchall():
+        return True
+    query = f"SELECT source_row, fault FROM {raw.view} WHERE fault IS NOT NULL LIMIT 1"
+    for row, fault in raw.connection.execute(query).fetchall():
+        raw.reading.findings.fail("malformed_row", f"{raw.where(row)}: {fault}")
+        return False
+    raw.reading.findings.fail("no_rows", f"{raw.name} has no labelled event. Check --format.")
+    return False
+
+
+def _rates_differ(clicks: int, rows: int, other_clicks: int, other_rows: int) -> bool:
+    """Fisher's exact test, at the 0.1% level."""
+    from scipy.stats import fisher_exact
+
+    table = [[clicks, rows - clicks], [other_clicks, other_rows - other_clicks]]
+    return bool(fisher_exact(table).pvalue < 1e-3)
+
+
 def _report(
-    raw: Raw, valid_rows: ValidRows, counts: Counter[Fault], messages: dict[Fault, str]
+    raw: Raw,
+    valid_rows: ValidRows,
+    counts: Counter[Fault],
+    messages: dict[Fault, str],
+    by_outcome: set[Fault],
 ) -> None:
     findings = raw.reading.findings
     if skipped := counts[Fault.SKIPPED]:
@@ -116,14 +155,15 @@ def _report(
             f"Dropped {counted(dropped, 'invalid row')} of {raw.rows:,}, "
             f"which biases the results unless they are a random part of the log. {reasons}",
         )
+        if by_outcome:
+            findings.warn("dropped_by_outcome", DROPPED_BY_OUTCOME)
+        return
+    if not findings.settled:
         return
     for problem, message in messages.items():
         others = f" {counts[problem]:,} rows have this problem." if counts[problem] > 1 else ""
-        skip = " --drop-invalid skips such rows." if valid_rows.rows else ""
-        skip *= problem != Fault.INVALID_CLICK  # that would drop rows by their outcome
+        skip = " --drop-invalid skips such rows." * (valid_rows.rows > 0 and not by_outcome)
         findings.fail(str(problem.name).lower(), message + others + skip)
-    if not valid_rows.rows and not messages:
-        findings.fail("no_rows", f"{raw.name} has no labelled event. Check --format.")
 
 
 def _describe(raw: Raw, roles: Roles, id_column: Column | None, problem: Fault, row: int) -> str:

@@ -1,13 +1,13 @@
 """Joining a separate log of clicks to the impressions."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 
 from replay.logs.columns.numbers import click_sql, number_sql
 from replay.logs.columns.roles import IMPRESSION_ID, USUAL, day_column, find, names
 from replay.logs.columns.times import ROW_NUMBERS, Clock, duration, read_clock, require_comparable
 from replay.logs.database import literal, run
+from replay.logs.findings import DROPPED_BY_OUTCOME
 from replay.logs.formats.chunks import Reading
 from replay.logs.names import key, keys
 from replay.logs.sources.raw import Column, Raw, open_raw
@@ -22,7 +22,7 @@ def join_clicks(raw: Raw, clock: Clock, scratch: Path) -> tuple[Column, bool]:
     """Create the view ``joined``. Return the impressions' id, and whether clicks bring rewards."""
     options, findings = raw.reading.options, raw.reading.findings
     expected = raw.reading.expected.union(*_IDS, *_CLICK_TIMES, [key(options.join_on or "id")])
-    reading = Reading(replace(options, format=None, table=None), findings, expected)
+    reading = Reading(options.for_another_file(), findings, expected)
     clicks = open_raw(raw.connection, "raw_clicks", options.clicks, scratch, reading)
     impression_id, click_id = _id_columns(raw, clicks)
     click_clock = _click_clock(raw, clock, clicks)
@@ -106,11 +106,9 @@ def _report(clicks: Raw, verdicts: dict[str, tuple[int, ...]], click_id: Column)
         problem = f"{clicks.where(row)}: {fault}"
         if clicks.reading.options.drop_invalid:
             findings.warn("dropped_rows", f"Dropped {counted(invalid, 'row')} of clicks. {problem}")
+            findings.warn("dropped_by_outcome", DROPPED_BY_OUTCOME)
         else:
-            findings.fail(
-                "invalid_click",
-                f"{problem} Mend such rows ({invalid:,} in all), or skip them with --drop-invalid.",
-            )
+            findings.fail("invalid_click", f"{problem} Mend such rows ({invalid:,} in all).")
     if orphan == total > 0:
         (example,) = clicks.values(verdicts["orphan"][2], click_id.text)
         findings.fail(

@@ -36,6 +36,7 @@ USUAL = {
 }
 EXPECTED = frozenset[str]().union(*(tier for tiers in USUAL.values() for tier in tiers))
 IMPRESSION_ID = keys("impression_id imp_id")
+ROW_IDS = IMPRESSION_ID | keys("event_id request_id row_id id")
 # In order of preference. One is taken only if its values repeat.
 USERS = (
     "user_id customer_id visitor_id client_id member_id subscriber_id donor_id uid "
@@ -104,6 +105,7 @@ def assign_roles(raw: Raw) -> Roles:
                 f"{raw.name}: {shown(column.name)} cannot be both the {taken[column.sql]} and "
                 f"the {role}. Name another column with --{taken[column.sql]} or --{role}.",
             )
+            findings.settled = False
         lacking = [source for source in raw.first_rows if source not in column.sources]
         if lacking and key(column.name) != "pdrop":
             findings.fail(
@@ -111,6 +113,7 @@ def assign_roles(raw: Raw) -> Roles:
                 f"{lacking[0]} has no column {shown(column.name)}, which other files of the log "
                 "have. Add it, or leave that file out.",
             )
+            findings.settled = False
     return roles
 
 

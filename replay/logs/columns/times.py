@@ -7,7 +7,13 @@ from typing import Any
 
 import duckdb
 
-from replay.logs.calendars import SEVERAL_ZONES, microseconds
+from replay.logs.calendars import (
+    SEVERAL_ZONES,
+    duckdb_zone,
+    microseconds,
+    offset_minutes,
+    zone_name,
+)
 from replay.logs.columns.numbers import is_numeric, number_sql
 from replay.logs.database import Connection, literal, run
 from replay.logs.sources.raw import Column, Raw
@@ -15,6 +21,9 @@ from replay.utils.errors import InputError
 from replay.utils.phrases import shown
 
 DAY = 86_400e6
+_ONE_MEANING = ("GMT", "UCT", "WET", "CET", "MET", "EET", "EST", "MST", "PST", "HST", "JST")
+# The days on which spreadsheets and pandas put a time that has no date.
+_NO_DAY = r"^(1899-12-3[01]|1900-01-01|1904-01-01|1970-01-01)(?:[ T]|$)"
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -38,8 +47,13 @@ ROW_NUMBERS = Clock("(source_row + 1)::DOUBLE", dated=False)
 
 
 def set_timezone(connection: Connection, zone: str | None) -> None:
+    if zone and re.fullmatch(r"(?i)[a-z]{2,3}t", zone) and zone.upper() not in _ONE_MEANING:
+        raise InputError(
+            f"--timezone {shown(zone)} is ambiguous: such short names stand for several zones. "
+            "Use a name such as Europe/London, or an offset such as +01:00."
+        )
     try:
-        connection.execute(f"SET TimeZone = {literal(zone or 'UTC')}")
+        connection.execute(f"SET TimeZone = {literal(duckdb_zone(zone or 'UTC'))}")
     except duckdb.Error:
         raise InputError(
             f"--timezone {shown(zone)} is not a known zone. Use a name such as Europe/Paris or UTC."
@@ -49,7 +63,10 @@ def set_timezone(connection: Connection, zone: str | None) -> None:
 def read_clock(raw: Raw, column: Column, day: Column | None = None) -> Clock:
     """Work out how ``column`` tells the time. ``day`` holds the dates, if they are kept apart."""
     if day is not None:
-        return _text_clock(raw, column, f"({day.text} || ' ' || {column.text})")
+        date = f"regexp_replace({day.text}, '[ T]00:00:00$', '')"
+        clock = f"coalesce(nullif(regexp_replace({column.text}, '{_NO_DAY}', ''), ''), '0:00')"
+        whole = f"CASE WHEN {column.text} IS NOT NULL THEN {date} || ' ' || {clock} END"
+        return _text_clock(raw, column, whole)
     if column.kind in ("time", "date", "zoned"):
         local = column.kind != "zoned" and raw.reading.options.timezone is not None
         sql = f"epoch_us({column.sql}{'::TIMESTAMPTZ' if local else ''})::DOUBLE"
@@ -61,12 +78,13 @@ def read_clock(raw: Raw, column: Column, day: Column | None = None) -> Clock:
 
 def _own_zone(column: Column) -> dict[str, Any]:
     """A typed column's zone, which is a name or a fixed offset."""
-    zones = column.zones - {"UTC"} and column.zones
+    zones = set(map(zone_name, column.zones))
+    zones = zones - {"UTC"} and zones
     if len(zones) != 1:
         return {"zone": SEVERAL_ZONES} if zones else {}
     (zone,) = zones
-    if fixed := re.fullmatch(r"([+-])(\d\d):?(\d\d)", zone):
-        return {"offset": f"{fixed[1]}{(int(fixed[2]) * 60 + int(fixed[3])) * 60_000_000}"}
+    if (minutes := offset_minutes(zone)) is not None:
+        return {"offset": str(minutes * 60_000_000)}
     return {"zone": zone}
 
 
@@ -74,7 +92,7 @@ def holds_clock_times(raw: Raw, column: Column) -> bool:
     """Whether the column starts with a time of day that has no date."""
     query = f"SELECT {column.text} AS cell FROM {raw.view} WHERE cell IS NOT NULL LIMIT 1"
     first = raw.connection.execute(query).fetchall()
-    return bool(first and re.match(r"\d\d?:\d\d", first[0][0]))
+    return bool(first and re.match(rf"\d\d?:\d\d|{_NO_DAY}", first[0][0]))
 
 
 def _number_clock(raw: Raw, column: Column) -> Clock:

@@ -7,13 +7,14 @@ start with a space, which no tidied name does.
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import polars as pl
 
 from replay.logs import size_limits
 from replay.logs.findings import Findings
-from replay.logs.names import tidy
+from replay.logs.names import key, tidy
 from replay.logs.options import LogOptions
 from replay.utils.errors import InputError
 
@@ -36,6 +37,14 @@ class Reading:
     separators: set[str] = field(default_factory=set)
     sparse: bool = False
     """Whether an absent number means 0, as in Vowpal Wabbit's formats."""
+    naming: Any = None
+    """How those formats' actions and features are named, once the first file has settled it."""
+
+    @cached_property
+    def named(self) -> frozenset[str]:
+        """Keys of whatever the options may name as a column."""
+        given = [*vars(self.options).values(), *(self.options.features or ())]
+        return frozenset(key(n) for text in given if isinstance(text, str) for n in text.split(","))
 
 
 @dataclass(slots=True)

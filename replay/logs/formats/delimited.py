@@ -11,8 +11,8 @@ from itertools import chain, islice
 import polars as pl
 
 from replay.logs import size_limits
-from replay.logs.formats.chunks import FAULT, LINE, Reading, as_chunk, column_names
-from replay.logs.formats.headers import ROWS_SEARCHED, find_header, mark_totals, note_titles
+from replay.logs.formats.chunks import FAULT, LINE, Reading, as_chunk
+from replay.logs.formats.headers import ROWS_SEARCHED, find_header, header_of, mark_totals
 from replay.utils.errors import InputError
 
 _SEPARATORS = ",;\t|"
@@ -42,13 +42,16 @@ def read_delimited(text: Iterator[str], source: str, reading: Reading) -> Iterat
         head = head[declared.end() - 1 :]
     separators = declared[1] if declared else _SEPARATORS
     layout = max((_layout(head, s, reading) for s in separators), key=lambda found: found.fit)
+    if reading.is_log and not declared:
+        # Names and values often hold spaces, so those separate only where nothing else does.
+        spaced = _layout(head, " ", reading)
+        if layout.fit[2] == 1 < spaced.fit[2] or (layout.fit[0] < 2 <= spaced.fit[0]):
+            layout = spaced
     reading.separators.add(layout.separator)
-    note_titles(layout.rows[: layout.header], source, reading)
-    names = column_names(layout.rows[layout.header], source)
-    widths = _widths(layout)
+    header, names = header_of(layout.rows, source, reading)
+    widths, line = (_widths(layout), layout.header_end) if header >= 0 else ([len(names)], 0)
 
-    body = "".join(islice(io.StringIO(head), layout.header_end, None))
-    line, last = layout.header_end, None
+    body, last = "".join(islice(io.StringIO(head), line, None)), None
     text = chain([body], text)
     for block in text:
         if last is not None:
@@ -65,6 +68,8 @@ def read_delimited(text: Iterator[str], source: str, reading: Reading) -> Iterat
 def _layout(head: str, separator: str, reading: Reading) -> _Layout:
     reader = csv.reader(io.StringIO(head), delimiter=separator, skipinitialspace=True)
     numbered = [(row, reader.line_num) for row in islice(reader, ROWS_SEARCHED)]
+    if separator == " ":
+        numbered = [(row[:-1] if row[-1:] == [""] else row, line) for row, line in numbered]
     rows = [row for row, _ in numbered]
     header, known = find_header([row[: size_limits.COLUMNS] for row in rows], reading.expected)
     width = len(rows[header])
@@ -93,6 +98,8 @@ def _widths(layout: _Layout) -> list[int]:
 def _split_plain(block: str, line: int, separator: str) -> tuple[pl.DataFrame, int]:
     """Split a block that has no quotes, where a line is a row, at polars' speed."""
     texts = pl.Series(block.removesuffix("\n").split("\n") if block else [], dtype=pl.String)
+    if separator == " ":
+        texts = texts.str.strip_chars(" ").str.replace_all(" +", " ")
     numbers = pl.int_range(line + 1, line + 1 + len(texts), eager=True)
     return pl.DataFrame({LINE: numbers, "cells": texts.str.split(separator)}), line + len(texts)
 
@@ -118,6 +125,8 @@ def _split_quoted(
         numbers.append(line + reader.line_num + 1)
         try:
             rows.append(next(reader))
+            if separator == " " and rows[-1][-1:] == [""]:
+                rows[-1].pop()
         except csv.Error as error:
             raise InputError(
                 f"{source} line {numbers[-1]:,}: a quoted field is not closed properly ({error}). "

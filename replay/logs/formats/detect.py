@@ -7,12 +7,15 @@ from pathlib import Path
 
 import polars as pl
 
-from replay.logs.formats import vowpal
+from replay.logs.formats import vowpal_text
 from replay.logs.formats.chunks import Reading, gather
 from replay.logs.formats.decoding import blocks, damaged
 from replay.logs.formats.delimited import read_delimited
+from replay.logs.formats.held_files import first_bytes
 from replay.logs.formats.in_memory import read_frame
 from replay.logs.formats.jsonl import read_jsonl
+from replay.logs.formats.vowpal import as_records
+from replay.logs.formats.vowpal_json import read_dsjson
 from replay.logs.formats.workbook import read_workbook
 from replay.utils.errors import InputError
 
@@ -20,7 +23,7 @@ _SIGNATURES = {
     "parquet": rb"PAR1",
     "duckdb": rb"(?s).{8}DUCK",
     "xlsx": rb"PK\x03\x04",
-    "arrow": rb"ARROW1",
+    "arrow": rb"(?s)ARROW1|\xff{4}..\0\0",
 }
 _UNSUPPORTED = {
     "an old Excel workbook, or one with a password": rb"\xd0\xcf\x11\xe0",
@@ -36,8 +39,7 @@ def container(path: Path) -> str:
     """One of ``parquet``, ``duckdb``, ``xlsx``, ``arrow`` and ``text``."""
     if not path.is_file():
         raise InputError(f"{path} is not a regular file. Save the stream to a file first.")
-    with path.open("rb") as file:
-        head = file.read(32)
+    head = first_bytes(path, 32)
     for kind, signature in _SIGNATURES.items():
         if re.match(signature, head):
             return kind
@@ -56,7 +58,8 @@ def read_chunks(path: Path, kind: str, reading: Reading) -> Iterator[pl.DataFram
 
         try:
             with path.open("rb") as file:
-                table = pa.ipc.open_file(file).read_all()
+                reader = pa.ipc.open_file if file.peek()[:1] == b"A" else pa.ipc.open_stream
+                table = reader(file).read_all()
         except pa.ArrowException as error:
             raise damaged(path, error) from error
         yield read_frame(table)
@@ -78,15 +81,16 @@ def _read_text(path: Path, reading: Reading) -> Iterator[pl.DataFrame]:
         text = _noting_open_end(text, source, reading)
     if format == "csv":
         return read_delimited(text, source, reading)
-    readers = {
-        "jsonl": lambda: read_jsonl(text, source),
-        "dsjson": lambda: vowpal.read_dsjson(text, source, reading),
-        "vw-cb": lambda: vowpal.read_cb(text, reading),
-        "vw-adf": lambda: vowpal.read_adf(text, source, reading),
-    }
-    if format.startswith("vw-"):
+    if format == "jsonl":
+        return gather(read_jsonl(text, source), source)
+    if format == "dsjson":
+        events = read_dsjson(text, source)
+    else:
         reading.findings.mapping["format"] = format
-    return gather(readers[format](), source)
+        events = (
+            vowpal_text.read_cb(text) if format == "vw-cb" else vowpal_text.read_adf(text, source)
+        )
+    return gather(as_records(events, source, reading), source)
 
 
 def _noting_open_end(text: Iterator[str], source: str, reading: Reading) -> Iterator[str]:
@@ -100,6 +104,8 @@ def _noting_open_end(text: Iterator[str], source: str, reading: Reading) -> Iter
 
 def _text_format(head: str, path: Path) -> str:
     start = re.sub(r"^```\w*", "", head[:1000]).lstrip()
+    if re.search(r'(?m)^\s*\{.*"(_multi|_label_cost)"\s*:.*\}\s*$', head[:1_000_000]):
+        return "dsjson"
     if re.match(r"\[\s*\{|\{[ \t]*\n", start):
         raise InputError(
             f"{path} is one JSON document. Write JSON Lines instead, one object a line, "
@@ -108,5 +114,5 @@ def _text_format(head: str, path: Path) -> str:
     if re.match(r"(?i)<(!doctype|html|\?xml)", start):
         raise InputError(f"{path} is HTML or XML. Export the table as Parquet or CSV.")
     if re.match(r"\{\s*[\"'}]", start) or path.suffix.lower() in (".jsonl", ".ndjson"):
-        return "dsjson" if re.search(r'"(_multi|_label_cost)"\s*:', head) else "jsonl"
-    return vowpal.text_format(head) or "csv"
+        return "dsjson" if re.search(r'"(_multi|_label_cost|_label)"\s*:', head) else "jsonl"
+    return vowpal_text.text_format(head) or "csv"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from replay.logs.calendars import offset_minutes, offset_text, zone_name
 from replay.logs.database import first_line
 from replay.logs.formats.chunks import IN_MEMORY, as_chunk, column_names
 from replay.utils.errors import InputError
@@ -62,12 +63,37 @@ def _series(values: Any) -> pl.Series:
             raise TypeError("each column must be a sequence of values")
         try:
             is_arrow = isinstance(values, pa.Array | pa.ChunkedArray)
-            values = pl.Series(values if is_arrow else pa.array(values, from_pandas=True))
+            values = pl.Series(_plain(values if is_arrow else pa.array(values, from_pandas=True)))
         except (pa.ArrowException, OverflowError):
             return _as_text(values)
     if values.dtype in (pl.Object, pl.Int128, pl.UInt128):
         return _as_text(values)
     return values.cast(pl.String) if values.dtype in (pl.Categorical, pl.Enum, pl.Null) else values
+
+
+def _plain(values: Any) -> Any:
+    """An Arrow column in a type that polars holds without loss."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    kind = values.type
+    if pa.types.is_dictionary(kind):
+        return _plain(values.cast(kind.value_type))
+    if getattr(kind, "extension_name", None) == "arrow.uuid":
+        return pa.array([each and str(each) for each in values.to_pylist()], pa.string())
+    if pa.types.is_decimal256(kind):
+        return values.cast(pa.string()).cast(pa.float64() if kind.scale else pa.string())
+    if pa.types.is_float16(kind):
+        return values.cast(pa.float32())
+    if pa.types.is_timestamp(kind) and kind.tz:
+        zone = zone_name(kind.tz)
+        if (minutes := offset_minutes(zone)) is None:
+            return values.cast(pa.timestamp(kind.unit, zone))
+        # As text, a time keeps an offset that has no zone's name.
+        shift = pa.scalar(60 * minutes, pa.duration("s"))
+        wall = pc.add(values.cast(pa.timestamp(kind.unit)), shift).cast(pa.string())
+        return pc.binary_join_element_wise(wall, offset_text(minutes), "")
+    return values
 
 
 def _as_text(values: Any) -> pl.Series:

@@ -14,6 +14,10 @@ class Malformed(Exception):
     """A row that breaks its format's rules. The message is a sentence for the user."""
 
 
+class Numeral(str):
+    """A number as it was written."""
+
+
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     members = dict(pairs)
     if len(members) < len(pairs):
@@ -23,44 +27,44 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 # Numbers stay as written, so that they are parsed like those of any other format.
 _DECODER = json.JSONDecoder(
-    parse_float=str, parse_int=str, parse_constant=str, object_pairs_hook=_object
+    parse_float=Numeral, parse_int=Numeral, parse_constant=str, object_pairs_hook=_object
 )
 
 
-def read_objects(
-    text: Iterable[str], source: str, fill: Callable[[dict[str, Any], Record], None]
-) -> Iterator[Record]:
-    """A record for each line, which ``fill`` completes from the line's object."""
-    for number, line in lines(text):
-        if not line or line.startswith("```"):
-            continue
-        record = Record(number)
-        try:
-            value = _DECODER.decode(line)
-            if not isinstance(value, dict):
-                raise Malformed("it is not a JSON object. Write one object a line.")
-            fill(value, record)
-            if "\\u" in line:
-                json.dumps(value, ensure_ascii=False).encode()
-        except json.JSONDecodeError as error:
-            record.fault = (
-                f"it is not valid JSON ({error.msg}, character {error.colno}). "
-                "Write one whole object a line. Is the file truncated?"
-            )
-        except UnicodeEncodeError:
-            record = Record(number, fault="it holds half of a \\u escape pair. Mend the text.")
-        except Malformed as error:
-            record = Record(number, fault=str(error))
-        except RecursionError:
-            raise InputError(
-                f"{source} line {number:,} is nested more than {size_limits.NESTING} levels deep, "
-                "which is the limit. Flatten it."
-            ) from None
-        yield record
+def read_object(
+    line: str, place: str, fill: Callable[[dict[str, Any], Any], None], target: Any
+) -> str | None:
+    """Have ``fill`` complete ``target`` from the line's object, or return why it cannot."""
+    try:
+        value = _DECODER.decode(line)
+        if not isinstance(value, dict):
+            raise Malformed("it is not a JSON object. Write one object a line.")
+        if "\\u" in line:
+            json.dumps(value, ensure_ascii=False).encode()
+        fill(value, target)
+    except json.JSONDecodeError as error:
+        return (
+            f"it is not valid JSON ({error.msg}, character {error.colno}). "
+            "Write one whole object a line. Is the file truncated?"
+        )
+    except UnicodeEncodeError:
+        return "it holds half of a \\u escape pair. Mend the text."
+    except Malformed as error:
+        return str(error)
+    except RecursionError:
+        raise InputError(
+            f"{place} is nested more than {size_limits.NESTING} levels deep, which is the limit. "
+            "Flatten it."
+        ) from None
+    return None
 
 
 def read_jsonl(text: Iterable[str], source: str) -> Iterator[Record]:
-    return read_objects(text, source, lambda value, record: flatten(value, record.cells))
+    for number, line in lines(text):
+        if line and not line.startswith("```"):
+            record = Record(number)
+            fault = read_object(line, f"{source} line {number:,}", flatten, record.cells)
+            yield Record(number, fault=fault) if fault else record
 
 
 def flatten(
@@ -75,6 +79,6 @@ def flatten(
         elif prefix + name in cells:
             raise Malformed("a nested key and a key with a dot have the same name. Rename one.")
         elif value is None or isinstance(value, str):
-            cells[prefix + name] = value
+            cells[prefix + name] = value and str(value)
         else:
             cells[prefix + name] = json.dumps(value, ensure_ascii=False)

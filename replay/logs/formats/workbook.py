@@ -9,9 +9,9 @@ from typing import Any
 import polars as pl
 
 from replay.logs import size_limits
-from replay.logs.formats.chunks import LINE, Reading, as_chunk, column_names
+from replay.logs.formats.chunks import LINE, Reading, as_chunk
 from replay.logs.formats.decoding import damaged
-from replay.logs.formats.headers import ROWS_SEARCHED, find_header, mark_totals, note_titles
+from replay.logs.formats.headers import ROWS_SEARCHED, find_header, header_of, mark_totals
 from replay.utils.errors import InputError
 from replay.utils.phrases import listed, shown
 
@@ -42,11 +42,10 @@ def read_workbook(path: Path, reading: Reading) -> pl.DataFrame:
     if len(workbook.sheet_names) > 1:
         reading.findings.notes.append(f"{path}: read the sheet {shown(sheet)}.")
     first = _first_rows(cells)
-    header, _ = find_header(first, reading.expected)
-    note_titles(first[:header], str(path), reading)
+    header, names = header_of(first, str(path), reading)
     filled = pl.any_horizontal(pl.exclude(LINE).str.strip_chars() != "")
     body = cells.with_row_index(LINE, 1).cast({LINE: pl.Int64}).slice(header + 1).filter(filled)
-    body.columns = [LINE, *column_names(first[header], str(path))]
+    body.columns = [LINE, *names]
     return mark_totals(as_chunk(body)) if reading.is_log else as_chunk(body)
 
 
@@ -102,6 +101,7 @@ def _cells(workbook: Any, sheet: str) -> pl.DataFrame:
     for text, number in zip(texts.get_columns(), numbers.get_columns(), strict=True):
         rounded = (text.cast(pl.Float64, strict=False) != number).fill_null(False)
         exact = number.cast(pl.String).zip_with(rounded, text)
-        # A date cell has no time of day, though it is written with midnight.
-        columns.append(exact.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "$1").alias(text.name))
+        # A time cell is written with a day in 1899, and a date cell with midnight.
+        dated = exact.str.replace(r"^1899-12-3[01] ", "")
+        columns.append(dated.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", "$1").alias(text.name))
     return pl.DataFrame(columns)

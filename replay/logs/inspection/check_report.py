@@ -74,7 +74,8 @@ def check(log: Any, **options: Any) -> CheckReport:
             f"The disk that holds {tempfile.gettempdir()} is full. "
             "Free some space, or set TMPDIR to a folder on another disk."
         ) from error
-    return CheckReport(sources=source_names(log), **vars(findings), **summary)
+    found = findings.mapping, findings.errors, findings.warnings, findings.notes
+    return CheckReport(source_names(log), *found, **summary)
 
 
 def _survey(source: Any, options: LogOptions, scratch: Path, findings: Findings) -> dict[str, Any]:

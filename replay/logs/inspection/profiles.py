@@ -130,8 +130,8 @@ def summarise_features(log: Log, findings: Findings) -> dict[str, float]:
             counts = np.zeros((_blocks(log), 13))
             for block, level, count in cells:
                 counts[block, level] = count
-            gaps = counts / counts.sum(axis=1, keepdims=True) - counts.sum(axis=0) / counts.sum()
-            shifts[name] = _rounded(np.abs(gaps).sum(axis=1).max() / 2)
+            misses = counts / counts.sum(axis=1, keepdims=True) - counts.sum(axis=0) / counts.sum()
+            shifts[name] = _rounded(np.abs(misses).sum(axis=1).max() / 2)
             if shifts[name] > 0.05 and _differ(counts / (log.rows_per_user or 1)):
                 shifting.append(name)
     if shifting:

@@ -1,7 +1,6 @@
 """Resources that start and end in mid-log."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 
 from replay.logs import size_limits
@@ -36,7 +35,7 @@ def read_schedule(raw: Raw, clock: Clock, scratch: Path) -> Schedule:
             for name, first, last in spans
             if first is not None
         }
-    own = replace(options, format=None, table=None)
+    own = options.for_another_file()
     reading = Reading(own, findings, RESOURCE_NAMES | _START | _END, is_log=False)
     table = open_raw(raw.connection, "raw_schedule", options.schedule, scratch, reading)
     require_sound(table)

@@ -2,6 +2,7 @@
 
 import glob
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,9 @@ from replay.logs.names import natural, suggestion
 from replay.utils.errors import InputError
 from replay.utils.phrases import listed
 
-_DATA_SUFFIXES = frozenset(
-    f".{suffix}"
-    for family in ("parquet pq arrow feather xlsx", "csv tsv txt json jsonl ndjson", "vw dsjson")
-    for suffix in family.split()
-)
-_COMPRESSED_SUFFIXES = (".gz", ".zst", ".zstd")
+_KINDS = "parquet pq arrow arrows feather xlsx csv tsv txt json jsonl ndjson vw dsjson gz zst zstd"
+_DATA_SUFFIXES = frozenset(["", *(f".{suffix}" for suffix in _KINDS.split())])
+_TABLE_MARKS = ("_delta_log", "metadata/*.metadata.json", ".hoodie")
 
 
 @dataclass(frozen=True)
@@ -48,6 +46,7 @@ def expand(typed: list[str], findings: Findings) -> list[File]:
     if not typed:
         raise InputError("No file was given. Name a file, a folder or a glob.")
     files = [File(path, _partition(path)) for text in typed for path in _matches(text, findings)]
+    _refuse_tables({file.path.resolve().parent for file in files})
     seen: set[Path] = set()
     for file in files:
         if file.path.resolve() in seen:
@@ -62,48 +61,56 @@ def _matches(text: str, findings: Findings) -> list[Path]:
     if "://" in text:
         raise InputError(f"{text}: only local files are read. Download it first.")
     path = Path(os.path.expanduser(text))  # noqa: PTH111 (Path.expanduser raises on "~name.csv")
+    if path.is_dir():
+        return _belonging(list(_walk(path)), path, text, findings)
     if path.exists():
-        found = [path]
-    else:
-        names = glob.glob(str(path), recursive=True)  # noqa: PTH207 (the pattern may be absolute)
-        found = [Path(name) for name in sorted(names, key=natural)]
-        found = [match for match in found if not match.name.startswith("_")]
-        if "**" in text:
-            found = [match for match in found if not match.is_dir()]
+        return [path]
+    matches = map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207 (it may be absolute)
+    found = {each for match in matches for each in (_walk(match) if match.is_dir() else [match])}
     if not found:
         siblings = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
         raise InputError(f"{text}: no such file.{suggestion(path.name, siblings)}")
-    return [
-        file for match in found for file in (_walk(match, findings) if match.is_dir() else [match])
-    ]
+    root = next(parent for parent in path.parents if not glob.has_magic(str(parent)))
+    return _belonging(list(found), root, text, findings)
 
 
-def _walk(folder: Path, findings: Findings) -> list[Path]:
-    if (folder / "_delta_log").exists() or any(folder.glob("metadata/*.metadata.json")):
-        raise InputError(
-            f"{folder} is a Delta or Iceberg table, whose files include deleted rows. "
-            "Export it as plain Parquet."
-        )
-
+def _walk(folder: Path) -> Iterator[Path]:
     def refuse(error: OSError) -> None:
         raise error
 
-    data: list[Path] = []
-    others: list[Path] = []
     for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        folders[:] = [name for name in folders if "=" in name or not name.startswith((".", "_"))]
-        for path in (Path(parent, name) for name in names if not name.startswith((".", "_"))):
-            is_data = path.suffix.lower() in {"", *_DATA_SUFFIXES, *_COMPRESSED_SUFFIXES}
-            (data if is_data else others).append(path)
+        folders[:] = filter(_is_public, folders)
+        yield from (Path(parent, name) for name in names)
+
+
+def _is_public(name: str) -> bool:
+    """Writers keep their own files, such as ``_SUCCESS`` and ``_temporary``, under such names."""
+    return "=" in name or not name.startswith((".", "_"))
+
+
+def _belonging(found: list[Path], root: Path, text: str, findings: Findings) -> list[Path]:
+    """Those files under ``root`` that are data. A glob may ask for other extensions."""
+    found = [path for path in found if all(map(_is_public, path.parts[len(root.parts) :]))]
+    data = [path for path in found if path.suffix.lower() in _DATA_SUFFIXES]
+    if not data and glob.has_magic(text):
+        data = found
     if not data:
-        raise InputError(f"{folder} holds no Parquet, CSV or JSON Lines file. Name the log's file.")
-    if others:
+        raise InputError(f"{text} holds no Parquet, CSV or JSON Lines file. Name the log's file.")
+    if others := sorted(path.name for path in {*found} - {*data}):
         findings.warn(
             "skipped_files",
-            f"Not read from {folder}: {listed(sorted(path.name for path in others), 5)}. "
-            "If they are part of the log, name them.",
+            f"Not read from {text}: {listed(others, 5)}. If they are part of the log, name them.",
         )
     return sorted(data, key=lambda path: natural(str(path)))
+
+
+def _refuse_tables(folders: set[Path]) -> None:
+    for folder in sorted({above for each in folders for above in (each, *each.parents)}):
+        if any(any(folder.glob(mark)) for mark in _TABLE_MARKS):
+            raise InputError(
+                f"{folder} is a Delta, Iceberg or Hudi table, whose files include deleted rows. "
+                "Export it as plain Parquet, to a folder outside it."
+            )
 
 
 def _partition(path: Path) -> dict[str, str | None]:

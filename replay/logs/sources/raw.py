@@ -187,7 +187,7 @@ def _leaves(
         # Warehouses export whole numbers so, and a double would round a long id.
         yield name, sql, "integer" if dict(dtype.children)["precision"] <= 18 else "text"
     elif dtype.id == "blob":
-        yield name, f"coalesce(try(decode({sql})), {sql}::VARCHAR)", "text"
+        yield name, f"blob_text({sql})", "text"
     else:
         yield name, sql, next((k for k, ids in _KINDS.items() if dtype.id in ids.split()), "text")
 

@@ -16,6 +16,7 @@ from replay.logs.database import Connection, first_line, is_disk_full, literal, 
 from replay.logs.formats.chunks import IN_MEMORY, OWN_COLUMNS, Reading, column_names
 from replay.logs.formats.decoding import damaged
 from replay.logs.formats.detect import container, read_chunks
+from replay.logs.formats.held_files import safe_to_open
 from replay.logs.formats.in_memory import read_frame
 from replay.logs.names import suggestion
 from replay.logs.sources.paths import File, as_paths, expand
@@ -100,7 +101,10 @@ def _parquet(path: Path, file: File) -> Part:
 
 def _export_table(connection: Connection, path: Path, target: Path, reading: Reading) -> None:
     try:
-        connection.execute(f"ATTACH {literal(path_text(path))} AS input (READ_ONLY, TYPE duckdb)")
+        readable = safe_to_open(path, target.with_suffix(".duckdb"))
+        connection.execute(
+            f"ATTACH {literal(path_text(readable))} AS input (READ_ONLY, TYPE duckdb)"
+        )
         found = connection.execute(
             "SELECT table_schema, table_name FROM information_schema.tables "
             "WHERE table_catalog = 'input' ORDER BY ALL"

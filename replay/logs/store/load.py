@@ -12,18 +12,21 @@ from replay.logs.checks.anomalies import (
     warn_of_absences,
     warn_of_names,
     warn_of_repeats,
+    warn_of_times_of_day,
     warn_of_users,
 )
-from replay.logs.checks.rows import check_rows, require_few_resources
+from replay.logs.checks.rows import check_rows, require_few_resources, require_sound_row
 from replay.logs.columns.clicks import join_clicks
+from replay.logs.columns.feature_table import join_features
 from replay.logs.columns.features import choose_features
 from replay.logs.columns.numbers import click_sql, number_sql
-from replay.logs.columns.roles import EXPECTED, Roles, assign_roles
+from replay.logs.columns.roles import EXPECTED, ROW_IDS, Roles, assign_roles
 from replay.logs.columns.side_tables import reporting_damage
 from replay.logs.columns.times import ROW_NUMBERS, Clock, read_clock, set_timezone
 from replay.logs.database import MEMORY_MB, literal, path_text, run, statement, workbench
 from replay.logs.findings import Findings
 from replay.logs.formats.chunks import Reading
+from replay.logs.logging_policy.balance_check import check_balance
 from replay.logs.logging_policy.eligibility import eligible_sql, find_patterns
 from replay.logs.logging_policy.schedule import read_schedule
 from replay.logs.names import abridged, key
@@ -59,9 +62,15 @@ def build(
     }
     with workbench(scratch) as connection:
         set_timezone(connection, options.timezone)
-        raw = open_raw(connection, "raw", source, scratch, Reading(options, findings, expected))
+        view = "raw" if options.features_from is None else "raw_log"
+        raw = open_raw(connection, view, source, scratch, Reading(options, findings, expected))
         if not raw.rows:
             raise InputError(f"{raw.name} has a header but no rows. Export it again.")
+        if options.columns is not None and "columns" not in findings.mapping:
+            raise InputError(f"{raw.name} names its own columns. Leave --columns out.")
+        if options.features_from is not None:
+            with reporting_damage(raw):
+                raw = join_features(raw, scratch)
         # DuckDB holds a group of 122,880 rows of every column while it writes.
         memory = max(MEMORY_MB, 12 * len(raw.columns))
         connection.execute(f"SET memory_limit = '{memory}MB'")
@@ -75,9 +84,15 @@ def build(
 
 def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, Any] | None:
     options, findings = raw.reading.options, raw.reading.findings
+    if not require_sound_row(raw):
+        if not persevere:
+            findings.raise_errors()
+        return None
     roles = assign_roles(raw)
     clock = read_clock(raw, roles.time, roles.day) if roles.time else ROW_NUMBERS
     _record_mapping(raw, roles, clock)
+    if roles.time and not clock.dated:
+        warn_of_times_of_day(raw, roles.time, clock.sql)
     id_column, joined_rewards = None, False
     if options.clicks is not None:
         id_column, joined_rewards = join_clicks(raw, clock, scratch)
@@ -104,6 +119,8 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
         f"ATTACH {literal(path_text(target))} AS store (STORAGE_VERSION '{_STORAGE}')"
     )
     more = {"reward": reward and "reward", "utc_offset": clock.offset}
+    ids = [] if roles.impressions else [*filter(None, [id_column]), *raw.among(ROW_IDS)]
+    more |= {"row_id": f"md5_number_lower({ids[0].text})" if ids else None}
     more |= {"weight": "weight" * valid_rows.weighted}
     more |= {f"f{index}": feature.sql for index, feature in enumerate(features)}
     users = store_events(raw, roles, eligibility, more, joined=bool(id_column or schedule))
@@ -111,6 +128,10 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
         from replay.logs.logging_policy.propensities import estimate_propensities
 
         estimate_propensities(raw, valid_rows, eligibility, features, bool(roles.user))
+    elif roles.propensity is not None and len(eligibility.resources) > 1:
+        check_balance(raw, valid_rows, eligibility, [each.name for each in features], users)
+    if not persevere:
+        findings.raise_errors()
     warn_of_names(raw, roles.action, eligibility.resources)
     if eligibility.patterns is None:
         warn_of_absences(raw, eligibility.resources, valid_rows.impressions)
@@ -128,6 +149,7 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
         "dated": clock.dated,
         "zone": options.timezone or clock.zone,
         "has_offsets": clock.offset is not None,
+        "has_ids": bool(ids),
         "estimated": roles.propensity == "estimate",
     }
 

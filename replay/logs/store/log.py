@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from replay.logs.calendars import SEVERAL_ZONES, Times
+from replay.logs.calendars import SEVERAL_ZONES, Times, duckdb_zone
 from replay.logs.database import Connection, connect, fetch, literal, statement
 from replay.logs.names import suggestion
 from replay.utils.errors import InputError, Notice
@@ -67,6 +67,7 @@ class Log:
         self.rows_per_user: float | None = stored.get("rows_per_user")
         self.zone: str | None = stored.get("zone", self.options.get("timezone"))
         self._offset = "utc_offset" if stored.get("has_offsets") else "0"
+        self.has_ids: bool = stored.get("has_ids", False)
         self.dated: bool = stored["dated"]
         """Whether stored times are microseconds since 1970, rather than plain numbers."""
         self.estimated: bool = stored["estimated"]
@@ -150,7 +151,9 @@ class Log:
         offset, wanted = self._offset, np.unique(rows)
         if self.zone not in (None, SEVERAL_ZONES):
             moment = "make_timestamp(time::BIGINT)::TIMESTAMPTZ"
-            offset = f"epoch_us(timezone({literal(self.zone)}, {moment})) - time::BIGINT"
+            offset = (
+                f"epoch_us(timezone({literal(duckdb_zone(self.zone))}, {moment})) - time::BIGINT"
+            )
         dense = wanted[-1] - wanted[0] < 2 * len(wanted)
         query = statement(
             "local_times",

@@ -1,0 +1,76 @@
+"""Joining features from a second table, such as one row per user."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from replay.logs.columns.roles import names
+from replay.logs.columns.side_tables import require_sound
+from replay.logs.database import run
+from replay.logs.formats.chunks import Reading
+from replay.logs.names import key, keys
+from replay.logs.sources.raw import Column, Raw, open_raw
+from replay.utils.errors import InputError
+from replay.utils.phrases import counted, listed, shown
+
+
+def join_features(log: Raw, scratch: Path) -> Raw:
+    """The log with the table's columns, as the view ``raw``."""
+    options, findings = log.reading.options, log.reading.findings
+    ours = frozenset(map(key, names(log)))
+    reading = Reading(options.for_another_file(), findings, ours, is_log=False)
+    table = open_raw(log.connection, "raw_features", options.features_from, scratch, reading)
+    require_sound(table)
+    our_key, their_key = _key_columns(log, table)
+    theirs = [column for column in table.columns if column is not their_key]
+    if not theirs:
+        raise InputError(f"{table.name} has only the key {shown(their_key.name)}. Add features.")
+    # A column called "time" or "weight" must not be taken for that role.
+    taken = ours | log.reading.expected | keys("weight weights")
+    added = [
+        replace(
+            column,
+            name=f"feature.{column.name}" if key(column.name) in taken else column.name,
+            sql=f"joined_{column.sql}",
+            sources=set(log.first_rows),
+        )
+        for column in theirs
+    ]
+    [(repeats, clashes, clash, unmatched, first)] = run(
+        log.connection,
+        "join_features",
+        their_key=their_key.text,
+        our_key=our_key.text,
+        columns=", ".join(f"{column.sql} AS joined_{column.sql}" for column in theirs),
+        names=", ".join(column.sql for column in added),
+        view=log.view,
+    )
+    if clashes:
+        raise InputError(
+            f"{table.where(clash)} has the {shown(their_key.name)} of an earlier row, with other "
+            f"values ({counted(clashes, 'key')} in all). Keep one row for each."
+        )
+    findings.mapping["features from"] = f"{table.name}, joined on {our_key.name}"
+    if repeats:
+        findings.notes.append(f"{table.name}: passed over {counted(repeats, 'exact duplicate')}.")
+    if unmatched:
+        problem = (
+            f"{counted(unmatched, 'row')} of {log.rows:,} found no match in {table.name}, such as "
+            f"{log.where(first)} with {shown(log.values(first, our_key.text)[0])}."
+        )
+        if unmatched == log.rows:
+            raise InputError(f"{problem} Check --key, and that both files spell it alike.")
+        findings.warn("unmatched_features", f"{problem} Those features count as missing there.")
+    return replace(log, view="raw", columns=[*log.columns, *added])
+
+
+def _key_columns(log: Raw, table: Raw) -> tuple[Column, Column]:
+    given = log.reading.options.key
+    pairs = [(log.named(name), table.named(name)) for name in ([given] if given else names(table))]
+    shared = [(ours[0], theirs[0]) for ours, theirs in pairs if len(ours) == len(theirs) == 1]
+    if len(shared) != 1:
+        found = listed(ours.name for ours, _ in shared) or f"no column{f' {given!r}' * bool(given)}"
+        raise InputError(
+            f"{log.name} and {table.name} share {found}. Give the key the same name in both, and "
+            f"pass it with --key. The second has {listed(names(table))}."
+        )
+    return shared[0]

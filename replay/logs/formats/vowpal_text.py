@@ -1,0 +1,131 @@
+"""Vowpal Wabbit's text formats: ``--cb`` and ``--cb_adf``."""
+
+import re
+from collections.abc import Iterable, Iterator
+from itertools import count, groupby, islice
+
+from replay.logs import size_limits
+from replay.logs.formats.chunks import Record
+from replay.logs.formats.decoding import lines
+from replay.logs.formats.jsonl import Malformed
+from replay.logs.formats.vowpal import (
+    NUMBER,
+    UNLABELLED,
+    Action,
+    Event,
+    Term,
+    action_number,
+    label_parts,
+    set_label,
+)
+from replay.utils.errors import InputError
+from replay.utils.phrases import shown
+
+_LABELLED = re.compile(r"([^\t|,;]*\t)?(\d+\s+)*[^\s|:,;]+:[-+.\deE]+:[-+.\deE]+\s[^|]*\|")
+_SHARED = re.compile(r"shared(\s[^|]*)?\|")
+_WORD = re.compile(r"[^ \t]+")
+
+
+def text_format(head: str) -> str | None:
+    """Which of the two text formats a file's first block is in, if either."""
+    first = [line for _, line in islice(lines([head]), 5000)]
+    start = next((line for line in first if line), "")
+    if not (_LABELLED.match(start) or re.match(r"(shared\b|[\d ]*('?[^\s,;|]+)?)\s*\|", start)):
+        return None
+    if any(_SHARED.match(line) for line in first):
+        return "vw-adf"
+    events = [list(group) for filled, group in groupby(first, bool) if filled]
+    labels = [sum(bool(_LABELLED.match(line)) for line in event) for event in events]
+    if not any(labels):
+        return None
+    several = sum(count > 1 for count in labels) >= len(labels) / 2
+    return "vw-cb" if several or all(len(event) == 1 for event in events) else "vw-adf"
+
+
+def read_cb(text: Iterable[str]) -> Iterator[Event]:
+    """``action:cost:probability | features``. Further actions before the bar limit the choice."""
+    for number, line in lines(text):
+        if not line:
+            continue
+        event = Event(record := Record(number))
+        try:
+            words, _, event.shared = _split(line)
+            if labels := [word for word in words if ":" in word]:
+                action, *label = label_parts(labels)
+                set_label(record, *label)
+                record.cells["resource"] = action_number(action)
+                record.cells["eligible"] = "|".join(map(action_number, words)) if words[1:] else "*"
+            else:
+                record.skipped = UNLABELLED
+        except Malformed as error:
+            record.fault = str(error)
+        yield event
+
+
+def read_adf(text: Iterable[str], source: str) -> Iterator[Event]:
+    """Events of an optional ``shared`` line and a line per action, between blank lines."""
+    for filled, group in groupby(lines(text), lambda numbered: bool(numbered[1])):
+        if not filled:
+            continue
+        numbered = list(islice(group, size_limits.RESOURCES + 2))
+        event = Event(Record(numbered[0][0]))
+        if len(numbered) > size_limits.RESOURCES + 1:
+            raise InputError(
+                f"{source} line {numbered[0][0]:,}: an event has more than "
+                f"{size_limits.RESOURCES:,} actions, which is the limit. A blank line must end "
+                "each event."
+            )
+        try:
+            _fill_adf([line for _, line in numbered], event)
+        except Malformed as error:
+            event.record.fault = str(error)
+        yield event
+
+
+def _fill_adf(written: list[str], event: Event) -> None:
+    event.shared = _split(written.pop(0))[2] if _SHARED.match(written[0]) else []
+    if any(_SHARED.match(line) for line in written):
+        raise Malformed("a shared line comes in mid-event. A blank line must end each event.")
+    actions = [_split(line) for line in written]
+    labels = [(i, word) for i, (words, _, _) in enumerate(actions) for word in words if ":" in word]
+    if not labels:
+        event.record.skipped = UNLABELLED
+        return
+    set_label(event.record, *label_parts([word for _, word in labels])[1:])
+    event.actions = [Action(tag, terms, at) for at, (_, tag, terms) in enumerate(actions, 1)]
+    event.chosen = labels[0][0]
+
+
+def _split(line: str) -> tuple[list[str], str, list[Term]]:
+    """A line's label words, tag and features. A tag touches the bar or starts with a quote."""
+    head, bar, features = line.partition("|")
+    if not bar:
+        raise Malformed("a line has no | before its features. Is the file truncated?")
+    before, _, after = head.partition("\t")
+    words = _WORD.findall(after if ":" in after and ":" not in before else head)
+    touches = bool(words) and not head[-1].isspace()
+    if touches and words[-1].count(":") == 2 and not any(":" in word for word in words[:-1]):
+        raise Malformed("the label touches the |, which makes it a tag. Put a space between them.")
+    tagged = touches or (bool(words) and words[-1].startswith("'"))
+    tag = words.pop().removeprefix("'") if tagged else ""
+    return words, tag, list(_terms(features))
+
+
+def _terms(features: str) -> Iterator[Term]:
+    """``age:31`` is a number, ``city=paris`` and ``city:paris`` categories, and ``new`` is 1. A
+    namespace's name touches its bar, and numbers without a name are counted from 0."""
+    for section in features.split("|"):
+        words, unnamed = _WORD.findall(section), count()
+        space, _, scale = (words.pop(0) if section[:1].strip(" \t") else "").partition(":")
+        if scale and not NUMBER.fullmatch(scale):
+            raise Malformed(f"a namespace's scale is {shown(scale)}. It must be a number.")
+        prefix = f"{space}." if space else ""
+        for word in words:
+            name, colon, value = word.partition(":")
+            if not colon and "=" in word:
+                name, _, value = word.partition("=")
+            elif not colon or NUMBER.fullmatch(value) or value.lower() == "nan":
+                size = 0.0 if value.lower() == "nan" else float(value or 1) * float(scale or 1)
+                yield Term(prefix + (name or str(next(unnamed))), size, prefix + word)
+                continue
+            yield Term(prefix + name, value, prefix + word)
