@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from replay.logs.inspection.check_report import check
     from replay.report.report import Report
     from replay.report.results import Estimate
+    from replay.serving.server import Server
     from replay.simulation.simulator import simulate
     from replay.theta.model import Theta
     from replay.utils.errors import InputError
@@ -20,6 +21,7 @@ _HOMES = {
     "Estimate": "report.results",
     "InputError": "utils.errors",
     "Report": "report.report",
+    "Server": "serving.server",
     "Theta": "theta.model",
     "check": "logs.inspection.check_report",
     "evaluate": "api",
@@ -31,6 +33,7 @@ __all__ = [
     "Estimate",
     "InputError",
     "Report",
+    "Server",
     "Theta",
     "check",
     "evaluate",

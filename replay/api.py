@@ -75,6 +75,7 @@ def evaluate(
     replicates: int = defaults.REPLICATES,
     arrivals: str | None = None,
     sweep: str | Mapping[str, Sequence[Any]] | None = None,
+    by: str | None = None,
     history: float | None = None,
     degree: int | None = None,
     candidates: int | None = None,
@@ -123,6 +124,7 @@ def evaluate(
         jobs_or_cores(jobs),
         scheduler,
         trace,
+        by,
     )
     fitting = _given(degree=degree, candidates=candidates, types=types)
     _check_combination(log, theta, _given(history=history, **log_options), fitting)
@@ -167,6 +169,7 @@ def evaluate(
             "replicates": replicates,
             "arrivals": arrivals,
             "sweep": swept and f"{swept.parameter}={','.join(swept.values)}",
+            "by": by,
             "seed": seed,
         }
         inputs = Inputs(dataset, terms, dataset.provenance(flags), log)

@@ -35,7 +35,7 @@ def test_the_main_job_on_the_sample(cli):
     assert all(part in fitted.stdout for part in ("log loss", "Calibration", "types", "Spread"))
     assert "No budgets were given" in cli("evaluate --policy ulwe --replicates 4").stdout
     shown = cli(f"evaluate --policy ulwe --budgets {shlex.quote(str(SAMPLE_BUDGETS))}").stdout
-    assert "switched to inventory balancing" in shown
+    assert "never switched" in shown
     assert "600 clicks" in shown
 
 
@@ -131,3 +131,26 @@ def test_compiled_code_is_cached_outside_the_package(cli, tmp_path):
     assert first.stdout == second.stdout != ""
     written = {path.relative_to(tmp_path).parts[0] for path in set(tmp_path.rglob("*")) - before}
     assert written == {"cache", ".replay"}
+
+
+def test_help_and_reports_survive_a_cp1252_pipe(tmp_path):
+    make_log().write_csv(tmp_path / "logs.csv")
+    for line in ("--help", "fit-theta --help", "fit-theta logs.csv"):
+        done = subprocess.run(
+            [sys.executable, "-m", "replay", *line.split()],
+            cwd=tmp_path,
+            capture_output=True,
+            env=os.environ | {"PYTHONIOENCODING": "cp1252"},
+            check=True,
+        )
+        assert b"Theta" in done.stdout + done.stderr
+
+
+def test_repeat_this_run_keeps_the_loading_seed(cli, tmp_path):
+    make_log().drop("propensity").write_csv("logs.csv")
+    cli("evaluate logs.csv --propensity estimate --history 0 --policy uniform --seed 7")
+    first = replay.evaluate(None, "uniform", replicates=4, seed=1)
+    shutil.rmtree(".replay")
+    load, again = first._plot_data.provenance.command.splitlines()
+    cli(load.removeprefix("replay"))
+    assert json.loads(cli(again.removeprefix("replay") + " --json -").stdout) == first.to_dict()

@@ -9,10 +9,10 @@ import pytest
 from click.testing import CliRunner
 
 from replay.cli import main
+from replay.policies.bundled import BUNDLED
 from replay.simulation.scenario import Scenario, bundled_scenarios
 from tests.logs.support import real_log
 from tests.support import ROOT
-from ulwe.policies import POLICIES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TEXT = "".join(page.read_text(encoding="utf-8") for page in PAGES)
@@ -64,7 +64,7 @@ def test_every_command_flag_policy_and_scenario_is_documented():
     names = [
         *(f"replay {name}" for name in main.commands),
         *(flag for flag in flags if flag.startswith("--")),
-        *(f"`{name}`" for name in [*POLICIES, *bundled_scenarios(), *Scenario.__annotations__]),
+        *(f"`{name}`" for name in [*BUNDLED, *bundled_scenarios(), *Scenario.__annotations__]),
     ]
     assert [name for name in names if name not in TEXT] == []
 

@@ -118,7 +118,7 @@ class Bridge:
         rows = 1 if addresses[0] else _BATCH_CELLS // max(self._size, offer.vectors.shape[1])
         buffers = np.zeros((rows, self._size)), np.zeros(2, int), np.zeros((backlog, 5))
         self.state = State(addresses[0], addresses[1], *buffers, np.array([0]))
-        self._takes_reward = bool(addresses[1]) and _takes_reward(policy.learn)
+        self._takes_reward = bool(addresses[1]) and takes_reward(policy.learn)
 
     def replan(self, step: int, offer: Offer) -> None:
         self.raise_failure()
@@ -132,18 +132,10 @@ class Bridge:
             self._failure = step, error
             self.raise_failure()
         answer = state.answers[0 if state.choose else position - state.span[0]]
-        if np.isnan(answer).any():
-            fault = "a probability that is NaN"
-        elif answer.min() < 0:
-            fault = f"a negative probability, {answer.min():g}"
-        elif answer.sum() > 1 + _ROUNDING:
-            fault = f"probabilities that sum to {answer.sum():.7g}"
-        else:
+        if (fault := fault_in(answer)) is None:
             raise KeyboardInterrupt  # it arrived between the callback's start and its `try`
-        raise PolicyError(
-            f"at step {step:,}: {'choose' if state.choose else 'choose_many'} returned {fault}. "
-            "Each must be 0 or more, and their sum at most 1."
-        )
+        method = "choose" if state.choose else "choose_many"
+        raise PolicyError(f"at step {step:,}: {method} returned {fault}")
 
     def raise_failure(self) -> None:
         """Raise what a callback caught: an exception cannot pass through compiled code."""
@@ -160,7 +152,7 @@ class Bridge:
             if self._failure is not None:
                 return 0
             self._asked.append((position, arrival := self._arrival(step, type_index, position)))
-            self.state.answers[0] = _shaped("choose", self._policy.choose(arrival), (self._size,))
+            self.state.answers[0] = shaped("choose", self._policy.choose(arrival), (self._size,))
         except BaseException as error:
             self._failure = step, error
             return 0
@@ -190,7 +182,7 @@ class Bridge:
         stop = min(update, offer.stock.due[0], self._horizon, position + len(state.answers))
         ahead = np.arange(stop - position)
         answers = self._policy.choose_many(self._arrivals(step + ahead, position + ahead))
-        state.answers[: len(ahead)] = _shaped("choose_many", answers, (len(ahead), self._size))
+        state.answers[: len(ahead)] = shaped("choose_many", answers, (len(ahead), self._size))
         state.span[:] = position, stop
 
     def _learn_many(self) -> None:
@@ -241,7 +233,19 @@ def has_lessons(policy: object) -> bool:
     return not all(idle(getattr(policy, name)) for name in _LEARNING if hasattr(policy, name))
 
 
-def _shaped(method: str, answer: Any, shape: tuple[int, ...]) -> np.ndarray:
+def fault_in(answer: np.ndarray) -> str | None:
+    if np.isnan(answer).any():
+        fault = "a probability that is NaN"
+    elif answer.min() < 0:
+        fault = f"a negative probability, {answer.min():g}"
+    elif answer.sum() > 1 + _ROUNDING:
+        fault = f"probabilities that sum to {answer.sum():.7g}"
+    else:
+        return None
+    return f"{fault}. Each must be 0 or more, and their sum at most 1."
+
+
+def shaped(method: str, answer: Any, shape: tuple[int, ...]) -> np.ndarray:
     try:
         array = np.asarray(answer, dtype=float)
     except (TypeError, ValueError):
@@ -255,7 +259,7 @@ def _shaped(method: str, answer: Any, shape: tuple[int, ...]) -> np.ndarray:
     return array
 
 
-def _takes_reward(learn: Callable[..., Any]) -> bool:
+def takes_reward(learn: Callable[..., Any]) -> bool:
     """A third parameter called ``reward`` is the click, and a wrapper may pass on what it gets."""
     try:
         signature = inspect.signature(learn)

@@ -5,6 +5,7 @@ A policy's state is a record of arrays, with a one-element array for a number th
 alike. So a live loop and a replay run the same machine code, and one loop serves every policy.
 """
 
+import threading
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple, cast
@@ -186,7 +187,7 @@ def offer_evenly(offer: Offer, total: float) -> int:
 
 
 class CompiledPolicy:
-    """The three-method interface over a pair of kernels."""
+    """The three-method interface over a pair of kernels. Threads take turns in it."""
 
     problem: Problem
     state: Any
@@ -205,34 +206,40 @@ class CompiledPolicy:
         self.problem = problem
         self.state = self.prepare(problem, rng)
         self._live: tuple[Offer, Kernels | None] | None = None
+        self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy's state has another address."""
         live = vars(self).get("_live")
-        return vars(self) | {"_live": live and (live[0], None)}
+        return vars(self) | {"_live": live and (live[0], None), "_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
     def choose(self, arrival: Arrival) -> np.ndarray:
-        offer, kernels = self._meet(arrival, 0)
-        stock, size = offer.stock, len(self.problem.resources)
         if len(arrival.left) != len(self.problem.limits):
             raise ValueError("The arrival's left must have a number for each of the limits.")
-        offer.position[0] = arrival.step
-        if arrival.step >= stock.due[0]:
-            renew(stock, int(arrival.step), int(arrival.step), 1.0)
-        stock.remaining[:size], stock.remaining[size:] = arrival.remaining, arrival.left
-        stock.eligible[:] = arrival.available
-        find_available(stock)
-        while (count := choose(kernels, int(arrival.step), int(arrival.type), offer)) == REPLAN:
-            self.replan(arrival.step, offer)
-        probabilities = np.zeros(size)
-        probabilities[offer.resources[:count]] = offer.probabilities[:count]
+        with self._lock:
+            offer, kernels = self._meet(arrival, 0)
+            stock, size, step = offer.stock, len(self.problem.resources), int(arrival.step)
+            offer.position[0] = step
+            if step >= stock.due[0]:
+                renew(stock, step, step, 1.0)
+            stock.remaining[:size], stock.remaining[size:] = arrival.remaining, arrival.left
+            stock.eligible[:] = arrival.available
+            find_available(stock)
+            while (count := choose(kernels, step, int(arrival.type), offer)) == REPLAN:
+                self.replan(step, offer)
+            probabilities = np.zeros(size)
+            probabilities[offer.resources[:count]] = offer.probabilities[:count]
         return probabilities
 
     def learn(self, arrival: Arrival, resource: int, click: bool, reward: float = np.nan) -> None:
-        offer, kernels = self._meet(arrival, resource)
         step, outcome = int(arrival.step), (int(resource), bool(click), float(reward))
-        if kernels.learn:
-            learn(kernels, offer, step, step, int(arrival.type), outcome)
+        with self._lock:
+            offer, kernels = self._meet(arrival, resource)
+            if kernels.learn:
+                learn(kernels, offer, step, step, int(arrival.type), outcome)
 
     def _meet(self, arrival: Arrival, resource: int) -> tuple[Offer, Kernels]:
         """Check what kernels do not, and hand them the arrival's vector."""

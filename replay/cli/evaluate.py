@@ -35,6 +35,7 @@ from replay.utils import defaults
 @click.option(
     "--sweep", metavar="NAME=A,B,...", help="Vary a policy's parameter, or scale the budget."
 )
+@click.option("--by", metavar="COL", help="Break the results down by a feature's values.")
 @click.option("--trace", metavar="PATH", help="Write each step's decision as Parquet.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
 @fit_options

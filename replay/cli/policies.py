@@ -7,12 +7,11 @@ from replay.cli.common import everywhere
 @everywhere
 def policies(seed: int, workspace: str) -> None:
     """List the bundled policies and their parameters."""
-    from replay.policies.bundled import parameters_of, summary_of
+    from replay.policies.bundled import BUNDLED, parameters_of, summary_of
     from replay.utils.terminal import console, plain, show_all, table
-    from ulwe.policies import POLICIES
 
     rows = []
-    for name in POLICIES:
+    for name in BUNDLED:
         rows.append([name, summary_of(name)])
         for each in parameters_of(name).values():
             default = "NAME" if each.default is None else each.default

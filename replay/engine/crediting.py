@@ -9,10 +9,12 @@ import math
 import numpy as np
 
 from replay.engine.ledger import (
+    CLICKS,
     CUT,
     NOTHING,
     OMITTED_CLICKS,
     OMITTED_REWARD,
+    REWARD,
     UNSERVED,
     WEIGHT,
     Ledger,
@@ -129,7 +131,8 @@ def credit(
             ledger.offers[chunk.type[index], resource] += share * probability
             clicks, reward = _estimate(offer, resource, probability, chunk, index, terms, ledger)
             credited = share * clicks, share * reward, share * probability
-            cut += probability * (1 - book(ledger, offer.stock, resource, credited, trace, index))
+            allowed = book(ledger, offer.stock, resource, credited, trace, chunk, index)
+            cut += probability * (1 - allowed)
     ledger.sums[UNSERVED] += share * cut
 
 
@@ -176,10 +179,14 @@ def _estimate(
     held[0, 1] += share * kept * reward_error
     held[1, 0] += share * (clicks - smooth_clicks)
     held[1, 1] += share * (reward - smooth_reward)
-    return (
-        smooth_clicks + probability * smoothing.per_offer[resource, 0],
-        smooth_reward + probability * smoothing.per_offer[resource, 1],
-    )
+    smooth_clicks += probability * smoothing.per_offer[resource, 0]
+    smooth_reward += probability * smoothing.per_offer[resource, 1]
+    if len(chunk.segment):
+        # Smoothing moves credit between rows, which would blur the segments.
+        own, kept = ledger.by_segment[chunk.segment[index], resource], kept * rules.scale
+        own[CLICKS] += share * (clicks + kept * click_error - smooth_clicks)
+        own[REWARD] += share * (reward + kept * reward_error - smooth_reward)
+    return smooth_clicks, smooth_reward
 
 
 @kernel
@@ -226,7 +233,7 @@ def accept_or_reject(
         mean = missed + rate * (clicked - missed)
         describe_row(ledger, chunk, index, 1 / acceptance, reward, reward - mean)
     credited = share * copies * chunk.click[index], share * copies * reward, share
-    book(ledger, offer.stock, resource, credited, trace, index)
+    book(ledger, offer.stock, resource, credited, trace, chunk, index)
     return logged
 
 

@@ -30,6 +30,7 @@ class Ledger(Record):
         mark, step, pattern: The next mark, the policy's step, and the current eligibility.
         booked: Clicks, reward and offers, as far as the limits allowed them, shape (n, 3).
         booked_at, used_at: That and the limits' use at each mark.
+        by_segment: That in each segment, before any smoothing, shape (segments, n, 3).
         offers: What the policy asked for, shape (L, n).
         logged: What the log showed, shape (L, n). It is counted only where it is needed.
         held: For clicks and reward, the estimator's corrections, and the rest of what it would
@@ -47,6 +48,7 @@ class Ledger(Record):
     booked: np.ndarray
     booked_at: np.ndarray
     used_at: np.ndarray
+    by_segment: np.ndarray
     offers: np.ndarray
     logged: np.ndarray
     held: np.ndarray
@@ -69,6 +71,7 @@ class Ledger(Record):
             booked=np.zeros((resources, 3)),
             booked_at=np.zeros((len(marks), resources, 3)),
             used_at=np.zeros((len(marks), len(problem.all_limits))),
+            by_segment=np.zeros((tape.segments, resources, 3)),
             offers=np.zeros(problem.eligible.shape),
             logged=np.zeros(problem.eligible.shape),
             held=np.zeros((resources, 2, 2)),
@@ -111,12 +114,15 @@ def book(
     resource: int,
     credit: tuple[float, float, float],
     trace: Trace,
+    chunk: Chunk,
     index: int,
 ) -> float:
     """Book clicks, reward and offers as far as the limits allow, and return that share."""
     share = spend(stock, resource, credit[OFFERS], credit[CLICKS])
     for part in range(3):
         ledger.booked[resource, part] += share * credit[part]
+        if len(chunk.segment):
+            ledger.by_segment[chunk.segment[index], resource, part] += share * credit[part]
         if len(trace.resource):
             trace.booked[index, resource, part] = share * credit[part]
     return share

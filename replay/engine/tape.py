@@ -16,6 +16,7 @@ from ulwe.records import Record
 
 if TYPE_CHECKING:
     from replay.logs.store.log import Batch
+    from replay.theta.bins import Bins
     from replay.theta.model import Theta
 
 CHUNK_STEPS = 1 << 20
@@ -32,6 +33,7 @@ _DTYPES = {
     "reward": np.float64,
     "user": np.int32,
     "scored": np.uint8,
+    "segment": np.uint8,
 }
 PARTS = ("rate", "missed", "clicked")
 
@@ -49,6 +51,7 @@ class Chunk(Record):
     A row of weight w stands for w arrivals, and a learner must see that many. So it fills about
     w steps, which hold its ``row`` number, its ``weight``, and each an equal ``share`` of it.
     ``scored`` is how often a step counts as evidence, where some users are kept for Θ.
+    ``segment`` is its bin of the feature that results are broken down by.
 
     The last three are a per-row outcome model's predictions, shape (steps, n): of the click, and of
     the reward without and with one.
@@ -66,6 +69,7 @@ class Chunk(Record):
     reward: np.ndarray
     user: np.ndarray
     scored: np.ndarray
+    segment: np.ndarray
     rate: np.ndarray
     missed: np.ndarray
     clicked: np.ndarray
@@ -103,6 +107,7 @@ class Tape:
     clicks: int = 0
     click_weight: float = 1.0
     users: int = 0
+    segments: int = 0
     matrices: dict[str, Matrix] = field(default_factory=dict)
 
     @property
@@ -187,7 +192,9 @@ class Tape:
         return replace(self, columns=columns, matrices=matrices)
 
 
-def record(log: Rows, start: int, theta: "Theta | None", folder: Path) -> Tape:
+def record(
+    log: Rows, start: int, theta: "Theta | None", folder: Path, by: "Bins | None" = None
+) -> Tape:
     """Give rows from ``start`` on their types, and write them to files in ``folder``."""
     features = theta.features if theta else ()
     rows, steps, clicks, arrivals, clicked = 0, 0, 0, 0.0, np.zeros(2)
@@ -195,12 +202,15 @@ def record(log: Rows, start: int, theta: "Theta | None", folder: Path) -> Tape:
     scored = scoring_weights(log, start) if theta and theta.splits_users(log, start) else None
     with ExitStack() as stack:
         files = {}
-        for batch in stream(log, start, log.rows, features):
+        read = list(dict.fromkeys([*features, *([by.name] if by else [])]))
+        for batch in stream(log, start, log.rows, read):
             types = np.zeros(len(batch.click), np.uint8)
             if theta and features:
                 types = theta.assign(batch.features)
                 unseen += theta.count_unseen(batch.features)
-            for part in _as_steps(batch, types, rows, arrivals):
+            derived = {"type": types}
+            derived |= {"segment": by.assign(batch.features[by.name])} if by else {}
+            for part in _as_steps(batch, derived, rows, arrivals):
                 if scored is not None:
                     part["scored"] = weights_of(part["user"], scored)
                 for name, values in part.items():
@@ -221,14 +231,14 @@ def record(log: Rows, start: int, theta: "Theta | None", folder: Path) -> Tape:
     weight = clicked[1] / clicked[0] if clicked[0] else max(arrivals / rows, 1.0)
     count = len(theta.types) if theta else 1
     tape = Tape(rows, steps, count, eligibility, columns, unseen, clicks, float(weight), users)
+    tape = replace(tape, segments=by.size if by else 0)
     return tape.in_memory() if steps <= 4 * CHUNK_STEPS else tape
 
 
 def _as_steps(
-    batch: "Batch", types: np.ndarray, rows_before: int, arrivals_before: float
+    batch: "Batch", derived: dict[str, np.ndarray], rows_before: int, arrivals_before: float
 ) -> Iterator[dict[str, np.ndarray]]:
-    columns = {
-        "type": types,
+    columns = derived | {
         "resource": batch.resource,
         "click": batch.click,
         "propensity": batch.propensity,

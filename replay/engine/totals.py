@@ -42,7 +42,7 @@ class RunTotals:
         unserved: The share of arrivals that were offered nothing, before the default.
         switch: (step, condition, resource) with -1 for none; empty if the policy never can.
         surviving: The share of Θ's candidates alive at each mark, shape (marks,).
-        sums, held, histogram, largest, largest_earned: As the ``Ledger`` keeps them.
+        by_segment, sums, held, histogram, largest, largest_earned: As the ``Ledger`` keeps them.
         user_sums: Over users, the sums of (Σw)², (Σw(r − q))² and Σw²(r − q)².
     """
 
@@ -54,6 +54,7 @@ class RunTotals:
     unserved: np.ndarray
     switch: np.ndarray = field(default_factory=_ABSENT)
     surviving: np.ndarray = field(default_factory=_ABSENT)
+    by_segment: np.ndarray = field(default_factory=_ABSENT)
     sums: np.ndarray = field(default_factory=_ABSENT)
     held: np.ndarray = field(default_factory=_ABSENT)
     histogram: np.ndarray = field(default_factory=_ABSENT)

@@ -17,11 +17,12 @@ def marks_of(steps: int) -> np.ndarray:
 @dataclass(frozen=True)
 class Traffic:
     """``arrived`` (marks, L) counts arrivals up to each mark. ``reach`` (L, n) counts those for
-    which each resource was eligible."""
+    which each resource was eligible, and ``by_segment`` counts the rows of each segment."""
 
     marks: np.ndarray
     arrived: np.ndarray
     reach: np.ndarray
+    by_segment: np.ndarray
 
     @property
     def arrivals(self) -> np.ndarray:
@@ -43,7 +44,11 @@ def survey(tape: Tape) -> Traffic:
             np.add.at(counts, (chunk.type, chunk.pattern), chunk.share if len(chunk.share) else 1)
     else:
         counts[:, 0] = arrived.sum(axis=0)
-    return Traffic(marks, arrived.cumsum(axis=0), counts @ tape.eligibility)
+    rows = np.zeros(tape.segments)
+    for chunk in tape.chunks() if tape.segments else ():
+        part = chunk.share / chunk.weight if len(chunk.share) else None
+        rows += np.bincount(chunk.segment, part, tape.segments)
+    return Traffic(marks, arrived.cumsum(axis=0), counts @ tape.eligibility, rows)
 
 
 def arrivals_between(tape: Tape, cuts: np.ndarray) -> np.ndarray:

@@ -6,16 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from replay.engine.totals import prices_of
-from replay.estimate.assemble import Analysis, lift_of
+from replay.estimate.assemble import Analysis
 from replay.estimate.benchmark import Bracket
 from replay.estimate.bootstrap import reward_range, summarise_replay
 from replay.estimate.diagnostics import diagnose
 from replay.estimate.intervals import Benchmark, Statistic
 from replay.estimate.learning import uncertain_learning, with_model_error
 from replay.estimate.resampling import Task
+from replay.estimate.spending import spend_of, spending_of
 from replay.estimate.study import Study, TaskResult
-from replay.estimate.summary import bounds_of
-from replay.report.results import Estimate, SweepPoint
+from replay.estimate.summary import Summary, bounds_of
+from replay.estimate.verdicts import lift_of
+from replay.report.results import BUDGET, Estimate, SweepPoint
 
 
 @dataclass(frozen=True)
@@ -62,8 +64,13 @@ def analyse(
                 cost=summary.cost.bounded(),
                 profit=summary.profit.bounded(),
                 lift=lift_of(summary, baseline),
+                spend=spend_of(summary, study.problems[0]),
             )
         )
+    by_scale: dict[str, dict[float, Summary]] = {}
+    for each in swept:
+        if each.parameter == BUDGET:
+            by_scale.setdefault(each.policy, {})[float(each.value)] = summaries[each.case]
     compared, observed = summaries[:policies], plain[0].brackets[0]
     warnings = diagnose(study, [*compared, *filter(None, [baseline])], benchmarks[0])
     warnings += uncertain_learning(study, compared)
@@ -87,6 +94,8 @@ def analyse(
         swept=summaries[policies:],
         warnings=warnings,
         sweep_warnings=[each for each in of_sweep if each.code not in codes],
+        spending=list(filter(None, map(spending_of, by_scale, by_scale.values()))),
+        segment_rows=study.traffic.by_segment,
     )
 
 

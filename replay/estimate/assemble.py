@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from replay.engine.ledger import BINS, CLICKS, OFFERS, SMALLEST_POWER
 from replay.estimate import verdicts
 from replay.estimate.intervals import Benchmark
+from replay.estimate.segments import losing_segments, segments_of
 from replay.estimate.summary import Summary, switch_of
 from replay.report.answer import answer
 from replay.report.plot_data import Curves, PlotData, Provenance
@@ -19,8 +21,10 @@ from replay.report.results import (
     LimitUse,
     PolicyResult,
     ResourceUse,
+    Spending,
     SweepPoint,
 )
+from replay.theta.bins import Bins
 from replay.utils.errors import Notice
 from replay.utils.phrases import listed
 from ulwe import Problem
@@ -36,6 +40,7 @@ class Analysis:
         progress: The share of the benchmark that has come by each mark.
         offers_by_arrival: Whether the summaries' offers were made to the arrivals in ``arrived``.
         swept: The summaries behind the sweep.
+        segment_rows: How many rows each segment has.
     """
 
     problem: Problem
@@ -54,6 +59,8 @@ class Analysis:
     swept: Sequence[Summary] = ()
     warnings: Sequence[Notice] = ()
     sweep_warnings: Sequence[Notice] = ()
+    spending: Sequence[Spending] = ()
+    segment_rows: Any = ()
 
 
 @dataclass(frozen=True)
@@ -70,6 +77,7 @@ class Context:
     provenance: Provenance
     #: The local time at the start and at each mark, if the log has dates.
     times: np.ndarray | None = None
+    by: Bins | None = None
 
 
 def assemble(analysis: Analysis, context: Context) -> Report:
@@ -80,7 +88,9 @@ def assemble(analysis: Analysis, context: Context) -> Report:
     idling_pays = losses and problem.default is None
     comparisons = verdicts.comparisons(summaries, None if live else context.rows, idling_pays)
     unserved = verdicts.unserved_arrivals(summaries, problem, losses)
-    warnings = (*unserved, *analysis.warnings, *context.warnings)
+    by, labels = (context.by.name, context.by.labels) if context.by else (None, [])
+    segments = segments_of(summaries, analysis.baseline, labels, analysis.segment_rows)
+    warnings = (*unserved, *analysis.warnings, *context.warnings, *losing_segments(segments, by))
     of_sweep = [] if unserved else verdicts.unserved_arrivals(analysis.swept, problem, losses)
     costs = bool(problem.offer_cost.any() or problem.click_cost.any())
     return Report(
@@ -96,10 +106,13 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         budgets=budgets,
         sweep=tuple(analysis.sweep),
         warnings=(*warnings, *of_sweep, *analysis.sweep_warnings),
-        notes=(*context.notes, *_above_benchmark(policies)),
+        notes=(*context.notes, *_above_benchmark(policies), *_single_rules(summaries)),
         default=problem.default,
         feature_benchmark=analysis.feature_benchmark,
         outcome_model=analysis.outcome_model,
+        by=by,
+        segments=tuple(segments),
+        spending=tuple(analysis.spending),
         _plot_data=PlotData(
             marks=analysis.marks,
             types=context.types,
@@ -114,13 +127,6 @@ def assemble(analysis: Analysis, context: Context) -> Report:
             times=context.times,
         ),
     )
-
-
-def lift_of(summary: Summary, baseline: Summary | None) -> Estimate | None:
-    if baseline is None:
-        return None
-    lift = summary.profit.minus(baseline.profit)
-    return lift.estimate() if lift.value or lift.draws.any() else Estimate(0.0, 0.0, 0.0)
 
 
 def _pays(analysis: Analysis) -> int:
@@ -188,13 +194,16 @@ def _result(
         ),
         cost=summary.cost.bounded(),
         profit=summary.profit.bounded(),
-        lift=lift_of(summary, analysis.baseline),
+        lift=verdicts.lift_of(summary, analysis.baseline),
         unserved=verdicts.unserved_share(summary),
         limits=tuple(
             LimitUse(budget.name, use, ran_out)
             for budget, use, ran_out in uses
             if budget.capacity is not None
         ),
+        rules=summary.rules.words if summary.rules else None,
+        sql=summary.rules.sql if summary.rules else None,
+        _policy=summary.rules,
     )
 
 
@@ -230,3 +239,12 @@ def _above_benchmark(policies: Sequence[PolicyResult]) -> list[str]:
         "allocation by type, so a policy can pass it by chance or by reading finer features."
     )
     return [note] if names else []
+
+
+def _single_rules(summaries: Sequence[Summary]) -> list[str]:
+    return [
+        f"No split beat a single rule on held-out rows of the history, so {each.name} has one "
+        "rule. A longer --history may find more."
+        for each in summaries
+        if each.rules and len(each.rules.leaves) == 1
+    ]

@@ -1,7 +1,8 @@
 """From a policy's plain runs and bootstrap replicates to its summary."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,17 @@ from replay.utils.errors import InputError
 
 # A sum of amounts is shifted by (2z² + 1) / 6 of its skew, where a count is by z² / 2.
 _EDGEWORTH = 0.75
+
+
+class _Part(NamedTuple):
+    """What was booked on a ``share`` of the rows: the estimate, that before the correction for
+    optimism, and what each plain run and each replicate had."""
+
+    booked: np.ndarray
+    raw: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    share: float
 
 
 def effective_size(total: float, squares: float) -> float:
@@ -59,12 +71,13 @@ def summarise_replay(
     if problem.limits:
         most_clicks[~stack([*plain, *replicates], "offers").any(axis=(0, 1))] = 0.0
 
-    def statistic(prices: np.ndarray) -> Statistic:
+    def statistic(prices: np.ndarray, part: _Part) -> Statistic:
+        booked, raw, first, second, share = part
         value, draws = float((booked * prices).sum()), np.tensordot(second, prices)
-        click, gross, lean = _clicks_in(study, prices, booked, sums[ledger.EARNED])
+        click, gross, lean = _clicks_in(study, prices, booked, share * sums[ledger.EARNED])
         # No estimate is surer than one click, nor than one weighted click when clicks are few.
         floor = np.abs(click).max(initial=0.0, where=offered) ** 2
-        floor *= 1 + typical_weight**2 / (1 + weights.effective_clicks)
+        floor *= 1 + typical_weight**2 / (1 + share * weights.effective_clicks)
         variance, optimism = draws.var(ddof=1) + floor, float((raw * prices).sum()) - value
         skew = min(abs(lean) * variance / max(gross, 1e-100), math.sqrt(variance))
         return Statistic(
@@ -76,10 +89,12 @@ def summarise_replay(
             variance_floor=floor,
             skew=math.copysign(skew, lean) if click.any() else 0.0,
             bounds=bounds_of(prices, most_clicks, reward_range(study)),
-            users=users,
+            users=min(users, max(users * share, 2.0)),
         )
 
-    clicks, revenue, cost, profit = map(statistic, prices_of(problem))
+    whole = _Part(booked, raw, first, second, 1.0)
+    clicks, revenue, cost, profit = (statistic(prices, whole) for prices in prices_of(problem))
+    segments = _segments(whole, plain, replicates, study.traffic.by_segment)
     return Summary(
         name=case.policy.name,
         booked=booked,
@@ -92,7 +107,27 @@ def summarise_replay(
         switches=stack(replicates, "switch"),
         effective_sample_size=effective_size(sums[WEIGHT], sums[WEIGHT_SQUARED]) / design_effect,
         weights=weights,
+        rules=case.policy.rules,
+        by_segment=[statistic(prices_of(problem).profit, part) for part in segments],
     )
+
+
+def _segments(
+    whole: _Part, plain: Sequence[RunTotals], replicates: Sequence[RunTotals], sizes: np.ndarray
+) -> Iterator[_Part]:
+    """They add up to the whole: a resource's corrections are shared out as its offers were."""
+    if not len(sizes):
+        return
+    first, second = stack(plain, "by_segment"), stack(replicates, "by_segment")
+    raw = first.mean(axis=0)
+    offers = raw[..., [OFFERS]] + 1e-12 * sizes[:, None, None]
+    for index, share in enumerate(offers / offers.sum(axis=0)):
+        totals = (raw[index] + share * (each - raw.sum(axis=0)) for each in whole[:2])
+        runs = (
+            split[:, index] + share * (each - split.sum(axis=1))
+            for split, each in ((first, whole.first), (second, whole.second))
+        )
+        yield _Part._make([*totals, *runs, sizes[index] / sizes.sum()])
 
 
 def _clicks_in(

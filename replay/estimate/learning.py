@@ -47,7 +47,14 @@ def with_model_error(
         large = errors["profit"] > max(_TOLERATED * size, 2 * summary.profit.error)
         unsettled = math.inf if _too_thin(study) else errors["profit"] * large
         statistics["profit"] = replace(statistics["profit"], unsettled=unsettled)
-        summaries[index] = replace(summary, **statistics)
+        shares = study.traffic.by_segment / study.replayer.tape.rows
+        by_segment = [
+            replace(
+                each, model_error=errors["profit"] * share, unsettled=share and unsettled * share
+            )
+            for each, share in zip(summary.by_segment, shares, strict=True)
+        ]
+        summaries[index] = replace(summary, by_segment=by_segment, **statistics)
     return summaries
 
 

@@ -10,6 +10,8 @@ import numpy as np
 from replay.engine.ledger import CLICKS, OFFERS, REWARD
 from replay.engine.totals import RunTotals, prices_of
 from replay.estimate.intervals import Statistic
+from replay.policies.named import NamedPolicy
+from replay.policies.rules import RuleSet
 from replay.report.results import SwitchSummary, Weights
 from ulwe import Problem
 
@@ -18,7 +20,7 @@ from ulwe import Problem
 class Summary:
     """``booked`` has clicks, reward and offers by resource, and ``runs`` are on the log as it is,
     or live. ``path_draws`` is profit at each mark, in draws paired with those of ``profit``, and
-    ``switches`` has a row per replicate."""
+    ``switches`` has a row per replicate. ``by_segment`` splits the profit."""
 
     name: str
     booked: np.ndarray
@@ -31,6 +33,8 @@ class Summary:
     switches: np.ndarray
     effective_sample_size: float
     weights: Weights | None
+    rules: RuleSet | None = None
+    by_segment: Sequence[Statistic] = ()
 
     def mean(self, part: str) -> np.ndarray:
         return mean_of(self.runs, part)
@@ -61,7 +65,10 @@ def bounds_of(
 
 
 def summarise_live(
-    name: str, runs: Sequence[RunTotals], problem: Problem, rewards: tuple[float, float] | None
+    named: NamedPolicy,
+    runs: Sequence[RunTotals],
+    problem: Problem,
+    rewards: tuple[float, float] | None,
 ) -> Summary:
     booked, unlimited = stack(runs, "booked"), np.full(len(problem.resources), np.inf)
     clicks, revenue, cost, profit = (
@@ -69,7 +76,7 @@ def summarise_live(
         for prices in prices_of(problem)
     )
     return Summary(
-        name=name,
+        name=named.name,
         booked=mean_of(runs, "booked"),
         clicks=clicks,
         revenue=revenue,
@@ -80,6 +87,7 @@ def summarise_live(
         switches=stack(runs, "switch"),
         effective_sample_size=float(problem.horizon),
         weights=None,
+        rules=named.rules,
     )
 
 

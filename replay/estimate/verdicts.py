@@ -8,7 +8,7 @@ import numpy as np
 from replay.estimate.intervals import compare
 from replay.estimate.summary import Summary
 from replay.report.answer import MAX_UNSERVED
-from replay.report.results import Comparison
+from replay.report.results import Comparison, Estimate
 from replay.utils.errors import Notice
 from replay.utils.phrases import each_of
 from ulwe import Problem
@@ -21,6 +21,15 @@ def measured(summary: Summary) -> bool:
     """Whether the log says enough of a policy for a verdict."""
     supported = summary.weights is None or summary.weights.unsupported_share <= MAX_UNSUPPORTED
     return supported and summary.profit.users >= FEWEST_USERS
+
+
+def lift_of(summary: Summary, baseline: Summary | None, segment: int = -1) -> Estimate | None:
+    """In all, or in one ``segment``."""
+    if baseline is None:
+        return None
+    ours, theirs = (x.profit if segment < 0 else x.by_segment[segment] for x in (summary, baseline))
+    lift = ours.minus(theirs)
+    return lift.estimate() if lift.value or lift.draws.any() else Estimate(0.0, 0.0, 0.0)
 
 
 def unserved_share(summary: Summary) -> float:

@@ -14,6 +14,7 @@ from replay.engine.traffic import survey
 from replay.estimate.analysis import analyse
 from replay.estimate.assemble import assemble
 from replay.estimate.study import Case
+from replay.evaluation.breakdown import bins_of
 from replay.evaluation.context import context_of, model_notes
 from replay.evaluation.dataset import Dataset
 from replay.evaluation.problem_setup import forecast_source, problem_of
@@ -47,6 +48,7 @@ class Settings:
     jobs: int = 1
     scheduler: str | None = None
     trace: PathLike | None = None
+    by: str | None = None
 
     def __post_init__(self) -> None:
         forecast_source(self.arrivals, has_history=True)
@@ -72,7 +74,10 @@ def run_evaluation(
     log, start, theta = inputs.dataset.log, inputs.dataset.start, inputs.dataset.theta
     arrivals = forecast_source(settings.arrivals, theta is not None)
     _check_fit(log, theta)
-    tape = record(log, start, theta, scratch)
+    by = (
+        None if settings.by is None else bins_of(log, start, settings.by, settings.method.estimator)
+    )
+    tape = record(log, start, theta, scratch, by)
     recorded = ReplayWindow(log, start, theta, tape, traffic := survey(tape), scratch)
     features = cache(recorded.features)
 
@@ -89,7 +94,7 @@ def run_evaluation(
     problems = [problem_of(log, start, tape, traffic, theta, inputs.budgets, arrivals)]
     cases = [Case(resolve(entry), 0) for entry in entries]
     swept = settings.sweep.extend(entries, resolve, problems, cases) if settings.sweep else []
-    with progress.waiting("Fitting the outcome model"):
+    with progress.waiting("Fitting models"):
         study, notes = study_of(recorded, problems, cases, settings.method)
     # Jobs use the cores. Threads inside BLAS would only fight them, and reorder sums.
     with threadpool_limits(1):
@@ -101,7 +106,7 @@ def run_evaluation(
         write_trace(study, len(entries), inputs.dataset, settings.trace)
     context = context_of(inputs.dataset, inputs.budgets, study, arrivals, inputs.provenance)
     notes += model_notes(study, recorded.finer_than_types) + timing_notes(study.replayer.updates)
-    return assemble(analysis, replace(context, notes=[*context.notes, *notes]))
+    return assemble(analysis, replace(context, notes=[*context.notes, *notes], by=by))
 
 
 def _check_fit(log: Log, theta: Theta | None) -> None:

@@ -20,6 +20,7 @@ from replay.logs.store.stream import Rows, stream
 from replay.policies.feature_rows import FeatureRows
 from replay.theta.model import Theta
 from replay.theta.vectors import Vectoriser
+from replay.trees.fitting import TreeLearner
 from replay.utils.errors import require_whole
 from ulwe import Problem
 
@@ -69,6 +70,10 @@ def study_of(
     updates = (
         None if method.timing == Timing() else method.timing.updates(log, start + tape.rows_of())
     )
+    steps = tape.rows_of() if "row" in tape.columns else None
+    trees = TreeLearner(log, start, method.seed, "scored" in tape.columns, steps)
+    with threadpool_limits(1):
+        cases = [Case(trees.ready(named, problems[index]), index) for named, index in cases]
     policies, model = [case.policy for case in cases], RowModel({})
     reads = any(policy.reads_vectors for policy in policies)
     tries = wanted != "types" and (window.finer_than_types or (wanted != "auto" and log.features))

@@ -9,11 +9,10 @@ from replay.estimate.analysis import SweptCase
 from replay.estimate.study import Case
 from replay.policies.named import NamedPolicy
 from replay.policies.resolve import Entry
+from replay.report.results import BUDGET
 from replay.utils.errors import InputError
 from replay.utils.specs import literal
 from ulwe import Problem
-
-BUDGET = "budget"
 
 
 @dataclass(frozen=True)

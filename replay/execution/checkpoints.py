@@ -23,7 +23,7 @@ class Checkpoints:
         self._study = study
         digest = hashlib.sha256(repr((study.seed, study.estimator, study.model)).encode())
         arrays: list[Any] = [study.evidence.totals, study.traffic.arrived, study.traffic.reach]
-        arrays += study.replayer.updates or []
+        arrays += [*(study.replayer.updates or []), study.replayer.tape.column("segment")]
         for problem in study.problems:
             arrays += [problem.revenue, problem.capacity, problem.arrivals, problem.impressions]
             arrays += [problem.offer_cost, problem.click_cost, problem.rewards]

@@ -9,7 +9,24 @@ from typing import Any
 
 from replay.policies.named import NamedPolicy
 from replay.utils.errors import InputError
+from ulwe.compiled import require
 from ulwe.policies import POLICIES, Logged
+
+
+@dataclass(frozen=True)
+class Tree:
+    """A few readable rules, learnt from the history alone, that give a limit to who gains most.
+
+    depth: The most conditions in a rule.
+    """
+
+    depth: int = 3
+
+    def __post_init__(self) -> None:
+        require("depth", self.depth, 0, 6)
+
+
+BUNDLED: dict[str, Any] = {**POLICIES, "tree": Tree}
 
 
 @dataclass(frozen=True)
@@ -23,11 +40,11 @@ class Parameter:
 
 
 def summary_of(name: str) -> str:
-    return " ".join((inspect.getdoc(POLICIES[name]) or "").split("\n\n")[0].split())
+    return " ".join((inspect.getdoc(BUNDLED[name]) or "").split("\n\n")[0].split())
 
 
 def parameters_of(name: str) -> dict[str, Parameter]:
-    policy: Any = POLICIES[name]
+    policy = BUNDLED[name]
     described = dict(re.findall(r"^    (\w+): (.+)$", inspect.getdoc(policy) or "", re.MULTILINE))
     return {
         field.name: Parameter(
@@ -42,8 +59,8 @@ def parameters_of(name: str) -> dict[str, Parameter]:
 
 
 def bundled(label: str, name: str, given: dict[str, str]) -> NamedPolicy:
-    if name not in POLICIES:
-        (nearest,) = get_close_matches(name.lower(), POLICIES, n=1, cutoff=0)
+    if name not in BUNDLED:
+        (nearest,) = get_close_matches(name.lower(), BUNDLED, n=1, cutoff=0)
         raise InputError(
             f"There is no policy {name!r}. Did you mean {nearest!r}? `replay policies` lists them. "
             "Parameters are written name:key=value, your own policy file.py:Class, and a table of "
@@ -62,11 +79,13 @@ def bundled(label: str, name: str, given: dict[str, str]) -> NamedPolicy:
     for key, parameter in known.items():
         if parameter.default is None and key not in values:
             raise InputError(f"Policy {name} needs a {key}. Write it as {name}:{key}=NAME.")
-    if POLICIES[name] is Logged:
+    if BUNDLED[name] is Logged:
         return NamedPolicy(label, None)
-    make = partial(POLICIES[name], **values)
+    make = partial(BUNDLED[name], **values)
     try:
         policy = make()
     except ValueError as error:
         raise InputError(f"Policy {label}: {error}.") from error
+    if isinstance(policy, Tree):
+        return NamedPolicy(label, make, depth=policy.depth)
     return NamedPolicy(label, make, not policy.holds_gil, learns_features=policy.reads_vectors)

@@ -39,13 +39,14 @@ class Window:
 
 class State(Record):
     probabilities: np.ndarray
+    row: np.ndarray
 
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     count = 0
     for resource in range(len(offer.available)):
-        probability = state.probabilities[offer.position[0], resource]
+        probability = state.probabilities[state.row[offer.position[0]], resource]
         if probability > 0 and offer.available[resource]:
             offer.resources[count] = resource
             offer.probabilities[count] = probability
@@ -55,12 +56,13 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 
 @dataclass(eq=False)
 class Mixed(CompiledPolicy):
-    """A row of probabilities for each step."""
+    """Rows of ``probabilities``, and the ``row`` of each step."""
 
     probabilities: np.ndarray
+    row: np.ndarray
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
-        return State(self.probabilities)
+        return State(self.probabilities, self.row)
 
 
 def from_table(label: str, source: Any, window: Window) -> NamedPolicy:
@@ -93,13 +95,12 @@ def from_table(label: str, source: Any, window: Window) -> NamedPolicy:
     for column in table.iter_columns():
         probabilities[:, window.resources.index(column.name)] = column.cast(pl.Float64).to_numpy()
     _check(where, probabilities)
-    return fixed_in_advance(label, Mixed, probabilities[window.source_row])
+    return fixed_in_advance(label, Mixed, probabilities, window.source_row)
 
 
-def fixed_in_advance(label: str, policy: type, choices: np.ndarray) -> NamedPolicy:
-    return NamedPolicy(
-        label, partial(policy, choices), version=hashlib.sha256(choices.data).hexdigest()
-    )
+def fixed_in_advance(label: str, policy: type, *choices: np.ndarray) -> NamedPolicy:
+    version = "".join(hashlib.sha256(each.data).hexdigest() for each in choices)
+    return NamedPolicy(label, partial(policy, *choices), version=version)
 
 
 def as_choices(values: np.ndarray) -> pl.Series:

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from replay.policies.feature_rows import FeatureRows
+from replay.policies.rules import RuleSet
 from replay.utils.errors import InputError
 from ulwe import Problem
 from ulwe.bridge import Bridge, PolicyError, describe, has_lessons, is_compiled, start_for_loop
@@ -33,6 +34,8 @@ class NamedPolicy:
         version: Changes when a plug-in's source does.
         learns_features: Whether it may learn from the features.
         reads_log: Whether ``make`` takes the log, which differs from one machine to the next.
+        depth: For ``tree``, which has no ``make`` that works until it is learnt from a history.
+        rules: What it then has learnt.
     """
 
     name: str
@@ -42,6 +45,8 @@ class NamedPolicy:
     version: str = ""
     learns_features: bool = False
     reads_log: bool = False
+    depth: int | None = None
+    rules: RuleSet | None = None
 
     @classmethod
     def of_object(cls, name: str, policy: Any, version: str = "") -> "NamedPolicy":

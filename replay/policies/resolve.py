@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from replay.policies.bundled import bundled, parameters_of
+from replay.policies.bundled import BUNDLED, bundled, parameters_of
 from replay.policies.named import NamedPolicy
 from replay.utils.errors import InputError
 from replay.utils.specs import literal, parse_spec
 from ulwe.bridge import describe
-from ulwe.policies import POLICIES
 
 if TYPE_CHECKING:
     from replay.policies.choices import Window
@@ -138,4 +137,4 @@ def _label(source: Any) -> str:
 def _is_plugin(name: str) -> bool:
     if name.endswith(".py"):
         return True
-    return ":" in name and name.partition(":")[0] not in POLICIES
+    return ":" in name and name.partition(":")[0] not in BUNDLED

@@ -104,6 +104,8 @@ def answer(
         sentence += " This estimator is biased here: use dr."
     if "theta_saw_log" in codes:
         sentence += " Θ was fitted on these rows, which flatters the policies that use it."
+    if "winner_loses_segment" in codes:
+        sentence += f" {best.name} loses in some segments: read the warnings."
     if "estimated_propensities" in codes:
         sentence += " This assumes that the estimated propensities are right."
     return sentence

@@ -61,7 +61,14 @@ def _budgets(report: Results) -> pl.DataFrame:
 def _sweep(report: Results) -> pl.DataFrame:
     kind = str if any(isinstance(point.value, str) for point in report.sweep) else float
     schema: _Schema = {"parameter": str, "value": kind, "policy": str, **_FIGURES}
-    return _frame(map(vars, report.sweep), schema | {"benchmark": Estimate} | _MONEY)
+    return _frame(
+        map(vars, report.sweep), schema | {"benchmark": Estimate, **_MONEY, "spend": float}
+    )
+
+
+def _segments(report: Results) -> pl.DataFrame:
+    schema: _Schema = {"policy": str, "value": str, "rows": int, "profit": Estimate}
+    return _frame(map(vars, report.segments), schema | {"lift": Estimate, "loses_to": str})
 
 
 def _regret(report: Results) -> pl.DataFrame:
@@ -85,6 +92,7 @@ TABLES: dict[str, Callable[[Results], pl.DataFrame]] = {
     "limits": _limits,
     "budgets": _budgets,
     "sweep": _sweep,
+    "segments": _segments,
     "regret": _regret,
     "warnings": _warnings,
 }

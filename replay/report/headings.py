@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from replay.report.answer import MAX_UNSERVED, digits_for
-from replay.report.results import Budget, Estimate, PolicyResult, Results
+from replay.report.answer import MAX_UNSERVED, digits_for, ranked, span
+from replay.report.results import Budget, Estimate, PolicyResult, Results, Segment
 
 
 @dataclass(frozen=True)
@@ -81,3 +81,36 @@ def benchmarks(report: Results) -> dict[str, Estimate]:
     if report.feature_benchmark is None or report.outcome_model == "types":
         return {"benchmark": report.benchmark}
     return {"benchmark": report.benchmark, "feature benchmark": report.feature_benchmark}
+
+
+def segment_rows(report: Results) -> list[Segment]:
+    """Within each value, the policies as the ranking has them."""
+    values, names = [x.value for x in report.segments], [x.name for x in ranked(report.policies)]
+    return sorted(report.segments, key=lambda x: (values.index(x.value), names.index(x.policy)))
+
+
+def segment_columns(report: Results) -> list[Heading]:
+    return verdict_columns(report)[:-2]
+
+
+def spend_title(report: Results) -> str:
+    units = [budget.unit for budget in report.budgets if budget.capacity is not None]
+    return "cost" if report._measure == "profit" or not units else f"limited {units[0]}"
+
+
+def spending_in_words(report: Results) -> list[str]:
+    if not report.spending:
+        return []
+    *_, before, last = scales = sorted({float(point.value) for point in report.sweep})
+    sentences = []
+    for each in report.spending:
+        gain = span(each.further, money_digits(report))
+        if each.enough is None:
+            text = f"more still pays at {last:g} times the budget. From {before:g} it adds {gain}"
+        else:
+            verb = "pays up to" if each.enough > scales[0] else "is not shown to pay beyond"
+            text = f"more {verb} {each.enough:g} times the budget. Going on to {last:g} adds {gain}"
+            text += ", which is not shown to pay" * (each.enough > scales[0])
+        sentences.append(f"{each.policy}: {text}.")
+    free = "The budgets give no costs, so these gains are before what more capacity costs you."
+    return sentences + [free] * (report._measure != "profit")

@@ -35,7 +35,7 @@ class Report(Results):
 
     def table(self, name: str = "policies") -> "pl.DataFrame":
         """One of the report's tables: ``policies``, ``comparisons``, ``resources``, ``limits``,
-        ``budgets``, ``sweep``, ``regret`` (over time) or ``warnings``."""
+        ``budgets``, ``sweep``, ``segments``, ``regret`` (over time) or ``warnings``."""
         from replay.report.frames import TABLES
 
         if name not in TABLES:

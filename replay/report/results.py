@@ -1,13 +1,15 @@
 """What a report holds. The public fields are the JSON's, and amounts are totals."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from replay.report.plot_data import PlotData
 from replay.utils.errors import Notice
 
 #: The estimator of a report on live runs.
 LIVE = "live"
+#: The parameter of a sweep that scales every capacity.
+BUDGET = "budget"
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,8 @@ class Weights:
 @dataclass(frozen=True)
 class PolicyResult:
     """``switch_rate`` is None for a policy that cannot switch, ``weights`` for a live run, and
-    ``lift`` without a default. ``limits`` follow the budgets that have a capacity."""
+    ``lift`` without a default. ``limits`` follow the budgets that have a capacity. Only a
+    ``tree`` has ``rules`` and ``sql``."""
 
     name: str
     revenue: Estimate
@@ -89,6 +92,9 @@ class PolicyResult:
     lift: Estimate | None
     unserved: float
     limits: tuple[LimitUse, ...]
+    rules: tuple[str, ...] | None = None
+    sql: str | None = None
+    _policy: Any = field(default=None, repr=False, compare=False, metadata={"private": True})
 
 
 @dataclass(frozen=True)
@@ -133,7 +139,8 @@ class Budget:
 
 @dataclass(frozen=True)
 class SweepPoint:
-    """One policy at one ``value`` of the swept ``parameter``."""
+    """One policy at one ``value`` of the swept ``parameter``. ``spend`` is the cost, or without
+    costs the use of the limits if they have one unit."""
 
     parameter: str
     value: float | str
@@ -145,6 +152,31 @@ class SweepPoint:
     cost: Estimate
     profit: Estimate
     lift: Estimate | None
+    spend: float | None
+
+
+@dataclass(frozen=True)
+class Spending:
+    """In a budget sweep, no scale above ``enough`` is shown to earn more, and ``further`` is what
+    the largest adds to it. Where more pays to the end, ``enough`` is None and ``further`` is what
+    the last step adds."""
+
+    policy: str
+    enough: float | None
+    further: Estimate
+
+
+@dataclass(frozen=True)
+class Segment:
+    """One policy on the rows with one ``value``. For the policy that is ahead in all, ``loses_to``
+    names what is shown to earn more here."""
+
+    policy: str
+    value: str
+    rows: int
+    profit: Estimate
+    lift: Estimate | None
+    loses_to: str | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -167,6 +199,9 @@ class Results:
     default: str | None
     feature_benchmark: Estimate | None
     outcome_model: str | None
+    by: str | None
+    segments: tuple[Segment, ...]
+    spending: tuple[Spending, ...]
     _plot_data: PlotData = field(metadata={"private": True})
 
     @property

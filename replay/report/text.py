@@ -32,6 +32,8 @@ def sections(report: Results, width: int) -> Iterator[RenderableType]:
     yield from _ranking(report, narrow)
     yield from _switches(report)
     yield from _comparisons(report, narrow)
+    yield from _rules(report)
+    yield from _segments(report, narrow)
     yield from _resources(report, narrow)
     yield from _sweep(report, narrow)
     if report.notes:
@@ -111,6 +113,26 @@ def _comparisons(report: Results, narrow: bool) -> Iterator[RenderableType]:
         yield table(title, ["a", "b", "a − b", "verdict"], rows, text=(0, 1, 3))
 
 
+def _rules(report: Results) -> Iterator[Text]:
+    for policy in report.policies:
+        if policy.rules:
+            lines = plain("".join(f"\n  {line}" for line in [*policy.rules, f"SQL: {policy.sql}"]))
+            yield Text.assemble(plain(f"The rules of {policy.name}", "italic"), lines)
+
+
+def _segments(report: Results, narrow: bool) -> Iterator[RenderableType]:
+    columns, rows, last = headings.segment_columns(report), [], None
+    lost = any(each.loses_to for each in report.segments)
+    for each in headings.segment_rows(report):
+        start = [each.value, f"{each.rows:,}"] if each.value != last else ["", ""]
+        flag, last = [each.loses_to or ""] * lost, each.value
+        rows.append([*start, each.policy, *_cells(each, columns, narrow), *flag])
+    if rows:
+        headers = [str(report.by), "rows", "policy", *_titles(columns, narrow)]
+        left = 0, 2, len(headers)
+        yield table(f"By {report.by}", headers + ["loses to"] * lost, rows, text=left)
+
+
 def _resources(report: Results, narrow: bool) -> Iterator[RenderableType]:
     policies, budgets, count = (
         ranked(report.policies),
@@ -150,13 +172,22 @@ def _sweep(report: Results, narrow: bool) -> Iterator[RenderableType]:
     if not report.sweep:
         return
     columns, parameter = headings.verdict_columns(report), report.sweep[0].parameter
+    spends = bool(report.spending) and report.sweep[0].spend is not None
     rows = [
         [
             point.value if isinstance(point.value, str) else f"{point.value:g}",
             point.policy,
+            *[number(point.spend or 0)] * spends,
             *_cells(point, columns, narrow),
         ]
         for point in report.sweep
     ]
-    headers = [parameter, "policy", *_titles(columns, narrow)]
+    headers = [
+        parameter,
+        "policy",
+        *[headings.spend_title(report)] * spends,
+        *_titles(columns, narrow),
+    ]
     yield table(f"Sweep over {parameter}", headers, rows, text=(0, 1))
+    if report.spending:
+        yield plain("\n".join(headings.spending_in_words(report)))

@@ -96,7 +96,7 @@ def _run_live(
     policies = [entry.resolve(no_window) for entry in entries]
     timing = Timing.parse(options["update_every"], options["delay"])
     arrivals = forecast_source(options["arrivals"], world.start > 0)
-    first = SolvedStage.draw(world, seed, 0, timing, arrivals)
+    first = SolvedStage.draw(world, seed, 0, timing, arrivals, policies)
     trials, finished = Trials(world, first, policies, seed, timing, arrivals), {}
     # Fitting Θ for each run is Python work, which threads would only queue for.
     workers = 1 if world.scenario.redraw else jobs_or_cores(jobs)

@@ -19,34 +19,44 @@ from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
 from replay.theta.fit import fit
 from replay.theta.fit_options import FitOptions
+from replay.trees.fitting import TreeLearner
 
 _LIVE_STREAM = 3
 
 
 @dataclass(frozen=True)
 class SolvedStage:
-    """A stage with its type names, and its optimum: the profit by each mark, and the prices."""
+    """A stage with its type names, its optimum (the profit by each mark, and the prices), and the
+    ``policies`` as they are after its history."""
 
     stage: Stage
     types: tuple[str, ...]
     optimum_at: np.ndarray
     prices: np.ndarray
+    policies: list[NamedPolicy]
 
     @classmethod
     def draw(
-        cls, world: World, seed: int, number: int, timing: Timing, arrivals: str
+        cls,
+        world: World,
+        seed: int,
+        number: int,
+        timing: Timing,
+        arrivals: str,
+        policies: Sequence[NamedPolicy],
     ) -> "SolvedStage":
         """Number 0 has the arrivals of the log that ``seed`` writes, and the Θ fitted on it."""
         log = SimulatedLog(world, [seed, number])
         theta = fit(log, world.start, FitOptions(), seed) if world.start else None
         updates = timing.updates(log, log.block.rows[world.start :])
         stage = Stage.of(world, log, theta, updates, arrivals)
-        best = optimum_of(stage)
+        best, trees = optimum_of(stage), TreeLearner(log, world.start, seed)
         return cls(
             stage,
             theta.types if theta else ("everyone",),
             stage.arrived() @ best.per_arrival,
             best.prices,
+            [trees.ready(named, stage.problem) for named in policies],
         )
 
 
@@ -71,17 +81,18 @@ class Trials:
     def compute(self, number: int) -> Trial:
         solved, seed = self.first, [self.seed, number, _LIVE_STREAM]
         if self.world.scenario.redraw and number > 0:
-            solved = SolvedStage.draw(self.world, self.seed, number, self.timing, self.arrivals)
-        runs = [solved.stage.run(named, seed) for named in self._with_default()]
+            told = self.timing, self.arrivals
+            solved = SolvedStage.draw(self.world, self.seed, number, *told, self.policies)
+        runs = [solved.stage.run(named, seed) for named in self._with_default(solved)]
         if any(each.offers.shape != self.first.stage.problem.eligible.shape for each in runs):
             # Another history can give other types, which cannot be averaged with the first's.
             blank = np.full(self.first.stage.problem.eligible.shape, np.nan)
             runs = [RunTotals(**vars(each) | {"offers": blank}) for each in runs]
         return Trial(runs, solved.optimum_at, solved.prices)
 
-    def _with_default(self) -> list[NamedPolicy]:
+    def _with_default(self, solved: SolvedStage) -> list[NamedPolicy]:
         default = self.world.budgets.default
-        return [*self.policies, *([] if default is None else [default_policy(default)])]
+        return [*solved.policies, *([] if default is None else [default_policy(default)])]
 
     def analysis(self, trials: Sequence[Trial]) -> Analysis:
         problem = self.first.stage.problem
@@ -90,8 +101,8 @@ class Trials:
         prices = [trial.prices for trial in trials]
         rewards = (0.0, 1.0) if self.world.scenario.amounts else None
         summaries = [
-            summarise_live(named.name, [trial.runs[index] for trial in trials], problem, rewards)
-            for index, named in enumerate(self._with_default())
+            summarise_live(named, [trial.runs[index] for trial in trials], problem, rewards)
+            for index, named in enumerate(self._with_default(self.first))
         ]
         return Analysis(
             problem=problem,

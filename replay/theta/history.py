@@ -23,13 +23,16 @@ class History:
     weight: np.ndarray
     reward: np.ndarray | None = None
     user: np.ndarray | None = None
+    propensity: np.ndarray | None = None
+    pattern: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.click)
 
     def take(self, rows: np.ndarray, weight: np.ndarray) -> "History":
         features = self.features[rows] if self.features.width else self.features
-        optional = (None if each is None else each[rows] for each in (self.reward, self.user))
+        rest = self.reward, self.user, self.propensity, self.pattern
+        optional = (None if each is None else each[rows] for each in rest)
         return History(features, self.resource[rows], self.click[rows], weight, *optional)
 
     def sample(self, probability: np.ndarray, rng: np.random.Generator) -> "History":
@@ -56,9 +59,8 @@ def read_history(
     parts = []
     for batch in stream(log, 0, stop, list(log.features)):
         weight = np.ones(len(batch.click)) if batch.weight is None else batch.weight
-        whole = History(
-            batch.features, batch.resource, batch.click, weight, batch.reward, batch.user
-        )
+        rest = batch.reward, batch.user, batch.propensity, batch.pattern
+        whole = History(batch.features, batch.resource, batch.click, weight, *rest)
         if scored is not None and batch.user is not None:
             weight = weight * (2 - weights_of(batch.user, scored))
             whole = whole.take(np.flatnonzero(weight), weight[weight > 0])

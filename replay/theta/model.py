@@ -102,6 +102,18 @@ class Theta:
         frame = self._encoder.conform(customers)
         return self._types.assign(frame, self._encoder, len(customers))
 
+    @property
+    def vector_size(self) -> int:
+        return sum(len(feature.labels) for feature in self._encoder.features)
+
+    def vectors(self, customers: pl.DataFrame) -> np.ndarray:
+        """Each row's features as numbers, shape (rows, vector_size)."""
+        return self._encoder.columns(self._encoder.conform(customers)).T
+
+    @property
+    def has_rewards(self) -> bool:
+        return self._rewards is not None
+
     def require_features(self, present: Sequence[str], owner: str) -> None:
         if missing := [name for name in self.features if name not in present]:
             raise InputError(

@@ -111,3 +111,15 @@ def test_a_theta_that_was_fitted_on_the_replayed_rows_is_noticed(tmp_path):
 def test_weights_do_not_make_few_clicks_many():
     log = make_log(400).with_columns(sample_weight=10.0)
     assert f"{log['click'].sum()} clicks" in warnings_of(evaluate(log, "uniform"))["few_clicks"]
+
+
+@pytest.mark.parametrize("key", ["time", "impression_id"])
+def test_another_export_that_overlaps_thetas_rows_is_noticed(key, tmp_path):
+    def keyed(log, first=0):
+        return log.with_columns(pl.int_range(first, first + len(log)).add(1_700_000_000).alias(key))
+
+    theta = replay.fit_theta(keyed(LOG), history=0.5, workspace=tmp_path)
+    overlapping = evaluate(keyed(LOG)[8_000:], "greedy", theta=theta)
+    assert "by their ids or times" in warnings_of(overlapping)["theta_saw_log"]
+    for unseen in (keyed(LOG)[10_000:], keyed(make_log(20_000, 1))):
+        assert not evaluate(unseen, "greedy", theta=theta).warnings

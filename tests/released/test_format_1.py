@@ -9,6 +9,7 @@ The folder holds what these commands left, and a program that ran on that commit
 """
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -31,6 +32,8 @@ OPTIONS = {"budgets": "budgets.csv", "sweep": "budget=0.5,1", "replicates": 10, 
 OPTIONS |= {"arrivals": "replay"}
 # Sentences may be reworded, and warnings added.
 PROSE = {"answer", "notes", "warnings", "reason"}
+# The release's were too large: these intervals, and the rows needed where replicates are few.
+CORRECTED = re.compile(r"(regret|competitive_ratio)\.(low|high)$|more_rows$")
 
 
 @pytest.fixture(autouse=True)
@@ -52,6 +55,8 @@ def assert_holds(now, then, place="report"):
     elif isinstance(then, list):
         for index, pair in enumerate(zip(now, then, strict=True)):
             assert_holds(*pair, f"{place}[{index}]")
+    elif CORRECTED.search(place):
+        assert type(now) is type(then), place
     elif isinstance(then, float):
         assert now == pytest.approx(then, rel=1e-6, abs=1e-6), place
     else:

@@ -2,6 +2,8 @@
 
 import copy
 import dataclasses
+import random
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -19,6 +21,7 @@ from tests.ulwe.live import (
     world_of,
 )
 from ulwe import Policy
+from ulwe.conformance import check_policy
 from ulwe.policies import POLICIES
 
 NEED_THETA = {"ulwe", "ulwe-paper", "lp", "adv", "greedy"}
@@ -92,15 +95,51 @@ def test_serves_a_type_that_was_not_expected(name):
 
 
 @every_policy
-def test_the_same_seed_gives_the_same_run(name):
-    first, second = run(make(name), WORLD, seed=5), run(make(name), WORLD, seed=5)
-    assert np.array_equal(first.probabilities, second.probabilities)
+def test_passes_the_exported_checks(name):
+    check_policy(make(name))
 
 
-@every_policy
-def test_start_forgets(name):
-    used = run(make(name), random_world(1, 150, [0.1] * 4, in_order=True)).policy
-    assert np.array_equal(run(used, WORLD).probabilities, run(make(name), WORLD).probabilities)
+class Counter:
+    """A sound plug-in, with one ``fault`` to switch on."""
+
+    def __init__(self, fault=None):
+        self.fault, self.clicks = fault, np.ones(3)
+
+    def start(self, problem, rng):
+        self.clicks = self.clicks if self.fault == "forget" else np.ones(3)
+
+    def choose(self, arrival):
+        weights = self.clicks * (arrival.available | (self.fault == "not available"))
+        weights *= 1 + random.random() * np.arange(3) * (self.fault == "same seed")
+        arrival.remaining[0] -= self.fault == "alters"
+        return weights / (max(weights.sum(), 1) if self.fault != "sum to" else 1)
+
+    def choose_many(self, arrivals):
+        weights = self.clicks * arrivals.available * (self.fault != "batch methods")
+        return weights / weights.sum(axis=1, keepdims=True).clip(1)
+
+    def learn(self, arrival, resource, click):
+        self.clicks[resource] += click
+
+
+@pytest.mark.parametrize(
+    "fault", ["forget", "not available", "same seed", "alters", "sum to", "batch methods"]
+)
+def test_the_exported_checks_name_a_plug_ins_fault(fault):
+    check_policy(Counter())
+    with pytest.raises(AssertionError, match=fault):
+        check_policy(Counter(fault))
+
+
+def test_threads_get_only_what_is_available_to_them():
+    policy = started(make("greedy"), changed(WORLD, capacity=np.inf).problem)
+
+    def strays(own):
+        arrival = arrival_of(policy.problem, available=np.arange(3) == own)
+        return sum(policy.choose(arrival)[own] != 1 for _ in range(10_000))
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(strays, (0, 1))) == [0, 0]
 
 
 def twins():
@@ -110,9 +149,8 @@ def twins():
 
 
 @every_policy
-@pytest.mark.parametrize("world", [WORLD, twins()], ids=["distinct", "twins"])
-def test_a_deep_copy_continues_alike(name, world):
-    original = Run(make(name), world).advance(STEPS // 3)
+def test_a_deep_copy_keeps_to_the_same_of_several_best_plans(name):
+    original = Run(make(name), twins()).advance(STEPS // 3)
     duplicate = copy.deepcopy(original)
     assert_same_choices(duplicate.advance(), original.advance())
 

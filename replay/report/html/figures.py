@@ -1,4 +1,4 @@
-"""The plots that compare policies: regret, burn-down, candidates, weights and the sweep."""
+"""The plots that compare policies: regret, burn-down, candidates and weights."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from replay.report.answer import span
-from replay.report.headings import ends, money_digits, unit_of
+from replay.report.headings import money_digits, unit_of
 from replay.report.html.axis import PERCENT, Axis, compact, covering
 from replay.report.html.chart import Chart, Figure, Key
 from replay.report.html.styles import Style
 from replay.report.html.tables import budget_order
 from replay.report.html.timeline import Timeline
-from replay.report.html.words import amount, as_given, counted, percent
+from replay.report.html.words import amount, counted, percent
 from replay.report.plot_data import Curves
 from replay.report.results import PolicyResult, Results
 
@@ -21,8 +21,7 @@ Styles = Mapping[str, Style]
 Drawn = tuple[PolicyResult, Curves, str]
 
 # With more policies than this, intervals hide each other, so each policy gets a chart.
-_MOST_OVERLAID = 5
-_MOST_SWEEP_LABELS = 6
+MOST_OVERLAID = 5
 _BAR_GAP = 0.06
 
 
@@ -43,7 +42,7 @@ def _keys(drawn: Sequence[Drawn]) -> list[Key]:
 def regret(report: Results, styles: Styles) -> Figure:
     drawn, time, digits = _drawn(report, styles), Timeline.of(report), money_digits(report)
     paths = {css: np.insert(curves.regret, 0, 0, axis=1) for _, curves, css in drawn}
-    apart = len(drawn) > _MOST_OVERLAID
+    apart = len(drawn) > MOST_OVERLAID
     x = time.axis(5 if apart else 6)
     y = covering(list(paths.values()), 5 if apart else 8, "regret")
     charts = []
@@ -92,14 +91,14 @@ def burn_down(report: Results, styles: Styles) -> Figure:
         )
         chart.line(time.places, 1 - time.steps / time.steps[-1], "guide")
         for rank, (*_, css) in enumerate(drawn):
-            chart.line(time.places, left[rank], css if rank < _MOST_OVERLAID else f"{css} faint")
+            chart.line(time.places, left[rank], css if rank < MOST_OVERLAID else f"{css} faint")
         charts.append(chart)
     if not charts:
         return Figure(remarks=["No resource has a limited capacity to spend."])
     remarks = []
-    if len(drawn) > _MOST_OVERLAID:
+    if len(drawn) > MOST_OVERLAID:
         remarks.append(
-            f"Policies after the best {_MOST_OVERLAID} are faint: point at a name to pick it out."
+            f"Policies after the best {MOST_OVERLAID} are faint: point at a name to pick it out."
         )
     if (np.diff(used, axis=1) < -1e-9).any():
         remarks.append("Use is estimated, so a line can rise, but is never drawn above 100%.")
@@ -187,43 +186,3 @@ def _weight_facts(policy: PolicyResult) -> str:
     if weights.cut_share > 0:
         facts.append(f"{percent(weights.cut_share)} of weight cut")
     return "; ".join(facts)
-
-
-def sweep(report: Results, styles: Styles) -> Figure:
-    """Values are evenly spaced, since a sweep is as often geometric or textual as linear."""
-    if not report.sweep:
-        return Figure()
-    benchmark = {point.value: point.benchmark.value for point in report.sweep}
-    textual = any(isinstance(value, str) for value in benchmark)
-    values = list(benchmark) if textual else sorted(benchmark)
-    earned = {(point.policy, point.value): point.profit for point in report.sweep}
-    names = [name for name in styles if (name, values[0]) in earned]
-    parameter = report.sweep[0].parameter
-    # A single value has no lines, and would leave only colour to tell the dots apart.
-    apart = len(names) > _MOST_OVERLAID or len(values) == 1
-    places = np.arange(len(values))
-    labels = list(enumerate(map(as_given, values)))[:: math.ceil(len(values) / _MOST_SWEEP_LABELS)]
-    x = Axis(-0.4, len(values) - 0.6, labels, parameter)
-    y = covering([*benchmark.values(), *ends(earned.values())], 5 if apart else 8, report._measure)
-    charts = []
-    for group in [[name] for name in names] if apart else [names]:
-        alternative = (
-            f"The {report._measure} of {', '.join(group)} by {parameter}, as in the table."
-        )
-        chart = Chart(x, y, alternative, group[0] if apart else "")
-        if len(set(benchmark.values())) == 1:
-            chart.line([x.low, x.high], benchmark[values[0]], "guide")
-        else:
-            chart.line(places, [benchmark[value] for value in values], "guide")
-        for order, name in enumerate(group):
-            # A nudge keeps the intervals at one value from covering each other.
-            nudged = places + (order - (len(group) - 1) / 2) * 0.012 * len(values)
-            estimates = [earned[name, value] for value in values]
-            chart.line(nudged, [each.value for each in estimates], styles[name].css)
-            for place, estimate in zip(nudged, estimates, strict=True):
-                chart.whisker(place, estimate, styles[name].css)
-        charts.append(chart)
-    keys = [] if apart else [Key(styles[name].css, name) for name in names]
-    keys.append(Key("guide", "benchmark", policy=False))
-    remark = f"Policies without the parameter “{parameter}” are left out."
-    return Figure(charts, keys, [remark] if len(names) < len(styles) else [])

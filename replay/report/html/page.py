@@ -6,7 +6,7 @@ from html import escape
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from replay.report import answer, headings
-from replay.report.html import figures, mix, offers, tables, words
+from replay.report.html import figures, mix, offers, sweeps, tables, words
 from replay.report.html.chart import GRID
 from replay.report.html.styles import styles_of
 from replay.report.results import LIVE, Results
@@ -43,7 +43,9 @@ def _fill(report: Results, links: bool) -> str:
         pairs=tables.pairs(report),
         budget_order=tables.budget_order(report),
         sweep_rows=tables.sweep(report),
-        sweep=figures.sweep(report, styles),
+        sweep=sweeps.sweep(report, styles),
+        spending=sweeps.spending(report, styles),
+        segments=tables.segments(report),
         regret=figures.regret(report, styles),
         burn_down=figures.burn_down(report, styles),
         mix=mix.arrivals(report),

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 from replay.report.answer import ranked
-from replay.report.headings import benchmarks, ends
+from replay.report.headings import benchmarks, ends, segment_rows
 from replay.report.html.axis import Axis, rounded
-from replay.report.results import Comparison, Estimate, PolicyResult, Results, SweepPoint
+from replay.report.results import Comparison, Estimate, PolicyResult, Results, Segment, SweepPoint
 
 Row = TypeVar("Row")
 
@@ -40,6 +40,12 @@ def _turned(pair: Comparison) -> Comparison:
     if pair.verdict == "undecided":
         return turned
     return replace(turned, verdict="b" if pair.verdict == "a" else "a")
+
+
+def segments(report: Results) -> Plotted[Segment]:
+    """The lift is drawn if there is one, and otherwise the profit."""
+    rows = segment_rows(report)
+    return Plotted(rows, rounded([0, *ends(each.lift or each.profit for each in rows)]))
 
 
 def sweep(report: Results) -> list[SweepPoint]:

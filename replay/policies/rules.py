@@ -1,0 +1,169 @@
+"""A tree's rules: whom they pick, and how they read in words and in SQL."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from replay.theta.bins import written
+from replay.utils.errors import InputError
+from ulwe import Arrival, Problem
+
+
+@dataclass(frozen=True)
+class Condition:
+    """A number is ``at_most`` this, or a category is among ``levels``. ``missing`` is whether a
+    missing value meets it, and None if the history had none, so that it does not."""
+
+    feature: str
+    at_most: float | None
+    levels: list[str]
+    missing: bool | None
+
+    def holds(self, frame: pl.DataFrame) -> np.ndarray:
+        if self.feature not in frame.columns:
+            raise InputError(f"The rules read {self.feature!r}. Add it to the features.")
+        values = frame[self.feature]
+        if self.at_most is None:
+            met = values.cast(pl.String).is_in(self.levels)
+        else:
+            met = values.cast(pl.Float64) <= self.at_most
+        return met.fill_null(bool(self.missing)).to_numpy()
+
+    @property
+    def sql(self) -> str:
+        name, tests = '"' + self.feature.replace('"', '""') + '"', []
+        if self.at_most in (0, -np.inf):  # the column may be a boolean
+            name = f"CAST({name} AS DOUBLE)"
+        if self.levels:
+            tests.append(f"{name} IN ({', '.join(map(_quoted, self.levels))})")
+        elif self.at_most not in (None, -np.inf):
+            tests.append(f"{name} <= {written(self.at_most or 0)}")
+        if self.missing:
+            blank = f"CAST({name} AS VARCHAR) = ''" if self.at_most is None else f"isnan({name})"
+            tests += [f"{name} IS NULL", blank]
+        return " OR ".join(tests)
+
+
+#: The conditions on the way to a leaf, each with whether it is met.
+Path = list[tuple[Condition, bool]]
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """``shares`` has each resource's probability, and ``size`` is its share of the history."""
+
+    path: Path
+    shares: list[float]
+    size: float
+
+
+@dataclass(frozen=True)
+class RuleSet:
+    """The leaves are in order, with those that meet a condition before those that do not. It is
+    also a policy."""
+
+    leaves: list[Leaf]
+    resources: Sequence[str]
+    default: str | None
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "RuleSet":
+        leaves = [
+            Leaf(**leaf | {"path": [(Condition(**each), met) for each, met in leaf["path"]]})
+            for leaf in stored["leaves"]
+        ]
+        return cls(leaves, stored["resources"], stored["default"])
+
+    @property
+    def features(self) -> list[str]:
+        return sorted({each.feature for leaf in self.leaves for each, _ in leaf.path})
+
+    def assign(self, frame: pl.DataFrame, rows: int) -> np.ndarray:
+        """Each row's leaf."""
+        found = np.zeros(rows, np.uint8)
+        for number, leaf in enumerate(self.leaves):
+            if leaf.path:
+                found[np.all([each.holds(frame) == met for each, met in leaf.path], 0)] = number
+        return found
+
+    def start(self, problem: Problem, rng: np.random.Generator) -> None:
+        if tuple(self.resources) != problem.resources:
+            raise InputError("The rules and Θ have different resources. Take both from one log.")
+
+    def choose(self, arrival: Arrival) -> np.ndarray:
+        (leaf,) = self.assign(pl.DataFrame([dict(arrival.features)]), 1)
+        return np.array(self.leaves[leaf].shares) * arrival.available
+
+    def learn(self, arrival: Arrival, resource: int, click: bool) -> None:
+        """The rules stay as they are."""
+
+    @property
+    def words(self) -> tuple[str, ...]:
+        if len(self.leaves) == 1:
+            return (f"Everyone: {self._offer_in_words(self.leaves[0])}.",)
+        return tuple(
+            f"If {_whom(leaf.path)} ({leaf.size:.0%} of the history): {self._offer_in_words(leaf)}."
+            for leaf in self.leaves
+        )
+
+    @property
+    def sql(self) -> str:
+        return self._sql_of(self.leaves, 0)
+
+    def _offers(self, leaf: Leaf) -> Iterator[tuple[str | None, float]]:
+        """Each name with its share. What is left of 1 goes to the default, or to None."""
+        yield from ((name, x) for name, x in zip(self.resources, leaf.shares, strict=True) if x)
+        if (rest := 1 - sum(leaf.shares)) > 1e-9:
+            yield self.default, rest
+
+    def _offer_in_words(self, leaf: Leaf) -> str:
+        offers = [("nothing" if n is None else repr(n), x) for n, x in self._offers(leaf)]
+        if len(offers) == 1:
+            return offers[0][0]
+        return "at random, " + " and ".join(f"{name} for {100 * x:.3g}%" for name, x in offers)
+
+    def _sql_of(self, leaves: list[Leaf], depth: int) -> str:
+        if len(leaves) > 1:
+            met, rest = ([x for x in leaves if x.path[depth][1] == side] for side in (True, False))
+            then, otherwise = self._sql_of(met, depth + 1), self._sql_of(rest, depth + 1)
+            return f"CASE WHEN {leaves[0].path[depth][0].sql} THEN {then} ELSE {otherwise} END"
+        *drawn, (last, _) = self._offers(leaves[0])
+        draws, left = "", 1.0
+        for name, share in drawn:
+            draws += f"WHEN random() < {share / left:.6g} THEN {_quoted(name)} "
+            left -= share
+        return f"CASE {draws}ELSE {_quoted(last)} END" if drawn else _quoted(last)
+
+
+def _quoted(text: str | None) -> str:
+    return "NULL" if text is None else "'" + text.replace("'", "''") + "'"
+
+
+def _whom(path: Path) -> str:
+    """One clause for each feature, however often the path tests it."""
+    names = dict.fromkeys(each.feature for each, _ in path)
+    return " and ".join(_clause([x for x in path if x[0].feature == name]) for name in names)
+
+
+def _clause(path: Path) -> str:
+    name = path[0][0].feature
+    missing = all(each.missing == met for each, met in path)
+    if path[0][0].at_most is None:
+        met, unmet = ([set(x.levels) for x, own in path if own == side] for side in (True, False))
+        excluded = set[str]().union(*unmet)
+        values = sorted(set.intersection(*met) - excluded if met else excluded)
+        text = f"{name} is {'not ' * (not met)}{' or '.join(map(repr, values))}"
+        none, every = bool(met) and not values, not met and not values
+    else:
+        low = max((x.at_most or 0 for x, met in path if not met), default=-np.inf)
+        high = min((x.at_most or 0 for x, met in path if met), default=np.inf)
+        text = f"{name} > {written(low)}"
+        if high < np.inf:
+            text = f"{written(low)} < " * (low > -np.inf) + f"{name} <= {written(high)}"
+        none, every = high <= low, low == -high == -np.inf
+    if none or every:
+        return f"{name} is {'not ' * every}missing"
+    return f"({text}, or is missing)" if missing else text

@@ -1,0 +1,1 @@
+"""Learning the ``tree`` policy from the history window."""

@@ -1,0 +1,163 @@
+"""From the history to rules that keep within the limits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import linprog
+
+from replay.logs.store.stream import Rows, stream
+from replay.policies.choices import Mixed, fixed_in_advance
+from replay.policies.named import NamedPolicy
+from replay.policies.rules import Leaf, RuleSet
+from replay.theta.holdout import scoring_weights
+from replay.trees.growing import Grower, Node
+from replay.trees.scores import Scores
+from replay.utils.errors import InputError
+from ulwe import Problem
+
+# A leaf holds this share of the history, this many rows for each resource, and as many rows as
+# bring this many clicks. It may get only a resource that it was shown a few times.
+_LEAF_SHARE, _LEAF_ROWS, _LEAF_CLICKS, _SHOWN = 0.01, 25, 10, 5
+_PRICE_ROUNDS = 4
+# Held-out rows choose among these thresholds for a split's z, or for no split at all.
+_PRUNING = (4.0, 3.0, 2.0, 0.0)
+_BEATS_BY = 1.0  # standard errors
+
+
+@dataclass(frozen=True)
+class TreeLearner:
+    """Learns trees on the first ``start`` rows of ``log``. ``steps`` has the row behind each step
+    of the replay window, where they differ."""
+
+    log: Rows
+    start: int
+    seed: int
+    splits_users: bool = False
+    steps: np.ndarray | None = None
+
+    def ready(self, named: NamedPolicy, problem: Problem) -> NamedPolicy:
+        """A ``tree`` with its rules for this problem, or any other policy as it is."""
+        if named.depth is None:
+            return named
+        if not self.start:
+            raise InputError(
+                f"Policy {named.name} is learnt from the history window. Set --history above 0."
+            )
+        rules = _Fit(self._scores, self._grower, problem).rules(named.depth)
+        batches = stream(self.log, self.start, self.log.rows, rules.features)
+        leaf = np.concatenate([rules.assign(each.features, len(each.click)) for each in batches])
+        shares = np.array([each.shares for each in rules.leaves])
+        choices = shares, leaf if self.steps is None else leaf[self.steps]
+        return replace(fixed_in_advance(named.name, Mixed, *choices), rules=rules)
+
+    @cached_property
+    def _scores(self) -> Scores:
+        scored = scoring_weights(self.log, self.start) if self.splits_users else None
+        return Scores.of(self.log, self.start, scored, self.seed)
+
+    @cached_property
+    def _grower(self) -> Grower:
+        history = self._scores.history
+        rarer = min(history.click.sum(), (1 - history.click).sum()) or len(history)
+        rows = _LEAF_ROWS * len(self.log.resources)
+        share = max(_LEAF_SHARE, rows / len(history), _LEAF_CLICKS / rarer)
+        return Grower(history.features, history.weight, share * history.weight.sum())
+
+
+class _Fit:
+    """A tree is grown on gains net of the limits' prices, and an LP over its leaves then gives the
+    shares and new prices."""
+
+    def __init__(self, scores: Scores, grower: Grower, problem: Problem):
+        self._scores, self._grower, self._problem = scores, grower, problem
+        self._gains, self._weight = scores.gains(problem), scores.history.weight
+        self._all = np.arange(len(self._weight))
+
+    def rules(self, depth: int) -> RuleSet:
+        best, prices = -np.inf, self._allocate(Node(), self._all)[2]
+        for _ in range(_PRICE_ROUNDS):
+            grown = self._grower.grow(net := self._net(prices), self._all, depth)
+            _, value, new = self._allocate(grown.pruned(_PRUNING[-2]), self._all)
+            if value > best:
+                best, tree, chosen = value, grown, (net, self._net(new))
+            if np.allclose(new, prices):
+                break
+            prices = (prices + new) / 2
+        tree = tree.pruned(self._pruning(*chosen, depth))
+        found = self._grower.leaves(tree, self._all), self._allocate(tree, self._all)[0]
+        leaves = [
+            Leaf(path, shares.tolist(), self._weight[rows].sum() / self._weight.sum())
+            for (path, rows), shares in zip(*found, strict=True)
+        ]
+        return RuleSet(_merged(leaves), self._problem.resources, self._problem.default)
+
+    def _net(self, prices: np.ndarray) -> np.ndarray:
+        """With a last column for making no offer."""
+        limits, scores = self._problem.limit_table, self._scores
+        net = self._gains - limits.rent(prices, scores.clicks) * scores.eligible
+        return np.column_stack([net, np.zeros(len(net))])
+
+    def _pruning(self, grown_on: np.ndarray, judged_on: np.ndarray, depth: int) -> float:
+        """The threshold that does best on held-out rows, if it beats a single rule there."""
+        levels, fold = (np.inf, *_PRUNING), self._scores.fold
+        earned = np.zeros((len(levels), len(fold)))
+        for number in np.unique(fold) if np.ptp(fold) else ():
+            known, held = np.flatnonzero(fold != number), np.flatnonzero(fold == number)
+            grown = self._grower.grow(grown_on, known, depth)
+            for level, tree in enumerate(map(grown.pruned, levels)):
+                found = self._grower.leaves(tree, held), self._allocate(tree, known)[0]
+                for (_, rows), shares in zip(*found, strict=True):
+                    earned[level, rows] = judged_on[rows, :-1] @ shares
+        leads = (earned - earned[0]) * self._weight
+        lead, user = leads[best := leads.sum(axis=1).argmax()], self._scores.history.user
+        if user is not None:
+            lead = np.bincount(np.unique(user, return_inverse=True)[1], lead)
+        return levels[best if lead.sum() > _BEATS_BY * np.sqrt(len(lead) * lead.var()) else 0]
+
+    def _allocate(self, tree: Node, rows: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        """The shares (leaves, n) that use each limit evenly over the window, their gain per
+        arrival, and the limits' prices."""
+        problem, scores, limits = self._problem, self._scores, self._problem.limit_table
+        leaves = [own for _, own in self._grower.leaves(tree, rows)]
+        gains, offers, clicks = (
+            np.array([self._weight[own] @ part[own] for own in leaves]) / self._weight[rows].sum()
+            for part in (self._gains, scores.eligible, scores.clicks)
+        )
+        count, limited = gains.shape[1], np.isfinite(limits.capacity)
+        shown = np.array([np.bincount(scores.history.resource[own], None, count) for own in leaves])
+        # A leaf without clicks would still use some.
+        clicks = np.maximum(clicks, offers / (2 * shown + 2))
+        uses = limits.use(*(part[..., None] * np.eye(count) for part in (offers, clicks)))
+        scale = np.abs(gains).max() or 1.0
+        solved = linprog(
+            -gains.ravel() / scale,
+            np.vstack(
+                [uses.reshape(gains.size, -1).T[limited], np.eye(len(leaves)).repeat(count, 1)]
+            ),
+            np.append(limits.total[limited] / problem.horizon, np.ones(len(leaves))),
+            bounds=[(0, int(each)) for each in ((shown >= _SHOWN) & (gains > 0)).ravel()],
+        )
+        prices = np.zeros(len(limited))
+        prices[limited] = -scale * solved.ineqlin.marginals[: limited.sum()]
+        return _rounded(solved.x.reshape(gains.shape)), -scale * solved.fun, prices
+
+
+def _rounded(shares: np.ndarray) -> np.ndarray:
+    """To three figures, so that the words and the SQL are the policy itself. Where a leaf's shares
+    fill it, the largest takes up the difference."""
+    rounded = np.array([[float(f"{x:.3g}") * (x > 1e-9) for x in row] for row in shares])
+    full = np.maximum(shares.sum(axis=1), rounded.sum(axis=1)) > 1 - 1e-7
+    rounded[full, rounded[full].argmax(axis=1)] += 1 - rounded[full].sum(axis=1)
+    return rounded
+
+
+def _merged(leaves: Sequence[Leaf]) -> list[Leaf]:
+    """Without the splits that change no offer."""
+    kept: list[Leaf] = []
+    for leaf in leaves:
+        while kept and kept[-1].path[:-1] == leaf.path[:-1] and kept[-1].shares == leaf.shares:
+            leaf = Leaf(leaf.path[:-1], leaf.shares, kept.pop().size + leaf.size)
+        kept.append(leaf)
+    return kept
