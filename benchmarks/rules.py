@@ -57,13 +57,21 @@ def planted_log(world: str, rows: int, rng: np.random.Generator) -> pl.DataFrame
 
 def econml_choices(history: pl.DataFrame, fresh: pl.DataFrame, count: int) -> np.ndarray:
     from econml.policy import DRPolicyTree
+    from sklearn.dummy import DummyClassifier
+    from sklearn.ensemble import HistGradientBoostingRegressor
 
     def numbers(frame: pl.DataFrame) -> np.ndarray:
         return frame.select(fresh.columns).to_dummies("region").to_numpy()
 
     shown = history["resource"].replace_strict(NAMES, range(3)).to_numpy()
     profit = history["click"].to_numpy() - COST * (shown > 0)
-    tree = DRPolicyTree(max_depth=3, categories=list(range(count)), random_state=0)
+    tree = DRPolicyTree(
+        model_regression=HistGradientBoostingRegressor(max_depth=4, random_state=0),
+        model_propensity=DummyClassifier(),
+        max_depth=3,
+        categories=list(range(count)),
+        random_state=0,
+    )
     return tree.fit(profit, shown, X=numbers(history)).predict(numbers(fresh))
 
 
@@ -94,7 +102,7 @@ def one_log(world: str, limited: bool, rows: int, seed: int) -> list[float]:
 
 
 @click.command()
-@click.option("--logs", default=20, help="Logs for each row, and five times that without a gain.")
+@click.option("--logs", default=12, help="Logs for each row, and five times that without a gain.")
 @click.option("--rows", default=80_000)
 @click.option("--first-seed", default=0)
 def main(logs: int, rows: int, first_seed: int) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.tools import in_parallel, print_table
 from benchmarks.truth import experiment_of
 
-WORLDS = {100_000: 50, 1_000_000: 10}
+WORLDS = {100_000: 40}
 
 
 def one_world(arrivals: str, rows: int, seed: int) -> list[float]:
@@ -22,7 +22,7 @@ def one_world(arrivals: str, rows: int, seed: int) -> list[float]:
 
 def main() -> None:
     lines = []
-    for (rows, worlds), arrivals in product(WORLDS.items(), ("steady", "shift")):
+    for (rows, worlds), arrivals in product(WORLDS.items(), ("steady", "shift", "surprise")):
         results = np.array(in_parallel(one_world, ((arrivals, rows, s) for s in range(worlds))))
         live, replayed, ratio = results.mean(axis=0)
         figures = f"{live:.1%}", f"{replayed:.1%}", f"{ratio:.3f}", f"{results[:, 2].min():.3f}"

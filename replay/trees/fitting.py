@@ -81,11 +81,11 @@ class _Fit:
             grown = self._grower.grow(net := self._net(prices), self._all, depth)
             _, value, new = self._allocate(grown.pruned(_PRUNING[-2]), self._all)
             if value > best:
-                best, tree, chosen = value, grown, (net, self._net(new))
+                best, tree, chosen = value, grown, net
             if np.allclose(new, prices):
                 break
             prices = (prices + new) / 2
-        tree = tree.pruned(self._pruning(*chosen, depth))
+        tree = tree.pruned(self._pruning(chosen, depth))
         found = self._grower.leaves(tree, self._all), self._allocate(tree, self._all)[0]
         leaves = [
             Leaf(path, shares.tolist(), self._weight[rows].sum() / self._weight.sum())
@@ -99,17 +99,17 @@ class _Fit:
         net = self._gains - limits.rent(prices, scores.clicks) * scores.eligible
         return np.column_stack([net, np.zeros(len(net))])
 
-    def _pruning(self, grown_on: np.ndarray, judged_on: np.ndarray, depth: int) -> float:
+    def _pruning(self, net: np.ndarray, depth: int) -> float:
         """The threshold that does best on held-out rows, if it beats a single rule there."""
         levels, fold = (np.inf, *_PRUNING), self._scores.fold
         earned = np.zeros((len(levels), len(fold)))
         for number in np.unique(fold) if np.ptp(fold) else ():
             known, held = np.flatnonzero(fold != number), np.flatnonzero(fold == number)
-            grown = self._grower.grow(grown_on, known, depth)
+            grown = self._grower.grow(net, known, depth)
             for level, tree in enumerate(map(grown.pruned, levels)):
                 found = self._grower.leaves(tree, held), self._allocate(tree, known)[0]
                 for (_, rows), shares in zip(*found, strict=True):
-                    earned[level, rows] = judged_on[rows, :-1] @ shares
+                    earned[level, rows] = self._gains[rows] @ shares
         leads = (earned - earned[0]) * self._weight
         lead, user = leads[best := leads.sum(axis=1).argmax()], self._scores.history.user
         if user is not None:

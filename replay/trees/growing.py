@@ -11,10 +11,10 @@ from scipy.special import logsumexp
 from replay.policies.rules import Condition, Path
 from replay.theta.bins import Bins
 
-_BINS = 32
+_BINS = 64
 # Splits are judged by a soft maximum, which also values one that only prepares the next. Its
 # temperature is the standard error of a mean score over this share of the rows.
-_SOFTNESS = 0.05
+_SOFTNESS = 0.2
 
 
 @dataclass(frozen=True)

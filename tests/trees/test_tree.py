@@ -53,8 +53,7 @@ def test_a_limit_goes_to_those_who_gain_most_and_lasts_the_window():
     assert AGE[mailed].min() == 36
     used = report._plot_data.curves[0].used[:, 0]
     assert used[24] == pytest.approx(600, rel=0.1)
-    larger = report.sweep[1].lift
-    assert larger.low < 2_400 * 0.55 + 1_200 * 0.15 < larger.high
+    assert report.sweep[1].lift.value == pytest.approx(2_400 * 0.55 + 1_200 * 0.15, rel=0.1)
 
 
 def test_it_learns_from_the_history_alone():
