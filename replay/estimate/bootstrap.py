@@ -89,7 +89,7 @@ def summarise_replay(
             variance_floor=floor,
             skew=math.copysign(skew, lean) if click.any() else 0.0,
             bounds=bounds_of(prices, most_clicks, reward_range(study)),
-            users=min(users, max(users * share, 2.0)),
+            users=min(users, max(users * share if share else 0.0, 2.0)),
         )
 
     whole = _Part(booked, raw, first, second, 1.0)
@@ -115,12 +115,14 @@ def summarise_replay(
 def _segments(
     whole: _Part, plain: Sequence[RunTotals], replicates: Sequence[RunTotals], sizes: np.ndarray
 ) -> Iterator[_Part]:
-    """They add up to the whole: a resource's corrections are shared out as its offers were."""
+    """They add up to the whole: a resource's corrections are shared out as its offers were, over
+    the segments where those differ between runs."""
     if not len(sizes):
         return
     first, second = stack(plain, "by_segment"), stack(replicates, "by_segment")
     raw = first.mean(axis=0)
-    offers = raw[..., [OFFERS]] + 1e-12 * sizes[:, None, None]
+    reacts = np.ptp(np.concatenate([first, second])[..., OFFERS], axis=0).any(axis=1)
+    offers = (raw[..., [OFFERS]] + 1e-9 * sizes[:, None, None]) * (reacts + 1e-20)[:, None, None]
     for index, share in enumerate(offers / offers.sum(axis=0)):
         totals = (raw[index] + share * (each - raw.sum(axis=0)) for each in whole[:2])
         runs = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from replay.engine.ledger import CLICKS, OFFERS
 from replay.estimate.summary import Summary
-from replay.estimate.verdicts import measured
+from replay.estimate.verdicts import gain_of, measured
 from replay.report.results import Spending
 from ulwe import Problem
 
@@ -29,6 +29,6 @@ def spending_of(policy: str, by_scale: Mapping[float, Summary]) -> Spending | No
         return None
     for place, scale in enumerate(scales[:-1]):
         gains = [by_scale[x].profit.minus(by_scale[scale].profit) for x in scales[place + 1 :]]
-        if not any(gain.sign(len(gains)) > 0 for gain in gains):
-            return Spending(policy, scale, gains[-1].estimate())
-    return Spending(policy, None, gains[-1].estimate())
+        if gains[-1].sign() <= 0 and not any(gain.sign(len(gains)) > 0 for gain in gains):
+            return Spending(policy, scale, gain_of(gains[-1]))
+    return Spending(policy, None, gain_of(gains[-1]))

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from replay.estimate.intervals import compare
+from replay.estimate.intervals import Statistic, compare
 from replay.estimate.summary import Summary
 from replay.report.answer import MAX_UNSERVED
 from replay.report.results import Comparison, Estimate
@@ -28,8 +28,13 @@ def lift_of(summary: Summary, baseline: Summary | None, segment: int = -1) -> Es
     if baseline is None:
         return None
     ours, theirs = (x.profit if segment < 0 else x.by_segment[segment] for x in (summary, baseline))
-    lift = ours.minus(theirs)
-    return lift.estimate() if lift.value or lift.draws.any() else Estimate(0.0, 0.0, 0.0)
+    return gain_of(ours.minus(theirs))
+
+
+def gain_of(difference: Statistic) -> Estimate:
+    """Two runs that are the same in every replicate differ by exactly 0."""
+    same = np.abs([difference.value, *difference.draws]).max() < 1e-6
+    return Estimate(0.0, 0.0, 0.0) if same else difference.estimate()
 
 
 def unserved_share(summary: Summary) -> float:

@@ -17,7 +17,8 @@ from ulwe.policies import POLICIES, Logged
 class Tree:
     """A few readable rules, learnt from the history alone, that give a limit to who gains most.
 
-    depth: The most conditions in a rule.
+    Args:
+        depth: The most conditions in a rule.
     """
 
     depth: int = 3

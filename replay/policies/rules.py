@@ -155,7 +155,8 @@ def _clause(path: Path) -> str:
         met, unmet = ([set(x.levels) for x, own in path if own == side] for side in (True, False))
         excluded = set[str]().union(*unmet)
         values = sorted(set.intersection(*met) - excluded if met else excluded)
-        text = f"{name} is {'not ' * (not met)}{' or '.join(map(repr, values))}"
+        verb = ("is not", "is", "is none of", "is one of")[bool(met) + 2 * (len(values) > 1)]
+        text = f"{name} {verb} {', '.join(map(repr, values))}"
         none, every = bool(met) and not values, not met and not values
     else:
         low = max((x.at_most or 0 for x, met in path if not met), default=-np.inf)

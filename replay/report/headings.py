@@ -106,11 +106,14 @@ def spending_in_words(report: Results) -> list[str]:
     for each in report.spending:
         gain = span(each.further, money_digits(report))
         if each.enough is None:
-            text = f"more still pays at {last:g} times the budget. From {before:g} it adds {gain}"
+            text = f"more still pays at {last:g}× the budget. From {before:g}× it adds {gain}"
         else:
-            verb = "pays up to" if each.enough > scales[0] else "is not shown to pay beyond"
-            text = f"more {verb} {each.enough:g} times the budget. Going on to {last:g} adds {gain}"
-            text += ", which is not shown to pay" * (each.enough > scales[0])
+            verb = (
+                "is shown to pay up to" if each.enough > scales[0] else "is not shown to pay beyond"
+            )
+            text = f"more {verb} {each.enough:g}× the budget. Going on to {last:g}× adds {gain}"
+            unsure = each.enough > scales[0] and each.further.high > 0
+            text += ", which is not shown to pay" * unsure
         sentences.append(f"{each.policy}: {text}.")
     free = "The budgets give no costs, so these gains are before what more capacity costs you."
     return sentences + [free] * (report._measure != "profit")

@@ -18,7 +18,7 @@ def spending(report: Results, styles: Styles) -> Figure:
     points = [each for each in report.sweep if each.parameter == BUDGET]
     if len({each.value for each in points}) < 2:
         return Figure()
-    points.sort(key=lambda each: each.value)
+    points.sort(key=lambda each: (each.spend or 0, each.value))
     gain = "lift" if report.default is not None else report._measure
     spend = "multiple of the budget" if points[0].spend is None else spend_title(report)
     places = [float(each.value if each.spend is None else each.spend) for each in points]
@@ -39,7 +39,7 @@ def spending(report: Results, styles: Styles) -> Figure:
                 chart.spot(places[k], gains[k].value, f"{marker} {css}")
     keys = [] if apart else [Key(style.css, name) for name, style in styles.items()]
     keys += [
-        Key(f"switch {styles[name].css}", name, f"no gain shown past {scale:g} times", policy=False)
+        Key(f"switch {styles[name].css}", name, f"no gain shown past {scale:g}×", policy=False)
         for name, scale in enough.items()
         if scale is not None
     ]
