@@ -57,6 +57,8 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
         result = CliRunner().invoke(main, shlex.split(line) + quick, catch_exceptions=False)
         assert result.exit_code == 0, f"{line}\n{result.output}"
     assert "recent.py:Recent" in (tmp_path / "report.html").read_text("utf-8")
+    exec(fences(page, "python")[1], names := {})
+    assert names["server"].log()["reward"].to_list() == [84]
 
 
 def test_every_command_flag_policy_and_scenario_is_documented():
