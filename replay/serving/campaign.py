@@ -20,11 +20,11 @@ _ARRAYS = ("revenue", "capacity", "impressions", "offer_cost", "click_cost")
 
 
 def zone_of(name: str) -> tzinfo:
-    if name == "UTC" or offset_minutes(name) is not None:
-        return timezone(timedelta(minutes=offset_minutes(name) or 0))
     try:
+        if name == "UTC" or offset_minutes(name) is not None:
+            return timezone(timedelta(minutes=offset_minutes(name) or 0))
         return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError):
+    except (ZoneInfoNotFoundError, ValueError, OSError):
         raise InputError(f"timezone is {name!r}. Use a name such as Europe/Paris.") from None
 
 

@@ -5,6 +5,7 @@ it fits any policy and any later version of one.
 """
 
 import json
+import math
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from replay.logs.columns.roles import EXPECTED, USERS
+from replay.logs.calendars import offset_minutes, offset_text
+from replay.logs.columns.features import ID_NAME
+from replay.logs.columns.roles import USERS, USUAL
 from replay.logs.names import key
 from replay.serving.campaign import Campaign
 from replay.utils.errors import InputError
@@ -20,7 +23,11 @@ from replay.utils.files import PathLike, replacing
 
 FORMAT, _KIND = 1, "replay-server"
 NO_OFFER = "(no offer)"
-_RESERVED = EXPECTED | {key(name) for name in (*USERS, "weight")}
+# Names that would be read as a role, or leave one in doubt.
+_RESERVED = {key(name) for name in (*USERS, "weight", "reward")}.union(
+    *(tiers[0] for tiers in USUAL.values())
+)
+_FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
 
 class Row(NamedTuple):
@@ -44,7 +51,8 @@ class Row(NamedTuple):
 _SCHEMA: dict[str, Any] = Row.__annotations__ | {"eligible": pl.List(pl.Int64), "user": str}
 
 
-def as_json(features: Mapping[str, Any]) -> str:
+def as_json(features: Mapping[str, Any], kinds: Mapping[str, str]) -> str:
+    """The features as a replay gives them to a policy. ``kinds`` are those that Θ knows."""
     plain = {}
     for name, value in dict(features).items():
         value = value.item() if isinstance(value, np.generic) else value
@@ -52,8 +60,21 @@ def as_json(features: Mapping[str, Any]) -> str:
             raise InputError(f"The feature {name!r} is {value!r}. Give text, a number or None.")
         if key(name) in _RESERVED:
             raise InputError(f"The log needs the name {name!r} itself. Rename that feature.")
-        plain[name] = None if value != value or value == "" else value
+        usual = "text" if isinstance(value, str) or ID_NAME.search(name) else "number"
+        plain[name] = _as_kind(name, value, kinds.get(name, usual))
     return json.dumps(plain)
+
+
+def _as_kind(name: str, value: str | float | None, kind: str) -> str | float | None:
+    if value is None or value != value or (text := str(value).strip()) == "":
+        return None
+    if kind == "text":
+        return text if isinstance(value, str) else text.lower().removesuffix(".0")
+    try:
+        number = float(_FLAGS.get(text.lower(), text))
+    except ValueError:
+        raise InputError(f"The feature {name!r} is {value!r}. Θ knows it as a number.") from None
+    return number if math.isfinite(number) else None
 
 
 def frame_of(features: Sequence[str]) -> pl.DataFrame:
@@ -79,11 +100,11 @@ def as_log(rows: Sequence[Row], campaign: Campaign) -> pl.DataFrame:
         lists = ([*(every if x.eligible is None else x.eligible), *[-1] * x.may_skip] for x in rows)
         columns.append(pl.Series("eligible", [[names[k] for k in each] for each in lists]))
     log = pl.DataFrame([*columns, *frame_of([row.features for row in rows])])
-    return log.with_columns(pl.col("time").dt.convert_time_zone(_polars_zone(campaign.zone)))
-
-
-def _polars_zone(zone: str) -> str:
-    return zone if "/" in zone else "UTC"
+    if (minutes := offset_minutes(campaign.zone)) is None:
+        return log.with_columns(pl.col("time").dt.convert_time_zone(campaign.zone))
+    # A frame holds only a zone that has a name.
+    local = (pl.col("time") + pl.duration(minutes=minutes)).dt.strftime("%Y-%m-%dT%H:%M:%S%.6f")
+    return log.with_columns(local + offset_text(minutes))
 
 
 def write_state(path: PathLike, setup: dict[str, Any], rows: Sequence[Row]) -> None:

@@ -110,11 +110,12 @@ class Server:
     ) -> Decision:
         """Decide for one customer, who may get the ``eligible`` resources or else any."""
         campaign, names = self._campaign, self._campaign.theta.resources
+        eligible = [eligible] if isinstance(eligible, str) else eligible
         allowed = None if eligible is None else set(map(str, eligible))
         if allowed and (unknown := sorted(allowed - set(names))):
             raise InputError(f"{listed(unknown)} is not among the resources {listed(names)}.")
         indices = None if allowed is None else sorted(map(names.index, allowed))
-        text, moment = journal.as_json(features), instant(time, campaign.zone)
+        text, moment = journal.as_json(features, campaign.theta.kinds), instant(time, campaign.zone)
         encoded = self._encoded(text)
         with self._lock:
             number = len(self._rows)

@@ -36,8 +36,7 @@ class Bins:
             places = (np.arange(1, most)[:, None] + [-0.25, 0.25]) * len(ordered) / most
             windows = [
                 (low, max(high, distinct[distinct.searchsorted(low) + 1]))
-                for low, high in ordered[places.astype(int)]
-                if low < distinct[-1]
+                for low, high in np.minimum(ordered[places.astype(int)], distinct[-2:])
             ]
         cuts = np.array([_round_cut(*each, distinct) for each in windows])
         whole = (distinct == distinct.round()).all()

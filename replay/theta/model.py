@@ -103,6 +103,11 @@ class Theta:
         return self._types.assign(frame, self._encoder, len(customers))
 
     @property
+    def kinds(self) -> dict[str, str]:
+        """Whether each feature is a ``number`` or ``text``."""
+        return {feature.name: feature.kind for feature in self._encoder.features}
+
+    @property
     def vector_size(self) -> int:
         return sum(len(feature.labels) for feature in self._encoder.features)
 

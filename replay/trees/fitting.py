@@ -41,14 +41,17 @@ class TreeLearner:
         """A ``tree`` with its rules for this problem, or any other policy as it is."""
         if named.depth is None:
             return named
-        if not self.start:
+        if self.start < (fewest := _LEAF_ROWS * len(problem.resources)):
             raise InputError(
-                f"Policy {named.name} is learnt from the history window. Set --history above 0."
+                f"Policy {named.name} is learnt from the history window, which has {self.start:,} "
+                f"rows and needs {fewest:,}. Raise --history."
             )
         rules = _Fit(self._scores, self._grower, problem).rules(named.depth)
         batches = stream(self.log, self.start, self.log.rows, rules.features)
         leaf = np.concatenate([rules.assign(each.features, len(each.click)) for each in batches])
         shares = np.array([each.shares for each in rules.leaves])
+        if problem.default is not None:
+            shares[:, problem.default_index] = (1 - shares.sum(axis=1)).clip(0)
         choices = shares, leaf if self.steps is None else leaf[self.steps]
         return replace(fixed_in_advance(named.name, Mixed, *choices), rules=rules)
 

@@ -91,7 +91,7 @@ def test_other_learners_go_on_alike(policy, theta, tmp_path):
 
 def test_propensities_are_the_true_chances_and_keep_the_floor(theta):
     server = server_of(Always([0.5, 0, 0]), theta, explore=0.3)
-    decisions = [server.choose(LEFT, eligible="ab") for _ in range(2_000)]
+    decisions = [server.choose(LEFT, eligible=["a", "b"]) for _ in range(2_000)]
     expected = {"a": 0.35 + 0.15, "b": 0.15, None: 0.35}
     assert {each.resource: each.propensity for each in decisions} == pytest.approx(expected)
     for name, chance in expected.items():
@@ -184,3 +184,35 @@ def test_refusals_change_nothing(theta):
     daily = [{"resource": name, "capacity": 5, "period": "day"} for name in "abc"]
     assert "duration=" in refusal(server_of, "ulwe", theta, daily)
     assert server.choose(LEFT).id == 1
+
+
+def test_a_policy_gets_features_as_it_does_in_a_replay(tmp_path):
+    class Spy(Always):
+        def choose(self, arrival):
+            with (tmp_path / "seen").open("a") as file:
+                print(sorted(arrival.features.items()), file=file)
+            return self.answer
+
+    step = pl.int_range(pl.len())
+    log = make_log(400).drop("side").with_columns(store_id=step % 2, vip=step % 4 < 2)
+    theta = replay.fit_theta(log, workspace=tmp_path)
+    replay.evaluate(log, Spy([1, 0, 0]), theta=theta, replicates=2, jobs=1)
+    replayed = set((tmp_path / "seen").read_text().splitlines())
+    server = server_of(Spy([1, 0, 0]), theta)
+    for store, vip in ((1, True), (0.0, "1"), ("1", "False"), (np.int64(0), 0)):
+        server.choose({"store_id": store, "vip": vip})
+    server.save(tmp_path / "state")
+    replay.Server.load(tmp_path / "state", Spy([1, 0, 0]))
+    assert set((tmp_path / "seen").read_text().splitlines()) == replayed
+
+
+@pytest.mark.parametrize("zone", ["+12:00", "-03:30", "Japan"])
+def test_the_log_keeps_the_calendar(zone, theta):
+    budgets = [
+        {"resource": x, "capacity": 90, "unit": "impressions", "period": "day"} for x in "ac"
+    ]
+    options = {"budgets": [*budgets, {"resource": "b"}], "default": "b"}
+    server = server_of("greedy", theta, duration="3d", timezone=zone, **options)
+    Traffic().serve(server, 2_000).finish(server)
+    (logged,) = replay.evaluate(server.log(), "logged", history=0, replicates=2, **options).policies
+    assert logged.resources[0].offers == (server.log()["resource"] == "a").sum()

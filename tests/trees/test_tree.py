@@ -60,7 +60,7 @@ def test_it_learns_from_the_history_alone():
     turned = LOG.with_columns(pl.col("click") ^ (pl.int_range(ROWS) >= ROWS // 2))
     first, second = (evaluate(x, "tree", budgets=mails(), **OPTIONS) for x in (LOG, turned))
     assert first.policies[0].sql == second.policies[0].sql
-    assert "--history above 0" in refusal(evaluate, LOG, "tree")
+    assert "Raise --history" in refusal(evaluate, LOG, "tree")
     assert "depth is 9" in refusal(evaluate, LOG, "tree:depth=9")
 
 
@@ -113,4 +113,5 @@ def test_ranges_are_cut_at_round_numbers():
         "over 70",
         "(missing)",
     ]
+    assert Bins.of_ranges(pl.Series("x", [*range(20), *[100] * 999]), 4).size == 3
     assert bins.assign(values)[[0, 500, -2, -1]].tolist() == [0, 2, 3, 4]
