@@ -55,8 +55,8 @@ def test_a_theta_file_replays_the_whole_of_another_log(cli):
 
 
 def test_the_report_says_which_arrivals_policies_were_told(cli):
-    assert "replay window's totals" in cli("evaluate logs.csv --replicates 2").stdout
-    assert "history's shares" in cli("evaluate --replicates 2 --arrivals history").stdout
+    assert "that the history had" in cli("evaluate logs.csv --replicates 2").stdout
+    assert "hindsight" in cli("evaluate --replicates 2 --arrivals replay").stdout
 
 
 def test_bad_input_exits_2_and_the_previous_workspace_still_works(cli, tmp_path):

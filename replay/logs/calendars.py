@@ -41,9 +41,11 @@ def offset_minutes(zone: str) -> int | None:
 
 
 def duckdb_zone(zone: str) -> str:
-    """DuckDB reads ``UTC+05:30`` without its minutes, and ``GMT+05:30`` whole."""
-    minutes = offset_minutes(zone)
-    return zone if minutes is None else f"GMT{offset_text(minutes)}"
+    """DuckDB reads ``UTC+05:30`` without its minutes. Older versions know only whole hours, by
+    their POSIX names, in which the sign is reversed."""
+    if (minutes := offset_minutes(zone)) is None:
+        return zone
+    return f"GMT{offset_text(minutes)}" if minutes % 60 else f"Etc/GMT{-minutes // 60:+}"
 
 
 def offset_text(minutes: int) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from replay.report.answer import MAX_UNSERVED, digits_for, ranked, span
-from replay.report.results import Budget, Estimate, PolicyResult, Results, Segment
+from replay.report.results import BUDGET, Budget, Estimate, PolicyResult, Results, Segment
 
 
 @dataclass(frozen=True)
@@ -93,13 +93,17 @@ def segment_columns(report: Results) -> list[Heading]:
     return verdict_columns(report)[:-2]
 
 
+def shows_spend(report: Results) -> bool:
+    return report.sweep[0].parameter == BUDGET and report.sweep[0].spend is not None
+
+
 def spend_title(report: Results) -> str:
     units = [budget.unit for budget in report.budgets if budget.capacity is not None]
     return "cost" if report._measure == "profit" or not units else f"limited {units[0]}"
 
 
 def spending_in_words(report: Results) -> list[str]:
-    if not report.spending:
+    if not report.spending or report.sweep[0].parameter != BUDGET:
         return []
     *_, before, last = scales = sorted({float(point.value) for point in report.sweep})
     sentences = []

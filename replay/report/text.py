@@ -172,7 +172,7 @@ def _sweep(report: Results, narrow: bool) -> Iterator[RenderableType]:
     if not report.sweep:
         return
     columns, parameter = headings.verdict_columns(report), report.sweep[0].parameter
-    spends = bool(report.spending) and report.sweep[0].spend is not None
+    spends = headings.shows_spend(report)
     rows = [
         [
             point.value if isinstance(point.value, str) else f"{point.value:g}",

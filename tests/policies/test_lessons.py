@@ -70,10 +70,10 @@ def test_a_compiled_policy_is_held_back_as_a_plug_in_is_and_limits_are_not():
         def learn(self, arrival, resource, click):
             super().learn(arrival, resource, click)
 
-    options = {"budgets": budgets_of("impressions", a=10), "update_every": 150, "delay": "1h"}
+    options = {"budgets": budgets_of("impressions", a=5), "update_every": 150, "delay": "1h"}
     compiled, plug_in = evaluate(LOG, [UCB(), ThroughPython()], **options).policies
     assert compiled.profit == plug_in.profit
-    assert compiled.resources[0].offers == 10
+    assert compiled.resources[0].offers == 5
     assert compiled.profit != evaluate(LOG, UCB(), budgets=options["budgets"]).policies[0].profit
 
 

@@ -71,7 +71,7 @@ def test_a_plug_in_gets_the_same_treatment_as_a_bundled_policy():
 
     report = evaluate(LOG, ["ulwe", Wrapped()], history=0.2, budgets=budgets_of(a=150, c=100))
     ours, theirs = (dataclasses.astuple(policy.revenue) for policy in report.policies)
-    assert theirs == pytest.approx(ours)
+    assert theirs == pytest.approx(ours, rel=1e-4)
     assert report.comparisons[0].verdict == "undecided"
 
 

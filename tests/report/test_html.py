@@ -61,7 +61,7 @@ def about(estimate: Estimate, within: float):
     return pytest.approx([estimate.value, estimate.low, estimate.high], abs=within)
 
 
-def with_exhibits(report, **changes):
+def with_plot_data(report, **changes):
     return replace(report, _plot_data=replace(report._plot_data, **changes))
 
 
@@ -149,7 +149,8 @@ def test_the_sweep_table_has_every_point(sample_report):
     shown = {(row[0], float(row[1])): row[2:] for row in rows(section(sample_report, "sweep"))}
     assert len(shown) == len(sample_report.sweep) == 9
     for point in sample_report.sweep:
-        revenue, regret, _, benchmark = map(numbers, shown[point.policy, point.value])
+        spend, revenue, regret, _, benchmark = map(numbers, shown[point.policy, point.value])
+        assert spend == [pytest.approx(point.spend, abs=0.5)]
         assert revenue == about(point.revenue, 0.5)
         assert regret == about(point.regret, 0.5)
         assert benchmark == about(point.benchmark, 0.5)
@@ -177,7 +178,7 @@ def test_offers_are_percentages_of_a_types_arrivals(sample_report):
     offers[0], offers[2] = [100, 0, 300, 0], [0, 1, 0, 0]
     curves = tuple(replace(each, offers=offers) for each in sample_report._plot_data.curves)
     arrived = np.outer(sample_report._plot_data.marks, [400, 0, 1000, 2]) / sample_report.rows
-    report = with_exhibits(sample_report, curves=curves, arrived=arrived)
+    report = with_plot_data(sample_report, curves=curves, arrived=arrived)
     assert rows(section(report, "offers").find(".//table")) == [
         ["cashback", "25", "", "", ""],
         ["free-shipping", "", "", "", ""],
@@ -196,12 +197,12 @@ def test_pooled_resources_and_types_still_add_up(wide_report):
 
 
 def test_live_offers_are_not_divided_by_one_runs_arrivals(live_report):
-    other = with_exhibits(live_report, arrived=live_report._plot_data.arrived * [1.2, 0.9])
+    other = with_plot_data(live_report, arrived=live_report._plot_data.arrived * [1.2, 0.9])
     assert rows(section(other, "offers")) == rows(section(live_report, "offers"))
 
 
 def test_a_type_is_numbered_once(sample_report):
-    report = with_exhibits(sample_report, types=("1: young", "2: old", "city=3: north", "4"))
+    report = with_plot_data(sample_report, types=("1: young", "2: old", "city=3: north", "4"))
     names = section(report, "mix").findall(".//li/span")
     assert [text(name) for name in names] == ["young", "old", "city=3: north", "4"]
 
