@@ -30,7 +30,7 @@ _RESERVED = {key(name) for name in (*USERS, "weight", "reward")}.union(
 _FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
 
-class Row(NamedTuple):
+class JournalRow(NamedTuple):
     """One decision. ``features`` is JSON, ``resource`` is -1 for no offer, and ``may_skip`` says
     whether that had a chance. The outcome came when ``told_after`` decisions had been made, as the
     ``told_as``-th of all. Both are -1 until then."""
@@ -48,7 +48,7 @@ class Row(NamedTuple):
     told_as: int = -1
 
 
-_SCHEMA: dict[str, Any] = Row.__annotations__ | {"eligible": pl.List(pl.Int64), "user": str}
+_SCHEMA: dict[str, Any] = JournalRow.__annotations__ | {"eligible": pl.List(pl.Int64), "user": str}
 
 
 def as_json(features: Mapping[str, Any], kinds: Mapping[str, str]) -> str:
@@ -83,7 +83,7 @@ def frame_of(features: Sequence[str]) -> pl.DataFrame:
     ).head(len(features))
 
 
-def as_log(rows: Sequence[Row], campaign: Campaign) -> pl.DataFrame:
+def as_log(rows: Sequence[JournalRow], campaign: Campaign) -> pl.DataFrame:
     table, names = pl.DataFrame(rows, _SCHEMA, orient="row"), [*campaign.theta.resources, NO_OFFER]
     columns = [
         table["time"].cast(pl.Datetime("us", "UTC")),
@@ -107,7 +107,7 @@ def as_log(rows: Sequence[Row], campaign: Campaign) -> pl.DataFrame:
     return log.with_columns(local + offset_text(minutes))
 
 
-def write_state(path: PathLike, setup: dict[str, Any], rows: Sequence[Row]) -> None:
+def write_state(path: PathLike, setup: dict[str, Any], rows: Sequence[JournalRow]) -> None:
     table = pl.DataFrame(rows, _SCHEMA, orient="row")
     with replacing(path) as temporary, temporary.open("wb") as file:
         table.write_parquet(file, metadata={_KIND: json.dumps({"format": FORMAT} | setup)})
@@ -115,7 +115,7 @@ def write_state(path: PathLike, setup: dict[str, Any], rows: Sequence[Row]) -> N
         os.fsync(file.fileno())
 
 
-def read_state(path: PathLike) -> tuple[dict[str, Any], list[Row]]:
+def read_state(path: PathLike) -> tuple[dict[str, Any], list[JournalRow]]:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -123,7 +123,7 @@ def read_state(path: PathLike) -> tuple[dict[str, Any], list[Row]]:
         file = pq.ParquetFile(path)
         setup = json.loads(file.metadata.metadata[_KIND.encode()])
         if (version := setup["format"]) <= FORMAT:
-            return setup, [Row(**row) for row in file.read().to_pylist()]
+            return setup, [JournalRow(**row) for row in file.read().to_pylist()]
     except FileNotFoundError:
         raise InputError(f"{path}: no such file. Name one that Server.save wrote.") from None
     except (OSError, KeyError, TypeError, ValueError, pa.ArrowException) as error:

@@ -27,7 +27,7 @@ from replay.report.results import PolicyResult
 from replay.serving import journal
 from replay.serving.account import Account
 from replay.serving.campaign import Campaign, instant, zone_of
-from replay.serving.journal import Row
+from replay.serving.journal import JournalRow
 from replay.theta.model import Theta
 from replay.utils.errors import InputError, require_whole
 from replay.utils.files import PathLike
@@ -121,7 +121,7 @@ class Server:
             number = len(self._rows)
             # Threads may pass each other, and the log must stay in the order of the decisions.
             moment = max(moment, self._rows[-1].time) if number else moment
-            row = Row(moment, text, indices, None if user is None else str(user))
+            row = JournalRow(moment, text, indices, None if user is None else str(user))
             arrival, shares = self._ask(row, *encoded)
             luck = np.random.default_rng([campaign.seed, number, 1]).random() * shares.sum()
             drawn = int(shares.cumsum().searchsorted(luck, "right"))
@@ -216,7 +216,7 @@ class Server:
         self._account = Account(campaign.problem.limit_table)
         self._encoded = lru_cache(10_000)(lambda text: next(iter(self._encode([text]))))
         self._lock, self._saving = threading.Lock(), threading.Lock()
-        self._rows: list[Row] = []
+        self._rows: list[JournalRow] = []
         self._open: OrderedDict[int, _Open] = OrderedDict()
         self._step, self._told = -1, 0
         self._seen = np.zeros((len(campaign.theta.resources), 2))  # clicks and outcomes
@@ -228,7 +228,7 @@ class Server:
         theta.require_features(frame.columns, "this customer")
         return zip(theta.assign(frame).tolist(), theta.vectors(frame), strict=True)
 
-    def _ask(self, row: Row, kind: int, vector: np.ndarray) -> tuple[Arrival, np.ndarray]:
+    def _ask(self, row: JournalRow, kind: int, vector: np.ndarray) -> tuple[Arrival, np.ndarray]:
         """The arrival, and the probability of each resource and lastly of no offer."""
         campaign, size, closed = self._campaign, len(self._seen), row.time - self._campaign.wait
         for first in list(takewhile(lambda k: self._rows[k].time <= closed, self._open)):
@@ -247,7 +247,7 @@ class Server:
         shares[default if default >= 0 and available[default] else -1] += rest * (rest > 1e-9)
         return arrival, shares
 
-    def _offer(self, row: Row, arrival: Arrival) -> None:
+    def _offer(self, row: JournalRow, arrival: Arrival) -> None:
         self._step = arrival.step
         if row.resource >= 0:
             clicks, outcomes = self._seen[row.resource]
@@ -275,7 +275,7 @@ class Server:
         self._seen[resource, 1] += 1
         self._policy.learn(arrival, resource, click, reward)
 
-    def _relive(self, rows: list[Row]) -> None:
+    def _relive(self, rows: list[JournalRow]) -> None:
         """Ask and tell the policy everything again, in the order that it happened."""
         told = sorted((-row.told_as, k) for k, row in enumerate(rows) if row.told_as >= 0)
 

@@ -17,9 +17,9 @@ def rows():
     scores = []
     for seed, cell in enumerate(CELLS):
         experiment = experiment_of(f"steady:{cell}", seed, ("greedy", "ulwe", "ucb"))
-        truth = experiment.live(6), experiment.optimum
+        truth = experiment.truth(6)
         for estimator, runs in {"dr": (4, 15), "rejection": (1, 2)}.items():
-            found = score(experiment.replay(estimator, *runs), *truth)
+            found = score(experiment.analyse(estimator, *runs), *truth)
             scores += [row | {"estimator": estimator} for row in found]
     return pl.DataFrame(scores)
 
@@ -51,8 +51,10 @@ def test_where_resources_are_equal_there_is_no_regret_and_no_winner():
     assert sum(c.verdict != "undecided" for report in reports for c in report.comparisons) <= 1
 
 
-@pytest.mark.parametrize(("arrivals", "low", "high"), [("steady", 0, 0.1), ("shift", 0.8, 1)])
-def test_ulwe_switches_when_arrivals_shift_and_earns_most_of_the_optimum(arrivals, low, high):
+@pytest.mark.parametrize(("arrivals", "low", "high"), [("shift", 0, 0.1), ("surprise", 0.8, 1)])
+def test_ulwe_switches_when_a_shift_is_not_foretold_and_earns_most_of_the_optimum(
+    arrivals, low, high
+):
     live, replayed, ratio = np.mean([one_world(arrivals, 100_000, s) for s in range(5)], axis=0)
     assert low <= live <= high
     assert low <= replayed <= high

@@ -35,7 +35,7 @@ def test_the_ratios_interval_covers_under_correlated_errors():
     for _ in range(600):
         top, bottom = rng.multivariate_normal([0, 0], [[100, 90], [90, 225]], 101).T
         best = Statistic(100 + bottom[0], bottom[1:])
-        ratio = Benchmark(best.value, best, best).ratio(Statistic(80 + top[0], top[1:]))
+        ratio = Benchmark(best, best, best).ratio(Statistic(80 + top[0], top[1:]))
         held.append(ratio.low < 0.8 < ratio.high)
     assert np.mean(held) == pytest.approx(0.95, abs=0.025)
 

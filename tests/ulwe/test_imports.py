@@ -16,8 +16,9 @@ def imported_by(path):
 
 
 def test_ulwe_imports_nothing_that_reads_logs_or_fits_models():
-    """Only ``retrain`` imports scikit-learn, and not before it is used."""
-    paths = [path for path in Path(ulwe.__file__).parent.rglob("*.py") if path.stem != "retrain"]
+    """``retrain`` imports scikit-learn, and a batch's frame polars, only when they are used."""
+    files = Path(ulwe.__file__).parent.rglob("*.py")
+    paths = [path for path in files if path.stem not in ("retrain", "calling")]
     names = {name for path in paths for name in imported_by(path)}
     assert {"numba", "highspy"} <= names
     assert not names & {"replay", "duckdb", "polars", "sklearn"}

@@ -48,7 +48,7 @@ class Reading:
 
 
 @dataclass(slots=True)
-class Record:
+class ParsedRow:
     """One row of a format in which each row names its own columns."""
 
     line: int
@@ -92,10 +92,10 @@ def as_chunk(frame: pl.DataFrame) -> pl.DataFrame:
     return pl.DataFrame([frame.get_column(name) for name in order])
 
 
-def gather(records: Iterable[Record], source: str) -> Iterator[pl.DataFrame]:
+def gather(records: Iterable[ParsedRow], source: str) -> Iterator[pl.DataFrame]:
     """Records as chunks of text columns."""
     names: dict[str, object] = {}
-    held: list[Record] = []
+    held: list[ParsedRow] = []
 
     def chunk() -> pl.DataFrame:
         own: list[list[Any]] = [

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from replay.logs import size_limits
-from replay.logs.formats.chunks import Record
+from replay.logs.formats.chunks import ParsedRow
 from replay.logs.formats.decoding import lines
 from replay.utils.errors import InputError
 
@@ -59,12 +59,12 @@ def read_object(
     return None
 
 
-def read_jsonl(text: Iterable[str], source: str) -> Iterator[Record]:
+def read_jsonl(text: Iterable[str], source: str) -> Iterator[ParsedRow]:
     for number, line in lines(text):
         if line and not line.startswith("```"):
-            record = Record(number)
+            record = ParsedRow(number)
             fault = read_object(line, f"{source} line {number:,}", flatten, record.cells)
-            yield Record(number, fault=fault) if fault else record
+            yield ParsedRow(number, fault=fault) if fault else record
 
 
 def flatten(

@@ -13,7 +13,7 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from replay.logs import size_limits
-from replay.logs.formats.chunks import Reading, Record
+from replay.logs.formats.chunks import ParsedRow, Reading
 from replay.logs.formats.jsonl import Malformed
 from replay.logs.names import key
 from replay.utils.errors import InputError
@@ -48,7 +48,7 @@ class Event:
     """``record`` has the reward and the propensity, and the resource if there are no ``actions``.
     Otherwise ``chosen`` is the index of the logged one."""
 
-    record: Record
+    record: ParsedRow
     shared: list[Term] = field(default_factory=list)
     actions: list[Action] = field(default_factory=list)
     chosen: int = 0
@@ -129,7 +129,7 @@ def _customer_terms(lists: list[list[Action]]) -> dict[str, bool]:
     }
 
 
-def as_records(events: Iterable[Event], source: str, reading: Reading) -> Iterator[Record]:
+def as_records(events: Iterable[Event], source: str, reading: Reading) -> Iterator[ParsedRow]:
     first = list(islice(events := iter(events), _FIRST_EVENTS))
     if reading.naming is None:
         reading.naming = _settle(first, source, reading)
@@ -216,7 +216,7 @@ def _add_features(event: Event, reading: Reading) -> None:
             event.record.cells[f"feature.{name}" if key(name) in reading.expected else name] = value
 
 
-def set_label(record: Record, cost: str, probability: str) -> None:
+def set_label(record: ParsedRow, cost: str, probability: str) -> None:
     if not NUMBER.fullmatch(cost):
         raise Malformed(f"{BAD_COST} {shown(cost)}. It must be a number.")
     # With an exponent, no point can be taken for a thousands separator.

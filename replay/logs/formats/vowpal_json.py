@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from replay.logs import size_limits
-from replay.logs.formats.chunks import Record
+from replay.logs.formats.chunks import ParsedRow
 from replay.logs.formats.decoding import lines
 from replay.logs.formats.jsonl import Malformed, Numeral, read_object
 from replay.logs.formats.vowpal import (
@@ -30,11 +30,11 @@ def read_dsjson(text: Iterable[str], source: str) -> Iterator[Event]:
     for number, line in lines(text):
         if not line or line.startswith("```"):
             continue
-        event = Event(Record(number))
+        event = Event(ParsedRow(number))
         if not line.startswith("{"):
             event.record.skipped = "a line that is no event"
         elif fault := read_object(line, f"{source} line {number:,}", _fill, event):
-            event = Event(Record(number, fault=fault))
+            event = Event(ParsedRow(number, fault=fault))
         yield event
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import count, groupby, islice
 
 from replay.logs import size_limits
-from replay.logs.formats.chunks import Record
+from replay.logs.formats.chunks import ParsedRow
 from replay.logs.formats.decoding import lines
 from replay.logs.formats.jsonl import Malformed
 from replay.logs.formats.vowpal import (
@@ -47,7 +47,7 @@ def read_cb(text: Iterable[str]) -> Iterator[Event]:
     for number, line in lines(text):
         if not line:
             continue
-        event = Event(record := Record(number))
+        event = Event(record := ParsedRow(number))
         try:
             words, _, event.shared = _split(line)
             if labels := [word for word in words if ":" in word]:
@@ -68,7 +68,7 @@ def read_adf(text: Iterable[str], source: str) -> Iterator[Event]:
         if not filled:
             continue
         numbered = list(islice(group, size_limits.RESOURCES + 2))
-        event = Event(Record(numbered[0][0]))
+        event = Event(ParsedRow(numbered[0][0]))
         if len(numbered) > size_limits.RESOURCES + 1:
             raise InputError(
                 f"{source} line {numbered[0][0]:,}: an event has more than "
