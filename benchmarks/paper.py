@@ -21,7 +21,8 @@ from replay.simulation.trials import SolvedStage
 from replay.simulation.world import World
 from ulwe import Problem
 
-POLICIES = ("lp", "adv", "ulwe-paper", "ulwe")
+# Under the calibrated rules, adv is the paper's inventory balancing.
+POLICIES = ("lp:rules=calibrated", "adv:rules=calibrated", "ulwe-paper", "ulwe")
 SCENARIOS = ("paper-iid", "paper-adv1", "paper-adv2")
 BENCHMARKS = ("ignoring capacity", "against the LP")
 RUNS = 100
@@ -71,7 +72,7 @@ def many_runs(scenario: str, rows: int | None, runs: int) -> dict[str, np.ndarra
 def tables(scenario: str, runs: dict[str, np.ndarray]) -> None:
     regret, lines = runs["regret"].mean(axis=0)[..., 9::10], []
     for index, policy in enumerate(POLICIES):
-        printed = PRINTED.get(scenario, {}).get(policy, ("", ""))
+        printed = PRINTED.get(scenario, {}).get(policy.partition(":")[0], ("", ""))
         ours = [", ".join(f"{x:z.1f}" for x in each[index]) for each in regret]
         offers = ", ".join(f"{x:.0f}" for x in runs["offers"][:, index].mean(axis=0))
         steps = runs["switch"][:, index][runs["switch"][:, index] >= 0]
@@ -110,7 +111,7 @@ def growth() -> None:
 
 
 def triangle(
-    policies: tuple[str, ...] = POLICIES,
+    policies: tuple[str, ...] = ("lp", "adv", "ulwe-paper", "ulwe:rules=calibrated", "ulwe"),
     resources: int = 10,
     capacity: int = 1_000,
     rate: float = 0.5,

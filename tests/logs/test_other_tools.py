@@ -153,6 +153,8 @@ def test_features_from_a_second_table(tmp_path):
     loaded = load(log, features_from=path, features="city,income")
     assert_clean(loaded)
     assert "2 exact duplicates" in loaded.notes
+    floats = write(tmp_path / "floats.csv", people.cast({"person": float}).write_csv())
+    assert_clean(load(log, features_from=floats, features="city,income"))
     short = load(log, features_from=people.head(27), key="person")
     assert "3 rows of 30" in short.warnings["unmatched_features"]
     assert short.batch.features["city"].null_count() == 3

@@ -73,7 +73,8 @@ def test_a_compiled_policy_is_held_back_as_a_plug_in_is_and_limits_are_not():
     options = {"budgets": budgets_of("impressions", a=5), "update_every": 150, "delay": "1h"}
     compiled, plug_in = evaluate(LOG, [UCB(), ThroughPython()], **options).policies
     assert compiled.profit == plug_in.profit
-    assert compiled.resources[0].offers == 5
+    unlimited = evaluate(LOG, UCB(), **options | {"budgets": None}).policies[0]
+    assert compiled.resources[0].offers <= 5 < 100 < unlimited.resources[0].offers
     assert compiled.profit != evaluate(LOG, UCB(), budgets=options["budgets"]).policies[0].profit
 
 

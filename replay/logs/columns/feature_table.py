@@ -38,8 +38,8 @@ def join_features(log: Raw, scratch: Path) -> Raw:
     [(repeats, clashes, clash, unmatched, first)] = run(
         log.connection,
         "join_features",
-        their_key=their_key.text,
-        our_key=our_key.text,
+        their_key=_as_key(their_key),
+        our_key=_as_key(our_key),
         columns=", ".join(f"{column.sql} AS joined_{column.sql}" for column in theirs),
         names=", ".join(column.sql for column in added),
         view=log.view,
@@ -61,6 +61,11 @@ def join_features(log: Raw, scratch: Path) -> Raw:
             raise InputError(f"{problem} Check --key, and that both files spell it alike.")
         findings.warn("unmatched_features", f"{problem} Those features count as missing there.")
     return replace(log, view="raw", columns=[*log.columns, *added])
+
+
+def _as_key(column: Column) -> str:
+    """pandas writes the id 7 as 7.0 in a column that has a missing value."""
+    return rf"regexp_replace({column.text}, '^(-?\d+)\.0+$', '\1')"
 
 
 def _key_columns(log: Raw, table: Raw) -> tuple[Column, Column]:
