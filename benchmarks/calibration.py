@@ -127,6 +127,8 @@ def campaigns(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> 
         for number in range(logs if label in CAMPAIGNS else hard_logs):
             keys = f"{',' if ':' in scenario else ':'}logging={LOGGING[number % 3]}"
             seed = first_seed + 1_000 * offset + number
+            # The variance factor for few users was measured on this row's first seeds.
+            seed += 500 * (label == "repeat users, by user")
             jobs.append(Job(label, scenario + keys, seed, policies, DEFAULT))
     rows, hard = score_all(jobs, cache), pl.col("world").is_in(list(HARD_CAMPAIGNS))
     show("Campaigns", rows.filter(~hard), "world", "policy")

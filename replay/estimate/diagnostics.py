@@ -22,6 +22,8 @@ MIN_SAMPLE = 1_000
 MIN_CLICKS = 30
 MIN_LOG_CLICKS = 100
 MIN_USERS = 30
+# With fewer users than this, a correction of this share of the profit removes only half the bias.
+_ENOUGH_USERS, _OPTIMISM = 500, 0.02
 _WIDE_BRACKET = 0.2
 _MISMATCH = 0.05
 # The largest few rewards carry an estimate if they hold this share of it.
@@ -37,6 +39,7 @@ def diagnose(study: Study, summaries: Sequence[Summary], benchmark: Benchmark) -
         *_few_clicks(study, weighed),
         *_low_sample(study, weighed),
         *_few_users(summaries),
+        *_keen_users(summaries),
         *_heavy_rewards(study, weighed),
         *_short_periods(study, weighed),
         *_no_support(weighed),
@@ -96,6 +99,22 @@ def _few_users(summaries: Sequence[Summary]) -> Iterator[Notice]:
             f"Few effective users stand behind {each_of(few)}, so the intervals are wide and "
             f"rough, and under {FEWEST_USERS} there is no verdict. More rows from the same users "
             "add little: log more users.",
+        )
+
+
+def _keen_users(summaries: Sequence[Summary]) -> Iterator[Notice]:
+    flattered = {
+        each.name: f"{each.profit.optimism:,.0f}"
+        for each in summaries
+        if each.profit.users < _ENOUGH_USERS
+        and each.profit.optimism > _OPTIMISM * abs(each.profit.value)
+    }
+    if flattered:
+        yield Notice(
+            "optimistic_learner",
+            f"With so few users, {each_of(flattered)} may have found those who happened to be "
+            "keen. The amount in brackets was taken off for that, and as much again may be left. "
+            "Log more users, or randomise each row.",
         )
 
 

@@ -15,6 +15,8 @@ UNSUPPORTED, UNCHECKED = range(2)
 _BIAS_LEVEL = 1e-3
 # A corrected estimate's variance over an uncorrected one's, as measured on simulated logs.
 _CORRECTED_VARIANCE = 1.25
+# With this many users or fewer it is half as large again: resampling them misses rare keen ones.
+_FEW_USERS = 150
 # The best guess of the benchmark can be off by this share of its bracket, measured in the same way.
 _BRACKET_SHARE = 0.25
 _POWER_Z = 0.84  # more rows are counted for an 80% chance of a verdict
@@ -64,6 +66,7 @@ class Statistic:
         if self.optimism:
             # The correction doubles what luck is left, and has a sampling error of its own.
             sampling, left = _CORRECTED_VARIANCE * sampling, 4 * left
+            sampling *= 1 + 0.5 * min(_FEW_USERS / self.users, 1.0)
         biases = self.significant_biases
         return math.sqrt(
             sampling

@@ -77,3 +77,11 @@ def test_theta_is_not_scored_on_the_users_that_fitted_it():
     assert abs(np.mean(gains)) < 0.05
     by_row = evaluate(same_versions(0, by_user=False), "greedy", history=0.2)
     assert "other half" not in str(by_row.notes)
+
+
+def test_a_learner_that_finds_the_keen_users_is_warned_of():
+    variant = pl.col("resource") + (pl.col("user_id") % 4).cast(pl.String)
+    log = same_versions(0, users=80).with_columns(variant, propensity=1 / 8)
+    report = evaluate(log, ["thompson", "uniform"], replicates=20)
+    assert "thompson" in warnings_of(report)["optimistic_learner"]
+    assert "uniform" not in warnings_of(report)["optimistic_learner"]
