@@ -83,7 +83,8 @@ CREATE MACRO list_items(items) AS apply(
 -- The names in a cell: a printed list, or names separated by | or ; or a comma.
 CREATE MACRO as_names(cell, logged) AS CASE
     WHEN cell = logged THEN [cell]
-    WHEN starts_with(cell, '[') AND json_valid(cell) THEN json_extract_string(cell, '$[*]')
+    WHEN starts_with(cell, '[') AND json_valid(cell)
+        THEN json_extract_string(try_cast(cell AS JSON), '$[*]')
     WHEN regexp_full_match(cell, '(?s)(array\()?\[.*\](, dtype=.*)?\)?|\{.*\}|\([^()]*\)') THEN [
         regexp_replace(
             regexp_extract(cell, '(?s)^(?:array\()?.(.*?)[\])}](?:, dtype=.*|\))?$', 1),
