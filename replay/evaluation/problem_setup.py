@@ -41,21 +41,13 @@ def problem_of(
 ) -> Problem:
     periods = {limit.period for limit in budgets.limits if limit.period}
     steps = {each: tape.first_steps(period_starts(log, start, each)).tolist() for each in periods}
-    problem = Problem(
+    problem = budgets.problem(
+        steps,
         resources=log.resources,
-        revenue=budgets.revenue,
-        capacity=budgets.capacity,
         horizon=tape.steps,
         arrivals=theta.shares * tape.steps if theta and arrivals == "history" else traffic.arrivals,
         candidates=theta.candidates_for(log.resources) if theta else None,
-        impressions=budgets.impressions,
         eligible=traffic.eligible,
-        offer_cost=budgets.offer_cost,
-        click_cost=budgets.click_cost,
-        limits=[
-            replace(each, renewals=steps.get(each.period or "", ())) for each in budgets.limits
-        ],
-        default=budgets.default,
     )
     if not tape.has_rewards:
         return problem

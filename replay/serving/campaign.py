@@ -65,19 +65,14 @@ class Campaign:
 
     @cached_property
     def problem(self) -> Problem:
-        theta, budgets = self.theta, self.budgets
-        problem = Problem(
+        theta = self.theta
+        problem = self.budgets.problem(
+            {period: self._steps(times) for period, times in self._renewals.items()},
             resources=theta.resources,
             horizon=self.horizon,
             arrivals=theta.shares * self.horizon,
             candidates=theta.candidates,
-            limits=[
-                replace(each, renewals=self._steps(self._renewals.get(each.period, [])))
-                for each in budgets.limits
-            ],
-            default=budgets.default,
             vector_size=theta.vector_size,
-            **{name: getattr(budgets, name) for name in _ARRAYS},
         )
         if (rewards := theta.rewards_for(theta.resources)) is None:
             return problem
@@ -87,10 +82,10 @@ class Campaign:
     def periods_at(self, time: int) -> tuple[int, ...]:
         """For each limit, the number of the period that ``time`` lies in."""
         numbers = {
-            period: int(self._local(np.array([time])).periods(str(period))[0])
+            period: int(self._local(np.array([time])).periods(period)[0])
             for period in self._renewals
         }
-        return tuple(numbers.get(limit.period, 0) for limit in self.problem.all_limits)
+        return tuple(numbers.get(limit.period or "", 0) for limit in self.problem.all_limits)
 
     def step_at(self, time: int, counted: int) -> int:
         """The policy plans in steps, and the clock renews the limits. So the count of arrivals is
@@ -106,7 +101,7 @@ class Campaign:
         return times, [0, *self._steps(times)]
 
     @cached_property
-    def _renewals(self) -> dict[str | None, Any]:
+    def _renewals(self) -> dict[str, Any]:
         """The times at which each kind of period starts again."""
         if not (periods := {limit.period for limit in self.budgets.limits if limit.period}):
             return {}

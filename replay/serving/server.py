@@ -122,13 +122,14 @@ class Server:
             # Threads may pass each other, and the log must stay in the order of the decisions.
             moment = max(moment, self._rows[-1].time) if number else moment
             row = JournalRow(moment, text, indices, None if user is None else str(user))
-            arrival, shares = self._ask(row, *encoded)
+            periods = campaign.periods_at(moment)
+            arrival, shares = self._ask(row, periods, *encoded)
             luck = np.random.default_rng([campaign.seed, number, 1]).random() * shares.sum()
             drawn = int(shares.cumsum().searchsorted(luck, "right"))
             resource = drawn if drawn < len(names) else -1
             propensity = min(float(shares[resource]), 1.0)
             row = row._replace(resource=resource, propensity=propensity, may_skip=bool(shares[-1]))
-            self._offer(row, arrival)
+            self._offer(row, periods, arrival)
         return Decision(number, names[resource] if resource >= 0 else None, propensity)
 
     def learn(self, id: int, click: bool | None = None, reward: float | None = None) -> None:
@@ -155,13 +156,12 @@ class Server:
         with self._lock:
             time = self._rows[-1].time if self._rows else campaign.start
             left = self._account.left(campaign.periods_at(time)).tolist()
-        names = [limit.name for limit in limits if limit.capacity < math.inf]
-        return {
-            limit.name + f" ({limit.unit}, {limit.period or 'in all'})" * several: each
-            for limit, each in zip(limits, left, strict=True)
-            if each < math.inf
-            for several in [names.count(limit.name) > 1]
-        }
+        finite = [(x, rest) for x, rest in zip(limits, left, strict=True) if rest < math.inf]
+        names, named = [limit.name for limit, _ in finite], {}
+        for limit, rest in finite:
+            detail = f" ({limit.unit}, {limit.period or 'in all'})"
+            named[limit.name + (detail if names.count(limit.name) > 1 else "")] = rest
+        return named
 
     def log(self, time: datetime | None = None) -> pl.DataFrame:
         """The decisions as a log for ``replay``. It stops at the first offer that still waits for
@@ -228,12 +228,14 @@ class Server:
         theta.require_features(frame.columns, "this customer")
         return zip(theta.assign(frame).tolist(), theta.vectors(frame), strict=True)
 
-    def _ask(self, row: JournalRow, kind: int, vector: np.ndarray) -> tuple[Arrival, np.ndarray]:
+    def _ask(
+        self, row: JournalRow, periods: tuple[int, ...], kind: int, vector: np.ndarray
+    ) -> tuple[Arrival, np.ndarray]:
         """The arrival, and the probability of each resource and lastly of no offer."""
         campaign, size, closed = self._campaign, len(self._seen), row.time - self._campaign.wait
         for first in list(takewhile(lambda k: self._rows[k].time <= closed, self._open)):
             self._close(first, False, 0.0)
-        free, available = self._account.free(campaign.periods_at(row.time))
+        free, available = self._account.free(periods)
         if row.eligible is not None:
             available &= np.isin(np.arange(size), row.eligible)
         step, features = campaign.step_at(row.time, self._step + 1), json.loads(row.features)
@@ -247,15 +249,12 @@ class Server:
         shares[default if default >= 0 and available[default] else -1] += rest * (rest > 1e-9)
         return arrival, shares
 
-    def _offer(self, row: JournalRow, arrival: Arrival) -> None:
+    def _offer(self, row: JournalRow, periods: tuple[int, ...], arrival: Arrival) -> None:
         self._step = arrival.step
         if row.resource >= 0:
             clicks, outcomes = self._seen[row.resource]
             highest = self._campaign.theta.candidates[arrival.type, row.resource].max()
-            rate, periods = (
-                max(highest, clicks / (outcomes + 1)),
-                self._campaign.periods_at(row.time),
-            )
+            rate = max(highest, clicks / (outcomes + 1))
             self._open[len(self._rows)] = _Open(arrival, rate, periods)
             self._account.offer(row.resource, rate, periods)
         self._rows.append(row)
@@ -286,7 +285,8 @@ class Server:
         for first in range(0, len(rows), _ENCODED_AT_ONCE):
             some = rows[first : first + _ENCODED_AT_ONCE]
             for row, encoded in zip(some, self._encode([x.features for x in some]), strict=True):
-                self._offer(row, self._ask(row, *encoded)[0])
+                periods = self._campaign.periods_at(row.time)
+                self._offer(row, periods, self._ask(row, periods, *encoded)[0])
                 catch_up()
 
     def _outcome(self, click: Any, reward: Any) -> tuple[bool, float]:

@@ -1,14 +1,15 @@
 """What each resource earns and costs, and what limits it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from replay.logs.names import match_resource, suggestion
 from replay.utils.errors import InputError, Notice
 from replay.utils.phrases import listed, shown
-from ulwe import Limit
+from ulwe import Limit, Problem
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,20 @@ class Budgets:
     default: str | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[Notice, ...] = ()
+
+    def problem(self, renewals: Mapping[str, Sequence[int]], **traffic: Any) -> Problem:
+        """``renewals`` has the steps at which each kind of period starts again, and ``traffic``
+        the problem's other fields."""
+        return Problem(
+            revenue=self.revenue,
+            capacity=self.capacity,
+            impressions=self.impressions,
+            offer_cost=self.offer_cost,
+            click_cost=self.click_cost,
+            limits=[replace(x, renewals=renewals.get(x.period or "", ())) for x in self.limits],
+            default=self.default,
+            **traffic,
+        )
 
 
 def find_default(given: str | None, resources: Sequence[str]) -> str | None:
