@@ -1,27 +1,33 @@
-"""One ulwe replicate beside coba's RejectionCB and Vowpal Wabbit's --explore_eval.
+"""One replicate beside other tools and other ways to write the same learner.
 
-All three read the same 1,000,000 replayed rows, in this process, on one core.
+Rivals read the same replayed rows, in this process, on one core. They take turns, so that a
+machine's slow spells fall on all.
 """
 
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import count
 from pathlib import Path
-from statistics import median
 from types import SimpleNamespace
 from typing import Any
 
+import click
 import coba
+import numpy as np
 import vowpalwabbit
 from threadpoolctl import threadpool_limits
 
 from benchmarks.tools import print_table
 from benchmarks.truth import Experiment
+from benchmarks.twins import InBatches, RowByRow, numpy_linucb
 from replay.estimate.resampling import Randomness, Task
 from replay.estimate.study import Study
+from replay.policies.named import NamedPolicy
 
-ROWS = 1_000_000
+ROWS, FEATURE_ROWS = 1_000_000, 100_000
+FEATURES = f"features:rows={FEATURE_ROWS * 5 // 4},continuous=15,resources=8"
 # coba keeps a sorted list of weights, which slows it on a long log. Its better rate counts.
 COBA_SHORT = 100_000
 Row = tuple[int, int, int, float]
@@ -33,61 +39,109 @@ def seconds(work: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
-def one_replicate(study: Study, number: int) -> None:
+def one_replicate(study: Study, case: int, number: int) -> None:
     """Resampling the rates, the row loop, and every LP solve."""
     resample, _ = study.resample(Randomness.of(study.seed, Task(True, number)))
-    study.run(study.cases[0], resample)
+    study.run(study.cases[case], resample)
 
 
 def run_coba(rows: list[Row], resources: int) -> None:
     actions = list(range(resources))
 
     def read() -> Iterator[Any]:
-        for kind, shown, click, propensity in rows:
-            yield coba.LoggedInteraction(kind, shown, click, propensity, actions=actions)
+        for kind, shown, clicked, propensity in rows:
+            yield coba.LoggedInteraction(kind, shown, clicked, propensity, actions=actions)
 
     learner = coba.BanditEpsilonLearner(0.05)
     assert list(coba.RejectionCB(seed=0).evaluate(SimpleNamespace(read=read), learner))
 
 
-def write_vowpal(rows: list[Row], resources: int, path: Path) -> None:
+def write_vowpal(rows: list[Row], contexts: Iterable[str], path: Path) -> None:
     with path.open("w") as file:
-        for kind, shown, click, propensity in rows:
-            lines = [f"|a r{resource}" for resource in range(resources)]
-            lines[shown] = f"0:{-click}:{propensity} {lines[shown]}"
-            print(f"shared |u t{kind}", *lines, "", sep="\n", file=file)
+        for (_, shown, clicked, propensity), context in zip(rows, contexts, strict=True):
+            lines = [f"|a r{resource}" for resource in range(8)]
+            lines[shown] = f"0:{-clicked}:{propensity} {lines[shown]}"
+            print(f"shared |u {context}", *lines, "", sep="\n", file=file)
 
 
-def run_vowpal(path: Path) -> None:
-    words = ["--explore_eval", "--epsilon", "0.05", "-q", "ua", "--quiet", "-d", str(path)]
+def run_vowpal(path: Path, mode: str) -> None:
+    words = [mode, "--epsilon", "0.05", "-q", "ua", "--quiet", "-d", str(path)]
     workspace = vowpalwabbit.Workspace(arg_list=words)
     assert workspace.get_weighted_examples() > 0
     workspace.finish()
 
 
-def main() -> None:
-    rates = {}
-    for arrivals in ("shift", "steady"):
-        experiment = Experiment(f"{arrivals}:rows={ROWS * 5 // 4}", 0, ["ulwe"])
-        assert experiment.theta.candidates.shape == (8, 8, 16)
-        study = experiment.study("dr", 2)
-        one_replicate(study, 0)  # compiles
-        times = [seconds(partial(one_replicate, study, number)) for number in range(1, 22)]
-        rates[f"replay, ulwe, {arrivals}"] = ROWS / median(times)
+def rows_of(study: Study) -> list[Row]:
     columns = map(study.replayer.tape.column, ("type", "resource", "click", "propensity"))
-    rows = list(zip(*(column.tolist() for column in columns), strict=True))
-    peer = {size: size / seconds(partial(run_coba, rows[:size], 8)) for size in (COBA_SHORT, ROWS)}
-    rates |= {f"coba RejectionCB, {size:,} rows": rate for size, rate in peer.items()}
-    with tempfile.TemporaryDirectory() as folder:
-        write_vowpal(rows, 8, path := Path(folder, "log.vw"))
-        rates["Vowpal Wabbit --explore_eval"] = ROWS / seconds(partial(run_vowpal, path))
-    print_table(
-        "One pass",
-        ["tool", "rows a second", "times coba"],
-        ([name, f"{x:,.0f}", f"{x / max(peer.values()):.1f}"] for name, x in rates.items()),
-    )
+    return list(zip(*(column.tolist() for column in columns), strict=True))
+
+
+def replicates(study: Study, case: int = 0, times: int = 5) -> tuple[int, Callable[[], Any]]:
+    """The rows, and the work, of the next few replicates."""
+    one_replicate(study, case, 0)  # compiles
+    numbers = count(1)
+    rows = times * study.replayer.tape.steps
+    return rows, lambda: [one_replicate(study, case, next(numbers)) for _ in range(times)]
+
+
+def race(title: str, runners: dict[str, tuple[int, Callable[[], Any]]], rounds: int) -> None:
+    """The last of the ``runners`` is the yardstick."""
+    rates = np.array([[n / seconds(work) for n, work in runners.values()] for _ in range(rounds)])
+    figures = zip(runners, np.median(rates, 0), np.median(rates / rates[:, -1:], 0), strict=True)
+    lines = ([name, f"{float(f'{rate:.3g}'):,.0f}", f"{x:.1f}"] for name, rate, x in figures)
+    print_table(title, ["tool", "rows a second", "times the last"], lines)
+
+
+def by_type(seed: int, rounds: int, path: Path) -> None:
+    runners, experiments = {}, []
+    for arrivals in ("shift", "steady"):
+        experiments.append(Experiment(f"{arrivals}:rows={ROWS * 5 // 4}", seed, ["ulwe"]))
+        assert experiments[-1].theta.candidates.shape == (8, 8, 16)
+        runners[f"ulwe, {arrivals}"] = replicates(study := experiments[-1].study("dr", 2))
+    write_vowpal(rows := rows_of(study), (f"t{row[0]}" for row in rows), path)
+    runners["Vowpal Wabbit --explore_eval"] = ROWS, partial(run_vowpal, path, "--explore_eval")
+    for size in (ROWS, COBA_SHORT):
+        runners[f"coba RejectionCB, {size:,} rows"] = size, partial(run_coba, rows[:size], 8)
+    race("Clicks by type", runners, rounds)
+
+
+def by_features(seed: int, rounds: int, path: Path) -> None:
+    experiment = Experiment(FEATURES, seed, ["linucb"])
+    study, rng = experiment.study("dr", 2), np.random.default_rng(seed)
+    vectors, rates = (study.replayer.tape.matrix(name).astype(float) for name in ("vector", "rate"))
+    assert vectors.shape[1] == 16  # 15 numbers, and the indicator of the only segment
+    contexts = (" ".join(f"x{k}:{x:.4f}" for k, x in enumerate(row)) for row in vectors.tolist())
+    write_vowpal(rows_of(study), contexts, path)
+    wabbit = partial(run_vowpal, path, "--cb_explore_adf")
+    runners = {
+        "linucb": replicates(study),
+        "Vowpal Wabbit --cb_explore_adf": (FEATURE_ROWS, wabbit),
+        "LinUCB in numpy": (FEATURE_ROWS, partial(numpy_linucb, vectors, rates, rng)),
+    }
+    race("16 features", runners, rounds)
+
+
+def in_python(seed: int, rounds: int, path: Path) -> None:
+    experiment = Experiment(f"{FEATURES},update_every=1000", seed, [])
+    twins = {"choose_many and learn_many": InBatches(), "choose and learn": RowByRow()}
+    experiment.policies = [NamedPolicy.of_object(*each) for each in twins.items()]
+    study = experiment.study("dr", 2)
+    runners = {name: replicates(study, case, 1) for case, name in enumerate(twins)}
+    race("A Python policy, updated every 1,000 rows", runners, rounds)
+
+
+RACES = {"types": by_type, "features": by_features, "python": in_python}
+
+
+@click.command()
+@click.argument("races", nargs=-1, type=click.Choice(list(RACES)))
+@click.option("--rounds", default=5)
+@click.option("--seed", default=0)
+def main(races: tuple[str, ...], rounds: int, seed: int) -> None:
+    with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
+        for name in races or RACES:
+            RACES[name](seed, rounds, Path(folder, "log.vw"))
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        main()
+    main()

@@ -1,13 +1,43 @@
 """What the benchmarks share."""
 
+import os
+import subprocess
+import sys
+import tempfile
+import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from joblib import Parallel, delayed
 
 from replay.policies.bundled import bundled
 from replay.policies.named import NamedPolicy
 from replay.utils.specs import parse_spec
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+class Usage(NamedTuple):
+    """``peak`` is the most resident memory that a process had, in GB."""
+
+    seconds: float
+    peak: float
+
+
+def measure(folder: str, *words: object, code: Path = ROOT, **variables: str) -> Usage:
+    """Run a command of the package that is in ``code``. Needs Linux or macOS."""
+    started, settings = time.perf_counter(), os.environ | {"PYTHONPATH": str(code)} | variables
+    with tempfile.TemporaryFile("w+") as said:
+        line = [sys.executable, "-m", "replay", *map(str, words)]
+        process = subprocess.Popen(line, cwd=folder, stdout=said, stderr=said, env=settings)
+        _, process.returncode, usage = os.wait4(process.pid, 0)
+        if process.returncode:
+            said.seek(0)
+            sys.exit(said.read())
+    unit = 1e9 if sys.platform == "darwin" else 1e6
+    return Usage(time.perf_counter() - started, usage.ru_maxrss / unit)
 
 
 def named_policies(specs: Iterable[str]) -> list[NamedPolicy]:
@@ -20,10 +50,6 @@ def in_parallel(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) 
 
 def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """A Markdown table, ready for the docs."""
-    lines = [headers, ["---"] * len(headers), *rows]
-    print(
-        f"\n{title}\n",
-        *(f"| {' | '.join(map(str, line))} |" for line in lines),
-        sep="\n",
-        flush=True,
-    )
+    print(f"\n{title}\n")
+    for line in chain([headers, ["---"] * len(headers)], rows):
+        print(f"| {' | '.join(map(str, line))} |", flush=True)

@@ -1,9 +1,10 @@
 """One simulated log, replayed and run live: the unit of the calibration benchmark."""
 
 import math
+import shutil
 import tempfile
+import weakref
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import lru_cache
 from itertools import compress
 from pathlib import Path
@@ -86,15 +87,15 @@ class Experiment:
         return Truth(self.live(runs), best.value, best.prices[limited].tolist())
 
     def study(self, estimator: str, replicates: int) -> Study:
+        """Its files last for as long as the experiment does."""
         log, start, theta, budgets = self.log, self.world.start, self.theta, self.world.budgets
         method = Method(parse_estimator(estimator, None), replicates, self.seed, timing=self.timing)
-        with tempfile.TemporaryDirectory() as folder:
-            tape = record(log, start, theta, Path(folder)).in_memory()
-            window = ReplayWindow(log, start, theta, tape, traffic := survey(tape), Path(folder))
-            problems = [problem_of(log, start, tape, traffic, theta, budgets, "history")]
-            study, _ = study_of(window, problems, [Case(each, 0) for each in self.policies], method)
-            tape = study.replayer.tape.in_memory()
-        return replace(study, replayer=replace(study.replayer, tape=tape))
+        folder = Path(tempfile.mkdtemp(prefix="replay-"))
+        weakref.finalize(self, shutil.rmtree, folder)
+        tape = record(log, start, theta, folder).in_memory()
+        window = ReplayWindow(log, start, theta, tape, traffic := survey(tape), folder)
+        problems = [problem_of(log, start, tape, traffic, theta, budgets, "history")]
+        return study_of(window, problems, [Case(each, 0) for each in self.policies], method)[0]
 
     def analyse(self, estimator: str, plain: int, replicates: int) -> Analysis:
         """What ``replay evaluate`` finds, from this many plain runs and bootstrap replicates."""

@@ -12,6 +12,7 @@ from typing import Any
 
 from replay.evaluation.dataset import Dataset, load
 from replay.evaluation.provenance import spelled
+from replay.execution.helper import Helper, jobs_or_cores
 from replay.logs.options import LogOptions
 from replay.logs.store.workspace import Workspace
 from replay.report.report import Report, save
@@ -104,12 +105,15 @@ def evaluate(
 
     The other keywords are the flags of ``replay evaluate``.
     """
+    jobs = jobs_or_cores(jobs)
+    helper = Helper.if_early(policies) if jobs > 1 and scheduler is None else None
+
     from replay.estimate.estimators import parse_estimator
     from replay.evaluation.pipeline import Inputs, Settings, run_evaluation
     from replay.evaluation.study_setup import Method
     from replay.evaluation.sweep import Sweep
     from replay.evaluation.timing import Timing
-    from replay.execution.local import jobs_or_cores
+    from replay.execution.execute import Workers
     from replay.logs.budgets.budget_table import read_budgets
     from replay.logs.budgets.terms import find_default
     from replay.policies.resolve import entries_of
@@ -121,8 +125,7 @@ def evaluate(
         Method(parse_estimator(estimator, clip), replicates, seed, outcome_model, timing),
         arrivals,
         swept,
-        jobs_or_cores(jobs),
-        scheduler,
+        Workers(jobs, scheduler, helper),
         trace,
         by,
     )

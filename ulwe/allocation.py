@@ -15,6 +15,7 @@ _TIE_BREAK = 1e-4
 _BY_COLUMN, _MAXIMISE = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMaximize)
 _SOLVER_OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
+    "threads": 1,  # HiGHS would start a pool for each job, and the simplex method uses none
     "presolve": "off",
     "simplex_scale_strategy": 0,  # `_scale` scales the model itself
     "simplex_strategy": 4,  # primal: offering nothing is a feasible start
@@ -166,7 +167,10 @@ class AllocationLP:
             highs.setBasis(self._basis)
         highs.run()
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            highs.clearSolver()  # the old basis can be singular under the new rates
+            # The old basis can be singular under the new rates. And HiGHS refuses a number of
+            # threads other than that of a pool which the user's own code has started.
+            highs.clearSolver()
+            highs.setOptionValue("threads", 0)
             highs.run()
             if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
                 raise RuntimeError(f"HiGHS did not solve the LP: {highs.getModelStatus().name}.")

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numba import typeof, types
 
-from ulwe.jit import brief_kernel, call_address, kernel
+from ulwe.intrinsics import call_address
+from ulwe.jit import brief_kernel, kernel
 from ulwe.limits import Stock, find_available, renew
 from ulwe.problem import Arrival, Problem
 from ulwe.records import Record, address_of
@@ -32,8 +33,8 @@ class Offer(Record):
     Attributes:
         position: The arrival's place in the stream: its step, unless the loop skips arrivals.
         available: The stock's.
-        vectors, row: Arrivals' features as numbers, and the row of this one. Later rows may be read
-            ahead, which saves a model many small calls.
+        vectors: Arrivals' features as numbers; see ``row_of``. Later rows may be read ahead, which
+            saves a model many small calls.
         update: The position of the next batch of lessons, or -1 if they come one by one.
     """
 
@@ -41,7 +42,6 @@ class Offer(Record):
     stock: Stock
     available: np.ndarray
     vectors: np.ndarray
-    row: np.ndarray
     update: np.ndarray
     resources: np.ndarray
     probabilities: np.ndarray
@@ -54,7 +54,6 @@ class Offer(Record):
             stock=stock,
             available=stock.available,
             vectors=as_vectors(vectors),
-            row=np.array([0]),
             update=np.array([-1]),
             resources=np.zeros(size, np.int64),
             probabilities=np.zeros(size),
@@ -139,8 +138,8 @@ def learns(state: type) -> Callable[[Callable[..., None]], Any]:
 
 @kernel
 def row_of(offer: Offer) -> int:
-    """The row of the arrival's vector. Where there are no features, one empty row serves all."""
-    return min(offer.row[0], len(offer.vectors) - 1)
+    """The row of the arrival's vector. In live use, and without features, one row serves all."""
+    return min(offer.position[0], len(offer.vectors) - 1)
 
 
 @kernel

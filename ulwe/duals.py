@@ -3,7 +3,8 @@
 import numpy as np
 
 from ulwe.compiled import Offer
-from ulwe.jit import kernel, pick
+from ulwe.intrinsics import pick
+from ulwe.jit import kernel
 from ulwe.limits import Stock
 from ulwe.problem import Problem
 from ulwe.records import Record

@@ -31,7 +31,6 @@ class KernelCache(caching.NullCache):
         self._compiled = compiled
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
         try:
             path, sources = self._entry(sig, target_context.codegen())
             stored = path.read_bytes()
@@ -72,8 +71,8 @@ def _digest(value: object) -> bytes:
 @cache
 def _compiler() -> bytes:
     """What decides how a kernel is compiled, beside numba."""
-    files = (Path(__file__).with_name(f"{name}.py") for name in ("jit", "records", "views"))
-    return _digest([file.read_bytes() for file in files])
+    names = "jit", "passes", "intrinsics", "lanes", "records", "views"
+    return _digest([Path(__file__).with_name(f"{name}.py").read_bytes() for name in names])
 
 
 def _contents(value: Any, seen: set[int]) -> Iterator[object]:

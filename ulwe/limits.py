@@ -10,13 +10,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ulwe.jit import kernel
+from ulwe.jit import kernel, rare_kernel
 from ulwe.records import Record
 
 NEVER = np.iinfo(np.int64).max
 UNITS = ("clicks", "impressions", "cost")
 # An offer that is cut to fit, or ten costs of 0.1, can fall short of a capacity that they meet.
 _ROUNDING = 1e-12
+# Below this share of what is left, an offer surely fits. Nothing then waits for the exact sums.
+_AMPLE = 0.25
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ class LimitTable(Record):
     renewals: np.ndarray
     calendar: np.ndarray
     horizon: int
+    further: bool
 
     @classmethod
     def of(
@@ -108,6 +111,7 @@ class LimitTable(Record):
             renewals=np.array(renewals),
             calendar=np.array(calendar),
             horizon=int(horizon),
+            further=len(limits) > len(resources),
         )
 
     @cached_property
@@ -220,8 +224,12 @@ class Stock(Record):
 @kernel
 def renew(stock: Stock, position: int, step: int, pace: float) -> None:
     """Start the periods that have begun by ``position``, where the policy is at ``step``."""
-    if position < stock.due[0]:
-        return
+    if position >= stock.due[0]:
+        _start_periods(stock, position, step, pace)
+
+
+@rare_kernel
+def _start_periods(stock: Stock, position: int, step: int, pace: float) -> None:
     limits, stock.due[0] = stock.limits, NEVER
     for limit in range(len(limits.capacity)):
         while limits.renewals[stock.upcoming[limit]] <= position:
@@ -256,6 +264,32 @@ def spend(stock: Stock, resource: int, offers: float, clicks: float) -> float:
     """
     if not stock.available[resource]:
         return 0.0
+    limits, (first, last) = stock.limits, entries_of(stock.limits, resource)
+    for entry in range(first, last):
+        use = limits.per_offer[entry] * offers + limits.per_click[entry] * clicks
+        if use >= _AMPLE * stock.remaining[limits.limit[entry]]:
+            return _spend_last(stock, resource, offers, clicks)
+    for entry in range(first, last):
+        use = limits.per_offer[entry] * offers + limits.per_click[entry] * clicks
+        _take(stock, limits.limit[entry], use)
+    return 1.0
+
+
+@kernel
+def entries_of(limits: LimitTable, resource: int) -> tuple[int, int]:
+    if limits.further:
+        return limits.first[resource], limits.first[resource + 1]
+    return resource, resource + 1
+
+
+@kernel
+def _take(stock: Stock, limit: int, use: float) -> None:
+    capacity, used = stock.limits.capacity[limit], stock.used[limit]
+    stock.used[limit], stock.remaining[limit] = used + use, min(capacity - used - use, capacity)
+
+
+@rare_kernel
+def _spend_last(stock: Stock, resource: int, offers: float, clicks: float) -> float:
     limits, share, emptied = stock.limits, 1.0, False
     for entry in range(limits.first[resource], limits.first[resource + 1]):
         use = limits.per_offer[entry] * offers + limits.per_click[entry] * clicks
@@ -268,8 +302,7 @@ def spend(stock: Stock, resource: int, offers: float, clicks: float) -> float:
         room = capacity - stock.used[limit]
         rounded = share < 1 or limit >= len(stock.available)
         if use < room - rounded * _ROUNDING * abs(stock.used[limit] + use):
-            stock.used[limit] += use
-            stock.remaining[limit] = min(room - use, capacity)
+            _take(stock, limit, use)
         else:
             stock.used[limit], stock.remaining[limit], emptied = capacity, 0.0, True
             stock.ran_out[limit] += 1

@@ -6,7 +6,7 @@ import numpy as np
 
 from ulwe.allocation import Allocation
 from ulwe.compiled import Offer
-from ulwe.jit import brief_kernel, kernel
+from ulwe.jit import brief_kernel, kernel, rare_kernel
 from ulwe.limits import NEVER, Stock
 from ulwe.problem import Problem
 from ulwe.records import Record
@@ -21,6 +21,7 @@ class Plan(Record):
     Attributes:
         size: How many resources are planned for each type, shape (L,).
         resources: Those resources, in the first ``size`` columns, shape (L, n).
+        chances: How often each of those is offered when it is eligible, shape (L, n).
         shares: s, shape (L, n).
         eligible: As in ``Problem``, shape (L, n).
         margin: An offer's gain less the price of the capacity it uses, shape (L, n).
@@ -31,6 +32,7 @@ class Plan(Record):
 
     size: np.ndarray
     resources: np.ndarray
+    chances: np.ndarray
     shares: np.ndarray
     eligible: np.ndarray
     margin: np.ndarray
@@ -44,6 +46,7 @@ class Plan(Record):
         return cls(
             size=np.zeros(shape[0], np.int64),
             resources=np.zeros(shape, np.int64),
+            chances=np.zeros(shape),
             shares=np.zeros(shape),
             eligible=problem.eligible.copy(),
             margin=np.zeros(shape),
@@ -130,6 +133,10 @@ def _list_planned(plan: Plan, type_index: int) -> None:
                 slot -= 1
             listed[slot] = resource
     plan.size[type_index] = size
+    for slot in range(size):
+        # A resource that is eligible half the time must then be offered twice as often.
+        share = plan.shares[type_index, listed[slot]]
+        plan.chances[type_index, slot] = share / eligible[listed[slot]]
 
 
 @kernel
@@ -158,8 +165,7 @@ def follow(plan: Plan, type_index: int, offer: Offer, substitute: bool) -> int:
         share = plan.shares[type_index, resource]
         planned += share
         if offer.available[resource] and offered < 1.0:
-            # A resource that is eligible half the time must then be offered twice as often.
-            share = min(share / plan.eligible[type_index, resource], 1.0 - offered)
+            share = min(plan.chances[type_index, slot], 1.0 - offered)
             offer.resources[count] = resource
             offer.probabilities[count] = share
             offered += share
@@ -169,7 +175,7 @@ def follow(plan: Plan, type_index: int, offer: Offer, substitute: bool) -> int:
     return count
 
 
-@kernel
+@rare_kernel
 def _add_substitute(margin: np.ndarray, offer: Offer, count: int, share: float) -> int:
     best, highest = -1, 0.0
     for resource in range(len(margin)):

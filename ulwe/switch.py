@@ -7,7 +7,6 @@ planned; ``tracking`` has a form of its own.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +24,8 @@ from ulwe.worth import Worth
 # Condition 1 costs an LP per candidate, so only the paper's rules test it more often than between
 # this many parts of the horizon.
 _AUDITS = 5
+# Up to this many cells, the candidates' LPs are solved as one: a call takes longer than its pivots.
+_JOINT_CELLS = 2_000
 
 
 @dataclass(frozen=True)
@@ -139,11 +140,8 @@ class Audit:
         self._offers = np.zeros(problem.eligible.shape)
         self._gains = np.zeros((0, *problem.eligible.shape))
         self._own = np.zeros((0, len(problem.arrivals)))
+        self._lps: dict[int, AllocationLP] = {}
         self.due = next_multiple(0, problem.horizon / _AUDITS)
-
-    @cached_property
-    def _lp(self) -> AllocationLP:
-        return AllocationLP(self._limits, self._problem.eligible)
 
     def record(self, plan: Plan) -> None:
         """Add the offers planned since the last call. Call it before the plan changes."""
@@ -162,11 +160,12 @@ class Audit:
     def refresh(self, rates: np.ndarray) -> None:
         """Solve for s(θ), the plan of each joint candidate."""
         self._gains = self._worth.gains(rates)
-        shares = [
-            self._lp.solve(*each, self._problem.arrivals, self._capacity).shares
-            for each in zip(self._gains, rates, strict=True)
-        ]
-        self._own = (self._gains * shares).sum(axis=2)
+        count = len(rates) if rates.size <= _JOINT_CELLS else 1
+        lp, shape = self._lp(count), (count * len(self._seen), rates.shape[2])
+        sizes = np.tile(self._problem.arrivals, count), np.tile(self._capacity, count)
+        parts = zip(self._gains.reshape(-1, *shape), rates.reshape(-1, *shape), strict=True)
+        shares = [lp.solve(*each, *sizes).shares for each in parts]
+        self._own = (self._gains * np.reshape(shares, rates.shape)).sum(axis=2)
 
     def headroom(self, steps: int) -> float:
         """The printed threshold less the shortfall; negative if the condition fails."""
@@ -177,6 +176,14 @@ class Audit:
     def safe_steps(self, steps: int) -> int:
         """How many steps can pass before the first at which the condition could fail."""
         return int(self.headroom(steps) / max(np.abs(self._gains).max(), 1e-12))
+
+    def _lp(self, count: int) -> AllocationLP:
+        """For this many candidates side by side, each with limits of its own."""
+        if count not in self._lps:
+            own = np.arange(count * len(self._capacity)).reshape(count, -1)
+            eligible = np.tile(self._problem.eligible, (count, 1))
+            self._lps[count] = AllocationLP(self._limits, eligible, own.repeat(len(self._seen), 0))
+        return self._lps[count]
 
     def _shortfall(self) -> float:
         """The largest |Σ r (s(θ) − s̄) f(θ)|."""

@@ -14,7 +14,8 @@ from ulwe.allocation import AllocationLP
 from ulwe.balance import Balance, rebalance
 from ulwe.compiled import REPLAN, Lesson, Offer, candidates_of, chooses, learns, offer_one
 from ulwe.duals import Duals, move_prices, rent_of
-from ulwe.jit import brief_kernel, kernel, pick
+from ulwe.intrinsics import pick
+from ulwe.jit import brief_kernel, kernel, rare_kernel
 from ulwe.limits import NEVER, LimitTable, Stock
 from ulwe.plan import Plan, count_arrival, follow, longest_run, next_multiple, outdated
 from ulwe.pooling import Pooling, due_to_pool, pool
@@ -116,7 +117,7 @@ def _learn(state: State, lesson: Lesson) -> None:
     learn_reward(state.worth, lesson)
 
 
-@kernel
+@rare_kernel
 def _track(state: State, step: int) -> None:
     tally = state.tally
     pool(tally, state.pooling, step)

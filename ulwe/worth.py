@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ulwe.compiled import Lesson, Offer
-from ulwe.jit import brief_kernel, kernel, pick
+from ulwe.intrinsics import pick
+from ulwe.jit import brief_kernel, kernel
 from ulwe.problem import Problem
 from ulwe.records import Record
 

@@ -94,8 +94,10 @@ def expected(
     outcomes: Outcomes, chunk: Chunk, index: int, resource: int
 ) -> tuple[float, float, float]:
     """A row's click rate, and its mean reward without and with a click."""
-    rewards = outcomes.rewards[chunk.type[index], resource]
-    rate, missed, clicked = outcomes.rates[chunk.type[index], resource], rewards[0], rewards[1]
+    rate, missed, clicked = outcomes.rates[chunk.type[index], resource], 0.0, 1.0
+    if len(chunk.reward):
+        rewards = outcomes.rewards[chunk.type[index], resource]
+        missed, clicked = rewards[0], rewards[1]
     if len(chunk.rate):
         rate = min(rate * chunk.rate[index, resource], 1.0)
     if len(chunk.missed):
@@ -126,14 +128,17 @@ def credit(
         ledger.logged[chunk.type[index], chunk.resource[index]] += share
     for slot in range(count):
         resource, probability = offer.resources[slot], offer.probabilities[slot]
-        probability += cut if resource == ledger.default else 0.0
+        if cut > 0 and resource == ledger.default:
+            probability += cut
         if probability > 0:
             ledger.offers[chunk.type[index], resource] += share * probability
             clicks, reward = _estimate(offer, resource, probability, chunk, index, terms, ledger)
             credited = share * clicks, share * reward, share * probability
             allowed = book(ledger, offer.stock, resource, credited, trace, chunk, index)
-            cut += probability * (1 - allowed)
-    ledger.sums[UNSERVED] += share * cut
+            if allowed < 1:
+                cut += probability * (1 - allowed)
+    if cut > 0:
+        ledger.sums[UNSERVED] += share * cut
 
 
 @kernel
@@ -154,6 +159,10 @@ def _estimate(
     used = 1.0 if rules.model else 0.0
     clicks = probability * (used * rate + noise)
     reward = probability * (used * mean + noise * per_click)
+    smoothing = terms.smoothing
+    smoothed = offer.stock.limits.further and not math.isnan(smoothing.excess[resource])
+    if resource != chunk.resource[index] and not smoothed:
+        return clicks, reward
     click, earned, weight, kept = chunk.click[index], reward_of(chunk, index), 0.0, 0.0
     click_error, reward_error = click - used * rate, earned - used * mean
     if resource == chunk.resource[index]:
@@ -168,9 +177,9 @@ def _estimate(
         ledger.sums[CUT] += share * (weight - kept)
         ledger.sums[OMITTED_CLICKS] += share * (weight - kept) * click_error
         ledger.sums[OMITTED_REWARD] += share * (weight - kept) * reward_error
-    smoothing, excess = terms.smoothing, terms.smoothing.excess[resource]
-    if math.isnan(excess):
+    if not smoothed:
         return clicks + kept * rules.scale * click_error, reward + kept * rules.scale * reward_error
+    excess = smoothing.excess[resource]
     size = weight * math.sqrt((1 + excess) / (weight * smoothing.click_weight + excess + 1e-300))
     smooth_clicks = probability * (rate + noise) + size * (click - rate)
     smooth_reward = probability * (mean + noise * per_click) + size * (earned - mean)

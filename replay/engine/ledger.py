@@ -6,7 +6,7 @@ import numpy as np
 
 from replay.engine.tape import Chunk, Tape, share_of
 from ulwe import Problem
-from ulwe.jit import kernel
+from ulwe.jit import kernel, rare_kernel
 from ulwe.limits import Stock, spend
 from ulwe.records import Record
 
@@ -159,7 +159,7 @@ def _keep_largest(largest: np.ndarray, value: float) -> None:
             value, largest[rank] = largest[rank], value
 
 
-@kernel
+@rare_kernel
 def mark(ledger: Ledger, stock: Stock) -> None:
     at = ledger.mark[0]
     for resource in range(len(ledger.booked)):

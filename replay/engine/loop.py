@@ -30,7 +30,7 @@ def replay_chunk(
     for index in range(first, len(chunk.type)):
         position, step = chunk.start + index, ledger.step[0]
         type_index: Any = np.int64(chunk.type[index])  # the kernels are compiled for int64
-        offer.position[0] = offer.row[0] = position
+        offer.position[0] = position
         renew(stock, position, step, acceptance or 1.0)
         if len(chunk.pattern) and chunk.pattern[index] != ledger.pattern[0]:
             _admit(ledger, stock, chunk.pattern[index])
@@ -54,6 +54,37 @@ def replay_chunk(
         if position + 1 == ledger.marks[ledger.mark[0]]:
             mark(ledger, stock)
     return len(chunk.type)
+
+
+@kernel
+def is_plain(offer: Offer, chunk: Chunk, terms: Terms, ledger: Ledger, trace: Trace) -> bool:
+    """Whether the pass is over bare clicks, with nothing but a capacity for each resource."""
+    return (
+        not (len(chunk.pattern) or len(chunk.row) or len(chunk.weight) or len(chunk.share))
+        and not (len(chunk.reward) or len(chunk.scored) or len(chunk.segment))
+        and not (len(chunk.rate) or len(chunk.missed) or len(chunk.clicked) or len(trace.resource))
+        and not offer.stock.limits.further
+        and ledger.default == NOTHING
+        and terms.outcomes.residuals.shape[1] == 1
+        and not terms.rules.acceptance > 0
+    )
+
+
+@kernel
+def replay_plain_chunk(
+    policy: Kernels,
+    offer: Offer,
+    chunk: Chunk,
+    first: int,
+    terms: Terms,
+    ledger: Ledger,
+    backlog: Backlog,
+    trace: Trace,
+) -> int:
+    """The same loop. Behind this test, the compiler leaves out all that such a pass never uses."""
+    if is_plain(offer, chunk, terms, ledger, trace):
+        return replay_chunk(policy, offer, chunk, first, terms, ledger, backlog, trace)
+    return NOTHING
 
 
 @kernel

@@ -1,7 +1,11 @@
 """One policy, once through the tape."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +15,7 @@ from replay.engine.crediting import Outcomes, Rules, Smoothing, Terms
 from replay.engine.ledger import UNSERVED, Ledger, Trace
 from replay.engine.tape import Chunk, Tape
 from replay.engine.totals import RunTotals, prices_of
-from replay.policies.feature_rows import FeatureRows
+from replay.policies.feature_rows import FeatureRows, FeatureTable
 from replay.policies.named import NamedPolicy
 from ulwe import Problem
 from ulwe.compiled import Kernels, Offer
@@ -19,6 +23,7 @@ from ulwe.lessons import Backlog, Updates
 
 Recorder = Callable[[Chunk, Trace], None]
 _TRACE_CELLS = 1_000_000
+_SLOW_SECONDS = 3.0
 
 
 @dataclass(frozen=True)
@@ -39,10 +44,22 @@ class Resample:
 
 @dataclass(frozen=True)
 class Replayer:
+    """``if_slow`` is told a Python policy's name and the seconds that its run will take, if that
+    is more than a few."""
+
     tape: Tape
     marks: np.ndarray
-    features: FeatureRows
+    features: FeatureTable
     updates: Updates | None = None
+    if_slow: Callable[[str, float], None] | None = None
+
+    def kept_in(self, folder: Path) -> "Replayer":
+        """The same, reading from a folder that holds its ``contents``."""
+        return replace(self, tape=self.tape.kept_in(folder), features=self.features.kept_in(folder))
+
+    def contents(self) -> Iterator[tuple[str, bytes]]:
+        """Each file's name with the next piece of it."""
+        return chain(self.tape.contents(), self.features.contents())
 
     def run(
         self,
@@ -58,11 +75,8 @@ class Replayer:
         vectors: Any = self.tape.matrix("vector") if "vector" in self.tape.matrices else [[]]
         offer, trace = Offer.first(problem, pace, vectors), Trace.empty(0, problem)
         backlog = Backlog.empty(self.updates, offer)
-        faced = _at_pace(problem, pace)
-        with named.running(faced, rng, offer, self.features, self.tape, backlog) as (
-            policy,
-            driver,
-        ):
+        scene = _at_pace(problem, pace), rng, offer, self._feature_rows(), self.tape, backlog
+        with named.running(*scene) as (policy, driver), self._timed(named, offer):
             kernels = Kernels.of(driver.state, offer)
             for block, chunk in self._chunks(len(resample.outcomes), traced=bool(recorder)):
                 index, size = 0, len(chunk.type)
@@ -70,13 +84,11 @@ class Replayer:
                     trace = Trace.empty(size, problem)
                 copies = resample.copies(chunk) if resample.copies else np.zeros(0, np.uint8)
                 outcomes = resample.outcomes[block]
-                rest = (
-                    Terms(rules, smoothing, outcomes, copies, resample.teaching_key),
-                    ledger,
-                    backlog,
-                    trace,
-                )
-                while (index := loop.replay_chunk(kernels, offer, chunk, index, *rest)) < size:
+                terms = Terms(rules, smoothing, outcomes, copies, resample.teaching_key)
+                plain = loop.is_plain.py_func(offer, chunk, terms, ledger, trace)
+                replay = loop.replay_plain_chunk if plain else loop.replay_chunk
+                rest = terms, ledger, backlog, trace
+                while (index := replay(kernels, offer, chunk, index, *rest)) < size:
                     driver.replan(int(ledger.step[0]), offer)
                 if recorder:
                     recorder(
@@ -99,6 +111,24 @@ class Replayer:
             user_sums=np.array([*(ledger.by_user[:, :2] ** 2).sum(0), ledger.by_user[:, 2].sum()]),
         )
         return totals.with_story_of(policy, self.marks, pace)
+
+    def _feature_rows(self) -> FeatureRows:
+        types, *rest = map(self.tape.column, ("type", "row", "pattern"))
+        return FeatureRows(self.features, types, self.tape.eligibility, *rest)
+
+    @contextmanager
+    def _timed(self, named: NamedPolicy, offer: Offer) -> Iterator[None]:
+        def foresee() -> None:
+            if self.if_slow and offer.position[0]:
+                self.if_slow(named.name, _SLOW_SECONDS * self.tape.steps / offer.position[0])
+
+        timer = threading.Timer(_SLOW_SECONDS, foresee)
+        if self.if_slow and not named.compiled:
+            timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
 
     def _chunks(self, blocks: int, traced: bool) -> Iterator[tuple[int, Chunk]]:
         """A trace holds numbers for each step and resource, so it takes smaller chunks."""

@@ -1,5 +1,6 @@
 """The replay window as flat arrays, one entry per step."""
 
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from replay.engine.mapping import let_go, mapped
 from replay.logs.store.stream import Rows, stream
 from replay.theta.holdout import scoring_weights, weights_of
 from replay.utils.errors import InputError
@@ -19,7 +21,8 @@ if TYPE_CHECKING:
     from replay.theta.bins import Bins
     from replay.theta.model import Theta
 
-CHUNK_STEPS = 1 << 20
+CHUNK_STEPS, _CHUNK_CELLS = 1 << 20, 1 << 24
+_PIECE_BYTES = 1 << 23
 MAX_STEPS = 4_000_000_000
 _DTYPES = {
     "type": np.uint8,
@@ -116,27 +119,28 @@ class Tape:
         return "reward" in self.columns
 
     def column(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
-        """A read-only view. Only the part asked for is mapped, which bounds memory."""
-        stop = self.steps if stop is None else stop
-        stored, dtype = self.columns.get(name), np.dtype(_DTYPES[name])
+        """A read-only view. One that the tape lacks has no rows."""
+        return self._view(self.columns.get(name), _DTYPES[name], (), start, stop)
+
+    def matrix(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """As ``column``."""
+        stored, width = self.matrices.get(name, (None, 0))
+        return self._view(stored, np.float32, (width,), start, stop)
+
+    def _view(
+        self, stored: Any, dtype: Any, shape: tuple[int, ...], start: int, stop: int | None
+    ) -> np.ndarray:
         if isinstance(stored, Path):
-            view = np.asarray(np.memmap(stored, dtype, "r", start * dtype.itemsize, stop - start))
-        else:
-            view = np.empty(0, dtype) if stored is None else stored[start:stop]
+            size = (self.steps if stop is None else stop) - start
+            return mapped(stored, dtype, start, (size, *shape), lasting=stop is None)
+        view = np.empty((0, *shape), dtype) if stored is None else stored[start:stop]
         view.flags.writeable = False
         return view
 
-    def matrix(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
-        """As ``column``. One that the tape lacks has no rows."""
-        stop = self.steps if stop is None else stop
-        stored, width = self.matrices.get(name, (np.zeros((0, 0), np.float32), 0))
-        if isinstance(stored, Path):
-            shape = stop - start, width
-            view = np.asarray(np.memmap(stored, np.float32, "r", 4 * start * width, shape))
-        else:
-            view = stored[start:stop]
-        view.flags.writeable = False
-        return view
+    @property
+    def width(self) -> int:
+        """The matrices' numbers for each step."""
+        return sum(each.width for each in self.matrices.values())
 
     def with_matrices(self, blocks: Iterable[dict[str, np.ndarray]], folder: Path) -> "Tape":
         """Add matrices, from blocks that hold the replay window's rows in turn."""
@@ -145,6 +149,8 @@ class Tape:
             files = {}
             for block in blocks:
                 size = len(next(iter(block.values())))
+                if not files:
+                    _require_room(self.steps * sum(v.shape[1] * 4 for v in block.values()), folder)
                 repeats = np.diff(self.first_steps(np.arange(row, (row := row + size) + 1)))
                 for name, values in block.items():
                     if name not in files:
@@ -153,18 +159,16 @@ class Tape:
                     steps = values.repeat(repeats, axis=0) if "row" in self.columns else values
                     files[name].write(np.ascontiguousarray(steps, np.float32).data)
         tape = replace(self, matrices=self.matrices | added)
-        cells = self.steps * sum(each.width for each in tape.matrices.values())
-        return (
-            tape.in_memory()
-            if cells <= 16 * CHUNK_STEPS and self.steps <= 4 * CHUNK_STEPS
-            else tape
-        )
+        short = self.steps * max(tape.width, 4) <= _CHUNK_CELLS
+        return tape.in_memory() if short else tape
 
     def chunks(
         self, start: int = 0, stop: int | None = None, most: int | None = None
     ) -> Iterator[Chunk]:
-        stop, size = self.steps if stop is None else stop, min(most or CHUNK_STEPS, CHUNK_STEPS)
+        stop = self.steps if stop is None else stop
+        size = min(most or CHUNK_STEPS, CHUNK_STEPS, _CHUNK_CELLS // max(self.width, 1))
         for first in range(start, stop, size):
+            let_go()
             last = min(first + size, stop)
             columns = (self.column(name, first, last) for name in _DTYPES)
             yield Chunk(first, *columns, *(self.matrix(name, first, last) for name in PARTS))
@@ -190,6 +194,29 @@ class Tape:
         columns: Any = {name: np.array(self.column(name)) for name in self.columns}
         matrices = {k: Matrix(np.array(self.matrix(k)), v.width) for k, v in self.matrices.items()}
         return replace(self, columns=columns, matrices=matrices)
+
+    def kept_in(self, folder: Path) -> "Tape":
+        """The tape as it is read from a folder that holds its ``contents``."""
+        columns: Any = {name: folder / name for name in self.columns}
+        matrices = {name: Matrix(folder / name, each.width) for name, each in self.matrices.items()}
+        return replace(self, columns=columns, matrices=matrices)
+
+    def contents(self) -> Iterator[tuple[str, bytes]]:
+        """Each file's name with the next piece of it."""
+        for name in [*self.columns, *self.matrices]:
+            read = self.matrix if name in self.matrices else self.column
+            size = _PIECE_BYTES // read(name, 0, 1).nbytes
+            for start in range(0, self.steps, size):
+                yield name, read(name, start, min(start + size, self.steps)).tobytes()
+
+
+def _require_room(size: int, folder: Path) -> None:
+    if size > (free := shutil.disk_usage(folder).free):
+        raise InputError(
+            f"Replaying with features needs {size / 1e9:,.1f} GB of disk in {folder}, which has "
+            f"{free / 1e9:,.1f} GB free. Choose another --workspace, name fewer --features, or use "
+            "--outcome-model types."
+        )
 
 
 def record(

@@ -7,9 +7,10 @@ q never comes from Θ, or a policy would be marked by its own beliefs.
 import numpy as np
 
 from replay.engine.tape import Chunk, Tape, scored_of, share_of
-from replay.estimate.resampling import FOLDS, copies, fold_of, unit_of
+from replay.estimate.resampling import FOLDS, copies_of, folds_of, units_of
 from replay.utils.shrinkage import Means, shrink_means
 from ulwe.jit import kernel
+from ulwe.records import Record
 
 # Totals over a cell's rows of weight v: Σ v/p, Σ v y/p, and Σ v²/p² twice. A rate's error comes
 # from the clicks, so SQUARES takes one v to be a clicked row's. SCATTER does not. A log with
@@ -20,13 +21,24 @@ REWARDS, REWARD_SQUARES = 4, 6
 THIN = 5.0
 
 
+class _Sorting(Record):
+    """Each step's bootstrap weight and fold, and each pattern's first row in the ``totals``."""
+
+    copies: np.ndarray
+    folds: np.ndarray
+    offsets: np.ndarray
+    totals: np.ndarray
+
+
 @kernel
-def _add_up(chunk: Chunk, key: int, fold_key: int, offsets: np.ndarray, totals: np.ndarray) -> None:
+def _add_up(chunk: Chunk, sorting: _Sorting) -> None:
     for index in range(len(chunk.type)):
-        unit, inverse = unit_of(chunk, index), scored_of(chunk, index) / chunk.propensity[index]
-        exposure = copies(key, unit) * inverse * share_of(chunk, index)
-        offset = offsets[chunk.pattern[index]] if len(chunk.pattern) else 0
-        cell = totals[fold_of(fold_key, unit), offset + chunk.type[index], chunk.resource[index]]
+        inverse = scored_of(chunk, index) / chunk.propensity[index]
+        exposure = sorting.copies[index] * inverse * share_of(chunk, index)
+        offset = sorting.offsets[chunk.pattern[index]] if len(chunk.pattern) else 0
+        cell = sorting.totals[
+            sorting.folds[index], offset + chunk.type[index], chunk.resource[index]
+        ]
         cell[EXPOSURE] += exposure
         cell[CLICKS] += exposure * chunk.click[index]
         cell[SQUARES] += exposure * inverse
@@ -58,7 +70,9 @@ def add_up(
     cells = tape.types << len(strata), tape.eligibility.shape[1]
     totals = np.zeros((blocks, FOLDS, *cells, 8 if tape.has_rewards else 4))
     for block, chunk in tape.blocks(blocks):
-        _add_up(chunk, key, fold_key, offsets, totals[block])
+        units = units_of(chunk)
+        drawn = copies_of(units, key), folds_of(units, fold_key)
+        _add_up(chunk, _Sorting(*drawn, offsets, totals[block]))
     totals[..., SQUARES] *= tape.click_weight * design_effect
     return totals
 
@@ -160,10 +174,10 @@ def mean_reward(rates: np.ndarray, rewards: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _add_up_predictions(chunk: Chunk, key: int, sums: np.ndarray) -> None:
+def _add_up_predictions(chunk: Chunk, copies: np.ndarray, sums: np.ndarray) -> None:
     for index in range(len(chunk.type)):
         resource, click = chunk.resource[index], chunk.click[index]
-        exposure = copies(key, unit_of(chunk, index)) * share_of(chunk, index)
+        exposure = copies[index] * share_of(chunk, index)
         exposure *= scored_of(chunk, index) / chunk.propensity[index]
         cell = sums[chunk.type[index], resource]
         if len(chunk.rate):
@@ -179,7 +193,7 @@ def levels(tape: Tape, key: int, totals: np.ndarray) -> tuple[np.ndarray, np.nda
     rewards, (L, n, 2), to agree with each cell's ``totals`` under bootstrap ``key``."""
     sums = np.zeros((*totals.shape[:2], 3))
     for chunk in tape.chunks():
-        _add_up_predictions(chunk, key, sums)
+        _add_up_predictions(chunk, copies_of(units_of(chunk), key), sums)
     (rows, clicks), exposure = effective(totals), np.maximum(totals[..., EXPOSURE], 1e-300)
     predicted = sums * (rows / exposure)[..., None]
     pull = np.maximum(THIN - predicted[..., 0], 1.0)

@@ -13,6 +13,7 @@ import numpy as np
 from replay.engine.random_numbers import scramble
 from replay.engine.tape import Chunk, Tape
 from ulwe.jit import kernel
+from ulwe.records import Record
 
 FOLDS = 5
 # The estimate averages over the policy's own randomness with one plain run per this many
@@ -58,54 +59,54 @@ class Randomness:
         return cls(bootstrap_key * task.resampled, teaching_key, policy_seed, rng)
 
     def copies(self, chunk: Chunk) -> np.ndarray:
-        """Each step's bootstrap weight."""
-        weights = np.empty(len(chunk.type), np.uint8)
-        _fill_copies(chunk, self.bootstrap_key, weights)
-        return weights
+        return copies_of(units_of(chunk), self.bootstrap_key)
 
 
 def fold_key(seed: int) -> int:
     return int(np.random.default_rng([seed, 2]).integers(1, 2**63))
 
 
-def folds_of(tape: Tape, steps: np.ndarray, key: int) -> np.ndarray:
-    units = next((tape.column(k)[steps] for k in ("user", "row") if k in tape.columns), steps)
-    folds = np.empty(len(steps), np.uint8)
-    _fill_folds(units.astype(np.int64), key, folds)
-    return folds
+class Units(Record):
+    """The numbers of ``count`` units: those ``listed``, or else those from ``first`` on."""
+
+    listed: np.ndarray
+    first: int
+    count: int
 
 
-def one_fold(tape: Tape, key: int, fold: int, chunk: Chunk) -> np.ndarray:
+def units_of(chunk: Chunk) -> Units:
+    listed = chunk.user if len(chunk.user) else chunk.row
+    return Units(listed.astype(np.int64, copy=False), chunk.start, len(chunk.type))
+
+
+def units_at(tape: Tape, steps: np.ndarray) -> Units:
+    listed = next((tape.column(k)[steps] for k in ("user", "row") if k in tape.columns), steps)
+    return Units(listed.astype(np.int64), 0, len(steps))
+
+
+def copies_of(units: Units, key: int) -> np.ndarray:
+    """Poisson(1) bootstrap weights, or 1 under the key 0."""
+    return _drawn(units, key, _POISSON) if key else np.ones(units.count, np.uint8)
+
+
+def folds_of(units: Units, key: int) -> np.ndarray:
+    return _drawn(units, key, np.arange(FOLDS, dtype=np.uint8))
+
+
+def one_fold(key: int, fold: int, chunk: Chunk) -> np.ndarray:
     """Weights under which one fold speaks for all."""
-    steps = chunk.start + np.arange(len(chunk.type))
-    return np.uint8(FOLDS) * (folds_of(tape, steps, key) == fold)
+    return np.uint8(FOLDS) * (folds_of(units_of(chunk), key) == fold)
+
+
+def _drawn(units: Units, key: int, choices: np.ndarray) -> np.ndarray:
+    drawn = np.empty(units.count, np.uint8)
+    _draw(units, key, choices, drawn)
+    return drawn
 
 
 @kernel
-def unit_of(chunk: Chunk, index: int) -> int:
-    if len(chunk.user):
-        return np.int64(chunk.user[index])  # type: ignore[return-value]
-    return chunk.row[index] if len(chunk.row) else chunk.start + index
-
-
-@kernel
-def copies(key: int, unit: int) -> int:
-    """A Poisson(1) bootstrap weight, or 1 under the key 0."""
-    return 1 if key == 0 else int(_POISSON[scramble(key, unit) >> np.uint64(52)])
-
-
-@kernel
-def fold_of(key: int, unit: int) -> np.uint64:
-    return ((scramble(key, unit) >> np.uint64(32)) * np.uint64(FOLDS)) >> np.uint64(32)
-
-
-@kernel
-def _fill_copies(chunk: Chunk, key: int, weights: np.ndarray) -> None:
-    for index in range(len(weights)):
-        weights[index] = copies(key, unit_of(chunk, index))
-
-
-@kernel
-def _fill_folds(units: np.ndarray, key: int, folds: np.ndarray) -> None:
-    for index in range(len(units)):
-        folds[index] = fold_of(key, units[index])
+def _draw(units: Units, key: int, choices: np.ndarray, drawn: np.ndarray) -> None:
+    half, size = np.uint64(32), np.uint64(len(choices))
+    for index in range(len(drawn)):
+        bits = scramble(key, units.listed[index] if len(units.listed) else units.first + index)
+        drawn[np.uint64(index)] = choices[((bits >> half) * size) >> half]

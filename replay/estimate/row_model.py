@@ -15,7 +15,7 @@ import numpy as np
 from replay.engine.tape import PARTS, Tape
 from replay.estimate.model_choice import Contest
 from replay.estimate.regressors import Examples, Fitted, Linear, Regressor, Trees
-from replay.estimate.resampling import FOLDS, folds_of
+from replay.estimate.resampling import FOLDS, folds_of, units_at
 from replay.logs.store.stream import Rows, stream
 from replay.theta.vectors import Vectoriser
 from replay.utils.errors import InputError
@@ -95,7 +95,7 @@ def add_row_model(
 
     def blocks() -> Iterator[dict[str, np.ndarray]]:
         for steps, vectors in _batches(tape, log, start, vectoriser, resources):
-            types, fold = tape.column("type")[steps], folds_of(tape, steps, fold_key)
+            types, fold = tape.column("type")[steps], folds_of(units_at(tape, steps), fold_key)
             block = {}
             for part, (models, bounds, centre, scale) in fits.items():
                 block[part] = np.empty((len(steps), resources), np.float32)
@@ -160,7 +160,7 @@ def _sample(
                 batch.resource[kept].astype(np.int16),
                 batch.click[kept],
                 weight[kept],
-                folds_of(tape, steps, fold_key),
+                folds_of(units_at(tape, steps), fold_key),
             )
         )
         rewards += [] if batch.reward is None else [batch.reward[kept]]

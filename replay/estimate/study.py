@@ -133,7 +133,7 @@ class Study:
     def _on_one_fold(self, task: Task, resample: Resample) -> TaskResult:
         """A run for each case that learns from features."""
         tape, study = self.replayer.tape, self
-        resample = replace(resample, copies=partial(one_fold, tape, fold_key(self.seed), task.fold))
+        resample = replace(resample, copies=partial(one_fold, fold_key(self.seed), task.fold))
         if task.blind:
             study = replace(
                 self, replayer=replace(self.replayer, tape=without_fold(tape, task.fold))

@@ -1,7 +1,7 @@
 """One evaluation: a log, Θ, budgets and policies in, a report out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from replay.evaluation.problem_setup import forecast_source, problem_of
 from replay.evaluation.study_setup import Method, ReplayWindow, study_of
 from replay.evaluation.sweep import Sweep
 from replay.evaluation.timing import timing_notes
-from replay.execution.execute import execute
+from replay.execution.execute import Workers, execute
 from replay.logs.budgets.terms import Budgets
 from replay.logs.store.log import Log
 from replay.logs.store.stream import stream
@@ -45,8 +45,7 @@ class Settings:
     method: Method
     arrivals: str | None = None
     sweep: Sweep | None = None
-    jobs: int = 1
-    scheduler: str | None = None
+    workers: Workers = field(default_factory=Workers)
     trace: PathLike | None = None
     by: str | None = None
 
@@ -98,7 +97,7 @@ def run_evaluation(
         study, notes = study_of(recorded, problems, cases, settings.method)
     # Jobs use the cores. Threads inside BLAS would only fight them, and reorder sums.
     with threadpool_limits(1):
-        results = execute(study, settings.jobs, settings.scheduler, checkpoints, progress)
+        results = execute(study, settings.workers, checkpoints, progress)
     analysis = analyse(study, results, len(entries), swept)
     if settings.trace is not None:
         from replay.evaluation.trace import write_trace

@@ -1,10 +1,12 @@
 """The problem that policies face on a replay window."""
 
+from collections import Counter
 from dataclasses import replace
 
 from replay.engine.tape import Tape
 from replay.engine.traffic import Traffic
 from replay.estimate.rewards import overall_rewards
+from replay.logs import size_limits
 from replay.logs.budgets.terms import Budgets
 from replay.logs.store.stream import Rows, period_starts
 from replay.theta.model import Theta
@@ -39,8 +41,13 @@ def problem_of(
     budgets: Budgets,
     arrivals: str,
 ) -> Problem:
-    periods = {limit.period for limit in budgets.limits if limit.period}
+    periods = Counter(limit.period for limit in budgets.limits if limit.period)
     steps = {each: tape.first_steps(period_starts(log, start, each)).tolist() for each in periods}
+    if (count := sum(periods[each] * len(steps[each]) for each in steps)) > size_limits.RENEWALS:
+        raise InputError(
+            f"The budgets' limits are renewed {count:,} times in all, and the most is "
+            f"{size_limits.RENEWALS:,}. Use longer periods, or evaluate a shorter time."
+        )
     problem = budgets.problem(
         steps,
         resources=log.resources,

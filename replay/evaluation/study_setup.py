@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 from threadpoolctl import threadpool_limits
 
@@ -17,12 +16,14 @@ from replay.estimate.row_model import RowModel, add_row_model, check_choice
 from replay.estimate.study import Case, Study
 from replay.evaluation.timing import Timing
 from replay.logs.store.stream import Rows, stream
-from replay.policies.feature_rows import FeatureRows
+from replay.policies.feature_rows import FeatureTable
 from replay.theta.model import Theta
 from replay.theta.vectors import Vectoriser
 from replay.trees.fitting import TreeLearner
 from replay.utils.errors import require_whole
 from ulwe import Problem
+
+_PIECE_CELLS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -88,11 +89,11 @@ def study_of(
         blocks = ({"vector": vectoriser.encode(batch.features)} for batch in batches)
         tape = tape.with_matrices(blocks, window.folder)
         problems = [replace(problem, vector_size=vectoriser.size) for problem in problems]
-    shown = FeatureRows()
+    shown = FeatureTable()
     if not all(policy.compiled for policy in policies):
-        rows, types, pattern = (np.array(tape.column(name)) for name in ("row", "type", "pattern"))
-        frame = window.features()
-        shown = FeatureRows(frame, rows if len(rows) else None, types, tape.eligibility, pattern)
+        size = _PIECE_CELLS // max(len(log.features), 1)
+        batches = log.batches(start, log.rows, list(log.features), size)
+        shown = FeatureTable.written((batch.features for batch in batches), window.folder)
     replayer = Replayer(tape, window.traffic.marks, shown, updates)
     runs = method.replicates, method.seed
     study = Study.of(replayer, method.estimator, window.traffic, problems, cases, *runs, model)

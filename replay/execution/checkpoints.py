@@ -4,6 +4,7 @@ import hashlib
 import shutil
 import zipfile
 from dataclasses import fields
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from replay.estimate.resampling import Task
 from replay.estimate.study import Study, TaskResult
 from replay.utils.files import replacing
 
+_HEADER_BYTES = 10_000_000
+
 
 class Checkpoints:
     """A folder named after everything that a study's results depend on and that can be read."""
@@ -23,13 +26,13 @@ class Checkpoints:
         self._study = study
         digest = hashlib.sha256(repr((study.seed, study.estimator, study.model)).encode())
         arrays: list[Any] = [study.evidence.totals, study.traffic.arrived, study.traffic.reach]
-        arrays += [*(study.replayer.updates or []), study.replayer.tape.column("segment")]
+        arrays += [*(study.replayer.updates or [])]
         for problem in study.problems:
             arrays += [problem.revenue, problem.capacity, problem.arrivals, problem.impressions]
             arrays += [problem.offer_cost, problem.click_cost, problem.rewards]
             digest.update(repr((problem.limits, problem.default)).encode())
             arrays += [] if problem.candidates is None else [problem.candidates]
-        for array in arrays:
+        for array in chain(arrays, (chunk.segment for chunk in study.replayer.tape.chunks())):
             digest.update(array.tobytes())
         for named, index in study.cases:
             digest.update(repr((named.name, named.version, index)).encode())
@@ -52,7 +55,10 @@ class Checkpoints:
 
     def save(self, task: Task, result: TaskResult) -> None:
         with replacing(self._path(task)) as path, path.open("wb") as file:
-            np.savez(file, allow_pickle=False, **_flatten(result))
+            # As one structured array: an archive's members each take long to write.
+            arrays = _flatten(result)
+            layout = [(name, each.dtype, each.shape) for name, each in arrays.items()]
+            np.savez(file, result=np.array(tuple(arrays.values()), layout))
 
     def clear(self) -> None:
         shutil.rmtree(self._folder, ignore_errors=True)
@@ -65,8 +71,9 @@ class Checkpoints:
 
     def _read(self, task: Task) -> TaskResult | None:
         try:
-            with np.load(self._path(task)) as saved:
-                return TaskResult(_unflatten(saved, RunTotals), _unflatten(saved, Bracket))
+            with np.load(self._path(task), max_header_size=_HEADER_BYTES) as archive:
+                saved = archive["result"]
+            return TaskResult(_unflatten(saved, RunTotals), _unflatten(saved, Bracket))
         except (OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile):
             return None  # it is computed again
 
@@ -82,6 +89,6 @@ def _flatten(result: TaskResult) -> dict[str, np.ndarray]:
 
 def _unflatten(saved: Any, kind: Any) -> list[Any]:
     return [
-        kind(*(saved[f"{kind.__name__}.{index}.{field.name}"] for field in fields(kind)))
+        kind(*(saved[f"{kind.__name__}.{index}.{field.name}"].copy() for field in fields(kind)))
         for index in range(int(saved[kind.__name__]))
     ]

@@ -1,11 +1,16 @@
 """Running a study's tasks on Dask distributed."""
 
+import shutil
+import tempfile
 import time
 import uuid
 from collections.abc import Generator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
+
+from threadpoolctl import threadpool_limits
 
 from replay.estimate.resampling import Task
 from replay.estimate.study import Study, TaskResult
@@ -24,10 +29,20 @@ _POLL_SECONDS = 0.1
 
 
 class Holder(distributed.WorkerPlugin):
-    """The scheduler sends a plugin to each worker once, also to one that joins or restarts."""
+    """The scheduler sends a plugin to each worker once, also to one that joins or restarts. This
+    one has all of a study but its replay window, which comes in pieces to the worker's disk."""
 
     def __init__(self, study: Study):
-        self.study = study
+        self.study, self.begun, self.complete = study, False, False
+
+    def setup(self, worker: Any) -> None:
+        self.folder = Path(tempfile.mkdtemp(prefix="replay-", dir=worker.local_directory))
+        self.study = _kept_in(self.study, self.folder)
+        self.limits = threadpool_limits(1)  # so that sums are taken in the same order as here
+
+    def teardown(self, worker: Any) -> None:
+        self.limits.restore_original_limits()
+        shutil.rmtree(self.folder, ignore_errors=True)
 
 
 def on_cluster(
@@ -35,22 +50,27 @@ def on_cluster(
 ) -> Generator[tuple[Task, TaskResult], None, None]:
     for named, _ in study.cases:
         named.require_portable()
-    name = f"replay-{uuid.uuid4().hex}"
-    shipped = replace(study, replayer=replace(study.replayer, tape=study.replayer.tape.in_memory()))
+    name, unsent = f"replay-{uuid.uuid4().hex}", [*tasks]
+    futures: dict[Any, Task] = {}
     with _connect(address) as client:
         try:
             _await_worker(client, address)
-            _ship(client, Holder(shipped), name)
-            futures = {client.submit(_compute, name, *task, pure=False): task for task in tasks}
-            while futures:
+            _ship(client, Holder(_kept_in(study, Path())), name)
+            while futures or unsent:
+                if unsent:
+                    _send_window(client, study, name)
+                    futures |= {client.submit(_compute, name, *t, pure=False): t for t in unsent}
+                    unsent.clear()
                 if not (done := [future for future in futures if future.done()]):
                     _await_worker(client, address)
                     time.sleep(_POLL_SECONDS)
                 for future in done:
                     # A finished result is lost with its worker, and is then computed again.
                     with suppress(TimeoutError):
-                        result = future.result(_CONNECT_SECONDS)
-                        yield futures.pop(future), result
+                        if (result := future.result(_CONNECT_SECONDS)) is None:
+                            unsent.append(futures.pop(future))
+                        else:
+                            yield futures.pop(future), result
         except (OSError, distributed.KilledWorker, distributed.CancelledError) as error:
             raise InputError(
                 f"The cluster at {address} failed: {error}. Check it, then run the same command "
@@ -60,6 +80,51 @@ def on_cluster(
             if client.status == "running":
                 with suppress(Exception):  # an error here would hide the one that matters
                     client.unregister_worker_plugin(name)
+
+
+def _kept_in(study: Study, folder: Path) -> Study:
+    return replace(study, replayer=study.replayer.kept_in(folder))
+
+
+def _send_window(client: Any, study: Study, name: str) -> None:
+    """To the workers that lack it. One that fails to answer is left out from then on."""
+
+    def ask(function: Any, *arguments: Any, workers: list[str] | None) -> list[str]:
+        answers = client.run(function, name, *arguments, workers=workers, on_error="ignore")
+        for worker, answer in answers.items():
+            if isinstance(answer, str):
+                raise OSError(f"the worker {worker} cannot store the replay window: {answer}")
+        return [worker for worker, answer in answers.items() if answer]
+
+    lacking = ask(_begin, workers=None)
+    for file, piece in study.replayer.contents() if lacking else ():
+        if not (lacking := ask(_append, file, piece, workers=lacking)):
+            return
+    if lacking:
+        ask(_finish, workers=lacking)
+
+
+def _begin(name: str, dask_worker: Any) -> bool:
+    if (holder := dask_worker.plugins[name]).complete:
+        return False
+    for file in holder.folder.iterdir():
+        file.unlink()
+    holder.begun = True
+    return True
+
+
+def _append(name: str, file: str, piece: bytes, dask_worker: Any) -> bool | str:
+    try:
+        with (dask_worker.plugins[name].folder / file).open("ab") as opened:
+            opened.write(piece)
+    except OSError as error:
+        return str(error)
+    return True
+
+
+def _finish(name: str, dask_worker: Any) -> None:
+    # A worker that was restarted at the same address has missed the first pieces.
+    dask_worker.plugins[name].complete = dask_worker.plugins[name].begun
 
 
 def _connect(address: str) -> Any:
@@ -94,6 +159,7 @@ def _ship(client: Any, holder: Holder, name: str) -> None:
         ) from error
 
 
-def _compute(name: str, *task: Any) -> TaskResult:
+def _compute(name: str, *task: Any) -> TaskResult | None:
+    """None from a worker that has yet to get the replay window."""
     holder: Any = distributed.get_worker().plugins[name]
-    return holder.study.compute(Task(*task))
+    return holder.study.compute(Task(*task)) if holder.complete else None

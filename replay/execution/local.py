@@ -10,19 +10,12 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any, TypeVar
 
 from replay.policies.named import NamedPolicy
-from replay.utils.errors import InputError, require_whole
+from replay.utils.errors import InputError
 
 Task = TypeVar("Task")
 TaskResult = TypeVar("TaskResult")
 
 _compute: Callable[[Any], Any]
-
-
-def jobs_or_cores(jobs: int | None) -> int:
-    if jobs is not None:
-        require_whole("--jobs", jobs, 1, 1024)
-        return jobs
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_locally(

@@ -10,7 +10,7 @@ import numpy as np
 
 from replay.engine.totals import RunTotals
 from replay.engine.traffic import marks_of
-from replay.policies.feature_rows import FeatureRows
+from replay.policies.feature_rows import FeatureRows, FeatureTable
 from replay.policies.named import NamedPolicy
 from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
@@ -70,7 +70,7 @@ def serve(
 ) -> int:
     """Serve from step ``first`` until the end or until the policy must replan; return where."""
     for step in range(first, len(customers.told)):
-        offer.position[0] = offer.row[0] = step
+        offer.position[0] = step
         renew(offer.stock, step, step, 1.0)
         count = choose(policy, step, customers.told[step], offer)
         if count == REPLAN:
@@ -165,7 +165,7 @@ class Stage:
         problem = replace(_problem(world, log, theta, told), vector_size=vectors.shape[1])
         if theta and arrivals == "history":
             problem = replace(problem, arrivals=theta.shares * problem.horizon)
-        features = FeatureRows(frame, None, told, np.ones((1, len(log.resources)), bool))
+        features = FeatureRows(FeatureTable([frame]), told, np.ones((1, len(log.resources)), bool))
         return cls(world, problem, customers, features, block.resource[window], vectors, updates)
 
     def column(self, name: str) -> np.ndarray:

@@ -62,10 +62,12 @@ class Scenario:
     turn: float = 0.5
     foretold: bool = True
     fallback: float = 0.0
+    days: int = 7
 
     def __post_init__(self) -> None:
         require_whole("rows", self.rows, 2, 4_000_000_000)
         require_whole("continuous", self.continuous, 0, 200)
+        require_whole("days", self.days, 1, 3_660)
         require_whole("world", self.world, 0, 2**32 - 1)
         for key, choices in _CHOICES.items():
             if getattr(self, key) not in choices:

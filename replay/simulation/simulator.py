@@ -81,7 +81,8 @@ def _run_live(
     from replay.estimate.assemble import Context, assemble
     from replay.evaluation.problem_setup import forecast_note, forecast_source
     from replay.evaluation.timing import Timing, timing_notes
-    from replay.execution.local import jobs_or_cores, run_locally
+    from replay.execution.helper import jobs_or_cores
+    from replay.execution.local import run_locally
     from replay.policies.resolve import entries_of
     from replay.simulation.trials import SolvedStage, Trials
 

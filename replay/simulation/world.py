@@ -12,8 +12,7 @@ from ulwe import Limit
 
 # Drifting rates move in this many small steps.
 MOMENTS = 100
-# The replay window lasts this long. The log starts on a Monday.
-_DAYS = 7
+# The log starts on a Monday.
 _FIRST_DAY = int(datetime(2025, 1, 6, tzinfo=UTC).timestamp() * 1e6)
 _LENGTHS = {"hour": 3_600 * 10**6, "day": 86_400 * 10**6, "week": 7 * 86_400 * 10**6}
 _MEAN_AMOUNT = 20.0
@@ -78,7 +77,7 @@ class World:
         if scenario.fallback:
             revenue[-1], capacity[-1] = scenario.fallback * revenue[-1], np.inf
         strength = scenario.spread if scenario.strength is None else scenario.strength
-        amounts, days = np.ones(shape), _DAYS * rows // (rows - start) + 1
+        amounts, days = np.ones(shape), scenario.days * rows // (rows - start) + 1
         if scenario.amounts:
             amounts = _MEAN_AMOUNT * streams[6].lognormal(0, scenario.spread / 2, shape)
         return cls(
@@ -100,7 +99,8 @@ class World:
 
     def time_of(self, rows: np.ndarray) -> np.ndarray:
         """In microseconds since 1970."""
-        return _FIRST_DAY + (rows * (_LENGTHS["week"] / (self.rows - self.start))).astype(np.int64)
+        window = self.scenario.days * _LENGTHS["day"]
+        return _FIRST_DAY + (rows * (window / (self.rows - self.start))).astype(np.int64)
 
     def period_of(self, rows: np.ndarray, period: str) -> np.ndarray:
         return (self.time_of(rows) - _FIRST_DAY) // _LENGTHS[period]
@@ -163,7 +163,7 @@ def _budgets(scenario: Scenario, rows: int, revenue: np.ndarray, capacity: np.nd
         for cost in (scenario.offer_cost, scenario.click_cost)
     )
     capacity, limits = np.where(others, capacity, np.inf), []
-    share = _LENGTHS[period or "week"] / _LENGTHS["week"]
+    share = _LENGTHS[period] / (scenario.days * _LENGTHS["day"]) if period else 1.0
     if period:
         each = zip(names, np.ceil(capacity * share - 1e-9).tolist(), strict=True)
         limits = [Limit([name], most, period=period) for name, most in each if most < np.inf]
@@ -192,7 +192,7 @@ def _phases(scenario: Scenario, types: int) -> tuple[np.ndarray, np.ndarray]:
         mixes = np.where([early, ~early], 3.0, 1.0)
         return np.array([scenario.turn, 1 - scenario.turn]), mixes / mixes.sum(1, keepdims=True)
     elif scenario.arrivals == "daily":
-        hours = np.arange(24 * _DAYS)[:, None] / 24
+        hours = np.arange(24 * scenario.days)[:, None] / 24
         mixes = 1 + 0.8 * np.sin(2 * np.pi * (hours + np.arange(types) / types))
     else:
         mixes = np.ones((1, types))

@@ -29,3 +29,10 @@ def counted(number: int, noun: str) -> str:
 def each_of(figures: Mapping[str, str]) -> str:
     """``a (3%), b (5%)``."""
     return first_few((f"{name} ({figure})" for name, figure in figures.items()), 10)
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("day", 86_400), ("hour", 3_600), ("minute", 60)):
+        if seconds >= 2 * size:
+            return counted(round(seconds / size), unit)
+    return counted(round(seconds), "second")

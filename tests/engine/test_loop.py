@@ -17,7 +17,7 @@ from replay.engine.traffic import marks_of
 from replay.estimate.estimators import ESTIMATORS, parse_estimator
 from replay.estimate.resampling import Randomness
 from replay.policies.bundled import bundled
-from replay.policies.feature_rows import FeatureRows
+from replay.policies.feature_rows import FeatureTable
 from tests.support import NAMES, RATES, Always, budgets_of, evaluate, make_log
 from ulwe import Problem
 
@@ -54,7 +54,7 @@ def replay_once(columns, policy, capacity, estimator, impressions=False, key=0):
     )
     table = Outcomes(RATES, 0 * RATES, problem.rewards.copy(), np.zeros((2, 1)), True)
     resample = Resample([table], Randomness(key, 0, 0, None).copies if key else None, 5, 6)
-    replayer, traces = Replayer(tape, marks_of(STEPS), FeatureRows()), []
+    replayer, traces = Replayer(tape, marks_of(STEPS), FeatureTable()), []
     outcome = (
         parse_estimator(estimator, None)
         .fitted(tape)

@@ -52,8 +52,10 @@ def test_logistic_thompsons_weights_are_near_scikit_learns():
     policy = LogisticThompson(spread=3)
     offers, clicks = serve(policy)
     assert policy.state.evidence.argmax() == 3
-    for resource, ours in enumerate(policy.state.means[3]):
+    beliefs, count = policy.state.beliefs, len(policy.problem.resources)
+    for resource in range(count):
         own = offers == resource
+        ours = beliefs.table[:, (3 * count + resource) * beliefs.width + len(beliefs.table)]
         theirs = LogisticRegression(C=9).fit(VECTORS[own], clicks[own]).coef_[0]
         assert ours[:3] == pytest.approx(theirs, abs=0.6)
 

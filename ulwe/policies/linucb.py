@@ -14,7 +14,7 @@ from ulwe.compiled import (
     row_of,
 )
 from ulwe.duals import Duals, best_margin
-from ulwe.gaussian import add_to, dot, narrow, variance_along
+from ulwe.gaussian import Beliefs, mean_of, meet, observe, project, variance_of
 from ulwe.problem import Problem
 from ulwe.records import Record
 from ulwe.tally import Tally
@@ -25,37 +25,32 @@ _FIRST_COUNT = 10.0
 
 
 class State(Record):
-    """Shapes use n resources, and d for the vector with a 1 before it.
-
+    """
     Attributes:
-        inverse: A⁻¹, shape (n, d, d).
-        weights: For the click and for the reward, shape (n, 2, d).
+        beliefs: For each resource, A⁻¹ and the weights for the click and for the reward.
         noise: The summed squares of the rewards' residuals, their count, and a click's reward.
-        x, product, rates: Room for one arrival's work.
+        rates: Room for one arrival's click rates.
     """
 
     worth: Worth
     duals: Duals
-    inverse: np.ndarray
-    weights: np.ndarray
+    beliefs: Beliefs
     noise: np.ndarray
     alpha: float
-    x: np.ndarray
-    product: np.ndarray
     rates: np.ndarray
 
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
-    x, worth, vector = state.x, state.worth, offer.vectors[row_of(offer)]
-    for index in range(len(vector)):
-        x[index + 1] = vector[index]
+    beliefs, worth = state.beliefs, state.worth
+    meet(beliefs, offer.vectors[row_of(offer)], 0)
+    project(beliefs, 0, len(state.rates))
     width = state.alpha * math.sqrt(state.noise[0] / state.noise[1])
     for resource in range(len(state.rates)):
-        rate = state.rates[resource] = min(max(dot(x, state.weights[resource, 0]), 1e-9), 1.0)
-        reward = dot(x, state.weights[resource, 1])
+        rate = state.rates[resource] = min(max(mean_of(beliefs, resource, 0), 1e-9), 1.0)
+        reward = mean_of(beliefs, resource, 1)
         if offer.available[resource]:
-            bonus = width * math.sqrt(variance_along(state.inverse[resource], x, state.product))
+            bonus = width * math.sqrt(variance_of(beliefs, resource))
             reward += math.copysign(bonus, worth.revenue[resource])
             # A click that is hoped for is paid for too, or a new offer would seem to use nothing.
             rate = state.rates[resource] = min(rate + bonus / state.noise[2], 1.0)
@@ -67,15 +62,12 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 
 @learns(State)
 def _learn(state: State, lesson: Lesson) -> None:
-    x, weights, inverse = state.x, state.weights[lesson.resource], state.inverse[lesson.resource]
-    for index in range(len(lesson.vector)):
-        x[index + 1] = lesson.vector[index]
-    click = 1.0 if lesson.click else 0.0
-    error = (click if math.isnan(lesson.reward) else lesson.reward) - dot(x, weights[1])
-    size = 1 / (1 + variance_along(inverse, x, state.product))
-    add_to(weights[0], state.product, size * (click - dot(x, weights[0])))
-    add_to(weights[1], state.product, size * error)
-    narrow(inverse, state.product, size)
+    beliefs, resource, click = state.beliefs, lesson.resource, 1.0 if lesson.click else 0.0
+    meet(beliefs, lesson.vector, 0)
+    project(beliefs, resource, 1)
+    error = (click if math.isnan(lesson.reward) else lesson.reward) - mean_of(beliefs, resource, 1)
+    size = 1 / (1 + variance_of(beliefs, resource))
+    observe(beliefs, resource, size, (size * (click - mean_of(beliefs, resource, 0)), size * error))
     state.noise[0] += size * error**2
     state.noise[1] += 1
 
@@ -107,15 +99,12 @@ class LinUCB(CompiledPolicy):
         # Each intercept starts from a hopeful guess that counts as one lesson.
         weights, guess = np.zeros((count, 2, size)), Tally.blank(problem, worth).rates.mean(axis=0)
         missed, clicked = problem.rewards.mean(axis=(0, 1))
-        weights[:, 0, 0], weights[:, 1, 0] = guess, missed + guess * (clicked - missed)
+        weights[:, 0, -1], weights[:, 1, -1] = guess, missed + guess * (clicked - missed)
         return State(
             worth=worth,
             duals=Duals.of(problem, worth, usual),
-            inverse=np.tile(np.diag([1.0] + [1 / self.ridge] * (size - 1)), (count, 1, 1)),
-            weights=weights,
+            beliefs=Beliefs.of(np.tile([1 / self.ridge] * (size - 1) + [1], (count, 1)), weights),
             noise=np.array([_FIRST_COUNT * reward**2 / 4, _FIRST_COUNT, reward]),
             alpha=float(self.alpha),
-            x=np.ones(size),
-            product=np.zeros(size),
             rates=np.zeros(count),
         )

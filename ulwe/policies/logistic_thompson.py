@@ -14,7 +14,7 @@ from ulwe.compiled import (
     row_of,
 )
 from ulwe.duals import Duals, best_margin
-from ulwe.gaussian import add_to, dot, narrow, variance_along
+from ulwe.gaussian import Beliefs, mean_of, meet, observe, project, variance_of
 from ulwe.jit import kernel
 from ulwe.problem import Problem
 from ulwe.records import Record
@@ -28,33 +28,23 @@ _DRAWS = 4099
 
 
 class State(Record):
-    """Shapes use M models, n resources, L types, and D for the vector and the types' indicators.
+    """Shapes use M models, n resources and L types.
 
     Attributes:
         offsets: The log odds that Θ expects, shape (L, n).
-        means, covariances: The belief about the weights, shapes (M, n, D) and (M, n, D, D).
+        beliefs: For each model and resource, about the weights of the vector and of the types.
         evidence: Each model's log likelihood, from predictions made before each lesson, shape (M,).
         draws: Normal numbers, already scaled, that are gone through in a cycle.
-        x, product, rates: Room for one arrival's work.
+        rates: Room for one arrival's click rates.
     """
 
     worth: Worth
     duals: Duals
     offsets: np.ndarray
-    means: np.ndarray
-    covariances: np.ndarray
+    beliefs: Beliefs
     evidence: np.ndarray
     draws: np.ndarray
-    x: np.ndarray
-    product: np.ndarray
     rates: np.ndarray
-
-
-@kernel
-def _fill(x: np.ndarray, vector: np.ndarray, type_index: int) -> None:
-    for index in range(len(x)):
-        x[index] = vector[index] if index < len(vector) else 0.0
-    x[len(vector) + type_index] = 1.0
 
 
 @kernel
@@ -64,14 +54,15 @@ def _sigmoid(odds: float) -> float:
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
-    x, worth, model, count = state.x, state.worth, 0, len(state.rates)
-    _fill(x, offer.vectors[row_of(offer)], type_index)
+    beliefs, worth, model, count = state.beliefs, state.worth, 0, len(state.rates)
+    meet(beliefs, offer.vectors[row_of(offer)], type_index)
     for other in range(len(state.evidence)):
         model = other if state.evidence[other] > state.evidence[model] else model
+    project(beliefs, model * count, count)
     for resource in range(count):
-        odds = state.offsets[type_index, resource] + dot(x, state.means[model, resource])
+        odds = state.offsets[type_index, resource] + mean_of(beliefs, model * count + resource, 0)
         if offer.available[resource]:
-            variance = variance_along(state.covariances[model, resource], x, state.product)
+            variance = variance_of(beliefs, model * count + resource)
             odds += state.draws[(step * count + resource) % _DRAWS] * math.sqrt(variance)
         state.rates[resource] = _sigmoid(odds)
         worth.scratch[resource] = worth_of(worth, type_index, resource, state.rates[resource])
@@ -83,22 +74,20 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 @learns(State)
 def _learn(state: State, lesson: Lesson) -> None:
     """One step of Newton's method for each model, as in an extended Kalman filter."""
-    x, click = state.x, 1.0 if lesson.click else 0.0
-    _fill(x, lesson.vector, lesson.type)
+    beliefs, click = state.beliefs, 1.0 if lesson.click else 0.0
+    meet(beliefs, lesson.vector, lesson.type)
     for model in range(len(state.evidence)):
-        mean, covariance = (
-            state.means[model, lesson.resource],
-            state.covariances[model, lesson.resource],
-        )
-        odds = state.offsets[lesson.type, lesson.resource] + dot(x, mean)
-        variance = variance_along(covariance, x, state.product)
+        belief = model * len(state.rates) + lesson.resource
+        project(beliefs, belief, 1)
+        odds = state.offsets[lesson.type, lesson.resource] + mean_of(beliefs, belief, 0)
+        variance = variance_of(beliefs, belief)
         # The belief's own width flattens the curve (MacKay, 1992).
         flat = 1 / math.sqrt(1 + math.pi * variance / 8)
         rate = _sigmoid(flat * odds)
         state.evidence[model] += math.log(rate if lesson.click else 1 - rate)
         curvature = flat**2 * rate * (1 - rate)
-        add_to(mean, state.product, flat * (click - rate) / (1 + curvature * variance))
-        narrow(covariance, state.product, curvature / (1 + curvature * variance))
+        size = 1 / (1 + curvature * variance)
+        observe(beliefs, belief, size * curvature, (size * flat * (click - rate), 0.0))
     learn_reward(state.worth, lesson)
 
 
@@ -134,11 +123,10 @@ class LogisticThompson(CompiledPolicy):
             worth=worth,
             duals=Duals.of(problem, worth, tally.rates),
             offsets=offsets,
-            means=np.zeros(variances.shape),
-            covariances=variances[..., None] * np.eye(size),
+            beliefs=Beliefs.of(
+                variances.reshape(-1, size), np.zeros((len(_SCALES) * count, 2, size))
+            ),
             evidence=np.zeros(len(_SCALES)),
             draws=self.spread * rng.normal(size=_DRAWS),
-            x=np.zeros(size),
-            product=np.zeros(size),
             rates=np.zeros(count),
         )

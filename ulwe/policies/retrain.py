@@ -12,6 +12,7 @@ from ulwe.compiled import (
     learns,
     offer_evenly,
     require,
+    row_of,
 )
 from ulwe.duals import Duals, best_margin
 from ulwe.problem import Problem
@@ -81,17 +82,15 @@ def _learn(state: State, lesson: Lesson) -> None:
 
 
 class _Ridge:
-    """scikit-learn's ``Ridge(alpha=10)`` without its checks, which take longer than the fit."""
+    """What scikit-learn's ``Ridge(alpha=10)`` finds. Its checks take longer than the fit."""
 
     def fit(self, vectors: np.ndarray, targets: np.ndarray) -> None:
-        from sklearn.linear_model import ridge_regression
-
-        centre = np.ones(len(vectors), np.float32) @ vectors / len(vectors)
-        centred, mean = vectors - centre, np.ones(len(targets)) @ targets / len(targets)
-        residuals = (targets - mean).astype(np.float32)
-        weights = ridge_regression(centred, residuals, 10.0, solver="cholesky", check_input=False)
-        self._weights = np.ascontiguousarray(weights.T)
-        self._intercept = mean - centre @ self._weights
+        shares = np.full(len(vectors), 1 / len(vectors))
+        centre = shares @ vectors
+        centred = vectors - centre
+        squares = centred.T @ centred + 10.0 * np.eye(len(centre))
+        self._weights = np.linalg.solve(squares, centred.T @ targets)
+        self._intercept = shares @ targets - centre @ self._weights
 
     def predict(self, vectors: np.ndarray) -> np.ndarray:
         return vectors @ self._weights + self._intercept
@@ -150,7 +149,7 @@ class Retrain(CompiledPolicy):
                 self._fit()
                 state.counts[1:] = state.counts[0], step + -(-self.problem.horizon // self.refits)
             ahead = offer.update[0] - position if batched else state.counts[2] - step
-            vectors = offer.vectors[offer.row[0] :][: min(max(ahead, 1), _AHEAD)]
+            vectors = offer.vectors[row_of.py_func(offer) :][: min(max(ahead, 1), _AHEAD)]
             if not self.problem.vector_size:
                 vectors = np.zeros((min(max(ahead, 1), _AHEAD), 1))
             self._predict(vectors, state.predicted[: len(vectors)])

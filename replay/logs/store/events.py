@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 
+from replay.logs import size_limits
 from replay.logs.columns.roles import Roles
 from replay.logs.database import literal, run
 from replay.logs.logging_policy.eligibility import Eligibility
 from replay.logs.sources.raw import Column, Raw
+from replay.utils.errors import InputError
 from replay.utils.phrases import counted, shown
 
 # A row's reward is shared evenly by its clicks, or without any by its impressions.
@@ -56,6 +58,11 @@ def store_events(
 def _number_users(raw: Raw, column: Column, key: str) -> float:
     findings = raw.reading.findings
     [(users, rows_per_user, unnamed)] = run(raw.connection, "number_users", key=key)
+    if users > size_limits.USERS:
+        raise InputError(
+            f"{raw.name} has more than {size_limits.USERS:,} users in {shown(column.name)}, which "
+            "is the limit. Keep a random share of the users, with all of their rows."
+        )
     findings.mapping["user"] += f" ({counted(users, 'user')})"
     if unnamed:
         findings.notes.append(

@@ -1,0 +1,56 @@
+"""The first run, the second, and a whole job, beside an earlier commit's. Needs a git clone."""
+
+import subprocess
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import median
+
+import click
+
+from benchmarks.tools import ROOT, measure, print_table
+
+SAMPLE = ROOT / "sample_data"
+EXAMPLE = ["evaluate", SAMPLE / "logs.parquet", "--budgets", SAMPLE / "budgets.csv"]
+EXAMPLE += ["--policy", "ulwe", "--policy", "greedy", "--policy", "logged", "--html", "report.html"]
+
+
+def one_round(code: Path, log: Path) -> Iterator[tuple[str, float]]:
+    with tempfile.TemporaryDirectory() as folder:
+
+        def seconds(*words: object) -> float:
+            return measure(folder, *words, code=code, NUMBA_CACHE_DIR=f"{folder}/cache").seconds
+
+        yield "the README's example, with an empty cache", seconds(*EXAMPLE)
+        for _ in range(3):
+            yield "the README's example, after that", seconds(*EXAMPLE)
+        evaluate = "evaluate", "--policy", "ulwe", "--budgets", log.with_name("budgets.csv")
+        yield "1M rows: fit-theta and evaluate", seconds("fit-theta", log) + seconds(*evaluate)
+
+
+@click.command()
+@click.option("--commit", default="9c26b64", help="By default the first release.")
+@click.option("--rounds", default=5)
+@click.option("--seed", default=0)
+def main(commit: str, rounds: int, seed: int) -> None:
+    """The two take turns, so that a machine's slow spells fall on both."""
+    times: dict[str, dict[Path, list[float]]] = defaultdict(lambda: defaultdict(list))
+    with tempfile.TemporaryDirectory() as folder:
+        earlier, log = Path(folder, "earlier"), Path(folder, "logs.parquet")
+        subprocess.run(["git", "clone", "-q", "--no-checkout", ROOT, earlier], check=True)
+        subprocess.run(["git", "checkout", "-q", commit], cwd=earlier, check=True)
+        measure(folder, "simulate", "steady:rows=1000000", "--output", log, "--seed", seed)
+        for code in [ROOT, earlier] * rounds:
+            for name, seconds in one_round(code, log):
+                times[name][code].append(seconds)
+    medians = {name: [median(x) for x in each.values()] for name, each in times.items()}
+    print_table(
+        "Median seconds",
+        ["job", "this code", commit, "ratio"],
+        ([name, f"{a:.1f}", f"{b:.1f}", f"{a / b:.2f}"] for name, (a, b) in medians.items()),
+    )
+
+
+if __name__ == "__main__":
+    main()
