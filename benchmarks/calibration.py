@@ -1,6 +1,6 @@
 """Does a replay give what live runs earn, and do its intervals hold?
 
-Every log has a world of its own. The method was tuned on seeds from 100,000 up.
+Every log has a world of its own. The method was tuned on seeds below 1,000,000.
 """
 
 from itertools import cycle, islice, product
@@ -175,7 +175,7 @@ SUITES = {
 @click.argument("suites", nargs=-1, type=click.Choice(list(SUITES)))
 @click.option("--logs", type=int, help="Logs for each row of the main table.")
 @click.option("--hard-logs", default=30, help="Logs for each hard world.")
-@click.option("--first-seed", default=0)
+@click.option("--first-seed", default=1_000_000)
 @click.option("--cache", metavar="DIR", help="Keep finished logs here, to resume after a stop.")
 def main(
     suites: tuple[str, ...], logs: int | None, hard_logs: int, first_seed: int, cache: str | None

@@ -172,7 +172,7 @@ def _estimate(
         if weight and not len(terms.copies):
             describe_row(ledger, chunk, index, weight, earned, earned - mean)
         kept = min(weight, rules.clip) if rules.corrects and weight <= rules.threshold else 0.0
-        weight, kept = weight * _copies(terms, index), kept * _copies(terms, index)
+        weight, kept = weight * copies_of_row(terms, index), kept * copies_of_row(terms, index)
         ledger.sums[WEIGHT] += share * weight
         ledger.sums[CUT] += share * (weight - kept)
         ledger.sums[OMITTED_CLICKS] += share * (weight - kept) * click_error
@@ -234,7 +234,7 @@ def accept_or_reject(
     resource, reward, copies = (
         offer.resources[logged],
         reward_of(chunk, index),
-        _copies(terms, index),
+        copies_of_row(terms, index),
     )
     ledger.sums[WEIGHT] += share / acceptance
     if not len(terms.copies):
@@ -247,5 +247,5 @@ def accept_or_reject(
 
 
 @kernel
-def _copies(terms: Terms, index: int) -> float:
+def copies_of_row(terms: Terms, index: int) -> float:
     return float(terms.copies[index]) if len(terms.copies) else 1.0

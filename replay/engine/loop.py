@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from replay.engine.crediting import Terms, accept_or_reject, credit, expected
+from replay.engine.crediting import Terms, accept_or_reject, copies_of_row, credit, expected
 from replay.engine.ledger import NOTHING, UNSERVED, Ledger, Trace, mark
 from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, reward_of, share_of
@@ -99,6 +99,8 @@ def _simulate(
         if pick < 0:
             rate, missed, clicked = expected(outcomes, chunk, index, offer.resources[slot])
             click = luck < rate + outcomes.noise[chunk.type[index], offer.resources[slot]]
+            if _shows(chunk, index, offer.resources[slot], terms):
+                return slot, chunk.click[index] == 1, reward_of(chunk, index)
             reward = clicked if click else missed
             if outcomes.residuals.shape[1] > 1:
                 rank = two_uniforms(~terms.key, position)[0] * outcomes.residuals.shape[1]
@@ -106,6 +108,16 @@ def _simulate(
                 reward += scale * outcomes.residuals[1 if click else 0, int(rank)]
             return slot, click, reward
     return NOTHING, False, 0.0
+
+
+@kernel
+def _shows(chunk: Chunk, index: int, resource: int, terms: Terms) -> bool:
+    """Whether the row's own outcome is to teach this offer, since a model of each row is a poorer
+    teacher. A weighted row would be credited again after it had taught."""
+    modelled = len(chunk.rate) + len(chunk.missed) + len(chunk.clicked) > 0
+    if not modelled or len(chunk.row) > 0 or resource != chunk.resource[index]:
+        return False
+    return copies_of_row(terms, index) > 0
 
 
 @kernel

@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     from replay.theta.bins import Bins
     from replay.theta.model import Theta
 
-CHUNK_STEPS, _CHUNK_CELLS = 1 << 20, 1 << 24
+CHUNK_STEPS = 1 << 20
+# A chunk is shorter if its matrices have more numbers than this for each step.
+_USUAL_WIDTH = 16
 _PIECE_BYTES = 1 << 23
 MAX_STEPS = 4_000_000_000
 _DTYPES = {
@@ -159,14 +161,14 @@ class Tape:
                     steps = values.repeat(repeats, axis=0) if "row" in self.columns else values
                     files[name].write(np.ascontiguousarray(steps, np.float32).data)
         tape = replace(self, matrices=self.matrices | added)
-        short = self.steps * max(tape.width, 4) <= _CHUNK_CELLS
+        short = self.steps <= min(4 * CHUNK_STEPS, _USUAL_WIDTH * CHUNK_STEPS // max(tape.width, 1))
         return tape.in_memory() if short else tape
 
     def chunks(
         self, start: int = 0, stop: int | None = None, most: int | None = None
     ) -> Iterator[Chunk]:
         stop = self.steps if stop is None else stop
-        size = min(most or CHUNK_STEPS, CHUNK_STEPS, _CHUNK_CELLS // max(self.width, 1))
+        size = min(most or CHUNK_STEPS, max(CHUNK_STEPS // (1 + self.width // _USUAL_WIDTH), 1))
         for first in range(start, stop, size):
             let_go()
             last = min(first + size, stop)

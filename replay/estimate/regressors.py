@@ -124,7 +124,7 @@ class Trees(Regressor):
             learning_rate=0.15,
             max_leaf_nodes=15,
             max_bins=bins,
-            l2_regularization=1.0,
+            l2_regularization=12.0,
             categorical_features=categories,
             early_stopping=True,
             n_iter_no_change=8,

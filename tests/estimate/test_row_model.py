@@ -1,5 +1,7 @@
 """The per-row outcome model: what it picks, and learners against their live runs."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import polars as pl
 import pytest
@@ -145,3 +147,22 @@ def test_chunks_and_jobs_change_nothing(monkeypatch):
     monkeypatch.setattr("replay.engine.tape.CHUNK_STEPS", 97)
     monkeypatch.setattr("replay.execution.execute._THREADS_FROM", 0)
     assert auto(log, "linucb", jobs=2, **options).to_dict() == whole.to_dict()
+
+
+@pytest.mark.parametrize(
+    ("model", "weighted"), [("linear", False), ("linear", True), ("types", False)]
+)
+def test_a_matched_row_teaches_its_own_outcome_beside_a_model_of_each_row(
+    model, weighted, tmp_path
+):
+    log = log_of(RATES["linear"]).with_columns(n=1.0 + np.arange(ROWS) % 2 * weighted)
+    options = {"weight": "n"} if weighted else {}
+    auto(log, "uniform", outcome_model=model, trace=tmp_path / "trace.parquet", **options)
+    matched = pl.read_parquet(tmp_path / "trace.parquet").filter(resource=pl.col("logged_resource"))
+    same = (matched["taught_click"] == matched["logged_click"]).mean()
+    assert same == 1 if model == "linear" and not weighted else same < 0.7
+
+
+def test_features_that_would_fill_the_disk_are_refused(monkeypatch):
+    monkeypatch.setattr("shutil.disk_usage", lambda folder: SimpleNamespace(free=1_000))
+    assert "GB of disk" in refusal(auto, log_of(RATES["linear"]), "linucb")

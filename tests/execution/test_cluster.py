@@ -7,11 +7,14 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 import replay
+from replay.engine.tape import Tape
+from replay.execution.checkpoints import Checkpoints
 from tests.support import budgets_of, evaluate, make_log, refusal
 
 distributed = pytest.importorskip("distributed")
@@ -58,7 +61,7 @@ def cluster(tmp_path_factory):
         )
         client.wait_for_workers(2, timeout=120)
         address = json.loads((folder / "where.json").read_text())["address"]
-        yield SimpleNamespace(address=address, workers=workers, client=client)
+        yield SimpleNamespace(address=address, workers=workers, client=client, start=start)
 
 
 def plugin(folder, pause=0):
@@ -86,17 +89,31 @@ def test_a_campaigns_report_equals_the_local_one(cluster, tmp_path):
     assert remote.to_dict() == evaluate(log, ["ulwe", "logged"], **options).to_dict()
 
 
-def test_the_log_travels_once_and_is_then_let_go(cluster, monkeypatch):
-    from replay.engine.tape import Tape
+def test_learners_that_read_features_give_the_local_report(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr("replay.engine.tape._PIECE_BYTES", 10_000)
+    replay.simulate("features:click_rate=0.2", rows=3_000, output=(log := tmp_path / "log.csv"))
+    options = {"outcome_model": "linear", "update_every": 500, "delay": "2h", "history": 0.2}
+    policies, options["by"] = ["linucb", "logistic-thompson", "retrain", "tree"], "x1"
+    remote = evaluate(log, policies, **options, scheduler=cluster.address)
+    assert remote.to_dict() == evaluate(log, policies, **options).to_dict()
 
-    sent = []
-    monkeypatch.setattr(
-        Tape, "__getstate__", lambda tape: sent.append(1) or vars(tape), raising=False
-    )
+
+def test_the_log_goes_once_to_the_workers_disks_and_is_then_removed(cluster, monkeypatch):
+    def files():
+        found = cluster.client.run(
+            lambda dask_worker: list(Path(dask_worker.local_directory).glob("replay-*/*"))
+        )
+        return [{path.name: path.stat().st_size for path in paths} for paths in found.values()]
+
+    sent, seen = [], []
+    monkeypatch.setattr(Tape, "__getstate__", lambda t: sent.append(t) or vars(t), raising=False)
+    monkeypatch.setattr("replay.execution.execute._SAVE_AFTER_SECONDS", -1)
+    monkeypatch.setattr(Checkpoints, "save", lambda *_: seen.append(files()))
     evaluate(make_log(), "ulwe", **OPTIONS, scheduler=cluster.address)
-    assert len(sent) == 1
-    plugins = cluster.client.run(lambda dask_worker: list(dask_worker.plugins))
-    assert "replay" not in str(plugins.values())
+    (tape,) = sent
+    assert all(isinstance(each, Path) for each in tape.columns.values())
+    assert seen[0] == [{"type": 2_400, "resource": 4_800, "click": 2_400, "propensity": 19_200}] * 2
+    assert files() == [{}, {}]
 
 
 def test_a_plug_ins_fault_names_the_policy_and_the_step(cluster, tmp_path):
@@ -106,7 +123,7 @@ def test_a_plug_ins_fault_names_the_policy_and_the_step(cluster, tmp_path):
     assert f"Policy {policy} failed at step 0: KeyError" in message
 
 
-def test_killing_a_worker_changes_nothing(cluster, tmp_path):
+def test_replacing_the_workers_changes_nothing(cluster, tmp_path):
     victim, options = cluster.workers[0], OPTIONS | {"replicates": 20}
     with ThreadPoolExecutor() as pool:
         running = pool.submit(
@@ -115,9 +132,12 @@ def test_killing_a_worker_changes_nothing(cluster, tmp_path):
         while not running.done() and not (tmp_path / f"{victim.pid}.ran").exists():
             time.sleep(0.01)
         assert not running.done()
-        victim.kill()
+        for worker in cluster.workers:
+            worker.kill()
+        newcomer = cluster.start("worker", "--nthreads", "1", "--no-nanny")
     local = evaluate(make_log(), {"x": plugin(tmp_path)}, **options)
     assert running.result().to_dict() == local.to_dict()
+    assert (tmp_path / f"{newcomer.pid}.ran").exists()
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(monkeypatch):

@@ -1,7 +1,9 @@
 """The allocation LP against scipy, finite differences and hand calculations."""
 
 import dataclasses
+from concurrent.futures import ThreadPoolExecutor
 
+import highspy
 import numpy as np
 import pytest
 
@@ -147,3 +149,19 @@ def test_with_nothing_to_earn_the_value_is_zero(nothing):
     allocation = allocation_of(dataclasses.replace(problem, **nothing))
     assert allocation.value == 0
     assert np.isfinite(allocation.shares).all()
+
+
+def test_it_solves_beside_a_pool_of_threads_that_the_user_has_started():
+    def solve_after_the_user():
+        theirs = highspy.Highs()
+        theirs.setOptionValue("output_flag", False)
+        theirs.setOptionValue("threads", 2)
+        theirs.addVar(0, 1)
+        theirs.run()
+        problem = problem_of([[[0.5]]], 100, capacity=10)
+        rates, limits = problem.candidates[..., 0], problem.limit_table
+        lp = AllocationLP(limits, problem.eligible)
+        return lp.solve(rates, rates, problem.arrivals, limits.total).value
+
+    with ThreadPoolExecutor(1) as pool:  # HiGHS keeps a pool for each thread
+        assert pool.submit(solve_after_the_user).result() == pytest.approx(10)

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, Ridge
 
 from tests.ulwe.live import problem_of, started
 from ulwe import Arrival
 from ulwe.policies import LinUCB, LogisticThompson, Retrain
+from ulwe.policies.retrain import _Ridge
 
 STEPS = 1_500
 VECTORS = np.random.default_rng(0).normal(0, 0.5, (STEPS, 3)).astype(np.float32)
@@ -86,3 +87,16 @@ def test_a_model_must_predict_and_a_vector_must_fit():
     problem = problem_of(np.zeros((1, 3, 1)), 9, vector_size=3)
     with pytest.raises(ValueError, match="vector_size, 3"):
         started(LinUCB(), problem).choose(Arrival(0, 0, {}, problem.capacity, np.ones(3, bool)))
+
+
+def test_beliefs_too_large_for_memory_are_refused_before_they_are_made():
+    problem = problem_of(np.zeros((1, 8, 1)), 10, vector_size=4_000)
+    with pytest.raises(ValueError, match="the most is 100,000,000"):
+        started(LinUCB(), problem)
+
+
+def test_retrains_own_ridge_is_scikit_learns():
+    ours, targets = _Ridge(), RATES[:, :2].astype(float)
+    ours.fit(VECTORS + 1, targets)
+    theirs = Ridge(alpha=10).fit(VECTORS + 1, targets)
+    assert ours.predict(VECTORS) == pytest.approx(theirs.predict(VECTORS), abs=1e-5)
