@@ -15,6 +15,10 @@ UNSUPPORTED, UNCHECKED = range(2)
 _BIAS_LEVEL = 1e-3
 # A corrected estimate's variance over an uncorrected one's, as measured on simulated logs.
 _CORRECTED_VARIANCE = 1.25
+# A draw's luck over a plain run's, and the most of a draw's variance that is put down to it. A
+# learner that reads noise matches other rows in each run, and a resample's weights add to that luck.
+# Its figures are measured in the same way, and cover its correction for optimism too.
+_LUCK, _LUCK_ON_NOISE = (1.0, 0.5), (3.0, 0.8)
 # With this many users or fewer it is half as large again: resampling them misses rare keen ones.
 _FEW_USERS = 150
 # The best guess of the benchmark can be off by this share of its bracket, measured in the same way.
@@ -40,6 +44,7 @@ class Statistic:
         users: How many independent users stand behind it.
         model_error: How much less a learner earns on rows that its teacher never saw.
         unsettled: The part of that which is too large for a verdict to rest on.
+        reads_noise: Whether it is of a learner that reads features, and is taught by type.
     """
 
     value: float
@@ -53,13 +58,15 @@ class Statistic:
     users: float = math.inf
     model_error: float = 0.0
     unsettled: float = 0.0
+    reads_noise: bool = False
 
     @property
     def error(self) -> float:
         spread, luck = self.draws.var(ddof=1), self.runs.var()
         # A draw is one run and has all of its luck, which the estimate averages out. Only up to
-        # half is taken off, because both variances are estimates.
-        sampling = spread - min(luck, spread / 2)
+        # a share is taken off, because both variances are estimates.
+        times, most = _LUCK_ON_NOISE if self.reads_noise else _LUCK
+        sampling = spread - min(times * luck, most * spread)
         # Users seem closer to their own mean than they are to the true one.
         sampling *= 1 + 1 / max(self.users - 1, 0.25)
         left = luck / len(self.runs)
@@ -71,7 +78,7 @@ class Statistic:
         return math.sqrt(
             sampling
             + left
-            + self.optimism**2 / 2
+            + (0.0 if self.reads_noise else self.optimism**2 / 2)
             + self.variance_floor
             + biases @ biases
             + (self.model_error / 2) ** 2
@@ -102,6 +109,7 @@ class Statistic:
             users=min(self.users, other.users),
             model_error=self.model_error - times * other.model_error,
             unsettled=self.unsettled + (other.unsettled if times else 0.0),
+            reads_noise=self.reads_noise or (other.reads_noise and times != 0),
         )
 
     def estimate(self) -> Estimate:

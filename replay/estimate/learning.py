@@ -22,7 +22,7 @@ from replay.utils.phrases import each_of, listed
 _TOLERATED = 0.15
 # Where the model is nearly right the two kinds of run agree, yet it still teaches a little worse
 # than the world. The standard error for that is this share of what the features gained.
-_POORER_TEACHER = 0.025
+_POORER_TEACHER = 0.02
 # A log needs this many informative rows for each weight of a linear model to show what is there.
 _EVENTS_PER_WEIGHT = 1.0
 
@@ -42,7 +42,9 @@ def with_model_error(
         gained = max(summary.profit.value - by_type, 0.0) / max(abs(summary.profit.value), 1e-300)
         for name, each in statistics.items():
             floor = each.variance_floor + (_POORER_TEACHER * gained * each.value) ** 2
-            statistics[name] = replace(each, variance_floor=floor)
+            statistics[name] = replace(
+                each, variance_floor=floor, reads_noise=not study.model.kinds
+            )
         size = max(abs(summary.revenue.value), abs(summary.profit.value))
         large = errors["profit"] > max(_TOLERATED * size, 2 * summary.profit.error)
         unsettled = math.inf if _too_thin(study) else errors["profit"] * large

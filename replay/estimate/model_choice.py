@@ -29,7 +29,7 @@ class Contest:
         self._losses: dict[int, np.ndarray] = {}
         self._entered: list[Regressor] = []
 
-    def winner(self, wanted: Any, design_effect: float) -> Regressor | None:
+    def winner(self, wanted: Any) -> Regressor | None:
         """None where the table by type is to serve."""
         if (
             self.events < FEWEST
@@ -45,9 +45,10 @@ class Contest:
         best = self._best(replace(blind, by_feature=size) for size in _BY_FEATURE)
         if wanted == "linear":
             return best
-        if self.events >= _FEWEST_FOR_TREES and self._beats(trees := self._trees(), best, 1.0):
+        if self.events >= _FEWEST_FOR_TREES and self._beats(trees := self._trees(), best):
             best = trees
-        return best if self._beats(best, blind, design_effect) else None
+        # To miss a weak effect understates a learner more than a needless model flatters it.
+        return best if self._loss(best).sum() < self._loss(blind).sum() else None
 
     def fit(self, model: Regressor, fold: int) -> Fitted:
         """Fitted without ``fold``."""
@@ -69,10 +70,10 @@ class Contest:
             best = model
         return best
 
-    def _beats(self, model: Regressor, other: Regressor, design_effect: float) -> bool:
+    def _beats(self, model: Regressor, other: Regressor) -> bool:
         """By more than one standard error."""
         gain = self._loss(other) - self._loss(model)
-        return bool(gain.sum() > np.sqrt(design_effect * len(gain) * gain.var()))
+        return bool(gain.sum() > np.sqrt(len(gain) * gain.var()))
 
     def _loss(self, model: Regressor) -> np.ndarray:
         if id(model) not in self._losses:

@@ -83,11 +83,10 @@ def add_row_model(
     those of each fold's fit, which show how much a learner owes to the model's own error."""
     sample, rewards = _sample(tape, log, start, vectoriser, fold_key)
     resources, fits, kinds, events = len(log.resources), {}, {}, 0
-    rows_per_user = max(tape.rows / tape.users, 1.0) ** 0.5 if tape.users else 1.0
     for part, rows, centre, scale in _parts(sample, rewards, wanted):
         contest = Contest(rows, tape.types, resources, binary=part == "rate")
         events = max(events, contest.events)
-        if (model := contest.winner(wanted, rows_per_user)) is not None:
+        if (model := contest.winner(wanted)) is not None:
             bounds = (1e-7, 1.0) if part == "rate" else (rows.target.min(), rows.target.max())
             fits[part] = [contest.fit(model, fold) for fold in range(FOLDS)], bounds, centre, scale
             kinds[part] = _kind(model)

@@ -85,7 +85,9 @@ def model_notes(study: Study, finer_than_types: bool) -> list[str]:
         chosen = ", ".join(f"{kind} for {parts[part]}" for part, kind in model.kinds.items())
         return [f"The outcome model reads each row's features: {chosen}."]
     if model.tested:
-        return ["The features add nothing on held-out rows, so the outcome model goes by type."]
+        note = "The features add nothing on held-out rows, so the outcome model goes by type."
+        doubt = f" Effects too weak to show here would add to what {listed(names)} would earn."
+        return [note + doubt if names else note]
     if finer_than_types and names:
         return [f"The outcome model goes by type, which may understate {listed(names)}."]
     return []
