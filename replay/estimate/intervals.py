@@ -16,8 +16,8 @@ _BIAS_LEVEL = 1e-3
 # A corrected estimate's variance over an uncorrected one's, as measured on simulated logs.
 _CORRECTED_VARIANCE = 1.25
 # A draw's luck over a plain run's, and the most of a draw's variance that is put down to it. A
-# learner that reads noise matches other rows in each run, and a resample's weights add to that luck.
-# Its figures are measured in the same way, and cover its correction for optimism too.
+# learner that reads noise matches other rows in each run, and a resample's weights add to that.
+# Its figures were measured in the same way, and cover its correction for optimism too.
 _LUCK, _LUCK_ON_NOISE = (1.0, 0.5), (3.0, 0.8)
 # With this many users or fewer it is half as large again: resampling them misses rare keen ones.
 _FEW_USERS = 150
