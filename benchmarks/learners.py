@@ -35,7 +35,7 @@ def share_of_optimum(keys: str, seed: int) -> list[float]:
 
 @click.command()
 @click.option("--worlds", default=12)
-@click.option("--first-seed", default=0)
+@click.option("--first-seed", default=2_000_000)
 @click.option("--peers/--no-peers", default=True)
 def main(worlds: int, first_seed: int, peers: bool) -> None:
     seeds, lines = range(first_seed, first_seed + worlds), []

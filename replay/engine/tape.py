@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -148,7 +148,7 @@ class Tape:
         """Add matrices, from blocks that hold the replay window's rows in turn."""
         added, row = {}, 0
         with ExitStack() as stack:
-            files = {}
+            files: dict[str, BinaryIO] = {}
             for block in blocks:
                 size = len(next(iter(block.values())))
                 if not files:

@@ -44,7 +44,7 @@ class Statistic:
         users: How many independent users stand behind it.
         model_error: How much less a learner earns on rows that its teacher never saw.
         unsettled: The part of that which is too large for a verdict to rest on.
-        reads_noise: Whether it is of a learner that reads features, and is taught by type.
+        reads_noise: Whether it is of a learner known to read features, which is taught by type.
     """
 
     value: float

@@ -40,11 +40,11 @@ def with_model_error(
         errors = {k: float((loss * v).sum()) for k, v in prices_of(problem)._asdict().items()}
         statistics = {k: replace(getattr(summary, k), model_error=v) for k, v in errors.items()}
         gained = max(summary.profit.value - by_type, 0.0) / max(abs(summary.profit.value), 1e-300)
+        # A plug-in may go by type, so it keeps the wider interval of such a learner.
+        noise = study.model.tested and not (study.model.kinds or study.cases[index].policy.opaque)
         for name, each in statistics.items():
             floor = each.variance_floor + (_POORER_TEACHER * gained * each.value) ** 2
-            statistics[name] = replace(
-                each, variance_floor=floor, reads_noise=not study.model.kinds
-            )
+            statistics[name] = replace(each, variance_floor=floor, reads_noise=noise)
         size = max(abs(summary.revenue.value), abs(summary.profit.value))
         large = errors["profit"] > max(_TOLERATED * size, 2 * summary.profit.error)
         unsettled = math.inf if _too_thin(study) else errors["profit"] * large

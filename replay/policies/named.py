@@ -36,6 +36,7 @@ class NamedPolicy:
         reads_log: Whether ``make`` takes the log, which differs from one machine to the next.
         depth: For ``tree``, which has no ``make`` that works until it is learnt from a history.
         rules: What it then has learnt.
+        opaque: Whether it is the user's own code, so that what it reads cannot be known.
     """
 
     name: str
@@ -47,6 +48,7 @@ class NamedPolicy:
     reads_log: bool = False
     depth: int | None = None
     rules: RuleSet | None = None
+    opaque: bool = False
 
     @classmethod
     def of_object(cls, name: str, policy: Any, version: str = "") -> "NamedPolicy":
@@ -55,11 +57,12 @@ class NamedPolicy:
 
         compiled = is_compiled(policy)
         learner = policy.reads_vectors if compiled else has_lessons(policy)
+        named = partial(cls, name, version=version, learns_features=learner, opaque=not compiled)
         try:
             copy = _Copy(cloudpickle.dumps(policy))
         except (TypeError, ValueError, pickle.PicklingError):
-            return cls(name, lambda: policy, False, False, version, learner)
-        return cls(name, copy, compiled and not policy.holds_gil, True, version, learner)
+            return named(lambda: policy, compiled=False, portable=False)
+        return named(copy, compiled=compiled and not policy.holds_gil)
 
     @property
     def on_policy(self) -> bool:

@@ -70,7 +70,7 @@ def _doubly_robust(
     types = np.zeros(len(fold), np.uint8)
     rows = Examples(vectors, types, resource, (outcome - centre) / scale, weight / unit, fold)
     contest = Contest(rows, 1, count, binary)
-    model = contest.winner("auto", 1.0) if vectors.size else None
+    model = contest.winner("auto") if vectors.size else None
     scores = np.zeros((len(fold), count))
     for number in np.unique(fold):
         own = fold == number
