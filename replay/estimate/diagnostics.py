@@ -207,7 +207,7 @@ def _eligibility(study: Study) -> Iterator[Notice]:
         yield Notice(
             "informative_eligibility",
             f"Outcomes differ with whether {listed(names)} can be offered. The benchmark keeps "
-            "those rows apart, but learners are taught by type alone. Add what decides "
+            "those rows apart, but what teaches learners does not. Add what decides "
             "eligibility to the features, or evaluate each period by itself.",
         )
 

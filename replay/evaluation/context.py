@@ -6,6 +6,7 @@ import numpy as np
 
 from replay.engine.tape import Tape
 from replay.estimate.assemble import Context
+from replay.estimate.row_model import has_fold_models
 from replay.estimate.study import Study
 from replay.evaluation.dataset import Dataset
 from replay.evaluation.problem_setup import forecast_note
@@ -83,7 +84,13 @@ def model_notes(study: Study, finer_than_types: bool) -> list[str]:
     if model.kinds:
         parts = {"rate": "clicks", "missed": "rewards without a click", "clicked": "rewards"}
         chosen = ", ".join(f"{kind} for {parts[part]}" for part, kind in model.kinds.items())
-        return [f"The outcome model reads each row's features: {chosen}."]
+        notes = [f"The outcome model reads each row's features: {chosen}."]
+        if names and not has_fold_models(study.replayer.tape):
+            notes.append(
+                "The replay window is too long to measure that model's own error, so the interval "
+                f"for {listed(names)} leaves most of it out. A shorter period would show it."
+            )
+        return notes
     if model.tested:
         note = "The features add nothing on held-out rows, so the outcome model goes by type."
         doubt = f" Effects too weak to show here would add to what {listed(names)} would earn."
