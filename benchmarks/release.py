@@ -1,5 +1,6 @@
 """The first run, the second, and a whole job, beside an earlier commit's. Needs a git clone."""
 
+import compileall
 import subprocess
 import tempfile
 from collections import defaultdict
@@ -40,6 +41,8 @@ def main(commit: str, rounds: int, seed: int) -> None:
         earlier, log = Path(folder, "earlier"), Path(folder, "logs.parquet")
         subprocess.run(["git", "clone", "-q", "--no-checkout", ROOT, earlier], check=True)
         subprocess.run(["git", "checkout", "-q", commit], cwd=earlier, check=True)
+        for package in (code / name for code in (ROOT, earlier) for name in ("replay", "ulwe")):
+            compileall.compile_dir(package, quiet=1)  # as pip does when it installs
         measure(folder, "simulate", "steady:rows=1000000", "--output", log, "--seed", seed)
         for code in [ROOT, earlier] * rounds:
             for name, seconds in one_round(code, log):

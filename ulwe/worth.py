@@ -135,8 +135,8 @@ def profit_of(worth: Worth, resource: int, rate: float, reward: float) -> float:
     """From a model's expected reward. A linear one can dip below 0 where no reward does: such
     values are squeezed above it, in the same order, so that a free offer is still made."""
     revenue = worth.revenue[resource] * reward
-    if revenue < _TINY and not worth.losses[0]:
-        revenue = _TINY * _TINY / (2 * _TINY - revenue)
+    squeezed = (revenue < _TINY) & (not worth.losses[0])
+    revenue = pick(squeezed, _TINY * _TINY / (2 * _TINY - revenue), revenue)
     return revenue - worth.click_cost[resource] * rate - worth.offer_cost[resource]
 
 
