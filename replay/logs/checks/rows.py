@@ -103,7 +103,7 @@ def check_rows(
         problem
         for problem, message in messages.items()
         if problem in (Fault.INVALID_CLICK, Fault.INVALID_REWARD)
-        or (BAD_COST in message if problem == Fault.MALFORMED_ROW else False)
+        or (problem == Fault.MALFORMED_ROW and BAD_COST in message)
         or (
             problem > Fault.MALFORMED_ROW and _rates_differ(clicks[problem], counts[problem], *rest)
         )

@@ -89,10 +89,10 @@ def _propensity(raw: Raw, roles: Roles, eligibility: Eligibility) -> str:
     propensity = "propensity" if isinstance(roles.propensity, Column) else "NULL::DOUBLE"
     if isinstance(roles.propensity, float):
         propensity = literal(roles.propensity)
-    elif roles.propensity == "uniform" and eligibility.patterns is None:
-        propensity = literal(1 / len(eligibility.resources))
-        raw.reading.findings.mapping["propensity"] = f"uniform (1/{len(eligibility.resources)})"
     elif roles.propensity == "uniform" and eligibility.patterns is not None:
         propensity = f"1 / {literal(eligibility.patterns.sum(axis=1).tolist())}[pattern + 1]"
         raw.reading.findings.mapping["propensity"] = "uniform over the eligible resources"
+    elif roles.propensity == "uniform":
+        propensity = literal(1 / len(eligibility.resources))
+        raw.reading.findings.mapping["propensity"] = f"uniform (1/{len(eligibility.resources)})"
     return propensity
