@@ -1,6 +1,6 @@
 """Does a replay give what live runs earn, and do its intervals hold?
 
-Every log has a world of its own. The method was tuned on seeds below 1,000,000.
+Every log has a world of its own.
 """
 
 from itertools import cycle, islice, product
@@ -11,7 +11,7 @@ from joblib import Memory
 
 from benchmarks.rivals import by_rejection
 from benchmarks.scoring import Job, score_all, show
-from benchmarks.tools import in_parallel, print_table
+from benchmarks.tools import FIRST_SEED, in_parallel, print_table
 from benchmarks.truth import experiment_of
 
 POLICIES = ("fixed:resource=offer-1", "greedy", "ulwe", "ucb")
@@ -127,8 +127,6 @@ def campaigns(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> 
         for number in range(logs if label in CAMPAIGNS else hard_logs):
             keys = f"{',' if ':' in scenario else ':'}logging={LOGGING[number % 3]}"
             seed = first_seed + 1_000 * offset + number
-            # The variance factor for few users was measured on this row's first seeds.
-            seed += 500 * (label == "repeat users, by user")
             jobs.append(Job(label, scenario + keys, seed, policies, DEFAULT))
     rows, hard = score_all(jobs, cache), pl.col("world").is_in(list(HARD_CAMPAIGNS))
     show("Campaigns", rows.filter(~hard), "world", "policy")
@@ -164,11 +162,11 @@ def coba_estimates(scenario: str, seed: int, policies: tuple[str, ...]) -> list[
     return [by_rejection(experiment, named) for named in experiment.policies[:2]]
 
 
-#: Each with its logs for a row, and its first seed.
+#: Each with its logs for a row.
 SUITES = {
-    "clicks": (clicks, 12 * len(CELLS), 2_000_000),
-    "campaigns": (campaigns, 102, 1_000_000),
-    "features": (features, 104, 2_000_000),
+    "clicks": (clicks, 12 * len(CELLS)),
+    "campaigns": (campaigns, 102),
+    "features": (features, 104),
 }
 
 
@@ -176,17 +174,13 @@ SUITES = {
 @click.argument("suites", nargs=-1, type=click.Choice(list(SUITES)))
 @click.option("--logs", type=int, help="Logs for each row of the main table.")
 @click.option("--hard-logs", default=30, help="Logs for each hard world.")
-@click.option("--first-seed", type=int)
+@click.option("--first-seed", default=FIRST_SEED)
 @click.option("--cache", metavar="DIR", help="Keep finished logs here, to resume after a stop.")
 def main(
-    suites: tuple[str, ...],
-    logs: int | None,
-    hard_logs: int,
-    first_seed: int | None,
-    cache: str | None,
+    suites: tuple[str, ...], logs: int | None, hard_logs: int, first_seed: int, cache: str | None
 ) -> None:
-    for suite, usual, seed in (SUITES[name] for name in suites or SUITES):
-        suite(logs or usual, hard_logs, seed if first_seed is None else first_seed, cache)
+    for suite, usual in (SUITES[name] for name in suites or SUITES):
+        suite(logs or usual, hard_logs, first_seed, cache)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Every bundled policy that goes by type, live, as a share of the true optimum.
 
-Each run has a world of its own. Defaults were tuned on seeds from 100,000 up.
+Each run has a world of its own.
 """
 
 from itertools import product
@@ -9,7 +9,7 @@ from typing import Any
 import click
 import polars as pl
 
-from benchmarks.tools import in_parallel, print_table
+from benchmarks.tools import FIRST_SEED, in_parallel, print_table
 from benchmarks.truth import experiment_of
 from ulwe.policies import POLICIES
 
@@ -76,7 +76,7 @@ def show(title: str, rows: pl.DataFrame) -> None:
 
 @click.command()
 @click.option("--worlds", default=24, help="Worlds per scenario and click rate.")
-@click.option("--first-seed", default=0)
+@click.option("--first-seed", default=FIRST_SEED)
 @click.option("--policy", "policies", multiple=True, default=BY_TYPE + PARTS)
 def main(worlds: int, first_seed: int, policies: tuple[str, ...]) -> None:
     cases = enumerate(product(SCENARIOS | FURTHER, RATES, range(worlds)), start=first_seed)

@@ -6,7 +6,7 @@ from statistics import fmean
 import click
 
 from benchmarks.rivals import Mabwiser, VowpalWabbit
-from benchmarks.tools import in_parallel, print_table
+from benchmarks.tools import FIRST_SEED, in_parallel, print_table
 from benchmarks.truth import Experiment
 from replay.policies.named import NamedPolicy
 
@@ -35,7 +35,7 @@ def share_of_optimum(keys: str, seed: int) -> list[float]:
 
 @click.command()
 @click.option("--worlds", default=12)
-@click.option("--first-seed", default=2_000_000)
+@click.option("--first-seed", default=FIRST_SEED)
 @click.option("--peers/--no-peers", default=True)
 def main(worlds: int, first_seed: int, peers: bool) -> None:
     seeds, lines = range(first_seed, first_seed + worlds), []

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.tools import in_parallel, named_policies, print_table
+from benchmarks.tools import FIRST_SEED, in_parallel, named_policies, print_table
 from replay.evaluation.timing import Timing
 from replay.simulation.live import Stage
 from replay.simulation.optimum import true_means
@@ -51,10 +51,10 @@ STYLES = [("#0072B2", "-"), ("#E69F00", "--"), ("#009E73", ":"), ("#CC79A7", "-.
 def one_run(scenario: str, rows: int | None, number: int) -> dict[str, Any]:
     """With a history, Θ and arrivals of its own. Regret has shape (benchmarks, policies, marks)."""
     solved = SolvedStage.draw(
-        World.of(load_scenario(scenario), rows), 0, number, Timing(), "replay", ()
+        World.of(load_scenario(scenario), rows), FIRST_SEED, number, Timing(), "replay", ()
     )
     stage = solved.stage
-    outcomes = [stage.run(policy, [number, 1]) for policy in named_policies(POLICIES)]
+    outcomes = [stage.run(policy, [FIRST_SEED, number, 1]) for policy in named_policies(POLICIES)]
     unlimited = stage.arrived() @ (true_means(stage)[0] * stage.problem.revenue).max(axis=1)
     revenue = np.array([outcome.profit_at for outcome in outcomes])
     return {
@@ -139,7 +139,7 @@ def triangle(
         )
         stage = replace(blind, problem=problem, customers=replace(blind.customers, told=types))
         revenue = [
-            np.mean([stage.run(policy, [run]).profit_at[-1] for run in range(20)])
+            np.mean([stage.run(policy, [FIRST_SEED, run]).profit_at[-1] for run in range(20)])
             for policy in named_policies(policies)
         ]
         lines.append([label, *(f"{x / (resources * capacity):.3f}" for x in revenue)])

@@ -19,7 +19,7 @@ import numpy as np
 import vowpalwabbit
 from threadpoolctl import threadpool_limits
 
-from benchmarks.tools import print_table
+from benchmarks.tools import FIRST_SEED, print_table
 from benchmarks.truth import Experiment
 from benchmarks.twins import InBatches, RowByRow, numpy_linucb
 from replay.estimate.resampling import Randomness, Task
@@ -136,7 +136,7 @@ RACES = {"types": by_type, "features": by_features, "python": in_python}
 @click.command()
 @click.argument("races", nargs=-1, type=click.Choice(list(RACES)))
 @click.option("--rounds", default=5)
-@click.option("--seed", default=0)
+@click.option("--seed", default=FIRST_SEED)
 def main(races: tuple[str, ...], rounds: int, seed: int) -> None:
     with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
         for name in races or RACES:

@@ -10,7 +10,7 @@ from statistics import median
 
 import click
 
-from benchmarks.tools import ROOT, measure, print_table
+from benchmarks.tools import FIRST_SEED, ROOT, measure, print_table
 
 SAMPLE = ROOT / "sample_data"
 EXAMPLE = ["evaluate", SAMPLE / "logs.parquet", "--budgets", SAMPLE / "budgets.csv"]
@@ -33,7 +33,7 @@ def one_round(code: Path, log: Path) -> Iterator[tuple[str, float]]:
 @click.command()
 @click.option("--commit", default="9c26b64", help="By default the first release.")
 @click.option("--rounds", default=5)
-@click.option("--seed", default=0)
+@click.option("--seed", default=FIRST_SEED)
 def main(commit: str, rounds: int, seed: int) -> None:
     """The two take turns, so that a machine's slow spells fall on both."""
     times: dict[str, dict[Path, list[float]]] = defaultdict(lambda: defaultdict(list))

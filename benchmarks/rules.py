@@ -1,7 +1,7 @@
 """``tree`` on logs with a planted rule: under a limit, against EconML, and with nothing to gain.
 
 Half of each log is history. A rule's true gain is taken from its SQL on fresh customers, whose
-click rates are known. The method was tuned on seeds from 100,000 up.
+click rates are known.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 import replay
-from benchmarks.tools import in_parallel, print_table
+from benchmarks.tools import FIRST_SEED, in_parallel, print_table
 
 NAMES = np.array(["none", "mail", "coupon"])
 COST, LIMIT = 0.01, 0.15
@@ -104,7 +104,7 @@ def one_log(world: str, limited: bool, rows: int, seed: int) -> list[float]:
 @click.command()
 @click.option("--logs", default=12, help="Logs for each row, and five times that without a gain.")
 @click.option("--rows", default=80_000)
-@click.option("--first-seed", default=0)
+@click.option("--first-seed", default=FIRST_SEED)
 def main(logs: int, rows: int, first_seed: int) -> None:
     lines = []
     for world, limited in product(WORLDS, (True, False)):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import click
 
-from benchmarks.tools import measure, print_table
+from benchmarks.tools import FIRST_SEED, measure, print_table
 
 
 class Job(NamedTuple):
@@ -44,7 +44,7 @@ def main_job(name: str, seed: int) -> list[str]:
 
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice(list(JOBS)))
-@click.option("--seed", default=0)
+@click.option("--seed", default=FIRST_SEED)
 def main(names: tuple[str, ...], seed: int) -> None:
     """Measure the logs in NAMES (by default all)."""
     headers = ["log", "fit-theta, s", "evaluate, s", "together, s", "peak GB"]

@@ -1,13 +1,11 @@
 """How often ulwe switches and what it earns, live and replayed: 3% clicks, tight budgets."""
 
-from itertools import product
-
 import numpy as np
 
-from benchmarks.tools import in_parallel, print_table
+from benchmarks.tools import FIRST_SEED, in_parallel, print_table
 from benchmarks.truth import experiment_of
 
-WORLDS = {100_000: 40}
+ROWS, WORLDS = 100_000, 40
 
 
 def one_world(arrivals: str, rows: int, seed: int) -> list[float]:
@@ -21,14 +19,14 @@ def one_world(arrivals: str, rows: int, seed: int) -> list[float]:
 
 
 def main() -> None:
-    lines = []
-    for (rows, worlds), arrivals in product(WORLDS.items(), ("steady", "shift", "surprise")):
-        results = np.array(in_parallel(one_world, ((arrivals, rows, s) for s in range(worlds))))
+    seeds, lines = range(FIRST_SEED, FIRST_SEED + WORLDS), []
+    for arrivals in ("steady", "shift", "surprise"):
+        results = np.array(in_parallel(one_world, ((arrivals, ROWS, seed) for seed in seeds)))
         live, replayed, ratio = results.mean(axis=0)
         figures = f"{live:.1%}", f"{replayed:.1%}", f"{ratio:.3f}", f"{results[:, 2].min():.3f}"
-        lines.append([f"{rows:,}", arrivals, worlds, *figures])
+        lines.append([arrivals, *figures])
     headers = ["switched live", "switched in replay", "share of optimum", "worst world"]
-    print_table("Four runs in each world", ["rows", "arrivals", "worlds", *headers], lines)
+    print_table(f"Four runs in each of {WORLDS} worlds", ["arrivals", *headers], lines)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,8 @@ from replay.policies.named import NamedPolicy
 from replay.utils.specs import parse_spec
 
 ROOT = Path(__file__).resolve().parents[1]
+#: Published figures come from this seed and later ones. Tune only on lower ones.
+FIRST_SEED = 2_000_000
 
 
 class Usage(NamedTuple):
