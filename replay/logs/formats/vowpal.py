@@ -123,10 +123,8 @@ def _customer_terms(lists: list[list[Action]]) -> dict[str, bool]:
             uneven |= set() if term in common else {term.name, _namespace(term)}
         counts.update({term.name for term in found})
         counts.update({_namespace(term) for term in found})
-    return {
-        name: name not in uneven and (len(values.get(name, "ab")) > 1 or count < len(several))
-        for name, count in counts.items()
-    }
+    constant = {name for name in values if len(values[name]) == 1 and counts[name] == len(several)}
+    return {name: name not in uneven and name not in constant for name in counts}
 
 
 def as_records(events: Iterable[Event], source: str, reading: Reading) -> Iterator[ParsedRow]:
