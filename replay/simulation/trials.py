@@ -47,10 +47,12 @@ class SolvedStage:
     ) -> "SolvedStage":
         """Number 0 has the arrivals of the log that ``seed`` writes, and the Θ fitted on it."""
         log = SimulatedLog(world, [seed, number])
-        theta = fit(log, world.start, FitOptions(), seed) if world.start else None
+        # With one seed for all, every Θ's candidates would stray from its fit in the same way.
+        fitting_seed = seed + number
+        theta = fit(log, world.start, FitOptions(), fitting_seed) if world.start else None
         updates = timing.updates(log, log.block.rows[world.start :])
         stage = Stage.of(world, log, theta, updates, arrivals)
-        best, trees = optimum_of(stage), TreeLearner(log, world.start, seed)
+        best, trees = optimum_of(stage), TreeLearner(log, world.start, fitting_seed)
         return cls(
             stage,
             theta.types if theta else ("everyone",),

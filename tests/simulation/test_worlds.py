@@ -5,7 +5,10 @@ import polars as pl
 import pytest
 
 import replay
-from replay.simulation.scenario import bundled_scenarios
+from replay.evaluation.timing import Timing
+from replay.simulation.scenario import bundled_scenarios, load_scenario
+from replay.simulation.trials import SolvedStage
+from replay.simulation.world import World
 from tests.support import SAMPLE, SAMPLE_BUDGETS, refusal
 
 OWN = """
@@ -55,6 +58,14 @@ def test_live_runs_earn_what_a_hand_calculation_gives(own):
     assert cake.value == pytest.approx(3 * (1_000 + 2_000), rel=0.012)
     # Tea for half of the young, and cake for everyone else.
     assert report.benchmark.value == pytest.approx(2_000 + 3 * (500 + 2_000))
+
+
+def test_redrawn_runs_do_not_share_the_luck_of_their_candidates():
+    world, seed = World.of(load_scenario("paper-iid"), None), 2**32 - 1
+    stages = [SolvedStage.draw(world, seed, n, Timing(), "replay", ()).stage for n in range(12)]
+    candidates = np.array([stage.problem.candidates for stage in stages])
+    strays = (candidates - candidates.mean(axis=-1, keepdims=True)).reshape(12, -1)
+    assert abs(np.corrcoef(strays)[np.triu_indices(12, 1)].mean()) < 0.1
 
 
 @pytest.mark.parametrize("logging", ["uniform", "skewed", "adaptive"])
