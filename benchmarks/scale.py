@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import click
 
-from benchmarks.tools import FIRST_SEED, measure, print_table
+from benchmarks.tools import FIRST_SEED, Usage, measure, print_table
 
 
 class Job(NamedTuple):
-    scenario: str
+    rows: int
+    scenario: str = "steady"
     evaluate: str = "--policy ulwe"
     fit: str = ""
 
@@ -17,30 +18,36 @@ class Job(NamedTuple):
 _FEATURES = "features:continuous=30,resources=8,budgets=tight", "--policy linucb --replicates 10"
 _USERS = "repeat-users:visits=5", "--policy ulwe --replicates 10"
 _YEAR = "daily-limits:days=365,resources=80", "--policy ulwe --replicates 10"
+_WARM_UP_ROWS = 50_000
 JOBS = {
-    "1M": Job("steady:rows=1000000"),
-    "10M": Job("steady:rows=10000000"),
-    "100M": Job("steady:rows=100000000"),
-    "resources": Job("steady:rows=1000000,resources=80"),
-    "types": Job("steady:rows=1000000,types=80", fit="--types 80"),
-    "3-features": Job("steady:rows=1000000,continuous=2"),
-    "30-features": Job("steady:rows=1000000,continuous=29"),
-    "open-bandit": Job("steady:rows=26000000,resources=80,click_rate=0.005,logging=adaptive"),
-    "linucb-1M": Job(f"{_FEATURES[0]},rows=1000000", _FEATURES[1]),
-    "linucb-10M": Job(f"{_FEATURES[0]},rows=10000000", _FEATURES[1]),
-    "users-1M": Job(f"{_USERS[0]},rows=1000000", _USERS[1]),
-    "users-10M": Job(f"{_USERS[0]},rows=10000000", _USERS[1]),
-    "year-1M": Job(f"{_YEAR[0]},rows=1000000", _YEAR[1]),
-    "year-10M": Job(f"{_YEAR[0]},rows=10000000", _YEAR[1]),
+    "1M": Job(1_000_000),
+    "10M": Job(10_000_000),
+    "100M": Job(100_000_000),
+    "resources": Job(1_000_000, "steady:resources=80"),
+    "types": Job(1_000_000, "steady:types=80", fit="--types 80"),
+    "3-features": Job(1_000_000, "steady:continuous=2"),
+    "30-features": Job(1_000_000, "steady:continuous=29"),
+    "open-bandit": Job(26_000_000, "steady:resources=80,click_rate=0.005,logging=adaptive"),
+    "linucb-1M": Job(1_000_000, *_FEATURES),
+    "linucb-10M": Job(10_000_000, *_FEATURES),
+    "users-1M": Job(1_000_000, *_USERS),
+    "users-10M": Job(10_000_000, *_USERS),
+    "year-1M": Job(1_000_000, *_YEAR),
+    "year-10M": Job(10_000_000, *_YEAR),
 }
 
 
-def main_job(name: str, seed: int) -> list[str]:
-    job = JOBS[name]
+def run(job: Job, seed: int) -> tuple[Usage, Usage]:
+    scenario = f"{job.scenario}{',' if ':' in job.scenario else ':'}rows={job.rows}"
     with tempfile.TemporaryDirectory() as folder:
-        measure(folder, "simulate", job.scenario, "--output", "logs.parquet", "--seed", seed)
+        measure(folder, "simulate", scenario, "--output", "logs.parquet", "--seed", seed)
         fit = measure(folder, "fit-theta", "logs.parquet", *job.fit.split())
-        replayed = measure(folder, "evaluate", "--budgets", "budgets.csv", *job.evaluate.split())
+        return fit, measure(folder, "evaluate", "--budgets", "budgets.csv", *job.evaluate.split())
+
+
+def main_job(name: str, seed: int) -> list[str]:
+    run(JOBS[name]._replace(rows=_WARM_UP_ROWS), seed)  # so that compiling is not timed
+    fit, replayed = run(JOBS[name], seed)
     seconds = fit.seconds, replayed.seconds, fit.seconds + replayed.seconds
     return [name, *(f"{x:.0f}" for x in seconds), f"{max(fit.peak, replayed.peak):.2f}"]
 
