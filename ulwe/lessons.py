@@ -28,6 +28,11 @@ class Updates(NamedTuple):
         news = np.diff(upto, prepend=0) > 0
         return cls(np.append(at[news], NEVER), np.append(upto[news], 0))
 
+    @property
+    def number(self) -> int:
+        """How many there are. The last entry only marks the end."""
+        return len(self.at) - 1
+
 
 class Backlog(Record):
     """The lessons that wait, in a ring. ``upcoming`` is the next update, and ``taught`` the first

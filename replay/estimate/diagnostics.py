@@ -30,6 +30,8 @@ _MISMATCH = 0.05
 _HEAVY = 0.1
 # A period's limit must hold this many smoothed clicks for their sum to be near that of live ones.
 _CLICKS_PER_PERIOD = 4
+# With fewer updates than this, one of them decides a large share of a learner's offers.
+_ENOUGH_UPDATES = 10
 
 
 def diagnose(study: Study, summaries: Sequence[Summary], benchmark: Benchmark) -> list[Notice]:
@@ -42,6 +44,7 @@ def diagnose(study: Study, summaries: Sequence[Summary], benchmark: Benchmark) -
         *_keen_users(summaries),
         *_heavy_rewards(study, weighed),
         *_short_periods(study, weighed),
+        *_few_updates(study, summaries),
         *_no_support(weighed),
         *_mismatch(study),
         *_impossible(study, summaries),
@@ -158,6 +161,19 @@ def _short_periods(study: Study, weighed: Weighed) -> Iterator[Notice]:
             f"{each_of(policies)}. A period holds too few clicks, or click rates differ too much "
             "between periods. The estimate may be off by several percent. Use a longer period, "
             "limit impressions, or log with more even probabilities.",
+        )
+
+
+def _few_updates(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]:
+    learners = {case.policy.name for case in study.cases if case.policy.learns_features}
+    names, updates = [s.name for s in summaries if s.name in learners], study.replayer.updates
+    if names and updates and 0 < updates.number < _ENOUGH_UPDATES:
+        yield Notice(
+            "few_updates",
+            f"The replay window holds only {counted(updates.number, 'update')} for "
+            f"{listed(dict.fromkeys(names))}. A small change in one lesson can send a whole batch "
+            "to another resource, so the estimate may be erratic, above all under limits. Compare "
+            "with a smaller --update-every, or evaluate a longer period.",
         )
 
 

@@ -61,4 +61,4 @@ class Timing:
 def timing_notes(updates: Updates | None) -> list[str]:
     if updates is None:
         return []
-    return [f"Learners got their lessons in {len(updates.at) - 1:,} updates. Limits held at once."]
+    return [f"Learners got their lessons in {updates.number:,} updates. Limits held at once."]

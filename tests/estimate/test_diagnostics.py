@@ -14,6 +14,13 @@ def test_a_sound_log_has_no_warnings():
     assert not evaluate(LOG, ["ulwe", "uniform", "logged"], history=0.2).warnings
 
 
+@pytest.mark.parametrize(("every", "updates"), [(1_600, 9), (1_500, None), (16_000, None)])
+def test_few_updates_are_noticed_for_learners_that_read_features(every, updates):
+    report = evaluate(LOG, ["linucb", "uniform"], history=0.2, update_every=every, replicates=5)
+    warning = warnings_of(report).get("few_updates")
+    assert f"only {updates} updates for 'linucb'." in warning if updates else warning is None
+
+
 def test_a_deterministic_log_supports_no_other_policy():
     log = make_log(20_000, logging=np.array([[1.0, 0, 0], [0, 0, 1.0]]))
     agrees = log["resource"]
