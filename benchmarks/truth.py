@@ -15,11 +15,11 @@ from benchmarks.labelled import LABELLED, labelled_log
 from benchmarks.tools import named_policies
 from replay.engine.tape import record
 from replay.engine.traffic import survey
-from replay.estimate.analysis import analyse
-from replay.estimate.assemble import Analysis, Context, assemble
 from replay.estimate.estimators import parse_estimator
+from replay.estimate.outcomes.row_model import has_fold_models
 from replay.estimate.resampling import tasks_for
-from replay.estimate.row_model import has_fold_models
+from replay.estimate.results.analysis import analyse
+from replay.estimate.results.assemble import Analysis, Context, assemble
 from replay.estimate.study import Case, Study
 from replay.evaluation.problem_setup import problem_of
 from replay.evaluation.study_setup import Method, ReplayWindow, study_of

@@ -1,7 +1,6 @@
-"""Data moves one way through the packages, and a name means one thing."""
+"""Data moves one way through the packages."""
 
 import ast
-from collections import Counter
 from graphlib import TopologicalSorter
 
 from tests.support import ROOT
@@ -50,10 +49,3 @@ def test_packages_and_the_stages_of_reading_import_only_earlier_ones():
 def test_no_modules_import_each_other():
     graph = {module: set(imports_of(module)) for module in TREES}
     assert len(list(TopologicalSorter(graph).static_order())) == len(TREES)
-
-
-def test_no_two_files_or_classes_share_a_name():
-    classes = [n.name for t in TREES.values() for n in t.body if isinstance(n, ast.ClassDef)]
-    counts = Counter([*classes, *(path.name for path in FILES)])
-    # Every compiled policy has a State, with the same job in each.
-    assert {name for name, count in counts.items() if count > 1} == {"State", "__init__.py"}

@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ulwe.jit import kernel, rare_kernel
-from ulwe.records import Record
+from ulwe._kernels.compiling import kernel, rare_kernel
+from ulwe._kernels.records import Record
 
 NEVER = np.iinfo(np.int64).max
 UNITS = ("clicks", "impressions", "cost")

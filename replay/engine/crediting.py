@@ -24,9 +24,9 @@ from replay.engine.ledger import (
 )
 from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, reward_of, scored_of, share_of
-from ulwe.compiled import Offer
-from ulwe.jit import kernel
-from ulwe.records import Record
+from ulwe._kernels.compiling import kernel
+from ulwe._kernels.records import Record
+from ulwe.runtime.compiled import Offer
 
 
 class Rules(Record):

@@ -6,9 +6,9 @@ import numpy as np
 
 from replay.engine.tape import Chunk, Tape, share_of
 from ulwe import Problem
-from ulwe.jit import kernel, rare_kernel
+from ulwe._kernels.compiling import kernel, rare_kernel
+from ulwe._kernels.records import Record
 from ulwe.limits import Stock, spend
-from ulwe.records import Record
 
 # What is booked for each resource.
 CLICKS, REWARD, OFFERS = range(3)

@@ -8,10 +8,10 @@ from replay.engine.crediting import Terms, accept_or_reject, copies_of_row, cred
 from replay.engine.ledger import NOTHING, UNSERVED, Ledger, Trace, mark
 from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, reward_of, share_of
-from ulwe.compiled import REPLAN, Kernels, Offer, add_default, choose
-from ulwe.jit import kernel
-from ulwe.lessons import Backlog, teach
+from ulwe._kernels.compiling import kernel
 from ulwe.limits import Stock, find_available, renew
+from ulwe.runtime.compiled import REPLAN, Kernels, Offer, add_default, choose
+from ulwe.runtime.lessons import Backlog, teach
 
 
 @kernel

@@ -5,7 +5,7 @@ With no generator state, a run gives the same result however it is cut into chun
 
 import numpy as np
 
-from ulwe.jit import kernel
+from ulwe._kernels.compiling import kernel
 
 
 @kernel

@@ -18,8 +18,8 @@ from replay.engine.totals import RunTotals, prices_of
 from replay.policies.feature_rows import FeatureRows, FeatureTable
 from replay.policies.named import NamedPolicy
 from ulwe import Problem
-from ulwe.compiled import Kernels, Offer
-from ulwe.lessons import Backlog, Updates
+from ulwe.runtime.compiled import Kernels, Offer
+from ulwe.runtime.lessons import Backlog, Updates
 
 Recorder = Callable[[Chunk, Trace], None]
 _TRACE_CELLS = 1_000_000

@@ -13,8 +13,8 @@ from replay.engine.mapping import let_go, mapped
 from replay.logs.store.stream import Rows, stream
 from replay.theta.holdout import scoring_weights, weights_of
 from replay.utils.errors import InputError
-from ulwe.jit import kernel
-from ulwe.records import Record
+from ulwe._kernels.compiling import kernel
+from ulwe._kernels.records import Record
 
 if TYPE_CHECKING:
     from replay.logs.store.log import Batch

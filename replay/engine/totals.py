@@ -8,7 +8,7 @@ import numpy as np
 
 from replay.engine.ledger import CLICKS, OFFERS, REWARD
 from ulwe import Problem
-from ulwe.algorithm import Unified
+from ulwe.algorithm.unified import Unified
 
 _ABSENT = partial(np.zeros, 0)
 

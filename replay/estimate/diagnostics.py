@@ -6,14 +6,14 @@ from itertools import combinations
 import numpy as np
 
 from replay.engine.ledger import EARNED, EARNED_SQUARED
-from replay.estimate.bootstrap import effective_size
-from replay.estimate.evidence import SURE, exposure_errors
-from replay.estimate.intervals import UNCHECKED, UNSUPPORTED, Benchmark
-from replay.estimate.outcome_table import EXPOSURE, effective
-from replay.estimate.periods import clicks_per_period
+from replay.estimate.inference.intervals import UNCHECKED, UNSUPPORTED, Benchmark
+from replay.estimate.inference.replay_summary import effective_size
+from replay.estimate.inference.summary import Summary
+from replay.estimate.inference.verdicts import FEWEST_USERS, MAX_UNSUPPORTED
+from replay.estimate.outcomes.evidence import SURE, exposure_errors
+from replay.estimate.outcomes.periods import clicks_per_period
+from replay.estimate.outcomes.table import EXPOSURE, effective
 from replay.estimate.study import Study
-from replay.estimate.summary import Summary
-from replay.estimate.verdicts import FEWEST_USERS, MAX_UNSUPPORTED
 from replay.report.results import Weights
 from replay.utils.errors import Notice
 from replay.utils.phrases import counted, each_of, listed

@@ -12,8 +12,8 @@ import numpy as np
 
 from replay.engine.random_numbers import scramble
 from replay.engine.tape import Chunk, Tape
-from ulwe.jit import kernel
-from ulwe.records import Record
+from ulwe._kernels.compiling import kernel
+from ulwe._kernels.records import Record
 
 FOLDS = 5
 # The estimate averages over the policy's own randomness with one plain run per this many

@@ -10,15 +10,15 @@ from replay.engine.crediting import Smoothing
 from replay.engine.replayer import Recorder, Replayer, Resample
 from replay.engine.totals import RunTotals
 from replay.engine.traffic import Traffic
-from replay.estimate.benchmark import Bracket, bracket
+from replay.estimate.benchmark.by_features import best_by_features
+from replay.estimate.benchmark.by_type import Bracket, bracket
+from replay.estimate.benchmark.groups import Groups
 from replay.estimate.estimators import Estimator, OnPolicy
-from replay.estimate.evidence import Evidence
-from replay.estimate.feature_benchmark import best_by_features
-from replay.estimate.groups import Groups
-from replay.estimate.outcome_table import add_up
-from replay.estimate.periods import smoothing_for
+from replay.estimate.outcomes.evidence import Evidence
+from replay.estimate.outcomes.periods import smoothing_for
+from replay.estimate.outcomes.row_model import RowModel, has_fold_models, without_fold
+from replay.estimate.outcomes.table import add_up
 from replay.estimate.resampling import Randomness, Task, fold_key, one_fold, tasks_for
-from replay.estimate.row_model import RowModel, has_fold_models, without_fold
 from replay.policies.named import NamedPolicy, default_policy
 from ulwe import Problem
 

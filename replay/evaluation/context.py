@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from replay.engine.tape import Tape
-from replay.estimate.assemble import Context
-from replay.estimate.row_model import has_fold_models
+from replay.estimate.outcomes.row_model import has_fold_models
+from replay.estimate.results.assemble import Context
 from replay.estimate.study import Study
 from replay.evaluation.dataset import Dataset
 from replay.evaluation.problem_setup import forecast_note

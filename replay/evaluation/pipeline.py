@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from replay.engine.tape import record
 from replay.engine.traffic import survey
-from replay.estimate.analysis import analyse
-from replay.estimate.assemble import assemble
+from replay.estimate.results.analysis import analyse
+from replay.estimate.results.assemble import assemble
 from replay.estimate.study import Case
 from replay.evaluation.breakdown import bins_of
 from replay.evaluation.context import context_of, model_notes

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from replay.engine.tape import Tape
 from replay.engine.traffic import Traffic
-from replay.estimate.rewards import overall_rewards
+from replay.estimate.outcomes.rewards import overall_rewards
 from replay.logs import size_limits
 from replay.logs.budgets.terms import Budgets
 from replay.logs.store.stream import Rows, period_starts

@@ -11,8 +11,8 @@ from replay.engine.replayer import Replayer
 from replay.engine.tape import Tape
 from replay.engine.traffic import Traffic
 from replay.estimate.estimators import Estimator
+from replay.estimate.outcomes.row_model import RowModel, add_row_model, check_choice
 from replay.estimate.resampling import fold_key
-from replay.estimate.row_model import RowModel, add_row_model, check_choice
 from replay.estimate.study import Case, Study
 from replay.evaluation.timing import Timing
 from replay.logs.store.stream import Rows, stream

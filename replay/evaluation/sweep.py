@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from replay.estimate.analysis import SweptCase
+from replay.estimate.results.analysis import SweptCase
 from replay.estimate.study import Case
 from replay.policies.named import NamedPolicy
 from replay.policies.resolve import Entry

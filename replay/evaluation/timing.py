@@ -9,7 +9,7 @@ from replay.logs.calendars import microseconds
 from replay.logs.store.stream import Rows
 from replay.utils.errors import InputError
 from replay.utils.phrases import shown
-from ulwe.lessons import Updates
+from ulwe.runtime.lessons import Updates
 
 Duration = str | timedelta
 _DAY = 86_400 * 10**6

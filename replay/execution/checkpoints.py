@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from replay.engine.totals import RunTotals
-from replay.estimate.benchmark import Bracket
+from replay.estimate.benchmark.by_type import Bracket
 from replay.estimate.resampling import Task
 from replay.estimate.study import Study, TaskResult
 from replay.utils.files import replacing

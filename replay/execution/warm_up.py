@@ -11,8 +11,8 @@ from replay.engine.replayer import Replayer
 from replay.engine.tape import Tape
 from replay.engine.traffic import survey
 from replay.estimate.estimators import parse_estimator
+from replay.estimate.outcomes.row_model import RowModel
 from replay.estimate.resampling import Task
-from replay.estimate.row_model import RowModel
 from replay.estimate.study import Case, Study
 from replay.policies.bundled import bundled
 from replay.policies.feature_rows import FeatureTable

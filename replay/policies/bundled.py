@@ -9,8 +9,8 @@ from typing import Any
 
 from replay.policies.named import NamedPolicy
 from replay.utils.errors import InputError
-from ulwe.compiled import require
 from ulwe.policies import POLICIES, Logged
+from ulwe.runtime.compiled import require
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,9 @@ from replay.policies.named import NamedPolicy
 from replay.utils.errors import InputError
 from replay.utils.phrases import listed
 from ulwe import Problem
-from ulwe.compiled import CompiledPolicy, Offer, chooses
+from ulwe._kernels.records import Record
 from ulwe.policies import Logged
-from ulwe.records import Record
+from ulwe.runtime.compiled import CompiledPolicy, Offer, chooses
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from replay.policies.feature_rows import numbers_as_text
 from replay.policies.named import NamedPolicy
 from replay.utils.errors import InputError
 from replay.utils.phrases import listed
-from ulwe.bridge import describe
 from ulwe.policies import Logged
+from ulwe.runtime.bridge import describe
 
 
 def from_classifier(label: str, classifier: Any, window: Window) -> NamedPolicy:

@@ -13,10 +13,17 @@ from replay.policies.feature_rows import FeatureRows
 from replay.policies.rules import RuleSet
 from replay.utils.errors import InputError
 from ulwe import Problem
-from ulwe.bridge import Bridge, PolicyError, describe, has_lessons, is_compiled, start_for_loop
-from ulwe.compiled import Offer
-from ulwe.lessons import Backlog
 from ulwe.policies import Fixed, Logged
+from ulwe.runtime.bridge import (
+    Bridge,
+    PolicyError,
+    describe,
+    has_lessons,
+    is_compiled,
+    start_for_loop,
+)
+from ulwe.runtime.compiled import Offer
+from ulwe.runtime.lessons import Backlog
 
 
 class Logbook(Protocol):

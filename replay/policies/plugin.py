@@ -13,7 +13,7 @@ import cloudpickle
 from replay.policies.named import NamedPolicy
 from replay.utils.errors import InputError
 from replay.utils.specs import literal
-from ulwe.bridge import describe
+from ulwe.runtime.bridge import describe
 
 _METHODS = ("start", "choose", "learn")
 

@@ -11,7 +11,7 @@ from replay.policies.bundled import BUNDLED, bundled, parameters_of
 from replay.policies.named import NamedPolicy
 from replay.utils.errors import InputError
 from replay.utils.specs import literal, parse_spec
-from ulwe.bridge import describe
+from ulwe.runtime.bridge import describe
 
 if TYPE_CHECKING:
     from replay.policies.choices import Window

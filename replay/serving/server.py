@@ -34,7 +34,7 @@ from replay.utils.files import PathLike
 from replay.utils.phrases import listed
 from replay.utils.specs import parse_spec
 from ulwe import Arrival
-from ulwe.calling import Caller
+from ulwe.runtime.calling import Caller
 
 _ENCODED_AT_ONCE = 20_000
 

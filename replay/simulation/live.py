@@ -17,11 +17,11 @@ from replay.simulation.world import World
 from replay.theta.model import Theta
 from replay.theta.vectors import Vectoriser
 from ulwe import Problem
-from ulwe.compiled import REPLAN, Kernels, Offer, add_default, choose
-from ulwe.jit import kernel
-from ulwe.lessons import Backlog, Updates, teach
+from ulwe._kernels.compiling import kernel
+from ulwe._kernels.records import Record
 from ulwe.limits import renew, spend
-from ulwe.records import Record
+from ulwe.runtime.compiled import REPLAN, Kernels, Offer, add_default, choose
+from ulwe.runtime.lessons import Backlog, Updates, teach
 
 
 class Customers(Record):

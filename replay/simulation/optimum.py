@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from replay.simulation.live import Stage
-from ulwe.allocation import AllocationLP
+from ulwe.planning.lp import AllocationLP
 
 
 class Optimum(NamedTuple):

@@ -78,7 +78,7 @@ def _run_live(
     seed: int,
     progress: Progress,
 ) -> Report:
-    from replay.estimate.assemble import Context, assemble
+    from replay.estimate.results.assemble import Context, assemble
     from replay.evaluation.problem_setup import forecast_note, forecast_source
     from replay.evaluation.timing import Timing, timing_notes
     from replay.execution.helper import jobs_or_cores

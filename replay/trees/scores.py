@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from replay.estimate.model_choice import Contest
-from replay.estimate.regressors import Examples
+from replay.estimate.inference.verdicts import has_losses
+from replay.estimate.outcomes.choice import Contest
+from replay.estimate.outcomes.regressors import Examples
 from replay.estimate.resampling import FOLDS
-from replay.estimate.verdicts import has_losses
 from replay.logs.store.stream import Rows
 from replay.theta.history import History, read_history
 from replay.theta.vectors import Vectoriser

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from replay.estimate.intervals import Benchmark, Statistic, compare
+from replay.estimate.inference.intervals import Benchmark, Statistic, compare
 from tests.support import evaluate, make_log
 
 NOISE = stats.zscore(np.random.default_rng(0).normal(size=100), ddof=1)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.truth import experiment_of
-from replay.estimate import groups
+from replay.estimate.benchmark import groups
 from replay.estimate.estimators import ESTIMATORS
 from tests.support import NAMES, evaluate, make_log, refusal, warnings_of
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from replay.engine.ledger import CLICKS
-from replay.estimate.optimism import corrected, within_limits
+from replay.estimate.inference.optimism import corrected, within_limits
 from tests.support import evaluate, make_log
 from tests.ulwe.live import problem_of
 from ulwe import Limit
@@ -43,5 +43,5 @@ def test_it_removes_most_of_what_a_learner_seems_to_gain_where_resources_are_equ
         return np.mean(earned) - np.mean([log["click"].sum() for log in logs])
 
     with_correction = gain()
-    monkeypatch.setattr("replay.estimate.bootstrap.corrected", lambda raw, *_: raw)
+    monkeypatch.setattr("replay.estimate.inference.replay_summary.corrected", lambda raw, *_: raw)
     assert abs(with_correction) < 0.7 * gain()

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from replay.estimate.outcome_table import denoised, pool
+from replay.estimate.outcomes.table import denoised, pool
 from replay.utils.shrinkage import shrink_means
 from tests.support import evaluate
 
@@ -59,12 +59,16 @@ def test_a_resource_without_clicks_could_have_had_some(monkeypatch):
         }
     ).sample(fraction=1, shuffle=True, seed=0)
     # One weighted click would hide the added noise.
-    monkeypatch.setattr("replay.estimate.bootstrap._clicks_in", lambda *_: (np.zeros(2), 0, 0))
+    monkeypatch.setattr(
+        "replay.estimate.inference.replay_summary._clicks_in", lambda *_: (np.zeros(2), 0, 0)
+    )
 
     def high():
         return evaluate(log, "fixed:resource=b", replicates=200).policies[0].clicks.high / 5_000
 
     exact = stats.beta.ppf(0.975, 1, 50)
     assert 0.4 * exact < high() < exact
-    monkeypatch.setattr("replay.estimate.evidence.Evidence.noise", lambda self, _: 0 * self.guess)
+    monkeypatch.setattr(
+        "replay.estimate.outcomes.evidence.Evidence.noise", lambda self, _: 0 * self.guess
+    )
     assert high() < 0.05 * exact

@@ -135,7 +135,7 @@ def test_a_log_too_thin_for_its_features_gives_a_learner_no_verdict():
 def test_a_long_window_says_that_the_models_error_is_not_measured(monkeypatch):
     log, note = log_of(RATES["linear"]), "too long to measure"
     assert note not in str(auto(log, "linucb").notes)
-    monkeypatch.setattr("replay.estimate.row_model._BRACKET_CELLS", 4 * ROWS - 1)
+    monkeypatch.setattr("replay.estimate.outcomes.row_model._BRACKET_CELLS", 4 * ROWS - 1)
     assert note in str(auto(log, "linucb").notes)
     assert note not in str(auto(log, "uniform").notes)
 

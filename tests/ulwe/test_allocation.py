@@ -9,7 +9,7 @@ import pytest
 
 from tests.ulwe.live import problem_of
 from tests.ulwe.reference import solve
-from ulwe.allocation import AllocationLP
+from ulwe.planning.lp import AllocationLP
 
 # The solver's tie-break moves each coefficient of the objective by up to this share.
 TIE_BREAK = 1e-4

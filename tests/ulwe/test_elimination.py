@@ -17,9 +17,9 @@ from tests.ulwe.live import (
 )
 from tests.ulwe.reference import Calibrated, Printed
 from ulwe import policies
+from ulwe.algorithm.switch import Switch
 from ulwe.limits import NEVER
 from ulwe.policies import Thompson, ULwEPaper
-from ulwe.switch import Switch
 
 ULwE, LP, Adv = (
     partial(each, rules="calibrated") for each in (policies.ULwE, policies.LP, policies.Adv)

@@ -10,7 +10,7 @@ SOURCES = {
     "constants.py": "SHARE = 0.5",
     "helper.py": """
 import constants
-from ulwe.jit import kernel
+from ulwe._kernels.compiling import kernel
 
 @kernel
 def scaled(x):
@@ -18,8 +18,8 @@ def scaled(x):
 """,
     "policy.py": """
 from helper import scaled
-from ulwe.compiled import chooses
-from ulwe.records import Record
+from ulwe.runtime.compiled import chooses
+from ulwe._kernels.records import Record
 
 class State(Record):
     size: float
@@ -34,7 +34,7 @@ MAIN = """
 from numba.core import event
 from policy import State
 from ulwe import Problem
-from ulwe.compiled import Kernels, Offer, choose
+from ulwe.runtime.compiled import Kernels, Offer, choose
 
 offer, state = Offer.first(Problem(["a"], 1, 1, 1, [1])), State(size=8.0, other=0.0)
 with event.install_recorder("numba:compile") as compiled:

@@ -8,8 +8,8 @@ from scipy.optimize import linprog
 
 from tests.ulwe.live import problem_of, started
 from ulwe import Arrival, Limit
-from ulwe.allocation import AllocationLP
 from ulwe.limits import UNITS, Stock, renew, spend
+from ulwe.planning.lp import AllocationLP
 from ulwe.policies import POLICIES
 
 STEPS = 120

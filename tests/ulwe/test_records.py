@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from numba.core.errors import TypingError
 
-from ulwe.jit import kernel
-from ulwe.records import Record
+from ulwe._kernels.compiling import kernel
+from ulwe._kernels.records import Record
 
 
 class Inner(Record):

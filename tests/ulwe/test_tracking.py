@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from tests.ulwe.live import Run, arrival_of, problem_of, run, started, world_of
+from ulwe.algorithm.switch import Switch
+from ulwe.beliefs.pooling import Pooling, pool
+from ulwe.beliefs.tally import Tally
 from ulwe.limits import NEVER
+from ulwe.planning.worth import Worth
 from ulwe.policies import LP, Adv, ULwE
-from ulwe.pooling import Pooling, pool
-from ulwe.switch import Switch
-from ulwe.tally import Tally
-from ulwe.worth import Worth
 
 
 def belief(candidates, sharing=1.0, drift=0.0):

@@ -1,6 +1,5 @@
 """The bundled policies, one a file. Their dataclass fields are their parameters."""
 
-from ulwe.compiled import CompiledPolicy
 from ulwe.policies.adv import Adv
 from ulwe.policies.epsilon_greedy import EpsilonGreedy
 from ulwe.policies.fixed import Fixed
@@ -16,6 +15,7 @@ from ulwe.policies.ucb import UCB
 from ulwe.policies.ulwe import ULwE
 from ulwe.policies.ulwe_paper import ULwEPaper
 from ulwe.policies.uniform import Uniform
+from ulwe.runtime.compiled import CompiledPolicy
 
 POLICIES: dict[str, type[CompiledPolicy]] = {
     "ulwe": ULwE,

@@ -2,7 +2,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulwe.compiled import (
+from ulwe._kernels.records import Record
+from ulwe.beliefs.tally import Tally, record
+from ulwe.planning.worth import Worth, best_available, learn_reward
+from ulwe.problem import Problem
+from ulwe.runtime.compiled import (
     CompiledPolicy,
     Lesson,
     Offer,
@@ -11,10 +15,6 @@ from ulwe.compiled import (
     offer_evenly,
     require,
 )
-from ulwe.problem import Problem
-from ulwe.records import Record
-from ulwe.tally import Tally, record
-from ulwe.worth import Worth, best_available, learn_reward
 
 
 class State(Record):

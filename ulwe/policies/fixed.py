@@ -3,9 +3,9 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from ulwe.compiled import CompiledPolicy, Offer, chooses, offer_one
+from ulwe._kernels.records import Record
 from ulwe.problem import Problem
-from ulwe.records import Record
+from ulwe.runtime.compiled import CompiledPolicy, Offer, chooses, offer_one
 
 
 class State(Record):

@@ -2,10 +2,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulwe.compiled import CompiledPolicy, Offer, candidates_of, chooses, offer_one
+from ulwe._kernels.records import Record
+from ulwe.planning.worth import Worth, best_available
 from ulwe.problem import Problem
-from ulwe.records import Record
-from ulwe.worth import Worth, best_available
+from ulwe.runtime.compiled import CompiledPolicy, Offer, candidates_of, chooses, offer_one
 
 
 class State(Record):

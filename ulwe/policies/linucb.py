@@ -3,7 +3,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulwe.compiled import (
+from ulwe._kernels.records import Record
+from ulwe.beliefs.gaussian import Beliefs, mean_of, meet, observe, project, variance_of
+from ulwe.beliefs.tally import Tally
+from ulwe.planning.prices import Duals, best_margin
+from ulwe.planning.worth import Worth, profit_of
+from ulwe.problem import Problem
+from ulwe.runtime.compiled import (
     CompiledPolicy,
     Lesson,
     Offer,
@@ -13,12 +19,6 @@ from ulwe.compiled import (
     require,
     row_of,
 )
-from ulwe.duals import Duals, best_margin
-from ulwe.gaussian import Beliefs, mean_of, meet, observe, project, variance_of
-from ulwe.problem import Problem
-from ulwe.records import Record
-from ulwe.tally import Tally
-from ulwe.worth import Worth, profit_of
 
 # The noise starts as that of a coin, which counts as this many lessons.
 _FIRST_COUNT = 10.0

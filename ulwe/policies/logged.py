@@ -2,9 +2,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ulwe.compiled import CompiledPolicy, Offer, chooses, offer_one
+from ulwe._kernels.records import Record
 from ulwe.problem import Problem
-from ulwe.records import Record
+from ulwe.runtime.compiled import CompiledPolicy, Offer, chooses, offer_one
 
 
 class State(Record):

@@ -3,7 +3,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulwe.compiled import (
+from ulwe._kernels.compiling import kernel
+from ulwe._kernels.records import Record
+from ulwe.beliefs.gaussian import Beliefs, mean_of, meet, observe, project, variance_of
+from ulwe.beliefs.tally import Tally
+from ulwe.planning.prices import Duals, best_margin
+from ulwe.planning.worth import Worth, learn_reward, worth_of
+from ulwe.problem import Problem
+from ulwe.runtime.compiled import (
     CompiledPolicy,
     Lesson,
     Offer,
@@ -13,13 +20,6 @@ from ulwe.compiled import (
     require,
     row_of,
 )
-from ulwe.duals import Duals, best_margin
-from ulwe.gaussian import Beliefs, mean_of, meet, observe, project, variance_of
-from ulwe.jit import kernel
-from ulwe.problem import Problem
-from ulwe.records import Record
-from ulwe.tally import Tally
-from ulwe.worth import Worth, learn_reward, worth_of
 
 # How much the features may matter: the prior standard deviation of each one's weight, in each of
 # the models that are kept side by side.

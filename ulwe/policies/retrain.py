@@ -3,7 +3,12 @@ from typing import Any
 
 import numpy as np
 
-from ulwe.compiled import (
+from ulwe._kernels.records import Record
+from ulwe.beliefs.tally import Tally
+from ulwe.planning.prices import Duals, best_margin
+from ulwe.planning.worth import Worth, learn_reward, profit_of
+from ulwe.problem import Problem
+from ulwe.runtime.compiled import (
     REPLAN,
     CompiledPolicy,
     Lesson,
@@ -14,11 +19,6 @@ from ulwe.compiled import (
     require,
     row_of,
 )
-from ulwe.duals import Duals, best_margin
-from ulwe.problem import Problem
-from ulwe.records import Record
-from ulwe.tally import Tally
-from ulwe.worth import Worth, learn_reward, profit_of
 
 _MODELS = ("ridge", "logistic", "trees")
 _AHEAD = 8_192

@@ -2,14 +2,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulwe.allocation import AllocationLP
-from ulwe.compiled import REPLAN, CompiledPolicy, Lesson, Offer, chooses, learns, require
-from ulwe.plan import Plan, count_arrival, follow, longest_run, outdated
-from ulwe.pooling import Pooling, pool
+from ulwe._kernels.records import Record
+from ulwe.beliefs.pooling import Pooling, pool
+from ulwe.beliefs.tally import Tally, record
+from ulwe.planning.lp import AllocationLP
+from ulwe.planning.plan import Plan, count_arrival, follow, longest_run, outdated
+from ulwe.planning.worth import Worth, learn_reward
 from ulwe.problem import Problem
-from ulwe.records import Record
-from ulwe.tally import Tally, record
-from ulwe.worth import Worth, learn_reward
+from ulwe.runtime.compiled import REPLAN, CompiledPolicy, Lesson, Offer, chooses, learns, require
 
 
 class State(Record):

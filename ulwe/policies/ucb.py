@@ -2,12 +2,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulwe.balance import Balance, offer_balanced
-from ulwe.compiled import CompiledPolicy, Lesson, Offer, chooses, learns, require
+from ulwe._kernels.records import Record
+from ulwe.beliefs.tally import Tally, error_of, record
+from ulwe.planning.balancing import Balance, offer_balanced
+from ulwe.planning.worth import Worth, learn_reward
 from ulwe.problem import Problem
-from ulwe.records import Record
-from ulwe.tally import Tally, error_of, record
-from ulwe.worth import Worth, learn_reward
+from ulwe.runtime.compiled import CompiledPolicy, Lesson, Offer, chooses, learns, require
 
 
 class State(Record):

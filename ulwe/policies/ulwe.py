@@ -1,7 +1,7 @@
 from dataclasses import dataclass
 
-from ulwe.algorithm import Unified
-from ulwe.compiled import require
+from ulwe.algorithm.unified import Unified
+from ulwe.runtime.compiled import require
 
 
 @dataclass

@@ -1,6 +1,6 @@
 from dataclasses import dataclass
 
-from ulwe.algorithm import Unified
+from ulwe.algorithm.unified import Unified
 
 
 @dataclass

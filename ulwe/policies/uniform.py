@@ -2,9 +2,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulwe.compiled import CompiledPolicy, Offer, chooses, offer_evenly
+from ulwe._kernels.records import Record
 from ulwe.problem import Problem
-from ulwe.records import Record
+from ulwe.runtime.compiled import CompiledPolicy, Offer, chooses, offer_evenly
 
 
 class State(Record):

@@ -1,0 +1,85 @@
+"""How far the estimate for a learner that reads features can be trusted.
+
+Its teacher has seen the outcomes that credit it, which flatters it, and knows less than the world
+does, which holds it back. The two tend to cancel. Runs that are credited on rows which their
+teacher never saw have only the second fault, so their distance from the estimate sizes both.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from replay.engine.totals import prices_of
+from replay.estimate.inference.summary import Summary
+from replay.estimate.resampling import Task
+from replay.estimate.study import Study, TaskResult
+from replay.utils.errors import Notice
+from replay.utils.phrases import each_of, listed
+
+# The model's error is too large past this share of a learner's earnings.
+_TOLERATED = 0.15
+# Where the model is nearly right the two kinds of run agree, yet it still teaches a little worse
+# than the world. The standard error for that is this share of what the features gained.
+_POORER_TEACHER = 0.02
+# A log needs this many informative rows for each weight of a linear model to show what is there.
+_EVENTS_PER_WEIGHT = 1.0
+
+
+def with_model_error(
+    study: Study, results: Mapping[Task, TaskResult], summaries: list[Summary], by_type: float
+) -> list[Summary]:
+    """``by_type`` is the benchmark, which no policy passes without reading features."""
+    learners = [k for k, case in enumerate(study.cases) if case.policy.learns_features]
+    by_fold, summaries = [task for task in results if task.fold >= 0], [*summaries]
+    for place, index in enumerate(learners):
+        summary, problem = summaries[index], study.problems[study.cases[index].problem]
+        signed = [(-2 if t.blind else 2) * results[t].runs[place].booked for t in by_fold]
+        loss = np.mean(signed, axis=0) if signed else np.zeros(summary.booked.shape)
+        errors = {k: float((loss * v).sum()) for k, v in prices_of(problem)._asdict().items()}
+        statistics = {k: replace(getattr(summary, k), model_error=v) for k, v in errors.items()}
+        gained = max(summary.profit.value - by_type, 0.0) / max(abs(summary.profit.value), 1e-300)
+        # A plug-in may go by type, so it keeps the wider interval of such a learner.
+        noise = study.model.tested and not (study.model.kinds or study.cases[index].policy.opaque)
+        for name, each in statistics.items():
+            floor = each.variance_floor + (_POORER_TEACHER * gained * each.value) ** 2
+            statistics[name] = replace(each, variance_floor=floor, reads_noise=noise)
+        size = max(abs(summary.revenue.value), abs(summary.profit.value))
+        large = errors["profit"] > max(_TOLERATED * size, 2 * summary.profit.error)
+        unsettled = math.inf if _too_thin(study) else errors["profit"] * large
+        statistics["profit"] = replace(statistics["profit"], unsettled=unsettled)
+        shares = study.traffic.by_segment / study.replayer.tape.rows
+        by_segment = [
+            replace(
+                each, model_error=errors["profit"] * share, unsettled=share and unsettled * share
+            )
+            for each, share in zip(summary.by_segment, shares, strict=True)
+        ]
+        summaries[index] = replace(summary, by_segment=by_segment, **statistics)
+    return summaries
+
+
+def _too_thin(study: Study) -> bool:
+    model, resources = study.model, len(study.problems[0].resources)
+    return model.tested and model.events < _EVENTS_PER_WEIGHT * model.size * resources
+
+
+def uncertain_learning(study: Study, summaries: list[Summary]) -> list[Notice]:
+    unsettled = {each.name: each.profit.unsettled for each in summaries if each.profit.unsettled}
+    if not unsettled:
+        return []
+    if _too_thin(study):
+        message = (
+            f"The log has too few outcomes to show what {listed(unsettled)} would learn from "
+            f"{study.model.size} numbers a row, so the estimate may be far too low, and no verdict "
+            "is given. Log more, or name fewer --features."
+        )
+    else:
+        sizes = each_of({name: f"{size:,.0f}" for name, size in unsettled.items()})
+        message = (
+            f"What {sizes} would learn rests on an outcome model that the log cannot pin down: on "
+            "rows that the model never saw, it earns less by the amount in brackets. No verdict is "
+            "given that this could change. Log more, or name fewer --features."
+        )
+    return [Notice("uncertain_learning", message)]

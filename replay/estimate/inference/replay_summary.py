@@ -1,0 +1,186 @@
+"""From a policy's plain runs and bootstrap replicates to its summary."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from replay.engine import ledger
+from replay.engine.ledger import CLICKS, OFFERS, REWARD, WEIGHT, WEIGHT_SQUARED
+from replay.engine.totals import RunTotals, prices_of
+from replay.estimate.inference.intervals import Statistic
+from replay.estimate.inference.optimism import corrected, most_of, within_limits
+from replay.estimate.inference.summary import Summary, bounds_of, mean_of, stack
+from replay.estimate.outcomes import table
+from replay.estimate.study import Case, Study
+from replay.report.results import Weights
+from replay.utils.errors import InputError
+
+# A sum of amounts is shifted by (2z² + 1) / 6 of its skew, where a count is by z² / 2.
+_EDGEWORTH = 0.75
+
+
+class _Part(NamedTuple):
+    """What was booked on a ``share`` of the rows: the estimate, that before the correction for
+    optimism, and what each plain run and each replicate had."""
+
+    booked: np.ndarray
+    raw: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    share: float
+
+
+def effective_size(total: float, squares: float) -> float:
+    """(Σw)² / Σw²."""
+    return float(total**2 / squares) if squares > 0 else 0.0
+
+
+def reward_range(study: Study) -> tuple[float, float] | None:
+    profile = study.evidence.rewards
+    return (profile.lowest, profile.highest) if study.replayer.tape.has_rewards else None
+
+
+def summarise_replay(
+    study: Study, case: Case, plain: Sequence[RunTotals], replicates: Sequence[RunTotals]
+) -> Summary:
+    problem, estimator = study.problems[case.problem], study.estimator_of(case)
+    if estimator.needs_matches and all(r.offers.any() and r.sums[WEIGHT] == 0 for r in plain):
+        raise InputError(
+            f"Estimator {estimator.name} cannot be used for {case.policy.name}: no logged row "
+            "matches its choices. Use --estimator dr, which says how much of the policy the log "
+            "supports."
+        )
+    first, second, tape = stack(plain, "booked"), stack(replicates, "booked"), study.replayer.tape
+    raw = booked = within_limits(mean_of(plain, "booked"), problem)
+    # Where every run made the same offers there is no optimism, and the textbook value stands.
+    reacts = any(not np.array_equal(plain[0].offers, run.offers) for run in [*plain, *replicates])
+    if estimator.simulates and reacts:
+        booked = within_limits(corrected(raw, second, problem, tape.has_rewards), problem)
+
+    sums, offered = mean_of(plain, "sums"), mean_of(plain, "offers").sum(axis=0) > 0
+    weights, (users, design_effect) = _weights(study, case, plain), _users(plain)
+    typical_weight = sums[WEIGHT_SQUARED] / sums[WEIGHT] if sums[WEIGHT] else 1.0
+    observed = np.mean([_biases(study, run) for run in plain], axis=0)
+    biases = np.stack([observed, *(_biases(study, run) for run in replicates)], axis=1)
+    # Resampling does not reach which rows an estimator drops, so it cannot judge these biases.
+    biases *= weights.accepted_rows is None
+
+    most_clicks = most_of(problem, "clicks")
+    if problem.limits:
+        most_clicks[~stack([*plain, *replicates], "offers").any(axis=(0, 1))] = 0.0
+
+    def statistic(prices: np.ndarray, part: _Part) -> Statistic:
+        booked, raw, first, second, share = part
+        value, draws = float((booked * prices).sum()), np.tensordot(second, prices)
+        click, gross, lean = _clicks_in(study, prices, booked, share * sums[ledger.EARNED])
+        # No estimate is surer than one click, nor than one weighted click when clicks are few.
+        floor = np.abs(click).max(initial=0.0, where=offered) ** 2
+        floor *= 1 + typical_weight**2 / (1 + share * weights.effective_clicks)
+        variance, optimism = draws.var(ddof=1) + floor, float((raw * prices).sum()) - value
+        skew = min(abs(lean) * variance / max(gross, 1e-100), math.sqrt(variance))
+        return Statistic(
+            value=value,
+            draws=draws,
+            runs=np.tensordot(first - raw, prices),
+            optimism=optimism if abs(optimism) > 1e-12 * abs(value) else 0.0,
+            biases=biases @ prices[:, [CLICKS, REWARD]].mean(axis=0),
+            variance_floor=floor,
+            skew=math.copysign(skew, lean) if click.any() else 0.0,
+            bounds=bounds_of(prices, most_clicks, reward_range(study)),
+            users=min(users, max(users * share if share else 0.0, 2.0)),
+        )
+
+    whole = _Part(booked, raw, first, second, 1.0)
+    clicks, revenue, cost, profit = (statistic(prices, whole) for prices in prices_of(problem))
+    segments = _segments(whole, plain, replicates, study.traffic.by_segment)
+    return Summary(
+        name=case.policy.name,
+        booked=booked,
+        clicks=clicks,
+        revenue=revenue,
+        cost=cost,
+        profit=profit,
+        runs=plain,
+        path_draws=stack(replicates, "profit_at"),
+        switches=stack(replicates, "switch"),
+        effective_sample_size=effective_size(sums[WEIGHT], sums[WEIGHT_SQUARED]) / design_effect,
+        weights=weights,
+        rules=case.policy.rules,
+        by_segment=[statistic(prices_of(problem).profit, part) for part in segments],
+    )
+
+
+def _segments(
+    whole: _Part, plain: Sequence[RunTotals], replicates: Sequence[RunTotals], sizes: np.ndarray
+) -> Iterator[_Part]:
+    """They add up to the whole: a resource's corrections are shared out as its offers were, over
+    the segments where those differ between runs."""
+    if not len(sizes):
+        return
+    first, second = stack(plain, "by_segment"), stack(replicates, "by_segment")
+    raw = first.mean(axis=0)
+    reacts = np.ptp(np.concatenate([first, second])[..., OFFERS], axis=0).any(axis=1)
+    offers = (raw[..., [OFFERS]] + 1e-9 * sizes[:, None, None]) * (reacts + 1e-20)[:, None, None]
+    for index, share in enumerate(offers / offers.sum(axis=0)):
+        totals = (raw[index] + share * (each - raw.sum(axis=0)) for each in whole[:2])
+        runs = (
+            split[:, index] + share * (each - split.sum(axis=1))
+            for split, each in ((first, whole.first), (second, whole.second))
+        )
+        yield _Part._make([*totals, *runs, sizes[index] / sizes.sum()])
+
+
+def _clicks_in(
+    study: Study, prices: np.ndarray, booked: np.ndarray, earned: float
+) -> tuple[np.ndarray, float, float]:
+    """What a click on each resource adds to a total, the sum of the sizes of all such additions,
+    and how much more the total leans than a count does, with its direction."""
+    profile, price = study.evidence.rewards, prices[:, REWARD]
+    click = prices[:, CLICKS] + price * math.copysign(profile.size, profile.skew)
+    if not (study.replayer.tape.has_rewards and price.any()):
+        clicks = booked[:, CLICKS]
+        return click, np.abs(click) @ clicks, -1.0 if click @ np.abs(clicks) < 0 else 1.0
+    mix = np.maximum(booked[:, OFFERS], 0.0) / max(booked[:, OFFERS].sum(), 1e-300)
+    return click, earned * (np.abs(price) @ mix), _EDGEWORTH * profile.skew * np.sign(price @ mix)
+
+
+def _biases(study: Study, run: RunTotals) -> np.ndarray:
+    """The rows of ``Statistic.biases``, in clicks and in reward. Offers that the weights do not
+    add up to are valued at the log's mean."""
+    totals, sums = study.evidence.totals.sum(axis=(0, 1, 2, 3)), run.sums
+    rate = reward = totals[table.CLICKS] / totals[table.EXPOSURE]
+    if study.replayer.tape.has_rewards:
+        squares = totals[table.REWARD_SQUARES :].sum() / totals[table.EXPOSURE]
+        profile = study.evidence.rewards
+        reward = math.copysign(squares / profile.size, profile.skew)
+    missing = run.offers.sum() - sums[WEIGHT]
+    omitted = sums[ledger.OMITTED_CLICKS], sums[ledger.OMITTED_REWARD]
+    return np.array([(missing * rate, missing * reward), omitted])
+
+
+def _users(plain: Sequence[RunTotals]) -> tuple[float, float]:
+    """The effective number of users behind a policy, and the design effect of their rows."""
+    weight_squares, by_user, by_row = mean_of(plain, "user_sums")
+    if not weight_squares:
+        return math.inf, 1.0
+    users = effective_size(mean_of(plain, "sums")[WEIGHT], weight_squares)
+    return users, max(by_user / by_row, 1.0) if by_row else 1.0
+
+
+def _weights(study: Study, case: Case, plain: Sequence[RunTotals]) -> Weights:
+    sums, offers = mean_of(plain, "sums"), mean_of(plain, "offers")
+    total, evidence = max(offers.sum(), 1e-300), study.evidence
+    unsupported = (offers * evidence.unsupported).sum() / total
+    # A policy can stay within the supported part of a type. Its weights then sum to its offers.
+    error = np.sqrt(evidence.design.offers * max(sums[WEIGHT_SQUARED] - sums[WEIGHT], 0.0))
+    unsupported = min(unsupported, max(1 - (sums[WEIGHT] - 3 * error) / total, 0.0))
+    clicks = effective_size(sums[ledger.CLICKED], sums[ledger.CLICKED_SQUARED])
+    return Weights(
+        effective_clicks=clicks / _users(plain)[1],
+        largest=tuple(np.max([run.largest for run in plain], axis=0).tolist()),
+        unsupported_share=float(unsupported) if offers.any() else 0.0,
+        cut_share=float(sums[ledger.CUT] / sums[WEIGHT]) if sums[WEIGHT] else 0.0,
+        accepted_rows=study.estimator_of(case).accepted_rows(float(sums[WEIGHT])),
+    )

@@ -1,0 +1,82 @@
+"""Which comparisons may be decided, and what offering nothing does to them."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from replay.estimate.inference.intervals import Statistic, compare
+from replay.estimate.inference.summary import Summary
+from replay.report.answer import MAX_UNSERVED
+from replay.report.results import Comparison, Estimate
+from replay.utils.errors import Notice
+from replay.utils.phrases import each_of
+from ulwe import Problem
+
+MAX_UNSUPPORTED = 0.05
+FEWEST_USERS = 5
+
+
+def measured(summary: Summary) -> bool:
+    """Whether the log says enough of a policy for a verdict."""
+    supported = summary.weights is None or summary.weights.unsupported_share <= MAX_UNSUPPORTED
+    return supported and summary.profit.users >= FEWEST_USERS
+
+
+def lift_of(summary: Summary, baseline: Summary | None, segment: int = -1) -> Estimate | None:
+    """In all, or in one ``segment``."""
+    if baseline is None:
+        return None
+    ours, theirs = (x.profit if segment < 0 else x.by_segment[segment] for x in (summary, baseline))
+    return gain_of(ours.minus(theirs))
+
+
+def gain_of(difference: Statistic) -> Estimate:
+    """Two runs that are the same in every replicate differ by exactly 0."""
+    same = np.abs([difference.value, *difference.draws]).max() < 1e-6
+    return Estimate(0.0, 0.0, 0.0) if same else difference.estimate()
+
+
+def unserved_share(summary: Summary) -> float:
+    return float(summary.mean("unserved"))
+
+
+def has_losses(problem: Problem, rewards: tuple[float, float] | None) -> bool:
+    """Whether an outcome can bring negative revenue. ``rewards`` are their extremes."""
+    return bool(np.outer(problem.revenue, rewards or (0, 1)).min() < 0)
+
+
+def comparisons(
+    summaries: Sequence[Summary], rows: int | None, idling_pays: bool
+) -> tuple[Comparison, ...]:
+    """Where ``idling_pays``, an arrival that is turned away escapes a loss on paper only. So no
+    policy is said to win that turns more of them away."""
+
+    def fair(a: Summary, b: Summary) -> bool:
+        behind, ahead = sorted((a, b), key=lambda each: each.profit.value)
+        idles = unserved_share(ahead) > unserved_share(behind) + MAX_UNSERVED
+        return measured(a) and measured(b) and not (idling_pays and idles)
+
+    pairs = [(a, b, a.profit.minus(b.profit)) for a, b in combinations(summaries, 2)]
+    # Holm's method: a pair that is decided no longer counts against the others.
+    tests = len(pairs)
+    while 0 < (undecided := sum(not each.sign(tests) for _, _, each in pairs)) < tests:
+        tests = undecided
+    return tuple(compare((a.name, b.name), each, tests, rows, fair(a, b)) for a, b, each in pairs)
+
+
+def unserved_arrivals(summaries: Sequence[Summary], problem: Problem, losses: bool) -> list[Notice]:
+    """Offering nothing earns 0, which is in doubt where something could always be offered."""
+    limits = problem.limit_table
+    if problem.default is not None or not (losses or np.isinf(limits.least(limits.capacity)).any()):
+        return []
+    shares = {each.name: unserved_share(each) for each in summaries}
+    idle = {name: f"{share:.0%}" for name, share in shares.items() if share > MAX_UNSERVED}
+    effect = "That understates them if such customers still buy."
+    if losses:
+        effect = "Outcomes here can be losses, so that may flatter them, and none wins by it."
+    message = (
+        f"A share of the arrivals is offered nothing by {each_of(idle)}, and counts as earning 0. "
+        f"{effect} Name what those customers get with --default."
+    )
+    return [Notice("unserved_arrivals", message)] if idle else []

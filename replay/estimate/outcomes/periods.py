@@ -1,0 +1,64 @@
+"""What renewed limits need of the log: which credit to smooth, and how much periods differ."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtrc
+
+from replay.engine.crediting import Outcomes, Smoothing
+from replay.engine.tape import Tape
+from replay.estimate.outcomes.drift import LEVEL
+from ulwe import Problem
+
+
+def smoothing_for(
+    problem: Problem, tape: Tape, outcomes: Sequence[Outcomes], design_effect: float
+) -> Smoothing:
+    """Smooth each resource whose clicks draw on a renewed limit."""
+    limits, excess = problem.limit_table, np.full(len(problem.resources), np.nan)
+    rates = np.mean([each.rates for each in outcomes], axis=0)
+    clicks = clicks_per_period(problem, rates)
+    for calendar, steps in limits.calendars().items():
+        own = (limits.calendar[limits.limit] == calendar) & np.isfinite(clicks)
+        if own.any():
+            variation = _variation(tape, steps, outcomes, design_effect)
+            np.fmax.at(excess, limits.resource[own], variation * clicks[own])
+    return Smoothing(excess, np.zeros((len(excess), 2)), float(tape.click_weight))
+
+
+def clicks_per_period(problem: Problem, rates: np.ndarray) -> np.ndarray:
+    """For each entry of the limits, about how many clicks a period allows and can bring. Infinite
+    if its use does not depend on clicks, or it is never renewed."""
+    limits = problem.limit_table
+    rate = np.maximum(problem.arrivals @ rates / problem.arrivals.sum(), 1e-12)[limits.resource]
+    allowed = limits.capacity[limits.limit] / (limits.per_click + limits.per_offer / rate)
+    clicks = np.minimum(allowed, rate * problem.horizon / limits.periods[limits.limit])
+    renewed = (limits.calendar > 0) & np.isfinite(limits.capacity)
+    return np.where(renewed[limits.limit] & (limits.per_click > 0), clicks, np.inf)
+
+
+def _variation(
+    tape: Tape, steps: np.ndarray, outcomes: Sequence[Outcomes], design_effect: float
+) -> float:
+    """The squared relative spread of true click rates between periods, or 0 if chance explains
+    what the log shows, both for all resources together and for each."""
+    resources = tape.eligibility.shape[1]
+    moments = np.zeros((3, (len(steps) + 1) * resources))
+    for block, chunk in tape.blocks(len(outcomes)):
+        period = steps.searchsorted(chunk.start + np.arange(len(chunk.type)), "right")
+        rate = outcomes[block].rates[chunk.type, chunk.resource]
+        share = chunk.share if len(chunk.share) else 1.0
+        for sums, values in zip(
+            moments, (chunk.click - rate, rate * (1 - rate), rate), strict=True
+        ):
+            sums += np.bincount(period * resources + chunk.resource, share * values, len(sums))
+    by_cell, found = moments.reshape(3, -1, resources), [0.0]
+    for miss, variance, expected in (by_cell.sum(axis=2), moments):
+        noise = variance * tape.click_weight * design_effect
+        if (testable := noise >= 1).any():
+            statistic, count = (miss[testable] ** 2 / noise[testable]).sum(), testable.sum()
+            if chdtrc(count, statistic) < LEVEL:
+                found.append(
+                    (statistic - count) / (expected[testable] ** 2 / noise[testable]).sum()
+                )
+    return max(found)

@@ -1,0 +1,50 @@
+"""How much less a log says because its rows come from the same users."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from replay.engine.tape import Tape
+from replay.estimate.outcomes.table import mean_reward
+
+# Past this many pairs of user and resource, a sample of the users is measured.
+_MOST_CELLS = 3_000_000
+
+
+class DesignEffects(NamedTuple):
+    """The variance of a sum over users, over what it would be if rows were independent.
+
+    ``outcomes`` is for clicks and rewards, and ``offers`` for how often each resource is logged.
+    """
+
+    outcomes: float = 1.0
+    offers: float = 1.0
+
+
+def design_effects(tape: Tape, rates: np.ndarray, rewards: np.ndarray) -> DesignEffects:
+    if not tape.users:
+        return DesignEffects()
+    resources, expected = tape.eligibility.shape[1], mean_reward(rates, rewards)
+    every = -(-tape.users * resources // _MOST_CELLS)
+    by_user, by_row = np.zeros((3, -(-tape.users // every), resources)), np.zeros(3)
+    for chunk in tape.chunks(most=_MOST_CELLS // resources):
+        kept = chunk.user % every == 0
+        if len(chunk.row):
+            kept &= np.diff(chunk.row, prepend=-1) != 0
+        user, resource = chunk.user[kept] // every, chunk.resource[kept]
+        weight = chunk.weight[kept] if len(chunk.weight) else np.ones(len(user))
+        exposure, cell = weight / chunk.propensity[kept], (chunk.type[kept], resource)
+        exposure *= chunk.scored[kept] if len(chunk.scored) else 1
+        reward = (chunk.reward if tape.has_rewards else chunk.click)[kept]
+        for kind, error in enumerate((chunk.click[kept] - rates[cell], reward - expected[cell])):
+            np.add.at(by_user[kind], (user, resource), exposure * error)
+            by_row[kind] += ((exposure * error) ** 2).sum()
+        pattern = chunk.pattern[kept] if len(chunk.pattern) else np.zeros(len(user), int)
+        surplus = -weight[:, None] * tape.eligibility[pattern]
+        surplus[np.arange(len(user)), resource] += exposure
+        np.add.at(by_user[2], user, surplus)
+        by_row[2] += (surplus**2).sum()
+    clicks, earned, offers = ((by_user**2).sum(axis=(1, 2)) / np.maximum(by_row, 1e-300)).tolist()
+    # Where every row is a click, or none is, the residuals of clicks are only rounding.
+    clicks *= 0 < tape.clicks < tape.rows
+    return DesignEffects(max(clicks, earned, 1.0), max(offers, 1.0))

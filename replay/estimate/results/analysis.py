@@ -1,0 +1,118 @@
+"""From a study's results to what a report says of them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from replay.engine.totals import prices_of
+from replay.estimate.benchmark.by_type import Bracket
+from replay.estimate.diagnostics import diagnose
+from replay.estimate.inference.intervals import Benchmark, Statistic
+from replay.estimate.inference.model_error import uncertain_learning, with_model_error
+from replay.estimate.inference.replay_summary import reward_range, summarise_replay
+from replay.estimate.inference.summary import Summary, bounds_of
+from replay.estimate.inference.verdicts import lift_of
+from replay.estimate.resampling import Task
+from replay.estimate.results.assemble import Analysis
+from replay.estimate.results.spending import spend_of, spending_of
+from replay.estimate.study import Study, TaskResult
+from replay.report.results import BUDGET, Estimate, SweepPoint
+
+
+@dataclass(frozen=True)
+class SweptCase:
+    """Which of the study's cases is ``policy`` at this ``value`` of the ``parameter``."""
+
+    parameter: str
+    value: float | str
+    policy: str
+    case: int
+
+
+def analyse(
+    study: Study, results: Mapping[Task, TaskResult], policies: int, swept: Sequence[SweptCase] = ()
+) -> Analysis:
+    """The first ``policies`` cases are the comparison; the rest serve the sweep and the study."""
+    plain = [result for task, result in results.items() if not task.resampled and task.fold < 0]
+    replicates = [result for task, result in results.items() if task.resampled]
+    summaries = [
+        summarise_replay(
+            study, case, *([each.runs[k] for each in part] for part in (plain, replicates))
+        )
+        for k, case in enumerate(study.cases)
+    ]
+    summaries = with_model_error(study, results, summaries, plain[0].brackets[0].best_guess)
+    baseline = None if study.problems[0].default is None else summaries.pop()
+    by_features = summaries.pop() if study.model.kinds else None
+    benchmarks = [
+        _benchmark(study, bracket, [result.brackets[index] for result in replicates])
+        for index, bracket in enumerate(plain[0].brackets)
+    ]
+    sweep = []
+    for each in swept:
+        summary, benchmark = summaries[each.case], benchmarks[study.cases[each.case].problem]
+        sweep.append(
+            SweepPoint(
+                parameter=each.parameter,
+                value=each.value,
+                policy=each.policy,
+                revenue=summary.revenue.bounded(),
+                regret=benchmark.regret(summary.profit),
+                competitive_ratio=benchmark.ratio(summary.profit),
+                benchmark=benchmark.estimate(),
+                cost=summary.cost.bounded(),
+                profit=summary.profit.bounded(),
+                lift=lift_of(summary, baseline),
+                spend=spend_of(summary, study.problems[0]),
+            )
+        )
+    by_scale: dict[str, dict[float, Summary]] = {}
+    for each in swept:
+        if each.parameter == BUDGET:
+            by_scale.setdefault(each.policy, {})[float(each.value)] = summaries[each.case]
+    compared, observed = summaries[:policies], plain[0].brackets[0]
+    warnings = diagnose(study, [*compared, *filter(None, [baseline])], benchmarks[0])
+    warnings += uncertain_learning(study, compared)
+    codes = {warning.code for warning in warnings}
+    of_sweep = diagnose(study, summaries[policies:], benchmarks[0]) if swept else []
+    of_sweep += uncertain_learning(study, summaries[policies:])
+    return Analysis(
+        problem=study.problems[0],
+        summaries=compared,
+        baseline=baseline,
+        rewards=reward_range(study),
+        benchmark=benchmarks[0],
+        feature_benchmark=(by_features.profit if by_features else benchmarks[0].lower).bounded(),
+        outcome_model=study.model.name,
+        prices=price_ranges(observed.prices, [result.brackets[0].prices for result in replicates]),
+        progress=observed.progress,
+        marks=study.traffic.marks,
+        arrived=study.traffic.arrived,
+        offers_by_arrival=study.estimator.simulates,
+        sweep=sweep,
+        swept=summaries[policies:],
+        warnings=warnings,
+        sweep_warnings=[each for each in of_sweep if each.code not in codes],
+        spending=list(filter(None, map(spending_of, by_scale, by_scale.values()))),
+        segment_rows=study.traffic.by_segment,
+    )
+
+
+def price_ranges(prices: np.ndarray, draws: Sequence[np.ndarray]) -> list[Estimate]:
+    """Percentiles: a shadow price jumps between a few values, so its error is far from normal."""
+    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+    ranges = np.column_stack([prices, np.minimum(low, prices), np.maximum(high, prices)])
+    return [Estimate(*row) for row in ranges.tolist()]
+
+
+def _benchmark(study: Study, observed: Bracket, replicates: list[Bracket]) -> Benchmark:
+    problem, users = study.problems[0], study.replayer.tape.users or np.inf
+    unlimited = np.full(len(problem.resources), np.inf)
+    bounds = bounds_of(prices_of(problem).profit, unlimited, reward_range(study))[0], np.inf
+    draws = np.array([each.values for each in replicates]).T
+    upper, lower, guess = (
+        Statistic(float(value), each, bounds=bounds, users=users)
+        for value, each in zip(observed.values, draws, strict=True)
+    )
+    return Benchmark(guess, upper, lower)

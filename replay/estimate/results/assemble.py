@@ -1,0 +1,250 @@
+"""Putting a report together from summaries, whether they were replayed or live."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from replay.engine.ledger import BINS, CLICKS, OFFERS, SMALLEST_POWER
+from replay.estimate.inference import verdicts
+from replay.estimate.inference.intervals import Benchmark
+from replay.estimate.inference.summary import Summary, switch_of
+from replay.estimate.results.segments import losing_segments, segments_of
+from replay.report.answer import answer
+from replay.report.plot_data import Curves, PlotData, Provenance
+from replay.report.report import Report
+from replay.report.results import (
+    LIVE,
+    Budget,
+    Estimate,
+    LimitUse,
+    PolicyResult,
+    ResourceUse,
+    Spending,
+    SweepPoint,
+)
+from replay.theta.bins import Bins
+from replay.utils.errors import Notice
+from replay.utils.phrases import listed
+from ulwe import Problem
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """
+    Attributes:
+        baseline: Everyone gets the default. None without one.
+        rewards: The extremes of a reward, or None if it is the click.
+        prices: Each limit's shadow price.
+        progress: The share of the benchmark that has come by each mark.
+        offers_by_arrival: Whether the summaries' offers were made to the arrivals in ``arrived``.
+        swept: The summaries behind the sweep.
+        segment_rows: How many rows each segment has.
+    """
+
+    problem: Problem
+    summaries: Sequence[Summary]
+    baseline: Summary | None
+    rewards: tuple[float, float] | None
+    benchmark: Benchmark
+    prices: Sequence[Estimate]
+    progress: np.ndarray
+    marks: np.ndarray
+    arrived: np.ndarray
+    feature_benchmark: Estimate | None = None
+    outcome_model: str | None = None
+    offers_by_arrival: bool = False
+    sweep: Sequence[SweepPoint] = ()
+    swept: Sequence[Summary] = ()
+    warnings: Sequence[Notice] = ()
+    sweep_warnings: Sequence[Notice] = ()
+    spending: Sequence[Spending] = ()
+    segment_rows: Any = ()
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the report says about the run that made it."""
+
+    rows: int
+    estimator: str
+    seed: int
+    clip: float | None
+    types: tuple[str, ...]
+    warnings: Sequence[Notice]
+    notes: Sequence[str]
+    provenance: Provenance
+    #: The local time at the start and at each mark, if the log has dates.
+    times: np.ndarray | None = None
+    by: Bins | None = None
+
+
+def assemble(analysis: Analysis, context: Context) -> Report:
+    problem, summaries, live = analysis.problem, analysis.summaries, context.estimator == LIVE
+    rows, losses = _budget_rows(problem), verdicts.has_losses(problem, analysis.rewards)
+    budgets = tuple(_budget(problem, rows, row, analysis.prices[k]) for row, k in enumerate(rows))
+    policies = tuple(_result(summary, analysis, rows, budgets) for summary in summaries)
+    idling_pays = losses and problem.default is None
+    comparisons = verdicts.comparisons(summaries, None if live else context.rows, idling_pays)
+    unserved = verdicts.unserved_arrivals(summaries, problem, losses)
+    by, labels = (context.by.name, context.by.labels) if context.by else (None, [])
+    segments = segments_of(summaries, analysis.baseline, labels, analysis.segment_rows)
+    warnings = (*unserved, *analysis.warnings, *context.warnings, *losing_segments(segments, by))
+    of_sweep = [] if unserved else verdicts.unserved_arrivals(analysis.swept, problem, losses)
+    costs = bool(problem.offer_cost.any() or problem.click_cost.any())
+    return Report(
+        rows=context.rows,
+        estimator=context.estimator,
+        seed=context.seed,
+        replicates=len(analysis.benchmark.upper.draws),
+        clip=context.clip,
+        answer=answer(policies, comparisons, warnings, live, costs, _pays(analysis)),
+        benchmark=analysis.benchmark.estimate(),
+        policies=policies,
+        comparisons=comparisons,
+        budgets=budgets,
+        sweep=tuple(analysis.sweep),
+        warnings=(*warnings, *of_sweep, *analysis.sweep_warnings),
+        notes=(*context.notes, *_above_benchmark(policies), *_single_rules(summaries)),
+        default=problem.default,
+        feature_benchmark=analysis.feature_benchmark,
+        outcome_model=analysis.outcome_model,
+        by=by,
+        segments=tuple(segments),
+        spending=tuple(analysis.spending),
+        _plot_data=PlotData(
+            marks=analysis.marks,
+            types=context.types,
+            arrived=analysis.arrived,
+            curves=tuple(
+                _curves(*each, analysis, rows) for each in zip(summaries, policies, strict=True)
+            ),
+            weight_edges=2.0 ** (SMALLEST_POWER + np.arange(BINS + 1)),
+            provenance=context.provenance,
+            offers_by_arrival=analysis.offers_by_arrival,
+            has_rewards=analysis.rewards is not None,
+            times=context.times,
+        ),
+    )
+
+
+def _pays(analysis: Analysis) -> int:
+    """The sign of the best policy's lift where that is shown, else 0."""
+    best, baseline = max(analysis.summaries, key=lambda each: each.profit.value), analysis.baseline
+    if baseline is None or not (verdicts.measured(best) and verdicts.measured(baseline)):
+        return 0
+    return best.profit.minus(baseline.profit).sign(len(analysis.summaries))
+
+
+def _budget_rows(problem: Problem) -> list[int]:
+    """The limit behind each row of the report's budgets: one for each resource, then the rest."""
+    rows, own = list(range(len(problem.resources))), np.isfinite(problem.capacity)
+    for index, limit in enumerate(problem.limits, len(rows)):
+        resource = problem.resources.index(limit.resources[0])
+        if limit.name == limit.resources[0] and not own[resource]:
+            rows[resource], own[resource] = index, True
+        else:
+            rows.append(index)
+    return rows
+
+
+def _budget(problem: Problem, rows: list[int], row: int, price: Estimate) -> Budget:
+    limit, priced = problem.all_limits[rows[row]], row < len(problem.resources)
+    limited = np.isfinite(limit.capacity)
+    return Budget(
+        name=limit.name,
+        revenue=float(problem.revenue[row]) if priced else None,
+        capacity=float(limit.capacity) if limited else None,
+        unit=limit.unit,
+        shadow_price=price if limited else None,
+        offer_cost=float(problem.offer_cost[row]) if priced else None,
+        click_cost=float(problem.click_cost[row]) if priced else None,
+        period=limit.period,
+        periods=int(problem.limit_table.periods[rows[row]]),
+    )
+
+
+def _used(summary: Summary, problem: Problem) -> np.ndarray:
+    """Each limit's use over the whole window."""
+    limits = problem.limit_table
+    used = limits.use(summary.booked[:, OFFERS], summary.booked[:, CLICKS])
+    return np.where(used > limits.total * (1 - 1e-9), limits.total, used)
+
+
+def _result(
+    summary: Summary, analysis: Analysis, rows: list[int], budgets: Sequence[Budget]
+) -> PolicyResult:
+    switch_rate, switch = switch_of(summary, analysis.problem)
+    used = _used(summary, analysis.problem)[rows].tolist()
+    uses = zip(budgets, used, summary.mean("ran_out")[rows].tolist(), strict=True)
+    return PolicyResult(
+        name=summary.name,
+        revenue=summary.revenue.bounded(),
+        clicks=summary.clicks.bounded(),
+        regret=analysis.benchmark.regret(summary.profit),
+        competitive_ratio=analysis.benchmark.ratio(summary.profit),
+        effective_sample_size=summary.effective_sample_size,
+        switch_rate=switch_rate,
+        switch=switch,
+        weights=summary.weights,
+        resources=tuple(
+            ResourceUse(budget.name, booked[CLICKS], budget.total, use, booked[OFFERS])
+            for booked, budget, use in zip(summary.booked.tolist(), budgets, used, strict=False)
+        ),
+        cost=summary.cost.bounded(),
+        profit=summary.profit.bounded(),
+        lift=verdicts.lift_of(summary, analysis.baseline),
+        unserved=verdicts.unserved_share(summary),
+        limits=tuple(
+            LimitUse(budget.name, use, ran_out)
+            for budget, use, ran_out in uses
+            if budget.capacity is not None
+        ),
+        rules=summary.rules.words if summary.rules else None,
+        sql=summary.rules.sql if summary.rules else None,
+        _policy=summary.rules,
+    )
+
+
+def _curves(summary: Summary, result: PolicyResult, analysis: Analysis, rows: list[int]) -> Curves:
+    """Curves end at the table's figures: the correction is spread over time as use is."""
+    progress, benchmark = analysis.progress, analysis.benchmark
+    path = summary.mean("profit_at")
+    regret = benchmark.value * progress - path + (path[-1] - summary.profit.value) * progress
+    spread = (np.outer(benchmark.upper.draws, progress) - summary.path_draws).std(axis=0, ddof=1)
+    sampling = benchmark.upper.critical() * spread
+    final = result.regret
+    band = [
+        regret + sign * np.maximum(sampling + (abs(end - final.value) - sampling[-1]) * progress, 0)
+        for sign, end in ((-1, final.low), (1, final.high))
+    ]
+    used = summary.mean("used_at")
+    reported = _used(summary, analysis.problem)
+    used *= np.divide(reported, used[-1], out=np.ones(len(reported)), where=used[-1] > 0)
+    surviving = summary.mean("surviving")
+    return Curves(
+        regret=np.array([regret, *band]),
+        used=np.minimum(used, analysis.problem.limit_table.total)[:, rows],
+        offers=summary.mean("offers"),
+        surviving=surviving if len(surviving) else None,
+        weights=summary.mean("histogram") if summary.weights else None,
+    )
+
+
+def _above_benchmark(policies: Sequence[PolicyResult]) -> list[str]:
+    names = [policy.name for policy in policies if policy.competitive_ratio.value > 1.005]
+    note = (
+        f"The competitive ratio is above 1 for {listed(names)}. The benchmark is the best fixed "
+        "allocation by type, so a policy can pass it by chance or by reading finer features."
+    )
+    return [note] if names else []
+
+
+def _single_rules(summaries: Sequence[Summary]) -> list[str]:
+    return [
+        f"No split beat a single rule on held-out rows of the history, so {each.name} has one "
+        "rule. A longer --history may find more."
+        for each in summaries
+        if each.rules and len(each.rules.leaves) == 1
+    ]

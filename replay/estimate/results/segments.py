@@ -1,0 +1,49 @@
+"""``--by``: each policy's profit and lift within the values of one feature."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from replay.estimate.inference.summary import Summary
+from replay.estimate.inference.verdicts import lift_of, measured
+from replay.report.results import Segment
+from replay.utils.errors import Notice
+from replay.utils.phrases import first_few
+
+
+def segments_of(
+    summaries: Sequence[Summary], baseline: Summary | None, labels: Sequence[str], rows: np.ndarray
+) -> list[Segment]:
+    winner = max(summaries, key=lambda each: each.profit.value)
+    rivals = [each for each in (*summaries, baseline) if each and each is not winner]
+    rivals = list(filter(measured, rivals)) if measured(winner) else []
+    filled = np.flatnonzero(rows).tolist()
+
+    def beaten_by(index: int) -> str | None:
+        leads = {x.name: x.by_segment[index].minus(winner.by_segment[index]) for x in rivals}
+        shown = [name for name, lead in leads.items() if lead.sign(len(filled) * len(rivals)) > 0]
+        return max(shown, key=lambda name: leads[name].value, default=None)
+
+    return [
+        Segment(
+            policy=summary.name,
+            value=labels[index],
+            rows=round(rows[index]),
+            profit=summary.by_segment[index].bounded(),
+            lift=lift_of(summary, baseline, index),
+            loses_to=beaten_by(index) if summary is winner else None,
+        )
+        for index in filled
+        for summary in summaries
+    ]
+
+
+def losing_segments(segments: Sequence[Segment], by: str | None) -> list[Notice]:
+    if not (lost := [each for each in segments if each.loses_to is not None]):
+        return []
+    places = first_few((f"{each.loses_to} where {by} is {each.value!r}" for each in lost), 6)
+    message = (
+        f"{lost[0].policy} is ahead in all, but earns less than {places}. This allows for the "
+        "number of segments. Under a limit, a policy may rightly save its offers for other ones."
+    )
+    return [Notice("winner_loses_segment", message)]

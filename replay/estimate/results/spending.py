@@ -1,0 +1,34 @@
+"""What a budget sweep spends, and where more stops paying."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from replay.engine.ledger import CLICKS, OFFERS
+from replay.estimate.inference.summary import Summary
+from replay.estimate.inference.verdicts import gain_of, measured
+from replay.report.results import Spending
+from ulwe import Problem
+
+
+def spend_of(summary: Summary, problem: Problem) -> float | None:
+    """The cost. Without costs it is the use of the limits, if they all count the same thing."""
+    if problem.offer_cost.any() or problem.click_cost.any():
+        return summary.cost.value
+    limited = [each for each in problem.all_limits if np.isfinite(each.capacity)]
+    if len(units := {each.unit for each in limited}) != 1:
+        return None
+    drawn = np.isin(problem.resources, [name for each in limited for name in each.resources])
+    return float(summary.booked[drawn, CLICKS if units == {"clicks"} else OFFERS].sum())
+
+
+def spending_of(policy: str, by_scale: Mapping[float, Summary]) -> Spending | None:
+    """The smallest scale that no larger one is shown to beat. None if the log cannot judge."""
+    scales = sorted(by_scale)
+    if len(scales) < 2 or not all(map(measured, by_scale.values())):
+        return None
+    for place, scale in enumerate(scales[:-1]):
+        gains = [by_scale[x].profit.minus(by_scale[scale].profit) for x in scales[place + 1 :]]
+        if gains[-1].sign() <= 0 and not any(gain.sign(len(gains)) > 0 for gain in gains):
+            return Spending(policy, scale, gain_of(gains[-1]))
+    return Spending(policy, None, gain_of(gains[-1]))

@@ -1,0 +1,1 @@
+"""ULwE itself. Start with ``paper.py``: the other rules are departures from it."""

@@ -1,0 +1,51 @@
+"""Unified Learning-while-Earning (Zhang, Qin and Chou, ICML 2024), under any of its rules."""
+
+from typing import Any
+
+import numpy as np
+
+from ulwe.algorithm.calibrated import Elimination
+from ulwe.algorithm.switch import Switch, SwitchState
+from ulwe.algorithm.tracking import Tracking
+from ulwe.limits import NEVER
+from ulwe.problem import Problem
+from ulwe.runtime.compiled import CompiledPolicy, Offer
+
+RULES = ("tracking", "calibrated", "paper")
+
+
+class Unified(CompiledPolicy):
+    """The one policy behind ``ulwe``, ``ulwe-paper``, ``lp`` and ``adv``."""
+
+    #: Whether it may follow the LP, and whether it may use the fallback.
+    plans, balances = True, True
+    rules, resolves, delta = "tracking", 20, 0.05
+    optimism, sharing, drift, overbook = 0.25, 1.0, 0.3, 1.0
+
+    @property
+    def switch(self) -> Switch | None:
+        """When and why this run switched, if it has."""
+        step, condition, resource = self.state.switch.step.tolist()
+        if step == NEVER or not self.plans:
+            return None
+        return Switch(step, condition, None if resource < 0 else resource)
+
+    @property
+    def removed_at(self) -> np.ndarray:
+        """The step at which each of Θ's candidates was ruled out, or NEVER; shape (n, K)."""
+        return self._variant.removed_at
+
+    def prepare(self, problem: Problem, rng: np.random.Generator) -> Any:
+        if self.rules not in RULES:
+            raise ValueError(f"rules is {self.rules}. It must be tracking, calibrated or paper")
+        switch = SwitchState(np.array([NEVER if self.plans else 0, 0, -1]), self.balances)
+        self._variant: Tracking | Elimination
+        if self.rules == "tracking":
+            self._variant = Tracking(problem, switch, self)
+        else:
+            printed = self.rules == "paper"
+            self._variant = Elimination(problem, switch, printed, self.resolves, self.delta)
+        return self._variant.state
+
+    def replan(self, step: int, offer: Offer) -> None:
+        self._variant.replan(step, offer)

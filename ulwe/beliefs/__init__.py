@@ -1,0 +1,1 @@
+"""What a policy believes about click rates, and how outcomes change that."""

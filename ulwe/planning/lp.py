@@ -1,0 +1,288 @@
+"""The allocation LP, solved on HiGHS."""
+
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+
+from ulwe._kernels.compiling import brief_kernel
+from ulwe._kernels.records import Record
+from ulwe.limits import LimitTable
+
+# When budgets bind, many plans earn the same. A slight preference for valuable offers picks the
+# one that needs the fewest.
+_TIE_BREAK = 1e-4
+_BY_COLUMN, _MAXIMISE = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMaximize)
+_SOLVER_OPTIONS: dict[str, bool | float | str] = {
+    "output_flag": False,
+    "threads": 1,  # HiGHS would start a pool for each job, and the simplex method uses none
+    "presolve": "off",
+    "simplex_scale_strategy": 0,  # `_scale` scales the model itself
+    "simplex_strategy": 4,  # primal: offering nothing is a feasible start
+    "dual_feasibility_tolerance": 1e-9,
+    "primal_feasibility_tolerance": 1e-9,
+}
+
+
+class Allocation(NamedTuple):
+    """An optimal plan.
+
+    Attributes:
+        shares: s, the share of each type that is offered each resource, shape (L, n).
+        value: Its expected gain.
+        prices: What one more unit of each capacity would add to that.
+    """
+
+    shares: np.ndarray
+    value: float
+    prices: np.ndarray
+
+
+class _Inputs(Record):
+    """The LP in the problem's own units.
+
+    ``first``, ``per_offer`` and ``per_click`` are the limit table's, and ``constraint``
+    (L, entries) is the index in ``capacity`` that a type's entry draws on.
+    """
+
+    gains: np.ndarray
+    rates: np.ndarray
+    eligible: np.ndarray
+    arrivals: np.ndarray
+    capacity: np.ndarray
+    first: np.ndarray
+    per_offer: np.ndarray
+    per_click: np.ndarray
+    constraint: np.ndarray
+
+
+class _Scaled(Record):
+    """The LP over offers λ_j s_ji, in units that bring every coefficient near 1.
+
+    Column (j, i) has ``entries`` in the row of type j and in the row of each limit on resource i.
+    ``price_unit`` turns a row's dual value into profit.
+    """
+
+    cost: np.ndarray
+    column_limit: np.ndarray
+    row_limit: np.ndarray
+    entries: np.ndarray
+    price_unit: np.ndarray
+    use_unit: np.ndarray
+
+
+class AllocationLP:
+    """max Σ λ_j s_ji g_ji subject to Σ λ_j s_ji u_jik ≤ c_k, Σ_i s_ji ≤ 1, 0 ≤ s ≤ e.
+
+    g is an offer's gain, u what it is expected to use of limit k, and e the eligible share. Where
+    the rows j are types in different periods, ``constraints`` (L, m) gives the index in c of the
+    period that each draws on.
+
+    Each solve starts from the basis of the one before, so solving again after a small change takes
+    few pivots. Setting a small LP up in numpy takes longer than solving it, so kernels do that.
+    """
+
+    def __init__(
+        self, limits: LimitTable, eligible: np.ndarray, constraints: np.ndarray | None = None
+    ):
+        (types, resources), size = eligible.shape, eligible.size
+        if constraints is None:
+            constraints = np.tile(np.arange(len(limits.capacity)), (types, 1))
+        self._inputs = _Inputs(
+            gains=np.zeros(eligible.shape),
+            rates=np.zeros(eligible.shape),
+            eligible=np.array(eligible, float, order="C"),
+            arrivals=np.zeros(types),
+            capacity=np.zeros(constraints.max() + 1),
+            first=limits.first,
+            per_offer=limits.per_offer,
+            per_click=limits.per_click,
+            constraint=np.ascontiguousarray(constraints[:, limits.limit]),
+        )
+        rows, own = types + len(self._inputs.capacity), np.arange(types)[:, None]
+        matrix = np.insert(types + self._inputs.constraint, limits.first[:-1], own, axis=1)
+        self._rows = matrix.ravel().astype(np.int32)
+        starts = own * matrix.shape[1] + limits.first[:-1] + np.arange(resources)
+        self._starts = starts.ravel().astype(np.int32)
+        self._scaled = _Scaled(*map(np.ones, (size, size, rows, matrix.size, rows, rows - types)))
+        self._highs: highspy.Highs | None = None
+        self._basis: highspy.HighsBasis | None = None
+        self._zeros = np.zeros(size)
+        self._continuous = np.zeros(size, np.int32)
+        self._no_floor = np.full(rows, -np.inf)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A solver cannot be copied. Its basis can, and it decides between equal plans."""
+        basis = self._basis and (self._basis.col_status, self._basis.row_status)
+        return vars(self) | {"_highs": None, "_basis": basis}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if state["_basis"]:
+            self._basis = highspy.HighsBasis()
+            self._basis.col_status, self._basis.row_status = state["_basis"]
+            self._basis.valid, self._basis.alien = True, False
+
+    def solve(
+        self, gains: np.ndarray, rates: np.ndarray, arrivals: np.ndarray, capacity: np.ndarray
+    ) -> Allocation:
+        """Plan for gains g and click rates f, both (L, n), arrivals λ (L,) and capacities c."""
+        inputs, types = self._inputs, len(arrivals)
+        inputs.gains[:], inputs.rates[:] = gains, rates
+        inputs.arrivals[:], inputs.capacity[:] = arrivals, capacity
+        shares, duals = np.zeros(rates.shape), np.zeros(types + len(capacity))
+        if not _favourites_fit(inputs, shares, duals, np.zeros(len(capacity))):
+            _scale(inputs, self._scaled)
+            solution = self._simplex()
+            shares.ravel()[:] = solution.col_value
+            _unscale(shares, self._scaled.row_limit)
+            duals = np.maximum(solution.row_dual, 0.0) * self._scaled.price_unit
+        _price_the_spent(inputs, duals)
+        return Allocation(shares, float(arrivals @ (shares * gains).sum(axis=1)), duals[types:])
+
+    def _simplex(self) -> highspy.HighsSolution:
+        if self._highs is None:
+            self._highs = highspy.Highs()
+            for option, setting in _SOLVER_OPTIONS.items():
+                self._highs.setOptionValue(option, setting)
+        highs, scaled = self._highs, self._scaled
+        highs.passModel(
+            len(scaled.cost),
+            len(scaled.row_limit),
+            len(scaled.entries),
+            _BY_COLUMN,
+            _MAXIMISE,
+            0.0,
+            scaled.cost,
+            self._zeros,
+            scaled.column_limit,
+            self._no_floor,
+            scaled.row_limit,
+            self._starts,
+            self._rows,
+            scaled.entries,
+            self._continuous,
+        )
+        if self._basis is not None:
+            highs.setBasis(self._basis)
+        highs.run()
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            # The old basis can be singular under the new rates. And HiGHS refuses a number of
+            # threads other than that of a pool which the user's own code has started.
+            highs.clearSolver()
+            highs.setOptionValue("threads", 0)
+            highs.run()
+            if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+                raise RuntimeError(f"HiGHS did not solve the LP: {highs.getModelStatus().name}.")
+        self._basis = highs.getBasis()
+        return highs.getSolution()
+
+
+@brief_kernel
+def _use(lp: _Inputs, type_index: int, resource: int, entry: int) -> float:
+    return lp.per_offer[entry] + lp.per_click[entry] * lp.rates[type_index, resource]
+
+
+@brief_kernel
+def _spent(lp: _Inputs, type_index: int, resource: int) -> int:
+    """How many of the resource's limits have no capacity."""
+    count = 0
+    for entry in range(lp.first[resource], lp.first[resource + 1]):
+        count += lp.capacity[lp.constraint[type_index, entry]] <= 0
+    return count
+
+
+@brief_kernel
+def _favourites_fit(lp: _Inputs, shares: np.ndarray, duals: np.ndarray, used: np.ndarray) -> bool:
+    """Give every type its favourite, and say whether that is allowed: then it is optimal."""
+    for type_index in range(len(lp.arrivals)):
+        best, highest = -1, -1.0
+        for resource in range(lp.gains.shape[1]):
+            gain = lp.gains[type_index, resource]
+            wanted = gain > highest and gain >= 0 and lp.eligible[type_index, resource] > 0
+            if wanted and not _spent(lp, type_index, resource):
+                best, highest = resource, gain
+        if best < 0:
+            continue
+        if lp.eligible[type_index, best] < 1:
+            return False
+        shares[type_index, best], duals[type_index] = 1.0, highest
+        for entry in range(lp.first[best], lp.first[best + 1]):
+            limit = lp.constraint[type_index, entry]
+            used[limit] += lp.arrivals[type_index] * _use(lp, type_index, best, entry)
+            if used[limit] > lp.capacity[limit]:
+                return False
+    return True
+
+
+@brief_kernel
+def _price_the_spent(lp: _Inputs, duals: np.ndarray) -> None:
+    """The offers under a limit without capacity are left out of the LP. Its first unit would go to
+    the one that gains most by it."""
+    types, prices = len(lp.arrivals), duals[len(lp.arrivals) :]
+    for limit in range(len(prices)):
+        prices[limit] *= lp.capacity[limit] > 0
+    for type_index in range(types):
+        for resource in range(lp.gains.shape[1]):
+            wanted = lp.arrivals[type_index] * lp.eligible[type_index, resource] > 0
+            if not wanted or _spent(lp, type_index, resource) != 1:
+                continue
+            gain, spent, needed = lp.gains[type_index, resource] - duals[type_index], 0, 0.0
+            for entry in range(lp.first[resource], lp.first[resource + 1]):
+                limit, use = lp.constraint[type_index, entry], _use(lp, type_index, resource, entry)
+                if lp.capacity[limit] > 0:
+                    gain -= prices[limit] * use
+                else:
+                    spent, needed = limit, use
+            if needed > 0:
+                prices[spent] = max(prices[spent], gain / needed)
+
+
+@brief_kernel
+def _scale(lp: _Inputs, scaled: _Scaled) -> None:
+    types, resources = lp.rates.shape
+    arrival_unit = gain_unit = 1e-100
+    use_unit = scaled.use_unit
+    for limit in range(len(use_unit)):
+        use_unit[limit] = 1e-12
+    for type_index in range(types):
+        arrival_unit = max(arrival_unit, lp.arrivals[type_index])
+        for resource in range(resources):
+            gain_unit = max(gain_unit, lp.gains[type_index, resource])
+            for entry in range(lp.first[resource], lp.first[resource + 1]):
+                limit = lp.constraint[type_index, entry]
+                use_unit[limit] = max(use_unit[limit], _use(lp, type_index, resource, entry))
+    place = 0
+    for type_index in range(types):
+        # A type that is not expected still gets a plan, in case it comes.
+        demand = scaled.row_limit[type_index] = max(lp.arrivals[type_index] / arrival_unit, 1e-7)
+        scaled.price_unit[type_index] = gain_unit
+        for resource in range(resources):
+            column, gain = type_index * resources + resource, lp.gains[type_index, resource]
+            closed = gain < 0 or _spent(lp, type_index, resource)
+            allowed = 0.0 if closed else lp.eligible[type_index, resource]
+            gain = max(gain, 0.0) / gain_unit
+            scaled.cost[column] = gain * (1 + _TIE_BREAK * gain)
+            scaled.column_limit[column] = allowed * demand if allowed < 1 else np.inf
+            place += 1
+            for entry in range(lp.first[resource], lp.first[resource + 1]):
+                unit = use_unit[lp.constraint[type_index, entry]]
+                scaled.entries[place] = _use(lp, type_index, resource, entry) / unit
+                place += 1
+    for limit in range(len(use_unit)):
+        capacity = max(lp.capacity[limit], 0.0)
+        scaled.row_limit[types + limit] = capacity / (arrival_unit * use_unit[limit])
+        scaled.price_unit[types + limit] = gain_unit / use_unit[limit]
+
+
+@brief_kernel
+def _unscale(shares: np.ndarray, demand: np.ndarray) -> None:
+    """Turn offers into shares, without the solver's rounding errors."""
+    for type_index in range(shares.shape[0]):
+        total = 0.0
+        for resource in range(shares.shape[1]):
+            share = shares[type_index, resource] / demand[type_index]
+            shares[type_index, resource] = share if share >= 1e-9 else 0.0
+            total += shares[type_index, resource]
+        for resource in range(shares.shape[1]):
+            shares[type_index, resource] /= max(total, 1.0)

@@ -1,0 +1,192 @@
+"""Following an LP's solution, one arrival at a time."""
+
+import math
+
+import numpy as np
+
+from ulwe._kernels.compiling import brief_kernel, kernel, rare_kernel
+from ulwe._kernels.records import Record
+from ulwe.limits import NEVER, Stock
+from ulwe.planning.lp import Allocation
+from ulwe.problem import Problem
+from ulwe.runtime.compiled import Offer
+
+# A plan is made afresh at least this often in each period of a renewed limit.
+_PLANS_PER_PERIOD = 4
+
+
+class Plan(Record):
+    """An allocation, stored for a quick look-up by type.
+
+    Attributes:
+        size: How many resources are planned for each type, shape (L,).
+        resources: Those resources, in the first ``size`` columns, shape (L, n).
+        chances: How often each of those is offered when it is eligible, shape (L, n).
+        shares: s, shape (L, n).
+        eligible: As in ``Problem``, shape (L, n).
+        margin: An offer's gain less the price of the capacity it uses, shape (L, n).
+        seen: Arrivals so far by type, shape (L,).
+        counted: The last step that is in ``seen``.
+        renewed: How many renewals there had been when the plan was made.
+    """
+
+    size: np.ndarray
+    resources: np.ndarray
+    chances: np.ndarray
+    shares: np.ndarray
+    eligible: np.ndarray
+    margin: np.ndarray
+    seen: np.ndarray
+    counted: np.ndarray
+    renewed: np.ndarray
+
+    @classmethod
+    def empty(cls, problem: Problem) -> "Plan":
+        shape = problem.eligible.shape
+        return cls(
+            size=np.zeros(shape[0], np.int64),
+            resources=np.zeros(shape, np.int64),
+            chances=np.zeros(shape),
+            shares=np.zeros(shape),
+            eligible=problem.eligible.copy(),
+            margin=np.zeros(shape),
+            seen=np.zeros(shape[0]),
+            counted=np.array([-1]),
+            renewed=np.array([0]),
+        )
+
+    def adopt(
+        self,
+        allocation: Allocation,
+        gains: np.ndarray,
+        rates: np.ndarray,
+        stock: Stock,
+        top_up: bool = False,
+    ) -> None:
+        """The LP spends a capacity exactly on average, and so leaves some over about half the time.
+        With ``top_up``, the arrivals that it turns away get the resource with the best margin."""
+        self.shares[:], self.margin[:] = allocation.shares, gains
+        _adopt(self, stock, allocation.prices, rates, top_up)
+
+    def still_to_come(self, problem: Problem, step: int) -> np.ndarray:
+        """Expected arrivals by type from ``step`` on: λ less those seen, scaled to fit T."""
+        expected = problem.arrivals.copy()
+        _take_off(self.seen, max(problem.horizon - step, 1), problem.horizon, expected)
+        return expected
+
+
+def longest_run(stock: Stock) -> int:
+    """The most steps that one plan may serve, by the periods of the limits."""
+    shortest = stock.length.min(initial=NEVER, where=stock.ends < NEVER)
+    return -(-int(shortest) // _PLANS_PER_PERIOD)
+
+
+def next_multiple(step: int, period: float) -> int:
+    """The first step after ``step`` that starts a new period."""
+    return max(math.ceil((math.floor(step / period + 1e-9) + 1) * period - 1e-6), step + 1)
+
+
+@brief_kernel
+def _take_off(seen: np.ndarray, left: int, horizon: int, expected: np.ndarray) -> None:
+    total = 0.0
+    for type_index in range(len(seen)):
+        # λ can be wrong, so a type that has used up its λ is not ruled out.
+        floor = 0.02 * expected[type_index] * left / horizon + 1e-9
+        expected[type_index] = max(expected[type_index] - seen[type_index], floor)
+        total += expected[type_index]
+    for type_index in range(len(seen)):
+        expected[type_index] *= left / total
+
+
+@brief_kernel
+def _adopt(plan: Plan, stock: Stock, prices: np.ndarray, rates: np.ndarray, top_up: bool) -> None:
+    limits, plan.renewed[0] = stock.limits, stock.renewed[0]
+    for type_index in range(len(plan.size)):
+        margin, best, highest, spare = plan.margin[type_index], -1, 0.0, 1.0
+        for resource in range(len(margin)):
+            rent, usable = 0.0, plan.eligible[type_index, resource] > 0
+            for entry in range(limits.first[resource], limits.first[resource + 1]):
+                use = (
+                    limits.per_offer[entry] + limits.per_click[entry] * rates[type_index, resource]
+                )
+                # The price is shaded so that an offer which breaks even still beats no offer.
+                rent += 0.999 * prices[limits.limit[entry]] * use
+                usable &= stock.remaining[limits.limit[entry]] > 0
+            margin[resource] -= rent
+            spare -= plan.shares[type_index, resource]
+            if usable and margin[resource] > highest:
+                best, highest = resource, margin[resource]
+        if top_up and best >= 0 and spare > 1e-9:
+            plan.shares[type_index, best] += spare
+        _list_planned(plan, type_index)
+
+
+@kernel
+def _list_planned(plan: Plan, type_index: int) -> None:
+    """The most rarely eligible come first: the others can make up for it when they are not."""
+    listed, eligible, size = plan.resources[type_index], plan.eligible[type_index], 0
+    for resource in range(len(listed)):
+        if plan.shares[type_index, resource] > 0:
+            slot, size = size, size + 1
+            while slot > 0 and eligible[listed[slot - 1]] > eligible[resource]:
+                listed[slot] = listed[slot - 1]
+                slot -= 1
+            listed[slot] = resource
+    plan.size[type_index] = size
+    for slot in range(size):
+        # A resource that is eligible half the time must then be offered twice as often.
+        share = plan.shares[type_index, listed[slot]]
+        plan.chances[type_index, slot] = share / eligible[listed[slot]]
+
+
+@kernel
+def outdated(plan: Plan, offer: Offer) -> bool:
+    """Whether a limit has been renewed since the plan was made."""
+    return plan.renewed[0] != offer.stock.renewed[0]
+
+
+@kernel
+def count_arrival(plan: Plan, step: int, type_index: int) -> bool:
+    """Count the arrival and say so, unless this step was asked about before."""
+    if step == plan.counted[0]:
+        return False
+    plan.counted[0] = step
+    plan.seen[type_index] += 1
+    return True
+
+
+@kernel
+def follow(plan: Plan, type_index: int, offer: Offer, substitute: bool) -> int:
+    """Offer the type's planned resources. A share that cannot be offered goes to the available
+    resource with the best margin if ``substitute`` is set, and otherwise offers nothing."""
+    count, planned, offered = 0, 0.0, 0.0
+    for slot in range(plan.size[type_index]):
+        resource = plan.resources[type_index, slot]
+        share = plan.shares[type_index, resource]
+        planned += share
+        if offer.available[resource] and offered < 1.0:
+            share = min(plan.chances[type_index, slot], 1.0 - offered)
+            offer.resources[count] = resource
+            offer.probabilities[count] = share
+            offered += share
+            count += 1
+    if substitute and planned - offered > 1e-9:
+        return _add_substitute(plan.margin[type_index], offer, count, planned - offered)
+    return count
+
+
+@rare_kernel
+def _add_substitute(margin: np.ndarray, offer: Offer, count: int, share: float) -> int:
+    best, highest = -1, 0.0
+    for resource in range(len(margin)):
+        if margin[resource] > highest and offer.available[resource]:
+            best, highest = resource, margin[resource]
+    if best < 0:
+        return count
+    for slot in range(count):
+        if offer.resources[slot] == best:
+            offer.probabilities[slot] += share
+            return count
+    offer.resources[count] = best
+    offer.probabilities[count] = share
+    return count + 1

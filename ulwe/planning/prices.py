@@ -1,0 +1,108 @@
+"""Dual prices: each limit has a price that rises while it is spent too fast."""
+
+import numpy as np
+
+from ulwe._kernels.compiling import kernel
+from ulwe._kernels.intrinsics import pick
+from ulwe._kernels.records import Record
+from ulwe.limits import Stock
+from ulwe.planning.worth import Worth, below_all
+from ulwe.problem import Problem
+from ulwe.runtime.compiled import Offer
+
+# Where offers gain little over the default, the step size follows this share of their worth.
+_LEAST_GAIN = 0.25
+
+
+class Duals(Record):
+    """``prices`` is μ and ``step_size`` is η, both of shape (m,), and ``limited`` lists the finite
+    limits. ``remaining``, ``ends`` and ``step`` are as they stood when the prices last moved.
+    No price passes its ``ceiling``. With ``catches_up``, a limit's pace is what is left of it over
+    the time left."""
+
+    limited: np.ndarray
+    prices: np.ndarray
+    step_size: np.ndarray
+    remaining: np.ndarray
+    ends: np.ndarray
+    step: np.ndarray
+    ceiling: np.ndarray
+    catches_up: bool
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        worth: Worth,
+        rates: np.ndarray,
+        gain: float = 0.5,
+        catches_up: bool = True,
+    ) -> "Duals":
+        """Running √c units ahead of pace raises a price by ``gain`` times what a unit earns."""
+        limits = problem.limit_table
+        size = np.maximum(worth.gains(rates), _LEAST_GAIN * np.abs(worth.at(rates))).mean(axis=0)
+        earned = np.bincount(limits.limit, size[limits.resource], len(limits.capacity))
+        per_unit = earned / np.maximum(limits.use(np.ones(len(size)), rates.mean(axis=0)), 1e-300)
+        units = limits.capacity / limits.largest_use
+        return cls(
+            limited=np.flatnonzero(np.isfinite(limits.capacity)),
+            prices=np.zeros(len(units)),
+            step_size=gain * per_unit / (np.sqrt(units.clip(1)) * limits.largest_use),
+            remaining=limits.capacity.copy(),
+            ends=np.full(len(units), -1),
+            step=np.array([0]),
+            ceiling=np.full(len(units), np.inf),
+            catches_up=catches_up,
+        )
+
+    def start_from(self, prices: np.ndarray, stock: Stock, step: int) -> None:
+        self.prices[:], self.step[0] = prices, step
+        self.remaining[:], self.ends[:] = stock.remaining, stock.ends
+
+
+@kernel
+def move_prices(duals: Duals, stock: Stock, step: int) -> None:
+    """μ ← max(μ + η (use − pace), 0). An even pace is c / T, for a period of T steps."""
+    elapsed, duals.step[0] = step - duals.step[0], step
+    for place in range(len(duals.limited)):
+        limit = duals.limited[place]
+        capacity = stock.limits.capacity[limit]
+        if duals.ends[limit] != stock.ends[limit]:
+            duals.ends[limit], duals.remaining[limit] = stock.ends[limit], capacity
+        used = duals.remaining[limit] - stock.remaining[limit]
+        duals.remaining[limit] = stock.remaining[limit]
+        pace = capacity / stock.length[limit]
+        if duals.catches_up:
+            left = max(min(stock.ends[limit], stock.limits.horizon) - step, 1)
+            pace = stock.remaining[limit] / left
+        move = duals.step_size[limit] * (used - pace * elapsed)
+        duals.prices[limit] = min(max(duals.prices[limit] + move, 0.0), duals.ceiling[limit])
+
+
+@kernel
+def rent_of(duals: Duals, stock: Stock, resource: int, rate: float) -> float:
+    """The price of what an offer is expected to use."""
+    limits, rent = stock.limits, 0.0
+    for entry in range(limits.first[resource], limits.first[resource + 1]):
+        use = limits.per_offer[entry] + limits.per_click[entry] * rate
+        rent += duals.prices[limits.limit[entry]] * use
+    return rent
+
+
+@kernel
+def best_margin(
+    duals: Duals, worth: Worth, profits: np.ndarray, rates: np.ndarray, offer: Offer, step: int
+) -> int:
+    """Move the prices, and return the available resource whose expected profit most exceeds the
+    price of its use and what offering nothing earns, or -1."""
+    move_prices(duals, offer.stock, step)
+    nothing, best, highest = 0.0, -1, 0.0
+    if worth.default >= 0:
+        nothing = profits[worth.default] * offer.available[worth.default]
+    elif worth.losses[0]:
+        nothing = below_all(worth, profits, rates)
+    for resource in range(len(rates)):
+        rent = rent_of(duals, offer.stock, resource, rates[resource])
+        margin = pick(offer.available[resource], profits[resource] - nothing - rent, 0.0)
+        best, highest = pick(margin > highest, resource, best), max(highest, margin)
+    return best

@@ -1,0 +1,309 @@
+"""Lets a compiled loop drive a policy that is written in plain Python.
+
+The bridge's kernels call back into Python through a C function pointer, so one row loop serves
+compiled policies and plug-ins alike. For a policy that works on batches they use buffers instead,
+which ``replan`` fills and empties.
+"""
+
+import ctypes
+import inspect
+from collections import deque
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from ulwe._kernels.records import Record
+from ulwe.problem import Arrival, Arrivals, Problem
+from ulwe.runtime.compiled import REPLAN, CompiledPolicy, Lesson, Offer, chooses, learns
+
+_CALLBACK = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
+# Probabilities that were computed in single precision can sum to a little over 1.
+_ROUNDING = 1e-6
+_LEARNING = ("learn", "learn_many")
+_BATCH_CELLS = 1_000_000
+
+
+class PolicyError(Exception):
+    """A policy raised an exception or returned something that is not a choice."""
+
+
+class Source(Protocol):
+    """What is known of the arrivals, by position."""
+
+    def __call__(self, position: int, /) -> Mapping[str, Any]: ...
+
+    def batch(self, positions: np.ndarray, /) -> tuple[np.ndarray, Any, np.ndarray]:
+        """Their types, their features as a frame, and which resources are eligible."""
+
+
+class State(Record):
+    """
+    Attributes:
+        choose, learn: The callbacks' addresses, or 0 where batches serve.
+        answers, span: Probabilities for the positions from ``span[0]`` up to ``span[1]``.
+        lessons, held: Position, step, resource, click and reward of the lessons not yet passed on.
+    """
+
+    choose: int
+    learn: int
+    answers: np.ndarray
+    span: np.ndarray
+    lessons: np.ndarray
+    held: np.ndarray
+
+
+def _call_address(typing_context: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(64)
+        function = builder.inttoptr(arguments[0], ir.FunctionType(word, [word] * 3).as_pointer())
+        return builder.call(function, arguments[1:])
+
+    return types.int64(*[types.int64] * 4), generate
+
+
+_call: Any = intrinsic(_call_address)
+
+
+@chooses(State)
+def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
+    position = offer.position[0]
+    # Only Python can raise an error, so a failure asks for `replan` too.
+    if state.held[0] or (state.choose and _call(state.choose, step, type_index, position) != 1):
+        return REPLAN
+    if not state.choose and position >= state.span[1]:
+        return REPLAN
+    answer, count, total = state.answers[0 if state.choose else position - state.span[0]], 0, 0.0
+    for resource in range(len(answer)):
+        total += answer[resource]
+        if not (answer[resource] >= 0 and total <= 1 + _ROUNDING):
+            return REPLAN
+        if answer[resource] > 0 and offer.available[resource]:
+            offer.resources[count] = resource
+            offer.probabilities[count] = answer[resource]
+            count += 1
+    return count
+
+
+@learns(State)
+def _learn(state: State, lesson: Lesson) -> None:
+    noted = state.lessons[state.held[0]]
+    noted[0], noted[1], noted[2] = lesson.position, lesson.step, lesson.resource
+    noted[3], noted[4] = lesson.click, lesson.reward
+    if state.learn:
+        _call(state.learn, lesson.position, lesson.resource, 1 if lesson.click else 0)
+    else:
+        state.held[0] += 1
+
+
+class Bridge:
+    """Gives any policy a ``state`` and a ``replan``, as a ``CompiledPolicy`` has.
+
+    A policy that has both forms of a method gets batches only where lessons come in batches.
+    """
+
+    def __init__(self, policy: Any, problem: Problem, offer: Offer, source: Source, backlog: int):
+        self._policy, self._offer, self._source = policy, offer, source
+        self._size, self._horizon = len(problem.resources), offer.stock.limits.horizon
+        self._failure: tuple[int, BaseException] | None = None
+        self._asked: deque[tuple[int, Arrival]] = deque(maxlen=backlog)
+        self._callbacks = _CALLBACK(self._choose), _CALLBACK(self._learn)
+        addresses = [
+            0 if _in_batches(policy, name, offer) else ctypes.cast(each, ctypes.c_void_p).value or 0
+            for name, each in zip(("choose", "learn"), self._callbacks, strict=True)
+        ]
+        rows = 1 if addresses[0] else _BATCH_CELLS // max(self._size, offer.vectors.shape[1])
+        buffers = np.zeros((rows, self._size)), np.zeros(2, int), np.zeros((backlog, 5))
+        self.state = State(addresses[0], addresses[1], *buffers, np.array([0]))
+        self._takes_reward = bool(addresses[1]) and takes_reward(policy.learn)
+
+    def replan(self, step: int, offer: Offer) -> None:
+        self.raise_failure()
+        state, position = self.state, int(offer.position[0])
+        try:
+            if state.held[0]:
+                return self._learn_many()
+            if not state.choose and position >= state.span[1]:
+                return self._choose_many(step, position)
+        except Exception as error:
+            self._failure = step, error
+            self.raise_failure()
+        answer = state.answers[0 if state.choose else position - state.span[0]]
+        if (fault := fault_in(answer)) is None:
+            raise KeyboardInterrupt  # it arrived between the callback's start and its `try`
+        method = "choose" if state.choose else "choose_many"
+        raise PolicyError(f"at step {step:,}: {method} returned {fault}")
+
+    def raise_failure(self) -> None:
+        """Raise what a callback caught: an exception cannot pass through compiled code."""
+        if self._failure is None:
+            return
+        step, error = self._failure
+        if isinstance(error, KeyboardInterrupt):
+            raise error
+        reason = str(error) if isinstance(error, PolicyError) else describe(error)
+        raise PolicyError(f"at step {step:,}: {reason}") from error
+
+    def _choose(self, step: int, type_index: int, position: int) -> int:
+        try:
+            if self._failure is not None:
+                return 0
+            self._asked.append((position, arrival := self._arrival(step, type_index, position)))
+            self.state.answers[0] = shaped("choose", self._policy.choose(arrival), (self._size,))
+        except BaseException as error:
+            self._failure = step, error
+            return 0
+        return 1
+
+    def _learn(self, position: int, resource: int, click: int) -> int:
+        _, step, _, _, reward = self.state.lessons[0].tolist()
+        try:
+            while self._asked and self._asked[0][0] < position:
+                self._asked.popleft()
+            if self._asked:
+                arrival = self._asked[0][1]
+            else:
+                type_index = int(self._source.batch(np.array([position]))[0][0])
+                arrival = self._arrival(int(step), type_index, position)
+            extra = {"reward": reward} if self._takes_reward else {}
+            self._policy.learn(arrival, resource, click == 1, **extra)
+        except BaseException as error:
+            self._failure = self._failure or (int(step), error)
+        return 1
+
+    def _choose_many(self, step: int, position: int) -> None:
+        """A batch ends before the next lesson, and before a limit is renewed."""
+        offer, state = self._offer, self.state
+        update = offer.update[0] if offer.update[0] >= 0 else position + 1
+        update = update if has_lessons(self._policy) else self._horizon
+        stop = min(update, offer.stock.due[0], self._horizon, position + len(state.answers))
+        ahead = np.arange(stop - position)
+        answers = self._policy.choose_many(self._arrivals(step + ahead, position + ahead))
+        state.answers[: len(ahead)] = shaped("choose_many", answers, (len(ahead), self._size))
+        state.span[:] = position, stop
+
+    def _learn_many(self) -> None:
+        lessons, self.state.held[0] = self.state.lessons[: self.state.held[0]], 0
+        positions, steps, resources, clicks = lessons[:, :4].T.astype(int)
+        arrivals = self._arrivals(steps, positions)
+        self._policy.learn_many(arrivals, resources, clicks == 1, lessons[:, 4].copy())
+
+    def _arrival(self, step: int, type_index: int, position: int) -> Arrival:
+        offer, size = self._offer, self._size
+        remaining = offer.stock.remaining.copy()
+        vector = offer.vectors[min(position, len(offer.vectors) - 1)].astype(float)
+        features, available = self._source(position), offer.available.copy()
+        return Arrival(
+            step, type_index, features, remaining[:size], available, remaining[size:], vector
+        )
+
+    def _arrivals(self, steps: np.ndarray, positions: np.ndarray) -> Arrivals:
+        offer, stock, (kinds, frame, eligible) = (
+            self._offer,
+            self._offer.stock,
+            self._source.batch(positions),
+        )
+        remaining = np.tile(stock.remaining, (len(steps), 1))
+        return Arrivals(
+            step=steps,
+            type=kinds.astype(int),
+            features=frame,
+            remaining=remaining[:, : self._size],
+            available=eligible & (stock.limits.least(stock.remaining) > 0),
+            left=remaining[:, self._size :],
+            vector=offer.vectors.take(positions, axis=0, mode="clip").astype(float),
+        )
+
+
+def _in_batches(policy: object, method: str, offer: Offer) -> bool:
+    batched = offer.update[0] >= 0 or not has_lessons(policy)
+    return hasattr(policy, f"{method}_many") and (batched or not hasattr(policy, method))
+
+
+def has_lessons(policy: object) -> bool:
+    """Whether it learns: its methods for that are more than ``pass`` or a docstring."""
+
+    def idle(method: Any) -> bool:
+        code = getattr(method, "__code__", None)
+        return code is not None and not code.co_names and len(code.co_code) <= 8
+
+    return not all(idle(getattr(policy, name)) for name in _LEARNING if hasattr(policy, name))
+
+
+def fault_in(answer: np.ndarray) -> str | None:
+    if np.isnan(answer).any():
+        fault = "a probability that is NaN"
+    elif answer.min() < 0:
+        fault = f"a negative probability, {answer.min():g}"
+    elif answer.sum() > 1 + _ROUNDING:
+        fault = f"probabilities that sum to {answer.sum():.7g}"
+    else:
+        return None
+    return f"{fault}. Each must be 0 or more, and their sum at most 1."
+
+
+def shaped(method: str, answer: Any, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        array = np.asarray(answer, dtype=float)
+    except (TypeError, ValueError):
+        array = np.zeros(())
+    if array.shape != shape:
+        got = f"an array of shape {array.shape}" if array.ndim else f"{answer!r:.60}"
+        wanted = f"{shape[0]} probabilities, one per resource"
+        if len(shape) > 1:
+            wanted = f"shape {shape}: a row per arrival, and a probability per resource"
+        raise PolicyError(f"{method} returned {got}. It must return {wanted}.")
+    return array
+
+
+def takes_reward(learn: Callable[..., Any]) -> bool:
+    """A third parameter called ``reward`` is the click, and a wrapper may pass on what it gets."""
+    try:
+        signature = inspect.signature(learn)
+        signature.bind(None, 0, False, reward=0.0)
+    except (TypeError, ValueError):
+        return False
+    kinds = {parameter.kind for parameter in signature.parameters.values()}
+    return "reward" in signature.parameters or inspect.Parameter.VAR_POSITIONAL not in kinds
+
+
+def describe(error: BaseException) -> str:
+    """The exception and the line that raised it, for users who get no traceback."""
+    trace = error.__traceback__
+    while trace is not None and trace.tb_next is not None:
+        trace = trace.tb_next
+    if trace is None:
+        return f"{type(error).__name__}: {error}"
+    # A copied policy's code has lost its file name, which its globals keep.
+    file = trace.tb_frame.f_globals.get("__file__", trace.tb_frame.f_code.co_filename)
+    return f"{type(error).__name__}: {error} ({file} line {trace.tb_lineno})"
+
+
+def is_compiled(policy: object) -> bool:
+    """Whether the kernels are the whole policy: a subclass may override what they do."""
+    return not any(hasattr(policy, name) for name in ("choose_many", "learn_many")) and all(
+        getattr(getattr(policy, method, None), "__func__", None) is getattr(CompiledPolicy, method)
+        for method in ("choose", "learn")
+    )
+
+
+def start_for_loop(
+    policy: Any,
+    problem: Problem,
+    rng: np.random.Generator,
+    offer: Offer,
+    source: Source,
+    backlog: int,
+) -> CompiledPolicy | Bridge:
+    """Start ``policy`` and return what a compiled loop drives it through. At most ``backlog``
+    lessons wait at a time."""
+    compiled = is_compiled(policy)
+    try:
+        policy.start(problem, rng)
+    except Exception as error:
+        reason = str(error) if compiled and isinstance(error, ValueError) else describe(error)
+        raise PolicyError(f"at its start: {reason}") from error
+    return policy if compiled else Bridge(policy, problem, offer, source, backlog)

@@ -1,0 +1,88 @@
+"""Holding lessons back, as a system does that learns late and in batches."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ulwe._kernels.compiling import kernel
+from ulwe._kernels.records import Record
+from ulwe.limits import NEVER
+from ulwe.runtime.compiled import Kernels, Offer, learn
+
+
+class Updates(NamedTuple):
+    """Before the arrival at position ``at[k]``, a policy learns from those before ``upto[k]``."""
+
+    at: np.ndarray
+    upto: np.ndarray
+
+    @classmethod
+    def of(
+        cls, steps: int, starts: np.ndarray | None, times: np.ndarray | None, delay: float
+    ) -> "Updates":
+        """Lessons come at the positions ``starts``, or at any, once they are ``delay`` old by the
+        ``times`` of the steps."""
+        at = upto = np.arange(1, steps) if starts is None else starts[starts > 0]
+        if times is not None and delay:
+            upto = np.minimum(times.searchsorted(times[at] - delay, "right"), at)
+        news = np.diff(upto, prepend=0) > 0
+        return cls(np.append(at[news], NEVER), np.append(upto[news], 0))
+
+    @property
+    def number(self) -> int:
+        """How many there are. The last entry only marks the end."""
+        return len(self.at) - 1
+
+
+class Backlog(Record):
+    """The lessons that wait, in a ring. ``upcoming`` is the next update, and ``taught`` the first
+    position whose lesson has not been given. Without any ``at``, each is given at once."""
+
+    at: np.ndarray
+    upto: np.ndarray
+    upcoming: np.ndarray
+    taught: np.ndarray
+    offers: np.ndarray
+    rewards: np.ndarray
+
+    @classmethod
+    def empty(cls, updates: Updates | None, offer: Offer) -> "Backlog":
+        at, upto = updates or np.zeros((2, 0), np.int64)
+        waiting = (at - np.insert(upto, 0, 0)[:-1])[:-1].max(initial=1)
+        size = 1 << int(waiting - 1).bit_length()
+        offer.update[0] = at[0] if len(at) else -1
+        progress = np.array([0]), np.array([0])
+        return cls(
+            np.array(at), np.array(upto), *progress, np.zeros((size, 4), int), np.zeros(size)
+        )
+
+
+@kernel
+def teach(
+    policy: Kernels,
+    backlog: Backlog,
+    offer: Offer,
+    step: int,
+    type_index: int,
+    outcome: tuple[int, bool, float],
+) -> None:
+    """Note this arrival's resource (negative for none), click and reward, and give the policy the
+    lessons that are due before the next."""
+    position, mask = offer.position[0], len(backlog.rewards) - 1
+    if not len(backlog.at):
+        if outcome[0] >= 0 and policy.learn:
+            learn(policy, offer, position, step, type_index, outcome)
+        return
+    noted = backlog.offers[position & mask]
+    noted[0], noted[1], noted[2], noted[3] = step, type_index, outcome[0], outcome[1]
+    backlog.rewards[position & mask] = outcome[2]
+    if position + 1 < backlog.at[backlog.upcoming[0]]:
+        return
+    for then in range(backlog.taught[0], backlog.upto[backlog.upcoming[0]]):
+        noted = backlog.offers[then & mask]
+        if noted[2] >= 0 and policy.learn:
+            outcome = noted[2], noted[3] == 1, backlog.rewards[then & mask]
+            learn(policy, offer, then, noted[0], noted[1], outcome)
+    backlog.taught[0] = backlog.upto[backlog.upcoming[0]]
+    backlog.upcoming[0] += 1
+    offer.update[0] = backlog.at[backlog.upcoming[0]]
