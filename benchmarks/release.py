@@ -1,7 +1,9 @@
-"""The first run, the second, and a whole job, beside an earlier commit's. Needs a git clone."""
+"""The first run, the second, a whole job and a row, beside an earlier commit. Needs a git clone."""
 
 import compileall
+import os
 import subprocess
+import sys
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
@@ -15,6 +17,11 @@ from benchmarks.tools import FIRST_SEED, ROOT, measure, print_table
 SAMPLE = ROOT / "sample_data"
 EXAMPLE = ["evaluate", SAMPLE / "logs.parquet", "--budgets", SAMPLE / "budgets.csv"]
 EXAMPLE += ["--policy", "ulwe", "--policy", "greedy", "--policy", "logged", "--html", "report.html"]
+ROW_WORLDS = {
+    "plain clicks": ("steady:rows=1250000", "ulwe", "greedy", "pacing"),
+    "daily limits": ("daily-limits:rows=1250000", "ulwe", "greedy"),
+    "16 features": ("features:rows=125000,continuous=15,resources=8", "linucb"),
+}
 
 
 def one_round(code: Path, log: Path) -> Iterator[tuple[str, float]]:
@@ -30,8 +37,18 @@ def one_round(code: Path, log: Path) -> Iterator[tuple[str, float]]:
         yield "1M rows: fit-theta and evaluate", seconds("fit-theta", log) + seconds(*evaluate)
 
 
+def row_times(code: Path, seed: int) -> Iterator[tuple[str, float]]:
+    for world, (scenario, *policies) in ROW_WORLDS.items():
+        line = [sys.executable, "-P", ROOT / "benchmarks" / "row_times.py", scenario, str(seed)]
+        printed = subprocess.check_output(
+            line + policies, env=os.environ | {"PYTHONPATH": str(code)}
+        )
+        for policy, nanoseconds in zip(policies, printed.split(), strict=True):
+            yield f"a row of {policy}, {world}, in ns", float(nanoseconds)
+
+
 @click.command()
-@click.option("--commit", default="9c26b64", help="By default the first release.")
+@click.option("--commit", default="1f23862", help="By default the last release.")
 @click.option("--rounds", default=5)
 @click.option("--seed", default=FIRST_SEED)
 def main(commit: str, rounds: int, seed: int) -> None:
@@ -45,11 +62,11 @@ def main(commit: str, rounds: int, seed: int) -> None:
             compileall.compile_dir(package, quiet=1)  # as pip does when it installs
         measure(folder, "simulate", "steady:rows=1000000", "--output", log, "--seed", seed)
         for code in [ROOT, earlier] * rounds:
-            for name, seconds in one_round(code, log):
+            for name, seconds in [*one_round(code, log), *row_times(code, seed)]:
                 times[name][code].append(seconds)
     medians = {name: [median(x) for x in each.values()] for name, each in times.items()}
     print_table(
-        "Median seconds",
+        "Medians, in seconds unless a row says otherwise",
         ["job", "this code", commit, "ratio"],
         ([name, f"{a:.1f}", f"{b:.1f}", f"{a / b:.2f}"] for name, (a, b) in medians.items()),
     )

@@ -9,7 +9,7 @@ from joblib import Memory
 
 from benchmarks.tools import in_parallel, print_table
 from benchmarks.truth import Truth, experiment_of, score
-from replay.estimate.results.assemble import Analysis
+from replay.estimate.results.analysis import Analysis
 
 
 class Job(NamedTuple):

@@ -18,8 +18,8 @@ from replay.engine.traffic import survey
 from replay.estimate.estimators import parse_estimator
 from replay.estimate.outcomes.row_model import has_fold_models
 from replay.estimate.resampling import tasks_for
-from replay.estimate.results.analysis import analyse
-from replay.estimate.results.assemble import Analysis, Context, assemble
+from replay.estimate.results.analysis import Analysis, analyse
+from replay.estimate.results.assemble import Context, assemble
 from replay.estimate.study import Case, Study
 from replay.evaluation.problem_setup import problem_of
 from replay.evaluation.study_setup import Method, ReplayWindow, study_of

@@ -7,17 +7,19 @@ whole horizon, most of them infinite, and the further ones follow.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ulwe._kernels.compiling import kernel, rare_kernel
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record, kernel, rare_kernel
+from ulwe.profit import EVERY, Tariff
 
 NEVER = np.iinfo(np.int64).max
 UNITS = ("clicks", "impressions", "cost")
-# An offer that is cut to fit, or ten costs of 0.1, can fall short of a capacity that they meet.
+# Rounding can leave a sum just short of the capacity that it meets: ten costs of 0.1, or an offer
+# that was cut to fit. Within this share, the limit has run out.
 _ROUNDING = 1e-12
-# Below this share of what is left, an offer surely fits. Nothing then waits for the exact sums.
+# An offer that takes less than this share of what is left surely fits, and needs no exact test.
 _AMPLE = 0.25
 
 
@@ -62,6 +64,7 @@ class LimitTable(Record):
             and a click on it take from that limit.
         renewals: The steps of each calendar, one after another, each list ended by NEVER.
         calendar: Where each limit's list starts, shape (m,). It is 0 if there are no renewals.
+        further: Whether there are limits beyond the resources' own.
     """
 
     capacity: np.ndarray
@@ -80,8 +83,7 @@ class LimitTable(Record):
         cls,
         limits: Sequence[Limit],
         resources: Sequence[str],
-        offer_cost: np.ndarray,
-        click_cost: np.ndarray,
+        tariff: Tariff,
         horizon: int,
     ) -> "LimitTable":
         index = {name: number for number, name in enumerate(resources)}
@@ -90,8 +92,9 @@ class LimitTable(Record):
         places: dict[tuple[int, ...], int] = {(): 0}
         for number, limit in enumerate(limits):
             for i in {index[name] for name in limit.resources}:
-                use = {"clicks": (0, 1), "impressions": (1, 0)}.get(limit.unit)
-                if any(use := use or (offer_cost[i], click_cost[i])):
+                costs = tariff.offer_cost[i], tariff.click_cost[i]
+                use = {"clicks": (0, 1), "impressions": (1, 0), "cost": costs}[limit.unit]
+                if any(use):
                     entries.append((i, number, *use))
             steps = tuple(step for step in limit.renewals if step < horizon)
             if steps not in places:
@@ -137,8 +140,7 @@ class LimitTable(Record):
 
     def use(self, offers: np.ndarray, clicks: np.ndarray) -> np.ndarray:
         """What these offers and clicks, shape (..., n), take from each limit, shape (..., m)."""
-        resource = self.resource
-        each = offers[..., resource] * self.per_offer + clicks[..., resource] * self.per_click
+        each = use_of(self, EVERY, offers[..., self.resource], clicks[..., self.resource])
         used = np.zeros((*each.shape[:-1], len(self.capacity)))
         np.add.at(used.T, self.limit, each.T)
         return used
@@ -149,11 +151,24 @@ class LimitTable(Record):
 
     def rent(self, prices: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """What an offer's use is worth at ``prices`` (m,) and click ``rates`` (..., n)."""
-        per_offer, per_click = (
-            np.add.reduceat(prices[self.limit] * use, self.first[:-1])
-            for use in (self.per_offer, self.per_click)
-        )
-        return per_offer + per_click * rates
+        each = prices[self.limit] * use_of(self, EVERY, 1.0, rates[..., self.resource])
+        return np.add.reduceat(each, self.first[:-1], axis=-1)
+
+
+@kernel
+def use_of(limits: LimitTable, entry: Any, offers: Any, clicks: Any) -> Any:
+    """What offers and clicks of an entry's resource take from its limit. With one offer and its
+    click rate, that is what the offer is expected to use. Python may ask for ``EVERY`` entry."""
+    return limits.per_offer[entry] * offers + limits.per_click[entry] * clicks
+
+
+@kernel
+def rent_of(limits: LimitTable, prices: np.ndarray, resource: int, rate: float) -> float:
+    """``LimitTable.rent`` for one offer."""
+    rent = 0.0
+    for entry in range(limits.first[resource], limits.first[resource + 1]):
+        rent += prices[limits.limit[entry]] * use_of(limits, entry, 1.0, rate)
+    return rent
 
 
 class Stock(Record):
@@ -266,17 +281,18 @@ def spend(stock: Stock, resource: int, offers: float, clicks: float) -> float:
         return 0.0
     limits, (first, last) = stock.limits, entries_of(stock.limits, resource)
     for entry in range(first, last):
-        use = limits.per_offer[entry] * offers + limits.per_click[entry] * clicks
+        use = use_of(limits, entry, offers, clicks)
         if use >= _AMPLE * stock.remaining[limits.limit[entry]]:
             return _spend_last(stock, resource, offers, clicks)
     for entry in range(first, last):
-        use = limits.per_offer[entry] * offers + limits.per_click[entry] * clicks
+        use = use_of(limits, entry, offers, clicks)
         _take(stock, limits.limit[entry], use)
     return 1.0
 
 
 @kernel
 def entries_of(limits: LimitTable, resource: int) -> tuple[int, int]:
+    """The range of a resource's entries. Without further limits it needs no look-up."""
     if limits.further:
         return limits.first[resource], limits.first[resource + 1]
     return resource, resource + 1
@@ -292,16 +308,17 @@ def _take(stock: Stock, limit: int, use: float) -> None:
 def _spend_last(stock: Stock, resource: int, offers: float, clicks: float) -> float:
     limits, share, emptied = stock.limits, 1.0, False
     for entry in range(limits.first[resource], limits.first[resource + 1]):
-        use = limits.per_offer[entry] * offers + limits.per_click[entry] * clicks
+        use = use_of(limits, entry, offers, clicks)
         room = limits.capacity[limits.limit[entry]] - stock.used[limits.limit[entry]]
         if use > room:
             share = min(share, room / use)
     for entry in range(limits.first[resource], limits.first[resource + 1]):
         limit, capacity = limits.limit[entry], limits.capacity[limits.limit[entry]]
-        use = share * (limits.per_offer[entry] * offers + limits.per_click[entry] * clicks)
+        use = share * use_of(limits, entry, offers, clicks)
         room = capacity - stock.used[limit]
-        rounded = share < 1 or limit >= len(stock.available)
-        if use < room - rounded * _ROUNDING * abs(stock.used[limit] + use):
+        if share < 1 or limit >= len(stock.available):
+            room -= _ROUNDING * abs(stock.used[limit] + use)
+        if use < room:
             _take(stock, limit, use)
         else:
             stock.used[limit], stock.remaining[limit], emptied = capacity, 0.0, True

@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Integral
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from ulwe.limits import Limit, LimitTable
+from ulwe.profit import Tariff
 
 _LARGEST = np.finfo(float).max
 
@@ -65,6 +67,8 @@ class Problem:
             raise ValueError("A problem needs at least one resource, one type and one arrival.")
         if len(set(self.resources)) < resources:
             raise ValueError("Two resources have the same name. Each needs its own.")
+        if not isinstance(self.vector_size, Integral) or self.vector_size < 0:
+            raise ValueError("vector_size must be a whole number, 0 or more.")
         self._freeze("revenue", (resources,), lowest=-_LARGEST)
         self._freeze("capacity", (resources,), highest=np.inf)
         self._freeze("arrivals", (types,))
@@ -92,11 +96,15 @@ class Problem:
 
     @cached_property
     def limit_table(self) -> LimitTable:
-        costs = self.offer_cost, self.click_cost
-        return LimitTable.of(self.all_limits, self.resources, *costs, self.horizon)
+        return LimitTable.of(self.all_limits, self.resources, self.tariff, self.horizon)
+
+    @cached_property
+    def tariff(self) -> Tariff:
+        return Tariff(self.revenue, self.offer_cost, self.click_cost)
 
     def _freeze_terms(self, types: int, resources: int) -> None:
-        """What is the same for every resource fits any problem, so ``replace`` can resize one."""
+        """A term that is the same in every cell is resized to fit, so that ``dataclasses.replace``
+        can change the number of types or resources without restating it."""
         for name, cells, each, lowest in (
             ("offer_cost", (resources,), (), 0),
             ("click_cost", (resources,), (), 0),

@@ -1,7 +1,12 @@
 """What a row's offers are credited with.
 
 A row has logged resource a, click y and propensity p. The policy gives probabilities π, the
-importance weight is w = π_a / p, and the outcome model expects q. Rewards go as clicks do.
+importance weight is w = π_a / p, and the outcome model expects q. Resource i is credited
+
+    π_i q_i + 1[a = i] w (y − q_i)
+
+clicks, and its reward in the same way. That is the doubly robust estimator. The others leave out q,
+or some of the weight: see ``Scheme``.
 """
 
 import math
@@ -24,12 +29,11 @@ from replay.engine.ledger import (
 )
 from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, reward_of, scored_of, share_of
-from ulwe._kernels.compiling import kernel
-from ulwe._kernels.records import Record
-from ulwe.runtime.compiled import Offer
+from ulwe._kernels import Record, kernel
+from ulwe.runtime.offer import Offer
 
 
-class Rules(Record):
+class Scheme(Record):
     """How an estimator credits rows.
 
     Attributes:
@@ -111,7 +115,7 @@ class Terms(Record):
     """All that a pass over a chunk credits and teaches by. ``copies`` has each step's bootstrap
     weight, and is empty for the log as it is."""
 
-    rules: Rules
+    scheme: Scheme
     smoothing: Smoothing
     outcomes: Outcomes
     copies: np.ndarray
@@ -124,7 +128,7 @@ def credit(
 ) -> None:
     """Credit every offer. What a limit cuts off goes to the default, which comes last."""
     share, cut = share_of(chunk, index), 0.0
-    if terms.rules.on_policy:
+    if terms.scheme.on_policy:
         ledger.logged[chunk.type[index], chunk.resource[index]] += share
     for slot in range(count):
         resource, probability = offer.resources[slot], offer.probabilities[slot]
@@ -151,51 +155,75 @@ def _estimate(
     terms: Terms,
     ledger: Ledger,
 ) -> tuple[float, float]:
-    """π q, and for the logged resource also w (y − q): in clicks, and in reward."""
-    rules, outcomes, cell = terms.rules, terms.outcomes, (chunk.type[index], resource)
-    rate, missed, clicked = expected(outcomes, chunk, index, resource)
-    share, per_click = share_of(chunk, index), clicked - missed
-    mean, noise = missed + rate * per_click, 0.0 if rules.on_policy else outcomes.noise[cell]
-    used = 1.0 if rules.model else 0.0
-    clicks = probability * (used * rate + noise)
-    reward = probability * (used * mean + noise * per_click)
-    smoothing = terms.smoothing
-    smoothed = offer.stock.limits.further and not math.isnan(smoothing.excess[resource])
+    """π q + w (y − q), in clicks and in reward."""
+    scheme, share = terms.scheme, share_of(chunk, index)
+    rate, missed, clicked = expected(terms.outcomes, chunk, index, resource)
+    mean = missed + rate * (clicked - missed)
+    q_clicks, q_reward = (rate, mean) if scheme.model else (0.0, 0.0)
+    noise = 0.0 if scheme.on_policy else terms.outcomes.noise[chunk.type[index], resource]
+    clicks = probability * (q_clicks + noise)
+    reward = probability * (q_reward + noise * (clicked - missed))
+    smoothed = offer.stock.limits.further and not math.isnan(terms.smoothing.excess[resource])
     if resource != chunk.resource[index] and not smoothed:
         return clicks, reward
+
     click, earned, weight, kept = chunk.click[index], reward_of(chunk, index), 0.0, 0.0
-    click_error, reward_error = click - used * rate, earned - used * mean
+    click_error, reward_error = click - q_clicks, earned - q_reward
     if resource == chunk.resource[index]:
-        weight = probability / chunk.propensity[index] * scored_of(chunk, index)
-        if rules.on_policy:
-            weight = probability + _stands_in_for(offer, chunk, index, ledger)
-        if weight and not len(terms.copies):
-            describe_row(ledger, chunk, index, weight, earned, earned - mean)
-        kept = min(weight, rules.clip) if rules.corrects and weight <= rules.threshold else 0.0
-        weight, kept = weight * copies_of_row(terms, index), kept * copies_of_row(terms, index)
+        weight, kept = _weigh(offer, probability, chunk, index, terms, ledger, earned - mean)
         ledger.sums[WEIGHT] += share * weight
         ledger.sums[CUT] += share * (weight - kept)
         ledger.sums[OMITTED_CLICKS] += share * (weight - kept) * click_error
         ledger.sums[OMITTED_REWARD] += share * (weight - kept) * reward_error
     if not smoothed:
-        return clicks + kept * rules.scale * click_error, reward + kept * rules.scale * reward_error
-    excess = smoothing.excess[resource]
-    size = weight * math.sqrt((1 + excess) / (weight * smoothing.click_weight + excess + 1e-300))
-    smooth_clicks = probability * (rate + noise) + size * (click - rate)
-    smooth_reward = probability * (mean + noise * per_click) + size * (earned - mean)
-    held = ledger.held[resource]
-    held[0, 0] += share * kept * click_error
-    held[0, 1] += share * kept * reward_error
-    held[1, 0] += share * (clicks - smooth_clicks)
-    held[1, 1] += share * (reward - smooth_reward)
-    smooth_clicks += probability * smoothing.per_offer[resource, 0]
-    smooth_reward += probability * smoothing.per_offer[resource, 1]
+        scaled = kept * scheme.scale
+        return clicks + scaled * click_error, reward + scaled * reward_error
+
+    size = _smoothed_weight(terms.smoothing, resource, weight)
+    steady_clicks = probability * (rate + noise) + size * (click - rate)
+    steady_reward = probability * (mean + noise * (clicked - missed)) + size * (earned - mean)
+    spread, held = terms.smoothing.per_offer[resource], ledger.held[resource]
+    held[0, CLICKS] += share * kept * click_error
+    held[0, REWARD] += share * kept * reward_error
+    held[1, CLICKS] += share * (clicks - steady_clicks)
+    held[1, REWARD] += share * (reward - steady_reward)
+    steady_clicks += probability * spread[CLICKS]
+    steady_reward += probability * spread[REWARD]
     if len(chunk.segment):
         # Smoothing moves credit between rows, which would blur the segments.
-        own, kept = ledger.by_segment[chunk.segment[index], resource], kept * rules.scale
-        own[CLICKS] += share * (clicks + kept * click_error - smooth_clicks)
-        own[REWARD] += share * (reward + kept * reward_error - smooth_reward)
-    return smooth_clicks, smooth_reward
+        own, scaled = ledger.by_segment[chunk.segment[index], resource], kept * scheme.scale
+        own[CLICKS] += share * (clicks + scaled * click_error - steady_clicks)
+        own[REWARD] += share * (reward + scaled * reward_error - steady_reward)
+    return steady_clicks, steady_reward
+
+
+@kernel
+def _weigh(
+    offer: Offer,
+    probability: float,
+    chunk: Chunk,
+    index: int,
+    terms: Terms,
+    ledger: Ledger,
+    residual: float,
+) -> tuple[float, float]:
+    """w for the logged resource, and the part of it that the estimator keeps. Both are multiplied
+    by the row's bootstrap weight."""
+    scheme, copies = terms.scheme, copies_of_row(terms, index)
+    weight = probability / chunk.propensity[index] * scored_of(chunk, index)
+    if scheme.on_policy:
+        weight = probability + _stands_in_for(offer, chunk, index, ledger)
+    if weight and not len(terms.copies):
+        describe_row(ledger, chunk, index, weight, reward_of(chunk, index), residual)
+    kept = min(weight, scheme.clip) if scheme.corrects and weight <= scheme.threshold else 0.0
+    return weight * copies, kept * copies
+
+
+@kernel
+def _smoothed_weight(smoothing: Smoothing, resource: int, weight: float) -> float:
+    """√w where periods do not differ, and nearer to w the more they do."""
+    excess = smoothing.excess[resource]
+    return weight * math.sqrt((1 + excess) / (weight * smoothing.click_weight + excess + 1e-300))
 
 
 @kernel
@@ -204,10 +232,11 @@ def _stands_in_for(offer: Offer, chunk: Chunk, index: int, ledger: Ledger) -> fl
     if chunk.resource[index] != ledger.default:
         return 0.0
     others, spent, propensity = 1e-300, 0.0, chunk.propensity[index]
-    for resource in range(len(offer.available)):
+    for resource in range(len(offer.stock.available)):
         if resource != ledger.default and offer.stock.eligible[resource]:
             others += ledger.logged[chunk.type[index], resource]
-            spent += ledger.logged[chunk.type[index], resource] * (not offer.available[resource])
+            if not offer.stock.available[resource]:
+                spent += ledger.logged[chunk.type[index], resource]
     return spent / others * (1 - propensity) / propensity
 
 
@@ -218,7 +247,7 @@ def accept_or_reject(
     """Keep the row with probability w · min p, and return the slot that it matches, or NOTHING.
     A choice of no offer is kept at the same rate."""
     logged, matched, nothing = NOTHING, 0.0, 1.0
-    share, acceptance = share_of(chunk, index), terms.rules.acceptance
+    share, acceptance = share_of(chunk, index), terms.scheme.acceptance
     for slot in range(count):
         nothing -= offer.probabilities[slot]
         asked = share * offer.probabilities[slot] * acceptance
@@ -231,11 +260,8 @@ def accept_or_reject(
         ledger.step[0] += 1
     if pick >= matched:
         return NOTHING
-    resource, reward, copies = (
-        offer.resources[logged],
-        reward_of(chunk, index),
-        copies_of_row(terms, index),
-    )
+    resource, reward = offer.resources[logged], reward_of(chunk, index)
+    copies = copies_of_row(terms, index)
     ledger.sums[WEIGHT] += share / acceptance
     if not len(terms.copies):
         rate, missed, clicked = expected(terms.outcomes, chunk, index, resource)

@@ -6,8 +6,7 @@ import numpy as np
 
 from replay.engine.tape import Chunk, Tape, share_of
 from ulwe import Problem
-from ulwe._kernels.compiling import kernel, rare_kernel
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record, kernel, rare_kernel
 from ulwe.limits import Stock, spend
 
 # What is booked for each resource.
@@ -33,8 +32,8 @@ class Ledger(Record):
         by_segment: That in each segment, before any smoothing, shape (segments, n, 3).
         offers: What the policy asked for, shape (L, n).
         logged: What the log showed, shape (L, n). It is counted only where it is needed.
-        held: For clicks and reward, the estimator's corrections, and the rest of what it would
-            have credited beyond what was booked; see ``crediting``. Shape (n, 2, 2).
+        held: What smoothing held back, shape (n, 2, 2): first the estimator's corrections, then its
+            model's part less what was booked, each in clicks and in reward.
         histogram, largest, largest_earned: Of w, and the largest few of w and of |wr|.
         by_user: Each user's Σw, Σw(r − q) and Σw²(r − q)², shape (U, 3). Empty in a resample.
     """

@@ -8,14 +8,18 @@ from replay.engine.crediting import Terms, accept_or_reject, copies_of_row, cred
 from replay.engine.ledger import NOTHING, UNSERVED, Ledger, Trace, mark
 from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, reward_of, share_of
-from ulwe._kernels.compiling import kernel
+from ulwe._kernels import entry, kernel
 from ulwe.limits import Stock, find_available, renew
-from ulwe.runtime.compiled import REPLAN, Kernels, Offer, add_default, choose
+from ulwe.runtime.compiled import Kernels, choose
 from ulwe.runtime.lessons import Backlog, teach
+from ulwe.runtime.offer import REPLAN, Offer, add_default
+
+# Flipping every bit of a key gives numbers that are independent of the key's own.
+_OTHER_STREAM = -1
 
 
 @kernel
-def replay_chunk(
+def _replay(
     policy: Kernels,
     offer: Offer,
     chunk: Chunk,
@@ -26,7 +30,7 @@ def replay_chunk(
     trace: Trace,
 ) -> int:
     """Replay from index ``first`` until the chunk ends or the policy must replan; return where."""
-    stock, acceptance = offer.stock, terms.rules.acceptance
+    stock, acceptance = offer.stock, terms.scheme.acceptance
     for index in range(first, len(chunk.type)):
         position, step = chunk.start + index, ledger.step[0]
         type_index: Any = np.int64(chunk.type[index])  # the kernels are compiled for int64
@@ -44,11 +48,13 @@ def replay_chunk(
             click, reward = chunk.click[index] == 1, reward_of(chunk, index)
         else:
             credit(offer, count, chunk, index, terms, ledger, trace)
-            watched = policy.learn or len(trace.resource)
-            slot, click, reward = _simulate(offer, count if watched else 0, chunk, index, terms)
+            slot, click, reward = NOTHING, False, 0.0
+            if policy.learns or len(trace.resource):
+                slot, click, reward = _simulate(offer, count, chunk, index, terms)
             ledger.step[0] += 1
-        offered = NOTHING if slot == NOTHING else offer.resources[slot]
-        teach(policy, backlog, offer, step, type_index, (offered, click, reward))
+        if policy.learns:
+            offered = NOTHING if slot == NOTHING else offer.resources[slot]
+            teach(policy, backlog, offer, step, type_index, (offered, click, reward))
         if len(trace.resource):
             _trace(trace, index, offer, slot, click, reward)
         if position + 1 == ledger.marks[ledger.mark[0]]:
@@ -66,11 +72,14 @@ def is_plain(offer: Offer, chunk: Chunk, terms: Terms, ledger: Ledger, trace: Tr
         and not offer.stock.limits.further
         and ledger.default == NOTHING
         and terms.outcomes.residuals.shape[1] == 1
-        and not terms.rules.acceptance > 0
+        and not terms.scheme.acceptance > 0
     )
 
 
-@kernel
+replay_chunk = entry(_replay)
+
+
+@entry
 def replay_plain_chunk(
     policy: Kernels,
     offer: Offer,
@@ -83,7 +92,7 @@ def replay_plain_chunk(
 ) -> int:
     """The same loop. Behind this test, the compiler leaves out all that such a pass never uses."""
     if is_plain(offer, chunk, terms, ledger, trace):
-        return replay_chunk(policy, offer, chunk, first, terms, ledger, backlog, trace)
+        return _replay(policy, offer, chunk, first, terms, ledger, backlog, trace)
     return NOTHING
 
 
@@ -103,7 +112,10 @@ def _simulate(
                 return slot, chunk.click[index] == 1, reward_of(chunk, index)
             reward = clicked if click else missed
             if outcomes.residuals.shape[1] > 1:
-                rank = two_uniforms(~terms.key, position)[0] * outcomes.residuals.shape[1]
+                rank = (
+                    two_uniforms(terms.key ^ _OTHER_STREAM, position)[0]
+                    * outcomes.residuals.shape[1]
+                )
                 scale = abs(reward) if outcomes.relative else 1.0
                 reward += scale * outcomes.residuals[1 if click else 0, int(rank)]
             return slot, click, reward

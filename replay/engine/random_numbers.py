@@ -5,13 +5,13 @@ With no generator state, a run gives the same result however it is cut into chun
 
 import numpy as np
 
-from ulwe._kernels.compiling import kernel
+from ulwe._kernels import kernel
 
 
 @kernel
 def scramble(key: int, position: int) -> np.uint64:
     """SplitMix64 (Steele, Lea and Flood, 2014)."""
-    bits = np.uint64(key) + np.uint64(position) * np.uint64(0x9E3779B97F4A7C15)
+    bits = np.uint64(np.int64(key)) + np.uint64(position) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))

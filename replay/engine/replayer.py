@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 
 from replay.engine import loop
-from replay.engine.crediting import Outcomes, Rules, Smoothing, Terms
+from replay.engine.crediting import Outcomes, Scheme, Smoothing, Terms
 from replay.engine.ledger import UNSERVED, Ledger, Trace
 from replay.engine.tape import Chunk, Tape
 from replay.engine.totals import RunTotals, prices_of
 from replay.policies.feature_rows import FeatureRows, FeatureTable
 from replay.policies.named import NamedPolicy
 from ulwe import Problem
-from ulwe.runtime.compiled import Kernels, Offer
+from ulwe.runtime.compiled import Kernels
 from ulwe.runtime.lessons import Backlog, Updates
+from ulwe.runtime.offer import Offer
 
 Recorder = Callable[[Chunk, Trace], None]
 _TRACE_CELLS = 1_000_000
@@ -66,11 +67,11 @@ class Replayer:
         named: NamedPolicy,
         problem: Problem,
         resample: Resample,
-        rules: Rules,
+        scheme: Scheme,
         smoothing: Smoothing,
         recorder: Recorder | None = None,
     ) -> RunTotals:
-        pace, rng = rules.acceptance or 1.0, np.random.default_rng(resample.policy_seed)
+        pace, rng = scheme.acceptance or 1.0, np.random.default_rng(resample.policy_seed)
         ledger = Ledger.empty(problem, self.tape, self.marks, resample.copies is not None)
         vectors: Any = self.tape.matrix("vector") if "vector" in self.tape.matrices else [[]]
         offer, trace = Offer.first(problem, pace, vectors), Trace.empty(0, problem)
@@ -84,8 +85,8 @@ class Replayer:
                     trace = Trace.empty(size, problem)
                 copies = resample.copies(chunk) if resample.copies else np.zeros(0, np.uint8)
                 outcomes = resample.outcomes[block]
-                terms = Terms(rules, smoothing, outcomes, copies, resample.teaching_key)
-                plain = loop.is_plain.py_func(offer, chunk, terms, ledger, trace)
+                terms = Terms(scheme, smoothing, outcomes, copies, resample.teaching_key)
+                plain = loop.is_plain(offer, chunk, terms, ledger, trace)
                 replay = loop.replay_plain_chunk if plain else loop.replay_chunk
                 rest = terms, ledger, backlog, trace
                 while (index := replay(kernels, offer, chunk, index, *rest)) < size:

@@ -13,8 +13,7 @@ from replay.engine.mapping import let_go, mapped
 from replay.logs.store.stream import Rows, stream
 from replay.theta.holdout import scoring_weights, weights_of
 from replay.utils.errors import InputError
-from ulwe._kernels.compiling import kernel
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record, kernel
 
 if TYPE_CHECKING:
     from replay.logs.store.log import Batch
@@ -227,7 +226,7 @@ def record(
     """Give rows from ``start`` on their types, and write them to files in ``folder``."""
     features = theta.features if theta else ()
     rows, steps, clicks, arrivals, clicked = 0, 0, 0, 0.0, np.zeros(2)
-    unseen, users = np.zeros(len(features), int), 0
+    unseen, users, count = np.zeros(len(features), int), 0, len(theta.types) if theta else 1
     scored = scoring_weights(log, start) if theta and theta.splits_users(log, start) else None
     with ExitStack() as stack:
         files = {}
@@ -237,6 +236,7 @@ def record(
             if theta and features:
                 types = theta.assign(batch.features)
                 unseen += theta.count_unseen(batch.features)
+            _require_indices(log, batch, types, count)
             derived = {"type": types}
             derived |= {"segment": by.assign(batch.features[by.name])} if by else {}
             for part in _as_steps(batch, derived, rows, arrivals):
@@ -258,10 +258,21 @@ def record(
     eligibility = np.array(everything if log.eligibility is None else log.eligibility, order="C")
     columns: dict[str, np.ndarray | Path] = {name: folder / name for name in files}
     weight = clicked[1] / clicked[0] if clicked[0] else max(arrivals / rows, 1.0)
-    count = len(theta.types) if theta else 1
     tape = Tape(rows, steps, count, eligibility, columns, unseen, clicks, float(weight), users)
     tape = replace(tape, segments=by.size if by else 0)
     return tape.in_memory() if steps <= 4 * CHUNK_STEPS else tape
+
+
+def _require_indices(log: Rows, batch: "Batch", types: np.ndarray, count: int) -> None:
+    """Kernels check no index, and the stored log is a file that anything may have changed."""
+    patterns = 1 if log.eligibility is None else len(log.eligibility)
+    indices = [(types, count), (batch.resource, len(log.resources)), (batch.click, 2)]
+    for values, size in [*indices, (batch.pattern, patterns), (batch.user, 2**31)]:
+        if values is not None and not 0 <= values.min() <= values.max() < size:
+            raise InputError(
+                "The workspace's copy of the log is damaged. Run `replay fit-theta LOG` to rebuild "
+                "it."
+            )
 
 
 def _as_steps(

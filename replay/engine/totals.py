@@ -9,6 +9,7 @@ import numpy as np
 from replay.engine.ledger import CLICKS, OFFERS, REWARD
 from ulwe import Problem
 from ulwe.algorithm.unified import Unified
+from ulwe.profit import EVERY, cost_of, profit_of
 
 _ABSENT = partial(np.zeros, 0)
 
@@ -23,10 +24,11 @@ class Prices(NamedTuple):
 
 
 def prices_of(problem: Problem) -> Prices:
-    clicks, revenue, cost = np.zeros((3, len(problem.resources), 3))
-    clicks[:, CLICKS], revenue[:, REWARD] = 1.0, problem.revenue
-    cost[:, CLICKS], cost[:, OFFERS] = problem.click_cost, problem.offer_cost
-    return Prices(clicks, revenue, cost, revenue - cost)
+    tariff, units = problem.tariff, np.eye(3)[..., None].repeat(len(problem.resources), axis=2)
+    clicks, reward, offers = units[CLICKS], units[REWARD], units[OFFERS]
+    cost = cost_of(tariff, EVERY, clicks, offers)
+    profit = profit_of(tariff, EVERY, reward, clicks, offers)
+    return Prices(clicks.T, (profit + cost).T, cost.T, profit.T)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from replay.engine.crediting import Rules, Smoothing
+from replay.engine.crediting import Scheme, Smoothing
 from replay.engine.ledger import CUT, WEIGHT
 from replay.engine.replayer import Recorder
 from replay.engine.tape import Tape
@@ -21,7 +21,7 @@ from replay.engine.totals import RunTotals
 from replay.utils.errors import InputError
 from replay.utils.specs import parse_spec
 
-Pass = Callable[[Rules, Smoothing, Recorder | None], RunTotals]
+Pass = Callable[[Scheme, Smoothing, Recorder | None], RunTotals]
 # Rejection sampling that keeps less than this share of the rows is warned of.
 _LEAST_ACCEPTANCE = 0.01
 
@@ -37,7 +37,7 @@ class Estimator:
     #: Whether the policy meets every arrival and the pooled rates, as the bootstrap assumes when
     #: it judges optimism and support.
     simulates: ClassVar[bool] = True
-    #: Whether ``rules`` needs a first pass.
+    #: Whether ``scheme`` needs a first pass.
     looks_back: ClassVar[bool] = False
 
     clip: float = math.inf
@@ -46,7 +46,7 @@ class Estimator:
         """With what it needs to know of the log."""
         return self
 
-    def rules(self, first_pass: RunTotals | None = None) -> Rules:
+    def scheme(self, first_pass: RunTotals | None = None) -> Scheme:
         raise NotImplementedError
 
     def replay(self, run: Pass, smoothing: Smoothing, recorder: Recorder | None) -> RunTotals:
@@ -54,11 +54,11 @@ class Estimator:
         if not self.simulates:
             smoothing = replace(smoothing, excess=np.full(len(smoothing.excess), np.nan))
         if not self.looks_back and np.isnan(smoothing.excess).all():
-            return run(self.rules(), smoothing, recorder)
-        first = run(self.rules(), smoothing, None)
-        rules, offers = self.rules(first), np.maximum(first.offers.sum(axis=0), 1.0)
-        per_offer = (rules.scale * first.held[:, 0] + first.held[:, 1]) / offers[:, None]
-        return run(rules, replace(smoothing, per_offer=per_offer), recorder)
+            return run(self.scheme(), smoothing, recorder)
+        first = run(self.scheme(), smoothing, None)
+        scheme, offers = self.scheme(first), np.maximum(first.offers.sum(axis=0), 1.0)
+        per_offer = (scheme.scale * first.held[:, 0] + first.held[:, 1]) / offers[:, None]
+        return run(scheme, replace(smoothing, per_offer=per_offer), recorder)
 
     def accepted_rows(self, weight: float) -> float | None:
         """How many rows it kept, if it drops any, given the sum of their weights."""
@@ -84,8 +84,8 @@ class DoublyRobust(Estimator):
 
     name = "dr"
 
-    def rules(self, first_pass: RunTotals | None = None) -> Rules:
-        return Rules(clip=self.clip)
+    def scheme(self, first_pass: RunTotals | None = None) -> Scheme:
+        return Scheme(clip=self.clip)
 
 
 @dataclass(frozen=True)
@@ -94,8 +94,8 @@ class InversePropensity(Estimator):
 
     name = "ips"
 
-    def rules(self, first_pass: RunTotals | None = None) -> Rules:
-        return Rules(model=False, clip=self.clip)
+    def scheme(self, first_pass: RunTotals | None = None) -> Scheme:
+        return Scheme(model=False, clip=self.clip)
 
 
 @dataclass(frozen=True)
@@ -104,11 +104,11 @@ class SelfNormalised(Estimator):
 
     name, needs_matches, looks_back = "snips", True, True
 
-    def rules(self, first_pass: RunTotals | None = None) -> Rules:
+    def scheme(self, first_pass: RunTotals | None = None) -> Scheme:
         scale = 1.0
         if first_pass and (weight := first_pass.sums[WEIGHT] - first_pass.sums[CUT]):
             scale = float(first_pass.offers.sum() / weight)
-        return Rules(model=False, clip=self.clip, scale=scale)
+        return Scheme(model=False, clip=self.clip, scale=scale)
 
 
 @dataclass(frozen=True)
@@ -117,8 +117,8 @@ class DirectMethod(Estimator):
 
     name, has_weights = "dm", False
 
-    def rules(self, first_pass: RunTotals | None = None) -> Rules:
-        return Rules(corrects=False)
+    def scheme(self, first_pass: RunTotals | None = None) -> Scheme:
+        return Scheme(corrects=False)
 
 
 @dataclass(frozen=True)
@@ -128,8 +128,8 @@ class SwitchDoublyRobust(Estimator):
     name = "switch-dr"
     threshold: float = 100.0
 
-    def rules(self, first_pass: RunTotals | None = None) -> Rules:
-        return Rules(threshold=self.threshold, clip=self.clip)
+    def scheme(self, first_pass: RunTotals | None = None) -> Scheme:
+        return Scheme(threshold=self.threshold, clip=self.clip)
 
     @property
     def notes(self) -> list[str]:
@@ -154,8 +154,8 @@ class Rejection(Estimator):
             )
         return replace(self, _acceptance=acceptance)
 
-    def rules(self, first_pass: RunTotals | None = None) -> Rules:
-        return Rules(model=False, acceptance=self._acceptance)
+    def scheme(self, first_pass: RunTotals | None = None) -> Scheme:
+        return Scheme(model=False, acceptance=self._acceptance)
 
     def accepted_rows(self, weight: float) -> float | None:
         return weight * self._acceptance
@@ -181,8 +181,8 @@ class OnPolicy(Estimator):
     name, has_weights, simulates = "on-policy", False, False
     model: bool = False
 
-    def rules(self, first_pass: RunTotals | None = None) -> Rules:
-        return Rules(model=self.model, on_policy=True)
+    def scheme(self, first_pass: RunTotals | None = None) -> Scheme:
+        return Scheme(model=self.model, on_policy=True)
 
 
 ESTIMATORS: dict[str, type[Estimator]] = {

@@ -6,14 +6,14 @@ and its fold depend on a key and its number alone, so chunks and jobs change not
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from replay.engine.random_numbers import scramble
 from replay.engine.tape import Chunk, Tape
-from ulwe._kernels.compiling import kernel
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record, entry
 
 FOLDS = 5
 # The estimate averages over the policy's own randomness with one plain run per this many
@@ -21,6 +21,7 @@ FOLDS = 5
 _REPLICATES_PER_PLAIN_RUN = 5
 _CUMULATIVE = np.cumsum([math.exp(-1) / math.factorial(count) for count in range(12)])
 _POISSON = _CUMULATIVE.searchsorted((np.arange(4096) + 0.5) / 4096).astype(np.uint8)
+_CHOICES = {"copies": _POISSON, "folds": np.arange(FOLDS, dtype=np.uint8)}
 
 
 class Task(NamedTuple):
@@ -56,7 +57,7 @@ class Randomness:
     def of(cls, seed: int, task: Task) -> "Randomness":
         rng = np.random.default_rng([seed, int(task.resampled), task.number])
         bootstrap_key, teaching_key, policy_seed = rng.integers(1, 2**63, 3).tolist()
-        return cls(bootstrap_key * task.resampled, teaching_key, policy_seed, rng)
+        return cls(bootstrap_key if task.resampled else 0, teaching_key, policy_seed, rng)
 
     def copies(self, chunk: Chunk) -> np.ndarray:
         return copies_of(units_of(chunk), self.bootstrap_key)
@@ -86,25 +87,38 @@ def units_at(tape: Tape, steps: np.ndarray) -> Units:
 
 def copies_of(units: Units, key: int) -> np.ndarray:
     """Poisson(1) bootstrap weights, or 1 under the key 0."""
-    return _drawn(units, key, _POISSON) if key else np.ones(units.count, np.uint8)
+    return _drawn(units, key, "copies") if key else np.ones(units.count, np.uint8)
 
 
 def folds_of(units: Units, key: int) -> np.ndarray:
-    return _drawn(units, key, np.arange(FOLDS, dtype=np.uint8))
+    return _drawn(units, key, "folds")
 
 
 def one_fold(key: int, fold: int, chunk: Chunk) -> np.ndarray:
     """Weights under which one fold speaks for all."""
-    return np.uint8(FOLDS) * (folds_of(units_of(chunk), key) == fold)
+    return np.where(folds_of(units_of(chunk), key) == fold, FOLDS, 0).astype(np.uint8)
 
 
-def _drawn(units: Units, key: int, choices: np.ndarray) -> np.ndarray:
-    drawn = np.empty(units.count, np.uint8)
-    _draw(units, key, choices, drawn)
+def _drawn(units: Units, key: int, what: str) -> np.ndarray:
+    if len(units.listed):
+        return _draw_afresh(units, key, what)
+    return _drawn_in_order(units.first, units.count, key, what)
+
+
+@lru_cache(maxsize=8)
+def _drawn_in_order(first: int, count: int, key: int, what: str) -> np.ndarray:
+    """A replicate asks for the same chunk's weights for the table and for each policy."""
+    return _draw_afresh(Units(np.zeros(0, np.int64), first, count), key, what)
+
+
+def _draw_afresh(units: Units, key: int, what: str) -> np.ndarray:
+    drawn = np.zeros(units.count, np.uint8)
+    _draw(units, key, _CHOICES[what], drawn)
+    drawn.flags.writeable = False
     return drawn
 
 
-@kernel
+@entry
 def _draw(units: Units, key: int, choices: np.ndarray, drawn: np.ndarray) -> None:
     half, size = np.uint64(32), np.uint64(len(choices))
     for index in range(len(drawn)):

@@ -93,12 +93,12 @@ def run_evaluation(
     problems = [problem_of(log, start, tape, traffic, theta, inputs.budgets, arrivals)]
     cases = [Case(resolve(entry), 0) for entry in entries]
     swept = settings.sweep.extend(entries, resolve, problems, cases) if settings.sweep else []
-    with progress.waiting("Fitting models"):
-        study, notes = study_of(recorded, problems, cases, settings.method)
     # Jobs use the cores. Threads inside BLAS would only fight them, and reorder sums.
-    with threadpool_limits(1):
+    with progress.announcing_compilation(), threadpool_limits(1):
+        with progress.waiting("Fitting models"):
+            study, notes = study_of(recorded, problems, cases, settings.method)
         results = execute(study, settings.workers, checkpoints, progress)
-    analysis = analyse(study, results, len(entries), swept)
+        analysis = analyse(study, results, len(entries), swept)
     if settings.trace is not None:
         from replay.evaluation.trace import write_trace
 

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import polars as pl
-from threadpoolctl import threadpool_limits
 
 from replay.engine.replayer import Replayer
 from replay.engine.tape import Tape
@@ -21,6 +20,7 @@ from replay.theta.model import Theta
 from replay.theta.vectors import Vectoriser
 from replay.trees.fitting import TreeLearner
 from replay.utils.errors import require_whole
+from replay.utils.threads import fitting_on_one_thread
 from ulwe import Problem
 
 _PIECE_CELLS = 1_000_000
@@ -73,15 +73,14 @@ def study_of(
     )
     steps = tape.rows_of() if "row" in tape.columns else None
     trees = TreeLearner(log, start, method.seed, "scored" in tape.columns, steps)
-    with threadpool_limits(1):
-        cases = [Case(trees.ready(named, problems[index]), index) for named, index in cases]
+    cases = [Case(trees.ready(named, problems[index]), index) for named, index in cases]
     policies, model = [case.policy for case in cases], RowModel({})
     reads = any(policy.reads_vectors for policy in policies)
     tries = wanted != "types" and (window.finer_than_types or (wanted != "auto" and log.features))
     vectoriser = Vectoriser.learn(log, start) if reads or tries else Vectoriser([])
     if tries and vectoriser.size:
         learners = any(policy.learns_features for policy in policies)
-        with threadpool_limits(1):  # so that sums are taken in one order
+        with fitting_on_one_thread():
             inputs = tape, log, start, vectoriser, wanted, learners
             tape, model = add_row_model(*inputs, fold_key(method.seed), window.folder)
     if reads and vectoriser.size:

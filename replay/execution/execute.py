@@ -36,22 +36,21 @@ def execute(
 ) -> dict[Task, TaskResult]:
     """Every task's result, in the study's order. Finished ones wait in ``folder`` meanwhile."""
     checkpoints = Checkpoints(folder, study)
-    with progress.announcing_compilation():
-        results = checkpoints.load()
-        if results:
-            progress.say(f"Resuming: {len(results)} of {len(study.tasks)} runs were finished.")
-        pending = [task for task in study.tasks if task not in results]
-        unsaved, started = [], time.monotonic()
-        with (
-            progress.bar("Replaying", len(study.tasks), len(results)) as advance,
-            closing(_dispatch(study, pending, workers, progress.shown)) as finished,
-        ):
-            for task, result in finished:
-                results[task] = result
-                unsaved.append(task)
-                while unsaved and time.monotonic() - started > _SAVE_AFTER_SECONDS:
-                    checkpoints.save(unsaved[-1], results[unsaved.pop()])
-                advance()
+    results = checkpoints.load()
+    if results:
+        progress.say(f"Resuming: {len(results)} of {len(study.tasks)} runs were finished.")
+    pending = [task for task in study.tasks if task not in results]
+    unsaved, started = [], time.monotonic()
+    with (
+        progress.bar("Replaying", len(study.tasks), len(results)) as advance,
+        closing(_dispatch(study, pending, workers, progress.shown)) as finished,
+    ):
+        for task, result in finished:
+            results[task] = result
+            unsaved.append(task)
+            while unsaved and time.monotonic() - started > _SAVE_AFTER_SECONDS:
+                checkpoints.save(unsaved[-1], results[unsaved.pop()])
+            advance()
     checkpoints.clear()
     return {task: results[task] for task in study.tasks}
 

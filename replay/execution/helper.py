@@ -30,7 +30,7 @@ def jobs_or_cores(jobs: int | None) -> int:
 
 
 class Helper:
-    """It ends when this object does."""
+    """The helper process. It is killed when this object is collected."""
 
     def __init__(self, policies: list[str]):
         settings = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}

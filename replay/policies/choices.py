@@ -14,9 +14,10 @@ from replay.policies.named import NamedPolicy
 from replay.utils.errors import InputError
 from replay.utils.phrases import listed
 from ulwe import Problem
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record
 from ulwe.policies import Logged
-from ulwe.runtime.compiled import CompiledPolicy, Offer, chooses
+from ulwe.runtime.compiled import CompiledPolicy, chooses
+from ulwe.runtime.offer import Offer
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,9 @@ class State(Record):
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     count = 0
-    for resource in range(len(offer.available)):
+    for resource in range(len(offer.stock.available)):
         probability = state.probabilities[state.row[offer.position[0]], resource]
-        if probability > 0 and offer.available[resource]:
+        if probability > 0 and offer.stock.available[resource]:
             offer.resources[count] = resource
             offer.probabilities[count] = probability
             count += 1

@@ -22,8 +22,8 @@ from ulwe.runtime.bridge import (
     is_compiled,
     start_for_loop,
 )
-from ulwe.runtime.compiled import Offer
 from ulwe.runtime.lessons import Backlog
+from ulwe.runtime.offer import Offer
 
 
 class Logbook(Protocol):
@@ -98,9 +98,10 @@ class NamedPolicy:
     ) -> Iterator[tuple[Any, Any]]:
         """Yield a started policy and its driver. A fault in the block names the policy."""
         try:
-            policy = (
-                self.make(*[log] * self.reads_log) if self.make else Logged(log.column("resource"))
-            )
+            if self.make is None:
+                policy = Logged(log.column("resource"))
+            else:
+                policy = self.make(log) if self.reads_log else self.make()
             driver = start_for_loop(policy, problem, rng, offer, features, len(backlog.rewards))
             yield policy, driver
             if isinstance(driver, Bridge):

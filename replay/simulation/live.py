@@ -17,11 +17,11 @@ from replay.simulation.world import World
 from replay.theta.model import Theta
 from replay.theta.vectors import Vectoriser
 from ulwe import Problem
-from ulwe._kernels.compiling import kernel
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record, entry, kernel
 from ulwe.limits import renew, spend
-from ulwe.runtime.compiled import REPLAN, Kernels, Offer, add_default, choose
+from ulwe.runtime.compiled import Kernels, choose
 from ulwe.runtime.lessons import Backlog, Updates, teach
+from ulwe.runtime.offer import REPLAN, Offer, add_default
 
 
 class Customers(Record):
@@ -57,7 +57,7 @@ class Till(Record):
     unserved: np.ndarray
 
 
-@kernel
+@entry
 def serve(
     policy: Kernels,
     offer: Offer,
@@ -84,7 +84,8 @@ def serve(
         outcome = -1, False, 0.0
         if slot < count:
             outcome = _make_offer(offer, offer.resources[slot], default, customers, luck, till)
-        teach(policy, backlog, offer, step, customers.told[step], outcome)
+        if policy.learns:
+            teach(policy, backlog, offer, step, customers.told[step], outcome)
     return len(customers.told)
 
 

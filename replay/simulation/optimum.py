@@ -6,6 +6,7 @@ import numpy as np
 
 from replay.simulation.live import Stage
 from ulwe.planning.lp import AllocationLP
+from ulwe.profit import EVERY, profit_of
 
 
 class Optimum(NamedTuple):
@@ -31,15 +32,15 @@ def true_means(stage: Stage) -> tuple[np.ndarray, np.ndarray]:
 def optimum_of(stage: Stage) -> Optimum:
     """LP(θ*) on the arrivals that really came, with a plan for each period."""
     problem, limits, (rates, rewards) = stage.problem, stage.problem.limit_table, true_means(stage)
-    worth = rewards * problem.revenue - rates * problem.click_cost - problem.offer_cost
-    base = worth[:, problem.default_index] * (problem.default is not None)
+    worth = profit_of(problem.tariff, EVERY, rewards, rates, 1.0)
+    base = np.zeros(len(worth)) if problem.default is None else worth[:, problem.default_index]
     renewals = problem.limits[0].renewals if problem.limits else ()
     period = np.searchsorted(renewals, np.arange(problem.horizon), "right")
     types, periods = len(worth), len(renewals) + 1
     arrivals = np.bincount(period * types + stage.customers.told, None, periods * types)
     period, kind = np.divmod(np.arange(len(arrivals)), types)
     first = limits.periods.cumsum() - limits.periods
-    constraints = first + period[:, None] * (limits.periods > 1)
+    constraints = first + np.where(limits.periods > 1, period[:, None], 0)
     lp = AllocationLP(limits, problem.eligible[kind], constraints)
     gains, capacity = (worth - base[:, None])[kind], np.repeat(limits.capacity, limits.periods)
     best = lp.solve(gains, rates[kind], arrivals, capacity)

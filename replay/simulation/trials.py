@@ -9,8 +9,7 @@ from replay.engine.totals import RunTotals
 from replay.engine.traffic import marks_of
 from replay.estimate.inference.intervals import Benchmark
 from replay.estimate.inference.summary import mean_statistic, summarise_live
-from replay.estimate.results.analysis import price_ranges
-from replay.estimate.results.assemble import Analysis
+from replay.estimate.results.analysis import Analysis, price_ranges
 from replay.evaluation.timing import Timing
 from replay.policies.named import NamedPolicy, default_policy
 from replay.simulation.live import Stage

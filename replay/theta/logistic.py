@@ -159,7 +159,8 @@ def _fit(
     click: np.ndarray,
     weight: np.ndarray,
 ) -> LogisticRegression:
-    model.C = strength
+    # scikit-learn 1.10 replaces C by its inverse.
+    model.set_params(**({"alpha": 1 / strength} if hasattr(model, "alpha") else {"C": strength}))
     return model.fit(design, click, sample_weight=weight)
 
 

@@ -15,6 +15,7 @@ from replay.theta.holdout import scoring_weights
 from replay.trees.growing import Grower, Node
 from replay.trees.scores import Scores
 from replay.utils.errors import InputError
+from replay.utils.threads import fitting_on_one_thread
 from ulwe import Problem
 
 # A leaf holds this share of the history, this many rows for each resource, and as many rows as
@@ -46,7 +47,8 @@ class TreeLearner:
                 f"Policy {named.name} is learnt from the history window, which has {self.start:,} "
                 f"rows and needs {fewest:,}. Raise --history."
             )
-        rules = _Fit(self._scores, self._grower, problem).rules(named.depth)
+        with fitting_on_one_thread():
+            rules = _Fit(self._scores, self._grower, problem).rules(named.depth)
         batches = stream(self.log, self.start, self.log.rows, rules.features)
         leaf = np.concatenate([rules.assign(each.features, len(each.click)) for each in batches])
         shares = np.array([each.shares for each in rules.leaves])

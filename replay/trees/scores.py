@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from replay.estimate.inference.verdicts import has_losses
-from replay.estimate.outcomes.choice import Contest
+from replay.estimate.outcomes.cross_fitting import cross_fit, unit_weight
 from replay.estimate.outcomes.regressors import Examples
 from replay.estimate.resampling import FOLDS
 from replay.logs.store.stream import Rows
 from replay.theta.history import History, read_history
 from replay.theta.vectors import Vectoriser
 from ulwe import Problem
+from ulwe.profit import EVERY, no_offer_under_losses, profit_of
 
 _MOST_CELLS = 8_000_000
 
@@ -42,47 +42,48 @@ class Scores:
         clicks = rewards = _doubly_robust(history, history.click, vectors, fold, count)
         if history.reward is not None:
             rewards = _doubly_robust(history, history.reward, vectors, fold, count)
-        return cls(history, fold, eligible, clicks * eligible, rewards * eligible)
+        return cls(
+            history,
+            fold,
+            eligible,
+            np.where(eligible, clicks, 0.0),
+            np.where(eligible, rewards, 0.0),
+        )
 
     def gains(self, problem: Problem) -> np.ndarray:
         """The profit that each offer adds to making none."""
-        profits = self.rewards * problem.revenue - self.clicks * problem.click_cost
-        profits -= self.eligible * problem.offer_cost
-        reward = self.history.reward
-        extremes = None if reward is None else (reward.min(), reward.max())
-        nothing = np.zeros((1, 1))
+        tariff, rewards = problem.tariff, self.history.reward
+        profits = profit_of(tariff, EVERY, self.rewards, self.clicks, self.eligible)
+        extremes = np.array([0.0, 1.0] if rewards is None else [rewards.min(), rewards.max()])
+        nothing: np.ndarray | float = 0.0
         if problem.default is not None:
             nothing = profits[:, [problem.default_index]]
-        elif has_losses(problem, extremes):
-            # Turning a customer away escapes a loss on paper only, so it counts as the worst one.
-            costs = problem.offer_cost + problem.click_cost
-            nothing += (np.outer(extremes or (0, 1), problem.revenue) - costs).min()
-        return (profits - nothing) * self.eligible
+        elif tariff.has_losses(extremes[:, None]):
+            # A row's scores are mostly noise, so no offer is set against the worst outcomes.
+            worst = profit_of(tariff, EVERY, extremes[:, None], 1.0, 1.0).min(axis=0)
+            nothing = no_offer_under_losses(tariff, worst, np.ones(len(worst)))
+        return np.where(self.eligible, profits - nothing, 0.0)
 
 
 def _doubly_robust(
     history: History, outcome: np.ndarray, vectors: np.ndarray, fold: np.ndarray, count: int
 ) -> np.ndarray:
     """A cross-fitted model's prediction, corrected on the logged resource."""
-    binary, weight, resource = outcome is history.click, history.weight, history.resource
-    centre, scale = (0.0, 1.0) if binary else (outcome.mean(), outcome.std() or 1.0)
-    unit = weight[outcome == 1].mean() if binary and outcome.any() else weight.mean()
-    types = np.zeros(len(fold), np.uint8)
-    rows = Examples(vectors, types, resource, (outcome - centre) / scale, weight / unit, fold)
-    contest = Contest(rows, 1, count, binary)
-    model = contest.winner("auto") if vectors.size else None
-    scores = np.zeros((len(fold), count))
-    for number in np.unique(fold):
-        own = fold == number
-        if model is None:
-            sums, sizes = (
-                np.bincount(resource, x * ~own, count) for x in (weight * outcome, weight)
-            )
-            scores[own] = (sums + unit * sums.sum() / max(sizes.sum(), unit)) / (sizes + unit)
-            continue
-        for each in range(count):
-            inputs = vectors[own], types[own], np.full(own.sum(), each)
-            scores[own, each] = centre + scale * contest.fit(model, number)(*inputs)
-    logged = np.arange(len(fold)), resource
+    binary, types = outcome is history.click, np.zeros(len(fold), np.uint8)
+    rows = Examples(vectors, types, history.resource, outcome, history.weight, fold)
+    model = cross_fit(rows, 1, count, binary, "auto") if vectors.size else None
+    scores = model.held_out(fold, vectors, types) if model else _means(rows, count, binary)
+    logged = np.arange(len(fold)), history.resource
     scores[logged] += (outcome - scores[logged]) / history.propensity
     return scores
+
+
+def _means(rows: Examples, count: int, binary: bool) -> np.ndarray:
+    """Each resource's mean outside a row's fold, pulled toward the overall one by one row."""
+    means, unit = np.zeros((FOLDS, count)), unit_weight(rows, binary)
+    for fold in range(FOLDS):
+        others = rows.take(rows.fold != fold)
+        sums = np.bincount(others.resource, others.weight * others.target, count)
+        sizes = np.bincount(others.resource, others.weight, count)
+        means[fold] = (sums + unit * sums.sum() / max(sizes.sum(), unit)) / (sizes + unit)
+    return means[rows.fold]

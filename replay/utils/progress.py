@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from replay.utils.errors import Notice
@@ -70,23 +70,8 @@ class Progress:
 
         yield advance
 
-    @contextmanager
-    def announcing_compilation(self) -> Iterator[None]:
+    def announcing_compilation(self) -> AbstractContextManager[None]:
         """Say why there is a wait, the first time that a kernel is not found in the cache."""
-        from numba.core import event
+        from ulwe._kernels import when_compiling
 
-        say = self.say
-
-        class Announcer(event.Listener):
-            silent = False
-
-            def on_start(self, happening: Any) -> None:
-                if not self.silent:
-                    self.silent = True
-                    say("Compiling: a few seconds, the first time only.")
-
-            def on_end(self, happening: Any) -> None:
-                pass
-
-        with event.install_listener("numba:compile", Announcer()):
-            yield
+        return when_compiling(lambda: self.say("Compiling: some seconds, the first time only."))

@@ -34,7 +34,7 @@ MAIN = """
 from numba.core import event
 from policy import State
 from ulwe import Problem
-from ulwe.runtime.compiled import Kernels, Offer, choose
+from ulwe.runtime.compiled import Kernels, Offer, _choose_live as choose
 
 offer, state = Offer.first(Problem(["a"], 1, 1, 1, [1])), State(size=8.0, other=0.0)
 with event.install_recorder("numba:compile") as compiled:

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 from numba.core.errors import TypingError
 
-from ulwe._kernels.compiling import kernel
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record, kernel
 
 
 class Inner(Record):

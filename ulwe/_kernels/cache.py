@@ -3,6 +3,9 @@
 numba's own cache notices a change only in the file of the outermost function, and fails on a
 damaged file. Here an entry is used only if it is whole, and if all the code and constants that went
 into it are unchanged.
+
+numba has no public way to replace its cache, so this file alone uses its private parts. If one of
+them is ever missing, kernels are compiled on each run.
 """
 
 import hashlib
@@ -10,7 +13,7 @@ import os
 import pickle
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -19,49 +22,113 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize, sigutils
+from numba.core import event
 
+#: The numba event that starts when a kernel is not found here.
+MISSED = "ulwe:missed"
+_PATIENCE_SECONDS = 30
 _LIBRARIES = {"numpy", "numba", "llvmlite", *sys.stdlib_module_names}
+# What a private part raises once it has gone or changed.
+_CHANGED = (ImportError, AttributeError, TypeError)
+# Without a home or a folder that can be written, or when a lock is not given up in time.
+_UNAVAILABLE = (OSError, RuntimeError)
 
 
-class KernelCache(caching.NullCache):
+def attach(compiled: Any, function: Callable[..., Any]) -> None:
+    """Make numba's object for ``function`` keep its machine code here."""
+    with suppress(*_CHANGED):
+        from numba.core.caching import NullCache
+
+        if isinstance(compiled._cache, NullCache):
+            kind = type("KernelCache", (_Files, NullCache), {})
+            compiled._cache = kind(function)
+
+
+def cached_cfunc(function: Callable[..., Any], signature: Any, options: dict[str, Any]) -> Any:
+    """``numba.cfunc``, which would compile before a cache could be attached."""
+    try:
+        from numba.core.ccallback import CFunc
+
+        compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, options)
+        attach(compiled, function)
+        compiled.compile()
+    except _CHANGED:
+        return numba.cfunc(signature, **options)(function)
+    return compiled
+
+
+class _Files:
     """One file for each kernel and signature: a checksum, then the machine code."""
 
-    def __init__(self, compiled: Any):
-        self._compiled = compiled
+    def __init__(self, function: Callable[..., Any]):
+        self._function = function
+        self._claim: Any = None
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            path, sources = self._entry(sig, target_context.codegen())
-            stored = path.read_bytes()
-        except (OSError, RuntimeError):
-            return None
-        checksum, code = stored[:32], stored[32:]
-        if checksum != hashlib.sha256(sources + code).digest():
-            return None
-        return compiler.CompileResult._rebuild(target_context, *pickle.loads(code))
+        """None asks numba to compile it. If another process is doing that, wait for its file."""
+        with suppress(*_CHANGED, *_UNAVAILABLE):
+            path, sources = self._locate(sig, target_context.codegen())
+            if (found := _load(path, sources, target_context)) is not None:
+                return found
+            with event.trigger_event(MISSED):
+                self._claim = _claim(path)
+            if (found := _load(path, sources, target_context)) is not None:
+                self._release()
+            return found
+        return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        code = serialize.dumps(cres._reduce())
-        # Without a home or a writable folder, kernels are compiled on each run.
-        with suppress(OSError, RuntimeError):
-            path, sources = self._entry(sig, cres.codegen)
-            path.parent.mkdir(parents=True, exist_ok=True)
+        with suppress(*_CHANGED, *_UNAVAILABLE):
+            from numba.core.serialize import dumps
+
+            code = dumps(cres._reduce())
+            path, sources = self._locate(sig, cres.codegen)
             with tempfile.TemporaryDirectory(dir=path.parent) as folder:
                 draft = Path(folder, path.name)
                 draft.write_bytes(hashlib.sha256(sources + code).digest() + code)
                 draft.replace(path)
+        self._release()
 
-    def _entry(self, signature: Any, codegen: Any) -> tuple[Path, bytes]:
+    def _release(self) -> None:
+        if self._claim is not None:
+            self._claim.release()
+            self._claim = None
+
+    def _locate(self, signature: Any, codegen: Any) -> tuple[Path, bytes]:
         """The entry's file, and a digest of what it is compiled from."""
-        function, arguments = self._compiled.py_func, sigutils.normalize_signature(signature)[0]
+        function, arguments = self._function, tuple(getattr(signature, "args", signature))
         machine = sys.version, numba.__version__, np.__version__, codegen.magic_tuple()
-        options = self._compiled.targetoptions
-        name = _digest([function.__code__.co_filename, str(arguments), machine, options]).hex()[:24]
-        sources = [_compiler(), *_contents(self._compiled, set())]
+        # NUMBA_BOUNDSCHECK, NUMBA_OPT and their like change the machine code.
+        settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
+        place = function.__code__.co_filename, function.__module__, function.__qualname__
+        name = _digest([place, str(arguments), machine, settings]).hex()[:24]
         root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
         folder = Path(root or Path.home() / ".cache", "ulwe-replay")
-        return folder / f"{function.__name__}-{name}.kernel", _digest(sources)
+        sources = _digest([_this_package(), *_contents(function, set())])
+        return folder / f"{function.__qualname__}-{name}.kernel", sources
+
+
+def _load(path: Path, sources: bytes, target_context: Any) -> Any:
+    from numba.core.compiler import CompileResult
+    from numba.core.runtime import rtsys
+
+    stored = path.read_bytes() if path.is_file() else b""
+    checksum, code = stored[:32], stored[32:]
+    if checksum != hashlib.sha256(sources + code).digest():
+        return None
+    # Stored code may call numba's reference counting, which numba starts only to compile.
+    rtsys.initialize(target_context)
+    return CompileResult._rebuild(target_context, *pickle.loads(code))
+
+
+def _claim(path: Path) -> Any:
+    """Lock the file's name, so that processes which start together share the compiling."""
+    from filelock import FileLock
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(path.with_suffix(".lock"))
+    lock.acquire(timeout=_PATIENCE_SECONDS)
+    return lock
 
 
 def _digest(value: object) -> bytes:
@@ -69,10 +136,9 @@ def _digest(value: object) -> bytes:
 
 
 @cache
-def _compiler() -> bytes:
-    """What decides how a kernel is compiled, beside numba."""
-    names = "compiling", "passes", "intrinsics", "lanes", "records", "views"
-    return _digest([Path(__file__).with_name(f"{name}.py").read_bytes() for name in names])
+def _this_package() -> bytes:
+    """It decides how a kernel is compiled, beside numba."""
+    return _digest([path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))])
 
 
 def _contents(value: Any, seen: set[int]) -> Iterator[object]:

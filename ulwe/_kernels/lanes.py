@@ -1,16 +1,46 @@
-"""A fixed count of numbers at once, for the processor's vector instructions."""
+"""A fixed count of numbers at once, for the processor's vector instructions.
+
+Each function is plain numpy when Python calls it, and one instruction or a few in a kernel. A
+``count`` must be a constant.
+"""
 
 import math
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-from ulwe._kernels.views import WORD
+from ulwe._kernels.views import WORD, ViewType
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """Zeros that start at a line of the cache, where lanes are quicker to load."""
+    room = np.zeros(math.prod(shape) + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
+
+
+def load(view: np.ndarray, index: int, count: int) -> np.ndarray:
+    return view[np.arange(index, index + count)]
+
+
+def store(view: np.ndarray, index: int, lanes: np.ndarray) -> None:
+    view[np.arange(index, index + len(lanes))] = lanes
+
+
+def repeat(number: float, count: int) -> np.ndarray:
+    return np.full(count, number, float)
+
+
+def add_product(total: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return total + first * second
+
+
+def sum_of(lanes: np.ndarray) -> float:
+    return lanes.sum()
 
 
 class _LanesType(types.Type):
@@ -25,68 +55,57 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(ir.DoubleType(), lanes.count))
 
 
-def aligned_zeros(*shape: int) -> np.ndarray:
-    """They start at a line of the cache, where lanes are quicker to load."""
-    room = np.zeros(math.prod(shape) + 8)
-    return room[-room.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
+def _lanes_of(count: Any) -> _LanesType | None:
+    return _LanesType(count.literal_value) if isinstance(count, types.IntegerLiteral) else None
 
 
-def _pointer(builder: Any, view: Any, index: Any, vector: Any) -> Any:
-    first = builder.gep(builder.extract_value(view, 0), [index], inbounds=True)
+def _returns(function: Callable[..., Any], typer: Callable[..., Any]) -> None:
+    type_callable(function)(lambda context: typer)
+
+
+_returns(load, lambda view, index, count: _lanes_of(count))
+_returns(store, lambda view, index, lanes: types.none)
+_returns(repeat, lambda number, count: _lanes_of(count))
+_returns(add_product, lambda total, first, second: total)
+_returns(sum_of, lambda lanes: types.float64)
+
+
+def _pointer(context: Any, builder: Any, signature: Any, arguments: Any, vector: Any) -> Any:
+    index = context.cast(builder, arguments[1], signature.args[1], types.int64)
+    first = builder.gep(builder.extract_value(arguments[0], 0), [index], inbounds=True)
     return builder.bitcast(first, vector.as_pointer())
 
 
-def _load(typing_context: Any, view: Any, index: Any, count: Any) -> Any:
-    """``view[index : index + count]``, for a constant ``count``."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = context.get_value_type(signature.return_type)
-        return builder.load(_pointer(builder, arguments[0], arguments[1], vector), align=8)
-
-    return _LanesType(count.literal_value)(view, types.int64, count), generate
+@lower_builtin(load, ViewType, types.Integer, types.IntegerLiteral)
+def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    vector = context.get_value_type(signature.return_type)
+    return builder.load(_pointer(context, builder, signature, arguments, vector), align=8)
 
 
-def _store(typing_context: Any, view: Any, index: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        view, index, lanes = arguments
-        builder.store(lanes, _pointer(builder, view, index, lanes.type), align=8)
-        return context.get_dummy_value()
-
-    return types.none(view, types.int64, lanes), generate
+@lower_builtin(store, ViewType, types.Integer, _LanesType)
+def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    lanes = arguments[2]
+    builder.store(lanes, _pointer(context, builder, signature, arguments, lanes.type), align=8)
+    return context.get_dummy_value()
 
 
-def _repeat(typing_context: Any, number: Any, count: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        lanes = context.get_value_type(signature.return_type)(ir.Undefined)
-        for lane in range(count.literal_value):
-            lanes = builder.insert_element(lanes, arguments[0], WORD(lane))
-        return lanes
-
-    return _LanesType(count.literal_value)(types.float64, count), generate
+@lower_builtin(repeat, types.float64, types.IntegerLiteral)
+def _repeat(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    lanes = context.get_value_type(signature.return_type)(ir.Undefined)
+    for lane in range(signature.return_type.count):
+        lanes = builder.insert_element(lanes, arguments[0], WORD(lane))
+    return lanes
 
 
-def _add_product(typing_context: Any, total: Any, first: Any, second: Any) -> Any:
-    """``total + first * second``."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, name = arguments[0].type, f"llvm.fmuladd.v{total.count}f64"
-        kind = ir.FunctionType(vector, [vector] * 3)
-        function = cgutils.get_or_insert_function(builder.module, kind, name)
-        return builder.call(function, [*arguments[1:], arguments[0]])
-
-    return total(total, total, total), generate
+@lower_builtin(add_product, _LanesType, _LanesType, _LanesType)
+def _add_product(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    total, first, second = arguments
+    # "contract" lets the two become one fused instruction.
+    product = builder.fmul(first, second, flags=["contract"])
+    return builder.fadd(total, product, flags=["contract"])
 
 
-def _sum(typing_context: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        numbers = (builder.extract_element(arguments[0], WORD(k)) for k in range(lanes.count))
-        return reduce(builder.fadd, numbers)
-
-    return types.float64(lanes), generate
-
-
-load: Any = intrinsic(prefer_literal=True)(_load)
-store: Any = intrinsic(_store)
-repeat: Any = intrinsic(prefer_literal=True)(_repeat)
-add_product: Any = intrinsic(_add_product)
-sum_of: Any = intrinsic(_sum)
+@lower_builtin(sum_of, _LanesType)
+def _sum_of(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    lanes = range(signature.args[0].count)
+    return reduce(builder.fadd, (builder.extract_element(arguments[0], WORD(k)) for k in lanes))

@@ -7,14 +7,13 @@ instead described once, in a table of addresses and shapes, and a kernel loads w
 
 import hashlib
 import struct
-from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from functools import cache, cached_property
-from typing import Any, NamedTuple, cast, dataclass_transform
+from functools import cache
+from typing import Any, NamedTuple, dataclass_transform
 
 import numpy as np
 from llvmlite import ir
-from numba import from_dtype, types
+from numba import types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
@@ -22,85 +21,97 @@ from numba.extending import (
     lower_getattr_generic,
     models,
     register_model,
+    typeof_impl,
     unbox,
 )
 
-from ulwe._kernels.views import WORD, ViewType, make_view
+from ulwe._kernels.views import WORD, ViewType, make_view, view_type
 
 _NUMBERS = {int: types.int64, float: types.float64, bool: types.boolean}
 _DOUBLE, _BITS = struct.Struct("d"), struct.Struct("q")
 
 
-class _Pinned(NamedTuple):
+class _Table(NamedTuple):
     numba_type: "RecordType"
     words: list[int]
-    table: np.ndarray
+    array: np.ndarray
+    address: int
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
 class Record:
     """A frozen dataclass of C-ordered arrays, other records, and ints, floats and bools. Kernels
-    may change what its arrays hold."""
+    may change what its arrays hold. They do not see a field whose name starts with an underscore.
+
+    An array that kernels write must belong to one record only: a copy would split it in two.
+    """
 
     def __init_subclass__(cls) -> None:
         dataclass(frozen=True, eq=False)(cls)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy has other addresses."""
-        return {name: getattr(self, name) for name, _ in _layout(type(self))}
+    def __getstate__(self: Any) -> dict[str, Any]:
+        """Without the table, since a copy has other addresses."""
+        return {name: getattr(self, name) for name, _ in _layout(self.__class__)}
 
-    @cached_property
-    def _pinned(self) -> _Pinned:
-        words: list[int] = []
-        kinds: list[Any] = []
-        for name, number in _layout(type(self)):
-            value = getattr(self, name)
-            if number:
-                words += _BITS.unpack(_DOUBLE.pack(value)) if number is float else [int(value)]
-                kinds.append(number)
-            elif isinstance(value, Record):
-                words += value._pinned.words
-                kinds.append(value._pinned.numba_type)
-            elif value.flags.c_contiguous:
-                words += value.ctypes.data, *value.shape
-                kinds.append((value.dtype, value.ndim))
-            else:
-                raise ValueError(f"{type(self).__name__}.{name} must be a C-ordered array.")
-        return _Pinned(_type_of(cast(Any, type(self)), *kinds), words, np.array(words, np.int64))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """joblib may load an array as a read-only map of a file, to which a kernel would write."""
+        for name, value in state.items():
+            mapped = isinstance(value, np.memmap)
+            if mapped or (isinstance(value, np.ndarray) and not value.flags.writeable):
+                value = np.array(value)
+            object.__setattr__(self, name, value)
 
-    @cached_property
-    def _numba_type_(self) -> "RecordType":
-        return self._pinned.numba_type
+    @property
+    def _table(self) -> _Table:
+        # Two threads may both build one. They must then use the same, and it must stay alive.
+        kept = self.__dict__
+        return kept.get("_built") or kept.setdefault("_built", _build_table(self))
 
-    @cached_property
+    @property
     def _address(self) -> int:
-        return self._pinned.table.ctypes.data
+        """Of the table. It is valid for as long as the record lives."""
+        return self._table.address
+
+    @property
+    def _numba_type_(self) -> "RecordType":
+        """A call from Python finds the type here far sooner than through ``typeof``."""
+        return self._table.numba_type
 
 
-def address_of(record: Record) -> int:
-    """It is valid for as long as the record lives."""
-    return record._address
+@cache
+def _layout(kind: Any) -> list[tuple[str, Any]]:
+    """The name of each field that kernels see, and its class if it is a number."""
+    seen = (each for each in fields(kind) if not each.name.startswith("_"))
+    return [(each.name, each.type if each.type in _NUMBERS else None) for each in seen]
 
 
-def _fields_of(kind: Any) -> list[tuple[str, Any]]:
-    """Each field's name, and its type if it is a number."""
-    return [(each.name, each.type if each.type in _NUMBERS else None) for each in fields(kind)]
-
-
-_layout: Any = cache(_fields_of)
+def _build_table(record: Any) -> _Table:
+    words: list[int] = []
+    kinds: list[Any] = []
+    for name, number in _layout(record.__class__):
+        value = getattr(record, name)
+        if number:
+            words += _BITS.unpack(_DOUBLE.pack(value)) if number is float else [int(value)]
+            kinds.append(number)
+        elif isinstance(value, Record):
+            words += value._table.words
+            kinds.append(value._table.numba_type)
+        elif value.flags.c_contiguous:
+            words += value.ctypes.data, *value.shape
+            kinds.append((value.dtype, value.ndim))
+        else:
+            raise ValueError(f"{type(record).__name__}.{name} must be a C-ordered array.")
+    array = np.array(words, np.int64)
+    return _Table(_type_of(record.__class__, *kinds), words, array, array.ctypes.data)
 
 
 @cache
 def _type_of(kind: Any, *kinds: Any) -> "RecordType":
-    def members() -> Iterator[tuple[str, Any]]:
-        for (name, _), each in zip(_layout(kind), kinds, strict=True):
-            array = isinstance(each, tuple)
-            yield (
-                name,
-                ViewType(from_dtype(each[0]), each[1]) if array else _NUMBERS.get(each, each),
-            )
-
-    return RecordType(f"{kind.__module__}.{kind.__qualname__}", dict(members()))
+    members = {
+        name: view_type(*each) if isinstance(each, tuple) else _NUMBERS.get(each, each)
+        for (name, _), each in zip(_layout(kind), kinds, strict=True)
+    }
+    return RecordType(f"{kind.__module__}.{kind.__qualname__}", members)
 
 
 class RecordType(types.Type):
@@ -116,6 +127,11 @@ class RecordType(types.Type):
         super().__init__(f"{name}.{layout}")
 
 
+@typeof_impl.register(Record)
+def _typeof(record: Record, context: Any) -> RecordType:
+    return record._table.numba_type
+
+
 @register_model(RecordType)
 class _RecordModel(models.PrimitiveModel):
     def __init__(self, manager: Any, record: RecordType):
@@ -125,9 +141,16 @@ class _RecordModel(models.PrimitiveModel):
 @unbox(RecordType)
 def _unbox(record: RecordType, value: Any, c: Any) -> Any:
     address = c.pyapi.object_getattr_string(value, "_address")
-    table = c.builder.bitcast(c.pyapi.long_as_voidptr(address), WORD.as_pointer())
-    c.pyapi.decref(address)
-    return NativeValue(table)
+    failed = c.builder.icmp_unsigned("==", address, address.type(None))
+    before = c.builder.block
+    with c.builder.if_then(c.builder.not_(failed)):
+        found = c.builder.bitcast(c.pyapi.long_as_voidptr(address), WORD.as_pointer())
+        c.pyapi.decref(address)
+        after = c.builder.block
+    table = c.builder.phi(WORD.as_pointer())
+    table.add_incoming(table.type(None), before)
+    table.add_incoming(found, after)
+    return NativeValue(table, is_error=failed)
 
 
 @infer_getattr

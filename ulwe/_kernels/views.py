@@ -7,16 +7,23 @@ smaller view. An index is never checked, and a negative one does not count from 
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global
-from numba.extending import infer_getattr, lower_builtin, lower_getattr, models, register_model
+from numba import from_dtype, types
+from numba.extending import (
+    lower_builtin,
+    make_attribute_wrapper,
+    models,
+    register_model,
+    type_callable,
+)
 
 WORD = ir.IntType(64)
 
 
 class ViewType(types.Type):
+    """In a record's table it takes ``size`` words: the address, then the shape."""
+
     def __init__(self, dtype: Any, ndim: int):
         self.dtype, self.ndim, self.size = dtype, ndim, 1 + ndim
         super().__init__(f"view({dtype}, {ndim})")
@@ -26,62 +33,53 @@ class ViewType(types.Type):
         indices = getattr(index, "types", [index])
         if len(indices) > self.ndim or not all(isinstance(k, types.Integer) for k in indices):
             return None
-        return ViewType(self.dtype, left) if (left := self.ndim - len(indices)) else self.dtype
+        left = self.ndim - len(indices)
+        return ViewType(self.dtype, left) if left else self.dtype
+
+
+def view_type(dtype: Any, ndim: int) -> ViewType:
+    """The type of a record's array with this numpy ``dtype``."""
+    return ViewType(from_dtype(np.dtype(dtype)), ndim)
 
 
 @register_model(ViewType)
 class _ViewModel(models.StructModel):
     def __init__(self, manager: Any, view: ViewType):
-        shape = [(f"axis_{axis}", types.int64) for axis in range(view.ndim)]
-        super().__init__(manager, view, [("data", types.CPointer(view.dtype)), *shape])
+        shape = types.UniTuple(types.int64, view.ndim)
+        super().__init__(manager, view, [("data", types.CPointer(view.dtype)), ("shape", shape)])
+
+
+make_attribute_wrapper(ViewType, "shape", "shape")
 
 
 def make_view(context: Any, builder: Any, view: ViewType, data: Any, shape: list[Any]) -> Any:
-    value = context.get_value_type(view)(ir.Undefined)
-    for place, member in enumerate([data, *shape]):
-        value = builder.insert_value(value, member, place)
+    value = builder.insert_value(context.get_value_type(view)(ir.Undefined), data, 0)
+    for axis, size in enumerate(shape):
+        value = builder.insert_value(value, size, [1, axis])
     return value
 
 
-@infer_getattr
-class _Shape(AttributeTemplate):
-    key = ViewType
-
-    def resolve_shape(self, view: ViewType) -> Any:
-        return types.UniTuple(types.int64, view.ndim)
+@type_callable(len)
+def _type_length(context: Any) -> Any:
+    return lambda view: types.int64 if isinstance(view, ViewType) else None
 
 
-@infer_global(len)
-class _Length(AbstractTemplate):
-    def generic(self, arguments: Any, keywords: Any) -> Any:
-        return types.int64(*arguments) if isinstance(arguments[0], ViewType) else None
+@type_callable(operator.getitem)
+def _type_read(context: Any) -> Any:
+    return lambda view, index: view.at(index) if isinstance(view, ViewType) else None
 
 
-@infer_global(operator.getitem)
-class _Read(AbstractTemplate):
-    def generic(self, arguments: Any, keywords: Any) -> Any:
-        view, index = arguments
-        item = view.at(index) if isinstance(view, ViewType) else None
-        return None if item is None else item(view, index)
+@type_callable(operator.setitem)
+def _type_write(context: Any) -> Any:
+    def typer(view: Any, index: Any, value: Any) -> Any:
+        return types.none if isinstance(view, ViewType) and view.at(index) == view.dtype else None
 
-
-@infer_global(operator.setitem)
-class _Write(AbstractTemplate):
-    def generic(self, arguments: Any, keywords: Any) -> Any:
-        view, index, _ = arguments
-        if isinstance(view, ViewType) and view.at(index) == view.dtype:
-            return types.none(*arguments)
-        return None
-
-
-@lower_getattr(ViewType, "shape")
-def _shape(context: Any, builder: Any, view: ViewType, value: Any) -> Any:
-    return cgutils.pack_array(builder, cgutils.unpack_tuple(builder, value)[1:])
+    return typer
 
 
 @lower_builtin(len, ViewType)
 def _length(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.extract_value(arguments[0], 1)
+    return builder.extract_value(arguments[0], [1, 0])
 
 
 @lower_builtin(operator.getitem, ViewType, types.Any)
@@ -102,15 +100,17 @@ def _write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, list[Any]]:
     """The address of what an index picks, and the shape that is left."""
-    data, *shape = cgutils.unpack_tuple(builder, arguments[0])
-    index, indices = signature.args[1], [arguments[1]]
-    if isinstance(index, types.BaseTuple):
-        indices = cgutils.unpack_tuple(builder, arguments[1])
-    kinds = getattr(index, "types", [index])
-    offset, *later = (
-        context.cast(builder, *each, types.int64) for each in zip(indices, kinds, strict=True)
-    )
-    for axis, size in enumerate(shape[1:]):
-        offset = builder.mul(offset, size)
-        offset = builder.add(offset, later[axis]) if axis < len(later) else offset
-    return builder.gep(data, [offset], inbounds=True), shape[len(indices) :]
+    (view, index), (view_kind, index_kind) = arguments[:2], signature.args[:2]
+    shape = [builder.extract_value(view, [1, axis]) for axis in range(view_kind.ndim)]
+    if hasattr(index_kind, "types"):
+        typed = [(builder.extract_value(index, k), kind) for k, kind in enumerate(index_kind.types)]
+    else:
+        typed = [(index, index_kind)]
+    indices = [context.cast(builder, value, kind, types.int64) for value, kind in typed]
+    offset = indices[0]
+    for axis in range(1, len(shape)):
+        offset = builder.mul(offset, shape[axis])
+        if axis < len(indices):
+            offset = builder.add(offset, indices[axis])
+    pointer = builder.gep(builder.extract_value(view, 0), [offset], inbounds=True)
+    return pointer, shape[len(indices) :]

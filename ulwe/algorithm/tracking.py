@@ -1,4 +1,4 @@
-"""ULwE on candidates that start from Θ and move with the evidence.
+"""The tracking rules, the default: ULwE on candidates that start from Θ and move with the evidence.
 
 The confidence set of a click rate is a band around its posterior mean. The LP hopes for a rate
 within that band, and books capacity at the mean. The fallback prices each limit by what is left of
@@ -10,31 +10,38 @@ from typing import Protocol
 
 import numpy as np
 
-from ulwe._kernels.compiling import brief_kernel, kernel, rare_kernel
-from ulwe._kernels.intrinsics import pick
-from ulwe._kernels.records import Record
-from ulwe.algorithm.switch import Audit, Candidates, SwitchState, switch_at
+from ulwe._kernels import Record, kernel, pick, quick_entry, rare_kernel
+from ulwe.algorithm.audit import Audit
+from ulwe.algorithm.switch import SwitchState, switch_at, switched
 from ulwe.beliefs.pooling import Pooling, due_to_pool, pool
 from ulwe.beliefs.tally import Tally, error_of, record
-from ulwe.limits import NEVER, LimitTable, Stock
+from ulwe.limits import NEVER, LimitTable, Stock, rent_of, use_of
 from ulwe.planning.balancing import Balance, rebalance
 from ulwe.planning.lp import AllocationLP
 from ulwe.planning.plan import Plan, count_arrival, follow, longest_run, next_multiple, outdated
-from ulwe.planning.prices import Duals, move_prices, rent_of
+from ulwe.planning.prices import Duals, move_prices
 from ulwe.planning.worth import Worth, baseline, baseline_now, learn_reward, worth_of
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import REPLAN, Lesson, Offer, candidates_of, chooses, learns, offer_one
+from ulwe.profit import EVERY
+from ulwe.runtime.compiled import candidates_of, chooses, learns
+from ulwe.runtime.offer import REPLAN, Lesson, Offer, offer_one
 
 # The LP is solved ahead of time once new rates put the plan this share of its worth behind.
 _STALE = 0.03
 # A forecast that fails in this last share of the horizon was nearly right.
 _LAST_SHARE = 0.1
-# In the fallback, an offer that makes this share of the best use of its limits keeps that much of
-# its gain, and no price passes this multiple of the best use.
-_AS_GOOD, _KEPT, _CEILING = 0.95, 0.05, 1.5
+# In the fallback, an offer is among the best uses of a limit if it gains this share of the most
+# that a unit can.
+_AS_GOOD = 0.95
+# Such an offer keeps this share of its gain at any price.
+_KEPT = 0.05
+# No price passes this multiple of the most that a unit can gain.
+_CEILING = 1.5
 
 
 class Tuning(Protocol):
+    """The parameters of ``ulwe.policies.ULwE``."""
+
     resolves: int
     delta: float
     optimism: float
@@ -72,13 +79,13 @@ class State(Record):
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
-    plan, stock, planning = state.plan, offer.stock, step < state.switch.step[0]
-    if due_to_pool(state.pooling, step):
-        _track(state, step)
-        if planning and _shortfall(state, stock) > state.slack[0]:
-            state.due[0] = step
-    if step >= state.due[0] or (planning and outdated(plan, offer)):
-        return REPLAN
+    plan, stock, planning = state.plan, offer.stock, not switched(state.switch, step)
+    replans = step >= state.due[0] or (planning and outdated(plan, offer))
+    if replans or due_to_pool(state.pooling, step):
+        pool(state.tally, state.pooling, step)
+        _hope(state)
+        if replans or (planning and _plan_behind_by(state, stock) > state.slack[0]):
+            return REPLAN
     if not planning:
         return _fall_back(state, step, type_index, offer)
     count_arrival(plan, step, type_index)
@@ -103,10 +110,10 @@ def _fall_back(state: State, step: int, type_index: int, offer: Offer) -> int:
     for resource in range(len(rates)):
         gain = worth_of(state.worth, type_index, resource, hoped[resource]) - nothing
         margin = max(
-            gain - rent_of(state.duals, offer.stock, resource, rates[resource]),
+            gain - rent_of(offer.stock.limits, state.duals.prices, resource, rates[resource]),
             gain * state.kept[type_index, resource] * state.balance.discount[resource],
         )
-        margin = pick(offer.available[resource], margin, 0.0)
+        margin = pick(offer.stock.available[resource], margin, 0.0)
         best, highest = pick(margin > highest, resource, best), max(highest, margin)
     return offer_one(offer, best)
 
@@ -118,9 +125,9 @@ def _learn(state: State, lesson: Lesson) -> None:
 
 
 @rare_kernel
-def _track(state: State, step: int) -> None:
+def _hope(state: State) -> None:
+    """Set the optimistic rates from the evidence."""
     tally = state.tally
-    pool(tally, state.pooling, step)
     for kind in range(len(state.hoped)):
         for resource in range(state.hoped.shape[1]):
             rate = tally.rates[kind, resource]
@@ -129,25 +136,8 @@ def _track(state: State, step: int) -> None:
             state.hoped[kind, resource] = min(max(rate, 0.0), 1.0)
 
 
-@brief_kernel
-def _track_and_rule_out(
-    state: State, step: int, first: np.ndarray, reach: float, removed_at: np.ndarray
-) -> None:
-    """Note which of the ``first`` candidates now lie over ``reach`` standard errors out."""
-    _track(state, step)
-    for kind in range(first.shape[0]):
-        for resource in range(first.shape[1]):
-            rate, width = (
-                state.tally.rates[kind, resource],
-                reach * error_of(state.tally, kind, resource),
-            )
-            for each in range(first.shape[2]):
-                if abs(first[kind, resource, each] - rate) > width:
-                    removed_at[resource, each] = min(removed_at[resource, each], step)
-
-
-@brief_kernel
-def _shortfall(state: State, stock: Stock) -> float:
+@quick_entry
+def _plan_behind_by(state: State, stock: Stock) -> float:
     """By how much the plan's offers miss the best ones at the LP's prices, over all arrivals."""
     total, worth = 0.0, state.worth
     for kind in range(len(state.hoped)):
@@ -155,24 +145,46 @@ def _shortfall(state: State, stock: Stock) -> float:
         best, planned = 0.0, 0.0
         for resource in range(state.hoped.shape[1]):
             margin = worth_of(worth, kind, resource, state.hoped[kind, resource]) - nothing
-            margin -= rent_of(state.duals, stock, resource, state.tally.rates[kind, resource])
+            rate = state.tally.rates[kind, resource]
+            margin -= rent_of(stock.limits, state.duals.prices, resource, rate)
             planned += state.plan.shares[kind, resource] * margin
             best = max(best, margin)
         total += state.expected[kind] * (best - planned)
     return total
 
 
+class _Originals(Record):
+    """Θ's own candidates, whose ``rates`` (L, n, K) never move. One is ``removed_at`` the first
+    step at which it lies over ``reach`` standard errors from the mean. Only the report reads that."""
+
+    rates: np.ndarray
+    reach: float
+    removed_at: np.ndarray
+
+
+@quick_entry
+def _rule_out(tally: Tally, originals: _Originals, step: int) -> None:
+    types, resources, candidates = originals.rates.shape
+    for kind in range(types):
+        for resource in range(resources):
+            rate, removed_at = tally.rates[kind, resource], originals.removed_at[resource]
+            width = originals.reach * error_of(tally, kind, resource)
+            for each in range(candidates):
+                if abs(originals.rates[kind, resource, each] - rate) > width:
+                    removed_at[each] = min(removed_at[each], step)
+
+
 class Tracking:
+    """The parts of the tracking rules that need an LP."""
+
     def __init__(self, problem: Problem, switch: SwitchState, tuning: Tuning):
         candidates, worth = candidates_of(problem), Worth.of(problem, optimism=1.0)
         tally, limits = Tally.from_candidates(problem, worth, tuning.sharing), problem.limit_table
         self._problem, self._resolves, self._overbook = problem, tuning.resolves, tuning.overbook
-        self._level = math.log(candidates[0].size / tuning.delta)
+        level = math.log(candidates[0].size / tuning.delta)
         self._lp = AllocationLP(limits, problem.eligible)
-        self._first, self._reach = candidates.copy(), math.sqrt(2 * self._level)
         by_candidate = np.ascontiguousarray(candidates.transpose(2, 0, 1))
         self._scores = (by_candidate - candidates.mean(axis=2)) / candidates.std(axis=2).clip(1e-12)
-        self.removed_at = np.full(candidates.shape[1:], NEVER)
         watches = switch.allowed and limits.capacity.min() < np.inf
         self.state = State(
             tally=tally,
@@ -190,18 +202,25 @@ class Tracking:
             slack=np.zeros(1),
             optimism=float(tuning.optimism),
         )
-        self._audit = Audit(problem, worth, self._level) if watches else None
+        self._audit = Audit(problem, worth, level) if watches else None
+        never = np.full(candidates.shape[1:], NEVER)
+        self._originals = _Originals(candidates, math.sqrt(2 * level), never)
+
+    @property
+    def removed_at(self) -> np.ndarray:
+        return self._originals.removed_at
 
     def replan(self, step: int, offer: Offer) -> None:
         state, stock, audit = self.state, offer.stock, self._audit
-        _track_and_rule_out(state, step, self._first, self._reach, self.removed_at)
-        if audit and step < state.switch.step[0]:
+        _rule_out(state.tally, self._originals, step)
+        if audit and not switched(state.switch, step):
             audit.record(state.plan)
-            if step >= audit.due and audit.fails(step, self._candidates(), state.duals.prices):
-                switch_at.py_func(state.switch, step, 1, -1)
+            hoped, prices = state.hoped, state.duals.prices
+            if step >= audit.due and audit.fails(step, self._candidates(), hoped, prices):
+                switch_at(state.switch, step, 1, -1)
         regular = next_multiple(step, self._problem.horizon / self._resolves)
         state.due[0] = min(regular, step + longest_run(stock))
-        if step < state.switch.step[0]:
+        if not switched(state.switch, step):
             self._solve(step, stock)
         else:
             self._find_best_uses(stock.limits)
@@ -214,19 +233,20 @@ class Tracking:
         plan.adopt(allocation, gains, rates, stock, top_up=True)
         state.duals.start_from(allocation.prices, stock, step)
         state.expected[:] = arrivals
-        state.slack[0] = _shortfall(state, stock) + _STALE * allocation.value
+        state.slack[0] = _plan_behind_by(state, stock) + _STALE * allocation.value
 
     def _find_best_uses(self, limits: LimitTable) -> None:
         state, rates, resource = self.state, self.state.tally.rates, limits.resource
-        use = np.maximum(limits.per_offer + limits.per_click * rates[:, resource], 1e-12)
+        use = np.maximum(use_of(limits, EVERY, 1.0, rates[:, resource]), 1e-12)
         per_unit, best = state.worth.gains(rates)[:, resource] / use, np.zeros(len(limits.capacity))
         np.maximum.at(best, limits.limit, per_unit.max(axis=0))
         good = (per_unit >= _AS_GOOD * best[limits.limit]) | np.isinf(limits.capacity[limits.limit])
-        state.kept[:] = _KEPT * np.logical_and.reduceat(good, limits.first[:-1], axis=1)
+        good_for_all = np.logical_and.reduceat(good, limits.first[:-1], axis=1)
+        state.kept[:] = np.where(good_for_all, _KEPT, 0.0)
         state.duals.ceiling[:] = _CEILING * best
 
-    def _candidates(self) -> Candidates:
-        """Each keeps its place among the others, as the confidence set moves and narrows."""
+    def _candidates(self) -> np.ndarray:
+        """The candidates' click rates, shape (K, L, n). Each stays as many standard errors from the
+        mean as it began, while the confidence set moves and narrows."""
         tally = self.state.tally
-        errors = np.sqrt(tally.rates * (1 - tally.rates) / tally.offers)
-        return Candidates((tally.rates + self._scores * errors).clip(0, 1), self.state.hoped)
+        return (tally.rates + self._scores * tally.errors).clip(0, 1)

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ulwe.algorithm.calibrated import Elimination
+from ulwe.algorithm.calibrated import Calibrated
+from ulwe.algorithm.paper import Paper
 from ulwe.algorithm.switch import Switch, SwitchState
 from ulwe.algorithm.tracking import Tracking
 from ulwe.limits import NEVER
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import CompiledPolicy, Offer
+from ulwe.runtime.compiled import CompiledPolicy
+from ulwe.runtime.offer import Offer
 
 RULES = ("tracking", "calibrated", "paper")
 
@@ -25,7 +27,7 @@ class Unified(CompiledPolicy):
     @property
     def switch(self) -> Switch | None:
         """When and why this run switched, if it has."""
-        step, condition, resource = self.state.switch.step.tolist()
+        step, condition, resource = self.state.switch.fields.tolist()
         if step == NEVER or not self.plans:
             return None
         return Switch(step, condition, None if resource < 0 else resource)
@@ -39,12 +41,13 @@ class Unified(CompiledPolicy):
         if self.rules not in RULES:
             raise ValueError(f"rules is {self.rules}. It must be tracking, calibrated or paper")
         switch = SwitchState(np.array([NEVER if self.plans else 0, 0, -1]), self.balances)
-        self._variant: Tracking | Elimination
+        self._variant: Tracking | Calibrated | Paper
         if self.rules == "tracking":
             self._variant = Tracking(problem, switch, self)
+        elif self.rules == "calibrated":
+            self._variant = Calibrated(problem, switch, self.resolves, self.delta)
         else:
-            printed = self.rules == "paper"
-            self._variant = Elimination(problem, switch, printed, self.resolves, self.delta)
+            self._variant = Paper(problem, switch)
         return self._variant.state
 
     def replan(self, step: int, offer: Offer) -> None:

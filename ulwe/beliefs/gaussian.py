@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ulwe._kernels.compiling import kernel
+from ulwe._kernels import Record, kernel, pick
 from ulwe._kernels.lanes import add_product, aligned_zeros, load, repeat, store, sum_of
-from ulwe._kernels.records import Record
 
 MOST_CELLS = 100_000_000
 # A block fills enough registers to keep the processor busy while each sum waits for its last term.
@@ -12,8 +11,8 @@ _LANES, _BLOCK = 4, 32
 
 
 class Beliefs(Record):
-    """They stand side by side in one table, so that a single product with an arrival's numbers x
-    gives all that each of them says of it.
+    """Several beliefs, side by side in one table, so that a single product with an arrival's
+    numbers x gives all that each of them says of it.
 
     Attributes:
         table: A row for each of the d weights. Each belief has ``width`` columns: its covariance Σ,
@@ -50,13 +49,23 @@ class Beliefs(Record):
 
 @kernel
 def meet(beliefs: Beliefs, vector: np.ndarray, indicator: int) -> None:
-    """Let x be the ``vector``, and then indicators of which this one is 1."""
+    """Let x be the ``vector``, followed by indicators, of which number ``indicator`` is 1."""
     count = 0
     for row in range(len(beliefs.table)):
-        value = vector[row] if row < len(vector) else 1.0 * (row == len(vector) + indicator)
+        indicated = 1.0 if row == len(vector) + indicator else 0.0
+        value = np.float64(vector[row]) if row < len(vector) else indicated
         beliefs.x[row], beliefs.used[count] = value, row
-        count += value != 0
+        count += pick(value != 0, 1, 0)
     beliefs.count[0] = count
+
+
+@kernel
+def has_met(beliefs: Beliefs, vector: np.ndarray) -> bool:
+    """Whether x already starts with the ``vector``."""
+    same = True
+    for row in range(len(vector)):
+        same &= beliefs.x[row] == vector[row]
+    return same
 
 
 @kernel

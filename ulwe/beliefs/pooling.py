@@ -9,8 +9,7 @@ import math
 
 import numpy as np
 
-from ulwe._kernels.compiling import brief_kernel, kernel
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record, kernel, quick_entry
 from ulwe.beliefs.tally import Tally
 from ulwe.problem import Problem
 
@@ -69,7 +68,7 @@ def due_to_pool(pooling: Pooling, step: int) -> bool:
     return step >= pooling.step[0] + pooling.every
 
 
-@brief_kernel
+@quick_entry
 def pool(tally: Tally, pooling: Pooling, step: int) -> None:
     """Pass on what each type has shown since the last call, and forget as much as the rates may
     move until ``step``."""

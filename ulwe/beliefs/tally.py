@@ -1,14 +1,14 @@
 """Click counts by type and resource, for the policies that estimate rates for themselves."""
 
-import math
+from typing import Any
 
 import numpy as np
 
-from ulwe._kernels.compiling import kernel
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record, kernel
 from ulwe.planning.worth import Worth
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import Lesson
+from ulwe.profit import EVERY
+from ulwe.runtime.offer import Lesson
 
 # How much of a cell's variance comes from those of its type and its resource.
 _SMOOTHED = 0.8
@@ -20,6 +20,11 @@ class Tally(Record):
     clicks: np.ndarray
     offers: np.ndarray
     rates: np.ndarray
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The rates' standard errors."""
+        return error_of(self, EVERY, EVERY)
 
     @classmethod
     def blank(cls, problem: Problem, worth: Worth) -> "Tally":
@@ -47,14 +52,14 @@ def _borrowed(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Θ fits each resource alone, and a few candidates give rough variances. So each resource's
     level is pulled toward the others' as far as chance explains it, and so is each variance."""
-    # The limit keeps a rate that is known to be 0 from moving or widening the rest.
+    # A rate that is known to be 0 or 1 stays, and must not move or widen the others.
     known, bounded = mean * (1 - mean) < 1e-7, candidates.clip(1e-7, 1 - 1e-7)
     levels = np.log(bounded / (1 - bounded)).mean(axis=0)
     level, noise = levels.mean(axis=1), levels.var(axis=1) + 1e-12
     real = max(level.var(ddof=len(level) > 1) - noise.mean(), 0.0) + 0.2 * noise.mean()
     centre = np.average(level, weights=1 / (noise + real))
     odds = mean / (1 - mean) * np.exp(sharing * noise / (noise + real) * (centre - level))
-    variance = ~known / (offers * mean * (1 - mean))
+    variance = np.where(known, 0.0, 1 / (offers * mean * (1 - mean)))
     usual = np.outer(variance.mean(axis=1), variance.mean(axis=0)) / max(variance.mean(), 1e-300)
     variance += _SMOOTHED * sharing * (usual - variance)
     moved = (odds / (1 + odds)).clip(1e-9, 1 - 1e-9)
@@ -65,7 +70,7 @@ def _borrowed(
 @kernel
 def record(tally: Tally, lesson: Lesson) -> None:
     type_index, resource, click = lesson.type, lesson.resource, lesson.click
-    tally.clicks[type_index, resource] += click
+    tally.clicks[type_index, resource] += 1.0 if click else 0.0
     tally.offers[type_index, resource] += 1
     tally.rates[type_index, resource] = (
         tally.clicks[type_index, resource] / tally.offers[type_index, resource]
@@ -73,7 +78,7 @@ def record(tally: Tally, lesson: Lesson) -> None:
 
 
 @kernel
-def error_of(tally: Tally, type_index: int, resource: int) -> float:
+def error_of(tally: Tally, type_index: Any, resource: Any) -> Any:
     """The standard error of a rate."""
     rate = tally.rates[type_index, resource]
-    return math.sqrt(rate * (1.0 - rate) / tally.offers[type_index, resource])
+    return np.sqrt(rate * (1.0 - rate) / tally.offers[type_index, resource])

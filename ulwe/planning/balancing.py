@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from ulwe._kernels.compiling import kernel
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record, kernel
 from ulwe.planning.worth import Worth, best_available
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import Offer, offer_one
+from ulwe.runtime.offer import Offer, offer_one
 
 
 class Balance(Record):
@@ -43,7 +42,9 @@ def rebalance(balance: Balance, offer: Offer) -> None:
             balance.remaining[limit], changed = remaining[limit], True
             used = 1.0 - remaining[limit] / limits.capacity[limit]
             balance.by_limit[limit] = 1.0 - (math.exp(used) - 1.0) / (math.e - 1.0)
-    for resource in range(len(balance.discount) if changed else 0):
+    if not changed:
+        return
+    for resource in range(len(balance.discount)):
         discount = balance.by_limit[resource]
         for entry in range(limits.first[resource] + 1, limits.first[resource + 1]):
             discount = min(discount, balance.by_limit[limits.limit[entry]])

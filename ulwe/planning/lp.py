@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import highspy
 import numpy as np
 
-from ulwe._kernels.compiling import brief_kernel
-from ulwe._kernels.records import Record
-from ulwe.limits import LimitTable
+from ulwe._kernels import Record, kernel, quick_entry
+from ulwe.limits import LimitTable, use_of
 
 # When budgets bind, many plans earn the same. A slight preference for valuable offers picks the
 # one that needs the fewest.
@@ -15,7 +14,6 @@ _TIE_BREAK = 1e-4
 _BY_COLUMN, _MAXIMISE = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMaximize)
 _SOLVER_OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
-    "threads": 1,  # HiGHS would start a pool for each job, and the simplex method uses none
     "presolve": "off",
     "simplex_scale_strategy": 0,  # `_scale` scales the model itself
     "simplex_strategy": 4,  # primal: offering nothing is a feasible start
@@ -41,8 +39,8 @@ class Allocation(NamedTuple):
 class _Inputs(Record):
     """The LP in the problem's own units.
 
-    ``first``, ``per_offer`` and ``per_click`` are the limit table's, and ``constraint``
-    (L, entries) is the index in ``capacity`` that a type's entry draws on.
+    ``constraint`` (L, entries) is the index in ``capacity`` that a type draws on for each entry
+    of the ``limits``.
     """
 
     gains: np.ndarray
@@ -50,9 +48,7 @@ class _Inputs(Record):
     eligible: np.ndarray
     arrivals: np.ndarray
     capacity: np.ndarray
-    first: np.ndarray
-    per_offer: np.ndarray
-    per_click: np.ndarray
+    limits: LimitTable
     constraint: np.ndarray
 
 
@@ -94,9 +90,7 @@ class AllocationLP:
             eligible=np.array(eligible, float, order="C"),
             arrivals=np.zeros(types),
             capacity=np.zeros(constraints.max() + 1),
-            first=limits.first,
-            per_offer=limits.per_offer,
-            per_click=limits.per_click,
+            limits=limits,
             constraint=np.ascontiguousarray(constraints[:, limits.limit]),
         )
         rows, own = types + len(self._inputs.capacity), np.arange(types)[:, None]
@@ -165,34 +159,46 @@ class AllocationLP:
         )
         if self._basis is not None:
             highs.setBasis(self._basis)
-        highs.run()
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            # The old basis can be singular under the new rates. And HiGHS refuses a number of
-            # threads other than that of a pool which the user's own code has started.
-            highs.clearSolver()
-            highs.setOptionValue("threads", 0)
-            highs.run()
-            if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        if not _run(highs):
+            highs.clearSolver()  # the old basis can be singular under the new rates
+            if not _run(highs):
                 raise RuntimeError(f"HiGHS did not solve the LP: {highs.getModelStatus().name}.")
         self._basis = highs.getBasis()
         return highs.getSolution()
 
 
-@brief_kernel
+def _run(highs: highspy.Highs) -> bool:
+    """Solve, and say whether that found the optimum.
+
+    The first model that runs fixes the size of HiGHS's pool of threads, and a model that asks for
+    another size is then refused. The simplex method needs no threads. So a pool that is started
+    here has one, and is ended again, and a pool that the user's own model started is left alone.
+    """
+    highs.setOptionValue("threads", 1)
+    if highs.run() != highspy.HighsStatus.kError:
+        highspy.Highs.resetGlobalScheduler(False)
+    else:
+        highs.setOptionValue("threads", 0)
+        highs.run()
+    return highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+
+
+@kernel
 def _use(lp: _Inputs, type_index: int, resource: int, entry: int) -> float:
-    return lp.per_offer[entry] + lp.per_click[entry] * lp.rates[type_index, resource]
+    return use_of(lp.limits, entry, 1.0, lp.rates[type_index, resource])
 
 
-@brief_kernel
+@kernel
 def _spent(lp: _Inputs, type_index: int, resource: int) -> int:
     """How many of the resource's limits have no capacity."""
     count = 0
-    for entry in range(lp.first[resource], lp.first[resource + 1]):
-        count += lp.capacity[lp.constraint[type_index, entry]] <= 0
+    for entry in range(lp.limits.first[resource], lp.limits.first[resource + 1]):
+        if lp.capacity[lp.constraint[type_index, entry]] <= 0:
+            count += 1
     return count
 
 
-@brief_kernel
+@quick_entry
 def _favourites_fit(lp: _Inputs, shares: np.ndarray, duals: np.ndarray, used: np.ndarray) -> bool:
     """Give every type its favourite, and say whether that is allowed: then it is optimal."""
     for type_index in range(len(lp.arrivals)):
@@ -207,7 +213,7 @@ def _favourites_fit(lp: _Inputs, shares: np.ndarray, duals: np.ndarray, used: np
         if lp.eligible[type_index, best] < 1:
             return False
         shares[type_index, best], duals[type_index] = 1.0, highest
-        for entry in range(lp.first[best], lp.first[best + 1]):
+        for entry in range(lp.limits.first[best], lp.limits.first[best + 1]):
             limit = lp.constraint[type_index, entry]
             used[limit] += lp.arrivals[type_index] * _use(lp, type_index, best, entry)
             if used[limit] > lp.capacity[limit]:
@@ -215,20 +221,21 @@ def _favourites_fit(lp: _Inputs, shares: np.ndarray, duals: np.ndarray, used: np
     return True
 
 
-@brief_kernel
+@quick_entry
 def _price_the_spent(lp: _Inputs, duals: np.ndarray) -> None:
     """The offers under a limit without capacity are left out of the LP. Its first unit would go to
     the one that gains most by it."""
     types, prices = len(lp.arrivals), duals[len(lp.arrivals) :]
     for limit in range(len(prices)):
-        prices[limit] *= lp.capacity[limit] > 0
+        if lp.capacity[limit] <= 0:
+            prices[limit] = 0.0
     for type_index in range(types):
         for resource in range(lp.gains.shape[1]):
             wanted = lp.arrivals[type_index] * lp.eligible[type_index, resource] > 0
             if not wanted or _spent(lp, type_index, resource) != 1:
                 continue
             gain, spent, needed = lp.gains[type_index, resource] - duals[type_index], 0, 0.0
-            for entry in range(lp.first[resource], lp.first[resource + 1]):
+            for entry in range(lp.limits.first[resource], lp.limits.first[resource + 1]):
                 limit, use = lp.constraint[type_index, entry], _use(lp, type_index, resource, entry)
                 if lp.capacity[limit] > 0:
                     gain -= prices[limit] * use
@@ -238,7 +245,7 @@ def _price_the_spent(lp: _Inputs, duals: np.ndarray) -> None:
                 prices[spent] = max(prices[spent], gain / needed)
 
 
-@brief_kernel
+@quick_entry
 def _scale(lp: _Inputs, scaled: _Scaled) -> None:
     types, resources = lp.rates.shape
     arrival_unit = gain_unit = 1e-100
@@ -249,7 +256,7 @@ def _scale(lp: _Inputs, scaled: _Scaled) -> None:
         arrival_unit = max(arrival_unit, lp.arrivals[type_index])
         for resource in range(resources):
             gain_unit = max(gain_unit, lp.gains[type_index, resource])
-            for entry in range(lp.first[resource], lp.first[resource + 1]):
+            for entry in range(lp.limits.first[resource], lp.limits.first[resource + 1]):
                 limit = lp.constraint[type_index, entry]
                 use_unit[limit] = max(use_unit[limit], _use(lp, type_index, resource, entry))
     place = 0
@@ -265,7 +272,7 @@ def _scale(lp: _Inputs, scaled: _Scaled) -> None:
             scaled.cost[column] = gain * (1 + _TIE_BREAK * gain)
             scaled.column_limit[column] = allowed * demand if allowed < 1 else np.inf
             place += 1
-            for entry in range(lp.first[resource], lp.first[resource + 1]):
+            for entry in range(lp.limits.first[resource], lp.limits.first[resource + 1]):
                 unit = use_unit[lp.constraint[type_index, entry]]
                 scaled.entries[place] = _use(lp, type_index, resource, entry) / unit
                 place += 1
@@ -275,7 +282,7 @@ def _scale(lp: _Inputs, scaled: _Scaled) -> None:
         scaled.price_unit[types + limit] = gain_unit / use_unit[limit]
 
 
-@brief_kernel
+@quick_entry
 def _unscale(shares: np.ndarray, demand: np.ndarray) -> None:
     """Turn offers into shares, without the solver's rounding errors."""
     for type_index in range(shares.shape[0]):

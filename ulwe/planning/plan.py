@@ -4,12 +4,11 @@ import math
 
 import numpy as np
 
-from ulwe._kernels.compiling import brief_kernel, kernel, rare_kernel
-from ulwe._kernels.records import Record
-from ulwe.limits import NEVER, Stock
+from ulwe._kernels import Record, kernel, quick_entry, rare_kernel
+from ulwe.limits import NEVER, Stock, rent_of
 from ulwe.planning.lp import Allocation
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import Offer
+from ulwe.runtime.offer import Offer
 
 # A plan is made afresh at least this often in each period of a renewed limit.
 _PLANS_PER_PERIOD = 4
@@ -24,6 +23,7 @@ class Plan(Record):
         chances: How often each of those is offered when it is eligible, shape (L, n).
         shares: s, shape (L, n).
         eligible: As in ``Problem``, shape (L, n).
+        rates: The click rates that it was made for, shape (L, n).
         margin: An offer's gain less the price of the capacity it uses, shape (L, n).
         seen: Arrivals so far by type, shape (L,).
         counted: The last step that is in ``seen``.
@@ -35,6 +35,7 @@ class Plan(Record):
     chances: np.ndarray
     shares: np.ndarray
     eligible: np.ndarray
+    rates: np.ndarray
     margin: np.ndarray
     seen: np.ndarray
     counted: np.ndarray
@@ -49,6 +50,7 @@ class Plan(Record):
             chances=np.zeros(shape),
             shares=np.zeros(shape),
             eligible=problem.eligible.copy(),
+            rates=np.zeros(shape),
             margin=np.zeros(shape),
             seen=np.zeros(shape[0]),
             counted=np.array([-1]),
@@ -65,14 +67,17 @@ class Plan(Record):
     ) -> None:
         """The LP spends a capacity exactly on average, and so leaves some over about half the time.
         With ``top_up``, the arrivals that it turns away get the resource with the best margin."""
-        self.shares[:], self.margin[:] = allocation.shares, gains
-        _adopt(self, stock, allocation.prices, rates, top_up)
+        self.shares[:], self.rates[:], self.margin[:] = allocation.shares, rates, gains
+        # The prices are shaded so that an offer which breaks even still beats no offer.
+        _adopt(self, stock, 0.999 * allocation.prices, top_up)
 
     def still_to_come(self, problem: Problem, step: int) -> np.ndarray:
         """Expected arrivals by type from ``step`` on: λ less those seen, scaled to fit T."""
-        expected = problem.arrivals.copy()
-        _take_off(self.seen, max(problem.horizon - step, 1), problem.horizon, expected)
-        return expected
+        left = max(problem.horizon - step, 1)
+        # λ can be wrong, so a type that has used up its λ is not ruled out.
+        floor = 0.02 * problem.arrivals * left / problem.horizon + 1e-9
+        expected = np.maximum(problem.arrivals - self.seen, floor)
+        return expected * (left / expected.sum())
 
 
 def longest_run(stock: Stock) -> int:
@@ -86,33 +91,16 @@ def next_multiple(step: int, period: float) -> int:
     return max(math.ceil((math.floor(step / period + 1e-9) + 1) * period - 1e-6), step + 1)
 
 
-@brief_kernel
-def _take_off(seen: np.ndarray, left: int, horizon: int, expected: np.ndarray) -> None:
-    total = 0.0
-    for type_index in range(len(seen)):
-        # λ can be wrong, so a type that has used up its λ is not ruled out.
-        floor = 0.02 * expected[type_index] * left / horizon + 1e-9
-        expected[type_index] = max(expected[type_index] - seen[type_index], floor)
-        total += expected[type_index]
-    for type_index in range(len(seen)):
-        expected[type_index] *= left / total
-
-
-@brief_kernel
-def _adopt(plan: Plan, stock: Stock, prices: np.ndarray, rates: np.ndarray, top_up: bool) -> None:
+@quick_entry
+def _adopt(plan: Plan, stock: Stock, prices: np.ndarray, top_up: bool) -> None:
     limits, plan.renewed[0] = stock.limits, stock.renewed[0]
     for type_index in range(len(plan.size)):
         margin, best, highest, spare = plan.margin[type_index], -1, 0.0, 1.0
         for resource in range(len(margin)):
-            rent, usable = 0.0, plan.eligible[type_index, resource] > 0
+            usable = plan.eligible[type_index, resource] > 0
             for entry in range(limits.first[resource], limits.first[resource + 1]):
-                use = (
-                    limits.per_offer[entry] + limits.per_click[entry] * rates[type_index, resource]
-                )
-                # The price is shaded so that an offer which breaks even still beats no offer.
-                rent += 0.999 * prices[limits.limit[entry]] * use
                 usable &= stock.remaining[limits.limit[entry]] > 0
-            margin[resource] -= rent
+            margin[resource] -= rent_of(limits, prices, resource, plan.rates[type_index, resource])
             spare -= plan.shares[type_index, resource]
             if usable and margin[resource] > highest:
                 best, highest = resource, margin[resource]
@@ -123,7 +111,8 @@ def _adopt(plan: Plan, stock: Stock, prices: np.ndarray, rates: np.ndarray, top_
 
 @kernel
 def _list_planned(plan: Plan, type_index: int) -> None:
-    """The most rarely eligible come first: the others can make up for it when they are not."""
+    """List a type's planned resources, the least often eligible first. Where the chances add up to
+    more than 1, those that are cut can make it up on other arrivals."""
     listed, eligible, size = plan.resources[type_index], plan.eligible[type_index], 0
     for resource in range(len(listed)):
         if plan.shares[type_index, resource] > 0:
@@ -164,7 +153,7 @@ def follow(plan: Plan, type_index: int, offer: Offer, substitute: bool) -> int:
         resource = plan.resources[type_index, slot]
         share = plan.shares[type_index, resource]
         planned += share
-        if offer.available[resource] and offered < 1.0:
+        if offer.stock.available[resource] and offered < 1.0:
             share = min(plan.chances[type_index, slot], 1.0 - offered)
             offer.resources[count] = resource
             offer.probabilities[count] = share
@@ -179,7 +168,7 @@ def follow(plan: Plan, type_index: int, offer: Offer, substitute: bool) -> int:
 def _add_substitute(margin: np.ndarray, offer: Offer, count: int, share: float) -> int:
     best, highest = -1, 0.0
     for resource in range(len(margin)):
-        if margin[resource] > highest and offer.available[resource]:
+        if margin[resource] > highest and offer.stock.available[resource]:
             best, highest = resource, margin[resource]
     if best < 0:
         return count

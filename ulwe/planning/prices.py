@@ -2,23 +2,27 @@
 
 import numpy as np
 
-from ulwe._kernels.compiling import kernel
-from ulwe._kernels.intrinsics import pick
-from ulwe._kernels.records import Record
-from ulwe.limits import Stock
-from ulwe.planning.worth import Worth, below_all
+from ulwe._kernels import Record, kernel, pick
+from ulwe.limits import Stock, rent_of
+from ulwe.planning.worth import Worth
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import Offer
+from ulwe.profit import no_offer_under_losses
+from ulwe.runtime.offer import Offer
 
 # Where offers gain little over the default, the step size follows this share of their worth.
 _LEAST_GAIN = 0.25
 
 
 class Duals(Record):
-    """``prices`` is μ and ``step_size`` is η, both of shape (m,), and ``limited`` lists the finite
-    limits. ``remaining``, ``ends`` and ``step`` are as they stood when the prices last moved.
-    No price passes its ``ceiling``. With ``catches_up``, a limit's pace is what is left of it over
-    the time left."""
+    """The limits' prices, as in dual mirror descent. Arrays have shape (m,) but for ``limited``.
+
+    Attributes:
+        limited: The indices of the finite limits.
+        prices, step_size: μ and η.
+        remaining, ends, step: The stock's, and the step, when the prices last moved.
+        ceiling: The highest that each price may go.
+        catches_up: Whether a limit's pace is what is left over the time left, and not c / T.
+    """
 
     limited: np.ndarray
     prices: np.ndarray
@@ -80,16 +84,6 @@ def move_prices(duals: Duals, stock: Stock, step: int) -> None:
 
 
 @kernel
-def rent_of(duals: Duals, stock: Stock, resource: int, rate: float) -> float:
-    """The price of what an offer is expected to use."""
-    limits, rent = stock.limits, 0.0
-    for entry in range(limits.first[resource], limits.first[resource + 1]):
-        use = limits.per_offer[entry] + limits.per_click[entry] * rate
-        rent += duals.prices[limits.limit[entry]] * use
-    return rent
-
-
-@kernel
 def best_margin(
     duals: Duals, worth: Worth, profits: np.ndarray, rates: np.ndarray, offer: Offer, step: int
 ) -> int:
@@ -98,11 +92,11 @@ def best_margin(
     move_prices(duals, offer.stock, step)
     nothing, best, highest = 0.0, -1, 0.0
     if worth.default >= 0:
-        nothing = profits[worth.default] * offer.available[worth.default]
+        nothing = profits[worth.default] if offer.stock.available[worth.default] else 0.0
     elif worth.losses[0]:
-        nothing = below_all(worth, profits, rates)
+        nothing = no_offer_under_losses(worth.tariff, profits, rates)
     for resource in range(len(rates)):
-        rent = rent_of(duals, offer.stock, resource, rates[resource])
-        margin = pick(offer.available[resource], profits[resource] - nothing - rent, 0.0)
+        rent = rent_of(offer.stock.limits, duals.prices, resource, rates[resource])
+        margin = pick(offer.stock.available[resource], profits[resource] - nothing - rent, 0.0)
         best, highest = pick(margin > highest, resource, best), max(highest, margin)
     return best

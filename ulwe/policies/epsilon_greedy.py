@@ -2,19 +2,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record
 from ulwe.beliefs.tally import Tally, record
 from ulwe.planning.worth import Worth, best_available, learn_reward
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import (
-    CompiledPolicy,
-    Lesson,
-    Offer,
-    chooses,
-    learns,
-    offer_evenly,
-    require,
-)
+from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
+from ulwe.runtime.offer import Lesson, Offer, offer_mostly
 
 
 class State(Record):
@@ -27,11 +20,7 @@ class State(Record):
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     best = best_available(state.worth, type_index, state.tally.rates[type_index], offer, state.ones)
-    count = offer_evenly(offer, state.epsilon)
-    for slot in range(count):
-        if offer.resources[slot] == best:
-            offer.probabilities[slot] += 1.0 - state.epsilon
-    return count
+    return offer_mostly(offer, best, state.epsilon)
 
 
 @learns(State)

@@ -3,9 +3,10 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import CompiledPolicy, Offer, chooses, offer_one
+from ulwe.runtime.compiled import CompiledPolicy, chooses
+from ulwe.runtime.offer import Offer, offer_one
 
 
 class State(Record):
@@ -14,7 +15,7 @@ class State(Record):
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
-    return offer_one(offer, state.resource if offer.available[state.resource] else -1)
+    return offer_one(offer, state.resource if offer.stock.available[state.resource] else -1)
 
 
 @dataclass

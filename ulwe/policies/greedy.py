@@ -2,10 +2,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record
 from ulwe.planning.worth import Worth, best_available
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import CompiledPolicy, Offer, candidates_of, chooses, offer_one
+from ulwe.runtime.compiled import CompiledPolicy, candidates_of, chooses
+from ulwe.runtime.offer import Offer, offer_one
 
 
 class State(Record):

@@ -3,22 +3,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulwe._kernels.records import Record
-from ulwe.beliefs.gaussian import Beliefs, mean_of, meet, observe, project, variance_of
+from ulwe._kernels import Record
+from ulwe.beliefs.gaussian import Beliefs, has_met, mean_of, meet, observe, project, variance_of
 from ulwe.beliefs.tally import Tally
 from ulwe.planning.prices import Duals, best_margin
-from ulwe.planning.worth import Worth, profit_of
+from ulwe.planning.worth import Worth, worth_by_model
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import (
-    CompiledPolicy,
-    Lesson,
-    Offer,
-    chooses,
-    learns,
-    offer_one,
-    require,
-    row_of,
-)
+from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
+from ulwe.runtime.offer import Lesson, Offer, offer_one, row_of
 
 # The noise starts as that of a coin, which counts as this many lessons.
 _FIRST_COUNT = 10.0
@@ -29,6 +21,7 @@ class State(Record):
     Attributes:
         beliefs: For each resource, A⁻¹ and the weights for the click and for the reward.
         noise: The summed squares of the rewards' residuals, their count, and a click's reward.
+        projected: Whether the beliefs' product is still that of the last choice.
         rates: Room for one arrival's click rates.
     """
 
@@ -37,24 +30,26 @@ class State(Record):
     beliefs: Beliefs
     noise: np.ndarray
     alpha: float
+    projected: np.ndarray
     rates: np.ndarray
 
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     beliefs, worth = state.beliefs, state.worth
-    meet(beliefs, offer.vectors[row_of(offer)], 0)
+    meet(beliefs, offer.vectors[row_of(offer, offer.position[0])], 0)
     project(beliefs, 0, len(state.rates))
+    state.projected[0] = True
     width = state.alpha * math.sqrt(state.noise[0] / state.noise[1])
     for resource in range(len(state.rates)):
         rate = state.rates[resource] = min(max(mean_of(beliefs, resource, 0), 1e-9), 1.0)
         reward = mean_of(beliefs, resource, 1)
-        if offer.available[resource]:
+        if offer.stock.available[resource]:
             bonus = width * math.sqrt(variance_of(beliefs, resource))
-            reward += math.copysign(bonus, worth.revenue[resource])
+            reward += math.copysign(bonus, worth.tariff.revenue[resource])
             # A click that is hoped for is paid for too, or a new offer would seem to use nothing.
             rate = state.rates[resource] = min(rate + bonus / state.noise[2], 1.0)
-        worth.scratch[resource] = profit_of(worth, resource, rate, reward)
+        worth.scratch[resource] = worth_by_model(worth, resource, rate, reward)
     return offer_one(
         offer, best_margin(state.duals, worth, worth.scratch, state.rates, offer, step)
     )
@@ -63,8 +58,10 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 @learns(State)
 def _learn(state: State, lesson: Lesson) -> None:
     beliefs, resource, click = state.beliefs, lesson.resource, 1.0 if lesson.click else 0.0
-    meet(beliefs, lesson.vector, 0)
-    project(beliefs, resource, 1)
+    if not (state.projected[0] and has_met(beliefs, lesson.vector)):
+        meet(beliefs, lesson.vector, 0)
+        project(beliefs, resource, 1)
+    state.projected[0] = False
     error = (click if math.isnan(lesson.reward) else lesson.reward) - mean_of(beliefs, resource, 1)
     size = 1 / (1 + variance_of(beliefs, resource))
     observe(beliefs, resource, size, (size * (click - mean_of(beliefs, resource, 0)), size * error))
@@ -106,5 +103,6 @@ class LinUCB(CompiledPolicy):
             beliefs=Beliefs.of(np.tile([1 / self.ridge] * (size - 1) + [1], (count, 1)), weights),
             noise=np.array([_FIRST_COUNT * reward**2 / 4, _FIRST_COUNT, reward]),
             alpha=float(self.alpha),
+            projected=np.array([False]),
             rates=np.zeros(count),
         )

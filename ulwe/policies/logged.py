@@ -2,9 +2,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import CompiledPolicy, Offer, chooses, offer_one
+from ulwe.runtime.compiled import CompiledPolicy, chooses
+from ulwe.runtime.offer import Offer, offer_one
 
 
 class State(Record):
@@ -15,7 +16,9 @@ class State(Record):
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     position = offer.position[0]
     resource = state.choices[position] if 0 <= position < len(state.choices) else -1
-    return offer_one(offer, resource if resource >= 0 and offer.available[resource] else -1)
+    # The array is the caller's, who may have changed it since it was checked.
+    known = 0 <= resource < len(offer.resources)
+    return offer_one(offer, resource if known and offer.stock.available[resource] else -1)
 
 
 @dataclass(eq=False)
@@ -32,5 +35,7 @@ class Logged(CompiledPolicy):
         whole = choices.dtype.kind in "iu"
         if not whole or choices.ndim != 1 or choices.max(initial=-1) >= len(problem.resources):
             raise ValueError("choices must hold one resource's index for each step")
+        if choices.dtype != np.int16:
+            choices = np.maximum(choices.astype(np.int64), -1)  # or a cast could wrap round
         # The choices of a long log are mapped from disk, and stay there.
         return State(np.ascontiguousarray(choices, dtype=np.int16))

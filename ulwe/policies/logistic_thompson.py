@@ -3,23 +3,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulwe._kernels.compiling import kernel
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record, kernel
 from ulwe.beliefs.gaussian import Beliefs, mean_of, meet, observe, project, variance_of
 from ulwe.beliefs.tally import Tally
 from ulwe.planning.prices import Duals, best_margin
 from ulwe.planning.worth import Worth, learn_reward, worth_of
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import (
-    CompiledPolicy,
-    Lesson,
-    Offer,
-    chooses,
-    learns,
-    offer_one,
-    require,
-    row_of,
-)
+from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
+from ulwe.runtime.offer import Lesson, Offer, offer_one, row_of
 
 # How much the features may matter: the prior standard deviation of each one's weight, in each of
 # the models that are kept side by side.
@@ -55,13 +46,13 @@ def _sigmoid(odds: float) -> float:
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     beliefs, worth, model, count = state.beliefs, state.worth, 0, len(state.rates)
-    meet(beliefs, offer.vectors[row_of(offer)], type_index)
+    meet(beliefs, offer.vectors[row_of(offer, offer.position[0])], type_index)
     for other in range(len(state.evidence)):
         model = other if state.evidence[other] > state.evidence[model] else model
     project(beliefs, model * count, count)
     for resource in range(count):
         odds = state.offsets[type_index, resource] + mean_of(beliefs, model * count + resource, 0)
-        if offer.available[resource]:
+        if offer.stock.available[resource]:
             variance = variance_of(beliefs, model * count + resource)
             odds += state.draws[(step * count + resource) % _DRAWS] * math.sqrt(variance)
         state.rates[resource] = _sigmoid(odds)

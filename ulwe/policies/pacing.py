@@ -2,13 +2,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record
 from ulwe.beliefs.pooling import Pooling, due_to_pool, pool
 from ulwe.beliefs.tally import Tally, record
 from ulwe.planning.prices import Duals, best_margin
 from ulwe.planning.worth import Worth, learn_reward, worth_of
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import CompiledPolicy, Lesson, Offer, chooses, learns, offer_one, require
+from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
+from ulwe.runtime.offer import Lesson, Offer, offer_one
 
 
 class State(Record):

@@ -3,22 +3,14 @@ from typing import Any
 
 import numpy as np
 
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record
 from ulwe.beliefs.tally import Tally
+from ulwe.cloning import seeded_clone
 from ulwe.planning.prices import Duals, best_margin
-from ulwe.planning.worth import Worth, learn_reward, profit_of
+from ulwe.planning.worth import Worth, learn_reward, worth_by_model
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import (
-    REPLAN,
-    CompiledPolicy,
-    Lesson,
-    Offer,
-    chooses,
-    learns,
-    offer_evenly,
-    require,
-    row_of,
-)
+from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
+from ulwe.runtime.offer import REPLAN, Lesson, Offer, offer_evenly, offer_mostly, row_of
 
 _MODELS = ("ridge", "logistic", "trees")
 _AHEAD = 8_192
@@ -60,13 +52,9 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
         reward, means = rewards[resource], worth.rewards[type_index, resource]
         if np.isnan(reward):
             reward = means[0] + rates[resource] * (means[1] - means[0])
-        worth.scratch[resource] = profit_of(worth, resource, rates[resource], reward)
+        worth.scratch[resource] = worth_by_model(worth, resource, rates[resource], reward)
     best = best_margin(state.duals, worth, worth.scratch, rates, offer, step)
-    count = offer_evenly(offer, state.epsilon)
-    for slot in range(count):
-        if offer.resources[slot] == best:
-            offer.probabilities[slot] += 1.0 - state.epsilon
-    return count
+    return offer_mostly(offer, best, state.epsilon)
 
 
 @learns(State)
@@ -149,7 +137,7 @@ class Retrain(CompiledPolicy):
                 self._fit()
                 state.counts[1:] = state.counts[0], step + -(-self.problem.horizon // self.refits)
             ahead = offer.update[0] - position if batched else state.counts[2] - step
-            vectors = offer.vectors[row_of.py_func(offer) :][: min(max(ahead, 1), _AHEAD)]
+            vectors = offer.vectors[row_of(offer, position) :][: min(max(ahead, 1), _AHEAD)]
             if not self.problem.vector_size:
                 vectors = np.zeros((min(max(ahead, 1), _AHEAD), 1))
             self._predict(vectors, state.predicted[: len(vectors)])
@@ -158,9 +146,9 @@ class Retrain(CompiledPolicy):
     def _fit(self) -> None:
         state = self.state
         resources = state.outcomes[: state.counts[0], 0].astype(np.int16)
+        self._fitted, self._usual = [None] * len(self._fitted), np.full(self._usual.shape, np.nan)
         for resource in range(len(self._fitted)):
             rows = np.flatnonzero(resources == resource)
-            self._fitted[resource], self._usual[:, resource] = None, np.nan
             if len(rows) < _FEWEST:
                 continue
             model, targets = self._new_model(), state.outcomes.take(rows, axis=0)[:, 1:]
@@ -192,7 +180,7 @@ class Retrain(CompiledPolicy):
         predicted[:, 0] = predicted[:, 0].clip(1e-9, 1)
 
     def _new_model(self) -> Any:
-        from sklearn import base, ensemble, linear_model
+        from sklearn import ensemble, linear_model
 
         if self.model == "ridge":
             return _Ridge()
@@ -200,7 +188,4 @@ class Retrain(CompiledPolicy):
             return linear_model.LogisticRegression(solver="newton-cholesky")
         if self.model == "trees":
             return ensemble.HistGradientBoostingRegressor(max_iter=50, random_state=self._seed)
-        model = base.clone(self.model, safe=False)
-        if getattr(model, "random_state", 0) is None:
-            model.random_state = self._seed
-        return model
+        return seeded_clone(self.model, self._seed)

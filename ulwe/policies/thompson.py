@@ -2,14 +2,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record
 from ulwe.beliefs.pooling import Pooling, pool
 from ulwe.beliefs.tally import Tally, record
 from ulwe.planning.lp import AllocationLP
 from ulwe.planning.plan import Plan, count_arrival, follow, longest_run, outdated
 from ulwe.planning.worth import Worth, learn_reward
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import REPLAN, CompiledPolicy, Lesson, Offer, chooses, learns, require
+from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
+from ulwe.runtime.offer import REPLAN, Lesson, Offer
 
 
 class State(Record):

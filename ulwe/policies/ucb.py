@@ -2,12 +2,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record
 from ulwe.beliefs.tally import Tally, error_of, record
 from ulwe.planning.balancing import Balance, offer_balanced
 from ulwe.planning.worth import Worth, learn_reward
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import CompiledPolicy, Lesson, Offer, chooses, learns, require
+from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
+from ulwe.runtime.offer import Lesson, Offer
 
 
 class State(Record):

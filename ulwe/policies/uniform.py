@@ -2,9 +2,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record
 from ulwe.problem import Problem
-from ulwe.runtime.compiled import CompiledPolicy, Offer, chooses, offer_evenly
+from ulwe.runtime.compiled import CompiledPolicy, chooses
+from ulwe.runtime.offer import Offer, offer_evenly
 
 
 class State(Record):

@@ -5,22 +5,18 @@ compiled policies and plug-ins alike. For a policy that works on batches they us
 which ``replan`` fills and empties.
 """
 
-import ctypes
 import inspect
 from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from ulwe._kernels.records import Record
+from ulwe._kernels import Callback, Record, call_back
 from ulwe.problem import Arrival, Arrivals, Problem
-from ulwe.runtime.compiled import REPLAN, CompiledPolicy, Lesson, Offer, chooses, learns
+from ulwe.runtime.compiled import CompiledPolicy, chooses, learns
+from ulwe.runtime.offer import REPLAN, Lesson, Offer, row_of
 
-_CALLBACK = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 4)
 # Probabilities that were computed in single precision can sum to a little over 1.
 _ROUNDING = 1e-6
 _LEARNING = ("learn", "learn_many")
@@ -43,45 +39,38 @@ class Source(Protocol):
 class State(Record):
     """
     Attributes:
-        choose, learn: The callbacks' addresses, or 0 where batches serve.
+        choose, learn: They call the policy for one arrival. The address is 0 where batches serve.
         answers, span: Probabilities for the positions from ``span[0]`` up to ``span[1]``.
         lessons, held: Position, step, resource, click and reward of the lessons not yet passed on.
     """
 
-    choose: int
-    learn: int
+    choose: Callback
+    learn: Callback
     answers: np.ndarray
     span: np.ndarray
     lessons: np.ndarray
     held: np.ndarray
 
 
-def _call_address(typing_context: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word = ir.IntType(64)
-        function = builder.inttoptr(arguments[0], ir.FunctionType(word, [word] * 3).as_pointer())
-        return builder.call(function, arguments[1:])
-
-    return types.int64(*[types.int64] * 4), generate
-
-
-_call: Any = intrinsic(_call_address)
-
-
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
-    position = offer.position[0]
-    # Only Python can raise an error, so a failure asks for `replan` too.
-    if state.held[0] or (state.choose and _call(state.choose, step, type_index, position) != 1):
+    """Only Python can raise a policy's error, so a failure asks for ``replan`` too."""
+    position, row = offer.position[0], 0
+    if state.held[0]:
         return REPLAN
-    if not state.choose and position >= state.span[1]:
+    if state.choose.address:
+        if call_back(state.choose, step, type_index, position) != 1:
+            return REPLAN
+    elif position >= state.span[1]:
         return REPLAN
-    answer, count, total = state.answers[0 if state.choose else position - state.span[0]], 0, 0.0
+    else:
+        row = position - state.span[0]
+    answer, count, total = state.answers[row], 0, 0.0
     for resource in range(len(answer)):
         total += answer[resource]
         if not (answer[resource] >= 0 and total <= 1 + _ROUNDING):
             return REPLAN
-        if answer[resource] > 0 and offer.available[resource]:
+        if answer[resource] > 0 and offer.stock.available[resource]:
             offer.resources[count] = resource
             offer.probabilities[count] = answer[resource]
             count += 1
@@ -93,8 +82,8 @@ def _learn(state: State, lesson: Lesson) -> None:
     noted = state.lessons[state.held[0]]
     noted[0], noted[1], noted[2] = lesson.position, lesson.step, lesson.resource
     noted[3], noted[4] = lesson.click, lesson.reward
-    if state.learn:
-        _call(state.learn, lesson.position, lesson.resource, 1 if lesson.click else 0)
+    if state.learn.address:
+        call_back(state.learn, lesson.position, lesson.resource, 1 if lesson.click else 0)
     else:
         state.held[0] += 1
 
@@ -110,15 +99,18 @@ class Bridge:
         self._size, self._horizon = len(problem.resources), offer.stock.limits.horizon
         self._failure: tuple[int, BaseException] | None = None
         self._asked: deque[tuple[int, Arrival]] = deque(maxlen=backlog)
-        self._callbacks = _CALLBACK(self._choose), _CALLBACK(self._learn)
-        addresses = [
-            0 if _in_batches(policy, name, offer) else ctypes.cast(each, ctypes.c_void_p).value or 0
-            for name, each in zip(("choose", "learn"), self._callbacks, strict=True)
-        ]
-        rows = 1 if addresses[0] else _BATCH_CELLS // max(self._size, offer.vectors.shape[1])
-        buffers = np.zeros((rows, self._size)), np.zeros(2, int), np.zeros((backlog, 5))
-        self.state = State(addresses[0], addresses[1], *buffers, np.array([0]))
-        self._takes_reward = bool(addresses[1]) and takes_reward(policy.learn)
+        choose = Callback.of(None if _in_batches(policy, "choose", offer) else self._choose)
+        learn = Callback.of(None if _in_batches(policy, "learn", offer) else self._learn)
+        rows = 1 if choose.address else _BATCH_CELLS // max(self._size, offer.vectors.shape[1])
+        self.state = State(
+            choose=choose,
+            learn=learn,
+            answers=np.zeros((rows, self._size)),
+            span=np.zeros(2, np.int64),
+            lessons=np.zeros((backlog, 5)),
+            held=np.array([0]),
+        )
+        self._takes_reward = bool(learn.address) and takes_reward(policy.learn)
 
     def replan(self, step: int, offer: Offer) -> None:
         self.raise_failure()
@@ -126,15 +118,15 @@ class Bridge:
         try:
             if state.held[0]:
                 return self._learn_many()
-            if not state.choose and position >= state.span[1]:
+            if not state.choose.address and position >= state.span[1]:
                 return self._choose_many(step, position)
         except Exception as error:
             self._failure = step, error
             self.raise_failure()
-        answer = state.answers[0 if state.choose else position - state.span[0]]
+        answer = state.answers[0 if state.choose.address else position - state.span[0]]
         if (fault := fault_in(answer)) is None:
             raise KeyboardInterrupt  # it arrived between the callback's start and its `try`
-        method = "choose" if state.choose else "choose_many"
+        method = "choose" if state.choose.address else "choose_many"
         raise PolicyError(f"at step {step:,}: {method} returned {fault}")
 
     def raise_failure(self) -> None:
@@ -194,18 +186,15 @@ class Bridge:
     def _arrival(self, step: int, type_index: int, position: int) -> Arrival:
         offer, size = self._offer, self._size
         remaining = offer.stock.remaining.copy()
-        vector = offer.vectors[min(position, len(offer.vectors) - 1)].astype(float)
-        features, available = self._source(position), offer.available.copy()
+        vector = offer.vectors[row_of(offer, position)].astype(float)
+        features, available = self._source(position), offer.stock.available.copy()
         return Arrival(
             step, type_index, features, remaining[:size], available, remaining[size:], vector
         )
 
     def _arrivals(self, steps: np.ndarray, positions: np.ndarray) -> Arrivals:
-        offer, stock, (kinds, frame, eligible) = (
-            self._offer,
-            self._offer.stock,
-            self._source.batch(positions),
-        )
+        offer, stock = self._offer, self._offer.stock
+        kinds, frame, eligible = self._source.batch(positions)
         remaining = np.tile(stock.remaining, (len(steps), 1))
         return Arrivals(
             step=steps,
@@ -260,7 +249,11 @@ def shaped(method: str, answer: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def takes_reward(learn: Callable[..., Any]) -> bool:
-    """A third parameter called ``reward`` is the click, and a wrapper may pass on what it gets."""
+    """Whether ``learn`` is to get the reward as a keyword.
+
+    It is not if its third parameter, which is the click, happens to be called ``reward``. Nor is it
+    if it takes only ``*args`` and ``**kwargs``, which it may pass on to a method that takes none.
+    """
     try:
         signature = inspect.signature(learn)
         signature.bind(None, 0, False, reward=0.0)

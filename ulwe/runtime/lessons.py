@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ulwe._kernels.compiling import kernel
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record, kernel
 from ulwe.limits import NEVER
-from ulwe.runtime.compiled import Kernels, Offer, learn
+from ulwe.runtime.compiled import Kernels, learn
+from ulwe.runtime.offer import Offer
 
 
 class Updates(NamedTuple):
@@ -35,8 +35,14 @@ class Updates(NamedTuple):
 
 
 class Backlog(Record):
-    """The lessons that wait, in a ring. ``upcoming`` is the next update, and ``taught`` the first
-    position whose lesson has not been given. Without any ``at``, each is given at once."""
+    """The lessons that wait, in a ring.
+
+    Attributes:
+        at, upto: As in ``Updates``. If they are empty, each lesson is given at once.
+        upcoming: The index of the next update.
+        taught: The first position whose lesson has not been given.
+        offers, rewards: Each waiting lesson's step, type, resource and click, and its reward.
+    """
 
     at: np.ndarray
     upto: np.ndarray
@@ -67,10 +73,10 @@ def teach(
     outcome: tuple[int, bool, float],
 ) -> None:
     """Note this arrival's resource (negative for none), click and reward, and give the policy the
-    lessons that are due before the next."""
+    lessons that are due before the next. It must be one that learns."""
     position, mask = offer.position[0], len(backlog.rewards) - 1
     if not len(backlog.at):
-        if outcome[0] >= 0 and policy.learn:
+        if outcome[0] >= 0:
             learn(policy, offer, position, step, type_index, outcome)
         return
     noted = backlog.offers[position & mask]
@@ -80,7 +86,7 @@ def teach(
         return
     for then in range(backlog.taught[0], backlog.upto[backlog.upcoming[0]]):
         noted = backlog.offers[then & mask]
-        if noted[2] >= 0 and policy.learn:
+        if noted[2] >= 0:
             outcome = noted[2], noted[3] == 1, backlog.rewards[then & mask]
             learn(policy, offer, then, noted[0], noted[1], outcome)
     backlog.taught[0] = backlog.upto[backlog.upcoming[0]]

@@ -12,11 +12,12 @@ from replay.engine.tape import PARTS, Tape
 from replay.estimate.outcomes.table import denoised, denoised_rewards
 from replay.policies.named import NamedPolicy
 from ulwe import Problem
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record
 from ulwe.planning.lp import AllocationLP
 from ulwe.planning.prices import Duals, best_margin
-from ulwe.planning.worth import Worth, profit_of
-from ulwe.runtime.compiled import CompiledPolicy, Offer, chooses, offer_one
+from ulwe.planning.worth import Worth, worth_by_model
+from ulwe.runtime.compiled import CompiledPolicy, chooses
+from ulwe.runtime.offer import Offer, offer_one
 
 _PLANNED_CELLS = 8_000
 # The prices start near their best, so they need to move only gently.
@@ -44,7 +45,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
         missed = misses[row, resource] if len(misses) else table[1, type_index, resource]
         clicked = clicks[row, resource] if len(clicks) else table[2, type_index, resource]
         state.rates[resource] = rate
-        worth.scratch[resource] = profit_of(
+        worth.scratch[resource] = worth_by_model(
             worth, resource, rate, missed + rate * (clicked - missed)
         )
     return offer_one(
@@ -63,7 +64,7 @@ class FollowModel(CompiledPolicy):
         duals = Duals.of(problem, worth, self.table[0], _GAIN)
         duals.prices[:] = self.prices
         rate, missed, clicked = map(self.tape.matrix, PARTS)
-        return State(worth, duals, rate, missed, clicked, self.table, np.zeros(len(worth.revenue)))
+        return State(worth, duals, rate, missed, clicked, self.table, np.zeros(len(worth.scratch)))
 
 
 def best_by_features(tape: Tape, problem: Problem, totals: np.ndarray) -> NamedPolicy:
@@ -76,7 +77,7 @@ def best_by_features(tape: Tape, problem: Problem, totals: np.ndarray) -> NamedP
         tape.matrix(part)[steps] if part in tape.matrices else cells[tape.column("type")[steps]]
         for part, cells in zip(PARTS, table, strict=True)
     )
-    patterns = tape.column("pattern")[steps] if "pattern" in tape.columns else 0 * steps
+    patterns = tape.column("pattern")[steps] if "pattern" in tape.columns else np.zeros_like(steps)
     sampled = replace(
         problem,
         arrivals=np.full(len(steps), tape.steps / len(steps)),

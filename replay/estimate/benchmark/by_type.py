@@ -8,7 +8,7 @@ import numpy as np
 from replay.engine.traffic import Traffic
 from replay.estimate.benchmark.groups import Groups
 from replay.estimate.outcomes.table import (
-    CLICKS,
+    CLICKED_EXPOSURE,
     EXPOSURE,
     REWARDS,
     denoised,
@@ -22,6 +22,7 @@ from replay.estimate.resampling import FOLDS
 from ulwe import Problem
 from ulwe.planning.lp import Allocation, AllocationLP
 from ulwe.planning.worth import Worth
+from ulwe.profit import EVERY, profit_of
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ class Planner:
     ) -> tuple[np.ndarray, np.ndarray]:
         """What each group would earn under the default, and what each offer adds to that."""
         problem, default = self._problem, self._problem.default_index
-        worth = reward * problem.revenue - rates * problem.click_cost - problem.offer_cost
+        worth = profit_of(problem.tariff, EVERY, reward, rates, 1.0)
         base = worth[:, default] * self._worth.eligible
         added = shares * (worth - base[:, None])
         return self._groups.arrivals * base, self._groups.arrivals[:, None] * added
@@ -127,7 +128,7 @@ def bracket(
         others[..., :REWARDS] = np.maximum(others[..., :REWARDS], 0.0)
         seen, amounts = denoised(others, 1.0), denoised_rewards(others, 1.0).means
         shares, scale = plan(seen, amounts).shares, FOLDS / np.maximum(reach, 1.0)
-        clicks = seen + noise + scale * (held[..., CLICKS] - seen * held[..., EXPOSURE])
+        clicks = seen + noise + scale * (held[..., CLICKED_EXPOSURE] - seen * held[..., EXPOSURE])
         reward = clicks
         if held.shape[-1] > REWARDS:
             miss = held[..., REWARDS : REWARDS + 2].sum(axis=-1)

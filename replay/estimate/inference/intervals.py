@@ -15,11 +15,13 @@ UNSUPPORTED, UNCHECKED = range(2)
 _BIAS_LEVEL = 1e-3
 # A corrected estimate's variance over an uncorrected one's, as measured on simulated logs.
 _CORRECTED_VARIANCE = 1.25
-# A draw's luck over a plain run's, and the most of a draw's variance that is put down to it. A
-# learner that reads noise matches other rows in each run, and a resample's weights add to that.
-# Its figures were measured in the same way, and cover its correction for optimism too.
+# A policy's own randomness adds variance to each replicate. Each pair gives that variance as a
+# multiple of the plain runs', and the largest share of the replicates' variance that it may
+# explain. The second is for a learner that reads features which say nothing. Both were measured on
+# simulated logs.
 _LUCK, _LUCK_ON_NOISE = (1.0, 0.5), (3.0, 0.8)
-# With this many users or fewer it is half as large again: resampling them misses rare keen ones.
+# With this many users or fewer, a corrected estimate has half as much variance again: resampling
+# them misses the rare keen ones.
 _FEW_USERS = 150
 # The best guess of the benchmark can be off by this share of its bracket, measured in the same way.
 _BRACKET_SHARE = 0.25
@@ -130,7 +132,7 @@ class Statistic:
         shown = abs(self.value) - self.unsettled > max(
             self.critical(LEVEL / tests) * self.error, 1e-9
         )
-        return int(math.copysign(shown, self.value))
+        return int(math.copysign(1, self.value)) if shown else 0
 
 
 @dataclass(frozen=True)

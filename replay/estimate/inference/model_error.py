@@ -47,7 +47,9 @@ def with_model_error(
             statistics[name] = replace(each, variance_floor=floor, reads_noise=noise)
         size = max(abs(summary.revenue.value), abs(summary.profit.value))
         large = errors["profit"] > max(_TOLERATED * size, 2 * summary.profit.error)
-        unsettled = math.inf if _too_thin(study) else errors["profit"] * large
+        unsettled = errors["profit"] if large else 0.0
+        if _too_thin(study):
+            unsettled = math.inf
         statistics["profit"] = replace(statistics["profit"], unsettled=unsettled)
         shares = study.traffic.by_segment / study.replayer.tape.rows
         by_segment = [

@@ -64,8 +64,9 @@ def summarise_replay(
     typical_weight = sums[WEIGHT_SQUARED] / sums[WEIGHT] if sums[WEIGHT] else 1.0
     observed = np.mean([_biases(study, run) for run in plain], axis=0)
     biases = np.stack([observed, *(_biases(study, run) for run in replicates)], axis=1)
-    # Resampling does not reach which rows an estimator drops, so it cannot judge these biases.
-    biases *= weights.accepted_rows is None
+    if weights.accepted_rows is not None:
+        # A resample does not change which rows rejection keeps, so it cannot judge these biases.
+        biases[:] = 0.0
 
     most_clicks = most_of(problem, "clicks")
     if problem.limits:
@@ -115,14 +116,15 @@ def summarise_replay(
 def _segments(
     whole: _Part, plain: Sequence[RunTotals], replicates: Sequence[RunTotals], sizes: np.ndarray
 ) -> Iterator[_Part]:
-    """They add up to the whole: a resource's corrections are shared out as its offers were, over
-    the segments where those differ between runs."""
+    """Each segment's part of the whole. A resource's correction for optimism is shared out as its
+    offers were, over the segments whose offers differ between runs."""
     if not len(sizes):
         return
     first, second = stack(plain, "by_segment"), stack(replicates, "by_segment")
     raw = first.mean(axis=0)
     reacts = np.ptp(np.concatenate([first, second])[..., OFFERS], axis=0).any(axis=1)
-    offers = (raw[..., [OFFERS]] + 1e-9 * sizes[:, None, None]) * (reacts + 1e-20)[:, None, None]
+    offers = raw[..., [OFFERS]] + 1e-9 * sizes[:, None, None]
+    offers *= np.where(reacts, 1.0, 1e-20)[:, None, None]
     for index, share in enumerate(offers / offers.sum(axis=0)):
         totals = (raw[index] + share * (each - raw.sum(axis=0)) for each in whole[:2])
         runs = (
@@ -150,7 +152,7 @@ def _biases(study: Study, run: RunTotals) -> np.ndarray:
     """The rows of ``Statistic.biases``, in clicks and in reward. Offers that the weights do not
     add up to are valued at the log's mean."""
     totals, sums = study.evidence.totals.sum(axis=(0, 1, 2, 3)), run.sums
-    rate = reward = totals[table.CLICKS] / totals[table.EXPOSURE]
+    rate = reward = totals[table.CLICKED_EXPOSURE] / totals[table.EXPOSURE]
     if study.replayer.tape.has_rewards:
         squares = totals[table.REWARD_SQUARES :].sum() / totals[table.EXPOSURE]
         profile = study.evidence.rewards

@@ -43,7 +43,7 @@ def unserved_share(summary: Summary) -> float:
 
 def has_losses(problem: Problem, rewards: tuple[float, float] | None) -> bool:
     """Whether an outcome can bring negative revenue. ``rewards`` are their extremes."""
-    return bool(np.outer(problem.revenue, rewards or (0, 1)).min() < 0)
+    return problem.tariff.has_losses(np.array(rewards or (0, 1))[:, None])
 
 
 def comparisons(

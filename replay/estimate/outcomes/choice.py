@@ -11,9 +11,10 @@ from replay.estimate.resampling import FOLDS
 
 _BY_CELL = (0.15, 0.5, 1.5)
 _BY_FEATURE = (0.05, 0.12, 0.3, 0.75, 2.0, 5.0, 12.0)
-# Fewer informative rows than these say nothing of features, are too few for trees, and are too few
-# for a resource's own trees.
-FEWEST, _FEWEST_FOR_TREES, _FEWEST_APART = 30, 150, 60
+# The fewest informative rows for any model of the features, and for trees.
+FEWEST, _FEWEST_FOR_TREES = 30, 150
+# Each resource gets trees of its own only if there are this many such rows for each.
+_FEWEST_APART = 60
 
 
 class Contest:
@@ -21,13 +22,10 @@ class Contest:
 
     def __init__(self, rows: Examples, types: int, resources: int, binary: bool):
         self._rows, self._sizes = rows, (types, resources, binary)
-        self.events = int(
-            min(rows.target.sum(), (1 - rows.target).sum()) if binary else len(rows.fold)
-        )
+        self.events = rows.events(binary)
         self._folds = range(FOLDS if self.events < 1_000 else 2 if self.events < 5_000 else 1)
-        self._fits: dict[tuple[int, int], Fitted] = {}
-        self._losses: dict[int, np.ndarray] = {}
-        self._entered: list[Regressor] = []
+        self._fits: dict[tuple[Regressor, int], Fitted] = {}
+        self._losses: dict[Regressor, np.ndarray] = {}
 
     def winner(self, wanted: Any) -> Regressor | None:
         """None where the table by type is to serve."""
@@ -52,14 +50,15 @@ class Contest:
 
     def fit(self, model: Regressor, fold: int) -> Fitted:
         """Fitted without ``fold``."""
-        self._entered.append(model)  # it must outlive its id
-        if (key := (id(model), fold)) not in self._fits:
+        if (key := (model, fold)) not in self._fits:
             self._fits[key] = model.fit(self._rows.take(self._rows.fold != fold))
         return self._fits[key]
 
     def _trees(self) -> Regressor:
-        apart = [True] * (self.events >= _FEWEST_APART * self._sizes[1] > _FEWEST_APART)
-        return self._best(Trees(*self._sizes, apart=each) for each in [False, *apart])
+        models, resources = [Trees(*self._sizes)], self._sizes[1]
+        if resources > 1 and self.events >= _FEWEST_APART * resources:
+            models.append(Trees(*self._sizes, apart=True))
+        return self._best(models)
 
     def _best(self, models: Iterable[Any]) -> Any:
         """Go through ever freer models until one is worse than the one before."""
@@ -76,7 +75,7 @@ class Contest:
         return bool(gain.sum() > np.sqrt(len(gain) * gain.var()))
 
     def _loss(self, model: Regressor) -> np.ndarray:
-        if id(model) not in self._losses:
+        if model not in self._losses:
             parts = []
             for fold in self._folds:
                 held = self._rows.take(self._rows.fold == fold)
@@ -85,5 +84,5 @@ class Contest:
                 if model.binary:
                     loss = -np.log(np.where(held.target, predicted, 1 - predicted).clip(1e-6))
                 parts.append(held.weight * loss)
-            self._losses[id(model)] = np.concatenate(parts)
-        return self._losses[id(model)]
+            self._losses[model] = np.concatenate(parts)
+        return self._losses[model]

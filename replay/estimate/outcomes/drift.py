@@ -31,7 +31,8 @@ def drifts(totals: np.ndarray) -> bool:
     (counts, means, _), whole = reward_moments(totals), totals.sum(axis=0)
     variance = counts * denoised_rewards(whole, 1.0).spread ** 2
     miss = counts * (means - reward_moments(whole)[1])
-    return _differ(np.stack([miss, variance, counts * (variance > 0) / _TESTABLE_REWARDS]).sum(-1))
+    size = np.where(variance > 0, counts / _TESTABLE_REWARDS, 0.0)
+    return _differ(np.stack([miss, variance, size]).sum(-1))
 
 
 def _differ(moments: np.ndarray) -> bool:

@@ -112,7 +112,7 @@ class Evidence:
         whole = totals.sum(axis=(0, 1))
         factors, shifts = levels(tape, key, whole)
         factors = factors / np.maximum(pool(whole), 1e-300) if by_row[0] else np.array(1.0)
-        shifts = (shifts - pool_rewards(whole)) * by_row[1:]
+        shifts = np.where(by_row[1:], shifts - pool_rewards(whole), 0.0)
         return [replace(t, rates=t.rates * factors, rewards=t.rewards + shifts) for t in tables]
 
 

@@ -9,6 +9,8 @@ from replay.engine.crediting import Outcomes, Smoothing
 from replay.engine.tape import Tape
 from replay.estimate.outcomes.drift import LEVEL
 from ulwe import Problem
+from ulwe.limits import use_of
+from ulwe.profit import EVERY
 
 
 def smoothing_for(
@@ -31,7 +33,7 @@ def clicks_per_period(problem: Problem, rates: np.ndarray) -> np.ndarray:
     if its use does not depend on clicks, or it is never renewed."""
     limits = problem.limit_table
     rate = np.maximum(problem.arrivals @ rates / problem.arrivals.sum(), 1e-12)[limits.resource]
-    allowed = limits.capacity[limits.limit] / (limits.per_click + limits.per_offer / rate)
+    allowed = rate * limits.capacity[limits.limit] / use_of(limits, EVERY, 1.0, rate)
     clicks = np.minimum(allowed, rate * problem.horizon / limits.periods[limits.limit])
     renewed = (limits.calendar > 0) & np.isfinite(limits.capacity)
     return np.where(renewed[limits.limit] & (limits.per_click > 0), clicks, np.inf)

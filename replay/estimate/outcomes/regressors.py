@@ -1,7 +1,7 @@
 """The models that can predict an outcome from a row's features, type and resource."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from replay.utils.errors import InputError
+from ulwe.cloning import seeded_clone
 from ulwe.runtime.bridge import describe
 
 
@@ -25,6 +26,11 @@ class Examples(NamedTuple):
     def take(self, rows: np.ndarray) -> "Examples":
         return Examples(*(part[rows] for part in self))
 
+    def events(self, binary: bool) -> int:
+        """How many rows are informative: for a click, those with the rarer outcome."""
+        clicks = int(np.count_nonzero(self.target))
+        return min(clicks, len(self.target) - clicks) if binary else len(self.target)
+
 
 class Fitted(Protocol):
     def __call__(self, vectors: np.ndarray, types: np.ndarray, resource: np.ndarray) -> np.ndarray:
@@ -38,6 +44,11 @@ class Regressor:
     types: int
     resources: int
     binary: bool
+
+    @property
+    def kind(self) -> str:
+        """What a report calls it."""
+        return type(self).__name__.lower()
 
     def fit(self, rows: Examples) -> Fitted:
         raise NotImplementedError
@@ -57,13 +68,19 @@ class Linear(Regressor):
     def fit(self, rows: Examples) -> Fitted:
         from sklearn.linear_model import LogisticRegression, Ridge
 
-        size, count = rows.vectors.shape[1] * (self.by_feature > 0), self.resources
+        size, count = rows.vectors.shape[1] if self.by_feature else 0, self.resources
         shared, resource = max(self.by_feature, 0.2), rows.resource[:, None].astype(np.int64)
         # Each row has a few cells of indicators, and its vector twice.
         starts = np.cumsum([0, count, self.types, self.types * count, size, size * count])
         scales = np.repeat([2.0, 1.0, self.by_cell, shared, self.by_feature], np.diff(starts))
         kinds, own = rows.type[:, None].astype(np.int64), np.arange(size)
-        places = [resource, kinds, kinds * count + resource, own + 0 * kinds, resource * size + own]
+        places = [
+            resource,
+            kinds,
+            kinds * count + resource,
+            np.tile(own, (len(kinds), 1)),
+            resource * size + own,
+        ]
         columns = np.hstack([place + start for place, start in zip(places, starts, strict=False)])
         values = np.hstack([np.ones((len(kinds), 3)), *[rows.vectors[:, :size]] * 2])
         pointers = np.arange(len(kinds) + 1) * columns.shape[1]
@@ -150,15 +167,16 @@ def _coarse(column: np.ndarray, count: int) -> np.ndarray:
 class Supplied(Regressor):
     """The user's scikit-learn estimator, on the vector and indicators of the type and resource."""
 
-    estimator: Any = None
+    estimator: Any = field(default=None, compare=False)
+
+    @property
+    def kind(self) -> str:
+        return type(self.estimator).__name__
 
     def fit(self, rows: Examples) -> Fitted:
-        from sklearn.base import clone
         from sklearn.utils.validation import has_fit_parameter
 
-        model = clone(self.estimator, safe=False)
-        if getattr(model, "random_state", 0) is None:
-            model.random_state = 0
+        model = seeded_clone(self.estimator, 0)
         if not (weighted := has_fit_parameter(model, "sample_weight")) and np.ptp(rows.weight):
             # Drawing rows by their weight says the same to a model that takes none.
             size, shares = len(rows.weight), rows.weight / rows.weight.sum()

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from replay.engine.tape import PARTS, Tape
-from replay.estimate.outcomes.choice import Contest
-from replay.estimate.outcomes.regressors import Examples, Fitted, Linear, Regressor, Trees
+from replay.estimate.outcomes.cross_fitting import cross_fit
+from replay.estimate.outcomes.regressors import Examples
 from replay.estimate.resampling import FOLDS, folds_of, units_at
 from replay.logs.store.stream import Rows, stream
 from replay.theta.vectors import Vectoriser
@@ -82,48 +82,30 @@ def add_row_model(
     """Choose and cross-fit the model, and put its predictions on the tape. ``for_learners`` adds
     those of each fold's fit, which show how much a learner owes to the model's own error."""
     sample, rewards = _sample(tape, log, start, vectoriser, fold_key)
-    resources, fits, kinds, events = len(log.resources), {}, {}, 0
-    for part, rows, centre, scale in _parts(sample, rewards, wanted):
-        contest = Contest(rows, tape.types, resources, binary=part == "rate")
-        events = max(events, contest.events)
-        if (model := contest.winner(wanted)) is not None:
-            bounds = (1e-7, 1.0) if part == "rate" else (rows.target.min(), rows.target.max())
-            fits[part] = [contest.fit(model, fold) for fold in range(FOLDS)], bounds, centre, scale
-            kinds[part] = _kind(model)
+    resources, models, events = len(log.resources), {}, 0
+    for part, rows in _parts(sample, rewards, wanted):
+        binary = part == "rate"
+        events = max(events, rows.events(binary))
+        if model := cross_fit(rows, tape.types, resources, binary, wanted):
+            models[part] = model
     every_fold = for_learners and tape.steps * resources <= _BRACKET_CELLS
 
     def blocks() -> Iterator[dict[str, np.ndarray]]:
         for steps, vectors in _batches(tape, log, start, vectoriser, resources):
-            types, fold = tape.column("type")[steps], folds_of(units_at(tape, steps), fold_key)
+            types, folds = tape.column("type")[steps], folds_of(units_at(tape, steps), fold_key)
             block = {}
-            for part, (models, bounds, centre, scale) in fits.items():
-                block[part] = np.empty((len(steps), resources), np.float32)
-                for number, model in enumerate(models):
-                    own = fold == number
-                    rows = np.ones(len(own), bool) if every_fold else own
-                    values = _for_all(model, vectors[rows], types[rows], resources)
-                    values = centre + scale * values.clip(*bounds)
-                    block[part][own] = values[own[rows]]
-                    if every_fold:
-                        block[f"{part}-{number}"] = values
+            for part, model in models.items():
+                if every_fold:
+                    by_fold = np.array([model.without(k, vectors, types) for k in range(FOLDS)])
+                    block[part] = by_fold[folds, np.arange(len(folds))]
+                    block |= {f"{part}-{fold}": each for fold, each in enumerate(by_fold)}
+                else:
+                    block[part] = model.held_out(folds, vectors, types)
             yield block
 
+    kinds = {part: model.kind for part, model in models.items()}
     chosen = RowModel(kinds, True, events, vectoriser.size)
-    return tape.with_matrices(blocks(), folder) if fits else tape, chosen
-
-
-def _kind(model: Regressor) -> str:
-    if isinstance(model, Linear | Trees):
-        return type(model).__name__.lower()
-    return type(vars(model)["estimator"]).__name__
-
-
-def _for_all(model: Fitted, vectors: np.ndarray, types: np.ndarray, resources: int) -> np.ndarray:
-    if not len(types):
-        return np.zeros((0, resources))
-    return np.column_stack(
-        [model(vectors, types, np.full(len(types), k)) for k in range(resources)]
-    )
+    return tape.with_matrices(blocks(), folder) if models else tape, chosen
 
 
 def _batches(
@@ -169,17 +151,15 @@ def _sample(
 
 def _parts(
     sample: Examples, rewards: np.ndarray | None, wanted: Any
-) -> Iterator[tuple[str, Examples, float, float]]:
-    """Each part's rows, with the centre and scale that were taken out of its target. A supplied
-    classifier predicts the click, and a supplied regressor the rewards if there are any."""
+) -> Iterator[tuple[str, Examples]]:
+    """Each part's rows. A supplied classifier predicts the click, and a supplied regressor the
+    rewards if there are any."""
     classifies, supplied = hasattr(wanted, "predict_proba"), not isinstance(wanted, str)
     if sample.target.any() and (not supplied or classifies or rewards is None):
-        # Weights restore proportions. They add no information, so a click counts about once.
-        weight = sample.weight / sample.weight[sample.target == 1].mean()
-        yield "rate", sample._replace(weight=weight), 0.0, 1.0
+        yield "rate", sample
+    if rewards is None or classifies:
+        return
     for outcome, part in enumerate(PARTS[1:]):
         own = sample.target == outcome
-        if rewards is not None and not classifies and own.any() and (scale := rewards[own].std()):
-            rows, centre = sample.take(own), rewards[own].mean()
-            target, weight = (rewards[own] - centre) / scale, rows.weight / rows.weight.mean()
-            yield part, rows._replace(target=target, weight=weight), centre, scale
+        if own.any() and rewards[own].std():
+            yield part, sample.take(own)._replace(target=rewards[own])

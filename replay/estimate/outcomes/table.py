@@ -9,13 +9,15 @@ import numpy as np
 from replay.engine.tape import Chunk, Tape, scored_of, share_of
 from replay.estimate.resampling import FOLDS, copies_of, folds_of, units_of
 from replay.utils.shrinkage import Means, shrink_means
-from ulwe._kernels.compiling import kernel
-from ulwe._kernels.records import Record
+from ulwe._kernels import Record, entry
 
-# Totals over a cell's rows of weight v: Σ v/p, Σ v y/p, and Σ v²/p² twice. A rate's error comes
-# from the clicks, so SQUARES takes one v to be a clicked row's. SCATTER does not. A log with
-# rewards also has Σ v r/p and Σ v r²/p, each without and with a click.
-EXPOSURE, CLICKS, SQUARES, SCATTER = range(4)
+# The totals of a cell, over its rows with weight v, propensity p, click y and reward r:
+#   EXPOSURE, CLICKED_EXPOSURE   Σ v/p and Σ v y/p
+#   SQUARES                      Σ v v̄/p², where v̄ is the weight of a typical clicked row, since
+#                                a rate's error comes from the clicks
+#   SCATTER                      Σ v²/p²
+#   REWARDS, REWARD_SQUARES      Σ v r/p and Σ v r²/p, each without and then with a click
+EXPOSURE, CLICKED_EXPOSURE, SQUARES, SCATTER = range(4)
 REWARDS, REWARD_SQUARES = 4, 6
 # A cell is thin below this many expected clicks. Thicker cells are not shrunk at all.
 THIN = 5.0
@@ -30,7 +32,7 @@ class _Sorting(Record):
     totals: np.ndarray
 
 
-@kernel
+@entry
 def _add_up(chunk: Chunk, sorting: _Sorting) -> None:
     for index in range(len(chunk.type)):
         inverse = scored_of(chunk, index) / chunk.propensity[index]
@@ -40,7 +42,7 @@ def _add_up(chunk: Chunk, sorting: _Sorting) -> None:
             sorting.folds[index], offset + chunk.type[index], chunk.resource[index]
         ]
         cell[EXPOSURE] += exposure
-        cell[CLICKS] += exposure * chunk.click[index]
+        cell[CLICKED_EXPOSURE] += exposure * chunk.click[index]
         cell[SQUARES] += exposure * inverse
         cell[SCATTER] += exposure * inverse * (chunk.weight[index] if len(chunk.weight) else 1.0)
         if len(chunk.reward):
@@ -80,7 +82,7 @@ def add_up(
 def effective(totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The unweighted rows and clicks that would hold as much information as ``totals``."""
     scale = totals[..., EXPOSURE] / np.maximum(totals[..., SQUARES], 1e-300)
-    return totals[..., EXPOSURE] * scale, totals[..., CLICKS] * scale
+    return totals[..., EXPOSURE] * scale, totals[..., CLICKED_EXPOSURE] * scale
 
 
 def expected_rates(rows: np.ndarray, clicks: np.ndarray) -> np.ndarray:
@@ -127,7 +129,7 @@ def _lift(
     clicks: np.ndarray, expected: np.ndarray, rate: float, free: np.ndarray, power: float
 ) -> np.ndarray:
     """clicks / expected, pulled toward 1 by how little they differ beyond chance."""
-    noise, weight = expected * (1 - rate), (free > 1e-9) * (1 + expected / THIN) ** -2
+    noise, weight = expected * (1 - rate), np.where(free > 1e-9, (1 + expected / THIN) ** -2, 0.0)
     excess = (weight * ((clicks - expected) ** 2 - free * noise)).sum()
     # The square root would magnify an excess that is only chance, so one standard error is asked.
     if excess <= np.sqrt((weight**2 * free * (2 * noise**2 + noise)).sum()):
@@ -141,13 +143,15 @@ def reward_moments(totals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
     """The effective count, mean and mean square of rewards without and with a click, each of
     shape (..., 2)."""
     rows, clicks = effective(totals)
-    exposure = np.stack([totals[..., EXPOSURE] - totals[..., CLICKS], totals[..., CLICKS]], -1)
+    exposure = np.stack(
+        [totals[..., EXPOSURE] - totals[..., CLICKED_EXPOSURE], totals[..., CLICKED_EXPOSURE]], -1
+    )
     seen = exposure > 1e-9 * totals[..., [EXPOSURE]]
     means, squares = (
         np.divide(totals[..., first : first + 2], exposure, out=np.zeros(seen.shape), where=seen)
         for first in (REWARDS, REWARD_SQUARES)
     )
-    return np.stack([rows - clicks, clicks], -1) * seen, means, squares
+    return np.where(seen, np.stack([rows - clicks, clicks], -1), 0.0), means, squares
 
 
 def denoised_rewards(totals: np.ndarray, power: float) -> Means:
@@ -173,7 +177,7 @@ def mean_reward(rates: np.ndarray, rewards: np.ndarray) -> np.ndarray:
     return rewards[..., 0] + rates * (rewards[..., 1] - rewards[..., 0])
 
 
-@kernel
+@entry
 def _add_up_predictions(chunk: Chunk, copies: np.ndarray, sums: np.ndarray) -> None:
     for index in range(len(chunk.type)):
         resource, click = chunk.resource[index], chunk.click[index]

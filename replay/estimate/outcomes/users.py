@@ -45,6 +45,6 @@ def design_effects(tape: Tape, rates: np.ndarray, rewards: np.ndarray) -> Design
         np.add.at(by_user[2], user, surplus)
         by_row[2] += (surplus**2).sum()
     clicks, earned, offers = ((by_user**2).sum(axis=(1, 2)) / np.maximum(by_row, 1e-300)).tolist()
-    # Where every row is a click, or none is, the residuals of clicks are only rounding.
-    clicks *= 0 < tape.clicks < tape.rows
+    if tape.clicks in (0, tape.rows):
+        clicks = 0.0  # their residuals are only rounding
     return DesignEffects(max(clicks, earned, 1.0), max(offers, 1.0))

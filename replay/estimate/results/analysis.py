@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +15,45 @@ from replay.estimate.inference.replay_summary import reward_range, summarise_rep
 from replay.estimate.inference.summary import Summary, bounds_of
 from replay.estimate.inference.verdicts import lift_of
 from replay.estimate.resampling import Task
-from replay.estimate.results.assemble import Analysis
 from replay.estimate.results.spending import spend_of, spending_of
 from replay.estimate.study import Study, TaskResult
-from replay.report.results import BUDGET, Estimate, SweepPoint
+from replay.report.results import BUDGET, Estimate, Spending, SweepPoint
+from replay.utils.errors import Notice
+from ulwe import Problem
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The figures of a report, from replays or from live runs.
+
+    Attributes:
+        baseline: Everyone gets the default. None without one.
+        rewards: The extremes of a reward, or None if it is the click.
+        prices: Each limit's shadow price.
+        progress: The share of the benchmark that has come by each mark.
+        offers_by_arrival: Whether the summaries' offers were made to the arrivals in ``arrived``.
+        swept: The summaries behind the sweep.
+        segment_rows: How many rows each segment has.
+    """
+
+    problem: Problem
+    summaries: Sequence[Summary]
+    baseline: Summary | None
+    rewards: tuple[float, float] | None
+    benchmark: Benchmark
+    prices: Sequence[Estimate]
+    progress: np.ndarray
+    marks: np.ndarray
+    arrived: np.ndarray
+    feature_benchmark: Estimate | None = None
+    outcome_model: str | None = None
+    offers_by_arrival: bool = False
+    sweep: Sequence[SweepPoint] = ()
+    swept: Sequence[Summary] = ()
+    warnings: Sequence[Notice] = ()
+    sweep_warnings: Sequence[Notice] = ()
+    spending: Sequence[Spending] = ()
+    segment_rows: Any = ()
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from replay.engine.ledger import BINS, CLICKS, OFFERS, SMALLEST_POWER
 from replay.estimate.inference import verdicts
-from replay.estimate.inference.intervals import Benchmark
 from replay.estimate.inference.summary import Summary, switch_of
+from replay.estimate.results.analysis import Analysis
 from replay.estimate.results.segments import losing_segments, segments_of
 from replay.report.answer import answer
 from replay.report.plot_data import Curves, PlotData, Provenance
@@ -21,46 +20,11 @@ from replay.report.results import (
     LimitUse,
     PolicyResult,
     ResourceUse,
-    Spending,
-    SweepPoint,
 )
 from replay.theta.bins import Bins
 from replay.utils.errors import Notice
 from replay.utils.phrases import listed
 from ulwe import Problem
-
-
-@dataclass(frozen=True)
-class Analysis:
-    """
-    Attributes:
-        baseline: Everyone gets the default. None without one.
-        rewards: The extremes of a reward, or None if it is the click.
-        prices: Each limit's shadow price.
-        progress: The share of the benchmark that has come by each mark.
-        offers_by_arrival: Whether the summaries' offers were made to the arrivals in ``arrived``.
-        swept: The summaries behind the sweep.
-        segment_rows: How many rows each segment has.
-    """
-
-    problem: Problem
-    summaries: Sequence[Summary]
-    baseline: Summary | None
-    rewards: tuple[float, float] | None
-    benchmark: Benchmark
-    prices: Sequence[Estimate]
-    progress: np.ndarray
-    marks: np.ndarray
-    arrived: np.ndarray
-    feature_benchmark: Estimate | None = None
-    outcome_model: str | None = None
-    offers_by_arrival: bool = False
-    sweep: Sequence[SweepPoint] = ()
-    swept: Sequence[Summary] = ()
-    warnings: Sequence[Notice] = ()
-    sweep_warnings: Sequence[Notice] = ()
-    spending: Sequence[Spending] = ()
-    segment_rows: Any = ()
 
 
 @dataclass(frozen=True)
