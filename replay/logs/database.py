@@ -35,8 +35,16 @@ def connect(path: Path | None = None) -> Connection:
         connection = duckdb.connect(config=settings)
     else:
         connection = duckdb.connect(path_text(path), read_only=True, config=settings)
-    connection.execute("SET enable_progress_bar = false; SET TimeZone = 'UTC'")
+    connection.execute("SET TimeZone = 'UTC'")
+    _hide_progress_bar(connection)
     return connection
+
+
+def _hide_progress_bar(connection: Connection) -> None:
+    """In Jupyter without ipywidgets the bar is already off, and DuckDB refuses to set it at all."""
+    [(shown,)] = connection.execute("SELECT current_setting('enable_progress_bar')").fetchall()
+    if shown:
+        connection.execute("SET enable_progress_bar = false")
 
 
 @contextmanager
