@@ -4,9 +4,9 @@ import os
 import signal
 import sys
 import threading
-import time
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from multiprocessing.connection import Connection, Pipe, wait
 from typing import Any, TypeVar
 
 from replay.policies.named import NamedPolicy
@@ -55,7 +55,11 @@ def _in_processes(
     from joblib.externals import loky
 
     one_thread = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
-    pool = loky.ProcessPoolExecutor(jobs, initializer=_receive, initargs=[compute], env=one_thread)
+    # Only this process holds the writing end, so the pipe closes when it ends, however it ends.
+    lifeline, writing_end = Pipe(duplex=False)
+    pool = loky.ProcessPoolExecutor(
+        jobs, initializer=_receive, initargs=[compute, lifeline], env=one_thread
+    )
     finished = False
     try:
         futures = {pool.submit(_call, task): task for task in tasks}
@@ -69,21 +73,22 @@ def _in_processes(
         ) from error
     finally:
         pool.shutdown(kill_workers=not finished)
+        lifeline.close()
+        writing_end.close()
 
 
-def _receive(compute: Callable[[Any], Any]) -> None:
+def _receive(compute: Callable[[Any], Any], lifeline: Connection) -> None:
     global _compute
     _compute = compute
     sys.stdout = sys.stderr  # a plug-in's prints must stay out of the results
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends its workers
-    parent = os.getppid()
+    threading.Thread(target=_leave_with_parent, args=[lifeline], daemon=True).start()
 
-    def leave_with_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
-        os._exit(1)
 
-    threading.Thread(target=leave_with_parent, daemon=True).start()
+def _leave_with_parent(lifeline: Connection) -> None:
+    """Nothing is ever sent down ``lifeline``, so it becomes ready only by being closed."""
+    wait([lifeline])
+    os._exit(1)
 
 
 def _call(task: Any) -> Any:

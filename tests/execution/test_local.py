@@ -1,0 +1,58 @@
+"""Worker processes on this machine."""
+
+import subprocess
+import sys
+import time
+
+import psutil
+
+from tests.support import ROOT
+
+PROGRAM = """
+import os, sys, time
+from pathlib import Path
+from types import SimpleNamespace
+from replay.execution.local import run_locally
+
+folder = Path(sys.argv[1])
+
+def work_for_minutes(task):
+    first_parent = os.getppid()
+    os.getppid = lambda: first_parent  # as on Windows
+    (folder / str(os.getpid())).touch()
+    time.sleep(300)
+
+plug_in = SimpleNamespace(compiled=False, portable=True)
+list(run_locally(work_for_minutes, range(2), [plug_in], jobs=2))
+"""
+
+
+def within(seconds, condition):
+    deadline = time.monotonic() + seconds
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return condition()
+
+
+def is_running(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def test_workers_end_when_their_parent_is_killed(tmp_path):
+    command = [sys.executable, "-c", PROGRAM, str(tmp_path)]
+    with subprocess.Popen(command, cwd=ROOT, stderr=subprocess.DEVNULL) as parent:
+        try:
+            assert within(120, lambda: len(list(tmp_path.iterdir())) == 2)
+            workers = [psutil.Process(int(file.name)) for file in tmp_path.iterdir()]
+            time.sleep(0.5)
+            assert all(map(is_running, workers))
+        finally:
+            parent.kill()
+    try:
+        assert within(20, lambda: not any(map(is_running, workers)))
+    finally:
+        for worker in filter(is_running, workers):
+            worker.kill()
