@@ -11,13 +11,16 @@ import polars as pl
 from replay.logs.store.stream import Rows
 from replay.theta.encoder import Encoder, Feature
 from replay.theta.fingerprint import fingerprint
+from replay.theta.validation import check_content
 from replay.utils.errors import InputError, Notice
 from replay.utils.files import PathLike, read_text, write_text
+from replay.utils.schema import Anything, Flaw, Number, Parts, Text
 from replay.utils.shrinkage import Means
 
 # Format 2 adds rewards. A Θ without them is still written as format 1.
 FORMAT = 2
 _KIND = "replay-theta"
+_HEADER = Parts({"kind": Text((_KIND,)), "format": Number(1, whole=True)}, others=Anything())
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,16 @@ class Theta:
     _coefficients: np.ndarray
     _summary: dict[str, Any]
     _rewards: Means | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            check_content(self._content())
+        except Flaw as flaw:
+            raise InputError(
+                f"This Θ's parts do not fit together: {flaw}. Mend that, or fit Θ again."
+            ) from None
+        object.__setattr__(self, "candidates", np.asarray(self.candidates, float))
+        object.__setattr__(self, "shares", np.asarray(self.shares, float))
 
     def __repr__(self) -> str:
         return "Theta({} types, {} resources, {} candidates)".format(*self.candidates.shape)
@@ -161,7 +174,7 @@ class Theta:
         """``candidates`` in the order of ``resources``. One that Θ has not seen gets each type's
         typical rate, spread by about one unit of log odds."""
         count = self.candidates.shape[2]
-        typical = np.median(self.candidates, axis=(1, 2))[:, None]
+        typical = np.median(self.candidates, axis=(1, 2)).clip(max=1 - 1e-9)[:, None]
         odds = typical / (1 - typical) * np.exp((np.arange(count) - (count - 1) / 2) * 3.5 / count)
         known = {name: self.candidates[:, index] for index, name in enumerate(self.resources)}
         return np.stack([known.get(name, odds / (1 + odds)) for name in resources], axis=1)
@@ -180,22 +193,25 @@ class Theta:
 
     def to_dict(self) -> dict[str, Any]:
         """The content of a Θ file."""
+        return _as_lists(self._content())
+
+    def _content(self) -> dict[str, Any]:
+        """As ``to_dict``, but with its arrays as they are."""
         content = {
             "kind": _KIND,
             "format": 1,
             "summary": self._summary,
             "warnings": [asdict(warning) for warning in self.warnings],
-            "resources": list(self.resources),
-            "shares": self.shares.tolist(),
-            "types": asdict(self._types),
+            "resources": self.resources,
+            "shares": self.shares,
+            "types": vars(self._types),
             "encoder": asdict(self._encoder),
-            "coefficients": self._coefficients.tolist(),
-            "candidates": self.candidates.tolist(),
+            "coefficients": self._coefficients,
+            "candidates": self.candidates,
         }
         if self._rewards is None:
             return content
-        rewards = {name: part.tolist() for name, part in self._rewards._asdict().items()}
-        return content | {"format": FORMAT, "rewards": rewards}
+        return content | {"format": FORMAT, "rewards": self._rewards._asdict()}
 
     def save(self, path: PathLike) -> None:
         write_text(path, to_json(self))
@@ -210,23 +226,31 @@ def to_json(theta: Theta) -> str:
 
 
 def from_json(text: str, source: str) -> Theta:
-    damaged = InputError(
-        f"{source} is not a whole Θ file. Write one with `replay fit-theta LOG --output FILE`."
-    )
+    """``source`` says where ``text`` came from, for messages."""
+
+    def damaged(reason: object) -> InputError:
+        return InputError(
+            f"{source} is not a whole Θ file: {reason}. Mend that, or write a new one with "
+            "`replay fit-theta LOG --output FILE`."
+        )
+
     try:
         stored = json.loads(text)
-        kind, version = stored["kind"], int(stored["format"])
-        theta = _from_dict(stored) if kind == _KIND and 1 <= version <= FORMAT else None
-    except (ValueError, KeyError, TypeError, RecursionError) as error:
-        raise damaged from error
-    if kind == _KIND and version > FORMAT:
-        raise InputError(
-            f"{source} has Θ format {version}, and this version reads up to {FORMAT}. "
-            "Upgrade ulwe-replay, or fit Θ again."
-        )
-    if theta is None or not _is_whole(theta):
-        raise damaged
-    return theta
+    except (ValueError, RecursionError) as error:
+        raise damaged(f"it cannot be read as JSON ({error})") from None
+    if not isinstance(stored, dict):
+        raise damaged("it holds no JSON object")
+    try:
+        _HEADER.check(stored, "", {})
+        if stored["format"] > FORMAT:
+            raise InputError(
+                f"{source} has Θ format {stored['format']}, and this version reads up to {FORMAT}. "
+                "Upgrade ulwe-replay, or fit Θ again."
+            )
+        check_content(stored)
+    except Flaw as flaw:
+        raise damaged(flaw) from None
+    return _from_dict(stored)
 
 
 def _from_dict(stored: dict[str, Any]) -> Theta:
@@ -245,16 +269,10 @@ def _from_dict(stored: dict[str, Any]) -> Theta:
     )
 
 
-def _is_whole(theta: Theta) -> bool:
-    types, rates = theta._types, theta.candidates
-    sizes = {len(types.names), len(types.offsets), len(theta.shares), *map(len, types.slopes)}
-    return (
-        rates.ndim == 3
-        and sizes | {len(types.combinations or types.names)} == {rates.shape[0]}
-        and rates.shape[1] == len(theta.resources)
-        and bool(np.all((rates >= 0) & (rates <= 1)))
-        and all(
-            part.shape == (*rates.shape[3 - part.ndim : 2], 2) and np.isfinite(part).all()
-            for part in theta._rewards or ()
-        )
-    )
+def _as_lists(content: Any) -> Any:
+    """A copy in which arrays and tuples are lists."""
+    if isinstance(content, dict):
+        return {name: _as_lists(part) for name, part in content.items()}
+    if isinstance(content, list | tuple):
+        return [_as_lists(entry) for entry in content]
+    return content.tolist() if isinstance(content, np.ndarray | np.generic) else content

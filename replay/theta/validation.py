@@ -1,0 +1,167 @@
+"""What every Θ must satisfy, whether it was read from a file or built in memory.
+
+Kernels check no index, so this is what keeps a type below ``candidates.shape[0]``.
+"""
+
+import json
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+from replay.logs import size_limits
+from replay.theta.fit_options import MAX_CANDIDATES, MAX_TYPES
+from replay.utils.schema import (
+    Anything,
+    Flag,
+    Flaw,
+    Lengths,
+    ListOf,
+    Number,
+    OrNull,
+    Parts,
+    Row,
+    Rule,
+    Text,
+)
+
+
+class _Storable:
+    """A part that nothing reads, but that is written again with the rest."""
+
+    def check(self, value: Any, where: str, lengths: Lengths) -> None:
+        try:
+            json.dumps(value, allow_nan=False, default=float)
+        except (ValueError, TypeError):
+            raise Flaw.of_value(where, value, "something that JSON can hold") from None
+
+
+_TEXT, _NUMBER, _SHARE, _COUNT = Text(), Number(), Number(0, 1), Number(0, whole=True)
+# A log's rewards are within 1e50. These bounds are far beyond that, and can still be squared.
+_AMOUNT, _DEVIATION = Number(-1e100, 1e100), Number(0, 1e100)
+_LEVEL = {"text": OrNull(_TEXT), "number": OrNull(_NUMBER)}
+# Shares that were rounded by hand still pass.
+_SHARES_TOLERANCE = 0.02
+
+_FEATURE = Parts(
+    {
+        "name": _TEXT,
+        "kind": Text(tuple(_LEVEL)),
+        "levels": ListOf(Anything()),
+        "scale": OrNull(Row(_NUMBER, _NUMBER, _NUMBER, _NUMBER)),
+        "open_ended": Flag(),
+    },
+    optional=("scale", "open_ended"),
+)
+_ENCODER = Parts(
+    {
+        "features": ListOf(_FEATURE),
+        "terms": ListOf(ListOf(_COUNT, fewest=1), per="term"),
+        "centre": ListOf(_AMOUNT, per="term"),
+    }
+)
+_TYPES = Parts(
+    {
+        "names": ListOf(_TEXT, per="type", fewest=1, most=MAX_TYPES),
+        "combinations": OrNull(ListOf(Anything(), per="type")),
+        "slopes": ListOf(ListOf(_AMOUNT, per="type"), per="term"),
+        "offsets": ListOf(_AMOUNT, per="type"),
+    }
+)
+_SUMMARY = Parts(
+    {
+        "rows": Number(1, whole=True),
+        "rows_fitted": _COUNT,
+        "clicks": _COUNT,
+        "degree": _COUNT,
+        "terms": _COUNT,
+        "fingerprint": _TEXT,
+        "strength": Number(0),
+        "log_loss": Number(0),
+        "constant_log_loss": Number(0),
+        "calibration": ListOf(Parts({"share": _NUMBER, "predicted": _NUMBER, "observed": _NUMBER})),
+        "resource_rows": ListOf(_COUNT, per="resource"),
+        "resource_clicks": ListOf(_COUNT, per="resource"),
+        "sketch": ListOf(Row(OrNull(_NUMBER), OrNull(Number(whole=True)), _TEXT)),
+    },
+    optional=("sketch",),
+    others=_Storable(),
+)
+_RATES = ListOf(_SHARE, per="candidate", fewest=1, most=MAX_CANDIDATES)
+# Each pair is without a click, and with one.
+_REWARDS = Parts(
+    {
+        "means": ListOf(ListOf(Row(_AMOUNT, _AMOUNT), per="resource"), per="type"),
+        "errors": ListOf(ListOf(Row(_DEVIATION, _DEVIATION), per="resource"), per="type"),
+        "spread": ListOf(Row(_DEVIATION, _DEVIATION), per="resource"),
+    }
+)
+
+_FORMAT_1: dict[str, Rule] = {
+    "resources": ListOf(_TEXT, per="resource", fewest=1, most=size_limits.RESOURCES),
+    "encoder": _ENCODER,
+    "types": _TYPES,
+    "shares": ListOf(_SHARE, per="type"),
+    "candidates": ListOf(ListOf(_RATES, per="resource"), per="type"),
+    "coefficients": ListOf(ListOf(_NUMBER, per="coefficient"), per="resource"),
+    "summary": _SUMMARY,
+    "warnings": ListOf(Parts({"code": _TEXT, "message": _TEXT})),
+}
+#: The parts of a Θ file, by its format.
+PARTS: dict[int, dict[str, Rule]] = {
+    1: _FORMAT_1,
+    2: _FORMAT_1 | {"rewards": OrNull(_REWARDS)},
+}
+
+
+def check_content(content: Mapping[str, Any]) -> None:
+    """Raise ``Flaw`` for the first part that is wrong. Lists of numbers may be arrays."""
+    Parts(PARTS[content["format"]], others=Anything()).check(content, "", {})
+    _require_distinct("resources", content["resources"])
+    if not math.isclose(total := sum(content["shares"]), 1, abs_tol=_SHARES_TOLERANCE):
+        raise Flaw("shares", f"adds up to {total:g}, not 1")
+    _check_encoder(content["encoder"])
+    _check_types(content["types"], content["encoder"])
+
+
+def _check_encoder(encoder: Mapping[str, Any]) -> None:
+    _require_distinct("encoder.features", (feature["name"] for feature in encoder["features"]))
+    columns = 0
+    for index, feature in enumerate(encoder["features"]):
+        where, levels = f"encoder.features[{index}]", feature["levels"]
+        ListOf(_LEVEL[feature["kind"]]).check(levels, f"{where}.levels", {})
+        _require_distinct(f"{where}.levels", map(_as_compared, levels))
+        columns += len(levels)
+        if feature.get("scale") is not None:
+            _check_scale(feature, f"{where}.scale")
+            columns += 1
+    ListOf(ListOf(Number(0, columns - 1))).check(encoder["terms"], "encoder.terms", {})
+
+
+def _check_scale(feature: Mapping[str, Any], where: str) -> None:
+    low, high, _, deviation = feature["scale"]
+    if feature["kind"] != "number":
+        raise Flaw(where, "must be null for a feature that is text")
+    if low > high or deviation <= 0:
+        raise Flaw(where, "must be a low, a high that is no lower, a mean and a deviation above 0")
+
+
+def _check_types(types: Mapping[str, Any], encoder: Mapping[str, Any]) -> None:
+    if len(types["names"]) > 1 and not encoder["terms"]:
+        raise Flaw("encoder.terms", "is empty, so nothing tells the types apart")
+    if (combinations := types["combinations"]) is not None:
+        values = Row(*(_LEVEL[feature["kind"]] for feature in encoder["features"]))
+        ListOf(values).check(combinations, "types.combinations", {})
+        rows = (tuple(map(_as_compared, row)) for row in combinations)
+        _require_distinct("types.combinations", rows)
+
+
+def _as_compared(level: str | float | None) -> str | float | None:
+    """A log's numbers are floats, in which two long whole numbers can be one."""
+    return float(level) if isinstance(level, int) else level
+
+
+def _require_distinct(where: str, entries: Iterable[Hashable]) -> None:
+    first: dict[Hashable, int] = {}
+    for index, entry in enumerate(entries):
+        if first.setdefault(entry, index) != index:
+            raise Flaw(f"{where}[{index}]", f"repeats `{where}[{first[entry]}]`")

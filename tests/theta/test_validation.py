@@ -1,0 +1,180 @@
+"""A Θ that was edited, in its file or in memory, is refused or else works."""
+
+import copy
+import json
+import math
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+
+import replay
+from tests.support import evaluate, make_log, refusal
+
+ROWS = 900
+RNG = np.random.default_rng(1)
+EXACT = make_log(ROWS).with_columns(
+    visits=RNG.integers(2, size=ROWS), time=np.arange(ROWS) + 1_700_000_000
+)
+GROUPED = make_log(ROWS).with_columns(
+    age=RNG.normal(40, 9, ROWS), reward=pl.col("click") * RNG.gamma(2, 10, ROWS)
+)
+LOGS = {"exact types": EXACT, "groups and rewards": GROUPED}
+
+REMOVED = object()
+RETYPED = [REMOVED, None, True, "text", "\ud800", 0.5, [], [[0.5]], {}, {"key": 1}]
+OUT_OF_RANGE = [-1, 0, 1, 300, 10**30, 1e300, math.nan, math.inf]
+
+
+@pytest.fixture(scope="module")
+def thetas(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("theta")
+    options = {"history": 1, "candidates": 2, "types": 4, "workspace": folder}
+    return {name: replay.fit_theta(log, **options) for name, log in LOGS.items()}
+
+
+def parts_of(value, path=()):
+    """The path and value of every part. The last entry of a list stands for the others."""
+    if isinstance(value, dict):
+        keys = list(value)
+    elif isinstance(value, list) and value:
+        alike = len(value) > 4 or len({type(entry) for entry in value}) == 1
+        keys = [len(value) - 1] if alike and path[-1] != "features" else range(len(value))
+    else:
+        keys = []
+    for key in keys:
+        yield (*path, key), value[key]
+        yield from parts_of(value[key], (*path, key))
+
+
+def replacements(value):
+    yield from RETYPED
+    if isinstance(value, list):
+        yield from (value[:-1], value + value[-1:], value * 300, value[-1:] * len(value))
+    elif isinstance(value, dict):
+        yield value | {"extra": math.nan}
+    else:
+        yield from OUT_OF_RANGE
+
+
+def edited(stored, path, value):
+    changed = holder = copy.deepcopy(stored)
+    for key in path[:-1]:
+        holder = holder[key]
+    if value is REMOVED:
+        del holder[path[-1]]
+    else:
+        holder[path[-1]] = value
+    return changed
+
+
+def use(theta, log, folder):
+    """Everything that reads Θ, on customers that it knows and on some that it does not."""
+    customers = log.with_columns(side=pl.when(pl.col("click") == 1).then("side"))
+    if set(theta.features) - set(log.columns):
+        assert "lacks" in refusal(theta.assign, customers)
+        return
+    types = theta.assign(customers)
+    assert types.shape == (len(log),)
+    assert 0 <= types.min() <= types.max() < len(theta.candidates) == len(theta.shares)
+    assert repr(theta).encode()
+    theta.save(folder / "again.json")
+
+
+@pytest.mark.parametrize("kind", LOGS)
+def test_every_edit_is_refused_or_works(thetas, kind, tmp_path):
+    stored, file, log = thetas[kind].to_dict(), tmp_path / "edited.json", LOGS[kind]
+    refused, accepted = 0, {}
+    for path, old in parts_of(stored):
+        for new in replacements(old):
+            file.write_text(json.dumps(edited(stored, path, new)))
+            try:
+                theta = replay.Theta.load(file)
+            except replay.InputError as error:
+                assert str(file) in str(error)
+                assert "fit-theta" in str(error) or "Upgrade" in str(error)
+                refused += 1
+            else:
+                use(theta, log, tmp_path)
+                accepted.setdefault(path, []).append(theta)
+    assert refused > 700
+
+    # A replay is slow, so it gets the first and last edits that each part let through.
+    for path, variants in accepted.items():
+        if path[0] == "summary" and path[1] not in ("rows", "sketch", "fingerprint"):
+            continue
+        for theta in {variants[0], variants[-1]}:
+            if set(theta.features) <= set(log.columns):
+                report = evaluate(log[100:], "ulwe", theta=theta, replicates=2)
+                assert math.isfinite(report.policies[0].clicks.value), path
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "words"),
+    [
+        (("shares",), REMOVED, "`shares` is missing"),
+        (("shares",), [0.5, 0.5], "`shares` has length 2, but `types.names` has length 4"),
+        (("shares", 0), 0.9, "`shares` adds up to 1."),
+        (("candidates", 1, 2, 0), 1.5, "`candidates[1][2][0]` is 1.5, and must be at most 1"),
+        (("candidates", 1, 2, 0), math.nan, "`candidates[1][2][0]` is nan, not a finite number"),
+        (("candidates", 1, 2, 0), "0.1", "`candidates[1][2][0]` is '0.1', not a finite number"),
+        (("resources", 2), "a", "`resources[2]` repeats `resources[0]`"),
+        (("encoder", "terms", 0, 0), -1, "`encoder.terms[0][0]` is -1, and must be at least 0"),
+        (("encoder", "terms", 0, 0), 4, "`encoder.terms[0][0]` is 4, and must be at most 3"),
+        (("encoder", "features", 0, "kind"), "date", "not 'text' or 'number'"),
+        (("types", "combinations", 1), ["left", 0], "`types.combinations[1]` repeats"),
+        (("types", "combinations", 1, 1), "one", "`types.combinations[1][1]` is 'one'"),
+        (("format",), 2, "`rewards` is missing"),
+    ],
+)
+def test_a_refusal_names_the_part(thetas, path, value, words, tmp_path):
+    stored = edited(thetas["exact types"].to_dict(), path, value)
+    (tmp_path / "theta.json").write_text(json.dumps(stored))
+    assert words in refusal(replay.Theta.load, tmp_path / "theta.json")
+
+
+def test_a_file_with_too_many_types_is_refused(thetas, tmp_path):
+    """Its parts agree, but a replay holds a row's type in one byte."""
+    stored = thetas["exact types"].to_dict()
+    types = {
+        "names": ["type"] * 257,
+        "combinations": None,
+        "slopes": [[0.0] * 257 for _ in stored["types"]["slopes"]],
+        "offsets": list(range(257)),
+    }
+    stored |= {"types": types, "shares": [1 / 257] * 257}
+    stored["candidates"] = stored["candidates"][:1] * 257
+    (tmp_path / "theta.json").write_text(json.dumps(stored))
+    assert "at most 256" in refusal(replay.Theta.load, tmp_path / "theta.json")
+
+
+@pytest.mark.parametrize(
+    ("part", "change"),
+    [
+        ("candidates", lambda rates: rates[:2]),
+        ("candidates", lambda rates: rates[:, :2]),
+        ("candidates", lambda rates: rates[:, :, :0]),
+        ("candidates", lambda rates: rates[:, :, 0]),
+        ("candidates", lambda rates: rates[..., None]),
+        ("candidates", lambda rates: np.tile(rates, 200)),
+        ("candidates", lambda rates: rates + 1),
+        ("candidates", lambda rates: np.where(rates == rates.max(), np.nan, rates)),
+        ("shares", lambda shares: np.append(shares, 0.0)),
+        ("shares", lambda shares: -shares),
+        ("resources", lambda names: names[:2]),
+        ("_types", lambda types: replace(types, offsets=[*types.offsets, 9.0])),
+        ("_rewards", lambda rewards: rewards._replace(means=rewards.means[:1])),
+    ],
+)
+def test_parts_that_disagree_cannot_be_put_together(thetas, part, change):
+    theta = thetas["groups and rewards"]
+    message = refusal(replace, theta, **{part: change(getattr(theta, part))})
+    assert part.removeprefix("_") in message
+
+
+def test_other_candidates_can_be_put_in(thetas):
+    theta = thetas["exact types"]
+    certain = replace(theta, candidates=np.ones((4, 3, 5), int))
+    assert certain.candidates.dtype == float
+    assert np.isfinite(certain.candidates_for(["a", "new"])).all()
