@@ -1,11 +1,14 @@
 """The report as users get it: the results, and the ways to show them."""
 
+from __future__ import annotations
+
 import json
 import math
 from dataclasses import fields, is_dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
-from replay.report.results import Results
+from replay.report.results import PolicyResult, Results
+from replay.utils.attribute_docs import lists_attributes
 from replay.utils.errors import InputError
 from replay.utils.files import PathLike, write_text
 
@@ -14,18 +17,103 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 
+TableName = Literal[
+    "policies",
+    "comparisons",
+    "resources",
+    "limits",
+    "budgets",
+    "sweep",
+    "segments",
+    "regret",
+    "warnings",
+]
 
+
+@lists_attributes
 class Report(Results):
-    """What each policy would have earned. Its attributes are the JSON's fields."""
+    """What each policy would have earned. Print it, or let a notebook show it.
+
+    ``report[name]`` is one policy's result. Amounts are totals over the replay window.
+
+    Example:
+        >>> import replay
+        >>> report = replay.evaluate("sample_data/logs.parquet", ["greedy", "logged"], replicates=5)
+        >>> report.rows
+        40000
+    """
+
+    # Without this, Python would try to loop over a report by asking for report[0].
+    __iter__ = None
+
+    def __getitem__(self, name: str) -> PolicyResult:
+        """One policy's result.
+
+        Args:
+            name: The policy as it was given, such as ``"tree:depth=2"``, or its key in a mapping.
+
+        Returns:
+            The entry of ``policies`` with that name.
+
+        Raises:
+            KeyError: If there is none. The message lists the names.
+
+        Example:
+            >>> report["logged"] is report.policies[1]
+            True
+        """
+        for policy in self.policies:
+            if policy.name == name:
+                return policy
+        names = ", ".join(repr(policy.name) for policy in self.policies)
+        raise KeyError(f"There is no policy {name!r}. The report has {names}.")
+
+    def __contains__(self, name: object) -> bool:
+        return any(policy.name == name for policy in self.policies)
+
+    def _ipython_key_completions_(self) -> list[str]:
+        return [policy.name for policy in self.policies]
 
     def to_dict(self) -> dict[str, Any]:
+        """The report as plain lists and dicts.
+
+        Returns:
+            The attributes and ``format``, with None for a number that is undefined or unbounded.
+
+        Example:
+            >>> list(report.to_dict()["benchmark"])
+            ['value', 'low', 'high']
+        """
         return {"format": FORMAT, **_plain(self)}
 
     def to_json(self) -> str:
+        """The report as JSON.
+
+        Returns:
+            The text that ``replay evaluate --json`` writes.
+
+        Example:
+            >>> import json
+            >>> json.loads(report.to_json())["estimator"]
+            'dr'
+        """
         return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
 
     def to_html(self, path: PathLike | None = None) -> str:
-        """One self-contained page, also written to ``path`` if that is given."""
+        """The report as one page, with its plots, that opens offline.
+
+        Args:
+            path: A file to write the page to as well.
+
+        Returns:
+            The page.
+
+        Raises:
+            InputError: If the file cannot be written.
+
+        Example:
+            >>> page = report.to_html("report.html")
+        """
         from replay.report.html.page import render
 
         page = render(self)
@@ -33,9 +121,24 @@ class Report(Results):
             write_text(path, page)
         return page
 
-    def table(self, name: str = "policies") -> "pl.DataFrame":
-        """One of the report's tables: ``policies``, ``comparisons``, ``resources``, ``limits``,
-        ``budgets``, ``sweep``, ``segments``, ``regret`` (over time) or ``warnings``."""
+    def table(self, name: TableName = "policies") -> pl.DataFrame:
+        """One of the report's tables.
+
+        Args:
+            name: ``"policies"``, ``"comparisons"``, ``"resources"``, ``"limits"``, ``"budgets"``,
+                ``"sweep"``, ``"segments"``, ``"regret"`` (over time) or ``"warnings"``.
+
+        Returns:
+            A polars frame, in which an estimate ``x`` is the columns ``x``, ``x_low`` and
+            ``x_high``.
+
+        Raises:
+            InputError: If there is no such table.
+
+        Example:
+            >>> report.table("comparisons").columns[:5]
+            ['a', 'b', 'difference', 'difference_low', 'difference_high']
+        """
         from replay.report.frames import TABLES
 
         if name not in TABLES:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from replay.report.plot_data import PlotData
+from replay.utils.attribute_docs import lists_attributes
 from replay.utils.errors import Notice
 
 #: The estimator of a report on live runs.
@@ -12,124 +13,169 @@ LIVE = "live"
 BUDGET = "budget"
 
 
+@lists_attributes
 @dataclass(frozen=True)
 class Estimate:
     """A value and its 95% interval. What the log leaves undefined is NaN, and null in JSON."""
 
     value: float
+    """The best estimate."""
     low: float
+    """The lower end of the interval."""
     high: float
+    """The upper end of the interval."""
 
 
+@lists_attributes
 @dataclass(frozen=True)
 class ResourceUse:
-    """``used`` and ``capacity`` count the budget's unit, over all its periods. ``capacity`` is
-    None if unlimited."""
+    """What one policy did with one resource, over the whole replay window."""
 
     name: str
+    """The resource."""
     clicks: float
+    """The clicks that it got."""
     capacity: float | None
+    """The capacity of its first limit, in all periods together. None if it is unlimited."""
     used: float
+    """How much of that limit was used, in the limit's unit."""
     offers: float
+    """How often it was offered."""
 
 
+@lists_attributes
 @dataclass(frozen=True)
 class LimitUse:
-    """What was ``used`` in all periods together, and in how many periods it ``ran_out``."""
+    """What one policy used of one limit, as a mean over runs."""
 
     name: str
+    """The resource that the limit is on, or those that share it."""
     used: float
+    """How much was used in all periods together, in the limit's unit."""
     ran_out: float
+    """In how many periods the limit ran out."""
 
 
+@lists_attributes
 @dataclass(frozen=True)
 class SwitchSummary:
-    """Over the runs that switched: the median step, and the commonest condition and resource."""
+    """When and why ULwE left its plan for its fallback, over the runs in which it did."""
 
     step: int
+    """The median step at which it switched."""
     condition: int
+    """The condition that failed most often: 1 for what the plans earned, 2 for the pace at which
+    the limits were used."""
     resource: str | None
+    """The resource that was most often used too fast, if that was the cause."""
     reason: str
+    """The cause in words."""
 
 
+@lists_attributes
 @dataclass(frozen=True)
 class Weights:
-    """How much of the log stands behind a policy's estimate.
-
-    Attributes:
-        effective_clicks: The effective sample size of the rows with a click.
-        largest: The three largest importance weights.
-        unsupported_share: The share of the policy's offers that the log never supports.
-        cut_share: The share of weight that clipping or switching left out.
-        accepted_rows: The rows that rejection sampling kept; None under other estimators.
-    """
+    """How much of the log stands behind a policy's estimate."""
 
     effective_clicks: float
+    """How many equally weighted clicks would say as much as the log's do."""
     largest: tuple[float, ...]
+    """The three largest importance weights."""
     unsupported_share: float
+    """The share of the policy's offers that are of a kind that the log never shows."""
     cut_share: float
+    """The share of weight that ``clip`` or ``switch-dr`` left out."""
     accepted_rows: float | None
+    """The rows that rejection sampling kept. None under other estimators."""
 
 
+@lists_attributes
 @dataclass(frozen=True)
 class PolicyResult:
-    """``switch_rate`` is None for a policy that cannot switch, ``weights`` for a live run, and
-    ``lift`` without a default. ``limits`` follow the budgets that have a capacity. Only a
-    ``tree`` has ``rules`` and ``sql``."""
+    """What one policy would have earned. Amounts are totals over the replay window."""
 
     name: str
+    """The policy as it was given, or its key in a mapping."""
     revenue: Estimate
+    """What its offers brought in, before costs."""
     clicks: Estimate
+    """The clicks that its offers got."""
     regret: Estimate
+    """How far its profit falls short of the report's benchmark."""
     competitive_ratio: Estimate
+    """Its profit as a share of the benchmark. NaN if the benchmark is not positive."""
     effective_sample_size: float
+    """How many equally weighted, independent rows would say as much about this policy as the log
+    does."""
     switch_rate: float | None
+    """The share of runs in which ULwE switched to its fallback. None for a policy that cannot
+    switch."""
     switch: SwitchSummary | None
+    """When and why it switched. None if it never did."""
     weights: Weights | None
+    """How much of the log stands behind these estimates. None for live runs."""
     resources: tuple[ResourceUse, ...]
+    """Its offers and clicks for each resource."""
     cost: Estimate
+    """What its offers and their clicks cost."""
     profit: Estimate
+    """Revenue less cost. Policies are ranked by it."""
     lift: Estimate | None
+    """Its profit above giving everyone the default. None without a default."""
     unserved: float
+    """The share of arrivals that it offered nothing, before any default was given."""
     limits: tuple[LimitUse, ...]
+    """Its use of each of the report's budgets that has a capacity, in their order."""
     rules: tuple[str, ...] | None = None
+    """For a ``tree``, a sentence for each rule. Otherwise None."""
     sql: str | None = None
+    """For a ``tree``, one SQL expression that gives the resource to offer. Otherwise None."""
     _policy: Any = field(default=None, repr=False, compare=False, metadata={"private": True})
 
 
+@lists_attributes
 @dataclass(frozen=True)
 class Comparison:
-    """The profit of ``a`` less that of ``b``.
-
-    The interval is for this pair alone. The verdict also allows for the number of pairs.
-    ``more_rows`` is roughly how many more rows would decide an undecided pair, or None if more
-    of the same would not.
-    """
+    """Two policies, compared on the same rows."""
 
     a: str
+    """The name of one policy."""
     b: str
+    """The name of the other."""
     difference: Estimate
+    """The profit of ``a`` less that of ``b``. The interval is for this pair alone."""
     verdict: Literal["a", "b", "undecided"]
+    """Which of the two is shown to earn more. It allows for the number of pairs, so it can be
+    ``undecided`` although the interval misses 0."""
     more_rows: int | None
+    """Roughly how many more rows would decide an undecided pair. None if it is decided, or if more
+    of the same would not help."""
 
 
+@lists_attributes
 @dataclass(frozen=True)
 class Budget:
-    """A resource with its first limit, or a further limit, which has no prices.
-
-    ``capacity`` is for each ``period``, of which the window has ``periods``. ``shadow_price`` is
-    what one more ``unit`` would add to the benchmark.
-    """
+    """A resource with its prices and its first limit, or a further limit, whose prices are None."""
 
     name: str
+    """The resource, or those that share the limit."""
     revenue: float | None
+    """What a click, or one unit of reward, earns."""
     capacity: float | None
+    """The limit for each period. None if there is no limit."""
     unit: str
+    """What ``capacity`` counts: ``clicks``, ``impressions`` or ``cost``."""
     shadow_price: Estimate | None
+    """What one more unit of capacity would add to the benchmark."""
     offer_cost: float | None
+    """What each offer costs."""
     click_cost: float | None
+    """What each click costs."""
     period: str | None
+    """How often the limit is renewed: ``hour``, ``day``, ``week`` or ``month``. None if it is for
+    the whole replay window."""
     periods: int
+    """How many such periods the replay window has."""
 
     @property
     def total(self) -> float | None:
@@ -137,71 +183,113 @@ class Budget:
         return None if self.capacity is None else self.capacity * self.periods
 
 
+@lists_attributes
 @dataclass(frozen=True)
 class SweepPoint:
-    """One policy at one ``value`` of the swept ``parameter``. ``spend`` is the cost, or without
-    costs the use of the limits if they have one unit."""
+    """One policy's result at one value of a sweep."""
 
     parameter: str
+    """What was varied: ``budget``, or a parameter of the policy."""
     value: float | str
+    """The parameter's value. For ``budget``, the factor by which every limit was scaled."""
     policy: str
+    """The policy's name."""
     revenue: Estimate
+    """What its offers brought in, before costs."""
     regret: Estimate
+    """How far its profit falls short of ``benchmark``."""
     competitive_ratio: Estimate
+    """Its profit as a share of ``benchmark``."""
     benchmark: Estimate
+    """The profit of the best fixed allocation by type, under this point's limits."""
     cost: Estimate
+    """What its offers and their clicks cost."""
     profit: Estimate
+    """Revenue less cost."""
     lift: Estimate | None
+    """Its profit above giving everyone the default. None without a default."""
     spend: float | None
+    """Its cost, or without costs its use of the limits if they all have one unit. Otherwise
+    None."""
 
 
+@lists_attributes
 @dataclass(frozen=True)
 class Spending:
-    """In a budget sweep, no scale above ``enough`` is shown to earn more, and ``further`` is what
-    the largest adds to it. Where more pays to the end, ``enough`` is None and ``further`` is what
-    the last step adds."""
+    """How much budget is enough for one policy, by a sweep of the budget."""
 
     policy: str
+    """The policy's name."""
     enough: float | None
+    """The smallest scale of the limits that no larger one is shown to beat. None if more pays up to
+    the largest."""
     further: Estimate
+    """The profit that the largest scale adds to ``enough``, or without one, that the last step
+    adds."""
 
 
+@lists_attributes
 @dataclass(frozen=True)
 class Segment:
-    """One policy on the rows with one ``value``. For the policy that is ahead in all, ``loses_to``
-    names what is shown to earn more here."""
+    """One policy's result on the rows with one value of the feature ``by``."""
 
     policy: str
+    """The policy's name."""
     value: str
+    """The feature's value, or a range of values."""
     rows: int
+    """How many rows the segment has."""
     profit: Estimate
+    """The policy's profit on those rows."""
     lift: Estimate | None
+    """Its profit there above giving everyone the default. None without a default."""
     loses_to: str | None
+    """For the policy that is ahead overall, what is shown to earn more here. Otherwise None."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
-    """What each policy would have earned. ``estimator`` is ``live`` for simulated live runs."""
+    """What a ``Report`` holds, apart from the ways to show it."""
 
     rows: int
+    """How many rows were replayed."""
     estimator: str
+    """How policies were credited, such as ``dr``. It is ``live`` for simulated live runs."""
     seed: int
+    """The seed for all randomness."""
     replicates: int
+    """How many runs stand behind each interval."""
     clip: float | None
+    """The most that an importance weight could count, or None."""
     answer: str
+    """The result in words."""
     benchmark: Estimate
+    """The profit of the best fixed allocation by customer type, knowing the true click rates."""
     policies: tuple[PolicyResult, ...]
+    """Each policy's result, in the order that they were given."""
     comparisons: tuple[Comparison, ...]
+    """The policies compared in pairs."""
     budgets: tuple[Budget, ...]
+    """Each resource with its prices and its first limit, and then the other limits."""
     sweep: tuple[SweepPoint, ...]
+    """Each policy at each value of the sweep. Empty without one."""
     warnings: tuple[Notice, ...]
+    """Reasons to doubt the results, each with what to do."""
     notes: tuple[str, ...]
+    """Remarks on how the results were made."""
     default: str | None
+    """The resource that customers got when offered nothing else, or None."""
     feature_benchmark: Estimate | None
+    """What the best allocation that the outcome model finds is worth on held-out rows. None for
+    live runs."""
     outcome_model: str | None
+    """The name of the model that taught the learners. None for live runs."""
     by: str | None
+    """The feature that ``segments`` go by, or None."""
     segments: tuple[Segment, ...]
+    """Each policy's result for each value of ``by``. Empty without it."""
     spending: tuple[Spending, ...]
+    """For a sweep of the budget, how much is enough for each policy. Otherwise empty."""
     _plot_data: PlotData = field(metadata={"private": True})
 
     @property

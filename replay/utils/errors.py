@@ -3,17 +3,22 @@
 from dataclasses import dataclass
 from numbers import Integral
 
+from replay.utils.attribute_docs import lists_attributes
+
 
 class InputError(ValueError):
     """Input that the user can mend. The message says what is wrong, where, and what to do."""
 
 
+@lists_attributes
 @dataclass(frozen=True)
 class Notice:
-    """A warning with a stable ``code`` for programs and a ``message`` that says what to do."""
+    """A warning or an error that comes with a result."""
 
     code: str
+    """A stable name for programs to test, such as ``few_clicks``."""
     message: str
+    """What is wrong and what to do, in words that may change."""
 
 
 def require_whole(name: str, value: object, low: int, high: int) -> None:

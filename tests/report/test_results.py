@@ -60,3 +60,13 @@ def test_names_stay_text_in_the_terminal():
     text = repr(evaluate(make_log().with_columns(pl.col("resource").replace(names)), "uniform"))
     assert all(name in text for name in ("[bold red]a[/]", "b\\x1b[2J", ":smile:"))
     assert "\x1b" not in text
+
+
+def test_a_policys_result_can_be_had_by_name(report):
+    assert report["uniform"] is report.policies[1]
+    assert "ulwe" in report
+    assert "greedy" not in report
+    with pytest.raises(KeyError, match=r"no policy 'greedy'\. The report has 'ulwe', 'uniform'"):
+        report["greedy"]
+    with pytest.raises(TypeError, match="not iterable"):
+        list(report)
