@@ -24,16 +24,16 @@ def fit_theta(logs: tuple[str, ...], json: str | None, **options: Any) -> None:
     from replay import api
     from replay.theta.display import sections
     from replay.theta.model import to_json
+    from replay.utils.blocks import show
     from replay.utils.files import check_outputs
     from replay.utils.progress import Progress
-    from replay.utils.terminal import console, show_all
 
     check_outputs([None if json == "-" else json], logs)
     theta = api.fit_theta(list(logs), progress=True, **given(options))
     if json == "-":
         click.echo(to_json(theta))
     else:
-        show_all(console(), sections(theta))
+        show(sections(theta))
         if json is not None:
             theta.save(json)
     for warning in theta.warnings:

@@ -1,18 +1,36 @@
-"""What ``fit-theta`` shows: fit, calibration, types and spread."""
+"""What is shown of Θ: fit, calibration, types and spread."""
 
 from collections.abc import Iterator
+from typing import Any, Protocol
 
 import numpy as np
-from rich.console import RenderableType
 
-from replay.theta.model import Theta
+from replay.utils.blocks import Block, Paragraph, Table
 from replay.utils.phrases import counted
-from replay.utils.terminal import plain, table
+from replay.utils.shrinkage import Means
 
 _MOST_ROWS = 20
 
 
-def sections(theta: Theta) -> Iterator[RenderableType]:
+class Fitted(Protocol):
+    """The parts of a ``Theta`` that are shown. That class imports this module, to show itself."""
+
+    @property
+    def resources(self) -> tuple[str, ...]: ...
+    @property
+    def types(self) -> tuple[str, ...]: ...
+    @property
+    def candidates(self) -> np.ndarray: ...
+    @property
+    def shares(self) -> np.ndarray: ...
+    @property
+    def _summary(self) -> dict[str, Any]: ...
+    @property
+    def _rewards(self) -> Means | None: ...
+
+
+def sections(theta: Fitted) -> Iterator[Block]:
+    """Everything but the warnings, which the command sends to stderr."""
     summary, (types, resources, count) = theta._summary, theta.candidates.shape
     loss, constant = summary["log_loss"], summary["constant_log_loss"]
     verdict = f"{1 - loss / constant:.1%} better" if loss < constant else "no better"
@@ -24,12 +42,12 @@ def sections(theta: Theta) -> Iterator[RenderableType]:
         *fitting_notes(theta),
         f"Held-out log loss: {loss:.5f}, against {constant:.5f} for a constant rate ({verdict}).",
     ]
-    yield plain("\n".join(lines))
+    yield Paragraph("\n".join(lines))
     bands = [
         [f"{band['share']:.0%}", f"{band['predicted']:.2%}", f"{band['observed']:.2%}"]
         for band in summary["calibration"]
     ]
-    yield table("Calibration on held-out rows", ["rows", "predicted", "observed"], bands, text=())
+    yield Table("Calibration on held-out rows", ["rows", "predicted", "observed"], bands, ())
 
     mean = theta.candidates.mean(axis=2)
     rows = [
@@ -60,7 +78,7 @@ def sections(theta: Theta) -> Iterator[RenderableType]:
     yield _first_rows("Spread of the candidates' rates, averaged over types", headers, rows, (0,))
 
 
-def fitting_notes(theta: Theta) -> list[str]:
+def fitting_notes(theta: Fitted) -> list[str]:
     rows, fitted = theta._summary["rows"], theta._summary["rows_fitted"]
     note = f"Θ was fitted on a weighted sample of {fitted:,} of the {rows:,} history rows."
     if "users_split" in theta._summary:
@@ -75,8 +93,8 @@ def fitting_notes(theta: Theta) -> list[str]:
 
 
 def _first_rows(
-    title: str, headers: list[str], rows: list[list[str]], text: tuple[int, ...]
-) -> RenderableType:
+    title: str, headers: list[str], rows: list[list[str]], text_columns: tuple[int, ...]
+) -> Table:
     if len(rows) > _MOST_ROWS:
-        title += f": the first {_MOST_ROWS} of {len(rows)} (--json has them all)"
-    return table(title, headers, rows[:_MOST_ROWS], text)
+        title += f": the first {_MOST_ROWS} of {len(rows)} (Θ's file has them all)"
+    return Table(title, headers, rows[:_MOST_ROWS], text_columns)

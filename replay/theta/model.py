@@ -9,9 +9,12 @@ import numpy as np
 import polars as pl
 
 from replay.logs.store.stream import Rows
+from replay.theta.display import sections
 from replay.theta.encoder import Encoder, Feature
 from replay.theta.fingerprint import fingerprint
 from replay.theta.validation import check_content
+from replay.utils.attribute_docs import lists_attributes
+from replay.utils.blocks import Alert, as_html, as_text
 from replay.utils.errors import InputError, Notice
 from replay.utils.files import PathLike, read_text, write_text
 from replay.utils.schema import Anything, Flaw, Number, Parts, Text
@@ -65,21 +68,29 @@ class Types:
         return found["type"].cast(pl.Int16).fill_null(-1).to_numpy(writable=True)
 
 
+@lists_attributes
 @dataclass(frozen=True, eq=False, repr=False)
 class Theta:
-    """Candidate click models, with the encoders and types needed to use them on new rows.
+    """Θ: candidate click rates for each type of customer, and a way to give new customers a type.
 
-    Attributes:
-        resources: The n resource names.
-        candidates: Click rates by type, resource and candidate, shape (L, n, K).
-        shares: Each type's share of the history's arrivals, shape (L,).
-        warnings: What was doubtful about the fit.
+    Get one from ``fit_theta`` or ``Theta.load``. Print it, or let a notebook show it. The methods
+    for users are ``assign``, ``to_dict``, ``save`` and ``load``. The others may change.
+
+    Example:
+        >>> import replay
+        >>> theta = replay.fit_theta("sample_data/logs.parquet")
+        >>> theta.candidates.shape
+        (4, 4, 16)
     """
 
     resources: tuple[str, ...]
+    """The names of the resources."""
     candidates: np.ndarray
+    """The click rates that the history leaves plausible, shape (types, resources, candidates)."""
     shares: np.ndarray
+    """Each type's share of the history's arrivals."""
     warnings: tuple[Notice, ...]
+    """What was doubtful about the fit."""
     _encoder: Encoder
     _types: Types
     _coefficients: np.ndarray
@@ -97,7 +108,10 @@ class Theta:
         object.__setattr__(self, "shares", np.asarray(self.shares, float))
 
     def __repr__(self) -> str:
-        return "Theta({} types, {} resources, {} candidates)".format(*self.candidates.shape)
+        return as_text([*map(Alert, self.warnings), *sections(self)])
+
+    def _repr_html_(self) -> str:
+        return as_html([*map(Alert, self.warnings), *sections(self)])
 
     @property
     def types(self) -> tuple[str, ...]:
@@ -110,7 +124,24 @@ class Theta:
         return tuple(self._encoder.names)
 
     def assign(self, customers: pl.DataFrame) -> np.ndarray:
-        """The type of each row of ``customers``, as a policy needs it live."""
+        """The type of each customer, as a policy needs it live.
+
+        Args:
+            customers: A polars frame with a row for each customer, and a column for each of
+                ``features``. A value that the history lacked gets the nearest type.
+
+        Returns:
+            For each row, an index into ``types``.
+
+        Raises:
+            InputError: If a feature is missing, or holds text where Θ knows numbers.
+
+        Example:
+            >>> import polars as pl
+            >>> (index,) = theta.assign(pl.DataFrame({"device": ["mobile"], "visitor": ["new"]}))
+            >>> theta.types[index]
+            'device=mobile, visitor=new'
+        """
         self.require_features(customers.columns, "the table")
         frame = self._encoder.conform(customers)
         return self._types.assign(frame, self._encoder, len(customers))
@@ -192,7 +223,15 @@ class Theta:
         return Means(*(np.concatenate(part, axis=-2)[..., order, :] for part in parts))
 
     def to_dict(self) -> dict[str, Any]:
-        """The content of a Θ file."""
+        """Θ as plain lists and dicts.
+
+        Returns:
+            What ``save`` writes as JSON, with the encoders and the figures of the fit.
+
+        Example:
+            >>> theta.to_dict()["summary"]["rows"]
+            10000
+        """
         return _as_lists(self._content())
 
     def _content(self) -> dict[str, Any]:
@@ -214,10 +253,37 @@ class Theta:
         return content | {"format": FORMAT, "rewards": self._rewards._asdict()}
 
     def save(self, path: PathLike) -> None:
+        """Write Θ as JSON, for ``Theta.load``, ``evaluate(theta=...)`` or a ``Server``.
+
+        Args:
+            path: The file, which is replaced in one step.
+
+        Raises:
+            InputError: If the file cannot be written.
+
+        Example:
+            >>> theta.save("theta.json")
+        """
         write_text(path, to_json(self))
 
     @classmethod
     def load(cls, path: PathLike) -> "Theta":
+        """Read a Θ that was fitted earlier.
+
+        Args:
+            path: A file from ``save`` or from ``replay fit-theta --output``.
+
+        Returns:
+            The Θ in it.
+
+        Raises:
+            InputError: If the file is missing, damaged or from a newer version. The message names
+                the part that is wrong.
+
+        Example:
+            >>> replay.Theta.load("theta.json").features
+            ('device', 'visitor')
+        """
         return from_json(read_text(path, "a file from `replay fit-theta --output`"), str(path))
 
 

@@ -78,7 +78,7 @@ def use(theta, log, folder):
     types = theta.assign(customers)
     assert types.shape == (len(log),)
     assert 0 <= types.min() <= types.max() < len(theta.candidates) == len(theta.shares)
-    assert repr(theta).encode()
+    assert (repr(theta) + theta._repr_html_()).encode()
     theta.save(folder / "again.json")
 
 
