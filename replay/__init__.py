@@ -9,32 +9,81 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from replay.api import evaluate, fit_theta
-    from replay.logs.inspection.check_report import check
+    from replay.logs.inspection.check_report import CheckReport
+    from replay.logs.inspection.profiles import FeatureSummary, ResourceSummary, TimeBlock
+    from replay.logs.inspection.survey import check
+    from replay.logs.keywords import LogKeywords
     from replay.report.report import Report
-    from replay.report.results import Estimate
-    from replay.serving.server import Server
+    from replay.report.results import (
+        Budget,
+        Comparison,
+        Estimate,
+        LimitUse,
+        PolicyResult,
+        ResourceUse,
+        Segment,
+        Spending,
+        SweepPoint,
+        SwitchSummary,
+        Weights,
+    )
+    from replay.serving.server import Decision, Server
     from replay.simulation.simulator import simulate
     from replay.theta.model import Theta
-    from replay.utils.errors import InputError
+    from replay.utils.errors import InputError, Notice
 
 _HOMES = {
+    "Budget": "report.results",
+    "CheckReport": "logs.inspection.check_report",
+    "Comparison": "report.results",
+    "Decision": "serving.server",
     "Estimate": "report.results",
+    "FeatureSummary": "logs.inspection.profiles",
     "InputError": "utils.errors",
+    "LimitUse": "report.results",
+    "LogKeywords": "logs.keywords",
+    "Notice": "utils.errors",
+    "PolicyResult": "report.results",
     "Report": "report.report",
+    "ResourceSummary": "logs.inspection.profiles",
+    "ResourceUse": "report.results",
+    "Segment": "report.results",
     "Server": "serving.server",
+    "Spending": "report.results",
+    "SweepPoint": "report.results",
+    "SwitchSummary": "report.results",
     "Theta": "theta.model",
-    "check": "logs.inspection.check_report",
+    "TimeBlock": "logs.inspection.profiles",
+    "Weights": "report.results",
+    "check": "logs.inspection.survey",
     "evaluate": "api",
     "fit_theta": "api",
     "simulate": "simulation.simulator",
 }
 
 __all__ = [
+    "Budget",
+    "CheckReport",
+    "Comparison",
+    "Decision",
     "Estimate",
+    "FeatureSummary",
     "InputError",
+    "LimitUse",
+    "LogKeywords",
+    "Notice",
+    "PolicyResult",
     "Report",
+    "ResourceSummary",
+    "ResourceUse",
+    "Segment",
     "Server",
+    "Spending",
+    "SweepPoint",
+    "SwitchSummary",
     "Theta",
+    "TimeBlock",
+    "Weights",
     "check",
     "evaluate",
     "fit_theta",

@@ -1,31 +1,33 @@
 """``fit_theta`` and ``evaluate``: the commands of the same names, for Python."""
 
+from __future__ import annotations
+
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import fields
-from datetime import timedelta
-from difflib import get_close_matches
 from numbers import Real
-from typing import Any
+from typing import Any, Unpack
 
 from replay.evaluation.dataset import Dataset, load
 from replay.evaluation.provenance import spelled
 from replay.execution.helper import Helper, jobs_or_cores
+from replay.logs.keywords import LogKeywords, takes_log_keywords
 from replay.logs.options import LogOptions
 from replay.logs.store.workspace import Workspace
 from replay.report.report import Report, save
 from replay.theta.fit_options import FitOptions
 from replay.theta.model import Theta
 from replay.utils import defaults
+from replay.utils.arguments import Arrivals, Duration, OutcomeModel, Policies, Source
 from replay.utils.errors import InputError, require_whole
 from replay.utils.files import PathLike, check_outputs
 from replay.utils.progress import Progress
 
 
+@takes_log_keywords
 def fit_theta(
-    log: Any,
+    log: Source,
     *,
     history: float = defaults.HISTORY,
     degree: int = defaults.DEGREE,
@@ -35,12 +37,35 @@ def fit_theta(
     seed: int = 0,
     workspace: PathLike = defaults.WORKSPACE,
     progress: bool = False,
-    **log_options: Any,
+    **log_options: Unpack[LogKeywords],
 ) -> Theta:
     """Load ``log``, fit Θ on its history window, and keep both in the workspace.
 
-    ``log`` is a path, a list of paths, or a polars, pandas or Arrow table. The keywords are the
-    flags of ``replay fit-theta``.
+    Args:
+        log: A file, folder or glob, a list of those, or a polars, pandas or Arrow table.
+        history: The first share of the log, which fits Θ and is never scored. It may be 1.
+        degree: The degree of the polynomial in the features, from 1 to 4.
+        candidates: How many click models to draw for each resource, up to 256.
+        types: The most customer types, up to 256. By default, as many as the clicks support.
+        output: A file to write Θ to as well.
+        seed: The seed for all randomness.
+        workspace: The folder that keeps the log and Θ, where ``evaluate()`` finds them.
+        progress: Whether to print what the command does to stderr.
+        **log_options: How to read the log. See ``replay.LogKeywords``.
+
+    Returns:
+        The fitted Θ, with any doubts about it in its ``warnings``.
+
+    Raises:
+        InputError: If the log or an option is invalid, or the workspace is in use. The workspace
+            then keeps its last good log.
+        TypeError: If a keyword is unknown.
+
+    Example:
+        >>> import replay
+        >>> theta = replay.fit_theta("sample_data/logs.parquet", features=["device"])
+        >>> theta.types
+        ('device=desktop', 'device=mobile')
     """
     fitting, reporter = FitOptions(degree, candidates, types), Progress(progress)
     options = _log_options(log_options, seed)
@@ -61,21 +86,22 @@ def fit_theta(
     return dataset.theta
 
 
+@takes_log_keywords
 def evaluate(
-    log: Any = None,
-    policies: Any = ("ulwe",),
+    log: Source | None = None,
+    policies: Policies = ("ulwe",),
     *,
-    budgets: Any = None,
+    budgets: Source | None = None,
     default: str | None = None,
     theta: Theta | PathLike | None = None,
     estimator: str = defaults.ESTIMATOR,
     clip: float | None = None,
-    outcome_model: Any = defaults.OUTCOME_MODEL,
-    update_every: int | str | timedelta | None = None,
-    delay: str | timedelta | None = None,
+    outcome_model: OutcomeModel = defaults.OUTCOME_MODEL,
+    update_every: int | Duration | None = None,
+    delay: Duration | None = None,
     replicates: int = defaults.REPLICATES,
-    arrivals: str | None = None,
-    sweep: str | Mapping[str, Sequence[Any]] | None = None,
+    arrivals: Arrivals | None = None,
+    sweep: str | Mapping[str, Sequence[float | str]] | None = None,
     by: str | None = None,
     history: float | None = None,
     degree: int | None = None,
@@ -89,21 +115,70 @@ def evaluate(
     seed: int = 0,
     workspace: PathLike | None = None,
     progress: bool = False,
-    **log_options: Any,
+    **log_options: Unpack[LogKeywords],
 ) -> Report:
     """Estimate what each of ``policies`` would have earned on ``log`` under ``budgets``.
 
     Args:
-        log: A path, a list of paths, or a polars, pandas or Arrow table. Left out, it is the log
-            that the workspace holds.
-        policies: A list, or a mapping from names. Each is text as for ``--policy``, an object
-            with ``start``, ``choose`` and ``learn``, a table of per-row choices or probabilities,
-            or a fitted scikit-learn classifier.
-        budgets: A path or a table.
-        outcome_model: A name as for ``--outcome-model``, or a scikit-learn estimator.
-        workspace: By default ``.replay`` without a ``log``, and a temporary folder with one.
+        log: A file, folder or glob, a list of those, or a polars, pandas or Arrow table. Left out,
+            it is the log that the workspace holds, with its Θ.
+        policies: One policy, a list, or a mapping from names. Each is text such as ``"ulwe"``,
+            ``"tree:depth=2"`` or ``"mine.py:Mine"``, an object with ``start``, ``choose`` and
+            ``learn``, a table of choices or probabilities for each row, or a fitted classifier.
+        budgets: A file or table with the revenue, costs and limits of each ``resource``, for the
+            replay window. By default, a click earns 1 and nothing is limited.
+        default: The resource that a customer gets when offered nothing else. Without one, such
+            customers earn 0.
+        theta: A Θ that was fitted earlier on other rows, or its file. All of ``log`` is then
+            replayed, unless ``history`` skips some.
+        estimator: How a policy is credited: ``"dr"``, ``"ips"``, ``"snips"``, ``"dm"``,
+            ``"switch-dr"`` or ``"rejection"``.
+        clip: The most that an importance weight may count. It steadies results, but biases them.
+        outcome_model: What teaches learners and steadies ``"dr"``: ``"auto"``, ``"types"``,
+            ``"linear"``, ``"trees"``, or a scikit-learn classifier or regressor.
+        update_every: Teach learners in batches: every so many rows, or as often as a duration such
+            as ``"1d"``. By default, they learn after each row.
+        delay: How long after an offer learners may first see its outcome, such as ``"2h"``.
+        replicates: How many bootstrap runs stand behind each interval.
+        arrivals: Whose mix of customer types the policies are told: the ``"history"`` window's,
+            which is the default if there is one, or the ``"replay"`` window's, which is hindsight.
+        sweep: One name with values to try. ``{"budget": [0.5, 1, 2]}`` or ``"budget=0.5,1,2"``
+            scales every limit, and any other name varies that parameter of the policies.
+        by: A feature by whose values to break the results down.
+        history: The first share of ``log``, which fits Θ and is never scored. By default 0.2. With
+            0, only policies that need no Θ can run.
+        degree: The degree of Θ's polynomial in the features, from 1 to 4. By default 2.
+        candidates: How many click models Θ draws for each resource, up to 256. By default 16.
+        types: The most customer types, up to 256. By default, as many as the clicks support.
+        jobs: How many runs go at a time. By default, one for each core. It changes no result.
+        scheduler: The address of a Dask scheduler to run on.
+        json: A file to write the report to, as JSON.
+        html: A file to write the report to, as one page that opens offline.
+        trace: A Parquet file to write each step's decision to.
+        seed: The seed for all randomness. The same inputs and seed give the same report.
+        workspace: The folder that keeps the log and Θ. By default it is ``.replay`` without a
+            ``log``, and a temporary folder with one.
+        progress: Whether to print what the command does to stderr.
+        **log_options: How to read the log. See ``replay.LogKeywords``.
 
-    The other keywords are the flags of ``replay evaluate``.
+    Returns:
+        The report: an answer in words, each policy's result, paired comparisons and warnings.
+
+    Raises:
+        InputError: If the log, the budgets, a policy or an option is invalid, or the workspace is
+            in use. The message says what is wrong, where, and what to do.
+        TypeError: If a keyword is unknown.
+
+    Example:
+        >>> import replay
+        >>> report = replay.evaluate(
+        ...     "sample_data/logs.parquet",
+        ...     ["greedy", "logged"],
+        ...     budgets="sample_data/budgets.csv",
+        ...     replicates=10,
+        ... )
+        >>> report["greedy"].profit.low > report["logged"].profit.high
+        True
     """
     jobs = jobs_or_cores(jobs)
     helper = Helper.if_early(policies) if jobs > 1 and scheduler is None else None
@@ -197,15 +272,8 @@ def _paths(*sources: Any) -> list[Any]:
     ]
 
 
-def _log_options(given: dict[str, Any], seed: int) -> LogOptions:
+def _log_options(given: LogKeywords, seed: int) -> LogOptions:
     require_whole("--seed", seed, 0, 2**32 - 1)
-    known = [field.name for field in fields(LogOptions)]
-    for name in given.keys() - known:
-        hint = "".join(
-            f" Did you mean {each}?"
-            for each in get_close_matches(name, [*known, "policies", "budgets"], 1)
-        )
-        raise TypeError(f"There is no option {name!r}.{hint}")
     return LogOptions(**given, seed=seed)
 
 

@@ -28,6 +28,7 @@ def test_the_kernel_lacks_ipywidgets(outputs):
 @pytest.mark.parametrize("function", ["check", "fit_theta", "evaluate"])
 def test_a_cell_shows_its_result_and_nothing_else(outputs, function):
     assert [output.output_type for output in outputs[function]] == ["execute_result"]
+    assert set(outputs[function][0].data) == {"text/plain", "text/html"}
 
 
 def test_progress_reaches_the_notebook(outputs):

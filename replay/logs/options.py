@@ -16,48 +16,31 @@ DECIMAL_MARKS = (".", ",")
 
 @dataclass(frozen=True)
 class LogOptions:
-    """How to read a log. Each field is a Python keyword and a command-line flag.
-
-    A column that is not named is recognised by its usual names. ``reward``, ``user``, ``time``,
-    ``features``, ``weight`` and ``eligible`` take ``"none"`` to turn that off.
-    """
+    """How to read a log. ``LogKeywords`` describes each field but ``seed``."""
 
     action: str | None = None
     click: str | None = None
     reward: str | None = None
-    """The column with the amount that the impression earned."""
     impressions: str | None = None
-    """The column that says how many impressions each row adds up."""
     user: str | None = None
-    """The column that says which rows come from the same user."""
     time: str | None = None
     features: str | Sequence[str] | None = None
     propensity: str | float | None = None
-    """A column, a number, ``"uniform"`` or ``"estimate"``."""
     weight: str | None = None
-    """The column that says how many rows of the full traffic each row stands for."""
     eligible: str | None = None
-    """The column that lists the resources that could be offered at each row."""
     schedule: Any = None
-    """A table of ``resource``, ``start`` and ``end``, or ``"observed"``."""
     clicks: Any = None
-    """A separate log of clicks, to be joined to the impressions."""
     join_on: str | None = None
     window: str | float | timedelta | None = None
-    """How long after its impression a click still counts, such as ``"30m"``."""
     features_from: Any = None
-    """A table of further features, with a row for each value of the column ``key``."""
     key: str | None = None
     columns: str | Sequence[str] | None = None
-    """The names of the columns of a file that has no header."""
     table: str | None = None
-    """The table of a DuckDB file, or the sheet of a workbook."""
     format: str | None = None
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
     timezone: str | None = None
-    """The zone of times that state none, and of the calendar."""
     drop_invalid: bool = False
     seed: int = 0
 

@@ -1,5 +1,7 @@
 """``Server``: a policy at work, with its limits, its exploration and its log."""
 
+from __future__ import annotations
+
 import json
 import math
 import os
@@ -8,7 +10,7 @@ import warnings
 from collections import OrderedDict
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 from functools import lru_cache
 from itertools import takewhile
 from numbers import Real
@@ -29,6 +31,8 @@ from replay.serving.account import Account
 from replay.serving.campaign import Campaign, instant, zone_of
 from replay.serving.journal import JournalRow
 from replay.theta.model import Theta
+from replay.utils.arguments import Duration, PolicyObject, Source
+from replay.utils.attribute_docs import lists_attributes
 from replay.utils.errors import InputError, require_whole
 from replay.utils.files import PathLike
 from replay.utils.phrases import listed
@@ -39,14 +43,17 @@ from ulwe.runtime.calling import Caller
 _ENCODED_AT_ONCE = 20_000
 
 
+@lists_attributes
 @dataclass(frozen=True)
 class Decision:
-    """The ``resource`` to show, or None for no offer, and the probability that it had. Give the
-    ``id`` to ``Server.learn``."""
+    """What a ``Server`` chose for one customer."""
 
     id: int
+    """The number to give to ``Server.learn`` with the outcome."""
     resource: str | None
+    """The resource to show, or None for no offer."""
     propensity: float
+    """The probability that this choice had."""
 
 
 class _Open(NamedTuple):
@@ -56,34 +63,51 @@ class _Open(NamedTuple):
 
 
 class Server:
-    """Runs ``policy`` on live traffic. Threads may share one.
+    """Runs ``policy`` on live traffic, keeps the limits, and logs for the next evaluation.
+
+    Threads may share one server. Two servers do not share a limit.
 
     Args:
-        policy: Text as for ``--policy``, a policy object, or a report's result for a ``tree``.
-        theta: Θ, or its file.
-        budgets: A path or a table, as for ``evaluate``.
+        policy: Text such as ``"ulwe"``, an object with ``start``, ``choose`` and ``learn``, or a
+            report's result for a tree, such as ``report["tree"]``.
+        theta: Θ, or its file. It names the resources, and gives each customer a type.
+        budgets: A file or table with the revenue, costs and limits of each ``resource``. By
+            default, a click earns 1 and nothing is limited.
         horizon: How many arrivals the budgets are for.
-        duration: How long those take from ``start``, which is now. Renewed limits need it.
+        default: The resource that a customer gets when offered nothing else.
         explore: The share of probability that is spread evenly over the available resources.
-        wait: An offer whose outcome has not come by then counts as not clicked.
+        wait: How long an offer waits for its outcome, after which it counts as not clicked.
+        duration: How long the ``horizon`` takes, such as ``"7d"``. Renewed limits need it.
+        start: When the ``duration`` begins. By default, now.
         timezone: The zone of the calendar, and of times that state none.
+        seed: The seed for the draws, and for the policy's own randomness.
+
+    Raises:
+        InputError: If Θ, the budgets or an option is invalid, or the policy needs a log.
+
+    Example:
+        >>> import replay
+        >>> theta = replay.fit_theta("sample_data/logs.parquet")
+        >>> server = replay.Server("greedy", theta, "sample_data/budgets.csv", horizon=40_000)
+        >>> server.left["cashback"]
+        600.0
     """
 
     def __init__(
         self,
-        policy: Any,
+        policy: str | PolicyObject | PolicyResult,
         theta: Theta | PathLike,
-        budgets: Any = None,
+        budgets: Source | None = None,
         *,
         horizon: int,
         default: str | None = None,
         explore: float = 0.05,
-        wait: str | timedelta = "1h",
-        duration: str | timedelta | None = None,
+        wait: Duration = "1h",
+        duration: Duration | None = None,
         start: datetime | None = None,
         timezone: str = "UTC",
         seed: int = 0,
-    ):
+    ) -> None:
         require_whole("horizon", horizon, 1, 4_000_000_000)
         require_whole("seed", seed, 0, 2**32 - 1)
         if not isinstance(explore, Real) or not 0 <= explore <= 1:
@@ -105,10 +129,30 @@ class Server:
         features: Mapping[str, Any],
         *,
         eligible: Iterable[str] | None = None,
-        user: Any = None,
+        user: object = None,
         time: datetime | None = None,
     ) -> Decision:
-        """Decide for one customer, who may get the ``eligible`` resources or else any."""
+        """Decide what to offer one customer.
+
+        Args:
+            features: The customer's value for each of Θ's features: text, a number or None.
+                Further ones are logged too.
+            eligible: The resources that this customer may get. By default, any.
+            user: The customer's id, which is logged as text.
+            time: When the customer came. By default, now.
+
+        Returns:
+            The resource to show, its probability, and the id to give to ``learn``.
+
+        Raises:
+            InputError: If a feature is missing or invalid, or an eligible resource is unknown.
+
+        Example:
+            >>> customer = {"device": "mobile", "visitor": "new"}
+            >>> decision = server.choose(customer, eligible=["cashback"])
+            >>> decision.resource
+            'cashback'
+        """
         campaign, names = self._campaign, self._campaign.theta.resources
         eligible = [eligible] if isinstance(eligible, str) else eligible
         allowed = None if eligible is None else set(map(str, eligible))
@@ -133,8 +177,24 @@ class Server:
         return Decision(number, names[resource] if resource >= 0 else None, propensity)
 
     def learn(self, id: int, click: bool | None = None, reward: float | None = None) -> None:
-        """Give a decision's outcome, once and in any order. Without ``click``, a click is a reward
-        other than 0. One that comes after ``wait`` is logged and charged, but not taught."""
+        """Give a decision's outcome, once and in any order.
+
+        An outcome that comes after ``wait`` is logged and charged, but not taught to the policy.
+
+        Args:
+            id: The ``id`` of the decision.
+            click: Whether the offer was clicked. By default, whether ``reward`` is other than 0.
+            reward: The amount that it earned, if Θ was fitted on rewards.
+
+        Raises:
+            InputError: If the id is unknown, the decision already has another outcome, or the
+                outcome is not of the kind that Θ was fitted on.
+
+        Example:
+            >>> server.learn(decision.id, click=True)
+            >>> server.left["cashback"]
+            599.0
+        """
         outcome = self._outcome(click, reward)
         with self._lock:
             require_whole("The decision's id", id, 0, len(self._rows) - 1)
@@ -164,8 +224,21 @@ class Server:
         return named
 
     def log(self, time: datetime | None = None) -> pl.DataFrame:
-        """The decisions as a log for ``replay``. It stops at the first offer that still waits for
-        its outcome at ``time``, which is now."""
+        """The decisions so far, as a log that ``evaluate`` reads with no options.
+
+        Args:
+            time: The moment by which to judge whether an offer still waits. By default, now.
+
+        Returns:
+            A row for each decision, up to the first offer that still waits for its outcome.
+
+        Raises:
+            InputError: If ``time`` is not a datetime.
+
+        Example:
+            >>> server.log().select("resource", "click").rows()
+            [('cashback', 1)]
+        """
         closed = instant(time, self._campaign.zone) - self._campaign.wait
         with self._lock:
             stop = next((k for k in self._open if self._rows[k].time > closed), len(self._rows))
@@ -173,22 +246,50 @@ class Server:
         return journal.as_log(rows, self._campaign)
 
     def save(self, path: PathLike) -> None:
-        """Replace ``path`` with the whole state, in one step."""
+        """Write the whole state, for ``Server.load``.
+
+        Args:
+            path: The file, which is replaced in one step.
+
+        Raises:
+            InputError: If the file cannot be written.
+
+        Example:
+            >>> server.save("server.state")
+        """
         with self._saving:
             with self._lock:
                 rows = self._rows.copy()
             journal.write_state(path, {"campaign": self._campaign.to_dict(), **self._stored}, rows)
 
     @classmethod
-    def load(cls, path: PathLike, policy: Any = None) -> "Server":
-        """Go on from a saved state. The file holds no code, so give your own ``policy`` again."""
+    def load(
+        cls, path: PathLike, policy: str | PolicyObject | PolicyResult | None = None
+    ) -> Server:
+        """Go on from a saved state.
+
+        Args:
+            path: A file from ``save``.
+            policy: The policy again, if it was your own: the file holds no code.
+
+        Returns:
+            A server whose policy has been given every saved decision and outcome again.
+
+        Raises:
+            InputError: If the file is missing, damaged or too new, or if it needs ``policy``.
+
+        Example:
+            >>> replay.Server.load("server.state").left["cashback"]
+            599.0
+        """
         setup, rows = journal.read_state(path)
-        if policy is None:
-            policy = RuleSet.from_dict(setup["rules"]) if "rules" in setup else setup.get("policy")
-            if policy is None or (isinstance(policy, str) and parse_spec(policy)[0] not in BUNDLED):
+        served: Any = policy
+        if served is None:
+            served = RuleSet.from_dict(setup["rules"]) if "rules" in setup else setup.get("policy")
+            if served is None or (isinstance(served, str) and parse_spec(served)[0] not in BUNDLED):
                 raise InputError(f"{path} was saved with a policy of your own. Pass it as policy=.")
         server = cls.__new__(cls)
-        server._set_up(policy, Campaign.from_dict(setup["campaign"], str(path)))
+        server._set_up(served, Campaign.from_dict(setup["campaign"], str(path)))
         server._relive(rows)
         return server
 
@@ -199,7 +300,7 @@ class Server:
         def refuse() -> NoReturn:
             raise InputError(
                 f"Policy {entry.label} needs a log, so it cannot be served. For a tree, evaluate "
-                "it and pass its result, such as report.policies[0]."
+                'it and pass its result, such as report["tree"].'
             )
 
         named = entry.resolve(refuse)

@@ -1,7 +1,8 @@
 """``simulate``: the command of the same name, for Python."""
 
+from __future__ import annotations
+
 import shlex
-from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from replay.simulation.scenario import load_scenario
 from replay.simulation.simulated_log import budgets_path, write_log
 from replay.simulation.world import World
 from replay.utils import defaults
+from replay.utils.arguments import Arrivals, Duration, Policies
 from replay.utils.errors import InputError, require_whole
 from replay.utils.files import PathLike, check_outputs
 from replay.utils.progress import Progress
@@ -22,24 +24,53 @@ MAX_LIVE_ROWS = 30_000_000
 
 def simulate(
     scenario: PathLike,
-    policies: Any = None,
+    policies: Policies | None = None,
     *,
     rows: int | None = None,
     output: PathLike | None = None,
     replicates: int = defaults.REPLICATES,
-    update_every: int | str | timedelta | None = None,
-    delay: str | timedelta | None = None,
-    arrivals: str | None = None,
+    update_every: int | Duration | None = None,
+    delay: Duration | None = None,
+    arrivals: Arrivals | None = None,
     jobs: int | None = None,
     json: PathLike | None = None,
     html: PathLike | None = None,
     seed: int = 0,
     progress: bool = False,
 ) -> Report | None:
-    """Write the scenario's log and budgets to ``output``, run ``policies`` live in it, or both.
+    """Write a log from a world with known click rates, run ``policies`` live in it, or both.
 
-    Returns the live runs' report, or None without policies. The keywords are the flags of
-    ``replay simulate``.
+    Args:
+        scenario: A bundled name such as ``"steady"``, or a ``.toml`` file. An ending such as
+            ``":click_rate=0.005"`` changes its keys. ``replay simulate`` lists the bundled ones.
+        policies: One policy, a list, or a mapping from names. Each is text such as ``"ulwe"``, or
+            an object with ``start``, ``choose`` and ``learn``.
+        rows: How many rows, history included. Budgets scale with them. By default, the scenario's.
+        output: A ``.parquet`` or ``.csv`` file to write the log to. Its budgets go beside it.
+        replicates: How many live runs stand behind each interval.
+        update_every: Teach learners in batches: every so many rows, or as often as a duration such
+            as ``"1d"``. By default, they learn after each row.
+        delay: How long after an offer learners may first see its outcome, such as ``"2h"``.
+        arrivals: Whose mix of customer types the policies are told: the ``"history"`` window's,
+            which is the default if there is one, or the ``"replay"`` window's, which is hindsight.
+        jobs: How many runs go at a time. By default, one for each core. It changes no result.
+        json: A file to write the report to, as JSON.
+        html: A file to write the report to, as one page that opens offline.
+        seed: The seed for all randomness.
+        progress: Whether to print what the command does to stderr.
+
+    Returns:
+        The report of the live runs, or None without ``policies``.
+
+    Raises:
+        InputError: If the scenario, a policy or an option is invalid, or if neither ``policies``
+            nor ``output`` is given.
+
+    Example:
+        >>> import replay
+        >>> replay.simulate("steady", rows=5_000, output="steady.parquet")
+        >>> replay.simulate("steady", "greedy", rows=5_000, replicates=5).estimator
+        'live'
     """
     require_whole("--seed", seed, 0, 2**32 - 1)
     require_whole("--replicates", replicates, 2, 100_000)

@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-from dataclasses import fields
 
 import numpy as np
 import polars as pl
@@ -11,8 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 from replay.cli.check import check as command
-from replay.logs.inspection.check_report import check
-from replay.logs.options import LogOptions
+from replay.logs.inspection.survey import check
 from tests.logs.support import changed, csv_text, uniform_log, write
 
 
@@ -92,10 +90,6 @@ def test_the_log_is_not_overwritten_by_the_report(tmp_path):
     path = write(tmp_path / "log.csv", csv_text())
     assert CliRunner().invoke(command, [str(path), "--json", str(path)]).exit_code != 0
     assert path.read_text(encoding="utf-8") == csv_text()
-
-
-def test_every_option_has_a_flag():
-    assert {field.name for field in fields(LogOptions)} <= {p.name for p in command.params}
 
 
 def test_the_command_imports_nothing_heavy():

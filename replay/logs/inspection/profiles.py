@@ -10,34 +10,62 @@ from replay.logs.columns.times import time_text
 from replay.logs.database import run
 from replay.logs.findings import Findings
 from replay.logs.store.log import Log
+from replay.utils.attribute_docs import lists_attributes
 from replay.utils.phrases import listed
 
 _SIGNIFICANCE = 1e-4
 _SAMPLE_ROWS = 100_000
 
 
+@lists_attributes
 @dataclass(frozen=True)
 class ResourceSummary:
-    """What the log holds about one resource. The last three need propensities."""
+    """What a log holds about one resource. The last three figures are None without propensities."""
 
     name: str
+    """The resource."""
     rows: int
+    """The rows in which it was shown."""
     clicks: int
+    """The clicks in those rows."""
     min_propensity: float | None = None
+    """The lowest propensity of those rows."""
     coverage: float | None = None
-    """The traffic that its rows stand for, over that in which it was eligible. It should be 1."""
+    """The traffic that its rows stand for, over that in which it was eligible. It is near 1 if the
+    propensities are right and every customer could be reached."""
     effective_sample_size: float | None = None
+    """How many equally weighted rows would say as much as its rows do."""
 
 
+@lists_attributes
 @dataclass(frozen=True)
 class TimeBlock:
-    """One of up to ten stretches of the log. ``start`` and ``end`` are times or row numbers."""
+    """One of up to ten stretches of a log."""
 
     start: str
+    """The time of its first row, or that row's number if the log has no times."""
     end: str
+    """The same for its last row."""
     rows: int
+    """The rows in it."""
     clicks: int
+    """The clicks in it."""
     click_rate: float
+    """The share of its impressions that were clicked, allowing for any weights."""
+
+
+@lists_attributes
+@dataclass(frozen=True)
+class FeatureSummary:
+    """One feature of a log."""
+
+    name: str
+    """Its column."""
+    kind: str
+    """``number`` or ``text``."""
+    shift: float
+    """The share of customers by which a stretch of the log differs most from the whole in this
+    feature: the largest total variation distance."""
 
 
 def _rounded(value: float) -> float:

@@ -1,0 +1,86 @@
+"""``check``: everything that can be said about a log without fitting Θ."""
+
+from __future__ import annotations
+
+import tempfile
+from contextlib import closing
+from pathlib import Path
+from typing import Any, Unpack
+
+from replay.logs.database import is_disk_full
+from replay.logs.findings import Findings
+from replay.logs.inspection.check_report import CheckReport
+from replay.logs.inspection.profiles import (
+    FeatureSummary,
+    summarise_clicks,
+    summarise_features,
+    summarise_resources,
+)
+from replay.logs.keywords import LogKeywords, takes_log_keywords
+from replay.logs.options import LogOptions
+from replay.logs.sources.paths import source_names
+from replay.logs.store.load import build
+from replay.logs.store.log import Log
+from replay.utils.arguments import Source
+from replay.utils.errors import InputError
+
+
+@takes_log_keywords
+def check(log: Source, *, seed: int = 0, **log_options: Unpack[LogKeywords]) -> CheckReport:
+    """Show how ``log`` is read, how well it covers each resource, and every problem with it.
+
+    It fits no Θ and leaves the workspace alone.
+
+    Args:
+        log: A file, folder or glob, a list of those, or a polars, pandas or Arrow table.
+        seed: The seed for ``propensity="estimate"``.
+        **log_options: How to read the log. See ``replay.LogKeywords``.
+
+    Returns:
+        The findings. Problems with the log are not raised: all of them are in its ``errors``.
+
+    Raises:
+        InputError: If an option is invalid whatever the log, or the disk is full.
+        TypeError: If a keyword is unknown.
+
+    Example:
+        >>> import replay
+        >>> found = replay.check("sample_data/logs.parquet", features=["device"])
+        >>> found.ok, found.rows
+        (True, 50000)
+    """
+    settings, findings = LogOptions(**log_options, seed=seed), Findings()
+    try:
+        with tempfile.TemporaryDirectory(prefix="replay-") as scratch:
+            summary = _survey(log, settings, Path(scratch), findings)
+    except Exception as error:
+        if not is_disk_full(error):
+            raise
+        raise InputError(
+            f"The disk that holds {tempfile.gettempdir()} is full. "
+            "Free some space, or set TMPDIR to a folder on another disk."
+        ) from error
+    found = findings.mapping, findings.errors, findings.warnings, findings.notes
+    return CheckReport(source_names(log), *found, **summary)
+
+
+def _survey(source: Any, options: LogOptions, scratch: Path, findings: Findings) -> dict[str, Any]:
+    target = scratch / "log.duckdb"
+    try:
+        stored = build(source, options, target, scratch, findings, persevere=True)
+    except InputError as error:
+        findings.fail("unreadable", str(error))
+        return {}
+    if not stored:
+        return {}
+    with closing(Log(target)) as log:
+        resources = summarise_resources(log, findings)
+        shifts = summarise_features(log, findings)
+        return {
+            "source_rows": log.source_rows,
+            "rows": log.rows,
+            "clicks": sum(resource.clicks for resource in resources),
+            "resources": resources,
+            "features": [FeatureSummary(n, kind, shifts[n]) for n, kind in log.features.items()],
+            "blocks": summarise_clicks(log, findings),
+        }
