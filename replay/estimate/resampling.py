@@ -107,14 +107,14 @@ def _drawn(units: Units, key: int, what: str) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _drawn_in_order(first: int, count: int, key: int, what: str) -> np.ndarray:
-    """A replicate asks for the same chunk's weights for the table and for each policy."""
+    """A replicate asks for the same chunk's weights for the table and for each policy, which
+    only read them."""
     return _draw_afresh(Units(np.zeros(0, np.int64), first, count), key, what)
 
 
 def _draw_afresh(units: Units, key: int, what: str) -> np.ndarray:
     drawn = np.zeros(units.count, np.uint8)
     _draw(units, key, _CHOICES[what], drawn)
-    drawn.flags.writeable = False
     return drawn
 
 

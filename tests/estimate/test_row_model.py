@@ -5,8 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 import polars as pl
 import pytest
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import replay
 from tests.support import evaluate, refusal, warnings_of
@@ -118,7 +121,7 @@ def test_a_model_that_remembers_its_rows_is_not_trusted():
 def test_a_supplied_model_must_predict():
     log = log_of(RATES["linear"])
     assert "no fit or predict" in refusal(auto, log, "uniform", outcome_model=object())
-    assert "failed" in refusal(auto, log, "uniform", outcome_model=LogisticRegression(C=-1))
+    assert "failed" in refusal(auto, log, "uniform", outcome_model=LogisticRegression(max_iter=-1))
 
 
 def test_a_log_too_thin_for_its_features_gives_a_learner_no_verdict():
@@ -174,3 +177,9 @@ def test_a_matched_row_teaches_its_own_outcome_beside_a_model_of_each_row(
 def test_features_that_would_fill_the_disk_are_refused(monkeypatch):
     monkeypatch.setattr("shutil.disk_usage", lambda folder: SimpleNamespace(free=1_000))
     assert "GB of disk" in refusal(auto, log_of(RATES["linear"]), "linucb")
+
+
+def test_a_pipeline_with_a_random_step_gives_one_report_for_one_seed():
+    model = make_pipeline(StandardScaler(), RandomForestClassifier(3, max_depth=3))
+    first, second = (auto(log_of(RATES["linear"]), "uniform", outcome_model=model) for _ in "12")
+    assert first.to_dict() == second.to_dict()

@@ -5,9 +5,11 @@ import shutil
 import subprocess
 import sys
 
+import duckdb
 import numpy as np
 import pytest
 
+from replay.engine.tape import record
 from replay.logs.options import LogOptions
 from replay.logs.store.workspace import Workspace
 from replay.utils.errors import InputError
@@ -172,3 +174,11 @@ def test_batches_cover_any_range_in_time_order(shuffled, tmp_path, monkeypatch):
     assert np.array_equal(values, frame["x"].to_numpy()[order])
     first = batches[0]
     assert (first.resource.dtype, first.click.dtype) == (np.uint16, np.uint8)
+
+
+def test_a_stored_log_with_an_index_out_of_range_is_refused(folder):
+    (path,) = folder.glob("*.duckdb")
+    with duckdb.connect(path) as connection:
+        connection.execute("UPDATE events SET resource = 999 WHERE rowid = 0")
+    with Workspace(folder) as workspace, pytest.raises(InputError, match="damaged"):
+        record(workspace.current()[0], 0, None, workspace.scratch)

@@ -57,7 +57,7 @@ def test_logistic_thompsons_weights_are_near_scikit_learns():
     for resource in range(count):
         own = offers == resource
         ours = beliefs.table[:, (3 * count + resource) * beliefs.width + len(beliefs.table)]
-        theirs = LogisticRegression(C=9).fit(VECTORS[own], clicks[own]).coef_[0]
+        theirs = 3 * LogisticRegression().fit(3 * VECTORS[own], clicks[own]).coef_[0]
         assert ours[:3] == pytest.approx(theirs, abs=0.6)
 
 

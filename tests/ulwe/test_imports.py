@@ -18,7 +18,7 @@ def imported_by(path):
 def test_ulwe_imports_nothing_that_reads_logs_or_fits_models():
     """``retrain`` imports scikit-learn, and a batch's frame polars, only when they are used."""
     files = Path(ulwe.__file__).parent.rglob("*.py")
-    paths = [path for path in files if path.stem not in ("retrain", "calling")]
+    paths = [path for path in files if path.stem not in ("retrain", "calling", "cloning")]
     names = {name for path in paths for name in imported_by(path)}
     assert {"numba", "highspy"} <= names
     assert not names & {"replay", "duckdb", "polars", "sklearn"}

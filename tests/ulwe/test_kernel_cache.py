@@ -10,7 +10,7 @@ SOURCES = {
     "constants.py": "SHARE = 0.5",
     "helper.py": """
 import constants
-from ulwe._kernels.compiling import kernel
+from ulwe._kernels import kernel
 
 @kernel
 def scaled(x):
@@ -18,8 +18,8 @@ def scaled(x):
 """,
     "policy.py": """
 from helper import scaled
+from ulwe._kernels import Record
 from ulwe.runtime.compiled import chooses
-from ulwe._kernels.records import Record
 
 class State(Record):
     size: float
@@ -31,22 +31,24 @@ def _choose(state, step, type_index, offer):
 """,
 }
 MAIN = """
-from numba.core import event
 from policy import State
 from ulwe import Problem
-from ulwe.runtime.compiled import Kernels, Offer, _choose_live as choose
+from ulwe._kernels import entry, when_compiling
+from ulwe.runtime.compiled import Kernels, choose
+from ulwe.runtime.offer import Offer
 
 offer, state = Offer.first(Problem(["a"], 1, 1, 1, [1])), State(size=8.0, other=0.0)
-with event.install_recorder("numba:compile") as compiled:
-    print(choose(Kernels.of(state, offer), 0, 0, offer), int(not compiled.buffer))
+compiled = []
+with when_compiling(lambda: compiled.append(True)):
+    print(entry(choose)(Kernels.of(state, offer), 0, 0, offer), int(not compiled))
 """
 
 
 @pytest.fixture
 def run(tmp_path):
-    def result_and_whether_cached(cache=tmp_path / "cache"):
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
-        command = [sys.executable, "-B", "-c", MAIN]
+    def result_and_whether_cached(cache=tmp_path / "cache", first="", **variables):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)} | variables
+        command = [sys.executable, "-B", "-c", first + MAIN]
         printed = subprocess.check_output(command, cwd=tmp_path, env=environment)
         return tuple(map(int, printed.split()))
 
@@ -67,6 +69,7 @@ def test_an_edit_to_any_inlined_kernel_constant_or_record_takes_effect(run, tmp_
         (tmp_path / name).write_text(SOURCES[name].replace(old, new))
         assert run() == (result, False), name
     assert run() == (7, True)
+    assert run(NUMBA_OPT="1") == (7, False)
 
 
 def test_a_damaged_file_is_rebuilt(run, tmp_path):
@@ -77,5 +80,7 @@ def test_a_damaged_file_is_rebuilt(run, tmp_path):
     assert run() == (5, True)
 
 
-def test_a_cache_that_cannot_be_written_is_done_without(run, tmp_path):
+def test_kernels_compile_without_a_cache_that_can_be_written_or_numbas_private_parts(run, tmp_path):
     assert run(cache=tmp_path / "helper.py") == (5, False)
+    for part in ("caching.NullCache", "compiler.CompileResult._rebuild"):
+        assert run(first=f"import numba\ndel numba.core.{part}") == (5, False), part

@@ -13,6 +13,7 @@ import os
 import pickle
 import sys
 import tempfile
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
@@ -40,8 +41,8 @@ def attach(compiled: Any, function: Callable[..., Any]) -> None:
         from numba.core.caching import NullCache
 
         if isinstance(compiled._cache, NullCache):
-            kind = type("KernelCache", (_Files, NullCache), {})
-            compiled._cache = kind(function)
+            files = type("KernelCache", (_Files, NullCache), {})(function)
+            compiled.compile, compiled._cache = files.releasing(compiled.compile), files
 
 
 def cached_cfunc(function: Callable[..., Any], signature: Any, options: dict[str, Any]) -> Any:
@@ -62,7 +63,7 @@ class _Files:
 
     def __init__(self, function: Callable[..., Any]):
         self._function = function
-        self._claim: Any = None
+        self._claims: dict[int, Any] = {}
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """None asks numba to compile it. If another process is doing that, wait for its file."""
@@ -71,10 +72,8 @@ class _Files:
             if (found := _load(path, sources, target_context)) is not None:
                 return found
             with event.trigger_event(MISSED):
-                self._claim = _claim(path)
-            if (found := _load(path, sources, target_context)) is not None:
-                self._release()
-            return found
+                self._claims[threading.get_ident()] = _claim(path)
+            return _load(path, sources, target_context)
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
@@ -87,12 +86,18 @@ class _Files:
                 draft = Path(folder, path.name)
                 draft.write_bytes(hashlib.sha256(sources + code).digest() + code)
                 draft.replace(path)
-        self._release()
 
-    def _release(self) -> None:
-        if self._claim is not None:
-            self._claim.release()
-            self._claim = None
+    def releasing(self, compile: Callable[..., Any]) -> Callable[..., Any]:
+        """numba's ``compile``, after which other processes wait no longer, even if it failed."""
+
+        def compile_and_release(*arguments: Any) -> Any:
+            try:
+                return compile(*arguments)
+            finally:
+                if (claim := self._claims.pop(threading.get_ident(), None)) is not None:
+                    claim.release()
+
+        return compile_and_release
 
     def _locate(self, signature: Any, codegen: Any) -> tuple[Path, bytes]:
         """The entry's file, and a digest of what it is compiled from."""

@@ -119,7 +119,10 @@ def call_back(callback: Callback, first: int, second: int, third: int) -> int:
 
 @overload(call_back, jit_options={"forceinline": True})
 def _call_back_when_compiled(callback: Any, first: Any, second: Any, third: Any) -> Any:
-    return lambda callback, first, second, third: _call_c(callback.address, first, second, third)
+    def compiled(callback: Any, first: Any, second: Any, third: Any) -> int:
+        return _call_c(callback.address, first, second, third)
+
+    return compiled
 
 
 @_intrinsic

@@ -155,7 +155,7 @@ def _plan_behind_by(state: State, stock: Stock) -> float:
 
 class _Originals(Record):
     """Θ's own candidates, whose ``rates`` (L, n, K) never move. One is ``removed_at`` the first
-    step at which it lies over ``reach`` standard errors from the mean. Only the report reads that."""
+    step at which it lies over ``reach`` standard errors from the mean. Only reports read that."""
 
     rates: np.ndarray
     reach: float

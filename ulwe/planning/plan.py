@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ulwe._kernels import Record, kernel, quick_entry, rare_kernel
+from ulwe._kernels import Record, kernel, pick, quick_entry, rare_kernel
 from ulwe.limits import NEVER, Stock, rent_of
 from ulwe.planning.lp import Allocation
 from ulwe.problem import Problem
@@ -168,8 +168,8 @@ def follow(plan: Plan, type_index: int, offer: Offer, substitute: bool) -> int:
 def _add_substitute(margin: np.ndarray, offer: Offer, count: int, share: float) -> int:
     best, highest = -1, 0.0
     for resource in range(len(margin)):
-        if margin[resource] > highest and offer.stock.available[resource]:
-            best, highest = resource, margin[resource]
+        value = pick(offer.stock.available[resource], margin[resource], 0.0)
+        best, highest = pick(value > highest, resource, best), max(highest, value)
     if best < 0:
         return count
     for slot in range(count):
