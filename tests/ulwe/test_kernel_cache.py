@@ -83,4 +83,4 @@ def test_a_damaged_file_is_rebuilt(run, tmp_path):
 def test_kernels_compile_without_a_cache_that_can_be_written_or_numbas_private_parts(run, tmp_path):
     assert run(cache=tmp_path / "helper.py") == (5, False)
     for part in ("caching.NullCache", "compiler.CompileResult._rebuild"):
-        assert run(first=f"import numba\ndel numba.core.{part}") == (5, False), part
+        assert run(first=f"import numba.core.ccallback\ndel numba.core.{part}") == (5, False), part
