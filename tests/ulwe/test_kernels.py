@@ -8,15 +8,13 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
-from numba.core.errors import TypingError
 
-import ulwe
+from tests.support import ROOT
 from ulwe import Arrival, Problem
-from ulwe._kernels import Record, entry, records
+from ulwe._kernels import Record, entry, records, type_of
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns
 
 
@@ -65,8 +63,8 @@ def test_a_copy_works_on_its_own_arrays(duplicate):
 
 def test_an_array_in_another_order_is_refused():
     record = made()
-    with pytest.raises((TypingError, ValueError), match="C-ordered"):
-        combine(Outer(0, record.inner, record.cube[:, ::2], record.out, False))
+    with pytest.raises(ValueError, match="C-ordered"):
+        type_of(Outer(0, record.inner, record.cube[:, ::2], record.out, False))
 
 
 def test_threads_that_meet_a_new_record_together_get_the_table_that_it_keeps(monkeypatch):
@@ -120,12 +118,14 @@ def test_an_error_in_a_policys_kernel_is_not_dropped():
 
 
 def test_the_guides_example_runs_and_without_the_compiler_an_index_is_checked(tmp_path):
-    guide = Path(ulwe.__file__).with_name("_kernels").joinpath("README.md").read_text("utf-8")
+    guide = (ROOT / "ulwe" / "_kernels" / "README.md").read_text("utf-8")
     example = re.search(r"```python\n(.*?)```", guide, re.DOTALL)[1]
 
     def run(code, **variables):
         (tmp_path / "example.py").write_text(code)
-        settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)} | variables
+        settings = (
+            os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": str(ROOT)} | variables
+        )
         line = [sys.executable, tmp_path / "example.py"]
         return subprocess.run(line, env=settings, capture_output=True, text=True)
 

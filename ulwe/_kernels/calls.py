@@ -51,7 +51,7 @@ def type_of(example: Any) -> Any:
         return view_type(example.dtype, example.ndim)
     if isinstance(example, tuple):
         return types.BaseTuple.from_types([type_of(each) for each in example], type(example))
-    return numba.typeof(example)
+    return example._table.numba_type if isinstance(example, Record) else numba.typeof(example)
 
 
 def call(bound: Bound, *arguments: Any) -> int:
