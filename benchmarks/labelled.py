@@ -34,24 +34,28 @@ def labelled_data(name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def labelled_log(name: str, seed: int, keys: dict[str, str]) -> tuple[World, SimulatedLog]:
-    """``keys`` may set ``rows``, ``budgets``, and ``logging`` to adaptive."""
+    """``keys`` may set ``rows``, ``history``, ``budgets``, ``logging`` to adaptive, and the click
+    rates of the ``right`` class and of a ``wrong`` one, which are otherwise 1 and 0."""
     (features, labels), rng = labelled_data(name), np.random.default_rng([seed, 5])
     rows, count = int(keys.get("rows", LABELLED[name])), int(labels.max()) + 1
     order = np.concatenate([rng.permutation(len(labels)) for _ in range(-(-rows // len(labels)))])
     x, label = features[order[:rows]], labels[order[:rows]].astype(np.int64)
-    sizes = {"rows": rows, "history": 0, "resources": count, "types": count, "world": seed}
+    sizes = {"rows": rows, "resources": count, "types": count, "world": seed}
     terms = {"revenue": [1.0] * count, "budgets": keys.get("budgets", "none")}
-    world = World.of(Scenario(rates=np.eye(count).tolist(), **sizes, **terms))
+    right, wrong = float(keys.get("right", 1)), float(keys.get("wrong", 0))
+    rates, history = np.where(np.eye(count), right, wrong), float(keys.get("history", 0))
+    world = World.of(Scenario(rates=rates.tolist(), history=history, **sizes, **terms))
+    dice = np.random.default_rng([seed, 6]).random(rows)
     shown, propensity = np.zeros(rows, np.int64), np.zeros(rows)
     for part in np.array_split(np.arange(rows), _UPDATES):
         table = np.full((len(part), count), 1 / count)
         if keys.get("logging") == "adaptive" and part[0]:
             table = _EXPLORATION * table + (1 - _EXPLORATION) * _favourites(
-                x, shown, label, part, count
+                x, shown, dice < rates[label, shown], part, count
             )
         shown[part] = pick(table, np.arange(len(part)), rng.random(len(part)))
         propensity[part] = table[np.arange(len(part)), shown[part]]
-    log, click = SimulatedLog(world, [seed, 0]), (shown == label).astype(np.uint8)
+    log, click = SimulatedLog(world, [seed, 0]), (dice < rates[label, shown]).astype(np.uint8)
     log.block = replace(log.block, type=label, resource=shown, click=click, propensity=propensity)
     log.frame = pl.DataFrame(x, [f"x{k}" for k in range(x.shape[1])], orient="row")
     log.features = dict.fromkeys(log.frame.columns, "number")
@@ -59,11 +63,11 @@ def labelled_log(name: str, seed: int, keys: dict[str, str]) -> tuple[World, Sim
 
 
 def _favourites(
-    x: np.ndarray, shown: np.ndarray, label: np.ndarray, part: np.ndarray, count: int
+    x: np.ndarray, shown: np.ndarray, click: np.ndarray, part: np.ndarray, count: int
 ) -> np.ndarray:
     """What a ridge regression on the earlier rows would offer, as indicators."""
     scores = []
     for resource in range(count):
         own = np.flatnonzero(shown[: part[0]] == resource)
-        scores.append(Ridge(100).fit(x[own], label[own] == resource).predict(x[part]))
+        scores.append(Ridge(100).fit(x[own], click[own]).predict(x[part]))
     return np.eye(count)[np.argmax(scores, axis=0)]

@@ -1,6 +1,6 @@
 """Every bundled policy that goes by type, live, as a share of the true optimum.
 
-Each run has a world of its own.
+The optimum goes by single arrivals. Each run has a world of its own.
 """
 
 from itertools import product

@@ -51,7 +51,7 @@ STYLES = [("#0072B2", "-"), ("#E69F00", "--"), ("#009E73", ":"), ("#CC79A7", "-.
 def one_run(scenario: str, rows: int | None, number: int) -> dict[str, Any]:
     """With a history, Θ and arrivals of its own. Regret has shape (benchmarks, policies, marks)."""
     solved = SolvedStage.draw(
-        World.of(load_scenario(scenario), rows), FIRST_SEED, number, Timing(), "replay", ()
+        World.of(load_scenario(scenario), rows), FIRST_SEED, number, Timing(), "replay", (), "types"
     )
     stage = solved.stage
     outcomes = [stage.run(policy, [FIRST_SEED, number, 1]) for policy in named_policies(POLICIES)]

@@ -14,7 +14,7 @@ def one_world(arrivals: str, rows: int, seed: int) -> list[float]:
     return [
         np.mean([run.switch[0] >= 0 for run in runs]),
         experiment.replay("dr", 1, 4).policies[0].switch_rate,
-        np.mean([run.profit_at[-1] for run in runs]) / experiment.optimum,
+        np.mean([run.profit_at[-1] for run in runs]) / experiment.optimum_by_type,
     ]
 
 

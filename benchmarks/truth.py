@@ -29,7 +29,7 @@ from replay.report.plot_data import Provenance
 from replay.report.report import Report
 from replay.report.results import Comparison, Estimate
 from replay.simulation.live import Stage
-from replay.simulation.optimum import optimum_of
+from replay.simulation.optimum import optimum_by_arrival, optimum_by_type
 from replay.simulation.scenario import load_scenario
 from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
@@ -69,7 +69,12 @@ class Experiment:
 
     @property
     def optimum(self) -> float:
-        return optimum_of(self.stage).value
+        """The true optimum by single arrivals."""
+        return optimum_by_arrival(self.stage).value
+
+    @property
+    def optimum_by_type(self) -> float:
+        return optimum_by_type(self.stage).value
 
     def live(self, runs: int) -> dict[str, float]:
         """Each policy's mean profit over live runs, and under ``BASELINE`` the default's."""
@@ -83,7 +88,8 @@ class Experiment:
         }
 
     def truth(self, runs: int) -> Truth:
-        best, limited = optimum_of(self.stage), self.stage.problem.limit_table.capacity < math.inf
+        best = optimum_by_type(self.stage)
+        limited = self.stage.problem.limit_table.capacity < math.inf
         return Truth(self.live(runs), best.value, best.prices[limited].tolist())
 
     def study(self, estimator: str, replicates: int) -> Study:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from replay.report.plot_data import PlotData
+from replay.utils.arguments import BenchmarkKind
 from replay.utils.attribute_docs import lists_attributes
 from replay.utils.errors import Notice
 
@@ -290,6 +291,8 @@ class Results:
     """Each policy's result for each value of ``by``. Empty without it."""
     spending: tuple[Spending, ...]
     """For a sweep of the budget, how much is enough for each policy. Otherwise empty."""
+    benchmark_kind: BenchmarkKind
+    """Whether the benchmark goes by customer type, or by each arrival's own features."""
     _plot_data: PlotData = field(metadata={"private": True})
 
     @property

@@ -33,8 +33,10 @@ class Customers(Record):
     swing: np.ndarray
     user: np.ndarray
     x: np.ndarray
+    values: np.ndarray
     rates: np.ndarray
     slopes: np.ndarray
+    effects: np.ndarray
     amounts: np.ndarray
 
 
@@ -110,6 +112,8 @@ def _outcome(customers: Customers, luck: Luck, step: int, resource: int) -> tupl
     lift, kind = 0.0, customers.type[step]
     for feature in range(customers.x.shape[1]):
         lift += customers.x[step, feature] * customers.slopes[feature, resource]
+    for category in range(customers.values.shape[1]):
+        lift += customers.effects[customers.values[step, category], resource]
     rate = customers.rates[customers.moment[step], kind, resource] * customers.swing[step]
     if len(luck.tastes):
         rate *= luck.tastes[customers.user[step], resource]
@@ -158,8 +162,10 @@ class Stage:
             swing=world.swing_of(rows),
             user=block.user[window],
             x=world.drivers(block.x[window]),
+            values=block.values[window],
             rates=world.rates,
             slopes=world.slopes,
+            effects=world.effects,
             amounts=world.amounts,
         )
         vectors = Vectoriser.learn(log, world.start).encode(frame)

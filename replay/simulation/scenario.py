@@ -18,12 +18,13 @@ _CHOICES = {
     "logging": ("uniform", "skewed", "adaptive"),
     "period": ("", "hour", "day", "week"),
     "assignment": ("row", "user"),
-    "shape": ("linear", "curved"),
+    "shape": ("linear", "curved", "products"),
 }
+_FEWEST_VALUES = 4
 _TAKEN = {"time", "resource", "click", "propensity", "reward", "user_id"}
 _RANGES = {"history": (0, 0.99), "click_rate": (1e-6, 1), "spread": (0, 3), "drift": (0, 3)}
 _RANGES |= {"amounts": (0, 3), "swing": (0, 3), "visits": (1, 1e6), "cost_limit": (0, math.inf)}
-_RANGES |= {"turn": (0, 1), "fallback": (0, 1)}
+_RANGES |= {"turn": (0, 1), "fallback": (0, 1), "keenness": (0, 3)}
 
 
 @dataclass(frozen=True)
@@ -63,10 +64,15 @@ class Scenario:
     foretold: bool = True
     fallback: float = 0.0
     days: int = 7
+    keenness: float = 0.0
+    categories: int = 0
+    category_values: int = 300
 
     def __post_init__(self) -> None:
         require_whole("rows", self.rows, 2, 4_000_000_000)
         require_whole("continuous", self.continuous, 0, 200)
+        require_whole("categories", self.categories, 0, 50)
+        require_whole("category_values", self.category_values, 2, 5_000)
         require_whole("days", self.days, 1, 3_660)
         require_whole("world", self.world, 0, 2**32 - 1)
         for key, choices in _CHOICES.items():
@@ -90,8 +96,17 @@ class Scenario:
                 raise InputError(f"rates must hold a row for each of the {types} types.")
             for row in self.rates:
                 _numbers("each row of rates", row, resources, 0, 1)
+        self._check_features()
         self._check_phases(types)
         self._check_campaign(resources)
+
+    def _check_features(self) -> None:
+        if self.shape == "products" and self.continuous < 2:
+            raise InputError("shape products needs pairs of features. Set continuous to 2 or more.")
+        if self.keenness and not (self.continuous or self.categories):
+            raise InputError("keenness is an effect of features. Set continuous or categories.")
+        if taken := set(self.category_sizes) & set(self.features):
+            raise InputError(f"categories adds a column {min(taken)}. Rename the one in [types].")
 
     def _check_campaign(self, resources: int) -> None:
         for key in ("offer_cost", "click_cost"):
@@ -119,6 +134,13 @@ class Scenario:
     @property
     def resource_names(self) -> list[str]:
         return _names("resources", self.resources, "offer", 1_000)
+
+    @property
+    def category_sizes(self) -> dict[str, int]:
+        """How many values each of the wide categories has. They fall evenly in ratio to 4."""
+        most, steps = self.category_values, max(self.categories - 1, 1)
+        ratio = min(_FEWEST_VALUES / most, 1)
+        return {f"c{k + 1}": round(most * ratio ** (k / steps)) for k in range(self.categories)}
 
     @property
     def features(self) -> dict[str, list[str]]:

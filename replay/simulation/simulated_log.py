@@ -20,7 +20,8 @@ _UPDATES, _EXPLORATION = 20, 0.2
 
 @dataclass(frozen=True)
 class Block:
-    """Consecutive ``rows`` with their true ``type`` and continuous features ``x``."""
+    """Consecutive ``rows`` with their true ``type``, their continuous features ``x``, and their
+    ``values`` of the wide categories."""
 
     rows: np.ndarray
     type: np.ndarray
@@ -30,11 +31,12 @@ class Block:
     propensity: np.ndarray
     reward: np.ndarray
     user: np.ndarray
+    values: np.ndarray
 
 
 def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
     """Arrivals have a stream of their own, so they do not change with the logging policy."""
-    who, features, offers, luck, people, sizes = np.random.default_rng(seed).spawn(6)
+    who, features, offers, luck, people, sizes, wide = np.random.default_rng(seed).spawn(7)
     tastes, crowd = world.draw_tastes(people), world.users_per_type
     lots = people.random(len(tastes))
     shape, logging = world.skew.shape, world.scenario.logging
@@ -51,12 +53,13 @@ def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
         resource = pick(table, types, dice)
         rate = world.rates[world.moment_of(rows), types, resource] * world.swing_of(rows)
         rate *= tastes[user, resource] if crowd else 1.0
-        rate *= np.exp((world.drivers(x) * world.slopes.T[resource]).sum(axis=1))
+        values = world.draw_values(len(rows), wide)
+        lift = (world.drivers(x) * world.slopes.T[resource]).sum(axis=1)
+        rate *= np.exp(lift + world.effects[values, resource[:, None]].sum(axis=1))
         click = luck.random(len(rows)) < rate
         reward = click * world.amounts[types, resource] * world.draw_sizes(len(rows), sizes)
-        yield Block(
-            rows, types, x, resource, click.astype(np.uint8), table[types, resource], reward, user
-        )
+        logged = resource, click.astype(np.uint8), table[types, resource], reward
+        yield Block(rows, types, x, *logged, user, values)
         if logging == "adaptive":
             np.add.at(shown, (types, resource), 1)
             np.add.at(clicked, (types, resource), click)
@@ -68,7 +71,10 @@ def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
 def features_of(world: World, block: Block) -> pl.DataFrame:
     types = pl.DataFrame(type_values(world.scenario), list(world.scenario.features), orient="row")
     numbers = [pl.Series(f"x{k}", column) for k, column in enumerate(block.x.T, start=1)]
-    return types[block.type].with_columns(numbers)
+    sizes = world.scenario.category_sizes
+    labels = pl.Series([f"v{k}" for size in sizes.values() for k in range(1, size + 1)])
+    wide = [labels[values].alias(name) for name, values in zip(sizes, block.values.T, strict=True)]
+    return types[block.type].with_columns(*numbers, *wide)
 
 
 class SimulatedLog:

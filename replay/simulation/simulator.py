@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shlex
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -14,12 +14,16 @@ from replay.simulation.scenario import load_scenario
 from replay.simulation.simulated_log import budgets_path, write_log
 from replay.simulation.world import World
 from replay.utils import defaults
-from replay.utils.arguments import Arrivals, Duration, Policies
-from replay.utils.errors import InputError, require_whole
+from replay.utils.arguments import Arrivals, BenchmarkChoice, BenchmarkKind, Duration, Policies
+from replay.utils.errors import InputError, require_choice, require_whole
 from replay.utils.files import PathLike, check_outputs
 from replay.utils.progress import Progress
 
 MAX_LIVE_ROWS = 30_000_000
+_BENCHMARK_NOTES = {
+    "features": "The benchmark is the true optimum by single arrivals: it knows each one's rates.",
+    "types": "The benchmark is the true optimum by type: it knows only each type's mean rates.",
+}
 
 
 def simulate(
@@ -32,6 +36,7 @@ def simulate(
     update_every: int | Duration | None = None,
     delay: Duration | None = None,
     arrivals: Arrivals | None = None,
+    benchmark: BenchmarkChoice = "auto",
     jobs: int | None = None,
     json: PathLike | None = None,
     html: PathLike | None = None,
@@ -53,6 +58,8 @@ def simulate(
         delay: How long after an offer learners may first see its outcome, such as ``"2h"``.
         arrivals: Whose mix of customer types the policies are told: the ``"history"`` window's,
             which is the default if there is one, or the ``"replay"`` window's, which is hindsight.
+        benchmark: What regret and the competitive ratio are measured against. ``"auto"`` and
+            ``"features"`` are the true optimum by single arrivals, and ``"types"`` that by type.
         jobs: How many runs go at a time. By default, one for each core. It changes no result.
         json: A file to write the report to, as JSON.
         html: A file to write the report to, as one page that opens offline.
@@ -74,6 +81,7 @@ def simulate(
     """
     require_whole("--seed", seed, 0, 2**32 - 1)
     require_whole("--replicates", replicates, 2, 100_000)
+    require_choice("--benchmark", benchmark, get_args(BenchmarkChoice))
     if rows is not None:
         require_whole("--rows", rows, 2, 4_000_000_000)
     if policies is None and (output is None or json is not None or html is not None):
@@ -82,7 +90,12 @@ def simulate(
     world, reporter = World.of(load_scenario(str(scenario)), rows), Progress(progress)
     report = None
     if policies is not None:
-        options = {"update_every": update_every, "delay": delay, "arrivals": arrivals}
+        options: dict[str, Any] = {
+            "update_every": update_every,
+            "delay": delay,
+            "arrivals": arrivals,
+        }
+        options["benchmark"] = None if benchmark == "auto" else benchmark
         report = _run_live(
             world, str(scenario), policies, options, replicates, jobs, seed, reporter
         )
@@ -128,8 +141,9 @@ def _run_live(
     policies = [entry.resolve(no_window) for entry in entries]
     timing = Timing.parse(options["update_every"], options["delay"])
     arrivals = forecast_source(options["arrivals"], world.start > 0)
-    first = SolvedStage.draw(world, seed, 0, timing, arrivals, policies)
-    trials, finished = Trials(world, first, policies, seed, timing, arrivals), {}
+    kind: BenchmarkKind = options["benchmark"] or "features"
+    first = SolvedStage.draw(world, seed, 0, timing, arrivals, policies, kind)
+    trials, finished = Trials(world, first, policies, seed, timing, arrivals, kind), {}
     # Fitting Θ for each run is Python work, which threads would only queue for.
     workers = 1 if world.scenario.redraw else jobs_or_cores(jobs)
     with progress.announcing_compilation(), progress.bar("Running live", runs) as advance:
@@ -149,7 +163,7 @@ def _run_live(
         warnings=(),
         notes=[
             f"The world is synthetic. Each run had {shared}, and intervals are for the mean run.",
-            "The benchmark is the LP on the true click rates and the arrivals that came.",
+            _BENCHMARK_NOTES[kind],
             *[forecast_note(arrivals)] * (world.start > 0),
             *timing_notes(trials.first.stage.updates),
         ],

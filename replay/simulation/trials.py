@@ -13,12 +13,13 @@ from replay.estimate.results.analysis import Analysis, price_ranges
 from replay.evaluation.timing import Timing
 from replay.policies.named import NamedPolicy, default_policy
 from replay.simulation.live import Stage
-from replay.simulation.optimum import optimum_of
+from replay.simulation.optimum import OPTIMA
 from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
 from replay.theta.fit import fit
 from replay.theta.fit_options import FitOptions
 from replay.trees.fitting import TreeLearner
+from replay.utils.arguments import BenchmarkKind
 
 _LIVE_STREAM = 3
 
@@ -43,6 +44,7 @@ class SolvedStage:
         timing: Timing,
         arrivals: str,
         policies: Sequence[NamedPolicy],
+        kind: BenchmarkKind = "features",
     ) -> "SolvedStage":
         """Number 0 has the arrivals of the log that ``seed`` writes, and the Θ fitted on it."""
         log = SimulatedLog(world, [seed, number])
@@ -51,11 +53,11 @@ class SolvedStage:
         theta = fit(log, world.start, FitOptions(), fitting_seed) if world.start else None
         updates = timing.updates(log, log.block.rows[world.start :])
         stage = Stage.of(world, log, theta, updates, arrivals)
-        best, trees = optimum_of(stage), TreeLearner(log, world.start, fitting_seed)
+        best, trees = OPTIMA[kind](stage), TreeLearner(log, world.start, fitting_seed)
         return cls(
             stage,
             theta.types if theta else ("everyone",),
-            stage.arrived() @ best.per_arrival,
+            best.profit_at,
             best.prices,
             [trees.ready(named, stage.problem) for named in policies],
         )
@@ -78,12 +80,13 @@ class Trials:
     seed: int
     timing: Timing
     arrivals: str
+    kind: BenchmarkKind
 
     def compute(self, number: int) -> Trial:
         solved, seed = self.first, [self.seed, number, _LIVE_STREAM]
         if self.world.scenario.redraw and number > 0:
-            told = self.timing, self.arrivals
-            solved = SolvedStage.draw(self.world, self.seed, number, *told, self.policies)
+            told = self.timing, self.arrivals, self.policies, self.kind
+            solved = SolvedStage.draw(self.world, self.seed, number, *told)
         runs = [solved.stage.run(named, seed) for named in self._with_default(solved)]
         if any(each.offers.shape != self.first.stage.problem.eligible.shape for each in runs):
             # Another history can give other types, which cannot be averaged with the first's.
@@ -111,6 +114,7 @@ class Trials:
             baseline=None if problem.default is None else summaries[-1],
             rewards=rewards,
             benchmark=Benchmark(optimum, optimum, optimum),
+            benchmark_kind=self.kind,
             prices=price_ranges(np.mean(prices, axis=0), prices),
             progress=optimum_at.mean(axis=0) / (optimum.value or 1.0),
             marks=marks_of(problem.horizon),

@@ -20,13 +20,16 @@ _MEAN_AMOUNT = 20.0
 _TOTAL_CAPACITY = {"tight": 0.75, "loose": 2.0, "none": np.inf}
 # Under skewed logging, a type's likeliest resource is this many times as likely as its rarest.
 _SKEW = 20.0
+# The standard deviation of a continuous feature. Products and categories are scaled to it.
+_FEATURE_SPREAD = 3**-0.5
 
 
 @dataclass(frozen=True)
 class World:
-    """A customer of type j with continuous features x clicks resource i at moment b with
-    probability ``rates[b, j, i] * exp(drivers(x) @ slopes[:, i])``, at most 1. A click's reward is
-    lognormal with the mean ``amounts[j, i]``.
+    """A customer of type j, with continuous features x and the values v of the wide categories,
+    clicks resource i at moment b with probability
+    ``rates[b, j, i] * exp(drivers(x) @ slopes[:, i] + effects[v, i].sum())``, at most 1. A click's
+    reward is lognormal with the mean ``amounts[j, i]``.
 
     Attributes:
         rows, start: The log's length, and that of its history window.
@@ -34,6 +37,7 @@ class World:
         amounts: Shape (L, n).
         swings: What each day multiplies every rate by.
         slopes: Shape (continuous, n).
+        effects: A row for each value of each wide category in turn, shape (values, n).
         skew: The skewed logging policy's probabilities, shape (L, n).
         phase_ends: Where in the replay window each phase ends, as a share of it.
         mixes: Each phase's probabilities of the types, shape (phases, L).
@@ -46,6 +50,7 @@ class World:
     amounts: np.ndarray
     swings: np.ndarray
     slopes: np.ndarray
+    effects: np.ndarray
     skew: np.ndarray
     phase_ends: np.ndarray
     mixes: np.ndarray
@@ -56,11 +61,10 @@ class World:
         rows = scenario.rows if rows is None else rows
         shape = len(type_values(scenario)), len(scenario.resource_names)
         # Each part has a stream of its own, so that changing one key leaves the others as they are.
-        streams = np.random.default_rng(scenario.world).spawn(8)
+        streams = np.random.default_rng(scenario.world).spawn(10)
         base = _base_rates(scenario, shape, streams[0])
         moments = np.linspace(-1, 1, MOMENTS) if scenario.drift else np.zeros(1)
         trend = np.exp(scenario.drift * moments[:, None, None] * streams[1].normal(size=shape))
-        slopes = streams[2].normal(size=(scenario.continuous, shape[1]))
         skew = streams[3].permuted(np.tile(np.geomspace(1, _SKEW, shape[1]), (shape[0], 1)), axis=1)
         lengths, mixes = _phases(scenario, shape[0])
         start = int(rows * scenario.history + 1e-6)
@@ -76,7 +80,6 @@ class World:
             capacity = np.ceil(np.array(scenario.capacity, float) * rows / scenario.rows - 1e-9)
         if scenario.fallback:
             revenue[-1], capacity[-1] = scenario.fallback * revenue[-1], np.inf
-        strength = scenario.spread if scenario.strength is None else scenario.strength
         amounts, days = np.ones(shape), scenario.days * rows // (rows - start) + 1
         if scenario.amounts:
             amounts = _MEAN_AMOUNT * streams[6].lognormal(0, scenario.spread / 2, shape)
@@ -87,7 +90,8 @@ class World:
             rates=np.minimum(base * trend / trend.mean(axis=0), 1.0),
             amounts=amounts,
             swings=streams[7].lognormal(-(scenario.swing**2) / 2, scenario.swing, days),
-            slopes=slopes * strength / np.sqrt(max(scenario.continuous, 1)),
+            slopes=_slopes(scenario, streams[2], streams[8]),
+            effects=_effects(scenario, streams[9]),
             skew=skew / skew.sum(axis=1, keepdims=True),
             phase_ends=np.cumsum(lengths),
             mixes=mixes,
@@ -106,9 +110,11 @@ class World:
         return (self.time_of(rows) - _FIRST_DAY) // _LENGTHS[period]
 
     def drivers(self, x: np.ndarray) -> np.ndarray:
-        """What the slopes multiply. In a curved world it has no linear part at all."""
+        """What the slopes multiply. Only in a linear world has it any linear part."""
         if self.scenario.shape == "linear":
             return x
+        if self.scenario.shape == "products":
+            return x * np.roll(x, 1, axis=1) / _FEATURE_SPREAD
         bends = np.cos(np.pi * x) * 0.8
         crossings = np.sign(x * np.roll(x, 1, axis=1)) * 0.58
         return np.where(np.arange(x.shape[1]) % 2, crossings, bends)
@@ -132,6 +138,17 @@ class World:
         """What single rewards multiply their mean by."""
         spread = self.scenario.amounts
         return rng.lognormal(-(spread**2) / 2, spread, count) if spread else np.ones(count)
+
+    def draw_values(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Rows of ``effects``, shape (count, categories). A category's k-th value is 1/k as common
+        as its first."""
+        sizes = self.scenario.category_sizes.values()
+        dice, values, first = rng.random((count, len(sizes))), [], 0
+        for column, size in enumerate(sizes):
+            edges = np.cumsum(1 / np.arange(1, size + 1))
+            values.append(first + edges.searchsorted(dice[:, column] * edges[-1]))
+            first += size
+        return np.array(values, np.int64).reshape(len(sizes), count).T.copy()
 
     def draw_types(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The history window has the replay window's overall mix, without its changes, or else
@@ -181,6 +198,28 @@ def _base_rates(scenario: Scenario, shape: tuple[int, int], rng: np.random.Gener
         return np.array(scenario.rates, float)
     rates = rng.lognormal(0, scenario.spread, shape)
     return np.minimum(rates * scenario.click_rate / rates.mean(), 1.0)
+
+
+def _strength(scenario: Scenario) -> float:
+    return scenario.spread if scenario.strength is None else scenario.strength
+
+
+def _slopes(
+    scenario: Scenario, own: np.random.Generator, shared: np.random.Generator
+) -> np.ndarray:
+    """Each resource's own slopes, and on top those that all share."""
+    count = scenario.continuous
+    slopes = own.normal(size=(count, len(scenario.resource_names))) * _strength(scenario)
+    slopes += shared.choice([-1, 1], (count, 1)) * scenario.keenness
+    return slopes / np.sqrt(max(count, 1))
+
+
+def _effects(scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
+    """Each value's effect on all resources, and each resource's departure from it."""
+    count = sum(scenario.category_sizes.values())
+    effects = rng.normal(size=(count, 1)) * scenario.keenness
+    departures = rng.normal(size=(count, len(scenario.resource_names))) * _strength(scenario)
+    return (effects + departures) * _FEATURE_SPREAD / np.sqrt(max(scenario.categories, 1))
 
 
 def _phases(scenario: Scenario, types: int) -> tuple[np.ndarray, np.ndarray]:

@@ -56,3 +56,5 @@ Policies: TypeAlias = Policy | Sequence[Policy] | Mapping[str, Policy]
 Duration: TypeAlias = str | timedelta
 OutcomeModel: TypeAlias = Literal["auto", "types", "linear", "trees"] | Model
 Arrivals: TypeAlias = Literal["history", "replay"]
+BenchmarkKind: TypeAlias = Literal["types", "features"]
+BenchmarkChoice: TypeAlias = Literal["auto", "types", "features"]

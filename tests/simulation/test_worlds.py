@@ -89,6 +89,34 @@ def test_click_rates_cycles_and_drift(log_of):
     assert np.abs(np.log(late / early)).max() > 0.3
 
 
+def test_products_have_no_linear_part(log_of):
+    log = log_of("features:shape=products,resources=1,continuous=3,click_rate=0.2,world=1")
+    x, click = log.select("x1", "x2", "x3").to_numpy(), log["click"].to_numpy()
+    alone = [np.corrcoef(x[:, k], click)[0, 1] for k in range(3)]
+    paired = [np.corrcoef(x[:, k] * x[:, k - 1], click)[0, 1] for k in range(3)]
+    assert np.abs(alone).max() < 0.02
+    assert np.abs(paired).max() > 0.1
+
+
+def test_keenness_moves_all_resources_alike(log_of):
+    log = log_of("keen:strength=0,continuous=1,keenness=1,click_rate=0.2,resources=2")
+    clicked = log.filter(click=1).group_by("resource").agg(pl.mean("x1"))["x1"]
+    # The mean of x on (-1, 1) under the weight exp(x).
+    assert clicked.abs().to_list() == pytest.approx([1 / np.tanh(1) - 1] * 2, abs=0.03)
+    assert clicked.product() > 0
+
+
+def test_wide_categories_are_uneven_and_act_live_as_in_the_log(log_of):
+    scenario = "wide:categories=2,resources=2,history=0,click_rate=0.1,keenness=2,world=3"
+    log = log_of(scenario)
+    counts = log["c1"].value_counts(sort=True)["count"]
+    assert (len(counts), log["c2"].n_unique()) == (300, 4)
+    assert counts[0] / counts[1] == pytest.approx(2, rel=0.1)
+    live = replay.simulate(scenario, "uniform", replicates=4, jobs=1).policies[0].clicks.value
+    assert live == pytest.approx(log["click"].sum(), rel=0.03)
+    assert live != pytest.approx(0.1 * len(log), rel=0.1)
+
+
 @pytest.mark.parametrize("name", bundled_scenarios())
 def test_every_bundled_scenario_can_be_written_and_replayed(name, tmp_path):
     replay.simulate(name, rows=2_000, output=tmp_path / "x.csv")
@@ -106,6 +134,8 @@ def test_every_bundled_scenario_can_be_written_and_replayed(name, tmp_path):
         ("steady:click_rte=0.1", "Did you mean 'click_rate'"),
         ("steady:click_rate=7", "from 1e-06 to 1"),
         ("steady:logging=odd", "Choose from uniform"),
+        ("steady:shape=products", "Set continuous to 2"),
+        ("steady:keenness=1", "Set continuous or categories"),
         ("paper-iid:resources=3", "3 numbers"),
     ],
 )

@@ -18,6 +18,7 @@ from replay.estimate.resampling import Task
 from replay.estimate.results.spending import spend_of, spending_of
 from replay.estimate.study import Study, TaskResult
 from replay.report.results import BUDGET, Estimate, Spending, SweepPoint
+from replay.utils.arguments import BenchmarkKind
 from replay.utils.errors import Notice
 from ulwe import Problem
 
@@ -45,6 +46,7 @@ class Analysis:
     progress: np.ndarray
     marks: np.ndarray
     arrived: np.ndarray
+    benchmark_kind: BenchmarkKind = "types"
     feature_benchmark: Estimate | None = None
     outcome_model: str | None = None
     offers_by_arrival: bool = False

@@ -77,6 +77,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         by=by,
         segments=tuple(segments),
         spending=tuple(analysis.spending),
+        benchmark_kind=analysis.benchmark_kind,
         _plot_data=PlotData(
             marks=analysis.marks,
             types=context.types,
