@@ -42,7 +42,7 @@ def _one_log(job: Job, memory: Memory) -> list[dict[str, Any]]:
 def _live_truth(scenario: str, seed: int, policies: tuple[str, ...], runs: int) -> Truth:
     experiment = experiment_of(scenario, seed, policies)
     if scenario.startswith("equal"):  # exact, so any winner is a wrong one
-        return Truth(dict.fromkeys(policies, experiment.optimum), experiment.optimum, [])
+        return Truth(dict.fromkeys(policies, experiment.optimum), experiment.optima)
     return experiment.truth(runs)
 
 
@@ -59,8 +59,8 @@ def show(title: str, rows: pl.DataFrame, *keys: str, warned: str | None = None) 
         "half-width / RMSE": (pl.when(rmse > 1e-6).then(pl.mean("half_width") / rmse), ".1f"),
         "profit held": (pl.mean("profit_held"), ".1%"),
         "lift held": (pl.col("lift_held").cast(float).mean(), ".1%"),
-        "regret held": (pl.mean("regret_held"), ".1%"),
-        "ratio held": (pl.mean("ratio_held"), ".1%"),
+        "regret held": (pl.col("regret_held").cast(float).mean(), ".1%"),
+        "ratio held": (pl.col("ratio_held").cast(float).mean(), ".1%"),
         "differences held": (pl.mean("differences_held"), ".1%"),
         "wrong winner": (pl.mean("wrong_winner"), ".1%"),
     }

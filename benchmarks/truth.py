@@ -29,7 +29,7 @@ from replay.report.plot_data import Provenance
 from replay.report.report import Report
 from replay.report.results import Comparison, Estimate
 from replay.simulation.live import Stage
-from replay.simulation.optimum import optimum_by_arrival, optimum_by_type
+from replay.simulation.optimum import OPTIMA, Optimum, optimum_by_arrival, optimum_by_type
 from replay.simulation.scenario import load_scenario
 from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
@@ -41,11 +41,10 @@ BASELINE = "the default"
 
 
 class Truth(NamedTuple):
-    """Each policy's live profit, the true benchmark, and the true price of each finite limit."""
+    """Each policy's live profit, and the true optimum behind each kind of benchmark."""
 
     live: dict[str, float]
-    optimum: float
-    prices: list[float]
+    optima: dict[str, Optimum]
 
 
 class Experiment:
@@ -76,6 +75,10 @@ class Experiment:
     def optimum_by_type(self) -> float:
         return optimum_by_type(self.stage).value
 
+    @property
+    def optima(self) -> dict[str, Optimum]:
+        return {kind: optimum_of(self.stage) for kind, optimum_of in OPTIMA.items()}
+
     def live(self, runs: int) -> dict[str, float]:
         """Each policy's mean profit over live runs, and under ``BASELINE`` the default's."""
         seeds = [[self.seed, run, 7] for run in range(runs)]
@@ -88,9 +91,7 @@ class Experiment:
         }
 
     def truth(self, runs: int) -> Truth:
-        best = optimum_by_type(self.stage)
-        limited = self.stage.problem.limit_table.capacity < math.inf
-        return Truth(self.live(runs), best.value, best.prices[limited].tolist())
+        return Truth(self.live(runs), self.optima)
 
     def study(self, estimator: str, replicates: int) -> Study:
         """Its files last for as long as the experiment does."""
@@ -126,9 +127,15 @@ def experiment_of(scenario: str, seed: int, policies: tuple[str, ...]) -> Experi
 
 
 def score(
-    analysis: Analysis, live: dict[str, float], optimum: float, prices: list[float]
+    analysis: Analysis, live: dict[str, float], optima: dict[str, Optimum]
 ) -> list[dict[str, Any]]:
-    """A row per policy. Its paired differences are those with each other policy."""
+    """A row per policy. Its paired differences are those with each other policy.
+
+    The benchmark is judged against the optimum of its own kind. By features it is only what one
+    model finds, so the intervals for regret and the ratio do not claim to hold the true ones.
+    """
+    kind = analysis.benchmarks.kind
+    optimum, by_type = optima[kind].value, kind == "types"
 
     def holds(estimate: Estimate, truth: float) -> bool:
         return estimate.low - 1e-9 <= truth <= estimate.high + 1e-9
@@ -143,11 +150,14 @@ def score(
     # The LP's tie-break moves a price by a ten-thousandth.
     priced = [
         estimate.low * 0.999 - 1e-9 <= truth <= estimate.high * 1.001 + 1e-9
-        for estimate, truth in zip(compress(analysis.prices, limited), prices, strict=True)
+        for estimate, truth in compress(
+            zip(analysis.benchmarks.prices, optima[kind].prices, strict=True), limited
+        )
     ]
     whole = {
         "prices_held": fmean(priced) if priced else None,
         "benchmark_error": report.benchmark.value / optimum - 1,
+        "benchmark_kind": kind,
         "benchmark_held": holds(report.benchmark, optimum),
         "decided": fmean(pair.verdict != "undecided" for pair in report.comparisons),
         "any_wrong_winner": any(map(wrong, report.comparisons)),
@@ -166,10 +176,10 @@ def score(
             "truth": truth,
             "profit_held": holds(profit, truth),
             "lift_held": policy.lift and holds(policy.lift, truth - live[BASELINE]),
-            "regret_held": holds(policy.regret, optimum - truth),
+            "regret_held": holds(policy.regret, optimum - truth) if by_type else None,
             "regret_error": (policy.regret.value - optimum + truth) / optimum,
             "regret_half_width": (policy.regret.high - policy.regret.low) / 2 / optimum,
-            "ratio_held": holds(policy.competitive_ratio, truth / optimum),
+            "ratio_held": holds(policy.competitive_ratio, truth / optimum) if by_type else None,
             "differences_held": fmean(holds(pair.difference, lead(pair)) for pair in pairs),
             "wrong_winner": any(map(wrong, pairs)),
         }

@@ -19,7 +19,14 @@ from replay.report.report import Report, save
 from replay.theta.fit_options import FitOptions
 from replay.theta.model import Theta
 from replay.utils import defaults
-from replay.utils.arguments import Arrivals, Duration, OutcomeModel, Policies, Source
+from replay.utils.arguments import (
+    Arrivals,
+    BenchmarkChoice,
+    Duration,
+    OutcomeModel,
+    Policies,
+    Source,
+)
 from replay.utils.errors import InputError, require_whole
 from replay.utils.files import PathLike, check_outputs
 from replay.utils.progress import Progress
@@ -97,6 +104,7 @@ def evaluate(
     estimator: str = defaults.ESTIMATOR,
     clip: float | None = None,
     outcome_model: OutcomeModel = defaults.OUTCOME_MODEL,
+    benchmark: BenchmarkChoice = "auto",
     update_every: int | Duration | None = None,
     delay: Duration | None = None,
     replicates: int = defaults.REPLICATES,
@@ -136,6 +144,9 @@ def evaluate(
         clip: The most that an importance weight may count. It steadies results, but biases them.
         outcome_model: What teaches learners and steadies ``"dr"``: ``"auto"``, ``"types"``,
             ``"linear"``, ``"trees"``, or a scikit-learn classifier or regressor.
+        benchmark: What regret and the competitive ratio are measured against. ``"types"`` is the
+            best allocation by customer type, and ``"features"`` the best that the outcome model
+            finds for each row. ``"auto"`` goes by features where that is shown to earn more.
         update_every: Teach learners in batches: every so many rows, or as often as a duration such
             as ``"1d"``. By default, they learn after each row.
         delay: How long after an offer learners may first see its outcome, such as ``"2h"``.
@@ -203,6 +214,7 @@ def evaluate(
         Workers(jobs, scheduler, helper),
         trace,
         by,
+        benchmark,
     )
     fitting = _given(degree=degree, candidates=candidates, types=types)
     _check_combination(log, theta, _given(history=history, **log_options), fitting)
@@ -242,6 +254,7 @@ def evaluate(
             "estimator": estimator,
             "clip": clip,
             "outcome_model": None if outcome_model == defaults.OUTCOME_MODEL else outcome_model,
+            "benchmark": None if benchmark == "auto" else benchmark,
             "update_every": update_every,
             "delay": delay,
             "replicates": replicates,

@@ -79,6 +79,12 @@ run_options = _together(
         type=click.Choice(["history", "replay"]),
         help="Whose mix of types policies are told. replay is hindsight.  [default: history]",
     ),
+    click.option(
+        "--benchmark",
+        type=click.Choice(["auto", "types", "features"]),
+        help="What regret is measured against: the best allocation by type, or by features."
+        "  [default: auto]",
+    ),
     click.option("--jobs", type=int, help="Runs at a time.  [default: one per core]"),
     json_option,
     click.option("--html", metavar="PATH", help="Write the report as one self-contained page."),
@@ -94,6 +100,7 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 
 def run_and_show(run: Callable[..., "Report | None"], json: str | None, **options: Any) -> None:
     from replay.report.text import sections
+    from replay.report.warnings import shown_warnings
     from replay.utils.progress import Progress
     from replay.utils.terminal import console, show_all
 
@@ -106,5 +113,5 @@ def run_and_show(run: Callable[..., "Report | None"], json: str | None, **option
     else:
         terminal = console()
         show_all(terminal, sections(report, terminal.width))
-    for warning in report.warnings:
+    for warning in shown_warnings(report):
         Progress(shown=True).warn(warning)

@@ -12,12 +12,6 @@ from replay.cli.common import everywhere, run_and_show, run_options
     "--output", metavar="LOG", help="Write the log here (.parquet or .csv), its budgets beside it."
 )
 @run_options
-@click.option(
-    "--benchmark",
-    type=click.Choice(["auto", "types", "features"]),
-    help="What regret is measured against: the best allocation by type, or by features."
-    "  [default: auto]",
-)
 @everywhere
 def simulate(
     scenario: str | None,

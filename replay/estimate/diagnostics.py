@@ -15,6 +15,7 @@ from replay.estimate.outcomes.periods import clicks_per_period
 from replay.estimate.outcomes.table import EXPOSURE, effective
 from replay.estimate.study import Study
 from replay.report.results import Weights
+from replay.utils.arguments import BenchmarkKind
 from replay.utils.errors import Notice
 from replay.utils.phrases import counted, each_of, listed
 
@@ -26,6 +27,8 @@ MIN_USERS = 30
 _ENOUGH_USERS, _OPTIMISM = 500, 0.02
 _WIDE_BRACKET = 0.2
 _MISMATCH = 0.05
+# Logging is uneven if a weight is this many times what even probabilities would give.
+_UNEVEN = 1.5
 # The largest few rewards carry an estimate if they hold this share of it.
 _HEAVY = 0.1
 # A period's limit must hold this many smoothed clicks for their sum to be near that of live ones.
@@ -34,7 +37,9 @@ _CLICKS_PER_PERIOD = 4
 _ENOUGH_UPDATES = 10
 
 
-def diagnose(study: Study, summaries: Sequence[Summary], benchmark: Benchmark) -> list[Notice]:
+def diagnose(
+    study: Study, summaries: Sequence[Summary], benchmark: Benchmark, kind: BenchmarkKind
+) -> list[Notice]:
     """Policies with the same trouble share one warning."""
     weighed = [(each, each.weights) for each in summaries if each.weights is not None]
     return [
@@ -50,7 +55,7 @@ def diagnose(study: Study, summaries: Sequence[Summary], benchmark: Benchmark) -
         *_impossible(study, summaries),
         *_cut_weights(study, weighed),
         *_model_bias(study, summaries),
-        *_uncertain(benchmark),
+        *_uncertain(study, benchmark, kind),
         *_drift(study),
         *_eligibility(study),
     ]
@@ -64,17 +69,29 @@ def _few_clicks(study: Study, weighed: Weighed) -> Iterator[Notice]:
     thin = {
         s.name: f"{w.effective_clicks:.0f}" for s, w in weighed if w.effective_clicks < MIN_CLICKS
     }
+    resources = len(study.problems[0].resources)
     if clicks < MIN_LOG_CLICKS:
         reason = f"the replay window has {counted(clicks, 'click')}"
+        reason += f" for {counted(resources, 'resource')}"
     elif thin:
         reason = f"few effective clicks stand behind {each_of(thin)}"
     else:
         return
+    merging = " Merging resources that are alike would help too." if resources > 2 else ""
     yield Notice(
         "few_clicks",
         f"The evidence is thin: {reason}. Knowing a revenue to within 10% takes about 400 "
-        "effective clicks. Log for longer, or merge resources.",
+        f"effective clicks. {_more_evidence(study, weighed)}{merging}",
     )
+
+
+def _more_evidence(study: Study, weighed: Weighed) -> str:
+    if study.evidence.design.outcomes > 2:
+        return "Log more users."
+    largest = max((weights.largest[0] for _, weights in weighed), default=0.0)
+    if largest > _UNEVEN * len(study.problems[0].resources):
+        return "Log more rows, or log with more even probabilities."
+    return "Log more rows."
 
 
 def _low_sample(study: Study, weighed: Weighed) -> Iterator[Notice]:
@@ -91,7 +108,7 @@ def _low_sample(study: Study, weighed: Weighed) -> Iterator[Notice]:
         yield Notice(
             "low_effective_sample",
             f"Of {counted(rows, 'row')}, the effective sample is small for {each_of(low)}. "
-            f"{'Log more users.' if study.evidence.design.outcomes > 2 else estimator.remedy}",
+            f"{estimator.remedy or _more_evidence(study, weighed)}",
         )
 
 
@@ -222,8 +239,8 @@ def _eligibility(study: Study) -> Iterator[Notice]:
     if names := [study.problems[0].resources[key] for key in study.evidence.keys]:
         yield Notice(
             "informative_eligibility",
-            f"Outcomes differ with whether {listed(names)} can be offered. The benchmark keeps "
-            "those rows apart, but what teaches learners does not. Add what decides "
+            f"Outcomes differ with whether {listed(names)} can be offered. The benchmark by type "
+            "keeps those rows apart, but what teaches learners does not. Add what decides "
             "eligibility to the features, or evaluate each period by itself.",
         )
 
@@ -263,7 +280,7 @@ def _impossible(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]:
         yield Notice(
             "impossible_estimate",
             f"The estimated clicks of {each_of(odd)} lie outside 0 to {arrivals:,.0f}, the number "
-            "of arrivals. They are shown as computed. Check the propensities, or log more rows.",
+            "of arrivals. The JSON has them as computed. Check the propensities, or log more rows.",
         )
 
 
@@ -279,14 +296,26 @@ def _cut_weights(study: Study, weighed: Weighed) -> Iterator[Notice]:
         )
 
 
-def _uncertain(benchmark: Benchmark) -> Iterator[Notice]:
-    upper, lower = benchmark.upper.value, benchmark.lower.value
-    if upper - lower > _WIDE_BRACKET * abs(benchmark.value) or benchmark.value == 0:
+def _uncertain(study: Study, benchmark: Benchmark, kind: BenchmarkKind) -> Iterator[Notice]:
+    remedy = "Log more rows."
+    if kind == "types":
+        upper, lower = benchmark.upper.value, benchmark.lower.value
+        doubt = upper - lower
+        finding = (
+            f"The best allocation earns {upper:,.1f} on the rows that it was planned on and "
+            f"{lower:,.1f} on rows that it was not"
+        )
+        if study.replayer.tape.types > 1:
+            remedy = "Use fewer --types, or log more rows."
+    else:
+        whole = benchmark.estimate()
+        doubt = (whole.high - whole.low) / 2
+        finding = f"The benchmark could be anything from {whole.low:,.1f} to {whole.high:,.1f}"
+    if doubt > _WIDE_BRACKET * abs(benchmark.value) or benchmark.value == 0:
         yield Notice(
             "uncertain_benchmark",
-            f"The best allocation earns {upper:,.1f} on the rows that it was planned on and "
-            f"{lower:,.1f} on rows that it was not, so regret and competitive ratio are rough. "
-            "Rely on the comparisons, and use fewer --types or more rows.",
+            f"{finding}, so regret and competitive ratio are rough. Comparisons between policies "
+            f"do not rest on it. {remedy}",
         )
 
 

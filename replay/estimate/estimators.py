@@ -70,8 +70,8 @@ class Estimator:
 
     @property
     def remedy(self) -> str:
-        """For a small effective sample."""
-        return "Log more rows, or log with more even probabilities."
+        """For a small effective sample, where the estimator itself is the cause."""
+        return ""
 
     @property
     def notes(self) -> list[str]:

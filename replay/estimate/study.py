@@ -41,8 +41,8 @@ class TaskResult:
 @dataclass(frozen=True)
 class Study:
     """``smoothing`` has an entry for each problem. After the cases that were asked for come
-    the feature benchmark, if there is a per-row model, and then everyone's default, if there is
-    one.
+    the feature benchmark of each problem, if there is a per-row model, and then everyone's
+    default, if there is one.
     """
 
     replayer: Replayer
@@ -73,8 +73,8 @@ class Study:
         evidence = Evidence.gather(tape, traffic, fold_key(seed))
         outcomes, cases = evidence.table(evidence.totals, np.zeros(evidence.guess.shape)), [*cases]
         if model.kinds:
-            totals = evidence.totals.sum(axis=(0, 1))
-            cases.append(Case(best_by_features(tape, problems[0], totals), 0))
+            for index, problem in enumerate(problems):
+                cases.append(Case(best_by_features(tape, problem, evidence.totals), index))
         return cls(
             replayer=replayer,
             estimator=estimator.fitted(tape),
@@ -94,6 +94,12 @@ class Study:
     @property
     def tasks(self) -> list[Task]:
         return tasks_for(self.replicates, by_fold=has_fold_models(self.replayer.tape))
+
+    @property
+    def feature_cases(self) -> slice:
+        """Where the feature benchmarks are among the cases."""
+        stop = len(self.cases) - (0 if self.problems[0].default is None else 1)
+        return slice(stop - (len(self.problems) if self.model.kinds else 0), stop)
 
     def estimator_of(self, case: Case) -> Estimator:
         if not case.policy.on_policy:

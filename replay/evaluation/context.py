@@ -16,12 +16,21 @@ from replay.logs.store.sketch import shows_again
 from replay.report.plot_data import Provenance
 from replay.theta.display import fitting_notes
 from replay.theta.model import Theta
+from replay.utils.arguments import BenchmarkKind
 from replay.utils.errors import Notice
 from replay.utils.phrases import counted, first_few, listed
 
+# Values that Θ has not seen call for no action while they are in under this share of the rows.
+_RARE = 0.01
+
 
 def context_of(
-    dataset: Dataset, budgets: Budgets, study: Study, arrivals: str, provenance: Provenance
+    dataset: Dataset,
+    budgets: Budgets,
+    study: Study,
+    arrivals: str,
+    kind: BenchmarkKind,
+    provenance: Provenance,
 ) -> Context:
     log, theta, tape = dataset.log, dataset.theta, study.replayer.tape
     warnings, clip, times = [*log.warnings, *budgets.warnings], study.estimator.clip, None
@@ -38,16 +47,17 @@ def context_of(
         clip=clip if np.isfinite(clip) else None,
         types=theta.types if theta else ("everyone",),
         warnings=warnings,
-        notes=[*log.notes, *budgets.notes, *_notes(dataset, study, arrivals)],
+        notes=[*log.notes, *budgets.notes, *_notes(dataset, study, arrivals, kind)],
         provenance=provenance,
         times=times,
     )
 
 
-def _notes(dataset: Dataset, study: Study, arrivals: str) -> Iterator[str]:
+def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -> Iterator[str]:
     log, theta, problem = dataset.log, dataset.theta, study.problems[0]
     if theta is None:
-        yield "There is no Θ, so all customers are one type, for the benchmark too."
+        also = ", for the benchmark too" if kind == "types" else ""
+        yield f"There is no Θ, so all customers are one type{also}."
     else:
         yield forecast_note(arrivals)
         yield from fitting_notes(theta)
@@ -71,10 +81,10 @@ def _notes(dataset: Dataset, study: Study, arrivals: str) -> Iterator[str]:
             f"Limits are renewed by the calendar in {log.calendar}. A period that the window "
             "covers only in part has its whole limit."
         )
-    if study.groups.sampled:
+    if kind == "types" and study.groups.sampled:
         groups = len(study.groups.type)
         yield f"The benchmark plans on a sample of {groups:,} sets of eligible resources."
-    if study.groups.merged:
+    if kind == "types" and study.groups.merged:
         yield "The benchmark plans periods with like traffic together, so it may be slightly high."
     yield from study.estimator.notes
 
@@ -128,7 +138,12 @@ def _unseen(log: Log, theta: Theta, tape: Tape) -> list[Notice]:
         for name, rows in zip(theta.features, tape.unseen, strict=True)
         if rows
     ]
-    if counts:
+    if counts and tape.unseen.sum() < _RARE * tape.rows:
+        message = f"Θ has not seen some values of {first_few(counts, 3)}. They are in under"
+        found.append(
+            Notice("unseen_values", f"{message} {_RARE:.0%} of the rows, so they matter little.")
+        )
+    elif counts:
         shown = first_few(counts, 10)
         message = f"Θ has not seen some values of {shown}. Those rows got the nearest"
         found.append(

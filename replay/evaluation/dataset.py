@@ -8,14 +8,18 @@ from replay.evaluation.provenance import provenance, spelled
 from replay.logs.options import LogOptions
 from replay.logs.store.log import Log
 from replay.logs.store.sketch import sketch
+from replay.logs.store.stream import stream
 from replay.logs.store.workspace import Workspace
 from replay.report.plot_data import Provenance
 from replay.theta.fit_options import FitOptions
 from replay.theta.model import Theta, from_json, to_json
+from replay.utils.errors import Notice
 from replay.utils.phrases import counted
 from replay.utils.progress import Progress
 
 _LISTS = ("features", "columns")
+# With fewer clicks than this for each resource, even half of a log is a thin history.
+_ENOUGH_CLICKS = 10
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class Dataset:
             from replay.theta.fit import fit
 
             theta = fit(log, start, fitting, seed)
-        theta = theta.knowing(sketch(log, start, theta.features))
+        theta = _advised(theta, log).knowing(sketch(log, start, theta.features))
         recipe = {"history": float(history), **vars(fitting), "seed": int(seed)}
         return cls(log, theta, start, recipe)
 
@@ -103,6 +107,24 @@ def load(
             log = workspace.load(source, replace(options, features=[*log.features, *lacking]))
     progress.say(_describe(log))
     return log
+
+
+def _advised(theta: Theta, log: Log) -> Theta:
+    """Θ's fit sees only the history, and advises a longer one. The whole log may rule that out."""
+    if all(warning.code != "thin_history" for warning in theta.warnings):
+        return theta
+    clicks = 0
+    for batch in stream(log, 0, log.rows):
+        clicks += int(batch.click.sum())
+        if clicks >= _ENOUGH_CLICKS * len(log.resources):
+            return theta
+    message = (
+        f"The whole log has {counted(clicks, 'click')} for "
+        f"{counted(len(log.resources), 'resource')}, so Θ's candidates are wide and lean on the "
+        "overall click rate. A longer history would not mend that. Log more rows."
+    )
+    advised = [Notice(x.code, message) if x.code == "thin_history" else x for x in theta.warnings]
+    return replace(theta, warnings=tuple(advised))
 
 
 def _describe(log: Log) -> str:

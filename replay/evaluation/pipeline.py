@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -30,7 +30,8 @@ from replay.policies.resolve import Entry
 from replay.report.plot_data import Provenance
 from replay.report.report import Report
 from replay.theta.model import Theta
-from replay.utils.errors import InputError
+from replay.utils.arguments import BenchmarkChoice
+from replay.utils.errors import InputError, require_choice
 from replay.utils.files import PathLike
 from replay.utils.phrases import listed
 from replay.utils.progress import Progress
@@ -48,9 +49,11 @@ class Settings:
     workers: Workers = field(default_factory=Workers)
     trace: PathLike | None = None
     by: str | None = None
+    benchmark: BenchmarkChoice = "auto"
 
     def __post_init__(self) -> None:
         forecast_source(self.arrivals, has_history=True)
+        require_choice("--benchmark", self.benchmark, get_args(BenchmarkChoice))
 
 
 @dataclass(frozen=True)
@@ -98,12 +101,13 @@ def run_evaluation(
         with progress.waiting("Fitting models"):
             study, notes = study_of(recorded, problems, cases, settings.method)
         results = execute(study, settings.workers, checkpoints, progress)
-        analysis = analyse(study, results, len(entries), swept)
+        analysis = analyse(study, results, len(entries), swept, settings.benchmark)
     if settings.trace is not None:
         from replay.evaluation.trace import write_trace
 
         write_trace(study, len(entries), inputs.dataset, settings.trace)
-    context = context_of(inputs.dataset, inputs.budgets, study, arrivals, inputs.provenance)
+    kind = analysis.benchmarks.kind
+    context = context_of(inputs.dataset, inputs.budgets, study, arrivals, kind, inputs.provenance)
     notes += model_notes(study, recorded.finer_than_types) + timing_notes(study.replayer.updates)
     return assemble(analysis, replace(context, notes=[*context.notes, *notes], by=by))
 

@@ -29,10 +29,10 @@ def digits_for(size: float) -> int:
 
 def span(estimate: Estimate, digits: int | None = None) -> str:
     """``1,204 (1,110 to 1,302)``."""
-    if math.isnan(estimate.value):
+    if math.isnan(estimate.low):
         return "n/a"
     parts = estimate.value, estimate.low, estimate.high
-    digits = digits_for(max(map(abs, parts))) if digits is None else digits
+    digits = digits_for(max(abs(estimate.low), abs(estimate.high))) if digits is None else digits
     return "{} ({} to {})".format(*(number(part, digits) for part in parts))
 
 
@@ -56,30 +56,32 @@ def answer(
     warnings: Sequence[Notice],
     live: bool,
     costs: bool,
+    losses: bool,
     pays: int,
 ) -> str:
-    """``pays`` is the sign of the best policy's lift where that is shown, else 0."""
+    """``losses`` says whether revenue can be negative. ``pays`` is the sign of the best policy's
+    lift where that is shown, else 0."""
     best, *others = ranked(policies)
     amount = ("a profit of " if costs else "") + _about(best.profit)
     open_pairs = [{c.a, c.b} for c in comparisons if c.verdict == "undecided"]
     rivals = [other.name for other in others if {best.name, other.name} in open_pairs]
     earns, source = ("earns", "These runs") if live else ("would have earned", "This log")
-    if not others:
+    codes = {warning.code for warning in warnings}
+    impossible = best.clicks.low < -1e-9 or (best.revenue.low < -1e-9 and not losses)
+    could_be_nothing = "few_clicks" in codes and best.revenue.low <= 0 and not losses
+    if impossible or (could_be_nothing and not others):
+        sentence = _cannot_tell(best, rivals, losses)
+    elif not others:
         sentence = f"{best.name} {earns} {amount}."
     elif not rivals:
         beaten = others[0].name if len(others) == 1 else "every other policy here"
         sentence = f"{best.name} {earns} the most, {amount}, and beats {beaten}."
     else:
-        names = " or ".join(filter(None, [", ".join(rivals[:-1]), rivals[-1]]))
-        if len(rivals) > 3:
-            count = "any" if len(rivals) == len(others) else len(rivals)
-            names = f"{count} of the other {len(others)} policies"
         sentence = (
-            f"{source} cannot tell {best.name} from {names}. "
+            f"{source} cannot tell {best.name} from {_any_of(rivals, len(others))}. "
             f"{best.name} has the highest estimated {'profit' if costs else 'revenue'}, "
             f"{_about(best.profit)}."
         )
-    codes = {warning.code for warning in warnings}
     if best.lift is not None:
         sentence += _lift(best.lift, pays)
     if "unserved_arrivals" in codes:
@@ -109,6 +111,19 @@ def answer(
     if "estimated_propensities" in codes:
         sentence += " This assumes that the estimated propensities are right."
     return sentence
+
+
+def _any_of(rivals: Sequence[str], others: int) -> str:
+    if len(rivals) > 3:
+        return f"{'any' if len(rivals) == others else len(rivals)} of the other {others} policies"
+    return " or ".join(filter(None, [", ".join(rivals[:-1]), rivals[-1]]))
+
+
+def _cannot_tell(best: PolicyResult, rivals: Sequence[str], losses: bool) -> str:
+    sentence = f"This log cannot tell what {best.name} would have earned"
+    if not losses and best.revenue.high > 0:
+        sentence += f": its revenue could be anything from 0 to {number(best.revenue.high)}"
+    return f"{sentence}. Nor can it tell which policy is best." if rivals else f"{sentence}."
 
 
 def _about(estimate: Estimate) -> str:

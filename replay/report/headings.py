@@ -5,16 +5,25 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from replay.report.answer import MAX_UNSERVED, digits_for, ranked, span
-from replay.report.results import BUDGET, Budget, Estimate, PolicyResult, Results, Segment
+from replay.report.results import BUDGET, LIVE, Budget, Estimate, PolicyResult, Results, Segment
 
 
 @dataclass(frozen=True)
 class Heading:
-    """An estimate of each policy or sweep point: its ``field``, and the decimals to show."""
+    """An estimate of each policy or sweep point: its ``field``, the decimals to show, and the
+    ``least`` that it can truly be."""
 
     text: str
     field: str
     digits: int | None
+    least: float = -math.inf
+
+    def of(self, row: object) -> Estimate:
+        """Where chance has put the value below the least, only the possible range is shown."""
+        estimate: Estimate = getattr(row, self.field)
+        if estimate.value < self.least - 1e-9:
+            return Estimate(math.nan, self.least, max(estimate.high, self.least))
+        return estimate
 
 
 def ends(estimates: Iterable[Estimate]) -> list[float]:
@@ -31,9 +40,10 @@ def verdict_columns(report: Results) -> list[Heading]:
     """What policies are ranked by, and how that stands against the default and the benchmark."""
     digits = money_digits(report)
     lift = [Heading("lift", "lift", digits)] if report.default is not None else []
-    ratio = Heading("competitive ratio", "competitive_ratio", 2)
+    least = _least_revenue(report) if report._measure == "revenue" else -math.inf
+    ratio = Heading("competitive ratio", "competitive_ratio", 2, least)
     return [
-        Heading(report._measure, "profit", digits),
+        Heading(report._measure, "profit", digits, least),
         *lift,
         Heading("regret", "regret", digits),
         ratio,
@@ -43,8 +53,15 @@ def verdict_columns(report: Results) -> list[Heading]:
 def detail_columns(report: Results) -> list[Heading]:
     """What the profit is made of."""
     digits = money_digits(report)
-    money = [Heading(name, name, digits) for name in ("revenue", "cost")]
-    return [*(money if report._measure == "profit" else []), Heading("clicks", "clicks", None)]
+    money = [
+        Heading("revenue", "revenue", digits, _least_revenue(report)),
+        Heading("cost", "cost", digits),
+    ]
+    return [*(money if report._measure == "profit" else []), Heading("clicks", "clicks", None, 0.0)]
+
+
+def _least_revenue(report: Results) -> float:
+    return -math.inf if report._plot_data.has_losses else 0.0
 
 
 def is_simple(report: Results) -> bool:
@@ -77,10 +94,27 @@ def use_of(report: Results, policy: PolicyResult, row: int) -> tuple[float, str]
 
 
 def benchmarks(report: Results) -> dict[str, Estimate]:
-    """The one by features is shown where the features add something."""
+    """The one in use, and beside it the one by features if there is such a model."""
+    if report.benchmark_kind == "features":
+        return {"benchmark by features": report.benchmark}
     if report.feature_benchmark is None or report.outcome_model == "types":
         return {"benchmark": report.benchmark}
     return {"benchmark": report.benchmark, "feature benchmark": report.feature_benchmark}
+
+
+def benchmark_in_words(report: Results) -> str:
+    """Which benchmark is in use, and what could pass it."""
+    if report.benchmark_kind == "types":
+        return (
+            "The benchmark is the best fixed allocation by customer type. A better model of the "
+            "customers could earn more."
+        )
+    if report.estimator == LIVE:
+        return "The benchmark is the best allocation of single arrivals, at their true rates."
+    return (
+        "The benchmark goes by features: it is what the outcome model's best allocation earns on "
+        "rows that it never saw. A better model could earn more."
+    )
 
 
 def segment_rows(report: Results) -> list[Segment]:

@@ -44,6 +44,7 @@ class PlotData:
         offers_by_arrival: Whether the curves' offers were made to the arrivals in ``arrived``.
         has_rewards: Whether rewards are amounts, and not just the clicks.
         times: The local time at the start and at each mark; None if the log has no dates.
+        has_losses: Whether an outcome can bring negative revenue.
     """
 
     marks: np.ndarray
@@ -55,3 +56,4 @@ class PlotData:
     offers_by_arrival: bool
     has_rewards: bool
     times: np.ndarray | None
+    has_losses: bool

@@ -202,7 +202,7 @@ class SweepPoint:
     competitive_ratio: Estimate
     """Its profit as a share of ``benchmark``."""
     benchmark: Estimate
-    """The profit of the best fixed allocation by type, under this point's limits."""
+    """The report's kind of benchmark, under this point's limits."""
     cost: Estimate
     """What its offers and their clicks cost."""
     profit: Estimate
@@ -265,7 +265,8 @@ class Results:
     answer: str
     """The result in words."""
     benchmark: Estimate
-    """The profit of the best fixed allocation by customer type, knowing the true click rates."""
+    """The profit that regret and the competitive ratio are measured against: that of the best
+    allocation of the kind that ``benchmark_kind`` names."""
     policies: tuple[PolicyResult, ...]
     """Each policy's result, in the order that they were given."""
     comparisons: tuple[Comparison, ...]

@@ -9,6 +9,7 @@ from rich.text import Text
 from replay.report import headings
 from replay.report.answer import number, ranked, span, verdict_in_words
 from replay.report.results import LIVE, Estimate, Results
+from replay.report.warnings import shown_warnings
 from replay.utils.phrases import counted
 from replay.utils.terminal import plain, show_all, table
 
@@ -20,7 +21,7 @@ _WIDE = 120
 
 def as_text(report: Results) -> str:
     console = Console(file=(text := io.StringIO()), width=100, force_jupyter=False)
-    warnings = [plain(f"Warning ({each.code}): {each.message}") for each in report.warnings]
+    warnings = [plain(f"Warning ({each.code}): {each.message}") for each in shown_warnings(report)]
     show_all(console, [*sections(report, console.width), *warnings])
     return text.getvalue()
 
@@ -46,7 +47,7 @@ def _cell(estimate: Estimate, narrow: bool, digits: int | None = None) -> str:
 
 
 def _cells(row: object, columns: Sequence[headings.Heading], narrow: bool) -> list[str]:
-    return [_cell(getattr(row, each.field), narrow, each.digits) for each in columns]
+    return [_cell(each.of(row), narrow, each.digits) for each in columns]
 
 
 def _titles(columns: Sequence[headings.Heading], narrow: bool) -> list[str]:
@@ -75,6 +76,8 @@ def _ranking(report: Results, narrow: bool) -> Iterator[RenderableType]:
     if narrow and not live:
         each = (f"{policy.name} {size}" for policy, size in zip(policies, sizes, strict=True))
         yield plain(f"Effective rows: {', '.join(each)}.")
+    if not live:
+        yield plain(headings.benchmark_in_words(report))
     if details:
         idle = headings.shows_unserved(report)
         rows = [

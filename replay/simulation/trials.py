@@ -9,7 +9,8 @@ from replay.engine.totals import RunTotals
 from replay.engine.traffic import marks_of
 from replay.estimate.inference.intervals import Benchmark
 from replay.estimate.inference.summary import mean_statistic, summarise_live
-from replay.estimate.results.analysis import Analysis, price_ranges
+from replay.estimate.results.analysis import Analysis
+from replay.estimate.results.benchmarks import Benchmarks, price_ranges
 from replay.evaluation.timing import Timing
 from replay.policies.named import NamedPolicy, default_policy
 from replay.simulation.live import Stage
@@ -113,10 +114,12 @@ class Trials:
             summaries=summaries[: len(self.policies)],
             baseline=None if problem.default is None else summaries[-1],
             rewards=rewards,
-            benchmark=Benchmark(optimum, optimum, optimum),
-            benchmark_kind=self.kind,
-            prices=price_ranges(np.mean(prices, axis=0), prices),
-            progress=optimum_at.mean(axis=0) / (optimum.value or 1.0),
+            benchmarks=Benchmarks.along(
+                optimum_at.mean(axis=0) / (optimum.value or 1.0),
+                self.kind,
+                [Benchmark(optimum, optimum, optimum)],
+                price_ranges(np.mean(prices, axis=0), prices),
+            ),
             marks=marks_of(problem.horizon),
             arrived=self.first.stage.arrived(),
         )

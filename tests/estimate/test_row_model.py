@@ -57,8 +57,8 @@ def test_auto_picks_the_model_that_fits_and_finds_what_features_are_worth(kind):
     assert report.to_dict()["outcome_model"] == kind
     best = RATES[kind].max(axis=1).sum()
     assert report.feature_benchmark.value == pytest.approx(best, rel=0.08)
-    assert report.benchmark.value == pytest.approx(RATES[kind].sum(axis=0).max(), rel=0.08)
-    assert ("feature benchmark" in repr(report)) == (kind != "types")
+    assert report.benchmark.value == pytest.approx(best, rel=0.08)
+    assert report.benchmark_kind == ("types" if kind == "types" else "features")
 
 
 def test_a_learner_earns_what_it_does_live_and_the_table_understates_it():

@@ -137,7 +137,8 @@ class Statistic:
 
 @dataclass(frozen=True)
 class Benchmark:
-    """The best guess, and the two statistics that bracket the truth."""
+    """The best guess, and the two statistics that bracket the truth. Where nothing was picked
+    by its luck, all three are the same."""
 
     guess: Statistic
     upper: Statistic
@@ -161,7 +162,7 @@ class Benchmark:
 
     def _allowing_for_bias(self) -> Statistic:
         bias = _BRACKET_SHARE * (self.upper.value - self.lower.value)
-        return replace(self.guess, variance_floor=bias**2)
+        return replace(self.guess, variance_floor=self.guess.variance_floor + bias**2)
 
 
 def compare(

@@ -6,19 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from replay.engine.totals import prices_of
-from replay.estimate.benchmark.by_type import Bracket
 from replay.estimate.diagnostics import diagnose
-from replay.estimate.inference.intervals import Benchmark, Statistic
+from replay.estimate.inference.intervals import Benchmark
 from replay.estimate.inference.model_error import uncertain_learning, with_model_error
 from replay.estimate.inference.replay_summary import reward_range, summarise_replay
-from replay.estimate.inference.summary import Summary, bounds_of
+from replay.estimate.inference.summary import Summary
 from replay.estimate.inference.verdicts import lift_of
 from replay.estimate.resampling import Task
+from replay.estimate.results.benchmarks import Benchmarks, choose_benchmarks
 from replay.estimate.results.spending import spend_of, spending_of
 from replay.estimate.study import Study, TaskResult
-from replay.report.results import BUDGET, Estimate, Spending, SweepPoint
-from replay.utils.arguments import BenchmarkKind
+from replay.report.results import BUDGET, Spending, SweepPoint
+from replay.utils.arguments import BenchmarkChoice
 from replay.utils.errors import Notice
 from ulwe import Problem
 
@@ -30,8 +29,6 @@ class Analysis:
     Attributes:
         baseline: Everyone gets the default. None without one.
         rewards: The extremes of a reward, or None if it is the click.
-        prices: Each limit's shadow price.
-        progress: The share of the benchmark that has come by each mark.
         offers_by_arrival: Whether the summaries' offers were made to the arrivals in ``arrived``.
         swept: The summaries behind the sweep.
         segment_rows: How many rows each segment has.
@@ -41,13 +38,9 @@ class Analysis:
     summaries: Sequence[Summary]
     baseline: Summary | None
     rewards: tuple[float, float] | None
-    benchmark: Benchmark
-    prices: Sequence[Estimate]
-    progress: np.ndarray
+    benchmarks: Benchmarks
     marks: np.ndarray
     arrived: np.ndarray
-    benchmark_kind: BenchmarkKind = "types"
-    feature_benchmark: Estimate | None = None
     outcome_model: str | None = None
     offers_by_arrival: bool = False
     sweep: Sequence[SweepPoint] = ()
@@ -56,6 +49,10 @@ class Analysis:
     sweep_warnings: Sequence[Notice] = ()
     spending: Sequence[Spending] = ()
     segment_rows: Any = ()
+
+    @property
+    def benchmark(self) -> Benchmark:
+        return self.benchmarks.by_problem[0]
 
 
 @dataclass(frozen=True)
@@ -69,7 +66,11 @@ class SweptCase:
 
 
 def analyse(
-    study: Study, results: Mapping[Task, TaskResult], policies: int, swept: Sequence[SweptCase] = ()
+    study: Study,
+    results: Mapping[Task, TaskResult],
+    policies: int,
+    swept: Sequence[SweptCase] = (),
+    wanted: BenchmarkChoice = "auto",
 ) -> Analysis:
     """The first ``policies`` cases are the comparison; the rest serve the sweep and the study."""
     plain = [result for task, result in results.items() if not task.resampled and task.fold < 0]
@@ -81,12 +82,9 @@ def analyse(
         for k, case in enumerate(study.cases)
     ]
     summaries = with_model_error(study, results, summaries, plain[0].brackets[0].best_guess)
-    baseline = None if study.problems[0].default is None else summaries.pop()
-    by_features = summaries.pop() if study.model.kinds else None
-    benchmarks = [
-        _benchmark(study, bracket, [result.brackets[index] for result in replicates])
-        for index, bracket in enumerate(plain[0].brackets)
-    ]
+    baseline = None if study.problems[0].default is None else summaries[-1]
+    chosen = choose_benchmarks(study, plain[0], replicates, summaries[study.feature_cases], wanted)
+    summaries, benchmarks = summaries[: study.feature_cases.start], chosen.by_problem
     sweep = []
     for each in swept:
         summary, benchmark = summaries[each.case], benchmarks[study.cases[each.case].problem]
@@ -109,22 +107,19 @@ def analyse(
     for each in swept:
         if each.parameter == BUDGET:
             by_scale.setdefault(each.policy, {})[float(each.value)] = summaries[each.case]
-    compared, observed = summaries[:policies], plain[0].brackets[0]
-    warnings = diagnose(study, [*compared, *filter(None, [baseline])], benchmarks[0])
+    compared = summaries[:policies]
+    warnings = diagnose(study, [*compared, *filter(None, [baseline])], benchmarks[0], chosen.kind)
     warnings += uncertain_learning(study, compared)
     codes = {warning.code for warning in warnings}
-    of_sweep = diagnose(study, summaries[policies:], benchmarks[0]) if swept else []
+    of_sweep = diagnose(study, summaries[policies:], benchmarks[0], chosen.kind) if swept else []
     of_sweep += uncertain_learning(study, summaries[policies:])
     return Analysis(
         problem=study.problems[0],
         summaries=compared,
         baseline=baseline,
         rewards=reward_range(study),
-        benchmark=benchmarks[0],
-        feature_benchmark=(by_features.profit if by_features else benchmarks[0].lower).bounded(),
+        benchmarks=chosen,
         outcome_model=study.model.name,
-        prices=price_ranges(observed.prices, [result.brackets[0].prices for result in replicates]),
-        progress=observed.progress,
         marks=study.traffic.marks,
         arrived=study.traffic.arrived,
         offers_by_arrival=study.estimator.simulates,
@@ -135,22 +130,3 @@ def analyse(
         spending=list(filter(None, map(spending_of, by_scale, by_scale.values()))),
         segment_rows=study.traffic.by_segment,
     )
-
-
-def price_ranges(prices: np.ndarray, draws: Sequence[np.ndarray]) -> list[Estimate]:
-    """Percentiles: a shadow price jumps between a few values, so its error is far from normal."""
-    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
-    ranges = np.column_stack([prices, np.minimum(low, prices), np.maximum(high, prices)])
-    return [Estimate(*row) for row in ranges.tolist()]
-
-
-def _benchmark(study: Study, observed: Bracket, replicates: list[Bracket]) -> Benchmark:
-    problem, users = study.problems[0], study.replayer.tape.users or np.inf
-    unlimited = np.full(len(problem.resources), np.inf)
-    bounds = bounds_of(prices_of(problem).profit, unlimited, reward_range(study))[0], np.inf
-    draws = np.array([each.values for each in replicates]).T
-    upper, lower, guess = (
-        Statistic(float(value), each, bounds=bounds, users=users)
-        for value, each in zip(observed.values, draws, strict=True)
-    )
-    return Benchmark(guess, upper, lower)

@@ -22,6 +22,7 @@ from replay.report.results import (
     ResourceUse,
 )
 from replay.theta.bins import Bins
+from replay.utils.arguments import BenchmarkKind
 from replay.utils.errors import Notice
 from replay.utils.phrases import listed
 from ulwe import Problem
@@ -47,7 +48,8 @@ class Context:
 def assemble(analysis: Analysis, context: Context) -> Report:
     problem, summaries, live = analysis.problem, analysis.summaries, context.estimator == LIVE
     rows, losses = _budget_rows(problem), verdicts.has_losses(problem, analysis.rewards)
-    budgets = tuple(_budget(problem, rows, row, analysis.prices[k]) for row, k in enumerate(rows))
+    benchmarks = analysis.benchmarks
+    budgets = tuple(_budget(problem, rows, row, benchmarks.prices[k]) for row, k in enumerate(rows))
     policies = tuple(_result(summary, analysis, rows, budgets) for summary in summaries)
     idling_pays = losses and problem.default is None
     comparisons = verdicts.comparisons(summaries, None if live else context.rows, idling_pays)
@@ -63,21 +65,26 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         seed=context.seed,
         replicates=len(analysis.benchmark.upper.draws),
         clip=context.clip,
-        answer=answer(policies, comparisons, warnings, live, costs, _pays(analysis)),
+        answer=answer(policies, comparisons, warnings, live, costs, losses, _pays(analysis)),
         benchmark=analysis.benchmark.estimate(),
         policies=policies,
         comparisons=comparisons,
         budgets=budgets,
         sweep=tuple(analysis.sweep),
         warnings=(*warnings, *of_sweep, *analysis.sweep_warnings),
-        notes=(*context.notes, *_above_benchmark(policies), *_single_rules(summaries)),
+        notes=(
+            *context.notes,
+            *benchmarks.notes,
+            *_above_benchmark(policies, benchmarks.kind, live),
+            *_single_rules(summaries),
+        ),
         default=problem.default,
-        feature_benchmark=analysis.feature_benchmark,
+        feature_benchmark=benchmarks.by_features,
         outcome_model=analysis.outcome_model,
         by=by,
         segments=tuple(segments),
         spending=tuple(analysis.spending),
-        benchmark_kind=analysis.benchmark_kind,
+        benchmark_kind=benchmarks.kind,
         _plot_data=PlotData(
             marks=analysis.marks,
             types=context.types,
@@ -90,6 +97,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
             offers_by_arrival=analysis.offers_by_arrival,
             has_rewards=analysis.rewards is not None,
             times=context.times,
+            has_losses=losses,
         ),
     )
 
@@ -174,11 +182,11 @@ def _result(
 
 def _curves(summary: Summary, result: PolicyResult, analysis: Analysis, rows: list[int]) -> Curves:
     """Curves end at the table's figures: the correction is spread over time as use is."""
-    progress, benchmark = analysis.progress, analysis.benchmark
+    best, progress = analysis.benchmarks, analysis.benchmarks.progress
     path = summary.mean("profit_at")
-    regret = benchmark.value * progress - path + (path[-1] - summary.profit.value) * progress
-    spread = (np.outer(benchmark.upper.draws, progress) - summary.path_draws).std(axis=0, ddof=1)
-    sampling = benchmark.upper.critical() * spread
+    regret = best.path - path + (path[-1] - summary.profit.value) * progress
+    spread = (best.path_draws - summary.path_draws).std(axis=0, ddof=1)
+    sampling = analysis.benchmark.upper.critical() * spread
     final = result.regret
     band = [
         regret + sign * np.maximum(sampling + (abs(end - final.value) - sampling[-1]) * progress, 0)
@@ -197,13 +205,20 @@ def _curves(summary: Summary, result: PolicyResult, analysis: Analysis, rows: li
     )
 
 
-def _above_benchmark(policies: Sequence[PolicyResult]) -> list[str]:
+def _above_benchmark(
+    policies: Sequence[PolicyResult], kind: BenchmarkKind, live: bool
+) -> list[str]:
     names = [policy.name for policy in policies if policy.competitive_ratio.value > 1.005]
-    note = (
-        f"The competitive ratio is above 1 for {listed(names)}. The benchmark is the best fixed "
-        "allocation by type, so a policy can pass it by chance or by reading finer features."
-    )
-    return [note] if names else []
+    if kind == "types":
+        reason = (
+            "The benchmark is the best fixed allocation by type, so a policy can pass it by chance "
+            "or by reading finer features."
+        )
+    elif live:
+        reason = "The benchmark is an expected profit, so runs can pass it by chance."
+    else:
+        reason = "A policy can pass the benchmark by chance, or with a better model."
+    return [f"The competitive ratio is above 1 for {listed(names)}. {reason}"] if names else []
 
 
 def _single_rules(summaries: Sequence[Summary]) -> list[str]:

@@ -10,6 +10,7 @@ from replay.report.html import figures, mix, offers, sweeps, tables, words
 from replay.report.html.chart import GRID
 from replay.report.html.styles import styles_of
 from replay.report.results import LIVE, Results
+from replay.report.warnings import shown_warnings
 
 
 def render(report: Results) -> str:
@@ -34,6 +35,7 @@ def _fill(report: Results, links: bool) -> str:
     return template.render(
         report=report,
         links=links,
+        warnings=shown_warnings(report),
         styles=styles,
         live=report.estimator == LIVE,
         digits=headings.money_digits(report),
