@@ -81,7 +81,7 @@ def test_without_a_model_of_each_row_it_goes_by_type():
 
 
 def test_a_wide_interval_makes_the_benchmark_uncertain():
-    rare = log_of().with_columns(click=pl.col("click") & (pl.int_range(ROWS) % 200 == 0))
+    rare = log_of().with_columns(click=pl.col("click") & (pl.int_range(ROWS) % 100 == 0))
     short, long = (run(log, benchmark="features") for log in (rare, log_of()))
     assert "could be anything from" in warnings_of(short)["uncertain_benchmark"]
     assert "uncertain_benchmark" not in warnings_of(long)

@@ -98,6 +98,16 @@ def test_learners_that_read_features_give_the_local_report(cluster, tmp_path, mo
     assert remote.to_dict() == evaluate(log, policies, **options).to_dict()
 
 
+def test_a_sweep_against_the_feature_benchmark_gives_the_local_report(cluster, tmp_path):
+    log = tmp_path / "logs.parquet"
+    replay.simulate("features:click_rate=0.2,budgets=loose", rows=3_000, output=log)
+    options = {"outcome_model": "linear", "benchmark": "features", "sweep": "budget=0.5,1"}
+    options["budgets"] = tmp_path / "budgets.csv"
+    remote = evaluate(log, "uniform", **options, scheduler=cluster.address)
+    assert remote.benchmark_kind == "features"
+    assert remote.to_dict() == evaluate(log, "uniform", **options).to_dict()
+
+
 def test_the_log_goes_once_to_the_workers_disks_and_is_then_removed(cluster, monkeypatch):
     def files():
         found = cluster.client.run(

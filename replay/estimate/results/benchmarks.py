@@ -8,7 +8,7 @@ import numpy as np
 from replay.engine.totals import prices_of
 from replay.estimate.benchmark.by_features import SampledPlan
 from replay.estimate.benchmark.by_type import Bracket
-from replay.estimate.inference.intervals import Benchmark, Statistic
+from replay.estimate.inference.intervals import LEVEL, Benchmark, Statistic
 from replay.estimate.inference.replay_summary import reward_range
 from replay.estimate.inference.summary import Summary, bounds_of, stack
 from replay.estimate.inference.verdicts import measured
@@ -113,9 +113,10 @@ def _kind_for(
 
 def _earns_more(by_features: Summary, by_type: Benchmark) -> bool:
     """Whether it is shown to beat the plan by type on held-out rows, and is above its value."""
-    profit = by_features.profit
-    shown = measured(by_features) and profit.minus(by_type.lower).sign() > 0
-    return shown and profit.value > by_type.value
+    gain = by_features.profit.minus(by_type.lower)
+    # Only a gain matters, so the test is one-sided.
+    shown = gain.value > max(gain.critical(2 * LEVEL) * gain.error, 1e-9)
+    return shown and measured(by_features) and by_features.profit.value > by_type.value
 
 
 def _feature_prices(study: Study, runs: Summary, replicates: np.ndarray) -> list[Estimate]:
