@@ -12,7 +12,7 @@ from joblib import Memory
 from benchmarks.rivals import by_rejection
 from benchmarks.scoring import Job, score_all, show
 from benchmarks.tools import FIRST_SEED, in_parallel, print_table
-from benchmarks.truth import experiment_of
+from benchmarks.truth import CONTEXT_WORLDS, experiment_of
 
 POLICIES = ("fixed:resource=offer-1", "greedy", "ulwe", "ucb")
 # Plain runs and bootstrap replicates. dr has its defaults. So has the value of rejection, which
@@ -157,6 +157,18 @@ def features(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> N
     print_table("RMSE without budgets", ["world", "policy", "logs", "replay", "coba"], lines)
 
 
+def contexts(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
+    """Each world goes through the mixes of logging and budgets in turn."""
+    policies, jobs = ("ulwe", "greedy", "linucb"), []
+    for offset, (label, scenario) in enumerate((CONTEXT_WORLDS | {"keen": "keen:"}).items()):
+        for number, cell in enumerate(islice(cycle(FEATURE_CELLS[:4]), logs)):
+            seed = first_seed + 1_000 * offset + number
+            jobs.append(Job(label, f"{scenario}{cell}", seed, policies, {"dr": (8, 40)}, 12))
+    rows = score_all(jobs, cache)
+    show("Policies on contexts", rows, "world", "policy", warned="uncertain_learning")
+    show_reports(rows)
+
+
 def coba_estimates(scenario: str, seed: int, policies: tuple[str, ...]) -> list[float]:
     experiment = experiment_of(scenario, seed, policies)
     return [by_rejection(experiment, named) for named in experiment.policies[:2]]
@@ -167,6 +179,7 @@ SUITES = {
     "clicks": (clicks, 12 * len(CELLS)),
     "campaigns": (campaigns, 102),
     "features": (features, 104),
+    "contexts": (contexts, 104),
 }
 
 

@@ -1,4 +1,4 @@
-"""The policies that read features, live: against other libraries' learners, and under budgets."""
+"""Live runs where features matter: the bundled policies, and other libraries' learners."""
 
 from itertools import product
 from statistics import fmean
@@ -7,10 +7,11 @@ import click
 
 from benchmarks.rivals import Mabwiser, VowpalWabbit
 from benchmarks.tools import FIRST_SEED, in_parallel, print_table
-from benchmarks.truth import Experiment
+from benchmarks.truth import CONTEXT_WORLDS, Experiment
 from replay.policies.named import NamedPolicy
 
-OURS = ("linucb", "logistic-thompson", "retrain", "thompson")
+LEARNERS = ("ulwe", "linucb", "logistic-thompson", "retrain")
+OTHERS = ("lp", "adv", "greedy", "ulwe:by=types", "thompson", "pacing", "ucb", "epsilon-greedy")
 THEIRS = {
     "Vowpal Wabbit, epsilon": lambda: VowpalWabbit("--epsilon 0.05"),
     "Vowpal Wabbit, bag": lambda: VowpalWabbit("--bag 4"),
@@ -18,19 +19,32 @@ THEIRS = {
     "mabwiser, alpha 0.5": lambda: Mabwiser(0.5),
     "mabwiser, alpha 1": lambda: Mabwiser(1.0),
 }
-EFFECTS = {"strong": "strength=1.2", "weak": "strength=0.4", "none": "strength=0"}
 
 
 def share_right(name: str, seed: int) -> list[float]:
-    experiment = Experiment(name, seed, OURS[:3])
+    experiment = Experiment(name, seed, LEARNERS)
     policies = experiment.policies + [NamedPolicy.of_object(k, v()) for k, v in THEIRS.items()]
     rows = experiment.world.rows
     return [experiment.stage.run(each, [seed]).profit_at[-1] / rows for each in policies]
 
 
-def share_of_optimum(keys: str, seed: int) -> list[float]:
-    experiment = Experiment(f"features:rows=100000,types=4,{keys},world={seed}", seed, OURS)
-    return [each / experiment.optimum for each in experiment.live(2).values()]
+def share_of_optimum(scenario: str, seed: int) -> list[float]:
+    experiment = Experiment(f"{scenario},world={seed}", seed, LEARNERS + OTHERS)
+    optimum = experiment.optimum
+    return [each / optimum for each in experiment.live(2).values()]
+
+
+def show_league(seeds: range) -> None:
+    columns = {}
+    for (label, scenario), budgets in product(CONTEXT_WORLDS.items(), ("none", "loose")):
+        runs = in_parallel(share_of_optimum, ((f"{scenario}budgets={budgets}", s) for s in seeds))
+        columns[label + ", limited" * (budgets != "none")] = map(fmean, zip(*runs, strict=True))
+    shares = dict(zip(LEARNERS + OTHERS, zip(*columns.values(), strict=True), strict=True))
+    lines = (
+        [name, *(f"{each:.3f}" for each in (fmean(shares[name]), *shares[name]))]
+        for name in sorted(shares, key=lambda name: -fmean(shares[name]))
+    )
+    print_table("Profit over the true optimum", ["policy", "mean", *columns], lines)
 
 
 @click.command()
@@ -38,13 +52,10 @@ def share_of_optimum(keys: str, seed: int) -> list[float]:
 @click.option("--first-seed", default=FIRST_SEED)
 @click.option("--peers/--no-peers", default=True)
 def main(worlds: int, first_seed: int, peers: bool) -> None:
-    seeds, lines = range(first_seed, first_seed + worlds), []
-    for (effect, keys), budgets in product(EFFECTS.items(), ("tight", "loose")):
-        runs = in_parallel(share_of_optimum, ((f"{keys},budgets={budgets}", s) for s in seeds))
-        lines.append([effect, budgets, *(f"{fmean(each):.3f}" for each in zip(*runs, strict=True))])
-    print_table("Profit over the best by type", ["feature effects", "budgets", *OURS], lines)
+    seeds = range(first_seed, first_seed + worlds)
+    show_league(seeds)
     if peers:
-        names, columns = [*OURS[:3], *THEIRS], []
+        names, columns = [*LEARNERS, *THEIRS], []
         for name in ("letter", "digits"):
             runs = in_parallel(share_right, ((name, seed) for seed in seeds[:4]))
             columns.append([f"{fmean(each):.3f}" for each in zip(*runs, strict=True)])

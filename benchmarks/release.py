@@ -17,6 +17,12 @@ from benchmarks.tools import FIRST_SEED, ROOT, measure, print_table
 SAMPLE = ROOT / "sample_data"
 EXAMPLE = ["evaluate", SAMPLE / "logs.parquet", "--budgets", SAMPLE / "budgets.csv"]
 EXAMPLE += ["--policy", "ulwe", "--policy", "greedy", "--policy", "logged", "--html", "report.html"]
+LONG_LOGS = {
+    "plain clicks": "steady:rows=1000000",
+    "6 features": "features:rows=1000000,budgets=loose",
+    "30 features": "features:rows=1000000,continuous=30,resources=8,budgets=loose",
+}
+WIDE_LOG = "wide:rows=300000,resources=20"
 ROW_WORLDS = {
     "plain clicks": ("steady:rows=1250000", "ulwe", "greedy", "pacing"),
     "daily limits": ("daily-limits:rows=1250000", "ulwe", "greedy"),
@@ -24,7 +30,7 @@ ROW_WORLDS = {
 }
 
 
-def one_round(code: Path, log: Path) -> Iterator[tuple[str, float]]:
+def one_round(code: Path, logs: Path) -> Iterator[tuple[str, float]]:
     with tempfile.TemporaryDirectory() as folder:
 
         def seconds(*words: object) -> float:
@@ -33,8 +39,13 @@ def one_round(code: Path, log: Path) -> Iterator[tuple[str, float]]:
         yield "the README's example, with an empty cache", seconds(*EXAMPLE)
         for _ in range(3):
             yield "the README's example, after that", seconds(*EXAMPLE)
-        evaluate = "evaluate", "--policy", "ulwe", "--budgets", log.with_name("budgets.csv")
-        yield "1M rows: fit-theta and evaluate", seconds("fit-theta", log) + seconds(*evaluate)
+        for name in LONG_LOGS:
+            fitting = seconds("fit-theta", logs / f"{name}.parquet")
+            replaying = seconds(
+                "evaluate", "--policy", "ulwe", "--budgets", logs / f"{name}.budgets.csv"
+            )
+            yield f"fit-theta and evaluate on 1M rows, {name}", fitting + replaying
+        yield "fit-theta on 8 categories", seconds("fit-theta", logs / "wide.parquet")
 
 
 def row_times(code: Path, seed: int) -> Iterator[tuple[str, float]]:
@@ -55,14 +66,15 @@ def main(commit: str, rounds: int, seed: int) -> None:
     """The two take turns, so that a machine's slow spells fall on both."""
     times: dict[str, dict[Path, list[float]]] = defaultdict(lambda: defaultdict(list))
     with tempfile.TemporaryDirectory() as folder:
-        earlier, log = Path(folder, "earlier"), Path(folder, "logs.parquet")
+        earlier = Path(folder, "earlier")
         subprocess.run(["git", "clone", "-q", "--no-checkout", ROOT, earlier], check=True)
         subprocess.run(["git", "checkout", "-q", commit], cwd=earlier, check=True)
         for package in (code / name for code in (ROOT, earlier) for name in ("replay", "ulwe")):
             compileall.compile_dir(package, quiet=1)  # as pip does when it installs
-        measure(folder, "simulate", "steady:rows=1000000", "--output", log, "--seed", seed)
+        for name, scenario in (LONG_LOGS | {"wide": WIDE_LOG}).items():
+            measure(folder, "simulate", scenario, "--output", f"{name}.parquet", "--seed", seed)
         for code in [ROOT, earlier] * rounds:
-            for name, seconds in [*one_round(code, log), *row_times(code, seed)]:
+            for name, seconds in [*one_round(code, Path(folder)), *row_times(code, seed)]:
                 times[name][code].append(seconds)
     medians = {name: [median(x) for x in each.values()] for name, each in times.items()}
     print_table(

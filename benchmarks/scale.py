@@ -28,6 +28,7 @@ JOBS = {
     "3-features": Job(1_000_000, "steady:continuous=2"),
     "30-features": Job(1_000_000, "steady:continuous=29"),
     "open-bandit": Job(26_000_000, "steady:resources=80,click_rate=0.005,logging=adaptive"),
+    "contexts-10M": Job(10_000_000, _FEATURES[0], "--policy ulwe --replicates 10"),
     "linucb-1M": Job(1_000_000, *_FEATURES),
     "linucb-10M": Job(10_000_000, *_FEATURES),
     "users-1M": Job(1_000_000, *_USERS),

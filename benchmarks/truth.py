@@ -16,7 +16,7 @@ from benchmarks.tools import named_policies
 from replay.engine.tape import record
 from replay.engine.traffic import survey
 from replay.estimate.estimators import parse_estimator
-from replay.estimate.outcomes.row_model import has_fold_models
+from replay.estimate.outcomes.row_model import other_teachers
 from replay.estimate.resampling import tasks_for
 from replay.estimate.results.analysis import Analysis, analyse
 from replay.estimate.results.assemble import Context, assemble
@@ -38,6 +38,14 @@ from replay.theta.fit_options import FitOptions
 from replay.utils.specs import parse_spec
 
 BASELINE = "the default"
+#: Worlds in which a customer's features say more than a type can. Further keys may be appended.
+CONTEXT_WORLDS = {
+    "linear": "features:",
+    "products": "features:shape=products,",
+    "letter": "letter:right=0.52,wrong=0.02,history=0.2,",
+    "wide": "wide:",
+    "shift": "features-surprise:",
+}
 
 
 class Truth(NamedTuple):
@@ -107,7 +115,7 @@ class Experiment:
     def analyse(self, estimator: str, plain: int, replicates: int) -> Analysis:
         """What ``replay evaluate`` finds, from this many plain runs and bootstrap replicates."""
         study = self.study(estimator, replicates)
-        tasks = tasks_for(replicates, plain, has_fold_models(study.replayer.tape))
+        tasks = tasks_for(replicates, plain, other_teachers(study.replayer.tape))
         results = {task: study.compute(task) for task in tasks}
         return analyse(study, results, len(self.policies))
 

@@ -6,7 +6,9 @@ from graphlib import TopologicalSorter
 from tests.support import ROOT
 
 # A package may import only those before it.
-ORDER = "utils logs theta policies engine report estimate trees execution evaluation serving"
+ORDER = (
+    "utils logs features theta policies engine report estimate trees execution evaluation serving"
+)
 ORDER += " simulation api cli"
 STAGES = "formats sources columns checks logging_policy store inspection budgets"
 FILES = [path for top in ("replay", "ulwe") for path in (ROOT / top).rglob("*.py")]

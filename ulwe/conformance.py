@@ -74,7 +74,8 @@ class _Run:
             left, customer = stock.remaining.copy(), self.customers[step % len(self.customers)]
             limits = left[:size], stock.available.copy(), left[size:]
             vector = rng.normal(0, 0.5, self.problem.vector_size)
-            arrival = Arrival(step, int(rng.integers(kinds)), dict(customer), *limits, vector)
+            kind, context = int(rng.integers(kinds)), rng.normal(0, 0.5, self.problem.context_size)
+            arrival = Arrival(step, kind, dict(customer), *limits, vector, context)
             before = astuple(arrival)
             answer = caller.choose(arrival)
             if answer[~stock.available].any():

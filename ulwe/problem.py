@@ -8,6 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from ulwe.beliefs.model import Model
 from ulwe.limits import Limit, LimitTable
 from ulwe.profit import Tariff
 
@@ -40,6 +41,8 @@ class Problem:
         reward_errors: Their standard errors, of the same shape. With 0, nothing is to be learnt.
         reward_spread: The standard deviation of single rewards, shape (n, 2).
         vector_size: How many numbers each arrival's ``vector`` holds.
+        model: Θ's model of each arrival's click rates, from its ``context``. None where the types
+            say everything. ``replay`` makes both, and a policy need only pass them on.
     """
 
     resources: tuple[str, ...]
@@ -58,6 +61,7 @@ class Problem:
     reward_errors: np.ndarray = field(default_factory=lambda: np.array(0.0))
     reward_spread: np.ndarray = field(default_factory=lambda: np.array(0.0))
     vector_size: int = 0
+    model: Model | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "resources", tuple(self.resources))
@@ -81,6 +85,12 @@ class Problem:
             if self.candidates.size == 0:
                 raise ValueError("There must be at least one candidate. Without Θ, pass None.")
         self._check_names()
+        if self.model is not None and self.model.resources != resources:
+            object.__setattr__(self, "model", None)  # ``replace`` has changed the resources
+
+    @property
+    def context_size(self) -> int:
+        return 0 if self.model is None else len(self.model.polynomial.levels)
 
     @property
     def default_index(self) -> int:
@@ -162,6 +172,7 @@ class Arrival:
         available: True where a resource is eligible and no limit on it has run out, shape (n,).
         left: What is left of each of ``Problem.limits`` in its current period.
         vector: The features as numbers, encoded without looking at outcomes.
+        context: The features as ``Problem.model`` reads them.
     """
 
     step: int
@@ -171,6 +182,7 @@ class Arrival:
     available: np.ndarray
     left: np.ndarray = field(default_factory=lambda: np.zeros(0))
     vector: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    context: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,6 +197,7 @@ class Arrivals:
     available: np.ndarray
     left: np.ndarray
     vector: np.ndarray
+    context: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     def __len__(self) -> int:
         return len(self.step)

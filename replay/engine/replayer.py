@@ -73,8 +73,11 @@ class Replayer:
     ) -> RunTotals:
         pace, rng = scheme.acceptance or 1.0, np.random.default_rng(resample.policy_seed)
         ledger = Ledger.empty(problem, self.tape, self.marks, resample.copies is not None)
-        vectors: Any = self.tape.matrix("vector") if "vector" in self.tape.matrices else [[]]
-        offer, trace = Offer.first(problem, pace, vectors), Trace.empty(0, problem)
+        rows: Any = [
+            self.tape.matrix(name) if name in self.tape.matrices else [[]]
+            for name in ("vector", "context")
+        ]
+        offer, trace = Offer.first(problem, pace, *rows), Trace.empty(0, problem)
         backlog = Backlog.empty(self.updates, offer)
         scene = _at_pace(problem, pace), rng, offer, self._feature_rows(), self.tape, backlog
         with named.running(*scene) as (policy, driver), self._timed(named, offer):

@@ -69,7 +69,9 @@ class RunTotals:
         if not isinstance(policy, Unified):
             return self
         removed = np.sort(policy.removed_at, axis=None)
-        story = replace(self, surviving=1 - (removed / pace).searchsorted(marks) / len(removed))
+        story = self
+        if len(removed):
+            story = replace(self, surviving=1 - (removed / pace).searchsorted(marks) / len(removed))
         if not (policy.plans and policy.balances):
             return story
         switch = policy.switch

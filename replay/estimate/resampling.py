@@ -5,6 +5,7 @@ and its fold depend on a key and its number alone, so chunks and jobs change not
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -16,6 +17,9 @@ from replay.engine.tape import Chunk, Tape
 from ulwe._kernels import Record, entry
 
 FOLDS = 5
+#: In place of a fold: the outcome model's rival.
+RIVAL = FOLDS
+_RIVAL_RUNS = 4
 # The estimate averages over the policy's own randomness with one plain run per this many
 # replicates.
 _REPLICATES_PER_PLAIN_RUN = 5
@@ -28,7 +32,7 @@ class Task(NamedTuple):
     """A bootstrap replicate if ``resampled``, and otherwise a run on the log as it is.
 
     A run with a ``fold`` is credited on that fold alone. If it is ``blind``, it is also taught by a
-    model that never saw the fold.
+    model that never saw the fold. A RIVAL run is taught and credited by that model, on all rows.
     """
 
     resampled: bool
@@ -37,11 +41,17 @@ class Task(NamedTuple):
     blind: bool = False
 
 
-def tasks_for(replicates: int, plain: int | None = None, by_fold: bool = False) -> list[Task]:
+def tasks_for(
+    replicates: int, plain: int | None = None, teachers: Sequence[int] = ()
+) -> list[Task]:
     plain = plain or max(replicates // _REPLICATES_PER_PLAIN_RUN, 1)
     tasks = [Task(False, k) for k in range(plain)] + [Task(True, k) for k in range(replicates)]
-    folds = range(FOLDS if by_fold else 0)
-    return tasks + [Task(False, k + 1, k, blind) for k in folds for blind in (False, True)]
+    for fold in teachers:
+        if fold == RIVAL:
+            tasks += [Task(False, k, RIVAL) for k in range(min(plain, _RIVAL_RUNS))]
+        else:
+            tasks += [Task(False, fold + 1, fold, blind) for blind in (False, True)]
+    return tasks
 
 
 @dataclass(frozen=True)

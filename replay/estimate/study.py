@@ -16,9 +16,9 @@ from replay.estimate.benchmark.groups import Groups
 from replay.estimate.estimators import Estimator, OnPolicy
 from replay.estimate.outcomes.evidence import Evidence
 from replay.estimate.outcomes.periods import smoothing_for
-from replay.estimate.outcomes.row_model import RowModel, has_fold_models, without_fold
+from replay.estimate.outcomes.row_model import RowModel, other_teachers, with_teacher
 from replay.estimate.outcomes.table import add_up
-from replay.estimate.resampling import Randomness, Task, fold_key, one_fold, tasks_for
+from replay.estimate.resampling import RIVAL, Randomness, Task, fold_key, one_fold, tasks_for
 from replay.policies.named import NamedPolicy, default_policy
 from ulwe import Problem
 
@@ -93,7 +93,7 @@ class Study:
 
     @property
     def tasks(self) -> list[Task]:
-        return tasks_for(self.replicates, by_fold=has_fold_models(self.replayer.tape))
+        return tasks_for(self.replicates, teachers=other_teachers(self.replayer.tape))
 
     @property
     def feature_cases(self) -> slice:
@@ -109,9 +109,9 @@ class Study:
 
     def compute(self, task: Task) -> TaskResult:
         randomness = Randomness.of(self.seed, task)
-        resample, totals = self.resample(randomness)
         if task.fold >= 0:
-            return self._on_one_fold(task, resample)
+            return self._with_another_teacher(task, randomness)
+        resample, totals = self.resample(randomness)
         runs = [self.run(case, resample) for case in self.cases]
         if task.resampled:
             runs = [replace(each, used_at=each.used_at[-1:].copy()) for each in runs]
@@ -136,14 +136,17 @@ class Study:
         outcomes = evidence.outcomes(self.replayer.tape, randomness.bootstrap_key, totals, noise)
         return Resample(outcomes, copies, randomness.teaching_key, randomness.policy_seed), totals
 
-    def _on_one_fold(self, task: Task, resample: Resample) -> TaskResult:
+    def _with_another_teacher(self, task: Task, randomness: Randomness) -> TaskResult:
         """A run for each case that learns from features."""
-        tape, study = self.replayer.tape, self
-        resample = replace(resample, copies=partial(one_fold, fold_key(self.seed), task.fold))
-        if task.blind:
-            study = replace(
-                self, replayer=replace(self.replayer, tape=without_fold(tape, task.fold))
-            )
+        study = self
+        if task.blind or task.fold == RIVAL:
+            tape = with_teacher(self.replayer.tape, task.fold)
+            study = replace(self, replayer=replace(self.replayer, tape=tape))
+        if task.fold == RIVAL:
+            resample = study.resample(randomness)[0]
+        else:
+            copies = partial(one_fold, fold_key(self.seed), task.fold)
+            resample = replace(self.resample(randomness)[0], copies=copies)
         learners = [case for case in self.cases if case.policy.learns_features]
         return TaskResult([study.run(case, resample) for case in learners], [])
 

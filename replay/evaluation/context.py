@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from replay.engine.tape import Tape
-from replay.estimate.outcomes.row_model import has_fold_models
+from replay.estimate.outcomes.row_model import other_teachers
 from replay.estimate.results.assemble import Context
 from replay.estimate.study import Study
 from replay.evaluation.dataset import Dataset
@@ -95,7 +95,7 @@ def model_notes(study: Study, finer_than_types: bool) -> list[str]:
         parts = {"rate": "clicks", "missed": "rewards without a click", "clicked": "rewards"}
         chosen = ", ".join(f"{kind} for {parts[part]}" for part, kind in model.kinds.items())
         notes = [f"The outcome model reads each row's features: {chosen}."]
-        if names and not has_fold_models(study.replayer.tape):
+        if names and not other_teachers(study.replayer.tape):
             notes.append(
                 "The replay window is too long to measure that model's own error, so the interval "
                 f"for {listed(names)} leaves most of it out. A shorter period would show it."

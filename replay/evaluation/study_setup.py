@@ -14,10 +14,10 @@ from replay.estimate.outcomes.row_model import RowModel, add_row_model, check_ch
 from replay.estimate.resampling import fold_key
 from replay.estimate.study import Case, Study
 from replay.evaluation.timing import Timing
+from replay.features.encoder import Encoder
 from replay.logs.store.stream import Rows, stream
 from replay.policies.feature_rows import FeatureTable
 from replay.theta.model import Theta
-from replay.theta.vectors import Vectoriser
 from replay.trees.fitting import TreeLearner
 from replay.utils.errors import require_whole
 from replay.utils.threads import fitting_on_one_thread
@@ -63,6 +63,11 @@ class ReplayWindow:
         return bool(self.log.features) and not (exact and not self.tape.unseen.any())
 
 
+def encoder_of(log: Rows, start: int, theta: Theta | None) -> Encoder:
+    """Θ's own where it fits, so that a policy is served the vector that it was scored on."""
+    return (theta and theta.encoder_for(log.features)) or Encoder.of_log(log, start)
+
+
 def study_of(
     window: ReplayWindow, problems: list[Problem], cases: list[Case], method: Method
 ) -> tuple[Study, list[str]]:
@@ -74,20 +79,29 @@ def study_of(
     steps = tape.rows_of() if "row" in tape.columns else None
     trees = TreeLearner(log, start, method.seed, "scored" in tape.columns, steps)
     cases = [Case(trees.ready(named, problems[index]), index) for named, index in cases]
-    policies, model = [case.policy for case in cases], RowModel({})
+    theta, model = window.theta, RowModel({})
+    click_model = theta.model_for(log.resources) if theta else None
+    if click_model is not None:
+        cases = [Case(named.given_contexts(), index) for named, index in cases]
+    policies = [case.policy for case in cases]
     reads = any(policy.reads_vectors for policy in policies)
     tries = wanted != "types" and (window.finer_than_types or (wanted != "auto" and log.features))
-    vectoriser = Vectoriser.learn(log, start) if reads or tries else Vectoriser([])
-    if tries and vectoriser.size:
+    encoder = encoder_of(log, start, theta) if reads or tries else Encoder([])
+    if tries and encoder.levels:
         learners = any(policy.learns_features for policy in policies)
         with fitting_on_one_thread():
-            inputs = tape, log, start, vectoriser, wanted, learners
+            inputs = tape, log, start, encoder, wanted, learners
             tape, model = add_row_model(*inputs, fold_key(method.seed), window.folder)
-    if reads and vectoriser.size:
-        batches = log.batches(start, log.rows, vectoriser.names, 4_000_000 // vectoriser.size)
-        blocks = ({"vector": vectoriser.encode(batch.features)} for batch in batches)
+    if reads and encoder.vector_size:
+        batches = log.batches(start, log.rows, encoder.names, 4_000_000 // encoder.vector_size)
+        blocks = ({"vector": encoder.vectors(encoder.encode(each.features))} for each in batches)
         tape = tape.with_matrices(blocks, window.folder)
-        problems = [replace(problem, vector_size=vectoriser.size) for problem in problems]
+        problems = [replace(problem, vector_size=encoder.vector_size) for problem in problems]
+    if theta and click_model and any(policy.reads_contexts for policy in policies):
+        batches = stream(log, start, log.rows, theta.features)
+        blocks = ({"context": theta.contexts(each.features)} for each in batches)
+        tape = tape.with_matrices(blocks, window.folder)
+        problems = [replace(problem, model=click_model) for problem in problems]
     shown = FeatureTable()
     if not all(policy.compiled for policy in policies):
         size = _PIECE_CELLS // max(len(log.features), 1)
@@ -96,4 +110,4 @@ def study_of(
     replayer = Replayer(tape, window.traffic.marks, shown, updates)
     runs = method.replicates, method.seed
     study = Study.of(replayer, method.estimator, window.traffic, problems, cases, *runs, model)
-    return study, list(filter(None, [vectoriser.note]))
+    return study, [encoder.vector_note] if reads and encoder.vector_note else []

@@ -45,8 +45,8 @@ class Helper:
 
     @classmethod
     def if_early(cls, policies: Any) -> "Helper | None":
-        """Once the compiler is imported, there is too little else to do while a helper starts."""
-        if "numba" in sys.modules:
+        """Once the engine is imported, there is too little else to do while a helper starts."""
+        if "replay.engine.loop" in sys.modules:
             return None
         named = policies.values() if isinstance(policies, dict) else policies
         named = named if isinstance(policies, dict | list | tuple) else [policies]

@@ -89,4 +89,4 @@ def bundled(label: str, name: str, given: dict[str, str]) -> NamedPolicy:
         raise InputError(f"Policy {label}: {error}.") from error
     if isinstance(policy, Tree):
         return NamedPolicy(label, make, depth=policy.depth)
-    return NamedPolicy(label, make, not policy.holds_gil, learns_features=policy.reads_vectors)
+    return NamedPolicy.of_compiled(label, make)

@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -22,6 +22,7 @@ from ulwe.runtime.bridge import (
     is_compiled,
     start_for_loop,
 )
+from ulwe.runtime.compiled import CompiledPolicy
 from ulwe.runtime.lessons import Backlog
 from ulwe.runtime.offer import Offer
 
@@ -40,6 +41,8 @@ class NamedPolicy:
         portable: Whether it can be sent to another process.
         version: Changes when a plug-in's source does.
         learns_features: Whether it may learn from the features.
+        reads_vectors, reads_contexts: Whether it may read each arrival's vector, and its context.
+        learns_contexts: Whether it learns from the features if it is given contexts.
         reads_log: Whether ``make`` takes the log, which differs from one machine to the next.
         depth: For ``tree``, which has no ``make`` that works until it is learnt from a history.
         rules: What it then has learnt.
@@ -52,6 +55,9 @@ class NamedPolicy:
     portable: bool = True
     version: str = ""
     learns_features: bool = False
+    reads_vectors: bool = False
+    reads_contexts: bool = False
+    learns_contexts: bool = False
     reads_log: bool = False
     depth: int | None = None
     rules: RuleSet | None = None
@@ -62,22 +68,35 @@ class NamedPolicy:
         """Every run gets a copy, so that nothing carries over whatever ``start`` forgets."""
         import cloudpickle
 
-        compiled = is_compiled(policy)
-        learner = policy.reads_vectors if compiled else has_lessons(policy)
-        named = partial(cls, name, version=version, learns_features=learner, opaque=not compiled)
+        if is_compiled(policy):
+            named = cls.of_compiled(name, lambda: policy)
+        else:
+            reads: Any = {"reads_vectors": True, "reads_contexts": True, "opaque": True}
+            named = cls(name, lambda: policy, False, learns_features=has_lessons(policy), **reads)
         try:
-            copy = _Copy(cloudpickle.dumps(policy))
+            return replace(named, make=_Copy(cloudpickle.dumps(policy)), version=version)
         except (TypeError, ValueError, pickle.PicklingError):
-            return named(lambda: policy, compiled=False, portable=False)
-        return named(copy, compiled=compiled and not policy.holds_gil)
+            return replace(named, version=version, compiled=False, portable=False)
+
+    @classmethod
+    def of_compiled(cls, name: str, make: Callable[[], CompiledPolicy]) -> "NamedPolicy":
+        policy = make()
+        return cls(
+            name,
+            make,
+            compiled=not policy.holds_gil,
+            learns_features=policy.reads_vectors,
+            reads_vectors=policy.reads_vectors,
+            reads_contexts=policy.reads_contexts,
+            learns_contexts=policy.reads_contexts and policy.learns_contexts,
+        )
+
+    def given_contexts(self) -> "NamedPolicy":
+        return replace(self, learns_features=self.learns_features or self.learns_contexts)
 
     @property
     def on_policy(self) -> bool:
         return self.make is None
-
-    @property
-    def reads_vectors(self) -> bool:
-        return self.learns_features or not self.compiled
 
     def require_portable(self) -> None:
         if not self.portable:

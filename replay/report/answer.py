@@ -94,7 +94,7 @@ def answer(
         sentence += " See the warning on features that give away the click."
     if "heavy_rewards" in codes:
         sentence += " A few large amounts carry the estimate."
-    if "uncertain_learning" in codes:
+    if "uncertain_learning" in codes and not codes & _THIN:
         sentence += " The log cannot pin down what a learner would learn: read the warnings."
     if "repeated_users" in codes:
         sentence += " Rows seem to repeat users, so the intervals may be too narrow: see --user."

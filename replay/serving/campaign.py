@@ -73,6 +73,7 @@ class Campaign:
             arrivals=theta.shares * self.horizon,
             candidates=theta.candidates,
             vector_size=theta.vector_size,
+            model=theta.model_for(theta.resources),
         )
         if (rewards := theta.rewards_for(theta.resources)) is None:
             return problem

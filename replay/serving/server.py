@@ -322,15 +322,23 @@ class Server:
         self._step, self._told = -1, 0
         self._seen = np.zeros((len(campaign.theta.resources), 2))  # clicks and outcomes
 
-    def _encode(self, features: list[str]) -> Iterable[tuple[int, np.ndarray]]:
+    def _encode(self, features: list[str]) -> Iterable[tuple[int, np.ndarray, np.ndarray]]:
         theta, frame = self._campaign.theta, journal.frame_of(features)
         if not theta.features:
-            return [(0, np.zeros(0))] * len(features)
+            return [(0, np.zeros(0), np.zeros(0))] * len(features)
         theta.require_features(frame.columns, "this customer")
-        return zip(theta.assign(frame).tolist(), theta.vectors(frame), strict=True)
+        contexts = np.zeros((len(frame), 0))
+        if self._campaign.problem.model is not None:
+            contexts = theta.contexts(frame)
+        return zip(theta.assign(frame).tolist(), theta.vectors(frame), contexts, strict=True)
 
     def _ask(
-        self, row: JournalRow, periods: tuple[int, ...], kind: int, vector: np.ndarray
+        self,
+        row: JournalRow,
+        periods: tuple[int, ...],
+        kind: int,
+        vector: np.ndarray,
+        context: np.ndarray,
     ) -> tuple[Arrival, np.ndarray]:
         """The arrival, and the probability of each resource and lastly of no offer."""
         campaign, size, closed = self._campaign, len(self._seen), row.time - self._campaign.wait
@@ -341,7 +349,9 @@ class Server:
             available &= np.isin(np.arange(size), row.eligible)
         step, features = campaign.step_at(row.time, self._step + 1), json.loads(row.features)
         limits = free[:size], available.copy(), free[size:]
-        arrival = Arrival(step, kind, features, *limits, vector.copy())
+        arrival = Arrival(
+            step, kind, features, *limits, vector.astype(float), context.astype(float)
+        )
         shares = self._policy.choose(arrival) * available
         shares *= (1 - campaign.explore) / max(shares.sum(), 1.0)
         shares += campaign.explore * available / max(available.sum(), 1)

@@ -10,12 +10,12 @@ import numpy as np
 
 from replay.engine.totals import RunTotals
 from replay.engine.traffic import marks_of
+from replay.evaluation.study_setup import encoder_of
 from replay.policies.feature_rows import FeatureRows, FeatureTable
 from replay.policies.named import NamedPolicy
 from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
 from replay.theta.model import Theta
-from replay.theta.vectors import Vectoriser
 from ulwe import Problem
 from ulwe._kernels import Record, entry, kernel
 from ulwe.limits import renew, spend
@@ -141,6 +141,7 @@ class Stage:
     features: FeatureRows
     logged: np.ndarray
     vectors: np.ndarray
+    contexts: np.ndarray
     updates: Updates | None
 
     @classmethod
@@ -168,12 +169,18 @@ class Stage:
             effects=world.effects,
             amounts=world.amounts,
         )
-        vectors = Vectoriser.learn(log, world.start).encode(frame)
-        problem = replace(_problem(world, log, theta, told), vector_size=vectors.shape[1])
+        encoder = encoder_of(log, world.start, theta)
+        model = theta.model_for(log.resources) if theta else None
+        vectors = encoder.vectors(encoder.encode(frame))
+        contexts = theta.contexts(frame) if theta and model else np.zeros((1, 0))
+        problem = _problem(world, log, theta, told)
+        problem = replace(problem, vector_size=vectors.shape[1], model=model)
         if theta and arrivals == "history":
             problem = replace(problem, arrivals=theta.shares * problem.horizon)
         features = FeatureRows(FeatureTable([frame]), told, np.ones((1, len(log.resources)), bool))
-        return cls(world, problem, customers, features, block.resource[window], vectors, updates)
+        return cls(
+            world, problem, customers, features, block.resource[window], vectors, contexts, updates
+        )
 
     def column(self, name: str) -> np.ndarray:
         """The logging policy's choices, which are all that ``logged`` asks for."""
@@ -191,7 +198,7 @@ class Stage:
         steps, stretch, offer = (
             problem.horizon,
             self._stretches(),
-            Offer.first(problem, 1.0, self.vectors),
+            Offer.first(problem, 1.0, self.vectors, self.contexts),
         )
         luck = Luck(rng.random((steps, 2)), world.draw_sizes(steps, rng), world.draw_tastes(rng))
         booked = np.zeros((stretch[-1] + 1, len(problem.resources), 3))

@@ -38,10 +38,15 @@ def sections(theta: Fitted) -> Iterator[Block]:
         f"Θ: {count} candidates for each of {resources} resources, over "
         f"{counted(types, 'customer type')}.",
         f"History: {summary['rows']:,} rows, {summary['clicks']:,} clicks. Degree "
-        f"{summary['degree']}, {summary['terms']:,} terms, C = {summary['strength']:g}.",
+        f"{summary['degree']}, {summary['terms']:,} terms.",
         *fitting_notes(theta),
         f"Held-out log loss: {loss:.5f}, against {constant:.5f} for a constant rate ({verdict}).",
     ]
+    if rates := summary.get("mean_rates"):
+        lines.append(
+            f"The history's click rate is {rates['observed']:.2%}. For its mix of offers the fit "
+            f"gives {rates['fit']:.2%}, and the candidates on average {rates['candidates']:.2%}."
+        )
     yield Paragraph("\n".join(lines))
     bands = [
         [f"{band['share']:.0%}", f"{band['predicted']:.2%}", f"{band['observed']:.2%}"]

@@ -1,87 +1,105 @@
 """Fitting Θ on the history window."""
 
-import warnings
 from dataclasses import asdict
+from functools import partial
 
 import numpy as np
 import sklearn
-from threadpoolctl import threadpool_limits
+from scipy.special import expit
 
+from replay.features.basis import Basis
+from replay.features.encoder import Encoder
 from replay.logs.store.stream import Rows
-from replay.theta import logistic
-from replay.theta.customer_types import derive_types, rates_by_type
-from replay.theta.encoder import Encoder
+from replay.theta.candidates import candidates_by_type
+from replay.theta.click_model import fit_clicks
+from replay.theta.customer_types import derive_types
 from replay.theta.fingerprint import fingerprint
 from replay.theta.fit_options import FitOptions
-from replay.theta.history import MAX_CELLS, read_history
+from replay.theta.history import History, read_history
 from replay.theta.holdout import scoring_weights
 from replay.theta.model import Theta
 from replay.theta.reward_sizes import reward_slopes, rewards_by_type
+from replay.theta.row_model import StoredModel
 from replay.utils import defaults
 from replay.utils.errors import InputError, Notice
 from replay.utils.phrases import listed
+from replay.utils.threads import fitting_on_one_thread
+from ulwe.beliefs.model import OWN, Model
 
-_FEW_CLICKS = 5
+_FEW_CLICKS, _CHECKED_CELLS = 5, 400_000
 
 
 def fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
     """Fit on the first ``stop`` rows of ``log``."""
     if stop < 1:
         raise InputError("The history window has no rows to fit Θ on. Raise --history.")
-    # One thread gives the same sums on every run, and is as quick on matrices this small.
-    with (
-        threadpool_limits(1),
-        sklearn.config_context(skip_parameter_validation=True),
-        warnings.catch_warnings(),
-    ):
-        # A warm start can already be optimal. scikit-learn then says so, and finishes by L-BFGS.
-        warnings.filterwarnings("ignore", "Line search of Newton solver")
+    with fitting_on_one_thread(), sklearn.config_context(assume_finite=True):
         return _fit(log, stop, options, seed)
 
 
 def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
-    rng = np.random.default_rng(seed)
+    rng, resources = np.random.default_rng(seed), len(log.resources)
     scored = scoring_weights(log, stop)
     history, rows, clicks = read_history(log, stop, scored, rng)
-    encoder = Encoder.learn(history.features, options.degree, options.degree == defaults.DEGREE)
-    merged = logistic.merge_rows(history, rng)
-    if len(merged) * len(encoder.terms) > MAX_CELLS:
-        history = history.at_most(MAX_CELLS // len(encoder.terms), rng)
-        merged = logistic.merge_rows(history, rng)
-    samples = logistic.split_by_resource(history, merged, encoder, len(log.resources))
-    selection, rate = logistic.select(samples), logistic.overall_rate(samples)
-    models = [logistic.fit_and_draw(s, selection, rate, options.candidates, rng) for s in samples]
-    fits, draws = (np.stack(part, axis=1) for part in zip(*models, strict=True))
-    taste = fits.copy()
-    taste[1 : 1 + len(encoder.terms)] += reward_slopes(history, encoder, len(log.resources))
-    types, membership = derive_types(history, encoder, taste, int(clicks.sum()), options.types, rng)
-    rates = rates_by_type(history, encoder, membership, draws, rng)
+    encoder = Encoder.of_log(log, stop)
+    encoded = encoder.encode(history.features).reshape(len(history), len(encoder.levels))
+    insists = options.degree != defaults.DEGREE
+    basis = Basis.learn(
+        encoder, encoded, resources, options.degree, int(clicks.sum()), insists=insists
+    )
+    contexts, blank = basis.contexts(encoded), Model.blank(basis.polynomial, resources)
+    model, held_out, rows_fitted = fit_clicks(history, contexts, blank, rng)
+
+    stored = StoredModel.of(basis, model)
+    scores, tastes = partial(stored.scores, encoder), model.weights
+    tastes += reward_slopes(history, contexts, blank)
+    types = derive_types(history, encoder, scores, tastes, int(clicks.sum()), options.types, rng)
+    membership = types.assign(history.features, scores, len(history))
+    rates = candidates_by_type(model, contexts, history.weight, membership, options.candidates, rng)
     summary = {
         **asdict(options),
         "seed": seed,
         "rows": stop,
         "fingerprint": fingerprint(log, stop, encoder.names),
-        "rows_fitted": len(history),
+        "rows_fitted": rows_fitted,
         "clicks": int(clicks.sum()),
-        "terms": len(encoder.terms),
-        **asdict(selection),
+        "terms": basis.polynomial.size - 1,
+        "strength": float(model.prior[OWN].mean()),
+        **asdict(held_out),
+        "mean_rates": _mean_rates(history, contexts, model, rates.mean(axis=2), membership),
         "resource_rows": rows.tolist(),
         "resource_clicks": clicks.tolist(),
     }
-    if encoder.simplified_from(options.degree):
-        summary |= {"degree": 1, "simplified": True}
+    summary |= {"degree": 1, "simplified": True} if basis.simplified else {}
     summary |= {} if scored is None else {"users_split": True}
     return Theta(
         resources=log.resources,
-        candidates=rates.clip(1e-9, 1 - 1e-9),
+        candidates=rates,
         shares=np.bincount(membership, history.weight) / history.weight.sum(),
         warnings=_thin_history(log.resources, clicks),
         _encoder=encoder,
         _types=types,
-        _coefficients=fits.T,
+        _terms=stored,
         _summary=summary,
-        _rewards=rewards_by_type(history, membership, len(log.resources)),
+        _rewards=rewards_by_type(history, membership, resources),
     )
+
+
+def _mean_rates(
+    history: History, contexts: np.ndarray, model: Model, rates: np.ndarray, membership: np.ndarray
+) -> dict[str, float]:
+    """The history's click rate: as observed, and for its mix of offers in each type by the model
+    and by the mean of the candidates, whose ``rates`` have shape (L, n)."""
+    offers = np.zeros(rates.shape)
+    np.add.at(offers, (membership, history.resource), history.weight)
+    mix = offers / offers.sum(axis=1, keepdims=True)
+    rows = np.arange(0, len(history), -(-len(history) * rates.shape[1] // _CHECKED_CELLS))
+    fitted = (expit(model.scores(contexts[rows])) * mix[membership[rows]]).sum(axis=1)
+    return {
+        "observed": float(np.average(history.click, weights=history.weight)),
+        "fit": float(np.average(fitted, weights=history.weight[rows])),
+        "candidates": float((offers * rates).sum() / offers.sum()),
+    }
 
 
 def _thin_history(resources: tuple[str, ...], clicks: np.ndarray) -> tuple[Notice, ...]:

@@ -42,7 +42,7 @@ class History:
         return self.take(kept, self.weight[kept] / probabilities[kept])
 
     def at_most(self, limit: int, rng: np.random.Generator) -> "History":
-        return self.sample(_keep_probabilities(len(self), int(self.click.sum()), limit), rng)
+        return self.sample(keep_probabilities(len(self), int(self.click.sum()), limit), rng)
 
 
 def read_history(
@@ -55,7 +55,7 @@ def read_history(
         rows += np.bincount(batch.resource, minlength=len(rows))
         clicks += np.bincount(batch.resource[batch.click == 1], minlength=len(rows))
     limit = min(MAX_ROWS, MAX_CELLS // max(len(log.features), 1))
-    probability = _keep_probabilities(stop, int(clicks.sum()), limit)
+    probability = keep_probabilities(stop, int(clicks.sum()), limit)
     parts = []
     for batch in stream(log, 0, stop, list(log.features)):
         weight = np.ones(len(batch.click)) if batch.weight is None else batch.weight
@@ -71,7 +71,7 @@ def read_history(
     return history, rows, clicks
 
 
-def _keep_probabilities(rows: int, clicks: int, limit: int) -> np.ndarray:
+def keep_probabilities(rows: int, clicks: int, limit: int) -> np.ndarray:
     """Chances of keeping a row without and with a click. Clicks carry most of the information."""
     if rows <= limit:
         return np.ones(2)

@@ -1,29 +1,36 @@
 """Θ as it is used and stored."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from replay.features.encoder import Encoder
 from replay.logs.store.stream import Rows
 from replay.theta.display import sections
-from replay.theta.encoder import Encoder, Feature
 from replay.theta.fingerprint import fingerprint
-from replay.theta.validation import check_content
+from replay.theta.released import ReleasedTerms
+from replay.theta.row_model import StoredModel
+from replay.theta.validation import check_content, encoder_of
 from replay.utils.attribute_docs import lists_attributes
 from replay.utils.blocks import Alert, as_html, as_text
 from replay.utils.errors import InputError, Notice
 from replay.utils.files import PathLike, read_text, write_text
 from replay.utils.schema import Anything, Flaw, Number, Parts, Text
 from replay.utils.shrinkage import Means
+from ulwe.beliefs.model import Model
 
-# Format 2 adds rewards. A Θ without them is still written as format 1.
-FORMAT = 2
+# Format 2 adds rewards, and format 3 the model of each row. A Θ is written in its own format.
+FORMAT = 3
 _KIND = "replay-theta"
 _HEADER = Parts({"kind": Text((_KIND,)), "format": Number(1, whole=True)}, others=Anything())
+
+#: From rows and k sets of weights on the terms, shape (k, terms), to scores of shape (rows, k).
+Scorer = Callable[[pl.DataFrame, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -39,18 +46,18 @@ class Types:
 
     names: list[str]
     combinations: list[list[Any]] | None
-    slopes: list[list[float]]
+    slopes: Any
     offsets: list[float]
 
-    def assign(self, frame: pl.DataFrame, encoder: Encoder, rows: int) -> np.ndarray:
+    def assign(self, frame: pl.DataFrame, scores: Scorer, rows: int) -> np.ndarray:
         if len(self.offsets) == 1:
             return np.zeros(rows, np.int16)
         types = self._look_up(frame)
         unknown = np.flatnonzero(types < 0)
         if len(unknown):
-            slopes, offsets = np.array(self.slopes), np.array(self.offsets)
-            blocks = encoder.blocks(frame if len(unknown) == rows else frame[unknown])
-            types[unknown] = np.concatenate([(b @ slopes + offsets).argmax(axis=1) for b in blocks])
+            slopes, offsets = np.asarray(self.slopes), np.array(self.offsets)
+            scored = scores(frame if len(unknown) == rows else frame[unknown], slopes.T)
+            types[unknown] = (scored + offsets).argmax(axis=1)
         return types
 
     def _look_up(self, frame: pl.DataFrame) -> np.ndarray:
@@ -93,7 +100,7 @@ class Theta:
     """What was doubtful about the fit."""
     _encoder: Encoder
     _types: Types
-    _coefficients: np.ndarray
+    _terms: StoredModel | ReleasedTerms
     _summary: dict[str, Any]
     _rewards: Means | None = None
 
@@ -144,7 +151,7 @@ class Theta:
         """
         self.require_features(customers.columns, "the table")
         frame = self._encoder.conform(customers)
-        return self._types.assign(frame, self._encoder, len(customers))
+        return self._types.assign(frame, partial(self._terms.scores, self._encoder), len(customers))
 
     @property
     def kinds(self) -> dict[str, str]:
@@ -153,11 +160,35 @@ class Theta:
 
     @property
     def vector_size(self) -> int:
-        return sum(len(feature.labels) for feature in self._encoder.features)
+        return self._encoder.vector_size
 
     def vectors(self, customers: pl.DataFrame) -> np.ndarray:
         """Each row's features as numbers, shape (rows, vector_size)."""
-        return self._encoder.columns(self._encoder.conform(customers)).T
+        return self._encoder.vectors(self._encode(customers))
+
+    def contexts(self, customers: pl.DataFrame) -> np.ndarray:
+        """Each row as the model of ``model_for`` reads it."""
+        assert isinstance(self._terms, StoredModel)
+        return self._terms.basis.contexts(self._encode(customers))
+
+    def _encode(self, customers: pl.DataFrame) -> np.ndarray:
+        return self._encoder.encode(self._encoder.conform(customers))
+
+    def encoder_for(self, features: Mapping[str, str]) -> Encoder | None:
+        """Θ's own encoder, if it covers a log with these kinds of features."""
+        fits = isinstance(self._terms, StoredModel) and self.kinds == dict(features)
+        return self._encoder if fits else None
+
+    def model_for(self, resources: Sequence[str]) -> Model | None:
+        """The model of each row's click rates, in the order of ``resources``. None where the types
+        say everything, and for a Θ of an earlier format."""
+        exact = self._types.combinations is not None or not self.features
+        if exact or not isinstance(self._terms, StoredModel):
+            return None
+        return self._terms.model().of_resources(self._places_of(resources))
+
+    def _places_of(self, resources: Sequence[str]) -> list[int]:
+        return [self.resources.index(name) if name in self.resources else -1 for name in resources]
 
     @property
     def has_rewards(self) -> bool:
@@ -218,7 +249,7 @@ class Theta:
         means, _, spread = self._rewards
         unsure = np.hypot(spread.mean(axis=0), means.std(axis=(0, 1)))
         usual = means.mean(axis=1, keepdims=True), np.tile(unsure, (len(means), 1, 1)), unsure[None]
-        order = [self.resources.index(name) if name in self.resources else -1 for name in resources]
+        order = self._places_of(resources)
         parts = zip(self._rewards, usual, strict=True)
         return Means(*(np.concatenate(part, axis=-2)[..., order, :] for part in parts))
 
@@ -236,21 +267,23 @@ class Theta:
 
     def _content(self) -> dict[str, Any]:
         """As ``to_dict``, but with its arrays as they are."""
-        content = {
+        content: dict[str, Any] = {
             "kind": _KIND,
-            "format": 1,
+            "format": FORMAT,
             "summary": self._summary,
             "warnings": [asdict(warning) for warning in self.warnings],
             "resources": self.resources,
             "shares": self.shares,
             "types": vars(self._types),
             "encoder": asdict(self._encoder),
-            "coefficients": self._coefficients,
             "candidates": self.candidates,
         }
-        if self._rewards is None:
-            return content
-        return content | {"format": FORMAT, "rewards": self._rewards._asdict()}
+        rewards = {"rewards": self._rewards and self._rewards._asdict()}
+        if isinstance(self._terms, StoredModel):
+            return content | {"model": self._terms.to_dict()} | rewards
+        content["encoder"] |= {"terms": self._terms.terms, "centre": self._terms.centre}
+        content |= {"coefficients": self._terms.coefficients}
+        return content | ({"format": 2} | rewards if self._rewards else {"format": 1})
 
     def save(self, path: PathLike) -> None:
         """Write Θ as JSON, for ``Theta.load``, ``evaluate(theta=...)`` or a ``Server``.
@@ -320,16 +353,20 @@ def from_json(text: str, source: str) -> Theta:
 
 
 def _from_dict(stored: dict[str, Any]) -> Theta:
-    features = [Feature(**feature) for feature in stored["encoder"]["features"]]
+    encoder, terms = encoder_of(stored), stored["encoder"]
+    if stored["format"] >= 3:
+        terms = StoredModel.from_dict(stored["model"], encoder)
+    else:
+        terms = ReleasedTerms(terms["terms"], terms["centre"], stored["coefficients"])
     rewards = stored["rewards"] if stored["format"] > 1 else None
     return Theta(
         resources=tuple(stored["resources"]),
         candidates=np.array(stored["candidates"], float),
         shares=np.array(stored["shares"], float),
         warnings=tuple(Notice(**warning) for warning in stored["warnings"]),
-        _encoder=Encoder(**stored["encoder"] | {"features": features}),
-        _types=Types(**stored["types"]),
-        _coefficients=np.array(stored["coefficients"], float),
+        _encoder=encoder,
+        _types=Types(**stored["types"] | {"slopes": np.array(stored["types"]["slopes"], float)}),
+        _terms=terms,
         _summary=stored["summary"],
         _rewards=rewards and Means(*(np.array(rewards[name], float) for name in Means._fields)),
     )

@@ -1,11 +1,11 @@
 """How large rewards are, estimated beside the click models."""
 
 import numpy as np
-from sklearn.linear_model import RidgeCV
 
-from replay.theta.encoder import Encoder
+from replay.features.regression import Regression
 from replay.theta.history import History
 from replay.utils.shrinkage import Means, shrink_means
+from ulwe.beliefs.model import Model
 
 _FEWEST = 5
 _FEWEST_FOR_SLOPES = 50
@@ -25,20 +25,17 @@ def rewards_by_type(history: History, membership: np.ndarray, resources: int) ->
     return shrink_means(weight**2 / np.maximum(squares, 1e-300), first / safe, second / safe, 1.0)
 
 
-def reward_slopes(history: History, encoder: Encoder, resources: int) -> np.ndarray:
-    """How each term moves a clicked offer's reward, as a share of its usual size, (terms, n).
+def reward_slopes(history: History, contexts: np.ndarray, blank: Model) -> np.ndarray:
+    """How each term moves a clicked offer's reward, as a share of its usual size, (n, terms).
 
     That is the scale of log odds, so customers can be grouped by both.
     """
-    slopes = np.zeros((len(encoder.terms), resources))
-    if history.reward is None or not encoder.terms or not history.reward[history.click == 1].any():
-        return slopes
-    size = np.abs(history.reward[history.click == 1]).mean()
-    for resource in range(resources):
-        rows = np.flatnonzero((history.resource == resource) & (history.click == 1))
-        if len(rows) >= _FEWEST_FOR_SLOPES:
-            rows = rows[:: -(-len(rows) * len(encoder.terms) // _SLOPE_CELLS)]
-            model = RidgeCV(np.geomspace(0.1, 1e6, 15))
-            model.fit(encoder.design(history.features[rows]), history.reward[rows] / size)
-            slopes[:, resource] = model.coef_
-    return slopes
+    rows = np.flatnonzero(history.click == 1)
+    if history.reward is None or len(rows) < _FEWEST_FOR_SLOPES or not history.reward[rows].std():
+        return np.zeros(blank.weights.shape)
+    rows = rows[:: -(-len(rows) * len(blank.polynomial.families) // _SLOPE_CELLS)]
+    rewards = history.reward[rows]
+    spread = rewards.std() or 1.0
+    target = (rewards - rewards.mean()) / spread
+    regression = Regression(blank, contexts[rows], history.resource[rows], target, binary=False)
+    return regression.tuned(np.ones(len(rows))).weights * spread / (np.abs(rewards).mean() or 1.0)

@@ -8,8 +8,12 @@ import math
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
+from replay.features.encoder import Encoder, Feature
 from replay.logs import size_limits
-from replay.theta.fit_options import MAX_CANDIDATES, MAX_TYPES
+from replay.theta.fit_options import MAX_CANDIDATES, MAX_DEGREE, MAX_TYPES
+from replay.theta.row_model import StoredModel
 from replay.utils.schema import (
     Anything,
     Flag,
@@ -81,9 +85,10 @@ _SUMMARY = Parts(
         "calibration": ListOf(Parts({"share": _NUMBER, "predicted": _NUMBER, "observed": _NUMBER})),
         "resource_rows": ListOf(_COUNT, per="resource"),
         "resource_clicks": ListOf(_COUNT, per="resource"),
+        "mean_rates": Parts(dict.fromkeys(["observed", "fit", "candidates"], _NUMBER)),
         "sketch": ListOf(Row(OrNull(_NUMBER), OrNull(Number(whole=True)), _TEXT)),
     },
-    optional=("sketch",),
+    optional=("mean_rates", "sketch"),
     others=_Storable(),
 )
 _RATES = ListOf(_SHARE, per="candidate", fewest=1, most=MAX_CANDIDATES)
@@ -96,20 +101,39 @@ _REWARDS = Parts(
     }
 )
 
-_FORMAT_1: dict[str, Rule] = {
+_WEIGHTS, _ERRORS = Number(-1e6, 1e6), Number(1e-12, 1e6)
+_MODEL = Parts(
+    {
+        "families": ListOf(ListOf(_COUNT, most=MAX_DEGREE), per="family", fewest=1),
+        "rotation": ListOf(ListOf(_WEIGHTS, per="number"), per="number"),
+        "centres": ListOf(_WEIGHTS, per="family"),
+        "squares": ListOf(Number(0, 1e12), per="family"),
+        "shared": ListOf(_WEIGHTS, per="term"),
+        "own": ListOf(ListOf(_WEIGHTS, per="term"), per="resource"),
+        "deviations": ListOf(ListOf(_ERRORS, per="term")),
+        "roots": ListOf(ListOf(_WEIGHTS, per="pair of weights", fewest=1), per="resource"),
+        "prior": Row(*[ListOf(_ERRORS, per="family")] * 2),
+    }
+)
+
+_COMMON: dict[str, Rule] = {
     "resources": ListOf(_TEXT, per="resource", fewest=1, most=size_limits.RESOURCES),
-    "encoder": _ENCODER,
+    "encoder": Parts({"features": ListOf(_FEATURE)}),
     "types": _TYPES,
     "shares": ListOf(_SHARE, per="type"),
     "candidates": ListOf(ListOf(_RATES, per="resource"), per="type"),
-    "coefficients": ListOf(ListOf(_NUMBER, per="coefficient"), per="resource"),
     "summary": _SUMMARY,
     "warnings": ListOf(Parts({"code": _TEXT, "message": _TEXT})),
+}
+_FORMAT_1: dict[str, Rule] = _COMMON | {
+    "encoder": _ENCODER,
+    "coefficients": ListOf(ListOf(_NUMBER, per="coefficient"), per="resource"),
 }
 #: The parts of a Θ file, by its format.
 PARTS: dict[int, dict[str, Rule]] = {
     1: _FORMAT_1,
     2: _FORMAT_1 | {"rewards": OrNull(_REWARDS)},
+    3: _COMMON | {"model": _MODEL, "rewards": OrNull(_REWARDS)},
 }
 
 
@@ -121,6 +145,27 @@ def check_content(content: Mapping[str, Any]) -> None:
         raise Flaw("shares", f"adds up to {total:g}, not 1")
     _check_encoder(content["encoder"])
     _check_types(content["types"], content["encoder"])
+    if content["format"] >= 3:
+        _check_model(content["model"], encoder_of(content))
+
+
+def encoder_of(content: Mapping[str, Any]) -> Encoder:
+    return Encoder([Feature(**feature) for feature in content["encoder"]["features"]])
+
+
+def _check_model(model: Mapping[str, Any], encoder: Encoder) -> None:
+    if len(model["rotation"]) != len(encoder.numeric):
+        raise Flaw("model.rotation", "must have a row for each numeric feature")
+    try:
+        fitted = StoredModel.from_dict(dict(model), encoder).model()
+    except (ValueError, IndexError) as error:
+        raise Flaw("model", f"does not fit the encoder or itself ({error})") from None
+    # Data only ever narrow the prior. A learner that revises the prior relies on that.
+    prior, joint = fitted.prior_variances, fitted.covariance.shape[-1]
+    scales = np.sqrt(prior[0, :joint])
+    widest = np.linalg.eigvalsh(fitted.covariance / np.outer(scales, scales)).max()
+    if max(widest, (fitted.variances / prior).max()) > 1.001:
+        raise Flaw("model", "has weights that are less sure than its `prior`")
 
 
 def _check_encoder(encoder: Mapping[str, Any]) -> None:
@@ -134,7 +179,7 @@ def _check_encoder(encoder: Mapping[str, Any]) -> None:
         if feature.get("scale") is not None:
             _check_scale(feature, f"{where}.scale")
             columns += 1
-    ListOf(ListOf(Number(0, columns - 1))).check(encoder["terms"], "encoder.terms", {})
+    ListOf(ListOf(Number(0, columns - 1))).check(encoder.get("terms", []), "encoder.terms", {})
 
 
 def _check_scale(feature: Mapping[str, Any], where: str) -> None:
@@ -146,8 +191,8 @@ def _check_scale(feature: Mapping[str, Any], where: str) -> None:
 
 
 def _check_types(types: Mapping[str, Any], encoder: Mapping[str, Any]) -> None:
-    if len(types["names"]) > 1 and not encoder["terms"]:
-        raise Flaw("encoder.terms", "is empty, so nothing tells the types apart")
+    if len(types["names"]) > 1 and not encoder.get("terms", encoder["features"]):
+        raise Flaw("encoder", "has no terms, so nothing tells the types apart")
     if (combinations := types["combinations"]) is not None:
         values = Row(*(_LEVEL[feature["kind"]] for feature in encoder["features"]))
         ListOf(values).check(combinations, "types.combinations", {})

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from replay.estimate.outcomes.cross_fitting import cross_fit, unit_weight
-from replay.estimate.outcomes.regressors import Examples
+from replay.estimate.outcomes.regressors import Examples, Setting
 from replay.estimate.resampling import FOLDS
+from replay.features.encoder import Encoder
 from replay.logs.store.stream import Rows
 from replay.theta.history import History, read_history
-from replay.theta.vectors import Vectoriser
 from ulwe import Problem
 from ulwe.profit import EVERY, no_offer_under_losses, profit_of
 
@@ -30,18 +30,18 @@ class Scores:
     @classmethod
     def of(cls, log: Rows, stop: int, scored: np.ndarray | None, seed: int) -> "Scores":
         rng, count = np.random.default_rng(seed), len(log.resources)
-        vectoriser = Vectoriser.learn(log, stop)
+        encoder = Encoder.of_log(log, stop)
         history = read_history(log, stop, scored, rng)[0]
-        history = history.at_most(_MOST_CELLS // max(count, vectoriser.size), rng)
+        history = history.at_most(_MOST_CELLS // max(count, len(encoder.levels)), rng)
         user = np.arange(len(history)) if history.user is None else history.user
         fold = rng.permutation(user.max() + 1)[user] % FOLDS
         eligible = np.ones((len(history), count), bool)
         if log.eligibility is not None:
             eligible = log.eligibility[history.pattern]
-        vectors = vectoriser.encode(history.features).reshape(len(history), vectoriser.size)
-        clicks = rewards = _doubly_robust(history, history.click, vectors, fold, count)
+        encoded = encoder.encode(history.features).reshape(len(history), len(encoder.levels))
+        clicks = rewards = _doubly_robust(history, history.click, encoder, encoded, fold, count)
         if history.reward is not None:
-            rewards = _doubly_robust(history, history.reward, vectors, fold, count)
+            rewards = _doubly_robust(history, history.reward, encoder, encoded, fold, count)
         return cls(
             history,
             fold,
@@ -66,13 +66,18 @@ class Scores:
 
 
 def _doubly_robust(
-    history: History, outcome: np.ndarray, vectors: np.ndarray, fold: np.ndarray, count: int
+    history: History,
+    outcome: np.ndarray,
+    encoder: Encoder,
+    encoded: np.ndarray,
+    fold: np.ndarray,
+    count: int,
 ) -> np.ndarray:
     """A cross-fitted model's prediction, corrected on the logged resource."""
     binary, types = outcome is history.click, np.zeros(len(fold), np.uint8)
-    rows = Examples(vectors, types, history.resource, outcome, history.weight, fold)
-    model = cross_fit(rows, 1, count, binary, "auto") if vectors.size else None
-    scores = model.held_out(fold, vectors, types) if model else _means(rows, count, binary)
+    rows = Examples(encoded, types, history.resource, outcome, history.weight, fold)
+    model = cross_fit(rows, Setting(encoder, 1, count, binary), "auto") if encoded.size else None
+    scores = model.held_out(fold, encoded, types) if model else _means(rows, count, binary)
     logged = np.arange(len(fold)), history.resource
     scores[logged] += (outcome - scores[logged]) / history.propensity
     return scores

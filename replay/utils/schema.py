@@ -112,8 +112,9 @@ class ListOf:
                     f"one entry for each {self.per}",
                 )
         indices: Any = range(count)
-        if isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype == float and count:
-            indices = value.argmin(), value.argmax()  # the extremes, or a NaN, speak for all
+        floats = value.dtype == float if isinstance(value, np.ndarray) else _all_floats(value)
+        if floats and np.ndim(value) == 1 and count:
+            indices = np.argmin(value), np.argmax(value)  # the extremes, or a NaN, speak for all
         for index in indices:
             self.entry.check(value[index], f"{where}[{index}]", lengths)
 
@@ -151,6 +152,10 @@ class Parts:
                 rule.check(value[key], path, lengths)
             elif key not in self.optional:
                 raise Flaw(path, "is missing")
+
+
+def _all_floats(values: Any) -> bool:
+    return set(map(type, values)) == {float}
 
 
 def _length(value: Any, where: str) -> int:

@@ -145,7 +145,7 @@ def test_a_long_window_says_that_the_models_error_is_not_measured(monkeypatch):
 
 def test_many_features_lower_the_degree(tmp_path):
     rng = np.random.default_rng(0)
-    log = pl.DataFrame(rng.integers(6, size=(500, 40))).with_columns(
+    log = pl.DataFrame(rng.integers(6, size=(500, 50))).with_columns(
         resource=rng.integers(2, size=500), click=rng.random(500) < 0.2, propensity=0.5
     )
     assert "so Θ has degree 1" in str(replay.evaluate(log, "greedy", replicates=2).notes)

@@ -3,6 +3,7 @@
 import copy
 import json
 import math
+import zipfile
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ import polars as pl
 import pytest
 
 import replay
-from tests.support import evaluate, make_log, refusal
+from tests.support import ROOT, evaluate, make_log, refusal
 
 ROWS = 900
 RNG = np.random.default_rng(1)
@@ -20,7 +21,10 @@ EXACT = make_log(ROWS).with_columns(
 GROUPED = make_log(ROWS).with_columns(
     age=RNG.normal(40, 9, ROWS), reward=pl.col("click") * RNG.gamma(2, 10, ROWS)
 )
-LOGS = {"exact types": EXACT, "groups and rewards": GROUPED}
+FORMAT_2 = ROOT / "tests" / "released" / "format-2"
+with zipfile.ZipFile(FORMAT_2 / "inputs.zip") as archive:
+    RELEASED = pl.read_csv(archive.read("log.csv")).head(ROWS)
+LOGS = {"exact types": EXACT, "groups and rewards": GROUPED, "format 2": RELEASED}
 
 REMOVED = object()
 RETYPED = [REMOVED, None, True, "text", "\ud800", 0.5, [], [[0.5]], {}, {"key": 1}]
@@ -31,7 +35,8 @@ OUT_OF_RANGE = [-1, 0, 1, 300, 10**30, 1e300, math.nan, math.inf]
 def thetas(tmp_path_factory):
     folder = tmp_path_factory.mktemp("theta")
     options = {"history": 1, "candidates": 2, "types": 4, "workspace": folder}
-    return {name: replay.fit_theta(log, **options) for name, log in LOGS.items()}
+    fitted = {name: replay.fit_theta(log, **options) for name, log in LOGS.items()}
+    return fitted | {"format 2": replay.Theta.load(FORMAT_2 / "theta.json")}
 
 
 def parts_of(value, path=()):
@@ -71,7 +76,8 @@ def edited(stored, path, value):
 
 def use(theta, log, folder):
     """Everything that reads Θ, on customers that it knows and on some that it does not."""
-    customers = log.with_columns(side=pl.when(pl.col("click") == 1).then("side"))
+    text = pl.selectors.string()
+    customers = log.with_columns(pl.when(pl.int_range(pl.len()) % 3 == 0).then(text).name.keep())
     if set(theta.features) - set(log.columns):
         assert "lacks" in refusal(theta.assign, customers)
         return
@@ -120,12 +126,13 @@ def test_every_edit_is_refused_or_works(thetas, kind, tmp_path):
         (("candidates", 1, 2, 0), math.nan, "`candidates[1][2][0]` is nan, not a finite number"),
         (("candidates", 1, 2, 0), "0.1", "`candidates[1][2][0]` is '0.1', not a finite number"),
         (("resources", 2), "a", "`resources[2]` repeats `resources[0]`"),
-        (("encoder", "terms", 0, 0), -1, "`encoder.terms[0][0]` is -1, and must be at least 0"),
-        (("encoder", "terms", 0, 0), 4, "`encoder.terms[0][0]` is 4, and must be at most 3"),
+        (("model", "families", 1, 0), -1, "`model.families[1][0]` is -1, and must be at least 0"),
+        (("model", "families", 1, 0), 4, "a family names a slot that the context lacks"),
+        (("model", "deviations", -1, 1), 50.0, "less sure than its `prior`"),
         (("encoder", "features", 0, "kind"), "date", "not 'text' or 'number'"),
         (("types", "combinations", 1), ["left", 0], "`types.combinations[1]` repeats"),
         (("types", "combinations", 1, 1), "one", "`types.combinations[1][1]` is 'one'"),
-        (("format",), 2, "`rewards` is missing"),
+        (("format",), 2, "`encoder.terms` is missing"),
     ],
 )
 def test_a_refusal_names_the_part(thetas, path, value, words, tmp_path):

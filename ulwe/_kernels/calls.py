@@ -9,7 +9,6 @@ from functools import cache
 from typing import Any
 
 import numba
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, overload
@@ -17,7 +16,7 @@ from numba.extending import intrinsic, overload
 from ulwe._kernels.cache import cached_cfunc
 from ulwe._kernels.compiling import COMPILES, OPTIONS
 from ulwe._kernels.records import Record
-from ulwe._kernels.views import WORD, view_type
+from ulwe._kernels.views import WORD
 
 _intrinsic: Any = intrinsic  # its type hints would ask callers for the typing context
 # An exception cannot pass through a C function: numba prints it and returns 0. So a kernel that
@@ -46,11 +45,7 @@ class Bound(Record):
 
 
 def type_of(example: Any) -> Any:
-    """The type that a kernel gives ``example``, if its arrays come from records."""
-    if isinstance(example, np.ndarray):
-        return view_type(example.dtype, example.ndim)
-    if isinstance(example, tuple):
-        return types.BaseTuple.from_types([type_of(each) for each in example], type(example))
+    """The type that a kernel gives ``example``."""
     return example._table.numba_type if isinstance(example, Record) else numba.typeof(example)
 
 

@@ -107,5 +107,11 @@ def _add_product(context: Any, builder: Any, signature: Any, arguments: Any) -> 
 
 @lower_builtin(sum_of, _LanesType)
 def _sum_of(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    lanes = range(signature.args[0].count)
-    return reduce(builder.fadd, (builder.extract_element(arguments[0], WORD(k)) for k in lanes))
+    """Halves are added as vectors down to four lanes, which keeps the chain of sums short."""
+    (lanes,), count = arguments, signature.args[0].count
+    while count > 4 and count % 2 == 0:
+        count //= 2
+        kind = ir.VectorType(ir.IntType(32), count)
+        halves = (kind(list(range(first, first + count))) for first in (0, count))
+        lanes = builder.fadd(*(builder.shuffle_vector(lanes, lanes, half) for half in halves))
+    return reduce(builder.fadd, (builder.extract_element(lanes, WORD(k)) for k in range(count)))

@@ -15,7 +15,15 @@ from ulwe.algorithm.switch import SwitchState, switch_at, switched
 from ulwe.limits import NEVER, LimitTable, Stock, use_of
 from ulwe.planning.balancing import Balance, offer_balanced
 from ulwe.planning.lp import AllocationLP
-from ulwe.planning.plan import Plan, count_arrival, follow, longest_run, next_multiple, outdated
+from ulwe.planning.plan import (
+    Plan,
+    count_arrival,
+    follow,
+    longest_run,
+    next_multiple,
+    outdated,
+    still_to_come,
+)
 from ulwe.planning.worth import Worth, learn_reward
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import candidates_of, chooses, learns
@@ -189,7 +197,10 @@ class Calibrated:
     def _solve(self, step: int, stock: Stock) -> None:
         """Plan the rest of the horizon on what is left, and hold condition 2 to that plan."""
         state, rates, horizon = self.state, self.state.sets.optimistic, self._problem.horizon
-        gains, arrivals = state.worth.gains(rates), state.plan.still_to_come(self._problem, step)
+        gains, arrivals = (
+            state.worth.gains(rates),
+            still_to_come(self._problem, state.plan.seen, step),
+        )
         allocation = self._lp.solve(gains, rates, arrivals, stock.allowance(step, horizon))
         state.plan.adopt(allocation, gains, rates, stock)
         shares, mix = state.plan.shares, arrivals / arrivals.sum()

@@ -18,7 +18,15 @@ from ulwe.beliefs.tally import Tally, error_of, record
 from ulwe.limits import NEVER, LimitTable, Stock, rent_of, use_of
 from ulwe.planning.balancing import Balance, rebalance
 from ulwe.planning.lp import AllocationLP
-from ulwe.planning.plan import Plan, count_arrival, follow, longest_run, next_multiple, outdated
+from ulwe.planning.plan import (
+    Plan,
+    count_arrival,
+    follow,
+    longest_run,
+    next_multiple,
+    outdated,
+    still_to_come,
+)
 from ulwe.planning.prices import Duals, move_prices
 from ulwe.planning.worth import Worth, baseline, baseline_now, learn_reward, worth_of
 from ulwe.problem import Problem
@@ -89,11 +97,24 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     if not planning:
         return _fall_back(state, step, type_index, offer)
     count_arrival(plan, step, type_index)
-    early = step < (1 - _LAST_SHARE) * stock.limits.horizon
-    if plan.seen[type_index] > state.most[type_index] and early:
+    if refutes_forecast(plan.seen, state.most, type_index, step, stock):
         switch_at(state.switch, step + 1, 2, -1)
         state.due[0] = step + 1
     return follow(plan, type_index, offer, True)
+
+
+def forecast_bounds(problem: Problem, switch: SwitchState) -> np.ndarray:
+    """How often each type may come under condition 2. Without a limit no forecast is needed."""
+    watches = switch.allowed and problem.limit_table.capacity.min() < np.inf
+    return problem.arrivals + (3 * np.sqrt(problem.arrivals + 1) if watches else np.inf)
+
+
+@kernel
+def refutes_forecast(
+    seen: np.ndarray, most: np.ndarray, type_index: int, step: int, stock: Stock
+) -> bool:
+    """Whether condition 2 fails."""
+    return seen[type_index] > most[type_index] and step < (1 - _LAST_SHARE) * stock.limits.horizon
 
 
 @kernel
@@ -196,7 +217,7 @@ class Tracking:
             switch=switch,
             hoped=tally.rates.copy(),
             kept=np.zeros(tally.rates.shape),
-            most=problem.arrivals + (3 * np.sqrt(problem.arrivals + 1) if watches else np.inf),
+            most=forecast_bounds(problem, switch),
             due=np.array([0]),
             expected=problem.arrivals.copy(),
             slack=np.zeros(1),
@@ -227,7 +248,10 @@ class Tracking:
 
     def _solve(self, step: int, stock: Stock) -> None:
         state, plan, rates = self.state, self.state.plan, self.state.tally.rates
-        gains, arrivals = state.worth.gains(state.hoped), plan.still_to_come(self._problem, step)
+        gains, arrivals = (
+            state.worth.gains(state.hoped),
+            still_to_come(self._problem, plan.seen, step),
+        )
         capacity = stock.allowance(step, self._problem.horizon, self._overbook)
         allocation = self._lp.solve(gains, rates, arrivals, capacity)
         plan.adopt(allocation, gains, rates, stock, top_up=True)

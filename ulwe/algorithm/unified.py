@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ulwe.algorithm.by_row import ByRow
 from ulwe.algorithm.calibrated import Calibrated
 from ulwe.algorithm.paper import Paper
 from ulwe.algorithm.switch import Switch, SwitchState
@@ -23,6 +24,11 @@ class Unified(CompiledPolicy):
     plans, balances = True, True
     rules, resolves, delta = "tracking", 20, 0.05
     optimism, sharing, drift, overbook = 0.25, 1.0, 0.3, 1.0
+    by, learns_contexts = "rows", True
+
+    @property
+    def reads_contexts(self) -> bool:
+        return self.by == "rows" and self.rules == "tracking"
 
     @property
     def switch(self) -> Switch | None:
@@ -34,15 +40,18 @@ class Unified(CompiledPolicy):
 
     @property
     def removed_at(self) -> np.ndarray:
-        """The step at which each of Θ's candidates was ruled out, or NEVER; shape (n, K)."""
+        """The step at which each of Θ's candidates was ruled out, or NEVER; shape (n, K).
+        It is empty for a run that goes by rows."""
         return self._variant.removed_at
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> Any:
         if self.rules not in RULES:
             raise ValueError(f"rules is {self.rules}. It must be tracking, calibrated or paper")
         switch = SwitchState(np.array([NEVER if self.plans else 0, 0, -1]), self.balances)
-        self._variant: Tracking | Calibrated | Paper
-        if self.rules == "tracking":
+        self._variant: ByRow | Tracking | Calibrated | Paper
+        if self.reads_contexts and problem.model is not None:
+            self._variant = ByRow(problem, problem.model, switch, self)
+        elif self.rules == "tracking":
             self._variant = Tracking(problem, switch, self)
         elif self.rules == "calibrated":
             self._variant = Calibrated(problem, switch, self.resolves, self.delta)

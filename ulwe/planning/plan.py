@@ -71,13 +71,14 @@ class Plan(Record):
         # The prices are shaded so that an offer which breaks even still beats no offer.
         _adopt(self, stock, 0.999 * allocation.prices, top_up)
 
-    def still_to_come(self, problem: Problem, step: int) -> np.ndarray:
-        """Expected arrivals by type from ``step`` on: λ less those seen, scaled to fit T."""
-        left = max(problem.horizon - step, 1)
-        # λ can be wrong, so a type that has used up its λ is not ruled out.
-        floor = 0.02 * problem.arrivals * left / problem.horizon + 1e-9
-        expected = np.maximum(problem.arrivals - self.seen, floor)
-        return expected * (left / expected.sum())
+
+def still_to_come(problem: Problem, seen: np.ndarray, step: int) -> np.ndarray:
+    """Expected arrivals by type from ``step`` on: λ less those ``seen``, scaled to fit T."""
+    left = max(problem.horizon - step, 1)
+    # λ can be wrong, so a type that has used up its λ is not ruled out.
+    floor = 0.02 * problem.arrivals * left / problem.horizon + 1e-9
+    expected = np.maximum(problem.arrivals - seen, floor)
+    return expected * (left / expected.sum())
 
 
 def longest_run(stock: Stock) -> int:

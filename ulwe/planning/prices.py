@@ -21,6 +21,7 @@ class Duals(Record):
         prices, step_size: μ and η.
         remaining, ends, step: The stock's, and the step, when the prices last moved.
         ceiling: The highest that each price may go.
+        tilt: What multiplies the pace at this arrival, where a plan has some use more than others.
         catches_up: Whether a limit's pace is what is left over the time left, and not c / T.
     """
 
@@ -31,6 +32,7 @@ class Duals(Record):
     ends: np.ndarray
     step: np.ndarray
     ceiling: np.ndarray
+    tilt: np.ndarray
     catches_up: bool
 
     @classmethod
@@ -56,6 +58,7 @@ class Duals(Record):
             ends=np.full(len(units), -1),
             step=np.array([0]),
             ceiling=np.full(len(units), np.inf),
+            tilt=np.ones(len(units)),
             catches_up=catches_up,
         )
 
@@ -79,24 +82,40 @@ def move_prices(duals: Duals, stock: Stock, step: int) -> None:
         if duals.catches_up:
             left = max(min(stock.ends[limit], stock.limits.horizon) - step, 1)
             pace = stock.remaining[limit] / left
-        move = duals.step_size[limit] * (used - pace * elapsed)
+        move = duals.step_size[limit] * (used - duals.tilt[limit] * pace * elapsed)
         duals.prices[limit] = min(max(duals.prices[limit] + move, 0.0), duals.ceiling[limit])
 
 
 @kernel
-def best_margin(
-    duals: Duals, worth: Worth, profits: np.ndarray, rates: np.ndarray, offer: Offer, step: int
-) -> int:
-    """Move the prices, and return the available resource whose expected profit most exceeds the
-    price of its use and what offering nothing earns, or -1."""
-    move_prices(duals, offer.stock, step)
-    nothing, best, highest = 0.0, -1, 0.0
+def take_off_no_offer(worth: Worth, profits: np.ndarray, rates: np.ndarray, offer: Offer) -> None:
+    """Turn one arrival's expected ``profits`` into what each offer gains over making none."""
     if worth.default >= 0:
         nothing = profits[worth.default] if offer.stock.available[worth.default] else 0.0
     elif worth.losses[0]:
         nothing = no_offer_under_losses(worth.tariff, profits, rates)
+    else:
+        return
+    for resource in range(len(profits)):
+        profits[resource] -= nothing
+
+
+@kernel
+def best_margin(duals: Duals, gains: np.ndarray, rates: np.ndarray, offer: Offer, step: int) -> int:
+    """Move the prices, and return the available resource whose gain most exceeds the price of its
+    use, or -1."""
+    move_prices(duals, offer.stock, step)
+    best, highest = -1, 0.0
     for resource in range(len(rates)):
         rent = rent_of(offer.stock.limits, duals.prices, resource, rates[resource])
-        margin = pick(offer.stock.available[resource], profits[resource] - nothing - rent, 0.0)
+        margin = pick(offer.stock.available[resource], gains[resource] - rent, 0.0)
         best, highest = pick(margin > highest, resource, best), max(highest, margin)
     return best
+
+
+@kernel
+def most_profitable(
+    duals: Duals, worth: Worth, profits: np.ndarray, rates: np.ndarray, offer: Offer, step: int
+) -> int:
+    """``best_margin`` from expected ``profits``, which it overwrites."""
+    take_off_no_offer(worth, profits, rates, offer)
+    return best_margin(duals, profits, rates, offer, step)

@@ -1,6 +1,7 @@
 from dataclasses import dataclass
 
 from ulwe.algorithm.unified import Unified
+from ulwe.runtime.compiled import require_unit
 
 
 @dataclass
@@ -9,7 +10,12 @@ class Adv(Unified):
 
     Args:
         rules: As for ulwe. Under calibrated and paper, the fallback is inventory balancing.
+        by: As for ulwe: rows or types.
     """
 
     rules: str = Unified.rules
+    by: str = Unified.by
     plans = False
+
+    def __post_init__(self) -> None:
+        require_unit(self.by)

@@ -6,11 +6,11 @@ import numpy as np
 from ulwe._kernels import Record
 from ulwe.beliefs.gaussian import Beliefs, has_met, mean_of, meet, observe, project, variance_of
 from ulwe.beliefs.tally import Tally
-from ulwe.planning.prices import Duals, best_margin
+from ulwe.planning.prices import Duals, most_profitable
 from ulwe.planning.worth import Worth, worth_by_model
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
-from ulwe.runtime.offer import Lesson, Offer, offer_one, row_of
+from ulwe.runtime.offer import Lesson, Offer, offer_one, vector_of
 
 # The noise starts as that of a coin, which counts as this many lessons.
 _FIRST_COUNT = 10.0
@@ -37,7 +37,7 @@ class State(Record):
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     beliefs, worth = state.beliefs, state.worth
-    meet(beliefs, offer.vectors[row_of(offer, offer.position[0])], 0)
+    meet(beliefs, vector_of(offer, offer.position[0]), 0)
     project(beliefs, 0, len(state.rates))
     state.projected[0] = True
     width = state.alpha * math.sqrt(state.noise[0] / state.noise[1])
@@ -51,15 +51,16 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
             rate = state.rates[resource] = min(rate + bonus / state.noise[2], 1.0)
         worth.scratch[resource] = worth_by_model(worth, resource, rate, reward)
     return offer_one(
-        offer, best_margin(state.duals, worth, worth.scratch, state.rates, offer, step)
+        offer, most_profitable(state.duals, worth, worth.scratch, state.rates, offer, step)
     )
 
 
 @learns(State)
 def _learn(state: State, lesson: Lesson) -> None:
+    vector = vector_of(lesson.offer, lesson.position)
     beliefs, resource, click = state.beliefs, lesson.resource, 1.0 if lesson.click else 0.0
-    if not (state.projected[0] and has_met(beliefs, lesson.vector)):
-        meet(beliefs, lesson.vector, 0)
+    if not (state.projected[0] and has_met(beliefs, vector)):
+        meet(beliefs, vector, 0)
         project(beliefs, resource, 1)
     state.projected[0] = False
     error = (click if math.isnan(lesson.reward) else lesson.reward) - mean_of(beliefs, resource, 1)

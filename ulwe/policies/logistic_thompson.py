@@ -3,14 +3,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ulwe._kernels import Record, kernel
+from ulwe._kernels import Record
 from ulwe.beliefs.gaussian import Beliefs, mean_of, meet, observe, project, variance_of
+from ulwe.beliefs.logistic import sigmoid
 from ulwe.beliefs.tally import Tally
-from ulwe.planning.prices import Duals, best_margin
+from ulwe.planning.prices import Duals, most_profitable
 from ulwe.planning.worth import Worth, learn_reward, worth_of
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
-from ulwe.runtime.offer import Lesson, Offer, offer_one, row_of
+from ulwe.runtime.offer import Lesson, Offer, offer_one, vector_of
 
 # How much the features may matter: the prior standard deviation of each one's weight, in each of
 # the models that are kept side by side.
@@ -38,15 +39,10 @@ class State(Record):
     rates: np.ndarray
 
 
-@kernel
-def _sigmoid(odds: float) -> float:
-    return 1 / (1 + math.exp(-min(max(odds, -30.0), 30.0)))
-
-
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     beliefs, worth, model, count = state.beliefs, state.worth, 0, len(state.rates)
-    meet(beliefs, offer.vectors[row_of(offer, offer.position[0])], type_index)
+    meet(beliefs, vector_of(offer, offer.position[0]), type_index)
     for other in range(len(state.evidence)):
         model = other if state.evidence[other] > state.evidence[model] else model
     project(beliefs, model * count, count)
@@ -55,18 +51,19 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
         if offer.stock.available[resource]:
             variance = variance_of(beliefs, model * count + resource)
             odds += state.draws[(step * count + resource) % _DRAWS] * math.sqrt(variance)
-        state.rates[resource] = _sigmoid(odds)
+        state.rates[resource] = sigmoid(odds)
         worth.scratch[resource] = worth_of(worth, type_index, resource, state.rates[resource])
     return offer_one(
-        offer, best_margin(state.duals, worth, worth.scratch, state.rates, offer, step)
+        offer, most_profitable(state.duals, worth, worth.scratch, state.rates, offer, step)
     )
 
 
 @learns(State)
 def _learn(state: State, lesson: Lesson) -> None:
     """One step of Newton's method for each model, as in an extended Kalman filter."""
+    vector = vector_of(lesson.offer, lesson.position)
     beliefs, click = state.beliefs, 1.0 if lesson.click else 0.0
-    meet(beliefs, lesson.vector, lesson.type)
+    meet(beliefs, vector, lesson.type)
     for model in range(len(state.evidence)):
         belief = model * len(state.rates) + lesson.resource
         project(beliefs, belief, 1)
@@ -74,7 +71,7 @@ def _learn(state: State, lesson: Lesson) -> None:
         variance = variance_of(beliefs, belief)
         # The belief's own width flattens the curve (MacKay, 1992).
         flat = 1 / math.sqrt(1 + math.pi * variance / 8)
-        rate = _sigmoid(flat * odds)
+        rate = sigmoid(flat * odds)
         state.evidence[model] += math.log(rate if lesson.click else 1 - rate)
         curvature = flat**2 * rate * (1 - rate)
         size = 1 / (1 + curvature * variance)

@@ -5,7 +5,7 @@ import numpy as np
 from ulwe._kernels import Record
 from ulwe.beliefs.pooling import Pooling, due_to_pool, pool
 from ulwe.beliefs.tally import Tally, record
-from ulwe.planning.prices import Duals, best_margin
+from ulwe.planning.prices import Duals, most_profitable
 from ulwe.planning.worth import Worth, learn_reward, worth_of
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
@@ -26,7 +26,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     rates, profits = state.tally.rates[type_index], state.worth.scratch
     for resource in range(len(rates)):
         profits[resource] = worth_of(state.worth, type_index, resource, rates[resource])
-    return offer_one(offer, best_margin(state.duals, state.worth, profits, rates, offer, step))
+    return offer_one(offer, most_profitable(state.duals, state.worth, profits, rates, offer, step))
 
 
 @learns(State)

@@ -6,11 +6,11 @@ import numpy as np
 from ulwe._kernels import Record
 from ulwe.beliefs.tally import Tally
 from ulwe.cloning import seeded_clone
-from ulwe.planning.prices import Duals, best_margin
+from ulwe.planning.prices import Duals, most_profitable
 from ulwe.planning.worth import Worth, learn_reward, worth_by_model
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
-from ulwe.runtime.offer import REPLAN, Lesson, Offer, offer_evenly, offer_mostly, row_of
+from ulwe.runtime.offer import REPLAN, Lesson, Offer, offer_evenly, offer_mostly, row_of, vector_of
 
 _MODELS = ("ridge", "logistic", "trees")
 _AHEAD = 8_192
@@ -53,15 +53,16 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
         if np.isnan(reward):
             reward = means[0] + rates[resource] * (means[1] - means[0])
         worth.scratch[resource] = worth_by_model(worth, resource, rates[resource], reward)
-    best = best_margin(state.duals, worth, worth.scratch, rates, offer, step)
+    best = most_profitable(state.duals, worth, worth.scratch, rates, offer, step)
     return offer_mostly(offer, best, state.epsilon)
 
 
 @learns(State)
 def _learn(state: State, lesson: Lesson) -> None:
+    vector = vector_of(lesson.offer, lesson.position)
     slot, click = state.counts[0] % len(state.outcomes), 1.0 if lesson.click else 0.0
-    for index in range(len(lesson.vector)):
-        state.vectors[slot, index] = lesson.vector[index]
+    for index in range(len(vector)):
+        state.vectors[slot, index] = vector[index]
     outcome = state.outcomes[slot]
     outcome[0], outcome[1] = lesson.resource, click
     outcome[2] = click if np.isnan(lesson.reward) else lesson.reward

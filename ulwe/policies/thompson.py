@@ -6,7 +6,7 @@ from ulwe._kernels import Record
 from ulwe.beliefs.pooling import Pooling, pool
 from ulwe.beliefs.tally import Tally, record
 from ulwe.planning.lp import AllocationLP
-from ulwe.planning.plan import Plan, count_arrival, follow, longest_run, outdated
+from ulwe.planning.plan import Plan, count_arrival, follow, longest_run, outdated, still_to_come
 from ulwe.planning.worth import Worth, learn_reward
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
@@ -78,7 +78,7 @@ class Thompson(CompiledPolicy):
         rates = self._rng.beta(tally.clicks * certainty, (tally.offers - tally.clicks) * certainty)
         if (errors := worth.errors).any():
             worth.assume(self._rng.normal(worth.hoped, self.spread * errors))
-        gains, arrivals = worth.gains(rates), plan.still_to_come(self.problem, step)
+        gains, arrivals = worth.gains(rates), still_to_come(self.problem, plan.seen, step)
         capacity = stock.allowance(step, self.problem.horizon, self.overbook)
         allocation = self._lp.solve(gains, rates, arrivals, capacity)
         plan.adopt(allocation, gains, rates, stock, top_up=True)

@@ -1,14 +1,14 @@
 from dataclasses import dataclass
 
 from ulwe.algorithm.unified import Unified
-from ulwe.runtime.compiled import require
+from ulwe.runtime.compiled import require, require_unit
 
 
 @dataclass
 class ULwE(Unified):
     """An optimistic LP while the forecast of arrivals holds, and after that prices that need none.
 
-    Zhang, Qin and Chou (2024), with rules that work at real click rates. The last four parameters
+    Zhang, Qin and Chou (2024), with rules that work at real click rates. The last five parameters
     belong to the tracking rules.
 
     Args:
@@ -19,6 +19,7 @@ class ULwE(Unified):
         sharing: How far types and resources learn from each other, from 0 to 1.
         drift: By what share a click rate may wander over the horizon; 0 forgets nothing.
         overbook: How many standard deviations of its use are added to a limit when planning.
+        by: rows gives each arrival its own rates, where features say more than types; or types.
     """
 
     resolves: int = Unified.resolves
@@ -28,8 +29,10 @@ class ULwE(Unified):
     sharing: float = Unified.sharing
     drift: float = Unified.drift
     overbook: float = Unified.overbook
+    by: str = Unified.by
 
     def __post_init__(self) -> None:
+        require_unit(self.by)
         require("resolves", self.resolves, 1)
         require("delta", self.delta, 1e-12, 1)
         require("sharing", self.sharing, 0, 1)

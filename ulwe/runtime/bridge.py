@@ -15,7 +15,7 @@ import numpy as np
 from ulwe._kernels import Callback, Record, call_back
 from ulwe.problem import Arrival, Arrivals, Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns
-from ulwe.runtime.offer import REPLAN, Lesson, Offer, row_of
+from ulwe.runtime.offer import REPLAN, Lesson, Offer, context_of, vector_of
 
 # Probabilities that were computed in single precision can sum to a little over 1.
 _ROUNDING = 1e-6
@@ -186,10 +186,18 @@ class Bridge:
     def _arrival(self, step: int, type_index: int, position: int) -> Arrival:
         offer, size = self._offer, self._size
         remaining = offer.stock.remaining.copy()
-        vector = offer.vectors[row_of(offer, position)].astype(float)
+        vector = vector_of(offer, position).astype(float)
+        context = context_of(offer, position).astype(float)
         features, available = self._source(position), offer.stock.available.copy()
         return Arrival(
-            step, type_index, features, remaining[:size], available, remaining[size:], vector
+            step,
+            type_index,
+            features,
+            remaining[:size],
+            available,
+            remaining[size:],
+            vector,
+            context,
         )
 
     def _arrivals(self, steps: np.ndarray, positions: np.ndarray) -> Arrivals:
@@ -204,6 +212,7 @@ class Bridge:
             available=eligible & (stock.limits.least(stock.remaining) > 0),
             left=remaining[:, self._size :],
             vector=offer.vectors.take(positions, axis=0, mode="clip").astype(float),
+            context=offer.contexts.take(positions, axis=0, mode="clip").astype(float),
         )
 
 

@@ -6,6 +6,7 @@ loop and a replay call the same machine code, and one loop serves every policy.
 
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,12 @@ import numpy as np
 from ulwe._kernels import Bound, Record, call, kernel, quick_entry, type_of
 from ulwe.limits import find_available, renew
 from ulwe.problem import Arrival, Problem
-from ulwe.runtime.offer import REPLAN, Lesson, Offer, row_of
+from ulwe.runtime.offer import REPLAN, Lesson, Offer
 
 # Later steps could not be told from the mark that ends a calendar.
 _LAST_STEP = 2**62
 _CHOOSERS: dict[type, Callable[..., int]] = {}
 _LEARNERS: dict[type, Callable[..., None]] = {}
-_LESSON = type_of(Lesson(0, 0, 0, 0, False, 0.0, np.zeros(0, np.float32)))
 _WHOLE = type_of(0)
 
 
@@ -47,7 +47,8 @@ class Kernels(Record):
         chooser = Bound.of(_CHOOSERS[type(state)], state, _WHOLE, _WHOLE, type_of(offer))
         if type(state) not in _LEARNERS:
             return cls(chooser, chooser, False)
-        return cls(chooser, Bound.of(_LEARNERS[type(state)], state, _LESSON), True)
+        lesson = type_of(Lesson(0, 0, 0, 0, False, 0.0, offer))
+        return cls(chooser, Bound.of(_LEARNERS[type(state)], state, lesson), True)
 
 
 @kernel
@@ -67,8 +68,7 @@ def learn(
 ) -> None:
     """Show the policy the resource that an arrival was offered, its click and its reward."""
     resource, click, reward = outcome
-    vector = offer.vectors[row_of(offer, position)]
-    call(policy.learn, Lesson(position, step, type_index, resource, click, reward, vector))
+    call(policy.learn, Lesson(position, step, type_index, resource, click, reward, offer))
 
 
 @quick_entry
@@ -87,6 +87,13 @@ class CompiledPolicy:
     state: Any
     #: Whether it reads ``Offer.vectors``, and whether most of its work is in Python.
     reads_vectors, holds_gil = False, False
+    #: Whether it learns from the contexts, if it reads them.
+    learns_contexts = False
+
+    @property
+    def reads_contexts(self) -> bool:
+        """Whether it goes by each arrival's context where the problem has a model."""
+        return False
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> Any:
         """Return a fresh state."""
@@ -103,7 +110,10 @@ class CompiledPolicy:
         self.problem = problem
         self.state = self.prepare(problem, rng)
         self._shape = problem.eligible.shape
-        self._offer = Offer.first(problem, vectors=np.zeros((1, problem.vector_size)))
+        slots = problem.context_size if self.reads_contexts else 0
+        self._offer = Offer.first(
+            problem, 1.0, np.zeros((1, problem.vector_size)), np.zeros((1, slots))
+        )
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -148,6 +158,13 @@ class CompiledPolicy:
                 f"The arrival's vector has shape {np.shape(arrival.vector)}. It must hold the "
                 f"problem's vector_size, {offer.vectors.shape[1]}, numbers."
             )
+        if slots := offer.contexts.shape[1]:
+            if not np.size(arrival.context) and self._kernels is None:
+                # The caller makes its own arrivals, and so knows only their types.
+                self.start(replace(self.problem, model=None), np.random.default_rng(0))
+                return self._checked(arrival)
+            if np.shape(arrival.context) != (slots,) or not np.isfinite(arrival.context).all():
+                raise ValueError(f"The arrival's context must hold {slots} finite numbers.")
         step = _index("step", arrival.step, _LAST_STEP)
         return offer, step, _index("type", arrival.type, self._shape[0])
 
@@ -155,6 +172,8 @@ class CompiledPolicy:
         """Put the arrival's vector where the kernels read it, and return them."""
         if self.reads_vectors:
             offer.vectors[0] = arrival.vector
+        if offer.contexts.size:
+            offer.contexts[0] = arrival.context
         if self._kernels is None:
             self._kernels = Kernels.of(self.state, offer)
         return self._kernels
@@ -162,7 +181,8 @@ class CompiledPolicy:
 
 def _index(name: str, value: Any, size: int) -> int:
     if not 0 <= value < size:
-        raise ValueError(f"The {name} is {value}. It must be from 0 to {size - 1:,}.")
+        allowed = "0 or more" if value < 0 else f"from 0 to {size - 1:,}"
+        raise ValueError(f"The {name} is {value}. It must be {allowed}.")
     return int(value)
 
 
@@ -171,6 +191,11 @@ def candidates_of(problem: Problem) -> np.ndarray:
     if problem.candidates is None:
         raise ValueError("it needs candidate models Θ, and the problem has none")
     return problem.candidates
+
+
+def require_unit(by: str) -> None:
+    if by not in ("rows", "types"):
+        raise ValueError(f"by is {by}. It must be rows or types")
 
 
 def require(name: str, value: Any, low: float, high: float = np.inf) -> None:

@@ -22,23 +22,28 @@ class Offer(Record):
         position: The arrival's place in the stream: its step, unless the loop skips arrivals.
         vectors: Arrivals' features as numbers; see ``row_of``. Later rows may be read ahead, which
             saves a model many small calls.
+        contexts: The same arrivals as ``Problem.model`` reads them.
         update: The position of the next batch of lessons, or -1 if they come one by one.
     """
 
     position: np.ndarray
     stock: Stock
     vectors: np.ndarray
+    contexts: np.ndarray
     update: np.ndarray
     resources: np.ndarray
     probabilities: np.ndarray
 
     @classmethod
-    def first(cls, problem: Problem, pace: float = 1.0, vectors: Any = ((),)) -> "Offer":
+    def first(
+        cls, problem: Problem, pace: float = 1.0, vectors: Any = ((),), contexts: Any = ((),)
+    ) -> "Offer":
         size = len(problem.resources)
         return cls(
             position=np.array([0]),
             stock=Stock.full(problem.limit_table, pace),
             vectors=np.ascontiguousarray(vectors, np.float32),  # a mapped file is not copied
+            contexts=np.ascontiguousarray(contexts, np.float32),
             update=np.array([-1]),
             resources=np.zeros(size, np.int64),
             probabilities=np.zeros(size),
@@ -46,7 +51,8 @@ class Offer(Record):
 
 
 class Lesson(NamedTuple):
-    """The outcome of one offer, with the arrival that it was made to."""
+    """The outcome of one offer, with the arrival that it was made to. The ``offer`` holds that
+    arrival's vector and context, but has moved on otherwise."""
 
     position: int
     step: int
@@ -54,13 +60,23 @@ class Lesson(NamedTuple):
     resource: int
     click: bool
     reward: float
-    vector: np.ndarray
+    offer: Offer
 
 
 @kernel
 def row_of(offer: Offer, position: int) -> int:
     """The row of an arrival's vector. In live use, and without features, one row serves all."""
     return min(position, len(offer.vectors) - 1)
+
+
+@kernel
+def vector_of(offer: Offer, position: int) -> np.ndarray:
+    return offer.vectors[row_of(offer, position)]
+
+
+@kernel
+def context_of(offer: Offer, position: int) -> np.ndarray:
+    return offer.contexts[min(position, len(offer.contexts) - 1)]
 
 
 @kernel

@@ -45,7 +45,8 @@ class Statistic:
         bounds: The least and the most that it can be.
         users: How many independent users stand behind it.
         model_error: How much less a learner earns on rows that its teacher never saw.
-        unsettled: The part of that which is too large for a verdict to rest on.
+        rival_gap: How much more it earns under another teacher that is as plausible.
+        unsettled: The part of ``model_error`` that is too large for a verdict to rest on.
         reads_noise: Whether it is of a learner known to read features, which is taught by type.
     """
 
@@ -59,6 +60,7 @@ class Statistic:
     bounds: tuple[float, float] = (-math.inf, math.inf)
     users: float = math.inf
     model_error: float = 0.0
+    rival_gap: float = 0.0
     unsettled: float = 0.0
     reads_noise: bool = False
 
@@ -84,6 +86,7 @@ class Statistic:
             + self.variance_floor
             + biases @ biases
             + (self.model_error / 2) ** 2
+            + (self.rival_gap / 2) ** 2
         )
 
     @property
@@ -110,6 +113,7 @@ class Statistic:
             self.variance_floor + self.skew**2 + times**2 * (other.variance_floor + other.skew**2),
             users=min(self.users, other.users),
             model_error=self.model_error - times * other.model_error,
+            rival_gap=self.rival_gap - times * other.rival_gap,
             unsettled=self.unsettled + (other.unsettled if times else 0.0),
             reads_noise=self.reads_noise or (other.reads_noise and times != 0),
         )

@@ -3,6 +3,7 @@
 Its teacher has seen the outcomes that credit it, which flatters it, and knows less than the world
 does, which holds it back. The two tend to cancel. Runs that are credited on rows which their
 teacher never saw have only the second fault, so their distance from the estimate sizes both.
+Where a teacher of another kind is as plausible, runs under it show how much that choice matters.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 
 from replay.engine.totals import prices_of
 from replay.estimate.inference.summary import Summary
-from replay.estimate.resampling import Task
+from replay.estimate.resampling import RIVAL, Task
 from replay.estimate.study import Study, TaskResult
 from replay.utils.errors import Notice
 from replay.utils.phrases import each_of, listed
@@ -32,19 +33,21 @@ def with_model_error(
 ) -> list[Summary]:
     """``by_type`` is the benchmark, which no policy passes without reading features."""
     learners = [k for k, case in enumerate(study.cases) if case.policy.learns_features]
-    by_fold, summaries = [task for task in results if task.fold >= 0], [*summaries]
+    by_fold, summaries = [task for task in results if 0 <= task.fold < RIVAL], [*summaries]
     for place, index in enumerate(learners):
         summary, problem = summaries[index], study.problems[study.cases[index].problem]
         signed = [(-2 if t.blind else 2) * results[t].runs[place].booked for t in by_fold]
         loss = np.mean(signed, axis=0) if signed else np.zeros(summary.booked.shape)
         errors = {k: float((loss * v).sum()) for k, v in prices_of(problem)._asdict().items()}
         statistics = {k: replace(getattr(summary, k), model_error=v) for k, v in errors.items()}
+        disagreement = _disagreement(results, place, index)
         gained = max(summary.profit.value - by_type, 0.0) / max(abs(summary.profit.value), 1e-300)
         # A plug-in may go by type, so it keeps the wider interval of such a learner.
         noise = study.model.tested and not (study.model.kinds or study.cases[index].policy.opaque)
         for name, each in statistics.items():
             floor = each.variance_floor + (_POORER_TEACHER * gained * each.value) ** 2
-            statistics[name] = replace(each, variance_floor=floor, reads_noise=noise)
+            gap = float((disagreement * getattr(prices_of(problem), name)).sum())
+            statistics[name] = replace(each, variance_floor=floor, reads_noise=noise, rival_gap=gap)
         size = max(abs(summary.revenue.value), abs(summary.profit.value))
         large = errors["profit"] > max(_TOLERATED * size, 2 * summary.profit.error)
         unsettled = errors["profit"] if large else 0.0
@@ -60,6 +63,16 @@ def with_model_error(
         ]
         summaries[index] = replace(summary, by_segment=by_segment, **statistics)
     return summaries
+
+
+def _disagreement(results: Mapping[Task, TaskResult], place: int, case: int) -> np.ndarray | float:
+    """How much more a learner books under the rival teacher, in runs with the same seeds."""
+    gaps = [
+        result.runs[place].booked - results[Task(False, task.number)].runs[case].booked
+        for task, result in results.items()
+        if task.fold == RIVAL
+    ]
+    return np.mean(gaps, axis=0) if gaps else 0.0
 
 
 def _too_thin(study: Study) -> bool:

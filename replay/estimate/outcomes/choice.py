@@ -1,88 +1,140 @@
 """Choosing the outcome model on held-out rows."""
 
-from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
-from replay.estimate.outcomes.regressors import Examples, Fitted, Linear, Regressor, Supplied, Trees
+from replay.estimate.outcomes.regressors import (
+    Examples,
+    Fitted,
+    Linear,
+    OnHalf,
+    Regressor,
+    Setting,
+    Supplied,
+    Trees,
+)
 from replay.estimate.resampling import FOLDS
 
-_BY_CELL = (0.15, 0.5, 1.5)
-_BY_FEATURE = (0.05, 0.12, 0.3, 0.75, 2.0, 5.0, 12.0)
 # The fewest informative rows for any model of the features, and for trees.
 FEWEST, _FEWEST_FOR_TREES = 30, 150
 # Each resource gets trees of its own only if there are this many such rows for each.
 _FEWEST_APART = 60
+# A row's general level is its mean over at most this many resources.
+_LEVEL_RESOURCES = 6
+
+
+class Choice(NamedTuple):
+    """The model that teaches, and a ``rival`` that shows how much that choice matters: one of
+    another kind that the log cannot rule out, or else the same trees on half the rows."""
+
+    winner: Regressor
+    rival: Regressor | None = None
 
 
 class Contest:
     """Judges models on the same held-out rows, and keeps their fits."""
 
-    def __init__(self, rows: Examples, types: int, resources: int, binary: bool):
-        self._rows, self._sizes = rows, (types, resources, binary)
-        self.events = rows.events(binary)
-        self._folds = range(FOLDS if self.events < 1_000 else 2 if self.events < 5_000 else 1)
+    def __init__(self, rows: Examples, setting: Setting):
+        self._rows, self._setting = rows, setting
+        self._events = rows.events(setting.binary)
+        folds = FOLDS if self._events < 1_000 else 2 if self._events < 5_000 else 1
+        self._held = [rows.take(rows.fold == fold) for fold in range(folds)]
+        self._fitters: dict[Regressor, Callable[[int], Fitted]] = {}
         self._fits: dict[tuple[Regressor, int], Fitted] = {}
-        self._losses: dict[Regressor, np.ndarray] = {}
+        self._predictions: dict[Regressor, np.ndarray] = {}
 
-    def winner(self, wanted: Any) -> Regressor | None:
+    def choose(self, wanted: Any) -> Choice | None:
         """None where the table by type is to serve."""
-        if (
-            self.events < FEWEST
-            or len(np.unique(self._rows.fold)) < FOLDS
-            or not np.ptp(self._rows.target)
-        ):
+        rows = self._rows
+        if self._events < FEWEST or len(np.unique(rows.fold)) < FOLDS or not np.ptp(rows.target):
             return None
         if not isinstance(wanted, str):
-            return Supplied(*self._sizes, wanted)
+            return Choice(Supplied(wanted))
         if wanted == "trees":
-            return self._trees()
-        blind = self._best(Linear(*self._sizes, by_cell=size) for size in _BY_CELL)
-        best = self._best(replace(blind, by_feature=size) for size in _BY_FEATURE)
+            return Choice(self._trees())
+        linear = self._better(Linear(degree=1), Linear(degree=2))
         if wanted == "linear":
-            return best
-        if self.events >= _FEWEST_FOR_TREES and self._beats(trees := self._trees(), best):
-            best = trees
+            return Choice(linear)
         # To miss a weak effect understates a learner more than a needless model flatters it.
-        return best if self._loss(best).sum() < self._loss(blind).sum() else None
+        blind = Linear(degree=0)
+        found = self._loss(linear).sum() < self._loss(blind).sum()
+        if self._events < _FEWEST_FOR_TREES:
+            return Choice(linear) if found else None
+        trees = self._trees()
+        if not found:
+            return Choice(trees) if _lead(self._loss(blind), self._loss(trees)) > 1 else None
+        lead = _lead(*self._losses_of_differences(linear, trees))
+        winner, rival = (trees, linear) if lead > 1 else (linear, trees)
+        if abs(lead) < 2:
+            return Choice(winner, rival)
+        # Unlike the linear model, trees may be far from what more rows would make of them.
+        return Choice(winner, OnHalf(winner) if winner is trees else None)
 
     def fit(self, model: Regressor, fold: int) -> Fitted:
         """Fitted without ``fold``."""
-        if (key := (model, fold)) not in self._fits:
-            self._fits[key] = model.fit(self._rows.take(self._rows.fold != fold))
-        return self._fits[key]
+        if model not in self._fitters:
+            self._fitters[model] = model.fitter(self._rows, self._setting)
+        if (model, fold) not in self._fits:
+            self._fits[model, fold] = self._fitters[model](fold)
+        return self._fits[model, fold]
 
     def _trees(self) -> Regressor:
-        models, resources = [Trees(*self._sizes)], self._sizes[1]
-        if resources > 1 and self.events >= _FEWEST_APART * resources:
-            models.append(Trees(*self._sizes, apart=True))
-        return self._best(models)
+        resources = self._setting.resources
+        if resources > 1 and self._events >= _FEWEST_APART * resources:
+            return self._better(Trees(), Trees(apart=True))
+        return Trees()
 
-    def _best(self, models: Iterable[Any]) -> Any:
-        """Go through ever freer models until one is worse than the one before."""
-        best = None
-        for model in models:
-            if best is not None and self._loss(model).sum() > self._loss(best).sum():
-                break
-            best = model
-        return best
+    def _better(self, simple: Regressor, free: Regressor) -> Regressor:
+        better = free if self._loss(free).sum() < self._loss(simple).sum() else simple
+        del self._fitters[simple if better is free else free]  # its design may be large
+        return better
 
-    def _beats(self, model: Regressor, other: Regressor) -> bool:
-        """By more than one standard error."""
-        gain = self._loss(other) - self._loss(model)
-        return bool(gain.sum() > np.sqrt(len(gain) * gain.var()))
+    def _losses_of_differences(self, *models: Regressor) -> list[np.ndarray]:
+        """Each model's loss once all are given the same general level for each row.
+
+        Most of a plain loss can be about how keen a customer is, which is the same whatever is
+        offered. A learner lives on the differences between resources.
+        """
+        link, inverse = (_log_odds, expit) if self._setting.binary else (np.asarray, np.asarray)
+        some = np.unique(np.linspace(0, self._setting.resources - 1, _LEVEL_RESOURCES).astype(int))
+        levels = np.array([np.mean([link(self._predict(m, k)) for k in some], 0) for m in models])
+        return [
+            self._loss_of(inverse(link(self._logged(model)) - level + levels.mean(axis=0)))
+            for model, level in zip(models, levels, strict=True)
+        ]
+
+    def _predict(self, model: Regressor, resource: int | None) -> np.ndarray:
+        """On the held-out rows, for this resource or else the logged one."""
+        parts = []
+        for fold, held in enumerate(self._held):
+            offered = held.resource if resource is None else np.full(len(held.type), resource)
+            parts.append(self.fit(model, fold).of(held.encoded, held.type, offered))
+        return np.concatenate(parts)
+
+    def _logged(self, model: Regressor) -> np.ndarray:
+        if model not in self._predictions:
+            self._predictions[model] = self._predict(model, None)
+        return self._predictions[model]
 
     def _loss(self, model: Regressor) -> np.ndarray:
-        if model not in self._losses:
-            parts = []
-            for fold in self._folds:
-                held = self._rows.take(self._rows.fold == fold)
-                predicted = self.fit(model, fold)(*held[:3])
-                loss = (held.target - predicted) ** 2
-                if model.binary:
-                    loss = -np.log(np.where(held.target, predicted, 1 - predicted).clip(1e-6))
-                parts.append(held.weight * loss)
-            self._losses[model] = np.concatenate(parts)
-        return self._losses[model]
+        return self._loss_of(self._logged(model))
+
+    def _loss_of(self, predicted: np.ndarray) -> np.ndarray:
+        target = np.concatenate([held.target for held in self._held])
+        weight = np.concatenate([held.weight for held in self._held])
+        if self._setting.binary:
+            return -weight * np.log(np.where(target, predicted, 1 - predicted).clip(1e-6))
+        return weight * (target - predicted) ** 2
+
+
+def _lead(losses: np.ndarray, others: np.ndarray) -> float:
+    """By how many standard errors the ``others`` are lower."""
+    gain = losses - others
+    return float(gain.sum() / max(np.sqrt(len(gain) * gain.var()), 1e-300))
+
+
+def _log_odds(rates: np.ndarray) -> np.ndarray:
+    return logit(rates.clip(1e-6, 1 - 1e-6))

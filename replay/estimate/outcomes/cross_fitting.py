@@ -3,13 +3,13 @@
 The outcome model and ``tree``'s scores both come from here, each from its own rows.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from replay.estimate.outcomes.choice import Contest
-from replay.estimate.outcomes.regressors import Examples, Fitted
+from replay.estimate.outcomes.regressors import Examples, Fitted, Regressor, Setting
 from replay.estimate.resampling import FOLDS
 
 
@@ -21,6 +21,7 @@ class CrossFit:
         kind: What the model is called in a report.
         fits: Number k left out fold k. They predict (outcome − ``centre``) / ``scale``.
         bounds: The least and the most that a fit's prediction counts as.
+        rival: The ``Choice``'s, if that was asked for.
     """
 
     kind: str
@@ -29,40 +30,51 @@ class CrossFit:
     centre: float
     scale: float
     bounds: tuple[float, float]
+    rival: "CrossFit | None" = None
 
-    def without(self, fold: int, vectors: np.ndarray, types: np.ndarray) -> np.ndarray:
+    def without(self, fold: int, encoded: np.ndarray, types: np.ndarray) -> np.ndarray:
         """Each row's outcome under each resource, by the fit that left out ``fold``."""
         if not len(types):
             return np.zeros((0, self.resources))
-        offers = (np.full(len(types), resource) for resource in range(self.resources))
-        predicted = np.column_stack([self.fits[fold](vectors, types, each) for each in offers])
+        fit = self.fits[fold]
+        if fit.of_all:
+            predicted = fit.of_all(encoded, types)
+        else:
+            offers = (np.full(len(types), resource) for resource in range(self.resources))
+            predicted = np.column_stack([fit.of(encoded, types, each) for each in offers])
         return self.centre + self.scale * predicted.clip(*self.bounds)
 
-    def held_out(self, folds: np.ndarray, vectors: np.ndarray, types: np.ndarray) -> np.ndarray:
+    def held_out(self, folds: np.ndarray, encoded: np.ndarray, types: np.ndarray) -> np.ndarray:
         """The same, each row by the fit that left out its own fold."""
         predicted = np.zeros((len(folds), self.resources))
         for fold in range(FOLDS):
             own = folds == fold
-            predicted[own] = self.without(fold, vectors[own], types[own])
+            predicted[own] = self.without(fold, encoded[own], types[own])
         return predicted
 
 
 def cross_fit(
-    rows: Examples, types: int, resources: int, binary: bool, wanted: Any
+    rows: Examples, setting: Setting, wanted: Any, with_rival: bool = False
 ) -> CrossFit | None:
     """Choose a model as ``--outcome-model`` says, and fit it without each fold in turn. None where
     the features add nothing."""
+    binary = setting.binary
     centre, scale = (0.0, 1.0) if binary else (rows.target.mean(), rows.target.std() or 1.0)
     rows = rows._replace(
         target=rows.target if binary else (rows.target - centre) / scale,
         weight=rows.weight / unit_weight(rows, binary),
     )
-    contest = Contest(rows, types, resources, binary)
-    if (model := contest.winner(wanted)) is None:
+    contest = Contest(rows, setting)
+    if (choice := contest.choose(wanted)) is None:
         return None
     bounds = (1e-7, 1.0) if binary else (rows.target.min(), rows.target.max())
-    fits = [contest.fit(model, fold) for fold in range(FOLDS)]
-    return CrossFit(model.kind, fits, resources, centre, scale, bounds)
+
+    def fitted(model: Regressor) -> CrossFit:
+        fits = [contest.fit(model, fold) for fold in range(FOLDS)]
+        return CrossFit(model.kind, fits, setting.resources, centre, scale, bounds)
+
+    rival = fitted(choice.rival) if with_rival and choice.rival else None
+    return replace(fitted(choice.winner), rival=rival)
 
 
 def unit_weight(rows: Examples, binary: bool) -> float:

@@ -1,22 +1,39 @@
 """The models that can predict an outcome from a row's features, type and resource."""
 
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.special import expit
 
+from replay.features.basis import Basis
+from replay.features.encoder import Encoder
+from replay.features.regression import MOST_ENTRIES, Regression
+from replay.theta.history import keep_probabilities
 from replay.utils.errors import InputError
+from ulwe.beliefs.model import Model
 from ulwe.cloning import seeded_clone
 from ulwe.runtime.bridge import describe
 
+# Up to this size of design, each fold chooses its own prior. Past it, the choice hardly varies.
+_SMALL_DESIGN = 1_000_000
+_MOST_BINS = 255
+
+
+class Setting(NamedTuple):
+    """What is predicted from what. It is ``binary`` for a click."""
+
+    encoder: Encoder
+    types: int
+    resources: int
+    binary: bool
+
 
 class Examples(NamedTuple):
-    """Rows to fit on. ``target`` is a click, or a reward."""
+    """Rows to fit on, ``encoded`` by the setting's encoder. ``target`` is a click, or a reward."""
 
-    vectors: np.ndarray
+    encoded: np.ndarray
     type: np.ndarray
     resource: np.ndarray
     target: np.ndarray
@@ -32,77 +49,80 @@ class Examples(NamedTuple):
         return min(clicks, len(self.target) - clicks) if binary else len(self.target)
 
 
-class Fitted(Protocol):
-    def __call__(self, vectors: np.ndarray, types: np.ndarray, resource: np.ndarray) -> np.ndarray:
-        """The expected outcome of offering each row its ``resource``."""
-
-
 @dataclass(frozen=True)
+class Fitted:
+    """``of(encoded, types, resource)`` is the expected outcome of offering each row its resource.
+    ``of_all(encoded, types)`` gives that for every resource, where there is a quicker way."""
+
+    of: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+    of_all: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+
+
 class Regressor:
-    """For L ``types`` and n ``resources``. It is ``binary`` if it predicts a click."""
-
-    types: int
-    resources: int
-    binary: bool
-
     @property
     def kind(self) -> str:
         """What a report calls it."""
         return type(self).__name__.lower()
 
-    def fit(self, rows: Examples) -> Fitted:
+    def fitter(self, rows: Examples, setting: Setting) -> Callable[[int], Fitted]:
+        """A function that fits the ``rows`` without one fold."""
+        return lambda fold: self.fit(rows.take(rows.fold != fold), setting)
+
+    def fit(self, rows: Examples, setting: Setting) -> Fitted:
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Linear(Regressor):
-    """Effects that all resources share, and each one's own departures from them.
+    """The polynomial model, as Θ has it, with the type as one more category. At degree 0 it sees
+    only the type."""
 
-    ``by_cell`` and ``by_feature`` are the prior standard deviations of the departures: in log odds,
-    or in standard deviations of the reward. Without ``by_feature`` it sees only the types.
-    """
+    degree: int
 
-    by_cell: float = 0.5
-    by_feature: float = 0.0
+    def fitter(self, rows: Examples, setting: Setting) -> Callable[[int], Fitted]:
+        encoder = setting.encoder if self.degree else Encoder([])
 
-    def fit(self, rows: Examples) -> Fitted:
-        from sklearn.linear_model import LogisticRegression, Ridge
+        def slots(encoded: np.ndarray, types: np.ndarray) -> np.ndarray:
+            return np.column_stack([encoded[:, : len(encoder.levels)], types])
 
-        size, count = rows.vectors.shape[1] if self.by_feature else 0, self.resources
-        shared, resource = max(self.by_feature, 0.2), rows.resource[:, None].astype(np.int64)
-        # Each row has a few cells of indicators, and its vector twice.
-        starts = np.cumsum([0, count, self.types, self.types * count, size, size * count])
-        scales = np.repeat([2.0, 1.0, self.by_cell, shared, self.by_feature], np.diff(starts))
-        kinds, own = rows.type[:, None].astype(np.int64), np.arange(size)
-        places = [
-            resource,
-            kinds,
-            kinds * count + resource,
-            np.tile(own, (len(kinds), 1)),
-            resource * size + own,
-        ]
-        columns = np.hstack([place + start for place, start in zip(places, starts, strict=False)])
-        values = np.hstack([np.ones((len(kinds), 3)), *[rows.vectors[:, :size]] * 2])
-        pointers = np.arange(len(kinds) + 1) * columns.shape[1]
-        design = sparse.csr_matrix(
-            ((values * scales[columns]).ravel(), columns.ravel(), pointers),
-            (len(kinds), starts[-1]),
+        inputs = encoder, slots(rows.encoded, rows.type), setting.resources, self.degree
+        basis = Basis.learn(*inputs, rows.events(setting.binary), types=setting.types)
+        width = 2 * len(basis.polynomial.families)
+        rows = _at_most(rows, MOST_ENTRIES // width, setting.binary)
+        blank, contexts = (
+            Model.blank(basis.polynomial, setting.resources),
+            basis.contexts(slots(*rows[:2])),
         )
-        model = LogisticRegression(max_iter=300) if self.binary else Ridge(solver="sparse_cg")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a rough fit only loses on the held-out rows
-            model.fit(design, rows.target, sample_weight=rows.weight)
-        base, by_type, cells, common, slopes = np.split(model.coef_.ravel() * scales, starts[1:-1])
-        table = model.intercept_ + base + by_type[:, None] + cells.reshape(-1, count)
-        weights = (common + slopes.reshape(count, size)).astype(np.float32)
+        regression = Regression(blank, contexts, rows.resource, rows.target, setting.binary)
+        earlier: list[Model] = []
 
-        def predict(vectors: np.ndarray, types: np.ndarray, resource: np.ndarray) -> np.ndarray:
-            score = table[types, resource] + np.einsum(
-                "ij,ij->i", vectors[:, :size], weights[resource]
-            )
-            return expit(score) if self.binary else score
+        def fit_without(fold: int) -> Fitted:
+            weight = np.where(rows.fold == fold, 0.0, rows.weight)
+            if earlier and len(weight) * width > _SMALL_DESIGN:
+                model = regression.fit(weight, earlier[0])
+            else:
+                earlier.append(model := regression.tuned(weight))
 
-        return predict
+            def of_all(encoded: np.ndarray, types: np.ndarray) -> np.ndarray:
+                scores = model.scores(basis.contexts(slots(encoded, types)))
+                return expit(scores) if setting.binary else scores
+
+            return Fitted(lambda x, kind, own: of_all(x, kind)[np.arange(len(own)), own], of_all)
+
+        return fit_without
+
+
+def _at_most(rows: Examples, most: int, binary: bool) -> Examples:
+    """A weighted sample, in which clicks come first."""
+    if len(rows.fold) <= most:
+        return rows
+    chances = np.full(len(rows.fold), most / len(rows.fold))
+    unit = chances[0]
+    if binary:
+        by_outcome = keep_probabilities(len(rows.fold), int(rows.target.sum()), most)
+        chances, unit = by_outcome[rows.target.astype(int)], by_outcome[1]
+    kept = np.random.default_rng(0).random(len(chances)) < chances
+    return rows._replace(weight=rows.weight * unit / chances).take(kept)
 
 
 @dataclass(frozen=True)
@@ -111,46 +131,55 @@ class Trees(Regressor):
 
     apart: bool = False
 
-    def fit(self, rows: Examples) -> Fitted:
+    def fit(self, rows: Examples, setting: Setting) -> Fitted:
         if not self.apart:
-            return self._fit(rows)
-        models = [self._fit(rows.take(rows.resource == each)) for each in range(self.resources)]
+            return Fitted(_boosted(rows, setting))
+        resources = range(setting.resources)
+        models = [_boosted(rows.take(rows.resource == each), setting) for each in resources]
 
-        def predict(vectors: np.ndarray, types: np.ndarray, resource: np.ndarray) -> np.ndarray:
+        def predict(encoded: np.ndarray, types: np.ndarray, resource: np.ndarray) -> np.ndarray:
             predicted = np.zeros(len(types))
             for each in np.unique(resource):
                 own = resource == each
-                predicted[own] = models[each](vectors[own], types[own], resource[own])
+                predicted[own] = models[each](encoded[own], types[own], resource[own])
             return predicted
 
-        return predict
+        return Fitted(predict)
 
-    def _fit(self, rows: Examples) -> Fitted:
-        from sklearn import ensemble
 
-        if min(np.count_nonzero(rows.target != value) for value in (0, 1)) < 10:
-            mean = (rows.weight @ rows.target + 0.1) / (rows.weight.sum() + 1)
-            return lambda vectors, types, resource: np.full(len(types), mean)
-        kind = "Classifier" if self.binary else "Regressor"
-        categories = rows.vectors.shape[1] + np.flatnonzero(
-            [self.types < 256, self.resources < 256]
-        )
-        bins = 63 if max(self.types, self.resources) < 64 else 255
-        model = getattr(ensemble, f"HistGradientBoosting{kind}")(
-            max_iter=200,
-            learning_rate=0.15,
-            max_leaf_nodes=15,
-            max_bins=bins,
-            l2_regularization=12.0,
-            categorical_features=categories,
-            early_stopping=True,
-            n_iter_no_change=8,
-            random_state=0,
-        )
-        columns = [_coarse(column, bins) for column in rows.vectors.T]
-        inputs = np.column_stack([*columns, rows.type, rows.resource])
-        model.fit(inputs, rows.target, sample_weight=rows.weight)
-        return lambda *inputs: _expectation(model, np.column_stack(inputs))
+def _boosted(rows: Examples, setting: Setting) -> Callable[..., np.ndarray]:
+    from sklearn import ensemble
+
+    if min(np.count_nonzero(rows.target != value) for value in (0, 1)) < 10:
+        mean = (rows.weight @ rows.target + 0.1) / (rows.weight.sum() + 1)
+        return lambda encoded, types, resource: np.full(len(types), mean)
+    levels = np.array([*setting.encoder.levels, setting.types, setting.resources])
+    categories, bins = levels > 0, 63 if levels.max() < 63 else _MOST_BINS
+    # A category's rarest values share a code. Past so many resources, they count as a number.
+    categories[-2:] &= levels[-2:] < _MOST_BINS
+
+    def inputs(*parts: np.ndarray) -> np.ndarray:
+        columns = np.column_stack(parts)
+        columns[:, categories] = np.minimum(columns[:, categories] + 1, bins - 1)
+        return columns
+
+    kind = "Classifier" if setting.binary else "Regressor"
+    model = getattr(ensemble, f"HistGradientBoosting{kind}")(
+        max_iter=200,
+        learning_rate=0.15,
+        max_leaf_nodes=15,
+        max_bins=bins,
+        l2_regularization=12.0,
+        categorical_features=categories,
+        early_stopping=True,
+        n_iter_no_change=8,
+        random_state=0,
+    )
+    columns = inputs(rows.encoded, rows.type, rows.resource)
+    for index in np.flatnonzero(~categories):
+        columns[:, index] = _coarse(columns[:, index], bins)
+    model.fit(columns, rows.target, sample_weight=rows.weight)
+    return lambda *parts: _expectation(model, inputs(*parts))
 
 
 def _coarse(column: np.ndarray, count: int) -> np.ndarray:
@@ -164,6 +193,16 @@ def _coarse(column: np.ndarray, count: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
+class OnHalf(Regressor):
+    """Another ``model``, as a log of half the size would have fitted it."""
+
+    model: Regressor
+
+    def fitter(self, rows: Examples, setting: Setting) -> Callable[[int], Fitted]:
+        return self.model.fitter(rows.take(np.arange(0, len(rows.fold), 2)), setting)
+
+
+@dataclass(frozen=True)
 class Supplied(Regressor):
     """The user's scikit-learn estimator, on the vector and indicators of the type and resource."""
 
@@ -173,7 +212,7 @@ class Supplied(Regressor):
     def kind(self) -> str:
         return type(self.estimator).__name__
 
-    def fit(self, rows: Examples) -> Fitted:
+    def fit(self, rows: Examples, setting: Setting) -> Fitted:
         from sklearn.utils.validation import has_fit_parameter
 
         model = seeded_clone(self.estimator, 0)
@@ -182,11 +221,13 @@ class Supplied(Regressor):
             size, shares = len(rows.weight), rows.weight / rows.weight.sum()
             rows = rows.take(np.random.default_rng(0).choice(size, size, p=shares))
         weights = {"sample_weight": rows.weight} if weighted else {}
-        self._try(lambda: model.fit(self._inputs(*rows[:3]), rows.target, **weights))
-        return lambda *inputs: self._try(lambda: _expectation(model, self._inputs(*inputs)))
 
-    def _inputs(self, vectors: np.ndarray, types: np.ndarray, resource: np.ndarray) -> np.ndarray:
-        return np.hstack([vectors, np.eye(self.types)[types], np.eye(self.resources)[resource]])
+        def inputs(encoded: np.ndarray, types: np.ndarray, resource: np.ndarray) -> np.ndarray:
+            indicators = np.eye(setting.types)[types], np.eye(setting.resources)[resource]
+            return np.hstack([setting.encoder.vectors(encoded), *indicators])
+
+        self._try(lambda: model.fit(inputs(*rows[:3]), rows.target, **weights))
+        return Fitted(lambda *parts: self._try(lambda: _expectation(model, inputs(*parts))))
 
     @staticmethod
     def _try(work: Any) -> Any:

@@ -14,10 +14,10 @@ import numpy as np
 
 from replay.engine.tape import PARTS, Tape
 from replay.estimate.outcomes.cross_fitting import cross_fit
-from replay.estimate.outcomes.regressors import Examples
-from replay.estimate.resampling import FOLDS, folds_of, units_at
+from replay.estimate.outcomes.regressors import Examples, Setting
+from replay.estimate.resampling import FOLDS, RIVAL, folds_of, units_at
+from replay.features.encoder import Encoder
 from replay.logs.store.stream import Rows, stream
-from replay.theta.vectors import Vectoriser
 from replay.utils.errors import InputError
 
 NAMES = ("auto", "types", "linear", "trees")
@@ -59,75 +59,79 @@ def check_choice(wanted: Any) -> None:
         )
 
 
-def without_fold(tape: Tape, fold: int) -> Tape:
-    """The tape with every row predicted by the fit that left out ``fold``."""
-    swapped = {part: tape.matrices[f"{part}-{fold}"] for part in PARTS if part in tape.matrices}
-    return replace(tape, matrices=tape.matrices | swapped)
+def with_teacher(tape: Tape, fold: int) -> Tape:
+    """The tape with every row predicted by the fit that left out ``fold``, or by the RIVAL."""
+    names = {part: f"{part}-{fold}" for part in PARTS if f"{part}-{fold}" in tape.matrices}
+    return replace(tape, matrices=tape.matrices | {k: tape.matrices[v] for k, v in names.items()})
 
 
-def has_fold_models(tape: Tape) -> bool:
-    return any(f"{part}-0" in tape.matrices for part in PARTS)
+def other_teachers(tape: Tape) -> list[int]:
+    """Those that ``with_teacher`` can give."""
+    return [k for k in [*range(FOLDS), RIVAL] if any(f"{p}-{k}" in tape.matrices for p in PARTS)]
 
 
 def add_row_model(
     tape: Tape,
     log: Rows,
     start: int,
-    vectoriser: Vectoriser,
+    encoder: Encoder,
     wanted: Any,
     for_learners: bool,
     fold_key: int,
     folder: Path,
 ) -> tuple[Tape, RowModel]:
     """Choose and cross-fit the model, and put its predictions on the tape. ``for_learners`` adds
-    those of each fold's fit, which show how much a learner owes to the model's own error."""
-    sample, rewards = _sample(tape, log, start, vectoriser, fold_key)
+    those of each fold's fit and of a rival model, which show how much a learner owes to the
+    model's own error."""
+    sample, rewards = _sample(tape, log, start, encoder, fold_key)
     resources, models, events = len(log.resources), {}, 0
-    for part, rows in _parts(sample, rewards, wanted):
-        binary = part == "rate"
-        events = max(events, rows.events(binary))
-        if model := cross_fit(rows, tape.types, resources, binary, wanted):
-            models[part] = model
     every_fold = for_learners and tape.steps * resources <= _BRACKET_CELLS
+    for part, rows in _parts(sample, rewards, wanted):
+        setting = Setting(encoder, tape.types, resources, binary=part == "rate")
+        events = max(events, rows.events(setting.binary))
+        if model := cross_fit(rows, setting, wanted, with_rival=every_fold):
+            models[part] = model
 
     def blocks() -> Iterator[dict[str, np.ndarray]]:
-        for steps, vectors in _batches(tape, log, start, vectoriser, resources):
+        for steps, encoded in _batches(tape, log, start, encoder, resources):
             types, folds = tape.column("type")[steps], folds_of(units_at(tape, steps), fold_key)
             block = {}
             for part, model in models.items():
                 if every_fold:
-                    by_fold = np.array([model.without(k, vectors, types) for k in range(FOLDS)])
+                    by_fold = np.array([model.without(k, encoded, types) for k in range(FOLDS)])
                     block[part] = by_fold[folds, np.arange(len(folds))]
                     block |= {f"{part}-{fold}": each for fold, each in enumerate(by_fold)}
                 else:
-                    block[part] = model.held_out(folds, vectors, types)
+                    block[part] = model.held_out(folds, encoded, types)
+                if model.rival:
+                    block[f"{part}-{RIVAL}"] = model.rival.held_out(folds, encoded, types)
             yield block
 
     kinds = {part: model.kind for part, model in models.items()}
-    chosen = RowModel(kinds, True, events, vectoriser.size)
+    chosen = RowModel(kinds, True, events, encoder.vector_size)
     return tape.with_matrices(blocks(), folder) if models else tape, chosen
 
 
 def _batches(
-    tape: Tape, log: Rows, start: int, vectoriser: Vectoriser, resources: int
+    tape: Tape, log: Rows, start: int, encoder: Encoder, resources: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each row's first step, and its vector."""
-    row, size = 0, 4_000_000 // max(vectoriser.size, FOLDS * resources)
-    for batch in log.batches(start, log.rows, vectoriser.names, size):
+    """Each row's first step, and its slots."""
+    row, size = 0, 4_000_000 // max(len(encoder.levels), FOLDS * resources)
+    for batch in log.batches(start, log.rows, encoder.names, size):
         rows = np.arange(row, row := row + len(batch.click))
-        yield tape.first_steps(rows), vectoriser.encode(batch.features)
+        yield tape.first_steps(rows), encoder.encode(batch.features)
 
 
 def _sample(
-    tape: Tape, log: Rows, start: int, vectoriser: Vectoriser, fold_key: int
+    tape: Tape, log: Rows, start: int, encoder: Encoder, fold_key: int
 ) -> tuple[Examples, np.ndarray | None]:
     """Rows to fit on, with their rewards. Clicks carry most of the information."""
-    most = _SAMPLE_CELLS // max(vectoriser.size, 16)
+    most = _SAMPLE_CELLS // max(len(encoder.levels), 16)
     clicks = min(tape.clicks, _MOST_CLICKS, most // 2)
     others = min(max(_OTHERS_PER_CLICK * clicks, _FEWEST_OTHERS), most - clicks)
     keep = np.minimum([others / max(tape.rows - tape.clicks, 1), clicks / max(tape.clicks, 1)], 1)
     parts, rewards, row, rng = [], [], 0, np.random.default_rng(fold_key)
-    for batch in stream(log, start, log.rows, vectoriser.names):
+    for batch in stream(log, start, log.rows, encoder.names):
         steps = tape.first_steps(np.arange(row, row := row + len(batch.click)))
         weight = (1.0 if batch.weight is None else batch.weight) / keep[batch.click].clip(1e-300)
         if "scored" in tape.columns:
@@ -136,7 +140,7 @@ def _sample(
         steps = steps[kept]
         parts.append(
             Examples(
-                vectoriser.encode(batch.features[kept]),
+                encoder.encode(batch.features[kept]),
                 tape.column("type")[steps],
                 batch.resource[kept].astype(np.int16),
                 batch.click[kept],

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from replay.engine.totals import prices_of
-from replay.estimate.benchmark.by_features import SampledPlan
 from replay.estimate.benchmark.by_type import Bracket
-from replay.estimate.inference.intervals import LEVEL, Benchmark, Statistic
+from replay.estimate.benchmark.sampled_plan import SampledPlan
+from replay.estimate.inference.intervals import Benchmark, Statistic
 from replay.estimate.inference.replay_summary import reward_range
 from replay.estimate.inference.summary import Summary, bounds_of, stack
 from replay.estimate.inference.verdicts import measured
@@ -16,7 +16,7 @@ from replay.estimate.study import Study, TaskResult
 from replay.report.results import Estimate
 from replay.utils.arguments import BenchmarkChoice, BenchmarkKind
 
-_PRICE_STREAM = 4
+_PRICE_STREAM, _NORMAL = 4, 1.96
 _NO_MODEL = "No outcome model reads each row's features, so the benchmark goes by type."
 _NO_BETTER = "The outcome model's best allocation is not shown to earn more than the best by type"
 
@@ -114,8 +114,9 @@ def _kind_for(
 def _earns_more(by_features: Summary, by_type: Benchmark) -> bool:
     """Whether it is shown to beat the plan by type on held-out rows, and is above its value."""
     gain = by_features.profit.minus(by_type.lower)
-    # Only a gain matters, so the test is one-sided.
-    shown = gain.value > max(gain.critical(2 * LEVEL) * gain.error, 1e-9)
+    # A standard error is enough. Where the two are close either serves, and the one by type would
+    # flatter every policy if it is really the lower.
+    shown = gain.value > max(gain.error, 1e-9)
     return shown and measured(by_features) and by_features.profit.value > by_type.value
 
 
@@ -124,7 +125,14 @@ def _feature_prices(study: Study, runs: Summary, replicates: np.ndarray) -> list
     plan = SampledPlan(study.replayer.tape, study.problems[0], study.evidence.totals)
     prices, rng = plan.prices(), np.random.default_rng([study.seed, _PRICE_STREAM])
     booked = runs.mean("booked")
-    return price_ranges(prices, [plan.prices_in(each, booked, rng) for each in replicates])
+    ranges = price_ranges(prices, [plan.prices_in(each, booked, rng) for each in replicates])
+    # The replicates keep the model's shape. The outcomes at the margin may say that it is wrong.
+    miss, error = plan.misses(prices)
+    lows, highs = ((prices + miss + side * _NORMAL * error).clip(0).tolist() for side in (-1, 1))
+    return [
+        Estimate(each.value, min(each.low, low), max(each.high, high))
+        for each, low, high in zip(ranges, lows, highs, strict=True)
+    ]
 
 
 def _bracketed(study: Study, observed: Bracket, replicates: list[Bracket]) -> Benchmark:

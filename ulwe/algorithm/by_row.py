@@ -1,0 +1,163 @@
+"""The tracking rules on contexts: each arrival has its own click rates.
+
+The candidates are all the polynomial logistic models near Θ's, and the confidence set is a band
+around the posterior, which goes on learning. The plan is a price for each limit. Types remain for
+the forecast, and for the two conditions:
+
+1. The offers gain about what the plans said that they would.
+2. No type has come much more often than forecast.
+
+The fallback keeps the prices, and moves them by what is left of each limit and of the time alone.
+"""
+
+import math
+
+import numpy as np
+
+from ulwe._kernels import Record
+from ulwe.algorithm.audit import bernstein
+from ulwe.algorithm.switch import SwitchState, switch_at, switched
+from ulwe.algorithm.tracking import Tuning, forecast_bounds, refutes_forecast
+from ulwe.beliefs.logistic import Logistic, error_of_rate, learn_click, predict
+from ulwe.beliefs.model import Model
+from ulwe.limits import Stock
+from ulwe.planning.plan import next_multiple
+from ulwe.planning.prices import Duals, best_margin, take_off_no_offer
+from ulwe.planning.row_plan import RowPlan, note_arrival
+from ulwe.planning.worth import Worth, learn_reward, worth_of
+from ulwe.problem import Problem
+from ulwe.runtime.compiled import candidates_of, chooses, learns
+from ulwe.runtime.offer import REPLAN, Lesson, Offer, context_of, offer_one
+
+# How much the features matter is judged afresh after each of these shares of the horizon.
+_REVIEWS = (0.05, 0.1, 0.2, 0.35, 0.55, 0.8)
+# The LP is far larger than one by type, and prices follow the use between solves.
+_RESOLVES_PER_SOLVE = 4
+
+
+class State(Record):
+    """
+    Attributes:
+        rates: Room for one arrival's likeliest click rates, shape (n,).
+        most: How often each type may come before the forecast is refuted, shape (L,).
+        audit: The gains that were planned for the arrivals so far, and hoped of their offers.
+        due: The step before which ``replan`` must next run.
+    """
+
+    logistic: Logistic
+    worth: Worth
+    plan: RowPlan
+    switch: SwitchState
+    rates: np.ndarray
+    most: np.ndarray
+    audit: np.ndarray
+    due: np.ndarray
+    optimism: float
+
+
+@chooses(State)
+def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
+    if step >= state.due[0]:
+        return REPLAN
+    worth, plan, rates, gains = state.worth, state.plan, state.rates, state.worth.scratch
+    predict(state.logistic, context_of(offer, offer.position[0]), rates)
+    for resource in range(len(rates)):
+        reach = state.optimism * error_of_rate(state.logistic, resource, rates[resource])
+        hoped = rates[resource] + math.copysign(reach, worth.per_click[type_index, resource])
+        gains[resource] = worth_of(worth, type_index, resource, min(max(hoped, 0.0), 1.0))
+    take_off_no_offer(worth, gains, rates, offer)
+    planning = not switched(state.switch, step) and len(plan.duals.limited) > 0
+    counted = planning and note_arrival(plan, step, type_index, gains, rates, offer)
+    best = best_margin(plan.duals, gains, rates, offer, step)
+    if counted:
+        if plan.sampled[type_index]:
+            state.audit[0] += plan.gain[type_index]
+            state.audit[1] += gains[best] if best >= 0 else 0.0
+        if refutes_forecast(plan.seen, state.most, type_index, step, offer.stock):
+            switch_at(state.switch, step + 1, 2, -1)
+            state.due[0] = step + 1
+    return offer_one(offer, best)
+
+
+@learns(State)
+def _learn(state: State, lesson: Lesson) -> None:
+    context = context_of(lesson.offer, lesson.position)
+    learn_click(state.logistic, context, lesson.resource, lesson.click)
+    learn_reward(state.worth, lesson)
+
+
+class ByRow:
+    """The parts of the rules that need an LP or a matrix."""
+
+    #: Θ's candidates by type play no part, so none is removed.
+    removed_at = np.zeros((0, 0), np.int64)
+
+    def __init__(self, problem: Problem, model: Model, switch: SwitchState, tuning: Tuning):
+        worth, rates = Worth.of(problem, optimism=1.0), candidates_of(problem).mean(axis=2)
+        self._problem, self._model = problem, model
+        self._period = _RESOLVES_PER_SOLVE * problem.horizon / tuning.resolves
+        self._level = math.log(candidates_of(problem)[0].size / tuning.delta)
+        self._wander = tuning.drift**2 / problem.horizon
+        self._reviews = [share * problem.horizon for share in _REVIEWS]
+        # The last replan's step, the standard error of its gain a step, and their running total.
+        self._step, self._error, self._variance = 0, 0.0, 0.0
+        self._solve_due = 0
+        self.state = State(
+            logistic=Logistic.of(model),
+            worth=worth,
+            plan=RowPlan.of(
+                problem, Duals.of(problem, worth, rates), worth.gains(rates), rates, tuning.overbook
+            ),
+            switch=switch,
+            rates=np.zeros(len(problem.resources)),
+            most=forecast_bounds(problem, switch),
+            audit=np.zeros(2),
+            due=np.array([0]),
+            optimism=float(tuning.optimism),
+        )
+
+    def replan(self, step: int, offer: Offer) -> None:
+        state, plan, elapsed = self.state, self.state.plan, step - self._step
+        self._step, self._variance = step, self._variance + (self._error * elapsed) ** 2
+        state.logistic.let_wander(self._wander * elapsed)
+        if self._reviews and step >= self._reviews[0]:
+            self._reviews = [each for each in self._reviews if each > step]
+            self._review()
+        planning = len(plan.duals.limited) > 0 and not switched(state.switch, step)
+        if planning and state.switch.allowed and self._gains_stray():
+            switch_at(state.switch, step, 1, -1)
+            planning = False
+        solves = step >= self._solve_due
+        if solves:
+            self._solve_due = next_multiple(step, self._period)
+        if not planning:
+            plan.forget_forecast()
+        elif solves:
+            self._solve(step, offer.stock)
+        state.due[0] = min([self._solve_due, *map(math.ceil, self._reviews)])
+
+    def _solve(self, step: int, stock: Stock) -> None:
+        """The LP sets the prices until its sample holds real arrivals. After that they have
+        followed far more arrivals than the sample has, and it only says which types are to use the
+        limits."""
+        plan = self.state.plan
+        *prices, self._error = plan.solve(self._problem, stock, step)
+        if step == 0:
+            self._solve_due = min(self._solve_due, plan.sample_size)
+        if step <= plan.sample_size:
+            plan.duals.start_from(np.array(prices), stock, step)
+
+    def _review(self) -> None:
+        model = self.state.logistic.as_model(self._model)
+        prior = model.likelier_prior()
+        prior[:, 0] = model.prior[:, 0]  # the intercepts wander, so their prior no longer holds
+        self._model = model.under(prior)
+        self.state.logistic.believe(self._model)
+
+    def _gains_stray(self) -> bool:
+        """Condition 1. The margin is Bernstein's for the clicks that the plans expected, and as
+        many standard errors of the samples that they were made on."""
+        planned, gained = self.state.audit
+        click = max(np.abs(self.state.worth.per_click).max(), 1e-12)
+        of_clicks = 2 * click * bernstein(abs(planned) / click, self._level)
+        return abs(planned - gained) > of_clicks + math.sqrt(2 * self._level * self._variance)

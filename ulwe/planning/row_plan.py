@@ -1,0 +1,130 @@
+"""A plan for arrivals that each have their own rates.
+
+Such a plan is a price for each limit: an arrival gets the offer with the best margin over the
+prices. The LP finds them on a sample of recent arrivals of each type, weighted by how many of that
+type are still to come. It also says how much of each limit a type is to use, and between solves the
+prices move so that the use keeps to that.
+"""
+
+import math
+
+import numpy as np
+
+from ulwe._kernels import Record, kernel
+from ulwe.limits import NEVER, Stock
+from ulwe.planning.lp import AllocationLP
+from ulwe.planning.plan import still_to_come
+from ulwe.planning.prices import Duals
+from ulwe.problem import Problem
+from ulwe.runtime.offer import Offer
+
+# The sample has about this many pairs of arrival and resource. A solve's time grows with its
+# square, and the prices' moves make up for a rough plan.
+_CELLS = 1_200
+# A type's planned use of a limit leans on the mean type's by this many sampled arrivals.
+_LEANS = 8
+
+
+class RowPlan(Record):
+    """Shapes use L types, S sampled arrivals of each, n resources and m limits.
+
+    Attributes:
+        gains, rates, eligible: The latest arrivals of each type, in a ring, shape (L, S, n).
+        seen: Arrivals so far by type, shape (L,).
+        counted: The last step that is in ``seen``.
+        use: What an arrival of each type is to use, relative to the others, shape (L, m).
+        use_left: The sum of that over the arrivals that are still expected, shape (m,).
+        gain: What an arrival of each type is to gain, shape (L,).
+        sampled: Whether that figure comes from real arrivals alone, shape (L,).
+        overbook: As in ``Stock.allowance``.
+    """
+
+    duals: Duals
+    gains: np.ndarray
+    rates: np.ndarray
+    eligible: np.ndarray
+    seen: np.ndarray
+    counted: np.ndarray
+    use: np.ndarray
+    use_left: np.ndarray
+    gain: np.ndarray
+    sampled: np.ndarray
+    overbook: float
+
+    @classmethod
+    def of(
+        cls, problem: Problem, duals: Duals, gains: np.ndarray, rates: np.ndarray, overbook: float
+    ) -> "RowPlan":
+        """Until a type has come, its ``gains`` and click ``rates``, shape (L, n), stand in."""
+        size, types, limits = max(_CELLS // rates.size, 4), len(rates), len(duals.prices)
+        return cls(
+            duals=duals,
+            gains=np.repeat(gains[:, None], size, axis=1),
+            rates=np.repeat(rates[:, None], size, axis=1),
+            eligible=np.repeat(problem.eligible[:, None], size, axis=1),
+            seen=np.zeros(types),
+            counted=np.array([-1]),
+            use=np.ones((types, limits)),
+            use_left=np.zeros(limits),
+            gain=np.zeros(types),
+            sampled=np.zeros(types, bool),
+            overbook=float(overbook),
+        )
+
+    @property
+    def sample_size(self) -> int:
+        return self.gains.shape[0] * self.gains.shape[1]
+
+    def solve(self, problem: Problem, stock: Stock, step: int) -> np.ndarray:
+        """Plan the rest of the horizon. Return the limits' prices, and then the standard error of
+        the mean arrival's planned gain."""
+        (types, size, resources), limits = self.gains.shape, stock.limits
+        gains, rates, eligible = (
+            each.reshape(-1, resources) for each in (self.gains, self.rates, self.eligible)
+        )
+        arrivals = still_to_come(problem, self.seen, step)
+        capacity = stock.allowance(step, problem.horizon, self.overbook)
+        lp = AllocationLP(limits, eligible)
+        shares, _, prices = lp.solve(gains, rates, np.repeat(arrivals / size, size), capacity)
+
+        use = limits.use(shares, shares * rates).reshape(types, size, -1).mean(axis=1)
+        mix = arrivals / arrivals.sum()
+        relative = np.divide(use, mix @ use, out=np.ones(use.shape), where=mix @ use > 0)
+        # The forecast says who comes in all, and not who comes in one period.
+        relative[:, stock.ends < NEVER] = 1.0
+        self.use[:] = (size * relative + _LEANS) / (size + _LEANS)
+        self.use_left[:] = arrivals @ self.use
+        gained = (shares * gains).sum(axis=1).reshape(types, size)
+        self.gain[:], self.sampled[:] = gained.mean(axis=1), self.seen >= size
+        return np.append(prices, np.sqrt(mix**2 @ gained.var(axis=1) / size))
+
+    def forget_forecast(self) -> None:
+        """From now on, keep every limit to what is left of it over the time left."""
+        self.duals.tilt[:] = 1.0
+
+
+@kernel
+def note_arrival(
+    plan: RowPlan, step: int, type_index: int, gains: np.ndarray, rates: np.ndarray, offer: Offer
+) -> bool:
+    """Put the arrival in the sample, and set the pace that its type is to keep. Say so, unless this
+    step was asked about before."""
+    if step == plan.counted[0]:
+        return False
+    place = type_index, int(plan.seen[type_index]) % plan.gains.shape[1]
+    for resource in range(len(gains)):
+        plan.gains[place][resource], plan.rates[place][resource] = gains[resource], rates[resource]
+        plan.eligible[place][resource] = 1.0 if offer.stock.eligible[resource] else 0.0
+    plan.counted[0] = step
+    plan.seen[type_index] += 1
+    stock = offer.stock
+    steps_left = max(stock.limits.horizon - step, 1)
+    for index in range(len(plan.duals.limited)):
+        limit = plan.duals.limited[index]
+        use = plan.use[type_index, limit]
+        # If other types come than were expected, the sum runs out early or late.
+        mean_use = min(max(plan.use_left[limit] / steps_left, 0.25), 4.0)
+        units = max(stock.remaining[limit] / stock.limits.largest_use[limit], 1.0)
+        plan.duals.tilt[limit] = use / mean_use * (1 + plan.overbook / math.sqrt(units))
+        plan.use_left[limit] -= use
+    return True
