@@ -10,6 +10,8 @@ from replay.utils.phrases import counted
 _THIN = {"few_clicks", "low_effective_sample", "no_support", "few_users"}
 MAX_UNSERVED = 0.01
 _HOPELESS = 10**9
+# On few clicks, an interval whose ends differ by this factor has no middle worth leading with.
+_VAGUE = 10
 _SUSPECT = {"propensity_mismatch", "impossible_estimate"}
 
 
@@ -68,8 +70,8 @@ def answer(
     earns, source = ("earns", "These runs") if live else ("would have earned", "This log")
     codes = {warning.code for warning in warnings}
     impossible = best.clicks.low < -1e-9 or (best.revenue.low < -1e-9 and not losses)
-    could_be_nothing = "few_clicks" in codes and best.revenue.low <= 0 and not losses
-    if impossible or (could_be_nothing and not others):
+    vague = "few_clicks" in codes and _VAGUE * best.revenue.low <= best.revenue.high and not losses
+    if impossible or (vague and not others):
         sentence = _cannot_tell(best, rivals, losses)
     elif not others:
         sentence = f"{best.name} {earns} {amount}."
@@ -122,7 +124,9 @@ def _any_of(rivals: Sequence[str], others: int) -> str:
 def _cannot_tell(best: PolicyResult, rivals: Sequence[str], losses: bool) -> str:
     sentence = f"This log cannot tell what {best.name} would have earned"
     if not losses and best.revenue.high > 0:
-        sentence += f": its revenue could be anything from 0 to {number(best.revenue.high)}"
+        high = best.revenue.high
+        low = number(best.revenue.low, digits_for(high)) if best.revenue.low > 0 else "0"
+        sentence += f": its revenue could be anything from {low} to {number(high)}"
     return f"{sentence}. Nor can it tell which policy is best." if rivals else f"{sentence}."
 
 

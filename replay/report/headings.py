@@ -19,10 +19,13 @@ class Heading:
     least: float = -math.inf
 
     def of(self, row: object) -> Estimate:
-        """Where chance has put the value below the least, only the possible range is shown."""
+        """Only the possible range is shown where chance has put the value below the least, and for
+        a ratio to a benchmark that could be 0."""
         estimate: Estimate = getattr(row, self.field)
         if estimate.value < self.least - 1e-9:
             return Estimate(math.nan, self.least, max(estimate.high, self.least))
+        if self.field == "competitive_ratio" and math.isinf(estimate.high):
+            return Estimate(math.nan, estimate.low, estimate.high)
         return estimate
 
 

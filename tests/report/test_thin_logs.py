@@ -29,6 +29,18 @@ def test_thin_evidence_is_said_once_and_every_code_stays(thin):
     assert all(code in text for code in warnings_of(thin))
 
 
+def test_a_range_that_spans_a_factor_of_ten_leads_with_no_single_figure():
+    thin = evaluate(sparse_log(rows=1_000), "ulwe", history=0.2, replicates=20)
+    (policy,) = thin.policies
+    assert policy.revenue.high > 10 * policy.revenue.low
+    assert thin.answer.startswith("This log cannot tell what ulwe would have earned")
+    assert thin.answer.count("read the warnings") == 1
+    assert policy.competitive_ratio.high == np.inf
+    assert (
+        next(x for x in repr(thin).splitlines() if x.startswith("ulwe ")).split().count("n/a") == 1
+    )
+
+
 def test_no_advice_is_given_that_cannot_be_followed(thin):
     advice = " ".join(warnings_of(thin).values())
     for words in ("--types", "--history", "more even probabilities"):

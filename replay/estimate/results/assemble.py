@@ -1,5 +1,6 @@
 """Putting a report together from summaries, whether they were replayed or live."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -208,7 +209,8 @@ def _curves(summary: Summary, result: PolicyResult, analysis: Analysis, rows: li
 def _above_benchmark(
     policies: Sequence[PolicyResult], kind: BenchmarkKind, live: bool
 ) -> list[str]:
-    names = [policy.name for policy in policies if policy.competitive_ratio.value > 1.005]
+    ratios = {policy.name: policy.competitive_ratio for policy in policies}
+    names = [name for name, each in ratios.items() if each.value > 1.005 and each.high < math.inf]
     if kind == "types":
         reason = (
             "The benchmark is the best fixed allocation by type, so a policy can pass it by chance "
