@@ -6,13 +6,15 @@ Every log has a world of its own.
 from itertools import cycle, islice, product
 
 import click
+import numpy as np
 import polars as pl
 from joblib import Memory
 
 from benchmarks.rivals import by_rejection
 from benchmarks.scoring import Job, score_all, show
 from benchmarks.tools import FIRST_SEED, in_parallel, print_table
-from benchmarks.truth import CONTEXT_WORLDS, experiment_of
+from benchmarks.truth import CONTEXT_WORLDS, Experiment, experiment_of
+from replay.engine.ledger import CLICKS
 
 POLICIES = ("fixed:resource=offer-1", "greedy", "ulwe", "ucb")
 # Plain runs and bootstrap replicates. dr has its defaults. So has the value of rejection, which
@@ -169,6 +171,34 @@ def contexts(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> N
     show_reports(rows)
 
 
+def theta(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
+    """Θ's mean click rate over the true one, on wide logs."""
+    lines = []
+    for rows, resources in product((50_000, 300_000), (6, 20)):
+        scenario = f"wide:rows={rows},resources={resources}"
+        seeds = range(first_seed, first_seed + logs)
+        found = np.array(in_parallel(theta_against_truth, ((scenario, seed) for seed in seeds)))
+        clicks, fitted, observed = found.T
+        errors = [
+            f"{each.mean():+z.1%}, {(each**2).mean() ** 0.5:.1%}" for each in (fitted, observed)
+        ]
+        lines.append([f"{clicks.mean():,.0f}", resources, *errors])
+    headers = ["history clicks", "resources", "Θ", "the history's own rate"]
+    print_table("Bias and RMSE of the mean click rate", headers, lines)
+
+
+def theta_against_truth(scenario: str, seed: int) -> tuple[float, float, float]:
+    """The history's clicks, and the relative errors of Θ's mean rate and of the history's."""
+    experiment = Experiment(f"{scenario},world={seed}", seed, ["uniform"])
+    fitted, clicks = experiment.theta, experiment.log.block.click[: experiment.world.start]
+    runs = [experiment.stage.run(experiment.policies[0], [seed, run]) for run in range(20)]
+    truth = (
+        np.mean([run.booked[:, CLICKS].sum() for run in runs]) / experiment.stage.problem.horizon
+    )
+    rate = fitted.shares @ fitted.candidates.mean(axis=(1, 2))
+    return clicks.sum(), rate / truth - 1, clicks.mean() / truth - 1
+
+
 def coba_estimates(scenario: str, seed: int, policies: tuple[str, ...]) -> list[float]:
     experiment = experiment_of(scenario, seed, policies)
     return [by_rejection(experiment, named) for named in experiment.policies[:2]]
@@ -180,6 +210,7 @@ SUITES = {
     "campaigns": (campaigns, 102),
     "features": (features, 104),
     "contexts": (contexts, 104),
+    "theta": (theta, 24),
 }
 
 

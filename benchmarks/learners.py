@@ -12,6 +12,7 @@ from replay.policies.named import NamedPolicy
 
 LEARNERS = ("ulwe", "linucb", "logistic-thompson", "retrain")
 OTHERS = ("lp", "adv", "greedy", "ulwe:by=types", "thompson", "pacing", "ucb", "epsilon-greedy")
+OTHERS += ("tree", "ulwe-paper", "uniform")
 THEIRS = {
     "Vowpal Wabbit, epsilon": lambda: VowpalWabbit("--epsilon 0.05"),
     "Vowpal Wabbit, bag": lambda: VowpalWabbit("--bag 4"),

@@ -45,7 +45,9 @@ def one_round(code: Path, logs: Path) -> Iterator[tuple[str, float]]:
                 "evaluate", "--policy", "ulwe", "--budgets", logs / f"{name}.budgets.csv"
             )
             yield f"fit-theta and evaluate on 1M rows, {name}", fitting + replaying
-        yield "fit-theta on 8 categories", seconds("fit-theta", logs / "wide.parquet")
+        for history in (0.2, 1):
+            fitting = seconds("fit-theta", logs / "wide.parquet", "--history", history)
+            yield f"fit-theta on 8 categories, with --history {history}", fitting
 
 
 def row_times(code: Path, seed: int) -> Iterator[tuple[str, float]]:

@@ -35,6 +35,7 @@ from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
 from replay.theta.fit import fit
 from replay.theta.fit_options import FitOptions
+from replay.trees.fitting import TreeLearner
 from replay.utils.specs import parse_spec
 
 BASELINE = "the default"
@@ -90,7 +91,8 @@ class Experiment:
     def live(self, runs: int) -> dict[str, float]:
         """Each policy's mean profit over live runs, and under ``BASELINE`` the default's."""
         seeds = [[self.seed, run, 7] for run in range(runs)]
-        policies = {policy.name: policy for policy in self.policies}
+        trees = TreeLearner(self.log, self.world.start, self.seed)
+        policies = {each.name: trees.ready(each, self.stage.problem) for each in self.policies}
         if (default := self.world.budgets.default) is not None:
             policies[BASELINE] = default_policy(default)
         return {

@@ -11,12 +11,13 @@ from replay.report.results import BUDGET, LIVE, Budget, Estimate, PolicyResult, 
 @dataclass(frozen=True)
 class Heading:
     """An estimate of each policy or sweep point: its ``field``, the decimals to show, and the
-    ``least`` that it can truly be."""
+    ``least`` that it can truly be. A ``ratio`` has no upper end if its divisor could be 0."""
 
     text: str
     field: str
     digits: int | None
     least: float = -math.inf
+    ratio: bool = False
 
     def of(self, row: object) -> Estimate:
         """Only the possible range is shown where chance has put the value below the least, and for
@@ -24,7 +25,7 @@ class Heading:
         estimate: Estimate = getattr(row, self.field)
         if estimate.value < self.least - 1e-9:
             return Estimate(math.nan, self.least, max(estimate.high, self.least))
-        if self.field == "competitive_ratio" and math.isinf(estimate.high):
+        if self.ratio and math.isinf(estimate.high):
             return Estimate(math.nan, estimate.low, estimate.high)
         return estimate
 
@@ -44,7 +45,7 @@ def verdict_columns(report: Results) -> list[Heading]:
     digits = money_digits(report)
     lift = [Heading("lift", "lift", digits)] if report.default is not None else []
     least = _least_revenue(report) if report._measure == "revenue" else -math.inf
-    ratio = Heading("competitive ratio", "competitive_ratio", 2, least)
+    ratio = Heading("competitive ratio", "competitive_ratio", 2, least, ratio=True)
     return [
         Heading(report._measure, "profit", digits, least),
         *lift,

@@ -1,10 +1,13 @@
 """Which model teaches a learner, and what the interval says when two are plausible."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from benchmarks.truth import Experiment
 from replay.estimate.inference.intervals import Statistic
+from replay.estimate.inference.model_error import teacher_notes
 
 
 def test_where_keenness_is_most_of_the_signal_ulwe_is_replayed_near_its_live_profit():
@@ -15,8 +18,21 @@ def test_where_keenness_is_most_of_the_signal_ulwe_is_replayed_near_its_live_pro
     assert report["ulwe"].profit.value == pytest.approx(live, rel=0.06)
 
 
-def test_half_of_what_a_rival_teacher_changes_counts_as_a_standard_error():
-    draws = np.random.default_rng(0).normal(100, 3, 50)
-    alone, disputed = Statistic(100.0, draws), Statistic(100.0, draws, rival_gap=8.0)
-    assert disputed.error**2 - alone.error**2 == pytest.approx(4**2)
-    assert disputed.minus(disputed).error < 1e-6
+def test_an_interval_and_a_verdict_must_hold_under_either_teacher():
+    draws = np.random.default_rng(0).normal(0, 3, 50)
+    alone, disputed = Statistic(10.0, draws), Statistic(10.0, draws, shift=-8.0)
+    assert disputed.estimate().low == pytest.approx(alone.estimate().low - 8)
+    assert disputed.estimate().high == alone.estimate().high
+    assert (alone.sign(), disputed.sign(), Statistic(10.0, draws, shift=8.0).sign()) == (1, 0, 1)
+    assert disputed.minus(disputed).shift == 0
+
+
+def test_a_learner_whose_teacher_still_gains_from_more_rows_is_allowed_to_earn_more():
+    (ulwe,) = Experiment("digits:history=0.2,rows=5000", 0, ["ulwe"]).analyse("dr", 4, 8).summaries
+    assert ulwe.profit.shift > 0
+    large, small = (
+        replace(ulwe, profit=replace(ulwe.profit, shift=times * ulwe.profit.error))
+        for times in (1, 0.1)
+    )
+    assert "A better model might move ulwe (+" in teacher_notes([large])[0]
+    assert not teacher_notes([small])

@@ -77,6 +77,21 @@ def test_learning_row_by_row_ends_near_a_fit_on_all_the_rows():
         assert np.abs(online[:, resource] - batch).mean() < 0.15 * batch.std()
 
 
+def test_passing_over_misses_in_a_long_run_keeps_the_click_rates():
+    rng, model = np.random.default_rng(0), Model.blank(polynomial_of(((), (0,)), (0,)), 2)
+    contexts, resources = rng.normal(0, 0.5, (30_000, 1)), rng.integers(2, size=30_000)
+    contexts = contexts.astype(np.float32)
+    truth = expit(contexts * [1, -1] - [3.5, 4])
+    clicks = rng.random(30_000) < truth[np.arange(30_000), resources]
+    late = Logistic.of(model)
+    late.counts[:2] = 200_000, 5_000
+    for context, resource, click in zip(contexts, resources.tolist(), clicks.tolist(), strict=True):
+        learn_click(late, context, resource, click)
+    every = rates_of(taught(model, contexts, resources, clicks), contexts[:200])
+    assert not np.allclose(rates_of(late, contexts[:200]), every, rtol=1e-3)
+    assert rates_of(late, contexts[:200]) == pytest.approx(every, rel=0.15)
+
+
 def test_another_prior_gives_what_bayes_rule_would_have():
     rng, blank = np.random.default_rng(0), Model.blank(polynomial_of(SQUARE), 1)
     terms, outcomes = written_out(contexts_of(50, rng), SQUARE), rng.normal(size=50)

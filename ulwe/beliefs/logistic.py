@@ -11,6 +11,10 @@ from ulwe.beliefs.model import Model
 from ulwe.beliefs.polynomial import LANES, Terms, dense_count, expand, whole_lanes
 
 _BLOCK = 4 * LANES
+# Clicks carry most of the information. Past this many lessons, those without a click are sampled
+# down to so many for each click, but one in ten at the least.
+_ALL_LESSONS, _MISSES_PER_CLICK, _MOST_WEIGHT = 100_000, 6, 10
+_LESSONS, _CLICKS, _UNLEARNT = range(3)
 
 
 class Logistic(Record):
@@ -19,6 +23,7 @@ class Logistic(Record):
     Attributes:
         joint: J, the number of each resource's weights that are correlated.
         x, direction: Room for a lesson's first J terms, and for the covariance times them.
+        counts: The lessons, the clicks, and the misses since the last one that was learnt from.
     """
 
     terms: Terms
@@ -28,6 +33,7 @@ class Logistic(Record):
     joint: int
     x: np.ndarray
     direction: np.ndarray
+    counts: np.ndarray
 
     @classmethod
     def of(cls, model: Model) -> "Logistic":
@@ -42,6 +48,7 @@ class Logistic(Record):
             joint=joint,
             x=aligned_zeros(filled),
             direction=aligned_zeros(filled),
+            counts=np.zeros(3),
         )
         logistic.believe(model)
         return logistic
@@ -137,15 +144,17 @@ def error_of_rate(logistic: Logistic, resource: int, rate: float) -> float:
 @kernel
 def learn_click(logistic: Logistic, context: np.ndarray, resource: int, click: bool) -> None:
     """One step of Newton's method on the posterior, as in an extended Kalman filter."""
+    weight = _weight_of_lesson(logistic.counts, click)
+    if not weight:
+        return
     terms, shared, joint = logistic.terms, len(logistic.covariance), logistic.joint
     expand(terms, context)
     odds = _score(terms, logistic.means[shared]) + _score(terms, logistic.means[resource])
-    variance = _variance(terms, logistic.variances[shared], len(terms.dense)) + _project(
-        logistic, resource
-    )
+    variance = _variance(terms, logistic.variances[shared], len(terms.dense))
+    variance += _project(logistic, resource)
     rate = sigmoid(odds)
     curvature = rate * (1 - rate)
-    size = 1 / (1 + curvature * variance)
+    size = weight / (1 + weight * curvature * variance)
     move, narrowing = size * ((1.0 if click else 0.0) - rate), size * curvature
 
     _update_each(terms, logistic.means[shared], logistic.variances[shared], 0, move, narrowing)
@@ -156,6 +165,22 @@ def learn_click(logistic: Logistic, context: np.ndarray, resource: int, click: b
         covariances = logistic.covariance[resource, row]
         _add_multiple(covariances, -narrowing * logistic.direction[row], logistic.direction)
         variances[row] = covariances[row]
+
+
+@kernel
+def _weight_of_lesson(counts: np.ndarray, click: bool) -> float:
+    """Count a lesson, and return how many it stands for. That is 0 if it is passed over."""
+    counts[_LESSONS] += 1
+    if click:
+        counts[_CLICKS] += 1
+        return 1.0
+    counts[_UNLEARNT] += 1
+    weight, misses = counts[_UNLEARNT], counts[_LESSONS] - counts[_CLICKS]
+    waits = (weight + 0.5) * _MISSES_PER_CLICK * counts[_CLICKS] < misses
+    if waits and counts[_LESSONS] > _ALL_LESSONS and weight < _MOST_WEIGHT:
+        return 0.0
+    counts[_UNLEARNT] = 0
+    return weight
 
 
 @kernel

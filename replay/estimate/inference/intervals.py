@@ -45,7 +45,8 @@ class Statistic:
         bounds: The least and the most that it can be.
         users: How many independent users stand behind it.
         model_error: How much less a learner earns on rows that its teacher never saw.
-        rival_gap: How much more it earns under another teacher that is as plausible.
+        shift: How much more it would be under a teacher that may be nearer the truth. The interval
+            and the verdict must hold with and without it.
         unsettled: The part of ``model_error`` that is too large for a verdict to rest on.
         reads_noise: Whether it is of a learner known to read features, which is taught by type.
     """
@@ -60,7 +61,7 @@ class Statistic:
     bounds: tuple[float, float] = (-math.inf, math.inf)
     users: float = math.inf
     model_error: float = 0.0
-    rival_gap: float = 0.0
+    shift: float = 0.0
     unsettled: float = 0.0
     reads_noise: bool = False
 
@@ -86,7 +87,6 @@ class Statistic:
             + self.variance_floor
             + biases @ biases
             + (self.model_error / 2) ** 2
-            + (self.rival_gap / 2) ** 2
         )
 
     @property
@@ -113,17 +113,20 @@ class Statistic:
             self.variance_floor + self.skew**2 + times**2 * (other.variance_floor + other.skew**2),
             users=min(self.users, other.users),
             model_error=self.model_error - times * other.model_error,
-            rival_gap=self.rival_gap - times * other.rival_gap,
+            shift=self.shift - times * other.shift,
             unsettled=self.unsettled + (other.unsettled if times else 0.0),
             reads_noise=self.reads_noise or (other.reads_noise and times != 0),
         )
 
     def estimate(self) -> Estimate:
-        """A t interval, shifted and widened as a score interval is for a count of clicks."""
-        critical = self.critical()
-        shift = 2 * self.skew
-        reach = math.hypot(critical * self.error, shift)
-        return Estimate(self.value, self.value + shift - reach, self.value + shift + reach)
+        """A t interval, moved and widened as a score interval is for a count of clicks."""
+        centre = self.value + 2 * self.skew
+        reach = math.hypot(self.critical() * self.error, 2 * self.skew)
+        low, high = centre - reach + min(self.shift, 0.0), centre + reach + max(self.shift, 0.0)
+        return Estimate(self.value, low, high)
+
+    def shifted(self) -> "Statistic":
+        return replace(self, value=self.value + self.shift, shift=0.0)
 
     def bounded(self) -> Estimate:
         """The interval, held within the bounds. The value stands."""
@@ -133,10 +136,9 @@ class Statistic:
     def sign(self, tests: int = 1) -> int:
         """1 or -1 where it is shown, else 0. By Bonferroni's correction, the chance of any wrong
         sign among ``tests`` is at most 5%."""
-        shown = abs(self.value) - self.unsettled > max(
-            self.critical(LEVEL / tests) * self.error, 1e-9
-        )
-        return int(math.copysign(1, self.value)) if shown else 0
+        sign = math.copysign(1, self.value)
+        least = abs(self.value) + min(sign * self.shift, 0.0) - self.unsettled
+        return int(sign) if least > max(self.critical(LEVEL / tests) * self.error, 1e-9) else 0
 
 
 @dataclass(frozen=True)
@@ -159,10 +161,7 @@ class Benchmark:
         return self._allowing_for_bias().minus(profit).estimate()
 
     def ratio(self, profit: Statistic) -> Estimate:
-        if self.value <= 0:
-            return Estimate(math.nan, math.nan, math.nan)
-        whole = _ratio(profit, self._allowing_for_bias())
-        return _around(profit.value / self.value, whole.low, whole.high)
+        return ratio_of(profit, self._allowing_for_bias())
 
     def _allowing_for_bias(self) -> Statistic:
         bias = _BRACKET_SHARE * (self.upper.value - self.lower.value)
@@ -192,7 +191,15 @@ def compare(
     return Comparison(*names, difference.estimate(), "undecided", more)
 
 
-def _ratio(top: Statistic, bottom: Statistic) -> Estimate:
+def ratio_of(top: Statistic, bottom: Statistic) -> Estimate:
+    """NaN unless the ``bottom`` is above 0."""
+    if bottom.value <= 0:
+        return Estimate(math.nan, math.nan, math.nan)
+    ends = [_fieller(top, bottom), _fieller(top.shifted(), bottom.shifted())]
+    return _spanning(top.value / bottom.value, ends)
+
+
+def _fieller(top: Statistic, bottom: Statistic) -> Estimate:
     """Fieller's interval: the ratios ρ for which top − ρ bottom could be 0."""
     critical = top.minus(bottom).critical()
     differences = (top.minus(bottom, ratio) for ratio in (0, 1, -1))
@@ -200,7 +207,7 @@ def _ratio(top: Statistic, bottom: Statistic) -> Estimate:
     square, linear = (at_1 + at_minus_1) / 2 - at_0, (at_1 - at_minus_1) / 2
     least = 0.0 if top.bounds[0] >= 0 else -math.inf
     if square <= 0 or bottom.value <= 0:
-        return Estimate(math.nan, least, math.inf)  # the benchmark itself could be 0
+        return Estimate(math.nan, least, math.inf)  # the bottom itself could be 0
     root = math.sqrt(max(linear**2 - 4 * square * at_0, 0.0))
     low, high = (-linear - root) / (2 * square), (-linear + root) / (2 * square)
     return Estimate(top.value / bottom.value, max(low, least), high)

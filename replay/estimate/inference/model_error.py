@@ -4,6 +4,8 @@ Its teacher has seen the outcomes that credit it, which flatters it, and knows l
 does, which holds it back. The two tend to cancel. Runs that are credited on rows which their
 teacher never saw have only the second fault, so their distance from the estimate sizes both.
 Where a teacher of another kind is as plausible, runs under it show how much that choice matters.
+Where trees are plainly best, what a learner loses under trees on half the rows is taken as what it
+would gain under a perfect teacher.
 """
 
 import math
@@ -41,13 +43,14 @@ def with_model_error(
         errors = {k: float((loss * v).sum()) for k, v in prices_of(problem)._asdict().items()}
         statistics = {k: replace(getattr(summary, k), model_error=v) for k, v in errors.items()}
         disagreement = _disagreement(results, place, index)
+        toward_truth = -disagreement if study.model.rival_knows_less else disagreement
         gained = max(summary.profit.value - by_type, 0.0) / max(abs(summary.profit.value), 1e-300)
         # A plug-in may go by type, so it keeps the wider interval of such a learner.
         noise = study.model.tested and not (study.model.kinds or study.cases[index].policy.opaque)
         for name, each in statistics.items():
             floor = each.variance_floor + (_POORER_TEACHER * gained * each.value) ** 2
-            gap = float((disagreement * getattr(prices_of(problem), name)).sum())
-            statistics[name] = replace(each, variance_floor=floor, reads_noise=noise, rival_gap=gap)
+            shift = float((toward_truth * getattr(prices_of(problem), name)).sum())
+            statistics[name] = replace(each, variance_floor=floor, reads_noise=noise, shift=shift)
         size = max(abs(summary.revenue.value), abs(summary.profit.value))
         large = errors["profit"] > max(_TOLERATED * size, 2 * summary.profit.error)
         unsettled = errors["profit"] if large else 0.0
@@ -73,6 +76,20 @@ def _disagreement(results: Mapping[Task, TaskResult], place: int, case: int) -> 
         if task.fold == RIVAL
     ]
     return np.mean(gaps, axis=0) if gaps else 0.0
+
+
+def teacher_notes(summaries: list[Summary]) -> list[str]:
+    """For the learners whose teacher matters by a good part of their error."""
+    shifts = {
+        each.name: f"{each.profit.shift:+,.0f}"
+        for each in summaries
+        if abs(each.profit.shift) > each.profit.error / 2
+    }
+    note = (
+        f"A learner can learn only what the outcome model knows. A better model might move "
+        f"{each_of(shifts)} by the amount in brackets, and the intervals allow for that."
+    )
+    return [note] if shifts else []
 
 
 def _too_thin(study: Study) -> bool:

@@ -19,6 +19,7 @@ from ulwe.runtime.bridge import describe
 # Up to this size of design, each fold chooses its own prior. Past it, the choice hardly varies.
 _SMALL_DESIGN = 1_000_000
 _MOST_BINS = 255
+ON_HALF = "on half the rows"
 
 
 class Setting(NamedTuple):
@@ -197,6 +198,10 @@ class OnHalf(Regressor):
     """Another ``model``, as a log of half the size would have fitted it."""
 
     model: Regressor
+
+    @property
+    def kind(self) -> str:
+        return ON_HALF
 
     def fitter(self, rows: Examples, setting: Setting) -> Callable[[int], Fitted]:
         return self.model.fitter(rows.take(np.arange(0, len(rows.fold), 2)), setting)

@@ -14,7 +14,7 @@ import numpy as np
 
 from replay.engine.tape import PARTS, Tape
 from replay.estimate.outcomes.cross_fitting import cross_fit
-from replay.estimate.outcomes.regressors import Examples, Setting
+from replay.estimate.outcomes.regressors import ON_HALF, Examples, Setting
 from replay.estimate.resampling import FOLDS, RIVAL, folds_of, units_at
 from replay.features.encoder import Encoder
 from replay.logs.store.stream import Rows, stream
@@ -36,12 +36,14 @@ class RowModel:
         kinds: The model of each part that has one.
         tested: Whether features could have been used.
         events: The informative rows that the best-informed part had, and ``size`` the vector's.
+        rival_knows_less: Whether the rival teacher is the same model on half the rows.
     """
 
     kinds: dict[str, str]
     tested: bool = False
     events: int = 0
     size: int = 0
+    rival_knows_less: bool = False
 
     @property
     def name(self) -> str:
@@ -108,7 +110,8 @@ def add_row_model(
             yield block
 
     kinds = {part: model.kind for part, model in models.items()}
-    chosen = RowModel(kinds, True, events, encoder.vector_size)
+    rivals = [model.rival.kind for model in models.values() if model.rival]
+    chosen = RowModel(kinds, True, events, encoder.vector_size, rivals[:1] == [ON_HALF])
     return tape.with_matrices(blocks(), folder) if models else tape, chosen
 
 

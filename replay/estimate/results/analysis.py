@@ -8,7 +8,11 @@ import numpy as np
 
 from replay.estimate.diagnostics import diagnose
 from replay.estimate.inference.intervals import Benchmark
-from replay.estimate.inference.model_error import uncertain_learning, with_model_error
+from replay.estimate.inference.model_error import (
+    teacher_notes,
+    uncertain_learning,
+    with_model_error,
+)
 from replay.estimate.inference.replay_summary import reward_range, summarise_replay
 from replay.estimate.inference.summary import Summary
 from replay.estimate.inference.verdicts import lift_of
@@ -47,6 +51,7 @@ class Analysis:
     swept: Sequence[Summary] = ()
     warnings: Sequence[Notice] = ()
     sweep_warnings: Sequence[Notice] = ()
+    notes: Sequence[str] = ()
     spending: Sequence[Spending] = ()
     segment_rows: Any = ()
 
@@ -127,6 +132,7 @@ def analyse(
         swept=summaries[policies:],
         warnings=warnings,
         sweep_warnings=[each for each in of_sweep if each.code not in codes],
+        notes=teacher_notes(compared),
         spending=list(filter(None, map(spending_of, by_scale, by_scale.values()))),
         segment_rows=study.traffic.by_segment,
     )

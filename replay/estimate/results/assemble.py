@@ -75,6 +75,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         warnings=(*warnings, *of_sweep, *analysis.sweep_warnings),
         notes=(
             *context.notes,
+            *analysis.notes,
             *benchmarks.notes,
             *_above_benchmark(policies, benchmarks.kind, live),
             *_single_rules(summaries),
