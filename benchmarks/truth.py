@@ -32,10 +32,10 @@ from replay.simulation.live import Stage
 from replay.simulation.optimum import OPTIMA, Optimum, optimum_by_arrival, optimum_by_type
 from replay.simulation.scenario import load_scenario
 from replay.simulation.simulated_log import SimulatedLog
+from replay.simulation.trials import made_ready, scope_in
 from replay.simulation.world import World
 from replay.theta.fit import fit
 from replay.theta.fit_options import FitOptions
-from replay.trees.fitting import TreeLearner
 from replay.utils.specs import parse_spec
 
 BASELINE = "the default"
@@ -91,8 +91,8 @@ class Experiment:
     def live(self, runs: int) -> dict[str, float]:
         """Each policy's mean profit over live runs, and under ``BASELINE`` the default's."""
         seeds = [[self.seed, run, 7] for run in range(runs)]
-        trees = TreeLearner(self.log, self.world.start, self.seed)
-        policies = {each.name: trees.ready(each, self.stage.problem) for each in self.policies}
+        ready = made_ready(self.policies, self.log, self.theta, self.stage.problem, self.seed)
+        policies = {each.name: each for each in ready}
         if (default := self.world.budgets.default) is not None:
             policies[BASELINE] = default_policy(default)
         return {
@@ -110,7 +110,9 @@ class Experiment:
         folder = Path(tempfile.mkdtemp(prefix="replay-"))
         weakref.finalize(self, shutil.rmtree, folder)
         tape = record(log, start, theta, folder).in_memory()
-        window = ReplayWindow(log, start, theta, tape, traffic := survey(tape), folder)
+        window = ReplayWindow(
+            log, start, theta, tape, traffic := survey(tape), folder, scope_in(log, self.seed)
+        )
         problems = [problem_of(log, start, tape, traffic, theta, budgets, "history")]
         return study_of(window, problems, [Case(each, 0) for each in self.policies], method)[0]
 

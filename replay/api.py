@@ -6,6 +6,7 @@ import os
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Unpack
 
@@ -105,6 +106,8 @@ def evaluate(
     clip: float | None = None,
     outcome_model: OutcomeModel = defaults.OUTCOME_MODEL,
     benchmark: BenchmarkChoice = "auto",
+    baseline: str | None = None,
+    against: Report | PathLike | None = None,
     update_every: int | Duration | None = None,
     delay: Duration | None = None,
     replicates: int = defaults.REPLICATES,
@@ -131,8 +134,10 @@ def evaluate(
         log: A file, folder or glob, a list of those, or a polars, pandas or Arrow table. Left out,
             it is the log that the workspace holds, with its Θ.
         policies: One policy, a list, or a mapping from names. Each is text such as ``"ulwe"``,
-            ``"tree:depth=2"`` or ``"mine.py:Mine"``, an object with ``start``, ``choose`` and
-            ``learn``, a table of choices or probabilities for each row, or a fitted classifier.
+            ``"rates:prefix=p_"``, ``"sql:EXPRESSION"`` or ``"mine.py:Mine"``; a model's
+            predictions, as ``Rates`` or ``Scores``; a function from a polars frame of features to
+            choices or probabilities, a table of those, or a fitted classifier; or an object with
+            ``start``, ``choose`` and ``learn``.
         budgets: A file or table with the revenue, costs and limits of each ``resource``, for the
             replay window. By default, a click earns 1 and nothing is limited.
         default: The resource that a customer gets when offered nothing else. Without one, such
@@ -147,6 +152,9 @@ def evaluate(
         benchmark: What regret and the competitive ratio are measured against. ``"types"`` is the
             best allocation by customer type, and ``"features"`` the best that the outcome model
             finds for each row. ``"auto"`` goes by features where that is shown to earn more.
+        baseline: The policy that the answer sets the others against, which is added if it is not
+            among them. By default it is ``"logged"``, if that is. ``"none"`` is for none.
+        against: An earlier report, or its JSON file, to show beside this one per 1,000 arrivals.
         update_every: Teach learners in batches: every so many rows, or as often as a duration such
             as ``"1d"``. By default, they learn after each row.
         delay: How long after an offer learners may first see its outcome, such as ``"2h"``.
@@ -202,9 +210,11 @@ def evaluate(
     from replay.execution.execute import Workers
     from replay.logs.budgets.budget_table import read_budgets
     from replay.logs.budgets.terms import find_default
-    from replay.policies.resolve import entries_of
+    from replay.policies.resolve import entries_of, with_baseline
+    from replay.report.earlier import beside
 
-    entries, reporter = entries_of(policies), Progress(progress)
+    entries, compared_with = with_baseline(entries_of(policies), baseline)
+    reporter = Progress(progress)
     swept = None if sweep is None else Sweep.parse(sweep)
     timing = Timing.parse(update_every, delay)
     settings = Settings(
@@ -215,15 +225,20 @@ def evaluate(
         trace,
         by,
         benchmark,
+        compared_with,
     )
     fitting = _given(degree=degree, candidates=candidates, types=types)
     _check_combination(log, theta, _given(history=history, **log_options), fitting)
-    options = _log_options(log_options, seed)
-    read = _paths(log, budgets, theta, *log_options.values(), *(entry.file for entry in entries))
+    keep = tuple(start for entry in entries for start in entry.reads)
+    options = replace(_log_options(log_options, seed), keep=keep)
+    read = _paths(
+        log, budgets, theta, against, *log_options.values(), *(entry.file for entry in entries)
+    )
     check_outputs([json, html, trace], read)
     for entry in entries:
         entry.check()
     given = Theta.load(theta) if isinstance(theta, str | os.PathLike) else theta
+    earlier = against if isinstance(against, Report | None) else Report.load(against)
 
     with ExitStack() as stack:
         if workspace is None and log is not None:
@@ -255,6 +270,8 @@ def evaluate(
             "clip": clip,
             "outcome_model": None if outcome_model == defaults.OUTCOME_MODEL else outcome_model,
             "benchmark": None if benchmark == "auto" else benchmark,
+            "baseline": _spelled_baseline(entries, baseline),
+            "against": against if against is None else spelled(against),
             "update_every": update_every,
             "delay": delay,
             "replicates": replicates,
@@ -267,10 +284,16 @@ def evaluate(
         report = run_evaluation(
             inputs, entries, settings, space.scratch, space.checkpoints, reporter
         )
+        report = report if earlier is None else beside(report, earlier)
         save(report, json, html)
         if log is not None:
             dataset.commit(space)
     return report
+
+
+def _spelled_baseline(entries: Sequence[Any], baseline: str | None) -> str | None:
+    """A command has no names for its policies but their own text."""
+    return next((spelled(each.source) for each in entries if each.label == baseline), baseline)
 
 
 def _given(**options: Any) -> dict[str, Any]:

@@ -26,7 +26,7 @@ FUNCTIONS = [*READERS, "simulate"]
 # A method's example goes on from its class's, and from those before it.
 METHODS = {
     "CheckReport": ["to_dict"],
-    "Report": ["__getitem__", "to_dict", "to_json", "to_html", "table"],
+    "Report": ["__getitem__", "load", "to_dict", "to_json", "to_html", "table"],
     "Server": ["choose", "learn", "log", "save", "load"],
     "Theta": ["assign", "to_dict", "save", "load"],
 }
@@ -56,7 +56,7 @@ def test_every_parameter_is_typed_and_described(name):
     assert "Raises:" in text or not parameters
 
 
-@pytest.mark.parametrize("name", [*FUNCTIONS, *METHODS])
+@pytest.mark.parametrize("name", [*FUNCTIONS, *METHODS, "Rates", "Scores"])
 def test_the_examples_run(name, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "sample_data", tmp_path / "sample_data")
     monkeypatch.chdir(tmp_path)
@@ -69,7 +69,11 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
 
 def test_the_keywords_the_options_and_the_flags_agree():
     flags = {flag.name: flag for flag in click.command()(log_options(lambda: None)).params}
-    assert set(LOG_KEYWORDS) == {field.name for field in fields(LogOptions)} - {"seed"} == {*flags}
+    assert (
+        set(LOG_KEYWORDS)
+        == {field.name for field in fields(LogOptions)} - {"seed", "keep"}
+        == {*flags}
+    )
     for name, flag in flags.items():
         if isinstance(flag.type, click.Choice):
             choices, _ = get_args(LOG_KEYWORDS[name])

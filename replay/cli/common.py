@@ -59,7 +59,13 @@ run_options = _together(
         "policies",
         multiple=True,
         metavar="NAME",
-        help="name, name:key=value,... or file.py:Class. Repeat it to compare.",
+        help="A bundled name, or your own: rates:prefix=p_, scores:prefix=s_, sql:EXPRESSION or "
+        "file.py:name. Repeat it to compare.",
+    ),
+    click.option(
+        "--baseline",
+        metavar="POLICY|none",
+        help="The policy that the others are set against.  [default: logged, if it is given]",
     ),
     click.option(
         "--replicates",

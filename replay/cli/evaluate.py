@@ -36,6 +36,9 @@ from replay.utils import defaults
     "--sweep", metavar="NAME=A,B,...", help="Vary a policy's parameter, or scale the budget."
 )
 @click.option("--by", metavar="COL", help="Break the results down by a feature's values.")
+@click.option(
+    "--against", metavar="REPORT.json", help="Show an earlier run beside this, per 1,000 arrivals."
+)
 @click.option("--trace", metavar="PATH", help="Write each step's decision as Parquet.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
 @fit_options
@@ -49,7 +52,7 @@ def evaluate(logs: tuple[str, ...], policies: tuple[str, ...], **options: Any) -
     \b
     Examples:
       replay evaluate --policy ulwe --policy thompson --budgets budgets.csv
-      replay evaluate logs.csv --policy mine.py:Mine --html report.html
+      replay evaluate logs.csv --policy rates:prefix=p_ --policy logged --html report.html
       replay evaluate --policy ulwe --budgets budgets.csv --sweep budget=0.5,1,2
     """
     from replay import api

@@ -2,13 +2,30 @@ import click
 
 from replay.cli.common import everywhere
 
+_OWN = [
+    ["rates:prefix=p_", "Predicted click rates, in a column for each resource, such as p_mail."],
+    ["scores:prefix=s_", "What each offer adds, in any unit. None is made at 0 or below."],
+    ["scores:column=NAME,resource=NAME", "The same, from one column."],
+    [
+        "rates:file=PATH, scores:file=PATH",
+        "The same, from a table with a row for each of the log's.",
+    ],
+    ["ulwe:rates=p_", "ULwE, starting from those rates. It also takes a file."],
+    ["sql:EXPRESSION, sql:file=PATH", "A DuckDB expression that gives a resource's name, or NULL."],
+    [
+        "file.py:name, module:name",
+        "A function of the features, a fitted model, or a policy's class.",
+    ],
+    ["table:file=PATH", "A choice or probabilities for each row of the log."],
+]
+
 
 @click.command()
 @everywhere
 def policies(seed: int, workspace: str) -> None:
     """List the bundled policies and their parameters."""
     from replay.policies.bundled import BUNDLED, parameters_of, summary_of
-    from replay.utils.terminal import console, plain, show_all, table
+    from replay.utils.terminal import console, show_all, table
 
     rows = []
     for name in BUNDLED:
@@ -17,5 +34,6 @@ def policies(seed: int, workspace: str) -> None:
             default = "NAME" if each.default is None else each.default
             rows.append([f"  {each.name}={default}", each.description])
     title = "Set parameters as --policy name:key=value,..."
-    own = "Your own: --policy file.py:Class, package.module:Class or table:file=choices.csv"
-    show_all(console(), [table(title, ["policy", "what it does"], rows, text=(0, 1)), plain(own)])
+    tables = {title: rows, "Your own": _OWN}
+    headers = ["policy", "what it does"]
+    show_all(console(), [table(name, headers, each, text=(0, 1)) for name, each in tables.items()])

@@ -17,7 +17,7 @@ from replay.estimate.study import Study
 from replay.report.results import Weights
 from replay.utils.arguments import BenchmarkKind
 from replay.utils.errors import Notice
-from replay.utils.phrases import counted, each_of, listed
+from replay.utils.phrases import counted, each_of, limit_name, listed
 
 MIN_SAMPLE = 1_000
 MIN_CLICKS = 30
@@ -169,7 +169,7 @@ def _short_periods(study: Study, weighed: Weighed) -> Iterator[Notice]:
         # Smoothing keeps how much periods differ, but not which are the good ones.
         short |= binds[limits.limit] & np.isfinite(clicks) & uneven[limits.resource]
         for limit in limits.limit[short]:
-            names.append(problem.all_limits[limit].name)
+            names.append(limit_name(problem.all_limits[limit].name))
             policies[summary.name] = f"largest weight {weights.largest[0]:,.0f}"
     if names:
         yield Notice(

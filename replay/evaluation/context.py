@@ -33,7 +33,11 @@ def context_of(
     provenance: Provenance,
 ) -> Context:
     log, theta, tape = dataset.log, dataset.theta, study.replayer.tape
-    warnings, clip, times = [*log.warnings, *budgets.warnings], study.estimator.clip, None
+    warnings, clip, times = (
+        [*dataset.warnings, *log.warnings, *budgets.warnings],
+        study.estimator.clip,
+        None,
+    )
     if theta is not None:
         warnings += [*theta.warnings, *_unseen(log, theta, tape), *_seen(dataset, theta)]
     if log.dated:
@@ -50,6 +54,7 @@ def context_of(
         notes=[*log.notes, *budgets.notes, *_notes(dataset, study, arrivals, kind)],
         provenance=provenance,
         times=times,
+        source=", ".join(log.sources),
     )
 
 
@@ -57,7 +62,7 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -
     log, theta, problem = dataset.log, dataset.theta, study.problems[0]
     if theta is None:
         also = ", for the benchmark too" if kind == "types" else ""
-        yield f"There is no Θ, so all customers are one type{also}."
+        yield f"There is no history, so all customers are one type{also}."
     else:
         yield forecast_note(arrivals)
         yield from fitting_notes(theta)
@@ -73,7 +78,10 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -
         and "theta" in dataset.recipe
         and "scored" not in study.replayer.tape.columns
     ):
-        yield "If Θ was fitted on these users, and they keep their resource, that flatters it."
+        yield (
+            "If the history's model was fitted on these users, and they keep their resource, that "
+            "flatters it."
+        )
     if problem.default is not None and problem.eligible[:, problem.default_index].min() < 1:
         yield "The default is not always eligible. Where it is not, no offer earns 0."
     if any(limit.period for limit in problem.limits):
@@ -119,8 +127,8 @@ def _seen(dataset: Dataset, theta: Theta) -> list[Notice]:
         seen = shows_again(dataset.log, dataset.start, theta.features, theta.sketch)
         which = "some of the replayed rows, by their ids or times"
     message = (
-        f"Θ was fitted on {which}, so policies that use it are scored on clicks that they know. "
-        "Skip those rows with --history, or give a later log."
+        f"The history's model was fitted on {which}, so policies that use it are scored on clicks "
+        "that they know. Skip those rows with --history, or give a later log."
     )
     return [Notice("theta_saw_log", message)] * seen
 
@@ -128,25 +136,25 @@ def _seen(dataset: Dataset, theta: Theta) -> list[Notice]:
 def _unseen(log: Log, theta: Theta, tape: Tape) -> list[Notice]:
     found = []
     if new := [name for name in log.resources if name not in theta.resources]:
-        message = f"Θ has not seen {listed(new)}, so wide candidates around the typical rate"
-        found.append(Notice("unseen_resource", f"{message} stand in. Fit Θ on a newer log."))
+        message = f"The history never showed {listed(new)}, so wide guesses around the typical rate"
+        found.append(Notice("unseen_resource", f"{message} stand in. Fit on a newer log."))
     if gone := [name for name in theta.resources if name not in log.resources]:
-        message = f"This log never shows {listed(gone)}, which Θ knows, so no policy may offer"
-        found.append(Notice("absent_resource", f"{message} them. Check that this is intended."))
+        message = f"This log never shows {listed(gone)}, which the history had, so no policy may"
+        found.append(
+            Notice("absent_resource", f"{message} offer them. Check that this is intended.")
+        )
     counts = [
         f"{name!r} ({counted(rows, 'row')})"
         for name, rows in zip(theta.features, tape.unseen, strict=True)
         if rows
     ]
     if counts and tape.unseen.sum() < _RARE * tape.rows:
-        message = f"Θ has not seen some values of {first_few(counts, 3)}. They are in under"
+        message = f"The history lacked some values of {first_few(counts, 3)}. They are in under"
         found.append(
             Notice("unseen_values", f"{message} {_RARE:.0%} of the rows, so they matter little.")
         )
     elif counts:
         shown = first_few(counts, 10)
-        message = f"Θ has not seen some values of {shown}. Those rows got the nearest"
-        found.append(
-            Notice("unseen_values", f"{message} type. If they matter, fit Θ on newer rows.")
-        )
+        message = f"The history lacked some values of {shown}. Those rows got the nearest"
+        found.append(Notice("unseen_values", f"{message} type. If they matter, fit on newer rows."))
     return found

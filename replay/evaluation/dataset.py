@@ -2,10 +2,12 @@
 
 import hashlib
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from replay.evaluation.provenance import provenance, spelled
 from replay.logs.options import LogOptions
+from replay.logs.sources.origin import changed_since
 from replay.logs.store.log import Log
 from replay.logs.store.sketch import sketch
 from replay.logs.store.stream import stream
@@ -14,7 +16,7 @@ from replay.report.plot_data import Provenance
 from replay.theta.fit_options import FitOptions
 from replay.theta.model import Theta, from_json, to_json
 from replay.utils.errors import Notice
-from replay.utils.phrases import counted
+from replay.utils.phrases import counted, listed
 from replay.utils.progress import Progress
 
 _LISTS = ("features", "columns")
@@ -30,6 +32,7 @@ class Dataset:
     theta: Theta | None
     start: int
     recipe: dict[str, Any]
+    warnings: tuple[Notice, ...] = ()
 
     @classmethod
     def fit(
@@ -57,7 +60,7 @@ class Dataset:
         log, stored, settings = workspace.current()
         progress.say(_describe(log))
         theta = from_json(stored, "The workspace's Θ") if stored else None
-        return cls(log, theta, settings["start"], settings["recipe"])
+        return cls(log, theta, settings["start"], settings["recipe"], _stale(log))
 
     def commit(self, workspace: Workspace) -> None:
         stored = to_json(self.theta) if self.theta else None
@@ -78,7 +81,9 @@ class Dataset:
         if self.theta:
             sizes = map(counted, self.theta.candidates.shape, ("type", "resource", "candidate"))
             digest = hashlib.sha256(to_json(self.theta).encode()).hexdigest()
-            facts["Θ"] = f"{', '.join(sizes)}; its file's SHA-256 starts with {digest[:12]}"
+            facts["history's model"] = (
+                f"{', '.join(sizes)}; its file's SHA-256 starts with {digest[:12]}"
+            )
         loaded = log.options.get("seed", 0) if log.estimated else flags["seed"]
         if (seed := self.recipe.get("seed", loaded)) == flags["seed"]:
             return provenance(facts, (["evaluate", *log.sources], reading | self.recipe | flags))
@@ -120,11 +125,21 @@ def _advised(theta: Theta, log: Log) -> Theta:
             return theta
     message = (
         f"The whole log has {counted(clicks, 'click')} for "
-        f"{counted(len(log.resources), 'resource')}, so Θ's candidates are wide and lean on the "
-        "overall click rate. A longer history would not mend that. Log more rows."
+        f"{counted(len(log.resources), 'resource')}, so the history's rates are rough and lean on "
+        "the overall click rate. A longer history would not mend that. Log more rows."
     )
     advised = [Notice(x.code, message) if x.code == "thin_history" else x for x in theta.warnings]
     return replace(theta, warnings=tuple(advised))
+
+
+def _stale(log: Log) -> tuple[Notice, ...]:
+    changed = [Path(name).name for name in changed_since(log.origin)]
+    message = (
+        f"{listed(changed)} has been written to since the workspace loaded it, so this report is "
+        "about the rows as they were. Run `replay fit-theta` on it again, or name it in this "
+        "command."
+    )
+    return (Notice("stale_workspace", message),) if changed else ()
 
 
 def _describe(log: Log) -> str:

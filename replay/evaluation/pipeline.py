@@ -2,11 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 from pathlib import Path
 from typing import Any, get_args
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from replay.engine.tape import record
@@ -18,14 +16,13 @@ from replay.evaluation.breakdown import bins_of
 from replay.evaluation.context import context_of, model_notes
 from replay.evaluation.dataset import Dataset
 from replay.evaluation.problem_setup import forecast_source, problem_of
+from replay.evaluation.scope import scope_of
 from replay.evaluation.study_setup import Method, ReplayWindow, study_of
 from replay.evaluation.sweep import Sweep
 from replay.evaluation.timing import timing_notes
 from replay.execution.execute import Workers, execute
 from replay.logs.budgets.terms import Budgets
 from replay.logs.store.log import Log
-from replay.logs.store.stream import stream
-from replay.policies.choices import Window
 from replay.policies.resolve import Entry
 from replay.report.plot_data import Provenance
 from replay.report.report import Report
@@ -50,6 +47,7 @@ class Settings:
     trace: PathLike | None = None
     by: str | None = None
     benchmark: BenchmarkChoice = "auto"
+    baseline: str | None = None
 
     def __post_init__(self) -> None:
         forecast_source(self.arrivals, has_history=True)
@@ -80,22 +78,11 @@ def run_evaluation(
         None if settings.by is None else bins_of(log, start, settings.by, settings.method.estimator)
     )
     tape = record(log, start, theta, scratch, by)
-    recorded = ReplayWindow(log, start, theta, tape, traffic := survey(tape), scratch)
-    features = cache(recorded.features)
-
-    @cache
-    def window() -> Window:
-        rows = np.concatenate([batch.source_row for batch in stream(log, start, log.rows)])
-        steps, ordered = tape.rows_of(), "features" in log.options
-        sizes = rows[steps], log.source_rows, steps
-        return Window(log.resources, *sizes, features, ordered, inputs.source)
-
-    def resolve(entry: Entry) -> Any:
-        return entry.resolve(window)
-
+    scope = scope_of(log, inputs.budgets.default, settings.method.seed, inputs.source)
+    recorded = ReplayWindow(log, start, theta, tape, traffic := survey(tape), scratch, scope)
     problems = [problem_of(log, start, tape, traffic, theta, inputs.budgets, arrivals)]
-    cases = [Case(resolve(entry), 0) for entry in entries]
-    swept = settings.sweep.extend(entries, resolve, problems, cases) if settings.sweep else []
+    cases = [Case(entry.resolve(), 0) for entry in entries]
+    swept = settings.sweep.extend(entries, problems, cases) if settings.sweep else []
     # Jobs use the cores. Threads inside BLAS would only fight them, and reorder sums.
     with progress.announcing_compilation(), threadpool_limits(1):
         with progress.waiting("Fitting models"):
@@ -109,7 +96,9 @@ def run_evaluation(
     kind = analysis.benchmarks.kind
     context = context_of(inputs.dataset, inputs.budgets, study, arrivals, kind, inputs.provenance)
     notes += model_notes(study, recorded.finer_than_types) + timing_notes(study.replayer.updates)
-    return assemble(analysis, replace(context, notes=[*context.notes, *notes], by=by))
+    context = context.with_remarks_on([case.policy for case in study.cases[: len(entries)]])
+    context = replace(context, notes=[*context.notes, *notes], by=by, baseline=settings.baseline)
+    return assemble(analysis, context)
 
 
 def _check_fit(log: Log, theta: Theta | None) -> None:

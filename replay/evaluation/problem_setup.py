@@ -25,9 +25,9 @@ def forecast_source(arrivals: str | None, has_history: bool) -> str:
 
 def forecast_note(arrivals: str) -> str:
     if arrivals == "history":
-        return "Policies were told the mix of types (λ) that the history had."
+        return "Policies were told the mix of types that the history had."
     return (
-        "Policies were told the replay window's own totals by type (λ). That is hindsight: live, "
+        "Policies were told the replay window's own totals by type. That is hindsight: live, "
         "those that plan would earn less wherever the mix changes."
     )
 

@@ -4,8 +4,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import polars as pl
-
 from replay.engine.replayer import Replayer
 from replay.engine.tape import Tape
 from replay.engine.traffic import Traffic
@@ -16,7 +14,9 @@ from replay.estimate.study import Case, Study
 from replay.evaluation.timing import Timing
 from replay.features.encoder import Encoder
 from replay.logs.store.stream import Rows, stream
+from replay.policies.customers import Scope
 from replay.policies.feature_rows import FeatureTable
+from replay.policies.working_out import WorkingOut
 from replay.theta.model import Theta
 from replay.trees.fitting import TreeLearner
 from replay.utils.errors import require_whole
@@ -51,10 +51,7 @@ class ReplayWindow:
     tape: Tape
     traffic: Traffic
     folder: Path
-
-    def features(self) -> pl.DataFrame:
-        batches = stream(self.log, self.start, self.log.rows, list(self.log.features))
-        return pl.concat(batch.features for batch in batches)
+    scope: Scope
 
     @property
     def finer_than_types(self) -> bool:
@@ -78,7 +75,8 @@ def study_of(
     )
     steps = tape.rows_of() if "row" in tape.columns else None
     trees = TreeLearner(log, start, method.seed, "scored" in tape.columns, steps)
-    cases = [Case(trees.ready(named, problems[index]), index) for named, index in cases]
+    for maker in (WorkingOut(log, start, window.theta, window.scope, steps), trees):
+        cases = [Case(maker.ready(named, problems[index]), index) for named, index in cases]
     theta, model = window.theta, RowModel({})
     click_model = theta.model_for(log.resources) if theta else None
     if click_model is not None:

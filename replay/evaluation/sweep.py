@@ -1,13 +1,12 @@
 """``--sweep``: the same policies at other budgets, or with another value of a parameter."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from replay.estimate.results.analysis import SweptCase
 from replay.estimate.study import Case
-from replay.policies.named import NamedPolicy
 from replay.policies.resolve import Entry
 from replay.report.results import BUDGET
 from replay.utils.errors import InputError
@@ -39,7 +38,6 @@ class Sweep:
     def extend(
         self,
         entries: Sequence[Entry],
-        resolve: Callable[[Entry], NamedPolicy],
         problems: list[Problem],
         cases: list[Case],
     ) -> list[SweptCase]:
@@ -54,7 +52,7 @@ class Sweep:
                 if self.parameter != BUDGET:
                     if (varied := entry.varied(self.parameter, text)) is None:
                         continue
-                    cases.append(Case(resolve(varied), 0))
+                    cases.append(Case(varied.resolve(), 0))
                 elif shown != 1:
                     named = replace(cases[index].policy, name=f"{entry.label} at budget={text}")
                     cases.append(Case(named, len(problems) - 1))

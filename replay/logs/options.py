@@ -16,7 +16,10 @@ DECIMAL_MARKS = (".", ",")
 
 @dataclass(frozen=True)
 class LogOptions:
-    """How to read a log. ``LogKeywords`` describes each field but ``seed``."""
+    """How to read a log. ``LogKeywords`` describes each field but the last two.
+
+    Columns whose names start with one of ``keep`` are stored for policies, features or not.
+    """
 
     action: str | None = None
     click: str | None = None
@@ -43,6 +46,7 @@ class LogOptions:
     timezone: str | None = None
     drop_invalid: bool = False
     seed: int = 0
+    keep: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         choices = {"format": FORMATS, "date_order": DATE_ORDERS, "decimal": DECIMAL_MARKS}
@@ -85,7 +89,8 @@ class LogOptions:
 
     def to_dict(self) -> dict[str, Any]:
         """The options that differ from their defaults, ready for JSON."""
-        values = {field.name: (_plain(getattr(self, field.name)), field) for field in fields(self)}
+        public = [field for field in fields(self) if field.name != "keep"]
+        values = {field.name: (_plain(getattr(self, field.name)), field) for field in public}
         return {name: value for name, (value, field) in values.items() if value != field.default}
 
 

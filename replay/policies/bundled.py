@@ -28,6 +28,7 @@ class Tree:
 
 
 BUNDLED: dict[str, Any] = {**POLICIES, "tree": Tree}
+OWN_KINDS = ("rates", "scores", "sql", "table")
 
 
 @dataclass(frozen=True)
@@ -59,18 +60,12 @@ def parameters_of(name: str) -> dict[str, Parameter]:
     }
 
 
-def bundled(label: str, name: str, given: dict[str, str]) -> NamedPolicy:
-    if name not in BUNDLED:
-        (nearest,) = get_close_matches(name.lower(), BUNDLED, n=1, cutoff=0)
-        raise InputError(
-            f"There is no policy {name!r}. Did you mean {nearest!r}? `replay policies` lists them. "
-            "Parameters are written name:key=value, your own policy file.py:Class, and a table of "
-            "choices table:file=PATH."
-        )
+def values_of(label: str, name: str, given: dict[str, str]) -> dict[str, Any]:
+    """The parameters that were given as text, each in its own kind."""
     known, values = parameters_of(name), {}
     for key, text in given.items():
         if key not in known:
-            choices = ", ".join(known) or "none"
+            choices = ", ".join([*known, "rates"] if name == "ulwe" else known) or "none"
             raise InputError(f"Policy {name} has no parameter {key!r}. It takes: {choices}.")
         try:
             values[key] = known[key].kind(text)
@@ -80,6 +75,17 @@ def bundled(label: str, name: str, given: dict[str, str]) -> NamedPolicy:
     for key, parameter in known.items():
         if parameter.default is None and key not in values:
             raise InputError(f"Policy {name} needs a {key}. Write it as {name}:{key}=NAME.")
+    return values
+
+
+def bundled(label: str, name: str, given: dict[str, str]) -> NamedPolicy:
+    if name not in BUNDLED:
+        (nearest,) = get_close_matches(name.lower(), [*BUNDLED, *OWN_KINDS], n=1, cutoff=0)
+        raise InputError(
+            f"There is no policy {name!r}. Did you mean {nearest!r}? `replay policies` lists them, "
+            "with the ways to give your own. Parameters are written name:key=value."
+        )
+    values = values_of(label, name, given)
     if BUNDLED[name] is Logged:
         return NamedPolicy(label, None)
     make = partial(BUNDLED[name], **values)

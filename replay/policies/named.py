@@ -1,7 +1,7 @@
 """A named policy, ready to be run many times and in many places."""
 
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,8 +10,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from replay.policies.feature_rows import FeatureRows
+from replay.policies.precomputed import Precomputed
 from replay.policies.rules import RuleSet
-from replay.utils.errors import InputError
+from replay.utils.errors import InputError, Notice
 from ulwe import Problem
 from ulwe.policies import Fixed, Logged
 from ulwe.runtime.bridge import (
@@ -46,6 +47,8 @@ class NamedPolicy:
         reads_log: Whether ``make`` takes the log, which differs from one machine to the next.
         depth: For ``tree``, which has no ``make`` that works until it is learnt from a history.
         rules: What it then has learnt.
+        precomputed: For a table, a rule or a model, which has no ``make`` until it is worked out.
+        notes, warnings: What a report is to say of it.
         opaque: Whether it is the user's own code, so that what it reads cannot be known.
     """
 
@@ -62,9 +65,16 @@ class NamedPolicy:
     depth: int | None = None
     rules: RuleSet | None = None
     opaque: bool = False
+    precomputed: Precomputed | None = None
+    notes: Sequence[str] = ()
+    warnings: Sequence[Notice] = ()
 
     @classmethod
-    def of_object(cls, name: str, policy: Any, version: str = "") -> "NamedPolicy":
+    def pending(cls, precomputed: Precomputed) -> "NamedPolicy":
+        return cls(precomputed.label, None, precomputed=precomputed)
+
+    @classmethod
+    def of_object(cls, name: str, policy: Any) -> "NamedPolicy":
         """Every run gets a copy, so that nothing carries over whatever ``start`` forgets."""
         import cloudpickle
 
@@ -74,9 +84,9 @@ class NamedPolicy:
             reads: Any = {"reads_vectors": True, "reads_contexts": True, "opaque": True}
             named = cls(name, lambda: policy, False, learns_features=has_lessons(policy), **reads)
         try:
-            return replace(named, make=_Copy(cloudpickle.dumps(policy)), version=version)
+            return replace(named, make=_Copy(cloudpickle.dumps(policy)))
         except (TypeError, ValueError, pickle.PicklingError):
-            return replace(named, version=version, compiled=False, portable=False)
+            return replace(named, compiled=False, portable=False)
 
     @classmethod
     def of_compiled(cls, name: str, make: Callable[[], CompiledPolicy]) -> "NamedPolicy":

@@ -1,110 +1,141 @@
 """Sorting out what kind of policy each entry of ``policies`` is."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from replay.policies.bundled import BUNDLED, bundled, parameters_of
+from replay.policies.bundled import BUNDLED, OWN_KINDS, bundled, parameters_of, values_of
 from replay.policies.named import NamedPolicy
+from replay.policies.plugin import has_methods, load_plugin, parameter_names, require_methods
+from replay.policies.precomputed import Columns, Precomputed
+from replay.policies.predictions import Rates, Scores
 from replay.utils.errors import InputError
 from replay.utils.specs import literal, parse_spec
 from ulwe.runtime.bridge import describe
 
-if TYPE_CHECKING:
-    from replay.policies.choices import Window
+_SQL = "sql:"
+_CLASS = re.compile(r"\w+(:.*)?")
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A policy as given (text, object, table or classifier), and its name in the report."""
+    """A policy as it was given, and its name in the report."""
 
     label: str
     source: Any
 
     @property
-    def needs_window(self) -> bool:
-        """Whether its choices are lined up with the log's rows."""
-        if isinstance(self.source, str):
-            return parse_spec(self.source)[0] == "table"
-        methods = any(
-            hasattr(self.source, method) for method in ("start", "choose", "learn", "choose_many")
-        )
-        return not methods or isinstance(self.source, np.ndarray)  # an array has a choose too
+    def _spec(self) -> tuple[str, dict[str, str]]:
+        """A name and its parameters. The name is empty for what is not text."""
+        if not isinstance(self.source, str):
+            return "", {}
+        text = self.source.removeprefix(_SQL)
+        # A module of the user's that is called sql comes first.
+        if text == self.source or (_CLASS.fullmatch(text) and Path("sql.py").is_file()):
+            return parse_spec(self.source)
+        if text.startswith("file="):
+            return "sql", {"file": text.removeprefix("file=")}
+        return "sql", {"expression": text}
 
     @property
     def file(self) -> str | None:
         """The user's file behind it, which no output may replace."""
-        if not isinstance(self.source, str):
-            return None
-        name, parameters = parse_spec(self.source)
-        return parameters.get("file") if name == "table" else name.rpartition(":")[0] or None
+        name, parameters = self._spec
+        if _is_plugin(name):
+            return name.rpartition(":")[0] or None
+        source = self.source.source if isinstance(self.source, Rates | Scores) else self.source
+        if source is not self.source and isinstance(source, str | os.PathLike):
+            return os.fspath(source)
+        return parameters.get("file") or Columns.for_ulwe(parameters.get("rates", "")).file
+
+    @property
+    def reads(self) -> list[str]:
+        """How the names of the columns start that it takes predictions from."""
+        name, parameters = self._spec
+        if _is_plugin(name) or self.file:
+            return []
+        return [parameters[key] for key in ("prefix", "column", "rates") if parameters.get(key)]
+
+    @property
+    def is_self_contained(self) -> bool:
+        """Whether it is text that needs none of the user's files."""
+        return isinstance(self.source, str) and self.file is None
 
     def check(self) -> None:
-        """Find a mistyped bundled policy before a long load."""
-        if isinstance(self.source, str) and not self.needs_window:
-            name, parameters = parse_spec(self.source)
-            if not _is_plugin(name):
-                bundled(self.label, name, parameters)
+        """Find a mistyped policy before a long load."""
+        if isinstance(self.source, str) and not _is_plugin(self._spec[0]):
+            self.resolve()
 
-    def resolve(self, window: Callable[[], "Window"]) -> NamedPolicy:
-        if self.needs_window:
-            return self._from_rows(window())
+    def resolve(self) -> NamedPolicy:
         if not isinstance(self.source, str):
-            from replay.policies.plugin import require_methods
-
-            if isinstance(self.source, type):
-                raise InputError(f"Policy {self.label} is a class. Pass {self.label}() instead.")
-            require_methods(self.label, self.source)
-            return NamedPolicy.of_object(self.label, self.source)
-        name, parameters = parse_spec(self.source)
+            return _from_object(self.label, self.source)
+        name, parameters = self._spec
         if _is_plugin(name):
-            from replay.policies.plugin import plugin
-
-            return plugin(self.label, name, parameters)
+            with load_plugin(self.label, name, parameters) as (policy, version):
+                return replace(_from_object(self.label, policy), version=version)
+        if name == "ulwe" and "rates" in parameters:
+            source = Columns.for_ulwe(parameters.pop("rates"))
+            if bundled(self.label, name, parameters) and {"by", "rules"} & set(parameters):
+                raise InputError(
+                    f"Policy {self.label} reads each row's rates. Leave out by and rules."
+                )
+            values = values_of(self.label, name, parameters)
+            return NamedPolicy.pending(Precomputed(self.label, "ulwe", source, values))
+        if name in OWN_KINDS:
+            return NamedPolicy.pending(_from_text(self.label, name, parameters))
         return bundled(self.label, name, parameters)
 
     def varied(self, key: str, value: str) -> "Entry | None":
         """The same policy with one parameter set, or None if it has no such parameter."""
         label, source = f"{self.label} at {key}={value}", self.source
-        if self.needs_window:
-            return None
         if not isinstance(source, str):
-            if not is_dataclass(source) or key not in [field.name for field in fields(source)]:
+            known = [field.name for field in fields(source)] if is_dataclass(source) else []
+            if key not in known or isinstance(source, Rates | Scores):
                 return None
             try:
                 return Entry(label, replace(self.source, **{key: literal(value)}))
             except Exception as error:
                 raise InputError(f"Policy {label} cannot be made: {describe(error)}") from error
-        name, parameters = parse_spec(source)
+        name, parameters = self._spec
         if _is_plugin(name):
-            from replay.policies.plugin import parameter_names
-
             known = parameter_names(self.label, name)
         else:
-            known = list(parameters_of(name))
+            known = list(parameters_of(name)) if name in BUNDLED else []
         pairs = ",".join(f"{each}={text}" for each, text in (parameters | {key: value}).items())
         return Entry(label, f"{name}:{pairs}") if key in known else None
 
-    def _from_rows(self, window: "Window") -> NamedPolicy:
-        from replay.policies.choices import from_table
-        from replay.policies.classifier import from_classifier
 
-        if hasattr(self.source, "predict"):
-            return from_classifier(self.label, self.source, window)
-        if isinstance(self.source, str):
-            parameters = parse_spec(self.source)[1]
-            if list(parameters) != ["file"]:
-                raise InputError(f"Policy {self.label} must be written table:file=PATH.")
-            return from_table(self.label, parameters["file"], window)
-        if not isinstance(self.source, os.PathLike) and not hasattr(self.source, "__len__"):
-            raise InputError(
-                f"Policy {self.label} is not a policy. Give a name, an object with start, choose "
-                "and learn, a table of choices, or a fitted classifier."
-            )
-        return from_table(self.label, self.source, window)
+def _from_text(label: str, name: str, parameters: dict[str, str]) -> Precomputed:
+    where = f"Policy {label}"
+    if name == "table":
+        if list(parameters) != ["file"]:
+            raise InputError(f"{where} must be written table:file=PATH.")
+        return Precomputed(label, "choices", parameters["file"])
+    if name == "sql":
+        from replay.policies.sql_rule import SqlRule
+
+        if "file" in parameters:
+            return Precomputed(label, "choices", SqlRule.from_file(where, parameters["file"]))
+        return Precomputed(label, "choices", SqlRule(parameters.get("expression", "")))
+    columns = Columns.of(where, name, parameters)
+    return Precomputed(label, "rates" if name == "rates" else "scores", columns)
+
+
+def _from_object(label: str, source: Any) -> NamedPolicy:
+    if isinstance(source, Rates | Scores):
+        kind: Any = "rates" if isinstance(source, Rates) else "scores"
+        return NamedPolicy.pending(Precomputed(label, kind, source.source))
+    if isinstance(source, type):
+        raise InputError(f"Policy {label} is a class. Pass {source.__name__}(...) instead.")
+    if isinstance(source, np.ndarray) or not has_methods(source):  # an array has a choose too
+        return NamedPolicy.pending(Precomputed(label, "choices", source))
+    require_methods(label, source)
+    return NamedPolicy.of_object(label, source)
 
 
 def entries_of(policies: Any) -> list[Entry]:
@@ -126,12 +157,32 @@ def entries_of(policies: Any) -> list[Entry]:
     return entries
 
 
+def with_baseline(entries: list[Entry], baseline: str | None) -> tuple[list[Entry], str | None]:
+    """The entries, with the ``baseline`` among them, and its name in the report."""
+    if not isinstance(baseline, str | None):
+        raise InputError("baseline must be text: the name of one of the policies.")
+    wanted = "logged" if baseline is None else baseline
+    by_text = [each for each in entries if isinstance(each.source, str) and each.source == wanted]
+    by_label = [each for each in entries if each.label == wanted and baseline is not None]
+    if found := by_label or by_text:
+        return entries, found[0].label if len(entries) > 1 else None
+    if baseline is None or baseline == "none":
+        return entries, None
+    try:
+        Entry(baseline, baseline).check()
+    except InputError as error:
+        names = ", ".join(each.label for each in entries)
+        raise InputError(f"--baseline must be one of {names}, or another policy. {error}") from None
+    return [*entries, Entry(baseline, baseline)], baseline
+
+
 def _label(source: Any) -> str:
     if isinstance(source, str | os.PathLike):
         return str(source)
-    if isinstance(name := getattr(source, "name", None), str) and name:
-        return name
-    return source.__name__ if isinstance(source, type) else type(source).__name__
+    for name in (getattr(source, "name", None), getattr(source, "__name__", None)):
+        if isinstance(name, str) and name:
+            return name.strip("<>") if name == "<lambda>" else name
+    return type(source).__name__
 
 
 def _is_plugin(name: str) -> bool:

@@ -1,11 +1,12 @@
-"""The report's first sentences, and how numbers are written for people."""
+"""The report's first sentences. A colleague who has read nothing else should understand them."""
 
-import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
+from replay.report.numbers import digits_for, is_bounded, number, percents, span
 from replay.report.results import Comparison, Estimate, PolicyResult
 from replay.utils.errors import Notice
-from replay.utils.phrases import counted
+from replay.utils.phrases import counted, short_names
 
 _THIN = {"few_clicks", "low_effective_sample", "no_support", "few_users"}
 MAX_UNSERVED = 0.01
@@ -13,29 +14,8 @@ _HOPELESS = 10**9
 # On few clicks, an interval whose ends differ by this factor has no middle worth leading with.
 _VAGUE = 10
 _SUSPECT = {"propensity_mismatch", "impossible_estimate"}
-
-
-def number(value: float, digits: int | None = None) -> str:
-    if not math.isfinite(value):
-        return "n/a" if math.isnan(value) else "∞" if value > 0 else "-∞"
-    digits = digits_for(value) if digits is None else digits
-    return f"{value:z,.{digits}f}"
-
-
-def digits_for(size: float) -> int:
-    """Decimals that show about three significant figures."""
-    if size == 0 or not math.isfinite(size):
-        return 0
-    return min(max(2 - math.floor(math.log10(abs(size))), 0), 6)
-
-
-def span(estimate: Estimate, digits: int | None = None) -> str:
-    """``1,204 (1,110 to 1,302)``."""
-    if math.isnan(estimate.low):
-        return "n/a"
-    parts = estimate.value, estimate.low, estimate.high
-    digits = digits_for(max(abs(estimate.low), abs(estimate.high))) if digits is None else digits
-    return "{} ({} to {})".format(*(number(part, digits) for part in parts))
+# More policies than this are counted, and not each named.
+_MOST_NAMED = 3
 
 
 def ranked(policies: Sequence[PolicyResult]) -> list[PolicyResult]:
@@ -43,114 +23,209 @@ def ranked(policies: Sequence[PolicyResult]) -> list[PolicyResult]:
 
 
 def verdict_in_words(comparison: Comparison) -> str:
+    fewest, most = comparison.more_rows_low or comparison.more_rows, comparison.more_rows_high
     if comparison.verdict != "undecided":
         return f"{comparison.a if comparison.verdict == 'a' else comparison.b} earns more"
-    if comparison.more_rows is None:
+    if fewest is None:
         return "undecided"
-    if comparison.more_rows >= _HOPELESS:
+    if fewest >= _HOPELESS:
         return "undecided; over a billion more rows would be needed"
-    return f"undecided; about {comparison.more_rows:,} more rows would tell"
+    if most is None or most >= _HOPELESS:
+        return f"undecided; needs {fewest:,} more rows, or far more"
+    return f"undecided; needs {fewest:,} to {most:,} more rows"
 
 
-def answer(
-    policies: Sequence[PolicyResult],
-    comparisons: Sequence[Comparison],
-    warnings: Sequence[Notice],
-    live: bool,
-    costs: bool,
-    losses: bool,
-    pays: int,
-) -> str:
-    """``losses`` says whether revenue can be negative. ``pays`` is the sign of the best policy's
-    lift where that is shown, else 0."""
-    best, *others = ranked(policies)
-    amount = ("a profit of " if costs else "") + _about(best.profit)
-    open_pairs = [{c.a, c.b} for c in comparisons if c.verdict == "undecided"]
-    rivals = [other.name for other in others if {best.name, other.name} in open_pairs]
-    earns, source = ("earns", "These runs") if live else ("would have earned", "This log")
-    codes = {warning.code for warning in warnings}
-    impossible = best.clicks.low < -1e-9 or (best.revenue.low < -1e-9 and not losses)
-    vague = "few_clicks" in codes and _VAGUE * best.revenue.low <= best.revenue.high and not losses
-    if impossible or (vague and not others):
-        sentence = _cannot_tell(best, rivals, losses)
-    elif not others:
-        sentence = f"{best.name} {earns} {amount}."
-    elif not rivals:
-        beaten = others[0].name if len(others) == 1 else "every other policy here"
-        sentence = f"{best.name} {earns} the most, {amount}, and beats {beaten}."
-    else:
-        sentence = (
-            f"{source} cannot tell {best.name} from {_any_of(rivals, len(others))}. "
-            f"{best.name} has the highest estimated {'profit' if costs else 'revenue'}, "
-            f"{_about(best.profit)}."
+@dataclass(frozen=True)
+class Answer:
+    """
+    Attributes:
+        baseline: The name of the policy that the others are set against, or None.
+        costs, losses: Whether offers cost anything, and whether revenue can be negative.
+        pays: The sign of the best policy's lift where that is shown, else 0.
+    """
+
+    policies: Sequence[PolicyResult]
+    comparisons: Sequence[Comparison]
+    warnings: Sequence[Notice]
+    baseline: str | None
+    live: bool
+    costs: bool
+    losses: bool
+    pays: int
+
+    def __str__(self) -> str:
+        best = ranked(self.policies)[0]
+        sentences = [*self._against_baseline(), *self._the_best(best)]
+        if best.lift is not None:
+            sentences.append(_lift(best.lift, self.pays))
+        return " ".join([*sentences, *self._caveats(best)])
+
+    @property
+    def _codes(self) -> set[str]:
+        return {warning.code for warning in self.warnings}
+
+    @property
+    def _source(self) -> str:
+        return "These runs" if self.live else "This log"
+
+    def _name(self, name: str | None) -> str:
+        return short_names([policy.name for policy in self.policies])[name or ""]
+
+    def _pair(self, first: str, second: str | None) -> tuple[int, Estimate]:
+        """The sign of the first one's lead where that is shown, else 0, and the lead."""
+        pair = next(each for each in self.comparisons if {each.a, each.b} == {first, second})
+        side = 1 if pair.a == first else -1
+        return side * {"a": 1, "b": -1, "undecided": 0}[pair.verdict], pair.difference.times(side)
+
+    def _against_baseline(self) -> list[str]:
+        if self.baseline is None:
+            return []
+        others = [each for each in ranked(self.policies) if each.name != self.baseline]
+        if len(others) <= _MOST_NAMED:
+            return [self._one_against(each, each is others[0]) for each in others]
+        signs, name = (
+            [self._pair(x.name, self.baseline)[0] for x in others],
+            self._name(self.baseline),
         )
-    if best.lift is not None:
-        sentence += _lift(best.lift, pays)
-    if "unserved_arrivals" in codes:
-        sentence += _unserved(ranked(policies))
-    if codes & _THIN:
-        sentence += " The evidence is thin: read the warnings before you act."
-    elif codes & _SUSPECT:
-        sentence += " The propensities look wrong: read the warnings before you act."
-    if "leaking_feature" in codes and not codes & (_THIN | _SUSPECT):
-        sentence += " See the warning on features that give away the click."
-    if "heavy_rewards" in codes:
-        sentence += " A few large amounts carry the estimate."
-    if "uncertain_learning" in codes and not codes & _THIN:
-        sentence += " The log cannot pin down what a learner would learn: read the warnings."
-    if "repeated_users" in codes:
-        sentence += " Rows seem to repeat users, so the intervals may be too narrow: see --user."
-    if "uncertain_limits" in codes:
-        sentence += " The log cannot show when the renewed limits run out: read the warnings."
-    if "dropped_by_outcome" in codes:
-        sentence += " Rows were dropped by their outcome, which biases this."
-    if "biased_estimator" in codes:
-        sentence += " This estimator is biased here: use dr."
-    if "theta_saw_log" in codes:
-        sentence += " Θ was fitted on these rows, which flatters the policies that use it."
-    if "winner_loses_segment" in codes:
-        sentence += f" {best.name} loses in some segments: read the warnings."
-    if "estimated_propensities" in codes:
-        sentence += " This assumes that the estimated propensities are right."
-    return sentence
+        wins, losses, undecided = (signs.count(sign) for sign in (1, -1, 0))
+        parts = (
+            [f"{wins or 'none'} {'beats' if wins == 1 else 'beat'} it"]
+            if wins or not undecided
+            else []
+        )
+        parts += [f"{losses} {'earns' if losses == 1 else 'earn'} less"] if losses else []
+        if undecided:
+            parts.append(f"{self._source.lower()} cannot tell for {undecided if parts else 'any'}")
+        counts = ", and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+        lead = others[signs.index(1)] if wins else others[0]
+        return [
+            f"Of the {len(others)} policies set against {name}, {counts}.",
+            self._one_against(lead, True),
+        ]
+
+    def _one_against(self, policy: PolicyResult, first: bool) -> str:
+        """Only the ``first`` interval is called one."""
+        (sign, lead), change = self._pair(policy.name, self.baseline), policy.over_baseline
+        name, baseline = self._name(policy.name), self._name(self.baseline)
+        if change is not None and is_bounded(change):
+            value, low, high = percents(change.times(sign or 1), "-" if sign else "+")
+        else:
+            lead = lead.times(sign or 1)
+            digits = digits_for(max(lead.high, -lead.low))
+            value, low, high = (number(x, digits) for x in (lead.value, lead.low, lead.high))
+        size = f"{value} ({'95% interval ' if first else ''}{low} to {high})"
+        if sign:
+            return f"{name} {'beats' if sign > 0 else 'falls short of'} {baseline} by {size}."
+        unknown = f"{self._source} cannot tell whether {name} beats {baseline}"
+        return f"{unknown}." if self._is_vague(policy) else f"{unknown}: the difference is {size}."
+
+    def _is_impossible(self, policy: PolicyResult) -> bool:
+        return policy.clicks.low < -1e-9 or (policy.revenue.low < -1e-9 and not self.losses)
+
+    def _is_vague(self, policy: PolicyResult) -> bool:
+        wide = _VAGUE * policy.revenue.low <= policy.revenue.high and not self.losses
+        return self._is_impossible(policy) or (wide and "few_clicks" in self._codes)
+
+    def _the_best(self, best: PolicyResult) -> list[str]:
+        """How it stands against the baseline has been said."""
+        others = [each.name for each in ranked(self.policies) if each is not best]
+        close = [name for name in others if not self._pair(best.name, name)[0]]
+        if self.baseline is not None:
+            others = [x for x in others if self.baseline not in (x, best.name)]
+        rivals = [self._name(name) for name in close if name in others]
+        name, earns = self._name(best.name), "earns" if self.live else "would have earned"
+        figure = _about(best.profit, self.baseline is None)
+        amount = f"a profit of {figure}" if self.costs else figure
+        if self._is_impossible(best) or (self._is_vague(best) and not others):
+            return [self._cannot_tell(best, bool(rivals))]
+        if not others:
+            sentence = f"{name} {earns} {amount}."
+        elif not close:
+            beaten = self._name(others[0]) if len(others) == 1 else "every other policy here"
+            sentence = f"{name} {earns} the most, {amount}, and beats {beaten}."
+        else:
+            measure = "profit" if self.costs else "revenue"
+            sentence = f"{name} has the highest estimated {measure}, {figure}."
+        if rivals:
+            sentence = (
+                f"{self._source} cannot tell {name} from {_any_of(rivals, len(others))}. {sentence}"
+            )
+        if len(close) < 2 or best.name == self.baseline:
+            return [sentence]
+        return [
+            sentence,
+            f"As the best of {len(close) + 1} close estimates, it is flattered by chance.",
+        ]
+
+    def _cannot_tell(self, best: PolicyResult, has_rivals: bool) -> str:
+        sentence = f"This log cannot tell what {self._name(best.name)} would have earned"
+        if not self.losses and best.revenue.high > 0:
+            high = best.revenue.high
+            low = number(best.revenue.low, digits_for(high)) if best.revenue.low > 0 else "0"
+            sentence += f": its revenue could be anything from {low} to {number(high)}"
+        return (
+            f"{sentence}. Nor can it tell which policy is best." if has_rivals else f"{sentence}."
+        )
+
+    def _caveats(self, best: PolicyResult) -> list[str]:
+        codes = self._codes
+        if codes & _THIN:
+            codes = codes - _SUSPECT - {"leaking_feature", "uncertain_learning"} | {"few_clicks"}
+        elif codes & _SUSPECT:
+            codes = codes - {"leaking_feature"} | {"propensity_mismatch"}
+        said = [
+            text.format(best=self._name(best.name))
+            for code, text in _CAVEATS.items()
+            if code in codes
+        ]
+        return [self._unserved(), *said] if "unserved_arrivals" in codes else said
+
+    def _unserved(self) -> str:
+        first, *more = (each for each in ranked(self.policies) if each.unserved > MAX_UNSERVED)
+        others = f" (and {counted(len(more), 'other')} some)" if more else ""
+        return (
+            f"{self._name(first.name)} leaves {first.unserved:.0%} of arrivals unserved{others}, "
+            "and those count as earning 0: see --default."
+        )
+
+
+_CAVEATS = {
+    "rates_as_probabilities": (
+        "A table that looks like click rates was read as the chances of offering. If it holds "
+        "rates, give it as rates:file=PATH or replay.Rates(...)."
+    ),
+    "stale_workspace": "The log has changed since it was loaded, and this is about the old rows.",
+    "few_clicks": "The evidence is thin: read the warnings before you act.",
+    "propensity_mismatch": "The propensities look wrong: read the warnings before you act.",
+    "leaking_feature": "See the warning on features that give away the click.",
+    "heavy_rewards": "A few large amounts carry the estimate.",
+    "uncertain_learning": "The log cannot pin down what a learner would learn: read the warnings.",
+    "repeated_users": "Rows seem to repeat users, so the intervals may be too narrow: see --user.",
+    "uncertain_limits": "The log cannot show when the renewed limits run out: read the warnings.",
+    "dropped_by_outcome": "Rows were dropped by their outcome, which biases this.",
+    "biased_estimator": "This estimator is biased here: use dr.",
+    "theta_saw_log": "The history's model saw these rows, which flatters policies that use it.",
+    "winner_loses_segment": "{best} loses in some segments: read the warnings.",
+    "estimated_propensities": "This assumes that the estimated propensities are right.",
+}
 
 
 def _any_of(rivals: Sequence[str], others: int) -> str:
-    if len(rivals) > 3:
+    if len(rivals) > _MOST_NAMED:
         return f"{'any' if len(rivals) == others else len(rivals)} of the other {others} policies"
     return " or ".join(filter(None, [", ".join(rivals[:-1]), rivals[-1]]))
 
 
-def _cannot_tell(best: PolicyResult, rivals: Sequence[str], losses: bool) -> str:
-    sentence = f"This log cannot tell what {best.name} would have earned"
-    if not losses and best.revenue.high > 0:
-        high = best.revenue.high
-        low = number(best.revenue.low, digits_for(high)) if best.revenue.low > 0 else "0"
-        sentence += f": its revenue could be anything from {low} to {number(high)}"
-    return f"{sentence}. Nor can it tell which policy is best." if rivals else f"{sentence}."
-
-
-def _about(estimate: Estimate) -> str:
+def _about(estimate: Estimate, first: bool) -> str:
     digits = digits_for(max(estimate.high, -estimate.low))
     value, low, high = (number(x, digits) for x in (estimate.value, estimate.low, estimate.high))
-    return f"about {value} (95% interval {low} to {high})"
+    return f"about {value} ({'95% interval ' if first else ''}{low} to {high})"
 
 
 def _lift(lift: Estimate, pays: int) -> str:
-    baseline = "giving everyone the default"
+    default = "giving everyone the default"
     if lift.low == lift.high == 0:
-        return f" That is the same as {baseline}."
+        return f"That is the same as {default}."
     if pays:
-        return (
-            f" It {'gains' if pays > 0 else 'loses'} against {baseline}: the lift is {span(lift)}."
-        )
-    return f" It is not shown to beat {baseline}: the lift is {span(lift)}."
-
-
-def _unserved(policies: Sequence[PolicyResult]) -> str:
-    first, *more = (policy for policy in policies if policy.unserved > MAX_UNSERVED)
-    others = f" (and {counted(len(more), 'other')} some)" if more else ""
-    return (
-        f" {first.name} leaves {first.unserved:.0%} of arrivals unserved{others}, and those count "
-        "as earning 0: see --default."
-    )
+        return f"It {'gains' if pays > 0 else 'loses'} against {default}: the lift is {span(lift)}."
+    return f"It is not shown to beat {default}: the lift is {span(lift)}."

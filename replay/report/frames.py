@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from replay.report.results import Estimate, Results
+from replay.utils.errors import InputError
 
 _Schema = dict[str, Any]
 
@@ -31,14 +32,15 @@ _MONEY: _Schema = {"cost": Estimate, "profit": Estimate, "lift": Estimate}
 
 def _policies(report: Results) -> pl.DataFrame:
     rest: _Schema = {"clicks": Estimate, "effective_sample_size": float, "switch_rate": float}
-    return _frame(
-        map(vars, report.policies), {"name": str, **_FIGURES, **rest, **_MONEY, "unserved": float}
-    )
+    rest |= {**_MONEY, "unserved": float, "per_1000": Estimate, "over_baseline": Estimate}
+    return _frame(map(vars, report.policies), {"name": str, **_FIGURES, **rest})
 
 
 def _comparisons(report: Results) -> pl.DataFrame:
     schema: _Schema = {"a": str, "b": str, "difference": Estimate, "verdict": str, "more_rows": int}
-    return _frame(map(vars, report.comparisons), schema)
+    return _frame(
+        map(vars, report.comparisons), schema | {"more_rows_low": int, "more_rows_high": int}
+    )
 
 
 def _resources(report: Results) -> pl.DataFrame:
@@ -72,7 +74,8 @@ def _segments(report: Results) -> pl.DataFrame:
 
 
 def _regret(report: Results) -> pl.DataFrame:
-    plot_data = report._plot_data
+    if not (plot_data := report._plot_data).curves:
+        raise InputError("A report's JSON does not hold regret over time. Run evaluate again.")
     rows = (
         {"policy": policy.name, "step": int(step), "regret": Estimate(*point.tolist())}
         for policy, curves in zip(report.policies, plot_data.curves, strict=True)

@@ -3,21 +3,37 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
-from replay.report.answer import MAX_UNSERVED, digits_for, ranked, span
-from replay.report.results import BUDGET, LIVE, Budget, Estimate, PolicyResult, Results, Segment
+from replay.report.answer import MAX_UNSERVED, ranked
+from replay.report.numbers import digits_for, number, percent_span, span
+from replay.report.results import (
+    BUDGET,
+    LIVE,
+    Budget,
+    Estimate,
+    LogSummary,
+    PolicyResult,
+    Results,
+    Segment,
+)
+from replay.utils.phrases import counted, first_few, short_names
+
+_SHORT_NAME = 14
 
 
 @dataclass(frozen=True)
 class Heading:
     """An estimate of each policy or sweep point: its ``field``, the decimals to show, and the
-    ``least`` that it can truly be. A ``ratio`` has no upper end if its divisor could be 0."""
+    ``least`` that it can truly be. A ``ratio`` has no upper end if its divisor could be 0.
+    With ``percent`` it is a relative change."""
 
     text: str
     field: str
     digits: int | None
     least: float = -math.inf
     ratio: bool = False
+    percent: bool = False
 
     def of(self, row: object) -> Estimate:
         """Only the possible range is shown where chance has put the value below the least, and for
@@ -28,6 +44,11 @@ class Heading:
         if self.ratio and math.isinf(estimate.high):
             return Estimate(math.nan, estimate.low, estimate.high)
         return estimate
+
+    def cell(self, row: object) -> str:
+        if getattr(row, self.field) is None:
+            return ""
+        return percent_span(self.of(row)) if self.percent else span(self.of(row), self.digits)
 
 
 def ends(estimates: Iterable[Estimate]) -> list[float]:
@@ -52,6 +73,23 @@ def verdict_columns(report: Results) -> list[Heading]:
         Heading("regret", "regret", digits),
         ratio,
     ]
+
+
+def ranking_columns(report: Results) -> list[Heading]:
+    first, *rest = verdict_columns(report)
+    return [
+        first,
+        *_baseline_columns(report.baseline),
+        *(detail_columns(report) if is_simple(report) else []),
+        *rest,
+    ]
+
+
+def _baseline_columns(baseline: str | None) -> list[Heading]:
+    if baseline is None:
+        return []
+    name = baseline if len(baseline) <= _SHORT_NAME else "baseline"
+    return [Heading(f"against {name}", "over_baseline", None, percent=True)]
 
 
 def detail_columns(report: Results) -> list[Heading]:
@@ -121,6 +159,40 @@ def benchmark_in_words(report: Results) -> str:
     )
 
 
+def per_1000_in_words(report: Results) -> str:
+    names = short_names([policy.name for policy in report.policies])
+    each = (f"{names[x.name]} {number(x.per_1000.value)}" for x in ranked(report.policies))
+    return f"{report._measure.capitalize()} per 1,000 arrivals: {first_few(each, 6)}."
+
+
+def log_in_words(log: LogSummary) -> str:
+    days = dict.fromkeys(time.partition("T")[0] for time in (log.start, log.end) if time)
+    return ", ".join(filter(None, [log.name, " to ".join(days)]))
+
+
+def beside_earlier(report: Results) -> tuple[str, list[str], list[list[str]]]:
+    """A caption, and the headers and rows of a table, with this run's policies first."""
+    assert report.against is not None
+    runs: dict[str, Any] = {"now": report, "earlier": report.against}
+    results = {when: {each.name: each for each in run.policies} for when, run in runs.items()}
+    names = dict.fromkeys([*(each.name for each in ranked(report.policies)), *results["earlier"]])
+    columns = [(when, Heading("per 1,000", "per_1000", None)) for when in runs]
+    columns += [(when, x) for when, run in runs.items() for x in _baseline_columns(run.baseline)]
+    rows = [
+        [
+            name,
+            *(x.cell(results[when][name]) if name in results[when] else "" for when, x in columns),
+        ]
+        for name in names
+    ]
+    log = report.against.log
+    caption = (
+        f"{report._measure.capitalize()} per 1,000 arrivals, beside an earlier run on "
+        f"{counted(report.against.arrivals, 'arrival')}{f' ({log_in_words(log)})' if log else ''}"
+    )
+    return caption, ["policy", *(f"{each.text}, {when}" for when, each in columns)], rows
+
+
 def segment_rows(report: Results) -> list[Segment]:
     """Within each value, the policies as the ranking has them."""
     values, names = [x.value for x in report.segments], [x.name for x in ranked(report.policies)]
@@ -147,7 +219,12 @@ def spending_in_words(report: Results) -> list[str]:
     sentences = []
     for each in report.spending:
         gain = span(each.further, money_digits(report))
-        if each.enough is None:
+        if each.enough is not None and each.further.low == each.further.high == 0:
+            text = (
+                f"it cannot use more budget than {each.enough:g}×, since its offers already fit in "
+                "that. Only a policy that would make more offers could, such as one from scores"
+            )
+        elif each.enough is None:
             text = f"more still pays at {last:g}× the budget. From {before:g}× it adds {gain}"
         else:
             verb = (

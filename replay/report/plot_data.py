@@ -57,3 +57,9 @@ class PlotData:
     has_rewards: bool
     times: np.ndarray | None
     has_losses: bool
+
+    @classmethod
+    def without_plots(cls, has_losses: bool) -> "PlotData":
+        """For a report that was read from JSON."""
+        empty = np.zeros(0)
+        return cls(empty, (), empty, (), empty, Provenance("", {}), False, True, None, has_losses)

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import json
-import math
-from dataclasses import fields, is_dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 from replay.report.results import PolicyResult, Results
+from replay.report.stored import FORMAT, as_plain, read_fields
 from replay.utils.attribute_docs import lists_attributes
 from replay.utils.errors import InputError
 from replay.utils.files import PathLike, write_text
 
 if TYPE_CHECKING:
     import polars as pl
-
-FORMAT = 1
 
 TableName = Literal[
     "policies",
@@ -74,6 +71,26 @@ class Report(Results):
     def _ipython_key_completions_(self) -> list[str]:
         return [policy.name for policy in self.policies]
 
+    @classmethod
+    def load(cls, path: PathLike) -> Report:
+        """Read a report that any release wrote as JSON.
+
+        Args:
+            path: A file from ``--json``.
+
+        Returns:
+            The report. Its page has no plots, which the JSON does not hold.
+
+        Raises:
+            InputError: If the file is missing, damaged or too new.
+
+        Example:
+            >>> _ = replay.evaluate("sample_data/logs.parquet", "logged", json="earlier.json")
+            >>> replay.Report.load("earlier.json").log.name
+            'sample_data/logs.parquet'
+        """
+        return cls(**read_fields(path))
+
     def to_dict(self) -> dict[str, Any]:
         """The report as plain lists and dicts.
 
@@ -84,7 +101,7 @@ class Report(Results):
             >>> list(report.to_dict()["benchmark"])
             ['value', 'low', 'high']
         """
-        return {"format": FORMAT, **_plain(self)}
+        return {"format": FORMAT, **as_plain(self)}
 
     def to_json(self) -> str:
         """The report as JSON.
@@ -161,14 +178,3 @@ def save(report: Report, json_path: PathLike | None, html_path: PathLike | None)
         write_text(json_path, report.to_json())
     if html_path is not None:
         report.to_html(html_path)
-
-
-def _plain(value: Any) -> Any:
-    if is_dataclass(value):
-        public = [each.name for each in fields(value) if not each.metadata.get("private")]
-        return {name: _plain(getattr(value, name)) for name in public}
-    if isinstance(value, tuple):
-        return [_plain(each) for each in value]
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    return value

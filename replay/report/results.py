@@ -26,6 +26,10 @@ class Estimate:
     high: float
     """The upper end of the interval."""
 
+    def times(self, factor: float) -> "Estimate":
+        low, high = sorted((self.low * factor, self.high * factor))
+        return Estimate(self.value * factor, low, high)
+
 
 @lists_attributes
 @dataclass(frozen=True)
@@ -127,6 +131,11 @@ class PolicyResult:
     """The share of arrivals that it offered nothing, before any default was given."""
     limits: tuple[LimitUse, ...]
     """Its use of each of the report's budgets that has a capacity, in their order."""
+    per_1000: Estimate
+    """Its profit for each 1,000 arrivals, by which runs of different lengths can be compared."""
+    over_baseline: Estimate | None
+    """By what share its profit is above the baseline's: 0.1 is 10% more. None without a baseline
+    and for the baseline itself, and NaN if the baseline's profit is not positive."""
     rules: tuple[str, ...] | None = None
     """For a ``tree``, a sentence for each rule. Otherwise None."""
     sql: str | None = None
@@ -151,6 +160,10 @@ class Comparison:
     more_rows: int | None
     """Roughly how many more rows would decide an undecided pair. None if it is decided, or if more
     of the same would not help."""
+    more_rows_low: int | None = None
+    """The same, if the true difference is a standard error larger than it seems."""
+    more_rows_high: int | None = None
+    """The same, if it is a standard error smaller. None too if it could then be 0."""
 
 
 @lists_attributes
@@ -248,6 +261,47 @@ class Segment:
     """For the policy that is ahead overall, what is shown to earn more here. Otherwise None."""
 
 
+@lists_attributes
+@dataclass(frozen=True)
+class LogSummary:
+    """The log that was replayed."""
+
+    name: str
+    """Its files as they were given, or ``<table>``."""
+    start: str | None
+    """The local time of the first replayed row, in ISO form. None if the log has no dates."""
+    end: str | None
+    """That of the last."""
+
+
+@lists_attributes
+@dataclass(frozen=True)
+class EarlierResult:
+    """One policy's result in an earlier run."""
+
+    name: str
+    """The policy's name in that run."""
+    per_1000: Estimate
+    """Its profit for each 1,000 arrivals."""
+    over_baseline: Estimate | None
+    """By what share its profit was above that run's baseline's."""
+
+
+@lists_attributes
+@dataclass(frozen=True)
+class EarlierRun:
+    """The run that ``against`` named."""
+
+    log: LogSummary | None
+    """Its log. None if its report did not say."""
+    arrivals: int
+    """How many arrivals it replayed."""
+    baseline: str | None
+    """The name of its baseline, or None."""
+    policies: tuple[EarlierResult, ...]
+    """Each of its policies."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
     """What a ``Report`` holds, apart from the ways to show it."""
@@ -294,6 +348,14 @@ class Results:
     """For a sweep of the budget, how much is enough for each policy. Otherwise empty."""
     benchmark_kind: BenchmarkKind
     """Whether the benchmark goes by customer type, or by each arrival's own features."""
+    baseline: str | None
+    """The name of the policy that the answer sets the others against, or None."""
+    arrivals: int
+    """How many arrivals the rows stand for. Without weights, it is ``rows``."""
+    log: LogSummary | None
+    """The log's name, and the dates of the replay window. None for live runs."""
+    against: EarlierRun | None
+    """The earlier run that is shown beside this one, or None."""
     _plot_data: PlotData = field(metadata={"private": True})
 
     @property

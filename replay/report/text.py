@@ -2,15 +2,18 @@
 
 import io
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 from rich.console import Console, RenderableType
 from rich.text import Text
 
 from replay.report import headings
-from replay.report.answer import number, ranked, span, verdict_in_words
+from replay.report.answer import ranked, verdict_in_words
+from replay.report.numbers import number, span
 from replay.report.results import LIVE, Estimate, Results
 from replay.report.warnings import shown_warnings
-from replay.utils.phrases import counted
+from replay.utils.phrases import counted, limit_name, short_names
 from replay.utils.terminal import plain, show_all, table
 
 # Longer tables are cut here, and say so. The JSON and the page hold every row.
@@ -28,9 +31,10 @@ def as_text(report: Results) -> str:
 
 def sections(report: Results, width: int) -> Iterator[RenderableType]:
     """Everything but the warnings, which a command sends to stderr."""
-    narrow = width < _WIDE
+    narrow, report = width < _WIDE, _with_short_names(report)
     yield plain(report.answer, "bold")
     yield from _ranking(report, narrow)
+    yield from _earlier(report, narrow)
     yield from _switches(report)
     yield from _comparisons(report, narrow)
     yield from _rules(report)
@@ -41,13 +45,40 @@ def sections(report: Results, width: int) -> Iterator[RenderableType]:
         yield plain("\n".join(report.notes), "dim")
 
 
+def _with_short_names(report: Results) -> Results:
+    """A rule's whole text would squeeze every table. The JSON and the page have it."""
+    names = short_names([policy.name for policy in report.policies])
+
+    def cut(items: Sequence[Any], *keys: str) -> tuple[Any, ...]:
+        return tuple(
+            replace(each, **{key: names.get(name := getattr(each, key), name) for key in keys})
+            for each in items
+        )
+
+    earlier = report.against and replace(
+        report.against, policies=cut(report.against.policies, "name")
+    )
+    return replace(
+        report,
+        policies=cut(report.policies, "name"),
+        comparisons=cut(report.comparisons, "a", "b"),
+        sweep=cut(report.sweep, "policy"),
+        spending=cut(report.spending, "policy"),
+        segments=cut(report.segments, "policy", "loses_to"),
+        against=earlier,
+    )
+
+
 def _cell(estimate: Estimate, narrow: bool, digits: int | None = None) -> str:
-    text = span(estimate, digits)
+    return _fitted(span(estimate, digits), narrow)
+
+
+def _fitted(text: str, narrow: bool) -> str:
     return text.replace(" (", "\n").removesuffix(")") if narrow else text
 
 
 def _cells(row: object, columns: Sequence[headings.Heading], narrow: bool) -> list[str]:
-    return [_cell(each.of(row), narrow, each.digits) for each in columns]
+    return [_fitted(each.cell(row), narrow) for each in columns]
 
 
 def _titles(columns: Sequence[headings.Heading], narrow: bool) -> list[str]:
@@ -59,25 +90,19 @@ def _ranking(report: Results, narrow: bool) -> Iterator[RenderableType]:
     how = f"{report.replicates} live runs" if live else f"{report.replicates} replicates"
     how += "" if live else f", estimator {report.estimator}"
     how += f", weights clipped at {report.clip:g}" if report.clip else ""
-    columns, details = headings.verdict_columns(report), headings.detail_columns(report)
-    if headings.is_simple(report):
-        columns[1:1], details = details, []
+    columns = headings.ranking_columns(report)
+    details = [] if headings.is_simple(report) else headings.detail_columns(report)
     headers = ["policy", *_titles(columns, narrow)]
     rows = [[policy.name, *_cells(policy, columns, narrow)] for policy in policies]
     sizes = [number(policy.effective_sample_size, 0) for policy in policies]
-    if not live and not narrow:
-        headers, rows = (
-            [*headers, "effective rows"],
-            [[*r, n] for r, n in zip(rows, sizes, strict=True)],
-        )
     for name, best in headings.benchmarks(report).items():
         rows.append([name, _cell(best, narrow, columns[0].digits)])
     yield table(f"{counted(report.rows, 'row')}, {how}; 95% intervals", headers, rows)
-    if narrow and not live:
-        each = (f"{policy.name} {size}" for policy, size in zip(policies, sizes, strict=True))
-        yield plain(f"Effective rows: {', '.join(each)}.")
+    lines = [headings.per_1000_in_words(report)]
     if not live:
-        yield plain(headings.benchmark_in_words(report))
+        each = (f"{policy.name} {size}" for policy, size in zip(policies, sizes, strict=True))
+        lines += [f"Effective rows: {', '.join(each)}.", headings.benchmark_in_words(report)]
+    yield plain("\n".join(lines))
     if details:
         idle = headings.shows_unserved(report)
         rows = [
@@ -87,17 +112,23 @@ def _ranking(report: Results, narrow: bool) -> Iterator[RenderableType]:
         yield table(f"Behind the {report._measure}", headers, rows)
 
 
+def _earlier(report: Results, narrow: bool) -> Iterator[RenderableType]:
+    if report.against is not None:
+        caption, headers, rows = headings.beside_earlier(report)
+        cells = [[name, *(_fitted(each, narrow) for each in rest)] for name, *rest in rows]
+        yield table(caption, headers, cells)
+
+
 def _switches(report: Results) -> Iterator[Text]:
     lines, runs = [], "runs" if report.estimator == LIVE else "replicates"
     for policy in report.policies:
         if policy.switch is not None:
             lines.append(
                 f"{policy.name} switched to its fallback in {policy.switch_rate:.0%} of "
-                f"{runs}, typically at step {policy.switch.step:,}: {policy.switch.reason} "
-                f"(condition {policy.switch.condition})."
+                f"{runs}, typically at step {policy.switch.step:,}: {policy.switch.reason}."
             )
         elif policy.switch_rate is not None:
-            lines.append(f"{policy.name} never switched from its LP.")
+            lines.append(f"{policy.name} kept to its plan throughout.")
     if lines:
         yield plain("\n".join(lines))
 
@@ -155,7 +186,7 @@ def _resources(report: Results, narrow: bool) -> Iterator[RenderableType]:
         some, rows = policies[first : first + step], []
         for index in shown:
             budget = budgets[index]
-            row = [budget.name, "unlimited", ""]
+            row = [limit_name(budget.name), "unlimited", ""]
             if budget.capacity is not None and budget.shadow_price is not None:
                 row[1] = f"{budget.capacity:,.10g} {headings.unit_of(budget)}"
                 row[2] = _cell(budget.shadow_price, narrow)

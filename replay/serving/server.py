@@ -14,7 +14,7 @@ from datetime import datetime
 from functools import lru_cache
 from itertools import takewhile
 from numbers import Real
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -22,21 +22,20 @@ import polars as pl
 from replay.logs.budgets.budget_table import read_budgets
 from replay.logs.budgets.terms import find_default
 from replay.logs.calendars import microseconds, zone_name
-from replay.policies.bundled import BUNDLED
-from replay.policies.resolve import entries_of
+from replay.policies.resolve import Entry, entries_of
 from replay.policies.rules import RuleSet
 from replay.report.results import PolicyResult
 from replay.serving import journal
 from replay.serving.account import Account
 from replay.serving.campaign import Campaign, instant, zone_of
 from replay.serving.journal import JournalRow
+from replay.serving.one_by_one import OneByOne
 from replay.theta.model import Theta
-from replay.utils.arguments import Duration, PolicyObject, Source
+from replay.utils.arguments import Duration, Policy, Source
 from replay.utils.attribute_docs import lists_attributes
 from replay.utils.errors import InputError, require_whole
 from replay.utils.files import PathLike
 from replay.utils.phrases import listed
-from replay.utils.specs import parse_spec
 from ulwe import Arrival
 from ulwe.runtime.calling import Caller
 
@@ -68,7 +67,7 @@ class Server:
     Threads may share one server. Two servers do not share a limit.
 
     Args:
-        policy: Text such as ``"ulwe"``, an object with ``start``, ``choose`` and ``learn``, or a
+        policy: Any policy that ``evaluate`` takes, but for a table and ``"logged"``. Or a
             report's result for a tree, such as ``report["tree"]``.
         theta: Θ, or its file. It names the resources, and gives each customer a type.
         budgets: A file or table with the revenue, costs and limits of each ``resource``. By
@@ -95,7 +94,7 @@ class Server:
 
     def __init__(
         self,
-        policy: str | PolicyObject | PolicyResult,
+        policy: Policy | PolicyResult,
         theta: Theta | PathLike,
         budgets: Source | None = None,
         *,
@@ -263,9 +262,7 @@ class Server:
             journal.write_state(path, {"campaign": self._campaign.to_dict(), **self._stored}, rows)
 
     @classmethod
-    def load(
-        cls, path: PathLike, policy: str | PolicyObject | PolicyResult | None = None
-    ) -> Server:
+    def load(cls, path: PathLike, policy: Policy | PolicyResult | None = None) -> Server:
         """Go on from a saved state.
 
         Args:
@@ -286,7 +283,7 @@ class Server:
         served: Any = policy
         if served is None:
             served = RuleSet.from_dict(setup["rules"]) if "rules" in setup else setup.get("policy")
-            if served is None or (isinstance(served, str) and parse_spec(served)[0] not in BUNDLED):
+            if not isinstance(served, RuleSet) and not Entry("", served).is_self_contained:
                 raise InputError(f"{path} was saved with a policy of your own. Pass it as policy=.")
         server = cls.__new__(cls)
         server._set_up(served, Campaign.from_dict(setup["campaign"], str(path)))
@@ -297,16 +294,16 @@ class Server:
         policy = policy._policy or policy.name if isinstance(policy, PolicyResult) else policy
         (entry,) = entries_of([policy])
 
-        def refuse() -> NoReturn:
+        named = entry.resolve()
+        if named.precomputed is not None:
+            own: Any = OneByOne(named.precomputed, campaign)
+        elif named.make is None or named.depth is not None:
             raise InputError(
                 f"Policy {entry.label} needs a log, so it cannot be served. For a tree, evaluate "
                 'it and pass its result, such as report["tree"].'
             )
-
-        named = entry.resolve(refuse)
-        if named.make is None or named.depth is not None:
-            refuse()
-        own = named.make()
+        else:
+            own = named.make()
         try:
             own.start(campaign.problem, np.random.default_rng(campaign.seed))
         except ValueError as error:

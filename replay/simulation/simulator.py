@@ -37,6 +37,7 @@ def simulate(
     delay: Duration | None = None,
     arrivals: Arrivals | None = None,
     benchmark: BenchmarkChoice = "auto",
+    baseline: str | None = None,
     jobs: int | None = None,
     json: PathLike | None = None,
     html: PathLike | None = None,
@@ -49,7 +50,7 @@ def simulate(
         scenario: A bundled name such as ``"steady"``, or a ``.toml`` file. An ending such as
             ``":click_rate=0.005"`` changes its keys. ``replay simulate`` lists the bundled ones.
         policies: One policy, a list, or a mapping from names. Each is text such as ``"ulwe"``, or
-            an object with ``start``, ``choose`` and ``learn``.
+            anything else that ``evaluate`` takes but a table.
         rows: How many rows, history included. Budgets scale with them. By default, the scenario's.
         output: A ``.parquet`` or ``.csv`` file to write the log to. Its budgets go beside it.
         replicates: How many live runs stand behind each interval.
@@ -60,6 +61,8 @@ def simulate(
             which is the default if there is one, or the ``"replay"`` window's, which is hindsight.
         benchmark: What regret and the competitive ratio are measured against. ``"auto"`` and
             ``"features"`` are the true optimum by single arrivals, and ``"types"`` that by type.
+        baseline: The policy that the answer sets the others against. By default it is
+            ``"logged"``, if that is among them.
         jobs: How many runs go at a time. By default, one for each core. It changes no result.
         json: A file to write the report to, as JSON.
         html: A file to write the report to, as one page that opens offline.
@@ -94,6 +97,7 @@ def simulate(
             "update_every": update_every,
             "delay": delay,
             "arrivals": arrivals,
+            "baseline": baseline,
         }
         options["benchmark"] = None if benchmark == "auto" else benchmark
         report = _run_live(
@@ -127,18 +131,15 @@ def _run_live(
     from replay.evaluation.timing import Timing, timing_notes
     from replay.execution.helper import jobs_or_cores
     from replay.execution.local import run_locally
-    from replay.policies.resolve import entries_of
+    from replay.policies.resolve import entries_of, with_baseline
     from replay.simulation.trials import SolvedStage, Trials
-
-    def no_window() -> Any:
-        raise InputError("A table or a classifier needs a log. Write one, then use evaluate.")
 
     if world.rows > MAX_LIVE_ROWS:
         raise InputError(
             f"Live runs hold their rows in memory. Use at most {MAX_LIVE_ROWS:,} --rows."
         )
-    entries = entries_of(policies)
-    policies = [entry.resolve(no_window) for entry in entries]
+    entries, baseline = with_baseline(entries_of(policies), options["baseline"])
+    policies = [entry.resolve() for entry in entries]
     timing = Timing.parse(options["update_every"], options["delay"])
     arrivals = forecast_source(options["arrivals"], world.start > 0)
     kind: BenchmarkKind = options["benchmark"] or "features"
@@ -150,9 +151,7 @@ def _run_live(
         for number, trial in run_locally(trials.compute, range(runs), policies, workers):
             finished[number] = trial
             advance()
-    shared = (
-        "its own history, Θ and arrivals" if world.scenario.redraw else "the same Θ and arrivals"
-    )
+    shared = "its own" if world.scenario.redraw else "the same"
     flags = {"policy": [spelled(entry.source) for entry in entries], "rows": world.rows}
     context = Context(
         rows=world.rows - world.start,
@@ -162,17 +161,19 @@ def _run_live(
         types=trials.first.types,
         warnings=(),
         notes=[
-            f"The world is synthetic. Each run had {shared}, and intervals are for the mean run.",
+            f"The world is synthetic. Each run had {shared} history and arrivals, and intervals "
+            "are for the mean run.",
             _BENCHMARK_NOTES[kind],
             *[forecast_note(arrivals)] * (world.start > 0),
             *timing_notes(trials.first.stage.updates),
         ],
         times=_times(world),
+        baseline=baseline,
         provenance=provenance(
             {"scenario": world.scenario.description or name},
             (["simulate", name], flags | options | {"replicates": runs, "seed": seed}),
         ),
-    )
+    ).with_remarks_on(first.policies)
     return assemble(trials.analysis([finished[number] for number in range(runs)]), context)
 
 

@@ -12,15 +12,19 @@ from replay.estimate.inference.summary import mean_statistic, summarise_live
 from replay.estimate.results.analysis import Analysis
 from replay.estimate.results.benchmarks import Benchmarks, price_ranges
 from replay.evaluation.timing import Timing
+from replay.policies.customers import Scope
 from replay.policies.named import NamedPolicy, default_policy
+from replay.policies.working_out import WorkingOut
 from replay.simulation.live import Stage
 from replay.simulation.optimum import OPTIMA
 from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
 from replay.theta.fit import fit
 from replay.theta.fit_options import FitOptions
+from replay.theta.model import Theta
 from replay.trees.fitting import TreeLearner
 from replay.utils.arguments import BenchmarkKind
+from ulwe import Problem
 
 _LIVE_STREAM = 3
 
@@ -54,14 +58,34 @@ class SolvedStage:
         theta = fit(log, world.start, FitOptions(), fitting_seed) if world.start else None
         updates = timing.updates(log, log.block.rows[world.start :])
         stage = Stage.of(world, log, theta, updates, arrivals)
-        best, trees = OPTIMA[kind](stage), TreeLearner(log, world.start, fitting_seed)
+        best = OPTIMA[kind](stage)
         return cls(
             stage,
             theta.types if theta else ("everyone",),
             best.profit_at,
             best.prices,
-            [trees.ready(named, stage.problem) for named in policies],
+            made_ready(policies, log, theta, stage.problem, fitting_seed),
         )
+
+
+def scope_in(log: SimulatedLog, seed: int) -> Scope:
+    return Scope(log.resources, log.world.budgets.default, log.features, seed)
+
+
+def made_ready(
+    policies: Sequence[NamedPolicy],
+    log: SimulatedLog,
+    theta: Theta | None,
+    problem: Problem,
+    seed: int,
+) -> list[NamedPolicy]:
+    """With trees learnt, and rules and models worked out, for the log's arrivals."""
+    start = log.world.start
+    working, trees = (
+        WorkingOut(log, start, theta, scope_in(log, seed)),
+        TreeLearner(log, start, seed),
+    )
+    return [trees.ready(working.ready(named, problem), problem) for named in policies]
 
 
 @dataclass(frozen=True)
@@ -112,7 +136,7 @@ class Trials:
         return Analysis(
             problem=problem,
             summaries=summaries[: len(self.policies)],
-            baseline=None if problem.default is None else summaries[-1],
+            default=None if problem.default is None else summaries[-1],
             rewards=rewards,
             benchmarks=Benchmarks.along(
                 optimum_at.mean(axis=0) / (optimum.value or 1.0),

@@ -85,15 +85,17 @@ def sections(theta: Fitted) -> Iterator[Block]:
 
 def fitting_notes(theta: Fitted) -> list[str]:
     rows, fitted = theta._summary["rows"], theta._summary["rows_fitted"]
-    note = f"Θ was fitted on a weighted sample of {fitted:,} of the {rows:,} history rows."
+    note = (
+        f"The history's model was fitted on a weighted sample of {fitted:,} of its {rows:,} rows."
+    )
     if "users_split" in theta._summary:
         note += (
-            " Users keep their resource, so of those who are in the replay window too, half fit Θ "
-            "and only the other half are scored."
+            " Users keep their resource, so of those who are in the replay window too, half fit "
+            "it and only the other half are scored."
         )
     notes = [note] if fitted < rows else []
     if "simplified" in theta._summary:
-        notes.append("The features would make too many terms at degree 2, so Θ has degree 1.")
+        notes.append("The features are too many for products, so the history's model has degree 1.")
     return notes
 
 

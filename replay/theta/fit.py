@@ -106,6 +106,6 @@ def _thin_history(resources: tuple[str, ...], clicks: np.ndarray) -> tuple[Notic
     thin = [name for name, count in zip(resources, clicks, strict=True) if count < _FEW_CLICKS]
     message = (
         f"The history window has fewer than {_FEW_CLICKS} clicks for {listed(thin)}, so those "
-        "candidates are wide and lean on the overall click rate. Raise --history or log more."
+        "rates are rough and lean on the overall click rate. Raise --history or log more."
     )
     return (Notice("thin_history", message),) if thin else ()

@@ -3,7 +3,7 @@
 Other libraries' objects are described by their shape, so that none has to be imported or installed.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
 from typing import Any, Literal, Protocol, TypeAlias
 
@@ -44,12 +44,23 @@ class PolicyObject(Protocol):
     def start(self, problem: Any, rng: Any, /) -> object: ...
 
 
+class OfPredictions(Protocol):
+    """``replay.Rates`` or ``replay.Scores``."""
+
+    @property
+    def source(self) -> Any: ...
+
+
 #: A frame, a dict of columns, or a list of dicts.
 Table: TypeAlias = DataFrame | ArrowStream | Mapping[str, Any] | Sequence[Mapping[str, Any]]
 #: A table in memory, or where to find one: files, folders and globs.
 Source: TypeAlias = PathLike | Sequence[PathLike] | Table
-#: Text as for ``--policy``, an object, a fitted classifier, or choices for each row of the log.
-Policy: TypeAlias = PathLike | PolicyObject | Model | Table | Array
+#: From a polars frame of features to an answer for each of its rows.
+Function: TypeAlias = Callable[[Any], Any]
+#: A number for each row of the log and each resource, or what predicts those.
+Predictions: TypeAlias = PathLike | Table | Array | Function | Model
+#: Text as for ``--policy``, an object, ``Rates``, ``Scores``, or choices and what makes them.
+Policy: TypeAlias = PolicyObject | OfPredictions | Predictions
 #: One policy, a list of them, or a mapping from names to them.
 Policies: TypeAlias = Policy | Sequence[Policy] | Mapping[str, Policy]
 #: A timedelta, or text such as ``"30m"`` or ``"7d"``.

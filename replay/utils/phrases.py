@@ -1,6 +1,6 @@
 """Names and counts as messages spell them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 
 def shown(value: object) -> str:
@@ -19,6 +19,18 @@ def first_few(items: Iterable[str], most: int) -> str:
 def listed(names: Iterable[str], most: int = 12) -> str:
     """The first few names in quotes, for a message."""
     return first_few(map(shown, names), most)
+
+
+def short_names(names: Sequence[str]) -> dict[str, str]:
+    """Each name cut down to fit in a sentence, unless that would make two the same."""
+    lines = (" ".join(name.split()) for name in names)
+    cut = [each if len(each) <= 44 else f"{each[:40].rstrip()}..." for each in lines]
+    return {name: x if cut.count(x) == 1 else name for name, x in zip(names, cut, strict=True)}
+
+
+def limit_name(name: str) -> str:
+    """The budgets file's ``*`` in words."""
+    return f"all resources{name[1:]}" if name == "*" or name.startswith("* (") else name
 
 
 def counted(number: int, noun: str) -> str:

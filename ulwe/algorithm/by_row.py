@@ -7,6 +7,8 @@ the forecast, and for the two conditions:
 1. The offers gain about what the plans said that they would.
 2. No type has come much more often than forecast.
 
+Given another model's rates, it starts from those in place of Θ's, and learns corrections to them.
+
 The fallback keeps the prices, and moves them by what is left of each limit and of the time alone.
 """
 
@@ -14,12 +16,13 @@ import math
 
 import numpy as np
 
-from ulwe._kernels import Record
+from ulwe._kernels import Record, kernel
 from ulwe.algorithm.audit import bernstein
 from ulwe.algorithm.switch import SwitchState, switch_at, switched
 from ulwe.algorithm.tracking import Tuning, forecast_bounds, refutes_forecast
 from ulwe.beliefs.logistic import Logistic, error_of_rate, learn_click, predict
-from ulwe.beliefs.model import Model
+from ulwe.beliefs.model import SHARED, Model
+from ulwe.beliefs.polynomial import Polynomial
 from ulwe.limits import Stock
 from ulwe.planning.plan import next_multiple
 from ulwe.planning.prices import Duals, best_margin, take_off_no_offer
@@ -27,17 +30,22 @@ from ulwe.planning.row_plan import RowPlan, note_arrival
 from ulwe.planning.worth import Worth, learn_reward, worth_of
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import candidates_of, chooses, learns
+from ulwe.runtime.given import Given, given_at
 from ulwe.runtime.offer import REPLAN, Lesson, Offer, context_of, offer_one
 
 # How much the features matter is judged afresh after each of these shares of the horizon.
 _REVIEWS = (0.05, 0.1, 0.2, 0.35, 0.55, 0.8)
 # The LP is far larger than one by type, and prices follow the use between solves.
 _RESOLVES_PER_SOLVE = 4
+# A user's model is taken to miss this share of the variance that features usually explain.
+_ERROR_SHARE = 0.25
 
 
 class State(Record):
     """
     Attributes:
+        given: Log odds that the model's own are added to. It has no rows if there are none.
+        as_type: Room for an arrival's type, where that is all of its context. Otherwise empty.
         rates: Room for one arrival's likeliest click rates, shape (n,).
         most: How often each type may come before the forecast is refuted, shape (L,).
         audit: The gains that were planned for the arrivals so far, and hoped of their offers.
@@ -48,6 +56,8 @@ class State(Record):
     worth: Worth
     plan: RowPlan
     switch: SwitchState
+    given: Given
+    as_type: np.ndarray
     rates: np.ndarray
     most: np.ndarray
     audit: np.ndarray
@@ -60,7 +70,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     if step >= state.due[0]:
         return REPLAN
     worth, plan, rates, gains = state.worth, state.plan, state.rates, state.worth.scratch
-    predict(state.logistic, context_of(offer, offer.position[0]), rates)
+    predict(state.logistic, _meet(state, offer, offer.position[0], type_index), rates)
     for resource in range(len(rates)):
         reach = state.optimism * error_of_rate(state.logistic, resource, rates[resource])
         hoped = rates[resource] + math.copysign(reach, worth.per_click[type_index, resource])
@@ -81,9 +91,34 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 
 @learns(State)
 def _learn(state: State, lesson: Lesson) -> None:
-    context = context_of(lesson.offer, lesson.position)
+    context = _meet(state, lesson.offer, lesson.position, lesson.type)
     learn_click(state.logistic, context, lesson.resource, lesson.click)
     learn_reward(state.worth, lesson)
+
+
+@kernel
+def _meet(state: State, offer: Offer, position: int, type_index: int) -> np.ndarray:
+    """Set the model's offsets for an arrival, and return its context."""
+    if len(state.given.numbers):
+        log_odds = given_at(state.given, position)
+        for resource in range(len(log_odds)):
+            state.logistic.offsets[resource] = log_odds[resource]
+    if len(state.as_type):
+        state.as_type[0, 0] = type_index
+        return state.as_type[0]
+    return context_of(offer, position)
+
+
+def corrections(problem: Problem) -> Model:
+    """What is believed at first of another model's errors: they are small, and follow Θ's terms or
+    else the type."""
+    by_type = Polynomial((len(problem.arrivals),), ((), (0,)), np.zeros(2), np.ones(2))
+    blank = Model.blank(
+        problem.model.polynomial if problem.model else by_type, len(problem.resources)
+    )
+    prior = blank.prior * _ERROR_SHARE
+    prior[SHARED, 0] = 1.0
+    return blank.under(prior)
 
 
 class ByRow:
@@ -92,7 +127,14 @@ class ByRow:
     #: Θ's candidates by type play no part, so none is removed.
     removed_at = np.zeros((0, 0), np.int64)
 
-    def __init__(self, problem: Problem, model: Model, switch: SwitchState, tuning: Tuning):
+    def __init__(
+        self,
+        problem: Problem,
+        model: Model,
+        switch: SwitchState,
+        tuning: Tuning,
+        given: Given | None = None,
+    ):
         worth, rates = Worth.of(problem, optimism=1.0), candidates_of(problem).mean(axis=2)
         self._problem, self._model = problem, model
         self._period = _RESOLVES_PER_SOLVE * problem.horizon / tuning.resolves
@@ -109,8 +151,10 @@ class ByRow:
                 problem, Duals.of(problem, worth, rates), worth.gains(rates), rates, tuning.overbook
             ),
             switch=switch,
+            given=given or Given.of(np.zeros((0, 0))),
+            as_type=np.zeros((0 if problem.model else 1, 1), np.float32),
             rates=np.zeros(len(problem.resources)),
-            most=forecast_bounds(problem, switch),
+            most=forecast_bounds(problem, switch.allowed),
             audit=np.zeros(2),
             due=np.array([0]),
             optimism=float(tuning.optimism),

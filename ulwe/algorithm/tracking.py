@@ -103,9 +103,9 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     return follow(plan, type_index, offer, True)
 
 
-def forecast_bounds(problem: Problem, switch: SwitchState) -> np.ndarray:
+def forecast_bounds(problem: Problem, may_switch: bool) -> np.ndarray:
     """How often each type may come under condition 2. Without a limit no forecast is needed."""
-    watches = switch.allowed and problem.limit_table.capacity.min() < np.inf
+    watches = may_switch and problem.limit_table.capacity.min() < np.inf
     return problem.arrivals + (3 * np.sqrt(problem.arrivals + 1) if watches else np.inf)
 
 
@@ -217,7 +217,7 @@ class Tracking:
             switch=switch,
             hoped=tally.rates.copy(),
             kept=np.zeros(tally.rates.shape),
-            most=forecast_bounds(problem, switch),
+            most=forecast_bounds(problem, switch.allowed),
             due=np.array([0]),
             expected=problem.arrivals.copy(),
             slack=np.zeros(1),

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ulwe.algorithm.by_row import ByRow
+from ulwe.algorithm.by_row import ByRow, corrections
 from ulwe.algorithm.calibrated import Calibrated
 from ulwe.algorithm.paper import Paper
 from ulwe.algorithm.switch import Switch, SwitchState
@@ -12,6 +12,7 @@ from ulwe.algorithm.tracking import Tracking
 from ulwe.limits import NEVER
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy
+from ulwe.runtime.given import Given
 from ulwe.runtime.offer import Offer
 
 RULES = ("tracking", "calibrated", "paper")
@@ -25,6 +26,7 @@ class Unified(CompiledPolicy):
     rules, resolves, delta = "tracking", 20, 0.05
     optimism, sharing, drift, overbook = 0.25, 1.0, 0.3, 1.0
     by, learns_contexts = "rows", True
+    log_odds: Given | None = None
 
     @property
     def reads_contexts(self) -> bool:
@@ -49,7 +51,9 @@ class Unified(CompiledPolicy):
             raise ValueError(f"rules is {self.rules}. It must be tracking, calibrated or paper")
         switch = SwitchState(np.array([NEVER if self.plans else 0, 0, -1]), self.balances)
         self._variant: ByRow | Tracking | Calibrated | Paper
-        if self.reads_contexts and problem.model is not None:
+        if self.log_odds is not None:
+            self._variant = ByRow(problem, corrections(problem), switch, self, self.log_odds)
+        elif self.reads_contexts and problem.model is not None:
             self._variant = ByRow(problem, problem.model, switch, self)
         elif self.rules == "tracking":
             self._variant = Tracking(problem, switch, self)

@@ -23,6 +23,7 @@ class Logistic(Record):
     Attributes:
         joint: J, the number of each resource's weights that are correlated.
         x, direction: Room for a lesson's first J terms, and for the covariance times them.
+        offsets: What is added to each resource's log odds for the current arrival, shape (n,).
         counts: The lessons, the clicks, and the misses since the last one that was learnt from.
     """
 
@@ -33,6 +34,7 @@ class Logistic(Record):
     joint: int
     x: np.ndarray
     direction: np.ndarray
+    offsets: np.ndarray
     counts: np.ndarray
 
     @classmethod
@@ -48,6 +50,7 @@ class Logistic(Record):
             joint=joint,
             x=aligned_zeros(filled),
             direction=aligned_zeros(filled),
+            offsets=np.zeros(model.resources),
             counts=np.zeros(3),
         )
         logistic.believe(model)
@@ -129,7 +132,8 @@ def predict(logistic: Logistic, context: np.ndarray, rates: np.ndarray) -> None:
     expand(logistic.terms, context)
     shared = _score(logistic.terms, logistic.means[len(rates)])
     for resource in range(len(rates)):
-        rates[resource] = sigmoid(shared + _score(logistic.terms, logistic.means[resource]))
+        own = _score(logistic.terms, logistic.means[resource])
+        rates[resource] = sigmoid(shared + own + logistic.offsets[resource])
 
 
 @kernel
@@ -152,7 +156,7 @@ def learn_click(logistic: Logistic, context: np.ndarray, resource: int, click: b
     odds = _score(terms, logistic.means[shared]) + _score(terms, logistic.means[resource])
     variance = _variance(terms, logistic.variances[shared], len(terms.dense))
     variance += _project(logistic, resource)
-    rate = sigmoid(odds)
+    rate = sigmoid(odds + logistic.offsets[resource])
     curvature = rate * (1 - rate)
     size = weight / (1 + weight * curvature * variance)
     move, narrowing = size * ((1.0 if click else 0.0) - rate), size * curvature

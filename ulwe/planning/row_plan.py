@@ -98,6 +98,16 @@ class RowPlan(Record):
         self.gain[:], self.sampled[:] = gained.mean(axis=1), self.seen >= size
         return np.append(prices, np.sqrt(mix**2 @ gained.var(axis=1) / size))
 
+    def fill_from_arrivals(self) -> None:
+        """Fill the places that no arrival has taken yet with copies of those of the same type, or
+        else of any."""
+        size = self.gains.shape[1]
+        real = np.arange(size) < self.seen[:, None]
+        for kind in np.flatnonzero((self.seen < size) & real.any()):
+            for each in (self.gains, self.rates, self.eligible):
+                known = each[kind, real[kind]] if self.seen[kind] else each[real]
+                each[kind, ~real[kind]] = known[np.arange(size - int(self.seen[kind])) % len(known)]
+
     def forget_forecast(self) -> None:
         """From now on, keep every limit to what is left of it over the time left."""
         self.duals.tilt[:] = 1.0

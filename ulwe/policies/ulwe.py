@@ -1,7 +1,8 @@
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ulwe.algorithm.unified import Unified
 from ulwe.runtime.compiled import require, require_unit
+from ulwe.runtime.given import Given
 
 
 @dataclass
@@ -38,3 +39,10 @@ class ULwE(Unified):
         require("sharing", self.sharing, 0, 1)
         for name in ("optimism", "drift", "overbook"):
             require(name, getattr(self, name), 0, 10)
+
+
+@dataclass
+class ULwEFromRates(ULwE):
+    """ULwE that starts from another model's ``log_odds`` of a click, and learns where they err."""
+
+    log_odds: Given | None = field(default=None, repr=False)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import stdtrit
@@ -26,6 +27,8 @@ _FEW_USERS = 150
 # The best guess of the benchmark can be off by this share of its bracket, measured in the same way.
 _BRACKET_SHARE = 0.25
 _POWER_Z = 0.84  # more rows are counted for an 80% chance of a verdict
+# A share of the rows, below which more would hardly change a verdict.
+_FEWEST_MORE = 0.1
 
 
 @dataclass(frozen=True)
@@ -174,21 +177,23 @@ def compare(
     """There is no verdict unless the comparison is ``fair``."""
     if fair and (sign := difference.sign(pairs)):
         return Comparison(*names, difference.estimate(), "a" if sign > 0 else "b", None)
-    more, size = None, abs(difference.value)
+    undecided, size = (
+        partial(Comparison, *names, difference.estimate(), "undecided"),
+        abs(difference.value),
+    )
     # More of the same rows would not remove a bias.
-    if (
-        fair
-        and rows is not None
-        and size > 1e-9
-        and not difference.significant_biases.any()
-        and math.isfinite(difference.unsettled)
-    ):
-        # Few replicates widen an interval too, and more rows are not the remedy for that.
-        sampling = replace(difference, runs=np.tile(difference.runs, 100))
-        critical = stdtrit(max(min(difference.users - 1, 1e9), 1), 1 - LEVEL / pairs / 2)
-        needed = rows * (((critical + _POWER_Z) * sampling.error / size) ** 2 - 1)
-        more = int(float(f"{max(needed, 1):.2g}")) if needed < 1e15 else None
-    return Comparison(*names, difference.estimate(), "undecided", more)
+    biased = difference.significant_biases.any() or not math.isfinite(difference.unsettled)
+    if not fair or rows is None or size <= 1e-9 or biased:
+        return undecided(None)
+    # Few replicates widen an interval too, and more rows are not the remedy for that.
+    error = replace(difference, runs=np.tile(difference.runs, 100)).error
+    critical = stdtrit(max(min(difference.users - 1, 1e9), 1), 1 - LEVEL / pairs / 2)
+
+    def more_rows(true_size: float) -> int | None:
+        needed = rows * (((critical + _POWER_Z) * error / max(true_size, 1e-100)) ** 2 - 1)
+        return int(float(f"{max(needed, _FEWEST_MORE * rows, 1):.2g}")) if needed < 1e15 else None
+
+    return undecided(more_rows(size), more_rows(size + error), more_rows(size - error))
 
 
 def ratio_of(top: Statistic, bottom: Statistic) -> Estimate:

@@ -109,7 +109,7 @@ def switch_of(summary: Summary, problem: Problem) -> tuple[float | None, SwitchS
     if len(switched) == 0:
         return 0.0, None
     condition = int(Counter(switched[:, 1]).most_common(1)[0][0])
-    name, reason = None, "a surviving candidate's own plan would have earned very differently"
+    name, reason = None, "its offers were earning more or less than its plan said"
     if condition == 2:
         resource = Counter(switched[switched[:, 1] == 2, 2]).most_common(1)[0][0]
         name, reason = None, "more customers of one type had come than were forecast in all"

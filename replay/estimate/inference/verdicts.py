@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from replay.estimate.inference.intervals import Statistic, compare
+from replay.estimate.inference.intervals import Statistic, compare, ratio_of
 from replay.estimate.inference.summary import Summary
 from replay.report.answer import MAX_UNSERVED
 from replay.report.results import Comparison, Estimate
@@ -15,6 +15,7 @@ from ulwe import Problem
 
 MAX_UNSUPPORTED = 0.05
 FEWEST_USERS = 5
+_NO_GAIN = Estimate(0.0, 0.0, 0.0)
 
 
 def measured(summary: Summary) -> bool:
@@ -23,18 +24,27 @@ def measured(summary: Summary) -> bool:
     return supported and summary.profit.users >= FEWEST_USERS
 
 
-def lift_of(summary: Summary, baseline: Summary | None, segment: int = -1) -> Estimate | None:
+def lift_of(summary: Summary, default: Summary | None, segment: int = -1) -> Estimate | None:
     """In all, or in one ``segment``."""
-    if baseline is None:
+    if default is None:
         return None
-    ours, theirs = (x.profit if segment < 0 else x.by_segment[segment] for x in (summary, baseline))
+    ours, theirs = (x.profit if segment < 0 else x.by_segment[segment] for x in (summary, default))
     return gain_of(ours.minus(theirs))
+
+
+def over_baseline(summary: Summary, baseline: Summary | None) -> Estimate | None:
+    if baseline is None or summary is baseline:
+        return None
+    if baseline.profit.value > 0 and gain_of(summary.profit.minus(baseline.profit)) == _NO_GAIN:
+        return _NO_GAIN
+    ratio = ratio_of(summary.profit, baseline.profit)
+    return Estimate(ratio.value - 1, ratio.low - 1, ratio.high - 1)
 
 
 def gain_of(difference: Statistic) -> Estimate:
     """Two runs that are the same in every replicate differ by exactly 0."""
     same = np.abs([difference.value, *difference.draws]).max() < 1e-6
-    return Estimate(0.0, 0.0, 0.0) if same else difference.estimate()
+    return _NO_GAIN if same else difference.estimate()
 
 
 def unserved_share(summary: Summary) -> float:

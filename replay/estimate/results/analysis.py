@@ -31,7 +31,7 @@ class Analysis:
     """The figures of a report, from replays or from live runs.
 
     Attributes:
-        baseline: Everyone gets the default. None without one.
+        default: Everyone gets the default. None without one.
         rewards: The extremes of a reward, or None if it is the click.
         offers_by_arrival: Whether the summaries' offers were made to the arrivals in ``arrived``.
         swept: The summaries behind the sweep.
@@ -40,7 +40,7 @@ class Analysis:
 
     problem: Problem
     summaries: Sequence[Summary]
-    baseline: Summary | None
+    default: Summary | None
     rewards: tuple[float, float] | None
     benchmarks: Benchmarks
     marks: np.ndarray
@@ -87,7 +87,7 @@ def analyse(
         for k, case in enumerate(study.cases)
     ]
     summaries = with_model_error(study, results, summaries, plain[0].brackets[0].best_guess)
-    baseline = None if study.problems[0].default is None else summaries[-1]
+    default = None if study.problems[0].default is None else summaries[-1]
     chosen = choose_benchmarks(study, plain[0], replicates, summaries[study.feature_cases], wanted)
     summaries, benchmarks = summaries[: study.feature_cases.start], chosen.by_problem
     sweep = []
@@ -104,7 +104,7 @@ def analyse(
                 benchmark=benchmark.estimate(),
                 cost=summary.cost.bounded(),
                 profit=summary.profit.bounded(),
-                lift=lift_of(summary, baseline),
+                lift=lift_of(summary, default),
                 spend=spend_of(summary, study.problems[0]),
             )
         )
@@ -113,7 +113,7 @@ def analyse(
         if each.parameter == BUDGET:
             by_scale.setdefault(each.policy, {})[float(each.value)] = summaries[each.case]
     compared = summaries[:policies]
-    warnings = diagnose(study, [*compared, *filter(None, [baseline])], benchmarks[0], chosen.kind)
+    warnings = diagnose(study, [*compared, *filter(None, [default])], benchmarks[0], chosen.kind)
     warnings += uncertain_learning(study, compared)
     codes = {warning.code for warning in warnings}
     of_sweep = diagnose(study, summaries[policies:], benchmarks[0], chosen.kind) if swept else []
@@ -121,7 +121,7 @@ def analyse(
     return Analysis(
         problem=study.problems[0],
         summaries=compared,
-        baseline=baseline,
+        default=default,
         rewards=reward_range(study),
         benchmarks=chosen,
         outcome_model=study.model.name,

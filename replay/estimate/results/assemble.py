@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from replay.estimate.inference import verdicts
 from replay.estimate.inference.summary import Summary, switch_of
 from replay.estimate.results.analysis import Analysis
 from replay.estimate.results.segments import losing_segments, segments_of
-from replay.report.answer import answer
+from replay.policies.named import NamedPolicy
+from replay.report.answer import Answer
 from replay.report.plot_data import Curves, PlotData, Provenance
 from replay.report.report import Report
 from replay.report.results import (
@@ -19,6 +20,7 @@ from replay.report.results import (
     Budget,
     Estimate,
     LimitUse,
+    LogSummary,
     PolicyResult,
     ResourceUse,
 )
@@ -44,6 +46,14 @@ class Context:
     #: The local time at the start and at each mark, if the log has dates.
     times: np.ndarray | None = None
     by: Bins | None = None
+    baseline: str | None = None
+    #: The log's name. None for live runs.
+    source: str | None = None
+
+    def with_remarks_on(self, policies: Sequence[NamedPolicy]) -> "Context":
+        warnings = [*(each for policy in policies for each in policy.warnings), *self.warnings]
+        notes = [*self.notes, *(each for policy in policies for each in policy.notes)]
+        return replace(self, warnings=warnings, notes=notes)
 
 
 def assemble(analysis: Analysis, context: Context) -> Report:
@@ -51,12 +61,13 @@ def assemble(analysis: Analysis, context: Context) -> Report:
     rows, losses = _budget_rows(problem), verdicts.has_losses(problem, analysis.rewards)
     benchmarks = analysis.benchmarks
     budgets = tuple(_budget(problem, rows, row, benchmarks.prices[k]) for row, k in enumerate(rows))
-    policies = tuple(_result(summary, analysis, rows, budgets) for summary in summaries)
+    baseline = next((each for each in summaries if each.name == context.baseline), None)
+    policies = tuple(_result(each, baseline, analysis, rows, budgets) for each in summaries)
     idling_pays = losses and problem.default is None
     comparisons = verdicts.comparisons(summaries, None if live else context.rows, idling_pays)
     unserved = verdicts.unserved_arrivals(summaries, problem, losses)
     by, labels = (context.by.name, context.by.labels) if context.by else (None, [])
-    segments = segments_of(summaries, analysis.baseline, labels, analysis.segment_rows)
+    segments = segments_of(summaries, analysis.default, labels, analysis.segment_rows)
     warnings = (*unserved, *analysis.warnings, *context.warnings, *losing_segments(segments, by))
     of_sweep = [] if unserved else verdicts.unserved_arrivals(analysis.swept, problem, losses)
     costs = bool(problem.offer_cost.any() or problem.click_cost.any())
@@ -66,7 +77,18 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         seed=context.seed,
         replicates=len(analysis.benchmark.upper.draws),
         clip=context.clip,
-        answer=answer(policies, comparisons, warnings, live, costs, losses, _pays(analysis)),
+        answer=str(
+            Answer(
+                policies,
+                comparisons,
+                warnings,
+                context.baseline,
+                live,
+                costs,
+                losses,
+                _pays(analysis),
+            )
+        ),
         benchmark=analysis.benchmark.estimate(),
         policies=policies,
         comparisons=comparisons,
@@ -87,6 +109,10 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         segments=tuple(segments),
         spending=tuple(analysis.spending),
         benchmark_kind=benchmarks.kind,
+        baseline=context.baseline,
+        arrivals=problem.horizon,
+        log=_log_summary(context),
+        against=None,
         _plot_data=PlotData(
             marks=analysis.marks,
             types=context.types,
@@ -104,12 +130,18 @@ def assemble(analysis: Analysis, context: Context) -> Report:
     )
 
 
+def _log_summary(context: Context) -> LogSummary | None:
+    if context.source is None or context.times is None:
+        return None if context.source is None else LogSummary(context.source, None, None)
+    return LogSummary(context.source, *map(str, context.times[[0, -1]].astype("datetime64[s]")))
+
+
 def _pays(analysis: Analysis) -> int:
     """The sign of the best policy's lift where that is shown, else 0."""
-    best, baseline = max(analysis.summaries, key=lambda each: each.profit.value), analysis.baseline
-    if baseline is None or not (verdicts.measured(best) and verdicts.measured(baseline)):
+    best, default = max(analysis.summaries, key=lambda each: each.profit.value), analysis.default
+    if default is None or not (verdicts.measured(best) and verdicts.measured(default)):
         return 0
-    return best.profit.minus(baseline.profit).sign(len(analysis.summaries))
+    return best.profit.minus(default.profit).sign(len(analysis.summaries))
 
 
 def _budget_rows(problem: Problem) -> list[int]:
@@ -148,7 +180,11 @@ def _used(summary: Summary, problem: Problem) -> np.ndarray:
 
 
 def _result(
-    summary: Summary, analysis: Analysis, rows: list[int], budgets: Sequence[Budget]
+    summary: Summary,
+    baseline: Summary | None,
+    analysis: Analysis,
+    rows: list[int],
+    budgets: Sequence[Budget],
 ) -> PolicyResult:
     switch_rate, switch = switch_of(summary, analysis.problem)
     used = _used(summary, analysis.problem)[rows].tolist()
@@ -169,13 +205,15 @@ def _result(
         ),
         cost=summary.cost.bounded(),
         profit=summary.profit.bounded(),
-        lift=verdicts.lift_of(summary, analysis.baseline),
+        lift=verdicts.lift_of(summary, analysis.default),
         unserved=verdicts.unserved_share(summary),
         limits=tuple(
             LimitUse(budget.name, use, ran_out)
             for budget, use, ran_out in uses
             if budget.capacity is not None
         ),
+        per_1000=summary.profit.bounded().times(1_000 / analysis.problem.horizon),
+        over_baseline=verdicts.over_baseline(summary, baseline),
         rules=summary.rules.words if summary.rules else None,
         sql=summary.rules.sql if summary.rules else None,
         _policy=summary.rules,

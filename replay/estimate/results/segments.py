@@ -12,10 +12,10 @@ from replay.utils.phrases import first_few
 
 
 def segments_of(
-    summaries: Sequence[Summary], baseline: Summary | None, labels: Sequence[str], rows: np.ndarray
+    summaries: Sequence[Summary], default: Summary | None, labels: Sequence[str], rows: np.ndarray
 ) -> list[Segment]:
     winner = max(summaries, key=lambda each: each.profit.value)
-    rivals = [each for each in (*summaries, baseline) if each and each is not winner]
+    rivals = [each for each in (*summaries, default) if each and each is not winner]
     rivals = list(filter(measured, rivals)) if measured(winner) else []
     filled = np.flatnonzero(rows).tolist()
 
@@ -30,7 +30,7 @@ def segments_of(
             value=labels[index],
             rows=round(rows[index]),
             profit=summary.by_segment[index].bounded(),
-            lift=lift_of(summary, baseline, index),
+            lift=lift_of(summary, default, index),
             loses_to=beaten_by(index) if summary is winner else None,
         )
         for index in filled

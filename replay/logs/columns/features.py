@@ -13,6 +13,7 @@ from replay.logs.columns.roles import USUAL, Roles, named_features, names
 from replay.logs.database import run
 from replay.logs.names import key, keys, lookalikes, natural, suggestion
 from replay.logs.sources.raw import Column, Raw
+from replay.utils.errors import Notice
 from replay.utils.phrases import counted, listed, shown
 
 _SAMPLE_ROWS = 200_000
@@ -20,7 +21,8 @@ _SAMPLE_CELLS = 8_000_000
 _UNNAMED = re.compile(r"\(column \d+\)|Unnamed: ?\d+.*|__index_level_\d+__")
 ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid))$|[a-z](Id|ID)$")
 _COUNTER_NAMES = keys("index row row_number step")
-_DATES = "dates"
+_DATES, _CONSTANT = "dates", "constant"
+_AFTERWARDS, _NOT_NAMED = "not known before the choice", "not in --features"
 
 
 @dataclass(frozen=True)
@@ -33,51 +35,69 @@ class FeatureColumn:
     """What the column holds, if that is neither numbers nor categories."""
 
 
-def choose_features(
-    raw: Raw, roles: Roles, id_column: Column | None, rows: int
-) -> list[FeatureColumn]:
+@dataclass(frozen=True)
+class ChosenColumns:
+    """``aside`` are no features, but are kept for policies: constants, and the predictions that a
+    policy names. ``left_out`` has the reason for each other column."""
+
+    features: list[FeatureColumn]
+    aside: list[FeatureColumn]
+    left_out: dict[str, str]
+
+
+def choose_features(raw: Raw, roles: Roles, id_column: Column | None, rows: int) -> ChosenColumns:
     """The named features, or by default every column that can serve. It needs ``valid``."""
-    findings, named = raw.reading.findings, named_features(raw)
-    if named is None:
-        taken = {column.sql for _, column in roles.columns()} | {id_column.sql if id_column else ""}
-        # By name, so that the order of a file's columns changes no result.
-        columns = [column for column in raw.columns if column.sql not in taken]
-        columns.sort(key=lambda column: natural(column.name))
-    else:
-        columns = _named_columns(raw, roles, named)
-    if not columns:
-        return []
-    every = math.ceil(rows / min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(columns)))
-    run(raw.connection, "sample_rows", columns=", ".join(c.sql for c in columns), every=every)
+    findings, named, keep = raw.reading.findings, named_features(raw), raw.reading.options.keep
+    taken = {column.sql for _, column in roles.columns()} | {id_column.sql if id_column else ""}
+    # By name, so that the order of a file's columns changes no result.
+    free = sorted((c for c in raw.columns if c.sql not in taken), key=lambda c: natural(c.name))
+    columns = free if named is None else _named_columns(raw, roles, named)
+    others = [column for column in free if column not in columns]
+    asked = [column for column in others if column.name.startswith(keep)]
+    chosen = ChosenColumns([], [], {column.name: _NOT_NAMED for column in others})
+    chosen.left_out.update(
+        {c.name: f"it is the {r}" for r, c in roles.columns() if c not in columns}
+    )
+    if not (sampled := columns + asked):
+        return chosen
+    every = math.ceil(rows / min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(sampled)))
+    run(raw.connection, "sample_rows", columns=", ".join(c.sql for c in sampled), every=every)
     counts = roles.impressions is not None
     outcome = raw.connection.sql("SELECT resource, click, reward FROM sample").pl()
 
-    kept: list[FeatureColumn] = []
-    left_out: dict[str, list[str]] = {}
-    for column in columns:
+    unfit: dict[str, list[str]] = {}
+    for column in sampled:
         feature = _typed(raw, column)
         values = raw.connection.sql(f"SELECT {feature.sql} FROM sample").pl().to_series()
         reason = None if named is not None else _unfit(raw, feature, values, every > 1)
         if reason is None and named is None and counts and feature.kind == "number":
             reason = "may be totals, like the impressions"
         if reason is not None:
-            left_out.setdefault(reason, []).append(column.name)
-        elif (
-            not _leaks(raw, feature, values, outcome, named is not None, counts)
-            or named is not None
-        ):
-            kept.append(feature)
+            unfit.setdefault(reason, []).append(column.name)
+        wanted = column.name.startswith(keep) and reason != _AFTERWARDS
+        leak = _leak(values, outcome, counts) if wanted or not reason else None
+        if leak and column not in asked and not reason:
+            _warn_of_leak(raw, feature, leak, named is not None)
+        if column not in asked and not reason and (not leak or named is not None):
+            chosen.features.append(feature)
             _report_missing(raw, feature)
             _report_spellings(raw, feature, values)
-    for reason, left in left_out.items():
+        elif not leak and (wanted or reason == _CONSTANT):
+            chosen.aside.append(feature)
+            chosen.left_out.pop(column.name, None)
+            if wanted:
+                _report_missing(raw, feature)
+        else:
+            chosen.left_out[column.name] = f"it {leak.message}" if leak else str(reason)
+    for reason, left in unfit.items():
         findings.notes.append(f"Left out of the features ({reason}): {listed(left)}.")
-    if _DATES in left_out and roles.time is None and raw.reading.options.time is None:
+    if _DATES in unfit and roles.time is None and raw.reading.options.time is None:
         findings.warn(
             "no_time_column",
-            f"Rows are replayed in file order, though the log has dates: {listed(left_out[_DATES])}"
+            f"Rows are replayed in file order, though the log has dates: {listed(unfit[_DATES])}"
             ". Name the time of the impression with --time, or pass --time none.",
         )
-    return kept
+    return chosen
 
 
 def _named_columns(raw: Raw, roles: Roles, named: list[str]) -> list[Column]:
@@ -134,12 +154,12 @@ def _unfit(raw: Raw, feature: FeatureColumn, values: pl.Series, sampled: bool) -
     if _UNNAMED.fullmatch(feature.name):
         return "unnamed"
     if name in USUAL["propensity"][0] | USUAL["propensity"][1] | USUAL["click"][0]:
-        return "not known before the choice"
+        return _AFTERWARDS
     if feature.form:
         return feature.form
     if values.n_unique() <= 1:
         varies = sampled and run(raw.connection, "feature_varies", value=feature.sql)[0][0]
-        return None if varies else "constant"
+        return None if varies else _CONSTANT
     filled = values.drop_nulls()
     different = filled.n_unique()
     if feature.kind == "text":
@@ -153,32 +173,24 @@ def _unfit(raw: Raw, feature: FeatureColumn, values: pl.Series, sampled: bool) -
     return None
 
 
-def _leaks(
-    raw: Raw,
-    feature: FeatureColumn,
-    values: pl.Series,
-    rows: pl.DataFrame,
-    named: bool,
-    counts: bool,
-) -> bool:
-    name = shown(feature.name)
+def _leak(values: pl.Series, rows: pl.DataFrame, counts: bool) -> Notice | None:
+    """The sign that a column was not known before the choice."""
+    if not counts and (evidence := click_leak(values, rows["click"])):
+        return Notice("leaking_feature", f"gives away the click: {evidence}")
+    if not counts and (evidence := reward_leak(values, rows["reward"])):
+        return Notice("leaking_feature", f"gives away the reward: {evidence}")
+    if describes_resource(values, rows["resource"], counts):
+        return Notice("resource_feature", "follows from the resource that was shown")
+    return None
+
+
+def _warn_of_leak(raw: Raw, feature: FeatureColumn, leak: Notice, named: bool) -> None:
     remedy = (
         "Unless it is known before the choice, the results are wrong: remove it from --features."
         if named
         else "It was left out. If it is known before the choice, name it in --features."
     )
-    if not counts and (evidence := click_leak(values, rows["click"])):
-        message = f"{name} gives away the click: {evidence}. {remedy}"
-        raw.reading.findings.warn("leaking_feature", message)
-    elif not counts and (evidence := reward_leak(values, rows["reward"])):
-        message = f"{name} gives away the reward: {evidence}. {remedy}"
-        raw.reading.findings.warn("leaking_feature", message)
-    elif describes_resource(values, rows["resource"], counts):
-        message = f"{name} follows from the resource that was shown. {remedy}"
-        raw.reading.findings.warn("resource_feature", message)
-    else:
-        return False
-    return True
+    raw.reading.findings.warn(leak.code, f"{shown(feature.name)} {leak.message}. {remedy}")
 
 
 def _report_spellings(raw: Raw, feature: FeatureColumn, values: pl.Series) -> None:

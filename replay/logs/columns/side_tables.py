@@ -1,7 +1,7 @@
 """Small side tables, such as budgets, read with the same care as logs."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,15 +24,16 @@ from replay.utils.phrases import listed, shown
 RESOURCE_NAMES = keys("name").union(*USUAL["action"])
 
 
-def read_table(source: Any, numbers: bool = False) -> pl.DataFrame:
+def read_table(
+    source: Any, numbers: bool = False, only: Sequence[str] | None = None
+) -> pl.DataFrame:
     """A table from a file in any tabular format, or from memory, with null for empty cells.
 
     Columns are trimmed text, or with ``numbers`` Float64; a cell that is no number is an error.
     """
     with open_table(source) as table:
-        columns = [
-            (number_column if numbers else text_column)(table, column) for column in table.columns
-        ]
+        read = number_column if numbers else text_column
+        columns = [read(table, each) for each in table.columns if only is None or each.name in only]
         if table.reading.findings.warnings:
             # A bare frame cannot carry a warning about an assumption.
             raise InputError(table.reading.findings.warnings[0].message)

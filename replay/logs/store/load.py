@@ -31,6 +31,7 @@ from replay.logs.logging_policy.eligibility import eligible_sql, find_patterns
 from replay.logs.logging_policy.schedule import read_schedule
 from replay.logs.names import abridged, key
 from replay.logs.options import LogOptions
+from replay.logs.sources.origin import origin_of
 from replay.logs.sources.paths import source_names
 from replay.logs.sources.raw import Column, Raw, open_raw
 from replay.logs.store.events import store_events
@@ -60,6 +61,7 @@ def build(
     expected = EXPECTED | {
         key(name) for name in (*named, options.propensity) if isinstance(name, str)
     }
+    origin = origin_of(source, options.clicks, options.features_from, options.schedule)
     with workbench(scratch) as connection:
         set_timezone(connection, options.timezone)
         view = "raw" if options.features_from is None else "raw_log"
@@ -77,7 +79,7 @@ def build(
         with reporting_damage(raw):
             description = _build(raw, target, scratch, persevere)
             if description is not None:
-                description["sources"] = source_names(source)
+                description |= {"sources": source_names(source), "origin": origin}
                 _describe(raw, description)
     return description is not None
 
@@ -111,7 +113,8 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
         )
 
     eligibility = find_patterns(raw, valid_rows.resources, schedule, roles.eligible is not None)
-    features = choose_features(raw, roles, id_column, valid_rows.rows)
+    chosen = choose_features(raw, roles, id_column, valid_rows.rows)
+    features = chosen.features
     findings.mapping["features"] = abridged([feature.name for feature in features]) or "none"
     if not persevere:
         findings.raise_errors()
@@ -122,7 +125,7 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
     ids = [] if roles.impressions else [*filter(None, [id_column]), *raw.among(ROW_IDS)]
     more |= {"row_id": f"md5_number_lower({ids[0].text})" if ids else None}
     more |= {"weight": "weight" * valid_rows.weighted}
-    more |= {f"f{index}": feature.sql for index, feature in enumerate(features)}
+    more |= {f"f{index}": feature.sql for index, feature in enumerate(features + chosen.aside)}
     users = store_events(raw, roles, eligibility, more, joined=bool(id_column or schedule))
     if roles.propensity == "estimate":
         from replay.logs.logging_policy.propensities import estimate_propensities
@@ -143,6 +146,8 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
         "resources": eligibility.resources,
         "eligibility": eligibility.patterns,
         "features": {feature.name: feature.kind for feature in features},
+        "aside": {column.name: column.kind for column in chosen.aside},
+        "left_out": chosen.left_out,
         "weighted": valid_rows.weighted,
         "has_rewards": bool(reward),
         "rows_per_user": users,

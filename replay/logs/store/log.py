@@ -58,6 +58,11 @@ class Log:
         self.options: dict[str, Any] = stored["options"]
         self.resources: tuple[str, ...] = tuple(stored["resources"])
         self.features: dict[str, Literal["number", "text"]] = stored["features"]
+        self.aside: dict[str, Literal["number", "text"]] = stored.get("aside", {})
+        """Columns that policies may read, though they are no features."""
+        self.left_out: dict[str, str] = stored.get("left_out", {})
+        """Why each other column is no feature."""
+        self.origin: dict[str, Any] = stored.get("origin", {})
         self.mapping: dict[str, str] = stored["mapping"]
         self.notes: tuple[str, ...] = tuple(stored["notes"])
         self.warnings = tuple(Notice(**warning) for warning in stored["warnings"])
@@ -100,7 +105,7 @@ class Log:
         size: int = 1_000_000,
     ) -> Iterator[Batch]:
         """Rows [start, stop) in time order. Every batch but the last has ``size`` rows."""
-        stored = {name: f"f{index}" for index, name in enumerate(self.features)}
+        stored = {name: f"f{index}" for index, name in enumerate(self.features | self.aside)}
         for name in features:
             if name not in stored:
                 raise InputError(f"The log has no feature {shown(name)}.{suggestion(name, stored)}")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from replay.report.answer import number
+from replay.report.numbers import number
 
 _ROUND_STEPS = (1, 2, 5, 10)
 # In characters, along an interval plot in a table.

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from replay.report.answer import span
 from replay.report.headings import money_digits, unit_of
 from replay.report.html.axis import PERCENT, Axis, compact, covering
 from replay.report.html.chart import Chart, Figure, Key
@@ -14,8 +13,10 @@ from replay.report.html.styles import Style
 from replay.report.html.tables import budget_order
 from replay.report.html.timeline import Timeline
 from replay.report.html.words import amount, counted, percent
+from replay.report.numbers import span
 from replay.report.plot_data import Curves
 from replay.report.results import PolicyResult, Results
+from replay.utils.phrases import limit_name
 
 Styles = Mapping[str, Style]
 Drawn = tuple[PolicyResult, Curves, str]
@@ -85,8 +86,8 @@ def burn_down(report: Results, styles: Styles) -> Figure:
         chart = Chart(
             time.axis(5),
             replace(PERCENT, title="share left"),
-            f"Capacity left of {budget.name} over the arrivals. At the end: {finals}.",
-            budget.name,
+            f"Capacity left of {limit_name(budget.name)} over the arrivals. At the end: {finals}.",
+            limit_name(budget.name),
             f"capacity {amount(budget.capacity or 0)} {unit_of(budget)}",
         )
         chart.line(time.places, 1 - time.steps / time.steps[-1], "guide")

@@ -5,12 +5,13 @@ from html import escape
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from replay.report import answer, headings
+from replay.report import answer, headings, numbers
 from replay.report.html import figures, mix, offers, sweeps, tables, words
 from replay.report.html.chart import GRID
 from replay.report.html.styles import styles_of
 from replay.report.results import LIVE, Results
 from replay.report.warnings import shown_warnings
+from replay.utils.phrases import limit_name
 
 
 def render(report: Results) -> str:
@@ -48,14 +49,20 @@ def _fill(report: Results, links: bool) -> str:
         sweep=sweeps.sweep(report, styles),
         spending=sweeps.spending(report, styles),
         segments=tables.segments(report),
-        regret=figures.regret(report, styles),
-        burn_down=figures.burn_down(report, styles),
-        mix=mix.arrivals(report),
-        offers=offers.heatmaps(report),
-        surviving=figures.surviving(report, styles),
-        weights=figures.weights(report, styles),
         provenance=report._plot_data.provenance,
+        **(_plots(report, styles) if report._plot_data.curves else {"regret": None}),
     )
+
+
+def _plots(report: Results, styles: figures.Styles) -> dict[str, object]:
+    return {
+        "regret": figures.regret(report, styles),
+        "burn_down": figures.burn_down(report, styles),
+        "mix": mix.arrivals(report),
+        "offers": offers.heatmaps(report),
+        "surviving": figures.surviving(report, styles),
+        "weights": figures.weights(report, styles),
+    }
 
 
 @cache
@@ -71,13 +78,14 @@ def _environment() -> Environment:
     )
     environment.globals["GRID"] = GRID
     environment.filters.update(
-        number=answer.number,
-        span=answer.span,
+        number=numbers.number,
+        span=numbers.span,
         verdict=answer.verdict_in_words,
         amount=words.amount,
         counted=words.counted,
         percent=words.percent,
         as_given=words.as_given,
         pieces=words.pieces,
+        limit_name=limit_name,
     )
     return environment

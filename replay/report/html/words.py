@@ -3,7 +3,7 @@
 import math
 import re
 
-from replay.report.answer import number
+from replay.report.numbers import number
 from replay.utils.terminal import escape
 
 # Direction overrides would reverse the sentence around a name, and UTF-8 has no lone surrogates.

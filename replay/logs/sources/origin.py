@@ -1,0 +1,34 @@
+"""The files that a log was loaded from, as they were then, and whether they still are."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from replay.logs.findings import Findings
+from replay.logs.sources.paths import as_paths, expand
+from replay.utils.errors import InputError
+
+
+def origin_of(*sources: Any) -> dict[str, str]:
+    """A stamp for each path, folder or glob, under its absolute name."""
+    typed = [text for source in sources for text in as_paths(source) or ()]
+    names = (str(Path(os.path.expanduser(text)).absolute()) for text in typed if text)  # noqa: PTH111
+    return {name: stamp for name in names if (stamp := _stamp(name))}
+
+
+def changed_since(origin: Mapping[str, str]) -> list[str]:
+    """Those that have been written to. One that is gone may just have been tidied away."""
+    return [name for name, stamp in origin.items() if _stamp(name) not in (None, stamp)]
+
+
+def _stamp(name: str) -> str | None:
+    try:
+        paths = [file.path for file in expand([name], Findings()) if file.path.is_file()]
+        facts = [
+            (os.fsencode(path), path.stat().st_size, path.stat().st_mtime_ns) for path in paths
+        ]
+    except (InputError, OSError):
+        return None
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16] if facts else None

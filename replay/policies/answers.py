@@ -1,0 +1,189 @@
+"""Reading what a table, a rule or a model answers: names, probabilities, rates or scores."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from replay.logs.names import suggestion
+from replay.policies.customers import Scope
+from replay.utils.errors import InputError
+from replay.utils.phrases import listed
+
+#: The name of a column that was given without one.
+UNNAMED = "(unnamed)"
+_AS_PREDICTIONS = (
+    "If these are a model's predictions, give them as rates:file=PATH or scores:file=PATH, or in "
+    "Python as replay.Rates(...) or replay.Scores(...)."
+)
+
+
+def as_frame(
+    where: str, answer: Any, resources: tuple[str, ...], index: Any = None
+) -> pl.DataFrame:
+    """From any table or array. ``index`` is the log's, if pandas gave it one."""
+    from replay.logs.formats.chunks import OWN_COLUMNS
+    from replay.logs.formats.in_memory import read_frame
+
+    if hasattr(answer, "iloc") and _reordered(answer.index, index):
+        raise InputError(
+            f"{where} has its index in another order than the log's. Line it up, as with "
+            "choices.loc[log.index], or pass choices.to_numpy() if its rows are in the log's order."
+        )
+    if hasattr(answer, "columns") or isinstance(answer, Mapping):
+        given = getattr(answer, "column_names", None) or getattr(answer, "columns", answer)
+        names = [str(name).strip() for name in given]
+        if len(set(names)) < len(names):
+            raise InputError(f"{where} has two columns with one name. Give each resource one.")
+        frame = read_frame(answer.reset_index(drop=True) if hasattr(answer, "iloc") else answer)
+        return frame.drop(OWN_COLUMNS)
+    if isinstance(answer, pl.Series) and not answer.dtype.is_nested():
+        return answer.alias(UNNAMED).to_frame()
+    array = as_array(where, answer)
+    if array.ndim == 1 or (array.shape[1:] == (1,) and len(resources) > 1):
+        values = array.ravel().tolist() if array.dtype == object else array.ravel()
+        return pl.Series(UNNAMED, values, strict=False).to_frame()
+    if array.ndim != 2 or array.shape[1] != len(resources):
+        raise InputError(
+            f"{where} has shape {array.shape}. It needs a row for each row of the log, and a "
+            f"column for each resource, in the order {listed(resources)}."
+        )
+    if list(resources) != sorted(resources) and not all(map(str.isdigit, resources)):
+        raise InputError(
+            f"{where} has columns without names, and their order is in doubt: the report has "
+            f"{listed(resources)}, and scikit-learn {listed(sorted(resources))}. Name them, as in "
+            "polars.DataFrame(probabilities, schema=list(model.classes_))."
+        )
+    return pl.DataFrame(array, schema=list(resources), orient="row")
+
+
+def as_array(where: str, answer: Any) -> np.ndarray:
+    try:
+        return np.asarray(answer)
+    except ValueError:
+        raise InputError(f"{where} has rows of different lengths. Give all the same.") from None
+
+
+def _reordered(index: Any, logs: Any) -> bool:
+    """Whether pandas would line the rows up otherwise than by their places."""
+    labels = list(logs) if hasattr(logs, "isin") else list(range(len(index)))
+    return len(index) == len(labels) and list(index) != labels and bool(index.isin(labels).all())
+
+
+def holds_names(frame: pl.DataFrame, scope: Scope) -> bool:
+    return frame.width == 1 and frame.columns[0] not in scope.resources
+
+
+def choices_in(where: str, frame: pl.DataFrame, rows: np.ndarray, scope: Scope) -> np.ndarray:
+    """Each row's resource, with -1 for none, or else its probabilities, shape (rows, n). ``rows``
+    number them for a message."""
+    if holds_names(frame, scope):
+        return _indices(where, frame.to_series(), rows, scope.resources)
+    wanted = "one column of resource names, or columns of probabilities"
+    probabilities = _by_resource(where, frame, scope, wanted, absent=0.0)
+    valid = (probabilities >= 0).all(axis=1) & (probabilities.sum(axis=1) <= 1 + 1e-4)
+    if not valid.all():
+        place, row = _first(~valid, rows)
+        raise InputError(
+            f"{where}{row}: the probabilities are {probabilities[place]}. Each must be a number, "
+            f"0 or more, and their sum at most 1. {_AS_PREDICTIONS}"
+        )
+    return probabilities
+
+
+def looks_like_rates(probabilities: np.ndarray) -> bool:
+    """A choice adds up to 1, or to some round share. Predicted rates add up to anything."""
+    totals = probabilities.sum(axis=1)
+    odd = (np.abs(20 * totals - np.round(20 * totals)) > 0.01) & (totals < 0.95)
+    return bool(odd.sum() > np.count_nonzero(totals) / 2)
+
+
+def numbers_in(where: str, frame: pl.DataFrame, scope: Scope) -> np.ndarray:
+    """Shape (rows, n), with NaN where a resource has no number."""
+    if holds_names(frame, scope):
+        others = [name for name in scope.resources if name != scope.default]
+        if len(others) > 1:
+            raise InputError(
+                f"{where} has one column, and it is not clear which of {listed(others)} it is for. "
+                "Add resource=NAME, or in Python give a mapping such as {NAME: scores}."
+            )
+        frame = frame.rename({frame.columns[0]: (others or scope.resources)[0]})
+    return _by_resource(where, frame, scope, "a column for each resource", absent=np.nan)
+
+
+def checked_rates(where: str, numbers: np.ndarray, rows: np.ndarray, scope: Scope) -> np.ndarray:
+    valid = (numbers >= 0) & (numbers <= 1)
+    if valid.all():
+        return numbers
+    place, row = _first(np.count_nonzero(~valid, axis=1), rows)
+    resource = int(valid[place].argmin())
+    name, rate = scope.resources[resource], numbers[place, resource]
+    if np.isnan(rate):
+        raise InputError(
+            f"{where}{row}: there is no rate for {name!r}. Every resource needs one. Give 0 where "
+            "no click is expected, or give scores, which may be missing."
+        )
+    raise InputError(
+        f"{where}{row}: the rate for {name!r} is {rate:g}. It must be from 0 to 1. Give other "
+        "predictions as scores."
+    )
+
+
+def over_default(where: str, numbers: np.ndarray, rows: np.ndarray, scope: Scope) -> np.ndarray:
+    """Scores less the default's, in the rows where that has one."""
+    if (huge := np.abs(numbers) > 1e30).any():
+        place, row = _first(huge.any(axis=1), rows)
+        raise InputError(
+            f"{where}{row}: a score is {numbers[place][huge[place]][0]:g}. Give a finite number "
+            "under 1e30, or leave it empty for no offer."
+        )
+    if scope.default is None:
+        return numbers
+    return numbers - np.nan_to_num(numbers[:, [scope.resources.index(scope.default)]])
+
+
+def _by_resource(
+    where: str, frame: pl.DataFrame, scope: Scope, wanted: str, absent: float
+) -> np.ndarray:
+    if unknown := [name for name in frame.columns if name not in scope.resources]:
+        raise InputError(
+            f"{where} has the columns {listed(unknown)}, which are not resources. Give {wanted}: "
+            f"{listed(scope.resources)}.{suggestion(unknown[0], scope.resources)}"
+        )
+    numbers = np.full((len(frame), len(scope.resources)), absent)
+    for column in frame.iter_columns():
+        try:
+            numbers[:, scope.resources.index(column.name)] = column.cast(pl.Float64).to_numpy()
+        except pl.exceptions.PolarsError:
+            raise InputError(f"{where}: {column.name!r} must hold numbers.") from None
+    return numbers
+
+
+def _indices(
+    where: str, choices: pl.Series, rows: np.ndarray, resources: tuple[str, ...]
+) -> np.ndarray:
+    """An empty choice, or a dash, offers nothing."""
+    if choices.dtype.is_nested() or choices.dtype == pl.Object:
+        raise InputError(f"{where} has several values in a cell. Give one resource's name a row.")
+    if choices.dtype.is_float() or choices.dtype.is_decimal():
+        choices = choices.cast(pl.Float64).fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    names = choices.cast(pl.String).fill_null("").str.strip_chars()
+    known = {"": -1, "-": -1} | {name: index for index, name in enumerate(resources)}
+    indices = names.replace_strict(known, default=-2, return_dtype=pl.Int16).to_numpy()
+    if (indices == -2).any():
+        place, row = _first(indices == -2, rows)
+        numeric = names[place : place + 1].cast(pl.Float64, strict=False)[0] is not None
+        raise InputError(
+            f"{where}{row}: {names[place]!r} is not a resource. The log has {listed(resources)}."
+            + (f" {_AS_PREDICTIONS}" if numeric else suggestion(names[place], resources))
+        )
+    return indices
+
+
+def _first(wrong: np.ndarray, rows: np.ndarray) -> tuple[int, str]:
+    """The place of the wrong row that is first in the log, and how a message names it. A served
+    customer has the row -1."""
+    places = np.flatnonzero(wrong)
+    place = int(places[rows[places].argmin()])
+    return place, f" row {rows[place] + 1:,}" if rows[place] >= 0 else ""

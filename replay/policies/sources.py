@@ -1,0 +1,219 @@
+"""Where a policy's answers come from: a table, the log's columns, a rule, a function or models."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from replay.logs.columns.side_tables import read_table
+from replay.logs.names import key, match_resource, suggestion
+from replay.policies.answers import UNNAMED, as_array, as_frame, holds_names
+from replay.policies.customers import Customers, Reader, Scope
+from replay.policies.fitted import Fitted
+from replay.policies.precomputed import Columns
+from replay.policies.sql_rule import SqlRule
+from replay.utils.errors import InputError
+from replay.utils.phrases import listed, shown
+from ulwe.runtime.bridge import describe
+
+_NEEDS_LOG = (
+    "is a table, so it needs a log to line up with. For new customers, give the function, the SQL "
+    "or the model that made it."
+)
+
+
+def reader_of(where: str, source: Any, scope: Scope, numbers: bool) -> Reader:
+    """``numbers`` is whether rates or scores are wanted, and not choices."""
+    if isinstance(source, SqlRule):
+        return source.reader(where, scope)
+    if isinstance(source, Columns):
+        return _from_file(where, source, scope) if source.file else _from_log(where, source, scope)
+    if isinstance(source, Mapping) and any(map(_is_model, source.values())):
+        return _from_each(where, source, scope)
+    if hasattr(source, "predict"):
+        return _from_estimator(Fitted(where, source, scope, numbers))
+    if callable(source):
+        return _from_function(where, source, scope)
+    return _from_table(where, source, scope, numbers)
+
+
+def require_servable(where: str, source: Any) -> None:
+    """Refuse a table, which knows nothing of new customers."""
+    if isinstance(source, Columns):
+        servable = source.file is None
+    else:
+        parts = source.values() if isinstance(source, Mapping) else [source]
+        servable = isinstance(source, SqlRule) or any(map(_is_model, parts))
+    if not servable:
+        raise InputError(f"{where} {_NEEDS_LOG}")
+
+
+def _is_model(source: Any) -> bool:
+    return hasattr(source, "predict") or callable(source)
+
+
+def _from_estimator(fitted: Fitted) -> Reader:
+    def answer(customers: Customers) -> pl.DataFrame:
+        values = fitted.predict(customers)
+        given = values.tolist() if values.dtype == object else values
+        return pl.Series(UNNAMED, given, strict=False).to_frame()
+
+    return Reader(fitted.columns, answer)
+
+
+def _from_function(where: str, function: Any, scope: Scope) -> Reader:
+    def answer(customers: Customers) -> pl.DataFrame:
+        frame, rows = customers.features.clone(), len(customers.source_row)
+        try:
+            found = function(frame)
+            if isinstance(found, pl.Expr):
+                found = frame.with_columns(found.alias(UNNAMED))[UNNAMED]
+        except Exception as error:
+            if isinstance(error, KeyError | pl.exceptions.ColumnNotFoundError):
+                text = str(error).partition(";")[0]
+                named = (x for x in scope.withheld if f'"{x}"' in text or f"'{x}'" in text)
+                scope.require(where, list(named))
+            raise InputError(
+                f"{where} failed: {describe(error)}. It is given a polars frame of "
+                f"{listed(frame.columns, 30) or 'no features'}."
+            ) from error
+        many = hasattr(found, "__len__") and not isinstance(found, str)
+        table = as_frame(where, found, scope.resources) if many else pl.DataFrame()
+        if len(table) != rows:
+            raise InputError(f"{where} must return one answer for each row of the frame.")
+        return table
+
+    return Reader(list(scope.columns), answer, opaque=True)
+
+
+def _from_each(where: str, models: Mapping[Any, Any], scope: Scope) -> Reader:
+    readers = {}
+    for name, model in models.items():
+        if not _is_model(model):
+            raise InputError(
+                f"{where}: give every resource an estimator or a function, {name!r} too."
+            )
+        resource = _resource(where, str(name), scope)
+        readers[resource] = reader_of(f"{where}, for {resource!r},", model, scope, numbers=True)
+
+    def answer(customers: Customers) -> pl.DataFrame:
+        answers = {name: reader.answer(customers) for name, reader in readers.items()}
+        if wide := [name for name, each in answers.items() if each.width != 1]:
+            raise InputError(f"{where} has several columns for {listed(wide)}. Give one.")
+        return pl.DataFrame({name: each.to_series() for name, each in answers.items()})
+
+    columns = dict.fromkeys(name for reader in readers.values() for name in reader.columns)
+    return Reader(list(columns), answer, any(reader.opaque for reader in readers.values()))
+
+
+def _from_log(where: str, wanted: Columns, scope: Scope) -> Reader:
+    chosen = _chosen(where, wanted, [*scope.columns, *scope.withheld], scope)
+    scope.require(where, list(chosen))
+    if text := [name for name in chosen if scope.columns[name] != "number"]:
+        raise InputError(f"{where} reads {listed(text)}, which must hold numbers and no text.")
+    return Reader(
+        list(chosen),
+        lambda customers: pl.DataFrame({v: customers.features[k] for k, v in chosen.items()}),
+    )
+
+
+def _from_file(where: str, wanted: Columns, scope: Scope) -> Reader:
+    _require_log(where, scope)
+    chosen = _chosen(where, wanted, read_table(wanted.file).columns, scope)
+    table = read_table(wanted.file, numbers=True, only=list(chosen))
+    return _lined_up(where, table.rename(chosen), scope)
+
+
+def _chosen(where: str, wanted: Columns, names: Sequence[str], scope: Scope) -> dict[str, str]:
+    """The resource that each of the wanted columns is for."""
+    resource = UNNAMED if wanted.resource is None else _resource(where, wanted.resource, scope)
+    if wanted.column is not None:
+        if wanted.file and wanted.column not in names:
+            hint = suggestion(wanted.column, names) or f" It has {listed(names)}."
+            raise InputError(f"{where}: {wanted.file} has no column {shown(wanted.column)}.{hint}")
+        return {wanted.column: resource}
+    if wanted.prefix is None:
+        return (
+            {names[0]: resource} if len(names) == 1 and wanted.resource else {x: x for x in names}
+        )
+    endings = {x: x.removeprefix(wanted.prefix) for x in names if x.startswith(wanted.prefix)}
+    chosen: dict[str, str] = {}
+    for each in scope.resources:
+        alike = [name for name, ending in endings.items() if ending == each]
+        alike = alike or [name for name, ending in endings.items() if key(ending) == key(each)]
+        chosen |= {alike[0]: each} if len(alike) == 1 and alike[0] not in chosen else {}
+    lacking = [each for each in scope.resources if each not in (*chosen.values(), scope.default)]
+    strays = [name for name in endings if name not in chosen]
+    if not chosen or (lacking and strays):
+        found = f"It found {listed(strays)}, for no resource" if strays else "It found none"
+        expected = listed(wanted.prefix + each for each in lacking or scope.resources)
+        raise InputError(f"{where} needs columns such as {expected}. {found}. Check the names.")
+    return chosen
+
+
+def _resource(where: str, name: str, scope: Scope) -> str:
+    if (resource := match_resource(name, scope.resources)) is None:
+        raise InputError(
+            f"{where}: {name!r} is not a resource. The log has {listed(scope.resources)}."
+        )
+    return resource
+
+
+def _from_table(where: str, source: Any, scope: Scope, numbers: bool) -> Reader:
+    if not isinstance(source, os.PathLike) and not hasattr(source, "__len__"):
+        raise InputError(
+            f"{where} is not a policy. Give a name, a function, a table, a fitted classifier, "
+            "replay.Rates, replay.Scores, or an object with start, choose and learn."
+        )
+    _require_log(where, scope)
+    if isinstance(source, str | os.PathLike):
+        table = read_table(source)
+    else:
+        if not hasattr(source, "columns") and not isinstance(source, Mapping):
+            array = as_array(where, source)
+            if array.ndim == 3 and array.shape[:2] == (scope.source_rows, len(scope.resources)):
+                return _by_position(where, array, scope)
+        source = table = as_frame(
+            where, source, scope.resources, getattr(scope.source, "index", None)
+        )
+    known = holds_names(table, scope) or set(table.columns) <= set(scope.resources)
+    if (numbers or not holds_names(table, scope)) and known and pl.String in table.dtypes:
+        table = read_table(source, numbers=True)
+    return _lined_up(where, table, scope)
+
+
+def _require_log(where: str, scope: Scope) -> None:
+    if scope.source_rows is None:
+        raise InputError(f"{where} {_NEEDS_LOG}")
+
+
+def _lined_up(where: str, table: pl.DataFrame, scope: Scope) -> Reader:
+    if len(table) != scope.source_rows:
+        raise InputError(
+            f"{where} has {len(table):,} rows, and the log has {scope.source_rows:,}. Give one "
+            "row for each row of the log, history included, in the log's own order. In a CSV "
+            "file, write - for no offer: empty lines are passed over."
+        )
+    return Reader((), lambda customers: table[customers.source_row])
+
+
+def _by_position(where: str, array: np.ndarray, scope: Scope) -> Reader:
+    """From obp's shape, (rows, actions, positions)."""
+    several = array.shape[2] > 1
+
+    def answer(customers: Customers) -> pl.DataFrame:
+        position: Any = 0
+        if several:
+            position = customers.features["position"].to_numpy() if columns else -1
+        if not np.isin(position, np.arange(array.shape[2])).all():
+            raise InputError(
+                f"{where} has shape {array.shape}, with several positions. The log needs a feature "
+                "position that counts them from 0. Or give one position's rows and probabilities."
+            )
+        chosen = array[customers.source_row, :, np.asarray(position, int)]
+        return as_frame(where, chosen, scope.resources)
+
+    columns = ["position"] if several and "position" in scope.columns else []
+    return Reader(columns, answer)

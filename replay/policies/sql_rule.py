@@ -1,0 +1,102 @@
+"""A policy that is one DuckDB expression over the features."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import numpy as np
+import polars as pl
+
+from replay.logs.database import Connection, connect, first_line
+from replay.logs.findings import Findings
+from replay.logs.formats.chunks import Reading
+from replay.logs.formats.decoding import blocks
+from replay.logs.options import LogOptions
+from replay.policies.answers import UNNAMED
+from replay.policies.customers import Customers, Reader, Scope
+from replay.utils.errors import InputError
+from replay.utils.phrases import listed
+
+_FORM = "Give one expression, such as CASE WHEN age > 30 THEN 'mail' END, without SELECT or FROM."
+_OTHER_ROWS = (
+    "looks at other rows, which a live policy cannot do. Write any threshold as a number. To give "
+    "a budget to the highest scores, use the policy scores."
+)
+_CLAUSES = ("where_clause", "group_expressions", "having", "qualify", "modifiers")
+
+
+@dataclass(frozen=True)
+class SqlRule:
+    expression: str
+
+    @classmethod
+    def from_file(cls, where: str, path: str) -> "SqlRule":
+        if not Path(path).is_file():
+            raise InputError(f"{where}: there is no file {path}. Check the path.")
+        return cls("".join(blocks(Path(path), Reading(LogOptions(), Findings(), frozenset()))))
+
+    def reader(self, where: str, scope: Scope) -> Reader:
+        connection, text = connect(), self.expression.strip().rstrip(";")
+        columns = _columns(where, _parsed(where, connection, text), scope)
+        # On one thread, random() gives the same numbers for the same seed.
+        connection.execute("SET threads = 1; SET enable_external_access = false")
+        connection.execute("SELECT setseed(?)", [np.random.default_rng(scope.seed).random()])
+
+        def answer(customers: Customers) -> pl.DataFrame:
+            rows = pl.Series(UNNAMED, customers.source_row)
+            frame = pl.DataFrame([*(customers.features[name] for name in columns), rows])
+            connection.register("customers", frame.to_arrow())
+            try:
+                found = connection.sql(f"SELECT ({text}\n) AS choice FROM customers").pl()
+            except duckdb.Error as error:
+                raise InputError(
+                    f"{where} failed: {first_line(error)} It can read "
+                    f"{listed(scope.columns, 30) or 'no feature'}. Put a resource's name in single "
+                    "quotes."
+                ) from error
+            if len(found) != len(rows):
+                raise InputError(f"{where} {_OTHER_ROWS}")
+            return found.rename({found.columns[0]: UNNAMED})
+
+        return Reader(columns, answer)
+
+
+def _parsed(where: str, connection: Connection, text: str) -> list[dict[str, Any]]:
+    """Every node of the expression's syntax tree."""
+    found = connection.execute("SELECT json_serialize_sql(?::VARCHAR)", [f"SELECT {text}"])
+    tree = json.loads(found.fetchall()[0][0])
+    if tree["error"]:
+        raise InputError(f"{where} is not valid SQL: {tree['error_message']}. {_FORM}")
+    query, *more = (statement["node"] for statement in tree["statements"])
+    bare = query["type"] == "SELECT_NODE" and query["from_table"]["type"] == "EMPTY"
+    if more or not bare or len(query["select_list"]) > 1 or any(map(query.get, _CLAUSES)):
+        raise InputError(f"{where} is more than an expression. {_FORM}")
+    nodes = list(_nodes(query["select_list"]))
+    if any(node.get("class") in ("WINDOW", "SUBQUERY") for node in nodes):
+        raise InputError(f"{where} {_OTHER_ROWS}")
+    return nodes
+
+
+def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
+    if isinstance(tree, dict):
+        yield tree
+        tree = list(tree.values())
+    for branch in tree if isinstance(tree, list) else ():
+        yield from _nodes(branch)
+
+
+def _columns(where: str, nodes: list[dict[str, Any]], scope: Scope) -> list[str]:
+    """The columns that it names. To DuckDB, letter case does not count."""
+    references = (node["column_names"] for node in nodes if node.get("class") == "COLUMN_REF")
+    named = {name.lower() for reference in references for name in reference}
+    columns = [name for name in scope.columns if name.lower() in named]
+    unmet = named - {name.lower() for name in columns}
+    scope.require(where, [name for name in scope.withheld if name.lower() in unmet])
+    if len(columns) > len(named - unmet):
+        raise InputError(
+            f"{where} reads {listed(columns)}, two of which SQL takes for one. Rename one."
+        )
+    return list(scope.columns) if any(node.get("class") == "STAR" for node in nodes) else columns

@@ -1,0 +1,44 @@
+"""How numbers are written for people."""
+
+import math
+
+from replay.report.results import Estimate
+
+
+def number(value: float, digits: int | None = None) -> str:
+    if not math.isfinite(value):
+        return "n/a" if math.isnan(value) else "∞" if value > 0 else "-∞"
+    digits = digits_for(value) if digits is None else digits
+    return f"{value:z,.{digits}f}"
+
+
+def digits_for(size: float) -> int:
+    """Decimals that show about three significant figures."""
+    if size == 0 or not math.isfinite(size):
+        return 0
+    return min(max(2 - math.floor(math.log10(abs(size))), 0), 6)
+
+
+def span(estimate: Estimate, digits: int | None = None) -> str:
+    """``1,204 (1,110 to 1,302)``."""
+    if math.isnan(estimate.low):
+        return "n/a"
+    parts = estimate.value, estimate.low, estimate.high
+    digits = digits_for(max(abs(estimate.low), abs(estimate.high))) if digits is None else digits
+    return "{} ({} to {})".format(*(number(part, digits) for part in parts))
+
+
+def is_bounded(estimate: Estimate) -> bool:
+    return math.isfinite(estimate.high - estimate.low)
+
+
+def percents(change: Estimate, sign: str = "+") -> list[str]:
+    """The value and the ends of a relative change. With the ``sign`` "-", a gain has no plus."""
+    nearest = min(abs(change.low), abs(change.high), change.high - change.low)
+    digits = 0 if nearest >= 0.02 or change.high - change.low >= 0.2 else 1
+    return [f"{part:{sign}z,.{digits}%}" for part in (change.value, change.low, change.high)]
+
+
+def percent_span(change: Estimate) -> str:
+    """``+38% (+33% to +43%)``."""
+    return "{} ({} to {})".format(*percents(change)) if is_bounded(change) else "n/a"

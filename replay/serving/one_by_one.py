@@ -1,0 +1,61 @@
+"""Serving a precomputed policy: its rule or model is asked about each customer as they come."""
+
+from functools import lru_cache
+
+import numpy as np
+import polars as pl
+
+from replay.logs.columns.features import ID_NAME
+from replay.policies.customers import Customers, Scope
+from replay.policies.precomputed import Precomputed
+from replay.policies.sources import require_servable
+from replay.policies.working_out import Answers, for_kernels, on_numbers
+from replay.serving.campaign import Campaign
+from ulwe import Arrival, Problem
+from ulwe.runtime.given import Given
+
+_NO_ROW = np.array([-1])
+
+
+class OneByOne:
+    """A policy with the three methods. The server has checked each customer's features."""
+
+    def __init__(self, policy: Precomputed, campaign: Campaign):
+        require_servable(policy.where, policy.source)
+        self._policy, self._campaign = policy, campaign
+        self._answers_for = lru_cache(16)(self._answers)
+        self._given = Given.of(np.zeros((1, len(campaign.theta.resources))))
+        self._inner = None if policy.kind == "choices" else on_numbers(policy, self._given, None)
+
+    def start(self, problem: Problem, rng: np.random.Generator) -> None:
+        if self._inner:
+            self._inner.start(problem, rng)
+
+    def choose(self, arrival: Arrival) -> np.ndarray:
+        answer, size = self._ask(arrival), len(arrival.available)
+        if self._inner:
+            self._given.numbers[:] = for_kernels(self._policy, answer)
+            return self._inner.choose(arrival)
+        return answer[0] if answer.ndim == 2 else (np.arange(size) == answer[0]).astype(float)
+
+    def learn(self, arrival: Arrival, resource: int, click: bool, reward: float) -> None:
+        if self._inner and self._inner.learns_contexts:
+            self._given.numbers[:] = for_kernels(self._policy, self._ask(arrival))
+            self._inner.learn(arrival, resource, click, reward)
+
+    def _ask(self, arrival: Arrival) -> np.ndarray:
+        known, kinds = self._campaign.theta.kinds, {}
+        for name, value in arrival.features.items():
+            usual = "text" if isinstance(value, str) or ID_NAME.search(name) else "number"
+            kinds[name] = known.get(name, usual)
+        schema = {name: pl.String if kind == "text" else pl.Float64 for name, kind in kinds.items()}
+        frame = pl.DataFrame({name: [x] for name, x in arrival.features.items()}, schema)
+        return self._answers_for(tuple(kinds.items())).of(Customers(frame, _NO_ROW))
+
+    def _answers(self, kinds: tuple[tuple[str, str], ...]) -> Answers:
+        """For customers with these features."""
+        campaign = self._campaign
+        scope = Scope(
+            campaign.theta.resources, campaign.budgets.default, dict(kinds), campaign.seed
+        )
+        return Answers(self._policy, scope)
