@@ -9,8 +9,7 @@ from itertools import product
 import click
 import numpy as np
 import polars as pl
-from scipy import sparse
-from scipy.optimize import linprog
+from scipy.optimize import minimize
 from sklearn.linear_model import LogisticRegression
 
 import replay
@@ -60,11 +59,17 @@ class FittedScores:
 
 
 def best_in_hindsight(scores: np.ndarray, limits: list[tuple[list[int], float]]) -> float:
-    rows, size = scores.shape
-    one_each = sparse.kron(sparse.eye(rows), np.ones((1, size)))
-    draws = np.array([np.tile(np.isin(range(size), own), rows) for own, _ in limits], float)
-    most = [*np.ones(rows), *(share * rows for _, share in limits)]
-    return -linprog(-scores.ravel(), sparse.vstack([one_each, draws]), most).fun
+    """By duality, from above: any prices give a bound, and the best ones give the LP's value."""
+    draws = np.array([np.isin(range(scores.shape[1]), own) for own, _ in limits], float)
+    shares, scale = np.array([share for _, share in limits]), scores.mean()
+
+    def bound(prices: np.ndarray) -> tuple[float, np.ndarray]:
+        margins = scores / scale - prices @ draws
+        best, gain = margins.argmax(axis=1), margins.max(axis=1).clip(0)
+        return gain.mean() + prices @ shares, shares - (draws[:, best] * (gain > 0)).mean(axis=1)
+
+    found = minimize(bound, np.ones(len(limits)), jac=True, bounds=[(0, None)] * len(limits))
+    return found.fun * scale * len(scores)
 
 
 def one_world(traffic: str, kind: str, seed: int) -> tuple[float, float, bool]:

@@ -131,7 +131,7 @@ def _from_object(label: str, source: Any) -> NamedPolicy:
         kind: Any = "rates" if isinstance(source, Rates) else "scores"
         return NamedPolicy.pending(Precomputed(label, kind, source.source))
     if isinstance(source, type):
-        raise InputError(f"Policy {label} is a class. Pass {source.__name__}(...) instead.")
+        raise InputError(f"Policy {label} is a class. Pass {source.__name__}() instead.")
     if isinstance(source, np.ndarray) or not has_methods(source):  # an array has a choose too
         return NamedPolicy.pending(Precomputed(label, "choices", source))
     require_methods(label, source)

@@ -43,7 +43,8 @@ class SqlRule:
         columns = _columns(where, _parsed(where, connection, text), scope)
         # On one thread, random() gives the same numbers for the same seed.
         connection.execute("SET threads = 1; SET enable_external_access = false")
-        connection.execute("SELECT setseed(?)", [np.random.default_rng(scope.seed).random()])
+        seed = np.random.default_rng(scope.seed).random()
+        connection.execute("SELECT setseed(?)", [seed]).fetchall()
 
         def answer(customers: Customers) -> pl.DataFrame:
             rows = pl.Series(UNNAMED, customers.source_row)

@@ -153,7 +153,7 @@ def test_an_exception_names_the_policy_the_step_and_the_line(method, place):
         ("fixed", "fixed:resource=NAME"),
         ("fixed:resource=aa", "Did you mean 'a'"),
         ("ulwe", "history above 0"),
-        ("mine.py", "mine.py:ClassName"),
+        ("mine.py", "mine.py:NAME"),
         ("mine.py:Min", "Did you mean Mine"),
         ("mine.py:Mine:colour=red", "failed when it was created"),
         ("absent.py:Mine", "there is no file absent.py"),

@@ -104,7 +104,9 @@ def test_the_ranking_has_each_policys_figures_best_first(sample_report):
     best_first = sorted(sample_report.policies, key=lambda each: each.revenue.value, reverse=True)
     assert best_first != list(sample_report.policies)
     for row, policy in zip(rows(section(sample_report, "ranking")), best_first, strict=True):
-        name, revenue, _, clicks, regret, ratio, effective = row
+        name, revenue, _, change, clicks, regret, ratio, effective = row
+        if policy.over_baseline is not None:
+            assert change.startswith(f"{policy.over_baseline.value:+.0%}")
         assert name == policy.name
         assert numbers(revenue) == about(policy.revenue, 0.5)
         assert numbers(clicks) == about(policy.clicks, 0.5)

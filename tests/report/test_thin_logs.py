@@ -74,7 +74,7 @@ def test_an_estimate_below_zero_is_kept_but_not_shown():
     assert "-" not in report.answer
     row = next(line for line in repr(report).splitlines() if line.startswith("fixed:resource=a "))
     assert row.split()[1:3] == ["n/a", "n/a"]
-    assert "<td>n/a <small>0" in report.to_html()
+    assert ">n/a <small>0" in report.to_html()
 
 
 def test_a_true_loss_still_leads_the_answer():

@@ -7,10 +7,11 @@ import pytest
 from scipy.special import expit
 
 from tests.ulwe.live import arrival_of, problem_of, started
-from ulwe import Arrival
+from ulwe import Arrival, Problem
 from ulwe.beliefs.model import Model
 from ulwe.beliefs.polynomial import Polynomial
 from ulwe.conformance import check_policy
+from ulwe.planning.row_plan import _beyond_chance
 from ulwe.policies import LP, Adv, Greedy, ULwE
 
 STEPS = 6_000
@@ -97,3 +98,10 @@ def test_an_arrival_without_a_context_goes_by_its_type():
 @pytest.mark.parametrize("policy", [ULwE, LP, Adv, Greedy])
 def test_they_conform_on_contexts_too(policy):
     check_policy(policy(), replace(problem_with(1.0, capacity=[9, 20]), horizon=60, arrivals=[60]))
+
+
+def test_nothing_is_held_back_for_a_type_that_was_scarce_only_by_chance():
+    problem = Problem(("a",), np.ones(1), np.array([100.0]), 10_000, np.array([500.0, 9_500]))
+    by_chance, shifted = np.array([225.0, 4_775]), np.array([50.0, 4_950])
+    assert _beyond_chance(problem, by_chance) == pytest.approx([250, 4_750])
+    assert _beyond_chance(problem, shifted) == pytest.approx(shifted, abs=25)

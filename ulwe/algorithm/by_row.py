@@ -21,7 +21,7 @@ from ulwe.algorithm.audit import bernstein
 from ulwe.algorithm.switch import SwitchState, switch_at, switched
 from ulwe.algorithm.tracking import Tuning, forecast_bounds, refutes_forecast
 from ulwe.beliefs.logistic import Logistic, error_of_rate, learn_click, predict
-from ulwe.beliefs.model import SHARED, Model
+from ulwe.beliefs.model import OWN, SHARED, Model
 from ulwe.beliefs.polynomial import Polynomial
 from ulwe.limits import Stock
 from ulwe.planning.plan import next_multiple
@@ -37,8 +37,9 @@ from ulwe.runtime.offer import REPLAN, Lesson, Offer, context_of, offer_one
 _REVIEWS = (0.05, 0.1, 0.2, 0.35, 0.55, 0.8)
 # The LP is far larger than one by type, and prices follow the use between solves.
 _RESOLVES_PER_SOLVE = 4
-# A user's model is taken to miss this share of the variance that features usually explain.
-_ERROR_SHARE = 0.25
+# A user's model is taken to miss these shares of the usual variance: in each resource's own
+# effects, and in the shared ones.
+_ERROR_SHARES = np.array([[0.5], [0.1]])
 
 
 class State(Record):
@@ -116,8 +117,8 @@ def corrections(problem: Problem) -> Model:
     blank = Model.blank(
         problem.model.polynomial if problem.model else by_type, len(problem.resources)
     )
-    prior = blank.prior * _ERROR_SHARE
-    prior[SHARED, 0] = 1.0
+    prior = blank.prior * _ERROR_SHARES
+    prior[SHARED, 0] = blank.prior[OWN, 0]
     return blank.under(prior)
 
 

@@ -13,7 +13,7 @@ from ulwe.beliefs.polynomial import LANES, Terms, dense_count, expand, whole_lan
 _BLOCK = 4 * LANES
 # Clicks carry most of the information. Past this many lessons, those without a click are sampled
 # down to so many for each click, but one in ten at the least.
-_ALL_LESSONS, _MISSES_PER_CLICK, _MOST_WEIGHT = 100_000, 6, 10
+_ALL_LESSONS, _MISSES_PER_CLICK, _MOST_WEIGHT = 100_000, 3, 10
 _LESSONS, _CLICKS, _UNLEARNT = range(3)
 
 

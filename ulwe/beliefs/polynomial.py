@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ulwe._kernels import Record, kernel
-from ulwe._kernels.lanes import aligned_zeros
+from ulwe._kernels.lanes import add_product, aligned_zeros, load, repeat, store
 
 #: Dense terms are multiplied this many at a time.
 LANES = 8
@@ -88,9 +88,9 @@ class Polynomial:
 
     @cached_property
     def factors(self) -> np.ndarray:
-        """The families' slots, shape (F, degree), padded with a further slot that is always 1."""
+        """The families' slots, shape (F, degree), after a further slot that is always 1."""
         degree = max(2, *map(len, self.families))
-        return np.array([[*each, *[len(self.levels)] * degree][:degree] for each in self.families])
+        return np.array([[*[len(self.levels)] * degree, *each][-degree:] for each in self.families])
 
     @cached_property
     def strides(self) -> np.ndarray:
@@ -133,6 +133,8 @@ class Terms(Record):
     Attributes:
         numbers, codes: Each slot as a factor, and as a category's value. The last is 1 and 0.
         dense: The terms without a category. Zeros fill them up to whole lanes.
+        runs: Where each run of those starts, and where the last ends. Within a run the families
+            differ only in their last factor, which counts up.
         values, terms: Of the other families.
         context: The one that was last expanded.
     """
@@ -145,6 +147,7 @@ class Terms(Record):
     numbers: np.ndarray
     codes: np.ndarray
     dense: np.ndarray
+    runs: np.ndarray
     values: np.ndarray
     terms: np.ndarray
     context: np.ndarray
@@ -152,6 +155,8 @@ class Terms(Record):
     @classmethod
     def of(cls, polynomial: Polynomial) -> "Terms":
         slots, sparse = len(polynomial.levels), len(polynomial.families) - polynomial.dense
+        steps = np.diff(polynomial.factors[: polynomial.dense], axis=0)
+        breaks = steps[:, :-1].any(axis=1) | (steps[:, -1] != 1)
         return cls(
             levels=np.array(polynomial.levels, np.int64),
             factors=polynomial.factors.astype(np.uint32),
@@ -161,6 +166,7 @@ class Terms(Record):
             numbers=np.ones(slots + 1),
             codes=np.zeros(slots + 1, np.int64),
             dense=aligned_zeros(whole_lanes(polynomial.dense)),
+            runs=np.array([0, *np.flatnonzero(breaks) + 1, polynomial.dense]),
             values=np.zeros(sparse),
             terms=np.zeros(sparse, np.int64),
             context=np.full(slots, np.nan),
@@ -185,19 +191,32 @@ def expand(terms: Terms, context: np.ndarray) -> None:
         if terms.levels[slot]:
             known = 0 <= value < terms.levels[slot]
             terms.numbers[slot], terms.codes[slot] = (1.0, int(value)) if known else (0.0, 0)
-    factors, numbers, dense = terms.factors, terms.numbers, dense_count(terms)
-    if factors.shape[1] == 2:  # the usual degree, in a loop that is several times as quick
-        for family in range(dense):
-            product = numbers[factors[family, 0]] * numbers[factors[family, 1]]
-            terms.dense[family] = product - terms.centres[family]
-    else:
-        for family in range(dense):
-            terms.dense[family] = _product(terms, family)
+    factors, dense = terms.factors, dense_count(terms)
+    for run in range(len(terms.runs) - 1):
+        _expand_run(terms, terms.runs[run], terms.runs[run + 1])
     for family in range(dense, len(factors)):
         term = terms.starts[family]
         for place in range(factors.shape[1]):
             term += terms.strides[family, place] * terms.codes[factors[family, place]]
         terms.values[family - dense], terms.terms[family - dense] = _product(terms, family), term
+
+
+@kernel
+def _expand_run(terms: Terms, first: int, stop: int) -> None:
+    """The last lane may overlap the one before."""
+    common, last = 1.0, terms.factors.shape[1] - 1
+    for place in range(last):
+        common *= terms.numbers[terms.factors[first, place]]
+    shift = np.int64(terms.factors[first, last]) - first
+    if stop - first < LANES:
+        for family in range(first, stop):
+            terms.dense[family] = common * terms.numbers[family + shift] - terms.centres[family]
+        return
+    for start in range(first, stop, LANES):
+        at = min(start, stop - LANES)
+        less = add_product(repeat(0.0, LANES), repeat(-1.0, LANES), load(terms.centres, at, LANES))
+        numbers = load(terms.numbers, at + shift, LANES)
+        store(terms.dense, at, add_product(less, repeat(common, LANES), numbers))
 
 
 @kernel

@@ -23,6 +23,8 @@ from ulwe.runtime.offer import Offer
 _CELLS = 1_200
 # A type's planned use of a limit leans on the mean type's by this many sampled arrivals.
 _LEANS = 8
+# A usual history's length, as a share of the horizon.
+_HISTORY = 0.25
 
 
 class RowPlan(Record):
@@ -82,7 +84,7 @@ class RowPlan(Record):
         gains, rates, eligible = (
             each.reshape(-1, resources) for each in (self.gains, self.rates, self.eligible)
         )
-        arrivals = still_to_come(problem, self.seen, step)
+        arrivals = still_to_come(problem, _beyond_chance(problem, self.seen), step)
         capacity = stock.allowance(step, problem.horizon, self.overbook)
         lp = AllocationLP(limits, eligible)
         shares, _, prices = lp.solve(gains, rates, np.repeat(arrivals / size, size), capacity)
@@ -111,6 +113,19 @@ class RowPlan(Record):
     def forget_forecast(self) -> None:
         """From now on, keep every limit to what is left of it over the time left."""
         self.duals.tilt[:] = 1.0
+
+
+def _beyond_chance(problem: Problem, seen: np.ndarray) -> np.ndarray:
+    """The arrivals so far by type, without the unevenness that chance explains.
+
+    A type that has been scarce by chance is no likelier to come later, so nothing should be held
+    back for it. The forecast has a sampling error too, taken as that of a usual history.
+    """
+    even = problem.arrivals * seen.sum() / max(problem.arrivals.sum(), 1e-300)
+    variance = (even + 1) * (1 + seen.sum() / (_HISTORY * problem.horizon))
+    surprise, freedom = ((seen - even) ** 2 / variance).sum(), len(seen) - 1
+    explained = freedom + 3 * math.sqrt(2 * freedom)
+    return even + (seen - even) * max(1 - explained / max(surprise, 1e-300), 0.0)
 
 
 @kernel

@@ -43,6 +43,10 @@ class ULwE(Unified):
 
 @dataclass
 class ULwEFromRates(ULwE):
-    """ULwE that starts from another model's ``log_odds`` of a click, and learns where they err."""
+    """ULwE that starts from another model's ``log_odds`` of a click, and learns where they err.
 
+    Nothing says how sure that model is, so it is more optimistic than on Θ.
+    """
+
+    optimism: float = 1.0
     log_odds: Given | None = field(default=None, repr=False)

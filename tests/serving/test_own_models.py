@@ -1,0 +1,61 @@
+"""A served rule or model makes the offers that it was scored on."""
+
+import numpy as np
+import polars as pl
+import pytest
+from sklearn.tree import DecisionTreeClassifier
+
+import replay
+from tests.support import NAMES, RATES, budgets_of, evaluate, make_log, refusal
+
+LOG = make_log(600).with_columns(age=np.random.default_rng(1).integers(18, 80, 600))
+RATED = RATES[(LOG["side"] == "right").cast(int)] * (LOG["age"].to_numpy()[:, None] / 50)
+LOG = LOG.with_columns(pl.DataFrame(RATED, [f"p_{name}" for name in NAMES], orient="row"))
+BUDGETS = budgets_of("impressions", a=60, b=None, c=90)
+CLASSIFIER = DecisionTreeClassifier().fit(
+    LOG.select("age").to_pandas(), np.where(LOG["age"] > 60, "a", "b")
+)
+POLICIES = {
+    "rates": "rates:prefix=p_",
+    "scores": "scores:column=age,resource=a",
+    "sql": "sql:CASE WHEN side = 'left' AND age > 50 THEN 'c' END",
+    "function": lambda rows: np.where(rows["age"] > 70, "a", "b"),
+    "Scores": replay.Scores(lambda rows: {"a": rows["age"] - 30, "c": 60 - rows["age"]}),
+    "classifier": CLASSIFIER,
+}
+CUSTOMERS = LOG.drop("resource", "click", "propensity").to_dicts()
+
+
+@pytest.fixture(scope="module")
+def theta(tmp_path_factory):
+    return replay.fit_theta(make_log(seed=5), workspace=tmp_path_factory.mktemp("theta"))
+
+
+@pytest.mark.parametrize("name", POLICIES)
+def test_it_makes_the_same_offers_as_in_a_replay(name, theta, tmp_path):
+    trace = tmp_path / "trace.parquet"
+    evaluate(LOG, {"mine": POLICIES[name]}, theta=theta, budgets=BUDGETS, trace=trace)
+    server = replay.Server(POLICIES[name], theta, BUDGETS, horizon=600, explore=0)
+    served = [server.choose(customer).resource for customer in CUSTOMERS]
+    assert served == pl.read_parquet(trace)["resource"].cast(pl.String).to_list()
+    assert len(set(served)) > 1
+
+
+def test_ulwe_is_served_from_the_users_rates_and_goes_on_from_a_saved_state(theta, tmp_path):
+    server = replay.Server("ulwe:rates=p_", theta, horizon=600, explore=0)
+    customer = {"side": "left", "p_a": 0.01, "p_b": 0.3, "p_c": 0.1}
+    offers = []
+    for _ in range(100):
+        offers.append((decision := server.choose(customer)).resource)
+        server.learn(decision.id, click=decision.resource == "c")
+    server.save(tmp_path / "state")
+    assert offers[0] == "b"
+    assert offers[-1] == replay.Server.load(tmp_path / "state").choose(customer).resource == "c"
+
+
+def test_a_table_is_refused_and_so_is_a_customer_without_the_rules_feature(theta):
+    for table in (LOG["resource"], replay.Rates(RATED), "scores:file=scores.csv"):
+        assert "needs a log" in refusal(replay.Server, table, theta, horizon=9)
+    server = replay.Server(POLICIES["sql"], theta, horizon=9)
+    assert "It can read 'side'" in refusal(server.choose, {"side": "left"})
+    assert server.choose({"side": "left", "age": 70}).id == 0
