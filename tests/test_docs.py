@@ -5,6 +5,7 @@ import shlex
 import shutil
 import sys
 
+import nbformat
 import pytest
 from click.testing import CliRunner
 
@@ -12,6 +13,7 @@ from replay.cli import main
 from replay.policies.bundled import BUNDLED
 from replay.simulation.scenario import Scenario, bundled_scenarios
 from tests.logs.support import real_log
+from tests.notebooks import run_notebook
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -50,15 +52,27 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     page = ROOT / "docs" / "tutorial.md"
     shutil.copy(real_log("hillstrom/hillstrom.csv"), tmp_path)
     (tmp_path / "budgets.csv").write_text(fences(page, "csv")[0])
-    (tmp_path / "recent.py").write_text(fences(page, "python")[0])
+    (tmp_path / "recent.sql").write_text(fences(page, "sql")[0])
+    (tmp_path / "uplift.py").write_text(fences(page, "python")[0])
     monkeypatch.chdir(tmp_path)
     for line in commands(page):
         quick = ["--replicates", "2", "--jobs", "1"] * line.startswith("evaluate")
         result = CliRunner().invoke(main, shlex.split(line) + quick, catch_exceptions=False)
         assert result.exit_code == 0, f"{line}\n{result.output}"
-    assert "recent.py:Recent" in (tmp_path / "report.html").read_text("utf-8")
+    assert "uplift.py:scores" in (tmp_path / "report.html").read_text("utf-8")
     exec(fences(page, "python")[1], names := {})
     assert names["server"].log()["reward"].to_list() == [84]
+
+
+def test_the_notebook_runs_and_makes_the_samples_rates(tmp_path):
+    shutil.copytree(ROOT / "sample_data", tmp_path / "sample_data")
+    (tmp_path / "docs").mkdir()
+    notebook = nbformat.read(ROOT / "docs" / "sample.ipynb", 4)
+    check = "rates.equals(pl.read_parquet('../sample_data/rates.parquet'))"
+    notebook.cells.append(nbformat.v4.new_code_cell(check))
+    outputs = run_notebook(notebook, tmp_path / "docs")
+    assert re.search(r"my model beats production by \d+%", str(outputs))
+    assert outputs[-1][0].data["text/plain"] == "True"
 
 
 def test_every_command_flag_policy_and_scenario_is_documented():

@@ -1,7 +1,8 @@
 """The report's first sentences. A colleague who has read nothing else should understand them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, repeat
 
 from replay.report.numbers import digits_for, is_bounded, number, percents, span
 from replay.report.results import Comparison, Estimate, PolicyResult
@@ -81,43 +82,54 @@ class Answer:
         if self.baseline is None:
             return []
         others = [each for each in ranked(self.policies) if each.name != self.baseline]
-        if len(others) <= _MOST_NAMED:
-            return [self._one_against(each, each is others[0]) for each in others]
-        signs, name = (
-            [self._pair(x.name, self.baseline)[0] for x in others],
-            self._name(self.baseline),
-        )
+        signs = {each.name: self._pair(each.name, self.baseline)[0] for each in others}
+        baseline, sentences = self._name(self.baseline), []
+        if len(others) > _MOST_NAMED:
+            sentences.append(self._counts(list(signs.values())))
+            others = [each for each in others if signs[each.name] > 0][:1]
+        # Only the first interval is called one.
+        called = chain(["95% interval "], repeat(""))
+        for each in others:
+            if sign := signs[each.name]:
+                value, ends = self._change(each, sign)
+                verb, size = "beats" if sign > 0 else "falls short of", f"({next(called)}{ends})"
+                sentences.append(f"{self._name(each.name)} {verb} {baseline} by {value} {size}.")
+        if undecided := [each for each in others if not signs[each.name]]:
+            sentences.append(self._undecided(undecided, called))
+        return sentences
+
+    def _counts(self, signs: list[int]) -> str:
         wins, losses, undecided = (signs.count(sign) for sign in (1, -1, 0))
-        parts = (
-            [f"{wins or 'none'} {'beats' if wins == 1 else 'beat'} it"]
-            if wins or not undecided
-            else []
-        )
+        parts = [f"{wins} {'beats' if wins == 1 else 'beat'} it"] if wins else []
         parts += [f"{losses} {'earns' if losses == 1 else 'earn'} less"] if losses else []
         if undecided:
             parts.append(f"{self._source.lower()} cannot tell for {undecided if parts else 'any'}")
-        counts = ", and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
-        lead = others[signs.index(1)] if wins else others[0]
-        return [
-            f"Of the {len(others)} policies set against {name}, {counts}.",
-            self._one_against(lead, True),
-        ]
+        among = f"Of the {len(signs)} policies set against {self._name(self.baseline)}"
+        return f"{among}, {_joined(parts, ', and ')}."
 
-    def _one_against(self, policy: PolicyResult, first: bool) -> str:
-        """Only the ``first`` interval is called one."""
-        (sign, lead), change = self._pair(policy.name, self.baseline), policy.over_baseline
-        name, baseline = self._name(policy.name), self._name(self.baseline)
+    def _undecided(self, policies: Sequence[PolicyResult], called: Iterator[str]) -> str:
+        named, leads = [], [self._pair(each.name, self.baseline)[1] for each in policies]
+        for each in policies:
+            value, ends = self._change(each, 0)
+            size = "" if self._is_vague(each) else f" ({value}, {next(called)}{ends})"
+            named.append(self._name(each.name) + size)
+        sentence = f"{self._source} cannot tell whether {_joined(named, ' or ')} beats "
+        sentence += self._name(self.baseline)
+        if len(self.comparisons) > 1 and any(each.low > 0 or each.high < 0 for each in leads):
+            sentence += f", allowing for the {len(self.comparisons)} pairs that were compared"
+        return f"{sentence}."
+
+    def _change(self, policy: PolicyResult, sign: int) -> tuple[str, str]:
+        """Its size and its interval, in percent where the baseline's profit is surely above 0. A
+        ``sign`` that is shown is left to the verb."""
+        change, plus = policy.over_baseline, "-" if sign else "+"
         if change is not None and is_bounded(change):
-            value, low, high = percents(change.times(sign or 1), "-" if sign else "+")
+            value, low, high = percents(change.times(sign or 1), plus)
         else:
-            lead = lead.times(sign or 1)
-            digits = digits_for(max(lead.high, -lead.low))
-            value, low, high = (number(x, digits) for x in (lead.value, lead.low, lead.high))
-        size = f"{value} ({'95% interval ' if first else ''}{low} to {high})"
-        if sign:
-            return f"{name} {'beats' if sign > 0 else 'falls short of'} {baseline} by {size}."
-        unknown = f"{self._source} cannot tell whether {name} beats {baseline}"
-        return f"{unknown}." if self._is_vague(policy) else f"{unknown}: the difference is {size}."
+            lead = self._pair(policy.name, self.baseline)[1].times(sign or 1)
+            form = f"{plus}z,.{digits_for(max(lead.high, -lead.low))}f"
+            value, low, high = (format(x, form) for x in (lead.value, lead.low, lead.high))
+        return value, f"{low} to {high}"
 
     def _is_impossible(self, policy: PolicyResult) -> bool:
         return policy.clicks.low < -1e-9 or (policy.revenue.low < -1e-9 and not self.losses)
@@ -146,7 +158,8 @@ class Answer:
         else:
             measure = "profit" if self.costs else "revenue"
             sentence = f"{name} has the highest estimated {measure}, {figure}."
-        if rivals:
+        # If it is not even shown to beat the baseline, its rivals are beside the point.
+        if rivals and self.baseline not in close:
             sentence = (
                 f"{self._source} cannot tell {name} from {_any_of(rivals, len(others))}. {sentence}"
             )
@@ -213,7 +226,11 @@ _CAVEATS = {
 def _any_of(rivals: Sequence[str], others: int) -> str:
     if len(rivals) > _MOST_NAMED:
         return f"{'any' if len(rivals) == others else len(rivals)} of the other {others} policies"
-    return " or ".join(filter(None, [", ".join(rivals[:-1]), rivals[-1]]))
+    return _joined(rivals, " or ")
+
+
+def _joined(parts: Sequence[str], last: str) -> str:
+    return last.join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
 def _about(estimate: Estimate, first: bool) -> str:

@@ -85,6 +85,7 @@ def _environment() -> Environment:
         counted=words.counted,
         percent=words.percent,
         as_given=words.as_given,
+        first_sentence=words.first_sentence,
         pieces=words.pieces,
         limit_name=limit_name,
     )

@@ -36,6 +36,12 @@ def pieces(name: str) -> list[str]:
     return re.split("(?<=[:,=])(?=[^ 0-9])", name)
 
 
+def first_sentence(text: str) -> tuple[str, str]:
+    """That, and the rest. A name that was cut short ends no sentence."""
+    first, *rest = re.split(r"(?<=[^.]\.) ", text, maxsplit=1)
+    return first, "".join(rest)
+
+
 def visible(value: object) -> object:
     """Spell out the characters that a browser would drop or obey. Escaping comes after this."""
     if not isinstance(value, str) or hasattr(value, "__html__"):
