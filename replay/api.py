@@ -28,6 +28,7 @@ from replay.utils.arguments import (
     Policies,
     Source,
 )
+from replay.utils.causes import gravest_first
 from replay.utils.errors import InputError, require_whole
 from replay.utils.files import PathLike, check_outputs
 from replay.utils.progress import Progress
@@ -82,7 +83,7 @@ def fit_theta(
     check_outputs([output], _paths(log, *log_options.values()))
     with Workspace(workspace) as space:
         loaded = load(space, log, options, reporter)
-        for warning in loaded.warnings:
+        for warning in gravest_first(loaded.warnings):
             reporter.warn(warning)
         for note in loaded.notes:
             reporter.say(note)
@@ -252,6 +253,7 @@ def evaluate(
             loaded = load(space, log, options, reporter, given)
         fallback = find_default(default, loaded.resources)
         terms = read_budgets(budgets, loaded.resources, fallback, loaded.has_rewards)
+        terms = terms.for_share(loaded.share_kept)
         if given is not None:
             dataset = Dataset.under(given, theta, loaded, history)
         elif log is not None:

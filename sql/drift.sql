@@ -4,8 +4,8 @@ SELECT
     count(*),
     sum(click),
     fsum(click * {{weight}}) / fsum({{weight}}),
-    min(time),
-    max(time)
+    min({{time}}),
+    max({{time}})
 FROM events
 GROUP BY block
 ORDER BY block

@@ -11,6 +11,8 @@ SELECT
     impression.source_row AS impression_row,
     click.source_row AS click_row,
     click.reward,
+    click.time AS click_time,
+    click.time - impression.time AS delay,
     CASE
         WHEN click.fault IS NOT NULL OR click.id IS NULL OR click.time IS NULL
             OR NOT isfinite(click.time) OR coalesce(click.value NOT IN (0, 1), true)
@@ -35,10 +37,11 @@ SELECT
     raw.*,
     (clicked.impression_row IS NOT NULL)::DOUBLE AS joined_click,
     coalesce(clicked.earned, 0) AS joined_reward,
+    clicked.delay AS joined_delay,
     {{impression_id}} IS NULL OR repeated.id IS NOT NULL AS unjoinable
 FROM raw
 LEFT JOIN (
-    SELECT impression_row, sum(reward ORDER BY click_row) AS earned
+    SELECT impression_row, sum(reward ORDER BY click_row) AS earned, min(delay) AS delay
     FROM verdicts WHERE verdict = 'in time' GROUP BY impression_row
 ) AS clicked ON clicked.impression_row = raw.source_row
 LEFT JOIN (SELECT id FROM impression_ids WHERE copies > 1) AS repeated

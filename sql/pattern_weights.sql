@@ -1,2 +1,2 @@
 -- How much traffic arrives under each pattern of eligible resources.
-SELECT {{pattern}} AS chosen, fsum({{weight}}) FROM events GROUP BY chosen ORDER BY chosen
+SELECT {{pattern}} AS chosen, fsum({{weight}}) FROM {{rows}} GROUP BY chosen ORDER BY chosen

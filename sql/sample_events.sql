@@ -1,3 +1,3 @@
--- About one stored row in `every`, the same on every run.
-SELECT rowid AS position, {{columns}} FROM store.events WHERE hash(rowid) % {{every}} = 0
+-- About one stored row in `every`, the same on every run. Rows with the same `by` stay together.
+SELECT position, {{columns}} FROM {{rows}} WHERE hash({{by}}) % {{every}} = 0
 ORDER BY position

@@ -35,7 +35,7 @@ def test_the_main_job_on_the_sample(cli):
     assert all(part in fitted.stdout for part in ("log loss", "Calibration", "types", "Spread"))
     assert "No budgets were given" in cli("evaluate --policy ulwe --replicates 4").stdout
     shown = cli(f"evaluate --policy ulwe --budgets {shlex.quote(str(SAMPLE_BUDGETS))}").stdout
-    assert "never switched" in shown
+    assert "kept to its plan" in shown
     assert "600 clicks" in shown
 
 
@@ -44,7 +44,7 @@ def test_two_steps_one_step_and_python_agree(cli, tmp_path):
     two = json.loads(cli("evaluate --replicates 4 --seed 3 --json -").stdout)
     cli("evaluate logs.csv --replicates 4 --seed 3 --json out/report.json")
     assert json.loads((tmp_path / "out" / "report.json").read_bytes()) == two
-    assert replay.evaluate(make_log(), replicates=4, seed=3).to_dict() == two
+    assert replay.evaluate(make_log(), replicates=4, seed=3).to_dict() | {"log": two["log"]} == two
 
 
 def test_a_theta_file_replays_the_whole_of_another_log(cli):

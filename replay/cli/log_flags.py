@@ -27,11 +27,12 @@ _TEXT_OPTIONS = (
     (
         "--schedule",
         "FILE|observed",
-        "When resources start and end: a table of resource, start and end, or as the log shows.",
+        "A table of when each resource could be offered, or only when the log shows it.",
     ),
     ("--clicks", "FILE", "A separate log of clicks to join to the impressions."),
     ("--join-on", "COL", "The impression id that both logs have."),
     ("--window", "DURATION", "How long after its impression a click counts, such as 30m."),
+    ("--until", "TIME", "When outcomes were last collected. Default: the latest time in the log."),
     ("--features-from", "FILE", "A table of further features, such as one row per user."),
     ("--key", "COL", "The column that joins it to the log. Default: the one that both have."),
     ("--columns", "A,B,...", "Names for a file without a header. End with ... to number the rest."),
@@ -55,6 +56,9 @@ def log_options(command: Command) -> Command:
     options = [
         *(click.option(flag, metavar=value, help=text) for flag, value, text in _TEXT_OPTIONS),
         *(click.option(flag, type=click.Choice(c), help=text) for flag, c, text in _CHOICES),
+        click.option(
+            "--shuffle", is_flag=True, help="The rows' order means nothing: deal them by the seed."
+        ),
         click.option(
             "--drop-invalid", is_flag=True, help="Skip rows that fail a check, and count them."
         ),

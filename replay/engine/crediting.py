@@ -6,7 +6,7 @@ importance weight is w = π_a / p, and the outcome model expects q. Resource i i
     π_i q_i + 1[a = i] w (y − q_i)
 
 clicks, and its reward in the same way. That is the doubly robust estimator. The others leave out q,
-or some of the weight: see ``Scheme``.
+or some of the weight: see ``Scheme``. Where the log is silent on a resource, they all credit π q.
 """
 
 import math
@@ -26,6 +26,7 @@ from replay.engine.ledger import (
     Trace,
     book,
     describe_row,
+    is_silent,
 )
 from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, reward_of, scored_of, share_of
@@ -159,7 +160,10 @@ def _estimate(
     scheme, share = terms.scheme, share_of(chunk, index)
     rate, missed, clicked = expected(terms.outcomes, chunk, index, resource)
     mean = missed + rate * (clicked - missed)
-    q_clicks, q_reward = (rate, mean) if scheme.model else (0.0, 0.0)
+    silent = is_silent(ledger, chunk, resource)
+    if silent:
+        ledger.unlogged[resource] += share * probability
+    q_clicks, q_reward = (rate, mean) if scheme.model or silent else (0.0, 0.0)
     noise = 0.0 if scheme.on_policy else terms.outcomes.noise[chunk.type[index], resource]
     clicks = probability * (q_clicks + noise)
     reward = probability * (q_reward + noise * (clicked - missed))
@@ -245,14 +249,20 @@ def accept_or_reject(
     offer: Offer, count: int, chunk: Chunk, index: int, terms: Terms, ledger: Ledger, trace: Trace
 ) -> int:
     """Keep the row with probability w · min p, and return the slot that it matches, or NOTHING.
-    A choice of no offer is kept at the same rate."""
+    A choice of no offer is kept at the same rate, and so is one on which the log is silent."""
     logged, matched, nothing = NOTHING, 0.0, 1.0
     share, acceptance = share_of(chunk, index), terms.scheme.acceptance
     for slot in range(count):
-        nothing -= offer.probabilities[slot]
-        asked = share * offer.probabilities[slot] * acceptance
-        ledger.offers[chunk.type[index], offer.resources[slot]] += asked
-        if offer.resources[slot] == chunk.resource[index]:
+        resource, asked = offer.resources[slot], share * offer.probabilities[slot] * acceptance
+        ledger.offers[chunk.type[index], resource] += asked
+        if is_silent(ledger, chunk, resource):
+            rate, missed, clicked = expected(terms.outcomes, chunk, index, resource)
+            usual = asked * rate, asked * (missed + rate * (clicked - missed)), asked
+            book(ledger, offer.stock, resource, usual, trace, chunk, index)
+            ledger.unlogged[resource] += asked
+        else:
+            nothing -= offer.probabilities[slot]
+        if resource == chunk.resource[index]:
             logged, matched = slot, offer.probabilities[slot] / chunk.propensity[index]
     matched *= scored_of(chunk, index)
     pick = two_uniforms(terms.key, chunk.start + index)[0] / acceptance

@@ -25,12 +25,13 @@ class Ledger(Record):
     """Shapes use L types, n resources, m limits and U users.
 
     Attributes:
-        default, eligibility, marks: Facts of the problem and the tape.
+        default, eligibility, silent, marks: Facts of the problem and the tape.
         mark, step, pattern: The next mark, the policy's step, and the current eligibility.
         booked: Clicks, reward and offers, as far as the limits allowed them, shape (n, 3).
         booked_at, used_at: That and the limits' use at each mark.
         by_segment: That in each segment, before any smoothing, shape (segments, n, 3).
         offers: What the policy asked for, shape (L, n).
+        unlogged: The part of that on rows where the log is silent, shape (n,).
         logged: What the log showed, shape (L, n). It is counted only where it is needed.
         held: What smoothing held back, shape (n, 2, 2): first the estimator's corrections, then its
             model's part less what was booked, each in clicks and in reward.
@@ -40,6 +41,7 @@ class Ledger(Record):
 
     default: int
     eligibility: np.ndarray
+    silent: np.ndarray
     marks: np.ndarray
     mark: np.ndarray
     step: np.ndarray
@@ -49,6 +51,7 @@ class Ledger(Record):
     used_at: np.ndarray
     by_segment: np.ndarray
     offers: np.ndarray
+    unlogged: np.ndarray
     logged: np.ndarray
     held: np.ndarray
     sums: np.ndarray
@@ -63,6 +66,7 @@ class Ledger(Record):
         return cls(
             default=problem.default_index,
             eligibility=tape.eligibility,
+            silent=tape.eligibility & ~tape.logged,
             marks=marks.copy(),
             mark=np.array([0]),
             step=np.array([0]),
@@ -72,6 +76,7 @@ class Ledger(Record):
             used_at=np.zeros((len(marks), len(problem.all_limits))),
             by_segment=np.zeros((tape.segments, resources, 3)),
             offers=np.zeros(problem.eligible.shape),
+            unlogged=np.zeros(resources),
             logged=np.zeros(problem.eligible.shape),
             held=np.zeros((resources, 2, 2)),
             sums=np.zeros(SUMS),
@@ -125,6 +130,12 @@ def book(
         if len(trace.resource):
             trace.booked[index, resource, part] = share * credit[part]
     return share
+
+
+@kernel
+def is_silent(ledger: Ledger, chunk: Chunk, resource: int) -> bool:
+    """Whether the log says nothing of this resource on the current row."""
+    return len(chunk.pattern) > 0 and ledger.silent[ledger.pattern[0], resource]
 
 
 @kernel

@@ -106,6 +106,7 @@ class Replayer:
             used_at=ledger.used_at / pace,
             ran_out=offer.stock.ran_out,
             unserved=np.array(ledger.sums[UNSERVED] / arrivals),
+            unlogged=ledger.unlogged / pace,
             by_segment=ledger.by_segment / pace,
             sums=ledger.sums,
             held=ledger.held,

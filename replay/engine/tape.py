@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 import numpy as np
 
 from replay.engine.mapping import let_go, mapped
+from replay.engine.silence import Silence
 from replay.logs.store.stream import Rows, stream
 from replay.theta.holdout import scoring_weights, weights_of
 from replay.utils.errors import InputError
@@ -100,7 +101,8 @@ class Tape:
     """``columns`` are arrays or files. ``eligibility`` has shape (patterns, n), and ``unseen``
     counts, for each of Θ's features, the rows with a value that is new to it. ``clicks``
     counts the clicked rows, and ``click_weight`` is the typical weight of one. Users are numbered
-    below ``users``, which is 0 if rows are independent."""
+    below ``users``, which is 0 if rows are independent. ``silent`` marks the eligible resources
+    of each pattern that the log says nothing of."""
 
     rows: int
     steps: int
@@ -113,6 +115,12 @@ class Tape:
     users: int = 0
     segments: int = 0
     matrices: dict[str, Matrix] = field(default_factory=dict)
+    silent: np.ndarray | None = None
+
+    @property
+    def logged(self) -> np.ndarray:
+        """For each pattern, the resources that the log could have shown."""
+        return self.eligibility if self.silent is None else self.eligibility & ~self.silent
 
     @property
     def has_rewards(self) -> bool:
@@ -221,7 +229,12 @@ def _require_room(size: int, folder: Path) -> None:
 
 
 def record(
-    log: Rows, start: int, theta: "Theta | None", folder: Path, by: "Bins | None" = None
+    log: Rows,
+    start: int,
+    theta: "Theta | None",
+    folder: Path,
+    by: "Bins | None" = None,
+    silence: Silence | None = None,
 ) -> Tape:
     """Give rows from ``start`` on their types, and write them to files in ``folder``."""
     features = theta.features if theta else ()
@@ -237,6 +250,10 @@ def record(
                 types = theta.assign(batch.features)
                 unseen += theta.count_unseen(batch.features)
             _require_indices(log, batch, types, count)
+            if silence is not None:
+                batch = replace(
+                    batch, pattern=silence.patterns(start + rows, len(types), batch.pattern)
+                )
             derived = {"type": types}
             derived |= {"segment": by.assign(batch.features[by.name])} if by else {}
             for part in _as_steps(batch, derived, rows, arrivals):
@@ -260,6 +277,9 @@ def record(
     weight = clicked[1] / clicked[0] if clicked[0] else max(arrivals / rows, 1.0)
     tape = Tape(rows, steps, count, eligibility, columns, unseen, clicks, float(weight), users)
     tape = replace(tape, segments=by.size if by else 0)
+    if silence is not None:
+        eligibility, silent = silence.tables()
+        tape = replace(tape, eligibility=eligibility, silent=silent)
     return tape.in_memory() if steps <= 4 * CHUNK_STEPS else tape
 
 

@@ -44,7 +44,8 @@ class RunTotals:
         unserved: The share of arrivals that were offered nothing, before the default.
         switch: (step, condition, resource) with -1 for none; empty if the policy never can.
         surviving: The share of Θ's candidates alive at each mark, shape (marks,).
-        by_segment, sums, held, histogram, largest, largest_earned: As the ``Ledger`` keeps them.
+        unlogged, by_segment, sums, held, histogram, largest, largest_earned: As the ``Ledger``
+            keeps them.
         user_sums: Over users, the sums of (Σw)², (Σw(r − q))² and Σw²(r − q)².
     """
 
@@ -56,6 +57,7 @@ class RunTotals:
     unserved: np.ndarray
     switch: np.ndarray = field(default_factory=_ABSENT)
     surviving: np.ndarray = field(default_factory=_ABSENT)
+    unlogged: np.ndarray = field(default_factory=_ABSENT)
     by_segment: np.ndarray = field(default_factory=_ABSENT)
     sums: np.ndarray = field(default_factory=_ABSENT)
     held: np.ndarray = field(default_factory=_ABSENT)
@@ -63,6 +65,11 @@ class RunTotals:
     largest: np.ndarray = field(default_factory=_ABSENT)
     largest_earned: np.ndarray = field(default_factory=_ABSENT)
     user_sums: np.ndarray = field(default_factory=_ABSENT)
+
+    @property
+    def logged_offers(self) -> float:
+        """The offers that the weights should add up to."""
+        return float(self.offers.sum() - self.unlogged.sum())
 
     def with_story_of(self, policy: object, marks: np.ndarray, pace: float = 1.0) -> "RunTotals":
         """Add ULwE's switch and removals. The policy took ``pace`` steps per arrival."""

@@ -17,11 +17,13 @@ def marks_of(steps: int) -> np.ndarray:
 @dataclass(frozen=True)
 class Traffic:
     """``arrived`` (marks, L) counts arrivals up to each mark. ``reach`` (L, n) counts those for
-    which each resource was eligible, and ``by_segment`` counts the rows of each segment."""
+    which each resource was eligible, and ``logged`` those of them on which the log is not silent.
+    ``by_segment`` counts the rows of each segment."""
 
     marks: np.ndarray
     arrived: np.ndarray
     reach: np.ndarray
+    logged: np.ndarray
     by_segment: np.ndarray
 
     @property
@@ -48,7 +50,9 @@ def survey(tape: Tape) -> Traffic:
     for chunk in tape.chunks() if tape.segments else ():
         part = chunk.share / chunk.weight if len(chunk.share) else None
         rows += np.bincount(chunk.segment, part, tape.segments)
-    return Traffic(marks, arrived.cumsum(axis=0), counts @ tape.eligibility, rows)
+    return Traffic(
+        marks, arrived.cumsum(axis=0), counts @ tape.eligibility, counts @ tape.logged, rows
+    )
 
 
 def arrivals_between(tape: Tape, cuts: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The signs that a log cannot tell, each with what to do about it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -9,13 +9,14 @@ from replay.engine.ledger import EARNED, EARNED_SQUARED
 from replay.estimate.inference.intervals import UNCHECKED, UNSUPPORTED, Benchmark
 from replay.estimate.inference.replay_summary import effective_size
 from replay.estimate.inference.summary import Summary
-from replay.estimate.inference.verdicts import FEWEST_USERS, MAX_UNSUPPORTED
-from replay.estimate.outcomes.evidence import SURE, exposure_errors
+from replay.estimate.outcomes.evidence import SURE
 from replay.estimate.outcomes.periods import clicks_per_period
-from replay.estimate.outcomes.table import EXPOSURE, effective
+from replay.estimate.outcomes.table import EXPOSURE, SCATTER, effective
 from replay.estimate.study import Study
+from replay.logs.logging_policy.exposure import exposure_error
 from replay.report.results import Weights
 from replay.utils.arguments import BenchmarkKind
+from replay.utils.causes import Objection
 from replay.utils.errors import Notice
 from replay.utils.phrases import counted, each_of, limit_name, listed
 
@@ -23,6 +24,9 @@ MIN_SAMPLE = 1_000
 MIN_CLICKS = 30
 MIN_LOG_CLICKS = 100
 MIN_USERS = 30
+# There is no verdict on a policy with fewer users, or with more of its offers unmeasured.
+FEWEST_USERS, MAX_UNSUPPORTED = 5, 0.05
+_UNLOGGED = 0.01
 # With fewer users than this, a correction of this share of the profit removes only half the bias.
 _ENOUGH_USERS, _OPTIMISM = 500, 0.02
 _WIDE_BRACKET = 0.2
@@ -41,7 +45,9 @@ def diagnose(
     study: Study, summaries: Sequence[Summary], benchmark: Benchmark, kind: BenchmarkKind
 ) -> list[Notice]:
     """Policies with the same trouble share one warning."""
-    weighed = [(each, each.weights) for each in summaries if each.weights is not None]
+    # No number of rows would say more about a policy that makes no offer.
+    offering = [each for each in summaries if each.mean("offers").any()]
+    weighed = [(each, each.weights) for each in offering if each.weights is not None]
     return [
         *_few_clicks(study, weighed),
         *_low_sample(study, weighed),
@@ -50,6 +56,7 @@ def diagnose(
         *_heavy_rewards(study, weighed),
         *_short_periods(study, weighed),
         *_few_updates(study, summaries),
+        *_unlogged(study, weighed),
         *_no_support(weighed),
         *_mismatch(study),
         *_impossible(study, summaries),
@@ -62,6 +69,19 @@ def diagnose(
 
 
 Weighed = Sequence[tuple[Summary, Weights]]
+
+
+def is_measured(summary: Summary) -> bool:
+    """Whether the log says enough of a policy to set it against another."""
+    weights = summary.weights
+    unmeasured = max(weights.unsupported_share, weights.unlogged_share) if weights else 0.0
+    return unmeasured <= MAX_UNSUPPORTED and summary.profit.users >= FEWEST_USERS
+
+
+def _objecting(policies: Iterable[str], code: str, message: str) -> Notice:
+    """A warning, which withholds every verdict on these ``policies``."""
+    names = frozenset(policies)
+    return Objection(code, message, names) if names else Notice(code, message)
 
 
 def _few_clicks(study: Study, weighed: Weighed) -> Iterator[Notice]:
@@ -114,7 +134,8 @@ def _low_sample(study: Study, weighed: Weighed) -> Iterator[Notice]:
 
 def _few_users(summaries: Sequence[Summary]) -> Iterator[Notice]:
     if few := {s.name: f"{s.profit.users:.0f}" for s in summaries if s.profit.users < MIN_USERS}:
-        yield Notice(
+        yield _objecting(
+            [each.name for each in summaries if each.profit.users < FEWEST_USERS],
             "few_users",
             f"Few effective users stand behind {each_of(few)}, so the intervals are wide and "
             f"rough, and under {FEWEST_USERS} there is no verdict. More rows from the same users "
@@ -194,10 +215,29 @@ def _few_updates(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]
         )
 
 
+def _unlogged(study: Study, weighed: Weighed) -> Iterator[Notice]:
+    if needy := [(s, w.unlogged_share) for s, w in weighed if w.unlogged_share > _UNLOGGED]:
+        offers = np.sum([summary.mean("unlogged") for summary, _ in needy], axis=0)
+        names = [study.problems[0].resources[k] for k in np.argsort(-offers) if offers[k] > 0]
+        remedy = "If that could not be offered there, give its dates with --schedule FILE."
+        if names == [study.problems[0].default]:
+            remedy = "Evaluate only the period in which it was logged, or keep a holdout running."
+        shares = each_of({summary.name: f"{share:.0%}" for summary, share in needy})
+        yield _objecting(
+            [summary.name for summary, share in needy if share > MAX_UNSUPPORTED],
+            "unlogged_offers",
+            f"The log is silent on {listed(names)} in some stretches, as when a budget runs out or "
+            f"a holdout ends. A share of the offers of {shares} "
+            "lies there. Those are credited at the usual rates, which is a guess, so no verdict, "
+            f"lift or budget advice rests on them. {remedy}",
+        )
+
+
 def _no_support(weighed: Weighed) -> Iterator[Notice]:
     shares = {s.name: w.unsupported_share for s, w in weighed}
     if lacking := {name: f"{x:.0%}" for name, x in shares.items() if x > MAX_UNSUPPORTED}:
-        yield Notice(
+        yield _objecting(
+            lacking,
             "no_support",
             f"The log never shows a share of the offers made by {each_of(lacking)}. That share of "
             "the estimate is not measured, and no verdict is given. Log with some probability on "
@@ -218,7 +258,8 @@ def _significant(summaries: Sequence[Summary], kind: int) -> str:
     pairs = {f"{a} against {b}": alone[a].minus(alone[b]) for a, b in combinations(alone, 2)}
     for statistics in (alone, pairs):
         sizes = {
-            name: abs(statistic.significant_biases[kind]) for name, statistic in statistics.items()
+            name: abs(statistic.significant_biases(len(alone) + len(pairs))[kind])
+            for name, statistic in statistics.items()
         }
         if found := {name: f"{size:,.1f}" for name, size in sizes.items() if size}:
             return each_of(found)
@@ -247,13 +288,13 @@ def _eligibility(study: Study) -> Iterator[Notice]:
 
 def _mismatch(study: Study) -> Iterator[Notice]:
     """Σ 1/p over the rows that show a resource should equal the rows that could have."""
-    cells, reach = study.evidence.totals.sum(axis=(0, 1)), study.traffic.reach
+    cells, reach = study.evidence.totals.sum(axis=(0, 1)), study.traffic.logged
     totals = np.concatenate([cells.sum(axis=0, keepdims=True), cells])
     reach = np.concatenate([reach.sum(axis=0, keepdims=True), reach])
     ratio = totals[..., EXPOSURE] / np.maximum(reach, 1e-300)
-    wrong = (np.abs(exposure_errors(totals, reach, study.evidence.design)) > SURE) & (
-        np.abs(ratio - 1) > _MISMATCH
-    )
+    error = exposure_error(totals[..., EXPOSURE], totals[..., SCATTER], reach)
+    error *= np.sqrt(study.evidence.design.offers)
+    wrong = np.abs(totals[..., EXPOSURE] - reach) > np.maximum(SURE * error, _MISMATCH * reach)
     wrong &= effective(totals)[0] > 0
     if not wrong.any():
         return
@@ -325,5 +366,5 @@ def _drift(study: Study) -> Iterator[Notice]:
             "drifting_rates",
             f"Click rates or rewards change over the replay window, so they were pooled in "
             f"{study.evidence.blocks} time blocks. The result describes this period and may not "
-            "carry over. Evaluate the most recent period too.",
+            "carry over. If they fall at its end, the newest outcomes may not be in yet.",
         )

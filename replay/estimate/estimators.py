@@ -107,7 +107,7 @@ class SelfNormalised(Estimator):
     def scheme(self, first_pass: RunTotals | None = None) -> Scheme:
         scale = 1.0
         if first_pass and (weight := first_pass.sums[WEIGHT] - first_pass.sums[CUT]):
-            scale = float(first_pass.offers.sum() / weight)
+            scale = float(first_pass.logged_offers / weight)
         return Scheme(model=False, clip=self.clip, scale=scale)
 
 

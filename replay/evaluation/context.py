@@ -18,7 +18,7 @@ from replay.theta.display import fitting_notes
 from replay.theta.model import Theta
 from replay.utils.arguments import BenchmarkKind
 from replay.utils.errors import Notice
-from replay.utils.phrases import counted, first_few, listed
+from replay.utils.phrases import counted, each_of, first_few, listed
 
 # Values that Θ has not seen call for no action while they are in under this share of the rows.
 _RARE = 0.01
@@ -82,8 +82,14 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -
             "If the history's model was fitted on these users, and they keep their resource, that "
             "flatters it."
         )
-    if problem.default is not None and problem.eligible[:, problem.default_index].min() < 1:
-        yield "The default is not always eligible. Where it is not, no offer earns 0."
+    silent = (study.traffic.reach - study.traffic.logged).sum(axis=0) / problem.horizon
+    if shares := {
+        repr(k): f"{x:.0%}" for k, x in zip(log.resources, silent, strict=True) if x > _RARE
+    }:
+        yield (
+            f"The log is silent on {each_of(shares)} in that share of the replayed rows. Offers "
+            "there are credited at their usual rates, in the benchmark too."
+        )
     if any(limit.period for limit in problem.limits):
         yield (
             f"Limits are renewed by the calendar in {log.calendar}. A period that the window "

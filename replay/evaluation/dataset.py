@@ -46,6 +46,7 @@ class Dataset:
 
             theta = fit(log, start, fitting, seed)
         theta = _advised(theta, log).knowing(sketch(log, start, theta.features))
+        theta = theta.with_own_types(log.own_types)
         recipe = {"history": float(history), **vars(fitting), "seed": int(seed)}
         return cls(log, theta, start, recipe)
 
@@ -84,7 +85,8 @@ class Dataset:
             facts["history's model"] = (
                 f"{', '.join(sizes)}; its file's SHA-256 starts with {digest[:12]}"
             )
-        loaded = log.options.get("seed", 0) if log.estimated else flags["seed"]
+        random = log.estimated or "shuffle" in log.options
+        loaded = log.options.get("seed", 0) if random else flags["seed"]
         if (seed := self.recipe.get("seed", loaded)) == flags["seed"]:
             return provenance(facts, (["evaluate", *log.sources], reading | self.recipe | flags))
         # The workspace was filled under another seed. Without a Θ to fit, evaluate does that.

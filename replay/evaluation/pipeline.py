@@ -16,7 +16,9 @@ from replay.evaluation.breakdown import bins_of
 from replay.evaluation.context import context_of, model_notes
 from replay.evaluation.dataset import Dataset
 from replay.evaluation.problem_setup import forecast_source, problem_of
+from replay.evaluation.repeats import with_repeats
 from replay.evaluation.scope import scope_of
+from replay.evaluation.silent_rows import silence_of
 from replay.evaluation.study_setup import Method, ReplayWindow, study_of
 from replay.evaluation.sweep import Sweep
 from replay.evaluation.timing import timing_notes
@@ -77,7 +79,7 @@ def run_evaluation(
     by = (
         None if settings.by is None else bins_of(log, start, settings.by, settings.method.estimator)
     )
-    tape = record(log, start, theta, scratch, by)
+    tape = record(log, start, theta, scratch, by, silence_of(log, inputs.budgets, start))
     scope = scope_of(log, inputs.budgets.default, settings.method.seed, inputs.source)
     recorded = ReplayWindow(log, start, theta, tape, traffic := survey(tape), scratch, scope)
     problems = [problem_of(log, start, tape, traffic, theta, inputs.budgets, arrivals)]
@@ -98,6 +100,9 @@ def run_evaluation(
     notes += model_notes(study, recorded.finer_than_types) + timing_notes(study.replayer.updates)
     context = context.with_remarks_on([case.policy for case in study.cases[: len(entries)]])
     context = replace(context, notes=[*context.notes, *notes], by=by, baseline=settings.baseline)
+    if log.carryover:
+        warnings = with_repeats(context.warnings, study, log.carryover == "uneven")
+        context = replace(context, warnings=warnings)
     return assemble(analysis, context)
 
 

@@ -26,6 +26,7 @@ class Checkpoints:
         self._study = study
         digest = hashlib.sha256(repr((study.seed, study.estimator, study.model)).encode())
         arrays: list[Any] = [study.evidence.totals, study.traffic.arrived, study.traffic.reach]
+        arrays += [study.traffic.logged]
         arrays += [*(study.replayer.updates or [])]
         for problem in study.problems:
             arrays += [problem.revenue, problem.capacity, problem.arrivals, problem.impressions]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from replay.utils.causes import Objection
 from replay.utils.errors import InputError, Notice
 
 DROPPED_BY_OUTCOME = (
@@ -23,6 +24,10 @@ class Findings:
 
     def warn(self, code: str, message: str) -> None:
         self.warnings.append(Notice(code, message))
+
+    def withhold(self, code: str, message: str) -> None:
+        """Warn of something that leaves no comparison sound."""
+        self.warnings.append(Objection(code, message))
 
     def fail(self, code: str, message: str) -> None:
         self.errors.append(Notice(code, message))

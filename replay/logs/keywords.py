@@ -7,6 +7,7 @@ import inspect
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import fields
+from datetime import date
 from difflib import get_close_matches
 from functools import wraps
 from typing import Any, Literal, TypedDict, TypeVar, cast
@@ -49,7 +50,7 @@ class LogKeywords(TypedDict, total=False):
     """The column that lists the resources that could be offered at each row, or ``"none"``."""
     schedule: Literal["observed"] | Source | None
     """When each resource could be offered: a file or table of ``resource``, ``start`` and ``end``,
-    or ``"observed"`` for from its first logged row to its last."""
+    or ``"observed"`` for propensities among those between their first logged row and their last."""
     clicks: Source | None
     """A separate file or table of clicks, to be joined to the impressions."""
     join_on: str | None
@@ -76,6 +77,11 @@ class LogKeywords(TypedDict, total=False):
     timezone: str | None
     """The zone of the calendar, and of times that state none, such as ``"Europe/Paris"`` or
     ``"+01:00"``."""
+    until: str | float | date | None
+    """When outcomes were last collected. By default, the latest time in the log or its clicks."""
+    shuffle: bool
+    """Whether the rows' order means nothing, so that they are dealt by the seed. If ``time`` is
+    named too, only rows with the same time are."""
     drop_invalid: bool
     """Whether to skip and count the rows that fail a check, rather than stop at them."""
 

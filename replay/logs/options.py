@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from datetime import timedelta
+from datetime import date, timedelta
 from numbers import Integral, Real
 from typing import Any
 
@@ -44,6 +44,8 @@ class LogOptions:
     decimal: str | None = None
     date_order: str | None = None
     timezone: str | None = None
+    until: str | float | date | None = None
+    shuffle: bool = False
     drop_invalid: bool = False
     seed: int = 0
     keep: tuple[str, ...] = ()
@@ -74,6 +76,11 @@ class LogOptions:
             from replay.logs.calendars import zone_name  # numpy is too slow for --help
 
             object.__setattr__(self, "timezone", zone_name(self.timezone))
+        if self.shuffle and self.time is None and self.schedule is not None:
+            raise InputError(
+                "--shuffle leaves the rows no order for --schedule to go by. Leave one out, or "
+                "name the time with --time."
+            )
         if self.key is not None and self.features_from is None:
             raise InputError("--key needs a table to join. Add --features-from FILE.")
         if self.clicks is not None and self.impressions is not None:
@@ -103,6 +110,8 @@ def _plain(value: Any) -> Any:
         return float(value)
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if isinstance(value, date):
+        return value.isoformat()
     if isinstance(value, timedelta):
         return f"{value.total_seconds()}s"
     if isinstance(value, Sequence) and all(isinstance(v, str | os.PathLike) for v in value):

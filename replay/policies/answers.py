@@ -20,9 +20,10 @@ _AS_PREDICTIONS = (
 
 
 def as_frame(
-    where: str, answer: Any, resources: tuple[str, ...], index: Any = None
+    where: str, answer: Any, resources: tuple[str, ...], named: bool = False, index: Any = None
 ) -> pl.DataFrame:
-    """From any table or array. ``index`` is the log's, if pandas gave it one."""
+    """From any table or array. ``index`` is the log's, if pandas gave it one. If its columns
+    must be ``named``, an array is taken only where the resources are numbered."""
     from replay.logs.formats.chunks import OWN_COLUMNS
     from replay.logs.formats.in_memory import read_frame
 
@@ -48,6 +49,11 @@ def as_frame(
         raise InputError(
             f"{where} has shape {array.shape}. It needs a row for each row of the log, and a "
             f"column for each resource, in the order {listed(resources)}."
+        )
+    if named and not all(map(str.isdigit, resources)):
+        raise InputError(
+            f"{where} has columns without names, so their order is in doubt. Name them, as in "
+            f"polars.DataFrame(array, schema=[...]), after the resources {listed(resources)}."
         )
     if list(resources) != sorted(resources) and not all(map(str.isdigit, resources)):
         raise InputError(

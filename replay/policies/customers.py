@@ -22,6 +22,7 @@ class Scope:
         ordered: Whether the user chose the order of the features.
         source_rows: How many rows the log has as the user has it. None without such a log.
         source: That log, if it was given as a frame.
+        own_types: Each column's ``OwnType``, where it has one.
     """
 
     resources: tuple[str, ...]
@@ -33,10 +34,16 @@ class Scope:
     ordered: bool = False
     source_rows: int | None = None
     source: Any = None
+    own_types: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def columns(self) -> dict[str, str]:
         return {**self.features, **self.aside}
+
+    def as_given(self, frame: pl.DataFrame) -> pl.DataFrame:
+        """With whole numbers and true or false as the user's file has them. The log stores those as
+        floats, and ids as text."""
+        return frame.with_columns(_restored(each, self.own_types.get(each.name)) for each in frame)
 
     def require(self, where: str, names: Sequence[str]) -> None:
         """Refuse a policy that reads any column but those in scope."""
@@ -49,6 +56,18 @@ class Scope:
                     f"({listed(self.columns) or 'there are none'})."
                     f"{suggestion(name, self.columns) or ' Name it in --features.'}"
                 )
+
+
+def _restored(column: pl.Series, own_type: str | None) -> pl.Series:
+    """A column is left as it is if any value would change."""
+    if own_type == "flag" and column.dtype.is_float():
+        return column.cast(pl.Boolean) if column.drop_nulls().is_in([0.0, 1.0]).all() else column
+    if own_type not in ("integer", "digits", "text"):
+        return column
+    whole = column.cast(pl.Int64, strict=False)
+    if not whole.cast(column.dtype).equals(column):
+        return column
+    return whole.cast(pl.String) if own_type == "text" else whole
 
 
 class Customers(NamedTuple):

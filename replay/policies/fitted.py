@@ -18,7 +18,7 @@ class Fitted:
     """With ``expects``, a classifier gives the chance of its second class and not a class."""
 
     def __init__(self, where: str, estimator: Any, scope: Scope, expects: bool):
-        self._where, self._estimator, self._source = where, estimator, scope.source
+        self._where, self._estimator, self._scope = where, estimator, scope
         self._named = hasattr(estimator, "feature_names_in_")
         self._names = list(estimator.feature_names_in_ if self._named else scope.features)
         self._chances = expects and hasattr(estimator, "predict_proba")
@@ -47,8 +47,9 @@ class Fitted:
         if not np.array_equal(answers[0], answers[-1]):
             raise InputError(
                 f"{self._where} answers differently when {listed(numbers_as_text(readings[0]))} "
-                "hold text and when they hold numbers, and the file does not say which. Pass the "
-                "log as a frame, or give a function that casts those columns and then predicts."
+                "hold text and when they hold numbers, and the file does not say which. Load the "
+                "log from Parquet or a frame, or give a function that casts those columns and then "
+                "predicts."
             )
         if answers[0].shape not in ((rows := len(customers.source_row),), (rows, 1)):
             raise InputError(
@@ -60,16 +61,23 @@ class Fitted:
     def _readings(self, customers: Customers) -> Iterator[list[Any]]:
         """The rows as the estimator may have met them, likeliest first. Where there are several at
         once, they must agree."""
-        source, names = self._source, self._names
+        source, names = self._scope.source, self._names
         if hasattr(source, "iloc") and set(names) <= set(source.columns):
             yield [source[names].iloc[customers.source_row]]
         elif isinstance(source, pl.DataFrame) and set(names) <= set(source.columns):
             yield [source[names][customers.source_row]]
-        # The log keeps ids as text, and other digits as numbers.
-        frame = pl.DataFrame([customers.features[name.strip()].alias(name) for name in names])
-        ids = numbers_as_text(frame)
-        as_numbers = frame.with_columns(frame[name].cast(pl.Int64) for name in ids)
-        yield [frame, as_numbers] if ids else [frame]
+        stored = pl.DataFrame([customers.features[name] for name in self.columns])
+        as_given, own_types = self._scope.as_given(stored), self._scope.own_types
+        frame, as_given = (
+            each.rename(dict(zip(self.columns, names, strict=True))) for each in (stored, as_given)
+        )
+        # A file without types does not say whether an id's digits are text or a number.
+        ids = [x for x in numbers_as_text(frame) if own_types.get(x.strip(), "digits") == "digits"]
+        if ids:
+            as_text = as_given.with_columns(frame[name] for name in ids)
+            yield [as_text, as_given.with_columns(frame[name].cast(pl.Int64) for name in ids)]
+        yield [as_given]
+        yield [frame]
         whole = [c.name for c in frame if c.dtype.is_float() and (c == c.round()).all()]
         yield [frame.with_columns(frame[name].cast(pl.Int64).cast(pl.String) for name in whole)]
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from replay.logs.columns.features import UNNAMED_COLUMN
 from replay.logs.columns.side_tables import read_table
 from replay.logs.names import key, match_resource, suggestion
 from replay.policies.answers import UNNAMED, as_array, as_frame, holds_names
@@ -35,7 +36,7 @@ def reader_of(where: str, source: Any, scope: Scope, numbers: bool) -> Reader:
     if hasattr(source, "predict"):
         return _from_estimator(Fitted(where, source, scope, numbers))
     if callable(source):
-        return _from_function(where, source, scope)
+        return _from_function(where, source, scope, numbers)
     return _from_table(where, source, scope, numbers)
 
 
@@ -63,9 +64,9 @@ def _from_estimator(fitted: Fitted) -> Reader:
     return Reader(fitted.columns, answer)
 
 
-def _from_function(where: str, function: Any, scope: Scope) -> Reader:
+def _from_function(where: str, function: Any, scope: Scope, numbers: bool) -> Reader:
     def answer(customers: Customers) -> pl.DataFrame:
-        frame, rows = customers.features.clone(), len(customers.source_row)
+        frame, rows = scope.as_given(customers.features), len(customers.source_row)
         try:
             found = function(frame)
             if isinstance(found, pl.Expr):
@@ -80,7 +81,7 @@ def _from_function(where: str, function: Any, scope: Scope) -> Reader:
                 f"{listed(frame.columns, 30) or 'no features'}."
             ) from error
         many = hasattr(found, "__len__") and not isinstance(found, str)
-        table = as_frame(where, found, scope.resources) if many else pl.DataFrame()
+        table = as_frame(where, found, scope.resources, numbers) if many else pl.DataFrame()
         if len(table) != rows:
             raise InputError(f"{where} must return one answer for each row of the frame.")
         return table
@@ -121,7 +122,7 @@ def _from_log(where: str, wanted: Columns, scope: Scope) -> Reader:
 
 def _from_file(where: str, wanted: Columns, scope: Scope) -> Reader:
     _require_log(where, scope)
-    chosen = _chosen(where, wanted, read_table(wanted.file).columns, scope)
+    chosen = _chosen(where, wanted, _without_index(where, read_table(wanted.file)).columns, scope)
     table = read_table(wanted.file, numbers=True, only=list(chosen))
     return _lined_up(where, table.rename(chosen), scope)
 
@@ -132,6 +133,9 @@ def _chosen(where: str, wanted: Columns, names: Sequence[str], scope: Scope) -> 
     if wanted.column is not None:
         if wanted.file and wanted.column not in names:
             hint = suggestion(wanted.column, names) or f" It has {listed(names)}."
+            hint += (
+                " A file with one column needs decimal points." if names[0][-1].isdigit() else ""
+            )
             raise InputError(f"{where}: {wanted.file} has no column {shown(wanted.column)}.{hint}")
         return {wanted.column: resource}
     if wanted.prefix is None:
@@ -169,19 +173,34 @@ def _from_table(where: str, source: Any, scope: Scope, numbers: bool) -> Reader:
         )
     _require_log(where, scope)
     if isinstance(source, str | os.PathLike):
-        table = read_table(source)
+        table = _without_index(where, read_table(source))
     else:
         if not hasattr(source, "columns") and not isinstance(source, Mapping):
             array = as_array(where, source)
             if array.ndim == 3 and array.shape[:2] == (scope.source_rows, len(scope.resources)):
                 return _by_position(where, array, scope)
         source = table = as_frame(
-            where, source, scope.resources, getattr(scope.source, "index", None)
+            where, source, scope.resources, numbers, getattr(scope.source, "index", None)
         )
     known = holds_names(table, scope) or set(table.columns) <= set(scope.resources)
     if (numbers or not holds_names(table, scope)) and known and pl.String in table.dtypes:
-        table = read_table(source, numbers=True)
+        table = read_table(source, numbers=True, only=table.columns)
     return _lined_up(where, table, scope)
+
+
+def _without_index(where: str, table: pl.DataFrame) -> pl.DataFrame:
+    """pandas and R write the rows' numbers as a first column without a name."""
+    if table.width < 2 or not UNNAMED_COLUMN.fullmatch(table.columns[0]):
+        return table
+    numbers = table.to_series().cast(pl.Int64, strict=False)
+    if numbers.has_nulls():
+        return table
+    if not numbers.is_sorted():
+        raise InputError(
+            f"{where} has row numbers that are out of order. Sort its rows as the log's are, and "
+            "save it without its index."
+        )
+    return table.drop(table.columns[0])
 
 
 def _require_log(where: str, scope: Scope) -> None:

@@ -48,21 +48,29 @@ class SqlRule:
 
         def answer(customers: Customers) -> pl.DataFrame:
             rows = pl.Series(UNNAMED, customers.source_row)
-            frame = pl.DataFrame([*(customers.features[name] for name in columns), rows])
+            frame = scope.as_given(
+                pl.DataFrame([*map(customers.features.get_column, columns), rows])
+            )
             connection.register("customers", frame.to_arrow())
             try:
                 found = connection.sql(f"SELECT ({text}\n) AS choice FROM customers").pl()
             except duckdb.Error as error:
-                raise InputError(
-                    f"{where} failed: {first_line(error)} It can read "
-                    f"{listed(scope.columns, 30) or 'no feature'}. Put a resource's name in single "
-                    "quotes."
-                ) from error
+                raise InputError(f"{where} failed: {_explained(error, frame, scope)}") from error
             if len(found) != len(rows):
                 raise InputError(f"{where} {_OTHER_ROWS}")
             return found.rename({found.columns[0]: UNNAMED})
 
         return Reader(columns, answer)
+
+
+def _explained(error: Exception, frame: pl.DataFrame, scope: Scope) -> str:
+    problem = first_line(error).rstrip(".!")
+    if "Referenced column" in problem:
+        readable = listed(scope.columns, 30) or "no feature"
+        hint = "Put text, such as a resource's name, in single quotes."
+        return f"{problem}. It can read {readable}. {hint}"
+    types = ", ".join(f"{each.name} is {each.dtype}" for each in frame.drop(UNNAMED))
+    return f"{problem}. Of its columns, {types}." if types else f"{problem}."
 
 
 def _parsed(where: str, connection: Connection, text: str) -> list[dict[str, Any]]:

@@ -56,7 +56,7 @@ class Answers:
             numbers = answers.over_default(self._where, numbers, customers.source_row, self._scope)
             valid = np.full(len(types), not np.isnan(numbers).all())
         else:
-            valid = ((numbers >= 0) & (numbers <= 1)).all(axis=1)
+            valid = np.count_nonzero(~((numbers >= 0) & (numbers <= 1)), axis=1) == 0
         return Sample(np.nan_to_num(numbers[valid]), types[valid])
 
 
@@ -79,6 +79,7 @@ class _Worked:
     answers: Answers
     window: np.ndarray
     notes: list[str]
+    warnings: list[Notice]
     version: str
 
 
@@ -102,7 +103,7 @@ class WorkingOut:
             self._done[policy] = self._work_out(policy)
         worked = self._done[policy]
         if policy.kind == "choices":
-            return self._from_choices(named.name, worked.window)
+            return self._from_choices(named.name, worked.window, worked.warnings)
         limited = np.isfinite(problem.limit_table.capacity).any()
         history = self._history(worked.answers) if limited and self.start else None
         # Workers need the numbers alone, and may be unable to load what made them.
@@ -110,24 +111,17 @@ class WorkingOut:
         make = partial(on_numbers, replace(policy, source=None), given, history)
         notes = worked.notes + _cost_notes(policy, problem)
         return replace(
-            NamedPolicy.of_compiled(named.name, make), version=worked.version, notes=notes
+            NamedPolicy.of_compiled(named.name, make),
+            version=worked.version,
+            notes=notes,
+            warnings=worked.warnings,
         )
 
-    def _from_choices(self, name: str, choices: np.ndarray) -> NamedPolicy:
-        if choices.ndim == 1:
-            return fixed_in_advance(
-                name, Logged, choices if self.steps is None else choices[self.steps]
-            )
+    def _from_choices(self, name: str, choices: np.ndarray, warnings: list[Notice]) -> NamedPolicy:
         rows = np.arange(len(choices)) if self.steps is None else self.steps
-        named = fixed_in_advance(name, Mixed, choices, rows)
-        if not answers.looks_like_rates(choices):
-            return named
-        message = (
-            f"The rows of {name} add up to {choices.sum(axis=1).mean():.0%} on average. They were "
-            "read as the chances of making each offer, so the other customers got none. If they "
-            "are predicted click rates, give them as rates:file=PATH or replay.Rates(...)."
-        )
-        return replace(named, warnings=[Notice("rates_as_probabilities", message)])
+        if choices.ndim == 1:
+            return replace(fixed_in_advance(name, Logged, choices[rows]), warnings=warnings)
+        return replace(fixed_in_advance(name, Mixed, choices, rows), warnings=warnings)
 
     def _work_out(self, policy: Precomputed) -> _Worked:
         asked, parts = Answers(policy, self.scope), list[np.ndarray]()
@@ -139,10 +133,13 @@ class WorkingOut:
             if parts[-1].ndim != parts[0].ndim:
                 raise InputError(f"{policy.where} gives both names and probabilities. Give one.")
         window = np.concatenate(parts)
+        warnings = _warnings_on(policy, window, self.scope)
         if policy.kind == "choices":
-            return _Worked(asked, window, [], "")
+            return _Worked(asked, window, [], warnings, "")
         notes = _gap_notes(policy, window, self.scope) if policy.kind == "scores" else []
-        return _Worked(asked, window := for_kernels(policy, window), notes, version_of(window))
+        return _Worked(
+            asked, window := for_kernels(policy, window), notes, warnings, version_of(window)
+        )
 
     def _history(self, asked: Answers) -> Sample:
         """Evenly spread rows of it."""
@@ -175,6 +172,29 @@ def _require_one_at_a_time(
             "probabilities in place of drawing at random. To give a budget to the highest scores, "
             "return the scores themselves, under replay.Scores."
         )
+
+
+def _warnings_on(policy: Precomputed, window: np.ndarray, scope: Scope) -> list[Notice]:
+    if window.ndim == 1:
+        default = -1 if scope.default is None else scope.resources.index(scope.default)
+        offers = ((window >= 0) & (window != default)).any()
+    else:
+        offers = (window > 0).any()
+    if not offers:
+        cause = "Check the values that it tests for, their letter case and their types."
+        if policy.kind != "choices":
+            cause = (
+                "None of its numbers is above 0, or above the default's. Give what an offer adds."
+            )
+        return [Notice("no_offers", f"{policy.label} makes no offer on any row. {cause}")]
+    if policy.kind != "choices" or window.ndim == 1 or not answers.looks_like_rates(window):
+        return []
+    message = (
+        f"The rows of {policy.label} add up to {window.sum(axis=1).mean():.0%} on average. They "
+        "were read as the chances of making each offer, so the other customers got none. If they "
+        "are predicted click rates, give them as rates:file=PATH or replay.Rates(...)."
+    )
+    return [Notice("rates_as_probabilities", message)]
 
 
 def _gap_notes(policy: Precomputed, scores: np.ndarray, scope: Scope) -> list[str]:

@@ -6,15 +6,15 @@ from itertools import chain, repeat
 
 from replay.report.numbers import digits_for, is_bounded, number, percents, span
 from replay.report.results import Comparison, Estimate, PolicyResult
+from replay.utils.causes import CAUSES, EFFECTS, Objection, gravest_first, withheld_by
 from replay.utils.errors import Notice
 from replay.utils.phrases import counted, short_names
 
-_THIN = {"few_clicks", "low_effective_sample", "no_support", "few_users"}
 MAX_UNSERVED = 0.01
 _HOPELESS = 10**9
 # On few clicks, an interval whose ends differ by this factor has no middle worth leading with.
 _VAGUE = 10
-_SUSPECT = {"propensity_mismatch", "impossible_estimate"}
+_MOST_CAUSES = 2
 # More policies than this are counted, and not each named.
 _MOST_NAMED = 3
 
@@ -27,6 +27,8 @@ def verdict_in_words(comparison: Comparison) -> str:
     fewest, most = comparison.more_rows_low or comparison.more_rows, comparison.more_rows_high
     if comparison.verdict != "undecided":
         return f"{comparison.a if comparison.verdict == 'a' else comparison.b} earns more"
+    if comparison.withheld_by is not None:
+        return f"no verdict: see {comparison.withheld_by}"
     if fewest is None:
         return "undecided"
     if fewest >= _HOPELESS:
@@ -59,7 +61,11 @@ class Answer:
         sentences = [*self._against_baseline(), *self._the_best(best)]
         if best.lift is not None:
             sentences.append(_lift(best.lift, self.pays))
-        return " ".join([*sentences, *self._caveats(best)])
+        causes = self._causes()
+        if causes and any(isinstance(each, Objection) for each in self.warnings):
+            sentences.insert(1, causes.pop(0))
+        unserved = [self._unserved()] if "unserved_arrivals" in self._codes else []
+        return " ".join([*sentences, *causes, *unserved])
 
     @property
     def _codes(self) -> set[str]:
@@ -77,6 +83,10 @@ class Answer:
         pair = next(each for each in self.comparisons if {each.a, each.b} == {first, second})
         side = 1 if pair.a == first else -1
         return side * {"a": 1, "b": -1, "undecided": 0}[pair.verdict], pair.difference.times(side)
+
+    def _is_open(self, first: str, second: str | None) -> bool:
+        """Whether only chance stands in the way of a verdict."""
+        return not (self._pair(first, second)[0] or withheld_by(self.warnings, first, second or ""))
 
     def _against_baseline(self) -> list[str]:
         if self.baseline is None:
@@ -108,7 +118,12 @@ class Answer:
         return f"{among}, {_joined(parts, ', and ')}."
 
     def _undecided(self, policies: Sequence[PolicyResult], called: Iterator[str]) -> str:
-        named, leads = [], [self._pair(each.name, self.baseline)[1] for each in policies]
+        named = []
+        leads = [
+            self._pair(x.name, self.baseline)[1]
+            for x in policies
+            if self._is_open(x.name, self.baseline)
+        ]
         for each in policies:
             value, ends = self._change(each, 0)
             size = "" if self._is_vague(each) else f" ({value}, {next(called)}{ends})"
@@ -163,6 +178,7 @@ class Answer:
             sentence = (
                 f"{self._source} cannot tell {name} from {_any_of(rivals, len(others))}. {sentence}"
             )
+        close = [other for other in close if self._is_open(best.name, other)]
         if len(close) < 2 or best.name == self.baseline:
             return [sentence]
         return [
@@ -180,18 +196,15 @@ class Answer:
             f"{sentence}. Nor can it tell which policy is best." if has_rivals else f"{sentence}."
         )
 
-    def _caveats(self, best: PolicyResult) -> list[str]:
-        codes = self._codes
-        if codes & _THIN:
-            codes = codes - _SUSPECT - {"leaking_feature", "uncertain_learning"} | {"few_clicks"}
-        elif codes & _SUSPECT:
-            codes = codes - {"leaking_feature"} | {"propensity_mismatch"}
-        said = [
-            text.format(best=self._name(best.name))
-            for code, text in _CAVEATS.items()
-            if code in codes
+    def _causes(self) -> list[str]:
+        """The gravest few. What withholds a verdict comes before all else."""
+        objections = [each for each in self.warnings if isinstance(each, Objection)]
+        effects = set[str]().union(*(EFFECTS.get(code, ()) for code in self._codes))
+        warnings = [*gravest_first(objections), *gravest_first(self.warnings)]
+        warnings = [each for each in warnings if each.code not in effects]
+        return list(dict.fromkeys(filter(None, (CAUSES.get(x.code) for x in warnings))))[
+            :_MOST_CAUSES
         ]
-        return [self._unserved(), *said] if "unserved_arrivals" in codes else said
 
     def _unserved(self) -> str:
         first, *more = (each for each in ranked(self.policies) if each.unserved > MAX_UNSERVED)
@@ -200,27 +213,6 @@ class Answer:
             f"{self._name(first.name)} leaves {first.unserved:.0%} of arrivals unserved{others}, "
             "and those count as earning 0: see --default."
         )
-
-
-_CAVEATS = {
-    "rates_as_probabilities": (
-        "A table that looks like click rates was read as the chances of offering. If it holds "
-        "rates, give it as rates:file=PATH or replay.Rates(...)."
-    ),
-    "stale_workspace": "The log has changed since it was loaded, and this is about the old rows.",
-    "few_clicks": "The evidence is thin: read the warnings before you act.",
-    "propensity_mismatch": "The propensities look wrong: read the warnings before you act.",
-    "leaking_feature": "See the warning on features that give away the click.",
-    "heavy_rewards": "A few large amounts carry the estimate.",
-    "uncertain_learning": "The log cannot pin down what a learner would learn: read the warnings.",
-    "repeated_users": "Rows seem to repeat users, so the intervals may be too narrow: see --user.",
-    "uncertain_limits": "The log cannot show when the renewed limits run out: read the warnings.",
-    "dropped_by_outcome": "Rows were dropped by their outcome, which biases this.",
-    "biased_estimator": "This estimator is biased here: use dr.",
-    "theta_saw_log": "The history's model saw these rows, which flatters policies that use it.",
-    "winner_loses_segment": "{best} loses in some segments: read the warnings.",
-    "estimated_propensities": "This assumes that the estimated propensities are right.",
-}
 
 
 def _any_of(rivals: Sequence[str], others: int) -> str:

@@ -39,7 +39,8 @@ def _policies(report: Results) -> pl.DataFrame:
 def _comparisons(report: Results) -> pl.DataFrame:
     schema: _Schema = {"a": str, "b": str, "difference": Estimate, "verdict": str, "more_rows": int}
     return _frame(
-        map(vars, report.comparisons), schema | {"more_rows_low": int, "more_rows_high": int}
+        map(vars, report.comparisons),
+        schema | {"more_rows_low": int, "more_rows_high": int, "withheld_by": str},
     )
 
 

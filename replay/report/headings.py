@@ -65,7 +65,7 @@ def verdict_columns(report: Results) -> list[Heading]:
     """What policies are ranked by, and how that stands against the default and the benchmark."""
     digits = money_digits(report)
     lift = [Heading("lift", "lift", digits)] if report.default is not None else []
-    least = _least_revenue(report) if report._measure == "revenue" else -math.inf
+    least = _least_profit(report)
     ratio = Heading("competitive ratio", "competitive_ratio", 2, least, ratio=True)
     return [
         Heading(report._measure, "profit", digits, least),
@@ -79,17 +79,19 @@ def ranking_columns(report: Results) -> list[Heading]:
     first, *rest = verdict_columns(report)
     return [
         first,
-        *_baseline_columns(report.baseline),
+        *_baseline_columns(report, report.baseline),
         *(detail_columns(report) if is_simple(report) else []),
         *rest,
     ]
 
 
-def _baseline_columns(baseline: str | None) -> list[Heading]:
+def _baseline_columns(report: Results, baseline: str | None) -> list[Heading]:
     if baseline is None:
         return []
     name = baseline if len(baseline) <= _SHORT_NAME else "baseline"
-    return [Heading(f"against {name}", "over_baseline", None, percent=True)]
+    return [
+        Heading(f"against {name}", "over_baseline", None, _least_profit(report) - 1, percent=True)
+    ]
 
 
 def detail_columns(report: Results) -> list[Heading]:
@@ -100,6 +102,10 @@ def detail_columns(report: Results) -> list[Heading]:
         Heading("cost", "cost", digits),
     ]
     return [*(money if report._measure == "profit" else []), Heading("clicks", "clicks", None, 0.0)]
+
+
+def _least_profit(report: Results) -> float:
+    return _least_revenue(report) if report._measure == "revenue" else -math.inf
 
 
 def _least_revenue(report: Results) -> float:
@@ -127,7 +133,8 @@ def use_of(report: Results, policy: PolicyResult, row: int) -> tuple[float, str]
     budget = report.budgets[row]
     if budget.total is None:
         limited = any(each.capacity is not None for each in report.budgets)
-        return policy.resources[row].used if limited else policy.resources[row].clicks, ""
+        used = policy.resources[row].used if limited else policy.resources[row].clicks
+        return used if used > -0.05 else math.nan, ""
     limit = policy.limits[sum(each.capacity is not None for each in report.budgets[:row])]
     share = f"{limit.used / budget.total:z.0%}" if budget.total else ""
     if budget.periods > 1 and share:
@@ -161,7 +168,8 @@ def benchmark_in_words(report: Results) -> str:
 
 def per_1000_in_words(report: Results) -> str:
     names = short_names([policy.name for policy in report.policies])
-    each = (f"{names[x.name]} {number(x.per_1000.value)}" for x in ranked(report.policies))
+    column = Heading("per 1,000", "per_1000", None, _least_profit(report))
+    each = (f"{names[x.name]} {number(column.of(x).value)}" for x in ranked(report.policies))
     return f"{report._measure.capitalize()} per 1,000 arrivals: {first_few(each, 6)}."
 
 
@@ -176,8 +184,12 @@ def beside_earlier(report: Results) -> tuple[str, list[str], list[list[str]]]:
     runs: dict[str, Any] = {"now": report, "earlier": report.against}
     results = {when: {each.name: each for each in run.policies} for when, run in runs.items()}
     names = dict.fromkeys([*(each.name for each in ranked(report.policies)), *results["earlier"]])
-    columns = [(when, Heading("per 1,000", "per_1000", None)) for when in runs]
-    columns += [(when, x) for when, run in runs.items() for x in _baseline_columns(run.baseline)]
+    columns = [
+        (when, Heading("per 1,000", "per_1000", None, _least_profit(report))) for when in runs
+    ]
+    columns += [
+        (when, x) for when, run in runs.items() for x in _baseline_columns(report, run.baseline)
+    ]
     rows = [
         [
             name,

@@ -29,7 +29,7 @@ def span(estimate: Estimate, digits: int | None = None) -> str:
 
 
 def is_bounded(estimate: Estimate) -> bool:
-    return math.isfinite(estimate.high - estimate.low)
+    return math.isfinite(estimate.value + estimate.high - estimate.low)
 
 
 def percents(change: Estimate, sign: str = "+") -> list[str]:

@@ -92,6 +92,8 @@ class Weights:
     """The share of weight that ``clip`` or ``switch-dr`` left out."""
     accepted_rows: float | None
     """The rows that rejection sampling kept. None under other estimators."""
+    unlogged_share: float = 0.0
+    """The share of the policy's offers that are in stretches where the log is silent on them."""
 
 
 @lists_attributes
@@ -164,6 +166,8 @@ class Comparison:
     """The same, if the true difference is a standard error larger than it seems."""
     more_rows_high: int | None = None
     """The same, if it is a standard error smaller. None too if it could then be 0."""
+    withheld_by: str | None = None
+    """The code of the warning that rules out a verdict for this pair, or None."""
 
 
 @lists_attributes

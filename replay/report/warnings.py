@@ -1,28 +1,41 @@
 """The warnings as people are shown them. The JSON has each one by itself."""
 
+from collections.abc import Sequence
+
 from replay.report.results import Results
+from replay.utils.causes import EFFECTS
 from replay.utils.errors import Notice
 
 # With fewer effective clicks than this behind every policy, the whole report is short of clicks.
 _FEW_CLICKS = 100
+_OF_FEW_CLICKS = {"low_effective_sample", "impossible_estimate", "uncertain_benchmark"}
+_OF_FEW_CLICKS |= {"thin_history", "uncertain_learning", "unseen_values"}
 
 
 def shown_warnings(report: Results) -> list[Notice]:
-    """Where the whole report is short of clicks, that is said once, with what follows from it."""
-    codes = [warning.code for warning in report.warnings]
-    clicks = [policy.weights.effective_clicks for policy in report.policies if policy.weights]
-    if "few_clicks" not in codes or max(clicks, default=0) >= _FEW_CLICKS:
-        return list(report.warnings)
-    effects = {"low_effective_sample", "impossible_estimate", "uncertain_benchmark", "thin_history"}
+    """A cause is said once, and only names the warnings that follow from it."""
+    shown, clicks = (
+        list(report.warnings),
+        [x.weights.effective_clicks for x in report.policies if x.weights],
+    )
+    for cause, effects in EFFECTS.items():
+        shown = _folded(shown, cause, effects)
+    if max(clicks, default=0) >= _FEW_CLICKS:
+        return shown
     # These two then have a cause of their own, with another remedy.
-    if report.estimator == "rejection":
-        effects.remove("low_effective_sample")
-    if "propensity_mismatch" in codes:
-        effects.remove("impossible_estimate")
-    folded = ", ".join(code for code in codes if code in effects)
-    ending = f" The JSON has what follows from this: {folded}." if folded else ""
+    apart = {"low_effective_sample"} if report.estimator == "rejection" else set()
+    if any(each.code == "propensity_mismatch" for each in report.warnings):
+        apart.add("impossible_estimate")
+    return _folded(shown, "few_clicks", _OF_FEW_CLICKS - apart)
+
+
+def _folded(warnings: Sequence[Notice], cause: str, effects: set[str]) -> list[Notice]:
+    codes = dict.fromkeys(each.code for each in warnings)
+    if cause not in codes or not (folded := ", ".join(code for code in codes if code in effects)):
+        return list(warnings)
+    ending = f" The JSON has what follows from this: {folded}."
     return [
-        Notice(each.code, each.message + ending) if each.code == "few_clicks" else each
-        for each in report.warnings
+        Notice(cause, each.message + ending) if each.code == cause else each
+        for each in warnings
         if each.code not in effects
     ]

@@ -1,5 +1,6 @@
 """Serving a precomputed policy: its rule or model is asked about each customer as they come."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -54,8 +55,6 @@ class OneByOne:
 
     def _answers(self, kinds: tuple[tuple[str, str], ...]) -> Answers:
         """For customers with these features."""
-        campaign = self._campaign
-        scope = Scope(
-            campaign.theta.resources, campaign.budgets.default, dict(kinds), campaign.seed
-        )
-        return Answers(self._policy, scope)
+        theta, default = self._campaign.theta, self._campaign.budgets.default
+        scope = Scope(theta.resources, default, dict(kinds), self._campaign.seed)
+        return Answers(self._policy, replace(scope, own_types=theta._summary.get("own_types", {})))

@@ -223,6 +223,14 @@ class Theta:
         """Whether a type fixes the value of each of these features."""
         return self._types.combinations is not None and set(features) <= set(self.features)
 
+    def with_own_types(self, own_types: Mapping[str, str]) -> "Theta":
+        """So that a served rule or model gets its features in the types that it was scored on."""
+        return (
+            replace(self, _summary=self._summary | {"own_types": dict(own_types)})
+            if own_types
+            else self
+        )
+
     def splits_users(self, log: Rows, start: int) -> bool:
         """Whether Θ left some of this log's users out, so that they alone are to be scored."""
         return "users_split" in self._summary and self.rows_seen(log) == start

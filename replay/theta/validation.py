@@ -86,9 +86,10 @@ _SUMMARY = Parts(
         "resource_rows": ListOf(_COUNT, per="resource"),
         "resource_clicks": ListOf(_COUNT, per="resource"),
         "mean_rates": Parts(dict.fromkeys(["observed", "fit", "candidates"], _NUMBER)),
+        "own_types": Parts({}, others=_TEXT),
         "sketch": ListOf(Row(OrNull(_NUMBER), OrNull(Number(whole=True)), _TEXT)),
     },
-    optional=("mean_rates", "sketch"),
+    optional=("mean_rates", "sketch", "own_types"),
     others=_Storable(),
 )
 _RATES = ListOf(_SHARE, per="candidate", fewest=1, most=MAX_CANDIDATES)

@@ -17,16 +17,16 @@ def booked(*clicks):
 def clicks_after(problem):
     """The replicates earn 6 + 2 · 3 more, and their deviations are 4 and 1."""
     replicates = np.array([booked(102, 52), booked(110, 54)])
-    return corrected(booked(100, 50), replicates, problem, has_rewards=False)[:, CLICKS]
+    return corrected(booked(100, 50), replicates, problem, None)[:, CLICKS]
 
 
 def test_the_totals_optimism_is_shared_by_standard_errors():
-    assert clicks_after(problem_of(np.zeros((1, 2, 1)), 9, [1, 2])).tolist() == [92, 48]
+    assert clicks_after(problem_of(np.zeros((1, 2, 1)), 9_000, [1, 2])).tolist() == [92, 48]
 
 
 def test_where_a_click_is_a_loss_the_correction_adds_clicks_as_far_as_the_capacity_allows():
     """The replicates earn 6 − 3 more, and the second resource has room for half a click."""
-    problem = problem_of(np.zeros((1, 2, 1)), 9, [1, -1], capacity=[np.inf, 50.5])
+    problem = problem_of(np.zeros((1, 2, 1)), 9_000, [1, -1], capacity=[np.inf, 50.5])
     assert clicks_after(problem) == pytest.approx([100 - 3 * 4 / 4.5, 50 + 3 * 0.5 / 4.5])
 
 

@@ -148,7 +148,7 @@ def test_many_features_lower_the_degree(tmp_path):
     log = pl.DataFrame(rng.integers(6, size=(500, 50))).with_columns(
         resource=rng.integers(2, size=500), click=rng.random(500) < 0.2, propensity=0.5
     )
-    assert "so Θ has degree 1" in str(replay.evaluate(log, "greedy", replicates=2).notes)
+    assert "model has degree 1" in str(replay.evaluate(log, "greedy", replicates=2).notes)
     assert "lower --degree" in refusal(replay.evaluate, log, "greedy", degree=3)
 
 

@@ -76,7 +76,7 @@ def test_a_budget_sweep_says_where_more_stops_paying():
     mailed = [1_500, 3_000, *[(LOG["side"] == "left").sum()] * 2]
     assert [point.spend for point in report.sweep] == pytest.approx(0.01 * np.array(mailed))
     assert (report.spending[0].enough, report.spending[0].further.value) == (2.5, pytest.approx(0))
-    assert "shown to pay up to 2.5× the budget" in repr(report)
+    assert "cannot use more budget than 2.5×" in repr(report)
     assert "The lift of left by cost" in report.to_html()
     (short,) = evaluate(LOG, choices, sweep="budget=0.5,1", **options).spending
     assert short.enough is None

@@ -95,6 +95,7 @@ def test_a_rule_that_draws_at_random_follows_the_seed():
         (replay.Rates(TRUE_RATES * 5), "It must be from 0 to 1"),
         (replay.Rates(TRUE_RATES.drop("b")), "there is no rate for 'b'"),
         (replay.Scores({"a": np.full(3_000, np.inf)}), "a score is inf"),
+        (replay.Rates(TRUE_RATES.to_numpy()), "order is in doubt"),
         (TRUE_RATES["a"], "replay.Scores"),
     ],
 )
@@ -110,8 +111,10 @@ def test_rates_become_profit_by_the_budgets_in_every_form(tmp_path):
     log = LOG.with_columns(TRUE_RATES.rename(lambda name: f"p_{name}"))
     forms = [
         replay.Rates(TRUE_RATES),
-        replay.Rates(TRUE_RATES.to_numpy()),
-        replay.Rates(lambda rows: RATES[(rows["side"] == "right").cast(int)]),
+        replay.Rates(TRUE_RATES.to_pandas()),
+        replay.Rates(
+            lambda rows: dict(zip(NAMES, RATES[(rows["side"] == "right").cast(int)].T, strict=True))
+        ),
         "rates:prefix=p_",
         f"rates:file={tmp_path / 'rates.csv'}",
     ]

@@ -91,9 +91,7 @@ def test_a_long_history_is_sampled_without_bias_and_the_report_says_so(fit, monk
     monkeypatch.setattr(history, "MAX_ROWS", 8_000)
     theta = fit(make_log(60_000))
     assert theta.candidates.mean(axis=2) == pytest.approx(RATES, rel=0.25)
-    assert "of the 60,000 history rows" in " ".join(
-        evaluate(make_log(), "greedy", theta=theta).notes
-    )
+    assert "of its 60,000 rows" in " ".join(evaluate(make_log(), "greedy", theta=theta).notes)
 
 
 def test_too_many_terms_are_refused(fit):

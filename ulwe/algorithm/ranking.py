@@ -156,13 +156,14 @@ class Ranking(CompiledPolicy):
                 plan.gains[:] = worth.gains(numbers.swapaxes(0, 1)).swapaxes(0, 1)
         draws = np.zeros((len(limits.capacity), resources), bool)
         draws[limits.limit, limits.resource] = True
+        lead, use, units = (np.zeros(len(draws)) for _ in range(3))
         plans = len(duals.limited) > 0 and (self._has_history or types > 1)
         return State(
             given=self.given,
             are_rates=self.are_rates,
             worth=worth,
             plan=plan,
-            leads=Leads(*(np.zeros(len(draws)) for _ in range(3)), draws, np.zeros(resources)),
+            leads=Leads(lead, use, units, draws, np.zeros(resources)),
             by_type=rates,
             rates=np.zeros(resources),
             most=forecast_bounds(problem, True),

@@ -9,7 +9,7 @@ not 0.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -207,7 +207,7 @@ def _expand_run(terms: Terms, first: int, stop: int) -> None:
     common, last = 1.0, terms.factors.shape[1] - 1
     for place in range(last):
         common *= terms.numbers[terms.factors[first, place]]
-    shift = np.int64(terms.factors[first, last]) - first
+    shift: Any = np.int64(terms.factors[first, last]) - first
     if stop - first < LANES:
         for family in range(first, stop):
             terms.dense[family] = common * terms.numbers[family + shift] - terms.centres[family]

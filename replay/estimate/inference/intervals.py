@@ -13,7 +13,7 @@ LEVEL = 0.05
 # Rows of Statistic.biases: the worth of the offers that the weights do not add up to, and of the
 # corrections that were clipped or left to the pooled rates.
 UNSUPPORTED, UNCHECKED = range(2)
-_BIAS_LEVEL = 1e-3
+_BIAS_LEVEL, _ANY_BIAS_LEVEL = 1e-3, 1e-2
 # A corrected estimate's variance over an uncorrected one's, as measured on simulated logs.
 _CORRECTED_VARIANCE = 1.25
 # A policy's own randomness adds variance to each replicate. Each pair gives that variance as a
@@ -82,7 +82,7 @@ class Statistic:
             # The correction doubles what luck is left, and has a sampling error of its own.
             sampling, left = _CORRECTED_VARIANCE * sampling, 4 * left
             sampling *= 1 + 0.5 * min(_FEW_USERS / self.users, 1.0)
-        biases = self.significant_biases
+        biases = self.significant_biases()
         return math.sqrt(
             sampling
             + left
@@ -92,14 +92,16 @@ class Statistic:
             + (self.model_error / 2) ** 2
         )
 
-    @property
-    def significant_biases(self) -> np.ndarray:
+    def significant_biases(self, tests: int = 1) -> np.ndarray:
         """Each bias, or 0 where chance explains it. In a difference, the rows on which two policies
-        agree cancel, so a bias too small to see in either alone stands out."""
+        agree cancel, so a bias too small to see in either alone stands out. Among many ``tests``,
+        chance explains more."""
         observed = self.biases[:, 0]
         if self.biases.shape[1] == 1:
             return observed
-        threshold = self.critical(_BIAS_LEVEL) * self.biases[:, 1:].std(axis=1, ddof=1)
+        threshold = self.critical(min(_BIAS_LEVEL, _ANY_BIAS_LEVEL / tests)) * self.biases[
+            :, 1:
+        ].std(axis=1, ddof=1)
         return np.where(np.abs(observed) > threshold + 1e-6, observed, 0.0)
 
     def critical(self, level: float = LEVEL) -> float:
@@ -172,18 +174,23 @@ class Benchmark:
 
 
 def compare(
-    names: tuple[str, str], difference: Statistic, pairs: int, rows: int | None, fair: bool
+    names: tuple[str, str],
+    difference: Statistic,
+    pairs: int,
+    rows: int | None,
+    withheld_by: str | None,
 ) -> Comparison:
-    """There is no verdict unless the comparison is ``fair``."""
-    if fair and (sign := difference.sign(pairs)):
+    """There is no verdict if it is ``withheld_by`` a warning."""
+    if withheld_by is not None:
+        return Comparison(*names, difference.estimate(), "undecided", None, withheld_by=withheld_by)
+    if sign := difference.sign(pairs):
         return Comparison(*names, difference.estimate(), "a" if sign > 0 else "b", None)
     undecided, size = (
         partial(Comparison, *names, difference.estimate(), "undecided"),
         abs(difference.value),
     )
     # More of the same rows would not remove a bias.
-    biased = difference.significant_biases.any() or not math.isfinite(difference.unsettled)
-    if not fair or rows is None or size <= 1e-9 or biased:
+    if rows is None or size <= 1e-9 or difference.significant_biases().any():
         return undecided(None)
     # Few replicates widen an interval too, and more rows are not the remedy for that.
     error = replace(difference, runs=np.tile(difference.runs, 100)).error

@@ -8,7 +8,6 @@ Where trees are plainly best, what a learner loses under trees on half the rows 
 would gain under a perfect teacher.
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -18,6 +17,7 @@ from replay.engine.totals import prices_of
 from replay.estimate.inference.summary import Summary
 from replay.estimate.resampling import RIVAL, Task
 from replay.estimate.study import Study, TaskResult
+from replay.utils.causes import Objection
 from replay.utils.errors import Notice
 from replay.utils.phrases import each_of, listed
 
@@ -54,14 +54,10 @@ def with_model_error(
         size = max(abs(summary.revenue.value), abs(summary.profit.value))
         large = errors["profit"] > max(_TOLERATED * size, 2 * summary.profit.error)
         unsettled = errors["profit"] if large else 0.0
-        if _too_thin(study):
-            unsettled = math.inf
         statistics["profit"] = replace(statistics["profit"], unsettled=unsettled)
         shares = study.traffic.by_segment / study.replayer.tape.rows
         by_segment = [
-            replace(
-                each, model_error=errors["profit"] * share, unsettled=share and unsettled * share
-            )
+            replace(each, model_error=errors["profit"] * share, unsettled=unsettled * share)
             for each, share in zip(summary.by_segment, shares, strict=True)
         ]
         summaries[index] = replace(summary, by_segment=by_segment, **statistics)
@@ -98,20 +94,19 @@ def _too_thin(study: Study) -> bool:
 
 
 def uncertain_learning(study: Study, summaries: list[Summary]) -> list[Notice]:
-    unsettled = {each.name: each.profit.unsettled for each in summaries if each.profit.unsettled}
-    if not unsettled:
-        return []
-    if _too_thin(study):
+    names = {case.policy.name for case in study.cases if case.policy.learns_features}
+    learners = [each.name for each in summaries if each.name in names]
+    if learners and _too_thin(study):
         message = (
-            f"The log has too few outcomes to show what {listed(unsettled)} would learn from "
-            f"{study.model.size} numbers a row, so the estimate may be far too low, and no verdict "
+            f"The log has too few outcomes to show what {listed(learners)} would learn from "
+            f"{study.model.size} numbers a row, so the estimate may be far off, and no verdict "
             "is given. Log more, or name fewer --features."
         )
-    else:
-        sizes = each_of({name: f"{size:,.0f}" for name, size in unsettled.items()})
-        message = (
-            f"What {sizes} would learn rests on an outcome model that the log cannot pin down: on "
-            "rows that the model never saw, it earns less by the amount in brackets. No verdict is "
-            "given that this could change. Log more, or name fewer --features."
-        )
-    return [Notice("uncertain_learning", message)]
+        return [Objection("uncertain_learning", message, frozenset(learners))]
+    sizes = {x.name: f"{x.profit.unsettled:,.0f}" for x in summaries if x.profit.unsettled}
+    message = (
+        f"What {each_of(sizes)} would learn rests on an outcome model that the log cannot pin "
+        "down: on rows that the model never saw, it earns less by the amount in brackets. No "
+        "verdict is given that this could change. Log more, or name fewer --features."
+    )
+    return [Notice("uncertain_learning", message)] if sizes else []

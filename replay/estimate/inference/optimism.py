@@ -9,6 +9,10 @@ import numpy as np
 from replay.engine.ledger import CLICKS, OFFERS, REWARD
 from ulwe import Problem
 
+_UNITS = ("clicks", "impressions")
+# No amount moves by more than its own optimism and this many of its standard errors.
+_FARTHEST = 3.0
+
 
 def most_of(problem: Problem, unit: str) -> np.ndarray:
     """The most clicks or impressions that each resource's limits in that unit allow, shape (n,)."""
@@ -17,22 +21,28 @@ def most_of(problem: Problem, unit: str) -> np.ndarray:
 
 
 def corrected(
-    raw: np.ndarray, replicates: np.ndarray, problem: Problem, has_rewards: bool
+    raw: np.ndarray, replicates: np.ndarray, problem: Problem, rewards: tuple[float, float] | None
 ) -> np.ndarray:
-    """Booked amounts (n, 3) whose profit is corrected, from those of each replicate."""
-    booked, clicks = raw.copy(), (0.0, most_of(problem, "clicks"))
+    """Booked amounts (n, 3) whose profit is corrected, from those of each replicate. ``rewards``
+    are the extremes of a reward, or None if it is the click."""
+    booked, arrivals = raw.copy(), float(problem.horizon)
 
     def correct(part: int, worth: np.ndarray, bounds: tuple[float, np.ndarray | float]) -> None:
         booked[:, part] = _shared_out(raw[:, part], replicates[..., part], worth, *bounds)
 
-    if has_rewards:
-        correct(REWARD, problem.revenue, (-np.inf, np.inf))
-        costs = problem.click_cost
-        correct(CLICKS, costs if costs.any() else np.ones(len(costs)), clicks)
-    else:
+    clicks, offers = ((0.0, most_of(problem, unit).clip(max=arrivals)) for unit in _UNITS)
+    if rewards is None:
         correct(CLICKS, problem.revenue - problem.click_cost, clicks)
         booked[:, REWARD] = booked[:, CLICKS]
-    correct(OFFERS, problem.offer_cost, (0.0, most_of(problem, "impressions")))
+    else:
+        lowest, highest = rewards
+        correct(REWARD, problem.revenue, (arrivals * min(lowest, 0), arrivals * max(highest, 0)))
+        costs = problem.click_cost
+        correct(CLICKS, costs if costs.any() else np.ones(len(costs)), clicks)
+    correct(OFFERS, problem.offer_cost, offers)
+    booked[problem.offer_cost == 0, OFFERS] = raw[problem.offer_cost == 0, OFFERS]
+    if (default := problem.default_index) >= 0 and not problem.offer_cost[default]:
+        booked[default, OFFERS] = max(booked[default, OFFERS] + (raw - booked)[:, OFFERS].sum(), 0)
     return booked
 
 
@@ -58,7 +68,7 @@ def _shared_out(
     """Each resource's amount, once the total's optimism is shared out by how unsure each is.
 
     Correcting each alone would push some past their bounds, and holding those back would bias the
-    total.
+    total. But where those that the optimism is in have no room, the others cannot take it all.
     """
     change = (raw - replicates.mean(axis=0)) @ worth
     direction = np.sign(change) * np.where(worth < 0, -1, 1)
@@ -66,4 +76,5 @@ def _shared_out(
     share = np.minimum(replicates.std(axis=0), room)
     if (total := share @ np.abs(worth)) <= 0:
         return raw
-    return raw + direction * np.minimum(share * abs(change) / total, room)
+    farthest = np.abs(raw - replicates.mean(axis=0)) + _FARTHEST * replicates.std(axis=0)
+    return raw + direction * np.minimum(share * abs(change) / total, np.minimum(room, farthest))

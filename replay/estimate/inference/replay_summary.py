@@ -46,18 +46,18 @@ def summarise_replay(
     study: Study, case: Case, plain: Sequence[RunTotals], replicates: Sequence[RunTotals]
 ) -> Summary:
     problem, estimator = study.problems[case.problem], study.estimator_of(case)
-    if estimator.needs_matches and all(r.offers.any() and r.sums[WEIGHT] == 0 for r in plain):
+    if estimator.needs_matches and all(r.logged_offers > 0 and r.sums[WEIGHT] == 0 for r in plain):
         raise InputError(
             f"Estimator {estimator.name} cannot be used for {case.policy.name}: no logged row "
             "matches its choices. Use --estimator dr, which says how much of the policy the log "
             "supports."
         )
-    first, second, tape = stack(plain, "booked"), stack(replicates, "booked"), study.replayer.tape
+    first, second = stack(plain, "booked"), stack(replicates, "booked")
     raw = booked = within_limits(mean_of(plain, "booked"), problem)
     # Where every run made the same offers there is no optimism, and the textbook value stands.
     reacts = any(not np.array_equal(plain[0].offers, run.offers) for run in [*plain, *replicates])
     if estimator.simulates and reacts:
-        booked = within_limits(corrected(raw, second, problem, tape.has_rewards), problem)
+        booked = within_limits(corrected(raw, second, problem, reward_range(study)), problem)
 
     sums, offered = mean_of(plain, "sums"), mean_of(plain, "offers").sum(axis=0) > 0
     weights, (users, design_effect) = _weights(study, case, plain), _users(plain)
@@ -68,6 +68,7 @@ def summarise_replay(
         # A resample does not change which rows rejection keeps, so it cannot judge these biases.
         biases[:] = 0.0
 
+    unlogged = mean_of(plain, "unlogged") / np.maximum(mean_of(plain, "offers").sum(axis=0), 1e-300)
     most_clicks = most_of(problem, "clicks")
     if problem.limits:
         most_clicks[~stack([*plain, *replicates], "offers").any(axis=(0, 1))] = 0.0
@@ -79,6 +80,8 @@ def summarise_replay(
         # No estimate is surer than one click, nor than one weighted click when clicks are few.
         floor = np.abs(click).max(initial=0.0, where=offered) ** 2
         floor *= 1 + typical_weight**2 / (1 + share * weights.effective_clicks)
+        # What the log is silent on could have earned anything from nothing to twice the usual.
+        unmeasured = share * (unlogged @ np.abs((whole.raw * prices)[:, :OFFERS].sum(axis=1))) / 2
         variance, optimism = draws.var(ddof=1) + floor, float((raw * prices).sum()) - value
         skew = min(abs(lean) * variance / max(gross, 1e-100), math.sqrt(variance))
         return Statistic(
@@ -87,7 +90,7 @@ def summarise_replay(
             runs=np.tensordot(first - raw, prices),
             optimism=optimism if abs(optimism) > 1e-12 * abs(value) else 0.0,
             biases=biases @ prices[:, [CLICKS, REWARD]].mean(axis=0),
-            variance_floor=floor,
+            variance_floor=floor + unmeasured**2,
             skew=math.copysign(skew, lean) if click.any() else 0.0,
             bounds=bounds_of(prices, most_clicks, reward_range(study)),
             users=min(users, max(users * share if share else 0.0, 2.0)),
@@ -157,7 +160,7 @@ def _biases(study: Study, run: RunTotals) -> np.ndarray:
         squares = totals[table.REWARD_SQUARES :].sum() / totals[table.EXPOSURE]
         profile = study.evidence.rewards
         reward = math.copysign(squares / profile.size, profile.skew)
-    missing = run.offers.sum() - sums[WEIGHT]
+    missing = run.logged_offers - sums[WEIGHT]
     omitted = sums[ledger.OMITTED_CLICKS], sums[ledger.OMITTED_REWARD]
     return np.array([(missing * rate, missing * reward), omitted])
 
@@ -177,12 +180,14 @@ def _weights(study: Study, case: Case, plain: Sequence[RunTotals]) -> Weights:
     unsupported = (offers * evidence.unsupported).sum() / total
     # A policy can stay within the supported part of a type. Its weights then sum to its offers.
     error = np.sqrt(evidence.design.offers * max(sums[WEIGHT_SQUARED] - sums[WEIGHT], 0.0))
-    unsupported = min(unsupported, max(1 - (sums[WEIGHT] - 3 * error) / total, 0.0))
+    unlogged = mean_of(plain, "unlogged").sum()
+    unsupported = min(unsupported, max(1 - (sums[WEIGHT] + unlogged - 3 * error) / total, 0.0))
     clicks = effective_size(sums[ledger.CLICKED], sums[ledger.CLICKED_SQUARED])
     return Weights(
         effective_clicks=clicks / _users(plain)[1],
         largest=tuple(np.max([run.largest for run in plain], axis=0).tolist()),
         unsupported_share=float(unsupported) if offers.any() else 0.0,
+        unlogged_share=float(unlogged / total),
         cut_share=float(sums[ledger.CUT] / sums[WEIGHT]) if sums[WEIGHT] else 0.0,
         accepted_rows=study.estimator_of(case).accepted_rows(float(sums[WEIGHT])),
     )

@@ -9,19 +9,17 @@ from replay.estimate.inference.intervals import Statistic, compare, ratio_of
 from replay.estimate.inference.summary import Summary
 from replay.report.answer import MAX_UNSERVED
 from replay.report.results import Comparison, Estimate
+from replay.utils.causes import Objection, withheld_by
 from replay.utils.errors import Notice
 from replay.utils.phrases import each_of
 from ulwe import Problem
 
-MAX_UNSUPPORTED = 0.05
-FEWEST_USERS = 5
 _NO_GAIN = Estimate(0.0, 0.0, 0.0)
 
 
-def measured(summary: Summary) -> bool:
-    """Whether the log says enough of a policy for a verdict."""
-    supported = summary.weights is None or summary.weights.unsupported_share <= MAX_UNSUPPORTED
-    return supported and summary.profit.users >= FEWEST_USERS
+def shown_sign(a: Summary, b: Summary, warnings: Sequence[Notice], tests: int = 1) -> int:
+    """The sign of the first one's lead in profit, where that is shown and nothing withholds it."""
+    return 0 if withheld_by(warnings, a.name, b.name) else a.profit.minus(b.profit).sign(tests)
 
 
 def lift_of(summary: Summary, default: Summary | None, segment: int = -1) -> Estimate | None:
@@ -57,22 +55,17 @@ def has_losses(problem: Problem, rewards: tuple[float, float] | None) -> bool:
 
 
 def comparisons(
-    summaries: Sequence[Summary], rows: int | None, idling_pays: bool
+    summaries: Sequence[Summary], rows: int | None, warnings: Sequence[Notice]
 ) -> tuple[Comparison, ...]:
-    """Where ``idling_pays``, an arrival that is turned away escapes a loss on paper only. So no
-    policy is said to win that turns more of them away."""
-
-    def fair(a: Summary, b: Summary) -> bool:
-        behind, ahead = sorted((a, b), key=lambda each: each.profit.value)
-        idles = unserved_share(ahead) > unserved_share(behind) + MAX_UNSERVED
-        return measured(a) and measured(b) and not (idling_pays and idles)
-
     pairs = [(a, b, a.profit.minus(b.profit)) for a, b in combinations(summaries, 2)]
     # Holm's method: a pair that is decided no longer counts against the others.
     tests = len(pairs)
     while 0 < (undecided := sum(not each.sign(tests) for _, _, each in pairs)) < tests:
         tests = undecided
-    return tuple(compare((a.name, b.name), each, tests, rows, fair(a, b)) for a, b, each in pairs)
+    return tuple(
+        compare((a.name, b.name), each, tests, rows, withheld_by(warnings, a.name, b.name))
+        for a, b, each in pairs
+    )
 
 
 def unserved_arrivals(summaries: Sequence[Summary], problem: Problem, losses: bool) -> list[Notice]:
@@ -89,4 +82,13 @@ def unserved_arrivals(summaries: Sequence[Summary], problem: Problem, losses: bo
         f"A share of the arrivals is offered nothing by {each_of(idle)}, and counts as earning 0. "
         f"{effect} Name what those customers get with --default."
     )
+    # An arrival that is turned away escapes a loss on paper only.
+    ranked = sorted(summaries, key=lambda each: each.profit.value) if losses else []
+    pairs = frozenset(
+        frozenset([behind.name, ahead.name])
+        for behind, ahead in combinations(ranked, 2)
+        if shares[ahead.name] > shares[behind.name] + MAX_UNSERVED
+    )
+    if pairs:
+        return [Objection("unserved_arrivals", message, pairs=pairs)]
     return [Notice("unserved_arrivals", message)] if idle else []

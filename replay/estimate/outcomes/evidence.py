@@ -60,14 +60,14 @@ class Evidence:
         whole = totals.sum(axis=(0, 1))
         rows, clicks = effective(whole)
         guess = expected_rates(rows, clicks)
-        exposure, reach = whole[..., EXPOSURE], np.maximum(traffic.reach, 1e-300)
+        exposure, reach = whole[..., EXPOSURE], np.maximum(traffic.logged, 1e-300)
         # Σ 1/p estimates the arrivals at which the resource could have been logged.
-        short = exposure_errors(whole, traffic.reach, design) < -SURE
-        expected = rows * guess
+        short = _exposure_errors(whole, traffic.logged, design) < -SURE
+        expected, silent = rows * guess, (traffic.logged == 0) & (traffic.reach > 0)
         return cls(
             totals=totals,
             keys=telling_resources(tape, pool(whole), pool_rewards(whole), design.outcomes),
-            unsupported=np.where(short | (rows == 0), 1 - exposure / reach, 0.0),
+            unsupported=np.where(short | ((rows == 0) & ~silent), 1 - exposure / reach, 0.0),
             missed=np.maximum((clicks + 1) * expected / (expected + 1) - clicks, 0.0),
             click_size=1 / np.maximum(rows, 1.0),
             guess=guess,
@@ -116,7 +116,7 @@ class Evidence:
         return [replace(t, rates=t.rates * factors, rewards=t.rewards + shifts) for t in tables]
 
 
-def exposure_errors(totals: np.ndarray, reach: np.ndarray, design: DesignEffects) -> np.ndarray:
+def _exposure_errors(totals: np.ndarray, reach: np.ndarray, design: DesignEffects) -> np.ndarray:
     """By how many standard errors Σ 1/p misses the arrivals that it estimates."""
     exposure = totals[..., EXPOSURE]
     # The variance is Σ (1 − p)/p², scaled to what it would be if the propensities were right.

@@ -40,7 +40,7 @@ def design_effects(tape: Tape, rates: np.ndarray, rewards: np.ndarray) -> Design
             np.add.at(by_user[kind], (user, resource), exposure * error)
             by_row[kind] += ((exposure * error) ** 2).sum()
         pattern = chunk.pattern[kept] if len(chunk.pattern) else np.zeros(len(user), int)
-        surplus = -weight[:, None] * tape.eligibility[pattern]
+        surplus = -weight[:, None] * tape.logged[pattern]
         surplus[np.arange(len(user)), resource] += exposure
         np.add.at(by_user[2], user, surplus)
         by_row[2] += (surplus**2).sum()

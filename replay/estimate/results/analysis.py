@@ -1,7 +1,7 @@
 """From a study's results to what a report says of them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,9 @@ from replay.estimate.inference.summary import Summary
 from replay.estimate.inference.verdicts import lift_of
 from replay.estimate.resampling import Task
 from replay.estimate.results.benchmarks import Benchmarks, choose_benchmarks
-from replay.estimate.results.spending import spend_of, spending_of
+from replay.estimate.results.spending import spend_of
 from replay.estimate.study import Study, TaskResult
-from replay.report.results import BUDGET, Spending, SweepPoint
+from replay.report.results import BUDGET, SweepPoint
 from replay.utils.arguments import BenchmarkChoice
 from replay.utils.errors import Notice
 from ulwe import Problem
@@ -35,6 +35,7 @@ class Analysis:
         rewards: The extremes of a reward, or None if it is the click.
         offers_by_arrival: Whether the summaries' offers were made to the arrivals in ``arrived``.
         swept: The summaries behind the sweep.
+        by_scale: Those of a sweep of the budget, for each policy.
         segment_rows: How many rows each segment has.
     """
 
@@ -52,7 +53,7 @@ class Analysis:
     warnings: Sequence[Notice] = ()
     sweep_warnings: Sequence[Notice] = ()
     notes: Sequence[str] = ()
-    spending: Sequence[Spending] = ()
+    by_scale: Mapping[str, Mapping[float, Summary]] = field(default_factory=dict)
     segment_rows: Any = ()
 
     @property
@@ -115,7 +116,6 @@ def analyse(
     compared = summaries[:policies]
     warnings = diagnose(study, [*compared, *filter(None, [default])], benchmarks[0], chosen.kind)
     warnings += uncertain_learning(study, compared)
-    codes = {warning.code for warning in warnings}
     of_sweep = diagnose(study, summaries[policies:], benchmarks[0], chosen.kind) if swept else []
     of_sweep += uncertain_learning(study, summaries[policies:])
     return Analysis(
@@ -131,8 +131,8 @@ def analyse(
         sweep=sweep,
         swept=summaries[policies:],
         warnings=warnings,
-        sweep_warnings=[each for each in of_sweep if each.code not in codes],
+        sweep_warnings=of_sweep,
         notes=teacher_notes(compared),
-        spending=list(filter(None, map(spending_of, by_scale, by_scale.values()))),
+        by_scale=by_scale,
         segment_rows=study.traffic.by_segment,
     )

@@ -11,6 +11,7 @@ from replay.estimate.inference import verdicts
 from replay.estimate.inference.summary import Summary, switch_of
 from replay.estimate.results.analysis import Analysis
 from replay.estimate.results.segments import losing_segments, segments_of
+from replay.estimate.results.spending import spending_of
 from replay.policies.named import NamedPolicy
 from replay.report.answer import Answer
 from replay.report.plot_data import Curves, PlotData, Provenance
@@ -26,6 +27,7 @@ from replay.report.results import (
 )
 from replay.theta.bins import Bins
 from replay.utils.arguments import BenchmarkKind
+from replay.utils.causes import as_reported
 from replay.utils.errors import Notice
 from replay.utils.phrases import listed
 from ulwe import Problem
@@ -63,13 +65,18 @@ def assemble(analysis: Analysis, context: Context) -> Report:
     budgets = tuple(_budget(problem, rows, row, benchmarks.prices[k]) for row, k in enumerate(rows))
     baseline = next((each for each in summaries if each.name == context.baseline), None)
     policies = tuple(_result(each, baseline, analysis, rows, budgets) for each in summaries)
-    idling_pays = losses and problem.default is None
-    comparisons = verdicts.comparisons(summaries, None if live else context.rows, idling_pays)
-    unserved = verdicts.unserved_arrivals(summaries, problem, losses)
+    warnings = [*verdicts.unserved_arrivals(summaries, problem, losses), *analysis.warnings]
+    warnings += context.warnings
+    of_sweep = [
+        *verdicts.unserved_arrivals(analysis.swept, problem, losses),
+        *analysis.sweep_warnings,
+    ]
+    comparisons = verdicts.comparisons(summaries, None if live else context.rows, warnings)
     by, labels = (context.by.name, context.by.labels) if context.by else (None, [])
-    segments = segments_of(summaries, analysis.default, labels, analysis.segment_rows)
-    warnings = (*unserved, *analysis.warnings, *context.warnings, *losing_segments(segments, by))
-    of_sweep = [] if unserved else verdicts.unserved_arrivals(analysis.swept, problem, losses)
+    segments = segments_of(summaries, analysis.default, labels, analysis.segment_rows, warnings)
+    warnings += losing_segments(segments, by)
+    spending = [spending_of(*each, warnings + of_sweep) for each in analysis.by_scale.items()]
+    of_sweep = [x for x in of_sweep if x.code not in {each.code for each in warnings}]
     costs = bool(problem.offer_cost.any() or problem.click_cost.any())
     return Report(
         rows=context.rows,
@@ -86,7 +93,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
                 live,
                 costs,
                 losses,
-                _pays(analysis),
+                _pays(analysis, warnings),
             )
         ),
         benchmark=analysis.benchmark.estimate(),
@@ -94,7 +101,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         comparisons=comparisons,
         budgets=budgets,
         sweep=tuple(analysis.sweep),
-        warnings=(*warnings, *of_sweep, *analysis.sweep_warnings),
+        warnings=tuple(as_reported(warnings + of_sweep)),
         notes=(
             *context.notes,
             *analysis.notes,
@@ -107,7 +114,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         outcome_model=analysis.outcome_model,
         by=by,
         segments=tuple(segments),
-        spending=tuple(analysis.spending),
+        spending=tuple(filter(None, spending)),
         benchmark_kind=benchmarks.kind,
         baseline=context.baseline,
         arrivals=problem.horizon,
@@ -136,12 +143,10 @@ def _log_summary(context: Context) -> LogSummary | None:
     return LogSummary(context.source, *map(str, context.times[[0, -1]].astype("datetime64[s]")))
 
 
-def _pays(analysis: Analysis) -> int:
+def _pays(analysis: Analysis, warnings: Sequence[Notice]) -> int:
     """The sign of the best policy's lift where that is shown, else 0."""
     best, default = max(analysis.summaries, key=lambda each: each.profit.value), analysis.default
-    if default is None or not (verdicts.measured(best) and verdicts.measured(default)):
-        return 0
-    return best.profit.minus(default.profit).sign(len(analysis.summaries))
+    return verdicts.shown_sign(best, default, warnings, len(analysis.summaries)) if default else 0
 
 
 def _budget_rows(problem: Problem) -> list[int]:

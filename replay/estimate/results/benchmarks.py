@@ -8,10 +8,10 @@ import numpy as np
 from replay.engine.totals import prices_of
 from replay.estimate.benchmark.by_type import Bracket
 from replay.estimate.benchmark.sampled_plan import SampledPlan
+from replay.estimate.diagnostics import is_measured
 from replay.estimate.inference.intervals import Benchmark, Statistic
 from replay.estimate.inference.replay_summary import reward_range
 from replay.estimate.inference.summary import Summary, bounds_of, stack
-from replay.estimate.inference.verdicts import measured
 from replay.estimate.study import Study, TaskResult
 from replay.report.results import Estimate
 from replay.utils.arguments import BenchmarkChoice, BenchmarkKind
@@ -117,7 +117,7 @@ def _earns_more(by_features: Summary, by_type: Benchmark) -> bool:
     # A standard error is enough. Where the two are close either serves, and the one by type would
     # flatter every policy if it is really the lower.
     shown = gain.value > max(gain.error, 1e-9)
-    return shown and measured(by_features) and by_features.profit.value > by_type.value
+    return shown and is_measured(by_features) and by_features.profit.value > by_type.value
 
 
 def _feature_prices(study: Study, runs: Summary, replicates: np.ndarray) -> list[Estimate]:

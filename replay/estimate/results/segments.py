@@ -5,18 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from replay.estimate.inference.summary import Summary
-from replay.estimate.inference.verdicts import lift_of, measured
+from replay.estimate.inference.verdicts import lift_of
 from replay.report.results import Segment
+from replay.utils.causes import withheld_by
 from replay.utils.errors import Notice
 from replay.utils.phrases import first_few
 
 
 def segments_of(
-    summaries: Sequence[Summary], default: Summary | None, labels: Sequence[str], rows: np.ndarray
+    summaries: Sequence[Summary],
+    default: Summary | None,
+    labels: Sequence[str],
+    rows: np.ndarray,
+    warnings: Sequence[Notice],
 ) -> list[Segment]:
     winner = max(summaries, key=lambda each: each.profit.value)
     rivals = [each for each in (*summaries, default) if each and each is not winner]
-    rivals = list(filter(measured, rivals)) if measured(winner) else []
+    rivals = [each for each in rivals if not withheld_by(warnings, each.name, winner.name)]
     filled = np.flatnonzero(rows).tolist()
 
     def beaten_by(index: int) -> str | None:

@@ -1,13 +1,16 @@
 """What a budget sweep spends, and where more stops paying."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import combinations
 
 import numpy as np
 
 from replay.engine.ledger import CLICKS, OFFERS
 from replay.estimate.inference.summary import Summary
-from replay.estimate.inference.verdicts import gain_of, measured
+from replay.estimate.inference.verdicts import gain_of
 from replay.report.results import Spending
+from replay.utils.causes import withheld_by
+from replay.utils.errors import Notice
 from ulwe import Problem
 
 
@@ -22,10 +25,12 @@ def spend_of(summary: Summary, problem: Problem) -> float | None:
     return float(summary.booked[drawn, CLICKS if units == {"clicks"} else OFFERS].sum())
 
 
-def spending_of(policy: str, by_scale: Mapping[float, Summary]) -> Spending | None:
+def spending_of(
+    policy: str, by_scale: Mapping[float, Summary], warnings: Sequence[Notice]
+) -> Spending | None:
     """The smallest scale that no larger one is shown to beat. None if the log cannot judge."""
-    scales = sorted(by_scale)
-    if len(scales) < 2 or not all(map(measured, by_scale.values())):
+    scales, pairs = sorted(by_scale), combinations([each.name for each in by_scale.values()], 2)
+    if len(scales) < 2 or any(withheld_by(warnings, *pair) for pair in pairs):
         return None
     for place, scale in enumerate(scales[:-1]):
         gains = [by_scale[x].profit.minus(by_scale[scale].profit) for x in scales[place + 1 :]]

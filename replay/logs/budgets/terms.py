@@ -27,6 +27,11 @@ class Budgets:
     notes: tuple[str, ...] = ()
     warnings: tuple[Notice, ...] = ()
 
+    def for_share(self, share: float) -> "Budgets":
+        """For this share of the traffic. A limit that is renewed has fewer periods already."""
+        limits = (x if x.period else replace(x, capacity=x.capacity * share) for x in self.limits)
+        return replace(self, capacity=self.capacity * share, limits=tuple(limits))
+
     def problem(self, renewals: Mapping[str, Sequence[int]], **traffic: Any) -> Problem:
         """``renewals`` has the steps at which each kind of period starts again, and ``traffic``
         the problem's other fields."""

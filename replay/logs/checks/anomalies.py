@@ -40,24 +40,6 @@ def warn_of_names(raw: Raw, action: Column, resources: tuple[str, ...]) -> None:
         )
 
 
-def warn_of_absences(raw: Raw, resources: tuple[str, ...], rows: int) -> None:
-    """Resources that seem to start or end in mid-log. It needs ``store.events``."""
-    absent = []
-    for resource, count, first, last in run(raw.connection, "resource_positions"):
-        gap = max(first, rows - 1 - last)
-        # At the resource's own pace, the gap would have held dozens of its rows.
-        if gap > rows / 20 and count >= 20 and gap * count / (last - first + 1) > 40:
-            absent.append(resources[resource])
-    if absent:
-        raw.reading.findings.warn(
-            "resource_absent",
-            f"Never shown for a long stretch at the log's start or end: {listed(absent)}. "
-            "Policies may offer them throughout. If they start or end in mid-log, pass "
-            "--schedule FILE or --schedule observed. If the file is grouped by resource, "
-            "it needs a time column.",
-        )
-
-
 def warn_of_repeats(raw: Raw) -> None:
     """Impressions logged twice, as by exports that overlap. It needs ``valid``."""
     for column in raw.among(IMPRESSION_ID):

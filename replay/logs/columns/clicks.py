@@ -2,10 +2,18 @@
 
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 from replay.logs.columns.numbers import click_sql, number_sql
 from replay.logs.columns.roles import IMPRESSION_ID, USUAL, day_column, find, names
-from replay.logs.columns.times import ROW_NUMBERS, Clock, duration, read_clock, require_comparable
+from replay.logs.columns.times import (
+    ROW_NUMBERS,
+    Clock,
+    duration,
+    plain_clock,
+    read_clock,
+    require_comparable,
+)
 from replay.logs.database import literal, run
 from replay.logs.findings import DROPPED_BY_OUTCOME
 from replay.logs.formats.chunks import Reading
@@ -16,10 +24,42 @@ from replay.utils.phrases import counted, listed, shown
 
 _IDS = (IMPRESSION_ID, keys("event_id request_id"), keys("id"))
 _CLICK_TIMES = (keys("click_time clicked_at click_timestamp click_ts"), *USUAL["time"])
+_OUTCOME_TIMES = _CLICK_TIMES[0] | keys("conversion_time converted_at purchase_time purchased_at")
 
 
-def join_clicks(raw: Raw, clock: Clock, scratch: Path) -> tuple[Column, bool]:
-    """Create the view ``joined``. Return the impressions' id, and whether clicks bring rewards."""
+class Delays(NamedTuple):
+    """SQL for how long after its impression a row's click came, and for the latest click's time."""
+
+    sql: str
+    latest: str
+
+
+class Joined(NamedTuple):
+    """The impressions' id, whether clicks bring rewards, and their delays if they have times."""
+
+    id_column: Column | None = None
+    has_rewards: bool = False
+    delays: Delays | None = None
+
+
+def clicks_of(raw: Raw, clock: Clock, scratch: Path) -> Joined:
+    """With a log of clicks, this creates the view ``joined``."""
+    if raw.reading.options.clicks is not None:
+        return _join(raw, clock, scratch)
+    columns = (
+        raw.among(_OUTCOME_TIMES) if clock.dated and not raw.reading.options.impressions else []
+    )
+    own = plain_clock(raw, columns[0]) if len(columns) == 1 else None
+    if (
+        own is None
+        or not own.dated
+        or (own.zoned != clock.zoned and not raw.reading.options.timezone)
+    ):
+        return Joined()
+    return Joined(delays=Delays(f"{own.sql} - time", "SELECT max(time + delay) FROM store.events"))
+
+
+def _join(raw: Raw, clock: Clock, scratch: Path) -> Joined:
     options, findings = raw.reading.options, raw.reading.findings
     expected = raw.reading.expected.union(*_IDS, *_CLICK_TIMES, [key(options.join_on or "id")])
     reading = Reading(options.for_another_file(), findings, expected)
@@ -48,7 +88,10 @@ def join_clicks(raw: Raw, clock: Clock, scratch: Path) -> tuple[Column, bool]:
     _report(clicks, {verdict: tuple(counts) for verdict, *counts in verdicts}, click_id)
     if reward:
         findings.mapping["reward"] = f"{reward.name} in {clicks.name}, added up by impression"
-    return impression_id, reward is not None
+    latest = "SELECT max(click_time) FROM verdicts WHERE verdict IN ('in time', 'late')"
+    return Joined(
+        impression_id, reward is not None, Delays("joined_delay", latest) if click_clock else None
+    )
 
 
 def _id_columns(raw: Raw, clicks: Raw) -> tuple[Column, Column]:

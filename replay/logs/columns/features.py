@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import polars as pl
@@ -18,11 +18,15 @@ from replay.utils.phrases import counted, listed, shown
 
 _SAMPLE_ROWS = 200_000
 _SAMPLE_CELLS = 8_000_000
-_UNNAMED = re.compile(r"\(column \d+\)|Unnamed: ?\d+.*|__index_level_\d+__")
+UNNAMED_COLUMN = re.compile(r"\(column \d+\)|Unnamed: ?\d+.*|__index_level_\d+__")
 ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid))$|[a-z](Id|ID)$")
 _COUNTER_NAMES = keys("index row row_number step")
 _DATES, _CONSTANT = "dates", "constant"
 _AFTERWARDS, _NOT_NAMED = "not known before the choice", "not in --features"
+
+#: A column's type in the user's file, where rules and models must be given that and not the stored
+#: one. ``digits`` are whole numbers in a file without types, which could be meant as text.
+OwnType = Literal["integer", "digits", "flag", "text"]
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class FeatureColumn:
     column: Column
     form: str = ""
     """What the column holds, if that is neither numbers nor categories."""
+    own_type: OwnType | None = None
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,7 @@ def choose_features(raw: Raw, roles: Roles, id_column: Column | None, rows: int)
 
     unfit: dict[str, list[str]] = {}
     for column in sampled:
-        feature = _typed(raw, column)
+        feature = replace(_typed(raw, column), own_type=_own_type(raw, column))
         values = raw.connection.sql(f"SELECT {feature.sql} FROM sample").pl().to_series()
         reason = None if named is not None else _unfit(raw, feature, values, every > 1)
         if reason is None and named is None and counts and feature.kind == "number":
@@ -75,7 +80,8 @@ def choose_features(raw: Raw, roles: Roles, id_column: Column | None, rows: int)
         if reason is not None:
             unfit.setdefault(reason, []).append(column.name)
         wanted = column.name.startswith(keep) and reason != _AFTERWARDS
-        leak = _leak(values, outcome, counts) if wanted or not reason else None
+        tested = (wanted and values.n_unique() > 1) or (not reason and column not in asked)
+        leak = _leak(values, outcome, counts) if tested else None
         if leak and column not in asked and not reason:
             _warn_of_leak(raw, feature, leak, named is not None)
         if column not in asked and not reason and (not leak or named is not None):
@@ -91,7 +97,9 @@ def choose_features(raw: Raw, roles: Roles, id_column: Column | None, rows: int)
             chosen.left_out[column.name] = f"it {leak.message}" if leak else str(reason)
     for reason, left in unfit.items():
         findings.notes.append(f"Left out of the features ({reason}): {listed(left)}.")
-    if _DATES in unfit and roles.time is None and raw.reading.options.time is None:
+    options = raw.reading.options
+    in_file_order = not (roles.time or options.time or options.shuffle or counts)
+    if _DATES in unfit and in_file_order:
         findings.warn(
             "no_time_column",
             f"Rows are replayed in file order, though the log has dates: {listed(unfit[_DATES])}"
@@ -148,10 +156,21 @@ def _typed(raw: Raw, column: Column) -> FeatureColumn:
     )
 
 
+def _own_type(raw: Raw, column: Column) -> OwnType | None:
+    if column.kind in ("integer", "flag"):
+        return "integer" if column.kind == "integer" else "flag"
+    if column.kind != "text":
+        return None
+    [(digits, flags)] = run(raw.connection, "own_type", column=column.sql)
+    if any(each.kind != "text" for each in raw.columns):
+        return "text" if digits else None
+    return "digits" if digits else "flag" if flags else None
+
+
 def _unfit(raw: Raw, feature: FeatureColumn, values: pl.Series, sampled: bool) -> str | None:
     """Why a column is not a feature by default."""
     name = key(feature.name)
-    if _UNNAMED.fullmatch(feature.name):
+    if UNNAMED_COLUMN.fullmatch(feature.name):
         return "unnamed"
     if name in USUAL["propensity"][0] | USUAL["propensity"][1] | USUAL["click"][0]:
         return _AFTERWARDS

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from replay.logs.columns.numbers import click_sql
-from replay.logs.columns.times import holds_clock_times
+from replay.logs.columns.times import holds_clock_times, tells_time
 from replay.logs.database import run
 from replay.logs.names import key, keys, suggestion
 from replay.logs.sources.raw import Column, Raw
@@ -42,6 +42,7 @@ USERS = (
     "user_id customer_id visitor_id client_id member_id subscriber_id donor_id uid "
     "user_pseudo_id anonymous_id distinct_id cookie_id"
 )
+_PERIODS = "hour day dt ds week month period"
 _REWARD = keys("reward")
 _SAMPLED_IDS = 1_000_000
 _MEANING = {
@@ -77,7 +78,7 @@ def assign_roles(raw: Raw) -> Roles:
     action = _required(raw, "action", options.action)
     click, reward = _outcomes(raw)
     propensity = _propensity(raw)
-    time = find(raw, "time", options.time)
+    time = _time(raw)
     roles = Roles(
         action,
         click,
@@ -164,6 +165,20 @@ def repeated_ids(raw: Raw, column: Column, view: str) -> tuple[int, int, bool]:
     every = math.ceil(raw.rows / _SAMPLED_IDS)
     [(repeats, row)] = run(raw.connection, "repeated_ids", id=column.text, view=view, every=every)
     return repeats * every, row, every > 1
+
+
+def _time(raw: Raw) -> Column | None:
+    options = raw.reading.options
+    if options.time is not None or options.shuffle:
+        return _named(raw, "time", options.time)
+    if any(map(raw.among, USUAL["time"])):
+        return find(raw, "time", None)
+    return next((column for column in period_columns(raw) if tells_time(raw, column)), None)
+
+
+def period_columns(raw: Raw) -> list[Column]:
+    """Those with a name such as ``day``, the finest first. It could be a feature's too."""
+    return [column for name in _PERIODS.split() for column in raw.among(keys(name))]
 
 
 def _named(raw: Raw, role: str, given: str | None) -> Column | None:

@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from replay.utils.errors import InputError
 from replay.utils.phrases import listed, shown
 
 RESOURCE_NAMES = keys("name").union(*USUAL["action"])
+_MISSING = ("-", "na", "n/a", "nan", "null", "<na>", "#n/a")
 
 
 def read_table(
@@ -32,7 +34,7 @@ def read_table(
     Columns are trimmed text, or with ``numbers`` Float64; a cell that is no number is an error.
     """
     with open_table(source) as table:
-        read = number_column if numbers else text_column
+        read: Any = partial(number_column, missing=_MISSING) if numbers else text_column
         columns = [read(table, each) for each in table.columns if only is None or each.name in only]
         if table.reading.findings.warnings:
             # A bare frame cannot carry a warning about an assumption.
@@ -91,14 +93,18 @@ def text_column(table: Raw, column: Column) -> pl.Series:
     return _fetch(table, f"{column.text} AS text")["text"].alias(column.name)
 
 
-def number_column(table: Raw, column: Column, infinite: tuple[str, ...] = ()) -> pl.Series:
-    """Null for an empty cell, and infinity for the words in ``infinite``."""
+def number_column(
+    table: Raw, column: Column, infinite: tuple[str, ...] = (), missing: tuple[str, ...] = ()
+) -> pl.Series:
+    """Null for an empty cell and the words in ``missing``, and infinity for those in
+    ``infinite``."""
     cells = _fetch(table, f"{column.text} AS text, {number_sql(table, column)} AS number")
     word = pl.col("text").str.to_lowercase().is_in(infinite)
     cells = cells.with_columns(
         number=pl.when(word).then(float("inf")).otherwise("number").fill_nan(None)
     )
-    for row in (cells["text"].is_not_null() & cells["number"].is_null()).arg_true().head(1):
+    filled = (~cells["text"].str.to_lowercase().is_in(missing)).fill_null(False)
+    for row in (filled & cells["number"].is_null()).arg_true().head(1):
         raise InputError(
             f"{table.where(row)}: {shown(column.name)} is {shown(cells['text'][row])}. "
             "Write a plain number, with the same decimal mark in every row, or leave it empty."

@@ -1,7 +1,7 @@
 """Reading a column as times, which takes settling its unit, date order and zone."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -16,6 +16,8 @@ from replay.logs.calendars import (
 )
 from replay.logs.columns.numbers import is_numeric, number_sql
 from replay.logs.database import Connection, literal, run
+from replay.logs.findings import Findings
+from replay.logs.names import key
 from replay.logs.sources.raw import Column, Raw
 from replay.utils.errors import InputError
 from replay.utils.phrases import shown
@@ -74,6 +76,26 @@ def read_clock(raw: Raw, column: Column, day: Column | None = None) -> Clock:
     if column.kind != "flag" and is_numeric(raw, column):
         return _number_clock(raw, column)
     return _text_clock(raw, column, column.text)
+
+
+def plain_clock(raw: Raw, column: Column) -> Clock | None:
+    """For a column that nobody named: its clock, unless reading it would take an option."""
+    findings = Findings()
+    clock = read_clock(replace(raw, reading=replace(raw.reading, findings=findings)), column)
+    return None if findings.errors or column.kind in ("list", "flag") else clock
+
+
+def tells_time(raw: Raw, column: Column) -> bool:
+    """Whether every row has a date in it. For counts, the number of a day will do."""
+    if column.kind == "list" or (clock := plain_clock(raw, column)) is None:
+        return False
+    sound = f"FROM {raw.view} WHERE fault IS NULL AND skipped IS NULL"
+    query = f"SELECT count(*) = count({clock.sql}), min({clock.sql}), max({clock.sql}) {sound}"
+    [(whole, first, last)] = raw.connection.execute(query).fetchall()
+    if not whole or first == last:
+        return False
+    numbers_days = raw.reading.options.impressions and key(column.name) not in ("hour", "month")
+    return bool(clock.dated or numbers_days or 19_000_101 <= first <= last <= 21_001_231)
 
 
 def _own_zone(column: Column) -> dict[str, Any]:
@@ -183,9 +205,26 @@ def duration(window: str | float | timedelta, clock: Clock) -> float:
     )
 
 
+def moment(raw: Raw, given: object, clock: Clock) -> float:
+    """``--until`` in the clock's unit. A date without a time of day includes that whole day."""
+    text = str(given).strip()
+    sql = (
+        f"as_time({literal(text)}, 'ymd')"
+        if clock.dated
+        else f"try_cast({literal(text)} AS DOUBLE)"
+    )
+    [(time,)] = raw.connection.execute(f"SELECT {sql}").fetchall()
+    if time is None or time != time:
+        example = (
+            "a time such as 2024-01-31 14:00" if clock.dated else "a number, like the log's times"
+        )
+        raise InputError(f"--until is {shown(text)}. Give {example}.")
+    return float(time + DAY - 1 if clock.dated and ":" not in text else time)
+
+
 def time_text(value: float, dated: bool) -> str:
     """A stored time, for people."""
     if not dated or abs(value) > 6e16:
         return f"{value:.15g}"
-    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=value)
-    return moment.strftime("%Y-%m-%d %H:%M:%S")
+    instant = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=value)
+    return instant.strftime("%Y-%m-%d %H:%M:%S")

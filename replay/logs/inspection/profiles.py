@@ -83,7 +83,9 @@ def summarise_resources(log: Log, findings: Findings) -> list[ResourceSummary]:
     pattern = "0" if log.eligibility is None else "pattern"
     with log.cursor() as cursor:
         sums = {r[0]: r[1:] for r in run(cursor, "overlap", weight=_weight(log), rows=rows)}
-        traffic = run(cursor, "pattern_weights", pattern=pattern, weight=_weight(log))
+        traffic = run(
+            cursor, "pattern_weights", pattern=pattern, weight=_weight(log), rows="events"
+        )
     allowed = np.ones((1, len(log.resources))) if log.eligibility is None else log.eligibility
     eligible = np.sum([weight * allowed[pattern] for pattern, weight in traffic], axis=0)
 
@@ -103,8 +105,8 @@ def summarise_resources(log: Log, findings: Findings) -> list[ResourceSummary]:
         findings.warn(
             "weak_overlap",
             f"Coverage is far from 1 for {listed(doubtful)}. Either the propensities are wrong, or "
-            "some customers could never be shown these. Check --propensity, and declare limits "
-            "with --eligible or --schedule.",
+            "some customers could never be shown these. Check --propensity, and say what could not "
+            "be offered with --eligible or --schedule FILE.",
         )
     return summaries
 
@@ -115,7 +117,9 @@ def _blocks(log: Log) -> int:
 
 def summarise_clicks(log: Log, findings: Findings) -> list[TimeBlock]:
     with log.cursor() as cursor:
-        found = run(cursor, "drift", blocks=_blocks(log), rows=log.rows, weight=_weight(log))
+        time = "rowid + 1" if log.options.get("shuffle") and "time" not in log.options else "time"
+        parts = {"blocks": _blocks(log), "rows": log.rows, "weight": _weight(log), "time": time}
+        found = run(cursor, "drift", **parts)
     blocks = [
         TimeBlock(
             time_text(start, log.dated), time_text(end, log.dated), rows, clicks, _rounded(rate)
@@ -136,7 +140,7 @@ def summarise_clicks(log: Log, findings: Findings) -> list[TimeBlock]:
             "click_drift",
             f"The click rate moves between {low:.2%} and {high:.2%} over the log. A change of "
             "customers or of logging policy does no harm. If customers' tastes changed, replay "
-            "each period by itself.",
+            "each period by itself. If it falls at the end, the newest outcomes may not be in yet.",
         )
     return blocks
 

@@ -22,6 +22,7 @@ from replay.logs.sources.paths import source_names
 from replay.logs.store.load import build
 from replay.logs.store.log import Log
 from replay.utils.arguments import Source
+from replay.utils.causes import as_reported
 from replay.utils.errors import InputError
 
 
@@ -60,7 +61,7 @@ def check(log: Source, *, seed: int = 0, **log_options: Unpack[LogKeywords]) -> 
             f"The disk that holds {tempfile.gettempdir()} is full. "
             "Free some space, or set TMPDIR to a folder on another disk."
         ) from error
-    found = findings.mapping, findings.errors, findings.warnings, findings.notes
+    found = findings.mapping, findings.errors, as_reported(findings.warnings), findings.notes
     return CheckReport(source_names(log), *found, **summary)
 
 

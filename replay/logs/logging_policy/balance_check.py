@@ -1,28 +1,37 @@
 """Whether the propensities agree with what was shown, within groups of rows.
 
 In any group that is fixed before the choice, Σ 1/p over the rows that show a resource should equal
-the rows that could have shown it.
+the rows that could have shown it. A group that never has some resource may not have been fixed
+then.
 """
 
-import math
+import shlex
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from replay.logs.checks.rows import ValidRows
-from replay.logs.database import statement
-from replay.logs.logging_policy.eligibility import Eligibility
-from replay.logs.sources.raw import Raw
+from replay.logs.checks.events import Events
+from replay.logs.logging_policy.exposure import exposure_error
 from replay.utils.phrases import shown
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 200_000, 4_000_000
 _LEVELS, _BANDS, _FEWEST_ROWS = 10, 5, 20
 # A group is off if it misses by this many standard errors, and by this share.
 _SURE, _LARGE = 5.0, 0.05
+# No verdict stands where one group's miss differs from the whole log's by this factor.
+_UNSOUND = 1.1
+# A group lacks a resource if it has under this share of what the others would lead one to expect.
+_LACKS = 0.01
 
-Grouping = tuple[str, np.ndarray]
+
+class Grouping(NamedTuple):
+    """Each row's ``group``, by a ``feature`` or by something that is ``called`` otherwise."""
+
+    called: str
+    group: np.ndarray
+    feature: str | None = None
 
 
 class _Shown(NamedTuple):
@@ -33,79 +42,150 @@ class _Shown(NamedTuple):
     eligible: np.ndarray
     rows_per_user: float
 
+    def sums(self, values: np.ndarray | None, group: np.ndarray) -> np.ndarray:
+        """By group and resource."""
+        size, count = group.max() + 1, self.eligible.shape[1]
+        return np.bincount(group * count + self.resource, values, size * count).reshape(size, count)
+
+    def reach(self, weight: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """The weight of the rows in which each resource was eligible."""
+        if len(self.eligible) > 1:
+            return np.eye(group.max() + 1)[group].T @ (weight[:, None] * self.eligible)
+        return np.bincount(group, weight)[:, None] * self.eligible
+
     def ratios(self, propensity: np.ndarray, group: np.ndarray) -> np.ndarray:
         """By group and resource, Σ 1/p over what it should be, or 1 where that is not off."""
-        size, count = group.max() + 1, self.eligible.shape[1]
-        cell, exposure = group * count + self.resource, self.weight / propensity
-        rows, found, squares = (
-            np.bincount(cell, values, size * count).reshape(size, count)
-            for values in (None, exposure, exposure**2)
-        )
-        reach = np.bincount(group, self.weight, size)[:, None] * self.eligible[:1]
-        if len(self.eligible) > 1:
-            reach = np.eye(size)[group].T @ (self.weight[:, None] * self.eligible)
-        # The variance of Σ 1/p, at its own size or at the right one if that is larger.
-        spread = np.maximum(squares / np.maximum(found, 1e-300) - 1, 1e-6)
-        error = np.sqrt(self.rows_per_user * spread * np.maximum(reach, found))
+        exposure, reach = self.weight / propensity, self.reach(self.weight, group)
+        rows, found, squares = (self.sums(each, group) for each in (None, exposure, exposure**2))
+        error = exposure_error(found, squares, reach) * np.sqrt(self.rows_per_user)
         off = np.abs(found - reach) > np.maximum(_SURE * error, _LARGE * reach)
         return np.divide(found, reach, out=np.ones(off.shape), where=off & (rows >= _FEWEST_ROWS))
 
+    def lacking(self, group: np.ndarray) -> np.ndarray:
+        """By group and resource, whether it is never there although it is common elsewhere."""
+        rows, reach = self.sums(None, group), self.reach(np.ones(len(group)), group)
+        elsewhere = (rows.sum(axis=0) - rows) / np.maximum(reach.sum(axis=0) - reach, 1)
+        expected = reach * np.where(elsewhere >= 0.02, elsewhere, 0.0)
+        return (expected >= _FEWEST_ROWS * self.rows_per_user) & (rows <= _LACKS * expected)
 
-def check_balance(
-    raw: Raw, valid: ValidRows, eligibility: Eligibility, features: list[str], users: float | None
-) -> None:
-    """It needs ``store.events``."""
-    patterns, resources = eligibility.patterns, eligibility.resources
-    columns = ["resource", "propensity", f"{'weight' if valid.weighted else 1.0}::DOUBLE AS weight"]
-    columns += ["pattern"] * (patterns is not None) + [f"f{k}" for k in range(len(features))]
-    most = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(len(columns), len(resources)))
-    every = math.ceil(valid.impressions / most)
-    rows = raw.connection.sql(
-        statement("sample_events", columns=", ".join(columns), every=every)
-    ).pl()
+
+def check_balance(events: Events, features: list[str]) -> None:
+    columns = [
+        "resource",
+        "propensity",
+        "weight",
+        "pattern",
+        *(f"f{k}" for k in range(len(features))),
+    ]
+    most = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(len(columns), len(events.resources)))
+    rows, every = events.sample(columns, most)
     propensity, resource = rows["propensity"].to_numpy(), rows["resource"].to_numpy().astype(int)
-    eligible = np.ones((1, len(resources))) if patterns is None else patterns[rows["pattern"]]
-    sample = _Shown(resource, rows["weight"].to_numpy(), eligible, 1 + ((users or 1) - 1) / every)
-    groupings = list(_groupings(rows, features, len(resources) == 2 and patterns is None))
-
-    def faults(propensity: np.ndarray) -> list[tuple[str, np.ndarray]]:
-        each = ((words, sample.ratios(propensity, group)) for words, group in groupings)
-        return [(words, ratios) for words, ratios in each if (ratios != 1).any()]
-
-    if not (found := faults(propensity)):
+    eligible = events.eligibility if events.patterns is None else events.patterns[rows["pattern"]]
+    repeats = 1 + ((events.rows_per_user or 1) - 1) / every
+    sample = _Shown(resource, rows["weight"].to_numpy(), eligible, repeats)
+    two_resources = len(events.resources) == 2 and events.patterns is None
+    groupings = list(_groupings(rows, features, two_resources))
+    if not events.estimated and _is_of_treatment(events, sample, propensity, groupings):
         return
-    for other in range(2 * (len(resources) == 2 and propensity.max() < 1)):
-        if not faults(np.where(resource == other, 1 - propensity, propensity)):
-            raw.reading.findings.fail(
+    if not _reports_late_feature(events, sample, propensity, groupings) and not events.estimated:
+        _report_mismatch(events, sample, propensity, groupings)
+
+
+def _is_of_treatment(
+    events: Events, sample: _Shown, propensity: np.ndarray, groupings: list[Grouping]
+) -> bool:
+    def fits(propensity: np.ndarray) -> bool:
+        return all((sample.ratios(propensity, each.group) == 1).all() for each in groupings)
+
+    if len(names := events.resources) != 2 or propensity.max() >= 1 or fits(propensity):
+        return False
+    for other in range(2):
+        if fits(np.where(sample.resource == other, 1 - propensity, propensity)):
+            events.raw.reading.findings.fail(
                 "propensity_of_treatment",
-                f"{raw.name}: the propensity is the probability of {shown(resources[1 - other])} "
-                f"on every row, also where {shown(resources[other])} was shown. It must be that of "
-                "the resource that was shown: on those rows, write 1 minus it.",
+                f"{events.raw.name}: the propensity is the probability of "
+                f"{shown(names[1 - other])} on every row, also where {shown(names[other])} was "
+                "shown. It must be that of the resource that was shown: on those rows, write 1 "
+                "minus it.",
             )
-            return
-    # What is off over the whole log has a warning of its own.
-    whole = sample.ratios(propensity, np.zeros(len(rows), int))[0] == 1
-    for words, ratios in found:
-        if (misses := np.abs(np.log(ratios)) * whole).any():
-            group, index = np.unravel_index(misses.argmax(), misses.shape)
-            raw.reading.findings.warn(
-                "propensity_mismatch",
-                f"Among rows that are alike in {words}, {shown(resources[index])} appears "
-                f"{ratios[group, index]:.2f} times as often as the propensities imply, and "
-                "estimates may be off by as much. Check --propensity, and whether rows were "
-                "filtered or resources were not always eligible.",
+            return True
+    return False
+
+
+def _reports_late_feature(
+    events: Events, sample: _Shown, propensity: np.ndarray, groupings: list[Grouping]
+) -> bool:
+    """Where a rule kept a resource from a group, logged propensities give the others its share. So
+    with those, only a group that has too much of the others is suspect."""
+    findings, features = events.raw.reading.findings, [x.feature for x in groupings if x.feature]
+    for called, group, feature in (each for each in groupings if each.feature):
+        lacking = sample.lacking(group)
+        if not events.estimated and lacking.any():
+            lacking &= (sample.ratios(propensity, group) > 1).any(axis=1, keepdims=True)
+        if not lacking.any():
+            continue
+        name = shown(events.resources[np.argwhere(lacking)[0, 1]])
+        rest = shlex.quote(",".join(each for each in features if each != feature) or "none")
+        finding = (
+            f"Some values of {called} are never seen with {name}. If it is recorded after the "
+            f"choice, the results are wrong: leave it out, with --features {rest}."
+        )
+        if events.estimated and events.raw.reading.options.features is not None:
+            findings.warn("late_feature", finding)
+        elif events.estimated:
+            otherwise = (
+                "If it is known before, name it in --features. Until then there is no verdict."
             )
-            return
+            findings.withhold("late_feature", f"{finding} {otherwise}")
+        else:
+            otherwise = "If it decided what could be offered, the propensities must allow for that."
+            findings.withhold(
+                "late_feature", f"{finding} {otherwise} Until then there is no verdict."
+            )
+        return True
+    return False
+
+
+def _report_mismatch(
+    events: Events, sample: _Shown, propensity: np.ndarray, groupings: list[Grouping]
+) -> None:
+    """What is off by one factor over the whole log has a warning of its own, and the default
+    estimator is not misled by it."""
+    everyone = np.zeros(len(propensity), int)
+    found = sample.sums(sample.weight / propensity, everyone)
+    whole = np.maximum(found, 1e-300) / np.maximum(sample.reach(sample.weight, everyone), 1e-300)
+    for called, group, _ in groupings:
+        ratios = sample.ratios(propensity, group)
+        apart = sample.ratios(propensity * whole[0, sample.resource], group)
+        misses = np.abs(np.log(apart)) * (ratios != 1)
+        if not misses.any():
+            continue
+        # Where a resource is only missing, those offers are unsupported, and the others are sound.
+        unsound = ((ratios > 1 + _LARGE) & (misses > np.log(_UNSOUND))).any()
+        worst = np.unravel_index(misses.argmax(), misses.shape)
+        findings = events.raw.reading.findings
+        (findings.withhold if unsound else findings.warn)(
+            "propensity_mismatch",
+            f"Among rows that are alike in {called}, {shown(events.resources[worst[1]])} appears "
+            f"{ratios[worst]:.2f} times as often as the propensities imply, "
+            + (
+                "so no verdict is given. Log the real ones, or pass --propensity estimate."
+                if unsound
+                else "and estimates may be off by as much. Check --propensity, and whether rows "
+                "were filtered or resources were not always eligible."
+            ),
+        )
+        return
 
 
 def _groupings(rows: pl.DataFrame, features: list[str], two_resources: bool) -> Iterator[Grouping]:
     for index, name in enumerate(features):
-        yield shown(name), _groups(rows[f"f{index}"])
-    yield "their time", np.arange(len(rows)) * _BANDS // len(rows)
-    yield "everything", np.zeros(len(rows), int)
+        yield Grouping(shown(name), _groups(rows[f"f{index}"]), name)
+    yield Grouping("their time", np.arange(len(rows)) * _BANDS // len(rows))
+    yield Grouping("everything", np.zeros(len(rows), int))
     if two_resources:
         # The pair of probabilities is known before the choice, whichever of them was logged.
-        yield "their propensities", _groups((rows["propensity"] - 0.5).abs().round(6))
+        yield Grouping("their propensities", _groups((rows["propensity"] - 0.5).abs().round(6)))
 
 
 def _groups(values: pl.Series) -> np.ndarray:

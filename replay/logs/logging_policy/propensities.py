@@ -17,11 +17,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.tree import DecisionTreeClassifier
 from threadpoolctl import threadpool_limits
 
-from replay.logs.checks.rows import ValidRows
+from replay.logs.checks.events import Events
 from replay.logs.columns.features import FeatureColumn
-from replay.logs.database import fetch
-from replay.logs.logging_policy.eligibility import Eligibility
-from replay.logs.sources.raw import Raw
 
 _FOLDS = 4
 _STRETCH_ROWS = 100_000
@@ -32,34 +29,29 @@ _TIME_KNOTS = 5
 _PRIOR_ROWS = 5.0
 
 
-def estimate_propensities(
-    raw: Raw,
-    valid_rows: ValidRows,
-    eligibility: Eligibility,
-    features: list[FeatureColumn],
-    by_user: bool,
-) -> None:
+def estimate_propensities(events: Events, features: list[FeatureColumn]) -> None:
     """Write the table ``store.estimates``, which lines up with ``store.events``."""
-    connection, patterns = raw.connection, eligibility.patterns
-    rng = np.random.default_rng(raw.reading.options.seed)
+    raw, patterns, by_user = events.raw, events.patterns, events.rows_per_user is not None
+    connection, options, resources = raw.connection, raw.reading.options, len(events.resources)
+    rng, timed = (
+        np.random.default_rng(options.seed),
+        not options.shuffle or options.time is not None,
+    )
     stored = [f"f{index}" for index in range(len(features))]
-    columns = ["resource", *stored, *["weight"] * valid_rows.weighted]
+    columns = ["resource", *stored, *["weight"] * events.weighted]
     columns += ["pattern"] * (patterns is not None) + ["user_number"] * by_user
-    resources = len(eligibility.resources)
     size = min(_STRETCH_ROWS, _STRETCH_CELLS // max(resources, 5 * len(features)))
-    edges = np.linspace(
-        0, valid_rows.impressions, math.ceil(valid_rows.impressions / size) + 1
-    ).astype(int)
+    edges = np.linspace(0, events.rows, math.ceil(events.rows / size) + 1).astype(int)
     connection.execute("CREATE TABLE store.estimates (propensity DOUBLE)")
     smallest = 1.0
     for start, stop in pairwise(edges):
-        rows = fetch(connection, "store.events", columns, start, stop)
+        rows = events.between(columns, start, stop)
         # One thread, so that sums are taken in the same order on every machine.
         with threadpool_limits(1):
             estimates = cross_fit(
-                _design([rows[name] for name in stored], rows.height),
+                _design([rows[name] for name in stored], rows.height, timed),
                 rows["resource"].to_numpy().astype(np.intp),
-                rows["weight"].to_numpy() if valid_rows.weighted else np.ones(rows.height),
+                rows["weight"].to_numpy() if events.weighted else np.ones(rows.height),
                 np.ones((rows.height, resources), bool)
                 if patterns is None
                 else patterns[rows["pattern"].to_numpy()],
@@ -69,11 +61,14 @@ def estimate_propensities(
         smallest = min(smallest, estimates.min())
         connection.register("stretch", pl.DataFrame({"propensity": estimates}).to_arrow())
         connection.execute("INSERT INTO store.estimates FROM stretch")
-    raw.reading.findings.mapping["propensity"] = "estimated from the features and time"
+    inputs = "the features and the time" if timed else "the features"
+    raw.reading.findings.mapping["propensity"] = (
+        f"estimated from {inputs.replace('the time', 'time')}"
+    )
     raw.reading.findings.warn(
         "estimated_propensities",
         f"The propensities are estimated, not logged (the smallest is {smallest:.2g}). The results "
-        "assume that the logging policy looked only at the features and the time, and the "
+        f"assume that the logging policy looked only at {inputs}, and the "
         "intervals do not allow for that being wrong. Log the propensities to be sure.",
     )
 
@@ -106,10 +101,11 @@ def cross_fit(
     return _calibrate(np.tensordot(shares, predictions, 1), logged, weight, eligible)
 
 
-def _design(features: list[pl.Series], rows: int) -> np.ndarray:
+def _design(features: list[pl.Series], rows: int, timed: bool) -> np.ndarray:
     """Standardised numbers, indicators of the commonest categories, and time."""
     time = np.linspace(0, _TIME_KNOTS - 1, rows)
     columns = [time, *(np.maximum(0, 1 - np.abs(time - knot)) for knot in range(_TIME_KNOTS))]
+    columns = columns if timed else [np.zeros(rows)]
     for values in features:
         if values.has_nulls():
             columns.append(values.is_null().to_numpy())

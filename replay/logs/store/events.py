@@ -29,12 +29,16 @@ def store_events(
         key = f"coalesce('=' || {roles.user.text}, source_row::VARCHAR)"
         rows_per_user = _number_users(raw, roles.user, key)
         rows, columns["user_number"] = f"{rows} JOIN users ON user_key = {key}", "user_number"
+    options = raw.reading.options
+    ties, salt = "time, " if roles.time else "", f", {options.seed}" if options.shuffle else ""
     if roles.impressions:
         rows = f"(SELECT *, unnest(range(impressions::BIGINT)) AS nth FROM {rows})"
-        click, order = "(nth < click)", f"{'time, ' * bool(roles.time)}hash(source_row, nth)"
+        click, order = "(nth < click)", f"{ties}hash(source_row, nth{salt})"
         _explain_counts(raw, roles)
         if roles.reward:
             columns["reward"] = _SHARE_OF_REWARD
+    elif options.shuffle:
+        order = f"{ties}hash(source_row{salt}), source_row"
     # A join does not keep the rows' order.
     elif not joined and rows == "valid":
         if run(raw.connection, "out_of_order"):

@@ -1,7 +1,8 @@
 """The steps from a source to a stored log."""
 
 import json
-from dataclasses import asdict
+import math
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,32 +10,44 @@ import numpy as np
 
 from replay.logs import size_limits
 from replay.logs.checks.anomalies import (
-    warn_of_absences,
     warn_of_names,
     warn_of_repeats,
     warn_of_times_of_day,
     warn_of_users,
 )
+from replay.logs.checks.carryover import check_carryover
+from replay.logs.checks.delays import without_unripe_rows
+from replay.logs.checks.events import Events
+from replay.logs.checks.gaps import find_gaps, report_gaps
+from replay.logs.checks.order import check_grouping, check_unused_dates
 from replay.logs.checks.rows import check_rows, require_few_resources, require_sound_row
-from replay.logs.columns.clicks import join_clicks
+from replay.logs.columns.clicks import Delays, clicks_of
 from replay.logs.columns.feature_table import join_features
-from replay.logs.columns.features import choose_features
+from replay.logs.columns.features import ChosenColumns, choose_features
 from replay.logs.columns.numbers import click_sql, number_sql
 from replay.logs.columns.roles import EXPECTED, ROW_IDS, Roles, assign_roles
 from replay.logs.columns.side_tables import reporting_damage
-from replay.logs.columns.times import ROW_NUMBERS, Clock, read_clock, set_timezone
+from replay.logs.columns.times import (
+    ROW_NUMBERS,
+    Clock,
+    moment,
+    read_clock,
+    set_timezone,
+    time_text,
+)
 from replay.logs.database import MEMORY_MB, literal, path_text, run, statement, workbench
 from replay.logs.findings import Findings
 from replay.logs.formats.chunks import Reading
 from replay.logs.logging_policy.balance_check import check_balance
 from replay.logs.logging_policy.eligibility import eligible_sql, find_patterns
-from replay.logs.logging_policy.schedule import read_schedule
+from replay.logs.logging_policy.schedule import Schedule, read_schedule
 from replay.logs.names import abridged, key
 from replay.logs.options import LogOptions
 from replay.logs.sources.origin import origin_of
 from replay.logs.sources.paths import source_names
 from replay.logs.sources.raw import Column, Raw, open_raw
 from replay.logs.store.events import store_events
+from replay.utils.causes import Objection
 from replay.utils.errors import InputError
 
 # A log of up to this many cells is parsed once and kept. A larger one is parsed on every pass.
@@ -95,9 +108,7 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
     _record_mapping(raw, roles, clock)
     if roles.time and not clock.dated:
         warn_of_times_of_day(raw, roles.time, clock.sql)
-    id_column, joined_rewards = None, False
-    if options.clicks is not None:
-        id_column, joined_rewards = join_clicks(raw, clock, scratch)
+    id_column, joined_rewards, delays = clicks_of(raw, clock, scratch)
     reward = number_sql(raw, roles.reward) if roles.reward else "joined_reward" * joined_rewards
     _parse_rows(raw, roles, clock, reward, joined=id_column is not None)
     schedule = read_schedule(raw, clock, scratch) if roles.action else {}
@@ -124,29 +135,34 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
     more = {"reward": reward and "reward", "utc_offset": clock.offset}
     ids = [] if roles.impressions else [*filter(None, [id_column]), *raw.among(ROW_IDS)]
     more |= {"row_id": f"md5_number_lower({ids[0].text})" if ids else None}
-    more |= {"weight": "weight" * valid_rows.weighted}
+    more |= {"weight": "weight" * valid_rows.weighted, "delay": delays and delays.sql}
     more |= {f"f{index}": feature.sql for index, feature in enumerate(features + chosen.aside)}
     users = store_events(raw, roles, eligibility, more, joined=bool(id_column or schedule))
-    if roles.propensity == "estimate":
+    estimated = roles.propensity == "estimate"
+    stored = eligibility.resources, eligibility.patterns, valid_rows.weighted
+    events = Events(raw, valid_rows.impressions, *stored, False, clock.dated, users)
+    if (until := _collected_until(raw, clock, delays)) is not None:
+        events = without_unripe_rows(events, until)
+    if estimated:
         from replay.logs.logging_policy.propensities import estimate_propensities
 
-        estimate_propensities(raw, valid_rows, eligibility, features, bool(roles.user))
-    elif roles.propensity is not None and len(eligibility.resources) > 1:
-        check_balance(raw, valid_rows, eligibility, [each.name for each in features], users)
+        estimate_propensities(events, features)
+        events = replace(events, estimated=True)
+    hidden = _what_is_hidden(events, roles, chosen, schedule) if roles.propensity else {}
     if not persevere:
         findings.raise_errors()
     warn_of_names(raw, roles.action, eligibility.resources)
-    if eligibility.patterns is None:
-        warn_of_absences(raw, eligibility.resources, valid_rows.impressions)
     warn_of_users(raw, roles, valid_rows.rows)
     if id_column is None:
         warn_of_repeats(raw)
-    return {
-        "rows": valid_rows.impressions,
+    return hidden | {
+        "rows": events.rows,
+        "share_kept": events.rows / valid_rows.impressions,
         "resources": eligibility.resources,
         "eligibility": eligibility.patterns,
         "features": {feature.name: feature.kind for feature in features},
         "aside": {column.name: column.kind for column in chosen.aside},
+        "own_types": {x.name: x.own_type for x in features + chosen.aside if x.own_type},
         "left_out": chosen.left_out,
         "weighted": valid_rows.weighted,
         "has_rewards": bool(reward),
@@ -155,8 +171,47 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
         "zone": options.timezone or clock.zone,
         "has_offsets": clock.offset is not None,
         "has_ids": bool(ids),
-        "estimated": roles.propensity == "estimate",
+        "estimated": estimated,
     }
+
+
+def _collected_until(raw: Raw, clock: Clock, delays: Delays | None) -> float | None:
+    """When outcomes were last collected. None if the log does not show their delays."""
+    given = raw.reading.options.until
+    if delays is None:
+        if given is not None:
+            raise InputError(
+                "--until needs the time of each impression and of its click: in a log of --clicks, "
+                "or in a column click_time. Add them, or leave --until out."
+            )
+        return None
+    query = f"SELECT greatest(max(time), ({delays.latest})) FROM store.events"
+    [(latest,)] = raw.connection.execute(query).fetchall()
+    if given is not None and moment(raw, given, clock) < latest:
+        raise InputError(
+            f"--until is {given}, but the log or its clicks go on to "
+            f"{time_text(latest, clock.dated)}. Give the time of the export, or leave it out."
+        )
+    return latest if given is None else moment(raw, given, clock)
+
+
+def _what_is_hidden(
+    events: Events, roles: Roles, chosen: ChosenColumns, schedule: Schedule
+) -> dict[str, Any]:
+    """Run the checks on the stored rows, and return what an evaluation needs to know of them."""
+    raw, options = events.raw, events.raw.reading.options
+    grouped, features = check_grouping(events, roles), [each.name for each in chosen.features]
+    check_unused_dates(raw, roles, features)
+    ending = {name for name, (_, end) in schedule.items() if end < math.inf}
+    gaps = find_gaps(events, roles.eligible is not None, ending)
+    if not grouped:
+        report_gaps(events, gaps, guessed=roles.propensity == "uniform")
+    if not grouped and len(events.resources) > 1:
+        check_balance(events, features)
+    # Dealt rows have no order, and a weighted log lacks most of what each user was shown.
+    in_full = not (roles.impressions or events.weighted or (options.shuffle and not roles.time))
+    carryover = check_carryover(events) if roles.user and in_full and not grouped else None
+    return {"gaps": [asdict(each) for each in gaps], "carryover": carryover}
 
 
 def _record_mapping(raw: Raw, roles: Roles, clock: Clock) -> None:
@@ -168,7 +223,9 @@ def _record_mapping(raw: Raw, roles: Roles, clock: Clock) -> None:
             mapping[role] = chosen.name if isinstance(chosen, Column) else str(chosen)
     if roles.day:
         mapping["time"] = f"{roles.day.name} and {mapping['time']}"
-    mapping.setdefault("time", "file order")
+    mapping.setdefault(
+        "time", "none: dealt by the seed" if raw.reading.options.shuffle else "file order"
+    )
     if clock.remark:
         mapping["time"] += f" ({clock.remark})"
 
@@ -209,7 +266,10 @@ def _describe(raw: Raw, description: dict[str, Any]) -> None:
         "options": raw.reading.options.to_dict(),
         "mapping": findings.mapping,
         "notes": findings.notes,
-        "warnings": [asdict(warning) for warning in findings.warnings],
+        "warnings": [
+            {"code": x.code, "message": x.message, "withholds": isinstance(x, Objection)}
+            for x in findings.warnings
+        ],
     }
     bits = None if patterns is None else np.packbits(patterns, axis=1).tobytes()
     raw.connection.execute(statement("store_description"), [json.dumps(description), bits])

@@ -10,10 +10,18 @@ import numpy as np
 import polars as pl
 
 from replay.logs.calendars import SEVERAL_ZONES, Times, duckdb_zone
+from replay.logs.checks.carryover import Carryover
+from replay.logs.checks.gaps import Gaps
 from replay.logs.database import Connection, connect, fetch, literal, statement
 from replay.logs.names import suggestion
+from replay.utils.causes import Objection
 from replay.utils.errors import InputError, Notice
 from replay.utils.phrases import shown
+
+_UNCHECKED = (
+    "An earlier version loaded this log, so it was not checked for silent stretches, late outcomes "
+    "or carryover. Run `replay fit-theta` on it again for that."
+)
 
 
 @dataclass(frozen=True)
@@ -60,12 +68,22 @@ class Log:
         self.features: dict[str, Literal["number", "text"]] = stored["features"]
         self.aside: dict[str, Literal["number", "text"]] = stored.get("aside", {})
         """Columns that policies may read, though they are no features."""
+        self.own_types: dict[str, str] = stored.get("own_types", {})
         self.left_out: dict[str, str] = stored.get("left_out", {})
         """Why each other column is no feature."""
         self.origin: dict[str, Any] = stored.get("origin", {})
         self.mapping: dict[str, str] = stored["mapping"]
         self.notes: tuple[str, ...] = tuple(stored["notes"])
-        self.warnings = tuple(Notice(**warning) for warning in stored["warnings"])
+        self.warnings = tuple(
+            (Objection if warning.pop("withholds", False) else Notice)(**warning)
+            for warning in stored["warnings"]
+        )
+        self.gaps = tuple(Gaps(**each) for each in stored.get("gaps", ()))
+        self.carryover: Carryover | None = stored.get("carryover")
+        self.share_kept: float = stored.get("share_kept", 1.0)
+        """The share of the rows that were old enough for their outcomes."""
+        if "gaps" not in stored:
+            self.notes += (_UNCHECKED,)
         self.weighted: bool = stored["weighted"]
         # Format 1 has no rewards, users or offsets, and keeps its zone among the options.
         self.has_rewards: bool = stored.get("has_rewards", False)

@@ -1,0 +1,145 @@
+"""Whether what a user was shown, or did, changes what they do later.
+
+A replay keeps each user's past as it was logged, so it is wrong for a policy that would have given
+them another. Two things can be tested wherever users repeat. Earlier showings were drawn at random,
+so they should not predict a click. And users differ in keenness, so one who has clicked should
+click at least as often as the others.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+import polars as pl
+from scipy.special import chdtrc, ndtri
+
+from replay.logs.checks.events import Events
+from replay.utils.phrases import shown
+
+#: ``uneven`` is where resources differ in it.
+Carryover = Literal["even", "uneven"]
+
+_LEVEL = 0.004
+_SAMPLED_ROWS, _SAMPLED_CELLS = 400_000, 20_000_000
+_FEWEST_USERS, _FEWEST_CLICKS = 30, 30
+# It matters if a policy that always repeats itself would move the click rate by this share.
+_LARGE = 0.03
+# Users keep their resource if they get it again so much more often than its propensities say.
+_KEPT = 1.25
+# Later visits than this are compared as one.
+_LAST_VISIT = 30
+
+
+class _Effect(NamedTuple):
+    """A change in the click rate as a share of it, and that figure's standard error."""
+
+    size: float
+    error: float
+
+
+def check_carryover(events: Events) -> Carryover | None:
+    """It needs each impression of each user, in time order."""
+    most = min(_SAMPLED_ROWS, _SAMPLED_CELLS // len(events.resources))
+    columns = ["user_number AS user", "resource", "click::DOUBLE AS click", "propensity", "pattern"]
+    rows, _ = events.sample(columns, most, by="user_number")
+    rows = rows.sort("user", "position").with_columns(visit=pl.int_range(pl.len()).over("user"))
+    if rows.filter(pl.col("visit") > 0)["user"].n_unique() < _FEWEST_USERS:
+        return None
+    findings, critical = [], ndtri(1 - _LEVEL / 2)
+    effects = _of_showings(rows, events.eligibility)
+    whole = effects.pop(-1, None)
+    reach, uneven = rows["visit"].to_numpy().mean(), _differ(list(effects.values()))
+    by_resource = ndtri(1 - _LEVEL / 2 / max(len(effects), 1))
+    marked = {k: x for k, x in effects.items() if _is_marked(x, by_resource, _LARGE / reach)}
+    if whole and _is_marked(whole, critical, _LARGE / reach) and not (uneven and marked):
+        findings.append(
+            f"each earlier showing of a resource moves its click rate by {whole.size:+.0%}"
+        )
+    elif marked:
+        resource = max(marked, key=lambda k: abs(marked[k].size) / marked[k].error)
+        name, size = shown(events.resources[resource]), marked[resource].size
+        findings.append(f"each earlier showing of {name} moves its click rate by {size:+.0%}")
+    again = _of_clicks(rows)
+    if again and again.size < -critical * again.error and again.size < -0.1:
+        findings.append(f"users who have clicked go on to click {-again.size:.0%} less than others")
+    if not findings:
+        return None
+    events.raw.reading.findings.warn(
+        "carryover",
+        f"In this log {', and '.join(findings)}. A replay keeps each user's past as it was logged, "
+        "so the estimate is off for a policy that repeats offers more or less than the log did. No "
+        "verdict is given between policies that repeat differently. To compare them, assign each "
+        "user to one policy in a live test.",
+    )
+    return "uneven" if uneven else "even"
+
+
+def _is_marked(effect: _Effect, critical: float, least: float) -> bool:
+    return abs(effect.size) > max(critical * effect.error, least)
+
+
+def _differ(effects: list[_Effect]) -> bool:
+    if len(effects) < 2:
+        return False
+    sizes, errors = np.array(effects).T
+    misses = (sizes - np.average(sizes, weights=errors**-2)) / errors
+    return bool(chdtrc(len(effects) - 1, misses @ misses) < 0.01)
+
+
+def _of_showings(rows: pl.DataFrame, eligibility: np.ndarray) -> dict[int, _Effect]:
+    """What one more earlier showing does, for each resource and under -1 for all. The instrument is
+    by how much the earlier showings, weighted by 1 / p, exceed their expected number."""
+    resource, visit, pattern = (rows[name].to_numpy() for name in ("resource", "visit", "pattern"))
+    inverse, first = 1 / rows["propensity"].to_numpy(), np.arange(len(rows)) - visit
+    again = np.flatnonzero(visit > 0)
+    if np.mean((resource[again] == resource[again - 1]) * inverse[again]) > _KEPT:
+        return {}
+    count, luck = np.zeros((2, len(rows)))
+    for each in np.unique(resource):
+        own = resource == each
+        for total, values in ((count, own), (luck, own * inverse - eligibility[pattern, each])):
+            before = values.cumsum() - values
+            total[own] = (before - before[first])[own]
+    # Dividing by the visit keeps a few heavy users from drowning the rest.
+    frame = rows.with_columns(count=count, luck=luck / np.maximum(visit, 1), weight=inverse)
+    frame = frame.filter(pl.col("visit") > 0).with_columns(
+        map(_centred, ("click", "count", "luck"))
+    )
+    lever = pl.col("weight") * pl.col("luck_less")
+    frame = frame.with_columns(gain=lever * pl.col("click_less"), dose=lever * pl.col("count_less"))
+    groups = {-1: frame} | {
+        k: own for (k,), own in frame.partition_by("resource", as_dict=True).items()
+    }
+    effects = {}
+    for name, own in groups.items():
+        clicks, scale = own["click"].to_numpy(), float(own["dose"].sum()) * _mean_click(own)
+        if min(clicks.sum(), (1 - clicks).sum()) >= _FEWEST_CLICKS and scale > 0:
+            effects[name] = _by_user(own, "gain", scale)
+    return {name: effect for name, effect in effects.items() if effect.error > 0}
+
+
+def _of_clicks(rows: pl.DataFrame) -> _Effect | None:
+    """How much more those who have clicked do so again, than all at the same visit and resource."""
+    earlier = pl.col("click").cum_sum().over("user") > pl.col("click")
+    frame = rows.with_columns(weight=1.0).with_columns(_centred("click")).filter(earlier)
+    expected = float((frame["click"] - frame["click_less"]).sum())
+    if expected < _FEWEST_CLICKS:
+        return None
+    effect = _by_user(frame, "click_less", expected)
+    # Where nobody clicks again, the users' own spread says too little.
+    return effect._replace(error=max(effect.error, expected**-0.5))
+
+
+def _centred(name: str) -> pl.Expr:
+    """Less its mean among the rows with the same resource and visit."""
+    alike = "resource", pl.col("visit").clip(upper_bound=_LAST_VISIT)
+    mean = (pl.col(name) * pl.col("weight")).sum().over(alike) / pl.col("weight").sum().over(alike)
+    return (pl.col(name) - mean).alias(f"{name}_less")
+
+
+def _mean_click(rows: pl.DataFrame) -> float:
+    return float(np.average(rows["click"], weights=rows["weight"]))
+
+
+def _by_user(rows: pl.DataFrame, name: str, scale: float) -> _Effect:
+    sums = np.bincount(rows["user"].rank("dense").to_numpy(), rows[name].to_numpy())
+    return _Effect(sums.sum() / scale, float(np.linalg.norm(sums)) / scale)

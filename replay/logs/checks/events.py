@@ -1,0 +1,49 @@
+"""The rows that were just stored, for the checks that need them in time order."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from replay.logs.database import fetch, statement
+from replay.logs.sources.raw import Raw
+
+
+@dataclass(frozen=True)
+class Events:
+    """The table ``store.events``. ``patterns`` are as in ``Eligibility``."""
+
+    raw: Raw
+    rows: int
+    resources: tuple[str, ...]
+    patterns: np.ndarray | None
+    weighted: bool
+    estimated: bool
+    dated: bool
+    rows_per_user: float | None
+
+    @property
+    def table(self) -> str:
+        """SQL for the rows with their ``position``, ``weight``, ``pattern`` and ``propensity``."""
+        absent = {"1.0::DOUBLE AS weight": not self.weighted, "0 AS pattern": self.patterns is None}
+        more = "".join(f", {column}" for column, lacks in absent.items() if lacks)
+        if not self.estimated:
+            return f"(SELECT rowid AS position, *{more} FROM store.events)"
+        own = f"SELECT rowid AS position, * EXCLUDE (propensity){more} FROM store.events"
+        return f"(FROM ({own}) POSITIONAL JOIN store.estimates)"
+
+    @property
+    def eligibility(self) -> np.ndarray:
+        return np.ones((1, len(self.resources)), bool) if self.patterns is None else self.patterns
+
+    def sample(
+        self, columns: list[str], most: int, by: str = "position"
+    ) -> tuple[pl.DataFrame, int]:
+        """About ``most`` rows, chosen ``by`` a column, and for how many rows each stands."""
+        every = math.ceil(self.rows / most)
+        parts = {"columns": ", ".join(columns), "rows": self.table, "by": by, "every": every}
+        return self.raw.connection.sql(statement("sample_events", **parts)).pl(), every
+
+    def between(self, columns: list[str], start: int, stop: int) -> pl.DataFrame:
+        return fetch(self.raw.connection, "store.events", columns, start, stop)

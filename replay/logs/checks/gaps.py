@@ -1,0 +1,157 @@
+"""Stretches of a log in which a resource is never shown.
+
+That can mean that it could not be offered, or only that the log is silent: production's budget ran
+out, or a holdout ended. This finds the stretches and what speaks for either reading. An evaluation
+settles it, since that takes the budgets and the default.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from replay.logs.checks.events import Events
+from replay.logs.database import run
+from replay.utils.phrases import counted, each_of, listed
+
+# A gap would have held this many of the resource's rows at its usual pace.
+_MISSED_SHOWINGS, _FEWEST_SHOWINGS = 30, 20
+_BATCH_ROWS = 2_000_000
+# Spacings are counted in bins that are this many to a doubling.
+_BINS, _BINS_PER_DOUBLING = 160, 4
+# The propensities fall short of the rows by this many standard errors, and by this share.
+_SURE, _LARGE = 4.5, 0.01
+_HALF_HOUR = 1_800e6
+_TIMED_GAPS = 20
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """One resource's.
+
+    Attributes:
+        spans: Each gap's first row, and the row after its last.
+        unaccounted: Whether the propensities leave eligible rows unaccounted for. Otherwise the
+            gaps are part of the logging's design, as when whole hours are randomised.
+        ran_out: For each span, whether the list of eligible resources dropped it as if a budget
+            had run out: for good, or else at odd times of day.
+    """
+
+    resource: int
+    spans: list[tuple[int, int]]
+    unaccounted: bool
+    ran_out: list[bool]
+
+    @property
+    def rows(self) -> int:
+        return sum(stop - start for start, stop in self.spans)
+
+
+def find_gaps(events: Events, has_lists: bool, ends_by_schedule: set[str]) -> list[Gaps]:
+    """``has_lists`` is whether a column lists each row's eligible resources."""
+    longest, threshold = _spacings(events)
+    spans: dict[int, list[tuple[int, int]]] = {}
+    if (longest > threshold).any():
+        for resources, starts, stops in _between_showings(events):
+            long = stops - starts > threshold[resources]
+            for resource, *span in np.column_stack([resources, starts, stops])[long].tolist():
+                spans.setdefault(resource, []).append((span[0], span[1]))
+    if not spans:
+        return []
+    unaccounted, found = _unaccounted(events), []
+    for resource, own in sorted(spans.items()):
+        ran_out = [False] * len(own)
+        if has_lists and events.patterns is not None and not events.patterns[:, resource].all():
+            ran_out = [_stops_at_odd_times(events, resource, own, int(threshold[resource]))] * len(
+                own
+            )
+            if own[-1][1] == events.rows:
+                ran_out[-1] = events.resources[resource] not in ends_by_schedule
+        found.append(Gaps(resource, own, bool(unaccounted[resource]), ran_out))
+    return found
+
+
+def _between_showings(events: Events) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For every run of rows that lack a resource, empty ones too: that, its start and its stop."""
+    after = np.zeros(len(events.resources), np.int64)
+    for first in range(0, events.rows, _BATCH_ROWS):
+        shown = events.between(["resource"], first, first + _BATCH_ROWS)["resource"].to_numpy()
+        order = shown.argsort(kind="stable")
+        resources, stops = shown[order], first + order
+        opens = np.flatnonzero(np.diff(resources.astype(np.int32), prepend=-1))
+        starts = np.roll(stops, 1) + 1
+        starts[opens] = after[resources[opens]]
+        after[resources[opens]] = stops[np.append(opens[1:], len(stops)) - 1] + 1
+        yield resources, starts, stops
+    yield np.arange(len(after)), after, np.full(len(after), events.rows)
+
+
+def _spacings(events: Events) -> tuple[np.ndarray, np.ndarray]:
+    """Each resource's longest run of rows without it, and the length past which one is a gap."""
+    counts = np.zeros((len(events.resources), _BINS))
+    for resources, starts, stops in _between_showings(events):
+        bins = (_BINS_PER_DOUBLING * np.log2(stops - starts + 1, dtype=np.float32)).astype(np.int64)
+        cells = resources.astype(np.int64) * _BINS + bins
+        counts += np.bincount(cells, minlength=counts.size).reshape(counts.shape)
+    sizes, showings = 2 ** ((np.arange(_BINS) + 1) / _BINS_PER_DOUBLING), counts.sum(axis=1) - 1
+    # The median spacing gives the usual pace, whatever the gaps.
+    pace = sizes[(counts.cumsum(axis=1) > showings[:, None] / 2).argmax(axis=1)] / math.log(2)
+    threshold = np.where(showings >= _FEWEST_SHOWINGS, _MISSED_SHOWINGS * pace, np.inf)
+    return ((counts > 0) * sizes).max(axis=1), threshold
+
+
+def _unaccounted(events: Events) -> np.ndarray:
+    """For each resource, whether Σ 1/p falls short of the rows in which it was eligible."""
+    connection, sums = events.raw.connection, np.zeros((2, len(events.resources)))
+    for resource, *_, found, squares in run(
+        connection, "overlap", weight="weight", rows=events.table
+    ):
+        sums[:, resource] = found or 0.0, squares or 0.0
+    traffic = run(
+        connection, "pattern_weights", pattern="pattern", weight="weight", rows=events.table
+    )
+    reach = np.sum([weight * events.eligibility[pattern] for pattern, weight in traffic], axis=0)
+    variance = (events.rows_per_user or 1) * (sums[1] - sums[0]).clip(0)
+    return reach - sums[0] > np.maximum(_SURE * np.sqrt(variance), _LARGE * reach)
+
+
+def _stops_at_odd_times(
+    events: Events, resource: int, spans: list[tuple[int, int]], reach: int
+) -> bool:
+    """A calendar closes a resource on the hour or the half hour. A budget runs out at any time."""
+    inner, odd = [each for each in spans if each[0] > 0 and each[1] < events.rows], []
+    for start, stop in inner[:: max(len(inner) // _TIMED_GAPS, 1)]:
+        rows = events.between(["time", "pattern"], max(start - reach, 0), min(start + reach, stop))
+        is_open, times = events.eligibility[rows["pattern"], resource], rows["time"].to_numpy()
+        last = int(np.flatnonzero(is_open)[-1])
+        # Where only some customers are eligible, it may have stayed open for a few more rows.
+        closed = last + 1 + math.ceil(3 * (1 / is_open[: last + 1].mean() - 1))
+        if closed < len(times):
+            odd.append(not events.dated or times[last] // _HALF_HOUR == times[closed] // _HALF_HOUR)
+    return bool(odd) and np.mean(odd) > 0.2
+
+
+def report_gaps(events: Events, gaps: list[Gaps], guessed: bool) -> None:
+    """``guessed`` is whether the propensities were not logged."""
+    findings, names = events.raw.reading.findings, events.resources
+    absent = {
+        repr(names[x.resource]): f"{x.rows / events.rows:.0%}"
+        for x in gaps
+        if x.unaccounted and x.rows > events.rows / 20
+    }
+    if absent:
+        even = " If the choice was even among those that were running, add --schedule observed."
+        findings.warn(
+            "resource_absent",
+            f"The log is silent on {each_of(absent)} for long stretches, in that share of its "
+            "rows. Offers there cannot be measured. If they could not be made then, give the dates "
+            f"with --schedule FILE.{even if guessed else ''}",
+        )
+    if stopped := [each for each in gaps if any(each.ran_out)]:
+        times = counted(sum(sum(each.ran_out) for each in stopped), "time")
+        findings.notes.append(
+            f"The lists of eligible resources drop {listed(names[x.resource] for x in stopped)} "
+            f"for everyone ({times}). Where the budgets limit a resource, that is read as "
+            "production's budget running out, and otherwise as an offer that could not be made."
+        )

@@ -1,0 +1,77 @@
+"""Signs that the order of a log's rows is not the order of its impressions."""
+
+import shlex
+
+import numpy as np
+
+from replay.logs.checks.events import Events
+from replay.logs.columns.roles import Roles, period_columns
+from replay.logs.database import run
+from replay.logs.sources.raw import Column, Raw
+from replay.utils.phrases import shown
+
+_FEWEST_ROWS, _FEWEST_IN_GROUP = 100, 20
+# Groups hardly overlap if their spans add up to less than this multiple of the rows.
+_APART = 1.05
+_MOST_DATES = 5_000
+# The mix of offers changes if this share of the impressions would have to move to even it out.
+_UNEVEN = 0.05
+
+
+def check_grouping(events: Events, roles: Roles) -> bool:
+    """Whether the rows come one resource after another, or one outcome after the other."""
+    raw = events.raw
+    if events.rows < _FEWEST_ROWS or raw.reading.options.shuffle:
+        return False
+    for column, what in (("resource", "resource"), ("click", "outcome")):
+        groups = np.array(run(raw.connection, "group_positions", column=column))
+        counts, spans = groups[:, 1], groups[:, 3] - groups[:, 2] + 1
+        if np.count_nonzero(counts >= _FEWEST_IN_GROUP) > 1 and spans.sum() < _APART * events.rows:
+            raw.reading.findings.withhold("grouped_rows", _grouped(what, roles))
+            return True
+    return False
+
+
+def _grouped(what: str, roles: Roles) -> str:
+    if roles.time is None:
+        return (
+            f"The rows are grouped by {what}, so their order is not time, and no verdict is given. "
+            "If they come from one trial, pass --shuffle."
+        )
+    return (
+        f"By {shown(roles.time.name)} the rows come one {what} after another, so no verdict is "
+        "given. If that is not the time of the impression, and all ran together, pass --shuffle. "
+        "Resources that really ran at different times cannot be compared."
+    )
+
+
+def check_unused_dates(raw: Raw, roles: Roles, features: list[str]) -> None:
+    """Rows that are dealt across days hide a change in the mix of offers, which only logged
+    propensities would make up for. It needs ``valid``."""
+    dealt = roles.time is None and (roles.impressions or raw.reading.options.shuffle)
+    if not dealt or isinstance(roles.propensity, Column):
+        return
+    taken, periods = [column for _, column in roles.columns()], period_columns(raw)
+    for column in raw.columns:
+        # Estimated propensities allow for a feature.
+        known = column in taken or (column.name in features and roles.propensity == "estimate")
+        if known or not (column in periods or _holds_dates(raw, column)):
+            continue
+        [(count, together, moved, noise)] = run(raw.connection, "mix_by_date", date=column.sql)
+        if count <= _MOST_DATES and together > 0.5 and moved > max(_UNEVEN, 3 * noise):
+            raw.reading.findings.withhold(
+                "ignored_time",
+                f"The mix of offers changes with {shown(column.name)}, but the rows are dealt "
+                "across its values. So a change in click rates would pass for a difference between "
+                f"offers, and no verdict is given. Pass --time {shlex.quote(column.name)}.",
+            )
+            return
+
+
+def _holds_dates(raw: Raw, column: Column) -> bool:
+    if column.kind != "text":
+        return column.kind in ("time", "date", "zoned")
+    query = (
+        f"SELECT avg((time_parts({column.text}).day <> '')::INTEGER) FROM (FROM valid LIMIT 100)"
+    )
+    return (raw.connection.execute(query).fetchall()[0][0] or 0) > 0.5
