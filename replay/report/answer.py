@@ -6,7 +6,7 @@ from itertools import chain, repeat
 
 from replay.report.numbers import digits_for, is_bounded, number, percents, span
 from replay.report.results import Comparison, Estimate, PolicyResult
-from replay.utils.causes import CAUSES, EFFECTS, Objection, gravest_first, withheld_by
+from replay.utils.causes import EFFECTS, Objection, gravest_first, sentence_on, withheld_by
 from replay.utils.errors import Notice
 from replay.utils.phrases import counted, short_names
 
@@ -45,6 +45,7 @@ class Answer:
         baseline: The name of the policy that the others are set against, or None.
         costs, losses: Whether offers cost anything, and whether revenue can be negative.
         pays: The sign of the best policy's lift where that is shown, else 0.
+        of_sweep: The warnings that only the points of a sweep have.
     """
 
     policies: Sequence[PolicyResult]
@@ -55,6 +56,7 @@ class Answer:
     costs: bool
     losses: bool
     pays: int
+    of_sweep: Sequence[Notice] = ()
 
     def __str__(self) -> str:
         best = ranked(self.policies)[0]
@@ -64,6 +66,8 @@ class Answer:
         causes = self._causes()
         if causes and any(isinstance(each, Objection) for each in self.warnings):
             sentences.insert(1, causes.pop(0))
+        if any(isinstance(each, Objection) for each in self.of_sweep):
+            causes.append("The log cannot judge all of the sweep: read the warnings.")
         unserved = [self._unserved()] if "unserved_arrivals" in self._codes else []
         return " ".join([*sentences, *causes, *unserved])
 
@@ -165,26 +169,27 @@ class Answer:
         amount = f"a profit of {figure}" if self.costs else figure
         if self._is_impossible(best) or (self._is_vague(best) and not others):
             return [self._cannot_tell(best, bool(rivals))]
-        if not others:
-            sentence = f"{name} {earns} {amount}."
+        tied = [other for other in close if self._is_open(best.name, other)]
+        if len(tied) < len(close):
+            sentences = [f"The estimate for {name} is {amount}."]
+        elif not others:
+            sentences = [f"{name} {earns} {amount}."]
         elif not close:
             beaten = self._name(others[0]) if len(others) == 1 else "every other policy here"
-            sentence = f"{name} {earns} the most, {amount}, and beats {beaten}."
+            sentences = [f"{name} {earns} the most, {amount}, and beats {beaten}."]
         else:
             measure = "profit" if self.costs else "revenue"
-            sentence = f"{name} has the highest estimated {measure}, {figure}."
+            sentences = [f"{name} has the highest estimated {measure}, {figure}."]
         # If it is not even shown to beat the baseline, its rivals are beside the point.
         if rivals and self.baseline not in close:
-            sentence = (
-                f"{self._source} cannot tell {name} from {_any_of(rivals, len(others))}. {sentence}"
+            sentences.insert(
+                0, f"{self._source} cannot tell {name} from {_any_of(rivals, len(others))}."
             )
-        close = [other for other in close if self._is_open(best.name, other)]
-        if len(close) < 2 or best.name == self.baseline:
-            return [sentence]
-        return [
-            sentence,
-            f"As the best of {len(close) + 1} close estimates, it is flattered by chance.",
-        ]
+        if len(tied) > 1 and best.name != self.baseline:
+            sentences.append(
+                f"As the best of {len(tied) + 1} close estimates, it is flattered by chance."
+            )
+        return sentences
 
     def _cannot_tell(self, best: PolicyResult, has_rivals: bool) -> str:
         sentence = f"This log cannot tell what {self._name(best.name)} would have earned"
@@ -202,9 +207,7 @@ class Answer:
         effects = set[str]().union(*(EFFECTS.get(code, ()) for code in self._codes))
         warnings = [*gravest_first(objections), *gravest_first(self.warnings)]
         warnings = [each for each in warnings if each.code not in effects]
-        return list(dict.fromkeys(filter(None, (CAUSES.get(x.code) for x in warnings))))[
-            :_MOST_CAUSES
-        ]
+        return list(dict.fromkeys(filter(None, map(sentence_on, warnings))))[:_MOST_CAUSES]
 
     def _unserved(self) -> str:
         first, *more = (each for each in ranked(self.policies) if each.unserved > MAX_UNSERVED)

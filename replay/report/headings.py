@@ -225,7 +225,8 @@ def spend_title(report: Results) -> str:
 
 
 def spending_in_words(report: Results) -> list[str]:
-    if not report.spending or report.sweep[0].parameter != BUDGET:
+    points = [point for point in report.sweep if point.parameter == BUDGET]
+    if len({point.value for point in points}) < 2:
         return []
     *_, before, last = scales = sorted({float(point.value) for point in report.sweep})
     sentences = []
@@ -246,5 +247,10 @@ def spending_in_words(report: Results) -> list[str]:
             unsure = each.enough > scales[0] and each.further.high > 0
             text += ", which is not shown to pay" * unsure
         sentences.append(f"{each.policy}: {text}.")
+    judged = {each.policy for each in report.spending}
+    for name in dict.fromkeys(point.policy for point in points if point.policy not in judged):
+        sentences.append(
+            f"{name}: this log cannot tell what more budget would add. See the warnings."
+        )
     free = "The budgets give no costs, so these gains are before what more capacity costs you."
-    return sentences + [free] * (report._measure != "profit")
+    return sentences + ([free] if judged and report._measure != "profit" else [])

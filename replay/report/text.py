@@ -223,5 +223,5 @@ def _sweep(report: Results, narrow: bool) -> Iterator[RenderableType]:
         *_titles(columns, narrow),
     ]
     yield table(f"Sweep over {parameter}", headers, rows, text=(0, 1))
-    if report.spending:
-        yield plain("\n".join(headings.spending_in_words(report)))
+    if sentences := headings.spending_in_words(report):
+        yield plain("\n".join(sentences))

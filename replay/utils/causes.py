@@ -31,7 +31,7 @@ CAUSES = {
     "theta_saw_log": "The history's model saw these rows, which flatters policies that use it.",
     "few_clicks": _THIN,
     "propensity_mismatch": "The propensities look wrong: read the warnings before you act.",
-    "no_support": _THIN,
+    "no_support": "The log does not back all of these offers: read the warnings before you act.",
     "few_users": _THIN,
     "low_effective_sample": _THIN,
     "impossible_estimate": "The propensities look wrong: read the warnings before you act.",
@@ -45,6 +45,8 @@ CAUSES = {
     "unserved_arrivals": "",
     "leaking_feature": "See the warning on features that give away the click.",
 }
+#: What it says instead where the warning withholds nothing.
+MENDED = {"censored_outcomes": "The newest rows were left out, as their outcomes were not in yet."}
 #: Warnings that follow from another, and whose own advice would then mislead.
 EFFECTS = {
     "grouped_rows": {"unlogged_offers", "no_support", "propensity_mismatch", "drifting_rates"},
@@ -77,6 +79,11 @@ def withheld_by(warnings: Iterable[Notice], first: str, second: str) -> str | No
 def gravest_first(warnings: Iterable[AnyNotice]) -> list[AnyNotice]:
     ranks = {code: rank for rank, code in enumerate(CAUSES)}
     return sorted(warnings, key=lambda each: ranks.get(each.code, len(ranks)))
+
+
+def sentence_on(warning: Notice) -> str:
+    mended = None if isinstance(warning, Objection) else MENDED.get(warning.code)
+    return mended or CAUSES.get(warning.code, "")
 
 
 def as_reported(warnings: Iterable[Notice]) -> list[Notice]:

@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
-from replay.engine.ledger import CLICKS
+from replay.engine.ledger import CLICKS, REWARD
 from replay.estimate.inference.optimism import corrected, within_limits
 from tests.support import evaluate, make_log
 from tests.ulwe.live import problem_of
@@ -45,3 +48,33 @@ def test_it_removes_most_of_what_a_learner_seems_to_gain_where_resources_are_equ
     with_correction = gain()
     monkeypatch.setattr("replay.estimate.inference.replay_summary.corrected", lambda raw, *_: raw)
     assert abs(with_correction) < 0.7 * gain()
+
+
+AMOUNTS = st.sampled_from([0.0, 1e-12, 0.5, 60.0, 600.0]) | st.floats(0, 1_000)
+PRICES = st.lists(st.sampled_from([0.0, 1e-9, 1.0, 6.0]), min_size=3, max_size=3)
+
+
+@settings(derandomize=True, deadline=None, max_examples=300)
+@given(arrays(float, (4, 3, 3), elements=AMOUNTS), PRICES, PRICES, PRICES, st.booleans())
+def test_no_correction_leaves_its_bounds(runs, revenue, click_cost, offer_cost, has_rewards):
+    costs = {"click_cost": np.array(click_cost), "offer_cost": np.array(offer_cost)}
+    problem = problem_of(
+        np.zeros((1, 3, 1)), 1_000, revenue, capacity=[60, np.inf, np.inf], **costs
+    )
+    runs[:, 0, CLICKS] = runs[:, 0, CLICKS].clip(max=60)
+    if not has_rewards:
+        runs[..., REWARD] = runs[..., CLICKS]
+    raw, *replicates = runs
+    found = corrected(raw, np.array(replicates), problem, (0, 1) if has_rewards else None)
+    assert (found >= -1e-9).all()
+    assert (found <= 1_000 + 1e-9).all()
+    assert found[0, CLICKS] <= 60 + 1e-9
+    assert (np.abs(found - raw) <= 4 * np.ptp(runs, axis=0) + 1e-9).all()
+
+
+def test_a_resource_at_its_limit_does_not_pass_its_optimism_on_to_the_others():
+    """Only the first resource's clicks cost anything, and it has next to no room for more."""
+    costs = np.array([6.0, 0])
+    problem = problem_of(np.zeros((1, 2, 1)), 9_000, capacity=[600, np.inf], click_cost=costs)
+    replicates = np.array([booked(590, 480), booked(598, 520)])
+    assert corrected(booked(600 - 1e-9, 500), replicates, problem, (0, 99))[1, CLICKS] <= 560

@@ -274,3 +274,42 @@ def test_a_module_called_sql_or_scores_is_still_a_plug_in(tmp_path, monkeypatch)
     for module in ("sql", "scores"):
         (tmp_path / f"{module}.py").write_text("def Mine(rows):\n    return ['b'] * len(rows)\n")
         assert clicks_of(f"{module}:Mine") == pytest.approx(ips_of(["b"] * 3_000))
+
+
+@pytest.mark.parametrize("saved", ["frame", "parquet", "csv"])
+def test_rules_get_whole_numbers_and_flags_as_the_log_has_them(saved, tmp_path):
+    log = LOG.with_columns(store_id=pl.col("age") % 5, is_left=LEFT)
+    if saved != "frame":
+        getattr(log, f"write_{saved}")(source := tmp_path / f"log.{saved}")
+    chosen = (log["age"] // 10 == 3) & (log["store_id"] > 1) & log["is_left"]
+    rules = [
+        "sql:CASE WHEN age // 10 = 3 AND store_id > 1 AND is_left = 'true' THEN 'a' END",
+        lambda x: np.where(
+            (x["age"].cast(str).str.head(1) == "3") & x["store_id"].is_in([2, 3, 4]) & x["is_left"],
+            "a",
+            "-",
+        ),
+    ]
+    for rule in rules:
+        found = clicks_of(rule, log if saved == "frame" else source)
+        assert found == pytest.approx(ips_of(np.where(chosen, "a", "")))
+
+
+def test_score_files_as_people_save_them(tmp_path):
+    scores = pl.DataFrame({"a": np.where(LEFT, 0.5, np.nan)}).to_pandas()
+    scores.to_csv(tmp_path / "indexed.csv", na_rep="NA")
+    scores.to_csv(tmp_path / "dashes.csv", index=False, na_rep="-")
+    scores.sample(frac=1, random_state=0).to_csv(tmp_path / "shuffled.csv")
+    for name in ("indexed", "dashes"):
+        found = clicks_of(f"scores:file={tmp_path / name}.csv")
+        assert found == pytest.approx(ips_of(np.where(LEFT, "a", "")))
+    assert "out of order" in refusal(clicks_of, f"scores:file={tmp_path / 'shuffled.csv'}")
+
+
+@pytest.mark.parametrize(
+    "policy", ["sql:if(side = 'Left', 'a', NULL)", replay.Scores(TRUE_RATES * -1)]
+)
+def test_a_policy_that_makes_no_offer_is_told_so_and_not_to_log_more(policy):
+    report = evaluate(LOG, {"mine": policy, "logged": "logged"})
+    assert report.warnings[0].code == "no_offers"
+    assert "Log more" not in repr(report)

@@ -3,6 +3,8 @@
 import numpy as np
 import polars as pl
 import pytest
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 from sklearn.tree import DecisionTreeClassifier
 
 import replay
@@ -59,3 +61,14 @@ def test_a_table_is_refused_and_so_is_a_customer_without_the_rules_feature(theta
     server = replay.Server(POLICIES["sql"], theta, horizon=9)
     assert "It can read 'side'" in refusal(server.choose, {"side": "left"})
     assert server.choose({"side": "left", "age": 70}).id == 0
+
+
+def test_a_model_of_integer_ids_is_served_as_it_was_fitted(tmp_path):
+    log = make_log(600).with_columns(store_id=np.arange(600) % 3)
+    model = make_pipeline(OneHotEncoder(handle_unknown="ignore"), DecisionTreeClassifier())
+    model.fit(log.select("store_id").to_pandas(), NAMES[log["store_id"]])
+    replay.fit_theta(log, workspace=tmp_path, output=tmp_path / "theta.json")
+    for policy in (model, "sql:['a', 'b', 'c'][store_id + 1]"):
+        server = replay.Server(policy, tmp_path / "theta.json", horizon=9, explore=0)
+        offers = [server.choose({"side": "left", "store_id": k}).resource for k in range(3)]
+        assert offers == list(NAMES)

@@ -66,7 +66,9 @@ def assemble(analysis: Analysis, context: Context) -> Report:
     baseline = next((each for each in summaries if each.name == context.baseline), None)
     policies = tuple(_result(each, baseline, analysis, rows, budgets) for each in summaries)
     warnings = [*verdicts.unserved_arrivals(summaries, problem, losses), *analysis.warnings]
-    warnings += context.warnings
+    # What reading the log found says more than the same finding in the replay window.
+    found = {each.code for each in context.warnings}
+    warnings = [each for each in warnings if each.code not in found] + [*context.warnings]
     of_sweep = [
         *verdicts.unserved_arrivals(analysis.swept, problem, losses),
         *analysis.sweep_warnings,
@@ -94,6 +96,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
                 costs,
                 losses,
                 _pays(analysis, warnings),
+                of_sweep,
             )
         ),
         benchmark=analysis.benchmark.estimate(),

@@ -64,8 +64,8 @@ def without_unripe_rows(events: Events, until: float) -> Events:
         raw.reading.findings.withhold(
             "censored_outcomes",
             f"{finding} Too few rows are old enough to go by, so slow offers are understated and "
-            "no verdict is given. Export the clicks again later, or count only quick ones with a "
-            "shorter --window. If they were collected later than that, say when with --until.",
+            "no verdict is given. Export the clicks again later. If they were collected later than "
+            "that, say when with --until.",
         )
         return events
     raw.connection.execute(f"DELETE FROM store.events WHERE rowid >= {kept}")

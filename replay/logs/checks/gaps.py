@@ -17,6 +17,7 @@ from replay.utils.phrases import counted, each_of, listed
 
 # A gap would have held this many of the resource's rows at its usual pace.
 _MISSED_SHOWINGS, _FEWEST_SHOWINGS = 30, 20
+_NEIGHBOURS = 10
 _BATCH_ROWS = 2_000_000
 # Spacings are counted in bins that are this many to a doubling.
 _BINS, _BINS_PER_DOUBLING = 160, 4
@@ -54,7 +55,8 @@ def find_gaps(events: Events, has_lists: bool, ends_by_schedule: set[str]) -> li
     spans: dict[int, list[tuple[int, int]]] = {}
     if (longest > threshold).any():
         for resources, starts, stops in _between_showings(events):
-            long = stops - starts > threshold[resources]
+            long = np.flatnonzero(stops - starts > threshold[resources])
+            long = long[_stand_out(resources, stops - starts, long)] if len(long) else long
             for resource, *span in np.column_stack([resources, starts, stops])[long].tolist():
                 spans.setdefault(resource, []).append((span[0], span[1]))
     if not spans:
@@ -85,6 +87,15 @@ def _between_showings(events: Events) -> Iterator[tuple[np.ndarray, np.ndarray, 
         after[resources[opens]] = stops[np.append(opens[1:], len(stops)) - 1] + 1
         yield resources, starts, stops
     yield np.arange(len(after)), after, np.full(len(after), events.rows)
+
+
+def _stand_out(resources: np.ndarray, lengths: np.ndarray, long: np.ndarray) -> np.ndarray:
+    """Whether each of the ``long`` runs is a gap also by the pace just before and after it. In the
+    first week of a ramp, a resource is rare and not absent."""
+    near = (long[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)).clip(0, len(lengths) - 1)
+    others = (resources[near] == resources[long, None]) & (near != long[:, None])
+    usual = np.ma.median(np.ma.masked_array(lengths[near], ~others), axis=1).filled(0) + 1
+    return lengths[long] > _MISSED_SHOWINGS * usual / math.log(2)
 
 
 def _spacings(events: Events) -> tuple[np.ndarray, np.ndarray]:
@@ -129,7 +140,7 @@ def _stops_at_odd_times(
         closed = last + 1 + math.ceil(3 * (1 / is_open[: last + 1].mean() - 1))
         if closed < len(times):
             odd.append(not events.dated or times[last] // _HALF_HOUR == times[closed] // _HALF_HOUR)
-    return bool(odd) and np.mean(odd) > 0.2
+    return bool(odd and np.mean(odd) > 0.2)
 
 
 def report_gaps(events: Events, gaps: list[Gaps], guessed: bool) -> None:
