@@ -17,17 +17,17 @@ def test_a_plain_interval_is_students():
 
 def test_a_verdict_allows_for_the_number_of_pairs():
     def verdict(value, pairs):
-        return compare(("x", "y"), Statistic(value, NOISE), pairs, 1_000, True).verdict
+        return compare(("x", "y"), Statistic(value, NOISE), pairs, 1_000, None).verdict
 
     assert (verdict(2.5, 1), verdict(-2.5, 1), verdict(2.5, 10)) == ("a", "b", "undecided")
 
 
 def test_more_rows_come_from_the_power_calculation():
-    comparison = compare(("x", "y"), Statistic(1.0, NOISE), 1, 1_000, True)
+    comparison = compare(("x", "y"), Statistic(1.0, NOISE), 1, 1_000, None)
     needed = 1_000 * (stats.norm.ppf(0.975) + stats.norm.ppf(0.8)) ** 2
     assert comparison.more_rows == pytest.approx(needed - 1_000, rel=0.02)
     few = Statistic(1.0, stats.zscore(NOISE[:3], ddof=1))
-    assert compare(("x", "y"), few, 1, 1_000, True).more_rows == comparison.more_rows
+    assert compare(("x", "y"), few, 1, 1_000, None).more_rows == comparison.more_rows
 
 
 def test_the_ratios_interval_covers_under_correlated_errors():

@@ -17,6 +17,7 @@ same reason it has no `tree`, which is grown on such a model.
 """
 
 from datetime import datetime
+import re
 from pathlib import Path
 
 import polars as pl
@@ -54,7 +55,9 @@ def unpacked(tmp_path, monkeypatch):
 
 def assert_is_the_stored_report(report):
     then = read_json(STORED / "report.json")
-    assert_holds(report.to_dict(), then)
+    # The release's correction for optimism moved the default's offers the wrong way.
+    assert_holds(report.to_dict(), then, corrected=re.compile(r"resources\[3\]\.offers"))
+    assert sum(each.offers for each in report["ulwe"].resources) == pytest.approx(report.rows, 0.01)
     assert_still_warns(report, then)
 
 

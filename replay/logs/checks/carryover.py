@@ -6,17 +6,15 @@ so they should not predict a click. And users differ in keenness, so one who has
 click at least as often as the others.
 """
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 from scipy.special import chdtrc, ndtri
 
 from replay.logs.checks.events import Events
+from replay.logs.store.hidden import Carryover
 from replay.utils.phrases import shown
-
-#: ``uneven`` is where resources differ in it.
-Carryover = Literal["even", "uneven"]
 
 _LEVEL = 0.004
 _SAMPLED_ROWS, _SAMPLED_CELLS = 400_000, 20_000_000

@@ -7,12 +7,12 @@ settles it, since that takes the budgets and the default.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from replay.logs.checks.events import Events
 from replay.logs.database import run
+from replay.logs.store.hidden import Gaps
 from replay.utils.phrases import counted, each_of, listed
 
 # A gap would have held this many of the resource's rows at its usual pace.
@@ -25,28 +25,6 @@ _BINS, _BINS_PER_DOUBLING = 160, 4
 _SURE, _LARGE = 4.5, 0.01
 _HALF_HOUR = 1_800e6
 _TIMED_GAPS = 20
-
-
-@dataclass(frozen=True)
-class Gaps:
-    """One resource's.
-
-    Attributes:
-        spans: Each gap's first row, and the row after its last.
-        unaccounted: Whether the propensities leave eligible rows unaccounted for. Otherwise the
-            gaps are part of the logging's design, as when whole hours are randomised.
-        ran_out: For each span, whether the list of eligible resources dropped it as if a budget
-            had run out: for good, or else at odd times of day.
-    """
-
-    resource: int
-    spans: list[tuple[int, int]]
-    unaccounted: bool
-    ran_out: list[bool]
-
-    @property
-    def rows(self) -> int:
-        return sum(stop - start for start, stop in self.spans)
 
 
 def find_gaps(events: Events, has_lists: bool, ends_by_schedule: set[str]) -> list[Gaps]:

@@ -10,10 +10,9 @@ import numpy as np
 import polars as pl
 
 from replay.logs.calendars import SEVERAL_ZONES, Times, duckdb_zone
-from replay.logs.checks.carryover import Carryover
-from replay.logs.checks.gaps import Gaps
 from replay.logs.database import Connection, connect, fetch, literal, statement
 from replay.logs.names import suggestion
+from replay.logs.store.hidden import Carryover, Gaps
 from replay.utils.causes import Objection
 from replay.utils.errors import InputError, Notice
 from replay.utils.phrases import shown

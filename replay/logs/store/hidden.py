@@ -1,0 +1,29 @@
+"""What loading found a log to hide, as far as an evaluation needs to know it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+#: ``uneven`` is where resources differ in it.
+Carryover = Literal["even", "uneven"]
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """The stretches in which one resource is never shown.
+
+    Attributes:
+        spans: Each gap's first row, and the row after its last.
+        unaccounted: Whether the propensities leave eligible rows unaccounted for. Otherwise the
+            gaps are part of the logging's design, as when whole hours are randomised.
+        ran_out: For each span, whether the list of eligible resources dropped it as if a budget
+            had run out: for good, or else at odd times of day.
+    """
+
+    resource: int
+    spans: list[tuple[int, int]]
+    unaccounted: bool
+    ran_out: list[bool]
+
+    @property
+    def rows(self) -> int:
+        return sum(stop - start for start, stop in self.spans)
