@@ -46,6 +46,11 @@ CAMPAIGNS = {
     "repeat users, by user": "repeat-users:assignment=user",
     "repeat users, by row": "repeat-users:assignment=row",
 }
+KEYED_AND_PAID = {
+    "pages": "pages:",
+    "a cap for each user": "user-caps:",
+    "costs that vary": "auctions:",
+}
 HARD_CAMPAIGNS = {
     "days that differ": "daily-limits:swing=0.4,budgets=loose",
     "daily, with a default": "coupons:period=day,click_rate=0.01,amounts=0.5",
@@ -137,6 +142,17 @@ def campaigns(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> 
     show_reports(rows)
 
 
+def slots(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
+    """Pages, caps and logged costs. Two logs in three have uniform logging, and the rest skewed."""
+    jobs, policies = [], ("fixed:resource=offer-1", "greedy", "ulwe")
+    for offset, (label, scenario) in enumerate(KEYED_AND_PAID.items()):
+        for number in range(logs):
+            seed, logging = first_seed + 1_000 * offset + number, LOGGING[number % 3]
+            jobs.append(Job(label, f"{scenario}logging={logging}", seed, policies, DEFAULT))
+    show("Pages, caps and costs", rows := score_all(jobs, cache), "world", "policy")
+    show_reports(rows)
+
+
 def features(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
     """Each world goes through every mix of logging, budgets and updates in turn."""
     policies, jobs = ("linucb", "retrain", "thompson"), []
@@ -208,6 +224,7 @@ def coba_estimates(scenario: str, seed: int, policies: tuple[str, ...]) -> list[
 SUITES = {
     "clicks": (clicks, 12 * len(CELLS)),
     "campaigns": (campaigns, 102),
+    "slots": (slots, 102),
     "features": (features, 104),
     "contexts": (contexts, 104),
     "theta": (theta, 24),

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from replay.report.report import Report
     from replay.report.results import (
         Budget,
+        Cap,
         Comparison,
         EarlierResult,
         EarlierRun,
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Budget": "report.results",
+    "Cap": "report.results",
     "CheckReport": "logs.inspection.check_report",
     "Comparison": "report.results",
     "Decision": "serving.server",
@@ -72,6 +74,7 @@ _HOMES = {
 
 __all__ = [
     "Budget",
+    "Cap",
     "CheckReport",
     "Comparison",
     "Decision",

@@ -252,7 +252,9 @@ def evaluate(
         else:
             loaded = load(space, log, options, reporter, given)
         fallback = find_default(default, loaded.resources)
-        terms = read_budgets(budgets, loaded.resources, fallback, loaded.has_rewards)
+        terms = read_budgets(
+            budgets, loaded.resources, fallback, loaded.has_rewards, loaded.has_costs
+        )
         terms = terms.for_share(loaded.share_kept)
         if given is not None:
             dataset = Dataset.under(given, theta, loaded, history)

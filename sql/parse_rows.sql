@@ -5,6 +5,7 @@ SELECT
     {{resource}} AS resource,
     {{click}} AS click,
     {{reward}} AS reward,
+    {{cost}} AS paid,
     {{impressions}} AS impressions,
     {{propensity}} AS propensity,
     {{weight}} AS weight,

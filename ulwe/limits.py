@@ -16,6 +16,10 @@ from ulwe.profit import EVERY, Tariff
 
 NEVER = np.iinfo(np.int64).max
 UNITS = ("clicks", "impressions", "cost")
+MOST_CAP = int(np.iinfo(np.uint16).max)
+# Whether a cap keeps a resource from the current arrival: it does not, the page has the resource
+# already, or the user has had enough of it.
+FREE, ON_PAGE, CAPPED = range(3)
 # Rounding can leave a sum just short of the capacity that it meets: ten costs of 0.1, or an offer
 # that was cut to fit. Within this share, the limit has run out.
 _ROUNDING = 1e-12
@@ -25,7 +29,7 @@ _AMPLE = 0.25
 
 @dataclass(frozen=True)
 class Limit:
-    """A limit that ``Problem.capacity`` cannot state: shared, renewed, or on cost.
+    """A limit that ``Problem.capacity`` cannot state: shared, renewed, on cost, or a cap.
 
     Attributes:
         resources: The names of the resources that draw on it.
@@ -33,6 +37,7 @@ class Limit:
         unit: ``clicks``, ``impressions`` or ``cost``.
         renewals: The steps at which a new period starts. What is left then is lost.
         name, period: What to call the limit and its period, such as ``day``, in a report.
+        per: ``user`` or ``page`` for a cap, which counts the impressions of each of those apart.
     """
 
     resources: Sequence[str]
@@ -41,6 +46,7 @@ class Limit:
     renewals: Sequence[int] = ()
     name: str = ""
     period: str | None = None
+    per: str | None = None
 
     def __post_init__(self) -> None:
         names = (self.resources,) if isinstance(self.resources, str) else tuple(self.resources)
@@ -52,6 +58,14 @@ class Limit:
             raise ValueError(f"unit is {self.unit!r}. It must be one of {', '.join(UNITS)}.")
         if not self.capacity >= 0:
             raise ValueError(f"The limit on {self.name} must be a number, 0 or more.")
+        if self.per is not None:
+            self._check_cap()
+
+    def _check_cap(self) -> None:
+        if self.per not in ("user", "page") or self.unit != "impressions":
+            raise ValueError(f"The cap on {self.name} must count impressions, per user or page.")
+        if self.capacity > MOST_CAP or self.capacity % 1:
+            raise ValueError(f"The cap on {self.name} must be a whole number, up to {MOST_CAP:,}.")
 
 
 class LimitTable(Record):
@@ -62,9 +76,11 @@ class LimitTable(Record):
         largest_use: The most that one arrival can take from each limit, shape (m,).
         limit, per_offer, per_click: For each entry, the limit, and what an offer of the resource
             and a click on it take from that limit.
+        per_paid: For each entry, 1 if the limit also counts what is paid, and otherwise 0.
         renewals: The steps of each calendar, one after another, each list ended by NEVER.
         calendar: Where each limit's list starts, shape (m,). It is 0 if there are no renewals.
         further: Whether there are limits beyond the resources' own.
+        counts_paid: Whether costs vary, and any limit counts them.
     """
 
     capacity: np.ndarray
@@ -73,10 +89,12 @@ class LimitTable(Record):
     limit: np.ndarray
     per_offer: np.ndarray
     per_click: np.ndarray
+    per_paid: np.ndarray
     renewals: np.ndarray
     calendar: np.ndarray
     horizon: int
     further: bool
+    counts_paid: bool
 
     @classmethod
     def of(
@@ -92,8 +110,8 @@ class LimitTable(Record):
         places: dict[tuple[int, ...], int] = {(): 0}
         for number, limit in enumerate(limits):
             for i in {index[name] for name in limit.resources}:
-                costs = tariff.offer_cost[i], tariff.click_cost[i]
-                use = {"clicks": (0, 1), "impressions": (1, 0), "cost": costs}[limit.unit]
+                costs = tariff.offer_cost[i], tariff.click_cost[i], min(len(tariff.paid), 1)
+                use = {"clicks": (0, 1, 0), "impressions": (1, 0, 0), "cost": costs}[limit.unit]
                 if any(use):
                     entries.append((i, number, *use))
             steps = tuple(step for step in limit.renewals if step < horizon)
@@ -101,9 +119,14 @@ class LimitTable(Record):
                 places[steps] = len(renewals)
                 renewals += [*steps, NEVER]
             calendar.append(places[steps])
-        resource, owner, per_offer, per_click = np.array(sorted(entries), float).T.copy()
-        largest_use = np.full(len(limits), 1e-12)
-        np.maximum.at(largest_use, owner.astype(np.int64), per_offer + per_click)
+        columns = np.array(sorted(entries), float).reshape(-1, 5).T.copy()
+        resource, owner, per_offer, per_click, per_paid = columns
+        most_paid = tariff.paid.max(axis=(0, 2), initial=0.0)[resource.astype(np.int64)]
+        largest_use, most = (
+            np.full(len(limits), 1e-12),
+            per_offer + per_click + per_paid * most_paid,
+        )
+        np.maximum.at(largest_use, owner.astype(np.int64), most)
         return cls(
             capacity=np.array([limit.capacity for limit in limits], float),
             largest_use=largest_use,
@@ -111,10 +134,12 @@ class LimitTable(Record):
             limit=owner.astype(np.int64),
             per_offer=per_offer,
             per_click=per_click,
+            per_paid=per_paid,
             renewals=np.array(renewals),
-            calendar=np.array(calendar),
+            calendar=np.array(calendar, np.int64),
             horizon=int(horizon),
             further=len(limits) > len(resources),
+            counts_paid=bool(per_paid.any()),
         )
 
     @cached_property
@@ -138,9 +163,9 @@ class LimitTable(Record):
         periods = dict(zip(self.calendar.tolist(), self.periods.tolist(), strict=True))
         return {at: self.renewals[at : at + count - 1] for at, count in periods.items() if at}
 
-    def use(self, offers: np.ndarray, clicks: np.ndarray) -> np.ndarray:
-        """What these offers and clicks, shape (..., n), take from each limit, shape (..., m)."""
-        each = use_of(self, EVERY, offers[..., self.resource], clicks[..., self.resource])
+    def use(self, offers: np.ndarray, clicks: np.ndarray, paid: np.ndarray) -> np.ndarray:
+        """What these amounts, shape (..., n), take from each limit, shape (..., m)."""
+        each = use_of(self, EVERY, *(part[..., self.resource] for part in (offers, clicks, paid)))
         used = np.zeros((*each.shape[:-1], len(self.capacity)))
         np.add.at(used.T, self.limit, each.T)
         return used
@@ -149,25 +174,32 @@ class LimitTable(Record):
         """For each resource, the least of its limits' ``values``: (..., m) to (..., n)."""
         return np.minimum.reduceat(values[..., self.limit], self.first[:-1], axis=-1)
 
-    def rent(self, prices: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        """What an offer's use is worth at ``prices`` (m,) and click ``rates`` (..., n)."""
-        each = prices[self.limit] * use_of(self, EVERY, 1.0, rates[..., self.resource])
+    def expected_use(self, rates: np.ndarray, paid: np.ndarray) -> np.ndarray:
+        """One offer's use of each entry, from its click ``rates`` and ``paid``, shape (..., n)."""
+        return use_of(self, EVERY, 1.0, rates[..., self.resource], paid[..., self.resource])
+
+    def rent(self, prices: np.ndarray, rates: np.ndarray, paid: np.ndarray) -> np.ndarray:
+        """What each resource's ``expected_use`` is worth at ``prices`` (m,), shape (..., n)."""
+        each = prices[self.limit] * self.expected_use(rates, paid)
         return np.add.reduceat(each, self.first[:-1], axis=-1)
 
 
 @kernel
-def use_of(limits: LimitTable, entry: Any, offers: Any, clicks: Any) -> Any:
-    """What offers and clicks of an entry's resource take from its limit. With one offer and its
-    click rate, that is what the offer is expected to use. Python may ask for ``EVERY`` entry."""
-    return limits.per_offer[entry] * offers + limits.per_click[entry] * clicks
+def use_of(limits: LimitTable, entry: Any, offers: Any, clicks: Any, paid: Any) -> Any:
+    """What offers of an entry's resource take from its limit. With one offer and its expected
+    outcome, that is what the offer is expected to use. Python may ask for ``EVERY`` entry."""
+    use = limits.per_offer[entry] * offers + limits.per_click[entry] * clicks
+    return use + limits.per_paid[entry] * paid if limits.counts_paid else use
 
 
 @kernel
-def rent_of(limits: LimitTable, prices: np.ndarray, resource: int, rate: float) -> float:
+def rent_of(
+    limits: LimitTable, prices: np.ndarray, resource: int, rate: float, paid: float
+) -> float:
     """``LimitTable.rent`` for one offer."""
     rent = 0.0
     for entry in range(limits.first[resource], limits.first[resource + 1]):
-        rent += prices[limits.limit[entry]] * use_of(limits, entry, 1.0, rate)
+        rent += prices[limits.limit[entry]] * use_of(limits, entry, 1.0, rate, paid)
     return rent
 
 
@@ -183,7 +215,8 @@ class Stock(Record):
         upcoming: The index in ``limits.renewals`` of each limit's next renewal, shape (m,).
         due, renewed: The position of the next renewal of any limit, and how many there have been.
         eligible: Whether this arrival may be offered each resource, shape (n,).
-        available: Whether it is eligible and none of its limits has run out, shape (n,).
+        barred: Whether a cap keeps each from this arrival, and why, shape (n,). Empty without caps.
+        available: Whether it is eligible, not barred, and no limit of it has run out, shape (n,).
     """
 
     limits: LimitTable
@@ -197,10 +230,11 @@ class Stock(Record):
     due: np.ndarray
     renewed: np.ndarray
     eligible: np.ndarray
+    barred: np.ndarray
     available: np.ndarray
 
     @classmethod
-    def full(cls, limits: LimitTable, pace: float = 1.0) -> "Stock":
+    def full(cls, limits: LimitTable, pace: float = 1.0, has_caps: bool = False) -> "Stock":
         """For a policy that takes ``pace`` steps per arrival, and gets that share of each limit."""
         limits = limits if pace == 1 else replace(limits, capacity=limits.capacity * pace)
         size, upcoming = len(limits.capacity), limits.renewals[limits.calendar]
@@ -217,6 +251,7 @@ class Stock(Record):
             due=np.array([upcoming.min()]),
             renewed=np.array([0]),
             eligible=np.ones(len(limits.first) - 1, bool),
+            barred=np.full(len(limits.first) - 1 if has_caps else 0, FREE, np.uint8),
             available=limits.least(limits.capacity) > 0,
         )
 
@@ -261,18 +296,24 @@ def _start_periods(stock: Stock, position: int, step: int, pace: float) -> None:
 
 
 @kernel
+def is_open(stock: Stock, resource: int) -> bool:
+    """Whether this arrival could be offered the resource, if its limits have room."""
+    return stock.eligible[resource] and not (len(stock.barred) and stock.barred[resource] != FREE)
+
+
+@kernel
 def find_available(stock: Stock) -> None:
     limits = stock.limits
     for resource in range(len(stock.available)):
-        available = stock.eligible[resource]
+        available = is_open(stock, resource)
         for entry in range(limits.first[resource], limits.first[resource + 1]):
             available &= stock.remaining[limits.limit[entry]] > 0
         stock.available[resource] = available
 
 
 @kernel
-def spend(stock: Stock, resource: int, offers: float, clicks: float) -> float:
-    """Take offers and clicks from the resource's limits, and return the share that they allow.
+def spend(stock: Stock, resource: int, offers: float, clicks: float, paid: float) -> float:
+    """Take these amounts from the resource's limits, and return the share that those allow.
 
     The last offer is cut to what is left, so that no limit is passed. A limit that runs out stays
     out until it is renewed.
@@ -281,11 +322,11 @@ def spend(stock: Stock, resource: int, offers: float, clicks: float) -> float:
         return 0.0
     limits, (first, last) = stock.limits, entries_of(stock.limits, resource)
     for entry in range(first, last):
-        use = use_of(limits, entry, offers, clicks)
+        use = use_of(limits, entry, offers, clicks, paid)
         if use >= _AMPLE * stock.remaining[limits.limit[entry]]:
-            return _spend_last(stock, resource, offers, clicks)
+            return _spend_last(stock, resource, offers, clicks, paid)
     for entry in range(first, last):
-        use = use_of(limits, entry, offers, clicks)
+        use = use_of(limits, entry, offers, clicks, paid)
         _take(stock, limits.limit[entry], use)
     return 1.0
 
@@ -305,16 +346,16 @@ def _take(stock: Stock, limit: int, use: float) -> None:
 
 
 @rare_kernel
-def _spend_last(stock: Stock, resource: int, offers: float, clicks: float) -> float:
+def _spend_last(stock: Stock, resource: int, offers: float, clicks: float, paid: float) -> float:
     limits, share, emptied = stock.limits, 1.0, False
     for entry in range(limits.first[resource], limits.first[resource + 1]):
-        use = use_of(limits, entry, offers, clicks)
+        use = use_of(limits, entry, offers, clicks, paid)
         room = limits.capacity[limits.limit[entry]] - stock.used[limits.limit[entry]]
         if use > room:
             share = min(share, room / use)
     for entry in range(limits.first[resource], limits.first[resource + 1]):
         limit, capacity = limits.limit[entry], limits.capacity[limits.limit[entry]]
-        use = share * use_of(limits, entry, offers, clicks)
+        use = share * use_of(limits, entry, offers, clicks, paid)
         room = capacity - stock.used[limit]
         if share < 1 or limit >= len(stock.available):
             room -= _ROUNDING * abs(stock.used[limit] + use)

@@ -43,6 +43,10 @@ class Problem:
         vector_size: How many numbers each arrival's ``vector`` holds.
         model: Θ's model of each arrival's click rates, from its ``context``. None where the types
             say everything. ``replay`` makes both, and a policy need only pass them on.
+        costs: What else an offer is expected to cost, without and with a click, shape (L, n, 2).
+            None if costs do not vary. Limits on cost count these too.
+        caps: Limits for each user or page. Whatever runs the policy keeps them, and an arrival's
+            ``available`` shows where they stand.
     """
 
     resources: tuple[str, ...]
@@ -62,10 +66,13 @@ class Problem:
     reward_spread: np.ndarray = field(default_factory=lambda: np.array(0.0))
     vector_size: int = 0
     model: Model | None = None
+    costs: np.ndarray | None = None
+    caps: Sequence[Limit] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "resources", tuple(self.resources))
         object.__setattr__(self, "limits", tuple(self.limits))
+        object.__setattr__(self, "caps", tuple(self.caps))
         types, resources = np.size(self.arrivals), len(self.resources)
         if min(types, resources) < 1 or not 1 <= self.horizon < np.inf:
             raise ValueError("A problem needs at least one resource, one type and one arrival.")
@@ -93,6 +100,10 @@ class Problem:
         return 0 if self.model is None else len(self.model.polynomial.levels)
 
     @property
+    def has_costs(self) -> bool:
+        return bool(self.offer_cost.any() or self.click_cost.any()) or self.costs is not None
+
+    @property
     def default_index(self) -> int:
         """The default's index, or -1 without one."""
         return -1 if self.default is None else self.resources.index(self.default)
@@ -109,8 +120,15 @@ class Problem:
         return LimitTable.of(self.all_limits, self.resources, self.tariff, self.horizon)
 
     @cached_property
+    def limits_and_caps(self) -> LimitTable:
+        """For a plan that knows which arrivals share a key."""
+        limits = *self.all_limits, *self.caps
+        return LimitTable.of(limits, self.resources, self.tariff, self.horizon)
+
+    @cached_property
     def tariff(self) -> Tariff:
-        return Tariff(self.revenue, self.offer_cost, self.click_cost)
+        paid = np.zeros((0, len(self.resources), 2)) if self.costs is None else self.costs
+        return Tariff(self.revenue, self.offer_cost, self.click_cost, paid)
 
     def _freeze_terms(self, types: int, resources: int) -> None:
         """A term that is the same in every cell is resized to fit, so that ``dataclasses.replace``
@@ -121,7 +139,10 @@ class Problem:
             ("rewards", (types, resources), (2,), -_LARGEST),
             ("reward_errors", (types, resources), (2,), 0),
             ("reward_spread", (resources,), (2,), 0),
+            ("costs", (types, resources), (2,), 0),
         ):
+            if name == "costs" and self.costs is None:
+                continue
             given = np.asarray(getattr(self, name), dtype=float)
             if given.size and given.shape[given.ndim - len(each) :] == each:
                 first = given.reshape(-1, *each)[0]
@@ -130,7 +151,9 @@ class Problem:
             self._freeze(name, cells + each, lowest=lowest)
 
     def _check_names(self) -> None:
-        named = [name for limit in self.limits for name in limit.resources]
+        if any(each.per for each in self.limits) or not all(each.per for each in self.caps):
+            raise ValueError("A limit per user or page belongs in caps, and any other in limits.")
+        named = [name for limit in (*self.limits, *self.caps) for name in limit.resources]
         for name in named if self.default is None else [*named, self.default]:
             if name not in self.resources:
                 raise ValueError(f"No resource is named {name!r}. Choose from {self.resources}.")
@@ -169,7 +192,7 @@ class Arrival:
         type: The customer's type, an index into ``Problem.arrivals``.
         features: The customer's features by name.
         remaining: What is left of ``Problem.capacity``, shape (n,).
-        available: True where a resource is eligible and no limit on it has run out, shape (n,).
+        available: True where a resource is eligible and no limit or cap is reached, shape (n,).
         left: What is left of each of ``Problem.limits`` in its current period.
         vector: The features as numbers, encoded without looking at outcomes.
         context: The features as ``Problem.model`` reads them.

@@ -14,11 +14,22 @@ EVERY = slice(None)
 
 
 class Tariff(Record):
-    """What a unit of reward earns, and what an offer and a click cost; all have shape (n,)."""
+    """What a unit of reward earns, and what an offer and a click cost; all have shape (n,).
+
+    Costs that vary from offer to offer come on top, and are called what is *paid*. ``paid`` is
+    their mean without and with a click, shape (L, n, 2). It has no rows if there are none.
+    """
 
     revenue: np.ndarray
     offer_cost: np.ndarray
     click_cost: np.ndarray
+    paid: np.ndarray
+
+    def paid_at(self, rates: np.ndarray) -> np.ndarray:
+        """``paid_for`` every offer, at click ``rates`` of shape (..., L, n)."""
+        if not len(self.paid):
+            return np.zeros(rates.shape)
+        return self.paid[..., 0] + rates * (self.paid[..., 1] - self.paid[..., 0])
 
     def has_losses(self, rewards: np.ndarray) -> bool:
         """Whether any of these ``rewards``, shape (..., n) or (..., 1), brings negative revenue."""
@@ -26,13 +37,24 @@ class Tariff(Record):
 
 
 @kernel
-def cost_of(tariff: Tariff, resource: Any, clicks: Any, offers: Any) -> Any:
-    return tariff.click_cost[resource] * clicks + tariff.offer_cost[resource] * offers
+def paid_for(tariff: Tariff, type_index: int, resource: int, rate: float) -> float:
+    """What an offer with this click rate is expected to be paid for."""
+    if not len(tariff.paid):
+        return 0.0
+    means = tariff.paid[type_index, resource]
+    return means[0] + rate * (means[1] - means[0])
 
 
 @kernel
-def profit_of(tariff: Tariff, resource: Any, reward: Any, clicks: Any, offers: Any) -> Any:
-    return tariff.revenue[resource] * reward - cost_of(tariff, resource, clicks, offers)
+def cost_of(tariff: Tariff, resource: Any, clicks: Any, offers: Any, paid: Any) -> Any:
+    return tariff.click_cost[resource] * clicks + tariff.offer_cost[resource] * offers + paid
+
+
+@kernel
+def profit_of(
+    tariff: Tariff, resource: Any, reward: Any, clicks: Any, offers: Any, paid: Any
+) -> Any:
+    return tariff.revenue[resource] * reward - cost_of(tariff, resource, clicks, offers, paid)
 
 
 @kernel
@@ -45,6 +67,6 @@ def no_offer_under_losses(tariff: Tariff, profits: np.ndarray, rates: np.ndarray
     """
     lowest, size, losing = 0.0, 1e-12, False
     for resource in range(len(rates)):
-        losing |= profits[resource] + cost_of(tariff, resource, rates[resource], 1.0) <= 0
+        losing |= profits[resource] + cost_of(tariff, resource, rates[resource], 1.0, 0.0) <= 0
         lowest, size = min(lowest, profits[resource]), max(size, abs(profits[resource]))
     return lowest - 0.01 * size if losing else 0.0

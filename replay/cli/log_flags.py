@@ -24,6 +24,8 @@ _TEXT_OPTIONS = (
     ),
     ("--weight", "COL|none", "How many rows each row of a down-sampled log stands for."),
     ("--eligible", "COL|none", "The column that lists the resources open to each row, as a|b|c."),
+    ("--page", "COL|none", "The column that rows share if they were shown together."),
+    ("--cost", "COL|none", "The column with what each impression cost."),
     (
         "--schedule",
         "FILE|observed",

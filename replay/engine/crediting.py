@@ -5,11 +5,13 @@ importance weight is w = π_a / p, and the outcome model expects q. Resource i i
 
     π_i q_i + 1[a = i] w (y − q_i)
 
-clicks, and its reward in the same way. That is the doubly robust estimator. The others leave out q,
-or some of the weight: see ``Scheme``. Where the log is silent on a resource, they all credit π q.
+clicks, and its reward and logged cost in the same way. That is the doubly robust estimator. The
+others leave out q, or some of the weight: see ``Scheme``. Where the log is silent on a resource,
+they all credit π q.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +20,9 @@ from replay.engine.ledger import (
     CUT,
     NOTHING,
     OMITTED_CLICKS,
+    OMITTED_PAID,
     OMITTED_REWARD,
+    PAID,
     REWARD,
     UNSERVED,
     WEIGHT,
@@ -31,6 +35,7 @@ from replay.engine.ledger import (
 from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, reward_of, scored_of, share_of
 from ulwe._kernels import Record, kernel
+from ulwe.limits import ON_PAGE
 from ulwe.runtime.offer import Offer
 
 
@@ -66,7 +71,7 @@ class Smoothing(Record):
     Attributes:
         excess: The variance that true differences between periods add to a period's clicks, over
             that of luck alone, shape (n,). NaN for a resource that is not smoothed.
-        per_offer: The clicks and the reward that are spread, from an earlier pass, shape (n, 2).
+        per_offer: The amounts that are spread, from an earlier pass, shape (n, 4).
         click_weight: How many clicks a clicked row stands for.
     """
 
@@ -77,7 +82,7 @@ class Smoothing(Record):
 
 class Outcomes(Record):
     """The outcome model, by type and resource. Where a chunk has a prediction for each row, a rate
-    here multiplies it, and a reward here is added to it.
+    here multiplies it, and a reward or cost here is added to it.
 
     Attributes:
         rates: q, shape (L, n).
@@ -85,6 +90,7 @@ class Outcomes(Record):
         rewards: The mean reward without and with a click, shape (L, n, 2).
         residuals: How single rewards differ from their mean, all equally likely, shape (2, any).
         relative: Whether those are shares of the mean.
+        paid: The mean cost without and with a click, shape (L, n, 2). Empty if none is logged.
     """
 
     rates: np.ndarray
@@ -92,6 +98,41 @@ class Outcomes(Record):
     rewards: np.ndarray
     residuals: np.ndarray
     relative: bool
+    paid: np.ndarray
+
+
+class Amounts(NamedTuple):
+    """An outcome, or what is expected of one."""
+
+    clicks: float
+    reward: float
+    paid: float
+
+
+@kernel
+def _plus(start: Amounts, times: float, more: Amounts) -> Amounts:
+    return Amounts(
+        start.clicks + times * more.clicks,
+        start.reward + times * more.reward,
+        start.paid + times * more.paid,
+    )
+
+
+@kernel
+def _times(factor: float, amounts: Amounts) -> Amounts:
+    return Amounts(factor * amounts.clicks, factor * amounts.reward, factor * amounts.paid)
+
+
+@kernel
+def _add_to(totals: np.ndarray, times: float, amounts: Amounts) -> None:
+    totals[CLICKS] += times * amounts.clicks
+    totals[REWARD] += times * amounts.reward
+    totals[PAID] += times * amounts.paid
+
+
+@kernel
+def _to_book(times: float, amounts: Amounts, offers: float) -> tuple[float, float, float, float]:
+    return times * amounts.clicks, times * amounts.reward, offers, times * amounts.paid
 
 
 @kernel
@@ -110,6 +151,25 @@ def expected(
     if len(chunk.clicked):
         clicked += chunk.clicked[index, resource]
     return rate, missed, clicked
+
+
+@kernel
+def _usual(outcomes: Outcomes, chunk: Chunk, index: int, resource: int) -> tuple[Amounts, Amounts]:
+    """q, and what one more click would add to it."""
+    rate, missed, clicked = expected(outcomes, chunk, index, resource)
+    least, most = 0.0, 0.0
+    if len(chunk.paid):
+        means = outcomes.paid[chunk.type[index], resource]
+        least = means[0] + (chunk.paid_missed[index, resource] if len(chunk.paid_missed) else 0.0)
+        most = means[1] + (chunk.paid_clicked[index, resource] if len(chunk.paid_clicked) else 0.0)
+    per_click = Amounts(1.0, clicked - missed, most - least)
+    return Amounts(rate, missed + rate * per_click.reward, least + rate * per_click.paid), per_click
+
+
+@kernel
+def _observed(chunk: Chunk, index: int) -> Amounts:
+    paid = chunk.paid[index] if len(chunk.paid) else 0.0
+    return Amounts(float(chunk.click[index]), reward_of(chunk, index), paid)
 
 
 class Terms(Record):
@@ -137,8 +197,8 @@ def credit(
             probability += cut
         if probability > 0:
             ledger.offers[chunk.type[index], resource] += share * probability
-            clicks, reward = _estimate(offer, resource, probability, chunk, index, terms, ledger)
-            credited = share * clicks, share * reward, share * probability
+            amounts = _estimate(offer, resource, probability, chunk, index, terms, ledger)
+            credited = _to_book(share, amounts, share * probability)
             allowed = book(ledger, offer.stock, resource, credited, trace, chunk, index)
             if allowed < 1:
                 cut += probability * (1 - allowed)
@@ -155,50 +215,45 @@ def _estimate(
     index: int,
     terms: Terms,
     ledger: Ledger,
-) -> tuple[float, float]:
-    """π q + w (y − q), in clicks and in reward."""
+) -> Amounts:
+    """π q + w (y − q)."""
     scheme, share = terms.scheme, share_of(chunk, index)
-    rate, missed, clicked = expected(terms.outcomes, chunk, index, resource)
-    mean = missed + rate * (clicked - missed)
+    usual, per_click = _usual(terms.outcomes, chunk, index, resource)
     silent = is_silent(ledger, chunk, resource)
     if silent:
         ledger.unlogged[resource] += share * probability
-    q_clicks, q_reward = (rate, mean) if scheme.model or silent else (0.0, 0.0)
+    q = usual if scheme.model or silent else Amounts(0.0, 0.0, 0.0)
     noise = 0.0 if scheme.on_policy else terms.outcomes.noise[chunk.type[index], resource]
-    clicks = probability * (q_clicks + noise)
-    reward = probability * (q_reward + noise * (clicked - missed))
+    modelled = _times(probability, _plus(q, noise, per_click))
     smoothed = offer.stock.limits.further and not math.isnan(terms.smoothing.excess[resource])
     if resource != chunk.resource[index] and not smoothed:
-        return clicks, reward
+        return modelled
 
-    click, earned, weight, kept = chunk.click[index], reward_of(chunk, index), 0.0, 0.0
-    click_error, reward_error = click - q_clicks, earned - q_reward
+    observed, weight, kept = _observed(chunk, index), 0.0, 0.0
+    error, surprise = _plus(observed, -1.0, q), _plus(observed, -1.0, usual)
     if resource == chunk.resource[index]:
-        weight, kept = _weigh(offer, probability, chunk, index, terms, ledger, earned - mean)
+        weight, kept = _weigh(offer, probability, chunk, index, terms, ledger, surprise.reward)
         ledger.sums[WEIGHT] += share * weight
         ledger.sums[CUT] += share * (weight - kept)
-        ledger.sums[OMITTED_CLICKS] += share * (weight - kept) * click_error
-        ledger.sums[OMITTED_REWARD] += share * (weight - kept) * reward_error
+        ledger.sums[OMITTED_CLICKS] += share * (weight - kept) * error.clicks
+        ledger.sums[OMITTED_REWARD] += share * (weight - kept) * error.reward
+        if len(chunk.paid):
+            ledger.sums[OMITTED_PAID] += share * (weight - kept) * error.paid
+    estimate = _plus(modelled, kept * scheme.scale, error)
     if not smoothed:
-        scaled = kept * scheme.scale
-        return clicks + scaled * click_error, reward + scaled * reward_error
+        return estimate
 
     size = _smoothed_weight(terms.smoothing, resource, weight)
-    steady_clicks = probability * (rate + noise) + size * (click - rate)
-    steady_reward = probability * (mean + noise * (clicked - missed)) + size * (earned - mean)
-    spread, held = terms.smoothing.per_offer[resource], ledger.held[resource]
-    held[0, CLICKS] += share * kept * click_error
-    held[0, REWARD] += share * kept * reward_error
-    held[1, CLICKS] += share * (clicks - steady_clicks)
-    held[1, REWARD] += share * (reward - steady_reward)
-    steady_clicks += probability * spread[CLICKS]
-    steady_reward += probability * spread[REWARD]
+    steady = _plus(_times(probability, _plus(usual, noise, per_click)), size, surprise)
+    _add_to(ledger.held[resource, 0], share * kept, error)
+    _add_to(ledger.held[resource, 1], share, _plus(modelled, -1.0, steady))
+    spread = terms.smoothing.per_offer[resource]
+    steady = _plus(steady, probability, Amounts(spread[CLICKS], spread[REWARD], spread[PAID]))
     if len(chunk.segment):
         # Smoothing moves credit between rows, which would blur the segments.
-        own, scaled = ledger.by_segment[chunk.segment[index], resource], kept * scheme.scale
-        own[CLICKS] += share * (clicks + scaled * click_error - steady_clicks)
-        own[REWARD] += share * (reward + scaled * reward_error - steady_reward)
-    return steady_clicks, steady_reward
+        own = ledger.by_segment[chunk.segment[index], resource]
+        _add_to(own, share, _plus(estimate, -1.0, steady))
+    return steady
 
 
 @kernel
@@ -235,11 +290,13 @@ def _stands_in_for(offer: Offer, chunk: Chunk, index: int, ledger: Ledger) -> fl
     """How many rows a logged default speaks for, of those whose own resource has run out."""
     if chunk.resource[index] != ledger.default:
         return 0.0
-    others, spent, propensity = 1e-300, 0.0, chunk.propensity[index]
-    for resource in range(len(offer.stock.available)):
-        if resource != ledger.default and offer.stock.eligible[resource]:
+    others, spent, propensity, stock = 1e-300, 0.0, chunk.propensity[index], offer.stock
+    for resource in range(len(stock.available)):
+        on_page = len(stock.barred) and stock.barred[resource] == ON_PAGE
+        loggable = stock.eligible[resource] and not (on_page or is_silent(ledger, chunk, resource))
+        if resource != ledger.default and loggable:
             others += ledger.logged[chunk.type[index], resource]
-            if not offer.stock.available[resource]:
+            if not stock.available[resource]:
                 spent += ledger.logged[chunk.type[index], resource]
     return spent / others * (1 - propensity) / propensity
 
@@ -256,8 +313,7 @@ def accept_or_reject(
         resource, asked = offer.resources[slot], share * offer.probabilities[slot] * acceptance
         ledger.offers[chunk.type[index], resource] += asked
         if is_silent(ledger, chunk, resource):
-            rate, missed, clicked = expected(terms.outcomes, chunk, index, resource)
-            usual = asked * rate, asked * (missed + rate * (clicked - missed)), asked
+            usual = _to_book(asked, _usual(terms.outcomes, chunk, index, resource)[0], asked)
             book(ledger, offer.stock, resource, usual, trace, chunk, index)
             ledger.unlogged[resource] += asked
         else:
@@ -274,10 +330,9 @@ def accept_or_reject(
     copies = copies_of_row(terms, index)
     ledger.sums[WEIGHT] += share / acceptance
     if not len(terms.copies):
-        rate, missed, clicked = expected(terms.outcomes, chunk, index, resource)
-        mean = missed + rate * (clicked - missed)
+        mean = _usual(terms.outcomes, chunk, index, resource)[0].reward
         describe_row(ledger, chunk, index, 1 / acceptance, reward, reward - mean)
-    credited = share * copies * chunk.click[index], share * copies * reward, share
+    credited = _to_book(share * copies, _observed(chunk, index), share)
     book(ledger, offer.stock, resource, credited, trace, chunk, index)
     return logged
 

@@ -7,15 +7,17 @@ import numpy as np
 from replay.engine.tape import Chunk, Tape, share_of
 from ulwe import Problem
 from ulwe._kernels import Record, kernel, rare_kernel
+from ulwe.caps import Caps
 from ulwe.limits import Stock, spend
 
-# What is booked for each resource.
-CLICKS, REWARD, OFFERS = range(3)
+# What is booked for each resource. PAID is the costs that vary.
+AMOUNTS = 4
+CLICKS, REWARD, OFFERS, PAID = range(AMOUNTS)
 # Entries of Ledger.sums, over rows of importance weight w, click y and reward r: Σw, Σw², Σwy,
-# Σ(wy)², Σ|wr| and Σ(wr)²; the weight that an estimator removed, with the clicks and the reward
-# that it would have credited; and the arrivals that were offered nothing.
+# Σ(wy)², Σ|wr| and Σ(wr)²; the weight that an estimator removed, with the clicks, the reward and
+# the costs that it would have credited; and the arrivals that were offered nothing.
 WEIGHT, WEIGHT_SQUARED, CLICKED, CLICKED_SQUARED, EARNED, EARNED_SQUARED = range(6)
-CUT, OMITTED_CLICKS, OMITTED_REWARD, UNSERVED = range(6, SUMS := 10)
+CUT, OMITTED_CLICKS, OMITTED_REWARD, OMITTED_PAID, UNSERVED = range(6, SUMS := 11)
 # Bin b of the histogram holds weights in [2^(b − 5), 2^(b − 4)); the end bins are open.
 BINS, SMALLEST_POWER = 25, -5
 NOTHING = -1
@@ -27,14 +29,15 @@ class Ledger(Record):
     Attributes:
         default, eligibility, silent, marks: Facts of the problem and the tape.
         mark, step, pattern: The next mark, the policy's step, and the current eligibility.
-        booked: Clicks, reward and offers, as far as the limits allowed them, shape (n, 3).
+        caps: The drawn offers, for each user and on the current page.
+        booked: The amounts, as far as the limits allowed them, shape (n, 4).
         booked_at, used_at: That and the limits' use at each mark.
-        by_segment: That in each segment, before any smoothing, shape (segments, n, 3).
+        by_segment: That in each segment, before any smoothing, shape (segments, n, 4).
         offers: What the policy asked for, shape (L, n).
         unlogged: The part of that on rows where the log is silent, shape (n,).
         logged: What the log showed, shape (L, n). It is counted only where it is needed.
-        held: What smoothing held back, shape (n, 2, 2): first the estimator's corrections, then its
-            model's part less what was booked, each in clicks and in reward.
+        held: What smoothing held back, shape (n, 2, 4): first the estimator's corrections, then its
+            model's part less what was booked.
         histogram, largest, largest_earned: Of w, and the largest few of w and of |wr|.
         by_user: Each user's Σw, Σw(r − q) and Σw²(r − q)², shape (U, 3). Empty in a resample.
     """
@@ -46,6 +49,7 @@ class Ledger(Record):
     mark: np.ndarray
     step: np.ndarray
     pattern: np.ndarray
+    caps: Caps
     booked: np.ndarray
     booked_at: np.ndarray
     used_at: np.ndarray
@@ -71,14 +75,15 @@ class Ledger(Record):
             mark=np.array([0]),
             step=np.array([0]),
             pattern=np.array([-1]),
-            booked=np.zeros((resources, 3)),
-            booked_at=np.zeros((len(marks), resources, 3)),
+            caps=Caps.empty(problem, tape.users),
+            booked=np.zeros((resources, AMOUNTS)),
+            booked_at=np.zeros((len(marks), resources, AMOUNTS)),
             used_at=np.zeros((len(marks), len(problem.all_limits))),
-            by_segment=np.zeros((tape.segments, resources, 3)),
+            by_segment=np.zeros((tape.segments, resources, AMOUNTS)),
             offers=np.zeros(problem.eligible.shape),
             unlogged=np.zeros(resources),
             logged=np.zeros(problem.eligible.shape),
-            held=np.zeros((resources, 2, 2)),
+            held=np.zeros((resources, 2, AMOUNTS)),
             sums=np.zeros(SUMS),
             histogram=np.zeros(BINS),
             largest=np.zeros(3),
@@ -89,7 +94,7 @@ class Ledger(Record):
 
 class Trace(Record):
     """Each step's drawn ``resource`` and its ``probability``, the ``click`` and ``reward`` that
-    were taught, what was ``booked`` (steps, n, 3), and what was ``left`` after it (steps, m). All
+    were taught, what was ``booked`` (steps, n, 4), and what was ``left`` after it (steps, m). All
     are empty when no trace is wanted."""
 
     resource: np.ndarray
@@ -106,7 +111,7 @@ class Trace(Record):
             probability=np.zeros(steps),
             click=np.zeros(steps, bool),
             reward=np.zeros(steps),
-            booked=np.zeros((steps, len(problem.resources), 3)),
+            booked=np.zeros((steps, len(problem.resources), AMOUNTS)),
             left=np.zeros((steps, len(problem.all_limits))),
         )
 
@@ -116,14 +121,14 @@ def book(
     ledger: Ledger,
     stock: Stock,
     resource: int,
-    credit: tuple[float, float, float],
+    credit: tuple[float, float, float, float],
     trace: Trace,
     chunk: Chunk,
     index: int,
 ) -> float:
-    """Book clicks, reward and offers as far as the limits allow, and return that share."""
-    share = spend(stock, resource, credit[OFFERS], credit[CLICKS])
-    for part in range(3):
+    """Book the amounts as far as the limits allow, and return that share."""
+    share = spend(stock, resource, credit[OFFERS], credit[CLICKS], credit[PAID])
+    for part in range(AMOUNTS if len(chunk.paid) else PAID):
         ledger.booked[resource, part] += share * credit[part]
         if len(chunk.segment):
             ledger.by_segment[chunk.segment[index], resource, part] += share * credit[part]
@@ -173,7 +178,7 @@ def _keep_largest(largest: np.ndarray, value: float) -> None:
 def mark(ledger: Ledger, stock: Stock) -> None:
     at = ledger.mark[0]
     for resource in range(len(ledger.booked)):
-        for part in range(3):
+        for part in range(AMOUNTS):
             ledger.booked_at[at, resource, part] = ledger.booked[resource, part]
     for limit in range(len(stock.used)):
         ledger.used_at[at, limit] = stock.earlier[limit] + stock.used[limit]

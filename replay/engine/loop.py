@@ -9,6 +9,7 @@ from replay.engine.ledger import NOTHING, UNSERVED, Ledger, Trace, mark
 from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, reward_of, share_of
 from ulwe._kernels import entry, kernel
+from ulwe.caps import bar_capped, count_offer
 from ulwe.limits import Stock, find_available, renew
 from ulwe.runtime.compiled import Kernels, choose
 from ulwe.runtime.lessons import Backlog, teach
@@ -30,7 +31,7 @@ def _replay(
     trace: Trace,
 ) -> int:
     """Replay from index ``first`` until the chunk ends or the policy must replan; return where."""
-    stock, acceptance = offer.stock, terms.scheme.acceptance
+    stock, acceptance, has_caps = offer.stock, terms.scheme.acceptance, len(offer.stock.barred) > 0
     for index in range(first, len(chunk.type)):
         position, step = chunk.start + index, ledger.step[0]
         type_index: Any = np.int64(chunk.type[index])  # the kernels are compiled for int64
@@ -38,6 +39,10 @@ def _replay(
         renew(stock, position, step, acceptance or 1.0)
         if len(chunk.pattern) and chunk.pattern[index] != ledger.pattern[0]:
             _admit(ledger, stock, chunk.pattern[index])
+        user = chunk.user[index] if has_caps and len(chunk.user) else 0
+        if has_caps:
+            place = chunk.slot[index] if len(chunk.slot) else 0
+            bar_capped(ledger.caps, stock, position, user, place)
         count = choose(policy, step, type_index, offer)
         if count == REPLAN:
             return index
@@ -52,6 +57,9 @@ def _replay(
             if policy.learns or len(trace.resource):
                 slot, click, reward = _simulate(offer, count, chunk, index, terms)
             ledger.step[0] += 1
+        drawn = _draw(offer, count, position, terms) if has_caps else NOTHING
+        if drawn != NOTHING:
+            count_offer(ledger.caps, user, offer.resources[drawn])
         if policy.learns:
             offered = NOTHING if slot == NOTHING else offer.resources[slot]
             teach(policy, backlog, offer, step, type_index, (offered, click, reward))
@@ -69,7 +77,8 @@ def is_plain(offer: Offer, chunk: Chunk, terms: Terms, ledger: Ledger, trace: Tr
         not (len(chunk.pattern) or len(chunk.row) or len(chunk.weight) or len(chunk.share))
         and not (len(chunk.reward) or len(chunk.scored) or len(chunk.segment))
         and not (len(chunk.rate) or len(chunk.missed) or len(chunk.clicked) or len(trace.resource))
-        and not offer.stock.limits.further
+        and not (len(chunk.paid) or len(offer.stock.barred))
+        and not (offer.stock.limits.further or offer.stock.limits.counts_paid)
         and ledger.default == NOTHING
         and terms.outcomes.residuals.shape[1] == 1
         and not terms.scheme.acceptance > 0
@@ -97,29 +106,36 @@ def replay_plain_chunk(
 
 
 @kernel
+def _draw(offer: Offer, count: int, position: int, terms: Terms) -> int:
+    """The slot of the offer that is drawn from π, or NOTHING. It is the same at every call."""
+    pick = two_uniforms(terms.key, position)[0]
+    for slot in range(count):
+        pick -= offer.probabilities[slot]
+        if pick < 0:
+            return slot
+    return NOTHING
+
+
+@kernel
 def _simulate(
     offer: Offer, count: int, chunk: Chunk, index: int, terms: Terms
 ) -> tuple[int, bool, float]:
     """Draw an offer from π and an outcome from q. A learner must never see y / p."""
     outcomes, position = terms.outcomes, chunk.start + index
-    pick, luck = two_uniforms(terms.key, position)
-    for slot in range(count):
-        pick -= offer.probabilities[slot]
-        if pick < 0:
-            rate, missed, clicked = expected(outcomes, chunk, index, offer.resources[slot])
-            click = luck < rate + outcomes.noise[chunk.type[index], offer.resources[slot]]
-            if _shows(chunk, index, offer.resources[slot], terms):
-                return slot, chunk.click[index] == 1, reward_of(chunk, index)
-            reward = clicked if click else missed
-            if outcomes.residuals.shape[1] > 1:
-                rank = (
-                    two_uniforms(terms.key ^ _OTHER_STREAM, position)[0]
-                    * outcomes.residuals.shape[1]
-                )
-                scale = abs(reward) if outcomes.relative else 1.0
-                reward += scale * outcomes.residuals[1 if click else 0, int(rank)]
-            return slot, click, reward
-    return NOTHING, False, 0.0
+    slot = _draw(offer, count, position, terms)
+    if slot == NOTHING:
+        return NOTHING, False, 0.0
+    resource, luck = offer.resources[slot], two_uniforms(terms.key, position)[1]
+    if _shows(chunk, index, resource, terms):
+        return slot, chunk.click[index] == 1, reward_of(chunk, index)
+    rate, missed, clicked = expected(outcomes, chunk, index, resource)
+    click = luck < rate + outcomes.noise[chunk.type[index], resource]
+    reward = clicked if click else missed
+    if outcomes.residuals.shape[1] > 1:
+        rank = two_uniforms(terms.key ^ _OTHER_STREAM, position)[0] * outcomes.residuals.shape[1]
+        scale = abs(reward) if outcomes.relative else 1.0
+        reward += scale * outcomes.residuals[1 if click else 0, int(rank)]
+    return slot, click, reward
 
 
 @kernel

@@ -39,8 +39,11 @@ _DTYPES = {
     "user": np.int32,
     "scored": np.uint8,
     "segment": np.uint8,
+    "paid": np.float64,
+    "slot": np.uint8,
 }
-PARTS = ("rate", "missed", "clicked")
+#: What a per-row model may predict: the click, and the reward and the cost without and with one.
+PARTS, COST_PARTS = ("rate", "missed", "clicked"), ("paid_missed", "paid_clicked")
 
 
 class Matrix(NamedTuple):
@@ -56,10 +59,10 @@ class Chunk(Record):
     A row of weight w stands for w arrivals, and a learner must see that many. So it fills about
     w steps, which hold its ``row`` number, its ``weight``, and each an equal ``share`` of it.
     ``scored`` is how often a step counts as evidence, where some users are kept for Θ.
-    ``segment`` is its bin of the feature that results are broken down by.
+    ``segment`` is its bin of the feature that results are broken down by. ``paid`` is its
+    logged cost, and ``slot`` its place on a page, from 0.
 
-    The last three are a per-row outcome model's predictions, shape (steps, n): of the click, and of
-    the reward without and with one.
+    The last five are a per-row outcome model's predictions, shape (steps, n).
     """
 
     start: int
@@ -75,9 +78,13 @@ class Chunk(Record):
     user: np.ndarray
     scored: np.ndarray
     segment: np.ndarray
+    paid: np.ndarray
+    slot: np.ndarray
     rate: np.ndarray
     missed: np.ndarray
     clicked: np.ndarray
+    paid_missed: np.ndarray
+    paid_clicked: np.ndarray
 
 
 @kernel
@@ -101,7 +108,8 @@ class Tape:
     """``columns`` are arrays or files. ``eligibility`` has shape (patterns, n), and ``unseen``
     counts, for each of Θ's features, the rows with a value that is new to it. ``clicks``
     counts the clicked rows, and ``click_weight`` is the typical weight of one. Users are numbered
-    below ``users``, which is 0 if rows are independent. ``silent`` marks the eligible resources
+    below ``users``, which is 0 if rows are independent. In a log of pages without users, each page
+    counts as a user. ``silent`` marks the eligible resources
     of each pattern that the log says nothing of."""
 
     rows: int
@@ -126,6 +134,17 @@ class Tape:
     def has_rewards(self) -> bool:
         """Whether rewards are amounts, and not just the clicks."""
         return "reward" in self.columns
+
+    @property
+    def has_costs(self) -> bool:
+        return "paid" in self.columns
+
+    def of_costs(self) -> "Tape":
+        """With the costs in place of the rewards, so that they are estimated in the same way."""
+        parts = zip(PARTS[1:], COST_PARTS, strict=True)
+        matrices = {name: self.matrices[own] for name, own in parts if own in self.matrices}
+        columns = self.columns | {"reward": self.columns["paid"]}
+        return replace(self, columns=columns, matrices=matrices)
 
     def column(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         """A read-only view. One that the tape lacks has no rows."""
@@ -180,7 +199,8 @@ class Tape:
             let_go()
             last = min(first + size, stop)
             columns = (self.column(name, first, last) for name in _DTYPES)
-            yield Chunk(first, *columns, *(self.matrix(name, first, last) for name in PARTS))
+            matrices = (self.matrix(name, first, last) for name in PARTS + COST_PARTS)
+            yield Chunk(first, *columns, *matrices)
 
     def blocks(self, count: int, most: int | None = None) -> Iterator[tuple[int, Chunk]]:
         """Chunks, each with the number of the time block that it lies in."""
@@ -254,6 +274,8 @@ def record(
                 batch = replace(
                     batch, pattern=silence.patterns(start + rows, len(types), batch.pattern)
                 )
+            if batch.slot is not None and batch.user is None:
+                batch = replace(batch, user=max(users - 1, 0) + np.cumsum(batch.slot == 0))
             derived = {"type": types}
             derived |= {"segment": by.assign(batch.features[by.name])} if by else {}
             for part in _as_steps(batch, derived, rows, arrivals):
@@ -304,6 +326,7 @@ def _as_steps(
         "propensity": batch.propensity,
     }
     optional = {"pattern": batch.pattern, "reward": batch.reward, "user": batch.user}
+    optional |= {"paid": batch.paid, "slot": batch.slot}
     columns |= {name: values for name, values in optional.items() if values is not None}
     if batch.weight is None:
         yield columns

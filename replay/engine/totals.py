@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replay.engine.ledger import CLICKS, OFFERS, REWARD
+from replay.engine.ledger import AMOUNTS, CLICKS, OFFERS, PAID, REWARD
 from ulwe import Problem
 from ulwe.algorithm.unified import Unified
 from ulwe.profit import EVERY, cost_of, profit_of
@@ -15,7 +15,7 @@ _ABSENT = partial(np.zeros, 0)
 
 
 class Prices(NamedTuple):
-    """What each booked amount counts for in each of a report's totals; all have shape (n, 3)."""
+    """What each booked amount counts for in each of a report's totals; all have shape (n, 4)."""
 
     clicks: np.ndarray
     revenue: np.ndarray
@@ -24,11 +24,20 @@ class Prices(NamedTuple):
 
 
 def prices_of(problem: Problem) -> Prices:
-    tariff, units = problem.tariff, np.eye(3)[..., None].repeat(len(problem.resources), axis=2)
+    tariff, units = (
+        problem.tariff,
+        np.eye(AMOUNTS)[..., None].repeat(len(problem.resources), axis=2),
+    )
     clicks, reward, offers = units[CLICKS], units[REWARD], units[OFFERS]
-    cost = cost_of(tariff, EVERY, clicks, offers)
-    profit = profit_of(tariff, EVERY, reward, clicks, offers)
+    paid = 0.0 if problem.costs is None else units[PAID]
+    cost = cost_of(tariff, EVERY, clicks, offers, paid)
+    profit = profit_of(tariff, EVERY, reward, clicks, offers, paid)
     return Prices(clicks.T, (profit + cost).T, cost.T, profit.T)
+
+
+def use_by(booked: np.ndarray, problem: Problem) -> np.ndarray:
+    """What amounts of shape (..., n, 4) take from each limit, shape (..., m)."""
+    return problem.limit_table.use(booked[..., OFFERS], booked[..., CLICKS], booked[..., PAID])
 
 
 @dataclass(frozen=True)
@@ -36,7 +45,7 @@ class RunTotals:
     """Arrays only, so that it can be saved without pickle. One that does not apply is empty.
 
     Attributes:
-        booked: Clicks, reward and offers by resource, shape (n, 3).
+        booked: The ledger's amounts by resource, shape (n, 4).
         profit_at: Profit up to each mark, shape (marks,).
         offers: What the policy asked for, by type and resource, shape (L, n).
         used_at: Each limit's use up to each mark, over all its periods, shape (marks, m).

@@ -11,9 +11,10 @@ from replay.engine.replayer import Recorder, Replayer, Resample
 from replay.engine.totals import RunTotals
 from replay.engine.traffic import Traffic
 from replay.estimate.benchmark.by_features import best_by_features
-from replay.estimate.benchmark.by_type import Bracket, bracket
+from replay.estimate.benchmark.by_type import Bracket, Totals, bracket
 from replay.estimate.benchmark.groups import Groups
 from replay.estimate.estimators import Estimator, OnPolicy
+from replay.estimate.outcomes.costs import cost_totals, costs_to_credit
 from replay.estimate.outcomes.evidence import Evidence
 from replay.estimate.outcomes.periods import smoothing_for
 from replay.estimate.outcomes.row_model import RowModel, other_teachers, with_teacher
@@ -72,14 +73,14 @@ class Study:
         tape, default = replayer.tape, problems[0].default
         evidence = Evidence.gather(tape, traffic, fold_key(seed))
         outcomes, cases = evidence.table(evidence.totals, np.zeros(evidence.guess.shape)), [*cases]
-        if model.kinds:
-            for index, problem in enumerate(problems):
-                cases.append(Case(best_by_features(tape, problem, evidence.totals), index))
+        groups = Groups.of(tape, problems[0])
+        for index, problem in enumerate(problems if model.kinds else ()):
+            cases.append(Case(best_by_features(tape, problem, evidence.totals, groups), index))
         return cls(
             replayer=replayer,
             estimator=estimator.fitted(tape),
             traffic=traffic,
-            groups=Groups.of(tape, problems[0].limit_table),
+            groups=groups,
             evidence=evidence,
             problems=problems,
             smoothing=[
@@ -118,23 +119,26 @@ class Study:
         elif task.number > 0:
             return TaskResult(runs, [])  # the benchmark has no randomness to average over
         if keys := self.evidence.keys:
-            totals = self._add_up(1, randomness, keys)
-        shared = totals.sum(axis=0), keys, resample.outcomes[0].noise, self.traffic, self.groups
+            totals = Totals(self._add_up(1, randomness, keys)[0], self._costs(randomness, keys))
+        shared = totals, keys, resample.outcomes[0].noise, self.traffic, self.groups
         return TaskResult(runs, [bracket(*shared, problem) for problem in self.problems])
 
     def run(self, case: Case, resample: Resample, recorder: Recorder | None = None) -> RunTotals:
         one_pass = partial(self.replayer.run, case.policy, self.problems[case.problem], resample)
         return self.estimator_of(case).replay(one_pass, self.smoothing[case.problem], recorder)
 
-    def resample(self, randomness: Randomness) -> tuple[Resample, np.ndarray]:
+    def resample(self, randomness: Randomness) -> tuple[Resample, Totals]:
         """The log under a task's randomness, and its totals."""
         evidence, copies = self.evidence, None
         totals, noise = evidence.totals, np.zeros(evidence.guess.shape)
         if randomness.bootstrap_key:
             totals, copies = self._add_up(evidence.blocks, randomness), randomness.copies
             noise = evidence.noise(randomness.rng)
-        outcomes = evidence.outcomes(self.replayer.tape, randomness.bootstrap_key, totals, noise)
-        return Resample(outcomes, copies, randomness.teaching_key, randomness.policy_seed), totals
+        tape, key, costs = self.replayer.tape, randomness.bootstrap_key, self._costs(randomness)
+        paid = costs_to_credit(tape, key, costs)
+        outcomes = [replace(x, paid=paid) for x in evidence.outcomes(tape, key, totals, noise)]
+        resample = Resample(outcomes, copies, randomness.teaching_key, randomness.policy_seed)
+        return resample, Totals(totals.sum(axis=0), costs)
 
     def _with_another_teacher(self, task: Task, randomness: Randomness) -> TaskResult:
         """A run for each case that learns from features."""
@@ -149,6 +153,10 @@ class Study:
             resample = replace(self.resample(randomness)[0], copies=copies)
         learners = [case for case in self.cases if case.policy.learns_features]
         return TaskResult([study.run(case, resample) for case in learners], [])
+
+    def _costs(self, randomness: Randomness, strata: list[int] | None = None) -> np.ndarray | None:
+        keys = randomness.bootstrap_key, fold_key(self.seed)
+        return cost_totals(self.replayer.tape, *keys, self.evidence.design.outcomes, strata)
 
     def _add_up(
         self, blocks: int, randomness: Randomness, strata: list[int] | None = None

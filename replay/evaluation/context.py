@@ -68,11 +68,17 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -
         yield from fitting_notes(theta)
     if log.has_rewards and not (theta and theta.rewards_for(log.resources)):
         yield "No history gives the size of rewards, so policies were told the window's mean one."
+    if log.has_costs and not (theta and theta.has_costs):
+        yield "No history gives the costs, so policies were told the window's mean ones."
+    elif theta and theta.has_costs and not log.has_costs:
+        yield "The history had logged costs. This log has no --cost, so none is counted."
     yield from study.replayer.features.notes()
     if log.weighted:
         yield f"With their weights, the rows stand for {problem.horizon:,} arrivals."
     if log.rows_per_user:
         yield "Intervals go by user, and are for new users like these."
+    elif log.paged:
+        yield "Intervals go by page."
     if (
         log.rows_per_user
         and "theta" in dataset.recipe
@@ -97,7 +103,7 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -
         )
     if kind == "types" and study.groups.sampled:
         groups = len(study.groups.type)
-        yield f"The benchmark plans on a sample of {groups:,} sets of eligible resources."
+        yield f"The benchmark plans on a sample of {groups:,} kinds of arrival."
     if kind == "types" and study.groups.merged:
         yield "The benchmark plans periods with like traffic together, so it may be slightly high."
     yield from study.estimator.notes
@@ -107,9 +113,10 @@ def model_notes(study: Study, finer_than_types: bool) -> list[str]:
     model, names = study.model, [c.policy.name for c in study.cases if c.policy.learns_features]
     if model.kinds:
         parts = {"rate": "clicks", "missed": "rewards without a click", "clicked": "rewards"}
+        parts |= {"paid_missed": "costs without a click", "paid_clicked": "costs with one"}
         chosen = ", ".join(f"{kind} for {parts[part]}" for part, kind in model.kinds.items())
         notes = [f"The outcome model reads each row's features: {chosen}."]
-        if names and not other_teachers(study.replayer.tape):
+        if names and model.teaches and not other_teachers(study.replayer.tape):
             notes.append(
                 "The replay window is too long to measure that model's own error, so the interval "
                 f"for {listed(names)} leaves most of it out. A shorter period would show it."

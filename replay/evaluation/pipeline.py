@@ -76,6 +76,7 @@ def run_evaluation(
     log, start, theta = inputs.dataset.log, inputs.dataset.start, inputs.dataset.theta
     arrivals = forecast_source(settings.arrivals, theta is not None)
     _check_fit(log, theta)
+    _check_caps(log, inputs.budgets)
     by = (
         None if settings.by is None else bins_of(log, start, settings.by, settings.method.estimator)
     )
@@ -104,6 +105,19 @@ def run_evaluation(
         warnings = with_repeats(context.warnings, study, log.carryover == "uneven")
         context = replace(context, warnings=warnings)
     return assemble(analysis, context)
+
+
+def _check_caps(log: Log, budgets: Budgets) -> None:
+    if budgets.caps and not log.rows_per_user:
+        raise InputError(
+            "The budgets have a cap for each user, but the log has no users. Name their column "
+            "with --user. If nobody comes twice, remove the cap."
+        )
+    if budgets.caps and log.weighted:
+        raise InputError(
+            "A cap for each user needs all of a user's impressions, and this log is down-sampled. "
+            "Keep a random share of the users, with all of their rows."
+        )
 
 
 def _check_fit(log: Log, theta: Theta | None) -> None:

@@ -3,8 +3,11 @@
 from collections import Counter
 from dataclasses import replace
 
+import numpy as np
+
 from replay.engine.tape import Tape
 from replay.engine.traffic import Traffic
+from replay.estimate.outcomes.costs import cost_totals, mean_costs
 from replay.estimate.outcomes.rewards import overall_rewards
 from replay.logs import size_limits
 from replay.logs.budgets.terms import Budgets
@@ -12,6 +15,7 @@ from replay.logs.store.stream import Rows, period_starts
 from replay.theta.model import Theta
 from replay.utils.errors import InputError
 from ulwe import Problem
+from ulwe.caps import on_pages
 
 
 def forecast_source(arrivals: str | None, has_history: bool) -> str:
@@ -41,7 +45,7 @@ def problem_of(
     budgets: Budgets,
     arrivals: str,
 ) -> Problem:
-    periods = Counter(limit.period for limit in budgets.limits if limit.period)
+    periods = Counter(limit.period for limit in budgets.limits + budgets.caps if limit.period)
     steps = {each: tape.first_steps(period_starts(log, start, each)).tolist() for each in periods}
     if (count := sum(periods[each] * len(steps[each]) for each in steps)) > size_limits.RENEWALS:
         raise InputError(
@@ -55,8 +59,18 @@ def problem_of(
         arrivals=theta.shares * tape.steps if theta and arrivals == "history" else traffic.arrivals,
         candidates=theta.candidates_for(log.resources) if theta else None,
         eligible=traffic.eligible,
+        costs=_costs(log, tape, theta),
     )
+    if "slot" in tape.columns:
+        problem = on_pages(problem)
     if not tape.has_rewards:
         return problem
     means, errors, spread = (theta and theta.rewards_for(log.resources)) or overall_rewards(tape)
     return replace(problem, rewards=means, reward_errors=errors, reward_spread=spread)
+
+
+def _costs(log: Rows, tape: Tape, theta: Theta | None) -> np.ndarray | None:
+    """What policies expect to pay: the history's mean costs, or else the window's."""
+    if theta and tape.has_costs and (known := theta.costs_for(log.resources)) is not None:
+        return known
+    return None if (totals := cost_totals(tape)) is None else mean_costs(totals)

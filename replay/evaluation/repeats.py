@@ -14,6 +14,10 @@ from replay.utils.errors import Notice
 
 # Policies repeat alike if they differ by less than this share of the returning users' rows.
 _ALIKE = 0.05
+_CAPS = (
+    "A cap will look like pure loss here, since the replay does not model the fatigue that it "
+    "spares."
+)
 
 
 def with_repeats(warnings: Sequence[Notice], study: Study, by_resource: bool) -> list[Notice]:
@@ -26,23 +30,29 @@ def with_repeats(warnings: Sequence[Notice], study: Study, by_resource: bool) ->
         for gap in [shares[a] - shares[b]]
         if (np.abs(gap).sum() if by_resource else abs(gap.sum())) > _ALIKE
     )
-    return [
-        Objection(each.code, each.message, pairs=pairs)
-        if each.code == "carryover" and pairs
-        else each
-        for each in warnings
-    ]
+    capped = any(each.per == "user" for each in study.problems[0].caps)
+
+    def amended(warning: Notice) -> Notice:
+        message = f"{warning.message} {_CAPS}" if capped else warning.message
+        return (
+            Objection(warning.code, message, pairs=pairs)
+            if pairs
+            else Notice(warning.code, message)
+        )
+
+    return [amended(each) if each.code == "carryover" else each for each in warnings]
 
 
 def _repeats(study: Study, case: Case) -> np.ndarray:
     """For each resource but the default, the share of returning users' rows in one run that offer
-    it just as that user's previous row did."""
+    it just as that user's previous row did. Of a page, only the first slot counts."""
     problem, unseen = study.problems[0], NOTHING - 1
     last = np.full(study.replayer.tape.users, unseen, np.int16)
     repeats, returns = np.zeros(len(problem.resources)), []
 
     def count(chunk: Chunk, trace: Trace) -> None:
         order = chunk.user.argsort(kind="stable")
+        order = order[chunk.slot[order] == 0] if len(chunk.slot) else order
         users, offers = chunk.user[order], trace.resource[order]
         before = np.where(np.diff(users, prepend=-1) == 0, np.roll(offers, 1), last[users])
         final = np.diff(users, append=-1) != 0

@@ -10,6 +10,7 @@ _OUTCOMES = {
     "click": "outcome",
     "reward": "outcome",
     "propensity": "propensity",
+    "cost": "cost",
 }
 
 

@@ -57,6 +57,10 @@ def _table(policy: str, chunk: Chunk, trace: Trace, study: Study, dataset: Datas
         "taught_reward": pa.array(trace.reward, mask=nothing),
         "logged_reward": chunk.reward if len(chunk.reward) else chunk.click.astype(float),
     }
+    if len(chunk.paid):
+        columns["logged_cost"] = chunk.paid
+    if len(chunk.slot):
+        columns["slot"] = chunk.slot
     if dataset.log.dated:
         rows = chunk.row if len(chunk.row) else position
         columns["time"] = dataset.log.times(dataset.start + rows).local

@@ -30,8 +30,8 @@ class Checkpoints:
         arrays += [*(study.replayer.updates or [])]
         for problem in study.problems:
             arrays += [problem.revenue, problem.capacity, problem.arrivals, problem.impressions]
-            arrays += [problem.offer_cost, problem.click_cost, problem.rewards]
-            digest.update(repr((problem.limits, problem.default)).encode())
+            arrays += [problem.offer_cost, problem.click_cost, problem.rewards, problem.tariff.paid]
+            digest.update(repr((problem.limits, problem.caps, problem.default)).encode())
             arrays += [] if problem.candidates is None else [problem.candidates]
         for array in chain(arrays, (chunk.segment for chunk in study.replayer.tape.chunks())):
             digest.update(array.tobytes())

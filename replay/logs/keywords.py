@@ -48,6 +48,10 @@ class LogKeywords(TypedDict, total=False):
     ``"none"``."""
     eligible: str | None
     """The column that lists the resources that could be offered at each row, or ``"none"``."""
+    page: str | None
+    """The column that rows share if they were shown together, or ``"none"``."""
+    cost: str | None
+    """The column with what each impression cost, or ``"none"``."""
     schedule: Literal["observed"] | Source | None
     """When each resource could be offered: a file or table of ``resource``, ``start`` and ``end``,
     or ``"observed"`` for propensities among those between their first logged row and their last."""

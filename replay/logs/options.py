@@ -31,6 +31,8 @@ class LogOptions:
     propensity: str | float | None = None
     weight: str | None = None
     eligible: str | None = None
+    page: str | None = None
+    cost: str | None = None
     schedule: Any = None
     clicks: Any = None
     join_on: str | None = None
@@ -67,6 +69,8 @@ class LogOptions:
             "time",
             "weight",
             "eligible",
+            "page",
+            "cost",
             "join_on",
             "key",
         ):

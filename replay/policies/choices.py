@@ -8,7 +8,8 @@ import numpy as np
 
 from replay.policies.named import NamedPolicy
 from ulwe import Problem
-from ulwe._kernels import Record
+from ulwe._kernels import Record, kernel
+from ulwe.limits import ON_PAGE
 from ulwe.runtime.compiled import CompiledPolicy, chooses
 from ulwe.runtime.offer import Offer
 
@@ -20,14 +21,25 @@ class State(Record):
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
-    count = 0
+    count, probabilities = 0, state.probabilities[state.row[offer.position[0]]]
+    scale = _making_up(probabilities, offer.stock.barred) if len(offer.stock.barred) else 1.0
     for resource in range(len(offer.stock.available)):
-        probability = state.probabilities[state.row[offer.position[0]], resource]
+        probability = scale * probabilities[resource]
         if probability > 0 and offer.stock.available[resource]:
             offer.resources[count] = resource
             offer.probabilities[count] = probability
             count += 1
     return count
+
+
+@kernel
+def _making_up(probabilities: np.ndarray, barred: np.ndarray) -> float:
+    """The factor by which the others take up the share of what is on the page already."""
+    total, rest = 0.0, 0.0
+    for resource in range(len(barred)):
+        total += probabilities[resource]
+        rest += 0.0 if barred[resource] == ON_PAGE else probabilities[resource]
+    return total / rest if rest > 0 else 1.0
 
 
 @dataclass(eq=False)

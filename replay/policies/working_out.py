@@ -209,6 +209,6 @@ def _gap_notes(policy: Precomputed, scores: np.ndarray, scope: Scope) -> list[st
 
 
 def _cost_notes(policy: Precomputed, problem: Problem) -> list[str]:
-    if policy.kind != "scores" or not (problem.offer_cost.any() or problem.click_cost.any()):
+    if policy.kind != "scores" or not problem.has_costs:
         return []
     return [f"{policy.label} chooses by its scores as they are, so they should be net of costs."]

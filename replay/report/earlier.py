@@ -27,6 +27,7 @@ def _differences(now: Results, earlier: Results) -> list[str]:
     same = {
         "resources or prices": prices == old_prices,
         "limits for each arrival": same_limits,
+        "caps": now.caps == earlier.caps,
         "default": now.default == earlier.default,
         "estimator": (now.estimator, now.clip) == (earlier.estimator, earlier.clip),
     }

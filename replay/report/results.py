@@ -203,6 +203,19 @@ class Budget:
 
 @lists_attributes
 @dataclass(frozen=True)
+class Cap:
+    """A limit on the offers that each user may get."""
+
+    name: str
+    """The resource, or those that share the cap."""
+    capacity: int
+    """The most offers for one user in each period."""
+    period: str | None
+    """How often it is renewed. None if it is for the whole replay window."""
+
+
+@lists_attributes
+@dataclass(frozen=True)
 class SweepPoint:
     """One policy's result at one value of a sweep."""
 
@@ -360,10 +373,13 @@ class Results:
     """The log's name, and the dates of the replay window. None for live runs."""
     against: EarlierRun | None
     """The earlier run that is shown beside this one, or None."""
+    caps: tuple[Cap, ...]
+    """The caps for each user."""
     _plot_data: PlotData = field(metadata={"private": True})
 
     @property
     def _measure(self) -> str:
         """What policies are ranked by, in a word. Without costs, profit is revenue."""
         costs = any(budget.offer_cost or budget.click_cost for budget in self.budgets)
+        costs = costs or any(policy.cost.value for policy in self.policies)
         return "profit" if costs else "revenue"

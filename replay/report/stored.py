@@ -63,6 +63,7 @@ def _completed(stored: dict[str, Any]) -> dict[str, Any]:
         "benchmark_kind": "types",
         "segments": [],
         "spending": [],
+        "caps": [],
     } | stored
     for each in stored["budgets"]:
         for name, value in {"offer_cost": 0.0, "click_cost": 0.0, "periods": 1}.items():

@@ -16,8 +16,8 @@ class Account:
 
     def __init__(self, limits: LimitTable):
         self._limits, count = limits, len(limits.first) - 1
-        self._per_offer = limits.use(np.eye(count), np.zeros((count, count)))
-        self._per_click = limits.use(np.zeros((count, count)), np.eye(count))
+        one, none = np.eye(count), np.zeros((count, count))
+        self._per_offer, self._per_click = limits.use(one, none, none), limits.use(none, one, none)
         self._limited = np.flatnonzero(np.isfinite(limits.capacity))
         # By limit and period: the use, and the most, mean and variance of what open offers add.
         self._sums: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros(4))

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ulwe.limits import LimitTable, use_of
-from ulwe.profit import EVERY
+from ulwe.limits import LimitTable
 
 # The maximum in D is softened, less in each round, by these shares of an arrival's best gain.
 _SOFTNESS = (1e-2, 1e-3)
@@ -23,13 +22,15 @@ class Prospects(NamedTuple):
 
     Attributes:
         base: What each earns under the default.
-        gains, rates: What each offer adds to that, and its click rate, shape (arrivals, n).
+        gains, rates, paid: What each offer adds to that, its click rate, and the part of its cost
+            that varies, shape (arrivals, n).
         period: The period in which each comes.
     """
 
     base: np.ndarray
     gains: np.ndarray
     rates: np.ndarray
+    paid: np.ndarray
     period: np.ndarray
 
 
@@ -100,7 +101,7 @@ class _Table:
 
     def __init__(self, dual: Dual, limits: LimitTable, prospects: Prospects):
         finite = np.isfinite(limits.capacity[limits.limit])
-        uses = use_of(limits, EVERY, 1.0, prospects.rates[:, limits.resource])
+        uses = limits.expected_use(prospects.rates, prospects.paid)
         periods, self._starts, self._lengths = np.unique(
             prospects.period, return_index=True, return_counts=True
         )

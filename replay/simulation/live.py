@@ -18,6 +18,7 @@ from replay.simulation.world import World
 from replay.theta.model import Theta
 from ulwe import Problem
 from ulwe._kernels import Record, entry, kernel
+from ulwe.caps import Caps, bar_capped, count_offer, on_pages
 from ulwe.limits import renew, spend
 from ulwe.runtime.compiled import Kernels, choose
 from ulwe.runtime.lessons import Backlog, Updates, teach
@@ -38,25 +39,30 @@ class Customers(Record):
     slopes: np.ndarray
     effects: np.ndarray
     amounts: np.ndarray
+    costs: np.ndarray
+    slot: np.ndarray
 
 
 class Luck(Record):
-    """For each step, ``dice`` for the offer and the click, and the ``size`` of a reward. Each run
-    meets new users, whose ``tastes`` are empty if nobody comes twice."""
+    """For each step, ``dice`` for the offer and the click, and the ``size`` of a reward and the
+    ``price`` of an offer, over their means. Each run meets new users, whose ``tastes`` are empty if
+    nobody comes twice."""
 
     dice: np.ndarray
     size: np.ndarray
+    price: np.ndarray
     tastes: np.ndarray
 
 
 class Till(Record):
-    """Clicks, reward and offers by ``stretch`` between marks and by resource; the ``offers`` by
-    type; and the arrivals left ``unserved``."""
+    """Clicks, reward, offers and what was paid, by ``stretch`` between marks and by resource; the
+    ``offers`` by type; the arrivals left ``unserved``; and the counts for the ``caps``."""
 
     stretch: np.ndarray
     booked: np.ndarray
     offers: np.ndarray
     unserved: np.ndarray
+    caps: Caps
 
 
 @entry
@@ -74,6 +80,8 @@ def serve(
     for step in range(first, len(customers.told)):
         offer.position[0] = step
         renew(offer.stock, step, step, 1.0)
+        if len(offer.stock.barred):
+            bar_capped(till.caps, offer.stock, step, customers.user[step], customers.slot[step])
         count = choose(policy, step, customers.told[step], offer)
         if count == REPLAN:
             return step
@@ -86,6 +94,7 @@ def serve(
         outcome = -1, False, 0.0
         if slot < count:
             outcome = _make_offer(offer, offer.resources[slot], default, customers, luck, till)
+            count_offer(till.caps, customers.user[step], offer.resources[slot])
         if policy.learns:
             teach(policy, backlog, offer, step, customers.told[step], outcome)
     return len(customers.told)
@@ -96,10 +105,10 @@ def _make_offer(
     offer: Offer, resource: int, default: int, customers: Customers, luck: Luck, till: Till
 ) -> tuple[int, bool, float]:
     step = offer.position[0]
-    click, reward = _outcome(customers, luck, step, resource)
+    click, reward, paid = _outcome(customers, luck, step, resource)
     # The last offer under a limit is paid for as far as the limit goes.
-    share = spend(offer.stock, resource, 1.0, 1.0 if click else 0.0)
-    _ring_up(till, step, resource, share, click, reward)
+    share = spend(offer.stock, resource, 1.0, 1.0 if click else 0.0, paid)
+    _ring_up(till, step, resource, share, click, reward, paid)
     till.offers[customers.told[step], resource] += 1
     till.unserved[0] += 1 - share
     if share < 1 and default >= 0:
@@ -108,7 +117,9 @@ def _make_offer(
 
 
 @kernel
-def _outcome(customers: Customers, luck: Luck, step: int, resource: int) -> tuple[bool, float]:
+def _outcome(
+    customers: Customers, luck: Luck, step: int, resource: int
+) -> tuple[bool, float, float]:
     lift, kind = 0.0, customers.type[step]
     for feature in range(customers.x.shape[1]):
         lift += customers.x[step, feature] * customers.slopes[feature, resource]
@@ -118,17 +129,19 @@ def _outcome(customers: Customers, luck: Luck, step: int, resource: int) -> tupl
     if len(luck.tastes):
         rate *= luck.tastes[customers.user[step], resource]
     click = luck.dice[step, 1] < (rate * math.exp(lift) if lift else rate)
-    return click, customers.amounts[kind, resource] * luck.size[step] if click else 0.0
+    paid = customers.costs[kind, resource] * luck.price[step] if len(luck.price) else 0.0
+    return click, customers.amounts[kind, resource] * luck.size[step] if click else 0.0, paid
 
 
 @kernel
 def _ring_up(
-    till: Till, step: int, resource: int, share: float, click: bool, reward: float
+    till: Till, step: int, resource: int, share: float, click: bool, reward: float, paid: float
 ) -> None:
     booked = till.booked[till.stretch[step], resource]
     booked[0] += share * click
     booked[1] += share * reward
     booked[2] += share
+    booked[3] += share * paid
 
 
 @dataclass(frozen=True)
@@ -168,6 +181,8 @@ class Stage:
             slopes=world.slopes,
             effects=world.effects,
             amounts=world.amounts,
+            costs=world.costs,
+            slot=world.slot_of(rows),
         )
         encoder = encoder_of(log, world.start, theta)
         model = theta.model_for(log.resources) if theta else None
@@ -200,22 +215,24 @@ class Stage:
             self._stretches(),
             Offer.first(problem, 1.0, self.vectors, self.contexts),
         )
-        luck = Luck(rng.random((steps, 2)), world.draw_sizes(steps, rng), world.draw_tastes(rng))
-        booked = np.zeros((stretch[-1] + 1, len(problem.resources), 3))
-        till, step = Till(stretch, booked, np.zeros(problem.eligible.shape), np.zeros(1)), 0
+        dice, sizes = rng.random((steps, 2)), world.draw_sizes(steps, rng)
+        luck = Luck(dice, sizes, world.draw_prices(steps, rng), world.draw_tastes(rng))
+        booked = np.zeros((stretch[-1] + 1, len(problem.resources), 4))
+        caps = Caps.empty(problem, len(luck.tastes))
+        till, step = Till(stretch, booked, np.zeros(problem.eligible.shape), np.zeros(1), caps), 0
         backlog = Backlog.empty(self.updates, offer)
         scene = offer, problem.default_index, self.customers, luck, till, backlog
         with named.running(problem, own, offer, self.features, self, backlog) as (policy, driver):
             kernels = Kernels.of(driver.state, offer)
             while (step := serve(kernels, *scene, step)) < steps:
                 driver.replan(step, offer)
-        clicks, rewards, offers = np.moveaxis(booked.cumsum(axis=0), -1, 0)
-        costs = clicks @ problem.click_cost + offers @ problem.offer_cost
+        clicks, rewards, offers, paid = np.moveaxis(booked.cumsum(axis=0), -1, 0)
+        costs = clicks @ problem.click_cost + offers @ problem.offer_cost + paid.sum(axis=1)
         run = RunTotals(
             booked=booked.sum(axis=0),
             profit_at=rewards @ problem.revenue - costs,
             offers=till.offers,
-            used_at=problem.limit_table.use(offers, clicks),
+            used_at=problem.limit_table.use(offers, clicks, paid),
             ran_out=offer.stock.ran_out,
             unserved=np.array(till.unserved[0] / steps),
         )
@@ -227,10 +244,13 @@ class Stage:
 
 
 def _problem(world: World, log: SimulatedLog, theta: Theta | None, told: np.ndarray) -> Problem:
-    budgets, renewals = world.budgets, []
-    if period := world.scenario.period:
-        periods = world.period_of(np.arange(world.start, world.rows), period)
-        renewals = (np.flatnonzero(np.diff(periods)) + 1).tolist()
+    budgets, costs = world.budgets, None
+    if world.costs.any():
+        costs = (
+            theta.costs_for(log.resources)
+            if theta
+            else world.costs.mean(axis=0)[None, :, None].repeat(2, axis=2)
+        )
     problem = Problem(
         resources=log.resources,
         revenue=budgets.revenue,
@@ -241,9 +261,13 @@ def _problem(world: World, log: SimulatedLog, theta: Theta | None, told: np.ndar
         impressions=budgets.impressions,
         offer_cost=budgets.offer_cost,
         click_cost=budgets.click_cost,
-        limits=[replace(limit, renewals=renewals) for limit in budgets.limits],
+        limits=[replace(x, renewals=world.renewals(x.period)) for x in budgets.limits],
         default=budgets.default,
+        costs=costs,
+        caps=[replace(x, renewals=world.renewals(x.period)) for x in budgets.caps],
     )
+    if world.scenario.slots > 1:
+        problem = on_pages(problem)
     if not world.scenario.amounts:
         return problem
     mean = np.array([0, world.amounts.mean()])

@@ -1,13 +1,15 @@
 """The best allocation in a world whose rates are known: by single arrivals, or by type."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from replay.engine.traffic import marks_of
 from replay.simulation.duality import Dual, Prospects
 from replay.simulation.live import Stage
-from ulwe import Problem
+from ulwe import Limit, Problem
 from ulwe.planning.lp import AllocationLP
 from ulwe.profit import EVERY, profit_of
 
@@ -32,50 +34,68 @@ def optimum_by_arrival(stage: Stage) -> Optimum:
 
     It does not know the tastes of single users, since each run meets new ones.
     """
-    problem, group = stage.problem, _alike(stage)
-    if (group.max() + 1) * len(problem.resources) > _EXACT_CELLS:
+    group = _alike(stage)
+    if (group.max() + 1) * len(stage.problem.resources) > _EXACT_CELLS and not stage.problem.caps:
         return _by_duality(stage)
-    _, first, arrivals = np.unique(group, return_index=True, return_counts=True)
-    earned, prices = _solve(problem, _prospects_at(stage, first), arrivals)
-    return Optimum(earned[group].cumsum()[marks_of(problem.horizon) - 1], prices)
+    return _solve(stage, group, lambda steps: _true_outcomes(stage, steps))
 
 
 def optimum_by_type(stage: Stage) -> Optimum:
     """LP(θ*) on the types that policies are told, with a plan for each period."""
-    problem, (rates, rewards) = stage.problem, true_means(stage)
-    periods, types = _periods(problem, np.arange(problem.horizon)), len(rates)
-    arrivals = np.bincount(periods * types + stage.customers.told, None, (periods[-1] + 1) * types)
-    period, kind = np.divmod(np.arange(len(arrivals)), types)
-    prospects = _prospects(problem, rates[kind], rewards[kind], period)
-    earned, prices = _solve(problem, prospects, arrivals)
-    arrived = stage.arrived()
-    per_arrival = np.bincount(kind, arrivals * earned) / np.maximum(arrived[-1], 1)
-    return Optimum(arrived @ per_arrival, prices)
+    told, means = stage.customers.told, true_means(stage)
+    periods = _periods(stage.problem, np.arange(len(told)))
+    return _solve(stage, periods * len(means[0]) + told, lambda steps: means[:, told[steps]])
 
 
 #: The true optimum behind each kind of benchmark.
 OPTIMA = {"features": optimum_by_arrival, "types": optimum_by_type}
 
 
-def true_means(stage: Stage) -> tuple[np.ndarray, np.ndarray]:
-    """The mean true click rate and reward of the arrivals of each type, each of shape (L, n)."""
-    sums = np.zeros((2, *stage.problem.eligible.shape))
+def true_means(stage: Stage) -> np.ndarray:
+    """The mean true click rate, reward and cost of the arrivals of each type, shape (3, L, n)."""
+    sums = np.zeros((3, *stage.problem.eligible.shape))
     for steps in _chunks(stage.problem):
         for total, values in zip(sums, _true_outcomes(stage, steps), strict=True):
             np.add.at(total, stage.customers.told[steps], values)
-    rates, rewards = sums / np.maximum(stage.arrived()[-1], 1)[:, None]
-    return rates, rewards
+    return sums / np.maximum(stage.arrived()[-1], 1)[:, None]
 
 
-def _solve(
-    problem: Problem, prospects: Prospects, arrivals: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """What one arrival of each group earns under the LP's plan, and the limits' prices."""
-    limits, gains = problem.limit_table, prospects.gains
-    dual = Dual(limits)
-    lp = AllocationLP(limits, np.ones(gains.shape), dual.constraints[prospects.period])
-    best = lp.solve(gains, prospects.rates, arrivals, dual.capacity)
-    return prospects.base + (best.shares * gains).sum(axis=1), dual.by_limit(best.prices)
+def _solve(stage: Stage, group: np.ndarray, outcomes: Callable[[np.ndarray], Any]) -> Optimum:
+    """The LP in which the steps of a ``group`` have the same ``outcomes``. Keys with the same true
+    type and as many arrivals keep a cap together."""
+    problem, dual = stage.problem, Dual(stage.problem.limit_table)
+    kinds = {(cap.per, cap.renewals): cap for cap in problem.caps}
+    classes = {kind: _classes(stage, cap) for kind, cap in kinds.items()}
+    for of_step, _ in classes.values():
+        group = _numbered(group, of_step)
+    _, first, group, arrivals = np.unique(group, True, True, True)
+    rates, rewards, paid = outcomes(first)
+    prospects = _prospects(problem, rates, rewards, paid, _periods(problem, first))
+    constraints, capacity = dual.constraints[prospects.period], dual.capacity
+    for cap in problem.caps:
+        of_step, keys = classes[cap.per, cap.renewals]
+        constraints = np.column_stack([constraints, len(capacity) + of_step[first]])
+        capacity = np.append(capacity, cap.capacity * keys)
+    lp = AllocationLP(problem.limits_and_caps, np.ones(prospects.gains.shape), constraints)
+    best = lp.solve(prospects.gains, prospects.rates, prospects.paid, arrivals, capacity)
+    earned = prospects.base + (best.shares * prospects.gains).sum(axis=1)
+    prices = dual.by_limit(best.prices[: len(dual.capacity)])
+    return Optimum(earned[group].cumsum()[marks_of(problem.horizon) - 1], prices)
+
+
+def _classes(stage: Stage, cap: Limit) -> tuple[np.ndarray, np.ndarray]:
+    """Each step's class under a cap, and each class's keys in all periods."""
+    customers, steps = stage.customers, np.arange(stage.problem.horizon)
+    key = customers.user if cap.per == "user" else np.cumsum(customers.slot == 0)
+    key = _numbered(key, np.searchsorted(cap.renewals, steps, "right"))
+    visits = np.bincount(key)[key]
+    of_step = _numbered(visits, customers.type)
+    return of_step, np.bincount(of_step, 1 / visits)
+
+
+def _numbered(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """A number from 0 for each pair that occurs."""
+    return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
 
 
 def _by_duality(stage: Stage) -> Optimum:
@@ -87,7 +107,9 @@ def _by_duality(stage: Stage) -> Optimum:
     if np.isfinite(dual.capacity).any():
         few, weight = _sample(stage, _FIRST_CELLS)
         lp = AllocationLP(limits, np.ones(few.gains.shape))
-        pooled = lp.solve(few.gains, few.rates, np.full(len(few.gains), weight), limits.total)
+        pooled = lp.solve(
+            few.gains, few.rates, few.paid, np.full(len(few.gains), weight), limits.total
+        )
         first = np.repeat(pooled.prices, limits.periods)
         prices = dual.refined(first, *_sample(stage, _REFINED_CELLS))
     parts = [dual.split(prices, _prospects_at(stage, steps)) for steps in _chunks(problem)]
@@ -102,30 +124,29 @@ def _alike(stage: Stage) -> np.ndarray:
     customers, steps = stage.customers, np.arange(stage.problem.horizon)
     if customers.x.shape[1] or customers.values.shape[1]:
         return steps
-    changes = np.zeros(len(steps), bool)
-    for column in (customers.moment, customers.swing, _periods(stage.problem, steps)):
-        changes[1:] |= column[1:] != column[:-1]
-    keys = changes.cumsum() * len(customers.amounts) + customers.type
-    return (np.cumsum(np.bincount(keys) > 0) - 1)[keys]
+    swing = np.unique(customers.swing, return_inverse=True)[1]
+    return reduce(
+        _numbered, (customers.moment, swing, _periods(stage.problem, steps), customers.type)
+    )
 
 
-def _true_outcomes(stage: Stage, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The click rate and mean reward of each resource at these steps."""
+def _true_outcomes(stage: Stage, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The click rate, mean reward and mean cost of each resource at these steps."""
     customers, kind = stage.customers, stage.customers.type[steps]
     lift = customers.x[steps] @ customers.slopes
     for values in customers.values[steps].T:
         lift += customers.effects[values]
     rates = customers.rates[customers.moment[steps], kind] * customers.swing[steps, None]
     rates = np.minimum(rates * np.exp(lift), 1)
-    return rates, rates * customers.amounts[kind]
+    return rates, rates * customers.amounts[kind], customers.costs[kind]
 
 
 def _prospects(
-    problem: Problem, rates: np.ndarray, rewards: np.ndarray, period: np.ndarray
+    problem: Problem, rates: np.ndarray, rewards: np.ndarray, paid: np.ndarray, period: np.ndarray
 ) -> Prospects:
-    worth = profit_of(problem.tariff, EVERY, rewards, rates, 1.0)
+    worth = profit_of(problem.tariff, EVERY, rewards, rates, 1.0, paid)
     base = np.zeros(len(worth)) if problem.default is None else worth[:, problem.default_index]
-    return Prospects(base, worth - base[:, None], rates, period)
+    return Prospects(base, worth - base[:, None], rates, paid, period)
 
 
 def _prospects_at(stage: Stage, steps: np.ndarray) -> Prospects:

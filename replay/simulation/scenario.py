@@ -17,14 +17,25 @@ _CHOICES = {
     "arrivals": ("steady", "daily", "shift"),
     "logging": ("uniform", "skewed", "adaptive"),
     "period": ("", "hour", "day", "week"),
+    "cap_period": ("", "hour", "day", "week"),
     "assignment": ("row", "user"),
     "shape": ("linear", "curved", "products"),
 }
 _FEWEST_VALUES = 4
-_TAKEN = {"time", "resource", "click", "propensity", "reward", "user_id"}
+_TAKEN = {
+    "time",
+    "resource",
+    "click",
+    "propensity",
+    "reward",
+    "user_id",
+    "cost",
+    "page_id",
+    "position",
+}
 _RANGES = {"history": (0, 0.99), "click_rate": (1e-6, 1), "spread": (0, 3), "drift": (0, 3)}
 _RANGES |= {"amounts": (0, 3), "swing": (0, 3), "visits": (1, 1e6), "cost_limit": (0, math.inf)}
-_RANGES |= {"turn": (0, 1), "fallback": (0, 1), "keenness": (0, 3)}
+_RANGES |= {"turn": (0, 1), "fallback": (0, 1), "keenness": (0, 3), "costs": (0, 1e12)}
 
 
 @dataclass(frozen=True)
@@ -67,6 +78,10 @@ class Scenario:
     keenness: float = 0.0
     categories: int = 0
     category_values: int = 300
+    slots: int = 1
+    cap: int = 0
+    cap_period: str = ""
+    costs: float = 0.0
 
     def __post_init__(self) -> None:
         require_whole("rows", self.rows, 2, 4_000_000_000)
@@ -99,6 +114,7 @@ class Scenario:
         self._check_features()
         self._check_phases(types)
         self._check_campaign(resources)
+        self._check_caps(resources)
 
     def _check_features(self) -> None:
         if self.shape == "products" and self.continuous < 2:
@@ -117,10 +133,21 @@ class Scenario:
             _numbers("strength", [self.strength], 1, 0, 3)
         if self.default != "" and str(self.default) not in self.resource_names:
             raise InputError(f"default is {self.default!r}. Name one of the resources.")
-        if self.cost_limit < math.inf and not (self.offer_cost or self.click_cost):
-            raise InputError("cost_limit needs an offer_cost or a click_cost.")
+        if self.cost_limit < math.inf and not (self.offer_cost or self.click_cost or self.costs):
+            raise InputError("cost_limit needs an offer_cost, a click_cost or costs.")
         if self.assignment == "user" and (self.visits == 1 or self.logging == "adaptive"):
             raise InputError("assignment by user needs visits above 1, and logging that is fixed.")
+
+    def _check_caps(self, resources: int) -> None:
+        require_whole("slots", self.slots, 1, min(resources, 100))
+        require_whole("cap", self.cap, 0, 1_000)
+        if self.cap and self.visits == 1:
+            raise InputError("cap is for each user, so it needs visits above 1.")
+        if (self.cap or self.slots > 1) and (self.continuous or self.categories):
+            raise InputError(
+                "The optimum under slots or a cap is known only by type. Set continuous and "
+                "categories to 0."
+            )
 
     def _check_phases(self, types: int) -> None:
         for phase in self.phases if isinstance(self.phases, list) else [self.phases]:

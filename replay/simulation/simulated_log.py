@@ -32,24 +32,29 @@ class Block:
     reward: np.ndarray
     user: np.ndarray
     values: np.ndarray
+    paid: np.ndarray
 
 
 def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
     """Arrivals have a stream of their own, so they do not change with the logging policy."""
-    who, features, offers, luck, people, sizes, wide = np.random.default_rng(seed).spawn(7)
+    who, features, offers, luck, people, sizes, wide, bids = np.random.default_rng(seed).spawn(8)
     tastes, crowd = world.draw_tastes(people), world.users_per_type
     lots = people.random(len(tastes))
     shape, logging = world.skew.shape, world.scenario.logging
     table = world.skew if logging == "skewed" else np.full(shape, 1 / shape[1])
     shown, clicked = np.zeros((2, *shape))
     size = min(_BLOCK_ROWS, -(-world.rows // _UPDATES)) if logging == "adaptive" else _BLOCK_ROWS
+    size += -size % (slots := world.scenario.slots)
     for first in range(0, world.rows, size):
         rows = np.arange(first, min(first + size, world.rows))
-        types = world.draw_types(rows, who)
+        page = rows - first - world.slot_of(rows)
+        types = world.draw_types(rows, who)[page]
         x = features.uniform(-1, 1, (len(rows), len(world.slopes))).round(3)
         # Some users come far more often than others.
-        user = types * crowd + (crowd * people.random(len(rows)) ** 1.5).astype(np.int64)
+        user = types * crowd + (crowd * people.random(len(rows)) ** 1.5).astype(np.int64)[page]
         dice = lots[user] if world.scenario.assignment == "user" else offers.random(len(rows))
+        if slots > 1:
+            table, dice = _for_pages(table, slots), _spread_out(dice[page], slots, offers)
         resource = pick(table, types, dice)
         rate = world.rates[world.moment_of(rows), types, resource] * world.swing_of(rows)
         rate *= tastes[user, resource] if crowd else 1.0
@@ -59,7 +64,9 @@ def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
         click = luck.random(len(rows)) < rate
         reward = click * world.amounts[types, resource] * world.draw_sizes(len(rows), sizes)
         logged = resource, click.astype(np.uint8), table[types, resource], reward
-        yield Block(rows, types, x, *logged, user, values)
+        prices = world.draw_prices(len(rows), bids)
+        paid = world.costs[types, resource] * prices if len(prices) else prices
+        yield Block(rows, types, x, *logged, user, values, paid)
         if logging == "adaptive":
             np.add.at(shown, (types, resource), 1)
             np.add.at(clicked, (types, resource), click)
@@ -68,12 +75,27 @@ def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
             table = (1 - _EXPLORATION) * wins + _EXPLORATION / shape[1]
 
 
+def _for_pages(table: np.ndarray, slots: int) -> np.ndarray:
+    """Probabilities that are evened out until no resource is wanted more than once on a page."""
+    even, top = 1 / table.shape[1], table.max(axis=1, keepdims=True)
+    return even + (table - even) * np.minimum((1 / slots - even) / np.maximum(top - even, 1e-12), 1)
+
+
+def _spread_out(dice: np.ndarray, slots: int, rng: np.random.Generator) -> np.ndarray:
+    """From one die for each page, dice for its slots that lie 1 / slots apart, in random order. So
+    no resource comes twice, and each slot has the table's probabilities (Madow, 1949)."""
+    turns = rng.permuted(np.tile(np.arange(slots), (-(-len(dice) // slots), 1)), axis=1)
+    return (dice + turns.ravel()[: len(dice)] / slots) % 1
+
+
 def features_of(world: World, block: Block) -> pl.DataFrame:
     types = pl.DataFrame(type_values(world.scenario), list(world.scenario.features), orient="row")
     numbers = [pl.Series(f"x{k}", column) for k, column in enumerate(block.x.T, start=1)]
     sizes = world.scenario.category_sizes
     labels = pl.Series([f"v{k}" for size in sizes.values() for k in range(1, size + 1)])
     wide = [labels[values].alias(name) for name, values in zip(sizes, block.values.T, strict=True)]
+    if world.scenario.slots > 1:
+        numbers.append(pl.Series("position", world.slot_of(block.rows) + 1.0))
     return types[block.type].with_columns(*numbers, *wide)
 
 
@@ -98,6 +120,7 @@ class SimulatedLog:
         size: int = 10**6,
     ) -> Iterator[Batch]:
         stop, block = self.rows if stop is None else stop, self.block
+        paged = self.world.scenario.slots > 1
         for first in range(start, stop, size):
             part = slice(first, min(first + size, stop))
             yield Batch(
@@ -110,6 +133,8 @@ class SimulatedLog:
                 features=self.frame[part][list(features)] if features else pl.DataFrame(),
                 reward=block.reward[part] if self.world.scenario.amounts else None,
                 user=block.user[part] if self.world.users_per_type else None,
+                paid=block.paid[part] if len(block.paid) else None,
+                slot=self.world.slot_of(block.rows[part]) if paged else None,
             )
 
     def time_slots(self, start: int) -> np.ndarray:
@@ -162,6 +187,9 @@ def _budget_table(world: World) -> pl.DataFrame:
     for limit in budgets.limits:
         terms = {"capacity": limit.capacity, "unit": limit.unit, "period": limit.period}
         rows[limit.name] = rows.get(limit.name, {"resource": limit.name}) | terms
+    for cap in budgets.caps[:1]:
+        terms = {"capacity": cap.capacity, "unit": cap.unit, "period": cap.period, "per": cap.per}
+        rows["each user"] = {"resource": "each"} | terms
     table = pl.DataFrame(list(rows.values()), infer_schema_length=None)
     return table.select(c for c in table if c.name == "capacity" or c.null_count() < len(c))
 
@@ -176,4 +204,8 @@ def _as_frame(world: World, block: Block, names: pl.Series) -> pl.DataFrame:
         *[pl.Series("reward", block.reward)] * bool(world.scenario.amounts),
         pl.Series("propensity", block.propensity),
     ]
+    if len(block.paid):
+        columns.append(pl.Series("cost", block.paid))
+    if world.scenario.slots > 1:
+        columns.append(pl.Series("page_id", block.rows // world.scenario.slots))
     return pl.DataFrame(columns)

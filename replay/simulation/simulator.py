@@ -105,13 +105,15 @@ def simulate(
         )
         save(report, json, html)
     if output is not None:
-        default = world.budgets.default and shlex.quote(world.budgets.default)
+        flags = [] if world.budgets.default is None else ["--default", world.budgets.default]
+        flags += ["--page", "page_id"] if world.scenario.slots > 1 else []
+        flags += ["--cost", "cost"] if world.costs.any() else []
         with reporter.waiting("Writing the log"):
             write_log(world, [seed, 0], output)
         reporter.say(
             f"Wrote {world.rows:,} synthetic rows to {output}, and to {budgets_path(output)} the "
             f"budgets for all but the first {world.scenario.history:.0%} of them."
-            + (f" Evaluate with --default {default}." if default else "")
+            + (f" Evaluate with {shlex.join(flags)}." if flags else "")
         )
     return report
 

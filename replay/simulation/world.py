@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -22,6 +23,10 @@ _TOTAL_CAPACITY = {"tight": 0.75, "loose": 2.0, "none": np.inf}
 _SKEW = 20.0
 # The standard deviation of a continuous feature. Products and categories are scaled to it.
 _FEATURE_SPREAD = 3**-0.5
+# A page's k-th slot, from 0, has its click rates divided by 1 + k times this.
+_LOWER_SLOT = 0.7
+# The standard deviation of the logarithm of a single cost.
+_COST_SPREAD = 0.5
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class World:
         rows, start: The log's length, and that of its history window.
         rates: Shape (moments, L, n).
         amounts: Shape (L, n).
+        costs: The mean of what an offer is paid for, shape (L, n).
         swings: What each day multiplies every rate by.
         slopes: Shape (continuous, n).
         effects: A row for each value of each wide category in turn, shape (values, n).
@@ -48,6 +54,7 @@ class World:
     start: int
     rates: np.ndarray
     amounts: np.ndarray
+    costs: np.ndarray
     swings: np.ndarray
     slopes: np.ndarray
     effects: np.ndarray
@@ -61,7 +68,7 @@ class World:
         rows = scenario.rows if rows is None else rows
         shape = len(type_values(scenario)), len(scenario.resource_names)
         # Each part has a stream of its own, so that changing one key leaves the others as they are.
-        streams = np.random.default_rng(scenario.world).spawn(10)
+        streams = np.random.default_rng(scenario.world).spawn(11)
         base = _base_rates(scenario, shape, streams[0])
         moments = np.linspace(-1, 1, MOMENTS) if scenario.drift else np.zeros(1)
         trend = np.exp(scenario.drift * moments[:, None, None] * streams[1].normal(size=shape))
@@ -83,12 +90,16 @@ class World:
         amounts, days = np.ones(shape), scenario.days * rows // (rows - start) + 1
         if scenario.amounts:
             amounts = _MEAN_AMOUNT * streams[6].lognormal(0, scenario.spread / 2, shape)
+        costs = scenario.costs * streams[10].lognormal(
+            -(scenario.spread**2) / 2, scenario.spread, shape
+        )
         return cls(
             scenario=scenario,
             rows=rows,
             start=start,
             rates=np.minimum(base * trend / trend.mean(axis=0), 1.0),
             amounts=amounts,
+            costs=np.where(np.array(scenario.resource_names) == str(scenario.default), 0.0, costs),
             swings=streams[7].lognormal(-(scenario.swing**2) / 2, scenario.swing, days),
             slopes=_slopes(scenario, streams[2], streams[8]),
             effects=_effects(scenario, streams[9]),
@@ -103,8 +114,18 @@ class World:
 
     def time_of(self, rows: np.ndarray) -> np.ndarray:
         """In microseconds since 1970."""
-        window = self.scenario.days * _LENGTHS["day"]
+        window, rows = self.scenario.days * _LENGTHS["day"], rows - self.slot_of(rows)
         return _FIRST_DAY + (rows * (window / (self.rows - self.start))).astype(np.int64)
+
+    def slot_of(self, rows: np.ndarray) -> np.ndarray:
+        return rows % self.scenario.slots
+
+    def renewals(self, period: str | None) -> list[int]:
+        """The steps of the replay window that open a period."""
+        if period is None:
+            return []
+        periods = self.period_of(np.arange(self.start, self.rows), period)
+        return (np.flatnonzero(np.diff(periods)) + 1).tolist()
 
     def period_of(self, rows: np.ndarray, period: str) -> np.ndarray:
         return (self.time_of(rows) - _FIRST_DAY) // _LENGTHS[period]
@@ -120,13 +141,18 @@ class World:
         return np.where(np.arange(x.shape[1]) % 2, crossings, bends)
 
     def swing_of(self, rows: np.ndarray) -> np.ndarray:
-        return self.swings[self.period_of(rows, "day")]
+        """What the day and the slot multiply every rate by."""
+        return self.swings[self.period_of(rows, "day")] / (1 + _LOWER_SLOT * self.slot_of(rows))
 
     @property
     def users_per_type(self) -> int:
         """0 if every row is another customer's."""
         visits = self.scenario.visits
-        return max(round(self.rows / visits / len(self.skew)), 1) if visits > 1 else 0
+        return (
+            max(round(self.rows / self.scenario.slots / visits / len(self.skew)), 1)
+            if visits > 1
+            else 0
+        )
 
     def draw_tastes(self, rng: np.random.Generator) -> np.ndarray:
         """What each user multiplies each resource's rate by, with mean 1, shape (users, n). Part
@@ -138,6 +164,10 @@ class World:
         """What single rewards multiply their mean by."""
         spread = self.scenario.amounts
         return rng.lognormal(-(spread**2) / 2, spread, count) if spread else np.ones(count)
+
+    def draw_prices(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """What single costs multiply their mean by. Empty if there are none."""
+        return rng.lognormal(-(_COST_SPREAD**2) / 2, _COST_SPREAD, count if self.costs.any() else 0)
 
     def draw_values(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Rows of ``effects``, shape (count, categories). A category's k-th value is 1/k as common
@@ -190,7 +220,11 @@ def _budgets(scenario: Scenario, rows: int, revenue: np.ndarray, capacity: np.nd
         members = [name for name in names if name != default]
         limits.append(Limit(members, most, "cost", name="*", period=period))
     unit = np.zeros(len(names), bool)
-    return Budgets(revenue, capacity, unit, offer_cost, click_cost, tuple(limits), default)
+    cap = partial(Limit, unit="impressions", period=scenario.cap_period or None, per="user")
+    caps = tuple(cap([name], scenario.cap) for name in names if scenario.cap and name != default)
+    return Budgets(
+        revenue, capacity, unit, offer_cost, click_cost, tuple(limits), default, caps=caps
+    )
 
 
 def _base_rates(scenario: Scenario, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:

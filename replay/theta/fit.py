@@ -18,7 +18,7 @@ from replay.theta.fit_options import FitOptions
 from replay.theta.history import History, read_history
 from replay.theta.holdout import scoring_weights
 from replay.theta.model import Theta
-from replay.theta.reward_sizes import reward_slopes, rewards_by_type
+from replay.theta.reward_sizes import costs_by_type, profit_slopes, rewards_by_type
 from replay.theta.row_model import StoredModel
 from replay.utils import defaults
 from replay.utils.errors import InputError, Notice
@@ -52,7 +52,7 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
 
     stored = StoredModel.of(basis, model)
     scores, tastes = partial(stored.scores, encoder), model.weights
-    tastes += reward_slopes(history, contexts, blank)
+    tastes += profit_slopes(history, contexts, blank)
     types = derive_types(history, encoder, scores, tastes, int(clicks.sum()), options.types, rng)
     membership = types.assign(history.features, scores, len(history))
     rates = candidates_by_type(model, contexts, history.weight, membership, options.candidates, rng)
@@ -82,6 +82,7 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
         _terms=stored,
         _summary=summary,
         _rewards=rewards_by_type(history, membership, resources),
+        _costs=costs_by_type(history, membership, resources),
     )
 
 

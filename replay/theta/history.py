@@ -25,13 +25,14 @@ class History:
     user: np.ndarray | None = None
     propensity: np.ndarray | None = None
     pattern: np.ndarray | None = None
+    paid: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.click)
 
     def take(self, rows: np.ndarray, weight: np.ndarray) -> "History":
         features = self.features[rows] if self.features.width else self.features
-        rest = self.reward, self.user, self.propensity, self.pattern
+        rest = self.reward, self.user, self.propensity, self.pattern, self.paid
         optional = (None if each is None else each[rows] for each in rest)
         return History(features, self.resource[rows], self.click[rows], weight, *optional)
 
@@ -59,7 +60,7 @@ def read_history(
     parts = []
     for batch in stream(log, 0, stop, list(log.features)):
         weight = np.ones(len(batch.click)) if batch.weight is None else batch.weight
-        rest = batch.reward, batch.user, batch.propensity, batch.pattern
+        rest = batch.reward, batch.user, batch.propensity, batch.pattern, batch.paid
         whole = History(batch.features, batch.resource, batch.click, weight, *rest)
         if scored is not None and batch.user is not None:
             weight = weight * (2 - weights_of(batch.user, scored))

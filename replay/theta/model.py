@@ -24,7 +24,8 @@ from replay.utils.schema import Anything, Flaw, Number, Parts, Text
 from replay.utils.shrinkage import Means
 from ulwe.beliefs.model import Model
 
-# Format 2 adds rewards, and format 3 the model of each row. A Θ is written in its own format.
+# Format 2 adds rewards, and format 3 costs and the model of each row. A Θ is written in its own
+# format.
 FORMAT = 3
 _KIND = "replay-theta"
 _HEADER = Parts({"kind": Text((_KIND,)), "format": Number(1, whole=True)}, others=Anything())
@@ -103,6 +104,7 @@ class Theta:
     _terms: StoredModel | ReleasedTerms
     _summary: dict[str, Any]
     _rewards: Means | None = None
+    _costs: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -193,6 +195,18 @@ class Theta:
     @property
     def has_rewards(self) -> bool:
         return self._rewards is not None
+
+    @property
+    def has_costs(self) -> bool:
+        return self._costs is not None
+
+    def costs_for(self, resources: Sequence[str]) -> np.ndarray | None:
+        """The mean costs in the order of ``resources``, shape (L, n, 2), or None without any. A
+        resource that Θ has not seen gets the others' mean."""
+        if self._costs is None:
+            return None
+        usual = self._costs.mean(axis=1, keepdims=True)
+        return np.concatenate([self._costs, usual], axis=1)[:, self._places_of(resources)]
 
     def require_features(self, present: Sequence[str], owner: str) -> None:
         if missing := [name for name in self.features if name not in present]:
@@ -288,7 +302,7 @@ class Theta:
         }
         rewards = {"rewards": self._rewards and self._rewards._asdict()}
         if isinstance(self._terms, StoredModel):
-            return content | {"model": self._terms.to_dict()} | rewards
+            return content | {"model": self._terms.to_dict(), "costs": self._costs} | rewards
         content["encoder"] |= {"terms": self._terms.terms, "centre": self._terms.centre}
         content |= {"coefficients": self._terms.coefficients}
         return content | ({"format": 2} | rewards if self._rewards else {"format": 1})
@@ -367,6 +381,7 @@ def _from_dict(stored: dict[str, Any]) -> Theta:
     else:
         terms = ReleasedTerms(terms["terms"], terms["centre"], stored["coefficients"])
     rewards = stored["rewards"] if stored["format"] > 1 else None
+    costs = stored.get("costs") if stored["format"] > 2 else None
     return Theta(
         resources=tuple(stored["resources"]),
         candidates=np.array(stored["candidates"], float),
@@ -377,6 +392,7 @@ def _from_dict(stored: dict[str, Any]) -> Theta:
         _terms=terms,
         _summary=stored["summary"],
         _rewards=rewards and Means(*(np.array(rewards[name], float) for name in Means._fields)),
+        _costs=None if costs is None else np.array(costs, float),
     )
 
 

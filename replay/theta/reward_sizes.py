@@ -1,4 +1,4 @@
-"""How large rewards are, estimated beside the click models."""
+"""How large rewards and logged costs are, estimated beside the click models."""
 
 import numpy as np
 
@@ -16,8 +16,19 @@ def rewards_by_type(history: History, membership: np.ndarray, resources: int) ->
     """Mean rewards without and with a click, shape (L, n, 2), if the history has enough."""
     if history.reward is None or np.count_nonzero(history.reward) < _FEWEST:
         return None
+    return _means(history, history.reward, membership, resources)
+
+
+def costs_by_type(history: History, membership: np.ndarray, resources: int) -> np.ndarray | None:
+    """Mean costs without and with a click, shape (L, n, 2), if the history has any."""
+    if history.paid is None:
+        return None
+    return _means(history, history.paid, membership, resources).means.clip(0)
+
+
+def _means(history: History, amounts: np.ndarray, membership: np.ndarray, resources: int) -> Means:
     sums = np.zeros((4, membership.max() + 1, resources, 2))
-    terms = [history.weight * history.reward**power for power in range(3)]
+    terms = [history.weight * amounts**power for power in range(3)]
     for total, values in zip(sums, [*terms, history.weight**2], strict=True):
         np.add.at(total, (membership, history.resource, history.click), values)
     weight, first, second, squares = sums
@@ -25,17 +36,21 @@ def rewards_by_type(history: History, membership: np.ndarray, resources: int) ->
     return shrink_means(weight**2 / np.maximum(squares, 1e-300), first / safe, second / safe, 1.0)
 
 
-def reward_slopes(history: History, contexts: np.ndarray, blank: Model) -> np.ndarray:
-    """How each term moves a clicked offer's reward, as a share of its usual size, (n, terms).
+def profit_slopes(history: History, contexts: np.ndarray, blank: Model) -> np.ndarray:
+    """How each term moves a clicked offer's reward, less how it moves any offer's cost, (n, terms).
 
-    That is the scale of log odds, so customers can be grouped by both.
+    Each is a share of its usual size. That is the scale of log odds, so customers can be grouped by
+    all three.
     """
-    rows = np.flatnonzero(history.click == 1)
-    if history.reward is None or len(rows) < _FEWEST_FOR_SLOPES or not history.reward[rows].std():
-        return np.zeros(blank.weights.shape)
-    rows = rows[:: -(-len(rows) * len(blank.polynomial.families) // _SLOPE_CELLS)]
-    rewards = history.reward[rows]
-    spread = rewards.std() or 1.0
-    target = (rewards - rewards.mean()) / spread
-    regression = Regression(blank, contexts[rows], history.resource[rows], target, binary=False)
-    return regression.tuned(np.ones(len(rows))).weights * spread / (np.abs(rewards).mean() or 1.0)
+
+    def slopes(amounts: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
+        if amounts is None or len(rows) < _FEWEST_FOR_SLOPES or not amounts[rows].std():
+            return np.zeros(blank.weights.shape)
+        rows = rows[:: -(-len(rows) * len(blank.polynomial.families) // _SLOPE_CELLS)]
+        own, spread = amounts[rows], amounts[rows].std() or 1.0
+        target = (own - own.mean()) / spread
+        regression = Regression(blank, contexts[rows], history.resource[rows], target, binary=False)
+        return regression.tuned(np.ones(len(rows))).weights * spread / (np.abs(own).mean() or 1.0)
+
+    clicked, every = np.flatnonzero(history.click == 1), np.arange(len(history))
+    return slopes(history.reward, clicked) - slopes(history.paid, every)

@@ -101,6 +101,7 @@ _REWARDS = Parts(
         "spread": ListOf(Row(_DEVIATION, _DEVIATION), per="resource"),
     }
 )
+_COSTS = ListOf(ListOf(Row(_DEVIATION, _DEVIATION), per="resource"), per="type")
 
 _WEIGHTS, _ERRORS = Number(-1e6, 1e6), Number(1e-12, 1e6)
 _MODEL = Parts(
@@ -134,13 +135,13 @@ _FORMAT_1: dict[str, Rule] = _COMMON | {
 PARTS: dict[int, dict[str, Rule]] = {
     1: _FORMAT_1,
     2: _FORMAT_1 | {"rewards": OrNull(_REWARDS)},
-    3: _COMMON | {"model": _MODEL, "rewards": OrNull(_REWARDS)},
+    3: _COMMON | {"model": _MODEL, "rewards": OrNull(_REWARDS), "costs": OrNull(_COSTS)},
 }
 
 
 def check_content(content: Mapping[str, Any]) -> None:
     """Raise ``Flaw`` for the first part that is wrong. Lists of numbers may be arrays."""
-    Parts(PARTS[content["format"]], others=Anything()).check(content, "", {})
+    Parts(PARTS[content["format"]], optional=("costs",), others=Anything()).check(content, "", {})
     _require_distinct("resources", content["resources"])
     if not math.isclose(total := sum(content["shares"]), 1, abs_tol=_SHARES_TOLERANCE):
         raise Flaw("shares", f"adds up to {total:g}, not 1")

@@ -101,7 +101,7 @@ class _Fit:
     def _net(self, prices: np.ndarray) -> np.ndarray:
         """With a last column for making no offer."""
         limits, scores = self._problem.limit_table, self._scores
-        net = self._gains - limits.rent(prices, scores.clicks) * scores.eligible
+        net = self._gains - limits.rent(prices, scores.clicks, scores.paid) * scores.eligible
         return np.column_stack([net, np.zeros(len(net))])
 
     def _pruning(self, net: np.ndarray, depth: int) -> float:
@@ -126,15 +126,17 @@ class _Fit:
         arrival, and the limits' prices."""
         problem, scores, limits = self._problem, self._scores, self._problem.limit_table
         leaves = [own for _, own in self._grower.leaves(tree, rows)]
-        gains, offers, clicks = (
+        gains, offers, clicks, paid = (
             np.array([self._weight[own] @ part[own] for own in leaves]) / self._weight[rows].sum()
-            for part in (self._gains, scores.eligible, scores.clicks)
+            for part in (self._gains, scores.eligible, scores.clicks, scores.paid)
         )
         count, limited = gains.shape[1], np.isfinite(limits.capacity)
         shown = np.array([np.bincount(scores.history.resource[own], None, count) for own in leaves])
         # A leaf without clicks would still use some.
         clicks = np.maximum(clicks, offers / (2 * shown + 2))
-        uses = limits.use(*(part[..., None] * np.eye(count) for part in (offers, clicks)))
+        uses = limits.use(
+            *(part[..., None] * np.eye(count) for part in (offers, clicks, paid.clip(0)))
+        )
         scale = np.abs(gains).max() or 1.0
         solved = linprog(
             -gains.ravel() / scale,

@@ -26,6 +26,7 @@ class Scores:
     eligible: np.ndarray
     clicks: np.ndarray
     rewards: np.ndarray
+    paid: np.ndarray
 
     @classmethod
     def of(cls, log: Rows, stop: int, scored: np.ndarray | None, seed: int) -> "Scores":
@@ -42,25 +43,23 @@ class Scores:
         clicks = rewards = _doubly_robust(history, history.click, encoder, encoded, fold, count)
         if history.reward is not None:
             rewards = _doubly_robust(history, history.reward, encoder, encoded, fold, count)
-        return cls(
-            history,
-            fold,
-            eligible,
-            np.where(eligible, clicks, 0.0),
-            np.where(eligible, rewards, 0.0),
-        )
+        paid = np.broadcast_to(0.0, eligible.shape)
+        if history.paid is not None:
+            paid = eligible * _doubly_robust(history, history.paid, encoder, encoded, fold, count)
+        clicks, rewards = (np.where(eligible, each, 0.0) for each in (clicks, rewards))
+        return cls(history, fold, eligible, clicks, rewards, paid)
 
     def gains(self, problem: Problem) -> np.ndarray:
         """The profit that each offer adds to making none."""
         tariff, rewards = problem.tariff, self.history.reward
-        profits = profit_of(tariff, EVERY, self.rewards, self.clicks, self.eligible)
+        profits = profit_of(tariff, EVERY, self.rewards, self.clicks, self.eligible, self.paid)
         extremes = np.array([0.0, 1.0] if rewards is None else [rewards.min(), rewards.max()])
         nothing: np.ndarray | float = 0.0
         if problem.default is not None:
             nothing = profits[:, [problem.default_index]]
         elif tariff.has_losses(extremes[:, None]):
             # A row's scores are mostly noise, so no offer is set against the worst outcomes.
-            worst = profit_of(tariff, EVERY, extremes[:, None], 1.0, 1.0).min(axis=0)
+            worst = profit_of(tariff, EVERY, extremes[:, None], 1.0, 1.0, 0.0).min(axis=0)
             nothing = no_offer_under_losses(tariff, worst, np.ones(len(worst)))
         return np.where(self.eligible, profits - nothing, 0.0)
 

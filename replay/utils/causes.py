@@ -26,6 +26,10 @@ CAUSES = {
     "late_feature": "A feature seems to be recorded after the choice: read the warnings.",
     "censored_outcomes": "The newest rows have not had time for their outcomes: read the warnings.",
     "carryover": "Earlier offers or clicks change later ones here, so the figures may be far off.",
+    "odd_pages": "Some of the pages do not look like real ones: see --page.",
+    "slates": "The log looks like pages, and a policy may fill a page with one resource: see "
+    "--page.",
+    "uncounted_cost": "The log has a column of costs that was not taken off: see --cost.",
     "unlogged_offers": "The log is silent on some of these offers, which were not measured.",
     "dropped_by_outcome": "Rows were dropped by their outcome, which biases this.",
     "theta_saw_log": "The history's model saw these rows, which flatters policies that use it.",

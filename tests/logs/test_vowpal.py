@@ -93,7 +93,7 @@ def test_dsjson(tmp_path):
         ("shared | u\n0:0:0.5 | a\n| a\n", "same tag or features"),
         (json_lines(EVENT | {"_labelIndex": 0}), "do not agree"),
         (json_lines(EVENT | {"pdrop": 1}), "[0, 1)"),
-        (json_lines(EVENT | {"_outcomes": []}), "multi-slot"),
+        (json_lines(EVENT | {"_outcomes": []}), "one cost for all"),
         (json_lines(EVENT | {"_label_ca": {}}), "continuous action"),
     ],
 )

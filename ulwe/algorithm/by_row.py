@@ -27,7 +27,7 @@ from ulwe.limits import Stock
 from ulwe.planning.plan import next_multiple
 from ulwe.planning.prices import Duals, best_margin, take_off_no_offer
 from ulwe.planning.row_plan import RowPlan, note_arrival
-from ulwe.planning.worth import Worth, learn_reward, worth_of
+from ulwe.planning.worth import Worth, learn_reward, paid_now, worth_of
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import candidates_of, chooses, learns
 from ulwe.runtime.given import Given, given_at
@@ -79,7 +79,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     take_off_no_offer(worth, gains, rates, offer)
     planning = not switched(state.switch, step) and len(plan.duals.limited) > 0
     counted = planning and note_arrival(plan, step, type_index, gains, rates, offer)
-    best = best_margin(plan.duals, gains, rates, offer, step)
+    best = best_margin(plan.duals, gains, rates, paid_now(worth, type_index, rates), offer, step)
     if counted:
         if plan.sampled[type_index]:
             state.audit[0] += plan.gain[type_index]

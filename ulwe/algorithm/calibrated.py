@@ -136,9 +136,10 @@ def _overused_resource(state: State, limits: LimitTable, t: int, type_index: int
     for slot in range(plan.size[type_index]):
         resource = plan.resources[type_index, slot]
         share, rate = plan.shares[type_index, resource], plan.rates[type_index, resource]
+        paid = plan.paid[type_index, resource]
         for entry in range(limits.first[resource], limits.first[resource + 1]):
             limit = limits.limit[entry]
-            use, unit = share * use_of(limits, entry, 1.0, rate), limits.largest_use[limit]
+            use, unit = share * use_of(limits, entry, 1.0, rate, paid), limits.largest_use[limit]
             pace.used[limit] += use
             # A use near 1, as of an impression, hardly varies, but whether its type comes does.
             pace.variance[limit] += use / unit * max(1.0 - use / unit, use / unit)
@@ -201,10 +202,12 @@ class Calibrated:
             state.worth.gains(rates),
             still_to_come(self._problem, state.plan.seen, step),
         )
-        allocation = self._lp.solve(gains, rates, arrivals, stock.allowance(step, horizon))
+        paid = state.worth.tariff.paid_at(rates)
+        allocation = self._lp.solve(gains, rates, paid, arrivals, stock.allowance(step, horizon))
         state.plan.adopt(allocation, gains, rates, stock)
         shares, mix = state.plan.shares, arrivals / arrivals.sum()
-        state.pace.bend(step, stock.limits.use(mix @ shares, mix @ (shares * rates)))
+        planned = (mix @ (shares * each) for each in (1.0, rates, paid))
+        state.pace.bend(step, stock.limits.use(*planned))
         state.stale[0], state.earliest[0] = False, step + horizon // _BATCHES
         regular = next_multiple(step, horizon / self._resolves)
         self._solve_due, self._prices = min(regular, step + longest_run(stock)), allocation.prices

@@ -133,9 +133,10 @@ def overused_resource(state: State, limits: LimitTable, t: int, type_index: int)
     for slot in range(plan.size[type_index]):
         resource = plan.resources[type_index, slot]
         share, rate = plan.shares[type_index, resource], plan.rates[type_index, resource]
+        paid = plan.paid[type_index, resource]
         for entry in range(limits.first[resource], limits.first[resource + 1]):
             limit = limits.limit[entry]
-            state.planned_use[limit] += share * use_of(limits, entry, 1.0, rate)
+            state.planned_use[limit] += share * use_of(limits, entry, 1.0, rate, paid)
             excess = state.planned_use[limit] - t * state.even_pace[limit]
             if excess > 0:
                 margin = math.sqrt(2 * t * (math.log(2 * t) + state.log_odds))
@@ -191,8 +192,8 @@ class Paper:
     def solve_lp(self, stock: Stock) -> None:
         """(2): max Σ r_i λ_j s_ij f̄_ij subject to Σ_j λ_j s_ij f̄_ij ≤ c_i and Σ_i s_ij ≤ 1."""
         problem, state, rates = self._problem, self.state, self.state.sets.optimistic
-        gains = state.worth.gains(rates)
-        allocation = self._lp.solve(gains, rates, problem.arrivals, problem.limit_table.total)
+        gains, paid = state.worth.gains(rates), problem.tariff.paid_at(rates)
+        allocation = self._lp.solve(gains, rates, paid, problem.arrivals, problem.limit_table.total)
         state.plan.adopt(allocation, gains, rates, stock)
         state.stale[0] = False
 

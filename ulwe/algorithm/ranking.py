@@ -20,7 +20,7 @@ from ulwe.limits import NEVER, rent_of, use_of
 from ulwe.planning.plan import next_multiple
 from ulwe.planning.prices import Duals, best_margin, take_off_no_offer
 from ulwe.planning.row_plan import RowPlan, note_arrival
-from ulwe.planning.worth import Worth, worth_of
+from ulwe.planning.worth import Worth, paid_now, worth_of
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses
 from ulwe.runtime.given import Given, given_at
@@ -95,23 +95,32 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
         state.due[0] = NEVER
         for limit in range(len(plan.duals.tilt)):
             plan.duals.tilt[limit] = 1.0
-    best = best_margin(plan.duals, gains, rates, offer, step)
+    paid = paid_now(state.worth, type_index, rates)
+    best = best_margin(plan.duals, gains, rates, paid, offer, step)
     if best >= 0 and len(plan.duals.limited):
-        _size_steps(plan.duals, state.leads, gains, rates, best, offer)
+        _size_steps(plan.duals, state.leads, gains, rates, paid, best, offer)
     return offer_one(offer, best)
 
 
 @kernel
 def _size_steps(
-    duals: Duals, leads: Leads, gains: np.ndarray, rates: np.ndarray, best: int, offer: Offer
+    duals: Duals,
+    leads: Leads,
+    gains: np.ndarray,
+    rates: np.ndarray,
+    paid: np.ndarray,
+    best: int,
+    offer: Offer,
 ) -> None:
     """A price moves quickly while it rests on few units, and again when few are left."""
     stock, limits, margins = offer.stock, offer.stock.limits, leads.margins
     for resource in range(len(rates)):
-        margin = gains[resource] - rent_of(limits, duals.prices, resource, rates[resource])
+        cost = paid[resource] if len(paid) else 0.0
+        margin = gains[resource] - rent_of(limits, duals.prices, resource, rates[resource], cost)
         margins[resource] = margin if stock.available[resource] else 0.0
+    cost = paid[best] if len(paid) else 0.0
     for entry in range(limits.first[best], limits.first[best + 1]):
-        limit, use = limits.limit[entry], use_of(limits, entry, 1.0, rates[best])
+        limit, use = limits.limit[entry], use_of(limits, entry, 1.0, rates[best], cost)
         if limits.capacity[limit] == math.inf or use <= 0:
             continue
         next_best, unit = 0.0, limits.largest_use[limit]

@@ -42,8 +42,9 @@ class Shortfall:
         count = len(rates) if rates.size <= _JOINT_CELLS else 1
         lp, shape = self._lp(count), (count * len(self._seen), rates.shape[2])
         sizes = np.tile(self._problem.arrivals, count), np.tile(self._capacity, count)
-        parts = zip(self._gains.reshape(-1, *shape), rates.reshape(-1, *shape), strict=True)
-        shares = [lp.solve(*each, *sizes).shares for each in parts]
+        terms = self._gains, rates, self._problem.tariff.paid_at(rates)
+        parts = zip(*(each.reshape(-1, *shape) for each in terms), strict=True)
+        shares = [lp.solve(gains, own, paid, *sizes).shares for gains, own, paid in parts]
         self._own = (self._gains * np.reshape(shares, rates.shape)).sum(axis=2)
 
     def largest(self) -> float:
@@ -63,11 +64,12 @@ class Shortfall:
         problem, limits, gains = self._problem, self._limits, self._worth.gains(rates)
         if not problem.arrivals.all():
             return math.inf
-        rent = prices[prices > 0] @ self._capacity[prices > 0]
-        margins = np.maximum(gains - limits.rent(prices, rates), 0)
+        rent, paid = prices[prices > 0] @ self._capacity[prices > 0], problem.tariff.paid_at(rates)
+        margins = np.maximum(gains - limits.rent(prices, rates, paid), 0)
         most = rent + margins.max(axis=2) @ problem.arrivals
         offers = self.offers * (problem.arrivals / np.maximum(self._seen, 1))[:, None]
-        needed = np.maximum(limits.use(offers.sum(axis=0), (offers * rates).sum(axis=1)), 1e-12)
+        amounts = ((offers * each).sum(axis=1) for each in (rates, paid))
+        needed = np.maximum(limits.use(offers.sum(axis=0), *amounts), 1e-12)
         allowed = limits.least(np.minimum(self._capacity / needed, 1))
         least = ((offers * gains).sum(axis=1) * allowed).sum(axis=1)
         followed, come = (gains * self.offers).sum(axis=(1, 2)), self._seen / problem.arrivals

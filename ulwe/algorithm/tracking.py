@@ -15,7 +15,7 @@ from ulwe.algorithm.audit import Audit
 from ulwe.algorithm.switch import SwitchState, switch_at, switched
 from ulwe.beliefs.pooling import Pooling, due_to_pool, pool
 from ulwe.beliefs.tally import Tally, error_of, record
-from ulwe.limits import NEVER, LimitTable, Stock, rent_of, use_of
+from ulwe.limits import NEVER, LimitTable, Stock, rent_of
 from ulwe.planning.balancing import Balance, rebalance
 from ulwe.planning.lp import AllocationLP
 from ulwe.planning.plan import (
@@ -30,7 +30,7 @@ from ulwe.planning.plan import (
 from ulwe.planning.prices import Duals, move_prices
 from ulwe.planning.worth import Worth, baseline, baseline_now, learn_reward, worth_of
 from ulwe.problem import Problem
-from ulwe.profit import EVERY
+from ulwe.profit import paid_for
 from ulwe.runtime.compiled import candidates_of, chooses, learns
 from ulwe.runtime.offer import REPLAN, Lesson, Offer, offer_one
 
@@ -130,8 +130,9 @@ def _fall_back(state: State, step: int, type_index: int, offer: Offer) -> int:
     nothing, best, highest = baseline_now(state.worth, type_index, hoped, offer), -1, 0.0
     for resource in range(len(rates)):
         gain = worth_of(state.worth, type_index, resource, hoped[resource]) - nothing
+        paid = paid_for(state.worth.tariff, type_index, resource, rates[resource])
         margin = max(
-            gain - rent_of(offer.stock.limits, state.duals.prices, resource, rates[resource]),
+            gain - rent_of(offer.stock.limits, state.duals.prices, resource, rates[resource], paid),
             gain * state.kept[type_index, resource] * state.balance.discount[resource],
         )
         margin = pick(offer.stock.available[resource], margin, 0.0)
@@ -167,7 +168,8 @@ def _plan_behind_by(state: State, stock: Stock) -> float:
         for resource in range(state.hoped.shape[1]):
             margin = worth_of(worth, kind, resource, state.hoped[kind, resource]) - nothing
             rate = state.tally.rates[kind, resource]
-            margin -= rent_of(stock.limits, state.duals.prices, resource, rate)
+            paid = paid_for(worth.tariff, kind, resource, rate)
+            margin -= rent_of(stock.limits, state.duals.prices, resource, rate, paid)
             planned += state.plan.shares[kind, resource] * margin
             best = max(best, margin)
         total += state.expected[kind] * (best - planned)
@@ -253,7 +255,8 @@ class Tracking:
             still_to_come(self._problem, plan.seen, step),
         )
         capacity = stock.allowance(step, self._problem.horizon, self._overbook)
-        allocation = self._lp.solve(gains, rates, arrivals, capacity)
+        paid = state.worth.tariff.paid_at(rates)
+        allocation = self._lp.solve(gains, rates, paid, arrivals, capacity)
         plan.adopt(allocation, gains, rates, stock, top_up=True)
         state.duals.start_from(allocation.prices, stock, step)
         state.expected[:] = arrivals
@@ -261,7 +264,7 @@ class Tracking:
 
     def _find_best_uses(self, limits: LimitTable) -> None:
         state, rates, resource = self.state, self.state.tally.rates, limits.resource
-        use = np.maximum(use_of(limits, EVERY, 1.0, rates[:, resource]), 1e-12)
+        use = np.maximum(limits.expected_use(rates, state.worth.tariff.paid_at(rates)), 1e-12)
         per_unit, best = state.worth.gains(rates)[:, resource] / use, np.zeros(len(limits.capacity))
         np.maximum.at(best, limits.limit, per_unit.max(axis=0))
         good = (per_unit >= _AS_GOOD * best[limits.limit]) | np.isinf(limits.capacity[limits.limit])

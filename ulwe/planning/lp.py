@@ -45,6 +45,7 @@ class _Inputs(Record):
 
     gains: np.ndarray
     rates: np.ndarray
+    paid: np.ndarray
     eligible: np.ndarray
     arrivals: np.ndarray
     capacity: np.ndarray
@@ -87,6 +88,7 @@ class AllocationLP:
         self._inputs = _Inputs(
             gains=np.zeros(eligible.shape),
             rates=np.zeros(eligible.shape),
+            paid=np.zeros(eligible.shape),
             eligible=np.array(eligible, float, order="C"),
             arrivals=np.zeros(types),
             capacity=np.zeros(constraints.max() + 1),
@@ -118,11 +120,17 @@ class AllocationLP:
             self._basis.valid, self._basis.alien = True, False
 
     def solve(
-        self, gains: np.ndarray, rates: np.ndarray, arrivals: np.ndarray, capacity: np.ndarray
+        self,
+        gains: np.ndarray,
+        rates: np.ndarray,
+        paid: np.ndarray,
+        arrivals: np.ndarray,
+        capacity: np.ndarray,
     ) -> Allocation:
-        """Plan for gains g and click rates f, both (L, n), arrivals λ (L,) and capacities c."""
+        """Plan for gains g, click rates f and what is paid, all (L, n), arrivals λ (L,) and
+        capacities c."""
         inputs, types = self._inputs, len(arrivals)
-        inputs.gains[:], inputs.rates[:] = gains, rates
+        inputs.gains[:], inputs.rates[:], inputs.paid[:] = gains, rates, paid
         inputs.arrivals[:], inputs.capacity[:] = arrivals, capacity
         shares, duals = np.zeros(rates.shape), np.zeros(types + len(capacity))
         if not _favourites_fit(inputs, shares, duals, np.zeros(len(capacity))):
@@ -185,7 +193,9 @@ def _run(highs: highspy.Highs) -> bool:
 
 @kernel
 def _use(lp: _Inputs, type_index: int, resource: int, entry: int) -> float:
-    return use_of(lp.limits, entry, 1.0, lp.rates[type_index, resource])
+    return use_of(
+        lp.limits, entry, 1.0, lp.rates[type_index, resource], lp.paid[type_index, resource]
+    )
 
 
 @kernel

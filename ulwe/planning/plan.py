@@ -8,6 +8,7 @@ from ulwe._kernels import Record, kernel, pick, quick_entry, rare_kernel
 from ulwe.limits import NEVER, Stock, rent_of
 from ulwe.planning.lp import Allocation
 from ulwe.problem import Problem
+from ulwe.profit import Tariff
 from ulwe.runtime.offer import Offer
 
 # A plan is made afresh at least this often in each period of a renewed limit.
@@ -23,19 +24,21 @@ class Plan(Record):
         chances: How often each of those is offered when it is eligible, shape (L, n).
         shares: s, shape (L, n).
         eligible: As in ``Problem``, shape (L, n).
-        rates: The click rates that it was made for, shape (L, n).
+        rates, paid: The click rates that it was made for, and what is paid at them, shape (L, n).
         margin: An offer's gain less the price of the capacity it uses, shape (L, n).
         seen: Arrivals so far by type, shape (L,).
         counted: The last step that is in ``seen``.
         renewed: How many renewals there had been when the plan was made.
     """
 
+    tariff: Tariff
     size: np.ndarray
     resources: np.ndarray
     chances: np.ndarray
     shares: np.ndarray
     eligible: np.ndarray
     rates: np.ndarray
+    paid: np.ndarray
     margin: np.ndarray
     seen: np.ndarray
     counted: np.ndarray
@@ -45,12 +48,14 @@ class Plan(Record):
     def empty(cls, problem: Problem) -> "Plan":
         shape = problem.eligible.shape
         return cls(
+            tariff=problem.tariff,
             size=np.zeros(shape[0], np.int64),
             resources=np.zeros(shape, np.int64),
             chances=np.zeros(shape),
             shares=np.zeros(shape),
             eligible=problem.eligible.copy(),
             rates=np.zeros(shape),
+            paid=np.zeros(shape),
             margin=np.zeros(shape),
             seen=np.zeros(shape[0]),
             counted=np.array([-1]),
@@ -68,6 +73,7 @@ class Plan(Record):
         """The LP spends a capacity exactly on average, and so leaves some over about half the time.
         With ``top_up``, the arrivals that it turns away get the resource with the best margin."""
         self.shares[:], self.rates[:], self.margin[:] = allocation.shares, rates, gains
+        self.paid[:] = self.tariff.paid_at(rates)
         # The prices are shaded so that an offer which breaks even still beats no offer.
         _adopt(self, stock, 0.999 * allocation.prices, top_up)
 
@@ -101,7 +107,8 @@ def _adopt(plan: Plan, stock: Stock, prices: np.ndarray, top_up: bool) -> None:
             usable = plan.eligible[type_index, resource] > 0
             for entry in range(limits.first[resource], limits.first[resource + 1]):
                 usable &= stock.remaining[limits.limit[entry]] > 0
-            margin[resource] -= rent_of(limits, prices, resource, plan.rates[type_index, resource])
+            rate, paid = plan.rates[type_index, resource], plan.paid[type_index, resource]
+            margin[resource] -= rent_of(limits, prices, resource, rate, paid)
             spare -= plan.shares[type_index, resource]
             if usable and margin[resource] > highest:
                 best, highest = resource, margin[resource]

@@ -4,7 +4,7 @@ import numpy as np
 
 from ulwe._kernels import Record, kernel, pick
 from ulwe.limits import Stock, rent_of
-from ulwe.planning.worth import Worth
+from ulwe.planning.worth import Worth, paid_now
 from ulwe.problem import Problem
 from ulwe.profit import no_offer_under_losses
 from ulwe.runtime.offer import Offer
@@ -48,7 +48,8 @@ class Duals(Record):
         limits = problem.limit_table
         size = np.maximum(worth.gains(rates), _LEAST_GAIN * np.abs(worth.at(rates))).mean(axis=0)
         earned = np.bincount(limits.limit, size[limits.resource], len(limits.capacity))
-        per_unit = earned / np.maximum(limits.use(np.ones(len(size)), rates.mean(axis=0)), 1e-300)
+        usual = rates.mean(axis=0), problem.tariff.paid_at(rates).mean(axis=0)
+        per_unit = earned / np.maximum(limits.use(np.ones(len(size)), *usual), 1e-300)
         units = limits.capacity / limits.largest_use
         return cls(
             limited=np.flatnonzero(np.isfinite(limits.capacity)),
@@ -100,13 +101,16 @@ def take_off_no_offer(worth: Worth, profits: np.ndarray, rates: np.ndarray, offe
 
 
 @kernel
-def best_margin(duals: Duals, gains: np.ndarray, rates: np.ndarray, offer: Offer, step: int) -> int:
+def best_margin(
+    duals: Duals, gains: np.ndarray, rates: np.ndarray, paid: np.ndarray, offer: Offer, step: int
+) -> int:
     """Move the prices, and return the available resource whose gain most exceeds the price of its
-    use, or -1."""
+    use, or -1. ``paid`` is as from ``paid_now``."""
     move_prices(duals, offer.stock, step)
     best, highest = -1, 0.0
     for resource in range(len(rates)):
-        rent = rent_of(offer.stock.limits, duals.prices, resource, rates[resource])
+        cost = paid[resource] if len(paid) else 0.0
+        rent = rent_of(offer.stock.limits, duals.prices, resource, rates[resource], cost)
         margin = pick(offer.stock.available[resource], gains[resource] - rent, 0.0)
         best, highest = pick(margin > highest, resource, best), max(highest, margin)
     return best
@@ -114,8 +118,8 @@ def best_margin(duals: Duals, gains: np.ndarray, rates: np.ndarray, offer: Offer
 
 @kernel
 def most_profitable(
-    duals: Duals, worth: Worth, profits: np.ndarray, rates: np.ndarray, offer: Offer, step: int
+    duals: Duals, worth: Worth, type_index: int, rates: np.ndarray, offer: Offer, step: int
 ) -> int:
-    """``best_margin`` from expected ``profits``, which it overwrites."""
-    take_off_no_offer(worth, profits, rates, offer)
-    return best_margin(duals, profits, rates, offer, step)
+    """``best_margin`` from the expected profits in ``worth.scratch``, which it overwrites."""
+    take_off_no_offer(worth, worth.scratch, rates, offer)
+    return best_margin(duals, worth.scratch, rates, paid_now(worth, type_index, rates), offer, step)

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ulwe._kernels import Record, kernel
-from ulwe.limits import NEVER, Stock
+from ulwe.limits import NEVER, Stock, is_open
 from ulwe.planning.lp import AllocationLP
 from ulwe.planning.plan import still_to_come
 from ulwe.planning.prices import Duals
@@ -86,10 +86,13 @@ class RowPlan(Record):
         )
         arrivals = still_to_come(problem, _beyond_chance(problem, self.seen), step)
         capacity = stock.allowance(step, problem.horizon, self.overbook)
+        paid = problem.tariff.paid_at(self.rates.swapaxes(0, 1)).swapaxes(0, 1).reshape(rates.shape)
         lp = AllocationLP(limits, eligible)
-        shares, _, prices = lp.solve(gains, rates, np.repeat(arrivals / size, size), capacity)
+        shares, _, prices = lp.solve(gains, rates, paid, np.repeat(arrivals / size, size), capacity)
 
-        use = limits.use(shares, shares * rates).reshape(types, size, -1).mean(axis=1)
+        use = (
+            limits.use(shares, shares * rates, shares * paid).reshape(types, size, -1).mean(axis=1)
+        )
         mix = arrivals / arrivals.sum()
         relative = np.divide(use, mix @ use, out=np.ones(use.shape), where=mix @ use > 0)
         # The forecast says who comes in all, and not who comes in one period.
@@ -139,7 +142,7 @@ def note_arrival(
     place = type_index, int(plan.seen[type_index]) % plan.gains.shape[1]
     for resource in range(len(gains)):
         plan.gains[place][resource], plan.rates[place][resource] = gains[resource], rates[resource]
-        plan.eligible[place][resource] = 1.0 if offer.stock.eligible[resource] else 0.0
+        plan.eligible[place][resource] = 1.0 if is_open(offer.stock, resource) else 0.0
     plan.counted[0] = step
     plan.seen[type_index] += 1
     stock = offer.stock

@@ -7,7 +7,7 @@ import numpy as np
 
 from ulwe._kernels import Record, kernel, pick, quick_entry
 from ulwe.problem import Problem
-from ulwe.profit import EVERY, Tariff, cost_of, no_offer_under_losses, profit_of
+from ulwe.profit import EVERY, Tariff, cost_of, no_offer_under_losses, paid_for, profit_of
 from ulwe.runtime.offer import Lesson, Offer
 
 _BLANK_COUNT, _TINY = 3.0, 1e-9
@@ -25,6 +25,7 @@ class Worth(Record):
         eligible: The share of each type that may get the default, shape (L,).
         losses: Whether an outcome can be expected to bring negative revenue.
         scratch: Room for one arrival's profits, shape (n,).
+        paid: Room for what its offers would be paid for, shape (n,). Empty if costs do not vary.
     """
 
     tariff: Tariff
@@ -38,6 +39,7 @@ class Worth(Record):
     eligible: np.ndarray
     losses: np.ndarray
     scratch: np.ndarray
+    paid: np.ndarray
 
     @classmethod
     def of(cls, problem: Problem, optimism: float = 0.0) -> "Worth":
@@ -57,6 +59,7 @@ class Worth(Record):
             eligible=problem.eligible[:, default].copy() if default >= 0 else np.zeros(types),
             losses=np.array([False]),
             scratch=np.zeros(len(problem.resources)),
+            paid=np.zeros(0 if problem.costs is None else len(problem.resources)),
         )
         if optimism:
             # A mean that rests on nothing starts high, so that one poor reward rules nothing out.
@@ -102,9 +105,12 @@ class Worth(Record):
 @kernel
 def _value(worth: Worth, type_index: Any, resource: Any, missed: Any, clicked: Any) -> None:
     """Set an offer's worth from its mean rewards without and with a click."""
-    tariff = worth.tariff
-    worth.per_offer[type_index, resource] = profit_of(tariff, resource, missed, 0.0, 1.0)
-    worth.per_click[type_index, resource] = profit_of(tariff, resource, clicked - missed, 1.0, 0.0)
+    tariff, cell, paid, more = worth.tariff, (type_index, resource), 0.0, 0.0
+    if len(tariff.paid):
+        paid = tariff.paid[type_index, resource, 0]
+        more = tariff.paid[type_index, resource, 1] - paid
+    worth.per_offer[cell] = profit_of(tariff, resource, missed, 0.0, 1.0, paid)
+    worth.per_click[cell] = profit_of(tariff, resource, clicked - missed, 1.0, 0.0, more)
 
 
 @kernel
@@ -113,7 +119,7 @@ def worth_of(worth: Worth, type_index: Any, resource: Any, rate: Any) -> Any:
 
 
 @kernel
-def worth_by_model(worth: Worth, resource: int, rate: float, reward: float) -> float:
+def worth_by_model(worth: Worth, resource: int, rate: float, reward: float, paid: float) -> float:
     """An offer's profit, from a model's expected reward.
 
     A linear model can predict below 0 where no reward is. Such values are squeezed to just above
@@ -122,7 +128,15 @@ def worth_by_model(worth: Worth, resource: int, rate: float, reward: float) -> f
     revenue = worth.tariff.revenue[resource] * reward
     squeezed = (revenue < _TINY) & (not worth.losses[0])
     revenue = pick(squeezed, _TINY * _TINY / (2 * _TINY - revenue), revenue)
-    return revenue - cost_of(worth.tariff, resource, rate, 1.0)
+    return revenue - cost_of(worth.tariff, resource, rate, 1.0, paid)
+
+
+@kernel
+def paid_now(worth: Worth, type_index: int, rates: np.ndarray) -> np.ndarray:
+    """What each offer to this arrival would be paid for. Empty if costs do not vary."""
+    for resource in range(len(worth.paid)):
+        worth.paid[resource] = paid_for(worth.tariff, type_index, resource, rates[resource])
+    return worth.paid
 
 
 @kernel

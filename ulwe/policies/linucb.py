@@ -9,6 +9,7 @@ from ulwe.beliefs.tally import Tally
 from ulwe.planning.prices import Duals, most_profitable
 from ulwe.planning.worth import Worth, worth_by_model
 from ulwe.problem import Problem
+from ulwe.profit import paid_for
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
 from ulwe.runtime.offer import Lesson, Offer, offer_one, vector_of
 
@@ -49,9 +50,10 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
             reward += math.copysign(bonus, worth.tariff.revenue[resource])
             # A click that is hoped for is paid for too, or a new offer would seem to use nothing.
             rate = state.rates[resource] = min(rate + bonus / state.noise[2], 1.0)
-        worth.scratch[resource] = worth_by_model(worth, resource, rate, reward)
+        paid = paid_for(worth.tariff, type_index, resource, rate)
+        worth.scratch[resource] = worth_by_model(worth, resource, rate, reward, paid)
     return offer_one(
-        offer, most_profitable(state.duals, worth, worth.scratch, state.rates, offer, step)
+        offer, most_profitable(state.duals, worth, type_index, state.rates, offer, step)
     )
 
 

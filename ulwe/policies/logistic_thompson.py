@@ -54,7 +54,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
         state.rates[resource] = sigmoid(odds)
         worth.scratch[resource] = worth_of(worth, type_index, resource, state.rates[resource])
     return offer_one(
-        offer, most_profitable(state.duals, worth, worth.scratch, state.rates, offer, step)
+        offer, most_profitable(state.duals, worth, type_index, state.rates, offer, step)
     )
 
 

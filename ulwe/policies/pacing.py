@@ -26,7 +26,9 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     rates, profits = state.tally.rates[type_index], state.worth.scratch
     for resource in range(len(rates)):
         profits[resource] = worth_of(state.worth, type_index, resource, rates[resource])
-    return offer_one(offer, most_profitable(state.duals, state.worth, profits, rates, offer, step))
+    return offer_one(
+        offer, most_profitable(state.duals, state.worth, type_index, rates, offer, step)
+    )
 
 
 @learns(State)

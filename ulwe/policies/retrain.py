@@ -9,6 +9,7 @@ from ulwe.cloning import seeded_clone
 from ulwe.planning.prices import Duals, most_profitable
 from ulwe.planning.worth import Worth, learn_reward, worth_by_model
 from ulwe.problem import Problem
+from ulwe.profit import paid_for
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
 from ulwe.runtime.offer import REPLAN, Lesson, Offer, offer_evenly, offer_mostly, row_of, vector_of
 
@@ -52,8 +53,9 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
         reward, means = rewards[resource], worth.rewards[type_index, resource]
         if np.isnan(reward):
             reward = means[0] + rates[resource] * (means[1] - means[0])
-        worth.scratch[resource] = worth_by_model(worth, resource, rates[resource], reward)
-    best = most_profitable(state.duals, worth, worth.scratch, rates, offer, step)
+        paid = paid_for(worth.tariff, type_index, resource, rates[resource])
+        worth.scratch[resource] = worth_by_model(worth, resource, rates[resource], reward, paid)
+    best = most_profitable(state.duals, worth, type_index, rates, offer, step)
     return offer_mostly(offer, best, state.epsilon)
 
 

@@ -80,6 +80,6 @@ class Thompson(CompiledPolicy):
             worth.assume(self._rng.normal(worth.hoped, self.spread * errors))
         gains, arrivals = worth.gains(rates), still_to_come(self.problem, plan.seen, step)
         capacity = stock.allowance(step, self.problem.horizon, self.overbook)
-        allocation = self._lp.solve(gains, rates, arrivals, capacity)
+        allocation = self._lp.solve(gains, rates, worth.tariff.paid_at(rates), arrivals, capacity)
         plan.adopt(allocation, gains, rates, stock, top_up=True)
         self.state.due[0] = step + batch

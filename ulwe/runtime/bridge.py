@@ -167,13 +167,18 @@ class Bridge:
         return 1
 
     def _choose_many(self, step: int, position: int) -> None:
-        """A batch ends before the next lesson, and before a limit is renewed."""
+        """A batch ends before the next lesson, and before a limit is renewed. Under caps, each
+        offer changes what the next arrival may get, so a batch is one arrival."""
         offer, state = self._offer, self.state
         update = offer.update[0] if offer.update[0] >= 0 else position + 1
         update = update if has_lessons(self._policy) else self._horizon
         stop = min(update, offer.stock.due[0], self._horizon, position + len(state.answers))
+        stop = position + 1 if len(offer.stock.barred) else stop
         ahead = np.arange(stop - position)
-        answers = self._policy.choose_many(self._arrivals(step + ahead, position + ahead))
+        arrivals = self._arrivals(step + ahead, position + ahead)
+        if len(offer.stock.barred):
+            arrivals.available[0] = offer.stock.available
+        answers = self._policy.choose_many(arrivals)
         state.answers[: len(ahead)] = shaped("choose_many", answers, (len(ahead), self._size))
         state.span[:] = position, stop
 

@@ -41,7 +41,7 @@ class Offer(Record):
         size = len(problem.resources)
         return cls(
             position=np.array([0]),
-            stock=Stock.full(problem.limit_table, pace),
+            stock=Stock.full(problem.limit_table, pace, bool(problem.caps)),
             vectors=np.ascontiguousarray(vectors, np.float32),  # a mapped file is not copied
             contexts=np.ascontiguousarray(contexts, np.float32),
             update=np.array([-1]),

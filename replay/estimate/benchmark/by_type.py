@@ -1,7 +1,7 @@
 """The benchmark: the best allocation by type, bracketed from above and below."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,46 @@ from ulwe import Problem
 from ulwe.planning.lp import Allocation, AllocationLP
 from ulwe.planning.worth import Worth
 from ulwe.profit import EVERY, profit_of
+
+
+class Totals(NamedTuple):
+    """A resample's totals, each of shape (folds, strata × L, n, ...). ``costs`` may be None."""
+
+    outcomes: np.ndarray
+    costs: np.ndarray | None
+
+
+class Expected(NamedTuple):
+    """An offer's click rate, reward and logged cost, each of shape (groups, n)."""
+
+    rates: np.ndarray
+    reward: np.ndarray
+    paid: np.ndarray
+
+
+class Beliefs(NamedTuple):
+    """Click ``rates``, and the mean rewards and costs without and with a click."""
+
+    rates: np.ndarray
+    rewards: np.ndarray
+    costs: np.ndarray
+
+    @classmethod
+    def pooled(cls, whole: np.ndarray, costs: np.ndarray | None) -> "Beliefs":
+        rewards = pool_rewards(whole)
+        return cls(pool(whole), rewards, 0 * rewards if costs is None else pool_rewards(costs))
+
+    @classmethod
+    def denoised(cls, whole: np.ndarray, costs: np.ndarray | None, power: float) -> "Beliefs":
+        rewards = denoised_rewards(whole, power).means
+        paid = 0 * rewards if costs is None else denoised_rewards(costs, power).means
+        return cls(denoised(whole, power), rewards, paid)
+
+    def expected(self) -> Expected:
+        return Expected(self.rates, *(mean_reward(self.rates, each) for each in self[1:]))
+
+    def take(self, rows: np.ndarray) -> "Beliefs":
+        return Beliefs(*(np.ascontiguousarray(each[rows]) for each in self))
 
 
 @dataclass(frozen=True)
@@ -57,40 +97,42 @@ class Planner:
     """The LP over the groups, and what its plans earn."""
 
     def __init__(self, problem: Problem, groups: Groups):
-        self._groups, self._limits = groups, problem.limit_table
+        self._groups, self._limits = groups, problem.limits_and_caps
         self._capacity = self._limits.capacity[groups.limit] * groups.periods
         self._lp = AllocationLP(self._limits, groups.eligible, groups.constraints)
+        self._periods = problem.limit_table.periods
         plain: Any = {"rewards": np.array([0.0, 1.0]), "reward_errors": np.array(0.0)}
+        plain |= {"costs": None, "candidates": None}
         self._problem = replace(
-            problem, arrivals=groups.arrivals, candidates=None, eligible=groups.eligible, **plain
+            problem, arrivals=groups.arrivals, eligible=groups.eligible, **plain
         )
-        self._worth = Worth.of(self._problem)
+        self._worth, self._has_costs = Worth.of(self._problem), problem.costs is not None
 
-    def plan(self, rates: np.ndarray, rewards: np.ndarray) -> Allocation:
-        """The best plan for click ``rates`` (G, n) and mean ``rewards`` (G, n, 2). Its value is
-        its profit, and a limit's price is the mean over its periods."""
-        groups = self._groups
-        self._worth.assume(rewards)
-        gains = self._worth.gains(rates)
-        shares, _, prices = self._lp.solve(gains, rates, groups.arrivals, self._capacity)
-        base, added = self.earned(shares, rates, mean_reward(rates, rewards))
-        prices = np.bincount(groups.limit, prices * groups.periods) / self._limits.periods
-        return Allocation(shares, float(base.sum() + added.sum()), prices)
+    def plan(self, beliefs: Beliefs) -> Allocation:
+        """The best plan for beliefs about each group. Its value is its profit, and a limit's price
+        is the mean over its periods."""
+        groups, worth, expected = self._groups, self._worth, beliefs.expected()
+        if self._has_costs:
+            worth = replace(worth, tariff=replace(worth.tariff, paid=beliefs.costs))
+        worth.assume(beliefs.rewards)
+        terms = worth.gains(beliefs.rates), beliefs.rates, expected.paid.clip(0)
+        shares, _, prices = self._lp.solve(*terms, groups.arrivals, self._capacity)
+        base, added = self.earned(shares, expected)
+        prices = np.bincount(groups.limit, prices * groups.periods)[: len(self._periods)]
+        return Allocation(shares, float(base.sum() + added.sum()), prices / self._periods)
 
-    def earned(
-        self, shares: np.ndarray, rates: np.ndarray, reward: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def earned(self, shares: np.ndarray, expected: Expected) -> tuple[np.ndarray, np.ndarray]:
         """What each group would earn under the default, and what each offer adds to that."""
-        problem, default = self._problem, self._problem.default_index
-        worth = profit_of(problem.tariff, EVERY, reward, rates, 1.0)
-        base = worth[:, default] * self._worth.eligible
+        problem, (rates, reward, paid) = self._problem, expected
+        worth = profit_of(problem.tariff, EVERY, reward, rates, 1.0, paid)
+        base = worth[:, problem.default_index] * self._worth.eligible
         added = shares * (worth - base[:, None])
         return self._groups.arrivals * base, self._groups.arrivals[:, None] * added
 
-    def use(self, shares: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    def use(self, shares: np.ndarray, expected: Expected) -> np.ndarray:
         """The use of each constraint."""
         offers = self._groups.arrivals[:, None] * shares
-        by_group = self._limits.use(offers, offers * rates)
+        by_group = self._limits.use(offers, offers * expected.rates, offers * expected.paid)
         return np.bincount(self._groups.constraints.ravel(), by_group.ravel(), len(self._capacity))
 
     def allowed(self, use: np.ndarray) -> np.ndarray:
@@ -100,48 +142,64 @@ class Planner:
 
 
 def bracket(
-    totals: np.ndarray,
+    totals: Totals,
     keys: list[int],
     noise: np.ndarray,
     traffic: Traffic,
     groups: Groups,
     problem: Problem,
 ) -> Bracket:
-    """``totals`` has shape (folds, strata × L, n, ...) for the strata of the resources ``keys``.
-    ``noise`` (L, n) is added to every rate."""
+    """The ``totals`` have the strata of the resources ``keys``. ``noise`` (L, n) is added to every
+    rate."""
     row, reach = groups.type + len(noise) * stratum_of(groups.eligible, keys), traffic.reach
     if keys:
-        noise, reach = np.tile(noise, (1 << len(keys), 1)), np.zeros(totals.shape[1:3])
+        noise, reach = np.tile(noise, (1 << len(keys), 1)), np.zeros(totals.outcomes.shape[1:3])
         np.add.at(reach, row, groups.arrivals[:, None] * groups.eligible)
-    planner, whole = Planner(problem, groups), totals.sum(axis=0)
+    planner, whole = Planner(problem, groups), totals.outcomes.sum(axis=0)
+    costs = None if totals.costs is None else totals.costs.sum(axis=0)
 
-    def plan(rates: np.ndarray, rewards: np.ndarray) -> Allocation:
-        return planner.plan((rates + noise).clip(0, 1)[row], rewards[row])
+    def plan(beliefs: Beliefs) -> Allocation:
+        return planner.plan(beliefs._replace(rates=(beliefs.rates + noise).clip(0, 1)).take(row))
 
-    highest = plan(pool(whole), pool_rewards(whole))
-    rates, rewards = denoised(whole, 0.5), denoised_rewards(whole, 0.5).means
-    best = plan(rates, rewards)
-
-    folds = []
-    for held in totals:
-        others = whole - held
-        others[..., :REWARDS] = np.maximum(others[..., :REWARDS], 0.0)
-        seen, amounts = denoised(others, 1.0), denoised_rewards(others, 1.0).means
-        shares, scale = plan(seen, amounts).shares, FOLDS / np.maximum(reach, 1.0)
-        clicks = seen + noise + scale * (held[..., CLICKED_EXPOSURE] - seen * held[..., EXPOSURE])
-        reward = clicks
-        if held.shape[-1] > REWARDS:
-            miss = held[..., REWARDS : REWARDS + 2].sum(axis=-1)
-            miss -= mean_reward(seen, amounts) * held[..., EXPOSURE]
-            reward = mean_reward(seen + noise, amounts) + scale * miss
-        earned = planner.earned(shares, clicks[row], reward[row])
-        folds.append((*earned, planner.use(shares, clicks[row])))
+    highest, guess = plan(Beliefs.pooled(whole, costs)), Beliefs.denoised(whole, costs, 0.5)
+    best, folds = plan(guess), []
+    for fold, held in enumerate(totals.outcomes):
+        held_costs = None if totals.costs is None else totals.costs[fold]
+        other_costs = None if totals.costs is None else _without(totals.costs, fold)
+        seen = Beliefs.denoised(_without(totals.outcomes, fold), other_costs, 1.0)
+        shares = plan(seen).shares
+        scored = _held_out(seen, noise, held, held_costs, FOLDS / np.maximum(reach, 1.0))
+        scored = Expected(*(each[row] for each in scored))
+        folds.append((*planner.earned(shares, scored), planner.use(shares, scored)))
     base, added, use = (np.mean(part, axis=0) for part in zip(*folds, strict=True))
     cross_fitted = base.sum() + (added * planner.allowed(use)).sum()
 
-    base, added = planner.earned(best.shares, rates[row], mean_reward(rates, rewards)[row])
+    base, added = planner.earned(best.shares, guess.take(row).expected())
     # Sizes, so that gains and losses which cancel still give a path from 0 to 1.
     by_type = np.abs(np.bincount(groups.type, base + added.sum(axis=1), len(traffic.arrivals)))
     path = traffic.arrived @ (by_type / np.maximum(traffic.arrivals, 1e-300))
     progress = path / path[-1] if path[-1] > 0 else traffic.marks / traffic.marks[-1]
     return Bracket(np.array([highest.value, cross_fitted, best.value]), best.prices, progress)
+
+
+def _without(totals: np.ndarray, fold: int) -> np.ndarray:
+    others = totals.sum(axis=0) - totals[fold]
+    others[..., :REWARDS] = np.maximum(others[..., :REWARDS], 0.0)
+    return others
+
+
+def _held_out(
+    seen: Beliefs, noise: np.ndarray, held: np.ndarray, costs: np.ndarray | None, scale: np.ndarray
+) -> Expected:
+    """The doubly robust means of one fold, whose totals are ``held`` and ``costs``."""
+    rates, exposure = seen.rates, held[..., EXPOSURE]
+    clicks = rates + noise + scale * (held[..., CLICKED_EXPOSURE] - rates * exposure)
+
+    def amount(totals: np.ndarray, means: np.ndarray) -> np.ndarray:
+        miss = (
+            totals[..., REWARDS : REWARDS + 2].sum(axis=-1) - mean_reward(rates, means) * exposure
+        )
+        return mean_reward(rates + noise, means) + scale * miss
+
+    reward = amount(held, seen.rewards) if held.shape[-1] > REWARDS else clicks
+    return Expected(clicks, reward, 0 * clicks if costs is None else amount(costs, seen.costs))

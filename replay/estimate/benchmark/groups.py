@@ -1,5 +1,5 @@
-"""The rows of the benchmark's LP: arrivals that share a type, what they may be offered, and the
-period of each renewed limit."""
+"""The rows of the benchmark's LP: arrivals that share a type, what they may be offered, the
+period of each renewed limit, and the class of each capped key."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,8 @@ import numpy as np
 
 from replay.engine.tape import Tape
 from replay.engine.traffic import arrivals_between
-from ulwe.limits import LimitTable
+from replay.estimate.benchmark.key_classes import KeyClasses, key_classes
+from ulwe import Problem
 
 # Beyond this many pairs of group and resource, the groups are sampled.
 _MOST_COLUMNS = 20_000
@@ -17,13 +18,15 @@ _PERIOD_COLUMNS, _FEWEST_PERIODS = 4_000, 6
 
 @dataclass(frozen=True)
 class Groups:
-    """Shapes use G groups, m limits, and C constraints: one for each limit and period.
+    """Shapes use G groups, m limits and caps, and C constraints: one for each limit and period, and
+    for each cap and class of keys.
 
     Attributes:
         type, arrivals, eligible: Shapes (G,), (G,) and (G, n).
         constraints: The constraint that a group draws on for each limit, shape (G, m).
-        limit, periods: Each constraint's limit, and how many of its periods it holds, shape (C,).
+        limit, periods: Each constraint's limit, and how many periods or keys it holds, shape (C,).
         sampled: Whether the sets of eligible resources are a sample.
+        merged: Whether some periods are planned together.
     """
 
     type: np.ndarray
@@ -33,37 +36,44 @@ class Groups:
     limit: np.ndarray
     periods: np.ndarray
     sampled: bool
+    merged: bool
 
     @classmethod
-    def of(cls, tape: Tape, limits: LimitTable) -> "Groups":
+    def of(cls, tape: Tape, problem: Problem) -> "Groups":
+        limits, keyed = problem.limit_table, key_classes(tape, problem)
         calendars, resources = limits.calendars(), tape.eligibility.shape[1]
         cuts = np.unique(np.concatenate([np.zeros(0, int), *calendars.values()]))
         most = max(_PERIOD_COLUMNS // (tape.types * resources), _FEWEST_PERIODS)
         spells, spell_of, sizes = _spells(arrivals_between(tape, cuts), cuts, calendars, most)
-        spell, types, patterns, arrivals = _count(tape, cuts, spell_of)
+        places, arrivals = _count(tape, cuts, spell_of, keyed)
         most = max(_MOST_COLUMNS // resources, 2 * tape.types * len(spells), 200)
         if sampled := len(arrivals) > most:
             stride = arrivals.sum() / most
             picks = np.cumsum(arrivals).searchsorted((np.arange(most) + 0.5) * stride)
             kept, times = np.unique(picks, return_counts=True)
-            spell, types, patterns = spell[kept], types[kept], patterns[kept]
-            arrivals = times * stride
+            places, arrivals = places[:, kept], times * stride
+        spell, types, patterns, *classes = places
         column = [[0, *calendars].index(each) for each in limits.calendar.tolist()]
-        counts = np.array([len(sizes[each]) for each in column])
+        own, periods = list(spells[:, column][spell].T), [sizes[each] for each in column]
+        merged = max(each.max() for each in periods) > 1
+        of_caps: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        for each, found in zip(keyed, classes, strict=True):
+            place = np.unique(found, return_inverse=True)[1]
+            keys = np.bincount(place, arrivals * each.keys_per_arrival[found])
+            of_caps |= dict.fromkeys(each.caps, (place, keys))
+        own += [of_caps[index][0] for index in range(len(problem.caps))]
+        periods += [of_caps[index][1] for index in range(len(problem.caps))]
+        counts = np.array([len(each) for each in periods])
         return cls(
             type=types,
             arrivals=arrivals,
             eligible=tape.eligibility[patterns].astype(float),
-            constraints=spells[:, column][spell] + counts.cumsum() - counts,
+            constraints=np.column_stack(own) + counts.cumsum() - counts,
             limit=np.repeat(np.arange(len(counts)), counts),
-            periods=np.concatenate([sizes[each] for each in column]),
+            periods=np.concatenate(periods),
             sampled=sampled,
+            merged=bool(merged),
         )
-
-    @property
-    def merged(self) -> bool:
-        """Whether some periods are planned together."""
-        return bool(self.periods.max() > 1)
 
 
 def _spells(
@@ -101,19 +111,26 @@ def _classes(traffic: np.ndarray, most: int) -> np.ndarray:
     return np.unique(classes.ravel(), return_inverse=True)[1]
 
 
-def _count(tape: Tape, cuts: np.ndarray, spell_of: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The spell, type and pattern of each combination that occurs, and its arrivals."""
-    shape = spell_of.max() + 1, tape.types, len(tape.eligibility)
-    if "pattern" not in tape.columns:
+def _count(
+    tape: Tape, cuts: np.ndarray, spell_of: np.ndarray, keyed: list[KeyClasses]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each combination of spell, type, pattern and classes that occurs, as a column, and its
+    arrivals."""
+    sizes = (len(each.keys_per_arrival) for each in keyed)
+    shape = spell_of.max() + 1, tape.types, len(tape.eligibility), *sizes
+    if "pattern" not in tape.columns and not keyed:
         counts = np.zeros(shape[:2])
         np.add.at(counts, spell_of, arrivals_between(tape, cuts))
         keys = np.flatnonzero(counts)
-        return *np.unravel_index(keys, shape), counts.ravel()[keys]
+        return np.array(np.unravel_index(keys, shape)), counts.ravel()[keys]
     keys, counts = np.zeros(0, np.int64), np.zeros(0)
     for chunk in tape.chunks():
-        spell = spell_of[cuts.searchsorted(chunk.start + np.arange(len(chunk.type)), "right")]
-        new = np.ravel_multi_index((spell, chunk.type, chunk.pattern), shape)
+        steps = chunk.start + np.arange(len(chunk.type))
+        spell = spell_of[cuts.searchsorted(steps, "right")]
+        pattern = chunk.pattern if len(chunk.pattern) else np.zeros(len(steps), int)
+        classes = (each.of_step[steps] for each in keyed)
+        new = np.ravel_multi_index((spell, chunk.type, pattern, *classes), shape)
         keys, place = np.unique(np.concatenate([keys, new]), return_inverse=True)
         share = chunk.share if len(chunk.share) else np.ones(len(new))
         counts = np.bincount(place, np.concatenate([counts, share]))
-    return *np.unravel_index(keys, shape), counts
+    return np.array(np.unravel_index(keys, shape)), counts

@@ -1,12 +1,14 @@
 """The limits' shadow prices under the per-row outcome model, and how far off they may be."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from replay.engine.ledger import CLICKS, OFFERS, REWARD
-from replay.engine.tape import PARTS, Tape
+from replay.engine.ledger import CLICKS, OFFERS, PAID, REWARD
+from replay.engine.tape import COST_PARTS, PARTS, Tape
+from replay.estimate.outcomes.costs import cost_totals, mean_costs
 from replay.estimate.outcomes.table import denoised, denoised_rewards
 from ulwe import Problem
 from ulwe.planning.lp import AllocationLP
@@ -27,7 +29,9 @@ class SampledPlan:
     def __init__(self, tape: Tape, problem: Problem, totals: np.ndarray):
         totals = totals.sum(axis=(0, 1))
         rewards = np.moveaxis(denoised_rewards(totals, 1.0).means, -1, 0)
-        self.table = np.ascontiguousarray([denoised(totals, 1.0).clip(0, 1), *rewards])
+        paid = cost_totals(tape)
+        costs = 0 * rewards if paid is None else np.moveaxis(mean_costs(paid), -1, 0)
+        self.table = np.ascontiguousarray([denoised(totals, 1.0).clip(0, 1), *rewards, *costs])
         self._tape, self._problem, self._limits = tape, problem, problem.limit_table
         _, self._sampled, self._rates = self._sample(_PLANNED_CELLS)
         self._lp = AllocationLP(self._limits, self._sampled.eligible)
@@ -37,9 +41,9 @@ class SampledPlan:
         tape, size = self._tape, max(cells // len(self._problem.resources), 50)
         steps = np.unique(np.linspace(0, tape.steps - 1, size).astype(int))
         types = tape.column("type")[steps]
-        rate, missed, clicked = (
+        rate, missed, clicked, *costs = (
             tape.matrix(part)[steps] if part in tape.matrices else table[types]
-            for part, table in zip(PARTS, self.table, strict=True)
+            for part, table in zip(PARTS + COST_PARTS, self.table, strict=True)
         )
         sampled = replace(
             self._problem,
@@ -48,6 +52,7 @@ class SampledPlan:
             eligible=tape.eligibility[self._column("pattern", steps, 0)],
             rewards=np.stack([missed, clicked], -1),
             reward_errors=np.array(0.0),
+            costs=np.stack(costs, -1).clip(0) if tape.has_costs else None,
         )
         return steps, sampled, rate.astype(float)
 
@@ -64,7 +69,7 @@ class SampledPlan:
         self, replicate: np.ndarray, booked: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """The prices in a replicate. The sample is drawn again, and each resource's predictions
-        move as far as its outcomes for each offer did, from ``booked`` to ``replicate`` (n, 3)."""
+        move as far as its outcomes for each offer did, from ``booked`` to ``replicate`` (n, 4)."""
         if np.isinf(self._limits.capacity).all():
             return np.zeros(len(self._limits.capacity))
         offers = np.maximum(replicate[:, OFFERS], 1.0)
@@ -76,8 +81,11 @@ class SampledPlan:
         if not np.array_equal(booked[:, REWARD], booked[:, CLICKS]):
             shift = (replicate[:, REWARD] - factor * expected[:, REWARD]) / offers
             rewards = rewards + shift[:, None]
+        costs = sampled.costs
+        if costs is not None:
+            costs = (costs + ((replicate - expected)[:, PAID] / offers)[:, None]).clip(0)
         arrivals = sampled.arrivals * rng.dirichlet(np.ones(len(self._rates))) * len(self._rates)
-        sampled = replace(sampled, arrivals=arrivals, rewards=rewards)
+        sampled = replace(sampled, arrivals=arrivals, rewards=rewards, costs=costs)
         return self._solve(sampled, np.minimum(self._rates * factor, 1.0))
 
     def misses(self, prices: np.ndarray) -> np.ndarray:
@@ -93,9 +101,10 @@ class SampledPlan:
         steps, sampled, rates = self._sample(_CHECKED_CELLS)
         gains = np.where(sampled.eligible > 0, Worth.of(sampled).gains(rates), -np.inf)
         logged, surprise = self._surprises(steps, sampled, rates, prices)
-        rows, margins = np.arange(len(steps)), gains - limits.rent(prices, rates)
+        paid = sampled.tariff.paid_at(rates)
+        rows, margins = np.arange(len(steps)), gains - limits.rent(prices, rates, paid)
         for limit in np.flatnonzero(prices):
-            use = limits.rent(np.arange(len(prices)) == limit, rates)
+            use = limits.rent(np.arange(len(prices)) == limit, rates, paid)
             cheap, dear = (
                 _best(margins + side * _BAND * prices[limit] * use, sampled.default_index)
                 for side in (1, -1)
@@ -119,16 +128,19 @@ class SampledPlan:
         rate = rates[np.arange(len(steps)), logged]
         missed, clicked = sampled.rewards[np.arange(len(steps)), logged].T
         reward = self._column("reward", steps, click) - missed - rate * (clicked - missed)
-        ones = np.ones(len(sampled.resources))
-        rent = self._limits.rent(prices, ones) - self._limits.rent(prices, 0 * ones)
+        paid = sampled.tariff.paid_at(rates)[np.arange(len(steps)), logged]
+        one, none = np.ones(len(sampled.resources)), np.zeros(len(sampled.resources))
+        rent = partial(self._limits.rent, prices)
         margin = sampled.revenue[logged] * reward
-        margin -= (sampled.click_cost + rent)[logged] * (click - rate)
+        margin -= (sampled.click_cost + rent(one, none) - rent(none, none))[logged] * (click - rate)
+        overpaid = self._column("paid", steps, 0.0) - paid
+        margin -= (1 + rent(none, one) - rent(none, none))[logged] * overpaid
         weight = self._column("share", steps, 1.0) * self._column("scored", steps, 1)
         return logged, margin * weight / self._tape.column("propensity")[steps]
 
     def _solve(self, sampled: Problem, rates: np.ndarray) -> np.ndarray:
-        gains = Worth.of(sampled).gains(rates)
-        return self._lp.solve(gains, rates, sampled.arrivals, self._limits.total).prices
+        gains, paid = Worth.of(sampled).gains(rates), sampled.tariff.paid_at(rates)
+        return self._lp.solve(gains, rates, paid, sampled.arrivals, self._limits.total).prices
 
 
 def _best(margins: np.ndarray, default: int) -> np.ndarray:

@@ -46,7 +46,7 @@ def with_model_error(
         toward_truth = -disagreement if study.model.rival_knows_less else disagreement
         gained = max(summary.profit.value - by_type, 0.0) / max(abs(summary.profit.value), 1e-300)
         # A plug-in may go by type, so it keeps the wider interval of such a learner.
-        noise = study.model.tested and not (study.model.kinds or study.cases[index].policy.opaque)
+        noise = study.model.tested and not (study.model.teaches or study.cases[index].policy.opaque)
         for name, each in statistics.items():
             floor = each.variance_floor + (_POORER_TEACHER * gained * each.value) ** 2
             shift = float((toward_truth * getattr(prices_of(problem), name)).sum())

@@ -6,7 +6,8 @@ happen again in each replicate, so 2 · estimate − mean(replicates) takes them
 
 import numpy as np
 
-from replay.engine.ledger import CLICKS, OFFERS, REWARD
+from replay.engine.ledger import CLICKS, OFFERS, PAID, REWARD
+from replay.engine.totals import use_by
 from ulwe import Problem
 
 _UNITS = ("clicks", "impressions")
@@ -23,7 +24,7 @@ def most_of(problem: Problem, unit: str) -> np.ndarray:
 def corrected(
     raw: np.ndarray, replicates: np.ndarray, problem: Problem, rewards: tuple[float, float] | None
 ) -> np.ndarray:
-    """Booked amounts (n, 3) whose profit is corrected, from those of each replicate. ``rewards``
+    """Booked amounts (n, 4) whose profit is corrected, from those of each replicate. ``rewards``
     are the extremes of a reward, or None if it is the click."""
     booked, arrivals = raw.copy(), float(problem.horizon)
 
@@ -39,6 +40,7 @@ def corrected(
         correct(REWARD, problem.revenue, (arrivals * min(lowest, 0), arrivals * max(highest, 0)))
         costs = problem.click_cost
         correct(CLICKS, costs if costs.any() else np.ones(len(costs)), clicks)
+    correct(PAID, np.ones(len(raw)), (0.0, np.inf))
     correct(OFFERS, problem.offer_cost, offers)
     booked[problem.offer_cost == 0, OFFERS] = raw[problem.offer_cost == 0, OFFERS]
     if (default := problem.default_index) >= 0 and not problem.offer_cost[default]:
@@ -49,7 +51,7 @@ def corrected(
 def within_limits(booked: np.ndarray, problem: Problem) -> np.ndarray:
     """Scale down what a correction, or rounding, has taken past a limit."""
     limits = problem.limit_table
-    used = limits.use(booked[:, OFFERS], booked[:, CLICKS])
+    used = use_by(booked, problem)
     share = np.divide(limits.total, used, out=np.ones(len(used)), where=used > limits.total)
     scaled = booked * limits.least(share)[:, None]
     same = scaled[:, REWARD] == scaled[:, CLICKS]

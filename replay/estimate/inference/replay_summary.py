@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from replay.engine import ledger
-from replay.engine.ledger import CLICKS, OFFERS, REWARD, WEIGHT, WEIGHT_SQUARED
+from replay.engine.ledger import CLICKS, OFFERS, PAID, REWARD, WEIGHT, WEIGHT_SQUARED
 from replay.engine.totals import RunTotals, prices_of
 from replay.estimate.inference.intervals import Statistic
 from replay.estimate.inference.optimism import corrected, most_of, within_limits
@@ -19,6 +19,8 @@ from replay.utils.errors import InputError
 
 # A sum of amounts is shifted by (2z² + 1) / 6 of its skew, where a count is by z² / 2.
 _EDGEWORTH = 0.75
+# Past this share of a policy's offers, empty cells leave it unmeasured even if chance emptied them.
+_MOST_EMPTY = 0.25
 
 
 class _Part(NamedTuple):
@@ -89,7 +91,7 @@ def summarise_replay(
             draws=draws,
             runs=np.tensordot(first - raw, prices),
             optimism=optimism if abs(optimism) > 1e-12 * abs(value) else 0.0,
-            biases=biases @ prices[:, [CLICKS, REWARD]].mean(axis=0),
+            biases=biases @ prices[:, [CLICKS, REWARD, PAID]].mean(axis=0),
             variance_floor=floor + unmeasured**2,
             skew=math.copysign(skew, lean) if click.any() else 0.0,
             bounds=bounds_of(prices, most_clicks, reward_range(study)),
@@ -152,8 +154,8 @@ def _clicks_in(
 
 
 def _biases(study: Study, run: RunTotals) -> np.ndarray:
-    """The rows of ``Statistic.biases``, in clicks and in reward. Offers that the weights do not
-    add up to are valued at the log's mean."""
+    """The rows of ``Statistic.biases``, in clicks, reward and logged cost. Offers that the
+    weights do not add up to are valued at the log's mean outcome."""
     totals, sums = study.evidence.totals.sum(axis=(0, 1, 2, 3)), run.sums
     rate = reward = totals[table.CLICKED_EXPOSURE] / totals[table.EXPOSURE]
     if study.replayer.tape.has_rewards:
@@ -161,8 +163,8 @@ def _biases(study: Study, run: RunTotals) -> np.ndarray:
         profile = study.evidence.rewards
         reward = math.copysign(squares / profile.size, profile.skew)
     missing = run.logged_offers - sums[WEIGHT]
-    omitted = sums[ledger.OMITTED_CLICKS], sums[ledger.OMITTED_REWARD]
-    return np.array([(missing * rate, missing * reward), omitted])
+    omitted = sums[[ledger.OMITTED_CLICKS, ledger.OMITTED_REWARD, ledger.OMITTED_PAID]]
+    return np.array([(missing * rate, missing * reward, 0.0), omitted])
 
 
 def _users(plain: Sequence[RunTotals]) -> tuple[float, float]:
@@ -174,18 +176,30 @@ def _users(plain: Sequence[RunTotals]) -> tuple[float, float]:
     return users, max(by_user / by_row, 1.0) if by_row else 1.0
 
 
+def _unsupported(study: Study, shares: np.ndarray, large_weight: float) -> float:
+    """The share of the offers in cells that the log lacks. Where showings are as rare as that
+    weight says, some cells are empty by chance, and the intervals allow for those."""
+    lacking, rarity = study.evidence.unsupported, large_weight * study.evidence.design.offers
+    chance = np.exp(-study.traffic.logged / max(rarity, 1.0)) * (study.traffic.logged > 0)
+    usual = (shares * chance).sum() + 3 * np.sqrt((shares**2 * chance * (1 - chance)).sum())
+    usual += shares.max(initial=0.0, where=chance > 1e-3)  # a count of cells is not quite normal
+    empty = shares[lacking == 1].sum()
+    return float((shares * lacking).sum() - (empty if empty < min(usual, _MOST_EMPTY) else 0.0))
+
+
 def _weights(study: Study, case: Case, plain: Sequence[RunTotals]) -> Weights:
     sums, offers = mean_of(plain, "sums"), mean_of(plain, "offers")
     total, evidence = max(offers.sum(), 1e-300), study.evidence
-    unsupported = (offers * evidence.unsupported).sum() / total
+    largest = np.max([run.largest for run in plain], axis=0)
+    unsupported = _unsupported(study, offers / total, largest[-1])
     # A policy can stay within the supported part of a type. Its weights then sum to its offers.
-    error = np.sqrt(evidence.design.offers * max(sums[WEIGHT_SQUARED] - sums[WEIGHT], 0.0))
     unlogged = mean_of(plain, "unlogged").sum()
+    error = np.sqrt(evidence.design.offers * max(sums[WEIGHT_SQUARED] - sums[WEIGHT], 0.0))
     unsupported = min(unsupported, max(1 - (sums[WEIGHT] + unlogged - 3 * error) / total, 0.0))
     clicks = effective_size(sums[ledger.CLICKED], sums[ledger.CLICKED_SQUARED])
     return Weights(
         effective_clicks=clicks / _users(plain)[1],
-        largest=tuple(np.max([run.largest for run in plain], axis=0).tolist()),
+        largest=tuple(largest.tolist()),
         unsupported_share=float(unsupported) if offers.any() else 0.0,
         unlogged_share=float(unlogged / total),
         cut_share=float(sums[ledger.CUT] / sums[WEIGHT]) if sums[WEIGHT] else 0.0,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from replay.engine.ledger import CLICKS, OFFERS, REWARD
+from replay.engine.ledger import CLICKS, OFFERS, PAID, REWARD
 from replay.engine.totals import RunTotals, prices_of
 from replay.estimate.inference.intervals import Statistic
 from replay.policies.named import NamedPolicy
@@ -18,7 +18,7 @@ from ulwe import Problem
 
 @dataclass(frozen=True)
 class Summary:
-    """``booked`` has clicks, reward and offers by resource, and ``runs`` are on the log as it is,
+    """``booked`` has the ledger's amounts by resource, and ``runs`` are on the log as it is,
     or live. ``path_draws`` is profit at each mark, in draws paired with those of ``profit``, and
     ``switches`` has a row per replicate. ``by_segment`` splits the profit."""
 
@@ -53,9 +53,9 @@ def mean_of(runs: Sequence[RunTotals], part: str) -> np.ndarray:
 def bounds_of(
     prices: np.ndarray, most_clicks: np.ndarray, rewards: tuple[float, float] | None
 ) -> tuple[float, float]:
-    """The least and the most that a total with these ``prices`` (n, 3) can be. ``rewards`` are the
+    """The least and the most that a total with these ``prices`` (n, 4) can be. ``rewards`` are the
     extremes of a reward, or None if it is the click."""
-    per_click, unlimited = prices[:, CLICKS], prices[:, OFFERS]
+    per_click, unlimited = prices[:, CLICKS], prices[:, [OFFERS, PAID]]
     if rewards is None:
         per_click = per_click + prices[:, REWARD]
     else:

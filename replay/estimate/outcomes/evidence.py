@@ -97,7 +97,7 @@ class Evidence:
         rates = rates_by_block(by_block, pool(whole))
         rewards = rewards_by_block(by_block, pool_rewards(whole))
         return [
-            Outcomes(each, noise, means, profile.residuals, profile.one_sign)
+            Outcomes(each, noise, means, profile.residuals, profile.one_sign, np.zeros((0, 0, 2)))
             for each, means in zip(rates, rewards, strict=True)
         ]
 

@@ -6,11 +6,12 @@ import numpy as np
 from scipy.special import chdtrc
 
 from replay.engine.crediting import Outcomes, Smoothing
+from replay.engine.ledger import AMOUNTS
 from replay.engine.tape import Tape
 from replay.estimate.outcomes.drift import LEVEL
 from ulwe import Problem
-from ulwe.limits import use_of
-from ulwe.profit import EVERY
+
+_BY_CLICKS = 0.1
 
 
 def smoothing_for(
@@ -25,18 +26,23 @@ def smoothing_for(
         if own.any():
             variation = _variation(tape, steps, outcomes, design_effect)
             np.fmax.at(excess, limits.resource[own], variation * clicks[own])
-    return Smoothing(excess, np.zeros((len(excess), 2)), float(tape.click_weight))
+    return Smoothing(excess, np.zeros((len(excess), AMOUNTS)), float(tape.click_weight))
 
 
 def clicks_per_period(problem: Problem, rates: np.ndarray) -> np.ndarray:
     """For each entry of the limits, about how many clicks a period allows and can bring. Infinite
     if its use does not depend on clicks, or it is never renewed."""
     limits = problem.limit_table
-    rate = np.maximum(problem.arrivals @ rates / problem.arrivals.sum(), 1e-12)[limits.resource]
-    allowed = rate * limits.capacity[limits.limit] / use_of(limits, EVERY, 1.0, rate)
+    mix, paid = problem.arrivals / problem.arrivals.sum(), problem.tariff.paid_at(rates)
+    mean = np.maximum(mix @ rates, 1e-12)
+    rate, use = mean[limits.resource], np.maximum(limits.expected_use(mean, mix @ paid), 1e-300)
+    allowed = rate * limits.capacity[limits.limit] / use
     clicks = np.minimum(allowed, rate * problem.horizon / limits.periods[limits.limit])
     renewed = (limits.calendar > 0) & np.isfinite(limits.capacity)
-    return np.where(renewed[limits.limit] & (limits.per_click > 0), clicks, np.inf)
+    # A logged cost goes by clicks if they bring a good part of it.
+    by_clicks = mix @ (paid - problem.tariff.paid_at(0 * rates)) > _BY_CLICKS * (mix @ paid)
+    lumpy = (limits.per_click > 0) | ((limits.per_paid > 0) & by_clicks[limits.resource])
+    return np.where(renewed[limits.limit] & lumpy, clicks, np.inf)
 
 
 def _variation(

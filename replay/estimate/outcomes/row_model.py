@@ -1,8 +1,8 @@
 """The outcome model that reads each row's features.
 
-It has up to three parts: the click, and the reward without and with one. Each row's predictions
-come from a fit that left its fold out, and the table by type then sets their level. It never comes
-from Θ.
+Its parts are the click, and the reward and the logged cost without and with one. Each row's
+predictions come from a fit that left its fold out, and the table by type then sets their level. It
+never comes from Θ.
 """
 
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from replay.engine.tape import PARTS, Tape
+from replay.engine.tape import COST_PARTS, PARTS, Tape
 from replay.estimate.outcomes.cross_fitting import cross_fit
 from replay.estimate.outcomes.regressors import ON_HALF, Examples, Setting
 from replay.estimate.resampling import FOLDS, RIVAL, folds_of, units_at
@@ -44,6 +44,11 @@ class RowModel:
     events: int = 0
     size: int = 0
     rival_knows_less: bool = False
+
+    @property
+    def teaches(self) -> bool:
+        """Whether it models what a learner is shown, which a cost is not."""
+        return any(part in self.kinds for part in PARTS)
 
     @property
     def name(self) -> str:
@@ -85,7 +90,7 @@ def add_row_model(
     """Choose and cross-fit the model, and put its predictions on the tape. ``for_learners`` adds
     those of each fold's fit and of a rival model, which show how much a learner owes to the
     model's own error."""
-    sample, rewards = _sample(tape, log, start, encoder, fold_key)
+    sample, rewards, paid = _sample(tape, log, start, encoder, fold_key)
     resources, models, events = len(log.resources), {}, 0
     every_fold = for_learners and tape.steps * resources <= _BRACKET_CELLS
     for part, rows in _parts(sample, rewards, wanted):
@@ -93,13 +98,17 @@ def add_row_model(
         events = max(events, rows.events(setting.binary))
         if model := cross_fit(rows, setting, wanted, with_rival=every_fold):
             models[part] = model
+    for part, rows in _by_click(COST_PARTS, sample, paid):
+        setting = Setting(encoder, tape.types, resources, binary=False)
+        if model := cross_fit(rows, setting, wanted if isinstance(wanted, str) else "auto"):
+            models[part] = model
 
     def blocks() -> Iterator[dict[str, np.ndarray]]:
         for steps, encoded in _batches(tape, log, start, encoder, resources):
             types, folds = tape.column("type")[steps], folds_of(units_at(tape, steps), fold_key)
             block = {}
             for part, model in models.items():
-                if every_fold:
+                if every_fold and part in PARTS:
                     by_fold = np.array([model.without(k, encoded, types) for k in range(FOLDS)])
                     block[part] = by_fold[folds, np.arange(len(folds))]
                     block |= {f"{part}-{fold}": each for fold, each in enumerate(by_fold)}
@@ -127,13 +136,13 @@ def _batches(
 
 def _sample(
     tape: Tape, log: Rows, start: int, encoder: Encoder, fold_key: int
-) -> tuple[Examples, np.ndarray | None]:
-    """Rows to fit on, with their rewards. Clicks carry most of the information."""
+) -> tuple[Examples, np.ndarray | None, np.ndarray | None]:
+    """Rows to fit on, with their rewards and costs. Clicks carry most of the information."""
     most = _SAMPLE_CELLS // max(len(encoder.levels), 16)
     clicks = min(tape.clicks, _MOST_CLICKS, most // 2)
     others = min(max(_OTHERS_PER_CLICK * clicks, _FEWEST_OTHERS), most - clicks)
     keep = np.minimum([others / max(tape.rows - tape.clicks, 1), clicks / max(tape.clicks, 1)], 1)
-    parts, rewards, row, rng = [], [], 0, np.random.default_rng(fold_key)
+    parts, rewards, paid, row, rng = [], [], [], 0, np.random.default_rng(fold_key)
     for batch in stream(log, start, log.rows, encoder.names):
         steps = tape.first_steps(np.arange(row, row := row + len(batch.click)))
         weight = (1.0 if batch.weight is None else batch.weight) / keep[batch.click].clip(1e-300)
@@ -152,8 +161,13 @@ def _sample(
             )
         )
         rewards += [] if batch.reward is None else [batch.reward[kept]]
+        paid += [] if batch.paid is None else [batch.paid[kept]]
     sample = Examples(*map(np.concatenate, zip(*parts, strict=True)))
-    return sample, np.concatenate(rewards) if rewards else None
+    return (
+        sample,
+        np.concatenate(rewards) if rewards else None,
+        np.concatenate(paid) if paid else None,
+    )
 
 
 def _parts(
@@ -164,9 +178,15 @@ def _parts(
     classifies, supplied = hasattr(wanted, "predict_proba"), not isinstance(wanted, str)
     if sample.target.any() and (not supplied or classifies or rewards is None):
         yield "rate", sample
-    if rewards is None or classifies:
-        return
-    for outcome, part in enumerate(PARTS[1:]):
+    if not classifies:
+        yield from _by_click(PARTS[1:], sample, rewards)
+
+
+def _by_click(
+    parts: tuple[str, ...], sample: Examples, amounts: np.ndarray | None
+) -> Iterator[tuple[str, Examples]]:
+    """The rows without a click and those with one, if their ``amounts`` vary."""
+    for outcome, part in enumerate(parts):
         own = sample.target == outcome
-        if own.any() and rewards[own].std():
-            yield part, sample.take(own)._replace(target=rewards[own])
+        if amounts is not None and own.any() and amounts[own].std():
+            yield part, sample.take(own)._replace(target=amounts[own])

@@ -1,12 +1,13 @@
 """Putting a report together from summaries, whether they were replayed or live."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from replay.engine.ledger import BINS, CLICKS, OFFERS, SMALLEST_POWER
+from replay.engine.totals import use_by
 from replay.estimate.inference import verdicts
 from replay.estimate.inference.summary import Summary, switch_of
 from replay.estimate.results.analysis import Analysis
@@ -19,6 +20,7 @@ from replay.report.report import Report
 from replay.report.results import (
     LIVE,
     Budget,
+    Cap,
     Estimate,
     LimitUse,
     LogSummary,
@@ -29,7 +31,7 @@ from replay.theta.bins import Bins
 from replay.utils.arguments import BenchmarkKind
 from replay.utils.causes import as_reported
 from replay.utils.errors import Notice
-from replay.utils.phrases import listed
+from replay.utils.phrases import counted, limit_name, listed
 from ulwe import Problem
 
 
@@ -79,7 +81,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
     warnings += losing_segments(segments, by)
     spending = [spending_of(*each, warnings + of_sweep) for each in analysis.by_scale.items()]
     of_sweep = [x for x in of_sweep if x.code not in {each.code for each in warnings}]
-    costs = bool(problem.offer_cost.any() or problem.click_cost.any())
+    caps = tuple(Cap(x.name, int(x.capacity), x.period) for x in problem.caps if x.per == "user")
     return Report(
         rows=context.rows,
         estimator=context.estimator,
@@ -93,7 +95,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
                 warnings,
                 context.baseline,
                 live,
-                costs,
+                problem.has_costs,
                 losses,
                 _pays(analysis, warnings),
                 of_sweep,
@@ -106,6 +108,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         sweep=tuple(analysis.sweep),
         warnings=tuple(as_reported(warnings + of_sweep)),
         notes=(
+            *_caps_in_words(caps, problem, benchmarks.kind, live),
             *context.notes,
             *analysis.notes,
             *benchmarks.notes,
@@ -123,6 +126,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         arrivals=problem.horizon,
         log=_log_summary(context),
         against=None,
+        caps=caps,
         _plot_data=PlotData(
             marks=analysis.marks,
             types=context.types,
@@ -138,6 +142,26 @@ def assemble(analysis: Analysis, context: Context) -> Report:
             has_losses=losses,
         ),
     )
+
+
+def _caps_in_words(
+    caps: Sequence[Cap], problem: Problem, kind: BenchmarkKind, live: bool
+) -> Iterator[str]:
+    alike: dict[tuple[int, str | None], list[str]] = {}
+    for cap in caps:
+        alike.setdefault((cap.capacity, cap.period), []).append(limit_name(cap.name))
+    for (most, period), names in alike.items():
+        which = listed(names, 5) if len(names) == 1 else f"each of {listed(names, 5)}"
+        when = f"each {period}" if period else "in the replay window"
+        yield f"A user may get {which} at most {counted(most, 'time')} {when}."
+    if any(each.per == "page" for each in problem.caps):
+        assumes = " This assumes that a slot's outcome depends on its item and position alone."
+        rule = "A page's slots are filled in order, with no resource twice."
+        yield rule if live else rule + assumes
+    if problem.caps and not live and kind == "types":
+        yield "The benchmark keeps to that on average over like users or pages, so it may be high."
+    elif problem.caps and not live and np.isfinite(problem.limit_table.capacity).any():
+        yield "The shadow prices are those of the best allocation by type."
 
 
 def _log_summary(context: Context) -> LogSummary | None:
@@ -183,7 +207,7 @@ def _budget(problem: Problem, rows: list[int], row: int, price: Estimate) -> Bud
 def _used(summary: Summary, problem: Problem) -> np.ndarray:
     """Each limit's use over the whole window."""
     limits = problem.limit_table
-    used = limits.use(summary.booked[:, OFFERS], summary.booked[:, CLICKS])
+    used = use_by(summary.booked, problem)
     return np.where(used > limits.total * (1 - 1e-9), limits.total, used)
 
 

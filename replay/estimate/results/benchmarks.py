@@ -70,17 +70,19 @@ def choose_benchmarks(
         for index, bracket in enumerate(plain.brackets)
     ]
     observed, (kind, notes) = plain.brackets[0], _kind_for(wanted, by_features, by_type[0])
+    prices = price_ranges(observed.prices, [each.brackets[0].prices for each in replicates])
     if kind == "types":
-        prices = price_ranges(observed.prices, [each.brackets[0].prices for each in replicates])
         worth = by_features[0].profit if by_features else by_type[0].lower
         chosen = Benchmarks.along(observed.progress, "types", by_type, prices)
         return replace(chosen, by_features=worth.bounded(), notes=notes)
     first, path = by_features[0], by_features[0].mean("profit_at")
-    index = study.feature_cases.start
+    if not study.problems[0].caps:
+        booked = stack([each.runs[study.feature_cases.start] for each in replicates], "booked")
+        prices = _feature_prices(study, first, booked)
     return Benchmarks(
         kind="features",
         by_problem=[Benchmark(each.profit, each.profit, each.profit) for each in by_features],
-        prices=_feature_prices(study, first, stack([r.runs[index] for r in replicates], "booked")),
+        prices=prices,
         progress=observed.progress,
         path=path + (first.profit.value - path[-1]) * observed.progress,
         path_draws=first.path_draws,
@@ -121,7 +123,7 @@ def _earns_more(by_features: Summary, by_type: Benchmark) -> bool:
 
 
 def _feature_prices(study: Study, runs: Summary, replicates: np.ndarray) -> list[Estimate]:
-    """``replicates`` is what the feature benchmark booked in each, shape (B, n, 3)."""
+    """``replicates`` is what the feature benchmark booked in each, shape (B, n, 4)."""
     plan = SampledPlan(study.replayer.tape, study.problems[0], study.evidence.totals)
     prices, rng = plan.prices(), np.random.default_rng([study.seed, _PRICE_STREAM])
     booked = runs.mean("booked")

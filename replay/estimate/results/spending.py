@@ -16,7 +16,7 @@ from ulwe import Problem
 
 def spend_of(summary: Summary, problem: Problem) -> float | None:
     """The cost. Without costs it is the use of the limits, if they all count the same thing."""
-    if problem.offer_cost.any() or problem.click_cost.any():
+    if problem.has_costs:
         return summary.cost.value
     limited = [each for each in problem.all_limits if np.isfinite(each.capacity)]
     if len(units := {each.unit for each in limited}) != 1:

@@ -16,6 +16,7 @@ from replay.logs.names import match_resource, suggestion
 from replay.utils.errors import Notice
 from replay.utils.phrases import listed, shown
 from ulwe import Limit
+from ulwe.limits import MOST_CAP
 
 _UNITS = {"click": "clicks", "impression": "impressions", "cost": "cost"}
 _PERIODS = dict(zip(("hourly", "daily", "weekly", "monthly"), PERIODS, strict=True))
@@ -29,17 +30,32 @@ class BadRow(Exception):
 
 @dataclass
 class BudgetRows:
-    """``prices`` are by resource, and ``limits`` by row, those without a capacity included."""
+    """``prices`` are by resource, and ``limits`` by row and name, those without a capacity
+    included."""
 
     resources: Sequence[str]
     default: str | None
     has_rewards: bool
+    has_costs: bool
     prices: dict[str, dict[str, float | None]] = field(default_factory=dict)
-    limits: dict[int, Limit] = field(default_factory=dict)
+    limits: dict[tuple[int, str], Limit] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
+    def is_for_each(self, text: str | None) -> bool:
+        return (text or "").lower() == "each" and match_resource(text or "", self.resources) is None
+
     def add(self, row: int, values: dict[str, Any]) -> None:
-        name, members = self._members(values["resource"])
+        if not self.is_for_each(values["resource"]):
+            self._add(row, *self._members(values["resource"]), values)
+            return
+        for name in (each for each in self.resources if each != self.default):
+            known = {k: x for k, x in self.prices.get(name, {}).items() if x is not None}
+            self._add(row, name, [name], values | known, yields=True)
+
+    def _add(
+        self, row: int, name: str, members: list[str], values: dict[str, Any], yields: bool = False
+    ) -> None:
+        """A row that ``yields`` leaves the resource's own limit of the same kind as it is."""
         prices = {role: values[role] for role in ("revenue", *_COSTS) if role in values}
         unit, period = _unit(values.get("unit")), _period(values.get("period"))
         if name in self.resources:
@@ -54,25 +70,32 @@ class BudgetRows:
                 f"{shown(self.default)} is the default, which everyone can get, so it may have no "
                 "limit. Leave it out of the limit, or choose another --default."
             )
-        limit = Limit(members, capacity, unit, name=name, period=period)
-        if any(replace(each, capacity=capacity) == limit for each in self.limits.values()):
+        per = _per(values.get("per"), unit, capacity)
+        limit = Limit(members, capacity, unit, name=name, period=period, per=per)
+        alike = [each for each in self.limits.values() if _kind(each) == _kind(limit)]
+        if alike and not yields:
             raise BadRow(
                 f"{shown(name)} is listed twice. Keep one row for it, or give the second limit "
                 "another unit or period."
             )
-        self.limits[row] = limit
+        if all(each.capacity == math.inf for each in alike):
+            self.limits[row, name] = limit
 
     def faults(self) -> list[tuple[int, str]]:
         """What only all the rows together show."""
         found = []
-        for row, limit in self.limits.items():
-            costs = (self._price(name, role) for name in limit.resources for role in _COSTS)
+        for (row, _), limit in self.limits.items():
+            costs = [self._price(name, role) for name in limit.resources for role in _COSTS]
             if self.prices.get(limit.name, {}).get("revenue", 1) is None:
                 found.append((row, "revenue is empty. Give the amount that a click earns."))
-            elif limit.unit == "cost" and limit.capacity < math.inf and not any(costs):
-                remedy = "Give an offer_cost or a click_cost."
+            elif (
+                limit.unit == "cost"
+                and limit.capacity < math.inf
+                and not (any(costs) or self.has_costs)
+            ):
+                remedy = "Give an offer_cost or a click_cost, or the log's costs with --cost."
                 found.append((row, f"this limits cost, but nothing under it has one. {remedy}"))
-        return found
+        return list(dict.fromkeys(found))
 
     def unlisted(self, priced: bool) -> list[str]:
         """The resources that the file leaves open. Without prices, a shared limit is enough."""
@@ -83,7 +106,7 @@ class BudgetRows:
     def budgets(self, notes: tuple[str, ...], warnings: tuple[Notice, ...]) -> Budgets:
         own: dict[str, Limit] = {}
         further = []
-        for limit in self.limits.values():
+        for limit in (each for each in self.limits.values() if not each.per):
             plain = limit.name in self.resources and limit.unit != "cost" and limit.period is None
             if (
                 plain
@@ -113,6 +136,7 @@ class BudgetRows:
             default=self.default,
             notes=notes,
             warnings=warnings,
+            caps=tuple(limit for limit in self.limits.values() if limit.per),
         )
 
     def _price(self, name: str, role: str) -> float:
@@ -167,7 +191,8 @@ class BudgetRows:
                 raise BadRow(f"{role} is {limit:g}. It must be 0 or more, or empty for no limit.")
         if money is None or money == math.inf:
             return math.inf if capacity is None else capacity
-        if prices is None or unit == "cost" or self.has_rewards or any(map(prices.get, _COSTS)):
+        varies = self.has_rewards or self.has_costs
+        if prices is None or unit == "cost" or varies or any(map(prices.get, _COSTS)):
             raise BadRow(
                 "a budget buys one resource's clicks at a fixed revenue. Give a capacity instead, "
                 "with the unit cost if it limits what you spend."
@@ -188,6 +213,25 @@ class BudgetRows:
                 "Give only one of them."
             )
         return bought
+
+
+def _kind(limit: Limit) -> tuple[object, ...]:
+    return limit.name, limit.unit, limit.period, limit.per
+
+
+def _per(text: str | None, unit: str, capacity: float) -> str | None:
+    if text is None:
+        return None
+    if text.lower().removesuffix("s") != "user":
+        hint = " A day or a week goes under period." if text.lower() in _PERIODS else ""
+        raise BadRow(f"per is {shown(text)}. It must be user, or empty.{hint}")
+    if unit != "impressions":
+        raise BadRow("a cap for each user counts impressions. Write that as its unit.")
+    if capacity > MOST_CAP or capacity % 1:
+        raise BadRow(
+            f"a cap for each user needs a whole number as its capacity, up to {MOST_CAP:,}."
+        )
+    return "user"
 
 
 def _unit(text: str | None) -> str:

@@ -33,6 +33,7 @@ _COLUMNS = {
     "offer_cost": keys("offer_cost cost_per_offer cost_per_impression"),
     "click_cost": keys("click_cost cost_per_click"),
     "period": keys("period"),
+    "per": keys("per"),
 }
 _PRICES = ("revenue", "offer_cost", "click_cost")
 # A slip in one of these names would leave a file without its point.
@@ -42,7 +43,11 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk",
 
 
 def read_budgets(
-    source: Any, resources: Sequence[str], default: str | None = None, has_rewards: bool = False
+    source: Any,
+    resources: Sequence[str],
+    default: str | None = None,
+    has_rewards: bool = False,
+    has_costs: bool = False,
 ) -> Budgets:
     """Budgets from a file, a table in memory or a list of dicts. None limits nothing."""
     if source is None:
@@ -51,14 +56,14 @@ def read_budgets(
         unlimited = np.full(count, np.inf), np.zeros(count, bool)
         return Budgets(np.ones(count), *unlimited, default=default, notes=(note,))
     try:
-        return _read(source, BudgetRows(resources, default, has_rewards), None)
+        return _read(source, BudgetRows(resources, default, has_rewards, has_costs), None)
     except EncodingError:
         # Excel saves CSV in a code page. Where only one reading gives the log's own names,
         # taking it is no guess.
         readings = {}
         for encoding in _CODE_PAGES:
             with suppress(InputError):
-                rows = BudgetRows(resources, default, has_rewards)
+                rows = BudgetRows(resources, default, has_rewards, has_costs)
                 budgets = _read(source, rows, encoding)
                 readings[repr((rows.prices, rows.limits))] = budgets
         if len(readings) != 1:
@@ -71,14 +76,15 @@ def _read(source: Any, rows: BudgetRows, encoding: str | None) -> Budgets:
         findings = table.reading.findings
         cells = {role: _cells(table, role, column) for role, column in _columns(table).items()}
         faults = []
-        for row in range(table.rows):
+        # A row for each resource fills in what their own rows leave open, so it comes last.
+        for row in sorted(range(table.rows), key=lambda k: rows.is_for_each(cells["resource"][k])):
             values = {role: column[row] for role, column in cells.items()}
             try:
                 if any(value is not None for value in values.values()):
                     rows.add(row, values)
             except BadRow as error:
                 faults.append((row, str(error)))
-        for row, fault in (faults or rows.faults())[:20]:
+        for row, fault in sorted(faults or rows.faults())[:20]:
             findings.fail("invalid_budget", f"{table.where(row)}: {fault}")
     priced = any(role in cells for role in _PRICES)
     if missing := rows.unlisted(priced):
@@ -144,10 +150,16 @@ def _hint(name: str) -> str:
 
 def _cells(table: Raw, role: str, column: Column) -> list[Any]:
     texts = text_column(table, column).to_list()
-    if role in ("resource", "unit", "period"):
+    if role in ("resource", "unit", "period", "per"):
         return texts
     if len(set(re.findall("[$€£¥₹]", "".join(filter(None, texts))))) > 1:
         raise InputError(f"{table.name}: {shown(column.name)} mixes currencies. Use only one.")
     if any("%" in text for text in texts if text):
         raise InputError(f"{table.name}: {shown(column.name)} holds a percentage. Give an amount.")
+    named = next((text for text in texts if text and text.isidentifier()), None)
+    if role in ("offer_cost", "click_cost") and named and named.lower() not in ("nan", "inf"):
+        raise InputError(
+            f"{table.where(texts.index(named))}: {shown(column.name)} is {shown(named)}. Write a "
+            f"number. For costs in a column of the log, leave it empty and pass --cost {named}."
+        )
     return number_column(table, column, () if role in _PRICES else _UNLIMITED).to_list()

@@ -26,6 +26,7 @@ class Budgets:
     default: str | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[Notice, ...] = ()
+    caps: tuple[Limit, ...] = ()
 
     def for_share(self, share: float) -> "Budgets":
         """For this share of the traffic. A limit that is renewed has fewer periods already."""
@@ -35,13 +36,18 @@ class Budgets:
     def problem(self, renewals: Mapping[str, Sequence[int]], **traffic: Any) -> Problem:
         """``renewals`` has the steps at which each kind of period starts again, and ``traffic``
         the problem's other fields."""
+        limits, caps = (
+            [replace(x, renewals=renewals.get(x.period or "", ())) for x in each]
+            for each in (self.limits, self.caps)
+        )
         return Problem(
             revenue=self.revenue,
             capacity=self.capacity,
             impressions=self.impressions,
             offer_cost=self.offer_cost,
             click_cost=self.click_cost,
-            limits=[replace(x, renewals=renewals.get(x.period or "", ())) for x in self.limits],
+            limits=limits,
+            caps=caps,
             default=self.default,
             **traffic,
         )

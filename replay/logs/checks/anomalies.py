@@ -40,16 +40,17 @@ def warn_of_names(raw: Raw, action: Column, resources: tuple[str, ...]) -> None:
         )
 
 
-def warn_of_repeats(raw: Raw) -> None:
+def warn_of_repeats(raw: Raw, roles: Roles) -> None:
     """Impressions logged twice, as by exports that overlap. It needs ``valid``."""
     for column in raw.among(IMPRESSION_ID):
         repeats, row, sampled = repeated_ids(raw, column, "valid")
-        if repeats:
+        if repeats and column is not roles.page:
             raw.reading.findings.warn(
                 "repeated_impressions",
                 f"{raw.where(row)} has the {shown(column.name)} of an earlier row. Such repeats "
                 f"({'about ' * sampled}{counted(repeats, 'row')}) count as impressions "
-                "of their own. If they were logged twice, remove them.",
+                "of their own. If they were logged twice, remove them. If they were shown "
+                f"together, pass --page {shlex.quote(column.name)}.",
             )
 
 

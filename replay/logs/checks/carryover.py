@@ -38,7 +38,11 @@ def check_carryover(events: Events) -> Carryover | None:
     """It needs each impression of each user, in time order."""
     most = min(_SAMPLED_ROWS, _SAMPLED_CELLS // len(events.resources))
     columns = ["user_number AS user", "resource", "click::DOUBLE AS click", "propensity", "pattern"]
-    rows, _ = events.sample(columns, most, by="user_number")
+    rows, _ = events.sample(
+        [*columns, "slot" if events.paged else "0 AS slot"], most, "user_number"
+    )
+    # A page's slots exclude each other's resources, which is no effect of earlier showings.
+    rows = rows.filter(slot=0)
     rows = rows.sort("user", "position").with_columns(visit=pl.int_range(pl.len()).over("user"))
     if rows.filter(pl.col("visit") > 0)["user"].n_unique() < _FEWEST_USERS:
         return None

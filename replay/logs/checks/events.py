@@ -22,6 +22,7 @@ class Events:
     estimated: bool
     dated: bool
     rows_per_user: float | None
+    paged: bool
 
     @property
     def table(self) -> str:

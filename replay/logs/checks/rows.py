@@ -30,6 +30,7 @@ class Fault(IntFlag):
     INVALID_ID = auto()
     INVALID_REWARD = auto()
     INVALID_IMPRESSIONS = auto()
+    INVALID_COST = auto()
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ def check_rows(
     by_outcome = {
         problem
         for problem, message in messages.items()
-        if problem in (Fault.INVALID_CLICK, Fault.INVALID_REWARD)
+        if problem in (Fault.INVALID_CLICK, Fault.INVALID_REWARD, Fault.INVALID_COST)
         or (problem == Fault.MALFORMED_ROW and BAD_COST in message)
         or (
             problem > Fault.MALFORMED_ROW and _rates_differ(clicks[problem], counts[problem], *rest)
@@ -180,6 +181,7 @@ def _describe(raw: Raw, roles: Roles, id_column: Column | None, problem: Fault, 
         Fault.INVALID_ID: (id_column, "NULL"),
         Fault.INVALID_REWARD: (roles.reward, "reward"),
         Fault.INVALID_IMPRESSIONS: (roles.impressions, "impressions"),
+        Fault.INVALID_COST: (roles.cost, "paid"),
     }[problem]
     assert isinstance(column, Column)
     written = f"{column.sql}::VARCHAR" if column.kind == "float" else column.text
@@ -212,6 +214,9 @@ def _remedy(problem: Fault, column: Column, text: str | None, value: float | str
         case Fault.INVALID_REWARD:
             hint = " If empty means that nothing was earned, fill it with 0." * (text is None)
             return "It must be a finite number, with the same decimal mark in every row." + hint
+        case Fault.INVALID_COST:
+            hint = " If empty means that it cost nothing, fill it with 0." if text is None else ""
+            return f"It must be a finite amount, 0 or more.{hint}"
         case Fault.INVALID_IMPRESSIONS:
             return "It must be a whole number, and above 0 if the row earned a reward."
         case Fault.INVALID_PROPENSITY:

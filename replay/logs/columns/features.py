@@ -2,6 +2,7 @@
 
 import math
 import re
+import shlex
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -9,7 +10,7 @@ import polars as pl
 
 from replay.logs.columns.leaks import click_leak, describes_resource, reward_leak
 from replay.logs.columns.numbers import is_numeric, number_sql
-from replay.logs.columns.roles import USUAL, Roles, named_features, names
+from replay.logs.columns.roles import COSTS, USUAL, Roles, named_features, names
 from replay.logs.database import run
 from replay.logs.names import key, keys, lookalikes, natural, suggestion
 from replay.logs.sources.raw import Column, Raw
@@ -21,7 +22,7 @@ _SAMPLE_CELLS = 8_000_000
 UNNAMED_COLUMN = re.compile(r"\(column \d+\)|Unnamed: ?\d+.*|__index_level_\d+__")
 ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid))$|[a-z](Id|ID)$")
 _COUNTER_NAMES = keys("index row row_number step")
-_DATES, _CONSTANT = "dates", "constant"
+_DATES, _CONSTANT, _COST = "dates", "constant", "may be a cost"
 _AFTERWARDS, _NOT_NAMED = "not known before the choice", "not in --features"
 
 #: A column's type in the user's file, where rules and models must be given that and not the stored
@@ -108,10 +109,27 @@ def choose_features(raw: Raw, roles: Roles, id_column: Column | None, rows: int)
     return chosen
 
 
+def warn_of_costs(raw: Raw, roles: Roles) -> None:
+    """A column that looks like what each impression cost, and that has no other use."""
+    taken = [column for _, column in roles.columns()]
+    taken += [column for name in named_features(raw) or () for column in raw.named(name)]
+    for column in raw.among(COSTS) if raw.reading.options.cost is None else ():
+        if column not in taken and _typed(raw, column).kind == "number":
+            raw.reading.findings.warn(
+                "uncounted_cost",
+                f"The column {shown(column.name)} is not taken off the profit. If it is what each "
+                f"impression cost, pass --cost {shlex.quote(column.name)}. If not, pass --cost "
+                "none.",
+            )
+            return
+
+
 def _named_columns(raw: Raw, roles: Roles, named: list[str]) -> list[Column]:
     columns: list[Column] = []
     outcomes = {
-        c.sql: r for r, c in roles.columns() if r in ("action", "click", "reward", "propensity")
+        c.sql: r
+        for r, c in roles.columns()
+        if r in ("action", "click", "reward", "propensity", "cost")
     }
     for name in named:
         found = raw.named(name)
@@ -174,6 +192,8 @@ def _unfit(raw: Raw, feature: FeatureColumn, values: pl.Series, sampled: bool) -
         return "unnamed"
     if name in USUAL["propensity"][0] | USUAL["propensity"][1] | USUAL["click"][0]:
         return _AFTERWARDS
+    if name in COSTS and feature.kind == "number" and raw.reading.options.cost is None:
+        return _COST
     if feature.form:
         return feature.form
     if values.n_unique() <= 1:

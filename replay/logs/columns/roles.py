@@ -42,6 +42,8 @@ USERS = (
     "user_id customer_id visitor_id client_id member_id subscriber_id donor_id uid "
     "user_pseudo_id anonymous_id distinct_id cookie_id"
 )
+POSITION = keys("position slot slot_position ad_position item_position")
+COSTS = keys("cost media_cost impression_cost price_paid pay_price win_price clearing_price")
 _PERIODS = "hour day dt ds week month period"
 _REWARD = keys("reward")
 _SAMPLED_IDS = 1_000_000
@@ -67,9 +69,15 @@ class Roles:
     """The dates, where ``time`` holds only times of day."""
     weight: Column | None
     eligible: Column | None
+    cost: Column | None
+    page: Column | None
 
     def columns(self) -> list[tuple[str, Column]]:
-        return [(role, value) for role, value in vars(self).items() if isinstance(value, Column)]
+        """Those that are taken. A time, user or position may tell the pages too, and stays one."""
+        found = [(role, value) for role, value in vars(self).items() if isinstance(value, Column)]
+        if self.page and (self.page in (self.time, self.user) or key(self.page.name) in POSITION):
+            found.remove(("page", self.page))
+        return found
 
 
 def assign_roles(raw: Raw) -> Roles:
@@ -90,6 +98,8 @@ def assign_roles(raw: Raw) -> Roles:
         day_column(raw, time),
         _weight(raw),
         find(raw, "eligible", options.eligible),
+        _named(raw, "cost", options.cost),
+        _named(raw, "page", options.page or ("page" if raw.reading.paged else None)),
     )
     if roles.impressions and reward and not click:
         findings.fail(
@@ -108,7 +118,7 @@ def assign_roles(raw: Raw) -> Roles:
             )
             findings.settled = False
         lacking = [source for source in raw.first_rows if source not in column.sources]
-        if lacking and key(column.name) != "pdrop":
+        if lacking and key(column.name) != "pdrop" and not (role == "page" and raw.reading.paged):
             findings.fail(
                 "missing_column",
                 f"{lacking[0]} has no column {shown(column.name)}, which other files of the log "
@@ -217,7 +227,7 @@ def _user(raw: Raw) -> Column | None:
         return find(raw, "user", given)
     usual = (column for name in USERS.split() for column in raw.among(keys(name)))
     taken = {key(name) for name in vars(raw.reading.options).values() if isinstance(name, str)}
-    taken -= {key(name) for name in named_features(raw) or ()}
+    taken -= {key(name) for name in (*(named_features(raw) or ()), raw.reading.options.page or "")}
     free = (column for column in usual if key(column.name) not in taken)
     return next((column for column in free if repeated_ids(raw, column, raw.view)[0]), None)
 

@@ -37,6 +37,8 @@ class Reading:
     separators: set[str] = field(default_factory=set)
     sparse: bool = False
     """Whether an absent number means 0, as in Vowpal Wabbit's formats."""
+    paged: bool = False
+    """Whether the format itself says which rows are one page, in the column ``page``."""
     naming: Any = None
     """How those formats' actions and features are named, once the first file has settled it."""
 

@@ -40,7 +40,8 @@ def _columns(table: Any) -> list[tuple[object, Any]]:
             table = table.reset_index(drop=set(table.index.names) <= set(table.columns))
         return list(table.items())
     if isinstance(table, Mapping):
-        return list((_bandit_feedback(table) if "n_actions" in table else table).items())
+        from_obp = "n_actions" in table or "n_unique_action" in table
+        return list((_bandit_feedback(table) if from_obp else table).items())
     if isinstance(table, Sequence) and all(isinstance(row, Mapping) for row in table):
         names = dict.fromkeys(name for row in table for name in row)
         return [(name, [row.get(name) for row in table]) for name in names]
@@ -108,6 +109,10 @@ def _as_text(values: Any) -> pl.Series:
 def _bandit_feedback(feedback: Mapping[str, Any]) -> dict[str, Any]:
     """The logged part of an Open Bandit Pipeline dict. Its ground truth is not a feature."""
     names = {"action": "action", "reward": "reward", "pscore": "propensity", "position": "position"}
+    if feedback.get("slate_id") is not None:
+        # A slate's ``pscore`` is that of all its slots together.
+        del names["pscore"]
+        names |= {"slate_id": "slate_id", "pscore_item_position": "propensity"}
     columns: dict[str, Any] = {
         column: np.asarray(feedback[name])
         for name, column in names.items()
@@ -116,8 +121,11 @@ def _bandit_feedback(feedback: Mapping[str, Any]) -> dict[str, Any]:
     if feedback.get("context") is not None:
         context = np.asarray(feedback["context"])
         context = context.reshape(len(context), -1)
+        if "slate_id" in columns and len(context) < len(columns["slate_id"]):
+            context = context[np.unique(columns["slate_id"], return_inverse=True)[1]]
         columns |= {f"context_{index}": column for index, column in enumerate(context.T)}
-    if "action" in columns and len(np.unique(columns["action"])) != feedback["n_actions"]:
-        every = json.dumps(list(range(feedback["n_actions"])))
+    count = feedback.get("n_actions") or feedback["n_unique_action"]
+    if "action" in columns and len(np.unique(columns["action"])) != count:
+        every = json.dumps(list(range(count)))
         columns["eligible"] = pl.repeat(every, len(columns["action"]), eager=True)
     return columns

@@ -134,6 +134,7 @@ def as_records(events: Iterable[Event], source: str, reading: Reading) -> Iterat
     for event in chain(first, events):
         try:
             if not (event.record.fault or event.record.skipped):
+                reading.paged |= "page" in event.record.cells
                 _add_actions(event, reading.naming)
                 _add_features(event, reading)
         except Malformed as error:
@@ -203,7 +204,7 @@ def _columns(event: Event, naming: Naming) -> dict[str, str]:
 
 
 def _add_features(event: Event, reading: Reading) -> None:
-    naming = reading.naming
+    naming, paged = reading.naming, "page" in event.record.cells
     for name, value in _columns(event, naming).items():
         if name not in naming.columns and not naming.closed:
             naming.columns.add(name)
@@ -211,7 +212,8 @@ def _add_features(event: Event, reading: Reading) -> None:
                 _close(naming, "the first of them", reading)
         if name in naming.columns or key(name) in reading.named:
             # A feature called "time" or "action" must not be taken for that role.
-            event.record.cells[f"feature.{name}" if key(name) in reading.expected else name] = value
+            taken = key(name) in reading.expected or (paged and key(name) in ("page", "position"))
+            event.record.cells[f"feature.{name}" if taken else name] = value
 
 
 def set_label(record: ParsedRow, cost: str, probability: str) -> None:

@@ -1,6 +1,7 @@
 """Vowpal Wabbit's JSON: ``--dsjson``, as Azure Personalizer writes it, and ``--json``."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 from replay.logs import size_limits
@@ -17,10 +18,9 @@ from replay.logs.formats.vowpal import (
     label_parts,
     set_label,
 )
+from replay.logs.formats.vowpal_slots import SLATE, Slot, chances_of, conditional_page, indices_of
 
 _REFUSED = {
-    "_outcomes": "a slate or multi-slot event. Only single choices are read",
-    "_slots": "a slate or multi-slot event. Only single choices are read",
     "_label_ca": "an event with a continuous action. Only choices from a list are read",
     "__aid": "a deduplicated event, whose actions are in another file. Export it whole",
 }
@@ -30,15 +30,17 @@ def read_dsjson(text: Iterable[str], source: str) -> Iterator[Event]:
     for number, line in lines(text):
         if not line or line.startswith("```"):
             continue
-        event = Event(ParsedRow(number))
+        events, where = [Event(ParsedRow(number))], f"{source} line {number:,}"
         if not line.startswith("{"):
-            event.record.skipped = "a line that is no event"
-        elif fault := read_object(line, f"{source} line {number:,}", _fill, event):
-            event = Event(ParsedRow(number, fault=fault))
-        yield event
+            events[0].record.skipped = "a line that is no event"
+        elif fault := read_object(line, where, partial(_fill, page=where), events):
+            events = [Event(ParsedRow(number, fault=fault))]
+        yield from events
 
 
-def _fill(members: dict[str, Any], event: Event) -> None:
+def _fill(members: dict[str, Any], events: list[Event], page: str) -> None:
+    """Fill the one event, or put one for each slot in its place."""
+    (event,) = events
     # In --json the event is its own context, and "a", "p" and "c" are features like any other.
     decision = isinstance(members.get("c"), dict) and "_multi" not in members
     decision = decision and ("_multi" in members["c"] or "a" in members or "EventId" in members)
@@ -48,6 +50,18 @@ def _fill(members: dict[str, Any], event: Event) -> None:
         raise Malformed("_multi is not a list of actions.")
     for name in _REFUSED.keys() & {k for each in (members, context, *actions) for k in each}:
         raise Malformed(f"it is {_REFUSED[name]}.")
+    for column, name in (("time", "Timestamp"), ("pdrop", "pdrop")):
+        if decision and members.get(name) is not None:
+            event.record.cells[column] = str(members[name])
+    event.shared = list(_terms(context, "", split=True))
+    if "_outcomes" in members or "_slots" in context:
+        slots = _slots(members, context, actions)
+        if members.get("_skipLearn") is True or not slots:
+            event.record.skipped = "_skipLearn" if slots else UNLABELLED
+            return
+        event.actions = [_action(each, index, None) for index, each in enumerate(actions)]
+        events[:] = conditional_page(event, slots, page)
+        return
     label = _label(context) | _label(members)
     own = [(index, found) for index, action in enumerate(actions) if (found := _label(action))]
     if len(own) + bool(label.keys() - {"index"}) > 1:
@@ -64,10 +78,34 @@ def _fill(members: dict[str, Any], event: Event) -> None:
         event.record.cells["resource"] = action_number(str(label.get("action", "")))
     logged = event.actions[event.chosen].probability if actions else None
     set_label(event.record, str(label.get("cost", "")), str(label.get("probability", logged or "")))
-    for column, name in (("time", "Timestamp"), ("pdrop", "pdrop")):
-        if decision and members.get(name) is not None:
-            event.record.cells[column] = str(members[name])
-    event.shared = list(_terms(context, "", split=True))
+
+
+def _slots(members: dict[str, Any], context: dict[str, Any], actions: list[Any]) -> list[Slot]:
+    """Empty if none is labelled."""
+    slots = _listed(context.get("_slots"))
+    outcomes = _listed(members.get("_outcomes")) or slots
+    if not all(isinstance(each, dict) for each in slots + outcomes):
+        raise Malformed("_slots and _outcomes must be lists of objects.")
+    if any("_slot_id" in action for action in actions) or "_label_cost" in members:
+        raise Malformed(SLATE)
+    if not any("_label_cost" in each for each in outcomes):
+        return []
+    if slots and len(slots) != len(outcomes):
+        raise Malformed("_slots and _outcomes differ in length. Each slot needs its outcome.")
+    return [
+        Slot(
+            str(outcome.get("_label_cost", "")),
+            chances_of(_listed(outcome.get("_a")), _listed(outcome.get("_p"))),
+            indices_of(_listed(slot.get("_inc"))) or None,
+            list(_terms(slot, "", split=True)),
+        )
+        for slot, outcome in zip(slots or [{}] * len(outcomes), outcomes, strict=True)
+    ]
+
+
+def _action(members: dict[str, Any], index: int, probability: str | None) -> Action:
+    tag = next((value for name, value in members.items() if name.lower() == "_tag"), None) or ""
+    return Action(str(tag), list(_terms(members, "", split=False)), index + 1, probability)
 
 
 def _label(members: dict[str, Any]) -> dict[str, Any]:
@@ -98,10 +136,7 @@ def _choose(
         ) from None
     given = dict(zip(ranking, map(str, _listed(probabilities)), strict=False))
     offered = sorted({chosen, *ranking}) if ranking else range(len(actions))
-    for index in offered:
-        tag = next((v for k, v in actions[index].items() if k.lower() == "_tag"), None) or ""
-        terms = list(_terms(actions[index], "", split=False))
-        event.actions.append(Action(str(tag), terms, index + 1, given.get(index)))
+    event.actions = [_action(actions[index], index, given.get(index)) for index in offered]
     event.chosen = offered.index(chosen)
 
 

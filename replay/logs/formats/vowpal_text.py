@@ -1,4 +1,4 @@
-"""Vowpal Wabbit's text formats: ``--cb`` and ``--cb_adf``."""
+"""Vowpal Wabbit's text formats: ``--cb``, ``--cb_adf`` and ``--ccb_explore_adf``."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -18,11 +18,20 @@ from replay.logs.formats.vowpal import (
     label_parts,
     set_label,
 )
+from replay.logs.formats.vowpal_slots import (
+    SLATE,
+    Slot,
+    chances_of,
+    conditional_page,
+    indices_of,
+    labelled_page,
+)
 from replay.utils.errors import InputError
 from replay.utils.phrases import shown
 
 _LABELLED = re.compile(r"([^\t|,;]*\t)?(\d+\s+)*[^\s|:,;]+:[-+.\deE]+:[-+.\deE]+\s[^|]*\|")
 _SHARED = re.compile(r"shared(\s[^|]*)?\|")
+_SLOTTED = re.compile(r"(ccb|slates)\s+(shared|action|slot)\b")
 _WORD = re.compile(r"[^ \t]+")
 
 
@@ -30,6 +39,8 @@ def text_format(head: str) -> str | None:
     """Which of the two text formats a file's first block is in, if either."""
     first = [line for _, line in islice(lines([head]), 5000)]
     start = next((line for line in first if line), "")
+    if _SLOTTED.match(start) or _SHARED.match(start):
+        return "vw-adf"
     if not (_LABELLED.match(start) or re.match(r"(shared\b|[\d ]*('?[^\s,;|]+)?)\s*\|", start)):
         return None
     if any(_SHARED.match(line) for line in first):
@@ -75,14 +86,17 @@ def read_adf(text: Iterable[str], source: str) -> Iterator[Event]:
                 f"{size_limits.RESOURCES:,} actions, which is the limit. A blank line must end "
                 "each event."
             )
+        written, page = [line for _, line in numbered], f"{source} line {numbered[0][0]}"
         try:
-            _fill_adf([line for _, line in numbered], event)
+            yield from (_ccb_events if _SLOTTED.match(written[0]) else _adf_events)(
+                written, event, page
+            )
         except Malformed as error:
             event.record.fault = str(error)
-        yield event
+            yield event
 
 
-def _fill_adf(written: list[str], event: Event) -> None:
+def _adf_events(written: list[str], event: Event, page: str) -> list[Event]:
     event.shared = _split(written.pop(0))[2] if _SHARED.match(written[0]) else []
     if any(_SHARED.match(line) for line in written):
         raise Malformed("a shared line comes in mid-event. A blank line must end each event.")
@@ -90,10 +104,47 @@ def _fill_adf(written: list[str], event: Event) -> None:
     labels = [(i, word) for i, (words, _, _) in enumerate(actions) for word in words if ":" in word]
     if not labels:
         event.record.skipped = UNLABELLED
-        return
-    set_label(event.record, *label_parts([word for _, word in labels])[1:])
+        return [event]
     event.actions = [Action(tag, terms, at) for at, (_, tag, terms) in enumerate(actions, 1)]
+    if len({index for index, _ in labels}) == len(labels) > 1:
+        slots = [(index, cost, p) for index, word in labels for _, cost, p in [label_parts([word])]]
+        return labelled_page(event.record.line, event.shared, event.actions, slots, page)
+    set_label(event.record, *label_parts([word for _, word in labels])[1:])
     event.chosen = labels[0][0]
+    return [event]
+
+
+def _ccb_events(written: list[str], event: Event, page: str) -> list[Event]:
+    """``ccb slot action:cost:probability,action:probability,... included,... | features``."""
+    slots = []
+    for line in written:
+        if not (start := _SLOTTED.match(line)):
+            raise Malformed("a line does not start with ccb shared, ccb action or ccb slot.")
+        if start[1] == "slates":
+            raise Malformed(SLATE)
+        words, tag, terms = _split(line[start.end() :])
+        if start[2] == "shared":
+            event.shared = terms
+        elif start[2] == "action":
+            event.actions.append(Action(tag, terms, len(event.actions) + 1))
+        else:
+            slots.append((words, terms))
+    if not any(":" in word for words, _ in slots for word in words):
+        event.record.skipped = UNLABELLED
+        return [event]
+    return conditional_page(event, [_ccb_slot(*each) for each in slots], page)
+
+
+def _ccb_slot(words: list[str], terms: list[Term]) -> Slot:
+    first, *others = next((word for word in words if ":" in word), "::").split(",")
+    action, cost, probability = label_parts([first])
+    pairs = (
+        [(action, probability), *(each.partition(":")[::2] for each in others)] if action else []
+    )
+    chances = chances_of([each for each, _ in pairs], [each for _, each in pairs])
+    listed = next((word for word in words if ":" not in word), None)
+    included = None if listed is None else indices_of(listed.split(","))
+    return Slot(cost, chances, included, terms)
 
 
 def _split(line: str) -> tuple[list[str], str, list[Term]]:

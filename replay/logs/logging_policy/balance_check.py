@@ -76,6 +76,7 @@ def check_balance(events: Events, features: list[str]) -> None:
         "weight",
         "pattern",
         *(f"f{k}" for k in range(len(features))),
+        *(["slot"] if events.paged else []),
     ]
     most = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(len(columns), len(events.resources)))
     rows, every = events.sample(columns, most)
@@ -181,6 +182,8 @@ def _report_mismatch(
 def _groupings(rows: pl.DataFrame, features: list[str], two_resources: bool) -> Iterator[Grouping]:
     for index, name in enumerate(features):
         yield Grouping(shown(name), _groups(rows[f"f{index}"]), name)
+    if "slot" in rows:
+        yield Grouping("their slot", _groups(rows["slot"]))
     yield Grouping("their time", np.arange(len(rows)) * _BANDS // len(rows))
     yield Grouping("everything", np.zeros(len(rows), int))
     if two_resources:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from replay.logs import size_limits
+from replay.logs.columns.pages import Paging
 from replay.logs.columns.roles import Roles
 from replay.logs.database import literal, run
 from replay.logs.logging_policy.eligibility import Eligibility
@@ -17,7 +18,12 @@ _SHARE_OF_REWARD = (
 
 
 def store_events(
-    raw: Raw, roles: Roles, eligibility: Eligibility, more: Mapping[str, str | None], joined: bool
+    raw: Raw,
+    roles: Roles,
+    eligibility: Eligibility,
+    more: Mapping[str, str | None],
+    joined: bool,
+    paging: Paging | None,
 ) -> float | None:
     """``more`` has SQL for further columns, or nothing for those that the log lacks. Returns the
     rows per user, as the average row sees it, or None without users."""
@@ -26,17 +32,28 @@ def store_events(
     if eligibility.patterns is not None:
         columns["pattern"] = "pattern"
     if roles.user:
-        key = f"coalesce('=' || {roles.user.text}, source_row::VARCHAR)"
+        page = f"'on ' || {paging.column.text}" if paging and not paging.by_position else "NULL"
+        key = f"coalesce('=' || {roles.user.text}, {page}, source_row::VARCHAR)"
         rows_per_user = _number_users(raw, roles.user, key)
         rows, columns["user_number"] = f"{rows} JOIN users ON user_key = {key}", "user_number"
     options = raw.reading.options
     ties, salt = "time, " if roles.time else "", f", {options.seed}" if options.shuffle else ""
-    if roles.impressions:
+    if paging:
+        rows, pages = paging.rows(raw, rows), f"{ties}hash(page_row{salt})" if salt else "time"
+        order = f"{pages}, page_row, slot"
+        columns |= {
+            "slot": "least(slot, 255)::UTINYINT",
+            "page_row": "page_row",
+            "same_place": "same_place",
+        }
+    elif roles.impressions:
         rows = f"(SELECT *, unnest(range(impressions::BIGINT)) AS nth FROM {rows})"
         click, order = "(nth < click)", f"{ties}hash(source_row, nth{salt})"
         _explain_counts(raw, roles)
         if roles.reward:
             columns["reward"] = _SHARE_OF_REWARD
+        if roles.cost:
+            columns["paid"] = "paid / impressions"
     elif options.shuffle:
         order = f"{ties}hash(source_row{salt}), source_row"
     # A join does not keep the rows' order.

@@ -23,8 +23,9 @@ from replay.logs.checks.order import check_grouping, check_unused_dates
 from replay.logs.checks.rows import check_rows, require_few_resources, require_sound_row
 from replay.logs.columns.clicks import Delays, clicks_of
 from replay.logs.columns.feature_table import join_features
-from replay.logs.columns.features import ChosenColumns, choose_features
+from replay.logs.columns.features import ChosenColumns, choose_features, warn_of_costs
 from replay.logs.columns.numbers import click_sql, number_sql
+from replay.logs.columns.pages import paging_of, report_pages, warn_of_pages
 from replay.logs.columns.roles import EXPECTED, ROW_IDS, Roles, assign_roles
 from replay.logs.columns.side_tables import reporting_damage
 from replay.logs.columns.times import (
@@ -132,15 +133,24 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
     raw.connection.execute(
         f"ATTACH {literal(path_text(target))} AS store (STORAGE_VERSION '{_STORAGE}')"
     )
-    more = {"reward": reward and "reward", "utc_offset": clock.offset}
+    more = {
+        "reward": reward and "reward",
+        "paid": "paid" if roles.cost else None,
+        "utc_offset": clock.offset,
+    }
     ids = [] if roles.impressions else [*filter(None, [id_column]), *raw.among(ROW_IDS)]
     more |= {"row_id": f"md5_number_lower({ids[0].text})" if ids else None}
     more |= {"weight": "weight" * valid_rows.weighted, "delay": delays and delays.sql}
     more |= {f"f{index}": feature.sql for index, feature in enumerate(features + chosen.aside)}
-    users = store_events(raw, roles, eligibility, more, joined=bool(id_column or schedule))
+    paging = paging_of(raw, roles, valid_rows.weighted)
+    users = store_events(raw, roles, eligibility, more, bool(id_column or schedule), paging)
+    if paging:
+        report_pages(raw, paging, eligibility.resources, users is not None)
     estimated = roles.propensity == "estimate"
     stored = eligibility.resources, eligibility.patterns, valid_rows.weighted
-    events = Events(raw, valid_rows.impressions, *stored, False, clock.dated, users)
+    events = Events(
+        raw, valid_rows.impressions, *stored, False, clock.dated, users, paging is not None
+    )
     if (until := _collected_until(raw, clock, delays)) is not None:
         events = without_unripe_rows(events, until)
     if estimated:
@@ -153,8 +163,10 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
         findings.raise_errors()
     warn_of_names(raw, roles.action, eligibility.resources)
     warn_of_users(raw, roles, valid_rows.rows)
+    warn_of_pages(raw, roles)
+    warn_of_costs(raw, roles)
     if id_column is None:
-        warn_of_repeats(raw)
+        warn_of_repeats(raw, roles)
     return hidden | {
         "rows": events.rows,
         "share_kept": events.rows / valid_rows.impressions,
@@ -166,6 +178,8 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
         "left_out": chosen.left_out,
         "weighted": valid_rows.weighted,
         "has_rewards": bool(reward),
+        "has_costs": roles.cost is not None,
+        "paged": paging is not None,
         "rows_per_user": users,
         "dated": clock.dated,
         "zone": options.timezone or clock.zone,
@@ -248,6 +262,7 @@ def _parse_rows(raw: Raw, roles: Roles, clock: Clock, reward: str, joined: bool)
         resource=roles.action.text if roles.action else "''",
         click="joined_click" if joined else click,
         reward=reward or "0::DOUBLE",
+        cost=number_sql(raw, roles.cost) if roles.cost else "0::DOUBLE",
         impressions=number_sql(raw, roles.impressions) if roles.impressions else "1::DOUBLE",
         propensity=number_sql(raw, propensity) if isinstance(propensity, Column) else "1::DOUBLE",
         weight=weight,

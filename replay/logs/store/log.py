@@ -45,6 +45,10 @@ class Batch:
     """float64. None where the reward is the click."""
     user: np.ndarray | None = None
     """int32, from 0. None where rows are independent."""
+    paid: np.ndarray | None = None
+    """float64: the logged cost, if there is one."""
+    slot: np.ndarray | None = None
+    """uint8: the row's place on its page, from 0. None without pages."""
 
 
 class Log:
@@ -86,6 +90,8 @@ class Log:
         self.weighted: bool = stored["weighted"]
         # Format 1 has no rewards, users or offsets, and keeps its zone among the options.
         self.has_rewards: bool = stored.get("has_rewards", False)
+        self.has_costs: bool = stored.get("has_costs", False)
+        self.paged: bool = stored.get("paged", False)
         self.rows_per_user: float | None = stored.get("rows_per_user")
         self.zone: str | None = stored.get("zone", self.options.get("timezone"))
         self._offset = "utc_offset" if stored.get("has_offsets") else "0"
@@ -127,8 +133,10 @@ class Log:
             if name not in stored:
                 raise InputError(f"The log has no feature {shown(name)}.{suggestion(name, stored)}")
         columns = ["resource", "click", "propensity", "source_row"]
-        columns += ["weight"] * self.weighted + ["pattern"] * (self.eligibility is not None)
-        columns += ["reward"] * self.has_rewards + ["user_number"] * bool(self.rows_per_user)
+        optional = {"weight": self.weighted, "pattern": self.eligibility is not None}
+        optional |= {"reward": self.has_rewards, "user_number": bool(self.rows_per_user)}
+        optional |= {"paid": self.has_costs, "slot": self.paged}
+        columns += [name for name, is_stored in optional.items() if is_stored]
         stop = self.rows if stop is None else min(stop, self.rows)
         for first in range(start, stop, size):
             last = min(first + size, stop)
@@ -150,6 +158,8 @@ class Log:
                 pl.DataFrame(requested or None, height=frame.height),
                 arrays.get("reward"),
                 arrays.get("user_number"),
+                arrays.get("paid"),
+                arrays.get("slot"),
             )
 
     def time_slots(self, start: int) -> np.ndarray:

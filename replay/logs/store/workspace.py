@@ -25,7 +25,7 @@ from replay.logs.store.log import Log
 from replay.utils.errors import InputError
 
 # Format 2 adds rewards and users, which a reader of format 1 would pass over without a word.
-FORMAT = 2
+FORMAT = 3
 _MANIFEST = "replay-workspace.json"
 _LOCK = "replay-workspace.lock"
 _CHECKPOINTS = "replay-checkpoints"
