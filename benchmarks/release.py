@@ -1,6 +1,5 @@
 """The first run, the second, a whole job and a row, beside an earlier commit. Needs a git clone."""
 
-import compileall
 import os
 import subprocess
 import sys
@@ -12,7 +11,7 @@ from statistics import median
 
 import click
 
-from benchmarks.tools import FIRST_SEED, ROOT, measure, print_table
+from benchmarks.tools import FIRST_SEED, ROOT, checked_out, measure, print_table
 
 SAMPLE = ROOT / "sample_data"
 EXAMPLE = ["evaluate", SAMPLE / "logs.parquet", "--budgets", SAMPLE / "budgets.csv"]
@@ -67,12 +66,7 @@ def row_times(code: Path, seed: int) -> Iterator[tuple[str, float]]:
 def main(commit: str, rounds: int, seed: int) -> None:
     """The two take turns, so that a machine's slow spells fall on both."""
     times: dict[str, dict[Path, list[float]]] = defaultdict(lambda: defaultdict(list))
-    with tempfile.TemporaryDirectory() as folder:
-        earlier = Path(folder, "earlier")
-        subprocess.run(["git", "clone", "-q", "--no-checkout", ROOT, earlier], check=True)
-        subprocess.run(["git", "checkout", "-q", commit], cwd=earlier, check=True)
-        for package in (code / name for code in (ROOT, earlier) for name in ("replay", "ulwe")):
-            compileall.compile_dir(package, quiet=1)  # as pip does when it installs
+    with tempfile.TemporaryDirectory() as folder, checked_out(commit) as earlier:
         for name, scenario in (LONG_LOGS | {"wide": WIDE_LOG}).items():
             measure(folder, "simulate", scenario, "--output", f"{name}.parquet", "--seed", seed)
         for code in [ROOT, earlier] * rounds:

@@ -33,6 +33,9 @@ JOBS = {
     "linucb-10M": Job(10_000_000, *_FEATURES),
     "users-1M": Job(1_000_000, *_USERS),
     "users-10M": Job(10_000_000, *_USERS),
+    "caps-10M": Job(10_000_000, "user-caps:visits=5,resources=80", _USERS[1]),
+    "pages-10M": Job(10_000_000, "pages", _USERS[1], "--page page_id"),
+    "costs-10M": Job(10_000_000, "auctions", _USERS[1], "--cost cost"),
     "year-1M": Job(1_000_000, *_YEAR),
     "year-10M": Job(10_000_000, *_YEAR),
 }

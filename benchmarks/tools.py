@@ -1,11 +1,13 @@
 """What the benchmarks share."""
 
+import compileall
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -40,6 +42,19 @@ def measure(folder: str, *words: object, code: Path = ROOT, **variables: str) ->
             sys.exit(said.read())
     unit = 1e9 if sys.platform == "darwin" else 1e6
     return Usage(time.perf_counter() - started, usage.ru_maxrss / unit)
+
+
+@contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    """A copy of that commit, with both it and this code compiled to bytecode as pip would."""
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["git", "clone", "-q", "--no-checkout", ROOT, folder], check=True)
+        subprocess.run(["git", "checkout", "-q", commit], cwd=folder, check=True)
+        for package in (
+            code / name for code in (ROOT, Path(folder)) for name in ("replay", "ulwe")
+        ):
+            compileall.compile_dir(package, quiet=1)
+        yield Path(folder)
 
 
 def named_policies(specs: Iterable[str]) -> list[NamedPolicy]:

@@ -23,6 +23,7 @@ from replay.utils import defaults
 from replay.utils.arguments import (
     Arrivals,
     BenchmarkChoice,
+    Dialect,
     Duration,
     OutcomeModel,
     Policies,
@@ -115,6 +116,7 @@ def evaluate(
     arrivals: Arrivals | None = None,
     sweep: str | Mapping[str, Sequence[float | str]] | None = None,
     by: str | None = None,
+    dialect: Dialect = "duckdb",
     history: float | None = None,
     degree: int | None = None,
     candidates: int | None = None,
@@ -165,6 +167,8 @@ def evaluate(
         sweep: One name with values to try. ``{"budget": [0.5, 1, 2]}`` or ``"budget=0.5,1,2"``
             scales every limit, and any other name varies that parameter of the policies.
         by: A feature by whose values to break the results down.
+        dialect: The engine that a tree's SQL is shown for: ``"duckdb"``, ``"postgres"``,
+            ``"spark"`` or ``"sqlite"``.
         history: The first share of ``log``, which fits Θ and is never scored. By default 0.2. With
             0, only policies that need no Θ can run.
         degree: The degree of Θ's polynomial in the features, from 1 to 4. By default 2.
@@ -227,6 +231,7 @@ def evaluate(
         by,
         benchmark,
         compared_with,
+        dialect,
     )
     fitting = _given(degree=degree, candidates=candidates, types=types)
     _check_combination(log, theta, _given(history=history, **log_options), fitting)
@@ -282,6 +287,7 @@ def evaluate(
             "arrivals": arrivals,
             "sweep": swept and f"{swept.parameter}={','.join(swept.values)}",
             "by": by,
+            "dialect": None if dialect == "duckdb" else dialect,
             "seed": seed,
         }
         inputs = Inputs(dataset, terms, dataset.provenance(flags), log)

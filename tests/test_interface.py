@@ -27,7 +27,7 @@ FUNCTIONS = [*READERS, "simulate"]
 METHODS = {
     "CheckReport": ["to_dict"],
     "Report": ["__getitem__", "load", "to_dict", "to_json", "to_html", "table"],
-    "Server": ["choose", "learn", "log", "save", "load"],
+    "Server": ["choose", "learn", "set_budgets", "log", "save", "close", "open", "load"],
     "Theta": ["assign", "to_dict", "save", "load"],
 }
 CALLABLES = {name: getattr(replay, name) for name in [*FUNCTIONS, "Server"]} | {

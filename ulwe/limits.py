@@ -214,6 +214,7 @@ class Stock(Record):
             A limit that is never renewed ends at NEVER.
         upcoming: The index in ``limits.renewals`` of each limit's next renewal, shape (m,).
         due, renewed: The position of the next renewal of any limit, and how many there have been.
+        crowding: Under pacing by the clock, how many arrivals are expected for each step. Else 0.
         eligible: Whether this arrival may be offered each resource, shape (n,).
         barred: Whether a cap keeps each from this arrival, and why, shape (n,). Empty without caps.
         available: Whether it is eligible, not barred, and no limit of it has run out, shape (n,).
@@ -229,6 +230,7 @@ class Stock(Record):
     upcoming: np.ndarray
     due: np.ndarray
     renewed: np.ndarray
+    crowding: np.ndarray
     eligible: np.ndarray
     barred: np.ndarray
     available: np.ndarray
@@ -250,10 +252,16 @@ class Stock(Record):
             upcoming=limits.calendar.copy(),
             due=np.array([upcoming.min()]),
             renewed=np.array([0]),
+            crowding=np.zeros(1),
             eligible=np.ones(len(limits.first) - 1, bool),
             barred=np.full(len(limits.first) - 1 if has_caps else 0, FREE, np.uint8),
             available=limits.least(limits.capacity) > 0,
         )
+
+    @property
+    def must_last(self) -> bool:
+        """Whether a limit may not be spent early, even where that would earn as much."""
+        return bool(self.crowding[0])
 
     def allowance(self, step: int, horizon: int, overbook: float = 0.0) -> np.ndarray:
         """Capacity to plan the rest of the horizon on, at the pace that each period now allows.
@@ -264,6 +272,7 @@ class Stock(Record):
         room = self.remaining
         if overbook:
             room = room + overbook * np.sqrt(room.clip(0) * self.limits.largest_use)
+        room = room / self.crowding[0] if self.must_last else room
         if len(self.limits.renewals) == 1:
             return room
         return room * (

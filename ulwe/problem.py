@@ -196,6 +196,9 @@ class Arrival:
         left: What is left of each of ``Problem.limits`` in its current period.
         vector: The features as numbers, encoded without looking at outcomes.
         context: The features as ``Problem.model`` reads them.
+        clock: Where limits are paced by the clock, the step that the plan has reached by now.
+        crowding: How many arrivals have lately come for each of those steps. If it is given, each
+            limit is to last until its period ends.
     """
 
     step: int
@@ -206,6 +209,8 @@ class Arrival:
     left: np.ndarray = field(default_factory=lambda: np.zeros(0))
     vector: np.ndarray = field(default_factory=lambda: np.zeros(0))
     context: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    clock: int | None = None
+    crowding: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

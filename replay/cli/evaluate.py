@@ -5,6 +5,7 @@ import click
 from replay.cli.common import everywhere, fit_options, run_and_show, run_options
 from replay.cli.log_flags import log_options
 from replay.utils import defaults
+from replay.utils.arguments import ENGINES
 
 
 @click.command()
@@ -36,6 +37,13 @@ from replay.utils import defaults
     "--sweep", metavar="NAME=A,B,...", help="Vary a policy's parameter, or scale the budget."
 )
 @click.option("--by", metavar="COL", help="Break the results down by a feature's values.")
+@click.option(
+    "--dialect",
+    type=click.Choice(list(ENGINES)),
+    default="duckdb",
+    show_default=True,
+    help="The engine that a tree's SQL is shown for.",
+)
 @click.option(
     "--against", metavar="REPORT.json", help="Show an earlier run beside this, per 1,000 arrivals."
 )

@@ -18,12 +18,18 @@ class Stretch(NamedTuple):
 
 class Silence:
     """Turns the log's patterns of eligibility, shape (patterns, n), into a tape's. The resources
-    that are ``always`` open can be offered on every row."""
+    that are ``always`` open can be offered on every row, and so can those that ``ran_out`` in a
+    pattern."""
 
     def __init__(
-        self, eligibility: np.ndarray, stretches: Sequence[Stretch], always: Collection[int]
+        self,
+        eligibility: np.ndarray,
+        stretches: Sequence[Stretch],
+        always: Collection[int],
+        ran_out: np.ndarray | None = None,
     ):
         self._logged, size = eligibility, eligibility.shape[1]
+        self._ran_out = np.zeros(eligibility.shape, bool) if ran_out is None else ran_out
         self._always = np.isin(np.arange(size), list(always))
         self._cuts = np.unique([0, *(row for each in stretches for row in each[1:3])])
         # Between two cuts: the resources on which the log is silent, and those that are opened.
@@ -48,5 +54,5 @@ class Silence:
         """For each pattern so far: what may be offered, and on which of that the log is silent."""
         state, pattern = np.divmod(list(self._numbers), len(self._logged))
         logged, (silent, opened) = self._logged[pattern], self._states[state].swapaxes(0, 1)
-        eligibility = logged | opened | self._always
+        eligibility = logged | opened | self._always | self._ran_out[pattern]
         return eligibility, eligibility & (silent | ~logged)

@@ -29,7 +29,7 @@ from replay.policies.resolve import Entry
 from replay.report.plot_data import Provenance
 from replay.report.report import Report
 from replay.theta.model import Theta
-from replay.utils.arguments import BenchmarkChoice
+from replay.utils.arguments import BenchmarkChoice, Dialect
 from replay.utils.errors import InputError, require_choice
 from replay.utils.files import PathLike
 from replay.utils.phrases import listed
@@ -50,10 +50,12 @@ class Settings:
     by: str | None = None
     benchmark: BenchmarkChoice = "auto"
     baseline: str | None = None
+    dialect: Dialect = "duckdb"
 
     def __post_init__(self) -> None:
         forecast_source(self.arrivals, has_history=True)
         require_choice("--benchmark", self.benchmark, get_args(BenchmarkChoice))
+        require_choice("--dialect", self.dialect, get_args(Dialect))
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,8 @@ def run_evaluation(
     notes += model_notes(study, recorded.finer_than_types) + timing_notes(study.replayer.updates)
     context = context.with_remarks_on([case.policy for case in study.cases[: len(entries)]])
     context = replace(context, notes=[*context.notes, *notes], by=by, baseline=settings.baseline)
+    flags = [name for name, kind in log.own_types.items() if kind == "flag"]
+    context = replace(context, dialect=settings.dialect, flags=flags)
     if log.carryover:
         warnings = with_repeats(context.warnings, study, log.carryover == "uneven")
         context = replace(context, warnings=warnings)

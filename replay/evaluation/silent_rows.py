@@ -3,6 +3,7 @@
 | a resource is missing from some rows, and | it is read as |
 |---|---|
 | nothing says that it was not eligible, or only ``--schedule observed`` does | silent |
+| the log lists it under ``ran_out`` | silent |
 | it is the default, which can always be given | silent |
 | it has a limit, and the log's lists drop it for everyone as if that had run out | silent |
 | a schedule, or otherwise the lists, leave it out | could not be offered |
@@ -30,6 +31,6 @@ def silence_of(log: Log, budgets: Budgets, start: int) -> Silence | None:
             opens = (ran_out and limited) or (observed and (first == 0 or stop == log.rows))
             if stop > start and (opens or gaps.unaccounted):
                 stretches.append(Stretch(gaps.resource, first, stop, bool(opens)))
-    if not stretches and eligibility[:, sorted(always)].all():
+    if not stretches and log.ran_out is None and eligibility[:, sorted(always)].all():
         return None
-    return Silence(eligibility, stretches, always)
+    return Silence(eligibility, stretches, always, log.ran_out)

@@ -1,5 +1,6 @@
 """From a frame of features to numbers. Outcomes are never read."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -84,6 +85,16 @@ class Feature:
         levels = pl.Series(self.levels, dtype=values.dtype, strict=False)
         return values.replace_strict(levels, range(len(levels)), default=-1).to_numpy()
 
+    @cached_property
+    def code_of(self) -> dict[Any, int]:
+        return {level: code for code, level in enumerate(self.levels)}
+
+    def number_of(self, value: float | None) -> float:
+        """``numbers`` for one value."""
+        assert self.scale is not None
+        low, high, mean, deviation = self.scale
+        return (min(max(mean if value is None else value, low), high) - mean) / (2 * deviation)
+
     def indicated(self, most: int) -> list[int]:
         """The codes that have an indicator in the vector, in the order of their values."""
         if self.scale is not None:
@@ -163,13 +174,18 @@ class Encoder:
         columns += [each.codes(frame.get_column(each.name)) for each in self.coded]
         return np.array(columns, np.float32).reshape(len(columns), len(frame)).T
 
+    def encode_one(self, row: Mapping[str, Any]) -> np.ndarray:
+        """``encode`` for one row, without a frame."""
+        slots = [each.number_of(row[each.name]) for each in self.numeric]
+        slots += [each.code_of.get(row[each.name], -1) for each in self.coded]
+        return np.array([slots], np.float32)
+
     def vectors(self, encoded: np.ndarray) -> np.ndarray:
         """Each number, and an indicator for each of a category's commonest values, feature by
         feature. Shape (rows, vector_size)."""
         slots, codes = self._vector
-        vectors = np.ascontiguousarray(encoded[:, slots])
-        vectors[:, codes >= 0] = vectors[:, codes >= 0] == codes[codes >= 0]
-        return vectors
+        columns = encoded.take(slots, axis=1)
+        return np.ascontiguousarray(np.where(codes >= 0, columns == codes, columns))
 
     @property
     def vector_size(self) -> int:

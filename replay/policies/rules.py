@@ -1,6 +1,6 @@
-"""A tree's rules: whom they pick, and how they read in words and in SQL."""
+"""A tree's rules: whom they pick, and how they read in words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,8 +23,6 @@ class Condition:
     missing: bool | None
 
     def holds(self, frame: pl.DataFrame) -> np.ndarray:
-        if self.feature not in frame.columns:
-            raise InputError(f"The rules read {self.feature!r}. Add it to the features.")
         values = frame[self.feature]
         if self.at_most is None:
             met = values.cast(pl.String).is_in(self.levels)
@@ -32,19 +30,13 @@ class Condition:
             met = values.cast(pl.Float64) <= self.at_most
         return met.fill_null(bool(self.missing)).to_numpy()
 
-    @property
-    def sql(self) -> str:
-        name, tests = '"' + self.feature.replace('"', '""') + '"', []
-        if self.at_most in (0, -np.inf):  # the column may be a boolean
-            name = f"CAST({name} AS DOUBLE)"
-        if self.levels:
-            tests.append(f"{name} IN ({', '.join(map(_quoted, self.levels))})")
-        elif self.at_most not in (None, -np.inf):
-            tests.append(f"{name} <= {written(self.at_most or 0)}")
-        if self.missing:
-            blank = f"CAST({name} AS VARCHAR) = ''" if self.at_most is None else f"isnan({name})"
-            tests += [f"{name} IS NULL", blank]
-        return " OR ".join(tests)
+    def holds_for(self, features: Mapping[str, Any]) -> bool:
+        """``holds`` for one customer."""
+        if self.feature not in features:
+            raise InputError(f"The rules read {self.feature!r}. Add it to the features.")
+        if (value := features[self.feature]) is None:
+            return bool(self.missing)
+        return str(value) in self.levels if self.at_most is None else float(value) <= self.at_most
 
 
 #: The conditions on the way to a leaf, each with whether it is met.
@@ -94,8 +86,10 @@ class RuleSet:
             raise InputError("The rules and Θ have different resources. Take both from one log.")
 
     def choose(self, arrival: Arrival) -> np.ndarray:
-        (leaf,) = self.assign(pl.DataFrame([dict(arrival.features)]), 1)
-        return np.array(self.leaves[leaf].shares) * arrival.available
+        def reaches(leaf: Leaf) -> bool:
+            return all(each.holds_for(arrival.features) == met for each, met in leaf.path)
+
+        return np.array(next(filter(reaches, self.leaves)).shares) * arrival.available
 
     def learn(self, arrival: Arrival, resource: int, click: bool) -> None:
         """The rules stay as they are."""
@@ -109,37 +103,17 @@ class RuleSet:
             for leaf in self.leaves
         )
 
-    @property
-    def sql(self) -> str:
-        return self._sql_of(self.leaves, 0)
-
-    def _offers(self, leaf: Leaf) -> Iterator[tuple[str | None, float]]:
+    def offers(self, leaf: Leaf) -> Iterator[tuple[str | None, float]]:
         """Each name with its share. What is left of 1 goes to the default, or to None."""
         yield from ((name, x) for name, x in zip(self.resources, leaf.shares, strict=True) if x)
         if (rest := 1 - sum(leaf.shares)) > 1e-9:
             yield self.default, rest
 
     def _offer_in_words(self, leaf: Leaf) -> str:
-        offers = [("nothing" if n is None else repr(n), x) for n, x in self._offers(leaf)]
+        offers = [("nothing" if n is None else repr(n), x) for n, x in self.offers(leaf)]
         if len(offers) == 1:
             return offers[0][0]
         return "at random, " + " and ".join(f"{name} for {100 * x:.3g}%" for name, x in offers)
-
-    def _sql_of(self, leaves: list[Leaf], depth: int) -> str:
-        if len(leaves) > 1:
-            met, rest = ([x for x in leaves if x.path[depth][1] == side] for side in (True, False))
-            then, otherwise = self._sql_of(met, depth + 1), self._sql_of(rest, depth + 1)
-            return f"CASE WHEN {leaves[0].path[depth][0].sql} THEN {then} ELSE {otherwise} END"
-        *drawn, (last, _) = self._offers(leaves[0])
-        draws, left = "", 1.0
-        for name, share in drawn:
-            draws += f"WHEN random() < {share / left:.6g} THEN {_quoted(name)} "
-            left -= share
-        return f"CASE {draws}ELSE {_quoted(last)} END" if drawn else _quoted(last)
-
-
-def _quoted(text: str | None) -> str:
-    return "NULL" if text is None else "'" + text.replace("'", "''") + "'"
 
 
 def _whom(path: Path) -> str:

@@ -17,6 +17,7 @@ from replay.report.results import (
     Results,
     Segment,
 )
+from replay.utils.arguments import ENGINES
 from replay.utils.phrases import counted, first_few, short_names
 
 _SHORT_NAME = 14
@@ -164,6 +165,10 @@ def benchmark_in_words(report: Results) -> str:
         "The benchmark goes by features: it is what the outcome model's best allocation earns on "
         "rows that it never saw. A better model could earn more."
     )
+
+
+def engine(report: Results) -> str:
+    return ENGINES[report.dialect]
 
 
 def per_1000_in_words(report: Results) -> str:

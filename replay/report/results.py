@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from replay.report.plot_data import PlotData
-from replay.utils.arguments import BenchmarkKind
+from replay.utils.arguments import BenchmarkKind, Dialect
 from replay.utils.attribute_docs import lists_attributes
 from replay.utils.errors import Notice
 
@@ -141,7 +141,9 @@ class PolicyResult:
     rules: tuple[str, ...] | None = None
     """For a ``tree``, a sentence for each rule. Otherwise None."""
     sql: str | None = None
-    """For a ``tree``, one SQL expression that gives the resource to offer. Otherwise None."""
+    """For a ``tree``, one expression in DuckDB's SQL that gives the resource. Otherwise None."""
+    dialect_sql: str | None = None
+    """The same for the report's ``dialect``."""
     _policy: Any = field(default=None, repr=False, compare=False, metadata={"private": True})
 
 
@@ -375,6 +377,8 @@ class Results:
     """The earlier run that is shown beside this one, or None."""
     caps: tuple[Cap, ...]
     """The caps for each user."""
+    dialect: Dialect
+    """The engine that each policy's ``dialect_sql`` is for."""
     _plot_data: PlotData = field(metadata={"private": True})
 
     @property

@@ -64,6 +64,7 @@ def _completed(stored: dict[str, Any]) -> dict[str, Any]:
         "segments": [],
         "spending": [],
         "caps": [],
+        "dialect": "duckdb",
     } | stored
     for each in stored["budgets"]:
         for name, value in {"offer_cost": 0.0, "click_cost": 0.0, "periods": 1}.items():
@@ -72,6 +73,7 @@ def _completed(stored: dict[str, Any]) -> dict[str, Any]:
         each.setdefault("profit", each["revenue"])
         each.setdefault("cost", _ZERO)
     for each in stored["policies"]:
+        each.setdefault("dialect_sql", each.get("sql"))
         limited = (use for use in each["resources"] if use["capacity"] is not None)
         each.setdefault("limits", [{"name": use["name"], "used": use["used"]} for use in limited])
         profit = _estimate(each["profit"]).times(1_000 / stored["arrivals"])

@@ -150,7 +150,8 @@ def _comparisons(report: Results, narrow: bool) -> Iterator[RenderableType]:
 def _rules(report: Results) -> Iterator[Text]:
     for policy in report.policies:
         if policy.rules:
-            lines = plain("".join(f"\n  {line}" for line in [*policy.rules, f"SQL: {policy.sql}"]))
+            sql = f"SQL for {headings.engine(report)}: {policy.dialect_sql}"
+            lines = plain("".join(f"\n  {line}" for line in [*policy.rules, sql]))
             yield Text.assemble(plain(f"The rules of {policy.name}", "italic"), lines)
 
 

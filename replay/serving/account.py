@@ -1,58 +1,98 @@
 """What a server has used of its limits, while some offers still wait for their outcome."""
 
+import math
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
-from ulwe.limits import LimitTable
+from ulwe import Problem
 
 # Capacity is held back for the clicks that open offers may bring, up to this many standard
 # deviations above their mean.
 _MARGIN = 3.0
+# A limit's sums in a period: its use, and the most, mean and variance of what open offers add.
+_USED, _MOST, _MEAN, _VARIANCE = range(4)
+
+#: The number of the current hour, day, week and month, for those that a limit goes by.
+Periods = dict[str | None, int]
+
+
+class Sale(NamedTuple):
+    """An offer of a ``resource``, at the prices and in the ``periods`` of its day. ``rate`` is a
+    high guess of its chance of a click."""
+
+    resource: int
+    offer_cost: float
+    click_cost: float
+    rate: float
+    periods: Periods
 
 
 class Account:
-    """A click counts in the period of its offer. ``periods`` has each limit's period."""
+    """A click and a cost count in the period of their offer."""
 
-    def __init__(self, limits: LimitTable):
-        self._limits, count = limits, len(limits.first) - 1
-        one, none = np.eye(count), np.zeros((count, count))
-        self._per_offer, self._per_click = limits.use(one, none, none), limits.use(none, one, none)
-        self._limited = np.flatnonzero(np.isfinite(limits.capacity))
-        # By limit and period: the use, and the most, mean and variance of what open offers add.
-        self._sums: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros(4))
+    def __init__(self, problem: Problem):
+        self._limits, count = problem.all_limits, len(problem.resources)
+        self._limited = [k for k, limit in enumerate(self._limits) if limit.capacity < math.inf]
+        self._drawn_on = [
+            [k for k in self._limited if name in self._limits[k].resources]
+            for name in problem.resources
+        ]
+        paid = problem.tariff.paid.max(axis=(0, 2), initial=0.0)
+        self._needed = problem.limit_table.use(np.eye(count), np.eye(count), np.diag(paid))
+        self._needed *= 1 - 1e-7
+        self._free = problem.limit_table.capacity.copy()
+        self._periods: Periods | None = None
+        self.sums: dict[tuple[int, int], list[float]] = defaultdict(lambda: [0.0] * 4)
 
-    def offer(self, resource: int, rate: float, periods: tuple[int, ...]) -> None:
-        self._add(self._per_offer[resource], [1, 0, 0, 0], periods)
-        self._hold(resource, rate, 1, periods)
+    def offer(self, sale: Sale, paid: float) -> None:
+        self._use(sale, {"impressions": 1.0, "cost": sale.offer_cost + paid})
+        self._hold(sale, 1)
 
-    def close(self, resource: int, rate: float, periods: tuple[int, ...]) -> None:
-        self._hold(resource, rate, -1, periods)
+    def close(self, sale: Sale) -> None:
+        self._hold(sale, -1)
 
-    def click(self, resource: int, periods: tuple[int, ...]) -> None:
-        self._add(self._per_click[resource], [1, 0, 0, 0], periods)
+    def click(self, sale: Sale) -> None:
+        self._use(sale, {"clicks": 1.0, "cost": sale.click_cost})
 
-    def left(self, periods: tuple[int, ...]) -> np.ndarray:
-        return self._limits.capacity - self._now(periods)[0]
+    def pay(self, sale: Sale, more: float) -> None:
+        self._use(sale, {"cost": more})
 
-    def free(self, periods: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    def left(self, periods: Periods) -> dict[int, float]:
+        """By the index of each limit that is finite."""
+        return {k: self._limits[k].capacity - self._now(k, periods)[_USED] for k in self._limited}
+
+    def free(self, periods: Periods) -> tuple[np.ndarray, np.ndarray]:
         """What is left beyond what is held back, and the resources that fit it with a click."""
-        used, most, mean, variance = self._now(periods).clip(0)
-        free = self._limits.capacity - used - np.minimum(most, mean + _MARGIN * np.sqrt(variance))
-        needed = self._per_offer + self._per_click
-        return free.clip(0), (needed <= free.clip(0) + 1e-7 * needed).all(axis=1)
+        if periods != self._periods:
+            self._periods = periods
+            for limit in self._limited:
+                self._refresh(limit)
+        return self._free.copy(), np.count_nonzero(self._needed > self._free, axis=1) == 0
 
-    def _hold(self, resource: int, rate: float, sign: int, periods: tuple[int, ...]) -> None:
-        use = self._per_click[resource]
-        self._add(sign * use, [0, 1, rate, 0], periods)
-        self._add(sign * use**2, [0, 0, 0, rate], periods)
+    def _use(self, sale: Sale, amounts: dict[str, float]) -> None:
+        for limit in self._drawn_on[sale.resource]:
+            self._now(limit, sale.periods)[_USED] += amounts.get(self._limits[limit].unit, 0.0)
+            self._refresh(limit)
 
-    def _add(self, use: np.ndarray, parts: list[float], periods: tuple[int, ...]) -> None:
-        for limit in self._limited[use[self._limited] != 0]:
-            self._sums[limit, periods[limit]] += use[limit] * np.array(parts)
+    def _hold(self, sale: Sale, sign: int) -> None:
+        uses = {"clicks": 1.0, "cost": sale.click_cost}
+        for limit in self._drawn_on[sale.resource]:
+            if use := uses.get(self._limits[limit].unit):
+                sums = self._now(limit, sale.periods)
+                sums[_MOST] += sign * use
+                sums[_MEAN] += sign * use * sale.rate
+                sums[_VARIANCE] += sign * use**2 * sale.rate
+                self._refresh(limit)
 
-    def _now(self, periods: tuple[int, ...]) -> np.ndarray:
-        sums = np.zeros((4, len(periods)))
-        for limit in self._limited.tolist():
-            sums[:, limit] = self._sums[limit, periods[limit]]
-        return sums
+    def _refresh(self, limit: int) -> None:
+        if self._periods is not None:
+            used, most, mean, variance = (
+                max(each, 0.0) for each in self._now(limit, self._periods)
+            )
+            held = min(most, mean + _MARGIN * math.sqrt(variance))
+            self._free[limit] = max(self._limits[limit].capacity - used - held, 0.0)
+
+    def _now(self, limit: int, periods: Periods) -> list[float]:
+        return self.sums[limit, periods.get(self._limits[limit].period, 0)]

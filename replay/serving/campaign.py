@@ -1,6 +1,8 @@
 """What a server is set up with, and the problem that its policy faces."""
 
-from dataclasses import asdict, dataclass, replace
+import math
+from bisect import bisect_left
+from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import cached_property
 from typing import Any
@@ -10,12 +12,14 @@ import numpy as np
 
 from replay.logs.budgets.terms import Budgets
 from replay.logs.calendars import Times, offset_minutes
+from replay.serving.account import Periods
 from replay.theta.model import Theta, from_json, to_json
 from replay.utils.errors import InputError
 from ulwe import Limit, Problem
 
 _EPOCH, _TICK = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
 _QUARTER_HOUR = 900_000_000
+_DAY = 96 * _QUARTER_HOUR
 _ARRAYS = ("revenue", "capacity", "impressions", "offer_cost", "click_cost")
 
 
@@ -38,7 +42,14 @@ def instant(time: datetime | None, zone: str) -> int:
 @dataclass(frozen=True)
 class Campaign:
     """Times and durations are in microseconds. ``horizon`` arrivals are expected, evenly over the
-    ``duration`` from ``start``."""
+    ``duration`` from ``start``.
+
+    Attributes:
+        by_clock: Whether limits are paced over the ``duration``. A state of format 1 counts
+        arrivals. earlier: For each change of budgets, how many decisions had been made, and the
+        ``offer_cost``
+            and ``click_cost`` that held until then.
+    """
 
     theta: Theta
     budgets: Budgets
@@ -49,17 +60,35 @@ class Campaign:
     wait: int
     explore: float
     seed: int
+    by_clock: bool = False
+    earlier: list[dict[str, Any]] = field(default_factory=list)
+
+    def under(self, budgets: Budgets, decisions: int) -> "Campaign":
+        """With other budgets, once so many decisions have been made."""
+        costs = {name: getattr(self.problem, name).tolist() for name in _ARRAYS[3:]}
+        return replace(self, budgets=budgets, earlier=[*self.earlier, costs | {"until": decisions}])
+
+    @cached_property
+    def prices(self) -> tuple[list[int], list[list[tuple[float, float]]]]:
+        """The first decision under each of the budgets so far, and each resource's two costs."""
+        now = {name: getattr(self.problem, name).tolist() for name in _ARRAYS[3:]}
+        costs = [
+            [*zip(x["offer_cost"], x["click_cost"], strict=True)] for x in (*self.earlier, now)
+        ]
+        return [0, *(each["until"] for each in self.earlier)], costs
 
     def to_dict(self) -> dict[str, Any]:
         budgets = {name: getattr(self.budgets, name).tolist() for name in _ARRAYS}
         budgets |= {"limits": [*map(asdict, self.budgets.limits)], "default": self.budgets.default}
+        budgets |= {"caps": [*map(asdict, self.budgets.caps)]}
         plain = {name: getattr(self, name) for name in self.__dataclass_fields__}
         return plain | {"theta": to_json(self.theta), "budgets": budgets}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any], source: str) -> "Campaign":
         terms = stored["budgets"] | {name: np.array(stored["budgets"][name]) for name in _ARRAYS}
-        budgets = Budgets(**terms | {"limits": tuple(Limit(**each) for each in terms["limits"])})
+        lists = {k: tuple(Limit(**each) for each in terms.get(k, ())) for k in ("limits", "caps")}
+        budgets = Budgets(**terms | lists)
         rest = {name: value for name, value in stored.items() if name not in ("theta", "budgets")}
         return cls(from_json(stored["theta"], source), budgets, **rest)
 
@@ -74,27 +103,72 @@ class Campaign:
             candidates=theta.candidates,
             vector_size=theta.vector_size,
             model=theta.model_for(theta.resources),
+            costs=theta.costs_for(theta.resources),
         )
         if (rewards := theta.rewards_for(theta.resources)) is None:
             return problem
         means, errors, spread = rewards
         return replace(problem, rewards=means, reward_errors=errors, reward_spread=spread)
 
-    def periods_at(self, time: int) -> tuple[int, ...]:
-        """For each limit, the number of the period that ``time`` lies in."""
-        numbers = {
-            period: int(self._local(np.array([time])).periods(period)[0])
-            for period in self._renewals
-        }
-        return tuple(numbers.get(limit.period or "", 0) for limit in self.problem.all_limits)
+    @cached_property
+    def capped_resources(self) -> list[list[int]]:
+        return [[*map(self.theta.resources.index, cap.resources)] for cap in self.budgets.caps]
 
-    def step_at(self, time: int, counted: int) -> int:
-        """The policy plans in steps, and the clock renews the limits. So the count of arrivals is
-        held within the steps that were planned for the current period."""
+    def periods_at(self, time: int) -> Periods:
+        """The number of each kind of period that ``time`` lies in. It is not to be changed."""
+        quarter = time // _QUARTER_HOUR
+        if quarter not in self._periods:
+            local = self._local(np.array([quarter * _QUARTER_HOUR]))
+            kinds = {each.period for each in self.budgets.limits + self.budgets.caps if each.period}
+            self._periods[quarter] = {kind: int(local.periods(kind)[0]) for kind in kinds}
+        return self._periods[quarter]
+
+    def period_start(self, period: str | None, time: int) -> int:
+        """When the ``period`` began that ``time`` lies in."""
+        if period is None:
+            return -(2**63)
+        number, last = self.periods_at(time)[period], time // _QUARTER_HOUR
+        if (period, number) not in self._starts:
+            quarters = range(last - 32 * _DAY // _QUARTER_HOUR, last + 1)
+            first = bisect_left(
+                quarters, number, key=lambda k: self.periods_at(k * _QUARTER_HOUR)[period]
+            )
+            self._starts[period, number] = quarters[first] * _QUARTER_HOUR
+        return self._starts[period, number]
+
+    @cached_property
+    def _periods(self) -> dict[int, Periods]:
+        return {}
+
+    @cached_property
+    def _starts(self) -> dict[tuple[str, int], int]:
+        return {}
+
+    def clock_at(self, time: int, counted: int) -> int | None:
+        """The step that the policy's plan has reached, or None if that is the count of arrivals."""
+        if self.duration is None:
+            return None
+        if self.by_clock:
+            return max(self._steps([time])[0], 0)
+        # The count is held within the steps that were planned for the current period.
         times, steps = self._boundaries
         place = times.searchsorted(time, "right")
         last = steps[place + 1] - 1 if place < len(times) else counted
         return int(max(min(counted, last), steps[place]))
+
+    @property
+    def memory(self) -> float:
+        """Over how long the traffic is averaged: a whole day, if the campaign is long enough."""
+        return min(_DAY, (self.duration or _DAY) / 7)
+
+    def crowding_at(self, time: int, recent: float) -> float | None:
+        """The arrivals for each one that was planned, from their count as it fades over the
+        ``memory``. The plan counts as a quarter of that much evidence."""
+        if self.duration is None or not self.by_clock:
+            return None
+        planned = self.horizon * self.memory / self.duration
+        expected = planned * -math.expm1(min(self.start - time, 0) / self.memory)
+        return (recent + planned / 4) / (expected + planned / 4)
 
     @cached_property
     def _boundaries(self) -> tuple[np.ndarray, list[int]]:

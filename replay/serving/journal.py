@@ -1,133 +1,220 @@
-"""A server's decisions and their outcomes: as a log for ``replay``, and as its saved state.
-
-The state is no image of a policy's insides. It is what the policy was asked and told, in order, so
-it fits any policy and any later version of one.
-"""
+"""A server's decisions and outcomes in SQLite. Each is written before its call returns."""
 
 import json
-import math
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import sqlite3
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
-import numpy as np
-import polars as pl
-
-from replay.logs.calendars import offset_minutes, offset_text
-from replay.logs.columns.features import ID_NAME
-from replay.logs.columns.roles import USERS, USUAL
-from replay.logs.names import key
-from replay.serving.campaign import Campaign
+from replay.serving.events import Choice, Outcome
 from replay.utils.errors import InputError
-from replay.utils.files import PathLike, replacing
+from replay.utils.files import PathLike
 
-FORMAT, _KIND = 1, "replay-server"
-NO_OFFER = "(no offer)"
-# Names that would be read as a role, or leave one in doubt.
-_RESERVED = {key(name) for name in (*USERS, "weight", "reward")}.union(
-    *(tiers[0] for tiers in USUAL.values())
+FORMAT = 1
+#: In place of a path, for a journal that ends with its process.
+TEMPORARY = ":memory:"
+_APPLICATION = int.from_bytes(b"ulwe")
+_TABLES = (
+    "CREATE TABLE setup (json TEXT NOT NULL)",
+    "CREATE TABLE decisions (id INTEGER PRIMARY KEY, time INTEGER NOT NULL, features TEXT NOT "
+    "NULL, eligible TEXT, user TEXT, resource INTEGER NOT NULL, propensity REAL NOT NULL, "
+    "may_skip INTEGER NOT NULL, ran_out TEXT, clock INTEGER, rate REAL NOT NULL, paid REAL NOT "
+    "NULL)",
+    "CREATE TABLE outcomes (number INTEGER PRIMARY KEY, after INTEGER NOT NULL, "
+    "decision INTEGER NOT NULL, click INTEGER, reward REAL, cost REAL)",
+    "CREATE INDEX outcomes_by_decision ON outcomes (decision)",
+    "CREATE TABLE snapshot (key TEXT NOT NULL, arrays BLOB NOT NULL, checksum TEXT NOT NULL)",
 )
-_FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+_BATCH = 2_000
 
 
-class JournalRow(NamedTuple):
-    """One decision. ``features`` is JSON, ``resource`` is -1 for no offer, and ``may_skip`` says
-    whether that had a chance. The outcome came when ``told_after`` decisions had been made, as the
-    ``told_as``-th of all. Both are -1 until then."""
+class Journal:
+    """One process has it at a time. Its caller lets one thread use it at a time."""
 
-    time: int
-    features: str
-    eligible: list[int] | None
-    user: str | None
-    resource: int = -1
-    propensity: float = 1.0
-    may_skip: bool = False
-    click: bool = False
-    reward: float = 0.0
-    told_after: int = -1
-    told_as: int = -1
+    def __init__(self, path: PathLike | None, exists: bool):
+        temporary = path is None or os.fspath(path) == TEMPORARY
+        self.name = "The server's temporary journal" if temporary else os.fspath(path or "")
+        file = None if temporary else Path(self.name).expanduser().resolve()
+        if exists and not (file and file.is_file()):
+            raise InputError(f"{path}: no such file. Name one that a server had as its journal.")
+        connections: list[sqlite3.Connection] = []
+        self.close = weakref.finalize(self, _close, connections, os.getpid())
+        try:
+            with self._reporting():
+                # With an empty name, SQLite keeps what does not fit its cache in a temporary file.
+                connections.append(_connect(file or ""))
+                self._db = connections[0]
+                self._require_kind(exists)
+                if file:
+                    connections.append(_connect(file.with_name(f"{file.name}-lock")))
+                    self._take_lock(connections[1])
+                    self._require_kind(exists)
+                    self._db.execute("PRAGMA journal_mode = WAL")
+                    self._db.execute("PRAGMA synchronous = NORMAL")
+        except BaseException:
+            self.close()
+            raise
+
+    def _take_lock(self, lock: sqlite3.Connection) -> None:
+        """The system lets go of it however the process ends, and a fork does not inherit it."""
+        try:
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                raise
+            raise InputError(
+                f"{self.name} is in use by another server, and two would each spend its limits. "
+                "Close that one, or give each process a journal and a share of the budgets."
+            ) from None
+
+    def _require_kind(self, exists: bool) -> None:
+        [(kind,)] = self._db.execute("PRAGMA application_id").fetchall()
+        [(version,)] = self._db.execute("PRAGMA user_version").fetchall()
+        filled = self._db.execute("SELECT 1 FROM sqlite_master").fetchone()
+        if kind == _APPLICATION and not exists:
+            raise InputError(
+                f"{self.name} already holds a campaign. Go on from it with Server.open, or name "
+                "another file."
+            )
+        if kind != _APPLICATION and (filled or exists):
+            remedy = "Name another file." if filled else "No server has finished starting in it."
+            raise InputError(f"{self.name} is not a server's journal. {remedy}")
+        if version > FORMAT:
+            raise InputError(
+                f"{self.name} has format {version}, and this version reads up to {FORMAT}. Upgrade "
+                "ulwe-replay."
+            )
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            raise self._failure(error) from error
+
+    def _failure(self, error: sqlite3.Error) -> InputError:
+        return InputError(
+            f"{self.name} cannot be used as a journal ({error}). Nothing of this call was "
+            "recorded. Check the file, its folder and the disk."
+        )
+
+    def _run(self, sql: str, values: Sequence[Any] = ()) -> list[Any]:
+        try:
+            return self._db.execute(sql, values).fetchall()
+        except sqlite3.Error as error:
+            raise self._failure(error) from error
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """All that is written in the block, or none of it."""
+        with self._reporting(), self._db:
+            self._db.execute("BEGIN")
+            yield
+
+    def create(self) -> None:
+        """Call it in ``together``, with the first ``write_setup``."""
+        for sql in (
+            *_TABLES,
+            f"PRAGMA application_id = {_APPLICATION}",
+            f"PRAGMA user_version = {FORMAT}",
+        ):
+            self._run(sql)
+
+    def write_setup(self, setup: dict[str, Any], has_caps: bool) -> None:
+        """Call it in ``together``."""
+        self._run("DELETE FROM setup")
+        self._run("DELETE FROM snapshot")
+        self._run("INSERT INTO setup VALUES (?)", [json.dumps(setup)])
+        if has_caps:
+            self._run("CREATE INDEX IF NOT EXISTS by_user ON decisions (user, time, resource)")
+
+    def setup(self) -> dict[str, Any]:
+        return json.loads(self._run("SELECT json FROM setup")[0][0])
+
+    def add(self, event: Choice | Outcome) -> None:
+        if isinstance(event, Outcome):
+            self._run("INSERT INTO outcomes VALUES (?, ?, ?, ?, ?, ?)", event)
+            return
+        values: list[Any] = list(event)
+        for place in _LISTS:
+            values[place] = None if values[place] is None else json.dumps(values[place])
+        self._run("INSERT INTO decisions VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", values)
+
+    def choices(self, start: int, stop: int) -> list[Choice]:
+        rows = self._run("SELECT * FROM decisions WHERE id >= ? AND id < ?", [start, stop])
+        return [_choice(list(row)) for row in rows]
+
+    def outcomes(self, start: int, stop: int) -> list[Outcome]:
+        rows = self._run("SELECT * FROM outcomes WHERE number >= ? AND number < ?", [start, stop])
+        return [Outcome(*row) for row in rows]
+
+    def outcomes_of(self, start: int, stop: int) -> list[Outcome]:
+        """Of the decisions in that range."""
+        rows = self._run(
+            "SELECT * FROM outcomes WHERE decision >= ? AND decision < ?", [start, stop]
+        )
+        return [Outcome(*row) for row in rows]
+
+    def events(self, decisions: int, outcomes: int) -> list[Choice | Outcome]:
+        """The next ones after so many of each, in order. It is empty only if there are no more."""
+        choices = self.choices(decisions, decisions + _BATCH)
+        told = self.outcomes(outcomes, outcomes + _BATCH)
+        # Past the end of a full batch of one kind, there may be more of it to come first.
+        reach = min(decisions + len(choices), told[-1].after if len(told) == _BATCH else 2**63)
+        due = [each for each in told if each.after <= reach]
+        return in_order(choices[: reach - decisions], due)
+
+    def waiting(self, start: int, stop: int, outcomes: int) -> list[tuple[int, int, int, float]]:
+        """The id, time, resource and rate of each offer in that range whose click was not among the
+        first ``outcomes``."""
+        return self._run(
+            "SELECT id, time, resource, rate FROM decisions WHERE id >= ? AND id < ? AND resource "
+            ">= 0 AND NOT EXISTS (SELECT 1 FROM outcomes WHERE decision = id AND click NOT NULL "
+            "AND number < ?)",
+            [start, stop, outcomes],
+        )
+
+    def offers_to(self, user: str, since: int) -> dict[int, int]:
+        """How often that user has had each resource."""
+        own = "FROM decisions WHERE user = ? AND time >= ?"
+        return dict(self._run(f"SELECT resource, count(*) {own} GROUP BY resource", [user, since]))
+
+    def write_snapshot(self, key: str, arrays: bytes, checksum: str) -> None:
+        with self.together():
+            self._run("DELETE FROM snapshot")
+            self._run("INSERT INTO snapshot VALUES (?, ?, ?)", [key, arrays, checksum])
+
+    def snapshot(self, key: str) -> tuple[bytes, str] | None:
+        return next(
+            iter(self._run("SELECT arrays, checksum FROM snapshot WHERE key = ?", [key])), None
+        )
 
 
-_SCHEMA: dict[str, Any] = JournalRow.__annotations__ | {"eligible": pl.List(pl.Int64), "user": str}
+_LISTS = [Choice._fields.index(name) for name in ("eligible", "ran_out")]
 
 
-def as_json(features: Mapping[str, Any], kinds: Mapping[str, str]) -> str:
-    """The features as a replay gives them to a policy. ``kinds`` are those that Θ knows."""
-    plain = {}
-    for name, value in dict(features).items():
-        value = value.item() if isinstance(value, np.generic) else value
-        if not isinstance(value, str | int | float | None):
-            raise InputError(f"The feature {name!r} is {value!r}. Give text, a number or None.")
-        if key(name) in _RESERVED:
-            raise InputError(f"The log needs the name {name!r} itself. Rename that feature.")
-        usual = "text" if isinstance(value, str) or ID_NAME.search(name) else "number"
-        plain[name] = _as_kind(name, value, kinds.get(name, usual))
-    return json.dumps(plain)
+def in_order(choices: Sequence[Choice], outcomes: Sequence[Outcome]) -> list[Choice | Outcome]:
+    def moment(event: Choice | Outcome) -> tuple[int, int]:
+        return (event.id, 1) if isinstance(event, Choice) else (event.after, 0)
+
+    return sorted([*choices, *outcomes], key=moment)
 
 
-def _as_kind(name: str, value: str | float | None, kind: str) -> str | float | None:
-    if value is None or value != value or (text := str(value).strip()) == "":
-        return None
-    if kind == "text":
-        return text if isinstance(value, str) else text.lower().removesuffix(".0")
-    try:
-        number = float(_FLAGS.get(text.lower(), text))
-    except ValueError:
-        raise InputError(f"The feature {name!r} is {value!r}. Θ knows it as a number.") from None
-    return number if math.isfinite(number) else None
+def _choice(values: list[Any]) -> Choice:
+    for place in _LISTS:
+        values[place] = None if values[place] is None else json.loads(values[place])
+    return Choice(*values)
 
 
-def frame_of(features: Sequence[str]) -> pl.DataFrame:
-    return pl.from_dicts(
-        [json.loads(each) for each in features] or [{}], infer_schema_length=None, strict=False
-    ).head(len(features))
+def _connect(file: Path | str) -> sqlite3.Connection:
+    return sqlite3.connect(file, timeout=0, isolation_level=None, check_same_thread=False)
 
 
-def as_log(rows: Sequence[JournalRow], campaign: Campaign) -> pl.DataFrame:
-    table, names = pl.DataFrame(rows, _SCHEMA, orient="row"), [*campaign.theta.resources, NO_OFFER]
-    columns = [
-        table["time"].cast(pl.Datetime("us", "UTC")),
-        pl.Series("resource", [names[row.resource] for row in rows], pl.String),
-        table["propensity"],
-        table["click"].cast(pl.Int8),
-    ]
-    if campaign.theta.has_rewards:
-        columns.append(table["reward"])
-    if table["user"].count():
-        columns.append(table["user"].alias("user_id"))
-    if table["eligible"].count() or table["may_skip"].any():
-        every = range(len(names) - 1)
-        lists = ([*(every if x.eligible is None else x.eligible), *[-1] * x.may_skip] for x in rows)
-        columns.append(pl.Series("eligible", [[names[k] for k in each] for each in lists]))
-    log = pl.DataFrame([*columns, *frame_of([row.features for row in rows])])
-    if (minutes := offset_minutes(campaign.zone)) is None:
-        return log.with_columns(pl.col("time").dt.convert_time_zone(campaign.zone))
-    # A frame holds only a zone that has a name.
-    local = (pl.col("time") + pl.duration(minutes=minutes)).dt.strftime("%Y-%m-%dT%H:%M:%S%.6f")
-    return log.with_columns(local + offset_text(minutes))
-
-
-def write_state(path: PathLike, setup: dict[str, Any], rows: Sequence[JournalRow]) -> None:
-    table = pl.DataFrame(rows, _SCHEMA, orient="row")
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        table.write_parquet(file, metadata={_KIND: json.dumps({"format": FORMAT} | setup)})
-        file.flush()
-        os.fsync(file.fileno())
-
-
-def read_state(path: PathLike) -> tuple[dict[str, Any], list[JournalRow]]:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    try:
-        file = pq.ParquetFile(path)
-        setup = json.loads(file.metadata.metadata[_KIND.encode()])
-        if (version := setup["format"]) <= FORMAT:
-            return setup, [JournalRow(**row) for row in file.read().to_pylist()]
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file. Name one that Server.save wrote.") from None
-    except (OSError, KeyError, TypeError, ValueError, pa.ArrowException) as error:
-        raise InputError(f"{path} is not a whole file from Server.save.") from error
-    raise InputError(
-        f"{path} has format {version}, and this version reads up to {FORMAT}. Upgrade ulwe-replay."
-    )
+def _close(connections: list[sqlite3.Connection], owner: int) -> None:
+    """The lock goes last. A forked child leaves its parent's files alone."""
+    for connection in connections if os.getpid() == owner else ():
+        connection.close()

@@ -24,25 +24,26 @@ class OneByOne:
     def __init__(self, policy: Precomputed, campaign: Campaign):
         require_servable(policy.where, policy.source)
         self._policy, self._campaign = policy, campaign
+        self.description = f"{policy.kind} {dict(policy.parameters)}"
         self._answers_for = lru_cache(16)(self._answers)
         self._given = Given.of(np.zeros((1, len(campaign.theta.resources))))
-        self._inner = None if policy.kind == "choices" else on_numbers(policy, self._given, None)
+        self.inner = None if policy.kind == "choices" else on_numbers(policy, self._given, None)
 
     def start(self, problem: Problem, rng: np.random.Generator) -> None:
-        if self._inner:
-            self._inner.start(problem, rng)
+        if self.inner:
+            self.inner.start(problem, rng)
 
     def choose(self, arrival: Arrival) -> np.ndarray:
         answer, size = self._ask(arrival), len(arrival.available)
-        if self._inner:
+        if self.inner:
             self._given.numbers[:] = for_kernels(self._policy, answer)
-            return self._inner.choose(arrival)
+            return self.inner.choose(arrival)
         return answer[0] if answer.ndim == 2 else (np.arange(size) == answer[0]).astype(float)
 
     def learn(self, arrival: Arrival, resource: int, click: bool, reward: float) -> None:
-        if self._inner and self._inner.learns_contexts:
+        if self.inner and self.inner.learns_contexts:
             self._given.numbers[:] = for_kernels(self._policy, self._ask(arrival))
-            self._inner.learn(arrival, resource, click, reward)
+            self.inner.learn(arrival, resource, click, reward)
 
     def _ask(self, arrival: Arrival) -> np.ndarray:
         known, kinds = self._campaign.theta.kinds, {}

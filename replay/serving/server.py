@@ -3,43 +3,50 @@
 from __future__ import annotations
 
 import json
-import math
 import os
 import threading
+import time as clock
 import warnings
-from collections import OrderedDict
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass
 from datetime import datetime
-from functools import lru_cache
-from itertools import takewhile
+from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from replay.logs.budgets.budget_table import read_budgets
-from replay.logs.budgets.terms import find_default
+from replay.logs.budgets.terms import Budgets, find_default
 from replay.logs.calendars import microseconds, zone_name
-from replay.policies.resolve import Entry, entries_of
-from replay.policies.rules import RuleSet
 from replay.report.results import PolicyResult
-from replay.serving import journal
-from replay.serving.account import Account
+from replay.serving import calls
 from replay.serving.campaign import Campaign, instant, zone_of
-from replay.serving.journal import JournalRow
-from replay.serving.one_by_one import OneByOne
+from replay.serving.customers import plain_features
+from replay.serving.events import Choice, Outcome
+from replay.serving.journal import Journal
+from replay.serving.run import Run
+from replay.serving.served_log import log_part, whole_log
+from replay.serving.served_policy import ServedPolicy
+from replay.serving.snapshots import resume_from_snapshot, take_snapshot
+from replay.serving.state_file import read_state, write_state
 from replay.theta.model import Theta
 from replay.utils.arguments import Duration, Policy, Source
 from replay.utils.attribute_docs import lists_attributes
 from replay.utils.errors import InputError, require_whole
 from replay.utils.files import PathLike
-from replay.utils.phrases import listed
-from ulwe import Arrival
-from ulwe.runtime.calling import Caller
+from ulwe.runtime.bridge import describe
 
-_ENCODED_AT_ONCE = 20_000
+_READ_AT_ONCE = 20_000
+# A snapshot is taken after so many calls, but may use only this share of the time.
+_SNAPSHOT_CALLS, _SNAPSHOT_SHARE = 5_000, 0.02
+_NO_JOURNAL = (
+    "This server has no journal. After a crash it forgets every decision since the last save, so "
+    "it spends that part of its limits again and gives those ids to other customers. Pass "
+    'journal="FILE", or journal=":memory:" to accept that.'
+)
 
 
 @lists_attributes
@@ -55,16 +62,10 @@ class Decision:
     """The probability that this choice had."""
 
 
-class _Open(NamedTuple):
-    arrival: Arrival
-    rate: float
-    periods: tuple[int, ...]
-
-
 class Server:
     """Runs ``policy`` on live traffic, keeps the limits, and logs for the next evaluation.
 
-    Threads may share one server. Two servers do not share a limit.
+    Threads may share one server, but processes may not. Two servers do not share a limit.
 
     Args:
         policy: Any policy that ``evaluate`` takes, but for a table and ``"logged"``. Or a
@@ -76,18 +77,23 @@ class Server:
         default: The resource that a customer gets when offered nothing else.
         explore: The share of probability that is spread evenly over the available resources.
         wait: How long an offer waits for its outcome, after which it counts as not clicked.
-        duration: How long the ``horizon`` takes, such as ``"7d"``. Renewed limits need it.
+        duration: How long the ``horizon`` takes, such as ``"7d"``. Limits are then paced by the
+            clock, and not by the count of arrivals. Renewed limits need it.
         start: When the ``duration`` begins. By default, now.
         timezone: The zone of the calendar, and of times that state none.
         seed: The seed for the draws, and for the policy's own randomness.
+        journal: A new SQLite file, to which each decision and outcome is written before its call
+            returns. ``Server.open`` goes on from it after a crash.
 
     Raises:
-        InputError: If Θ, the budgets or an option is invalid, or the policy needs a log.
+        InputError: If Θ, the budgets or an option is invalid, the policy needs a log, or the
+            journal exists already.
 
     Example:
         >>> import replay
         >>> theta = replay.fit_theta("sample_data/logs.parquet")
-        >>> server = replay.Server("greedy", theta, "sample_data/budgets.csv", horizon=40_000)
+        >>> budgets = "sample_data/budgets.csv"
+        >>> server = replay.Server("greedy", theta, budgets, horizon=40_000, journal="campaign.db")
         >>> server.left["cashback"]
         600.0
     """
@@ -106,22 +112,19 @@ class Server:
         start: datetime | None = None,
         timezone: str = "UTC",
         seed: int = 0,
+        journal: PathLike | None = None,
     ) -> None:
         require_whole("horizon", horizon, 1, 4_000_000_000)
         require_whole("seed", seed, 0, 2**32 - 1)
         if not isinstance(explore, Real) or not 0 <= explore <= 1:
             raise InputError(f"explore is {explore!r}. It must be from 0 to 1.")
         model = Theta.load(theta) if isinstance(theta, str | os.PathLike) else theta
-        default = find_default(default, model.resources)
-        terms = read_budgets(budgets, model.resources, default, model.has_rewards)
-        for warning in terms.warnings:
-            warnings.warn(warning.message, stacklevel=2)
+        terms = _budgets(budgets, model, find_default(default, model.resources))
         zone_of(zone := zone_name(timezone))
         lasts = None if duration is None else _duration("duration", duration)
         times = instant(start, zone), lasts, zone, _duration("wait", wait)
-        self._set_up(
-            policy, Campaign(model, terms, int(horizon), *times, float(explore), int(seed))
-        )
+        campaign = Campaign(model, terms, int(horizon), *times, float(explore), int(seed), True)
+        self._begin(ServedPolicy(policy), campaign, journal, ())
 
     def choose(
         self,
@@ -137,14 +140,15 @@ class Server:
             features: The customer's value for each of Θ's features: text, a number or None.
                 Further ones are logged too.
             eligible: The resources that this customer may get. By default, any.
-            user: The customer's id, which is logged as text.
+            user: The customer's id, which is logged as text. A cap for each user needs it.
             time: When the customer came. By default, now.
 
         Returns:
             The resource to show, its probability, and the id to give to ``learn``.
 
         Raises:
-            InputError: If a feature is missing or invalid, or an eligible resource is unknown.
+            InputError: If a feature is missing or invalid, an eligible resource is unknown, or
+                ``time`` leaps more than a month ahead.
 
         Example:
             >>> customer = {"device": "mobile", "visitor": "new"}
@@ -152,30 +156,39 @@ class Server:
             >>> decision.resource
             'cashback'
         """
-        campaign, names = self._campaign, self._campaign.theta.resources
-        eligible = [eligible] if isinstance(eligible, str) else eligible
-        allowed = None if eligible is None else set(map(str, eligible))
-        if allowed and (unknown := sorted(allowed - set(names))):
-            raise InputError(f"{listed(unknown)} is not among the resources {listed(names)}.")
-        indices = None if allowed is None else sorted(map(names.index, allowed))
-        text, moment = journal.as_json(features, campaign.theta.kinds), instant(time, campaign.zone)
-        encoded = self._encoded(text)
-        with self._lock:
-            number = len(self._rows)
-            # Threads may pass each other, and the log must stay in the order of the decisions.
-            moment = max(moment, self._rows[-1].time) if number else moment
-            row = JournalRow(moment, text, indices, None if user is None else str(user))
-            periods = campaign.periods_at(moment)
-            arrival, shares = self._ask(row, periods, *encoded)
-            luck = np.random.default_rng([campaign.seed, number, 1]).random() * shares.sum()
+        campaign = self._run.campaign
+        names, name = campaign.theta.resources, None if user is None else str(user)
+        plain, indices = plain_features(features, self._kinds), calls.indices_of(eligible, names)
+        if not plain.keys() >= self._kinds.keys():
+            campaign.theta.require_features(list(plain), "this customer")
+        text, moment = json.dumps(plain), instant(time, campaign.zone)
+        with self._turn() as run:
+            moment, said = calls.checked_time(run, moment)
+            choice = Choice(run.decisions, moment, text, indices, name)
+            asked = run.ask(choice, plain, calls.capped(run.campaign, self._journal, name, moment))
+            shares = asked.shares
+            luck = np.random.default_rng([campaign.seed, choice.id, 1]).random() * shares.sum()
             drawn = int(shares.cumsum().searchsorted(luck, "right"))
             resource = drawn if drawn < len(names) else -1
-            propensity = min(float(shares[resource]), 1.0)
-            row = row._replace(resource=resource, propensity=propensity, may_skip=bool(shares[-1]))
-            self._offer(row, periods, arrival)
-        return Decision(number, names[resource] if resource >= 0 else None, propensity)
+            choice = run.decided(
+                asked, resource, min(float(shares[resource]), 1.0), bool(shares[-1])
+            )
+            self._journal.add(choice)
+            news = [*(said[each] for each in said.keys() - self._said), *run.offer(choice, asked)]
+            self._said |= said.keys()
+            self._count_call()
+        for message in news:
+            warnings.warn(message, stacklevel=2)
+        return Decision(choice.id, names[resource] if resource >= 0 else None, choice.propensity)
 
-    def learn(self, id: int, click: bool | None = None, reward: float | None = None) -> None:
+    def learn(
+        self,
+        id: int,
+        click: bool | None = None,
+        reward: float | None = None,
+        *,
+        cost: float | None = None,
+    ) -> None:
         """Give a decision's outcome, once and in any order.
 
         An outcome that comes after ``wait`` is logged and charged, but not taught to the policy.
@@ -184,6 +197,8 @@ class Server:
             id: The ``id`` of the decision.
             click: Whether the offer was clicked. By default, whether ``reward`` is other than 0.
             reward: The amount that it earned, if Θ was fitted on rewards.
+            cost: What the offer cost, if Θ was fitted with costs. It may be given by itself, before
+                or after the rest. Until then the offer is charged its expected cost.
 
         Raises:
             InputError: If the id is unknown, the decision already has another outcome, or the
@@ -194,33 +209,68 @@ class Server:
             >>> server.left["cashback"]
             599.0
         """
-        outcome = self._outcome(click, reward)
-        with self._lock:
-            require_whole("The decision's id", id, 0, len(self._rows) - 1)
-            row = self._rows[id]
-            if row.told_as >= 0 and (row.click, row.reward) != outcome:
-                raise InputError(f"Decision {id} already has another outcome. Give each one once.")
-            if row.resource < 0 and any(outcome):
-                raise InputError(
-                    f"Decision {id} offered nothing, so it can earn nothing. If such customers "
-                    "still buy, give the server a default."
-                )
-            if row.told_as < 0:
-                self._tell(int(id), *outcome)
+        told = calls.checked_outcome(self._run.campaign.theta, click, reward, cost)
+        with self._turn() as run:
+            require_whole("The decision's id", id, 0, run.decisions - 1)
+            given = Outcome(run.outcomes, run.decisions, int(id), *told)
+            outcome = (
+                given if id in run.waiting and cost is None else calls.news_in(given, self._journal)
+            )
+            if outcome is not None:
+                self._journal.add(outcome)
+                run.tell(outcome)
+                self._count_call()
+
+    def set_budgets(self, budgets: Source | None) -> None:
+        """Change the prices and limits from now on. What was spent and learnt is kept.
+
+        A capacity is still for the whole period, so what has been used counts against it, at the
+        prices of its day. The policy goes through the journal again under the new budgets, which
+        takes a while in a long campaign. Other threads are served meanwhile.
+
+        Args:
+            budgets: As for ``Server``.
+
+        Raises:
+            InputError: If they are invalid. The old ones then stay.
+
+        Example:
+            >>> server.set_budgets([{"resource": "each", "revenue": 1, "capacity": 900}])
+            >>> server.left["cashback"]
+            899.0
+        """
+        self._require_owner()
+        with self._changing, self._lock if self._policy.is_shared else nullcontext():
+            old = self._run.campaign
+            terms = _budgets(budgets, old.theta, old.budgets.default)
+            # The old prices hold until the new run has caught up.
+            new = self._new_run(old.under(terms, 2**62))
+            while True:
+                with self._turn() as run:
+                    if self._changed_over(new, run):
+                        return
+                    events = self._journal.events(new.decisions, new.outcomes)
+                for event in events:
+                    new.relive(event)
 
     @property
     def left(self) -> dict[str, float]:
         """What is left of each limit, in the period of the last decision."""
-        campaign, limits = self._campaign, self._campaign.problem.all_limits
-        with self._lock:
-            time = self._rows[-1].time if self._rows else campaign.start
-            left = self._account.left(campaign.periods_at(time)).tolist()
-        finite = [(x, rest) for x, rest in zip(limits, left, strict=True) if rest < math.inf]
-        names, named = [limit.name for limit, _ in finite], {}
-        for limit, rest in finite:
+        with self._turn() as run:
+            limits = run.campaign.problem.all_limits
+            left = run.account.left(run.campaign.periods_at(run.time))
+        names, named = [limits[index].name for index in left], {}
+        for limit, rest in ((limits[index], rest) for index, rest in left.items()):
             detail = f" ({limit.unit}, {limit.period or 'in all'})"
-            named[limit.name + (detail if names.count(limit.name) > 1 else "")] = rest
+            named[limit.name + (detail if names.count(limit.name) > 1 else "")] = float(rest)
         return named
+
+    @property
+    def unseen_values(self) -> dict[str, dict[Any, int]]:
+        """For each feature, how often customers had a value that Θ never saw. None is a missing
+        one, and past 20 values the rest count as ``"(others)"``."""
+        with self._turn() as run:
+            return {name: dict(counts) for name, counts in run.unseen.counts.items()}
 
     def log(self, time: datetime | None = None) -> pl.DataFrame:
         """The decisions so far, as a log that ``evaluate`` reads with no options.
@@ -238,11 +288,12 @@ class Server:
             >>> server.log().select("resource", "click").rows()
             [('cashback', 1)]
         """
-        closed = instant(time, self._campaign.zone) - self._campaign.wait
-        with self._lock:
-            stop = next((k for k in self._open if self._rows[k].time > closed), len(self._rows))
-            rows = self._rows[:stop]
-        return journal.as_log(rows, self._campaign)
+        closed = instant(time, self._run.campaign.zone) - self._run.campaign.wait
+        with self._turn() as run:
+            waiting = (number for number, each in run.waiting.items() if each.time > closed)
+            stop, outcomes = next(waiting, run.decisions), run.outcomes
+        parts = [log_part(*each, run.campaign) for each in self._read(stop, outcomes)]
+        return whole_log(parts, run.campaign)
 
     def save(self, path: PathLike) -> None:
         """Write the whole state, for ``Server.load``.
@@ -256,18 +307,77 @@ class Server:
         Example:
             >>> server.save("server.state")
         """
-        with self._saving:
-            with self._lock:
-                rows = self._rows.copy()
-            journal.write_state(path, {"campaign": self._campaign.to_dict(), **self._stored}, rows)
+        self._require_owner()
+        with self._changing:
+            with self._turn() as run:
+                counts = run.decisions, run.outcomes
+            write_state(path, self._setup(run.campaign), self._read(*counts))
+
+    def close(self) -> None:
+        """Let go of the journal, so that another server may open it. A ``with`` block does so too.
+
+        Raises:
+            InputError: If a snapshot cannot be written. The journal is whole without it.
+
+        Example:
+            >>> server.close()
+        """
+        self._require_owner()
+        with self._lock:
+            try:
+                if self._journal.close.alive:
+                    take_snapshot(self._run, self._journal)
+            finally:
+                self._journal.close()
+
+    def __enter__(self) -> Server:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     @classmethod
-    def load(cls, path: PathLike, policy: Policy | PolicyResult | None = None) -> Server:
+    def open(cls, path: PathLike, policy: Policy | PolicyResult | None = None) -> Server:
+        """Go on from a journal, however the server that wrote it ended.
+
+        Args:
+            path: The ``journal`` of an earlier server.
+            policy: The policy again, if it was your own: the file holds no code.
+
+        Returns:
+            A server that has every decision and outcome whose call had returned.
+
+        Raises:
+            InputError: If the file is missing, damaged, too new or in use, or if it needs
+            ``policy``.
+
+        Example:
+            >>> replay.Server.open("campaign.db").left["cashback"]
+            899.0
+        """
+        server, journal = cls.__new__(cls), Journal(path, exists=True)
+        with _undoing(journal, path):
+            setup = journal.setup()
+            served = ServedPolicy.stored_in(setup, policy, path)
+            server._set_up(served, Campaign.from_dict(setup["campaign"], str(path)), journal)
+            resume_from_snapshot(server._run, journal)
+            server._catch_up()
+        return server
+
+    @classmethod
+    def load(
+        cls,
+        path: PathLike,
+        policy: Policy | PolicyResult | None = None,
+        *,
+        journal: PathLike | None = None,
+    ) -> Server:
         """Go on from a saved state.
 
         Args:
             path: A file from ``save``.
             policy: The policy again, if it was your own: the file holds no code.
+            journal: A new journal to go on in, as for ``Server``.
 
         Returns:
             A server whose policy has been given every saved decision and outcome again.
@@ -276,138 +386,144 @@ class Server:
             InputError: If the file is missing, damaged or too new, or if it needs ``policy``.
 
         Example:
-            >>> replay.Server.load("server.state").left["cashback"]
-            599.0
+            >>> replay.Server.load("server.state", journal="again.db").left["cashback"]
+            899.0
         """
-        setup, rows = journal.read_state(path)
-        served: Any = policy
-        if served is None:
-            served = RuleSet.from_dict(setup["rules"]) if "rules" in setup else setup.get("policy")
-            if not isinstance(served, RuleSet) and not Entry("", served).is_self_contained:
-                raise InputError(f"{path} was saved with a policy of your own. Pass it as policy=.")
-        server = cls.__new__(cls)
-        server._set_up(served, Campaign.from_dict(setup["campaign"], str(path)))
-        server._relive(rows)
+        (setup, events), server = read_state(path), cls.__new__(cls)
+        with _undoing(None, path):
+            served = ServedPolicy.stored_in(setup, policy, path)
+            server._begin(served, Campaign.from_dict(setup["campaign"], str(path)), journal, events)
         return server
 
-    def _set_up(self, policy: Any, campaign: Campaign) -> None:
-        policy = policy._policy or policy.name if isinstance(policy, PolicyResult) else policy
-        (entry,) = entries_of([policy])
-
-        named = entry.resolve()
-        if named.precomputed is not None:
-            own: Any = OneByOne(named.precomputed, campaign)
-        elif named.make is None or named.depth is not None:
-            raise InputError(
-                f"Policy {entry.label} needs a log, so it cannot be served. For a tree, evaluate "
-                'it and pass its result, such as report["tree"].'
-            )
-        else:
-            own = named.make()
-        try:
-            own.start(campaign.problem, np.random.default_rng(campaign.seed))
-        except ValueError as error:
-            raise InputError(f"Policy {entry.label} failed at its start: {error}") from error
-        self._stored: dict[str, Any] = {"policy": policy if isinstance(policy, str) else None}
-        self._stored |= {"rules": asdict(policy)} if isinstance(policy, RuleSet) else {}
-        self._campaign, self._policy = campaign, Caller(own)
-        self._account = Account(campaign.problem.limit_table)
-        self._encoded = lru_cache(10_000)(lambda text: next(iter(self._encode([text]))))
-        self._lock, self._saving = threading.Lock(), threading.Lock()
-        self._rows: list[JournalRow] = []
-        self._open: OrderedDict[int, _Open] = OrderedDict()
-        self._step, self._told = -1, 0
-        self._seen = np.zeros((len(campaign.theta.resources), 2))  # clicks and outcomes
-
-    def _encode(self, features: list[str]) -> Iterable[tuple[int, np.ndarray, np.ndarray]]:
-        theta, frame = self._campaign.theta, journal.frame_of(features)
-        if not theta.features:
-            return [(0, np.zeros(0), np.zeros(0))] * len(features)
-        theta.require_features(frame.columns, "this customer")
-        contexts = np.zeros((len(frame), 0))
-        if self._campaign.problem.model is not None:
-            contexts = theta.contexts(frame)
-        return zip(theta.assign(frame).tolist(), theta.vectors(frame), contexts, strict=True)
-
-    def _ask(
+    def _begin(
         self,
-        row: JournalRow,
-        periods: tuple[int, ...],
-        kind: int,
-        vector: np.ndarray,
-        context: np.ndarray,
-    ) -> tuple[Arrival, np.ndarray]:
-        """The arrival, and the probability of each resource and lastly of no offer."""
-        campaign, size, closed = self._campaign, len(self._seen), row.time - self._campaign.wait
-        for first in list(takewhile(lambda k: self._rows[k].time <= closed, self._open)):
-            self._close(first, False, 0.0)
-        free, available = self._account.free(periods)
-        if row.eligible is not None:
-            available &= np.isin(np.arange(size), row.eligible)
-        step, features = campaign.step_at(row.time, self._step + 1), json.loads(row.features)
-        limits = free[:size], available.copy(), free[size:]
-        arrival = Arrival(
-            step, kind, features, *limits, vector.astype(float), context.astype(float)
-        )
-        shares = self._policy.choose(arrival) * available
-        shares *= (1 - campaign.explore) / max(shares.sum(), 1.0)
-        shares += campaign.explore * available / max(available.sum(), 1)
-        shares, default = np.append(shares, 0.0), campaign.problem.default_index
-        rest = 1 - shares.sum()
-        shares[default if default >= 0 and available[default] else -1] += rest * (rest > 1e-9)
-        return arrival, shares
+        policy: ServedPolicy,
+        campaign: Campaign,
+        path: PathLike | None,
+        events: Iterable[Choice | Outcome],
+    ) -> None:
+        """In a new journal, which is left empty if anything fails."""
+        journal = Journal(path, exists=False)
+        try:
+            self._set_up(policy, campaign, journal)
+            with journal.together():
+                journal.create()
+                journal.write_setup(self._setup(campaign), bool(campaign.budgets.caps))
+                for event in events:
+                    journal.add(self._run.relive(event))
+            take_snapshot(self._run, journal)
+        except BaseException:
+            journal.close()
+            raise
+        if path is None:
+            warnings.warn(_NO_JOURNAL, stacklevel=3)
 
-    def _offer(self, row: JournalRow, periods: tuple[int, ...], arrival: Arrival) -> None:
-        self._step = arrival.step
-        if row.resource >= 0:
-            clicks, outcomes = self._seen[row.resource]
-            highest = self._campaign.theta.candidates[arrival.type, row.resource].max()
-            rate = max(highest, clicks / (outcomes + 1))
-            self._open[len(self._rows)] = _Open(arrival, rate, periods)
-            self._account.offer(row.resource, rate, periods)
-        self._rows.append(row)
+    def _set_up(self, policy: ServedPolicy, campaign: Campaign, journal: Journal) -> None:
+        self._policy, self._journal, self._kinds = policy, journal, campaign.theta.kinds
+        self._lock, self._changing, self._owner = threading.RLock(), threading.Lock(), os.getpid()
+        self._run = self._new_run(campaign)
+        self._said: set[str] = set()
+        self._calls, self._next_snapshot, self._in_doubt = 0, 0.0, False
 
-    def _tell(self, number: int, click: bool, reward: float) -> None:
-        row = self._rows[number]._replace(told_after=len(self._rows), told_as=self._told)
-        self._rows[number], self._told = row._replace(click=click, reward=reward), self._told + 1
-        if click:
-            self._seen[row.resource, 0] += 1
-            self._account.click(row.resource, self._campaign.periods_at(row.time))
-        if number in self._open:
-            self._close(number, click, reward)
+    def _new_run(self, campaign: Campaign) -> Run:
+        look_up = partial(_look_up, self._journal, self._lock)
+        return Run(self._policy.started(campaign), campaign, look_up)
 
-    def _close(self, number: int, click: bool, reward: float) -> None:
-        (arrival, rate, periods), resource = self._open.pop(number), self._rows[number].resource
-        self._account.close(resource, rate, periods)
-        self._seen[resource, 1] += 1
-        self._policy.learn(arrival, resource, click, reward)
+    def _setup(self, campaign: Campaign) -> dict[str, Any]:
+        return {"campaign": campaign.to_dict(), **self._policy.stored}
 
-    def _relive(self, rows: list[JournalRow]) -> None:
-        """Ask and tell the policy everything again, in the order that it happened."""
-        told = sorted((-row.told_as, k) for k, row in enumerate(rows) if row.told_as >= 0)
+    def _require_owner(self) -> None:
+        if os.getpid() != self._owner:
+            raise InputError(
+                "This server was made in another process, and a copy would spend its limits again. "
+                "Make or open it after the fork, in the one process that uses it."
+            )
 
-        def catch_up() -> None:
-            while told and (row := rows[told[-1][1]]).told_after <= len(self._rows):
-                self._tell(told.pop()[1], row.click, row.reward)
+    @contextmanager
+    def _turn(self) -> Iterator[Run]:
+        self._require_owner()
+        with self._lock:
+            if not self._journal.close.alive:
+                raise InputError("This server is closed. Go on from its journal with Server.open.")
+            if self._in_doubt:
+                self._run = self._new_run(self._run.campaign)
+                resume_from_snapshot(self._run, self._journal)
+                self._catch_up()
+            try:
+                yield self._run
+            except BaseException as error:
+                # Ctrl-C can come between writing an event and booking it.
+                self._in_doubt = not isinstance(error, Exception)
+                raise
 
-        for first in range(0, len(rows), _ENCODED_AT_ONCE):
-            some = rows[first : first + _ENCODED_AT_ONCE]
-            for row, encoded in zip(some, self._encode([x.features for x in some]), strict=True):
-                periods = self._campaign.periods_at(row.time)
-                self._offer(row, periods, self._ask(row, periods, *encoded)[0])
-                catch_up()
+    def _catch_up(self) -> None:
+        run = self._run
+        while events := self._journal.events(run.decisions, run.outcomes):
+            for event in events:
+                run.relive(event)
+            self._calls += len(events)
+        self._in_doubt = False
 
-    def _outcome(self, click: Any, reward: Any) -> tuple[bool, float]:
-        amounts = self._campaign.theta.has_rewards
-        if reward is not None and not (isinstance(reward, Real) and math.isfinite(reward)):
-            raise InputError(f"reward is {reward!r}. It must be a finite number.")
-        if (click := bool(reward) if click is None and reward is not None else click) not in (0, 1):
-            raise InputError(f"click is {click!r}. It must be True or False.")
-        if amounts and click and reward is None:
-            raise InputError("Θ was fitted on rewards, so give a click's amount as reward=.")
-        if not amounts and reward not in (None, click):
-            raise InputError("Θ was fitted on plain clicks. Fit it with --reward to use amounts.")
-        return bool(click), float(click if reward is None else reward)
+    def _changed_over(self, new: Run, old: Run) -> bool:
+        """Put the ``new`` run in the place of the ``old``, if it has nearly caught up."""
+        if old.decisions + old.outcomes - new.decisions - new.outcomes > _SNAPSHOT_CALLS:
+            return False
+        while events := self._journal.events(new.decisions, new.outcomes):
+            for event in events:
+                new.relive(event)
+        new.campaign = old.campaign.under(new.campaign.budgets, new.decisions)
+        with self._journal.together():
+            self._journal.write_setup(self._setup(new.campaign), bool(new.campaign.budgets.caps))
+        self._run, self._calls = new, _SNAPSHOT_CALLS
+        self._count_call()
+        return True
+
+    def _count_call(self) -> None:
+        self._calls += 1
+        if self._calls >= _SNAPSHOT_CALLS and (started := clock.monotonic()) >= self._next_snapshot:
+            self._calls = 0
+            # The call has been recorded, and the journal is whole without a snapshot.
+            with suppress(InputError):
+                take_snapshot(self._run, self._journal)
+            self._next_snapshot = started + (clock.monotonic() - started) / _SNAPSHOT_SHARE
+
+    def _read(self, decisions: int, outcomes: int) -> Iterator[tuple[list[Choice], list[Outcome]]]:
+        """The first so many of each, in parts. Other threads are served in between."""
+        for start in range(0, max(decisions, 1), _READ_AT_ONCE):
+            span = start, min(start + _READ_AT_ONCE, decisions)
+            with self._turn():
+                choices, told = self._journal.choices(*span), self._journal.outcomes_of(*span)
+            yield choices, [each for each in told if each.number < outcomes]
+
+
+def _look_up(journal: Journal, lock: Any, number: int) -> Choice:
+    with lock:
+        return journal.choices(number, number + 1)[0]
+
+
+@contextmanager
+def _undoing(journal: Journal | None, path: PathLike) -> Iterator[None]:
+    """If the file's content does not fit together, say so, and let go of the ``journal``."""
+    try:
+        yield
+    except BaseException as error:
+        if journal is not None:
+            journal.close()
+        if isinstance(error, InputError) or not isinstance(
+            error, LookupError | TypeError | ValueError
+        ):
+            raise
+        raise InputError(
+            f"{path} cannot be gone through again ({describe(error)}). It is damaged, or the "
+            "policy is not the one that it was written with."
+        ) from error
+
+
+def _budgets(source: Source | None, theta: Theta, default: str | None) -> Budgets:
+    terms = read_budgets(source, theta.resources, default, theta.has_rewards, theta.has_costs)
+    for warning in terms.warnings:
+        warnings.warn(warning.message, stacklevel=3)
+    return terms
 
 
 def _duration(name: str, given: Any) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from replay.features.encoder import Encoder
+from replay.features.encoder import Encoder, Feature
 from replay.logs.store.stream import Rows
 from replay.theta.display import sections
 from replay.theta.fingerprint import fingerprint
@@ -159,6 +159,10 @@ class Theta:
     def kinds(self) -> dict[str, str]:
         """Whether each feature is a ``number`` or ``text``."""
         return {feature.name: feature.kind for feature in self._encoder.features}
+
+    @property
+    def encoded_features(self) -> list[Feature]:
+        return self._encoder.features
 
     @property
     def vector_size(self) -> int:

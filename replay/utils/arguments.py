@@ -69,3 +69,5 @@ OutcomeModel: TypeAlias = Literal["auto", "types", "linear", "trees"] | Model
 Arrivals: TypeAlias = Literal["history", "replay"]
 BenchmarkKind: TypeAlias = Literal["types", "features"]
 BenchmarkChoice: TypeAlias = Literal["auto", "types", "features"]
+Dialect: TypeAlias = Literal["duckdb", "postgres", "spark", "sqlite"]
+ENGINES = {"duckdb": "DuckDB", "postgres": "PostgreSQL", "spark": "Spark", "sqlite": "SQLite"}

@@ -2,7 +2,7 @@
 
 import json
 from concurrent.futures import ThreadPoolExecutor
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 
 import numpy as np
 import polars as pl
@@ -10,44 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import replay
-from tests.support import NAMES, RATES, Always, budgets_of, make_log, refusal
-
-START, MINUTE = datetime(2024, 3, 30, 12, tzinfo=UTC), timedelta(minutes=1)
-LEFT = {"side": "left"}
-
-
-@pytest.fixture(scope="module")
-def theta(tmp_path_factory):
-    return replay.fit_theta(make_log(), history=1, workspace=tmp_path_factory.mktemp("workspace"))
-
-
-class Traffic:
-    """A customer comes each minute. Only clicks are reported, ten minutes later."""
-
-    def __init__(self, seed=0):
-        self.rng, self.decisions, self.clicked = np.random.default_rng(seed), [], []
-
-    def serve(self, server, arrivals):
-        for step in range(len(self.decisions), len(self.decisions) + arrivals):
-            side, luck = self.rng.integers(2), self.rng.random()
-            decision = server.choose({"side": ["left", "right"][side]}, time=START + step * MINUTE)
-            self.decisions.append(decision)
-            self.clicked.append(luck < RATES[side] @ (decision.resource == NAMES))
-            if step >= 10 and self.clicked[step - 10]:
-                server.learn(step - 10, click=True)
-        return self
-
-    def finish(self, server):
-        """The profit, if a click on b earns 1, any other 2, and an offer of c costs 0.05."""
-        for step in range(len(self.decisions) - 10, len(self.decisions)):
-            server.learn(step, self.clicked[step])
-        offers = np.array([each.resource for each in self.decisions])
-        return (1 + (offers != "b")) @ self.clicked - 0.05 * (offers == "c").sum()
-
-
-def server_of(policy, theta, budgets=None, **options):
-    defaults = {"horizon": 6_000, "start": START, "wait": "15m"}
-    return replay.Server(policy, theta, budgets, **defaults | options)
+from tests.serving.traffic import LEFT, MINUTE, START, Traffic, server_of
+from tests.support import Always, budgets_of, make_log, refusal
 
 
 def test_serve_reload_and_replay(theta, tmp_path):
@@ -150,7 +114,7 @@ def test_a_state_holds_no_code_and_a_bad_one_is_refused(theta, tmp_path):
     assert "Pass it as policy=" in refusal(replay.Server.load, path)
     assert replay.Server.load(path, Always([1, 0, 0])).choose(LEFT).id == 0
     setup = json.loads(pq.read_metadata(path).metadata[b"replay-server"])
-    for change, words in (({"format": 2}, "Upgrade"), ({"policy": "os:getcwd"}, "your own")):
+    for change, words in (({"format": 3}, "Upgrade"), ({"policy": "os:getcwd"}, "your own")):
         pl.read_parquet(path).write_parquet(
             path, metadata={"replay-server": json.dumps(setup | change)}
         )

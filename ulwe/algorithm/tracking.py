@@ -15,7 +15,7 @@ from ulwe.algorithm.audit import Audit
 from ulwe.algorithm.switch import SwitchState, switch_at, switched
 from ulwe.beliefs.pooling import Pooling, due_to_pool, pool
 from ulwe.beliefs.tally import Tally, error_of, record
-from ulwe.limits import NEVER, LimitTable, Stock, rent_of
+from ulwe.limits import NEVER, Stock, rent_of
 from ulwe.planning.balancing import Balance, rebalance
 from ulwe.planning.lp import AllocationLP
 from ulwe.planning.plan import (
@@ -246,7 +246,7 @@ class Tracking:
         if not switched(state.switch, step):
             self._solve(step, stock)
         else:
-            self._find_best_uses(stock.limits)
+            self._find_best_uses(stock)
 
     def _solve(self, step: int, stock: Stock) -> None:
         state, plan, rates = self.state, self.state.plan, self.state.tally.rates
@@ -262,14 +262,15 @@ class Tracking:
         state.expected[:] = arrivals
         state.slack[0] = _plan_behind_by(state, stock) + _STALE * allocation.value
 
-    def _find_best_uses(self, limits: LimitTable) -> None:
-        state, rates, resource = self.state, self.state.tally.rates, limits.resource
+    def _find_best_uses(self, stock: Stock) -> None:
+        state, rates, limits = self.state, self.state.tally.rates, stock.limits
+        resource = limits.resource
         use = np.maximum(limits.expected_use(rates, state.worth.tariff.paid_at(rates)), 1e-12)
         per_unit, best = state.worth.gains(rates)[:, resource] / use, np.zeros(len(limits.capacity))
         np.maximum.at(best, limits.limit, per_unit.max(axis=0))
         good = (per_unit >= _AS_GOOD * best[limits.limit]) | np.isinf(limits.capacity[limits.limit])
         good_for_all = np.logical_and.reduceat(good, limits.first[:-1], axis=1)
-        state.kept[:] = np.where(good_for_all, _KEPT, 0.0)
+        state.kept[:] = np.where(good_for_all & (not stock.must_last), _KEPT, 0.0)
         state.duals.ceiling[:] = _CEILING * best
 
     def _candidates(self) -> np.ndarray:

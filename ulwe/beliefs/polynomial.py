@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ulwe._kernels import Record, kernel
+from ulwe._kernels import Record, kernel, quick_entry
 from ulwe._kernels.lanes import add_product, aligned_zeros, load, repeat, store
 
 #: Dense terms are multiplied this many at a time.
@@ -199,6 +199,22 @@ def expand(terms: Terms, context: np.ndarray) -> None:
         for place in range(factors.shape[1]):
             term += terms.strides[family, place] * terms.codes[factors[family, place]]
         terms.values[family - dense], terms.terms[family - dense] = _product(terms, family), term
+
+
+@quick_entry
+def best_score(terms: Terms, context: np.ndarray, slopes: np.ndarray, offsets: np.ndarray) -> int:
+    """Which of k linear scores is highest. ``slopes`` has shape (terms, k)."""
+    expand(terms, context)
+    best, highest = 0, -np.inf
+    for each in range(len(offsets)):
+        score = offsets[each]
+        for term in range(dense_count(terms)):
+            score += terms.dense[term] * slopes[term, each]
+        for family in range(len(terms.values)):
+            score += terms.values[family] * slopes[terms.terms[family], each]
+        if score > highest:
+            best, highest = each, score
+    return best
 
 
 @kernel

@@ -107,17 +107,28 @@ class AllocationLP:
         self._continuous = np.zeros(size, np.int32)
         self._no_floor = np.full(rows, -np.inf)
 
+    @property
+    def basis(self) -> np.ndarray:
+        """The status of each column and then each row, or nothing before the first solve. It
+        decides between equal plans."""
+        statuses = [*self._basis.col_status, *self._basis.row_status] if self._basis else []
+        return np.array([int(each) for each in statuses], np.int8)
+
+    @basis.setter
+    def basis(self, statuses: np.ndarray) -> None:
+        self._basis = highspy.HighsBasis() if len(statuses) else None
+        if self._basis:
+            own, columns = [*map(highspy.HighsBasisStatus, statuses.tolist())], len(self._zeros)
+            self._basis.col_status, self._basis.row_status = own[:columns], own[columns:]
+            self._basis.valid, self._basis.alien = True, False
+
     def __getstate__(self) -> dict[str, Any]:
-        """A solver cannot be copied. Its basis can, and it decides between equal plans."""
-        basis = self._basis and (self._basis.col_status, self._basis.row_status)
-        return vars(self) | {"_highs": None, "_basis": basis}
+        """A solver cannot be copied. Its basis can."""
+        return vars(self) | {"_highs": None, "_basis": self.basis}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if state["_basis"]:
-            self._basis = highspy.HighsBasis()
-            self._basis.col_status, self._basis.row_status = state["_basis"]
-            self._basis.valid, self._basis.alien = True, False
+        self.basis = state["_basis"]
 
     def solve(
         self,

@@ -75,7 +75,7 @@ class Plan(Record):
         self.shares[:], self.rates[:], self.margin[:] = allocation.shares, rates, gains
         self.paid[:] = self.tariff.paid_at(rates)
         # The prices are shaded so that an offer which breaks even still beats no offer.
-        _adopt(self, stock, 0.999 * allocation.prices, top_up)
+        _adopt(self, stock, 0.999 * allocation.prices, top_up and not stock.must_last)
 
 
 def still_to_come(problem: Problem, seen: np.ndarray, step: int) -> np.ndarray:

@@ -137,7 +137,7 @@ class Retrain(CompiledPolicy):
         state, position, batched = self.state, offer.position[0], offer.update[0] >= 0
         with sklearn.config_context(assume_finite=True, skip_parameter_validation=True):
             if state.counts[0] > state.counts[1] and (batched or step >= state.counts[2]):
-                self._fit()
+                self._fit(state.counts[0])
                 state.counts[1:] = state.counts[0], step + -(-self.problem.horizon // self.refits)
             ahead = offer.update[0] - position if batched else state.counts[2] - step
             vectors = offer.vectors[row_of(offer, position) :][: min(max(ahead, 1), _AHEAD)]
@@ -146,9 +146,12 @@ class Retrain(CompiledPolicy):
             self._predict(vectors, state.predicted[: len(vectors)])
         state.span[:] = position, position + len(vectors)
 
-    def _fit(self) -> None:
+    def resume(self) -> None:
+        self._fit(self.state.counts[1])
+
+    def _fit(self, lessons: int) -> None:
         state = self.state
-        resources = state.outcomes[: state.counts[0], 0].astype(np.int16)
+        resources = state.outcomes[:lessons, 0].astype(np.int16)
         self._fitted, self._usual = [None] * len(self._fitted), np.full(self._usual.shape, np.nan)
         for resource in range(len(self._fitted)):
             rows = np.flatnonzero(resources == resource)

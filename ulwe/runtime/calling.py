@@ -42,6 +42,6 @@ class Caller:
 def _batch(arrival: Arrival) -> Arrivals:
     import polars as pl
 
-    names = {each.name for each in fields(Arrival)} - {"features"}
+    names = {each.name for each in fields(Arrivals)} - {"features"}
     parts = {name: np.array([getattr(arrival, name)]) for name in names}
     return Arrivals(features=pl.DataFrame([dict(arrival.features)]), **parts)

@@ -103,6 +103,9 @@ class CompiledPolicy:
         """Do the work that a kernel cannot, such as solving an LP."""
         raise NotImplementedError
 
+    def resume(self) -> None:
+        """Make again what a snapshot does not hold, once the rest has been restored."""
+
     def start(self, problem: Problem, rng: np.random.Generator) -> None:
         # If this fails, the last run's state must not meet the new problem's indices.
         self._offer: Offer | None = None
@@ -130,7 +133,7 @@ class CompiledPolicy:
             raise ValueError("The arrival's left must have a number for each of the limits.")
         with self._lock:
             kernels = self._show(arrival, offer)
-            offer.position[0] = step
+            offer.position[0], stock.crowding[0] = arrival.step, arrival.crowding or 0.0
             renew(stock, step, step, 1.0)
             stock.remaining[:size], stock.remaining[size:] = arrival.remaining, arrival.left
             stock.eligible[:] = arrival.available
@@ -146,10 +149,10 @@ class CompiledPolicy:
         with self._lock:
             kernels = self._show(arrival, offer)
             if kernels.learns:
-                _learn_live(kernels, offer, step, step, type_index, outcome)
+                _learn_live(kernels, offer, int(arrival.step), step, type_index, outcome)
 
     def _checked(self, arrival: Arrival) -> tuple[Offer, int, int]:
-        """The offer, the step and the type. Kernels check no index, so that is done here."""
+        """The offer, the plan's step and the type. Kernels check no index, so that is done here."""
         offer = getattr(self, "_offer", None)
         if offer is None:
             raise ValueError("The policy has not been started. Call start(problem, rng) first.")
@@ -166,6 +169,10 @@ class CompiledPolicy:
             if np.shape(arrival.context) != (slots,) or not np.isfinite(arrival.context).all():
                 raise ValueError(f"The arrival's context must hold {slots} finite numbers.")
         step = _index("step", arrival.step, _LAST_STEP)
+        if arrival.clock is not None:
+            step = _index("clock", arrival.clock, _LAST_STEP)
+        if arrival.crowding is not None and not 0 < arrival.crowding < np.inf:
+            raise ValueError(f"The crowding is {arrival.crowding}. It must be a number above 0.")
         return offer, step, _index("type", arrival.type, self._shape[0])
 
     def _show(self, arrival: Arrival, offer: Offer) -> Kernels:

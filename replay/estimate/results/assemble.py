@@ -14,6 +14,7 @@ from replay.estimate.results.analysis import Analysis
 from replay.estimate.results.segments import losing_segments, segments_of
 from replay.estimate.results.spending import spending_of
 from replay.policies.named import NamedPolicy
+from replay.policies.rules_sql import as_sql
 from replay.report.answer import Answer
 from replay.report.plot_data import Curves, PlotData, Provenance
 from replay.report.report import Report
@@ -28,7 +29,7 @@ from replay.report.results import (
     ResourceUse,
 )
 from replay.theta.bins import Bins
-from replay.utils.arguments import BenchmarkKind
+from replay.utils.arguments import BenchmarkKind, Dialect
 from replay.utils.causes import as_reported
 from replay.utils.errors import Notice
 from replay.utils.phrases import counted, limit_name, listed
@@ -53,6 +54,9 @@ class Context:
     baseline: str | None = None
     #: The log's name. None for live runs.
     source: str | None = None
+    dialect: Dialect = "duckdb"
+    #: The log's columns of true and false.
+    flags: Sequence[str] = ()
 
     def with_remarks_on(self, policies: Sequence[NamedPolicy]) -> "Context":
         warnings = [*(each for policy in policies for each in policy.warnings), *self.warnings]
@@ -66,7 +70,9 @@ def assemble(analysis: Analysis, context: Context) -> Report:
     benchmarks = analysis.benchmarks
     budgets = tuple(_budget(problem, rows, row, benchmarks.prices[k]) for row, k in enumerate(rows))
     baseline = next((each for each in summaries if each.name == context.baseline), None)
-    policies = tuple(_result(each, baseline, analysis, rows, budgets) for each in summaries)
+    policies = tuple(
+        _result(each, baseline, analysis, rows, budgets, context) for each in summaries
+    )
     warnings = [*verdicts.unserved_arrivals(summaries, problem, losses), *analysis.warnings]
     # What reading the log found says more than the same finding in the replay window.
     found = {each.code for each in context.warnings}
@@ -127,6 +133,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         log=_log_summary(context),
         against=None,
         caps=caps,
+        dialect=context.dialect,
         _plot_data=PlotData(
             marks=analysis.marks,
             types=context.types,
@@ -217,8 +224,9 @@ def _result(
     analysis: Analysis,
     rows: list[int],
     budgets: Sequence[Budget],
+    context: Context,
 ) -> PolicyResult:
-    switch_rate, switch = switch_of(summary, analysis.problem)
+    (switch_rate, switch), rules = switch_of(summary, analysis.problem), summary.rules
     used = _used(summary, analysis.problem)[rows].tolist()
     uses = zip(budgets, used, summary.mean("ran_out")[rows].tolist(), strict=True)
     return PolicyResult(
@@ -246,8 +254,9 @@ def _result(
         ),
         per_1000=summary.profit.bounded().times(1_000 / analysis.problem.horizon),
         over_baseline=verdicts.over_baseline(summary, baseline),
-        rules=summary.rules.words if summary.rules else None,
-        sql=summary.rules.sql if summary.rules else None,
+        rules=rules.words if rules else None,
+        sql=as_sql(rules) if rules else None,
+        dialect_sql=as_sql(rules, context.dialect, context.flags) if rules else None,
         _policy=summary.rules,
     )
 

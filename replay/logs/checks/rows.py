@@ -66,6 +66,8 @@ def check_rows(
         unscheduled = "time < starts OR time >= ends"
     if roles.eligible and roles.action:
         unlisted = "NOT coalesce(list_has_any(eligible, [resource, '*']), false)"
+    if roles.ran_out and roles.action:
+        unlisted = f"({unlisted} OR coalesce(list_contains(eligible, chr(1) || resource), false))"
     groups = run(
         raw.connection,
         "check_rows",
@@ -176,7 +178,7 @@ def _describe(raw: Raw, roles: Roles, id_column: Column | None, problem: Fault, 
         Fault.INVALID_PROPENSITY: (roles.propensity, "propensity"),
         Fault.INVALID_WEIGHT: (roles.weight, "weight"),
         Fault.INVALID_TIME: (roles.time, "NULL"),
-        Fault.INELIGIBLE_ACTION: (roles.eligible, "resource"),
+        Fault.INELIGIBLE_ACTION: (roles.eligible or roles.ran_out, "resource"),
         Fault.UNSCHEDULED_ACTION: (roles.action, "NULL"),
         Fault.INVALID_ID: (id_column, "NULL"),
         Fault.INVALID_REWARD: (roles.reward, "reward"),
@@ -233,6 +235,8 @@ def _remedy(problem: Fault, column: Column, text: str | None, value: float | str
                 "Write times in one way, such as 2024-01-31 14:05:00+01:00 or Unix time, "
                 "or pass --time none to keep the file's order."
             )
+        case Fault.INELIGIBLE_ACTION if key(column.name) == key("ran_out"):
+            return f"The logged {shown(value)} cannot have run out. List only what was kept back."
         case Fault.INELIGIBLE_ACTION:
             return (
                 f"It must list the resources that could be shown, as in a|b|c, and the logged "

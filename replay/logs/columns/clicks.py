@@ -22,7 +22,7 @@ from replay.logs.sources.raw import Column, Raw, open_raw
 from replay.utils.errors import InputError
 from replay.utils.phrases import counted, listed, shown
 
-_IDS = (IMPRESSION_ID, keys("event_id request_id"), keys("id"))
+_IDS = (IMPRESSION_ID, keys("decision_id event_id request_id"), keys("id"))
 _CLICK_TIMES = (keys("click_time clicked_at click_timestamp click_ts"), *USUAL["time"])
 _OUTCOME_TIMES = _CLICK_TIMES[0] | keys("conversion_time converted_at purchase_time purchased_at")
 

@@ -33,10 +33,12 @@ USUAL = {
     "eligible": (
         keys("eligible eligible_resources eligible_actions available_resources available_actions"),
     ),
+    "ran_out": (keys("ran_out"),),
+    "cost": (keys("logged_cost"),),
 }
 EXPECTED = frozenset[str]().union(*(tier for tiers in USUAL.values() for tier in tiers))
 IMPRESSION_ID = keys("impression_id imp_id")
-ROW_IDS = IMPRESSION_ID | keys("event_id request_id row_id id")
+ROW_IDS = IMPRESSION_ID | keys("decision_id event_id request_id row_id id")
 # In order of preference. One is taken only if its values repeat.
 USERS = (
     "user_id customer_id visitor_id client_id member_id subscriber_id donor_id uid "
@@ -69,6 +71,8 @@ class Roles:
     """The dates, where ``time`` holds only times of day."""
     weight: Column | None
     eligible: Column | None
+    ran_out: Column | None
+    """The eligible resources that production's own limits kept back."""
     cost: Column | None
     page: Column | None
 
@@ -98,7 +102,8 @@ def assign_roles(raw: Raw) -> Roles:
         day_column(raw, time),
         _weight(raw),
         find(raw, "eligible", options.eligible),
-        _named(raw, "cost", options.cost),
+        _ran_out(raw),
+        find(raw, "cost", options.cost),
         _named(raw, "page", options.page or ("page" if raw.reading.paged else None)),
     )
     if roles.impressions and reward and not click:
@@ -118,7 +123,12 @@ def assign_roles(raw: Raw) -> Roles:
             )
             findings.settled = False
         lacking = [source for source in raw.first_rows if source not in column.sources]
-        if lacking and key(column.name) != "pdrop" and not (role == "page" and raw.reading.paged):
+        may_lack = (
+            key(column.name) == "pdrop"
+            or role == "ran_out"
+            or (role == "page" and raw.reading.paged)
+        )
+        if lacking and not may_lack:
             findings.fail(
                 "missing_column",
                 f"{lacking[0]} has no column {shown(column.name)}, which other files of the log "
@@ -286,6 +296,16 @@ def _constant(text: str) -> float | None:
         return float(Fraction(text)) if "/" in text else float(text)
     except (ValueError, ArithmeticError):
         return None
+
+
+def _ran_out(raw: Raw) -> Column | None:
+    """A flag or a number of that name is an ordinary column."""
+    column = find(raw, "ran_out", None)
+    if column is None or column.kind == "list":
+        return column
+    names = f"{column.text} IS NOT NULL AND {click_sql(raw, column)} IS NULL"
+    query = f"SELECT 1 FROM {raw.view} WHERE {names} LIMIT 1"
+    return column if column.kind == "text" and raw.connection.execute(query).fetchall() else None
 
 
 def _weight(raw: Raw) -> Column | None:

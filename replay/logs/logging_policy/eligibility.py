@@ -6,6 +6,7 @@ import numpy as np
 
 from replay.logs import size_limits
 from replay.logs.checks.rows import require_few_resources
+from replay.logs.columns.roles import Roles
 from replay.logs.database import literal, run
 from replay.logs.logging_policy.schedule import Schedule
 from replay.logs.names import natural
@@ -14,6 +15,8 @@ from replay.utils.errors import InputError
 from replay.utils.phrases import listed
 
 EVERYTHING = "*"
+# In a row's list, this stands before the name of a resource that had run out.
+RAN_OUT = "\x01"
 
 
 @dataclass(frozen=True)
@@ -25,10 +28,20 @@ class Eligibility:
     """Booleans, patterns by resources, or None if everything always could."""
     rows: str = "valid"
     """SQL for the valid rows, with ``pattern`` if there are patterns."""
+    ran_out: np.ndarray | None = None
+    """For each pattern, the further resources that were eligible, but had run out."""
 
 
-def eligible_sql(column: Column, action: Column | None) -> str:
-    """SQL for a row's eligible resources as a sorted list."""
+def eligible_sql(roles: Roles) -> str:
+    """SQL for a row's eligible resources as a sorted list, and then those that had run out."""
+    own = _names_sql(roles.eligible, roles.action) if roles.eligible else None
+    if roles.ran_out is None:
+        return own or "NULL::VARCHAR[]"
+    marked = f"[{literal(RAN_OUT)} || name FOR name IN {_names_sql(roles.ran_out, None)}]"
+    return f"list_concat({own or literal([EVERYTHING])}, {marked})"
+
+
+def _names_sql(column: Column, action: Column | None) -> str:
     if column.kind == "list":
         return f"name_set({column.sql})"
     return f"name_set(as_names({column.text}, {action.text if action else 'NULL'}))"
@@ -47,9 +60,11 @@ def find_patterns(raw: Raw, logged: list[str], schedule: Schedule, has_lists: bo
             f"{raw.name} has more than {size_limits.PATTERNS:,} different sets of eligible "
             "resources, which is the limit. Replay a shorter period."
         )
-    query = "SELECT DISTINCT unnest(eligible) FROM situations LIMIT ?"
+    names = "SELECT unnest(eligible) AS name FROM situations"
+    query = f"SELECT DISTINCT ltrim(name, ?) FROM ({names}) LIMIT ?"
     offered = {
-        name for (name,) in connection.execute(query, [size_limits.RESOURCES + 2]).fetchall()
+        name
+        for (name,) in connection.execute(query, [RAN_OUT, size_limits.RESOURCES + 2]).fetchall()
     }
     unlogged = sorted(offered - {EVERYTHING, *logged}, key=natural)
     resources = tuple(sorted([*logged, *unlogged], key=natural))
@@ -63,7 +78,7 @@ def find_patterns(raw: Raw, logged: list[str], schedule: Schedule, has_lists: bo
 
     packed = np.packbits(_allowed(raw, resources, schedule, changes, count), axis=1)
     distinct, pattern_of = np.unique(packed, axis=0, return_inverse=True)
-    patterns = np.unpackbits(distinct, axis=1, count=len(resources)).astype(bool)
+    patterns, ran_out = np.hsplit(np.unpackbits(distinct, axis=1, count=2 * len(resources)) > 0, 2)
     if patterns.all():
         return Eligibility(resources)
     connection.execute(
@@ -73,25 +88,27 @@ def find_patterns(raw: Raw, logged: list[str], schedule: Schedule, has_lists: bo
         [pattern_of.ravel().tolist()],
     )
     rows = f"valid JOIN patterns ON eligible IS NOT DISTINCT FROM listed AND {period} = period"
-    return Eligibility(resources, patterns, rows)
+    return Eligibility(resources, patterns.copy(), rows, ran_out if ran_out.any() else None)
 
 
 def _allowed(
     raw: Raw, resources: tuple[str, ...], schedule: Schedule, changes: list[float], count: int
 ) -> np.ndarray:
-    """Booleans, situations by resources."""
+    """For each situation, whether each resource could be shown, and then whether it had run out."""
     position = {name: index for index, name in enumerate(resources)}
     starts, ends = np.array([schedule.get(name, (-np.inf, np.inf)) for name in resources]).T
     beginnings = np.array([-np.inf, *changes])[:, None]
     running = (starts <= beginnings) & (beginnings < ends)
     allowed = np.zeros((count, len(resources)), dtype=bool)
+    ran_out = np.zeros(allowed.shape, dtype=bool)
     result = raw.connection.execute("SELECT situation, eligible, period FROM situations")
     while situations := result.fetchmany(2048):
         for situation, names, period in situations:
             everything = names is None or EVERYTHING in names
-            chosen = slice(None) if everything else [position[name] for name in names]
+            ran_out[situation, [position[x[1:]] for x in names or () if x[0] == RAN_OUT]] = True
+            chosen = slice(None) if everything else [position[x] for x in names if x[0] != RAN_OUT]
             allowed[situation, chosen] = running[period, chosen]
-    return allowed
+    return np.hstack([allowed & ~ran_out, allowed & ran_out])
 
 
 def _period_sql(changes: list[float], low: int, high: int) -> str:

@@ -124,7 +124,9 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
             f"There must be from 1 to {size_limits.IMPRESSIONS:,}. Check --impressions."
         )
 
-    eligibility = find_patterns(raw, valid_rows.resources, schedule, roles.eligible is not None)
+    eligibility = find_patterns(
+        raw, valid_rows.resources, schedule, bool(roles.eligible or roles.ran_out)
+    )
     chosen = choose_features(raw, roles, id_column, valid_rows.rows)
     features = chosen.features
     findings.mapping["features"] = abridged([feature.name for feature in features]) or "none"
@@ -172,6 +174,7 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
         "share_kept": events.rows / valid_rows.impressions,
         "resources": eligibility.resources,
         "eligibility": eligibility.patterns,
+        "ran_out": eligibility.ran_out,
         "features": {feature.name: feature.kind for feature in features},
         "aside": {column.name: column.kind for column in chosen.aside},
         "own_types": {x.name: x.own_type for x in features + chosen.aside if x.own_type},
@@ -217,7 +220,7 @@ def _what_is_hidden(
     grouped, features = check_grouping(events, roles), [each.name for each in chosen.features]
     check_unused_dates(raw, roles, features)
     ending = {name for name, (_, end) in schedule.items() if end < math.inf}
-    gaps = find_gaps(events, roles.eligible is not None, ending)
+    gaps = find_gaps(events, roles.eligible is not None and roles.ran_out is None, ending)
     if not grouped:
         report_gaps(events, gaps, guessed=roles.propensity == "uniform")
     if not grouped and len(events.resources) > 1:
@@ -267,15 +270,15 @@ def _parse_rows(raw: Raw, roles: Roles, clock: Clock, reward: str, joined: bool)
         propensity=number_sql(raw, propensity) if isinstance(propensity, Column) else "1::DOUBLE",
         weight=weight,
         time=clock.sql,
-        eligible=(
-            eligible_sql(roles.eligible, roles.action) if roles.eligible else "NULL::VARCHAR[]"
-        ),
+        eligible=eligible_sql(roles),
     )
     require_few_resources(raw, resources)
 
 
 def _describe(raw: Raw, description: dict[str, Any]) -> None:
     findings, patterns = raw.reading.findings, description.pop("eligibility")
+    if (ran_out := description.pop("ran_out")) is not None:
+        patterns, description["has_ran_out"] = np.hstack([patterns, ran_out]), True
     description |= {
         "source_rows": raw.rows,
         "options": raw.reading.options.to_dict(),

@@ -102,10 +102,15 @@ class Log:
         """Whether the propensities were estimated."""
         self.eligibility: np.ndarray | None = None
         """Booleans, patterns by resources. None when everything is always eligible."""
+        self.ran_out: np.ndarray | None = None
+        """The same, for the further resources that were eligible but had run out."""
         if bits is not None:
-            width = len(self.resources)
+            size = len(self.resources)
+            width = 2 * size if stored.get("has_ran_out") else size
             packed = np.frombuffer(bits, np.uint8).reshape(-1, (width + 7) // 8)
-            self.eligibility = np.unpackbits(packed, axis=1, count=width).astype(bool)
+            flags = np.unpackbits(packed, axis=1, count=width).astype(bool)
+            self.eligibility = np.ascontiguousarray(flags[:, :size])
+            self.ran_out = flags[:, size:] if width > size else None
 
     @property
     def calendar(self) -> str:

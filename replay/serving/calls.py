@@ -1,0 +1,134 @@
+"""Checking what a server's caller passes, before anything changes."""
+
+import math
+from collections.abc import Iterable, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from replay.serving.campaign import Campaign, instant
+from replay.serving.events import Outcome
+from replay.serving.journal import Journal
+from replay.serving.run import Run
+from replay.theta.model import Theta
+from replay.utils.errors import InputError
+from replay.utils.phrases import listed
+
+_HOUR = 3_600_000_000
+# No limit is renewed less often than this, so a longer leap could stop all of them.
+_LONGEST_LEAP = 32 * 24 * _HOUR
+
+
+def indices_of(eligible: Iterable[str] | None, names: Sequence[str]) -> list[int] | None:
+    if eligible is None:
+        return None
+    allowed = {eligible} if isinstance(eligible, str) else set(map(str, eligible))
+    if unknown := sorted(allowed - set(names)):
+        raise InputError(f"{listed(unknown)} is not among the resources {listed(names)}.")
+    return sorted(map(names.index, allowed))
+
+
+def checked_time(run: Run, time: int) -> tuple[int, dict[str, str]]:
+    """The time that a decision counts at, and the warnings on it by their kind."""
+    campaign, said = run.campaign, {}
+    if time > run.time + _LONGEST_LEAP and abs(time - instant(None, "UTC")) > 24 * _HOUR:
+        raise InputError(
+            f"The time is {_written(time)}, over a month after {_written(run.time)}, where the "
+            "server stands. Later decisions could not go back before it, so no limit would be "
+            "renewed until then. Check the caller's clock, or leave time out."
+        )
+    if run.decisions and time < run.time - _HOUR:
+        said["early"] = (
+            f"A decision's time is {_written(time)}, but an earlier one's was "
+            f"{_written(run.time)}. It counts as made then, in that day's limits. Check the "
+            "callers' clocks and zones."
+        )
+    # Threads may pass each other, and the log must stay in the order of the decisions.
+    time = max(time, run.time) if run.decisions else time
+    paced = campaign.duration is not None and campaign.by_clock
+    if run.decisions >= campaign.horizon:
+        effect = "The limits are still paced by the clock." if paced else _UNPACED
+        said["horizon"] = (
+            f"More customers have come than the horizon of {campaign.horizon:,}. {effect}"
+        )
+    if campaign.duration is not None and time >= (end := campaign.start + campaign.duration):
+        said["duration"] = f"The server's duration ended at {_written(end)}. {_UNPACED}"
+    if paced and time < campaign.start - _HOUR:
+        said["start"] = (
+            f"A decision's time is {_written(time)}, before the server's start at "
+            f"{_written(campaign.start)}, so the limits are held back. Give the server its start."
+        )
+    return time, said
+
+
+_UNPACED = "The limits are still kept, but no longer paced. Start a new server for a new campaign."
+
+
+def _written(time: int) -> str:
+    return f"{np.datetime64(time, 'us').astype('datetime64[m]')} UTC".replace("T", " ", 1)
+
+
+def capped(campaign: Campaign, journal: Journal, user: str | None, time: int) -> list[int]:
+    """The resources of which this user has had enough."""
+    if not (caps := campaign.budgets.caps):
+        return []
+    if user is None:
+        raise InputError(
+            "The budgets have a cap for each user, so pass user=. For a customer who has no id, "
+            "make up a new one."
+        )
+    periods = {cap.period for cap in caps}
+    offers = {each: journal.offers_to(user, campaign.period_start(each, time)) for each in periods}
+    return [
+        resource
+        for cap, members in zip(caps, campaign.capped_resources, strict=True)
+        if sum(offers[cap.period].get(each, 0) for each in members) >= cap.capacity
+        for resource in members
+    ]
+
+
+def checked_outcome(
+    theta: Theta, click: Any, reward: Any, cost: Any
+) -> tuple[bool | None, float | None, float | None]:
+    if cost is not None:
+        if not (isinstance(cost, Real) and 0 <= float(cost) < math.inf):
+            raise InputError(f"cost is {cost!r}. It must be a finite amount, 0 or more.")
+        if not theta.has_costs:
+            raise InputError("Θ was fitted without costs. Fit it with --cost to count them.")
+        if click is None and reward is None:
+            return None, None, float(cost)
+    if reward is not None and not (isinstance(reward, Real) and math.isfinite(reward)):
+        raise InputError(f"reward is {reward!r}. It must be a finite number.")
+    if (click := bool(reward) if click is None and reward is not None else click) not in (0, 1):
+        raise InputError(f"click is {click!r}. It must be True or False.")
+    if theta.has_rewards and click and reward is None:
+        raise InputError("Θ was fitted on rewards, so give a click's amount as reward=.")
+    if not theta.has_rewards and reward not in (None, click):
+        raise InputError("Θ was fitted on plain clicks. Fit it with --reward to use amounts.")
+    return bool(click), float(click if reward is None else reward), cost and float(cost)
+
+
+def news_in(outcome: Outcome, journal: Journal) -> Outcome | None:
+    """The part that has not been told before. To tell the same again is no error."""
+    number = outcome.decision
+    if journal.choices(number, number + 1)[0].resource < 0 and any(outcome[3:]):
+        raise InputError(
+            f"Decision {number} offered nothing, so it can earn and cost nothing. If such "
+            "customers still buy, give the server a default."
+        )
+    for earlier in journal.outcomes_of(number, number + 1):
+        if outcome.click is not None and earlier.click is not None:
+            _require_same(
+                number, "outcome", (earlier.click, earlier.reward), (outcome.click, outcome.reward)
+            )
+            outcome = outcome._replace(click=None, reward=None)
+        if outcome.cost is not None and earlier.cost is not None:
+            _require_same(number, "cost", earlier.cost, outcome.cost)
+            outcome = outcome._replace(cost=None)
+    return None if outcome.click is None and outcome.cost is None else outcome
+
+
+def _require_same(number: int, what: str, earlier: object, now: object) -> None:
+    if earlier != now:
+        raise InputError(f"Decision {number} already has another {what}. Give each one once.")

@@ -1,0 +1,170 @@
+"""A policy in a campaign: all that a server keeps in memory. It follows from the journal's events,
+whether they happen now or are gone through again."""
+
+import json
+import math
+from bisect import bisect_right
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from replay.serving.account import Account, Sale
+from replay.serving.campaign import Campaign
+from replay.serving.customers import Features, Unseen
+from replay.serving.events import Choice, Outcome
+from replay.theta.single import SingleReader
+from ulwe import Arrival
+from ulwe.runtime.calling import Caller
+
+
+class Waiting(NamedTuple):
+    """An offer without an outcome. After a snapshot, its ``arrival`` is read again when needed."""
+
+    time: int
+    sale: Sale
+    arrival: Arrival | None
+
+
+class Asked(NamedTuple):
+    """``shares`` has the probability of each resource, and lastly of no offer."""
+
+    choice: Choice
+    features: Features
+    arrival: Arrival
+    shares: np.ndarray
+
+
+class Run:
+    """``policy`` has been started. ``look_up`` finds an earlier decision by its id."""
+
+    def __init__(self, policy: Any, campaign: Campaign, look_up: Callable[[int], Choice]):
+        self.policy, self.campaign, self._look_up = policy, campaign, look_up
+        self._caller, self._reader = Caller(policy), SingleReader(campaign.theta)
+        self._highest = campaign.theta.candidates.max(axis=2).tolist()
+        self._paid = campaign.problem.tariff.paid_at(
+            campaign.theta.candidates.mean(axis=2)
+        ).tolist()
+        self.account, self.unseen = Account(campaign.problem), Unseen(campaign.theta)
+        self.waiting: OrderedDict[int, Waiting] = OrderedDict()
+        self.decisions, self.outcomes = 0, 0
+        #: The last decision's time and clock, and the fading count of recent arrivals.
+        self.time, self.clock, self.recent = campaign.start, -1, 0.0
+        #: Each resource's clicks and outcomes.
+        self.seen = [[0, 0] for _ in campaign.theta.resources]
+
+    def ask(self, choice: Choice, features: Features, barred: Sequence[int]) -> Asked:
+        """What the policy makes of a customer, who may not get the ``barred`` resources."""
+        campaign, size = self.campaign, len(self.seen)
+        encoded = self._reader.read(features)
+        self._give_up_before(choice.time - campaign.wait)
+        free, available = self.account.free(campaign.periods_at(choice.time))
+        for resource in barred:
+            available[resource] = False
+        eligible = range(size) if choice.eligible is None else choice.eligible
+        ran_out = [resource for resource in eligible if not available[resource]] or None
+        if choice.eligible is not None:
+            available &= np.bincount(choice.eligible, minlength=size) > 0
+        clock = campaign.clock_at(choice.time, self.clock + 1)
+        crowding = campaign.crowding_at(choice.time, self._recent_at(choice.time))
+        arrival = Arrival(
+            step=choice.id,
+            type=encoded.type,
+            features=features,
+            remaining=free[:size],
+            available=available.copy(),
+            left=free[size:],
+            vector=encoded.vector,
+            context=encoded.context,
+            clock=clock,
+            crowding=crowding,
+        )
+        shares = self._with_exploration(self._caller.choose(arrival) * available, available)
+        return Asked(choice._replace(ran_out=ran_out, clock=clock), features, arrival, shares)
+
+    def _with_exploration(self, wanted: np.ndarray, available: np.ndarray) -> np.ndarray:
+        explore, default = self.campaign.explore, self.campaign.problem.default_index
+        shares = np.zeros(len(wanted) + 1)
+        shares[:-1] = wanted * ((1 - explore) / max(wanted.sum(), 1.0))
+        shares[:-1] += available * (explore / max(int(np.count_nonzero(available)), 1))
+        if (rest := 1 - shares.sum()) > 1e-9:
+            shares[default if default >= 0 and available[default] else -1] += rest
+        return shares
+
+    def decided(self, asked: Asked, resource: int, propensity: float, may_skip: bool) -> Choice:
+        rate, paid, kind = 0.0, 0.0, asked.arrival.type
+        if resource >= 0:
+            clicks, outcomes = self.seen[resource]
+            rate = max(self._highest[kind][resource], clicks / (outcomes + 1))
+            paid = self._paid[kind][resource]
+        return asked.choice._replace(
+            resource=resource, propensity=propensity, may_skip=may_skip, rate=rate, paid=paid
+        )
+
+    def offer(self, choice: Choice, asked: Asked) -> list[str]:
+        """Book a decision, and return the warnings on its customer."""
+        if choice.resource >= 0:
+            sale = self.sale(choice.id, choice.time, choice.resource, choice.rate)
+            self.waiting[choice.id] = Waiting(choice.time, sale, asked.arrival)
+            self.account.offer(sale, choice.paid)
+        self.recent = self._recent_at(choice.time) + 1
+        self.time, self.decisions = choice.time, choice.id + 1
+        self.clock = choice.id if choice.clock is None else choice.clock
+        return self.unseen.count(asked.features)
+
+    def tell(self, outcome: Outcome) -> None:
+        self.outcomes, number = outcome.number + 1, outcome.decision
+        if outcome.cost is not None or (outcome.click and number not in self.waiting):
+            choice = self._look_up(number)
+            sale = self.sale(number, choice.time, choice.resource, choice.rate)
+            if outcome.cost is not None and choice.resource >= 0:
+                self.account.pay(sale, outcome.cost - choice.paid)
+        if outcome.click:
+            sale = self.waiting[number].sale if number in self.waiting else sale
+            self.seen[sale.resource][0] += 1
+            self.account.click(sale)
+        if outcome.click is not None and number in self.waiting:
+            self._close(number, bool(outcome.click), outcome.reward or 0.0)
+
+    def relive(self, event: Choice | Outcome) -> Choice | Outcome:
+        """Go through an earlier event. It is returned with all that a journal keeps of it."""
+        if isinstance(event, Outcome):
+            if event.number != self.outcomes or not 0 <= event.decision < self.decisions:
+                raise ValueError(f"outcome {event.number} is out of place")
+            self.tell(event)
+            return event
+        if event.id != self.decisions or not -1 <= event.resource < len(self.seen):
+            raise ValueError(f"decision {event.id} is out of place")
+        asked = self.ask(event, json.loads(event.features), event.ran_out or ())
+        choice = self.decided(asked, event.resource, event.propensity, bool(event.may_skip))
+        self.offer(choice, asked)
+        # A state of format 1 did not keep what had run out. It never had other budgets.
+        ran_out = event.ran_out if self.campaign.earlier else choice.ran_out
+        return choice._replace(ran_out=[k for k in ran_out or () if k != event.resource] or None)
+
+    def sale(self, number: int, time: int, resource: int, rate: float) -> Sale:
+        starts, prices = self.campaign.prices
+        offer_cost, click_cost = prices[bisect_right(starts, number) - 1][resource]
+        return Sale(resource, offer_cost, click_cost, rate, self.campaign.periods_at(time))
+
+    def _recent_at(self, time: int) -> float:
+        return self.recent * math.exp(min(self.time - time, 0) / self.campaign.memory)
+
+    def _give_up_before(self, time: int) -> None:
+        """An offer that is as old as that counts as not clicked."""
+        while self.waiting and self.waiting[first := next(iter(self.waiting))].time <= time:
+            self._close(first, False, 0.0)
+
+    def _close(self, number: int, click: bool, reward: float) -> None:
+        _, sale, arrival = self.waiting.pop(number)
+        self.account.close(sale)
+        self.seen[sale.resource][1] += 1
+        self._caller.learn(arrival or self._arrival_of(number), sale.resource, click, reward)
+
+    def _arrival_of(self, number: int) -> Arrival:
+        """As far as a bundled policy reads it."""
+        choice, size = self._look_up(number), len(self.seen)
+        kind, vector, context = self._reader.read(features := json.loads(choice.features))
+        unknown = np.zeros(size), np.ones(size, bool), np.zeros(0)
+        return Arrival(number, kind, features, *unknown, vector, context, choice.clock)

@@ -1,0 +1,145 @@
+"""A tree's SQL, run in each engine against the policy's own choices."""
+
+import os
+import shutil
+import sqlite3
+import subprocess
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import polars as pl
+import pytest
+
+import replay
+from replay.policies.rules import Condition, Leaf, RuleSet
+from replay.policies.rules_sql import as_sql
+from tests.support import evaluate, make_log, run
+
+ROWS, CITY = 20_000, 'a "b" `c`'
+OFFERS = ("it's \\ free; --", "${env:HOME}", "none")
+CITIES = ["L'Aquila", "back\\slash", "Zürich", "zürich", "", None]
+_rng = np.random.default_rng(0)
+PEOPLE = pl.DataFrame(
+    {
+        "id": np.arange(ROWS),
+        CITY: [CITIES[k] for k in _rng.integers(len(CITIES), size=ROWS)],
+        "select": pl.Series(_rng.integers(100, size=ROWS) / 10)
+        .scatter(range(0, ROWS, 7), None)
+        .scatter(range(1, ROWS, 9), float("nan")),
+        "member": pl.Series(_rng.random(ROWS) < 0.7).scatter(range(0, ROWS, 5), None),
+        "store_id": _rng.integers(3, size=ROWS),
+    }
+)
+# As a log holds them.
+FEATURES = PEOPLE.with_columns(
+    pl.col(CITY).replace("", None),
+    pl.col("select").fill_nan(None),
+    pl.col("member").cast(float),
+    pl.col("store_id").cast(str),
+)
+_TESTS = [
+    Condition(CITY, None, CITIES[:3], True),
+    Condition("select", 3.5, [], True),
+    Condition("member", 0.0, [], True),
+    Condition("store_id", None, ["1"], None),
+]
+_SHARES = [[0.1, 0.3, 0], [0, 0, 0], [0, 1, 0], [0, 0, 1], [1, 0, 0]]
+_PATHS = [[(x, True) for x in _TESTS]] + [
+    [*((x, True) for x in _TESTS[:depth]), (_TESTS[depth], False)] for depth in (3, 2, 1, 0)
+]
+RULES = RuleSet([Leaf(*each, 0.2) for each in zip(_PATHS, _SHARES, strict=True)], OFFERS, None)
+
+
+def in_duckdb(sql):
+    with duckdb.connect() as connection:
+        connection.register("people", PEOPLE)
+        return connection.execute(f"SELECT {sql} FROM people ORDER BY id").fetchall()
+
+
+def filled(connection, mark):
+    columns = 'id BIGINT, "a ""b"" `c`" TEXT, "select" FLOAT8, member BOOLEAN, store_id BIGINT'
+    cursor = connection.cursor()
+    cursor.execute(f"CREATE TABLE people ({columns})")
+    cursor.executemany(f"INSERT INTO people VALUES ({', '.join([mark] * 5)})", PEOPLE.rows())
+    return cursor
+
+
+def in_sqlite(sql):
+    with closing(sqlite3.connect(":memory:")) as connection:
+        return filled(connection, "?").execute(f"SELECT {sql} FROM people ORDER BY id").fetchall()
+
+
+def in_postgres(sql):
+    """On a server of its own, which listens only on a socket in its folder."""
+    import psycopg
+
+    found = [shutil.which("initdb"), *sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))]
+    if not any(found) and "CI" not in os.environ:
+        pytest.skip("PostgreSQL is not installed")
+    programs = Path(next(filter(None, found))).resolve().parent
+    user = "nobody" if os.geteuid() == 0 else None  # it refuses to run as root
+    with tempfile.TemporaryDirectory() as folder:
+
+        def call(program, *words):
+            line = [programs / program, "-D", f"{folder}/data", *words]
+            subprocess.run(line, user=user, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+
+        if user:
+            shutil.chown(folder, user)
+        call("initdb", "-U", "tester", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")
+        call("pg_ctl", "-w", "-o", f"-k {folder} -c listen_addresses='' -c fsync=off", "start")
+        try:
+            with psycopg.connect(host=folder, user="tester", dbname="postgres") as connection:
+                query = f"SELECT {sql} FROM people ORDER BY id"
+                return filled(connection, "%s").execute(query).fetchall()
+        finally:
+            call("pg_ctl", "-m", "immediate", "stop")
+
+
+def in_spark(sql):
+    pyspark = pytest.importorskip(
+        "pyspark.sql", reason="Spark is large, so it is installed by hand"
+    )
+    builder = pyspark.SparkSession.builder.master("local[1]").config("spark.ui.enabled", "false")
+    builder = builder.config("spark.driver.host", "127.0.0.1")
+    with tempfile.TemporaryDirectory() as folder, builder.getOrCreate() as spark:
+        PEOPLE.write_parquet(f"{folder}/people.parquet")
+        spark.read.parquet(f"{folder}/people.parquet").createTempView("people")
+        return spark.sql(f"SELECT {sql} FROM people ORDER BY id").collect()
+
+
+ENGINES = {"duckdb": in_duckdb, "sqlite": in_sqlite, "postgres": in_postgres, "spark": in_spark}
+
+
+@pytest.mark.parametrize("dialect", ENGINES)
+def test_each_engine_makes_the_policys_own_offers(dialect):
+    offered = np.array([row[0] for row in ENGINES[dialect](as_sql(RULES, dialect, ["member"]))])
+    leaves = RULES.assign(FEATURES, ROWS)
+    for number, leaf in enumerate(RULES.leaves):
+        own = offered[leaves == number]
+        assert len(own) > 500
+        assert set(own) <= {*OFFERS, None}
+        shares = [np.mean(own == name) for name in OFFERS]
+        assert shares == pytest.approx(leaf.shares, abs=0.06 if number == 0 else 0)
+
+
+def test_a_served_tree_reaches_the_same_leaves():
+    rows, leaves = FEATURES.head(500).to_dicts(), RULES.assign(FEATURES.head(500), 500)
+    for row, number in zip(rows, leaves, strict=True):
+        assert all(each.holds_for(row) == met for each, met in RULES.leaves[number].path)
+
+
+def test_the_sql_is_labelled_wherever_it_is_shown(tmp_path):
+    log = make_log(8_000)
+    report = evaluate(log, "tree", history=0.5, dialect="spark", json=tmp_path / "report.json")
+    tree = replay.Report.load(tmp_path / "report.json")["tree"]
+    assert '"side"' in tree.sql
+    assert tree.dialect_sql == tree.sql.replace('"', "`")
+    assert "SQL for Spark: CASE WHEN `side`" in str(report)
+    assert "SQL for Spark" in report.to_html()
+    log.write_csv(tmp_path / "log.csv")
+    done = run("evaluate", "log.csv", "--policy", "tree", "--replicates", 2, folder=tmp_path)
+    assert "SQL for DuckDB" in done.stdout
