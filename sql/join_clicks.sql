@@ -1,26 +1,29 @@
 -- Joins a separate log of clicks to the impressions, and gives each click a verdict.
+-- Each id has its first impression, by time and then by row.
 CREATE TABLE impression_ids AS
-SELECT {{impression_id}} AS id, min(source_row) AS source_row, count(*) AS copies,
-    min({{impression_time}}) AS time
+SELECT {{impression_id}} AS id, count(*) AS copies, min({{impression_time}}) AS time,
+    {{first_row}} AS source_row
 FROM raw
 WHERE fault IS NULL AND skipped IS NULL AND id IS NOT NULL
 GROUP BY id;
 
 CREATE TABLE verdicts AS
 SELECT
-    impression.source_row AS impression_row,
+    {{earner}}.source_row AS impression_row,
     click.source_row AS click_row,
     click.reward,
     click.time AS click_time,
-    click.time - impression.time AS delay,
+    click.time - {{earner}}.time AS delay,
+    first.copies > 1 AS contested,
     CASE
         WHEN click.fault IS NOT NULL OR click.id IS NULL OR click.time IS NULL
             OR NOT isfinite(click.time) OR coalesce(click.value NOT IN (0, 1), true)
             OR coalesce(NOT isfinite(click.reward), click.value = 1) THEN 'invalid'
         WHEN click.value = 0 THEN 'no click'
-        WHEN impression.id IS NULL THEN 'orphan'
-        WHEN click.time < impression.time AND {{timed}} THEN 'early'
-        WHEN click.time - impression.time > {{window}} THEN 'late'
+        WHEN first.id IS NULL THEN 'orphan'
+        WHEN click.time < first.time AND {{timed}} THEN 'early'
+        WHEN {{earner}}.id IS NULL OR click.time - {{earner}}.time > {{window}}
+            OR (click.time < {{earner}}.time AND {{timed}}) THEN 'late'
         ELSE 'in time'
     END AS verdict
 FROM (
@@ -28,7 +31,8 @@ FROM (
         {{click_reward}} AS reward
     FROM raw_clicks
 ) AS click
-LEFT JOIN impression_ids AS impression USING (id);
+LEFT JOIN impression_ids AS first ON first.id = click.id
+{{nearest}};
 
 -- An impression counts as clicked once, however many of its clicks came in time. It earns the
 -- rewards of them all.
@@ -38,15 +42,16 @@ SELECT
     (clicked.impression_row IS NOT NULL)::DOUBLE AS joined_click,
     coalesce(clicked.earned, 0) AS joined_reward,
     clicked.delay AS joined_delay,
-    {{impression_id}} IS NULL OR repeated.id IS NOT NULL AS unjoinable
+    {{impression_id}} IS NULL OR (repeated.id IS NOT NULL AND {{unique}}) AS unjoinable
 FROM raw
 LEFT JOIN (
     SELECT impression_row, sum(reward ORDER BY click_row) AS earned, min(delay) AS delay
     FROM verdicts WHERE verdict = 'in time' GROUP BY impression_row
 ) AS clicked ON clicked.impression_row = raw.source_row
-LEFT JOIN (SELECT id FROM impression_ids WHERE copies > 1) AS repeated
-    ON repeated.id = {{impression_id}};
+LEFT JOIN (SELECT id, source_row AS first_row FROM impression_ids WHERE copies > 1) AS repeated
+    ON repeated.id = {{impression_id}}
+WHERE {{kept}};
 
-SELECT verdict, count(*), count(DISTINCT impression_row), min(click_row)
+SELECT verdict, count(*), count(DISTINCT impression_row), min(click_row), count(*) FILTER (contested)
 FROM verdicts
 GROUP BY verdict;

@@ -18,6 +18,17 @@ CREATE MACRO iso_has_zone(cell) AS regexp_matches(cell, ':.*[Z+-]');
 -- Times that state no zone are in the connection's TimeZone.
 CREATE MACRO from_iso(cell) AS epoch_us(try_cast(cell AS TIMESTAMPTZ))::DOUBLE;
 
+-- 20240131, with or without the hour, the minute, the second and the millisecond.
+CREATE MACRO from_compact(digits) AS CASE
+    WHEN regexp_full_match(digits, '(199\d|20\d\d)\d{4}((\d\d){0,3}|\d{9})')
+    THEN epoch_us(try_strptime(rpad(digits, 17, '0'), '%Y%m%d%H%M%S%g')::TIMESTAMPTZ)::DOUBLE
+END;
+
+-- A spreadsheet's days since the end of 1899, to the second.
+CREATE MACRO from_serial(x) AS CASE WHEN x BETWEEN 61 AND 2958465 THEN
+    epoch_us(make_timestamp(round((x - 25569) * 86400)::BIGINT * 1000000)::TIMESTAMPTZ)::DOUBLE
+END;
+
 -- 20240131T140500 with separators, and Wed Jan 31 14:05:00 2024 with its year before the time.
 CREATE MACRO date_then_clock(cell) AS regexp_replace(
     regexp_replace(cell, '^(\d{4})(\d\d)(\d\d)[T ](\d\d):?(\d\d):?(\d\d)', '\1-\2-\3 \4:\5:\6'),

@@ -25,7 +25,8 @@ def test_uniform_on_the_open_bandit_log_agrees_with_vw_estimators(name, peer):
 
 @pytest.mark.parametrize("name", ["random_men.csv", "bts_men.csv"])
 def test_the_open_bandit_logs_cannot_tell(name):
-    report = replay.evaluate(real_log(f"obd/{name}"), ["ulwe", "greedy", "uniform"], replicates=30)
+    policies = ["ulwe", "greedy", "uniform"]
+    report = replay.evaluate(real_log(f"obd/{name}"), policies, page="none", replicates=30)
     assert "evidence is thin" in report.answer
     assert "few_clicks" in warnings_of(report)
     assert {pair.verdict for pair in report.comparisons} == {"undecided"}

@@ -5,11 +5,16 @@ from typing import Any, TypeVar
 
 import click
 
-from replay.logs.options import DATE_ORDERS, DECIMAL_MARKS, FORMATS
+from replay.logs.options import ATTRIBUTIONS, DATE_ORDERS, DECIMAL_MARKS, FORMATS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 _TEXT_OPTIONS = (
+    (
+        "--query",
+        "SQL|FILE.sql",
+        "One SELECT over the table log, whose result is read in its place.",
+    ),
     ("--action", "COL", "The column with the resource that was shown."),
     ("--click", "COL", "The column that says whether it was clicked."),
     ("--reward", "COL|none", "The column with the amount earned, such as an order's value."),
@@ -32,7 +37,7 @@ _TEXT_OPTIONS = (
         "A table of when each resource could be offered, or only when the log shows it.",
     ),
     ("--clicks", "FILE", "A separate log of clicks to join to the impressions."),
-    ("--join-on", "COL", "The impression id that both logs have."),
+    ("--join-on", "COL", "The id that both logs have: the impression's, or see --attribute."),
     ("--window", "DURATION", "How long after its impression a click counts, such as 30m."),
     ("--until", "TIME", "When outcomes were last collected. Default: the latest time in the log."),
     ("--features-from", "FILE", "A table of further features, such as one row per user."),
@@ -41,12 +46,18 @@ _TEXT_OPTIONS = (
     ("--table", "NAME", "The table of a DuckDB file, or the sheet of a workbook."),
     ("--encoding", "NAME", "The encoding of text that is not UTF-8 or UTF-16, such as cp1252."),
     (
+        "--time-format",
+        "FORMAT|unix|excel|number",
+        "How times are written, as for strptime, such as %Y%m%d%H.",
+    ),
+    (
         "--timezone",
         "ZONE",
         "The zone of the calendar, and of times that state none, such as Europe/Paris or +01:00.",
     ),
 )
 _CHOICES = (
+    ("--attribute", ATTRIBUTIONS, "Which impression earns a click, if several share --join-on."),
     ("--format", FORMATS, "The format of a text file, if its content does not tell."),
     ("--decimal", DECIMAL_MARKS, "The decimal mark, if the numbers do not tell."),
     ("--date-order", DATE_ORDERS, "The order of day, month and year, if the dates do not tell."),

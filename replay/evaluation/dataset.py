@@ -104,14 +104,10 @@ def load(
     progress: Progress,
     theta: Theta | None = None,
 ) -> Log:
-    if hasattr(source, "read_next_batch"):  # an Arrow stream can be read only once
-        source = source.read_all()
     with progress.waiting("Loading the log"):
-        log = workspace.load(source, options)
-        lacking = [name for name in theta.features if name not in log.features] if theta else []
-        if lacking and options.features is None:
-            # A column can be constant in this log, and so no default feature, yet matter to Θ.
-            log = workspace.load(source, replace(options, features=[*log.features, *lacking]))
+        log = workspace.load(
+            source, replace(options, needed=tuple(theta.features if theta else ()))
+        )
     progress.say(_describe(log))
     return log
 

@@ -9,6 +9,7 @@ from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from replay.report.plot_data import Provenance
+from replay.utils.addresses import public
 
 _PACKAGES = ("ulwe-replay", "numpy", "scikit-learn", "numba", "highspy", "duckdb")
 
@@ -38,7 +39,7 @@ def spelled(value: Any) -> str:
     if isinstance(value, timedelta):
         return f"{value.total_seconds():g}s"
     if isinstance(value, str | int | float | os.PathLike):
-        return str(value)
+        return public(str(value))
     return f"<{type(value).__name__}>"
 
 

@@ -26,4 +26,5 @@ def scope_of(log: Log, default: str | None, seed: int, source: Any) -> Scope:
             withheld[log.mapping[role]] = reason
     ordered = "features" in log.options
     sizes = log.resources, default, log.features, seed, log.aside, withheld
-    return Scope(*sizes, ordered, log.source_rows, source, log.own_types)
+    source = None if "query" in log.options else source
+    return Scope(*sizes, ordered, log.source_rows, source, log.own_types, log.reordered)

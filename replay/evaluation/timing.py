@@ -46,7 +46,8 @@ class Timing:
             if not log.dated:
                 raise InputError(
                     f"{'--delay' if self.delay else '--update-every'} is a duration, which needs a "
-                    "time column with dates. Name it with --time, or give --update-every in rows."
+                    "time column with dates. Name it with --time, say with --time-format how its "
+                    "numbers are dates, or give --update-every in rows."
                 )
             utc, offset = log.times(rows)
         if utc is not None and self.interval:

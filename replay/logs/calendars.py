@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from replay.utils.errors import InputError
+
 PERIODS = ("hour", "day", "week", "month")
 #: In place of a zone's name, where a log's files have different ones.
 SEVERAL_ZONES = "several"
@@ -16,6 +18,11 @@ _SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604
 def microseconds(duration: object) -> int | None:
     """The length of ``90s``, ``2 hours``, ``day`` or a timedelta, or None for anything else."""
     text = f"{duration.total_seconds():f}s" if isinstance(duration, timedelta) else str(duration)
+    if capital := re.fullmatch(r"([\d.]*) ?M", text.strip()):
+        raise InputError(
+            f"{text.strip()} could be minutes, months or millions. Write {capital[1] or 1}min for "
+            "minutes, a number of days such as 30d, or a count in full."
+        )
     found = re.fullmatch(r"(\d+\.?\d*)? ?([a-z]+)", text.strip().lower())
     if found and found[2] != "ms":
         word = found[2] if found[2] == "s" else found[2].removesuffix("s")

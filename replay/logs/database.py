@@ -1,6 +1,7 @@
 """DuckDB connections, and the statements in ``sql/``."""
 
 import errno
+import json
 import os
 import re
 from collections.abc import Iterator
@@ -100,6 +101,20 @@ def literal(value: str | float | list[Any] | None) -> str:
         quoted = "'" + value.replace("'", "''") + "'"
         return "(" + quoted.replace("\0", "' || chr(0) || '") + ")" if "\0" in value else quoted
     return str(value) if isinstance(value, int) else f"'{float(value)!r}'::DOUBLE"
+
+
+def identifier(name: str) -> str:
+    """A user's name for a column or a table, as SQL."""
+    return '"' + name.replace('"', '""') + '"'
+
+
+def syntax_trees(connection: Connection, text: str) -> list[dict[str, Any]]:
+    """DuckDB's reading of each SELECT in ``text``. Raises ValueError for anything else."""
+    found = connection.execute("SELECT json_serialize_sql(?::VARCHAR)", [text])
+    tree = json.loads(found.fetchall()[0][0])
+    if tree["error"]:
+        raise ValueError(tree["error_message"])
+    return list(tree["statements"])
 
 
 def path_text(path: Path) -> str:

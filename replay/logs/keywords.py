@@ -15,6 +15,7 @@ from typing import Any, Literal, TypedDict, TypeVar, cast
 from replay.logs.options import LogOptions
 from replay.utils.arguments import Duration, Source
 from replay.utils.attribute_docs import as_entries, attributes_of, lists_attributes
+from replay.utils.files import PathLike
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,6 +27,9 @@ class LogKeywords(TypedDict, total=False):
     A column that is not named is recognised by its usual names.
     """
 
+    query: PathLike | None
+    """One DuckDB SELECT over the table ``log``, or a ``.sql`` file with one. Its result is read in
+    the log's place."""
     action: str | None
     """The column with the resource that was shown."""
     click: str | None
@@ -58,7 +62,10 @@ class LogKeywords(TypedDict, total=False):
     clicks: Source | None
     """A separate file or table of clicks, to be joined to the impressions."""
     join_on: str | None
-    """The column with the impression's id, which both the log and ``clicks`` have."""
+    """The column with the impression's id, or with ``attribute`` the user's, which both the log and
+    ``clicks`` have."""
+    attribute: Literal["first", "last"] | None
+    """Which impression earns a click, where several share the ``join_on`` key, such as a user."""
     window: Duration | float | None
     """How long after its impression a row of ``clicks`` still counts, such as ``"30m"``. By
     default, no click is late."""
@@ -78,6 +85,8 @@ class LogKeywords(TypedDict, total=False):
     """The decimal mark, if the numbers do not tell."""
     date_order: Literal["dmy", "mdy", "ymd"] | None
     """The order of day, month and year, if the dates do not tell."""
+    time_format: str | None
+    """How times are written, as for ``strptime``, or ``"unix"``, ``"excel"`` or ``"number"``."""
     timezone: str | None
     """The zone of the calendar, and of times that state none, such as ``"Europe/Paris"`` or
     ``"+01:00"``."""

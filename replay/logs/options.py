@@ -7,20 +7,24 @@ from datetime import date, timedelta
 from numbers import Integral, Real
 from typing import Any
 
+from replay.utils.addresses import public
 from replay.utils.errors import InputError
 
 FORMATS = ("csv", "jsonl", "vw-cb", "vw-adf", "dsjson")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 DECIMAL_MARKS = (".", ",")
+ATTRIBUTIONS = ("first", "last")
 
 
 @dataclass(frozen=True)
 class LogOptions:
-    """How to read a log. ``LogKeywords`` describes each field but the last two.
+    """How to read a log. ``LogKeywords`` describes each field but the last three.
 
-    Columns whose names start with one of ``keep`` are stored for policies, features or not.
+    Columns whose names start with one of ``keep`` are stored for policies, features or not. Those
+    in ``needed`` are features besides the default ones.
     """
 
+    query: str | os.PathLike[str] | None = None
     action: str | None = None
     click: str | None = None
     reward: str | None = None
@@ -36,6 +40,7 @@ class LogOptions:
     schedule: Any = None
     clicks: Any = None
     join_on: str | None = None
+    attribute: str | None = None
     window: str | float | timedelta | None = None
     features_from: Any = None
     key: str | None = None
@@ -45,15 +50,22 @@ class LogOptions:
     encoding: str | None = None
     decimal: str | None = None
     date_order: str | None = None
+    time_format: str | None = None
     timezone: str | None = None
     until: str | float | date | None = None
     shuffle: bool = False
     drop_invalid: bool = False
     seed: int = 0
     keep: tuple[str, ...] = ()
+    needed: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        choices = {"format": FORMATS, "date_order": DATE_ORDERS, "decimal": DECIMAL_MARKS}
+        choices: dict[str, tuple[str, ...]] = {
+            "format": FORMATS,
+            "date_order": DATE_ORDERS,
+            "decimal": DECIMAL_MARKS,
+        }
+        choices["attribute"] = ATTRIBUTIONS
         for name, allowed in choices.items():
             if getattr(self, name) not in (None, *allowed):
                 raise InputError(
@@ -76,6 +88,10 @@ class LogOptions:
         ):
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"{name} must be the name of a column, as text.")
+        if not isinstance(self.query, str | os.PathLike | None):
+            raise InputError("query must be a SELECT as text, or the path of a .sql file.")
+        if not isinstance(self.time_format, str | None):
+            raise InputError('time_format must be text, such as "%Y%m%d%H".')
         if self.timezone is not None:
             from replay.logs.calendars import zone_name  # numpy is too slow for --help
 
@@ -91,33 +107,37 @@ class LogOptions:
             raise InputError(
                 "--clicks joins clicks to single impressions. Leave --impressions out."
             )
-        if self.clicks is None and (self.join_on is not None or self.window is not None):
-            raise InputError("--join-on and --window need a log of clicks. Add --clicks FILE.")
+        if self.attribute is not None and self.clicks is not None and self.join_on is None:
+            raise InputError("--attribute needs the column that both logs have. Add --join-on COL.")
+        if self.clicks is None and {self.join_on, self.window, self.attribute} != {None}:
+            raise InputError(
+                "--join-on, --window and --attribute need a log of clicks. Add --clicks FILE."
+            )
 
     def for_another_file(self) -> "LogOptions":
         """Without those that describe the log's own files."""
-        return replace(self, format=None, table=None, columns=None)
+        return replace(self, query=None, format=None, table=None, columns=None)
 
     def to_dict(self) -> dict[str, Any]:
         """The options that differ from their defaults, ready for JSON."""
-        public = [field for field in fields(self) if field.name != "keep"]
+        public = [field for field in fields(self) if field.name not in ("keep", "needed")]
         values = {field.name: (_plain(getattr(self, field.name)), field) for field in public}
         return {name: value for name, (value, field) in values.items() if value != field.default}
 
 
 def _plain(value: Any) -> Any:
-    if value is None or isinstance(value, str | bool):
+    if value is None or isinstance(value, bool):
         return value
+    if isinstance(value, str | os.PathLike):
+        return public(os.fspath(value))
     if isinstance(value, Integral):
         return int(value)
     if isinstance(value, Real):
         return float(value)
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
     if isinstance(value, date):
         return value.isoformat()
     if isinstance(value, timedelta):
         return f"{value.total_seconds()}s"
     if isinstance(value, Sequence) and all(isinstance(v, str | os.PathLike) for v in value):
-        return [os.fspath(item) for item in value]
+        return [_plain(item) for item in value]
     return "<table>"

@@ -23,6 +23,7 @@ class Scope:
         source_rows: How many rows the log has as the user has it. None without such a log.
         source: That log, if it was given as a frame.
         own_types: Each column's ``OwnType``, where it has one.
+        reordered: Whether a query has sorted the log's rows.
     """
 
     resources: tuple[str, ...]
@@ -35,6 +36,7 @@ class Scope:
     source_rows: int | None = None
     source: Any = None
     own_types: Mapping[str, str] = field(default_factory=dict)
+    reordered: bool = False
 
     @property
     def columns(self) -> dict[str, str]:

@@ -206,14 +206,19 @@ def _without_index(where: str, table: pl.DataFrame) -> pl.DataFrame:
 def _require_log(where: str, scope: Scope) -> None:
     if scope.source_rows is None:
         raise InputError(f"{where} {_NEEDS_LOG}")
+    if scope.reordered:
+        raise InputError(
+            f"{where} is a table, and --query sorts the log, so it is unclear which row goes with "
+            "which. Leave the sorting out, or put the table's columns in the log."
+        )
 
 
 def _lined_up(where: str, table: pl.DataFrame, scope: Scope) -> Reader:
     if len(table) != scope.source_rows:
         raise InputError(
             f"{where} has {len(table):,} rows, and the log has {scope.source_rows:,}. Give one "
-            "row for each row of the log, history included, in the log's own order. In a CSV "
-            "file, write - for no offer: empty lines are passed over."
+            "row for each row of the log (after any --query), history included, in its own order. "
+            "In a CSV file, write - for no offer: empty lines are passed over."
         )
     return Reader((), lambda customers: table[customers.source_row])
 

@@ -1,20 +1,15 @@
 """A policy that is one DuckDB expression over the features."""
 
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import duckdb
 import numpy as np
 import polars as pl
 
-from replay.logs.database import Connection, connect, first_line
-from replay.logs.findings import Findings
-from replay.logs.formats.chunks import Reading
-from replay.logs.formats.decoding import blocks
-from replay.logs.options import LogOptions
+from replay.logs.database import Connection, connect, first_line, syntax_trees
+from replay.logs.formats.decoding import read_sql
 from replay.policies.answers import UNNAMED
 from replay.policies.customers import Customers, Reader, Scope
 from replay.utils.errors import InputError
@@ -34,9 +29,7 @@ class SqlRule:
 
     @classmethod
     def from_file(cls, where: str, path: str) -> "SqlRule":
-        if not Path(path).is_file():
-            raise InputError(f"{where}: there is no file {path}. Check the path.")
-        return cls("".join(blocks(Path(path), Reading(LogOptions(), Findings(), frozenset()))))
+        return cls(read_sql(where, path))
 
     def reader(self, where: str, scope: Scope) -> Reader:
         connection, text = connect(), self.expression.strip().rstrip(";")
@@ -75,11 +68,10 @@ def _explained(error: Exception, frame: pl.DataFrame, scope: Scope) -> str:
 
 def _parsed(where: str, connection: Connection, text: str) -> list[dict[str, Any]]:
     """Every node of the expression's syntax tree."""
-    found = connection.execute("SELECT json_serialize_sql(?::VARCHAR)", [f"SELECT {text}"])
-    tree = json.loads(found.fetchall()[0][0])
-    if tree["error"]:
-        raise InputError(f"{where} is not valid SQL: {tree['error_message']}. {_FORM}")
-    query, *more = (statement["node"] for statement in tree["statements"])
+    try:
+        query, *more = (each["node"] for each in syntax_trees(connection, f"SELECT {text}"))
+    except ValueError as error:
+        raise InputError(f"{where} is not valid SQL: {error}. {_FORM}") from None
     bare = query["type"] == "SELECT_NODE" and query["from_table"]["type"] == "EMPTY"
     if more or not bare or len(query["select_list"]) > 1 or any(map(query.get, _CLAUSES)):
         raise InputError(f"{where} is more than an expression. {_FORM}")

@@ -205,7 +205,7 @@ def _as_frame(world: World, block: Block, names: pl.Series) -> pl.DataFrame:
         pl.Series("propensity", block.propensity),
     ]
     if len(block.paid):
-        columns.append(pl.Series("cost", block.paid))
+        columns.append(pl.Series("logged_cost", block.paid))
     if world.scenario.slots > 1:
         columns.append(pl.Series("page_id", block.rows // world.scenario.slots))
     return pl.DataFrame(columns)

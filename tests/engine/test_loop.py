@@ -52,7 +52,8 @@ def replay_once(columns, policy, capacity, estimator, impressions=False, key=0):
         candidates=RATES[..., None] * [0.2, 1.0, 3.0],
         impressions=np.array(impressions),
     )
-    table = Outcomes(RATES, 0 * RATES, problem.rewards.copy(), np.zeros((2, 1)), True)
+    no_costs = np.zeros((0, 0, 2))
+    table = Outcomes(RATES, 0 * RATES, problem.rewards.copy(), np.zeros((2, 1)), True, no_costs)
     resample = Resample([table], Randomness(key, 0, 0, None).copies if key else None, 5, 6)
     replayer, traces = Replayer(tape, marks_of(STEPS), FeatureTable()), []
     outcome = (

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from replay.engine.ledger import CLICKS, REWARD
+from replay.engine.ledger import CLICKS, PAID, REWARD
 from replay.estimate.inference.optimism import corrected, within_limits
 from tests.support import evaluate, make_log
 from tests.ulwe.live import problem_of
@@ -14,7 +14,7 @@ from ulwe import Limit
 
 
 def booked(*clicks):
-    return np.array([[each, each, 1_000] for each in clicks], float)
+    return np.array([[each, each, 1_000, 0] for each in clicks], float)
 
 
 def clicks_after(problem):
@@ -55,7 +55,7 @@ PRICES = st.lists(st.sampled_from([0.0, 1e-9, 1.0, 6.0]), min_size=3, max_size=3
 
 
 @settings(derandomize=True, deadline=None, max_examples=300)
-@given(arrays(float, (4, 3, 3), elements=AMOUNTS), PRICES, PRICES, PRICES, st.booleans())
+@given(arrays(float, (4, 3, 4), elements=AMOUNTS), PRICES, PRICES, PRICES, st.booleans())
 def test_no_correction_leaves_its_bounds(runs, revenue, click_cost, offer_cost, has_rewards):
     costs = {"click_cost": np.array(click_cost), "offer_cost": np.array(offer_cost)}
     problem = problem_of(
@@ -67,7 +67,7 @@ def test_no_correction_leaves_its_bounds(runs, revenue, click_cost, offer_cost, 
     raw, *replicates = runs
     found = corrected(raw, np.array(replicates), problem, (0, 1) if has_rewards else None)
     assert (found >= -1e-9).all()
-    assert (found <= 1_000 + 1e-9).all()
+    assert (found[:, :PAID] <= 1_000 + 1e-9).all()
     assert found[0, CLICKS] <= 60 + 1e-9
     assert (np.abs(found - raw) <= 4 * np.ptp(runs, axis=0) + 1e-9).all()
 

@@ -25,7 +25,9 @@ ONE_ROW = {"resource": ["a"], "click": [1], "propensity": [1.0]}
 def test_no_part_of_a_table_with_deleted_rows_is_read(mark, part, tmp_path):
     write(tmp_path / mark, "{}")
     write(tmp_path / "day=1" / "part.csv", csv_text())
-    assert "deleted rows" in refusal(str(tmp_path / part))
+    is_whole_delta_table = not part and mark.startswith("_delta_log")
+    words = "The Delta table" if is_whole_delta_table else "deleted rows"
+    assert words in refusal(str(tmp_path / part))
 
 
 @pytest.mark.parametrize("part", ["", "**/*.csv", "**", "*", "parts"])

@@ -79,7 +79,6 @@ def test_paths_that_cannot_be_read(tmp_path):
     path = write(tmp_path / "logs.csv", csv_text())
     assert "Did you mean 'logs.csv'" in refusal(tmp_path / "log.csv")
     assert "given twice" in refusal([path, tmp_path / "*.csv"])
-    assert "only local files" in refusal("s3://bucket/logs.parquet")
     (tmp_path / "_delta_log").mkdir()
     assert "Delta" in refusal(tmp_path)
 
@@ -163,7 +162,7 @@ def test_open_bandit_needs_no_options():
     assert loaded.log.mapping["features"] == (
         "position, user-item_affinity_0 to user-item_affinity_32, user_feature_0 to user_feature_3"
     )
-    assert not loaded.warnings
+    assert list(loaded.warnings) == ["slates"]
 
 
 def test_hillstrom_leaves_out_what_follows_the_visit():

@@ -43,7 +43,7 @@ def test_an_open_reading_is_reported_without_the_rows_that_fail_by_it(tmp_path):
     assert len(replay.check(path, weight="propensity").errors) == 1
     broken = write(tmp_path / "log.json", '{"_label_cost": 0, "_outcomes": []}\n' * 3)
     (error,) = replay.check(broken).errors
-    assert "multi-slot" in error.message
+    assert "it is a slate" in error.message
 
 
 def test_dropping_rows_is_not_offered_where_they_differ_in_outcome():

@@ -94,7 +94,7 @@ def test_a_second_command_is_refused(folder):
 
 
 def test_a_newer_workspace_is_refused_untouched(folder):
-    write(folder / "replay-workspace.json", json.dumps({"format": 3}))
+    write(folder / "replay-workspace.json", json.dumps({"format": 4}))
     before = listed(folder)
     with pytest.raises(InputError, match="newer version"), Workspace(folder):
         pass

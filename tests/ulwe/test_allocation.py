@@ -58,7 +58,8 @@ def solved(kind, warm, count):
 
 
 def optimum(problem):
-    return solve(problem, *inputs(problem)[1:], tie_break=0)[1]
+    _, rates, _, arrivals, capacity = inputs(problem)
+    return solve(problem, rates, arrivals, capacity, tie_break=0)[1]
 
 
 def gain_per_unit(problem, resource, extra):

@@ -189,6 +189,12 @@ class BudgetRows:
         for role, limit in (("capacity", capacity), ("budget", money)):
             if limit is not None and limit < 0:
                 raise BadRow(f"{role} is {limit:g}. It must be 0 or more, or empty for no limit.")
+        if values.get("in_money") and unit != "cost":
+            raise BadRow(
+                f"capacity is {values['in_money']}, which is money, but it counts {unit}. For a "
+                "limit on what you spend, write cost under unit. For an advertiser's money that "
+                "buys clicks, call the column budget."
+            )
         if money is None or money == math.inf:
             return math.inf if capacity is None else capacity
         varies = self.has_rewards or self.has_costs

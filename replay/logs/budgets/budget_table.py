@@ -38,6 +38,7 @@ _COLUMNS = {
 _PRICES = ("revenue", "offer_cost", "click_cost")
 # A slip in one of these names would leave a file without its point.
 _ESSENTIAL = {"resource", "revenue", "capacity", "budget", "unit"}
+_CURRENCY = re.compile("[$€£¥₹]")
 _UNLIMITED = ("unlimited", "no limit", "none", "∞")
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "cp950")
 
@@ -74,7 +75,11 @@ def read_budgets(
 def _read(source: Any, rows: BudgetRows, encoding: str | None) -> Budgets:
     with open_table(source, frozenset[str]().union(*_COLUMNS.values()), encoding) as table:
         findings = table.reading.findings
-        cells = {role: _cells(table, role, column) for role, column in _columns(table).items()}
+        columns = _columns(table)
+        cells = {role: _cells(table, role, column) for role, column in columns.items()}
+        if "capacity" in columns:
+            written = text_column(table, columns["capacity"])
+            cells["in_money"] = [text if _CURRENCY.search(text or "") else None for text in written]
         faults = []
         # A row for each resource fills in what their own rows leave open, so it comes last.
         for row in sorted(range(table.rows), key=lambda k: rows.is_for_each(cells["resource"][k])):
@@ -152,7 +157,7 @@ def _cells(table: Raw, role: str, column: Column) -> list[Any]:
     texts = text_column(table, column).to_list()
     if role in ("resource", "unit", "period", "per"):
         return texts
-    if len(set(re.findall("[$€£¥₹]", "".join(filter(None, texts))))) > 1:
+    if len(set(_CURRENCY.findall("".join(filter(None, texts))))) > 1:
         raise InputError(f"{table.name}: {shown(column.name)} mixes currencies. Use only one.")
     if any("%" in text for text in texts if text):
         raise InputError(f"{table.name}: {shown(column.name)} holds a percentage. Give an amount.")

@@ -13,7 +13,7 @@ import polars as pl
 from scipy.special import chdtrc, ndtri
 
 from replay.logs.checks.events import Events
-from replay.logs.store.hidden import Carryover
+from replay.logs.checks.hidden import Carryover
 from replay.utils.phrases import shown
 
 _LEVEL = 0.004

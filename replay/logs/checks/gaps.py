@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from replay.logs.checks.events import Events
+from replay.logs.checks.hidden import Gaps
 from replay.logs.database import run
-from replay.logs.store.hidden import Gaps
 from replay.utils.phrases import counted, each_of, listed
 
 # A gap would have held this many of the resource's rows at its usual pace.

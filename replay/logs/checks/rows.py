@@ -111,7 +111,8 @@ def check_rows(
             problem > Fault.MALFORMED_ROW and _rates_differ(clicks[problem], counts[problem], *rest)
         )
     }
-    _report(raw, valid_rows, counts, messages, by_outcome)
+    invalid = sum(count for problems, _, count, *_ in groups if problems)
+    _report(raw, valid_rows.rows, invalid, counts, messages, by_outcome)
     return valid_rows
 
 
@@ -128,6 +129,19 @@ def require_sound_row(raw: Raw) -> bool:
     return False
 
 
+def report_unsound_rows(raw: Raw) -> None:
+    """For a query, which never sees the rows that could not be read."""
+    counts: Counter[Fault] = Counter()
+    messages = {}
+    for skipped, count, row in run(raw.connection, "unsound_rows", view=raw.view):
+        problem = Fault.SKIPPED if skipped else Fault.MALFORMED_ROW
+        counts[problem] = count
+        messages[problem] = f"{raw.where(row)}: {raw.values(row, 'coalesce(skipped, fault)')[0]}"
+    by_outcome = {problem for problem, message in messages.items() if BAD_COST in message}
+    _report(raw, raw.rows - counts.total(), counts.total(), counts, messages, by_outcome)
+    raw.reading.findings.raise_errors()
+
+
 def _rates_differ(clicks: int, rows: int, other_clicks: int, other_rows: int) -> bool:
     """Fisher's exact test, at the 0.1% level."""
     from scipy.stats import fisher_exact
@@ -138,7 +152,8 @@ def _rates_differ(clicks: int, rows: int, other_clicks: int, other_rows: int) ->
 
 def _report(
     raw: Raw,
-    valid_rows: ValidRows,
+    valid: int,
+    invalid: int,
     counts: Counter[Fault],
     messages: dict[Fault, str],
     by_outcome: set[Fault],
@@ -150,9 +165,9 @@ def _report(
             f"Passed over {counted(skipped, 'event')} that Vowpal Wabbit would not learn from, "
             f"such as {messages.pop(Fault.SKIPPED)}. Totals are for the other events.",
         )
-    if raw.reading.options.drop_invalid and messages and valid_rows.rows:
+    if raw.reading.options.drop_invalid and messages and valid:
         reasons = " ".join(f"{counts[p]:,} like {message}" for p, message in messages.items())
-        dropped = raw.rows - skipped - valid_rows.rows
+        dropped = invalid - skipped
         findings.warn(
             "dropped_rows",
             f"Dropped {counted(dropped, 'invalid row')} of {raw.rows:,}, "
@@ -165,7 +180,7 @@ def _report(
         return
     for problem, message in messages.items():
         others = f" {counts[problem]:,} rows have this problem." if counts[problem] > 1 else ""
-        skip = " --drop-invalid skips such rows." * (valid_rows.rows > 0 and not by_outcome)
+        skip = " --drop-invalid skips such rows." * (valid > 0 and not by_outcome)
         findings.fail(str(problem.name).lower(), message + others + skip)
 
 
@@ -233,7 +248,7 @@ def _remedy(problem: Fault, column: Column, text: str | None, value: float | str
         case Fault.INVALID_TIME:
             return (
                 "Write times in one way, such as 2024-01-31 14:05:00+01:00 or Unix time, "
-                "or pass --time none to keep the file's order."
+                "say how with --time-format, or pass --time none to keep the file's order."
             )
         case Fault.INELIGIBLE_ACTION if key(column.name) == key("ran_out"):
             return f"The logged {shown(value)} cannot have run out. List only what was kept back."
@@ -245,7 +260,12 @@ def _remedy(problem: Fault, column: Column, text: str | None, value: float | str
         case Fault.UNSCHEDULED_ACTION:
             return "By the schedule it is not eligible at this time. Correct its start or end."
         case _:
-            return "Each impression needs an id that no other has, or its clicks cannot be joined."
+            if text is None:
+                return "Each impression needs an id, or its clicks cannot be joined."
+            return (
+                "Each impression needs an id that no other has. If this one is a user's, say which "
+                "impression earns a click: --attribute first or --attribute last."
+            )
 
 
 def _propensity_cause(text: str | None, number: float) -> str:

@@ -4,16 +4,11 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
+from replay.logs.columns.attribution import Attribution
+from replay.logs.columns.clock import ROW_NUMBERS, Clock
 from replay.logs.columns.numbers import click_sql, number_sql
-from replay.logs.columns.roles import IMPRESSION_ID, USUAL, day_column, find, names
-from replay.logs.columns.times import (
-    ROW_NUMBERS,
-    Clock,
-    duration,
-    plain_clock,
-    read_clock,
-    require_comparable,
-)
+from replay.logs.columns.roles import IMPRESSION_ID, USUAL, Roles, day_column, find, names
+from replay.logs.columns.times import duration, plain_clock, read_clock, require_comparable
 from replay.logs.database import literal, run
 from replay.logs.findings import DROPPED_BY_OUTCOME
 from replay.logs.formats.chunks import Reading
@@ -42,10 +37,10 @@ class Joined(NamedTuple):
     delays: Delays | None = None
 
 
-def clicks_of(raw: Raw, clock: Clock, scratch: Path) -> Joined:
+def clicks_of(raw: Raw, roles: Roles, clock: Clock, scratch: Path) -> Joined:
     """With a log of clicks, this creates the view ``joined``."""
     if raw.reading.options.clicks is not None:
-        return _join(raw, clock, scratch)
+        return _join(raw, roles, clock, scratch)
     columns = (
         raw.among(_OUTCOME_TIMES) if clock.dated and not raw.reading.options.impressions else []
     )
@@ -59,7 +54,7 @@ def clicks_of(raw: Raw, clock: Clock, scratch: Path) -> Joined:
     return Joined(delays=Delays(f"{own.sql} - time", "SELECT max(time + delay) FROM store.events"))
 
 
-def _join(raw: Raw, clock: Clock, scratch: Path) -> Joined:
+def _join(raw: Raw, roles: Roles, clock: Clock, scratch: Path) -> Joined:
     options, findings = raw.reading.options, raw.reading.findings
     expected = raw.reading.expected.union(*_IDS, *_CLICK_TIMES, [key(options.join_on or "id")])
     reading = Reading(options.for_another_file(), findings, expected)
@@ -71,7 +66,8 @@ def _join(raw: Raw, clock: Clock, scratch: Path) -> Joined:
     value = find(clicks, "click", options.click)
     value = None if value is reward else value
     window = math.inf if options.window is None else duration(options.window, clock)
-    verdicts = run(
+    attribution = Attribution.of(raw, roles, impression_id)
+    found = run(
         raw.connection,
         "join_clicks",
         impression_id=impression_id.text,
@@ -82,10 +78,15 @@ def _join(raw: Raw, clock: Clock, scratch: Path) -> Joined:
         click_reward=number_sql(clicks, reward) if reward else "1",
         timed=click_clock is not None,
         window=literal(window),
+        **attribution.parts(clock, click_clock is not None, window),
     )
+    verdicts = {verdict: tuple(counts) for verdict, *counts in found}
     within = "" if options.window is None else f", within {options.window}"
     findings.mapping["click"] = f"{clicks.name}, joined on {impression_id.name}{within}"
-    _report(clicks, {verdict: tuple(counts) for verdict, *counts in verdicts}, click_id)
+    if options.attribute:
+        findings.mapping["click"] += f", to the {options.attribute} impression"
+    _report(clicks, verdicts, click_id)
+    attribution.report(raw, verdicts.get("in time", (0,))[-1])
     if reward:
         findings.mapping["reward"] = f"{reward.name} in {clicks.name}, added up by impression"
     latest = "SELECT max(click_time) FROM verdicts WHERE verdict IN ('in time', 'late')"
@@ -133,7 +134,7 @@ def _click_clock(raw: Raw, clock: Clock, clicks: Raw) -> Clock | None:
 
 def _report(clicks: Raw, verdicts: dict[str, tuple[int, ...]], click_id: Column) -> None:
     findings = clicks.reading.findings
-    in_time, credited, _ = verdicts.get("in time", (0, 0, 0))
+    in_time, credited, *_ = verdicts.get("in time", (0, 0, 0))
     late, early, orphan, invalid = (
         verdicts.get(verdict, (0,))[0] for verdict in ("late", "early", "orphan", "invalid")
     )

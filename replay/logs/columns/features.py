@@ -3,6 +3,7 @@
 import math
 import re
 import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -57,7 +58,9 @@ def choose_features(raw: Raw, roles: Roles, id_column: Column | None, rows: int)
     taken = {column.sql for _, column in roles.columns()} | {id_column.sql if id_column else ""}
     # By name, so that the order of a file's columns changes no result.
     free = sorted((c for c in raw.columns if c.sql not in taken), key=lambda c: natural(c.name))
-    columns = free if named is None else _named_columns(raw, roles, named)
+    # A column can be constant in this log, and so no default feature, yet matter to Θ.
+    insisted = _named_columns(raw, roles, raw.reading.options.needed if named is None else named)
+    columns = insisted if named is not None else free + [c for c in insisted if c not in free]
     others = [column for column in free if column not in columns]
     asked = [column for column in others if column.name.startswith(keep)]
     chosen = ChosenColumns([], [], {column.name: _NOT_NAMED for column in others})
@@ -75,8 +78,9 @@ def choose_features(raw: Raw, roles: Roles, id_column: Column | None, rows: int)
     for column in sampled:
         feature = replace(_typed(raw, column), own_type=_own_type(raw, column))
         values = raw.connection.sql(f"SELECT {feature.sql} FROM sample").pl().to_series()
-        reason = None if named is not None else _unfit(raw, feature, values, every > 1)
-        if reason is None and named is None and counts and feature.kind == "number":
+        is_named = named is not None or column in insisted
+        reason = None if is_named else _unfit(raw, feature, values, every > 1)
+        if reason is None and not is_named and counts and feature.kind == "number":
             reason = "may be totals, like the impressions"
         if reason is not None:
             unfit.setdefault(reason, []).append(column.name)
@@ -84,8 +88,8 @@ def choose_features(raw: Raw, roles: Roles, id_column: Column | None, rows: int)
         tested = (wanted and values.n_unique() > 1) or (not reason and column not in asked)
         leak = _leak(values, outcome, counts) if tested else None
         if leak and column not in asked and not reason:
-            _warn_of_leak(raw, feature, leak, named is not None)
-        if column not in asked and not reason and (not leak or named is not None):
+            _warn_of_leak(raw, feature, leak, is_named)
+        if column not in asked and not reason and (not leak or is_named):
             chosen.features.append(feature)
             _report_missing(raw, feature)
             _report_spellings(raw, feature, values)
@@ -124,7 +128,7 @@ def warn_of_costs(raw: Raw, roles: Roles) -> None:
             return
 
 
-def _named_columns(raw: Raw, roles: Roles, named: list[str]) -> list[Column]:
+def _named_columns(raw: Raw, roles: Roles, named: Sequence[str]) -> list[Column]:
     columns: list[Column] = []
     outcomes = {
         c.sql: r
@@ -180,7 +184,7 @@ def _own_type(raw: Raw, column: Column) -> OwnType | None:
     if column.kind != "text":
         return None
     [(digits, flags)] = run(raw.connection, "own_type", column=column.sql)
-    if any(each.kind != "text" for each in raw.columns):
+    if raw.typed:
         return "text" if digits else None
     return "digits" if digits else "flag" if flags else None
 

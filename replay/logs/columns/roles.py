@@ -235,6 +235,9 @@ def _is_binary(raw: Raw, column: Column) -> bool:
 def _user(raw: Raw) -> Column | None:
     if (given := raw.reading.options.user) is not None:
         return find(raw, "user", given)
+    # Impressions that compete for a click are not independent.
+    if raw.reading.options.attribute and (shared := raw.named(raw.reading.options.join_on or "")):
+        return shared[0]
     usual = (column for name in USERS.split() for column in raw.among(keys(name)))
     taken = {key(name) for name in vars(raw.reading.options).values() if isinstance(name, str)}
     taken -= {key(name) for name in (*(named_features(raw) or ()), raw.reading.options.page or "")}

@@ -1,7 +1,7 @@
 """Reading a column as times, which takes settling its unit, date order and zone."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -14,7 +14,9 @@ from replay.logs.calendars import (
     offset_minutes,
     zone_name,
 )
-from replay.logs.columns.numbers import is_numeric, number_sql
+from replay.logs.columns.clock import Clock
+from replay.logs.columns.numbers import is_numeric
+from replay.logs.columns.time_formats import formatted_clock, number_clock
 from replay.logs.database import Connection, literal, run
 from replay.logs.findings import Findings
 from replay.logs.names import key
@@ -26,26 +28,8 @@ DAY = 86_400e6
 _ONE_MEANING = ("GMT", "UCT", "WET", "CET", "MET", "EET", "EST", "MST", "PST", "HST", "JST")
 # The days on which spreadsheets and pandas put a time that has no date.
 _NO_DAY = r"^(1899-12-3[01]|1900-01-01|1904-01-01|1970-01-01)(?:[ T]|$)"
+_TYPED = ("time", "date", "zoned")
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-
-
-@dataclass(frozen=True)
-class Clock:
-    """How a column's times become doubles that sort in time order."""
-
-    sql: str
-    dated: bool
-    """True for microseconds since 1970, False for a count in the column's own unit."""
-    zoned: bool = False
-    """Whether the times state their zone, as Unix times do."""
-    remark: str = ""
-    zone: str | None = None
-    """The name of the times' own zone."""
-    offset: str | None = None
-    """SQL for a time's offset from UTC in microseconds, where the times state one."""
-
-
-ROW_NUMBERS = Clock("(source_row + 1)::DOUBLE", dated=False)
 
 
 def set_timezone(connection: Connection, zone: str | None) -> None:
@@ -62,40 +46,67 @@ def set_timezone(connection: Connection, zone: str | None) -> None:
         ) from None
 
 
+def log_clock(raw: Raw, column: Column, day: Column | None) -> Clock:
+    """For the log's own time, which ``--time-format`` must fit."""
+    format = raw.reading.options.time_format
+    if format is None or column.kind in _TYPED:
+        return read_clock(raw, column, day)
+    text = column.text if day is None else f"{day.text} || ' ' || {column.text}"
+    if (clock := formatted_clock(raw, column, text, format)) is None:
+        query = f"SELECT max({text}) FROM (FROM {raw.view} LIMIT 1000)"
+        [(example,)] = raw.connection.execute(query).fetchall()
+        raise InputError(
+            f"--time-format {shown(format)} does not fit {shown(column.name)} of {raw.name}, which "
+            f"has values such as {shown(example or '')}. Correct it, or leave it out."
+        )
+    return clock
+
+
 def read_clock(raw: Raw, column: Column, day: Column | None = None) -> Clock:
     """Work out how ``column`` tells the time. ``day`` holds the dates, if they are kept apart."""
     if day is not None:
         date = f"regexp_replace({day.text}, '[ T]00:00:00$', '')"
+        if is_numeric(raw, day) and (days := number_clock(raw, day)).dated:
+            date = f"make_timestamptz(({days.sql})::BIGINT)::DATE::VARCHAR"
         clock = f"coalesce(nullif(regexp_replace({column.text}, '{_NO_DAY}', ''), ''), '0:00')"
         whole = f"CASE WHEN {column.text} IS NOT NULL THEN {date} || ' ' || {clock} END"
         return _text_clock(raw, column, whole)
-    if column.kind in ("time", "date", "zoned"):
+    if column.kind in _TYPED:
         local = column.kind != "zoned" and raw.reading.options.timezone is not None
         sql = f"epoch_us({column.sql}{'::TIMESTAMPTZ' if local else ''})::DOUBLE"
         return Clock(sql, dated=True, zoned=column.kind == "zoned", **_own_zone(column))
+    format = raw.reading.options.time_format
+    if format and (formatted := formatted_clock(raw, column, column.text, format)):
+        return formatted
     if column.kind != "flag" and is_numeric(raw, column):
-        return _number_clock(raw, column)
+        return number_clock(raw, column)
     return _text_clock(raw, column, column.text)
 
 
 def plain_clock(raw: Raw, column: Column) -> Clock | None:
     """For a column that nobody named: its clock, unless reading it would take an option."""
+    clock, in_doubt = _tried_clock(raw, column)
+    return None if in_doubt or column.kind in ("list", "flag") else clock
+
+
+def _tried_clock(raw: Raw, column: Column) -> tuple[Clock, bool]:
     findings = Findings()
     clock = read_clock(replace(raw, reading=replace(raw.reading, findings=findings)), column)
-    return None if findings.errors or column.kind in ("list", "flag") else clock
+    return clock, any(error.code == "ambiguous_time" for error in findings.errors)
 
 
 def tells_time(raw: Raw, column: Column) -> bool:
     """Whether every row has a date in it. For counts, the number of a day will do."""
-    if column.kind == "list" or (clock := plain_clock(raw, column)) is None:
+    if column.kind in ("list", "flag"):
         return False
+    clock, in_doubt = _tried_clock(raw, column)
     sound = f"FROM {raw.view} WHERE fault IS NULL AND skipped IS NULL"
     query = f"SELECT count(*) = count({clock.sql}), min({clock.sql}), max({clock.sql}) {sound}"
     [(whole, first, last)] = raw.connection.execute(query).fetchall()
     if not whole or first == last:
         return False
     numbers_days = raw.reading.options.impressions and key(column.name) not in ("hour", "month")
-    return bool(clock.dated or numbers_days or 19_000_101 <= first <= last <= 21_001_231)
+    return bool(clock.dated or in_doubt or numbers_days)
 
 
 def _own_zone(column: Column) -> dict[str, Any]:
@@ -117,15 +128,6 @@ def holds_clock_times(raw: Raw, column: Column) -> bool:
     return bool(first and re.match(rf"\d\d?:\d\d|{_NO_DAY}", first[0][0]))
 
 
-def _number_clock(raw: Raw, column: Column) -> Clock:
-    number = number_sql(raw, column)
-    [(share,)] = run(raw.connection, "epoch_share", number=number, view=raw.view)
-    # The few others, such as a placeholder 0, are then invalid rows.
-    if share >= 0.95:
-        return Clock(f"from_epoch({number})", dated=True, zoned=True, remark="Unix time")
-    return Clock(number, dated=False, remark="a number")
-
-
 def _text_clock(raw: Raw, column: Column, text: str) -> Clock:
     [(iso, all_zoned, any_zoned, all_utc)] = run(
         raw.connection, "iso_times", text=text, view=raw.view
@@ -141,7 +143,7 @@ def _text_clock(raw: Raw, column: Column, text: str) -> Clock:
     dates = [spelling for spelling in spellings if spelling[0] == "date"]
     numbers = sum(rows for kind, _, _, rows, _, _ in spellings if kind == "number")
     if numbers > sum(spelling[3] for spelling in dates):
-        return _number_clock(raw, column)
+        return number_clock(raw, column)
     first_rows = {zoned: row for _, zoned, _, _, row, _ in reversed(dates)}
     if len(first_rows) == 2 and raw.reading.options.timezone is None:
         raw.reading.findings.fail(
@@ -201,13 +203,14 @@ def duration(window: str | float | timedelta, clock: Clock) -> float:
         raise InputError(f"--window is {shown(text)}. Give a duration such as 90s, 30m, 24h or 7d.")
     raise InputError(
         f"--window is {shown(text)}, but the log's times are plain numbers. "
-        "Give a number in their unit."
+        "Give a number in their unit, or if they are dates, say how with --time-format."
     )
 
 
 def moment(raw: Raw, given: object, clock: Clock) -> float:
     """``--until`` in the clock's unit. A date without a time of day includes that whole day."""
-    text = str(given).strip()
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", str(given).strip())
+    text = text if clock.dated else str(given).strip()
     sql = (
         f"as_time({literal(text)}, 'ymd')"
         if clock.dated

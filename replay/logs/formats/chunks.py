@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -22,6 +23,17 @@ IN_MEMORY = "<table>"
 LINE, FAULT, SKIPPED = " line", " fault", " skipped"
 OWN_COLUMNS = {LINE: pl.Int64, FAULT: pl.String, SKIPPED: pl.String}
 _CELLS_PER_CHUNK = 1_000_000
+
+
+@dataclass(frozen=True)
+class File:
+    """A file on this machine. It shows as its ``name``, which for a copy is the original's."""
+
+    path: Path
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
 
 
 @dataclass
@@ -39,6 +51,8 @@ class Reading:
     """Whether an absent number means 0, as in Vowpal Wabbit's formats."""
     paged: bool = False
     """Whether the format itself says which rows are one page, in the column ``page``."""
+    nested: bool = False
+    """Whether lists and maps keep their own types, as a query needs them."""
     naming: Any = None
     """How those formats' actions and features are named, once the first file has settled it."""
 

@@ -10,7 +10,9 @@ from typing import Any
 
 from replay.logs import size_limits
 from replay.logs.database import first_line
-from replay.logs.formats.chunks import Reading
+from replay.logs.findings import Findings
+from replay.logs.formats.chunks import File, Reading
+from replay.logs.options import LogOptions
 from replay.utils.errors import InputError
 
 BLOCK_BYTES = 4 << 20
@@ -29,27 +31,27 @@ class EncodingError(InputError):
     """Bytes that are not text in the encoding tried."""
 
 
-def blocks(path: Path, reading: Reading) -> Iterator[str]:
+def blocks(file: File, reading: Reading) -> Iterator[str]:
     """The file's text in blocks of whole lines, every line end being a line feed."""
     decoder, rest, line = None, "", 1
     newlines = io.IncrementalNewlineDecoder(None, translate=True)
-    for data in _bytes(path):
+    for data in _bytes(file):
         if decoder is None:
             if data.startswith(b"PAR1"):
-                raise InputError(f"{path} is a Parquet file that was compressed again. Unpack it.")
+                raise InputError(f"{file} is a Parquet file that was compressed again. Unpack it.")
             encoding = _encoding(data, reading.options.encoding)
             decoder = codecs.getincrementaldecoder(encoding)()
         try:
             text = rest + newlines.decode(decoder.decode(data, not data), not data)
         except UnicodeError as error:
-            raise _undecodable(path, line, encoding, error, reading) from None
+            raise _undecodable(file, line, encoding, error, reading) from None
         # Only the first line can be longer than a block.
         if (
             len(text) > size_limits.LINE_LENGTH
             and text.find("\n", 0, size_limits.LINE_LENGTH + 1) < 0
         ):
             raise InputError(
-                f"{path} line {line:,} is longer than {size_limits.LINE_LENGTH:,} characters, "
+                f"{file} line {line:,} is longer than {size_limits.LINE_LENGTH:,} characters, "
                 "which is the limit. Write one row a line."
             )
         cut = text.rfind("\n") + 1 if data else len(text)
@@ -59,29 +61,37 @@ def blocks(path: Path, reading: Reading) -> Iterator[str]:
             line += text.count("\n")
 
 
+def read_sql(where: str, path: str) -> str:
+    """A file of the user's SQL, however it was saved."""
+    file = File(Path(path).expanduser(), path)
+    if not file.path.is_file():
+        raise InputError(f"{where}: there is no file {path}. Check the path.")
+    return "".join(blocks(file, Reading(LogOptions(), Findings(), is_log=False)))
+
+
 def lines(text: Iterable[str]) -> Iterator[tuple[int, str]]:
     """The numbered lines of blocks, trimmed."""
     pieces = (line for block in text for line in block.removesuffix("\n").split("\n"))
     return enumerate((line.strip(" \t\ufeff") for line in pieces), 1)
 
 
-def _bytes(path: Path) -> Iterator[bytes]:
+def _bytes(file: File) -> Iterator[bytes]:
     """Decompressed blocks, and an empty one at the end."""
-    with path.open("rb") as file:
-        magic = file.read(4)
-        file.seek(0)
-        stream: Any = file
+    with file.path.open("rb") as stored:
+        magic = stored.read(4)
+        stored.seek(0)
+        stream: Any = stored
         if magic.startswith(b"\x1f\x8b"):
-            stream = gzip.GzipFile(fileobj=file)
+            stream = gzip.GzipFile(fileobj=stored)
         elif magic == b"\x28\xb5\x2f\xfd" or magic[1:] == b"\x2a\x4d\x18":
             import pyarrow as pa
 
-            stream = pa.CompressedInputStream(file, "zstd")
+            stream = pa.CompressedInputStream(stored, "zstd")
         try:
             while data := stream.read(BLOCK_BYTES):
                 yield data
         except (EOFError, OSError, zlib.error) as error:
-            raise damaged(path, error) from error
+            raise damaged(file, error) from error
     yield b""
 
 
@@ -114,14 +124,14 @@ def _encoding(head: bytes, given: str | None) -> str:
 
 
 def _undecodable(
-    path: Path, line: int, encoding: str, error: UnicodeError, reading: Reading
+    file: File, line: int, encoding: str, error: UnicodeError, reading: Reading
 ) -> InputError:
     if isinstance(error, UnicodeDecodeError):
         if error.reason in ("unexpected end of data", "truncated data"):
-            return damaged(path, error)
+            return damaged(file, error)
         line += error.object[: error.start].count(b"\n")
     remedy = ", or name its encoding, such as --encoding cp1252" if reading.is_log else ""
     return EncodingError(
-        f"{path} line {line:,} is not {encoding.removesuffix('-sig').upper()} text. "
+        f"{file} line {line:,} is not {encoding.removesuffix('-sig').upper()} text. "
         f"Save the file in the UTF-8 encoding{remedy}."
     )

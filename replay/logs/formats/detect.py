@@ -3,16 +3,16 @@
 import re
 from collections.abc import Iterator
 from itertools import chain
-from pathlib import Path
+from typing import Any
 
 import polars as pl
 
 from replay.logs.formats import vowpal_text
-from replay.logs.formats.chunks import Reading, gather
+from replay.logs.formats.chunks import File, Reading, gather
 from replay.logs.formats.decoding import blocks, damaged
 from replay.logs.formats.delimited import read_delimited
 from replay.logs.formats.held_files import first_bytes
-from replay.logs.formats.in_memory import read_frame
+from replay.logs.formats.in_memory import read_batches
 from replay.logs.formats.jsonl import read_jsonl
 from replay.logs.formats.vowpal import as_records
 from replay.logs.formats.vowpal_json import read_dsjson
@@ -35,46 +35,56 @@ _UNSUPPORTED = {
 }
 
 
-def container(path: Path) -> str:
+def container(file: File) -> str:
     """One of ``parquet``, ``duckdb``, ``xlsx``, ``arrow`` and ``text``."""
-    if not path.is_file():
-        raise InputError(f"{path} is not a regular file. Save the stream to a file first.")
-    head = first_bytes(path, 32)
+    if not file.path.is_file():
+        raise InputError(f"{file} is not a regular file. Save the stream to a file first.")
+    head = first_bytes(file.path, 32)
     for kind, signature in _SIGNATURES.items():
         if re.match(signature, head):
             return kind
     for description, signature in _UNSUPPORTED.items():
         if re.match(signature, head):
-            raise InputError(f"{path} is {description}. Export the table as Parquet or CSV.")
+            raise InputError(f"{file} is {description}. Export the table as Parquet or CSV.")
     return "text"
 
 
-def read_chunks(path: Path, kind: str, reading: Reading) -> Iterator[pl.DataFrame]:
+def read_chunks(file: File, kind: str, reading: Reading) -> Iterator[pl.DataFrame]:
     """The chunks of a file that DuckDB does not read by itself."""
     if kind == "xlsx":
-        yield read_workbook(path, reading)
+        yield read_workbook(file, reading)
     elif kind == "arrow":
         import pyarrow as pa
 
         try:
-            with path.open("rb") as file:
-                reader = pa.ipc.open_file if file.peek()[:1] == b"A" else pa.ipc.open_stream
-                table = reader(file).read_all()
-        except pa.ArrowException as error:
-            raise damaged(path, error) from error
-        yield read_frame(table)
+            with file.path.open("rb") as stored:
+                yield from read_batches(_arrow_batches(stored), file.name)
+        except (pa.ArrowException, OSError) as error:
+            raise damaged(file, error) from error
     else:
-        yield from _read_text(path, reading)
+        yield from _read_text(file, reading)
 
 
-def _read_text(path: Path, reading: Reading) -> Iterator[pl.DataFrame]:
-    source, rest = str(path), blocks(path, reading)
+def _arrow_batches(stored: Any) -> Iterator[Any]:
+    import pyarrow as pa
+
+    if stored.peek()[:1] == b"A":
+        reader = pa.ipc.open_file(stored)
+        batches = map(reader.get_batch, range(reader.num_record_batches))
+    else:
+        batches = reader = pa.ipc.open_stream(stored)
+    yield reader.schema.empty_table()
+    yield from batches
+
+
+def _read_text(file: File, reading: Reading) -> Iterator[pl.DataFrame]:
+    source, rest = file.name, blocks(file, reading)
     # A file without a final line end gives its last line as a block of its own.
     head = next(rest, "") + next(rest, "")
     if not head.strip(" \t\n\0"):
-        raise InputError(f"{path} is empty. Export it again.")
+        raise InputError(f"{file} is empty. Export it again.")
     text: Iterator[str] = chain([head], rest)
-    format = reading.options.format or _text_format(head, path)
+    format = reading.options.format or _text_format(head, file)
     reading.sparse |= format in ("vw-cb", "vw-adf", "dsjson")
     # A line of JSON shows by itself whether it is whole.
     if format not in ("jsonl", "dsjson"):
@@ -102,17 +112,17 @@ def _noting_open_end(text: Iterator[str], source: str, reading: Reading) -> Iter
         yield block
 
 
-def _text_format(head: str, path: Path) -> str:
+def _text_format(head: str, file: File) -> str:
     start = re.sub(r"^```\w*", "", head[:1000]).lstrip()
     if re.search(r'(?m)^\s*\{.*"(_multi|_label_cost)"\s*:.*\}\s*$', head[:1_000_000]):
         return "dsjson"
     if re.match(r"\[\s*\{|\{[ \t]*\n", start):
         raise InputError(
-            f"{path} is one JSON document. Write JSON Lines instead, one object a line, "
+            f"{file} is one JSON document. Write JSON Lines instead, one object a line, "
             "for example with: jq -c '.[]'"
         )
     if re.match(r"(?i)<(!doctype|html|\?xml)", start):
-        raise InputError(f"{path} is HTML or XML. Export the table as Parquet or CSV.")
-    if re.match(r"\{\s*[\"'}]", start) or path.suffix.lower() in (".jsonl", ".ndjson"):
+        raise InputError(f"{file} is HTML or XML. Export the table as Parquet or CSV.")
+    if re.match(r"\{\s*[\"'}]", start) or file.name.lower().endswith((".jsonl", ".ndjson")):
         return "dsjson" if re.search(r'"(_multi|_label_cost|_label)"\s*:', head) else "jsonl"
     return vowpal_text.text_format(head) or "csv"

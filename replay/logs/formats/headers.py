@@ -14,7 +14,7 @@ from replay.utils.phrases import counted, shown
 
 ROWS_SEARCHED = 60
 _DIGITS = re.compile(r"-?[\d.]*\d")
-_TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|sum):?")
+_TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|sum)(:.*| [-–—] .*| \(.*\))?")
 
 
 def find_header(rows: Sequence[Sequence[str]], expected: frozenset[str]) -> tuple[int, int]:
@@ -85,14 +85,11 @@ def is_total(cell: str) -> bool:
 
 
 def mark_totals(chunk: pl.DataFrame) -> pl.DataFrame:
-    """Fault the last row of a log if it is a spreadsheet's totals."""
-    if chunk.is_empty():
-        return chunk
-    for column in chunk.get_columns()[len(OWN_COLUMNS) :]:
-        cell = column[-1] or ""
-        if is_total(cell) and (column == cell).sum() == 1:
-            fault = "this is a row of totals. Remove it."
-            return chunk.with_columns(chunk[FAULT].clone().scatter(chunk.height - 1, fault))
-        if cell.strip():
+    """Fault the last rows of a log if they are a spreadsheet's totals."""
+    faults, columns = chunk[FAULT].clone(), chunk.get_columns()[len(OWN_COLUMNS) :]
+    for row in range(chunk.height - 1, -1, -1):
+        first = next((column for column in columns if (column[row] or "").strip()), None)
+        if first is None or not is_total(first[row]) or (first == first[row]).sum() > 1:
             break
-    return chunk
+        faults = faults.scatter(row, "this is a row of totals. Remove it.")
+    return chunk.with_columns(faults)

@@ -1,7 +1,8 @@
-"""Tables in memory: polars, pandas, Arrow, lists of dicts, and obp's ``bandit_feedback``."""
+"""Tables from Python: frames, lists of dicts, obp's ``bandit_feedback``, and streams of Arrow."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,82 @@ from replay.logs.database import first_line
 from replay.logs.formats.chunks import IN_MEMORY, as_chunk, column_names
 from replay.utils.errors import InputError
 
+_CELLS_PER_CHUNK = 2_000_000
 
-def read_frame(table: Any) -> pl.DataFrame:
+
+@dataclass(frozen=True)
+class Named:
+    """A table with a ``name`` for messages. Its maker explains the errors that it ``passes``."""
+
+    name: str
+    table: Any
+    passes: tuple[type[Exception], ...] = ()
+
+
+def read_in_chunks(source: Named) -> Iterator[pl.DataFrame]:
+    """The chunks of a table. One that streams is never held whole."""
+    table = source.table
+    is_stream = isinstance(table, pl.LazyFrame | Iterator) or hasattr(table, "__arrow_c_stream__")
+    if not is_stream or isinstance(table, pl.DataFrame) or _is_pandas(table):
+        yield read_frame(table)
+    else:
+        yield from read_batches(_streamed(source), source.name)
+
+
+def _streamed(source: Named) -> Iterator[Any]:
+    import pyarrow as pa
+
+    table, rows = source.table, 0
+    try:
+        if isinstance(table, pl.LazyFrame):
+            yield table.clear().collect()
+            table = table.collect_batches()
+        elif hasattr(table, "__arrow_c_stream__"):
+            table = pa.RecordBatchReader.from_stream(table)
+            yield table.schema.empty_table()
+        for batch in table:
+            if isinstance(batch, Mapping | str | tuple | list):
+                raise InputError(
+                    f"The stream gives each row as a {type(batch).__name__}. It must give frames "
+                    "or Arrow batches. For single rows, pass a list of dicts."
+                )
+            rows += len(batch)
+            yield batch
+    except Exception as error:
+        if isinstance(error, (InputError, *source.passes)):
+            raise
+        raise InputError(
+            f"The stream broke off after {rows:,} rows ({first_line(error)}). Nothing was loaded. "
+            "Open it again."
+        ) from error
+
+
+def read_batches(batches: Iterable[Any], source: str) -> Iterator[pl.DataFrame]:
+    """Batches of any size as chunks of about one size. An empty batch only gives the columns."""
+    held: list[pl.DataFrame] = []
+    cells = 0
+    for batch in batches:
+        if not hasattr(batch, "columns"):  # another library's Arrow
+            import pyarrow as pa
+
+            batch = pa.table(batch)
+        step = max(_CELLS_PER_CHUNK // max(len(batch.columns), 1), 1)
+        for start in range(0, max(len(batch), 1), step):
+            chunk = read_frame(batch[start : start + step], source)
+            if held and (cells >= _CELLS_PER_CHUNK or chunk.schema != held[0].schema):
+                yield pl.concat(held, rechunk=True)
+                held, cells = [], 0
+            held.append(chunk)
+            cells += chunk.height * chunk.width
+    if held:
+        yield pl.concat(held, rechunk=True)
+
+
+def read_frame(table: Any, source: str = IN_MEMORY) -> pl.DataFrame:
     """The table as one chunk, its columns keeping their types."""
     try:
         columns = _columns(table)
-        names = column_names([name for name, _ in columns], IN_MEMORY)
+        names = column_names([name for name, _ in columns], source)
         series = [_series(values).alias(n) for n, (_, values) in zip(names, columns, strict=True)]
         if len({len(column) for column in series}) > 1:
             raise InputError("The table's columns differ in length. Give one value a row in each.")
@@ -30,12 +101,16 @@ def read_frame(table: Any) -> pl.DataFrame:
     return as_chunk(pl.DataFrame(series))
 
 
+def _is_pandas(table: Any) -> bool:
+    return type(table).__module__.startswith("pandas") and hasattr(table, "columns")
+
+
 def _columns(table: Any) -> list[tuple[object, Any]]:
     if isinstance(table, pl.LazyFrame):
         table = table.collect()
     if isinstance(table, pl.DataFrame):
         return [(column.name, column) for column in table.get_columns()]
-    if type(table).__module__.startswith("pandas") and hasattr(table, "columns"):
+    if _is_pandas(table):
         if any(table.index.names) or table.index.dtype.kind == "M":
             table = table.reset_index(drop=set(table.index.names) <= set(table.columns))
         return list(table.items())
@@ -52,7 +127,7 @@ def _columns(table: Any) -> list[tuple[object, Any]]:
         return list(zip(arrow.column_names, arrow.columns, strict=True))
     raise InputError(
         f"A {type(table).__name__} cannot be read as a table. "
-        "Give a path, a list of paths, or a polars, pandas or Arrow table."
+        "Give a path, a list of paths, a polars, pandas or Arrow table, or a stream of Arrow."
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from replay.logs import size_limits
-from replay.logs.formats.chunks import LINE, Reading, as_chunk
+from replay.logs.formats.chunks import LINE, File, Reading, as_chunk
 from replay.logs.formats.decoding import damaged
 from replay.logs.formats.headers import ROWS_SEARCHED, find_header, header_of, mark_totals
 from replay.utils.errors import InputError
@@ -23,66 +23,66 @@ _UNCALCULATED_CELL = re.compile(
 )
 
 
-def read_workbook(path: Path, reading: Reading) -> pl.DataFrame:
+def read_workbook(file: File, reading: Reading) -> pl.DataFrame:
     """The sheet that holds the table, as one chunk of text columns."""
-    _check_archive(path)
+    _check_archive(file)
     try:
         import fastexcel
     except ImportError:
         raise InputError(
-            f"{path} is an Excel workbook. Install the xlsx extra (pip install fastexcel), "
+            f"{file} is an Excel workbook. Install the xlsx extra (pip install fastexcel), "
             "or save it as CSV."
         ) from None
     try:
-        workbook = fastexcel.read_excel(path.read_bytes())
-        sheet = _choose_sheet(workbook, path, reading)
+        workbook = fastexcel.read_excel(file.path.read_bytes())
+        sheet = _choose_sheet(workbook, file, reading)
         cells = _cells(workbook, sheet)
     except fastexcel.FastExcelError as error:
-        raise damaged(path, error) from error
+        raise damaged(file, error) from error
     if len(workbook.sheet_names) > 1:
-        reading.findings.notes.append(f"{path}: read the sheet {shown(sheet)}.")
+        reading.findings.notes.append(f"{file}: read the sheet {shown(sheet)}.")
     first = _first_rows(cells)
-    header, names = header_of(first, str(path), reading)
+    header, names = header_of(first, file.name, reading)
     filled = pl.any_horizontal(pl.exclude(LINE).str.strip_chars() != "")
     body = cells.with_row_index(LINE, 1).cast({LINE: pl.Int64}).slice(header + 1).filter(filled)
     body.columns = [LINE, *names]
     return mark_totals(as_chunk(body)) if reading.is_log else as_chunk(body)
 
 
-def _check_archive(path: Path) -> None:
+def _check_archive(file: File) -> None:
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(file.path) as archive:
             if "xl/workbook.xml" not in archive.namelist():
-                raise InputError(f"{path} is a zip archive, not an xlsx workbook. Unpack it.")
+                raise InputError(f"{file} is a zip archive, not an xlsx workbook. Unpack it.")
             if sum(entry.file_size for entry in archive.infolist()) > size_limits.SHEET_BYTES:
-                raise InputError(f"{path} unpacks to over 1 GB, which is the limit. Use CSV.")
+                raise InputError(f"{file} unpacks to over 1 GB, which is the limit. Use CSV.")
             for name in archive.namelist():
                 xml = archive.read(name) if name.startswith("xl/worksheets/") else b""
                 if found := _ERROR_CELL.search(xml) or _UNCALCULATED_CELL.search(xml):
                     raise InputError(
-                        f"{path}: cell {found[1].decode()} of {Path(name).stem} holds an error "
+                        f"{file}: cell {found[1].decode()} of {Path(name).stem} holds an error "
                         "such as #N/A, or a formula that was never calculated. "
                         "Mend it in a spreadsheet and save the workbook."
                     )
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-        raise damaged(path, error) from error
+        raise damaged(file, error) from error
 
 
-def _choose_sheet(workbook: Any, path: Path, reading: Reading) -> str:
+def _choose_sheet(workbook: Any, file: File, reading: Reading) -> str:
     names, wanted = workbook.sheet_names, reading.options.table
     if wanted is not None:
         if wanted not in names:
-            raise InputError(f"{path} has no sheet {shown(wanted)}. It has {listed(names)}.")
+            raise InputError(f"{file} has no sheet {shown(wanted)}. It has {listed(names)}.")
         return wanted
     heads = {name: _first_rows(_sheet(workbook, name, "string")) for name in names}
     filled = [name for name in names if heads[name]]
     if not filled:
-        raise InputError(f"{path} is empty. Export it again.")
+        raise InputError(f"{file} is empty. Export it again.")
     fitting = [name for name in filled if find_header(heads[name], reading.expected)[1] >= 2]
     candidates = fitting or filled
     if len(candidates) > 1:
         remedy = "Name one with --table." if reading.is_log else "Keep only one."
-        raise InputError(f"{path} has several sheets with tables: {listed(candidates)}. {remedy}")
+        raise InputError(f"{file} has several sheets with tables: {listed(candidates)}. {remedy}")
     return str(candidates[0])
 
 

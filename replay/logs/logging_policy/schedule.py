@@ -1,12 +1,14 @@
 """Resources that start and end in mid-log."""
 
 import math
+import re
 from pathlib import Path
 
 from replay.logs import size_limits
 from replay.logs.checks.rows import require_few_resources
+from replay.logs.columns.clock import Clock
 from replay.logs.columns.side_tables import RESOURCE_NAMES, one_column, require_sound
-from replay.logs.columns.times import DAY, Clock, read_clock, require_comparable
+from replay.logs.columns.times import DAY, read_clock, require_comparable
 from replay.logs.database import run
 from replay.logs.formats.chunks import Reading
 from replay.logs.names import keys, match_resource, suggestion
@@ -19,6 +21,7 @@ Schedule = dict[str, tuple[float, float]]
 
 _START = keys("start starts start_time start_date from")
 _END = keys("end ends end_time end_date until to")
+_HAS_CLOCK = re.compile(r":|^\d{10}|^\d{5}[.,]\d*[1-9]")
 
 
 def read_schedule(raw: Raw, clock: Clock, scratch: Path) -> Schedule:
@@ -95,7 +98,7 @@ def _times(table: Raw, raw: Raw, clock: Clock, side: str) -> list[float]:
             )
         require_comparable(raw, clock, own, table.name)
         if side == "end":
-            whole_day = own.dated and not own.zoned and ":" not in text
+            whole_day = own.dated and not own.zoned and not _HAS_CLOCK.search(text)
             time = _next_day(raw, time) if whole_day else math.nextafter(time, math.inf)
         times.append(time)
     return times

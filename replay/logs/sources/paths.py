@@ -1,30 +1,56 @@
-"""From what the user typed to the files it means."""
+"""From what the user typed to the files and tables it means, on this machine or in a store."""
 
 import glob
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from functools import partial
+from pathlib import Path, PurePath, PurePosixPath
+from typing import Any, TypeVar
 from urllib.parse import unquote
 
 from replay.logs.findings import Findings
 from replay.logs.formats.chunks import IN_MEMORY
 from replay.logs.names import natural, suggestion
+from replay.logs.sources.remote import Store
+from replay.utils.addresses import is_remote, public
 from replay.utils.errors import InputError
 from replay.utils.phrases import listed
 
+AnyPath = TypeVar("AnyPath", bound=PurePath)
+
+DELTA_LOG = "_delta_log"
 _KINDS = "parquet pq arrow arrows feather xlsx csv tsv txt json jsonl ndjson vw dsjson gz zst zstd"
 _DATA_SUFFIXES = frozenset(["", *(f".{suffix}" for suffix in _KINDS.split())])
-_TABLE_MARKS = ("_delta_log", "metadata/*.metadata.json", ".hoodie")
+_TABLE_MARKS = {
+    "Delta": f"{DELTA_LOG}/*",
+    "Iceberg": "metadata/*.metadata.json",
+    "Hudi": ".hoodie/*",
+}
 
 
 @dataclass(frozen=True)
-class File:
-    """An input file, with the columns that its ``key=value`` folders give it."""
+class Match:
+    """An input file under its ``name`` for messages. If it is elsewhere, ``fetch`` copies it."""
 
-    path: Path
-    partition: dict[str, str | None]
+    name: str
+    path: PurePath
+    fetch: Callable[[Path], None] | None = None
+
+    @property
+    def partition(self) -> dict[str, str | None]:
+        """The columns that its ``key=value`` folders give it."""
+        pairs = (folder.split("=", 1) for folder in self.path.parent.parts if "=" in folder[1:])
+        return {
+            unquote(name): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+            for name, value in pairs
+        }
+
+
+@dataclass(frozen=True)
+class DeltaFolder:
+    name: str
+    address: str
 
 
 def as_paths(source: Any) -> list[str] | None:
@@ -37,30 +63,35 @@ def as_paths(source: Any) -> list[str] | None:
 
 
 def source_names(source: Any) -> list[str]:
-    """The paths as typed, or ``<table>``."""
-    return as_paths(source) or [IN_MEMORY]
+    """The paths as typed but for any credentials, or ``<table>``."""
+    return [public(text) for text in as_paths(source) or [IN_MEMORY]]
 
 
-def expand(typed: list[str], findings: Findings) -> list[File]:
-    """The files meant by paths, globs and folders: in the order typed, then in natural order."""
+def expand(typed: list[str], findings: Findings) -> list[Match | DeltaFolder]:
+    """What paths, globs and folders mean: in the order typed, then in natural order."""
     if not typed:
         raise InputError("No file was given. Name a file, a folder or a glob.")
-    files = [File(path, _partition(path)) for text in typed for path in _matches(text, findings)]
-    _refuse_tables({file.path.resolve().parent for file in files})
-    seen: set[Path] = set()
-    for file in files:
-        if file.path.resolve() in seen:
-            raise InputError(f"{file.path} is given twice, which would count its rows twice.")
-        seen.add(file.path.resolve())
-    return files
+    found: dict[object, Match | DeltaFolder] = {}
+    for text in typed:
+        for each in (_in_store if is_remote(text) else _on_disk)(text, findings):
+            identity = each.name.rstrip("/") if is_remote(text) else Path(each.name).resolve()
+            if found.setdefault(identity, each) is not each:
+                raise InputError(f"{each.name} is given twice, which would count its rows twice.")
+    return list(found.values())
 
 
-def _matches(text: str, findings: Findings) -> list[Path]:
+def _on_disk(text: str, findings: Findings) -> Iterable[Match | DeltaFolder]:
     if not text:
         raise InputError("The path is empty. Name a file, a folder or a glob.")
-    if "://" in text:
-        raise InputError(f"{text}: only local files are read. Download it first.")
     path = Path(os.path.expanduser(text))  # noqa: PTH111 (Path.expanduser raises on "~name.csv")
+    if (path / DELTA_LOG).is_dir():
+        return [DeltaFolder(str(path), str(path.absolute()))]
+    files = _files(path, text, findings)
+    _refuse_tables({file.resolve() for file in files}, lambda at, mark: any(at.glob(mark)), str)
+    return [Match(str(file), file) for file in files]
+
+
+def _files(path: Path, text: str, findings: Findings) -> list[Path]:
     if path.is_dir():
         return _belonging(list(_walk(path)), path, text, findings)
     if path.exists():
@@ -70,8 +101,34 @@ def _matches(text: str, findings: Findings) -> list[Path]:
     if not found:
         siblings = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
         raise InputError(f"{text}: no such file.{suggestion(path.name, siblings)}")
-    root = next(parent for parent in path.parents if not glob.has_magic(str(parent)))
-    return _belonging(list(found), root, text, findings)
+    return _belonging(list(found), _root(path), text, findings)
+
+
+def _in_store(text: str, findings: Findings) -> Iterable[Match | DeltaFolder]:
+    store = Store(text)
+    listing, path = store.sizes(), PurePosixPath(store.path)
+    keys = {PurePosixPath(key): key for key in listing}
+    if any(file.parent == path / DELTA_LOG for file in keys):
+        return [DeltaFolder(store.name, text)]
+    files = list(keys)
+    if files != [path]:
+        files = _belonging(files, _root(path), store.name, findings)
+    # Each question to a store takes time, so the listing answers for the folders that it covers.
+    marks = _TABLE_MARKS.values()
+    marked = {(file.parent.parent, mark) for file in keys for mark in marks if file.match(mark)}
+    asked = {*_root(path).parents, *([_root(path)] if store.is_glob else [])} - {PurePosixPath()}
+
+    def holds(folder: PurePosixPath, mark: str) -> bool:
+        return store.holds(folder, mark) if folder in asked else (folder, mark) in marked
+
+    _refuse_tables(set(files), holds, store.name_of)
+    fetches = (partial(store.fetch, keys[file], listing[keys[file]]) for file in files)
+    return [Match(store.name_of(f), f, fetch) for f, fetch in zip(files, fetches, strict=True)]
+
+
+def _root(path: AnyPath) -> AnyPath:
+    """The part before any wildcard."""
+    return next(each for each in (path, *path.parents) if not glob.has_magic(str(each)))
 
 
 def _walk(folder: Path) -> Iterator[Path]:
@@ -88,7 +145,7 @@ def _is_public(name: str) -> bool:
     return "=" in name or not name.startswith((".", "_"))
 
 
-def _belonging(found: list[Path], root: Path, text: str, findings: Findings) -> list[Path]:
+def _belonging(found: list[AnyPath], root: AnyPath, text: str, findings: Findings) -> list[AnyPath]:
     """Those files under ``root`` that are data. A glob may ask for other extensions."""
     found = [path for path in found if all(map(_is_public, path.parts[len(root.parts) :]))]
     data = [path for path in found if path.suffix.lower() in _DATA_SUFFIXES]
@@ -104,18 +161,19 @@ def _belonging(found: list[Path], root: Path, text: str, findings: Findings) -> 
     return sorted(data, key=lambda path: natural(str(path)))
 
 
-def _refuse_tables(folders: set[Path]) -> None:
-    for folder in sorted({above for each in folders for above in (each, *each.parents)}):
-        if any(any(folder.glob(mark)) for mark in _TABLE_MARKS):
-            raise InputError(
-                f"{folder} is a Delta, Iceberg or Hudi table, whose files include deleted rows. "
-                "Export it as plain Parquet, to a folder outside it."
-            )
-
-
-def _partition(path: Path) -> dict[str, str | None]:
-    pairs = (folder.split("=", 1) for folder in path.parent.parts if "=" in folder[1:])
-    return {
-        unquote(name): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
-        for name, value in pairs
-    }
+def _refuse_tables(
+    files: set[AnyPath], holds: Callable[[AnyPath, str], bool], name_of: Callable[[AnyPath], str]
+) -> None:
+    for folder in sorted({above for each in files for above in each.parents}):
+        for kind, mark in _TABLE_MARKS.items():
+            if holds(folder, mark):
+                remedy = (
+                    "Name that folder itself, and choose its rows with --query."
+                    if kind == "Delta"
+                    else "Pass its rows as an Arrow stream in Python, or export it as plain "
+                    "Parquet, to a folder outside it."
+                )
+                raise InputError(
+                    f"{name_of(folder)} is a table in the {kind} format, whose files include "
+                    f"deleted rows. {remedy}"
+                )

@@ -15,6 +15,7 @@ from replay.logs import size_limits
 from replay.logs.database import Connection, literal, path_text, run, statement
 from replay.logs.formats.chunks import Reading, check_width
 from replay.logs.formats.decoding import damaged
+from replay.logs.formats.in_memory import Named
 from replay.logs.names import key, tidy
 from replay.logs.sources.paths import source_names
 from replay.logs.sources.staging import Part, stage
@@ -77,6 +78,8 @@ class Raw:
     first_rows: dict[str, int]
     """The position of the first row of each file that has rows."""
     rows: int
+    typed: bool
+    """Whether the source has types of its own, unlike a CSV file."""
 
     @cached_property
     def plain_numbers(self) -> set[str]:
@@ -121,7 +124,7 @@ def open_raw(
     connection: Connection, view: str, source: Any, scratch: Path, reading: Reading
 ) -> Raw:
     """Stage a source and create its view."""
-    name = ", ".join(source_names(source))
+    name = source.name if isinstance(source, Named) else ", ".join(source_names(source))
     staged = stage(connection, source, scratch, reading)
     parts = [part for part in staged if part.rows] or staged[:1]
     if not parts:
@@ -131,17 +134,22 @@ def open_raw(
     groups = []
     for _, members in groupby(zip(parts, starts, strict=False), _likeness):
         group, first_rows = zip(*members, strict=True)
-        cells = _place(list(_cells(connection, group)), columns, {part.source for part in group})
+        cells = _place(
+            list(_cells(connection, group, reading.nested)),
+            columns,
+            {part.source for part in group},
+        )
         check_width(len(columns), name)
         groups.append((group, first_rows, cells))
     for column in columns:
         column.zones = {part.zones[column.name] for part in parts if column.name in part.zones}
-    selects = [_select(*group, columns) for group in groups]
+    selects = [_select(*group, columns, reading.nested) for group in groups]
     connection.execute(f"CREATE VIEW {view} AS {_union(selects)}")
     files: dict[str, int] = {}
     for part, start in zip(parts, starts, strict=False):
         files.setdefault(part.source, start)
-    return Raw(connection, view, name, columns, reading, files, starts[-1])
+    typed = any(column.kind != "text" for column in columns)
+    return Raw(connection, view, name, columns, reading, files, starts[-1], typed)
 
 
 def _likeness(placed: tuple[Part, int]) -> object:
@@ -153,7 +161,9 @@ def _paths(parts: tuple[Part, ...]) -> str:
     return literal([glob.escape(path_text(part.path)) for part in parts])
 
 
-def _cells(connection: Connection, group: tuple[Part, ...]) -> Iterator[tuple[str, str, str]]:
+def _cells(
+    connection: Connection, group: tuple[Part, ...], nested: bool
+) -> Iterator[tuple[str, str, str]]:
     """The name, SQL and kind of each column in a run of like parts."""
     first = group[0]
     try:
@@ -163,7 +173,10 @@ def _cells(connection: Connection, group: tuple[Part, ...]) -> Iterator[tuple[st
         raise damaged(first.source, error) from error
     own = len(types) - len(first.names)
     for position, name in enumerate(first.names, own):
-        yield from _leaves(name, f"p{position}", types[position], first.source)
+        if nested and types[position].id == "map":
+            yield name, f"p{position}", "list"
+        else:
+            yield from _leaves(name, f"p{position}", types[position], first.source)
     for name in first.partition:
         if key(name) not in map(key, first.names):
             values = literal([part.partition[name] for part in group])
@@ -221,6 +234,7 @@ def _select(
     first_rows: tuple[int, ...],
     cells: dict[str, tuple[str, str]],
     columns: list[Column],
+    nested: bool,
 ) -> str:
     staged = group[0].staged
     line, fault, skipped = ("p0", "p1", "p2") if staged else ("NULL",) * 3
@@ -229,7 +243,8 @@ def _select(
         sql, kind = cells.get(column.sql, ("NULL", column.kind))
         if kind != column.kind == "text":
             sql = _as_text(sql, kind)
-        selected.append(f"({sql})::{_TYPES[column.kind]} AS {column.sql}")
+        cast = "" if nested and column.kind == "list" else f"::{_TYPES[column.kind]}"
+        selected.append(f"({sql}){cast} AS {column.sql}")
     return statement(
         "read_parts",
         first_rows=literal(list(first_rows)),

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -22,20 +23,15 @@ from replay.logs.checks.gaps import find_gaps, report_gaps
 from replay.logs.checks.order import check_grouping, check_unused_dates
 from replay.logs.checks.rows import check_rows, require_few_resources, require_sound_row
 from replay.logs.columns.clicks import Delays, clicks_of
+from replay.logs.columns.clock import ROW_NUMBERS, Clock
+from replay.logs.columns.counts import check_totals, counted_clicks
 from replay.logs.columns.feature_table import join_features
 from replay.logs.columns.features import ChosenColumns, choose_features, warn_of_costs
 from replay.logs.columns.numbers import click_sql, number_sql
 from replay.logs.columns.pages import paging_of, report_pages, warn_of_pages
 from replay.logs.columns.roles import EXPECTED, ROW_IDS, Roles, assign_roles
 from replay.logs.columns.side_tables import reporting_damage
-from replay.logs.columns.times import (
-    ROW_NUMBERS,
-    Clock,
-    moment,
-    read_clock,
-    set_timezone,
-    time_text,
-)
+from replay.logs.columns.times import log_clock, moment, set_timezone, time_text
 from replay.logs.database import MEMORY_MB, literal, path_text, run, statement, workbench
 from replay.logs.findings import Findings
 from replay.logs.formats.chunks import Reading
@@ -44,6 +40,7 @@ from replay.logs.logging_policy.eligibility import eligible_sql, find_patterns
 from replay.logs.logging_policy.schedule import Schedule, read_schedule
 from replay.logs.names import abridged, key
 from replay.logs.options import LogOptions
+from replay.logs.query.running import query_text, run_query
 from replay.logs.sources.origin import origin_of
 from replay.logs.sources.paths import source_names
 from replay.logs.sources.raw import Column, Raw, open_raw
@@ -75,15 +72,27 @@ def build(
     expected = EXPECTED | {
         key(name) for name in (*named, options.propensity) if isinstance(name, str)
     }
-    origin = origin_of(source, options.clicks, options.features_from, options.schedule)
+    typed = options.query if str(options.query).lower().endswith(".sql") else None
+    origin = origin_of(source, options.clicks, options.features_from, options.schedule, typed)
+    if options.query is not None:
+        options = replace(options, query=query_text(os.fspath(options.query)))
+    reading = Reading(options, findings, expected, nested=options.query is not None)
     with workbench(scratch) as connection:
         set_timezone(connection, options.timezone)
         view = "raw" if options.features_from is None else "raw_log"
-        raw = open_raw(connection, view, source, scratch, Reading(options, findings, expected))
+        raw = open_raw(
+            connection, "raw_input" if reading.nested else view, source, scratch, reading
+        )
         if not raw.rows:
-            raise InputError(f"{raw.name} has a header but no rows. Export it again.")
+            once = "A stream can be read only once: open it again."
+            remedy = once if hasattr(source, "read_next_batch") else "Export it again."
+            raise InputError(f"{raw.name} has a header but no rows. {remedy}")
         if options.columns is not None and "columns" not in findings.mapping:
             raise InputError(f"{raw.name} names its own columns. Leave --columns out.")
+        reordered = False
+        if options.query is not None:
+            with reporting_damage(raw):
+                raw, reordered = run_query(raw, view, scratch)
         if options.features_from is not None:
             with reporting_damage(raw):
                 raw = join_features(raw, scratch)
@@ -94,6 +103,7 @@ def build(
             description = _build(raw, target, scratch, persevere)
             if description is not None:
                 description |= {"sources": source_names(source), "origin": origin}
+                description |= {"reordered": reordered}
                 _describe(raw, description)
     return description is not None
 
@@ -105,15 +115,19 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
             findings.raise_errors()
         return None
     roles = assign_roles(raw)
-    clock = read_clock(raw, roles.time, roles.day) if roles.time else ROW_NUMBERS
+    clock = log_clock(raw, roles.time, roles.day) if roles.time else ROW_NUMBERS
     _record_mapping(raw, roles, clock)
+    if options.time_format is not None and not roles.time:
+        findings.fail("missing_column", "--time-format needs a time column. Name it with --time.")
     if roles.time and not clock.dated:
         warn_of_times_of_day(raw, roles.time, clock.sql)
-    id_column, joined_rewards, delays = clicks_of(raw, clock, scratch)
+    id_column, joined_rewards, delays = clicks_of(raw, roles, clock, scratch)
     reward = number_sql(raw, roles.reward) if roles.reward else "joined_reward" * joined_rewards
     _parse_rows(raw, roles, clock, reward, joined=id_column is not None)
     schedule = read_schedule(raw, clock, scratch) if roles.action else {}
     valid_rows = check_rows(raw, roles, schedule, id_column)
+    if roles.impressions and roles.action:
+        check_totals(raw, valid_rows.resources)
     if not persevere:
         findings.raise_errors()
     if not (valid_rows.rows and roles.action and (roles.click or reward or id_column)):
@@ -140,7 +154,8 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
         "paid": "paid" if roles.cost else None,
         "utc_offset": clock.offset,
     }
-    ids = [] if roles.impressions else [*filter(None, [id_column]), *raw.among(ROW_IDS)]
+    own_id = [id_column] if id_column and not options.attribute else []
+    ids = [] if roles.impressions else [*own_id, *raw.among(ROW_IDS)]
     more |= {"row_id": f"md5_number_lower({ids[0].text})" if ids else None}
     more |= {"weight": "weight" * valid_rows.weighted, "delay": delays and delays.sql}
     more |= {f"f{index}": feature.sql for index, feature in enumerate(features + chosen.aside)}
@@ -256,7 +271,7 @@ def _parse_rows(raw: Raw, roles: Roles, clock: Clock, reward: str, joined: bool)
             weight = f"CASE WHEN {roles.weight.text} IS NULL THEN 1 ELSE 1 / (1 - {weight}) END"
     propensity, click = roles.propensity, f"coalesce({reward or 0} <> 0, false)::DOUBLE"
     if roles.click:
-        click = (number_sql if roles.impressions else click_sql)(raw, roles.click)
+        click = counted_clicks(raw, roles) if roles.impressions else click_sql(raw, roles.click)
     [(resources,)] = run(
         raw.connection,
         "parse_rows",

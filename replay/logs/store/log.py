@@ -10,9 +10,9 @@ import numpy as np
 import polars as pl
 
 from replay.logs.calendars import SEVERAL_ZONES, Times, duckdb_zone
+from replay.logs.checks.hidden import Carryover, Gaps
 from replay.logs.database import Connection, connect, fetch, literal, statement
 from replay.logs.names import suggestion
-from replay.logs.store.hidden import Carryover, Gaps
 from replay.utils.causes import Objection
 from replay.utils.errors import InputError, Notice
 from replay.utils.phrases import shown
@@ -65,6 +65,8 @@ class Log:
         stored = json.loads(text)
         self.rows: int = stored["rows"]
         self.source_rows: int = stored["source_rows"]
+        self.reordered: bool = stored.get("reordered", False)
+        """Whether a query gave the rows another order than the user's own table has."""
         self.sources: tuple[str, ...] = tuple(stored["sources"])
         self.options: dict[str, Any] = stored["options"]
         self.resources: tuple[str, ...] = tuple(stored["resources"])

@@ -51,7 +51,8 @@ def period_starts(log: Rows, start: int, period: str) -> np.ndarray:
     if not log.dated:
         raise InputError(
             f"A limit is renewed each {period}, which needs a time column with dates. Name it with "
-            "--time, or leave the budgets' period empty."
+            "--time, say with --time-format how its numbers are dates, such as %y%m%d%H or excel, "
+            "or leave the budgets' period empty."
         )
     slots = log.time_slots(start)
     times = log.times(slots)

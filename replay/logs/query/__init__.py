@@ -1,0 +1,1 @@
+"""Reshaping a log with SQL before it is loaded."""

@@ -1,0 +1,183 @@
+"""``--query``: one SELECT over the table ``log``, before any column is given a role.
+
+It runs in a read-only database of its own, which holds nothing but that table and can reach no
+file. Its result is then read like any other stream of rows.
+"""
+
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import duckdb
+import numpy as np
+
+from replay.logs.checks.rows import report_unsound_rows
+from replay.logs.columns.times import set_timezone
+from replay.logs.database import (
+    MEMORY_MB,
+    Connection,
+    connect,
+    first_line,
+    identifier,
+    is_disk_full,
+    literal,
+    path_text,
+    syntax_trees,
+)
+from replay.logs.formats.decoding import read_sql
+from replay.logs.formats.in_memory import Named
+from replay.logs.names import key
+from replay.logs.query.natural_types import natural_type
+from replay.logs.query.row_order import PLACE, Sorted, Untraceable, sorts, with_places
+from replay.logs.sources.raw import Raw, open_raw
+from replay.utils.errors import InputError
+from replay.utils.phrases import counted, listed
+
+RESULT = "the result of --query"
+_FORM = "Give one SELECT over the table log, such as SELECT * FROM log WHERE country = 'FR'."
+
+
+def query_text(given: str) -> str:
+    """The SQL itself, which is what the workspace keeps, since a file may change."""
+    is_file = re.fullmatch(r"(?i)[^\n']*\.sql", given) and not re.search(r"(?i)\bfrom\s", given)
+    return (read_sql("--query", given) if is_file else given).strip().rstrip(";").rstrip()
+
+
+def run_query(log: Raw, view: str, scratch: Path) -> tuple[Raw, bool]:
+    """The query's result as ``view``, and whether its rows are in another order than the log's."""
+    options, findings = log.reading.options, log.reading.findings
+    text, folder = str(options.query), Path(tempfile.mkdtemp(dir=scratch))
+    sorted_by_query = _require_one_select(log.connection, text)
+    report_unsound_rows(log)
+    zones = _store(log, text, folder / "query.duckdb")
+    with closing(_sealed(log, folder, zones)) as connection, _pointing_at_query(log):
+        connection.execute(f"DESCRIBE {text}")
+        try:
+            ordered = _in_order(connection, text, sorted_by_query)
+        except Sorted:
+            ordered, sorted_by_query = text, True
+        if ordered is None:
+            findings.warn(
+                "query_order",
+                "The rows of --query could not be traced to the log's, so they may be in another "
+                "order. That matters for rows without a time, or with the same one. End the query "
+                "with ORDER BY.",
+            )
+        rows = Named(RESULT, connection.sql(ordered or text), passes=(duckdb.Error, OSError))
+        result = open_raw(log.connection, view, rows, scratch, replace(log.reading, nested=False))
+    if not result.rows:
+        raise InputError(f"--query keeps none of the {log.rows:,} rows of {log.name}. Loosen it.")
+    for column in result.columns:
+        if column.kind == "zoned":
+            column.zones = zones.get(key(column.name)) or set().union(*zones.values())
+    findings.mapping["query"] = f"{counted(result.rows, 'row')} from {log.rows:,}"
+    return replace(result, typed=log.typed), sorted_by_query or ordered is None
+
+
+def _require_one_select(connection: Connection, text: str) -> bool:
+    """Returns whether it sorts."""
+    try:
+        statements = connection.extract_statements(text)
+    except duckdb.Error as error:
+        raise InputError(f"--query is not valid SQL. {_gist(error)}\n{_FORM}") from None
+    if re.search(r"(?i)\bpivot\b", text) and len(statements) > 1:
+        raise InputError("--query must list the values of a PIVOT, as in ON event IN ('a', 'b').")
+    if len(statements) != 1 or statements[0].type != duckdb.StatementType.SELECT:
+        raise InputError(f"--query must be a single SELECT, which changes nothing. {_FORM}")
+    try:
+        return sorts(syntax_trees(connection, text)[0]["node"])
+    except ValueError as error:
+        raise InputError(f"--query is not a plain SELECT ({error}). {_FORM}") from None
+
+
+def _store(log: Raw, text: str, path: Path) -> dict[str, set[str]]:
+    """Write the table, in which the columns that the query names have their natural types. Returns
+    the zones of those that state one."""
+    every = re.search(r"(?i)\bcolumns\s*\(|\border\s+by\s+(all\b|\d)", text)
+    columns, zones = [], {}
+    for column in log.columns:
+        name = re.escape(column.name.replace('"', '""'))
+        sql, own = column.sql, column.zones
+        if column.kind == "text" and (every or re.search(rf"(?i)(?<!\w){name}(?!\w)", text)):
+            sql, own = natural_type(log, column)
+        columns.append(f"{sql} AS {identifier(column.name)}")
+        if own:
+            zones[key(column.name)] = own
+    log.connection.execute(
+        f"ATTACH {literal(path_text(path))} AS for_query; "
+        f"CREATE TABLE for_query.log AS SELECT {', '.join(columns)} FROM {log.view} "
+        "WHERE fault IS NULL AND skipped IS NULL; CHECKPOINT for_query; DETACH for_query"
+    )
+    return zones
+
+
+def _sealed(log: Raw, folder: Path, zones: dict[str, set[str]]) -> Connection:
+    options, own = log.reading.options, set[str]().union(*zones.values())
+    connection = connect(folder / "query.duckdb")
+    set_timezone(connection, options.timezone or (own.pop() if len(own) == 1 else None))
+    seed = np.random.default_rng(options.seed).random()
+    # On one thread, ties and random numbers fall the same way each time.
+    connection.execute(
+        f"SET temp_directory = {literal(path_text(folder / 'spill'))}; SET threads = 1; "
+        f"SET memory_limit = '{max(MEMORY_MB, 12 * len(log.columns))}MB'; "
+        "SET python_enable_replacements = false; SET enable_external_access = false"
+    )
+    connection.execute("SELECT setseed(?)", [seed]).fetchall()
+    return connection
+
+
+def _in_order(connection: Connection, text: str, sorted_by_query: bool) -> str | None:
+    """The query, made to keep the log's order where it sets none. None if that cannot be done."""
+    try:
+        placed = with_places(connection, text)
+        names, own = (connection.sql(each).columns for each in (placed, text))
+    except (Untraceable, duckdb.Error):
+        names = own = []
+    if len(names) != len(own) + 1:
+        return text if sorted_by_query else None
+    if sorted_by_query:
+        return f"SELECT * EXCLUDE ({PLACE}) FROM ({placed})"
+    # Rows that come from one row of the log, as by unnest, stay in the order in which they came.
+    return (
+        f"SELECT * EXCLUDE ({PLACE}, {PLACE}_2) "
+        f"FROM (SELECT *, row_number() OVER () AS {PLACE}_2 FROM ({placed})) "
+        f"ORDER BY {PLACE}, {PLACE}_2"
+    )
+
+
+@contextmanager
+def _pointing_at_query(log: Raw) -> Iterator[None]:
+    try:
+        yield
+    except duckdb.PermissionException:
+        raise InputError(
+            "--query can read only the table log. Join another table with --features-from or "
+            "--clicks."
+        ) from None
+    except (duckdb.BinderException, duckdb.CatalogException) as error:
+        columns = listed((column.name for column in log.columns), 30)
+        raise InputError(
+            f"--query cannot run. {_gist(error)}\nIts one table is log, with the columns "
+            f"{columns}. Put a name with a space or a point in double quotes, and text in single "
+            "ones."
+        ) from None
+    except (duckdb.Error, OSError) as error:
+        if is_disk_full(error):
+            raise
+        raise InputError(
+            f"--query failed on the rows of {log.name}. {first_line(error).rstrip('.')}. Mend the "
+            "query for such rows, as with try_cast."
+        ) from None
+
+
+def _gist(error: Exception) -> str:
+    """DuckDB's message, with its pointer into the user's own text."""
+    lines = [line for line in str(error).splitlines() if line.strip()]
+    for index, line in enumerate(lines[:-1]):
+        if line.startswith("LINE 1: DESCRIBE "):
+            lines[index] = line.replace("DESCRIBE ", "", 1)
+            lines[index + 1] = lines[index + 1][len("DESCRIBE ") :]
+    return "\n".join(line[:300] for line in lines[:8])

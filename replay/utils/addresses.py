@@ -1,0 +1,33 @@
+"""Addresses such as ``s3://bucket/log``, and keeping credentials out of what is shown or stored."""
+
+import os
+import re
+from urllib.parse import unquote
+
+_ADDRESS = re.compile(r"(?i)[a-z][a-z0-9+:]+://")
+# In Azure's container@account there is no secret. A key may hold a slash.
+_LOGIN = re.compile(r"(?i)(?<=://)[^/@:\[]*:(?!\d+/)[^@]*@|(?:(?<=http://)|(?<=https://))[^/@]*@")
+_SIGNATURE = re.compile(r"(?i)\?[\w-]+=.*")
+_SECRET_NAME = re.compile(r"KEY|SECRET|TOKEN|PASSWORD|CONNECTION_STRING")
+_SHORTEST_SECRET = 6
+
+
+def is_remote(text: str) -> bool:
+    return _ADDRESS.match(text) is not None
+
+
+def public(text: str) -> str:
+    """A path as it is, or an address without its login and its signature."""
+    return _SIGNATURE.sub("", _LOGIN.sub("", text, 1)) if is_remote(text) else text
+
+
+def without_secrets(message: str, address: str) -> str:
+    """A library's message without any credential of the ``address`` or the environment."""
+    secrets = [value for name, value in os.environ.items() if _SECRET_NAME.search(name.upper())]
+    if login := _LOGIN.search(address):
+        secrets += login[0].removesuffix("@").split(":")
+    secrets += [*secrets, *map(unquote, secrets)]
+    for secret in sorted(secrets, key=len, reverse=True):
+        if len(secret) >= _SHORTEST_SECRET:
+            message = message.replace(secret, "...")
+    return re.sub(r"\?[\w-]+=[^\s'\"]*", "", re.sub(r"(?<=://)[^/@\s]*:[^/@\s]*@", "", message))

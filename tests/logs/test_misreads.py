@@ -1,0 +1,170 @@
+"""Exports that look like something else: dates in digits, rows of totals, counts by outcome."""
+
+import re
+import shlex
+from datetime import datetime, timedelta
+
+import pytest
+
+import replay
+from tests.logs.support import load, microseconds, refusal, write
+from tests.support import evaluate, warnings_of
+
+HOURS = [datetime(2024, 2, 26) + timedelta(hours=hour) for hour in range(240)]
+DAYS = [time.replace(hour=0) for time in HOURS]
+
+
+def serial(time):
+    return f"{(time - datetime(1899, 12, 30)) / timedelta(days=1):.7f}"
+
+
+def log_at(times, name, tmp_path, each=2):
+    """`a` is clicked once in five."""
+    rows = [(time, "ab"[k % 2]) for time in times for k in range(each)]
+    lines = [f"{time},{ad},{int(row % 10 < 2)}\n" for row, (time, ad) in enumerate(rows)]
+    return write(tmp_path / "log.csv", f"{name},ad,click\n" + "".join(lines))
+
+
+def times_read(path, **options):
+    return load(path, propensity=0.5, **options).times[::2]
+
+
+@pytest.mark.parametrize(
+    ("format", "name", "times"),
+    [
+        ("%Y%m%d", "time", DAYS),
+        ("%Y%m%d.0", "Day", DAYS),
+        ("%Y%m%d%H", "time", HOURS),
+        ("%Y%m%d%H", "hour", HOURS),
+        ("%Y%m%d%H%M", "time", HOURS),
+        ("%Y%m%d%H%M%S", "time", HOURS),
+        ("%Y%m%d%H%M%S000", "time", HOURS),
+        ("%d %b %Y", "Day", DAYS),
+    ],
+)
+def test_compact_dates_are_dates(format, name, times, tmp_path):
+    path = log_at([time.strftime(format) for time in times], name, tmp_path)
+    assert times_read(path) == list(map(microseconds, times))
+
+
+def test_a_daily_limit_is_renewed_ten_times_in_ten_days_of_hour_stamps(tmp_path):
+    path = log_at([f"{time:%Y%m%d%H}" for time in HOURS], "time", tmp_path, each=20)
+    daily = [{"resource": "a", "capacity": 100, "unit": "impressions", "period": "day"}]
+    report = evaluate(path, "fixed:resource=a", propensity="uniform", budgets=daily)
+    assert report.policies[0].clicks.value == pytest.approx(10 * 100 * 0.2, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("format", "times", "asked"),
+    [
+        ("%y%m%d%H%M", HOURS, "--time-format %y%m%d%H%M or unix"),
+        ("%d%m%Y", DAYS, "--time-format %d%m%Y, %m%d%Y or number"),
+        ("%y%m%d%H", HOURS, "say with --time-format"),
+        ("%Y-%m-%d_%Hh", HOURS, "--time-format"),
+    ],
+)
+def test_other_spellings_ask_for_their_format(format, times, asked, tmp_path):
+    path = log_at([time.strftime(format).lstrip("0") for time in times], "time", tmp_path)
+    daily = [{"resource": "a", "capacity": 1, "period": "day"}]
+    with pytest.raises(replay.InputError, match=re.escape(asked)):
+        evaluate(path, "logged", propensity=0.5, budgets=daily)
+    assert times_read(path, time_format=format) == list(map(microseconds, times))
+
+
+def test_a_spreadsheets_serial_dates(tmp_path):
+    expected = list(map(microseconds, HOURS))
+    assert times_read(log_at(map(serial, HOURS), "Date", tmp_path)) == expected
+    path = log_at(map(serial, HOURS), "time", tmp_path)
+    assert not load(path, propensity=0.5).log.dated
+    assert times_read(path, time_format="excel") == expected
+
+
+def test_a_day_column_in_doubt_asks_for_its_order(tmp_path):
+    path = log_at([f"0{day}/03/2024" for day in range(1, 8)], "Day", tmp_path)
+    assert "--date-order" in refusal(path, propensity=0.5)
+
+
+def test_a_format_with_a_zone_and_one_that_does_not_fit(tmp_path):
+    path = log_at([f"{time:%d/%b/%Y:%H} +0200" for time in HOURS], "time", tmp_path)
+    expected = [microseconds(time - timedelta(hours=2)) for time in HOURS]
+    assert times_read(path, time_format="%d/%b/%Y:%H %z") == expected
+    assert "does not fit 'time'" in refusal(path, propensity=0.5, time_format="%Y%m%d")
+    assert "strptime" in refusal(path, propensity=0.5, time_format="YYYYMMDD")
+    assert "strptime" in refusal(path, propensity=0.5, time_format="%Q")
+
+
+def test_unix_time_and_plain_numbers_stay_reachable(tmp_path):
+    path = log_at([2024030100, 2024030101], "time", tmp_path)
+    assert times_read(path, time_format="unix") == [2024030100e6, 2024030101e6]
+    assert times_read(path, time_format="number") == [2024030100, 2024030101]
+    seconds = range(1_710_101_010, 1_710_101_910, 7)
+    assert times_read(log_at(seconds, "time", tmp_path)) == [each * 1e6 for each in seconds]
+
+
+COUNTS = {"impressions": "n", "propensity": "estimate"}
+ADS = "Spring A,5000,100\nSpring B,5000,150\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"ad,n,clicks\n{ADS}Total: Account,10000,250\n",
+        f"ad,n,clicks\n{ADS}Total: Search,10000,250\nTotal: Account,12000,300\n",
+        f"ad,n,clicks\nTotal (all ads),10000,250\n{ADS}",
+        "status,ad,n,clicks\nOn,Spring A,5000,100\nOn,Spring B,5000,150\nTotal: "
+        "Account,--,10000,250\n",
+    ],
+)
+def test_a_row_of_totals_is_no_ad(text, tmp_path):
+    assert "a row of totals" in refusal(write(tmp_path / "log.csv", text), **COUNTS)
+
+
+def test_totals_in_another_language_show_by_their_sums(tmp_path):
+    path = write(tmp_path / "log.csv", f"ad,n,clicks\n{ADS}Gesamt,10000,250\n")
+    assert "seems to add up the others" in evaluate(path, "logged", **COUNTS).answer
+    assert "row 3 (line 4): 'Gesamt'" in load(path, **COUNTS).warnings["total_row"]
+    path = write(tmp_path / "log.csv", f"ad,n,clicks\n{ADS}Total Recall,10000,251\n")
+    assert "total_row" not in load(path, **COUNTS).warnings
+
+
+def mail_clicks(text, tmp_path, **options):
+    path = write(tmp_path / "log.csv", text)
+    report = evaluate(path, "fixed:resource=mail", impressions="n", propensity="uniform", **options)
+    return report.policies[0].clicks.value, warnings_of(report)
+
+
+@pytest.mark.parametrize(("name", "no", "yes"), [("clicked", 0, 1), ("click", "No", "Yes")])
+def test_counts_by_resource_and_outcome(name, no, yes, tmp_path):
+    text = f"action,{name},n\nmail,{no},9400\nmail,{yes},600\nnone,{no},9700\nnone,{yes},300\n"
+    assert mail_clicks(text, tmp_path)[0] == pytest.approx(1_200, rel=1e-3)
+
+
+def test_counts_that_could_be_by_outcome_say_so_and_their_advice_works(tmp_path):
+    text = "action,clicks,n\nmail,0,9400\nmail,1,600\nnone,0,9700\nnone,1,300\n"
+    clicks, warnings = mail_clicks(text, tmp_path)
+    assert clicks == pytest.approx(2, rel=0.01)
+    (query,) = shlex.split(warnings["outcome_counts"].partition("--query ")[2].removesuffix("."))
+    assert mail_clicks(text, tmp_path, query=query)[0] == pytest.approx(1_200, rel=1e-3)
+
+
+def test_sparse_counts_are_still_counts(tmp_path):
+    days = [f"2024-03-0{day},{ad},{day % 2},50\n" for day in range(1, 9) for ad in ("mail", "none")]
+    clicks, warnings = mail_clicks("day,action,click,n\n" + "".join(days), tmp_path)
+    assert clicks == pytest.approx(8, rel=0.05)
+    assert "outcome_counts" not in warnings
+
+
+def test_money_is_no_capacity_in_clicks(tmp_path):
+    path = log_at(range(100), "time", tmp_path)
+    budgets = [{"resource": "a", "offer_cost": "$1", "capacity": "$20"}]
+    with pytest.raises(replay.InputError, match=r"capacity is \$20, which is money"):
+        evaluate(path, "fixed:resource=a", propensity=0.5, budgets=budgets)
+    budgets[0]["unit"] = "cost"
+    report = evaluate(path, "fixed:resource=a", propensity=0.5, budgets=budgets)
+    assert report.policies[0].cost.value == pytest.approx(20)
+
+
+@pytest.mark.parametrize("option", ["delay", "update_every"])
+def test_a_capital_m_is_not_taken_for_minutes(option, tmp_path):
+    with pytest.raises(replay.InputError, match="1M could be minutes, months or millions"):
+        evaluate(log_at(HOURS, "time", tmp_path), "ucb", propensity=0.5, **{option: "1M"})

@@ -1,0 +1,333 @@
+"""Buckets, Delta tables and streams, against real ones. The servers listen on loopback."""
+
+import gzip
+import http.server
+import json
+import os
+import socket
+import struct
+import subprocess
+import sys
+import threading
+import time
+import traceback
+import urllib.request
+import zlib
+from contextlib import contextmanager, suppress
+
+import boto3
+import duckdb
+import polars as pl
+import pyarrow as pa
+import pytest
+from deltalake import DeltaTable, write_deltalake
+
+import replay
+from replay.utils.addresses import public
+from tests.logs.support import ROWS, assert_clean, csv_text, load, refusal, write
+from tests.support import ROOT
+
+KEY, SECRET = "DUMMYKEYFORTESTS", "dummy-secret-for-tests"
+SAMPLE = ROOT / "sample_data" / "logs.parquet"
+CLEAN = pl.DataFrame(ROWS)
+
+
+@pytest.fixture(scope="module")
+def endpoint():
+    """In a process of its own, since deltalake holds the interpreter while it waits."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
+        while server.poll() is None:
+            with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+                break
+            time.sleep(0.1)
+        yield f"http://127.0.0.1:{port}"
+        server.terminate()
+
+
+@pytest.fixture
+def bucket(endpoint, monkeypatch, tmp_path):
+    """An empty bucket called logs, and an environment that leads to nothing else."""
+    settings = {
+        "AWS_ENDPOINT_URL": endpoint,
+        "AWS_ACCESS_KEY_ID": KEY,
+        "AWS_SECRET_ACCESS_KEY": SECRET,
+        "AWS_REGION": "us-east-1",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": str(tmp_path / "none"),
+        "AWS_SHARED_CREDENTIALS_FILE": str(tmp_path / "none"),
+        "NO_PROXY": "127.0.0.1",
+        "no_proxy": "127.0.0.1",
+    }
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name, value in settings.items():
+        monkeypatch.setenv(name, value)
+    urllib.request.urlopen(f"{endpoint}/moto-api/reset", b"").close()
+    return boto3.Session().resource("s3").create_bucket(Bucket="logs")
+
+
+def upload(bucket, folder, prefix):
+    for path in (each for each in folder.rglob("*") if each.is_file()):
+        bucket.put_object(
+            Key=f"{prefix}/{path.relative_to(folder).as_posix()}", Body=path.read_bytes()
+        )
+
+
+@contextmanager
+def answering(respond):
+    """A web server. ``respond`` gives a request's status, stated length and body."""
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_HEAD(self):
+            status, length, body = respond(self.path)
+            self.send_response(status)
+            self.send_header("Content-Length", str(length))
+            self.end_headers()
+            return body
+
+        def do_GET(self):
+            self.wfile.write(self.do_HEAD())
+
+        def log_message(self, *_):
+            pass
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+def test_one_log_gives_one_report_from_anywhere(bucket, tmp_path):
+    log = pl.read_parquet(SAMPLE).head(9_000)
+    log.write_parquet(tmp_path / "log.parquet")
+    bucket.upload_file(tmp_path / "log.parquet", "log.parquet")
+    for part in log.iter_slices(3_000):
+        write_deltalake(tmp_path / "table", part.to_arrow(), mode="append")
+    upload(bucket, tmp_path / "table", "table")
+
+    def result(source):
+        report = replay.evaluate(source, ["thompson", "logged"], replicates=5, jobs=1).to_dict()
+        return report["policies"], report["comparisons"], report["warnings"]
+
+    expected = result(tmp_path / "log.parquet")
+    batches = log.to_arrow().to_batches(777)
+    for source in (
+        "s3://logs/log.parquet",
+        tmp_path / "table",
+        "s3://logs/table",
+        pl.scan_parquet(tmp_path / "log.parquet"),
+        duckdb.connect().read_parquet(str(tmp_path / "log.parquet")),
+        pa.RecordBatchReader.from_batches(batches[0].schema, batches),
+        iter(batches),
+        log.iter_slices(1_000),
+    ):
+        assert result(source) == expected
+
+
+def test_folders_and_globs_in_a_bucket_read_as_on_disk(bucket):
+    for index, start in enumerate((0, 10, 20)):
+        body = gzip.compress(csv_text(ROWS[start : start + 10]).encode())
+        bucket.put_object(Key=f"my log/part={index * 5}/rows.csv.gz", Body=body)
+    bucket.put_object(Key="my log/_SUCCESS", Body=b"")
+    bucket.put_object(Key="my log/", Body=b"")
+    for address in ("s3://logs/my log", "s3://logs/my log/", "s3://logs/my log/*/*.gz"):
+        assert_clean(load(address, features="city,income"))
+    parts = load("s3://logs/my log/part=*", features="part").batch.features["part"]
+    assert parts.to_list() == [0] * 10 + [5] * 10 + [10] * 10
+    bucket.put_object(Key="my log/late.csv", Body=b"resource,click\na\n")
+    assert "s3://logs/my log/late.csv" in refusal("s3://logs/my log")
+
+
+def test_each_failure_names_its_cause_and_leaves_the_workspace(bucket, monkeypatch, tmp_path):
+    body = csv_text().encode()
+    bucket.put_object(Key="log.csv", Body=body)
+    workspace = tmp_path / "workspace"
+    replay.fit_theta("s3://logs/log.csv", history=0.5, workspace=workspace)
+    before = {path.name: path.read_bytes() for path in workspace.iterdir()}
+
+    def failure(address):
+        with pytest.raises(replay.InputError) as caught:
+            replay.fit_theta(address, workspace=workspace)
+        assert {path.name: path.read_bytes() for path in workspace.iterdir()} == before
+        assert SECRET not in "".join(traceback.format_exception(caught.value))
+        return str(caught.value)
+
+    assert "s3://logs/other.csv does not exist" in failure("s3://logs/other.csv")
+    assert "does not exist" in failure("s3://nothing/log.csv")
+    assert "does not exist" in failure("s3://logs/*.parquet")
+    assert "no known kind of store" in failure("s4://logs/log.csv")
+    denial = f"<Error><Code>AccessDenied</Code><Message>No to {SECRET}</Message></Error>".encode()
+    with answering(lambda _: (403, len(denial), denial)) as address, monkeypatch.context() as patch:
+        patch.setenv("AWS_ENDPOINT_URL", address)
+        assert "access was denied" in failure("s3://logs/log.csv")
+        assert "access was denied" in failure(f"{address}/log.csv")
+    with answering(lambda _: (200, len(body), body[:400])) as address:
+        assert "could not be transferred whole" in failure(f"{address}/log.csv")
+        with monkeypatch.context() as patch:
+            patch.setenv("AWS_ENDPOINT_URL", address)
+            patch.setattr("s3fs.S3FileSystem.retries", 1)
+            assert "could not be transferred whole" in failure("s3://logs/log.csv")
+    monkeypatch.delenv("AWS_ACCESS_KEY_ID")
+    monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
+    assert "no credentials were found" in failure("s3://logs/log.csv")
+    monkeypatch.setitem(sys.modules, "fsspec", None)
+    assert "Install the s3 extra" in failure("s3://logs/log.csv")
+
+
+def test_no_credential_is_printed_or_stored(bucket, tmp_path, capsys):
+    files = {"/log.csv": csv_text().encode(), "/budgets.csv": b"resource,revenue\n007,2\n"}
+
+    def respond(path):
+        name, _, signature = path.partition("?")
+        return (200, len(files[name]), files[name]) if SECRET in signature else (403, 0, b"")
+
+    with answering(respond) as address:
+        signed = address.replace("//", f"//me:{SECRET}@") + "/{}.csv?Signature=" + SECRET
+        outputs = {"json": tmp_path / "r.json", "html": tmp_path / "r.html"}
+        report = replay.evaluate(
+            signed.format("log"),
+            "logged",
+            budgets=signed.format("budgets"),
+            history=0,
+            replicates=2,
+            workspace=tmp_path / "workspace",
+            progress=True,
+            **outputs,
+        )
+    assert report.rows == len(ROWS)
+    assert f"{address}/log.csv" in (printed := "".join(capsys.readouterr()))
+    stored = b"".join(path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
+    assert SECRET not in printed + stored.decode("latin-1")
+
+
+@pytest.mark.parametrize(
+    ("address", "shown"),
+    [
+        ("s3://key:se/cret@bucket/log", "s3://bucket/log"),
+        ("https://token@example.org:8443/a@b.csv?sig=1&x=2", "https://example.org:8443/a@b.csv"),
+        ("http://example.org:80/a@b.csv", "http://example.org:80/a@b.csv"),
+        ("abfs://logs@account/day=0?/*.csv", "abfs://logs@account/day=0?/*.csv"),
+        ("logs/a:b@c?d=1.csv", "logs/a:b@c?d=1.csv"),
+    ],
+)
+def test_only_credentials_leave_an_address(address, shown):
+    assert public(address) == shown
+
+
+def test_a_delta_table_is_read_at_its_current_version(tmp_path):
+    table = tmp_path / "my table"
+    stray = CLEAN.head(7).with_columns(resource=pl.lit("gone"))
+    write_deltalake(table, stray.to_arrow(), partition_by="city")
+    write_deltalake(table, CLEAN.head(20).to_arrow(), mode="overwrite")
+    write_deltalake(table, pl.concat([CLEAN.tail(10), stray]).to_arrow(), mode="append")
+    DeltaTable(table).delete("resource = 'gone'")
+    loaded = load(table)
+    assert_clean(loaded)
+    assert "version 3" in loaded.notes
+    assert "Name that folder itself" in refusal(table / "city=*")
+
+
+def test_part_of_a_delta_table_in_a_bucket_is_refused(bucket, tmp_path):
+    write_deltalake(tmp_path / "table", CLEAN.to_arrow(), partition_by="resource")
+    upload(bucket, tmp_path / "table", "lake/table")
+    assert_clean(load("s3://logs/lake/table/"))
+    for address in ("lake", "lake/table/resource=007", "lake/table/*/*.parquet"):
+        assert "s3://logs/lake/table is a table in the Delta" in refusal(f"s3://logs/{address}")
+
+
+def with_deletion_vector(table, deleted):
+    """Commit one for the table's only file, laid out as Delta's protocol and Roaring's say."""
+    commit = table / "_delta_log" / f"{0:020}.json"
+    (added,) = (x["add"] for x in map(json.loads, commit.read_text().splitlines()) if "add" in x)
+    bitmap = struct.pack(f"<IIHHI{len(deleted)}H", 12346, 1, 0, len(deleted) - 1, 16, *deleted)
+    data = struct.pack("<IQI", 1681511377, 1, 0) + bitmap
+    stored = b"\x01" + struct.pack(">I", len(data)) + data + struct.pack(">I", zlib.crc32(data))
+    vector = {"storageType": "p", "pathOrInlineDv": write(table / "dv.bin", stored).as_uri()}
+    vector |= {"offset": 1, "sizeInBytes": len(data), "cardinality": len(deleted)}
+    actions = [
+        {"remove": {"path": added["path"], "dataChange": True}},
+        {"add": added | {"deletionVector": vector}},
+    ]
+    commit.with_stem(f"{1:020}").write_text("\n".join(map(json.dumps, actions)))
+
+
+def test_rows_under_a_deletion_vector_are_left_out(tmp_path):
+    stray = CLEAN.head(2).with_columns(resource=pl.lit("gone"))
+    rows = pl.concat([CLEAN.head(3), stray, CLEAN.slice(3)], rechunk=True).to_arrow()
+    write_deltalake(tmp_path, rows, configuration={"delta.enableDeletionVectors": "true"})
+    with_deletion_vector(tmp_path, [3, 4])
+    assert pa.table(DeltaTable(tmp_path).scan()).num_rows == len(ROWS)
+    assert_clean(load(tmp_path))
+
+
+def test_mapped_and_added_columns_have_the_tables_names(tmp_path):
+    nested = CLEAN.select(
+        "time", "resource", "click", "propensity", who=pl.struct("city", "income")
+    )
+    mapped = {"delta.columnMapping.mode": "name"}
+    write_deltalake(
+        tmp_path / "a", nested.to_arrow(), partition_by="resource", configuration=mapped
+    )
+    assert_clean(load(tmp_path / "a"))
+    write_deltalake(tmp_path / "b", CLEAN.head(10).drop("city").to_arrow())
+    write_deltalake(tmp_path / "b", CLEAN.tail(20).to_arrow(), mode="append", schema_mode="merge")
+    cities = load(tmp_path / "b").batch.features["city"].to_list()
+    assert cities == [None] * 10 + CLEAN["city"].tail(20).to_list()
+
+
+def test_a_delta_table_that_lacks_a_file_or_its_package_says_so(tmp_path, monkeypatch):
+    write_deltalake(tmp_path, CLEAN.to_arrow())
+    next(tmp_path.glob("*.parquet")).unlink()
+    assert "copy all of it again" in refusal(tmp_path)
+    monkeypatch.setitem(sys.modules, "deltalake.exceptions", None)
+    assert "Install the delta extra" in refusal(tmp_path)
+
+
+def test_a_new_version_of_a_delta_table_makes_the_workspace_stale(tmp_path):
+    write_deltalake(tmp_path / "table", CLEAN.to_arrow())
+    replay.fit_theta(tmp_path / "table", history=0.5, workspace=tmp_path / "w")
+    DeltaTable(tmp_path / "table").delete("click = 1")
+    report = replay.evaluate(policies="logged", replicates=2, workspace=tmp_path / "w")
+    assert "stale_workspace" in [warning.code for warning in report.warnings]
+
+
+def test_a_stream_is_staged_as_it_comes(monkeypatch):
+    monkeypatch.setattr("replay.logs.formats.in_memory._CELLS_PER_CHUNK", 40)
+    held = []
+
+    def batches():
+        for batch in CLEAN.to_arrow().to_batches(2):
+            held.append(len(written))
+            yield batch
+
+    written, write_parquet = [], pl.DataFrame.write_parquet
+    monkeypatch.setattr(
+        pl.DataFrame, "write_parquet", lambda *a, **k: written.append(write_parquet(*a, **k))
+    )
+    assert_clean(load(batches()))
+    assert held[-1] >= len(written) - 2 > 0
+
+
+def test_a_stream_that_breaks_off_or_was_read_says_so():
+    def batches():
+        yield from CLEAN.to_arrow().to_batches(10)[:2]
+        raise ConnectionError("the warehouse hung up")
+
+    schema = CLEAN.to_arrow().schema
+    broken = pa.RecordBatchReader.from_batches(schema, batches())
+    assert "broke off after 20 rows" in refusal(broken)
+    used = CLEAN.to_arrow().to_reader()
+    assert_clean(load(used))
+    assert "only once" in refusal(used)
+
+
+def test_a_stream_is_read_once_under_a_theta_that_needs_a_constant_column(tmp_path):
+    log = pl.read_parquet(SAMPLE).head(5_000)
+    theta = replay.fit_theta(log, history=1, features=["device"], workspace=tmp_path)
+    mobile = log.filter(device="mobile")
+    report = replay.evaluate(mobile.to_arrow().to_reader(), "greedy", theta=theta, replicates=2)
+    assert report.rows == len(mobile)
