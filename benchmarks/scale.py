@@ -35,7 +35,7 @@ JOBS = {
     "users-10M": Job(10_000_000, *_USERS),
     "caps-10M": Job(10_000_000, "user-caps:visits=5,resources=80", _USERS[1]),
     "pages-10M": Job(10_000_000, "pages", _USERS[1], "--page page_id"),
-    "costs-10M": Job(10_000_000, "auctions", _USERS[1], "--cost cost"),
+    "costs-10M": Job(10_000_000, "auctions", _USERS[1]),
     "year-1M": Job(1_000_000, *_YEAR),
     "year-10M": Job(10_000_000, *_YEAR),
 }

@@ -31,10 +31,16 @@ class Usage(NamedTuple):
 
 
 def measure(folder: str, *words: object, code: Path = ROOT, **variables: str) -> Usage:
-    """Run a command of the package that is in ``code``. Needs Linux or macOS."""
-    started, settings = time.perf_counter(), os.environ | {"PYTHONPATH": str(code)} | variables
+    """Run a command of the package that is in ``code``."""
+    line = [sys.executable, "-m", "replay", *words]
+    return measure_process(folder, line, PYTHONPATH=str(code), **variables)
+
+
+def measure_process(folder: str, words: Sequence[object], **variables: str) -> Usage:
+    """Needs Linux or macOS."""
+    started, settings = time.perf_counter(), os.environ | variables
     with tempfile.TemporaryFile("w+") as said:
-        line = [sys.executable, "-m", "replay", *map(str, words)]
+        line = list(map(str, words))
         process = subprocess.Popen(line, cwd=folder, stdout=said, stderr=said, env=settings)
         _, process.returncode, usage = os.wait4(process.pid, 0)
         if process.returncode:

@@ -41,6 +41,11 @@ def connect(path: Path | None = None) -> Connection:
     return connection
 
 
+def limit_memory(connection: Connection, columns: int, megabytes: int = MEMORY_MB) -> None:
+    """DuckDB holds a group of 122,880 rows of every column while it writes."""
+    connection.execute(f"SET memory_limit = '{max(megabytes, 12 * columns)}MB'")
+
+
 def _hide_progress_bar(connection: Connection) -> None:
     """In Jupyter without ipywidgets the bar is already off, and DuckDB refuses to set it at all."""
     [(shown,)] = connection.execute("SELECT current_setting('enable_progress_bar')").fetchall()

@@ -23,6 +23,7 @@ from replay.logs.database import (
     first_line,
     identifier,
     is_disk_full,
+    limit_memory,
     literal,
     path_text,
     syntax_trees,
@@ -106,6 +107,7 @@ def _store(log: Raw, text: str, path: Path) -> dict[str, set[str]]:
         columns.append(f"{sql} AS {identifier(column.name)}")
         if own:
             zones[key(column.name)] = own
+    limit_memory(log.connection, len(log.columns), MEMORY_MB // 3)
     log.connection.execute(
         f"ATTACH {literal(path_text(path))} AS for_query; "
         f"CREATE TABLE for_query.log AS SELECT {', '.join(columns)} FROM {log.view} "
@@ -118,11 +120,11 @@ def _sealed(log: Raw, folder: Path, zones: dict[str, set[str]]) -> Connection:
     options, own = log.reading.options, set[str]().union(*zones.values())
     connection = connect(folder / "query.duckdb")
     set_timezone(connection, options.timezone or (own.pop() if len(own) == 1 else None))
+    limit_memory(connection, len(log.columns))
     seed = np.random.default_rng(options.seed).random()
     # On one thread, ties and random numbers fall the same way each time.
     connection.execute(
         f"SET temp_directory = {literal(path_text(folder / 'spill'))}; SET threads = 1; "
-        f"SET memory_limit = '{max(MEMORY_MB, 12 * len(log.columns))}MB'; "
         "SET python_enable_replacements = false; SET enable_external_access = false"
     )
     connection.execute("SELECT setseed(?)", [seed]).fetchall()

@@ -78,7 +78,7 @@ def _batches(address: str, findings: Findings) -> Iterator[pa.RecordBatch]:
         if (mask is None) != (file.get("deletion_vector") is None):
             raise OSError(f"the deleted rows of {path} are not known")
         with store.open_input_file(path) as stream:
-            for batch in ParquetFile(stream).iter_batches():
+            for batch in ParquetFile(stream, pre_buffer=False).iter_batches():
                 rows = _as_declared(batch, schema, file.get("partition") or {})
                 if mask is not None:
                     # The mask ends at the last deleted row.

@@ -32,7 +32,15 @@ from replay.logs.columns.pages import paging_of, report_pages, warn_of_pages
 from replay.logs.columns.roles import EXPECTED, ROW_IDS, Roles, assign_roles
 from replay.logs.columns.side_tables import reporting_damage
 from replay.logs.columns.times import log_clock, moment, set_timezone, time_text
-from replay.logs.database import MEMORY_MB, literal, path_text, run, statement, workbench
+from replay.logs.database import (
+    MEMORY_MB,
+    limit_memory,
+    literal,
+    path_text,
+    run,
+    statement,
+    workbench,
+)
 from replay.logs.findings import Findings
 from replay.logs.formats.chunks import Reading
 from replay.logs.logging_policy.balance_check import check_balance
@@ -93,12 +101,11 @@ def build(
         if options.query is not None:
             with reporting_damage(raw):
                 raw, reordered = run_query(raw, view, scratch)
+        limit_memory(connection, len(raw.columns))
         if options.features_from is not None:
             with reporting_damage(raw):
                 raw = join_features(raw, scratch)
-        # DuckDB holds a group of 122,880 rows of every column while it writes.
-        memory = max(MEMORY_MB, 12 * len(raw.columns))
-        connection.execute(f"SET memory_limit = '{memory}MB'")
+        limit_memory(connection, len(raw.columns))
         with reporting_damage(raw):
             description = _build(raw, target, scratch, persevere)
             if description is not None:
@@ -306,5 +313,7 @@ def _describe(raw: Raw, description: dict[str, Any]) -> None:
     }
     bits = None if patterns is None else np.packbits(patterns, axis=1).tobytes()
     raw.connection.execute(statement("store_description"), [json.dumps(description), bits])
+    # The checkpoint reads the whole table again, and would fill whatever cache it is given.
+    limit_memory(raw.connection, len(raw.columns), MEMORY_MB // 3)
     # Closing a connection would checkpoint too, but would hide a failure to write.
     raw.connection.execute("CHECKPOINT store; DETACH store")
