@@ -1,9 +1,15 @@
-"""One replicate beside other tools and other ways to write the same learner.
+"""Beside other tools: the whole job, and one pass over the rows.
 
-Rivals read the same replayed rows, in this process, on one core. They take turns, so that a
-machine's slow spells fall on all.
+For one pass, rivals read the same replayed rows, in this process, on one core. All take turns, so
+that a machine's slow spells fall on all.
+
+The whole job needs OBP_PYTHON to name a Python that has obp. Give it an environment of its own,
+with torch, pandas, pyarrow, scikit-learn, seaborn, tqdm and pyyaml, and then
+    pip install --no-deps --ignore-requires-python obp==0.5.7
 """
 
+import json
+import os
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -19,7 +25,7 @@ import numpy as np
 import vowpalwabbit
 from threadpoolctl import threadpool_limits
 
-from benchmarks.tools import FIRST_SEED, print_table
+from benchmarks.tools import FIRST_SEED, ROOT, measure, measure_process, print_table
 from benchmarks.truth import Experiment
 from benchmarks.twins import InBatches, RowByRow, numpy_linucb
 from replay.estimate.resampling import Randomness, Task
@@ -130,7 +136,37 @@ def in_python(seed: int, rounds: int, path: Path) -> None:
     race("A Python policy, updated every 1,000 rows", runners, rounds)
 
 
-RACES = {"types": by_type, "features": by_features, "python": in_python}
+def whole_job(seed: int, rounds: int, path: Path) -> None:
+    """Two fixed rules, doubly robust with 100 resamples, as processes that start from a file."""
+    if not (python := os.environ.get("OBP_PYTHON")):
+        raise click.UsageError("Set OBP_PYTHON to a Python that has obp 0.5.7.")
+    folder = str(path.parent)
+    scenario = f"features:rows={ROWS},resources=8,continuous=6,budgets=none"
+    measure(folder, "simulate", scenario, "--output", "log.parquet", "--seed", seed)
+    rules = ["sql:if(x1 > 0, 'offer-1', 'offer-2')", "sql:if(x2 > 0, 'offer-3', 'offer-4')"]
+    words = [word for rule in rules for word in ("--policy", rule)]
+    ours = partial(measure, folder, "evaluate", "log.parquet", "--history", 0, *words)
+    line = [python, ROOT / "benchmarks" / "with_obp.py", "log.parquet", "obp.json"]
+    runners = [partial(ours, "--json", "replay.json"), partial(measure_process, folder, line)]
+    # The first round fills the caches of both.
+    usage = np.array([[run() for run in runners] for _ in range(1 + rounds)])[1:]
+    report, theirs = (
+        json.loads(path.with_name(f"{x}.json").read_text()) for x in ("replay", "obp")
+    )
+    clicks = [
+        [each["clicks"][end] for end in ("value", "low", "high")] for each in report["policies"]
+    ]
+    figures = np.median(usage, 0), np.median(usage / usage[:, 1:], 0), (clicks, theirs)
+    lines = (
+        [name, f"{own[0]:.1f}", f"{ratio[0]:.2f}", f"{own[1]:.2f}", f"{ratio[1]:.2f}"]
+        + ["{:,.0f} ({:,.0f} to {:,.0f})".format(*each) for each in found]
+        for name, own, ratio, found in zip(("replay", "obp"), *figures, strict=True)
+    )
+    headers = ["tool", "seconds", "of obp's", "peak GB", "of obp's", "rule 1", "rule 2"]
+    print_table("The whole job", headers, lines)
+
+
+RACES = {"types": by_type, "features": by_features, "python": in_python, "obp": whole_job}
 
 
 @click.command()

@@ -197,7 +197,7 @@ def credit(
             probability += cut
         if probability > 0:
             ledger.offers[chunk.type[index], resource] += share * probability
-            amounts = _estimate(offer, resource, probability, chunk, index, terms, ledger)
+            amounts = _estimate(offer, resource, probability, chunk, index, terms, ledger, trace)
             credited = _to_book(share, amounts, share * probability)
             allowed = book(ledger, offer.stock, resource, credited, trace, chunk, index)
             if allowed < 1:
@@ -215,6 +215,7 @@ def _estimate(
     index: int,
     terms: Terms,
     ledger: Ledger,
+    trace: Trace,
 ) -> Amounts:
     """π q + w (y − q)."""
     scheme, share = terms.scheme, share_of(chunk, index)
@@ -234,11 +235,13 @@ def _estimate(
     if resource == chunk.resource[index]:
         weight, kept = _weigh(offer, probability, chunk, index, terms, ledger, surprise.reward)
         ledger.sums[WEIGHT] += share * weight
-        ledger.sums[CUT] += share * (weight - kept)
-        ledger.sums[OMITTED_CLICKS] += share * (weight - kept) * error.clicks
-        ledger.sums[OMITTED_REWARD] += share * (weight - kept) * error.reward
-        if len(chunk.paid):
+        if weight != kept:
+            ledger.sums[CUT] += share * (weight - kept)
+            ledger.sums[OMITTED_CLICKS] += share * (weight - kept) * error.clicks
+            ledger.sums[OMITTED_REWARD] += share * (weight - kept) * error.reward
             ledger.sums[OMITTED_PAID] += share * (weight - kept) * error.paid
+        if len(trace.matched):
+            _note_match(trace.matched[index], weight, error)
     estimate = _plus(modelled, kept * scheme.scale, error)
     if not smoothed:
         return estimate
@@ -276,6 +279,13 @@ def _weigh(
         describe_row(ledger, chunk, index, weight, reward_of(chunk, index), residual)
     kept = min(weight, scheme.clip) if scheme.corrects and weight <= scheme.threshold else 0.0
     return weight * copies, kept * copies
+
+
+@kernel
+def _note_match(row: np.ndarray, weight: float, error: Amounts) -> None:
+    row[0], row[1] = weight, error.clicks
+    if len(row) > 2:
+        row[2], row[3] = error.reward, error.paid
 
 
 @kernel

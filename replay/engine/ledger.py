@@ -95,7 +95,8 @@ class Ledger(Record):
 class Trace(Record):
     """Each step's drawn ``resource`` and its ``probability``, the ``click`` and ``reward`` that
     were taught, what was ``booked`` (steps, n, 4), and what was ``left`` after it (steps, m). All
-    are empty when no trace is wanted."""
+    are empty when no trace is wanted. ``matched`` may be wanted alone: w and y − q, with the same
+    for the reward and the cost if the log has either."""
 
     resource: np.ndarray
     probability: np.ndarray
@@ -103,9 +104,10 @@ class Trace(Record):
     reward: np.ndarray
     booked: np.ndarray
     left: np.ndarray
+    matched: np.ndarray
 
     @classmethod
-    def empty(cls, steps: int, problem: Problem) -> "Trace":
+    def empty(cls, steps: int, problem: Problem, matched: tuple[int, int] = (0, 0)) -> "Trace":
         return cls(
             resource=np.full(steps, NOTHING, np.int16),
             probability=np.zeros(steps),
@@ -113,6 +115,7 @@ class Trace(Record):
             reward=np.zeros(steps),
             booked=np.zeros((steps, len(problem.resources), AMOUNTS)),
             left=np.zeros((steps, len(problem.all_limits))),
+            matched=np.zeros(matched, np.float32),
         )
 
 

@@ -77,7 +77,7 @@ def is_plain(offer: Offer, chunk: Chunk, terms: Terms, ledger: Ledger, trace: Tr
         not (len(chunk.pattern) or len(chunk.row) or len(chunk.weight) or len(chunk.share))
         and not (len(chunk.reward) or len(chunk.scored) or len(chunk.segment))
         and not (len(chunk.rate) or len(chunk.missed) or len(chunk.clicked) or len(trace.resource))
-        and not (len(chunk.paid) or len(offer.stock.barred))
+        and not (len(chunk.paid) or len(offer.stock.barred) or len(trace.matched))
         and not (offer.stock.limits.further or offer.stock.limits.counts_paid)
         and ledger.default == NOTHING
         and terms.outcomes.residuals.shape[1] == 1

@@ -78,14 +78,18 @@ class Replayer:
             for name in ("vector", "context")
         ]
         offer, trace = Offer.first(problem, pace, *rows), Trace.empty(0, problem)
+        width = getattr(recorder, "matched_width", 0)
+        traced = recorder is not None and not width
         backlog = Backlog.empty(self.updates, offer)
         scene = _at_pace(problem, pace), rng, offer, self._feature_rows(), self.tape, backlog
         with named.running(*scene) as (policy, driver), self._timed(named, offer):
             kernels = Kernels.of(driver.state, offer)
-            for block, chunk in self._chunks(len(resample.outcomes), traced=bool(recorder)):
+            for block, chunk in self._chunks(len(resample.outcomes), traced):
                 index, size = 0, len(chunk.type)
                 if recorder:
-                    trace = Trace.empty(size, problem)
+                    trace = Trace.empty(
+                        size if traced else 0, problem, (size if width else 0, width)
+                    )
                 copies = resample.copies(chunk) if resample.copies else np.zeros(0, np.uint8)
                 outcomes = resample.outcomes[block]
                 terms = Terms(scheme, smoothing, outcomes, copies, resample.teaching_key)

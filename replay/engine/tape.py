@@ -186,7 +186,11 @@ class Tape:
                         added[name] = Matrix(folder / name, values.shape[1])
                     steps = values.repeat(repeats, axis=0) if "row" in self.columns else values
                     files[name].write(np.ascontiguousarray(steps, np.float32).data)
-        tape = replace(self, matrices=self.matrices | added)
+        return self.including(added)
+
+    def including(self, matrices: dict[str, Matrix]) -> "Tape":
+        """With matrices that have been written. A short tape is then held in memory."""
+        tape = replace(self, matrices=self.matrices | matrices)
         short = self.steps <= min(4 * CHUNK_STEPS, _USUAL_WIDTH * CHUNK_STEPS // max(tape.width, 1))
         return tape.in_memory() if short else tape
 
@@ -220,8 +224,14 @@ class Tape:
         return np.arange(start, self.steps if stop is None else stop)
 
     def in_memory(self) -> "Tape":
-        columns: Any = {name: np.array(self.column(name)) for name in self.columns}
-        matrices = {k: Matrix(np.array(self.matrix(k)), v.width) for k, v in self.matrices.items()}
+        def held(stored: np.ndarray | Path, view: np.ndarray) -> np.ndarray:
+            return np.array(view) if isinstance(stored, Path) else stored
+
+        columns: Any = {name: held(each, self.column(name)) for name, each in self.columns.items()}
+        matrices = {
+            name: Matrix(held(each.stored, self.matrix(name)), each.width)
+            for name, each in self.matrices.items()
+        }
         return replace(self, columns=columns, matrices=matrices)
 
     def kept_in(self, folder: Path) -> "Tape":

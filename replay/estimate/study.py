@@ -1,7 +1,8 @@
 """Everything that a worker needs to compute any replicate of an evaluation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +15,13 @@ from replay.estimate.benchmark.by_features import best_by_features
 from replay.estimate.benchmark.by_type import Bracket, Totals, bracket
 from replay.estimate.benchmark.groups import Groups
 from replay.estimate.estimators import Estimator, OnPolicy
-from replay.estimate.outcomes.costs import cost_totals, costs_to_credit
+from replay.estimate.outcomes.costs import cost_totals, costs_to_credit, mean_costs
 from replay.estimate.outcomes.evidence import Evidence
 from replay.estimate.outcomes.periods import smoothing_for
 from replay.estimate.outcomes.row_model import RowModel, other_teachers, with_teacher
 from replay.estimate.outcomes.table import add_up
 from replay.estimate.resampling import RIVAL, Randomness, Task, fold_key, one_fold, tasks_for
+from replay.estimate.steady import Steady, can_be_steady
 from replay.policies.named import NamedPolicy, default_policy
 from ulwe import Problem
 
@@ -43,7 +45,9 @@ class TaskResult:
 class Study:
     """``smoothing`` has an entry for each problem. After the cases that were asked for come
     the feature benchmark of each problem, if there is a per-row model, and then everyone's
-    default, if there is one.
+    default, if there is one. By their index, ``settled`` has the one plain run of the cases that
+    have no luck, and ``steady`` has those whose replicates follow from it and the log's
+    ``totals``.
     """
 
     replayer: Replayer
@@ -57,6 +61,9 @@ class Study:
     replicates: int
     seed: int
     model: RowModel
+    settled: dict[int, RunTotals] = field(default_factory=dict)
+    steady: dict[int, Steady] = field(default_factory=dict)
+    totals: Totals | None = None
 
     @classmethod
     def of(
@@ -92,6 +99,25 @@ class Study:
             model=model,
         )
 
+    def with_shortcuts(self, folder: Path) -> "Study":
+        """Do at once what would come out the same in many tasks."""
+        log, totals = self.resample(Randomness.of(self.seed, Task(False, 0)))
+        replayer, settled, steady = self.replayer, {}, {}
+        for index, case in enumerate(self.cases):
+            problem, estimator = self.problems[case.problem], self.estimator_of(case)
+            draws_lots = problem.caps or estimator.scheme().acceptance
+            if draws_lots or not (case.policy.steady or case.policy.on_policy):
+                continue
+            if estimator.looks_back or not can_be_steady(
+                problem, replayer.tape, estimator.scheme()
+            ):
+                settled[index] = self.run(case, log)
+                continue
+            run, path = partial(self.run, case, log), folder / f"matches-{index}"
+            steady[index], replayer = Steady.record(run, estimator.scheme(), replayer, path)
+            settled[index] = steady[index].plain
+        return replace(self, replayer=replayer, settled=settled, steady=steady, totals=totals)
+
     @property
     def tasks(self) -> list[Task]:
         return tasks_for(self.replicates, teachers=other_teachers(self.replayer.tape))
@@ -112,8 +138,12 @@ class Study:
         randomness = Randomness.of(self.seed, task)
         if task.fold >= 0:
             return self._with_another_teacher(task, randomness)
-        resample, totals = self.resample(randomness)
-        runs = [self.run(case, resample) for case in self.cases]
+        known = self.steady if task.resampled else self.settled
+        resample, totals = self.resample(randomness, by_row=len(known) < len(self.cases))
+        runs = [
+            self._shortcut(index, resample, totals) if index in known else self.run(case, resample)
+            for index, case in enumerate(self.cases)
+        ]
         if task.resampled:
             runs = [replace(each, used_at=each.used_at[-1:].copy()) for each in runs]
         elif task.number > 0:
@@ -127,8 +157,19 @@ class Study:
         one_pass = partial(self.replayer.run, case.policy, self.problems[case.problem], resample)
         return self.estimator_of(case).replay(one_pass, self.smoothing[case.problem], recorder)
 
-    def resample(self, randomness: Randomness) -> tuple[Resample, Totals]:
-        """The log under a task's randomness, and its totals."""
+    def _shortcut(self, index: int, resample: Resample, totals: Totals) -> RunTotals:
+        if resample.copies is None:
+            return self.settled[index]
+        own, tables = resample.outcomes[0], []
+        for outcomes, costs in filter(None, (self.totals, totals)):
+            table = self.evidence.table(outcomes[None], own.noise)[0]
+            tables.append(table if costs is None else replace(table, paid=mean_costs(costs)))
+        problem = self.problems[self.cases[index].problem]
+        return self.steady[index].replicate(self.replayer, problem, resample.copies, tables)
+
+    def resample(self, randomness: Randomness, by_row: bool = True) -> tuple[Resample, Totals]:
+        """The log under a task's randomness, and its totals. Unless ``by_row``, its outcomes are
+        only the table, and cannot credit a run."""
         evidence, copies = self.evidence, None
         totals, noise = evidence.totals, np.zeros(evidence.guess.shape)
         if randomness.bootstrap_key:
@@ -136,7 +177,10 @@ class Study:
             noise = evidence.noise(randomness.rng)
         tape, key, costs = self.replayer.tape, randomness.bootstrap_key, self._costs(randomness)
         paid = costs_to_credit(tape, key, costs)
-        outcomes = [replace(x, paid=paid) for x in evidence.outcomes(tape, key, totals, noise)]
+        tables = (
+            evidence.outcomes(tape, key, totals, noise) if by_row else evidence.table(totals, noise)
+        )
+        outcomes = [replace(each, paid=paid) for each in tables]
         resample = Resample(outcomes, copies, randomness.teaching_key, randomness.policy_seed)
         return resample, Totals(totals.sum(axis=0), costs)
 

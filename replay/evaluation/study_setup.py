@@ -108,4 +108,5 @@ def study_of(
     replayer = Replayer(tape, window.traffic.marks, shown, updates)
     runs = method.replicates, method.seed
     study = Study.of(replayer, method.estimator, window.traffic, problems, cases, *runs, model)
+    study = study.with_shortcuts(window.folder)
     return study, [encoder.vector_note] if reads and encoder.vector_note else []

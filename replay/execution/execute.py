@@ -69,7 +69,7 @@ def _dispatch(
         if shown:
             rounds = -(-len(tasks) // (jobs if all(each.portable for each in policies) else 1))
             compute = partial(_first_one_timed, study, tasks[:1], rounds)
-    elif workers.helper and steps <= CHUNK_STEPS:
+    elif workers.helper and steps <= CHUNK_STEPS and len(study.steady) < len(policies):
         compute = workers.helper.sharing(compute)
         jobs = jobs if steps >= _THREADS_FROM else 2
     elif steps < _THREADS_FROM:

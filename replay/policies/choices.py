@@ -54,7 +54,7 @@ class Mixed(CompiledPolicy):
 
 
 def fixed_in_advance(label: str, policy: type, *choices: np.ndarray) -> NamedPolicy:
-    return NamedPolicy(label, partial(policy, *choices), version=version_of(*choices))
+    return NamedPolicy(label, partial(policy, *choices), version=version_of(*choices), steady=True)
 
 
 def version_of(*arrays: np.ndarray) -> str:

@@ -44,6 +44,7 @@ class NamedPolicy:
         learns_features: Whether it may learn from the features.
         reads_vectors, reads_contexts: Whether it may read each arrival's vector, and its context.
         learns_contexts: Whether it learns from the features if it is given contexts.
+        steady: Whether it neither learns nor draws lots.
         reads_log: Whether ``make`` takes the log, which differs from one machine to the next.
         depth: For ``tree``, which has no ``make`` that works until it is learnt from a history.
         rules: What it then has learnt.
@@ -61,6 +62,7 @@ class NamedPolicy:
     reads_vectors: bool = False
     reads_contexts: bool = False
     learns_contexts: bool = False
+    steady: bool = False
     reads_log: bool = False
     depth: int | None = None
     rules: RuleSet | None = None
@@ -99,6 +101,7 @@ class NamedPolicy:
             reads_vectors=policy.reads_vectors,
             reads_contexts=policy.reads_contexts,
             learns_contexts=policy.reads_contexts and policy.learns_contexts,
+            steady=vars(type(policy)).get("is_steady", False),
         )
 
     def given_contexts(self) -> "NamedPolicy":
@@ -144,7 +147,7 @@ class NamedPolicy:
 
 def default_policy(default: str) -> NamedPolicy:
     """Everyone gets the default. Lift is measured against it."""
-    return NamedPolicy("the default", partial(Fixed, default))
+    return NamedPolicy("the default", partial(Fixed, default), steady=True)
 
 
 @dataclass(frozen=True)

@@ -150,6 +150,7 @@ class Ranking(CompiledPolicy):
     given: Given
     are_rates: bool
     history: Sample | None = None
+    is_steady = True
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         worth, rates, limits = Worth.of(problem), _rates_by_type(problem), problem.limit_table

@@ -27,6 +27,7 @@ class Fixed(CompiledPolicy):
     """
 
     resource: str
+    is_steady = True
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         if self.resource not in problem.resources:

@@ -44,6 +44,7 @@ class Greedy(CompiledPolicy):
     """
 
     by: str = "rows"
+    is_steady = True
 
     def __post_init__(self) -> None:
         require_unit(self.by)

@@ -29,6 +29,7 @@ class Logged(CompiledPolicy):
     """
 
     choices: np.ndarray = field(repr=False, metadata={"data": True})
+    is_steady = True
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         choices = np.asarray(self.choices)

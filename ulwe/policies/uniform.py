@@ -21,5 +21,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 class Uniform(CompiledPolicy):
     """Every available resource with the same probability."""
 
+    is_steady = True
+
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         return State(1.0)

@@ -89,6 +89,9 @@ class CompiledPolicy:
     reads_vectors, holds_gil = False, False
     #: Whether it learns from the contexts, if it reads them.
     learns_contexts = False
+    #: Whether it neither learns nor uses its ``rng``, so that all its runs are alike. A subclass
+    #: must say so again.
+    is_steady = False
 
     @property
     def reads_contexts(self) -> bool:

@@ -88,4 +88,4 @@ def best_by_features(
     else:
         prices = plan.prices()
     follow = partial(FollowModel, plan.table, prices)
-    return NamedPolicy("the feature benchmark", follow, reads_log=True)
+    return NamedPolicy("the feature benchmark", follow, reads_log=True, steady=True)
