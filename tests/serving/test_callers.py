@@ -59,15 +59,16 @@ def test_it_says_once_that_the_horizon_and_the_duration_are_past(theta):
     assert "duration ended at 2024-03-30 13:00 UTC" in second
 
 
-def test_retrain_keeps_reading_features_on_a_day_that_exceeds_its_plan(theta):
+@pytest.mark.parametrize("seconds", [1, 20])
+def test_retrain_keeps_reading_features_on_a_day_that_exceeds_its_plan(seconds, theta):
     server = server_of("retrain", theta, daily(10**6), horizon=2_000, duration="2d", explore=0)
     rng, right = np.random.default_rng(0), []
     for step in range(1_500):
         side = rng.choice(["left", "right"])
-        decision = server.choose({"side": side}, time=START + 20 * step * MINUTE / 60)
+        decision = server.choose({"side": side}, time=START + seconds * step * MINUTE / 60)
         right.append(decision.resource == {"left": "a", "right": "c"}[side])
         server.learn(decision.id, rng.random() < (0.6 if right[-1] else 0.05))
-    assert np.mean(right[1_000:]) > 0.9
+    assert np.mean(right[500:]) > 0.9
 
 
 def test_values_that_theta_never_saw_are_counted_and_reported(theta, tmp_path):

@@ -3,7 +3,7 @@ from typing import Any
 
 import numpy as np
 
-from ulwe._kernels import Record
+from ulwe._kernels import Record, kernel
 from ulwe.beliefs.tally import Tally
 from ulwe.cloning import seeded_clone
 from ulwe.planning.prices import Duals, most_profitable
@@ -27,6 +27,7 @@ class State(Record):
             ``span[0]`` up to ``span[1]``. A reward that is NaN follows from the rate.
         vectors, outcomes: A ring of the latest lessons. An outcome is a resource, click and reward.
         counts: The lessons so far, those at the last fit, and the step from which to fit again.
+        interval: The steps, or the lessons, from one fit to the next.
     """
 
     worth: Worth
@@ -37,13 +38,20 @@ class State(Record):
     vectors: np.ndarray
     outcomes: np.ndarray
     counts: np.ndarray
+    interval: int
+
+
+@kernel
+def _is_due(state: State, step: int, offer: Offer) -> bool:
+    """A server's steps follow the clock, so in a rush the lessons run ahead of them."""
+    news = state.counts[0] - state.counts[1]
+    return news > 0 and (offer.update[0] >= 0 or step >= state.counts[2] or news >= state.interval)
 
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     position, worth = offer.position[0], state.worth
-    news = state.counts[0] > state.counts[1] and (offer.update[0] >= 0 or step >= state.counts[2])
-    if news or not state.span[0] <= position < state.span[1]:
+    if _is_due(state, step, offer) or not state.span[0] <= position < state.span[1]:
         return REPLAN
     if state.counts[1] == 0:
         return offer_evenly(offer, 1.0)
@@ -95,7 +103,7 @@ class Retrain(CompiledPolicy):
     Args:
         model: ridge, logistic or trees. In Python, also a scikit-learn regressor or classifier.
         epsilon: The probability that is spread evenly over the available resources.
-        refits: How often per horizon it is fitted if lessons come one by one.
+        refits: How often per horizon it is fitted if outcomes come one by one.
     """
 
     model: Any = field(default="ridge", metadata={"kind": str})
@@ -118,6 +126,7 @@ class Retrain(CompiledPolicy):
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         worth, size = Worth.of(problem), max(problem.vector_size, 1)
         kept = min(problem.horizon, _MOST_CELLS // size)
+        interval = -(-problem.horizon // self.refits)
         self._fitted: list[Any] = [None] * len(problem.resources)
         self._seed, self._usual = int(rng.integers(2**31)), np.zeros((2, len(problem.resources)))
         return State(
@@ -128,7 +137,8 @@ class Retrain(CompiledPolicy):
             span=np.array([0, 0]),
             vectors=np.zeros((kept, size), np.float32),
             outcomes=np.zeros((kept, 3)),
-            counts=np.array([0, 0, -(-problem.horizon // self.refits)]),
+            counts=np.array([0, 0, interval]),
+            interval=interval,
         )
 
     def replan(self, step: int, offer: Offer) -> None:
@@ -136,9 +146,10 @@ class Retrain(CompiledPolicy):
 
         state, position, batched = self.state, offer.position[0], offer.update[0] >= 0
         with sklearn.config_context(assume_finite=True, skip_parameter_validation=True):
-            if state.counts[0] > state.counts[1] and (batched or step >= state.counts[2]):
+            news = state.counts[0] - state.counts[1]
+            if news > 0 and (batched or step >= state.counts[2] or news >= state.interval):
                 self._fit(state.counts[0])
-                state.counts[1:] = state.counts[0], step + -(-self.problem.horizon // self.refits)
+                state.counts[1:] = state.counts[0], step + state.interval
             ahead = offer.update[0] - position if batched else state.counts[2] - step
             vectors = offer.vectors[row_of(offer, position) :][: min(max(ahead, 1), _AHEAD)]
             if not self.problem.vector_size:
