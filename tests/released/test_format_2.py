@@ -16,8 +16,8 @@ The log's two features make four exact types, so the report rests on no model of
 same reason it has no `tree`, which is grown on such a model.
 """
 
-from datetime import datetime
 import re
+from datetime import datetime
 from pathlib import Path
 
 import polars as pl
