@@ -8,10 +8,9 @@ from itertools import cycle, islice, product
 import click
 import numpy as np
 import polars as pl
-from joblib import Memory
 
 from benchmarks.rivals import by_rejection
-from benchmarks.scoring import Job, score_all, show
+from benchmarks.scoring import Job, score_all, show, show_learner_pairs
 from benchmarks.tools import FIRST_SEED, in_parallel, print_table
 from benchmarks.truth import CONTEXT_WORLDS, Experiment, experiment_of
 from replay.engine.ledger import CLICKS
@@ -100,7 +99,7 @@ def show_reports(rows: pl.DataFrame) -> None:
     )
 
 
-def clicks(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
+def clicks(logs: int, hard_logs: int, first_seed: int) -> None:
     jobs = [
         Job(label, f"steady:click_rate={rate},{cell}", seed, POLICIES, COMPARED | OTHERS)
         for number, cell in enumerate(islice(cycle(CELLS), logs))
@@ -110,7 +109,7 @@ def clicks(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> Non
         for offset, (label, scenario) in enumerate(HARD_WORLDS.items())
         for number in range(hard_logs)
     ]
-    rows = score_all(jobs, cache)
+    rows = score_all(jobs)
     hard, default = pl.col("world").is_in(list(HARD_WORLDS)), pl.col("estimator") == "dr"
     grid = rows.filter(~hard).sort("world", descending=True, maintain_order=True)
     show("The default estimator", grid.filter(default), "world", "policy")
@@ -122,10 +121,11 @@ def clicks(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> Non
     show("Rejection sampling", grid.filter(estimator="rejection"), "world", "policy")
     show_estimators(grid)
     show("Hard worlds", rows.filter(hard), "world", "policy")
+    show_learner_pairs(rows.filter(default))
     show_reports(rows.filter(default))
 
 
-def campaigns(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
+def campaigns(logs: int, hard_logs: int, first_seed: int) -> None:
     """Two logs in three have uniform logging, and the rest skewed."""
     jobs = []
     for offset, (label, scenario) in enumerate((CAMPAIGNS | HARD_CAMPAIGNS).items()):
@@ -135,35 +135,36 @@ def campaigns(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> 
             keys = f"{',' if ':' in scenario else ':'}logging={LOGGING[number % 3]}"
             seed = first_seed + 1_000 * offset + number
             jobs.append(Job(label, scenario + keys, seed, policies, DEFAULT))
-    rows, hard = score_all(jobs, cache), pl.col("world").is_in(list(HARD_CAMPAIGNS))
+    rows, hard = score_all(jobs), pl.col("world").is_in(list(HARD_CAMPAIGNS))
     show("Campaigns", rows.filter(~hard), "world", "policy")
     warned = "uncertain_limits|heavy_rewards|few_users|few_clicks"
     show("Hard campaigns", rows.filter(hard), "world", "policy", warned=warned)
     show_reports(rows)
 
 
-def slots(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
+def slots(logs: int, hard_logs: int, first_seed: int) -> None:
     """Pages, caps and logged costs. Two logs in three have uniform logging, and the rest skewed."""
     jobs, policies = [], ("fixed:resource=offer-1", "greedy", "ulwe")
     for offset, (label, scenario) in enumerate(KEYED_AND_PAID.items()):
         for number in range(logs):
             seed, logging = first_seed + 1_000 * offset + number, LOGGING[number % 3]
             jobs.append(Job(label, f"{scenario}logging={logging}", seed, policies, DEFAULT))
-    show("Pages, caps and costs", rows := score_all(jobs, cache), "world", "policy")
+    show("Pages, caps and costs", rows := score_all(jobs), "world", "policy")
     show_reports(rows)
 
 
-def features(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
+def features(logs: int, hard_logs: int, first_seed: int) -> None:
     """Each world goes through every mix of logging, budgets and updates in turn."""
     policies, jobs = ("linucb", "retrain", "thompson"), []
     for offset, (label, scenario) in enumerate(FEATURE_WORLDS.items()):
         for number, cell in enumerate(islice(cycle(FEATURE_CELLS), logs)):
             seed = first_seed + 1_000 * offset + number
             jobs.append(Job(label, f"{scenario}{cell}", seed, policies, {"dr": (8, 40)}, 12))
-    rows = score_all(jobs, cache).filter(pl.col("policy") != "thompson")
+    show_learner_pairs(rows := score_all(jobs))
+    rows = rows.filter(pl.col("policy") != "thompson")
     show("Learners that read features", rows, "world", "policy", warned="uncertain_learning")
     plain = [job for job in jobs if job.scenario.endswith("budgets=none,update_every=1")]
-    theirs = in_parallel(Memory(cache, verbose=0).cache(coba_estimates), (j[1:4] for j in plain))
+    theirs = in_parallel(coba_estimates, (j[1:4] for j in plain))
     ours = rows.filter(pl.col("scenario").str.ends_with("budgets=none,update_every=1"))
     ours = ours.with_columns(
         coba=pl.Series([x for each in theirs for x in each]) / pl.col("truth") - 1
@@ -175,19 +176,20 @@ def features(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> N
     print_table("RMSE without budgets", ["world", "policy", "logs", "replay", "coba"], lines)
 
 
-def contexts(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
+def contexts(logs: int, hard_logs: int, first_seed: int) -> None:
     """Each world goes through the mixes of logging and budgets in turn."""
     policies, jobs = ("ulwe", "greedy", "linucb"), []
     for offset, (label, scenario) in enumerate((CONTEXT_WORLDS | {"keen": "keen:"}).items()):
         for number, cell in enumerate(islice(cycle(FEATURE_CELLS[:4]), logs)):
             seed = first_seed + 1_000 * offset + number
             jobs.append(Job(label, f"{scenario}{cell}", seed, policies, {"dr": (8, 40)}, 12))
-    rows = score_all(jobs, cache)
+    rows = score_all(jobs)
     show("Policies on contexts", rows, "world", "policy", warned="uncertain_learning")
+    show_learner_pairs(rows)
     show_reports(rows)
 
 
-def theta(logs: int, hard_logs: int, first_seed: int, cache: str | None) -> None:
+def theta(logs: int, hard_logs: int, first_seed: int) -> None:
     """Θ's mean click rate over the true one, on wide logs."""
     lines = []
     for rows, resources in product((50_000, 300_000), (6, 20)):
@@ -236,12 +238,9 @@ SUITES = {
 @click.option("--logs", type=int, help="Logs for each row of the main table.")
 @click.option("--hard-logs", default=30, help="Logs for each hard world.")
 @click.option("--first-seed", default=FIRST_SEED)
-@click.option("--cache", metavar="DIR", help="Keep finished logs here, to resume after a stop.")
-def main(
-    suites: tuple[str, ...], logs: int | None, hard_logs: int, first_seed: int, cache: str | None
-) -> None:
+def main(suites: tuple[str, ...], logs: int | None, hard_logs: int, first_seed: int) -> None:
     for suite, usual in (SUITES[name] for name in suites or SUITES):
-        suite(logs or usual, hard_logs, first_seed, cache)
+        suite(logs or usual, hard_logs, first_seed)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,11 @@
 """Scoring many logs against their live runs, and printing the result."""
 
 from collections.abc import Iterable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import polars as pl
-from joblib import Memory
 
-from benchmarks.tools import in_parallel, print_table
+from benchmarks.tools import as_they_finish, print_table
 from benchmarks.truth import Truth, experiment_of, score
 from replay.estimate.results.analysis import Analysis
 
@@ -23,31 +21,41 @@ class Job(NamedTuple):
     live_runs: int = 50
 
 
-def score_all(jobs: Iterable[Job], cache: str | None) -> pl.DataFrame:
-    """A row for each log, estimator and policy. Finished logs are kept in the folder ``cache``."""
-    results = in_parallel(partial(_one_log, memory=Memory(cache, verbose=0)), ((j,) for j in jobs))
-    return pl.DataFrame([row for result in results for row in result], infer_schema_length=None)
-
-
-def _one_log(job: Job, memory: Memory) -> list[dict[str, Any]]:
-    log = job.scenario, job.seed, job.policies
-    truth = memory.cache(_live_truth)(*log, job.live_runs)
-    return [
+def score_all(jobs: Iterable[Job]) -> pl.DataFrame:
+    """A row for each log, estimator and policy."""
+    jobs = list(jobs)
+    rows = [
         {"world": job.label, "scenario": job.scenario, "estimator": estimator, **row}
-        for estimator, runs in job.estimators.items()
-        for row in score(memory.cache(_analysed)(log, estimator, runs), *truth)
+        for job, (truth, analyses) in zip(jobs, as_they_finish(_one_log, zip(jobs)), strict=True)
+        for estimator, analysis in analyses.items()
+        for row in score(analysis, *truth)
     ]
+    return pl.DataFrame(rows, infer_schema_length=None)
 
 
-def _live_truth(scenario: str, seed: int, policies: tuple[str, ...], runs: int) -> Truth:
-    experiment = experiment_of(scenario, seed, policies)
-    if scenario.startswith("equal"):  # exact, so any winner is a wrong one
-        return Truth(dict.fromkeys(policies, experiment.optimum), experiment.optima)
-    return experiment.truth(runs)
+def _one_log(job: Job) -> tuple[Truth, dict[str, Analysis]]:
+    experiment = experiment_of(job.scenario, job.seed, job.policies)
+    if job.scenario.startswith("equal"):  # exact, so any winner is a wrong one
+        truth = Truth(dict.fromkeys(job.policies, experiment.optimum), experiment.optima)
+    else:
+        truth = experiment.truth(job.live_runs)
+    return truth, {name: experiment.analyse(name, *runs) for name, runs in job.estimators.items()}
 
 
-def _analysed(log: tuple[Any, ...], estimator: str, runs: tuple[int, int]) -> Analysis:
-    return experiment_of(*log).analyse(estimator, *runs)
+def show_learner_pairs(rows: pl.DataFrame) -> None:
+    pairs = rows.select("world", "learner_pairs").explode("learner_pairs").drop_nulls()
+    rmse = pl.col("error").pow(2).mean().sqrt()
+    table = (
+        pairs.unnest("learner_pairs")
+        .group_by("world", maintain_order=True)
+        .agg(pl.len(), rmse, pl.mean("half_width") / rmse, pl.mean("held", "decided", "wrong"))
+    )
+    lines = (
+        [world, count, f"{error:.1%}", f"{width:.1f}", *(f"{x:.1%}" for x in shares)]
+        for world, count, error, width, *shares in table.rows()
+    )
+    headers = ["world", "pairs", "RMSE", "half-width / RMSE", "held", "decided", "wrong winner"]
+    print_table("Differences between two learners", headers, lines)
 
 
 def show(title: str, rows: pl.DataFrame, *keys: str, warned: str | None = None) -> None:

@@ -1,6 +1,7 @@
 """What the benchmarks share."""
 
 import compileall
+import hashlib
 import os
 import subprocess
 import sys
@@ -8,11 +9,12 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from joblib import Parallel, delayed
+from joblib import Memory, Parallel, delayed
 
 from replay.policies.bundled import bundled
 from replay.policies.named import NamedPolicy
@@ -20,7 +22,7 @@ from replay.utils.specs import parse_spec
 
 ROOT = Path(__file__).resolve().parents[1]
 #: Published figures come from this seed and later ones. Tune only on lower ones.
-FIRST_SEED = 2_000_000
+FIRST_SEED = 3_000_000
 
 
 class Usage(NamedTuple):
@@ -68,7 +70,31 @@ def named_policies(specs: Iterable[str]) -> list[NamedPolicy]:
 
 
 def in_parallel(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:
-    return Parallel(n_jobs=-1)(delayed(function)(*case) for case in cases)
+    return list(as_they_finish(function, cases))
+
+
+def as_they_finish(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+    """The results in the order of the cases, without holding them all."""
+    return Parallel(n_jobs=-1, return_as="generator")(delayed(kept)(function, *x) for x in cases)
+
+
+def kept(function: Callable[..., Any], *case: Any) -> Any:
+    """Finished cases stay in the folder ``BENCHMARK_CACHE``, if it is set, so that a stopped run
+    resumes. They serve only the code that made them."""
+    if not (folder := os.environ.get("BENCHMARK_CACHE")):
+        return function(*case)
+    call = Memory(Path(folder, _digest_of_the_code()), verbose=0).cache(_call, ignore=["function"])
+    return call(f"{Path(function.__code__.co_filename).stem}.{function.__name__}", case, function)
+
+
+def _call(name: str, case: tuple[Any, ...], function: Callable[..., Any]) -> Any:
+    return function(*case)
+
+
+@cache
+def _digest_of_the_code() -> str:
+    files = sorted(path for name in ("replay", "ulwe") for path in (ROOT / name).rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:16]
 
 
 def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -49,6 +49,9 @@ CONTEXT_WORLDS = {
 }
 
 
+_NOT_LEARNERS = ("fixed", "greedy", "logged", "uniform")
+
+
 class Truth(NamedTuple):
     """Each policy's live profit, and the true optimum behind each kind of benchmark."""
 
@@ -177,7 +180,19 @@ def score(
         "warned": bool(report.warnings),
         "warnings": " ".join(warning.code for warning in report.warnings),
     }
-    rows = []
+
+    def scored(pair: Comparison) -> dict[str, Any]:
+        """Relative to the two policies' mean profit."""
+        found, size = pair.difference, abs(live[pair.a] + live[pair.b]) / 2
+        return {
+            "error": (found.value - lead(pair)) / size,
+            "half_width": (found.high - found.low) / 2 / size,
+            "held": holds(found, lead(pair)),
+            "decided": pair.verdict != "undecided",
+            "wrong": wrong(pair),
+        }
+
+    rows, learners = [], {name for name in live if not name.startswith(_NOT_LEARNERS)}
     for policy in report.policies:
         truth, profit = live[policy.name], policy.profit
         pairs = [pair for pair in report.comparisons if policy.name in (pair.a, pair.b)]
@@ -194,6 +209,9 @@ def score(
             "ratio_held": holds(policy.competitive_ratio, truth / optimum) if by_type else None,
             "differences_held": fmean(holds(pair.difference, lead(pair)) for pair in pairs),
             "wrong_winner": any(map(wrong, pairs)),
+            "learner_pairs": [
+                scored(x) for x in pairs if x.a == policy.name and {x.a, x.b} <= learners
+            ],
         }
         rows.append(own | whole)
     return rows

@@ -55,7 +55,7 @@ class RunTotals:
         surviving: The share of Θ's candidates alive at each mark, shape (marks,).
         unlogged, by_segment, sums, held, histogram, largest, largest_earned: As the ``Ledger``
             keeps them.
-        user_sums: Over users, the sums of (Σw)², (Σw(r − q))² and Σw²(r − q)².
+        user_sums: Over users, the sums of (Σw)², (Σw(r − q))², Σw²(r − q)² and (Σw(r − q))⁴.
     """
 
     booked: np.ndarray

@@ -20,9 +20,9 @@ FOLDS = 5
 #: In place of a fold: the outcome model's rival.
 RIVAL = FOLDS
 _RIVAL_RUNS = 4
-# The estimate averages over the policy's own randomness with one plain run per this many
-# replicates.
-_REPLICATES_PER_PLAIN_RUN = 5
+#: For this many replicates there is one run on the log as it is, to average the policy's luck,
+#: and one twin, to measure it: a replicate that is run again with another seed.
+REPLICATES_PER_RUN = 5
 _CUMULATIVE = np.cumsum([math.exp(-1) / math.factorial(count) for count in range(12)])
 _POISSON = _CUMULATIVE.searchsorted((np.arange(4096) + 0.5) / 4096).astype(np.uint8)
 _CHOICES = {"copies": _POISSON, "folds": np.arange(FOLDS, dtype=np.uint8)}
@@ -40,11 +40,15 @@ class Task(NamedTuple):
     fold: int = -1
     blind: bool = False
 
+    @property
+    def has_twin(self) -> bool:
+        return self.resampled and self.number % REPLICATES_PER_RUN == 0
+
 
 def tasks_for(
     replicates: int, plain: int | None = None, teachers: Sequence[int] = ()
 ) -> list[Task]:
-    plain = plain or max(replicates // _REPLICATES_PER_PLAIN_RUN, 1)
+    plain = plain or max(replicates // REPLICATES_PER_RUN, 1)
     tasks = [Task(False, k) for k in range(plain)] + [Task(True, k) for k in range(replicates)]
     for fold in teachers:
         if fold == RIVAL:

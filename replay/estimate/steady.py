@@ -7,7 +7,7 @@ same in every resample too. A replicate is then that run, plus what the resample
 
 The first sum is over the rows that match the policy, each of which the resample holds c times. The
 others are over types and resources, and Δq is the resample's change to the table of outcomes. Only
-the product of the two changes is left out, which is of second order.
+the product of the two changes is left out, which is small where many rows, or users, match.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from typing import BinaryIO
 import numpy as np
 
 from replay.engine.crediting import Outcomes, Scheme
-from replay.engine.ledger import AMOUNTS, CLICKS, PAID, REWARD, WEIGHT, Trace
+from replay.engine.ledger import AMOUNTS, CLICKS, PAID, REWARD, WEIGHT, WEIGHT_SQUARED, Trace
 from replay.engine.replayer import Recorder, Replayer
 from replay.engine.tape import Chunk, Matrix, Tape
 from replay.engine.totals import RunTotals, prices_of
@@ -26,6 +26,7 @@ from replay.estimate.outcomes.table import mean_reward
 from ulwe import Problem
 from ulwe._kernels import Record, entry
 
+_FEWEST_UNITS = 300
 Copies = Callable[[Chunk], np.ndarray]
 
 
@@ -101,6 +102,12 @@ class Steady:
             once_more = steady._changes(replayer, lambda x: np.full(len(x.type), 2, np.uint8))
             steady = replace(steady, unweighed=plain.offers - once_more.weights)
         return steady, replayer
+
+    @property
+    def is_close(self) -> bool:
+        """Whether enough effective rows, or users, match for a replicate to be derived."""
+        squares = self.plain.user_sums[0] or self.plain.sums[WEIGHT_SQUARED]
+        return bool(self.plain.sums[WEIGHT] ** 2 > _FEWEST_UNITS * squares)
 
     def replicate(
         self,

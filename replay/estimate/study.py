@@ -35,10 +35,12 @@ class Case(NamedTuple):
 
 @dataclass(frozen=True)
 class TaskResult:
-    """A run for each case, and a bracket for each problem where the task needs one."""
+    """A run for each case. Where the task needs them, there is also a bracket for each problem,
+    and a twin for each run."""
 
     runs: list[RunTotals]
     brackets: list[Bracket]
+    twins: list[RunTotals] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -114,8 +116,10 @@ class Study:
                 settled[index] = self.run(case, log)
                 continue
             run, path = partial(self.run, case, log), folder / f"matches-{index}"
-            steady[index], replayer = Steady.record(run, estimator.scheme(), replayer, path)
-            settled[index] = steady[index].plain
+            recorded, replayer = Steady.record(run, estimator.scheme(), replayer, path)
+            settled[index] = recorded.plain
+            if recorded.is_close:
+                steady[index] = recorded
         return replace(self, replayer=replayer, settled=settled, steady=steady, totals=totals)
 
     @property
@@ -144,18 +148,29 @@ class Study:
             self._shortcut(index, resample, totals) if index in known else self.run(case, resample)
             for index, case in enumerate(self.cases)
         ]
+        twins = self._twins(runs, resample, randomness.rng) if task.has_twin else []
         if task.resampled:
-            runs = [replace(each, used_at=each.used_at[-1:].copy()) for each in runs]
+            runs = list(map(_without_path, runs))
         elif task.number > 0:
             return TaskResult(runs, [])  # the benchmark has no randomness to average over
         if keys := self.evidence.keys:
             totals = Totals(self._add_up(1, randomness, keys)[0], self._costs(randomness, keys))
         shared = totals, keys, resample.outcomes[0].noise, self.traffic, self.groups
-        return TaskResult(runs, [bracket(*shared, problem) for problem in self.problems])
+        return TaskResult(runs, [bracket(*shared, problem) for problem in self.problems], twins)
 
     def run(self, case: Case, resample: Resample, recorder: Recorder | None = None) -> RunTotals:
         one_pass = partial(self.replayer.run, case.policy, self.problems[case.problem], resample)
         return self.estimator_of(case).replay(one_pass, self.smoothing[case.problem], recorder)
+
+    def _twins(
+        self, runs: list[RunTotals], resample: Resample, rng: np.random.Generator
+    ) -> list[RunTotals]:
+        teaching_key, policy_seed = rng.integers(1, 2**63, 2).tolist()
+        again = replace(resample, teaching_key=teaching_key, policy_seed=policy_seed)
+        return [
+            _without_path(runs[index] if index in self.settled else self.run(case, again))
+            for index, case in enumerate(self.cases)
+        ]
 
     def _shortcut(self, index: int, resample: Resample, totals: Totals) -> RunTotals:
         if resample.copies is None:
@@ -207,3 +222,7 @@ class Study:
     ) -> np.ndarray:
         keys = randomness.bootstrap_key, fold_key(self.seed)
         return add_up(self.replayer.tape, blocks, *keys, self.evidence.design.outcomes, strata)
+
+
+def _without_path(run: RunTotals) -> RunTotals:
+    return replace(run, used_at=run.used_at[-1:].copy())

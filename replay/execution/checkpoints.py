@@ -17,6 +17,7 @@ from replay.estimate.study import Study, TaskResult
 from replay.utils.files import replacing
 
 _HEADER_BYTES = 10_000_000
+_PARTS: dict[str, Any] = {"runs": RunTotals, "brackets": Bracket, "twins": RunTotals}
 
 
 class Checkpoints:
@@ -74,22 +75,23 @@ class Checkpoints:
         try:
             with np.load(self._path(task), max_header_size=_HEADER_BYTES) as archive:
                 saved = archive["result"]
-            return TaskResult(_unflatten(saved, RunTotals), _unflatten(saved, Bracket))
+            return TaskResult(**{part: _unflatten(saved, part) for part in _PARTS})
         except (OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile):
             return None  # it is computed again
 
 
 def _flatten(result: TaskResult) -> dict[str, np.ndarray]:
     arrays = {}
-    for kind, items in ((RunTotals, result.runs), (Bracket, result.brackets)):
-        arrays[kind.__name__] = np.array(len(items))
+    for part, items in vars(result).items():
+        arrays[part] = np.array(len(items))
         for index, item in enumerate(items):
-            arrays |= {f"{kind.__name__}.{index}.{name}": v for name, v in vars(item).items()}
+            arrays |= {f"{part}.{index}.{name}": v for name, v in vars(item).items()}
     return arrays
 
 
-def _unflatten(saved: Any, kind: Any) -> list[Any]:
+def _unflatten(saved: Any, part: str) -> list[Any]:
+    kind = _PARTS[part]
     return [
-        kind(*(saved[f"{kind.__name__}.{index}.{field.name}"].copy() for field in fields(kind)))
-        for index in range(int(saved[kind.__name__]))
+        kind(*(saved[f"{part}.{index}.{field.name}"].copy() for field in fields(kind)))
+        for index in range(int(saved[part]))
     ]

@@ -50,7 +50,6 @@ class NamedPolicy:
         rules: What it then has learnt.
         precomputed: For a table, a rule or a model, which has no ``make`` until it is worked out.
         notes, warnings: What a report is to say of it.
-        opaque: Whether it is the user's own code, so that what it reads cannot be known.
     """
 
     name: str
@@ -66,7 +65,6 @@ class NamedPolicy:
     reads_log: bool = False
     depth: int | None = None
     rules: RuleSet | None = None
-    opaque: bool = False
     precomputed: Precomputed | None = None
     notes: Sequence[str] = ()
     warnings: Sequence[Notice] = ()
@@ -83,7 +81,7 @@ class NamedPolicy:
         if is_compiled(policy):
             named = cls.of_compiled(name, lambda: policy)
         else:
-            reads: Any = {"reads_vectors": True, "reads_contexts": True, "opaque": True}
+            reads: Any = {"reads_vectors": True, "reads_contexts": True}
             named = cls(name, lambda: policy, False, learns_features=has_lessons(policy), **reads)
         try:
             return replace(named, make=_Copy(cloudpickle.dumps(policy)))

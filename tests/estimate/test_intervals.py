@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.truth import Experiment
 from replay.estimate.inference.intervals import Benchmark, Statistic, compare
 from tests.support import evaluate, make_log
 
@@ -13,6 +14,36 @@ NOISE = stats.zscore(np.random.default_rng(0).normal(size=100), ddof=1)
 def test_a_plain_interval_is_students():
     estimate = Statistic(50, 4 * NOISE).estimate()
     assert (estimate.low, estimate.high) == pytest.approx(stats.t.interval(0.95, 99, 50, 4))
+
+
+@pytest.mark.parametrize("of_the_log", [0.0, 1.0, 9.0])
+def test_twins_tell_the_logs_variance_from_the_policys_luck(of_the_log):
+    rng, luck, runs = np.random.default_rng(0), 4.0, 20
+    first, second = rng.normal(0, np.sqrt(luck), (2, 50_000))
+    draws = rng.normal(0, np.sqrt(of_the_log), 50_000) + first
+    error = Statistic(0.0, draws, (second - first)[::5], runs).error
+    assert error**2 == pytest.approx(of_the_log + luck / runs, rel=0.03, abs=0.1)
+
+
+def test_draws_that_a_limit_cuts_off_are_as_unsure_as_their_free_side():
+    draws = np.random.default_rng(0).normal(0, 3, 50_000).clip(max=0)
+    assert draws.std() < 2
+    assert Statistic(0.0, draws, optimism=1e-9).error == pytest.approx(3, rel=0.02)
+
+
+def test_a_variance_that_few_users_hold_has_their_degrees_of_freedom():
+    estimate = Statistic(50, 4 * NOISE, freedom=6).minus(Statistic(0, 0 * NOISE)).estimate()
+    assert (estimate.low, estimate.high) == pytest.approx(stats.t.interval(0.95, 6, 50, 4))
+
+
+def test_two_copies_of_a_learner_differ_by_far_less_than_their_replicates_do():
+    analysis = Experiment("steady:rows=12000,budgets=none", 1, ["ucb", "ucb:width=1.01"]).analyse(
+        "dr", 20, 100
+    )
+    first, second = (each.profit for each in analysis.summaries)
+    difference = first.minus(second)
+    assert abs(difference.value) < 2 * difference.error
+    assert difference.error < 0.8 * difference.draws.std()
 
 
 def test_a_verdict_allows_for_the_number_of_pairs():

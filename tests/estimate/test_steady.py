@@ -45,7 +45,7 @@ def test_a_replicate_of_ips_is_the_loops_own():
         (f"features:{FREE}", "dr"),
         (f"drift:{FREE}", "dr"),
         (f"steady:{FREE},costs=0.02", "dr"),
-        (f"repeat-users:{FREE},amounts=0.5", "dr"),
+        (f"repeat-users:{FREE},amounts=0.5,visits=3", "dr"),
     ],
 )
 def test_replicates_move_as_the_loops_do(scenario, estimator):

@@ -88,10 +88,6 @@ class Bracket:
     def lower(self) -> float:
         return float(self.values[1])
 
-    @property
-    def best_guess(self) -> float:
-        return float(self.values[2])
-
 
 class Planner:
     """The LP over the groups, and what its plans earn."""

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.special import stdtrit
 
+from replay.estimate.resampling import REPLICATES_PER_RUN
 from replay.report.results import Comparison, Estimate
 
 LEVEL = 0.05
@@ -14,18 +15,6 @@ LEVEL = 0.05
 # corrections that were clipped or left to the pooled rates.
 UNSUPPORTED, UNCHECKED = range(2)
 _BIAS_LEVEL, _ANY_BIAS_LEVEL = 1e-3, 1e-2
-# A corrected estimate's variance over an uncorrected one's, as measured on simulated logs.
-_CORRECTED_VARIANCE = 1.25
-# A policy's own randomness adds variance to each replicate. Each pair gives that variance as a
-# multiple of the plain runs', and the largest share of the replicates' variance that it may
-# explain. The second is for a learner that reads features which say nothing. Both were measured on
-# simulated logs.
-_LUCK, _LUCK_ON_NOISE = (1.0, 0.5), (3.0, 0.8)
-# With this many users or fewer, a corrected estimate has half as much variance again: resampling
-# them misses the rare keen ones.
-_FEW_USERS = 150
-# The best guess of the benchmark can be off by this share of its bracket, measured in the same way.
-_BRACKET_SHARE = 0.25
 _POWER_Z = 0.84  # more rows are counted for an 80% chance of a verdict
 # A share of the rows, below which more would hardly change a verdict.
 _FEWEST_MORE = 0.1
@@ -38,8 +27,8 @@ class Statistic:
     Attributes:
         value: The estimate.
         draws: Values that vary as the estimate would. Draw k of two statistics is paired.
-        runs: The runs whose mean is the estimate, less that mean. They differ only by the
-            policy's own luck, and are paired too.
+        twins: What another seed adds to each draw that has a twin. They are paired too.
+        runs: How many runs the estimate is the mean of.
         optimism: What the bootstrap correction took off. It is itself uncertain.
         biases: Amounts that the estimate leaves out and that should be 0, a row each: first as
             observed, then in each draw. See UNSUPPORTED and UNCHECKED.
@@ -47,50 +36,53 @@ class Statistic:
         skew: The third moment of its error over the second: what one click adds to a sum.
         bounds: The least and the most that it can be.
         users: How many independent users stand behind it.
+        freedom: The degrees of freedom of its variance, which are few if a few users hold most.
         model_error: How much less a learner earns on rows that its teacher never saw.
         shift: How much more it would be under a teacher that may be nearer the truth. The interval
             and the verdict must hold with and without it.
         unsettled: The part of ``model_error`` that is too large for a verdict to rest on.
-        reads_noise: Whether it is of a learner known to read features, which is taught by type.
     """
 
     value: float
     draws: np.ndarray
-    runs: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    twins: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    runs: float = 1
     optimism: float = 0.0
     biases: np.ndarray = field(default_factory=lambda: np.zeros((2, 1)))
     variance_floor: float = 0.0
     skew: float = 0.0
     bounds: tuple[float, float] = (-math.inf, math.inf)
     users: float = math.inf
+    freedom: float = math.inf
     model_error: float = 0.0
     shift: float = 0.0
     unsettled: float = 0.0
-    reads_noise: bool = False
 
     @property
     def error(self) -> float:
-        spread, luck = self.draws.var(ddof=1), self.runs.var()
-        # A draw is one run and has all of its luck, which the estimate averages out. Only up to
-        # a share is taken off, because both variances are estimates.
-        times, most = _LUCK_ON_NOISE if self.reads_noise else _LUCK
-        sampling = spread - min(times * luck, most * spread)
+        """The standard error. docs/method.md has the formula."""
+        shared, biases = self._share_of_the_log(), self.significant_biases()
         # Users seem closer to their own mean than they are to the true one.
-        sampling *= 1 + 1 / max(self.users - 1, 0.25)
-        left = luck / len(self.runs)
-        if self.optimism:
-            # The correction doubles what luck is left, and has a sampling error of its own.
-            sampling, left = _CORRECTED_VARIANCE * sampling, 4 * left
-            sampling *= 1 + 0.5 * min(_FEW_USERS / self.users, 1.0)
-        biases = self.significant_biases()
-        return math.sqrt(
-            sampling
-            + left
-            + (0.0 if self.reads_noise else self.optimism**2 / 2)
-            + self.variance_floor
-            + biases @ biases
-            + (self.model_error / 2) ** 2
-        )
+        sampling = shared * self._spread() * (1 + 1 / max(self.users - 1, 0.25))
+        # The correction takes the runs' mean twice.
+        luck = (1 - shared) * self.draws.var(ddof=1) * (4 if self.optimism else 1) / self.runs
+        correction, omitted, teacher = self.optimism**2, biases @ biases, self.model_error**2 / 4
+        return math.sqrt(sampling + luck + correction + self.variance_floor + omitted + teacher)
+
+    def _spread(self) -> float:
+        """The draws' variance. A limit cuts them off on one side, so the wider side counts."""
+        variance, gaps = self.draws.var(ddof=1), self.draws - np.median(self.draws)
+        if not self.optimism:
+            return variance
+        return max(variance, *(2 * np.mean((side * gaps).clip(0) ** 2) for side in (-1, 1)))
+
+    def _share_of_the_log(self) -> float:
+        """The correlation between twins. The rest of the draws' variance is the policy's luck."""
+        if not self.twins.any():
+            return 1.0
+        first = self.draws[::REPLICATES_PER_RUN] - self.draws.mean()
+        second = first + self.twins
+        return max(2 * (first @ second) / (first @ first + second @ second), 0.0)
 
     def significant_biases(self, tests: int = 1) -> np.ndarray:
         """Each bias, or 0 where chance explains it. In a difference, the rows on which two policies
@@ -105,22 +97,23 @@ class Statistic:
         return np.where(np.abs(observed) > threshold + 1e-6, observed, 0.0)
 
     def critical(self, level: float = LEVEL) -> float:
-        return float(stdtrit(min(len(self.draws) - 1, max(self.users - 1, 1)), 1 - level / 2))
+        return _critical(min(len(self.draws) - 1, self.users - 1, self.freedom), level)
 
     def minus(self, other: "Statistic", times: float = 1.0) -> "Statistic":
         """This less ``times`` the other. Skew can point either way, so it widens both sides."""
         return Statistic(
             self.value - times * other.value,
             self.draws - times * other.draws,
-            self.runs - times * other.runs,
+            self.twins - times * other.twins,
+            max(self.runs, other.runs),
             self.optimism - times * other.optimism,
             self.biases - times * other.biases,
             self.variance_floor + self.skew**2 + times**2 * (other.variance_floor + other.skew**2),
             users=min(self.users, other.users),
+            freedom=min(self.freedom, other.freedom),
             model_error=self.model_error - times * other.model_error,
             shift=self.shift - times * other.shift,
             unsettled=self.unsettled + (other.unsettled if times else 0.0),
-            reads_noise=self.reads_noise or (other.reads_noise and times != 0),
         )
 
     def estimate(self) -> Estimate:
@@ -169,7 +162,8 @@ class Benchmark:
         return ratio_of(profit, self._allowing_for_bias())
 
     def _allowing_for_bias(self) -> Statistic:
-        bias = _BRACKET_SHARE * (self.upper.value - self.lower.value)
+        """The truth is anywhere in the bracket, which so counts as four standard errors."""
+        bias = (self.upper.value - self.lower.value) / 4
         return replace(self.guess, variance_floor=self.guess.variance_floor + bias**2)
 
 
@@ -193,8 +187,8 @@ def compare(
     if rows is None or size <= 1e-9 or difference.significant_biases().any():
         return undecided(None)
     # Few replicates widen an interval too, and more rows are not the remedy for that.
-    error = replace(difference, runs=np.tile(difference.runs, 100)).error
-    critical = stdtrit(max(min(difference.users - 1, 1e9), 1), 1 - LEVEL / pairs / 2)
+    error = replace(difference, runs=math.inf).error
+    critical = _critical(difference.users - 1, LEVEL / pairs)
 
     def more_rows(true_size: float) -> int | None:
         needed = rows * (((critical + _POWER_Z) * error / max(true_size, 1e-100)) ** 2 - 1)
@@ -223,6 +217,10 @@ def _fieller(top: Statistic, bottom: Statistic) -> Estimate:
     root = math.sqrt(max(linear**2 - 4 * square * at_0, 0.0))
     low, high = (-linear - root) / (2 * square), (-linear + root) / (2 * square)
     return Estimate(top.value / bottom.value, max(low, least), high)
+
+
+def _critical(freedom: float, level: float) -> float:
+    return float(stdtrit(min(max(freedom, 1), 1e9), 1 - level / 2))
 
 
 def _spanning(value: float, ends: list[Estimate]) -> Estimate:

@@ -23,17 +23,13 @@ from replay.utils.phrases import each_of, listed
 
 # The model's error is too large past this share of a learner's earnings.
 _TOLERATED = 0.15
-# Where the model is nearly right the two kinds of run agree, yet it still teaches a little worse
-# than the world. The standard error for that is this share of what the features gained.
-_POORER_TEACHER = 0.02
 # A log needs this many informative rows for each weight of a linear model to show what is there.
 _EVENTS_PER_WEIGHT = 1.0
 
 
 def with_model_error(
-    study: Study, results: Mapping[Task, TaskResult], summaries: list[Summary], by_type: float
+    study: Study, results: Mapping[Task, TaskResult], summaries: list[Summary]
 ) -> list[Summary]:
-    """``by_type`` is the benchmark, which no policy passes without reading features."""
     learners = [k for k, case in enumerate(study.cases) if case.policy.learns_features]
     by_fold, summaries = [task for task in results if 0 <= task.fold < RIVAL], [*summaries]
     for place, index in enumerate(learners):
@@ -44,13 +40,9 @@ def with_model_error(
         statistics = {k: replace(getattr(summary, k), model_error=v) for k, v in errors.items()}
         disagreement = _disagreement(results, place, index)
         toward_truth = -disagreement if study.model.rival_knows_less else disagreement
-        gained = max(summary.profit.value - by_type, 0.0) / max(abs(summary.profit.value), 1e-300)
-        # A plug-in may go by type, so it keeps the wider interval of such a learner.
-        noise = study.model.tested and not (study.model.teaches or study.cases[index].policy.opaque)
         for name, each in statistics.items():
-            floor = each.variance_floor + (_POORER_TEACHER * gained * each.value) ** 2
             shift = float((toward_truth * getattr(prices_of(problem), name)).sum())
-            statistics[name] = replace(each, variance_floor=floor, reads_noise=noise, shift=shift)
+            statistics[name] = replace(each, shift=shift)
         size = max(abs(summary.revenue.value), abs(summary.profit.value))
         large = errors["profit"] > max(_TOLERATED * size, 2 * summary.profit.error)
         unsettled = errors["profit"] if large else 0.0

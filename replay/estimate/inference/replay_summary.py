@@ -13,6 +13,7 @@ from replay.estimate.inference.intervals import Statistic
 from replay.estimate.inference.optimism import corrected, most_of, within_limits
 from replay.estimate.inference.summary import Summary, bounds_of, mean_of, stack
 from replay.estimate.outcomes import table
+from replay.estimate.resampling import REPLICATES_PER_RUN
 from replay.estimate.study import Case, Study
 from replay.report.results import Weights
 from replay.utils.errors import InputError
@@ -25,13 +26,22 @@ _MOST_EMPTY = 0.25
 
 class _Part(NamedTuple):
     """What was booked on a ``share`` of the rows: the estimate, that before the correction for
-    optimism, and what each plain run and each replicate had."""
+    optimism, and what each replicate and each twin had."""
 
     booked: np.ndarray
     raw: np.ndarray
-    first: np.ndarray
-    second: np.ndarray
+    replicates: np.ndarray
+    twins: np.ndarray
     share: float
+
+
+class _Users(NamedTuple):
+    """The effective ``count`` of users behind a policy, the degrees of freedom of a variance over
+    them, and the design effect of their rows."""
+
+    count: float = math.inf
+    freedom: float = math.inf
+    design_effect: float = 1.0
 
 
 def effective_size(total: float, squares: float) -> float:
@@ -45,7 +55,11 @@ def reward_range(study: Study) -> tuple[float, float] | None:
 
 
 def summarise_replay(
-    study: Study, case: Case, plain: Sequence[RunTotals], replicates: Sequence[RunTotals]
+    study: Study,
+    case: Case,
+    plain: Sequence[RunTotals],
+    replicates: Sequence[RunTotals],
+    twins: Sequence[RunTotals],
 ) -> Summary:
     problem, estimator = study.problems[case.problem], study.estimator_of(case)
     if estimator.needs_matches and all(r.logged_offers > 0 and r.sums[WEIGHT] == 0 for r in plain):
@@ -54,15 +68,15 @@ def summarise_replay(
             "matches its choices. Use --estimator dr, which says how much of the policy the log "
             "supports."
         )
-    first, second = stack(plain, "booked"), stack(replicates, "booked")
+    resampled = stack(replicates, "booked")
     raw = booked = within_limits(mean_of(plain, "booked"), problem)
     # Where every run made the same offers there is no optimism, and the textbook value stands.
     reacts = any(not np.array_equal(plain[0].offers, run.offers) for run in [*plain, *replicates])
     if estimator.simulates and reacts:
-        booked = within_limits(corrected(raw, second, problem, reward_range(study)), problem)
+        booked = within_limits(corrected(raw, resampled, problem, reward_range(study)), problem)
 
     sums, offered = mean_of(plain, "sums"), mean_of(plain, "offers").sum(axis=0) > 0
-    weights, (users, design_effect) = _weights(study, case, plain), _users(plain)
+    weights, users = _weights(study, case, plain), _users(plain)
     typical_weight = sums[WEIGHT_SQUARED] / sums[WEIGHT] if sums[WEIGHT] else 1.0
     observed = np.mean([_biases(study, run) for run in plain], axis=0)
     biases = np.stack([observed, *(_biases(study, run) for run in replicates)], axis=1)
@@ -76,8 +90,8 @@ def summarise_replay(
         most_clicks[~stack([*plain, *replicates], "offers").any(axis=(0, 1))] = 0.0
 
     def statistic(prices: np.ndarray, part: _Part) -> Statistic:
-        booked, raw, first, second, share = part
-        value, draws = float((booked * prices).sum()), np.tensordot(second, prices)
+        booked, raw, share = part.booked, part.raw, part.share
+        value, draws = float((booked * prices).sum()), np.tensordot(part.replicates, prices)
         click, gross, lean = _clicks_in(study, prices, booked, share * sums[ledger.EARNED])
         # No estimate is surer than one click, nor than one weighted click when clicks are few.
         floor = np.abs(click).max(initial=0.0, where=offered) ** 2
@@ -89,18 +103,20 @@ def summarise_replay(
         return Statistic(
             value=value,
             draws=draws,
-            runs=np.tensordot(first - raw, prices),
+            twins=np.tensordot(part.twins - part.replicates[::REPLICATES_PER_RUN], prices),
+            runs=len(plain),
             optimism=optimism if abs(optimism) > 1e-12 * abs(value) else 0.0,
             biases=biases @ prices[:, [CLICKS, REWARD, PAID]].mean(axis=0),
             variance_floor=floor + unmeasured**2,
             skew=math.copysign(skew, lean) if click.any() else 0.0,
             bounds=bounds_of(prices, most_clicks, reward_range(study)),
-            users=min(users, max(users * share if share else 0.0, 2.0)),
+            users=_part_of(users.count, share),
+            freedom=_part_of(users.freedom, share),
         )
 
-    whole = _Part(booked, raw, first, second, 1.0)
+    whole = _Part(booked, raw, resampled, stack(twins, "booked"), 1.0)
     clicks, revenue, cost, profit = (statistic(prices, whole) for prices in prices_of(problem))
-    segments = _segments(whole, plain, replicates, study.traffic.by_segment)
+    segments = _segments(whole, (plain, replicates, twins), study.traffic.by_segment)
     return Summary(
         name=case.policy.name,
         booked=booked,
@@ -111,7 +127,8 @@ def summarise_replay(
         runs=plain,
         path_draws=stack(replicates, "profit_at"),
         switches=stack(replicates, "switch"),
-        effective_sample_size=effective_size(sums[WEIGHT], sums[WEIGHT_SQUARED]) / design_effect,
+        effective_sample_size=effective_size(sums[WEIGHT], sums[WEIGHT_SQUARED])
+        / users.design_effect,
         weights=weights,
         rules=case.policy.rules,
         by_segment=[statistic(prices_of(problem).profit, part) for part in segments],
@@ -119,22 +136,22 @@ def summarise_replay(
 
 
 def _segments(
-    whole: _Part, plain: Sequence[RunTotals], replicates: Sequence[RunTotals], sizes: np.ndarray
+    whole: _Part, kinds_of_run: Sequence[Sequence[RunTotals]], sizes: np.ndarray
 ) -> Iterator[_Part]:
     """Each segment's part of the whole. A resource's correction for optimism is shared out as its
     offers were, over the segments whose offers differ between runs."""
     if not len(sizes):
         return
-    first, second = stack(plain, "by_segment"), stack(replicates, "by_segment")
-    raw = first.mean(axis=0)
-    reacts = np.ptp(np.concatenate([first, second])[..., OFFERS], axis=0).any(axis=1)
+    plain, replicates, twins = (stack(runs, "by_segment") for runs in kinds_of_run)
+    raw = plain.mean(axis=0)
+    reacts = np.ptp(np.concatenate([plain, replicates])[..., OFFERS], axis=0).any(axis=1)
     offers = raw[..., [OFFERS]] + 1e-9 * sizes[:, None, None]
     offers *= np.where(reacts, 1.0, 1e-20)[:, None, None]
     for index, share in enumerate(offers / offers.sum(axis=0)):
         totals = (raw[index] + share * (each - raw.sum(axis=0)) for each in whole[:2])
         runs = (
             split[:, index] + share * (each - split.sum(axis=1))
-            for split, each in ((first, whole.first), (second, whole.second))
+            for split, each in ((replicates, whole.replicates), (twins, whole.twins))
         )
         yield _Part._make([*totals, *runs, sizes[index] / sizes.sum()])
 
@@ -167,13 +184,18 @@ def _biases(study: Study, run: RunTotals) -> np.ndarray:
     return np.array([(missing * rate, missing * reward, 0.0), omitted])
 
 
-def _users(plain: Sequence[RunTotals]) -> tuple[float, float]:
-    """The effective number of users behind a policy, and the design effect of their rows."""
-    weight_squares, by_user, by_row = mean_of(plain, "user_sums")
+def _users(plain: Sequence[RunTotals]) -> _Users:
+    weight_squares, by_user, by_row, fourth_powers = mean_of(plain, "user_sums")
     if not weight_squares:
-        return math.inf, 1.0
-    users = effective_size(mean_of(plain, "sums")[WEIGHT], weight_squares)
-    return users, max(by_user / by_row, 1.0) if by_row else 1.0
+        return _Users()
+    count = effective_size(mean_of(plain, "sums")[WEIGHT], weight_squares)
+    if not (by_row and fourth_powers):
+        return _Users(count)
+    return _Users(count, effective_size(by_user, fourth_powers), max(by_user / by_row, 1.0))
+
+
+def _part_of(count: float, share: float) -> float:
+    return min(count, max(count * share if share else 0.0, 2.0))
 
 
 def _unsupported(study: Study, shares: np.ndarray, large_weight: float) -> float:
@@ -198,7 +220,7 @@ def _weights(study: Study, case: Case, plain: Sequence[RunTotals]) -> Weights:
     unsupported = min(unsupported, max(1 - (sums[WEIGHT] + unlogged - 3 * error) / total, 0.0))
     clicks = effective_size(sums[ledger.CLICKED], sums[ledger.CLICKED_SQUARED])
     return Weights(
-        effective_clicks=clicks / _users(plain)[1],
+        effective_clicks=clicks / _users(plain).design_effect,
         largest=tuple(largest.tolist()),
         unsupported_share=float(unsupported) if offers.any() else 0.0,
         unlogged_share=float(unlogged / total),

@@ -83,11 +83,15 @@ def analyse(
     replicates = [result for task, result in results.items() if task.resampled]
     summaries = [
         summarise_replay(
-            study, case, *([each.runs[k] for each in part] for part in (plain, replicates))
+            study,
+            case,
+            plain=[each.runs[k] for each in plain],
+            replicates=[each.runs[k] for each in replicates],
+            twins=[each.twins[k] for each in replicates if each.twins],
         )
         for k, case in enumerate(study.cases)
     ]
-    summaries = with_model_error(study, results, summaries, plain[0].brackets[0].best_guess)
+    summaries = with_model_error(study, results, summaries)
     default = None if study.problems[0].default is None else summaries[-1]
     chosen = choose_benchmarks(study, plain[0], replicates, summaries[study.feature_cases], wanted)
     summaries, benchmarks = summaries[: study.feature_cases.start], chosen.by_problem
