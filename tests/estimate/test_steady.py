@@ -49,7 +49,7 @@ def test_a_replicate_of_ips_is_the_loops_own():
     ],
 )
 def test_replicates_move_as_the_loops_do(scenario, estimator):
-    study, quick, slow = with_and_without(scenario, estimator, [Task(True, k) for k in range(20)])
+    study, quick, slow = with_and_without(scenario, estimator, [Task(True, k) for k in range(80)])
     assert {0, 1, 2, 3} <= set(study.steady)
     for case in study.steady:
         ours, theirs = (np.array([x[case].profit_at[-1] for x in runs]) for runs in (quick, slow))
