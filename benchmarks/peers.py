@@ -25,7 +25,7 @@ import numpy as np
 import vowpalwabbit
 from threadpoolctl import threadpool_limits
 
-from benchmarks.tools import FIRST_SEED, ROOT, measure, measure_process, print_table
+from benchmarks.tools import FIRST_SEED, ROOT, measure, measure_process, print_table, write_bytecode
 from benchmarks.truth import Experiment
 from benchmarks.twins import InBatches, RowByRow, numpy_linucb
 from replay.estimate.resampling import Randomness, Task
@@ -140,6 +140,7 @@ def whole_job(seed: int, rounds: int, path: Path) -> None:
     """Two fixed rules, doubly robust with 100 resamples, as processes that start from a file."""
     if not (python := os.environ.get("OBP_PYTHON")):
         raise click.UsageError("Set OBP_PYTHON to a Python that has obp 0.5.7.")
+    write_bytecode()
     folder = str(path.parent)
     scenario = f"features:rows={ROWS},resources=8,continuous=6,budgets=none"
     measure(folder, "simulate", scenario, "--output", "log.parquet", "--seed", seed)

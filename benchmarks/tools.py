@@ -54,15 +54,19 @@ def measure_process(folder: str, words: Sequence[object], **variables: str) -> U
 
 @contextmanager
 def checked_out(commit: str) -> Iterator[Path]:
-    """A copy of that commit, with both it and this code compiled to bytecode as pip would."""
+    """A copy of that commit, with bytecode for both it and this code."""
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["git", "clone", "-q", "--no-checkout", ROOT, folder], check=True)
         subprocess.run(["git", "checkout", "-q", commit], cwd=folder, check=True)
-        for package in (
-            code / name for code in (ROOT, Path(folder)) for name in ("replay", "ulwe")
-        ):
-            compileall.compile_dir(package, quiet=1)
+        for code in (ROOT, Path(folder)):
+            write_bytecode(code)
         yield Path(folder)
+
+
+def write_bytecode(code: Path = ROOT) -> None:
+    """As pip does for any package that it installs."""
+    for name in ("replay", "ulwe"):
+        compileall.compile_dir(code / name, quiet=1)
 
 
 def named_policies(specs: Iterable[str]) -> list[NamedPolicy]:

@@ -47,10 +47,12 @@ PARTS, COST_PARTS = ("rate", "missed", "clicked"), ("paid_missed", "paid_clicked
 
 
 class Matrix(NamedTuple):
-    """A row of ``width`` single-precision numbers for each step, in memory or in a file."""
+    """A row of ``width`` single-precision numbers for each step, in memory or in a file. One that
+    has its own number of ``rows`` is about some of the steps only."""
 
     stored: np.ndarray | Path
     width: int
+    rows: int | None = None
 
 
 class Chunk(Record):
@@ -152,8 +154,8 @@ class Tape:
 
     def matrix(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         """As ``column``."""
-        stored, width = self.matrices.get(name, (None, 0))
-        return self._view(stored, np.float32, (width,), start, stop)
+        stored, width, rows = self.matrices.get(name, (None, 0, None))
+        return self._view(stored, np.float32, (width,), start, rows if stop is None else stop)
 
     def _view(
         self, stored: Any, dtype: Any, shape: tuple[int, ...], start: int, stop: int | None
@@ -168,7 +170,7 @@ class Tape:
     @property
     def width(self) -> int:
         """The matrices' numbers for each step."""
-        return sum(each.width for each in self.matrices.values())
+        return sum(each.width for each in self.matrices.values() if each.rows is None)
 
     def with_matrices(self, blocks: Iterable[dict[str, np.ndarray]], folder: Path) -> "Tape":
         """Add matrices, from blocks that hold the replay window's rows in turn."""
@@ -229,7 +231,7 @@ class Tape:
 
         columns: Any = {name: held(each, self.column(name)) for name, each in self.columns.items()}
         matrices = {
-            name: Matrix(held(each.stored, self.matrix(name)), each.width)
+            name: each._replace(stored=held(each.stored, self.matrix(name)))
             for name, each in self.matrices.items()
         }
         return replace(self, columns=columns, matrices=matrices)
@@ -237,7 +239,9 @@ class Tape:
     def kept_in(self, folder: Path) -> "Tape":
         """The tape as it is read from a folder that holds its ``contents``."""
         columns: Any = {name: folder / name for name in self.columns}
-        matrices = {name: Matrix(folder / name, each.width) for name, each in self.matrices.items()}
+        matrices = {
+            name: each._replace(stored=folder / name) for name, each in self.matrices.items()
+        }
         return replace(self, columns=columns, matrices=matrices)
 
     def contents(self) -> Iterator[tuple[str, bytes]]:
@@ -245,8 +249,9 @@ class Tape:
         for name in [*self.columns, *self.matrices]:
             read = self.matrix if name in self.matrices else self.column
             size = _PIECE_BYTES // read(name, 0, 1).nbytes
-            for start in range(0, self.steps, size):
-                yield name, read(name, start, min(start + size, self.steps)).tobytes()
+            rows = (name in self.matrices and self.matrices[name].rows) or self.steps
+            for start in range(0, rows, size):
+                yield name, read(name, start, min(start + size, rows)).tobytes()
 
 
 def _require_room(size: int, folder: Path) -> None:

@@ -134,7 +134,7 @@ def _draw_afresh(units: Units, key: int, what: str) -> np.ndarray:
 
 @entry
 def _draw(units: Units, key: int, choices: np.ndarray, drawn: np.ndarray) -> None:
-    half, size = np.uint64(32), np.uint64(len(choices))
+    listed, first, half, size = units.listed, units.first, np.uint64(32), np.uint64(len(choices))
     for index in range(len(drawn)):
-        bits = scramble(key, units.listed[index] if len(units.listed) else units.first + index)
+        bits = scramble(key, listed[index] if len(listed) else first + index)
         drawn[np.uint64(index)] = choices[((bits >> half) * size) >> half]

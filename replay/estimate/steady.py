@@ -26,7 +26,11 @@ from replay.estimate.outcomes.table import mean_reward
 from ulwe import Problem
 from ulwe._kernels import Record, entry
 
+# Under this many effective rows, or users, replicates are run and not derived.
 _FEWEST_UNITS = 300
+# The columns of the matches. A step is split in two, since single precision could not hold it.
+_HIGH, _LOW, _WEIGHT, _CLICK, _REWARD, _PAID = range(6)
+_SPLIT = 2**16
 Copies = Callable[[Chunk], np.ndarray]
 
 
@@ -47,30 +51,38 @@ class _Changes(Record):
 
 
 @entry
-def _add_changes(chunk: Chunk, matched: np.ndarray, copies: np.ndarray, changes: _Changes) -> None:
+def _add_changes(chunk: Chunk, matches: np.ndarray, copies: np.ndarray, changes: _Changes) -> int:
+    """Returns how many of the ``matches`` were this chunk's."""
     mark = 0
-    for index in range(len(matched)):
-        if matched[index, 0] == 0:
-            continue
-        while changes.marks[mark] <= chunk.start + index:
+    for row in range(len(matches)):
+        step = int(matches[row, _HIGH]) * _SPLIT + int(matches[row, _LOW])
+        index = step - chunk.start
+        if index >= len(copies):
+            return row
+        while changes.marks[mark] <= step:
             mark += 1
-        more, resource = (copies[index] - 1.0) * matched[index, 0], chunk.resource[index]
+        more, resource = (copies[index] - 1.0) * matches[row, _WEIGHT], chunk.resource[index]
         changes.weights[chunk.type[index], resource] += more
-        changes.booked[mark, resource, CLICKS] += more * matched[index, 1]
-        if matched.shape[1] > 2:
-            changes.booked[mark, resource, REWARD] += more * matched[index, 2]
-            changes.booked[mark, resource, PAID] += more * matched[index, 3]
+        changes.booked[mark, resource, CLICKS] += more * matches[row, _CLICK]
+        if matches.shape[1] > _REWARD:
+            changes.booked[mark, resource, REWARD] += more * matches[row, _REWARD]
+            changes.booked[mark, resource, PAID] += more * matches[row, _PAID]
+    return len(matches)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Matches:
-    """A recorder that wants only ``Trace.matched``."""
+    """A recorder that keeps the rows of ``Trace.matched`` that have a weight, with their steps."""
 
     file: BinaryIO
     matched_width: int
+    rows: int = 0
 
     def __call__(self, chunk: Chunk, trace: Trace) -> None:
-        self.file.write(trace.matched.data)
+        found = np.flatnonzero(trace.matched[:, 0])
+        rows = np.column_stack([*np.divmod(chunk.start + found, _SPLIT), trace.matched[found]])
+        self.file.write(rows.astype(np.float32).tobytes())
+        self.rows += len(found)
 
 
 @dataclass(frozen=True)
@@ -90,24 +102,22 @@ class Steady:
     @classmethod
     def record(
         cls, run: Callable[[Recorder], RunTotals], scheme: Scheme, replayer: Replayer, path: Path
-    ) -> tuple["Steady", Replayer]:
-        """Make the plain run, and put its matches on the replayer's tape."""
+    ) -> tuple[RunTotals, "Steady | None", Replayer]:
+        """Make the plain run. If enough of the log matches it, put that on the replayer's tape."""
         tape = replayer.tape
         width = 4 if tape.has_rewards or tape.has_costs else 2
         with path.open("wb") as file:
-            plain = run(_Matches(file, width))
-        replayer = replace(replayer, tape=tape.including({path.name: Matrix(path, width)}))
+            plain = run(found := _Matches(file, width))
+        squares = plain.user_sums[0] or plain.sums[WEIGHT_SQUARED]
+        if plain.sums[WEIGHT] ** 2 <= _FEWEST_UNITS * squares:
+            return plain, None, replayer
+        matches = Matrix(path, _WEIGHT + width, found.rows)
+        replayer = replace(replayer, tape=tape.including({path.name: matches}))
         steady = cls(plain, path.name, scheme, np.zeros(plain.offers.shape))
         if scheme.model:
             once_more = steady._changes(replayer, lambda x: np.full(len(x.type), 2, np.uint8))
             steady = replace(steady, unweighed=plain.offers - once_more.weights)
-        return steady, replayer
-
-    @property
-    def is_close(self) -> bool:
-        """Whether enough effective rows, or users, match for a replicate to be derived."""
-        squares = self.plain.user_sums[0] or self.plain.sums[WEIGHT_SQUARED]
-        return bool(self.plain.sums[WEIGHT] ** 2 > _FEWEST_UNITS * squares)
+        return plain, steady, replayer
 
     def replicate(
         self,
@@ -137,9 +147,12 @@ class Steady:
         tape, cells = replayer.tape, self.unweighed.shape
         booked = np.zeros((len(replayer.marks), cells[1], AMOUNTS))
         changes = _Changes(replayer.marks.copy(), booked, np.zeros(cells))
+        done, rows = 0, tape.matrices[self.matches].rows or 0
         for chunk in tape.chunks():
-            matched = tape.matrix(self.matches, chunk.start, chunk.start + len(chunk.type))
-            _add_changes(chunk, matched, copies(chunk), changes)
+            if done == rows:
+                break
+            matches = tape.matrix(self.matches, done, min(done + len(chunk.type), rows))
+            done += _add_changes(chunk, matches, copies(chunk), changes)
         if not tape.has_rewards:
             booked[..., REWARD] = booked[..., CLICKS]
         return changes

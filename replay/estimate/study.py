@@ -116,10 +116,9 @@ class Study:
                 settled[index] = self.run(case, log)
                 continue
             run, path = partial(self.run, case, log), folder / f"matches-{index}"
-            recorded, replayer = Steady.record(run, estimator.scheme(), replayer, path)
-            settled[index] = recorded.plain
-            if recorded.is_close:
-                steady[index] = recorded
+            settled[index], found, replayer = Steady.record(run, estimator.scheme(), replayer, path)
+            if found:
+                steady[index] = found
         return replace(self, replayer=replayer, settled=settled, steady=steady, totals=totals)
 
     @property

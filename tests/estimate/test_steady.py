@@ -55,3 +55,16 @@ def test_replicates_move_as_the_loops_do(scenario, estimator):
         ours, theirs = (np.array([x[case].profit_at[-1] for x in runs]) for runs in (quick, slow))
         assert np.abs(ours - theirs).std() <= 0.2 * theirs.std()
         assert ours.std() == pytest.approx(theirs.std(), rel=0.08)
+
+
+def test_a_long_tape_in_files_gives_the_same_replicates(monkeypatch, tmp_path):
+    study, whole, _ = with_and_without(f"steady:{FREE}", "dr", [Task(True, 1)])
+    for name, piece in study.replayer.tape.contents():
+        with (tmp_path / name).open("ab") as file:
+            file.write(piece)
+    monkeypatch.setattr("replay.engine.tape.CHUNK_STEPS", 97)
+    replayer = replace(study.replayer, tape=study.replayer.tape.kept_in(tmp_path))
+    in_pieces = replace(study, replayer=replayer).compute(Task(True, 1)).runs
+    for case in study.steady:
+        np.testing.assert_allclose(in_pieces[case].booked, whole[0][case].booked)
+    assert len(study.steady) == 4

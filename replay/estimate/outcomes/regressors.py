@@ -16,8 +16,9 @@ from ulwe.beliefs.model import Model
 from ulwe.cloning import seeded_clone
 from ulwe.runtime.bridge import describe
 
-# Up to this size of design, each fold chooses its own prior. Past it, the choice hardly varies.
-_SMALL_DESIGN = 1_000_000
+# Up to this size of design, and this many informative rows, each fold chooses its own prior. Past
+# either, the choice hardly varies.
+_SMALL_DESIGN, _FEW_EVENTS = 1_000_000, 3_000
 _MOST_BINS = 255
 ON_HALF = "on half the rows"
 
@@ -96,10 +97,11 @@ class Linear(Regressor):
         )
         regression = Regression(blank, contexts, rows.resource, rows.target, setting.binary)
         earlier: list[Model] = []
+        large = len(rows.fold) * width > _SMALL_DESIGN or rows.events(setting.binary) > _FEW_EVENTS
 
         def fit_without(fold: int) -> Fitted:
             weight = np.where(rows.fold == fold, 0.0, rows.weight)
-            if earlier and len(weight) * width > _SMALL_DESIGN:
+            if earlier and large:
                 model = regression.fit(weight, earlier[0])
             else:
                 earlier.append(model := regression.tuned(weight))

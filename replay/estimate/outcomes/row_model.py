@@ -25,7 +25,8 @@ NAMES = ("auto", "types", "linear", "trees")
 _MOST_CLICKS, _OTHERS_PER_CLICK, _FEWEST_OTHERS = 30_000, 5, 4_000
 _SAMPLE_CELLS = 8_000_000
 # A model that teaches no learner gets this many clicks for each weight, and no fewer than those.
-_CLICKS_PER_WEIGHT, _FEWEST_CLICKS = 100, 5_000
+# Where the log has so many, this many other rows for each say the same in a smaller sample.
+_CLICKS_PER_WEIGHT, _FEWEST_CLICKS, _OTHERS_WHERE_PLENTY = 125, 6_250, 2
 # Past this many pairs of step and resource, the folds' models are not each run over every row.
 _BRACKET_CELLS = 20_000_000
 
@@ -94,8 +95,9 @@ def add_row_model(
     model's own error."""
     resources, models, events = len(log.resources), {}, 0
     enough = max(_CLICKS_PER_WEIGHT * encoder.vector_size * resources, _FEWEST_CLICKS)
-    clicks = _MOST_CLICKS if for_learners else min(enough, _MOST_CLICKS)
-    sample, rewards, paid = _sample(tape, log, start, encoder, clicks, fold_key)
+    plenty = not for_learners and enough < min(tape.clicks, _MOST_CLICKS)
+    size = (enough, _OTHERS_WHERE_PLENTY) if plenty else (_MOST_CLICKS, _OTHERS_PER_CLICK)
+    sample, rewards, paid = _sample(tape, log, start, encoder, size, fold_key)
     every_fold = for_learners and tape.steps * resources <= _BRACKET_CELLS
     for part, rows in _parts(sample, rewards, wanted):
         setting = Setting(encoder, tape.types, resources, binary=part == "rate")
@@ -139,12 +141,13 @@ def _batches(
 
 
 def _sample(
-    tape: Tape, log: Rows, start: int, encoder: Encoder, clicks: int, fold_key: int
+    tape: Tape, log: Rows, start: int, encoder: Encoder, size: tuple[int, int], fold_key: int
 ) -> tuple[Examples, np.ndarray | None, np.ndarray | None]:
-    """Rows to fit on, with their rewards and costs. Clicks carry most of the information."""
+    """Rows to fit on, with their rewards and costs. ``size`` is the most clicks, and how
+    many other rows go with each."""
     most = _SAMPLE_CELLS // max(len(encoder.levels), 16)
-    clicks = min(tape.clicks, clicks, most // 2)
-    others = min(max(_OTHERS_PER_CLICK * clicks, _FEWEST_OTHERS), most - clicks)
+    clicks = min(tape.clicks, size[0], most // 2)
+    others = min(max(size[1] * clicks, _FEWEST_OTHERS), most - clicks)
     keep = np.minimum([others / max(tape.rows - tape.clicks, 1), clicks / max(tape.clicks, 1)], 1)
     parts, rewards, paid, row, rng = [], [], [], 0, np.random.default_rng(fold_key)
     for batch in stream(log, start, log.rows, encoder.names):

@@ -58,7 +58,9 @@ def warn_of_users(raw: Raw, roles: Roles, rows: int) -> None:
     """A column like an id, whose rows keep getting the same resource. It needs ``valid``."""
     taken = [column for _, column in roles.columns()]
     columns = [c for c in raw.columns if c not in taken and c.kind in ("text", "integer", "float")]
-    if raw.reading.options.user is not None or roles.user or roles.impressions or not columns:
+    if raw.reading.options.user is not None or roles.user or roles.impressions:
+        return
+    if not (columns := [column for column in columns if _could_be_ids(raw, column)]):
         return
     sample = f"(FROM valid LIMIT {min(_SAMPLED_ROWS, 8_000_000 // len(columns))})"
     counts = ", ".join(f"approx_count_distinct({column.sql})" for column in columns)
@@ -68,7 +70,7 @@ def warn_of_users(raw: Raw, roles: Roles, rows: int) -> None:
     [(by_luck,)] = raw.connection.execute(query).fetchall()
     for column, count in zip(columns, distinct, strict=True):
         named = ID_NAME.search(column.name)
-        if count < (_FEWEST_NAMED_IDS if named else _FEWEST_IDS) or not _could_be_ids(raw, column):
+        if count < (_FEWEST_NAMED_IDS if named else _FEWEST_IDS):
             continue
         every = math.ceil(rows / _SAMPLED_ROWS) if count > 1_000 else 1
         [(repeats, same, logged)] = run(raw.connection, "sticky_ids", id=column.sql, every=every)

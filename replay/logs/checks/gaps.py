@@ -57,7 +57,7 @@ def _between_showings(events: Events) -> Iterator[tuple[np.ndarray, np.ndarray, 
     after = np.zeros(len(events.resources), np.int64)
     for first in range(0, events.rows, _BATCH_ROWS):
         shown = events.between(["resource"], first, first + _BATCH_ROWS)["resource"].to_numpy()
-        order = shown.argsort(kind="stable")
+        order = shown.astype(np.int16).argsort(kind="stable")  # short numbers sort in one pass
         resources, stops = shown[order], first + order
         opens = np.flatnonzero(np.diff(resources.astype(np.int32), prepend=-1))
         starts = np.roll(stops, 1) + 1

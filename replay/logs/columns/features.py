@@ -200,11 +200,11 @@ def _unfit(raw: Raw, feature: FeatureColumn, values: pl.Series, sampled: bool) -
         return _COST
     if feature.form:
         return feature.form
-    if values.n_unique() <= 1:
-        varies = sampled and run(raw.connection, "feature_varies", value=feature.sql)[0][0]
-        return None if varies else _CONSTANT
     filled = values.drop_nulls()
     different = filled.n_unique()
+    if different + values.has_nulls() <= 1:
+        varies = sampled and run(raw.connection, "feature_varies", value=feature.sql)[0][0]
+        return None if varies else _CONSTANT
     if feature.kind == "text":
         few = 100 if ID_NAME.search(feature.name) else 1_000
         scattered = different > max(20, len(filled) / 2) or different > max(few, len(filled) / 50)

@@ -66,6 +66,8 @@ def describes_resource(values: pl.Series, resources: pl.Series, counts: bool) ->
     """Whether a feature that varies is fixed by the resource, like a campaign's name or price.
     Rows that are ``counts`` of impressions can show that however few they are."""
     distinct = resources.n_unique()
+    if values.head(2 * distinct).n_unique() > distinct:
+        return False
     pairs = pl.DataFrame({"value": values, "resource": resources}).n_unique()
     commonest = int(values.unique_counts().max() or 0)  # type: ignore[arg-type]
     return pairs == distinct and (
