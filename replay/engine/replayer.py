@@ -73,11 +73,7 @@ class Replayer:
     ) -> RunTotals:
         pace, rng = scheme.acceptance or 1.0, np.random.default_rng(resample.policy_seed)
         ledger = Ledger.empty(problem, self.tape, self.marks, resample.copies is not None)
-        rows: Any = [
-            self.tape.matrix(name) if name in self.tape.matrices else [[]]
-            for name in ("vector", "context")
-        ]
-        offer, trace = Offer.first(problem, pace, *rows), Trace.empty(0, problem)
+        offer, trace = self._first_offer(problem, pace), Trace.empty(0, problem)
         width = getattr(recorder, "matched_width", 0)
         traced = recorder is not None and not width
         backlog = Backlog.empty(self.updates, offer)
@@ -120,6 +116,20 @@ class Replayer:
             user_sums=(ledger.by_user[:, [0, 1, 2, 1]] ** [2, 2, 1, 4]).sum(axis=0),
         )
         return totals.with_story_of(policy, self.marks, pace)
+
+    def compile(self, named: NamedPolicy, problem: Problem) -> None:
+        """The policy's kernels, without the loop's."""
+        offer, rng = self._first_offer(problem, 1.0), np.random.default_rng(0)
+        scene = problem, rng, offer, self._feature_rows(), self.tape, Backlog.empty(None, offer)
+        with named.running(*scene) as (_, driver):
+            Kernels.of(driver.state, offer)
+
+    def _first_offer(self, problem: Problem, pace: float) -> Offer:
+        rows: Any = [
+            self.tape.matrix(name) if name in self.tape.matrices else [[]]
+            for name in ("vector", "context")
+        ]
+        return Offer.first(problem, pace, *rows)
 
     def _feature_rows(self) -> FeatureRows:
         types, *rest = map(self.tape.column, ("type", "row", "pattern"))

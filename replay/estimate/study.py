@@ -105,6 +105,10 @@ class Study:
         """Do at once what would come out the same in many tasks."""
         log, totals = self.resample(Randomness.of(self.seed, Task(False, 0)))
         replayer, settled, steady = self.replayer, {}, {}
+        # On a first run, another process is compiling the loop by now.
+        for named, problem_index in self.cases:
+            if named.compiled and not problem_index:
+                replayer.compile(named, self.problems[0])
         for index, case in enumerate(self.cases):
             problem, estimator = self.problems[case.problem], self.estimator_of(case)
             draws_lots = problem.caps or estimator.scheme().acceptance

@@ -4,7 +4,6 @@ import warnings
 
 import numpy as np
 import polars as pl
-from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
 from replay.features.encoder import Encoder
@@ -67,6 +66,8 @@ def _group(
     count: int,
     rng: np.random.Generator,
 ) -> Types:
+    from sklearn.cluster import KMeans
+
     rows = rng.choice(len(history), _SAMPLE_ROWS, p=history.weight / history.weight.sum())
     frame = history.features[rows]
     with warnings.catch_warnings():

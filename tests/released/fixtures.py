@@ -9,6 +9,7 @@ import pytest
 
 # Sentences may be reworded, and warnings added.
 PROSE = {"answer", "notes", "warnings", "reason"}
+ENDS = ("low", "high")
 
 
 def unpack(folder, destination):
@@ -23,9 +24,16 @@ def read_json(path):
 def assert_holds(now, then, place="report", corrected=None):
     """``now`` has every field of ``then``, with the same value.
 
+    An interval's ends may move by a fifth of its width, since it is worked out by another formula.
     Where the pattern ``corrected`` finds a field's place, only its type must be the same.
     """
-    if isinstance(then, dict):
+    if isinstance(then, dict) and then.keys() == {"value", *ENDS} and None not in then.values():
+        assert_holds(now["value"], then["value"], f"{place}.value", corrected)
+        leeway = (then["high"] - then["low"]) / 5 + 1e-6
+        for end in ENDS:
+            if not (corrected and corrected.search(f"{place}.{end}")):
+                assert now[end] == pytest.approx(then[end], abs=leeway), f"{place}.{end}"
+    elif isinstance(then, dict):
         for name in then.keys() - PROSE:
             assert_holds(now[name], then[name], f"{place}.{name}", corrected)
     elif isinstance(then, list):

@@ -55,8 +55,10 @@ def unpacked(tmp_path, monkeypatch):
 
 def assert_is_the_stored_report(report):
     then = read_json(STORED / "report.json")
-    # The release's correction for optimism moved the default's offers the wrong way.
-    assert_holds(report.to_dict(), then, corrected=re.compile(r"resources\[3\]\.offers"))
+    # The release's correction for optimism moved the default's offers the wrong way. The rows
+    # that it asked for counted much of a learner's luck as the log's.
+    corrected = re.compile(r"resources\[3\]\.offers|more_rows")
+    assert_holds(report.to_dict(), then, corrected=corrected)
     assert sum(each.offers for each in report["ulwe"].resources) == pytest.approx(report.rows, 0.01)
     assert_still_warns(report, then)
 

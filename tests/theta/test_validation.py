@@ -107,12 +107,15 @@ def test_every_edit_is_refused_or_works(thetas, kind, tmp_path):
     assert refused > 700
 
     # A replay is slow, so it gets the first and last edits that each part let through.
+    replay.fit_theta(log[100:], workspace=tmp_path / "workspace")
     for path, variants in accepted.items():
         if path[0] == "summary" and path[1] not in ("rows", "sketch", "fingerprint"):
             continue
         for theta in {variants[0], variants[-1]}:
             if set(theta.features) <= set(log.columns):
-                report = evaluate(log[100:], "ulwe", theta=theta, replicates=2)
+                report = evaluate(
+                    None, "ulwe", theta=theta, replicates=2, workspace=tmp_path / "workspace"
+                )
                 assert math.isfinite(report.policies[0].clicks.value), path
 
 

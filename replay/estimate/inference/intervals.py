@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 
 from replay.estimate.resampling import REPLICATES_PER_RUN
 from replay.report.results import Comparison, Estimate
+from replay.utils import defaults
 
 LEVEL = 0.05
 # Rows of Statistic.biases: the worth of the offers that the weights do not add up to, and of the
@@ -187,7 +188,8 @@ def compare(
     if rows is None or size <= 1e-9 or difference.significant_biases().any():
         return undecided(None)
     # Few replicates widen an interval too, and more rows are not the remedy for that.
-    error = replace(difference, runs=math.inf).error
+    runs = max(difference.runs, defaults.REPLICATES / REPLICATES_PER_RUN)
+    error = replace(difference, runs=runs).error
     critical = _critical(difference.users - 1, LEVEL / pairs)
 
     def more_rows(true_size: float) -> int | None:
