@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.truth import Experiment
 from tests.ulwe.live import Run, arrival_of, problem_of, run, started, world_of
 from ulwe.algorithm.switch import Switch
 from ulwe.beliefs.pooling import Pooling, pool
@@ -104,6 +105,11 @@ def test_it_switches_once_a_type_has_come_more_often_than_forecast():
 )
 def test_it_keeps_a_plan_that_is_still_right(world):
     assert run(ULwE(), world).policy.switch is None
+
+
+def test_a_steady_world_is_no_reason_to_switch_however_much_is_forgotten():
+    experiment = Experiment("steady:rows=400000,click_rate=0.2", 1, ["ulwe:drift=3"])
+    assert experiment.stage.run(experiment.policies[0], [1, 0]).switch[0] < 0
 
 
 def test_condition_1_fails_when_the_rates_leave_the_plans_behind():

@@ -36,21 +36,29 @@ class Audit:
         self._shortfall.record(plan)
 
     def fails(
-        self, step: int, candidates: np.ndarray, optimistic: np.ndarray, prices: np.ndarray
+        self,
+        step: int,
+        candidates: np.ndarray,
+        optimistic: np.ndarray,
+        prices: np.ndarray,
+        errors: np.ndarray | float = 0.0,
     ) -> bool:
         """Test the joint ``candidates``' click rates (K, L, n), for plans that were made at the
-        ``optimistic`` ones (L, n) and gave the limits these ``prices``."""
-        self.due, margin = next_multiple(step, self._period), self._margin(optimistic)
+        ``optimistic`` ones (L, n) and gave the limits these ``prices``. ``errors`` are the rates'
+        standard errors, if the candidates follow those."""
+        self.due, margin = next_multiple(step, self._period), self._margin(optimistic, errors)
         if self._shortfall.upper_bound(candidates, prices) < margin:
             return False
         self._shortfall.compare_with(candidates)
         return self._shortfall.largest() > margin
 
-    def _margin(self, rates: np.ndarray) -> float:
+    def _margin(self, rates: np.ndarray, errors: np.ndarray | float) -> float:
         """A candidate and the optimist may each miss a resource's clicks by its margin, on opposite
         sides. The errors of different resources need not cancel, so their margins add."""
         worth, offers = self._worth, self._shortfall.offers
         variance, clicks = (offers * rates * (1 - rates)).sum(axis=0), (offers * rates).sum(axis=0)
+        # Where old evidence fades, candidates stay further apart than so many clicks would explain.
+        variance = np.maximum(variance, ((offers * errors) ** 2).sum(axis=0))
         outcomes = np.column_stack([offers.sum(axis=0) - clicks, clicks]).clip(0)
         of_rewards = np.sqrt(2 * self._level * (outcomes * worth.spread**2).sum(axis=1))
         of_clicks = [bernstein(each, self._level) for each in variance.tolist()]

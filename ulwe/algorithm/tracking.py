@@ -238,8 +238,8 @@ class Tracking:
         _rule_out(state.tally, self._originals, step)
         if audit and not switched(state.switch, step):
             audit.record(state.plan)
-            hoped, prices = state.hoped, state.duals.prices
-            if step >= audit.due and audit.fails(step, self._candidates(), hoped, prices):
+            terms = state.hoped, state.duals.prices, state.tally.errors
+            if step >= audit.due and audit.fails(step, self._candidates(), *terms):
                 switch_at(state.switch, step, 1, -1)
         regular = next_multiple(step, self._problem.horizon / self._resolves)
         state.due[0] = min(regular, step + longest_run(stock))
