@@ -26,8 +26,9 @@ def test_uniform_on_the_open_bandit_log_agrees_with_vw_estimators(name, peer):
 @pytest.mark.parametrize("name", ["random_men.csv", "bts_men.csv"])
 def test_the_open_bandit_logs_cannot_tell(name):
     policies = ["ulwe", "greedy", "uniform"]
-    report = replay.evaluate(real_log(f"obd/{name}"), policies, page="none", replicates=30)
+    report = replay.evaluate(real_log(f"obd/{name}"), policies, replicates=30)
     assert "evidence is thin" in report.answer
+    assert "--page" in report.answer
     assert "few_clicks" in warnings_of(report)
     assert {pair.verdict for pair in report.comparisons} == {"undecided"}
 

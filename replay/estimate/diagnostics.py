@@ -209,7 +209,7 @@ def _few_updates(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]
         yield Notice(
             "few_updates",
             f"The replay window holds only {counted(updates.number, 'update')} for "
-            f"{listed(dict.fromkeys(names))}. A small change in one lesson can send a whole batch "
+            f"{listed(dict.fromkeys(names))}. A small change in one outcome can send a whole batch "
             "to another resource, so the estimate may be erratic, above all under limits. Compare "
             "with a smaller --update-every, or evaluate a longer period.",
         )

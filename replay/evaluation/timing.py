@@ -62,4 +62,4 @@ class Timing:
 def timing_notes(updates: Updates | None) -> list[str]:
     if updates is None:
         return []
-    return [f"Learners got their lessons in {updates.number:,} updates. Limits held at once."]
+    return [f"Learners saw their outcomes in {updates.number:,} updates. Limits held at once."]

@@ -8,7 +8,7 @@ from replay.report.numbers import digits_for, is_bounded, number, percents, span
 from replay.report.results import Comparison, Estimate, PolicyResult
 from replay.utils.causes import EFFECTS, Objection, gravest_first, sentence_on, withheld_by
 from replay.utils.errors import Notice
-from replay.utils.phrases import counted, short_names
+from replay.utils.phrases import short_names
 
 MAX_UNSERVED = 0.01
 _HOPELESS = 10**9
@@ -205,13 +205,16 @@ class Answer:
         """The gravest few. What withholds a verdict comes before all else."""
         objections = [each for each in self.warnings if isinstance(each, Objection)]
         effects = set[str]().union(*(EFFECTS.get(code, ()) for code in self._codes))
+        if "few_clicks" in self._codes:
+            effects.add("uncertain_learning")
         warnings = [*gravest_first(objections), *gravest_first(self.warnings)]
         warnings = [each for each in warnings if each.code not in effects]
         return list(dict.fromkeys(filter(None, map(sentence_on, warnings))))[:_MOST_CAUSES]
 
     def _unserved(self) -> str:
-        first, *more = (each for each in ranked(self.policies) if each.unserved > MAX_UNSERVED)
-        others = f" (and {counted(len(more), 'other')} some)" if more else ""
+        some = [each for each in self.policies if each.unserved > MAX_UNSERVED]
+        first, *more = sorted(some, key=lambda each: -each.unserved)
+        others = f" (the most of {len(more) + 1} that do)" if more else ""
         return (
             f"{self._name(first.name)} leaves {first.unserved:.0%} of arrivals unserved{others}, "
             "and those count as earning 0: see --default."

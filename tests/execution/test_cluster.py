@@ -78,13 +78,18 @@ def test_the_report_equals_the_local_one(cluster, tmp_path):
     assert remote.to_dict() == evaluate(make_log(), policies, **options).to_dict()
 
 
-def test_a_campaigns_report_equals_the_local_one(cluster, tmp_path):
-    log, scenario = (
-        tmp_path / "logs.parquet",
-        "coupons:amounts=1,period=day,cost_limit=900,visits=4",
-    )
-    replay.simulate(scenario, rows=6_000, output=log)
-    options = OPTIONS | {"budgets": tmp_path / "budgets.csv", "default": "none"}
+@pytest.mark.parametrize(
+    ("scenario", "options"),
+    [
+        ("coupons:amounts=1,period=day,cost_limit=900,visits=4", {"default": "none"}),
+        ("user-caps:costs=0.01", {}),
+        ("pages", {"page": "page_id"}),
+        ("steady:budgets=none", {}),
+    ],
+)
+def test_a_campaigns_report_equals_the_local_one(scenario, options, cluster, tmp_path):
+    replay.simulate(scenario, rows=6_000, output=(log := tmp_path / "logs.parquet"))
+    options = OPTIONS | options | {"budgets": tmp_path / "budgets.csv"}
     remote = evaluate(log, ["ulwe", "logged"], **options, scheduler=cluster.address)
     assert remote.to_dict() == evaluate(log, ["ulwe", "logged"], **options).to_dict()
 

@@ -161,10 +161,12 @@ def _pointing_at_query(log: Raw) -> Iterator[None]:
         ) from None
     except (duckdb.BinderException, duckdb.CatalogException) as error:
         columns = listed((column.name for column in log.columns), 30)
+        remedy = "Put a name with a space or a point in double quotes, and text in single ones."
+        if "VARCHAR" in _gist(error):
+            remedy = "A column is text if any of its cells is. Correct those, or use try_cast."
         raise InputError(
             f"--query cannot run. {_gist(error)}\nIts one table is log, with the columns "
-            f"{columns}. Put a name with a space or a point in double quotes, and text in single "
-            "ones."
+            f"{columns}. {remedy}"
         ) from None
     except (duckdb.Error, OSError) as error:
         if is_disk_full(error):
