@@ -25,7 +25,7 @@ def figures(code: Path, log: str, decisions: int) -> list[float]:
             settings = os.environ | {"PYTHONPATH": str(code)}
             return subprocess.check_output(line, cwd=folder, env=settings, text=True)
 
-        pl.read_csv(log).write_parquet(Path(folder, "log.parquet"))
+        pl.read_csv(log, infer_schema_length=None).write_parquet(Path(folder, "log.parquet"))
         seconds = np.array(json.loads(printed("serve", decisions, json.dumps(READING))))
         opening = float(printed("open").split()[0])
     waits = 1e6 * np.quantile(seconds[:, 0], [0.5, 0.99])

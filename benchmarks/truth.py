@@ -60,7 +60,7 @@ class Truth(NamedTuple):
 
 
 class Experiment:
-    """Replay and live runs share the arrivals and Θ, and nothing else."""
+    """Replay and live runs share the arrivals and Θ. Their outcomes are drawn apart."""
 
     def __init__(self, scenario: str, seed: int, policies: Sequence[str]):
         """``scenario`` may be a labelled data set's name, and may set ``update_every`` too."""

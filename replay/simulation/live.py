@@ -1,6 +1,7 @@
 """Running a policy live: real offers, true click rates, whole clicks.
 
-This is the truth that the estimators are measured against, so it shares none of their code.
+This is the truth that the estimators are measured against. It shares the policies and the keeping
+of limits with a replay, and nothing that estimates.
 """
 
 import math
