@@ -25,7 +25,7 @@ def serve(decisions: int, reading: dict[str, object]) -> None:
     journal = {"journal": "campaign.db"} if JOURNALS else {}
     server = replay.Server("ulwe", theta, budgets, horizon=decisions, **journal)
     luck, seconds = np.random.default_rng(0).random(decisions), []
-    first_pass = customers.head(5_000).to_dicts()
+    first_pass = customers.to_dicts()
     for customer, die in zip(islice(cycle(first_pass), decisions), luck, strict=True):
         started = time.perf_counter()
         decision = server.choose(customer)

@@ -69,7 +69,7 @@ class Account:
             self._periods = periods
             for limit in self._limited:
                 self._refresh(limit)
-        return self._free.copy(), np.count_nonzero(self._needed > self._free, axis=1) == 0
+        return self._free.copy(), (self._needed <= self._free).all(axis=1)
 
     def _use(self, sale: Sale, amounts: dict[str, float]) -> None:
         for limit in self._drawn_on[sale.resource]:
@@ -88,11 +88,9 @@ class Account:
 
     def _refresh(self, limit: int) -> None:
         if self._periods is not None:
-            used, most, mean, variance = (
-                max(each, 0.0) for each in self._now(limit, self._periods)
-            )
-            held = min(most, mean + _MARGIN * math.sqrt(variance))
-            self._free[limit] = max(self._limits[limit].capacity - used - held, 0.0)
+            used, most, mean, variance = self._now(limit, self._periods)
+            held = max(min(most, mean + _MARGIN * math.sqrt(max(variance, 0.0))), 0.0)
+            self._free[limit] = max(self._limits[limit].capacity - max(used, 0.0) - held, 0.0)
 
     def _now(self, limit: int, periods: Periods) -> list[float]:
         return self.sums[limit, periods.get(self._limits[limit].period, 0)]

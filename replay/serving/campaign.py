@@ -46,9 +46,9 @@ class Campaign:
 
     Attributes:
         by_clock: Whether limits are paced over the ``duration``. A state of format 1 counts
-        arrivals. earlier: For each change of budgets, how many decisions had been made, and the
-        ``offer_cost``
-            and ``click_cost`` that held until then.
+            arrivals.
+        earlier: For each change of budgets, how many decisions had been made, and the
+            ``offer_cost`` and ``click_cost`` that held until then.
     """
 
     theta: Theta

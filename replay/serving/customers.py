@@ -47,6 +47,8 @@ def _is_id(name: str) -> bool:
 
 
 def _as_kind(name: str, value: str | float | None, kind: str) -> str | float | None:
+    if kind == "number" and type(value) is float:
+        return value if math.isfinite(value) else None
     if value is None or value != value or (text := str(value).strip()) == "":
         return None
     if kind == "text":

@@ -52,6 +52,9 @@ class Journal:
                     connections.append(_connect(file.with_name(f"{file.name}-lock")))
                     self._take_lock(connections[1])
                     self._require_kind(exists)
+                    # Each call writes whole pages, and each checkpoint waits for the disk.
+                    self._db.execute("PRAGMA page_size = 1024")
+                    self._db.execute("PRAGMA wal_autocheckpoint = 4000")
                     self._db.execute("PRAGMA journal_mode = WAL")
                     self._db.execute("PRAGMA synchronous = NORMAL")
         except BaseException:

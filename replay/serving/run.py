@@ -6,6 +6,7 @@ import math
 from bisect import bisect_right
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ class Asked(NamedTuple):
     choice: Choice
     features: Features
     arrival: Arrival
-    shares: np.ndarray
+    shares: list[float]
 
 
 class Run:
@@ -80,15 +81,18 @@ class Run:
             clock=clock,
             crowding=crowding,
         )
-        shares = self._with_exploration(self._caller.choose(arrival) * available, available)
+        shares = self._with_exploration(self._caller.choose(arrival).tolist(), available.tolist())
         return Asked(choice._replace(ran_out=ran_out, clock=clock), features, arrival, shares)
 
-    def _with_exploration(self, wanted: np.ndarray, available: np.ndarray) -> np.ndarray:
+    def _with_exploration(self, chosen: list[float], available: list[bool]) -> list[float]:
         explore, default = self.campaign.explore, self.campaign.problem.default_index
-        shares = np.zeros(len(wanted) + 1)
-        shares[:-1] = wanted * ((1 - explore) / max(wanted.sum(), 1.0))
-        shares[:-1] += available * (explore / max(int(np.count_nonzero(available)), 1))
-        if (rest := 1 - shares.sum()) > 1e-9:
+        scale = (1 - explore) / max(sum(compress(chosen, available)), 1.0)
+        even = explore / max(sum(available), 1)
+        shares = [
+            x * scale + even if can else 0.0 for x, can in zip(chosen, available, strict=True)
+        ]
+        shares.append(0.0)
+        if (rest := 1 - sum(shares)) > 1e-9:
             shares[default if default >= 0 and available[default] else -1] += rest
         return shares
 

@@ -7,11 +7,13 @@ import os
 import threading
 import time as clock
 import warnings
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
+from itertools import accumulate
 from numbers import Real
 from typing import Any
 
@@ -166,13 +168,11 @@ class Server:
             moment, said = calls.checked_time(run, moment)
             choice = Choice(run.decisions, moment, text, indices, name)
             asked = run.ask(choice, plain, calls.capped(run.campaign, self._journal, name, moment))
-            shares = asked.shares
-            luck = np.random.default_rng([campaign.seed, choice.id, 1]).random() * shares.sum()
-            drawn = int(shares.cumsum().searchsorted(luck, "right"))
+            shares, ends = asked.shares, list(accumulate(asked.shares))
+            luck = np.random.default_rng([campaign.seed, choice.id, 1]).random()
+            drawn = bisect_right(ends, luck * ends[-1])
             resource = drawn if drawn < len(names) else -1
-            choice = run.decided(
-                asked, resource, min(float(shares[resource]), 1.0), bool(shares[-1])
-            )
+            choice = run.decided(asked, resource, min(shares[resource], 1.0), bool(shares[-1]))
             self._journal.add(choice)
             news = [*(said[each] for each in said.keys() - self._said), *run.offer(choice, asked)]
             self._said |= said.keys()

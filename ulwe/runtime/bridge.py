@@ -6,6 +6,7 @@ which ``replan`` fills and empties.
 """
 
 import inspect
+import math
 from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
@@ -237,12 +238,13 @@ def has_lessons(policy: object) -> bool:
 
 
 def fault_in(answer: np.ndarray) -> str | None:
-    if np.isnan(answer).any():
+    shares = answer.tolist()
+    if math.isnan(total := sum(shares)) and any(map(math.isnan, shares)):
         fault = "a probability that is NaN"
-    elif answer.min() < 0:
-        fault = f"a negative probability, {answer.min():g}"
-    elif answer.sum() > 1 + _ROUNDING:
-        fault = f"probabilities that sum to {answer.sum():.7g}"
+    elif min(shares) < 0:
+        fault = f"a negative probability, {min(shares):g}"
+    elif total > 1 + _ROUNDING:
+        fault = f"probabilities that sum to {total:.7g}"
     else:
         return None
     return f"{fault}. Each must be 0 or more, and their sum at most 1."
