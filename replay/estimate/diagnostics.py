@@ -61,6 +61,7 @@ def diagnose(
         *_mismatch(study),
         *_impossible(study, summaries),
         *_cut_weights(study, weighed),
+        *_starved_learners(study, weighed),
         *_model_bias(study, summaries),
         *_uncertain(study, benchmark, kind),
         *_drift(study),
@@ -264,6 +265,18 @@ def _significant(summaries: Sequence[Summary], kind: int) -> str:
         if found := {name: f"{size:,.1f}" for name, size in sizes.items() if size}:
             return each_of(found)
     return ""
+
+
+def _starved_learners(study: Study, weighed: Weighed) -> Iterator[Notice]:
+    learners = {case.policy.name for case in study.cases if case.policy.learns}
+    if names := [s.name for s, w in weighed if w.accepted_rows is not None and s.name in learners]:
+        yield Objection(
+            "biased_estimator",
+            f"Rejection sampling teaches {listed(names)} on only the rows that it keeps, and so "
+            "understates a learner, often by a quarter. The intervals do not allow for that, and "
+            "no verdict is given. Use --estimator dr.",
+            frozenset(names),
+        )
 
 
 def _model_bias(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]:

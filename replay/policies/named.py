@@ -109,6 +109,10 @@ class NamedPolicy:
     def on_policy(self) -> bool:
         return self.make is None
 
+    @property
+    def learns(self) -> bool:
+        return self.learns_features or (self.compiled and not (self.steady or self.on_policy))
+
     def require_portable(self) -> None:
         if not self.portable:
             raise InputError(

@@ -48,6 +48,15 @@ def test_an_impossible_estimate_is_flagged_and_left_as_it_is():
     assert "outside 0 to 2" in warnings_of(report)["impossible_estimate"]
 
 
+def test_rejection_sampling_gives_a_learner_no_verdict():
+    policies = ["ucb", "uniform", "fixed:resource=c", "sql:'a'", "logged"]
+    report = evaluate(make_log(20_000), policies, estimator="rejection", replicates=20)
+    assert "teaches 'ucb' on only" in warnings_of(report)["biased_estimator"]
+    for pair in report.comparisons:
+        assert (pair.withheld_by == "biased_estimator") == ("ucb" in (pair.a, pair.b))
+    assert "biased_estimator" not in warnings_of(evaluate(make_log(20_000), policies))
+
+
 def test_one_tiny_propensity_starves_rejection_sampling():
     log = LOG.with_columns(LOG["propensity"].clone().scatter(5, 0.0007))
     report = evaluate(log, "uniform", estimator="rejection", replicates=100)
