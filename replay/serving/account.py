@@ -69,7 +69,7 @@ class Account:
             self._periods = periods
             for limit in self._limited:
                 self._refresh(limit)
-        return self._free.copy(), (self._needed <= self._free).all(axis=1)
+        return self._free.copy(), np.all(self._needed <= self._free, axis=1)
 
     def _use(self, sale: Sale, amounts: dict[str, float]) -> None:
         for limit in self._drawn_on[sale.resource]:

@@ -36,10 +36,10 @@ class _Part(NamedTuple):
 
 
 class _Users(NamedTuple):
-    """The effective ``count`` of users behind a policy, the degrees of freedom of a variance over
+    """The ``effective`` number of users behind a policy, the degrees of freedom of a variance over
     them, and the design effect of their rows."""
 
-    count: float = math.inf
+    effective: float = math.inf
     freedom: float = math.inf
     design_effect: float = 1.0
 
@@ -110,7 +110,7 @@ def summarise_replay(
             variance_floor=floor + unmeasured**2,
             skew=math.copysign(skew, lean) if click.any() else 0.0,
             bounds=bounds_of(prices, most_clicks, reward_range(study)),
-            users=_part_of(users.count, share),
+            users=_part_of(users.effective, share),
             freedom=_part_of(users.freedom, share),
         )
 
