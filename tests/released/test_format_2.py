@@ -98,6 +98,7 @@ def test_the_theta_file_opens_whole_and_gives_the_stored_report():
 
 
 @pytest.mark.parametrize("policy", ["ulwe", "tree"])
+@pytest.mark.filterwarnings("ignore:This server has no journal")
 def test_a_servers_state_loads_and_goes_on_as_it_did(policy):
     folder = Path("servers", policy)
     server, then = replay.Server.load(folder / "server.state"), read_json(folder / "next.json")
