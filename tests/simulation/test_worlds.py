@@ -9,7 +9,7 @@ from replay.evaluation.timing import Timing
 from replay.simulation.scenario import bundled_scenarios, load_scenario
 from replay.simulation.trials import SolvedStage
 from replay.simulation.world import World
-from tests.support import SAMPLE, SAMPLE_BUDGETS, refusal
+from tests.support import SAMPLE, SAMPLE_BUDGETS, evaluate, refusal
 
 OWN = """
 rows = 40000
@@ -120,8 +120,8 @@ def test_wide_categories_are_uneven_and_act_live_as_in_the_log(log_of):
 @pytest.mark.parametrize("name", bundled_scenarios())
 def test_every_bundled_scenario_can_be_written_and_replayed(name, tmp_path):
     replay.simulate(name, rows=2_000, output=tmp_path / "x.csv")
-    report = replay.evaluate(
-        tmp_path / "x.csv", "logged", budgets=tmp_path / "x.budgets.csv", history=0, replicates=2
+    report = evaluate(
+        tmp_path / "x.csv", "logged", budgets=tmp_path / "x.budgets.csv", replicates=2
     )
     assert report.rows == 2_000
     assert 0 < report.policies[0].clicks.value <= pl.read_csv(tmp_path / "x.csv")["click"].sum()
