@@ -65,7 +65,7 @@ _CHOICES = (
 
 
 def log_options(command: Command) -> Command:
-    """Add a flag for each field of ``LogOptions`` but ``seed``."""
+    """Add a flag for each field of ``LogOptions`` that has no ``set_by``."""
     options = [
         *(click.option(flag, metavar=value, help=text) for flag, value, text in _TEXT_OPTIONS),
         *(click.option(flag, type=click.Choice(c), help=text) for flag, c, text in _CHOICES),

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from datetime import date, timedelta
 from numbers import Integral, Real
 from typing import Any
@@ -18,7 +18,7 @@ ATTRIBUTIONS = ("first", "last")
 
 @dataclass(frozen=True)
 class LogOptions:
-    """How to read a log. ``LogKeywords`` describes each field but the last three.
+    """How to read a log. ``LogKeywords`` describes each field that has no ``set_by``.
 
     Columns whose names start with one of ``keep`` are stored for policies, features or not. Those
     in ``needed`` are features besides the default ones.
@@ -55,9 +55,9 @@ class LogOptions:
     until: str | float | date | None = None
     shuffle: bool = False
     drop_invalid: bool = False
-    seed: int = 0
-    keep: tuple[str, ...] = ()
-    needed: tuple[str, ...] = ()
+    seed: int = field(default=0, metadata={"set_by": "command"})
+    keep: tuple[str, ...] = field(default=(), metadata={"set_by": "policies"})
+    needed: tuple[str, ...] = field(default=(), metadata={"set_by": "policies"})
 
     def __post_init__(self) -> None:
         choices: dict[str, tuple[str, ...]] = {
@@ -119,10 +119,10 @@ class LogOptions:
         return replace(self, query=None, format=None, table=None, columns=None)
 
     def to_dict(self) -> dict[str, Any]:
-        """The options that differ from their defaults, ready for JSON."""
-        public = [field for field in fields(self) if field.name not in ("keep", "needed")]
-        values = {field.name: (_plain(getattr(self, field.name)), field) for field in public}
-        return {name: value for name, (value, field) in values.items() if value != field.default}
+        """What the user gave that differs from the defaults, ready for JSON."""
+        given = [each for each in fields(self) if each.metadata.get("set_by") != "policies"]
+        values = ((each, _plain(getattr(self, each.name))) for each in given)
+        return {each.name: value for each, value in values if value != each.default}
 
 
 def _plain(value: Any) -> Any:
