@@ -35,6 +35,41 @@ def test_without_times_the_rows_order_says_which_is_first():
     for rule, clicks in (("first", [1, 0, 0, 0]), ("last", [0, 0, 0, 1])):
         loaded = load(shown, clicks={"user_id": ["u"]}, attribute=rule, **JOIN)
         assert loaded.batch.click.tolist() == clicks
+        assert "may have come after the click" in loaded.warnings["attributed_clicks"]
+
+
+THREE_DAYS = {
+    "time": [f"2024-03-0{day} 10:00" for day in (1, 2, 3)],
+    "user_id": ["u"] * 3,
+    "ad": ["a", "b", "a"],
+}
+
+
+@pytest.mark.parametrize("name", ["time", "purchased_at", "Conversion Time", "order_date"])
+def test_a_purchase_never_goes_to_a_later_impression(name):
+    bought = {name: ["2024-03-02 12:00"], "user_id": ["u"]}
+    loaded = load(THREE_DAYS, clicks=bought, attribute="last", **JOIN)
+    assert loaded.batch.click.tolist() == [0, 1, 0]
+
+
+def test_dates_under_an_unknown_name_are_asked_about():
+    bought = {"paid_on": ["2024-03-02 12:00"], "user_id": ["u"]}
+    assert "dates in 'paid_on'" in refusal(THREE_DAYS, clicks=bought, attribute="last", **JOIN)
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_a_purchase_with_only_a_date_is_not_put_before_that_days_impression(zone):
+    options = {"clicks": {"date": ["2024-03-02"], "user_id": ["u"]}, "attribute": "last"} | JOIN
+    message = refusal(THREE_DAYS, timezone=zone, **options)
+    assert "has no time of day" in message
+    loaded = load(THREE_DAYS, query=message.split("'")[-2], timezone=zone, **options)
+    assert loaded.batch.click.tolist() == [0, 1, 0]
+
+
+def test_a_guests_purchase_names_the_empty_id():
+    bought = {"time": ["2024-03-02 12:00"] * 2, "user_id": ["u", None]}
+    message = refusal(THREE_DAYS, clicks=bought, attribute="last", **JOIN)
+    assert "row 2: 'user_id' is empty" in message
 
 
 def a_trial_whose_test_users_come_back():

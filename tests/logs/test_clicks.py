@@ -53,7 +53,7 @@ def test_a_row_of_outcomes_that_says_no_is_no_click(tmp_path):
     ("options", "cause"),
     [
         ({"clicks": clicks(("other", 1))}, "No click in <table> matches"),
-        ({"clicks": clicks(("x", 1), (None, 1))}, "row 2: its id"),
+        ({"clicks": clicks(("x", 1), (None, 1))}, "row 2: 'impression_id' is empty"),
         ({"clicks": [{"uid": "x"}]}, "--join-on"),
         ({"clicks": [{"impression_id": "x"}], "window": "1h"}, "needs a time column"),
         ({"clicks": clicks(("x", 1)), "window": 30}, "such as 90s"),

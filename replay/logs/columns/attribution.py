@@ -59,7 +59,7 @@ class Attribution:
         )
         return parts | {"earner": "nearest", "nearest": nearest}
 
-    def report(self, raw: Raw, contested: int) -> None:
+    def report(self, raw: Raw, contested: int, timed: bool) -> None:
         """``contested`` counts the credited clicks whose key has several impressions."""
         findings, name = raw.reading.findings, shown(self.key.name)
         if self.repeats:
@@ -71,9 +71,11 @@ class Attribution:
                 f"limit or a cost for each offer counts each {name} once.",
             )
         elif self.rule and contested:
+            untimed = " Without times in both files, that impression may have come after the click."
             findings.warn(
                 "attributed_clicks",
                 f"The {self.rule} of several impressions of a {name} got all the credit for "
                 f"{counted(contested, 'click')}. The log does not say which one caused it, so the "
-                "figures are of clicks as that rule books them, and real gains may differ.",
+                "figures are of clicks as that rule books them, and real gains may differ."
+                + ("" if timed else untimed),
             )

@@ -8,7 +8,14 @@ from replay.logs.columns.attribution import Attribution
 from replay.logs.columns.clock import ROW_NUMBERS, Clock
 from replay.logs.columns.numbers import click_sql, number_sql
 from replay.logs.columns.roles import IMPRESSION_ID, USUAL, Roles, day_column, find, names
-from replay.logs.columns.times import duration, plain_clock, read_clock, require_comparable
+from replay.logs.columns.times import (
+    DAY,
+    duration,
+    holds_dates,
+    plain_clock,
+    read_clock,
+    require_comparable,
+)
 from replay.logs.database import literal, run
 from replay.logs.findings import DROPPED_BY_OUTCOME
 from replay.logs.formats.chunks import Reading
@@ -20,6 +27,7 @@ from replay.utils.phrases import counted, listed, shown
 _IDS = (IMPRESSION_ID, keys("decision_id event_id request_id"), keys("id"))
 _CLICK_TIMES = (keys("click_time clicked_at click_timestamp click_ts"), *USUAL["time"])
 _OUTCOME_TIMES = _CLICK_TIMES[0] | keys("conversion_time converted_at purchase_time purchased_at")
+_ORDER_TIMES = keys("order_time ordered_at order_date purchase_date conversion_date")
 
 
 class Delays(NamedTuple):
@@ -86,7 +94,7 @@ def _join(raw: Raw, roles: Roles, clock: Clock, scratch: Path) -> Joined:
     if options.attribute:
         findings.mapping["click"] += f", to the {options.attribute} impression"
     _report(clicks, verdicts, click_id)
-    attribution.report(raw, verdicts.get("in time", (0,))[-1])
+    attribution.report(raw, verdicts.get("in time", (0,))[-1], timed=click_clock is not None)
     if reward:
         findings.mapping["reward"] = f"{reward.name} in {clicks.name}, added up by impression"
     latest = "SELECT max(click_time) FROM verdicts WHERE verdict IN ('in time', 'late')"
@@ -117,7 +125,11 @@ def _id_columns(raw: Raw, clicks: Raw) -> tuple[Column, Column]:
 def _click_clock(raw: Raw, clock: Clock, clicks: Raw) -> Clock | None:
     options = raw.reading.options
     same_name = () if options.time is None else (frozenset([key(options.time)]),)
-    time = find(clicks, "time", None, (_CLICK_TIMES[0], *same_name, *_CLICK_TIMES[1:]))
+    own = (_CLICK_TIMES[0], _OUTCOME_TIMES) if options.attribute else (_CLICK_TIMES[0],)
+    last = (_OUTCOME_TIMES, _ORDER_TIMES) if options.attribute or options.window else ()
+    time = find(clicks, "time", None, (*own, *same_name, *_CLICK_TIMES[1:], *last))
+    if time is None and options.attribute and clock.dated:
+        _refuse_unnamed_time(clicks)
     if time is None or clock is ROW_NUMBERS:
         if options.window is not None:
             raise InputError(
@@ -129,7 +141,35 @@ def _click_clock(raw: Raw, clock: Clock, clicks: Raw) -> Clock | None:
         return None
     click_clock = read_clock(clicks, time, day_column(clicks, time))
     require_comparable(raw, clock, click_clock, clicks.name)
+    if options.attribute and _whole_days(clicks, click_clock) and not _whole_days(raw, clock):
+        raise InputError(
+            f"{shown(time.name)} in {clicks.name} has no time of day, so each click would come "
+            "before that day's impressions. Export it with the time of day. Or compare by day, "
+            "with a --query that makes the log's time a date, such as "
+            "'SELECT * REPLACE (time::DATE AS time) FROM log'."
+        )
     return click_clock
+
+
+def _refuse_unnamed_time(clicks: Raw) -> None:
+    """Without its time, a click could go to an impression that came after it."""
+    ids = clicks.named(clicks.reading.options.join_on or "")
+    for column in clicks.columns:
+        if column not in ids and holds_dates(clicks, column):
+            raise InputError(
+                f"--attribute needs to know when each click came, and {clicks.name} has dates in "
+                f"{shown(column.name)}. If they are the clicks' times, call that column time. If "
+                "not, remove it."
+            )
+
+
+def _whole_days(raw: Raw, clock: Clock) -> bool:
+    """Whether the times are dates that have no time of day."""
+    if not clock.dated or clock.zoned:
+        return False
+    wall = f"make_timestamptz(({clock.sql})::BIGINT)::TIMESTAMP"
+    query = f"SELECT 1 FROM {raw.view} WHERE epoch_us({wall}) % {DAY:.0f} <> 0 LIMIT 1"
+    return not raw.connection.execute(query).fetchall()
 
 
 def _report(clicks: Raw, verdicts: dict[str, tuple[int, ...]], click_id: Column) -> None:
@@ -146,8 +186,13 @@ def _report(clicks: Raw, verdicts: dict[str, tuple[int, ...]], click_id: Column)
     )
     if invalid:
         row = verdicts["invalid"][2]
-        fault = clicks.values(row, "fault")[0] or "its id, time, click or reward cannot be read."
-        problem = f"{clicks.where(row)}: {fault}"
+        fault, id_text = clicks.values(row, "fault", click_id.text)
+        if fault is None and id_text is None:
+            fault = (
+                f"{shown(click_id.name)} is empty, so it can be joined to no impression. Fill it "
+                "in, or remove the row if no logged impression led to it."
+            )
+        problem = f"{clicks.where(row)}: {fault or 'its time, click or reward cannot be read.'}"
         if clicks.reading.options.drop_invalid:
             findings.warn("dropped_rows", f"Dropped {counted(invalid, 'row')} of clicks. {problem}")
             findings.warn("dropped_by_outcome", DROPPED_BY_OUTCOME)

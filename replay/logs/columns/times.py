@@ -95,6 +95,15 @@ def _tried_clock(raw: Raw, column: Column) -> tuple[Clock, bool]:
     return clock, any(error.code == "ambiguous_time" for error in findings.errors)
 
 
+def holds_dates(raw: Raw, column: Column) -> bool:
+    """Whether most of its values are dates, or could be with an option."""
+    if column.kind in ("list", "flag"):
+        return False
+    clock, in_doubt = _tried_clock(raw, column)
+    query = f"SELECT 2 * count({clock.sql}) > count({column.text}) FROM {raw.view}"
+    return in_doubt or (clock.dated and raw.connection.execute(query).fetchall()[0][0])
+
+
 def tells_time(raw: Raw, column: Column) -> bool:
     """Whether every row has a date in it. For counts, the number of a day will do."""
     if column.kind in ("list", "flag"):
