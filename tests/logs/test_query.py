@@ -55,6 +55,53 @@ def test_a_file_as_saved_in_germany_compares_as_numbers_and_times(tmp_path):
     assert load(path, query=query).shown == [row["resource"] for row in kept]
 
 
+@pytest.mark.parametrize(
+    ("cells", "test", "asked", "options"),
+    [
+        (("01/02/2024", "03/02/2024"), ">= '2024-02-02'", "--date-order", {"date_order": "dmy"}),
+        (("900", "1.250"), "BETWEEN '1000' AND '2000'", "--decimal", {"decimal": ","}),
+    ],
+)
+def test_values_in_doubt_are_not_compared_as_text(cells, test, asked, options, tmp_path):
+    path = write(tmp_path / "log.csv", "ad;click;x\na;0;{}\nb;1;{}\n".format(*cells))
+    query = f"SELECT ad, click FROM log WHERE x {test}"
+    assert asked in refusal(path, query=query, propensity=0.5)
+    assert load(path, query=query, propensity=0.5, **options).shown == ["b"]
+
+
+def test_one_stray_cell_does_not_make_dates_sort_as_text(tmp_path):
+    path = write(tmp_path / "log.csv", "ad,click,x\na,0,01/02/2024\nb,1,31/01/2024\nc,0,soon\n")
+    query = "SELECT ad, click FROM log ORDER BY {}"
+    assert "row 3 (line 4): it is 'soon'" in refusal(path, query=query.format("x"), propensity=0.5)
+    parsed = query.format("try_strptime(x, '%d/%m/%Y')")
+    assert load(path, query=parsed, propensity=0.5).shown == ["b", "a", "c"]
+    replaced = "SELECT * REPLACE (try_strptime(x, '%d/%m/%Y') AS x) FROM log"
+    assert load(path, query=f"{replaced} ORDER BY x", propensity=0.5).shown == ["b", "a", "c"]
+    assert "as text" in refusal(path, query=f"{replaced} WHERE x > '2024-01-01'", propensity=0.5)
+
+
+def test_a_new_column_does_not_hide_behind_an_old_one():
+    log = numbered(50)
+    message = refusal(log, query="SELECT *, 1 - click AS Click FROM log", propensity=0.5)
+    assert 'SELECT * REPLACE (... AS "Click")' in message
+    loaded = load(log, query='SELECT * REPLACE (1 - click AS "Click") FROM log', propensity=0.5)
+    assert loaded.batch.click.tolist() == (1 - log["click"]).to_list()
+
+
+@pytest.mark.parametrize(
+    ("query", "warns"),
+    [
+        ("FROM log WHERE click = 1 OR n < 20", True),
+        ("FROM log WHERE who IN (SELECT who FROM log WHERE click = 1)", True),
+        ("FROM log WHERE click IS NOT NULL", False),
+        ("SELECT *, (SELECT count(*) FROM log WHERE click = 1) AS k FROM log WHERE n < 50", False),
+    ],
+)
+def test_a_filter_on_the_outcome_is_said(query, warns):
+    loaded = load(numbered(100), query=query, propensity=0.5)
+    assert ("dropped_by_outcome" in loaded.warnings) == warns
+
+
 def test_ids_that_look_like_numbers_stay_apart(tmp_path):
     path = write(tmp_path / "log.csv", "ad,zip,click\n1.1,007,0\n1.10,7,1\n")
     loaded = load(path, query="SELECT ad, zip, click FROM log", propensity=0.5, features=["zip"])

@@ -6,21 +6,31 @@ from replay.logs.calendars import offset_text
 from replay.logs.columns.features import ID_NAME
 from replay.logs.columns.numbers import number_sql
 from replay.logs.columns.roles import USUAL
-from replay.logs.columns.times import plain_clock
+from replay.logs.columns.times import read_clock
 from replay.logs.database import literal, run
 from replay.logs.findings import Findings
 from replay.logs.names import key
 from replay.logs.sources.raw import Column, Raw
+from replay.utils.errors import InputError
+from replay.utils.phrases import shown
 
 
-def natural_type(raw: Raw, column: Column) -> tuple[str, set[str]]:
-    """SQL for a text column, and its times' zones. It stays text unless every value is read."""
+def natural_type(raw: Raw, column: Column, ranked: bool) -> tuple[str, set[str]]:
+    """SQL for a text column, and its times' zones. It stays text unless every value is read.
+
+    One that is ``ranked`` by the query may not stay text if it is mostly numbers or dates: as text,
+    9 comes after 10, and 31/01/2024 after 2024-03-01.
+    """
     filled = f"NOT is_blank({column.sql}) AND fault IS NULL AND skipped IS NULL"
     rows = f"(FROM {raw.view} WHERE {filled})"
 
-    def reads_all(sql: str) -> bool:
-        query = f"SELECT 1 FROM {rows} WHERE ({sql}) IS NULL LIMIT 1"
-        return not raw.connection.execute(query).fetchall()
+    def reads_all(sql: str, doubts: Findings) -> bool:
+        unread = f"min(source_row) FILTER (({sql}) IS NULL)"
+        query = f"SELECT {unread}, 2 * count({sql}) > count(*) FROM {rows}"
+        [(row, mostly)] = raw.connection.execute(query).fetchall()
+        if ranked and mostly and (doubts.errors or row is not None):
+            raise InputError(_not_comparable(raw, column, doubts, row))
+        return row is None and not doubts.errors
 
     [(whole, codes, lists)] = run(raw.connection, "spellings", text=column.text, rows=rows)
     if whole:
@@ -34,12 +44,13 @@ def natural_type(raw: Raw, column: Column) -> tuple[str, set[str]]:
     if whole is None or _names_things(raw, column):
         return column.text, set()
     doubts = Findings()
-    number = number_sql(replace(raw, reading=replace(raw.reading, findings=doubts)), column)
-    if reads_all(number):
+    number = number_sql(_reporting_to(doubts, raw), column)
+    if reads_all(number, doubts):
         raw.reading.findings.warnings += doubts.warnings
-        return column.text if codes or doubts.errors else number, set()
-    clock = plain_clock(raw, column)
-    if clock is None or not clock.dated or not reads_all(clock.sql):
+        return column.text if codes else number, set()
+    doubts = Findings()
+    clock = read_clock(_reporting_to(doubts, raw), column)
+    if not clock.dated or not reads_all(clock.sql, doubts):
         return column.text, set()
     instant = f"make_timestamptz(({clock.sql})::BIGINT)"
     if not clock.zoned:
@@ -47,6 +58,21 @@ def natural_type(raw: Raw, column: Column) -> tuple[str, set[str]]:
     query = f"SELECT DISTINCT {clock.offset or 0} FROM (SELECT *, {clock.sql} AS time FROM {rows})"
     offsets = raw.connection.execute(query).fetchall()
     return instant, {offset_text(round(offset / 60e6)) for (offset,) in offsets}
+
+
+def _reporting_to(findings: Findings, raw: Raw) -> Raw:
+    return replace(raw, reading=replace(raw.reading, findings=findings))
+
+
+def _not_comparable(raw: Raw, column: Column, doubts: Findings, row: int | None) -> str:
+    effect = f"--query would compare {shown(column.name)} as text, letter by letter."
+    if doubts.errors or row is None:
+        return f"{effect} {doubts.errors[0].message}"
+    (value,) = raw.values(row, column.text)
+    return (
+        f"{effect} {raw.where(row)}: it is {shown(value)}, unlike its other values. Correct that, "
+        "or say in the query how to read the column, as with try_cast or try_strptime."
+    )
 
 
 def _names_things(raw: Raw, column: Column) -> bool:

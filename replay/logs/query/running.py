@@ -15,6 +15,7 @@ import duckdb
 import numpy as np
 
 from replay.logs.checks.rows import report_unsound_rows
+from replay.logs.columns.roles import USUAL
 from replay.logs.columns.times import set_timezone
 from replay.logs.database import (
     MEMORY_MB,
@@ -31,11 +32,12 @@ from replay.logs.database import (
 from replay.logs.formats.decoding import read_sql
 from replay.logs.formats.in_memory import Named
 from replay.logs.names import key
+from replay.logs.query.mentions import filtered_columns, ranked_columns
 from replay.logs.query.natural_types import natural_type
-from replay.logs.query.row_order import PLACE, Sorted, Untraceable, sorts, with_places
+from replay.logs.query.row_order import PLACE, Node, Sorted, Untraceable, sorts, with_places
 from replay.logs.sources.raw import Raw, open_raw
 from replay.utils.errors import InputError
-from replay.utils.phrases import counted, listed
+from replay.utils.phrases import counted, listed, shown
 
 RESULT = "the result of --query"
 _FORM = "Give one SELECT over the table log, such as SELECT * FROM log WHERE country = 'FR'."
@@ -51,11 +53,12 @@ def run_query(log: Raw, view: str, scratch: Path) -> tuple[Raw, bool]:
     """The query's result as ``view``, and whether its rows are in another order than the log's."""
     options, findings = log.reading.options, log.reading.findings
     text, folder = str(options.query), Path(tempfile.mkdtemp(dir=scratch))
-    sorted_by_query = _require_one_select(log.connection, text)
+    tree = _require_one_select(log.connection, text)
+    sorted_by_query = sorts(tree)
     report_unsound_rows(log)
-    zones = _store(log, text, folder / "query.duckdb")
+    zones = _store(log, text, ranked_columns(tree), folder / "query.duckdb")
     with closing(_sealed(log, folder, zones)) as connection, _pointing_at_query(log):
-        connection.execute(f"DESCRIBE {text}")
+        _require_distinct_names(connection, text)
         try:
             ordered = _in_order(connection, text, sorted_by_query)
         except Sorted:
@@ -74,12 +77,14 @@ def run_query(log: Raw, view: str, scratch: Path) -> tuple[Raw, bool]:
     for column in result.columns:
         if column.kind == "zoned":
             column.zones = zones.get(key(column.name)) or set().union(*zones.values())
+    if result.rows < log.rows:
+        _warn_of_outcome_filter(result, filtered_columns(tree))
     findings.mapping["query"] = f"{counted(result.rows, 'row')} from {log.rows:,}"
     return replace(result, typed=log.typed), sorted_by_query or ordered is None
 
 
-def _require_one_select(connection: Connection, text: str) -> bool:
-    """Returns whether it sorts."""
+def _require_one_select(connection: Connection, text: str) -> Node:
+    """Returns its syntax tree."""
     try:
         statements = connection.extract_statements(text)
     except duckdb.Error as error:
@@ -89,12 +94,40 @@ def _require_one_select(connection: Connection, text: str) -> bool:
     if len(statements) != 1 or statements[0].type != duckdb.StatementType.SELECT:
         raise InputError(f"--query must be a single SELECT, which changes nothing. {_FORM}")
     try:
-        return sorts(syntax_trees(connection, text)[0]["node"])
+        return dict(syntax_trees(connection, text)[0]["node"])
     except ValueError as error:
         raise InputError(f"--query is not a plain SELECT ({error}). {_FORM}") from None
 
 
-def _store(log: Raw, text: str, path: Path) -> dict[str, set[str]]:
+def _require_distinct_names(connection: Connection, text: str) -> None:
+    """DuckDB would rename the second, and the log's own column would be read in its place."""
+    seen = set()
+    for name, *_ in connection.execute(f"DESCRIBE {text}").fetchall():
+        if name.lower() in seen:
+            raise InputError(
+                f"--query gives two columns the name {shown(name)}. To change a column, write "
+                f"SELECT * REPLACE (... AS {identifier(name)}). Otherwise rename or EXCLUDE one."
+            )
+        seen.add(name.lower())
+
+
+def _warn_of_outcome_filter(result: Raw, filtered: set[str]) -> None:
+    options = result.reading.options
+    outcomes = result.among(USUAL["click"][0] | USUAL["click"][1]) if options.click is None else []
+    for name in filter(None, (options.click, options.reward)):
+        outcomes += result.named(name)
+    for column in outcomes:
+        if column.name.lower() in filtered:
+            result.reading.findings.warn(
+                "dropped_by_outcome",
+                f"--query chooses rows by {shown(column.name)}, which is the outcome, so the "
+                "results are biased, perhaps badly. Filter only on what was known before the "
+                "choice.",
+            )
+            return
+
+
+def _store(log: Raw, text: str, ranked: set[str], path: Path) -> dict[str, set[str]]:
     """Write the table, in which the columns that the query names have their natural types. Returns
     the zones of those that state one."""
     every = re.search(r"(?i)\bcolumns\s*\(|\border\s+by\s+(all\b|\d)", text)
@@ -103,7 +136,7 @@ def _store(log: Raw, text: str, path: Path) -> dict[str, set[str]]:
         name = re.escape(column.name.replace('"', '""'))
         sql, own = column.sql, column.zones
         if column.kind == "text" and (every or re.search(rf"(?i)(?<!\w){name}(?!\w)", text)):
-            sql, own = natural_type(log, column)
+            sql, own = natural_type(log, column, column.name.lower() in ranked)
         columns.append(f"{sql} AS {identifier(column.name)}")
         if own:
             zones[key(column.name)] = own
@@ -162,7 +195,7 @@ def _pointing_at_query(log: Raw) -> Iterator[None]:
     except (duckdb.BinderException, duckdb.CatalogException) as error:
         columns = listed((column.name for column in log.columns), 30)
         remedy = "Put a name with a space or a point in double quotes, and text in single ones."
-        if "VARCHAR" in _gist(error):
+        if "VARCHAR" in first_line(error):
             remedy = "A column is text if any of its cells is. Correct those, or use try_cast."
         raise InputError(
             f"--query cannot run. {_gist(error)}\nIts one table is log, with the columns "
