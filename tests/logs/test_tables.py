@@ -28,3 +28,16 @@ def test_a_cell_that_is_no_number(tmp_path):
     path = write(tmp_path / "table.csv", "a,b\n0.5,0.5\n0.5,half\n")
     with pytest.raises(InputError, match=r"row 2 \(line 3\): 'b' is 'half'"):
         read_table(path, numbers=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("p\n0,5\n0,25\n0,125\n", {"p": [0.5, 0.25, 0.125]}),
+        ("p mail\r\n1\r\n0,5\r\n0\r\n1,5E-05\r\n", {"p mail": [1, 0.5, 0, 1.5e-5]}),
+        ("My policy\n1,2\n0,1\n1,0\n", {"1": [0, 1], "2": [1, 0]}),
+    ],
+)
+def test_the_commas_of_a_single_column_are_decimal_marks(text, expected, tmp_path):
+    table = read_table(write(tmp_path / "table.csv", text), numbers=True)
+    assert table.to_dict(as_series=False) == expected

@@ -16,6 +16,7 @@ from replay.logs.formats.headers import ROWS_SEARCHED, find_header, header_of, m
 from replay.utils.errors import InputError
 
 _SEPARATORS = ",;\t|"
+_DECIMAL_COMMA = re.compile(r"(?i)[+-]?\d[\d.]*(,\d+)?(e[+-]?\d+| ?%)?|na|nan|n/a|null")
 _FENCE = re.compile(r"(?m)^```\w*[ \t]*$")
 
 
@@ -41,6 +42,8 @@ def read_delimited(text: Iterator[str], source: str, reading: Reading) -> Iterat
     if declared:
         head = head[declared.end() - 1 :]
     separators = declared[1] if declared else _SEPARATORS
+    if not declared and not reading.is_log and _is_one_column_of_decimals(head):
+        separators = ";"
     layout = max((_layout(head, s, reading) for s in separators), key=lambda found: found.fit)
     if reading.is_log and not declared:
         # Names and values often hold spaces, so those separate only where nothing else does.
@@ -63,6 +66,18 @@ def read_delimited(text: Iterator[str], source: str, reading: Reading) -> Iterat
         last = _columns(rows, names, widths)
     if last is not None:
         yield mark_totals(last) if reading.is_log else last
+
+
+def _is_one_column_of_decimals(head: str) -> bool:
+    """One name right above numbers such as 0,25, whose commas then separate nothing."""
+    name, *lines = head.strip().split("\n", ROWS_SEARCHED)[:ROWS_SEARCHED]
+    cells = [line.strip() for line in lines]
+    if not cells or not cells[0] or set(name) & set(_SEPARATORS):
+        return False
+    # Under a title, these are the choices between two resources whose names are numbers.
+    if len(cells) > 1 and set(cells[1:]) <= {"0,1", "1,0"}:
+        return False
+    return all(_DECIMAL_COMMA.fullmatch(cell) for cell in cells if cell)
 
 
 def _layout(head: str, separator: str, reading: Reading) -> _Layout:
