@@ -18,6 +18,12 @@ CREATE MACRO iso_has_zone(cell) AS regexp_matches(cell, ':.*[Z+-]');
 -- Times that state no zone are in the connection's TimeZone.
 CREATE MACRO from_iso(cell) AS epoch_us(try_cast(cell AS TIMESTAMPTZ))::DOUBLE;
 
+-- A whole number without its thousands separators or its .0. Other text stays as it is.
+CREATE MACRO bare_digits(cell) AS [cell].apply(lambda text: CASE
+    WHEN regexp_full_match(text, '\d{1,3}([,. '']\d{3}){2,}') THEN translate(text, ',. ''', '')
+    ELSE regexp_replace(text, '^(\d+)\.0$', '\1')
+END)[1];
+
 -- 20240131, with or without the hour, the minute, the second and the millisecond.
 CREATE MACRO from_compact(digits) AS CASE
     WHEN regexp_full_match(digits, '(199\d|20\d\d)\d{4}((\d\d){0,3}|\d{9})')

@@ -4,6 +4,7 @@ import re
 import shlex
 from datetime import datetime, timedelta
 
+import polars as pl
 import pytest
 
 import replay
@@ -57,7 +58,10 @@ def test_a_daily_limit_is_renewed_ten_times_in_ten_days_of_hour_stamps(tmp_path)
 @pytest.mark.parametrize(
     ("format", "times", "asked"),
     [
-        ("%y%m%d%H%M", HOURS, "--time-format %y%m%d%H%M or unix"),
+        ("%y%m%d%H%M", HOURS, "--time-format %y%m%d%H%M, %d%m%y%H%M or unix"),
+        ("%y%m%d%H%M", DAYS, "--time-format %y%m%d%H%M"),
+        ("%d%m%Y%H", HOURS[:96], "--time-format %d%m%Y%H, %m%d%Y%H or number"),
+        ("%m%d%Y%H%M%S", HOURS, "%m%d%Y%H%M%S or number"),
         ("%d%m%Y", DAYS, "--time-format %d%m%Y, %m%d%Y or number"),
         ("%y%m%d%H", HOURS, "say with --time-format"),
         ("%Y-%m-%d_%Hh", HOURS, "--time-format"),
@@ -69,6 +73,21 @@ def test_other_spellings_ask_for_their_format(format, times, asked, tmp_path):
     with pytest.raises(replay.InputError, match=re.escape(asked)):
         evaluate(path, "logged", propensity=0.5, budgets=daily)
     assert times_read(path, time_format=format) == list(map(microseconds, times))
+
+
+def test_hour_stamps_are_not_unix_time_however_they_are_written(tmp_path):
+    grouped = [f'"{int(f"{time:%Y%m%d%H}"):,}"' for time in HOURS]
+    assert times_read(log_at(grouped, "time", tmp_path)) == list(map(microseconds, HOURS))
+    up_to_24 = [f"{time:%Y%m%d}{time.hour + 1:02}" for time in HOURS[5::6]]
+    assert "time is '2024022624'" in refusal(log_at(up_to_24, "time", tmp_path), propensity=0.5)
+
+
+def test_a_format_without_a_year_asks_for_it(tmp_path):
+    path = log_at([f"{time:%m-%d %H}" for time in HOURS], "time", tmp_path)
+    message = refusal(path, propensity=0.5, time_format="%m-%d %H")
+    query = re.search(r"SELECT .* FROM log", message)[0]
+    expected = list(map(microseconds, HOURS))
+    assert times_read(path, query=query, time_format="%Y %m-%d %H") == expected
 
 
 def test_a_spreadsheets_serial_dates(tmp_path):
@@ -113,16 +132,40 @@ ADS = "Spring A,5000,100\nSpring B,5000,150\n"
         f"ad,n,clicks\nTotal (all ads),10000,250\n{ADS}",
         "status,ad,n,clicks\nOn,Spring A,5000,100\nOn,Spring B,5000,150\nTotal: "
         "Account,--,10000,250\n",
+        "status,ad,n,clicks\nTotal: Account,--,12000,290\nTotal: Ads,--,10000,250\n"
+        "On,Spring A,5000,100\nOn,Spring B,5000,150\n",
+        f"ad,n,clicks\n{ADS}Gesamt: Anzeigen,10000,250\nGesamt: Konto,10000,250\n",
+        "ad,n,clicks\nSpring A,5000,100\nSpring A Total,5000,100\nSpring B,5000,150\n"
+        "Spring B Total,5000,150\nGrand Total,10000,250\n",
+        "ad,device,n,clicks\nSpring A,phone,5000,100\nSpring A,Total,5000,100\n"
+        "Spring B,phone,5000,150\nSpring B,Total,5000,150\n",
     ],
 )
-def test_a_row_of_totals_is_no_ad(text, tmp_path):
-    assert "a row of totals" in refusal(write(tmp_path / "log.csv", text), **COUNTS)
+@pytest.mark.parametrize("typed", [False, True])
+def test_a_row_of_totals_is_no_ad(text, typed, tmp_path):
+    log = pl.read_csv(text.encode()) if typed else write(tmp_path / "log.csv", text)
+    assert "a row of totals" in refusal(log, **COUNTS)
+    loaded = load(log, drop_invalid=True, **COUNTS)
+    assert loaded.log.resources == ("Spring A", "Spring B")
+    assert (loaded.log.rows, loaded.batch.click.sum()) == (10_000, 250)
 
 
-def test_totals_in_another_language_show_by_their_sums(tmp_path):
-    path = write(tmp_path / "log.csv", f"ad,n,clicks\n{ADS}Gesamt,10000,250\n")
+def test_a_total_in_the_column_of_days_does_not_hide_them(tmp_path):
+    days = "".join(f"2024-03-0{day},{ad},50,{day}\n" for day in (1, 2) for ad in "ab")
+    path = write(tmp_path / "log.csv", f"Day,ad,n,clicks\nTotal,--,200,6\n{days}")
+    loaded = load(path, drop_invalid=True, **COUNTS)
+    assert (loaded.log.rows, loaded.log.mapping["time"]) == (200, "Day")
+
+
+def test_a_plan_called_total_is_no_total(tmp_path):
+    text = "ad,plan,n,clicks\na,Total,50,1\nb,Total,50,2\na,Basic,50,3\nb,Basic,50,4\n"
+    assert load(write(tmp_path / "log.csv", text), **COUNTS).log.rows == 200
+
+
+def test_totals_under_another_name_show_by_their_sums(tmp_path):
+    path = write(tmp_path / "log.csv", f"ad,n,clicks\n{ADS}All ads,10000,250\n")
     assert "seems to add up the others" in evaluate(path, "logged", **COUNTS).answer
-    assert "row 3 (line 4): 'Gesamt'" in load(path, **COUNTS).warnings["total_row"]
+    assert "row 3 (line 4): 'All ads'" in load(path, **COUNTS).warnings["total_row"]
     path = write(tmp_path / "log.csv", f"ad,n,clicks\n{ADS}Total Recall,10000,251\n")
     assert "total_row" not in load(path, **COUNTS).warnings
 

@@ -20,7 +20,7 @@ _DATE_NAME = re.compile(r".*date.*|day|dt|ds|week|month")
 def number_clock(raw: Raw, column: Column) -> Clock:
     """Numbers that are no dates only order the rows."""
     number, digits = number_sql(raw, column), _digits(column)
-    [(compact, serial, short_year, year_last, example)] = run(
+    [(compact, serial, short_year, after_year, example)] = run(
         raw.connection, "number_dates", number=number, digits=digits, view=raw.view
     )
     # As Unix time, a compact date of ten digits would lie between 2033 and 2036.
@@ -28,8 +28,10 @@ def number_clock(raw: Raw, column: Column) -> Clock:
         return Clock(f"from_compact({digits})", dated=True, remark="digits, year first")
     if serial and _DATE_NAME.fullmatch(key(column.name)):
         return _named_clock(number, "excel")
-    if short_year or year_last:
-        formats = "%y%m%d%H%M or unix" if short_year else "%d%m%Y, %m%d%Y or number"
+    if short_year or after_year is not None:
+        formats = "%y%m%d%H%M, %d%m%y%H%M or unix"
+        if after_year is not None:
+            formats = f"%d%m%Y{after_year}, %m%d%Y{after_year} or number"
         raw.reading.findings.fail(
             "ambiguous_time",
             f"{raw.name}: {shown(column.name)} has values such as {example}, which may be dates "
@@ -52,18 +54,24 @@ def formatted_clock(raw: Raw, column: Column, text: str, format: str) -> Clock |
         )
     rows = f"(FROM {raw.view} WHERE {column.text} IS NOT NULL LIMIT 1000)"
     try:
-        query = f"SELECT count({clock.sql}) FROM {rows}"
-        return clock if raw.connection.execute(query).fetchall()[0][0] else None
+        [(read,)] = raw.connection.execute(f"SELECT count({clock.sql}) FROM {rows}").fetchall()
     except duckdb.InvalidInputException as error:
         raise InputError(
             f"--time-format {shown(format)} is not valid ({first_line(error)}). Write it as for "
             "strptime, such as %Y%m%d%H."
         ) from None
+    if read and "%" in format and not re.search(r"%-?[YyGcx]", format):
+        raise InputError(
+            f"--time-format {shown(format)} has no year, so the weekdays and the order around New "
+            "Year are open. Put the year before the time with --query, as in SELECT * REPLACE "
+            "('2024 ' || time AS time) FROM log, and start the format with '%Y '."
+        )
+    return clock if read else None
 
 
 def _digits(column: Column, text: str | None = None) -> str:
-    """A spreadsheet or pandas may have written 20240301 as 20240301.0."""
-    return rf"regexp_replace({text or column.text}, '^(\d+)\.0$', '\1')"
+    """A spreadsheet or pandas may have written 20240301 as 20240301.0, or as 20,240,301."""
+    return f"bare_digits({text or column.text})"
 
 
 def _named_clock(number: str, name: str) -> Clock:

@@ -14,7 +14,8 @@ from replay.utils.phrases import counted, shown
 
 ROWS_SEARCHED = 60
 _DIGITS = re.compile(r"-?[\d.]*\d")
-_TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|sum)(:.*| [-–—] .*| \(.*\))?")
+TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|sum)(:.*| [-–—] .*| \(.*\))?")
+TOTALS_FAULT = "this is a row of totals. Remove it, or if it is none, rename it."
 
 
 def find_header(rows: Sequence[Sequence[str]], expected: frozenset[str]) -> tuple[int, int]:
@@ -81,7 +82,7 @@ def _note_titles(rows: Sequence[Sequence[str]], source: str, reading: Reading) -
 
 
 def is_total(cell: str) -> bool:
-    return _TOTAL.fullmatch(cell.strip()) is not None
+    return TOTAL.fullmatch(cell.strip()) is not None
 
 
 def mark_totals(chunk: pl.DataFrame) -> pl.DataFrame:
@@ -91,5 +92,5 @@ def mark_totals(chunk: pl.DataFrame) -> pl.DataFrame:
         first = next((column for column in columns if (column[row] or "").strip()), None)
         if first is None or not is_total(first[row]) or (first == first[row]).sum() > 1:
             break
-        faults = faults.scatter(row, "this is a row of totals. Remove it.")
+        faults = faults.scatter(row, TOTALS_FAULT)
     return chunk.with_columns(faults)

@@ -32,6 +32,7 @@ from replay.logs.columns.pages import paging_of, report_pages, warn_of_pages
 from replay.logs.columns.roles import EXPECTED, ROW_IDS, Roles, assign_roles
 from replay.logs.columns.side_tables import reporting_damage
 from replay.logs.columns.times import log_clock, moment, set_timezone, time_text
+from replay.logs.columns.totals import with_totals_marked
 from replay.logs.database import (
     MEMORY_MB,
     limit_memory,
@@ -107,6 +108,7 @@ def build(
                 raw = join_features(raw, scratch)
         limit_memory(connection, len(raw.columns))
         with reporting_damage(raw):
+            raw = with_totals_marked(raw)
             description = _build(raw, target, scratch, persevere)
             if description is not None:
                 description |= {"sources": source_names(source), "origin": origin}
