@@ -40,9 +40,14 @@ class Account:
             for name in problem.resources
         ]
         paid = problem.tariff.paid.max(axis=(0, 2), initial=0.0)
-        self._needed = problem.limit_table.use(np.eye(count), np.eye(count), np.diag(paid))
-        self._needed *= 1 - 1e-7
+        needed = problem.limit_table.use(np.eye(count), np.eye(count), np.diag(paid)) * (1 - 1e-7)
+        # For each limit, the resources that draw on it, and what one offer with a click takes.
+        self._needs = [[(k, x) for k, x in enumerate(each) if x > 0] for each in needed.T.tolist()]
         self._free = problem.limit_table.capacity.copy()
+        # The limits that have changed since they were last worked out, and the resources that each
+        # limit then had no room for.
+        self._stale: set[int] = set()
+        self._kept_back: dict[int, list[int]] = {}
         self._periods: Periods | None = None
         self.sums: dict[tuple[int, int], list[float]] = defaultdict(lambda: [0.0] * 4)
 
@@ -63,18 +68,18 @@ class Account:
         """By the index of each limit that is finite."""
         return {k: self._limits[k].capacity - self._now(k, periods)[_USED] for k in self._limited}
 
-    def free(self, periods: Periods) -> tuple[np.ndarray, np.ndarray]:
-        """What is left beyond what is held back, and the resources that fit it with a click."""
+    def free(self, periods: Periods) -> tuple[np.ndarray, set[int]]:
+        """What is left beyond what is held back, and the resources whose click would not fit it."""
         if periods != self._periods:
-            self._periods = periods
-            for limit in self._limited:
-                self._refresh(limit)
-        return self._free.copy(), np.all(self._needed <= self._free, axis=1)
+            self._periods, self._stale = periods, set(self._limited)
+        while self._stale:
+            self._refresh(self._stale.pop(), periods)
+        return self._free.copy(), set[int]().union(*self._kept_back.values())
 
     def _use(self, sale: Sale, amounts: dict[str, float]) -> None:
         for limit in self._drawn_on[sale.resource]:
             self._now(limit, sale.periods)[_USED] += amounts.get(self._limits[limit].unit, 0.0)
-            self._refresh(limit)
+            self._stale.add(limit)
 
     def _hold(self, sale: Sale, sign: int) -> None:
         uses = {"clicks": 1.0, "cost": sale.click_cost}
@@ -84,13 +89,13 @@ class Account:
                 sums[_MOST] += sign * use
                 sums[_MEAN] += sign * use * sale.rate
                 sums[_VARIANCE] += sign * use**2 * sale.rate
-                self._refresh(limit)
+                self._stale.add(limit)
 
-    def _refresh(self, limit: int) -> None:
-        if self._periods is not None:
-            used, most, mean, variance = self._now(limit, self._periods)
-            held = max(min(most, mean + _MARGIN * math.sqrt(max(variance, 0.0))), 0.0)
-            self._free[limit] = max(self._limits[limit].capacity - max(used, 0.0) - held, 0.0)
+    def _refresh(self, limit: int, periods: Periods) -> None:
+        used, most, mean, variance = self._now(limit, periods)
+        held = max(min(most, mean + _MARGIN * math.sqrt(max(variance, 0.0))), 0.0)
+        self._free[limit] = free = max(self._limits[limit].capacity - max(used, 0.0) - held, 0.0)
+        self._kept_back[limit] = [resource for resource, need in self._needs[limit] if need > free]
 
     def _now(self, limit: int, periods: Periods) -> list[float]:
         return self.sums[limit, periods.get(self._limits[limit].period, 0)]

@@ -112,7 +112,7 @@ def checked_outcome(
 def news_in(outcome: Outcome, journal: Journal) -> Outcome | None:
     """The part that has not been told before. To tell the same again is no error."""
     number = outcome.decision
-    if journal.choices(number, number + 1)[0].resource < 0 and any(outcome[3:]):
+    if any(outcome[3:]) and journal.choices(number, number + 1)[0].resource < 0:
         raise InputError(
             f"Decision {number} offered nothing, so it can earn and cost nothing. If such "
             "customers still buy, give the server a default."

@@ -156,7 +156,7 @@ class Campaign:
         last = steps[place + 1] - 1 if place < len(times) else counted
         return int(max(min(counted, last), steps[place]))
 
-    @property
+    @cached_property
     def memory(self) -> float:
         """Over how long the traffic is averaged: a whole day, if the campaign is long enough."""
         return min(_DAY, (self.duration or _DAY) / 7)

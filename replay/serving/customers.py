@@ -22,15 +22,18 @@ OTHERS = "(others)"
 _RESERVED = keys("user_id weight reward decision_id").union(*(tiers[0] for tiers in USUAL.values()))
 _FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _MOST_VALUES = 20
+_PLAIN = str, int, float
+_EXACT = 2**53
 
 
 def plain_features(features: Mapping[str, Any], kinds: Mapping[str, str]) -> Features:
     """The features as a replay gives them to a policy. ``kinds`` are those that Θ knows."""
     plain = {}
     for name, value in dict(features).items():
-        value = value.item() if isinstance(value, np.generic) else value
-        if value is not None and not isinstance(value, str | int | float):
-            raise InputError(f"The feature {name!r} is {value!r}. Give text, a number or None.")
+        if type(value) not in _PLAIN:
+            value = value.item() if isinstance(value, np.generic) else value
+            if value is not None and not isinstance(value, _PLAIN):
+                raise InputError(f"The feature {name!r} is {value!r}. Give text, a number or None.")
         usual = "text" if _is_id(name) or isinstance(value, str) else "number"
         plain[name] = _as_kind(name, value, kinds.get(name, usual))
     return plain
@@ -47,8 +50,10 @@ def _is_id(name: str) -> bool:
 
 
 def _as_kind(name: str, value: str | float | None, kind: str) -> str | float | None:
-    if kind == "number" and type(value) is float:
-        return value if math.isfinite(value) else None
+    if kind == "text" and type(value) is str:
+        return value.strip() or None
+    if kind == "number" and (type(value) is float or (type(value) is int and abs(value) < _EXACT)):
+        return float(value) if math.isfinite(value) else None
     if value is None or value != value or (text := str(value).strip()) == "":
         return None
     if kind == "text":

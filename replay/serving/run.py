@@ -35,6 +35,7 @@ class Asked(NamedTuple):
     features: Features
     arrival: Arrival
     shares: list[float]
+    ran_out: list[int] | None
 
 
 class Run:
@@ -60,13 +61,14 @@ class Run:
         campaign, size = self.campaign, len(self.seen)
         encoded = self._reader.read(features)
         self._give_up_before(choice.time - campaign.wait)
-        free, available = self.account.free(campaign.periods_at(choice.time))
-        for resource in barred:
-            available[resource] = False
-        eligible = range(size) if choice.eligible is None else choice.eligible
-        ran_out = [resource for resource in eligible if not available[resource]] or None
-        if choice.eligible is not None:
-            available &= np.bincount(choice.eligible, minlength=size) > 0
+        free, kept_back = self.account.free(campaign.periods_at(choice.time))
+        kept_back.update(barred)
+        available, ran_out = [False] * size, []
+        for resource in range(size) if choice.eligible is None else choice.eligible:
+            if resource in kept_back:
+                ran_out.append(resource)
+            else:
+                available[resource] = True
         clock = campaign.clock_at(choice.time, self.clock + 1)
         crowding = campaign.crowding_at(choice.time, self._recent_at(choice.time))
         arrival = Arrival(
@@ -74,15 +76,15 @@ class Run:
             type=encoded.type,
             features=features,
             remaining=free[:size],
-            available=available.copy(),
+            available=np.array(available),
             left=free[size:],
             vector=encoded.vector,
             context=encoded.context,
             clock=clock,
             crowding=crowding,
         )
-        shares = self._with_exploration(self._caller.choose(arrival).tolist(), available.tolist())
-        return Asked(choice._replace(ran_out=ran_out, clock=clock), features, arrival, shares)
+        shares = self._with_exploration(self._caller.choose(arrival).tolist(), available)
+        return Asked(choice, features, arrival, shares, ran_out or None)
 
     def _with_exploration(self, chosen: list[float], available: list[bool]) -> list[float]:
         explore, default = self.campaign.explore, self.campaign.problem.default_index
@@ -102,8 +104,10 @@ class Run:
             clicks, outcomes = self.seen[resource]
             rate = max(self._highest[kind][resource], clicks / (outcomes + 1))
             paid = self._paid[kind][resource]
-        return asked.choice._replace(
-            resource=resource, propensity=propensity, may_skip=may_skip, rate=rate, paid=paid
+        (number, time, features, eligible, user), clock = asked.choice[:5], asked.arrival.clock
+        drawn = resource, propensity, may_skip
+        return Choice(
+            number, time, features, eligible, user, *drawn, asked.ran_out, clock, rate, paid
         )
 
     def offer(self, choice: Choice, asked: Asked) -> list[str]:

@@ -7,17 +7,14 @@ import os
 import threading
 import time as clock
 import warnings
-from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
-from itertools import accumulate
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from replay.logs.budgets.budget_table import read_budgets
@@ -27,6 +24,7 @@ from replay.report.results import PolicyResult
 from replay.serving import calls
 from replay.serving.campaign import Campaign, instant, zone_of
 from replay.serving.customers import plain_features
+from replay.serving.draws import drawn
 from replay.serving.events import Choice, Outcome
 from replay.serving.journal import Journal
 from replay.serving.run import Run
@@ -34,6 +32,7 @@ from replay.serving.served_log import log_part, whole_log
 from replay.serving.served_policy import ServedPolicy
 from replay.serving.snapshots import resume_from_snapshot, take_snapshot
 from replay.serving.state_file import read_state, write_state
+from replay.serving.turns import Turns
 from replay.theta.model import Theta
 from replay.utils.arguments import Duration, Policy, Source
 from replay.utils.attribute_docs import lists_attributes
@@ -164,18 +163,19 @@ class Server:
         if not plain.keys() >= self._kinds.keys():
             campaign.theta.require_features(list(plain), "this customer")
         text, moment = json.dumps(plain), instant(time, campaign.zone)
-        with self._turn() as run:
+        with self._turns:
+            run = self._ready()
             moment, said = calls.checked_time(run, moment)
             choice = Choice(run.decisions, moment, text, indices, name)
             asked = run.ask(choice, plain, calls.capped(run.campaign, self._journal, name, moment))
-            shares, ends = asked.shares, list(accumulate(asked.shares))
-            luck = np.random.default_rng([campaign.seed, choice.id, 1]).random()
-            drawn = bisect_right(ends, luck * ends[-1])
-            resource = drawn if drawn < len(names) else -1
+            index = drawn(shares := asked.shares, campaign.seed, choice.id)
+            resource = index if index < len(names) else -1
             choice = run.decided(asked, resource, min(shares[resource], 1.0), bool(shares[-1]))
             self._journal.add(choice)
-            news = [*(said[each] for each in said.keys() - self._said), *run.offer(choice, asked)]
-            self._said |= said.keys()
+            news = run.offer(choice, asked)
+            if said:
+                news = [*(said[each] for each in said.keys() - self._said), *news]
+                self._said |= said.keys()
             self._count_call()
         for message in news:
             warnings.warn(message, stacklevel=2)
@@ -210,7 +210,8 @@ class Server:
             599.0
         """
         told = calls.checked_outcome(self._run.campaign.theta, click, reward, cost)
-        with self._turn() as run:
+        with self._turns:
+            run = self._ready()
             require_whole("The decision's id", id, 0, run.decisions - 1)
             given = Outcome(run.outcomes, run.decisions, int(id), *told)
             outcome = (
@@ -239,14 +240,15 @@ class Server:
             >>> server.left["cashback"]
             899.0
         """
-        self._require_owner()
-        with self._changing, self._lock if self._policy.is_shared else nullcontext():
+        self._turns.require_owner()
+        with self._changing, self._turns if self._policy.is_shared else nullcontext():
             old = self._run.campaign
             terms = _budgets(budgets, old.theta, old.budgets.default)
             # The old prices hold until the new run has caught up.
             new = self._new_run(old.under(terms, 2**62))
             while True:
-                with self._turn() as run:
+                with self._turns:
+                    run = self._ready()
                     if self._changed_over(new, run):
                         return
                     events = self._journal.events(new.decisions, new.outcomes)
@@ -256,7 +258,8 @@ class Server:
     @property
     def left(self) -> dict[str, float]:
         """What is left of each limit, in the period of the last decision."""
-        with self._turn() as run:
+        with self._turns:
+            run = self._ready()
             limits = run.campaign.problem.all_limits
             left = run.account.left(run.campaign.periods_at(run.time))
         names, named = [limits[index].name for index in left], {}
@@ -269,7 +272,8 @@ class Server:
     def unseen_values(self) -> dict[str, dict[Any, int]]:
         """For each feature, how often customers had a value that Θ never saw. None is a missing
         one, and past 20 values the rest count as ``"(others)"``."""
-        with self._turn() as run:
+        with self._turns:
+            run = self._ready()
             return {name: dict(counts) for name, counts in run.unseen.counts.items()}
 
     def log(self, time: datetime | None = None) -> pl.DataFrame:
@@ -289,7 +293,8 @@ class Server:
             [('cashback', 1)]
         """
         closed = instant(time, self._run.campaign.zone) - self._run.campaign.wait
-        with self._turn() as run:
+        with self._turns:
+            run = self._ready()
             waiting = (number for number, each in run.waiting.items() if each.time > closed)
             stop, outcomes = next(waiting, run.decisions), run.outcomes
         parts = [log_part(*each, run.campaign) for each in self._read(stop, outcomes)]
@@ -307,9 +312,10 @@ class Server:
         Example:
             >>> server.save("server.state")
         """
-        self._require_owner()
+        self._turns.require_owner()
         with self._changing:
-            with self._turn() as run:
+            with self._turns:
+                run = self._ready()
                 counts = run.decisions, run.outcomes
             write_state(path, self._setup(run.campaign), self._read(*counts))
 
@@ -322,8 +328,7 @@ class Server:
         Example:
             >>> server.close()
         """
-        self._require_owner()
-        with self._lock:
+        with self._turns:
             try:
                 if self._journal.close.alive:
                     take_snapshot(self._run, self._journal)
@@ -420,41 +425,27 @@ class Server:
 
     def _set_up(self, policy: ServedPolicy, campaign: Campaign, journal: Journal) -> None:
         self._policy, self._journal, self._kinds = policy, journal, campaign.theta.kinds
-        self._lock, self._changing, self._owner = threading.RLock(), threading.Lock(), os.getpid()
+        self._turns, self._changing = Turns(), threading.Lock()
         self._run = self._new_run(campaign)
         self._said: set[str] = set()
-        self._calls, self._next_snapshot, self._in_doubt = 0, 0.0, False
+        self._calls, self._next_snapshot = 0, 0.0
 
     def _new_run(self, campaign: Campaign) -> Run:
-        look_up = partial(_look_up, self._journal, self._lock)
+        look_up = partial(_look_up, self._journal, self._turns)
         return Run(self._policy.started(campaign), campaign, look_up)
 
     def _setup(self, campaign: Campaign) -> dict[str, Any]:
         return {"campaign": campaign.to_dict(), **self._policy.stored}
 
-    def _require_owner(self) -> None:
-        if os.getpid() != self._owner:
-            raise InputError(
-                "This server was made in another process, and a copy would spend its limits again. "
-                "Make or open it after the fork, in the one process that uses it."
-            )
-
-    @contextmanager
-    def _turn(self) -> Iterator[Run]:
-        self._require_owner()
-        with self._lock:
-            if not self._journal.close.alive:
-                raise InputError("This server is closed. Go on from its journal with Server.open.")
-            if self._in_doubt:
-                self._run = self._new_run(self._run.campaign)
-                resume_from_snapshot(self._run, self._journal)
-                self._catch_up()
-            try:
-                yield self._run
-            except BaseException as error:
-                # Ctrl-C can come between writing an event and booking it.
-                self._in_doubt = not isinstance(error, Exception)
-                raise
+    def _ready(self) -> Run:
+        """Call it at the start of a turn. The run that it returns agrees with the journal."""
+        if not self._journal.close.alive:
+            raise InputError("This server is closed. Go on from its journal with Server.open.")
+        if self._turns.interrupted:
+            self._run = self._new_run(self._run.campaign)
+            resume_from_snapshot(self._run, self._journal)
+            self._catch_up()
+        return self._run
 
     def _catch_up(self) -> None:
         run = self._run
@@ -462,7 +453,7 @@ class Server:
             for event in events:
                 run.relive(event)
             self._calls += len(events)
-        self._in_doubt = False
+        self._turns.interrupted = False
 
     def _changed_over(self, new: Run, old: Run) -> bool:
         """Put the ``new`` run in the place of the ``old``, if it has nearly caught up."""
@@ -491,13 +482,14 @@ class Server:
         """The first so many of each, in parts. Other threads are served in between."""
         for start in range(0, max(decisions, 1), _READ_AT_ONCE):
             span = start, min(start + _READ_AT_ONCE, decisions)
-            with self._turn():
+            with self._turns:
+                self._ready()
                 choices, told = self._journal.choices(*span), self._journal.outcomes_of(*span)
             yield choices, [each for each in told if each.number < outcomes]
 
 
-def _look_up(journal: Journal, lock: Any, number: int) -> Choice:
-    with lock:
+def _look_up(journal: Journal, turns: Turns, number: int) -> Choice:
+    with turns:
         return journal.choices(number, number + 1)[0]
 
 
