@@ -54,12 +54,15 @@ def _hide_progress_bar(connection: Connection) -> None:
 
 
 @contextmanager
-def workbench(scratch: Path) -> Iterator[Connection]:
-    """A connection that has the parsing macros and spills into ``scratch``."""
+def workbench(scratch: Path, times: bool = True) -> Iterator[Connection]:
+    """A connection that spills into ``scratch``, with the macros that parse values and times."""
     with connect() as connection:
         connection.execute(f"SET temp_directory = {literal(path_text(scratch / 'spill'))}")
-        for macros in ("parse_values", "parse_times"):
-            run(connection, macros)
+        # A checkpoint would otherwise merge short row groups, and so write a new table twice.
+        connection.execute("SET max_vacuum_tasks = 0")
+        run(connection, "parse_values")
+        if times:
+            run(connection, "parse_times")
         try:
             yield connection
         except duckdb.OutOfMemoryException as error:

@@ -76,9 +76,10 @@ def _read(source: Any, rows: BudgetRows, encoding: str | None) -> Budgets:
     with open_table(source, frozenset[str]().union(*_COLUMNS.values()), encoding) as table:
         findings = table.reading.findings
         columns = _columns(table)
-        cells = {role: _cells(table, role, column) for role, column in columns.items()}
+        texts = {role: text_column(table, column).to_list() for role, column in columns.items()}
+        cells = {role: _cells(table, role, columns[role], texts[role]) for role in columns}
         if "capacity" in columns:
-            written = text_column(table, columns["capacity"])
+            written = texts["capacity"]
             cells["in_money"] = [text if _CURRENCY.search(text or "") else None for text in written]
         faults = []
         # A row for each resource fills in what their own rows leave open, so it comes last.
@@ -153,8 +154,7 @@ def _hint(name: str) -> str:
     return suggestion(name, ["period"]) if key(name).startswith("per") else ""
 
 
-def _cells(table: Raw, role: str, column: Column) -> list[Any]:
-    texts = text_column(table, column).to_list()
+def _cells(table: Raw, role: str, column: Column, texts: list[Any]) -> list[Any]:
     if role in ("resource", "unit", "period", "per"):
         return texts
     if len(set(_CURRENCY.findall("".join(filter(None, texts))))) > 1:

@@ -76,7 +76,8 @@ def choose_features(raw: Raw, roles: Roles, id_column: Column | None, rows: int)
 
     unfit: dict[str, list[str]] = {}
     for column in sampled:
-        feature = replace(_typed(raw, column), own_type=_own_type(raw, column))
+        feature = _typed(raw, column)
+        feature = replace(feature, own_type=_own_type(raw, feature))
         values = raw.connection.sql(f"SELECT {feature.sql} FROM sample").pl().to_series()
         is_named = named is not None or column in insisted
         reason = None if is_named else _unfit(raw, feature, values, every > 1)
@@ -178,10 +179,12 @@ def _typed(raw: Raw, column: Column) -> FeatureColumn:
     )
 
 
-def _own_type(raw: Raw, column: Column) -> OwnType | None:
+def _own_type(raw: Raw, feature: FeatureColumn) -> OwnType | None:
+    column = feature.column
     if column.kind in ("integer", "flag"):
         return "integer" if column.kind == "integer" else "flag"
-    if column.kind != "text":
+    # Whole numbers and flags became categories only if their column is named like an id.
+    if column.kind != "text" or (feature.kind == "text" and not ID_NAME.search(column.name)):
         return None
     [(digits, flags)] = run(raw.connection, "own_type", column=column.sql)
     if raw.typed:
@@ -255,7 +258,8 @@ def _report_missing(raw: Raw, feature: FeatureColumn) -> None:
             "rows. If it has another name there, rename it.",
         )
     if feature.kind == "number" and (column.kind == "float" or not is_numeric(raw, column)):
-        unreadable = f"isinf({column.sql})"
+        # Unlike isinf, this lets a scan pass over row groups by their statistics.
+        unreadable = f"{column.sql} IN ('inf'::DOUBLE, '-inf'::DOUBLE)"
         if column.kind == "text":
             unreadable = f"CASE WHEN {feature.sql} IS NULL THEN NOT is_blank({column.sql}) END"
         [(count, row, text)] = run(

@@ -10,7 +10,7 @@ from typing import Any
 import duckdb
 import polars as pl
 
-from replay.logs.columns.numbers import number_sql
+from replay.logs.columns.numbers import is_numeric, number_sql
 from replay.logs.columns.roles import USUAL
 from replay.logs.database import is_disk_full, workbench
 from replay.logs.findings import Findings
@@ -49,7 +49,7 @@ def open_table(
     """A side table in a temporary database, every row of it well formed."""
     reading = Reading(LogOptions(encoding=encoding), Findings(), expected, is_log=False)
     with tempfile.TemporaryDirectory(prefix="replay-") as scratch:
-        with workbench(Path(scratch)) as connection:
+        with workbench(Path(scratch), times=False) as connection:
             table = open_raw(connection, "raw", source, Path(scratch), reading)
             with reporting_damage(table):
                 require_sound(table)
@@ -98,6 +98,9 @@ def number_column(
 ) -> pl.Series:
     """Null for an empty cell and the words in ``missing``, and infinity for those in
     ``infinite``."""
+    if is_numeric(table, column):
+        numbers = _fetch(table, f"{number_sql(table, column)} AS number")["number"]
+        return numbers.fill_nan(None).alias(column.name)
     cells = _fetch(table, f"{column.text} AS text, {number_sql(table, column)} AS number")
     word = pl.col("text").str.to_lowercase().is_in(infinite)
     cells = cells.with_columns(

@@ -21,6 +21,7 @@ from replay.logs.sources.paths import source_names
 from replay.logs.sources.staging import Part, stage
 from replay.utils.errors import InputError
 
+_HEAD_ROWS = 1_000
 # The SQL type in which each kind of column is held. A "zoned" time states its zone.
 _TYPES = {
     "text": "VARCHAR",
@@ -85,13 +86,15 @@ class Raw:
     def plain_numbers(self) -> set[str]:
         """The text columns that a cast reads as numbers, with no doubt about their decimal mark."""
         texts = [column.sql for column in self.columns if column.kind == "text"]
-        if not texts or self.reading.options.decimal == ",":
+        if self.reading.options.decimal == ",":
             return set()
-        for rows in (f"(FROM {self.view} LIMIT 1000)", self.view):
-            tests = "".join(f", {statement('plain_numbers', column=sql)}" for sql in texts)
-            [(_, *plain)] = self.connection.execute(
-                f"SELECT count(*){tests} FROM {rows}"
-            ).fetchall()
+        # The first rows rule out most columns, which then need no scan.
+        head = [f"(FROM {self.view} LIMIT {_HEAD_ROWS})"] if self.rows > _HEAD_ROWS else []
+        for rows in (*head, self.view):
+            if not texts:
+                break
+            tests = ", ".join(statement("plain_numbers", column=sql) for sql in texts)
+            [plain] = self.connection.execute(f"SELECT {tests} FROM {rows}").fetchall()
             texts = list(compress(texts, plain))
         return set(texts)
 

@@ -34,7 +34,6 @@ from replay.logs.columns.side_tables import reporting_damage
 from replay.logs.columns.times import log_clock, moment, set_timezone, time_text
 from replay.logs.columns.totals import with_totals_marked
 from replay.logs.database import (
-    MEMORY_MB,
     limit_memory,
     literal,
     path_text,
@@ -106,7 +105,7 @@ def build(
         if options.features_from is not None:
             with reporting_damage(raw):
                 raw = join_features(raw, scratch)
-        limit_memory(connection, len(raw.columns))
+            limit_memory(connection, len(raw.columns))
         with reporting_damage(raw):
             raw = with_totals_marked(raw)
             description = _build(raw, target, scratch, persevere)
@@ -315,7 +314,5 @@ def _describe(raw: Raw, description: dict[str, Any]) -> None:
     }
     bits = None if patterns is None else np.packbits(patterns, axis=1).tobytes()
     raw.connection.execute(statement("store_description"), [json.dumps(description), bits])
-    # The checkpoint reads the whole table again, and would fill whatever cache it is given.
-    limit_memory(raw.connection, len(raw.columns), MEMORY_MB // 3)
     # Closing a connection would checkpoint too, but would hide a failure to write.
     raw.connection.execute("CHECKPOINT store; DETACH store")
