@@ -39,6 +39,7 @@ from replay.logs.sources.raw import Raw, open_raw
 from replay.utils.errors import InputError
 from replay.utils.phrases import counted, listed, shown
 
+_QUERY_MB = 400
 RESULT = "the result of --query"
 _FORM = "Give one SELECT over the table log, such as SELECT * FROM log WHERE country = 'FR'."
 
@@ -153,7 +154,8 @@ def _sealed(log: Raw, folder: Path, zones: dict[str, set[str]]) -> Connection:
     options, own = log.reading.options, set[str]().union(*zones.values())
     connection = connect(folder / "query.duckdb")
     set_timezone(connection, options.timezone or (own.pop() if len(own) == 1 else None))
-    limit_memory(connection, len(log.columns))
+    # The rows that it gives are staged at the same time, outside this limit.
+    limit_memory(connection, len(log.columns), _QUERY_MB)
     seed = np.random.default_rng(options.seed).random()
     # On one thread, ties and random numbers fall the same way each time.
     connection.execute(
@@ -204,6 +206,11 @@ def _pointing_at_query(log: Raw) -> Iterator[None]:
     except (duckdb.Error, OSError) as error:
         if is_disk_full(error):
             raise
+        if "Out of Memory" in str(error):
+            raise InputError(
+                f"--query needs more memory than loading may use ({first_line(error)}). Select "
+                "fewer columns, or run it yourself and pass its result."
+            ) from None
         raise InputError(
             f"--query failed on the rows of {log.name}. {first_line(error).rstrip('.')}. Mend the "
             "query for such rows, as with try_cast."
