@@ -7,7 +7,7 @@ from typing import Any
 
 from replay.evaluation.provenance import provenance, spelled
 from replay.logs.options import LogOptions
-from replay.logs.sources.origin import changed_since
+from replay.logs.sources.origin import changes_since
 from replay.logs.store.log import Log
 from replay.logs.store.sketch import sketch
 from replay.logs.store.stream import stream
@@ -15,6 +15,7 @@ from replay.logs.store.workspace import Workspace
 from replay.report.plot_data import Provenance
 from replay.theta.fit_options import FitOptions
 from replay.theta.model import Theta, from_json, to_json
+from replay.utils.addresses import is_remote
 from replay.utils.errors import Notice
 from replay.utils.phrases import counted, listed
 from replay.utils.progress import Progress
@@ -131,13 +132,23 @@ def _advised(theta: Theta, log: Log) -> Theta:
 
 
 def _stale(log: Log) -> tuple[Notice, ...]:
-    changed = [Path(name).name for name in changed_since(log.origin)]
-    message = (
-        f"{listed(changed)} has been written to since the workspace loaded it, so this report is "
-        "about the rows as they were. Run `replay fit-theta` on it again, or name it in this "
-        "command."
-    )
-    return (Notice("stale_workspace", message),) if changed else ()
+    changed, unchecked = changes_since(log.origin)
+    remedy = "Run `replay fit-theta` on it again, or name it in this command."
+    warnings = []
+    if changed:
+        names = [name if is_remote(name) else Path(name).name for name in changed]
+        message = (
+            f"{listed(names)} has been written to since the workspace loaded it, so this report is "
+            f"about the rows as they were. {remedy}"
+        )
+        warnings.append(Notice("stale_workspace", message))
+    if unchecked:
+        message = (
+            f"{listed(unchecked)} could not be checked for changes since the workspace loaded it, "
+            f"so this report is about the rows as they were. Has it changed? {remedy}"
+        )
+        warnings.append(Notice("unchecked_source", message))
+    return tuple(warnings)
 
 
 def _describe(log: Log) -> str:

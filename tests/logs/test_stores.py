@@ -295,6 +295,44 @@ def test_a_new_version_of_a_delta_table_makes_the_workspace_stale(tmp_path):
     assert "stale_workspace" in [warning.code for warning in report.warnings]
 
 
+def doubts_about_the_source(workspace):
+    report = replay.evaluate(policies="logged", replicates=2, jobs=1, workspace=workspace)
+    return {each.code for each in report.warnings} & {"stale_workspace", "unchecked_source"}
+
+
+@pytest.mark.parametrize("address", ["s3://logs/day/log.csv", "s3://logs/day", "s3://logs/*/*.csv"])
+def test_a_change_in_a_bucket_makes_the_workspace_stale(address, bucket, tmp_path):
+    bucket.put_object(Key="day/log.csv", Body=csv_text().encode())
+    replay.fit_theta(address, history=0.5, workspace=tmp_path)
+    assert not doubts_about_the_source(tmp_path)
+    bucket.put_object(Key="day/log.csv", Body=csv_text().replace(",0,", ",1,", 1).encode())
+    assert doubts_about_the_source(tmp_path) == {"stale_workspace"}
+
+
+def test_only_a_new_version_changes_a_delta_table_in_a_bucket(bucket, tmp_path):
+    table, workspace = tmp_path / "table", tmp_path / "w"
+    write_deltalake(table, CLEAN.to_arrow())
+    upload(bucket, table, "table")
+    replay.fit_theta("s3://logs/table", history=0.5, workspace=workspace)
+    bucket.put_object(Key="table/uncommitted.parquet", Body=b"")
+    assert not doubts_about_the_source(workspace)
+    DeltaTable(table).delete("click = 1")
+    upload(bucket, table, "table")
+    assert doubts_about_the_source(workspace) == {"stale_workspace"}
+
+
+def test_a_source_that_cannot_be_asked_again_is_said_to_be_unchecked(bucket, monkeypatch, tmp_path):
+    body = csv_text().encode()
+    with answering(lambda _: (200, len(body), body)) as address:
+        replay.fit_theta(f"{address}/log.csv", history=0.5, workspace=tmp_path)
+    assert doubts_about_the_source(tmp_path) == {"unchecked_source"}
+    bucket.put_object(Key="log.csv", Body=body)
+    replay.fit_theta("s3://logs/log.csv", history=0.5, workspace=tmp_path)
+    with answering(lambda _: (403, 0, b"")) as address:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", address)
+        assert doubts_about_the_source(tmp_path) == {"unchecked_source"}
+
+
 def test_a_stream_is_staged_as_it_comes(monkeypatch):
     monkeypatch.setattr("replay.logs.formats.in_memory._CELLS_PER_CHUNK", 40)
     held = []

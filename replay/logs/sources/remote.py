@@ -18,6 +18,8 @@ _INSTALL = {
     "az": "adlfs (pip install adlfs)",
     "http": "fsspec and aiohttp (pip install fsspec aiohttp)",
 }
+# What the stores' listings call a file's checksum, or else the time at which it was written.
+_VERSIONS = ("ETag", "etag", "LastModified", "last_modified", "mtime", "created")
 _ALIASES = {"s3a": "s3", "gcs": "gs", "abfs": "az", "abfss": "az", "https": "http"}
 _NO_CREDENTIALS = re.compile(
     r"(?i)NoCredentials|PartialCredentials|ProfileNotFound|anonymous caller"
@@ -48,6 +50,18 @@ class Store:
         """Each file that the address means, with its size if the store tells it."""
         if self._is_web:
             return {self.path: None}
+        return {path: facts["size"] for path, facts in self._listing().items()}
+
+    def versions(self) -> dict[str, str]:
+        """For each file, text that changes when it is written. A web server is not asked."""
+        if self._is_web:
+            return {}
+        return {
+            path: f"{facts['size']} {next((facts[k] for k in _VERSIONS if facts.get(k)), '')}"
+            for path, facts in self._listing().items()
+        }
+
+    def _listing(self) -> dict[str, dict[str, Any]]:
         with explaining(self._address):
             if self.is_glob:
                 matches = self._files.glob(self.path, detail=True)
@@ -60,7 +74,7 @@ class Store:
             if not found:
                 raise FileNotFoundError(self.name)
         # Consoles mark a folder by an empty object whose name ends in a slash.
-        return {path: facts["size"] for path, facts in found.items() if not path.endswith("/")}
+        return {path: facts for path, facts in found.items() if not path.endswith("/")}
 
     def holds(self, folder: PurePosixPath, pattern: str) -> bool:
         """False too where the user may read the log, but not list what is around it."""
