@@ -1,4 +1,4 @@
-"""Θ as it is used and stored."""
+"""Θ: what policies know from the history."""
 
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,23 +12,18 @@ import polars as pl
 from replay.features.encoder import Encoder, Feature
 from replay.logs.store.stream import Rows
 from replay.theta.display import sections
+from replay.theta.file_format import FORMAT, KIND, read_fields
 from replay.theta.fingerprint import fingerprint
 from replay.theta.released import ReleasedTerms
 from replay.theta.row_model import StoredModel
-from replay.theta.validation import check_content, encoder_of
+from replay.theta.validation import check_content
 from replay.utils.attribute_docs import lists_attributes
 from replay.utils.blocks import Alert, as_html, as_text
 from replay.utils.errors import InputError, Notice
 from replay.utils.files import PathLike, read_text, write_text
-from replay.utils.schema import Anything, Flaw, Number, Parts, Text
+from replay.utils.schema import Flaw
 from replay.utils.shrinkage import Means
 from ulwe.beliefs.model import Model
-
-# Format 2 adds rewards, and format 3 costs and the model of each row. A Θ is written in its own
-# format.
-FORMAT = 3
-_KIND = "replay-theta"
-_HEADER = Parts({"kind": Text((_KIND,)), "format": Number(1, whole=True)}, others=Anything())
 
 #: From rows and k sets of weights on the terms, shape (k, terms), to scores of shape (rows, k).
 Scorer = Callable[[pl.DataFrame, np.ndarray], np.ndarray]
@@ -294,7 +289,7 @@ class Theta:
     def _content(self) -> dict[str, Any]:
         """As ``to_dict``, but with its arrays as they are."""
         content: dict[str, Any] = {
-            "kind": _KIND,
+            "kind": KIND,
             "format": FORMAT,
             "summary": self._summary,
             "warnings": [asdict(warning) for warning in self.warnings],
@@ -352,52 +347,8 @@ def to_json(theta: Theta) -> str:
 
 def from_json(text: str, source: str) -> Theta:
     """``source`` says where ``text`` came from, for messages."""
-
-    def damaged(reason: object) -> InputError:
-        return InputError(
-            f"{source} is not a whole Θ file: {reason}. Mend that, or write a new one with "
-            "`replay fit-theta LOG --output FILE`."
-        )
-
-    try:
-        stored = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise damaged(f"it cannot be read as JSON ({error})") from None
-    if not isinstance(stored, dict):
-        raise damaged("it holds no JSON object")
-    try:
-        _HEADER.check(stored, "", {})
-        if stored["format"] > FORMAT:
-            raise InputError(
-                f"{source} has Θ format {stored['format']}, and this version reads up to {FORMAT}. "
-                "Upgrade ulwe-replay, or fit Θ again."
-            )
-        check_content(stored)
-    except Flaw as flaw:
-        raise damaged(flaw) from None
-    return _from_dict(stored)
-
-
-def _from_dict(stored: dict[str, Any]) -> Theta:
-    encoder, terms = encoder_of(stored), stored["encoder"]
-    if stored["format"] >= 3:
-        terms = StoredModel.from_dict(stored["model"], encoder)
-    else:
-        terms = ReleasedTerms(terms["terms"], terms["centre"], stored["coefficients"])
-    rewards = stored["rewards"] if stored["format"] > 1 else None
-    costs = stored.get("costs") if stored["format"] > 2 else None
-    return Theta(
-        resources=tuple(stored["resources"]),
-        candidates=np.array(stored["candidates"], float),
-        shares=np.array(stored["shares"], float),
-        warnings=tuple(Notice(**warning) for warning in stored["warnings"]),
-        _encoder=encoder,
-        _types=Types(**stored["types"] | {"slopes": np.array(stored["types"]["slopes"], float)}),
-        _terms=terms,
-        _summary=stored["summary"],
-        _rewards=rewards and Means(*(np.array(rewards[name], float) for name in Means._fields)),
-        _costs=None if costs is None else np.array(costs, float),
-    )
+    fields, types = read_fields(text, source)
+    return Theta(**fields, _types=Types(**types))
 
 
 def _as_lists(content: Any) -> Any:
