@@ -43,9 +43,7 @@ class Scope:
         return {**self.features, **self.aside}
 
     def as_given(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """With whole numbers and true or false as the user's file has them. The log stores those as
-        floats, and ids as text."""
-        return frame.with_columns(_restored(each, self.own_types.get(each.name)) for each in frame)
+        return in_own_types(frame, self.own_types)
 
     def require(self, where: str, names: Sequence[str]) -> None:
         """Refuse a policy that reads any column but those in scope."""
@@ -58,6 +56,12 @@ class Scope:
                     f"({listed(self.columns) or 'there are none'})."
                     f"{suggestion(name, self.columns) or ' Name it in --features.'}"
                 )
+
+
+def in_own_types(frame: pl.DataFrame, own_types: Mapping[str, str]) -> pl.DataFrame:
+    """With whole numbers and true or false as the user's file has them. The log stores those as
+    floats, and ids as text."""
+    return frame.with_columns(_restored(each, own_types.get(each.name)) for each in frame)
 
 
 def _restored(column: pl.Series, own_type: str | None) -> pl.Series:

@@ -27,16 +27,38 @@ _EXACT = 2**53
 
 
 def plain_features(features: Mapping[str, Any], kinds: Mapping[str, str]) -> Features:
-    """The features as a replay gives them to a policy. ``kinds`` are those that Θ knows."""
+    """The features for the journal. Those that Θ knows are of their ``kinds``. The others keep
+    their types, since nothing else says what a rule was written for."""
+    if not hasattr(features, "keys"):
+        raise InputError(
+            f"The features are a {type(features).__name__}. Give one customer as a dict, from each "
+            "feature's name to its value."
+        )
     plain = {}
     for name, value in dict(features).items():
         if type(value) not in _PLAIN:
             value = value.item() if isinstance(value, np.generic) else value
             if value is not None and not isinstance(value, _PLAIN):
                 raise InputError(f"The feature {name!r} is {value!r}. Give text, a number or None.")
-        usual = "text" if _is_id(name) or isinstance(value, str) else "number"
-        plain[name] = _as_kind(name, value, kinds.get(name, usual))
+        kind = kinds.get(name, _usual_kind(name, value))
+        whole = name not in kinds and isinstance(value, int) and abs(value) < _EXACT
+        plain[name] = value if whole else _as_kind(name, value, kind)
     return plain
+
+
+def as_replayed(plain: Features, kinds: Mapping[str, str]) -> Features:
+    """As a replay gives them to a learner: each is text, a float or None."""
+    if len(plain) == len(kinds):
+        return plain
+    return plain | {
+        name: _as_kind(name, value, _usual_kind(name, value))
+        for name, value in plain.items()
+        if isinstance(value, int)
+    }
+
+
+def _usual_kind(name: str, value: object) -> str:
+    return "text" if _is_id(name) or isinstance(value, str) else "number"
 
 
 @lru_cache(4096)

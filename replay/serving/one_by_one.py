@@ -6,16 +6,21 @@ from functools import lru_cache
 import numpy as np
 import polars as pl
 
-from replay.logs.columns.features import ID_NAME
 from replay.policies.customers import Customers, Scope
 from replay.policies.precomputed import Precomputed
 from replay.policies.sources import require_servable
 from replay.policies.working_out import Answers, for_kernels, on_numbers
 from replay.serving.campaign import Campaign
+from replay.serving.customers import as_replayed
 from ulwe import Arrival, Problem
 from ulwe.runtime.given import Given
 
 _NO_ROW = np.array([-1])
+# A feature that Θ lacks has the type of its value. If that is missing, it fits any comparison.
+_DTYPES: dict[str | None, type[pl.DataType]] = {"text": pl.String, "number": pl.Float64}
+_OWN_TYPES = {bool: "flag", int: "integer", str: "text"}
+
+_ByFeature = tuple[tuple[str, str], ...]
 
 
 class OneByOne:
@@ -25,7 +30,7 @@ class OneByOne:
         require_servable(policy.where, policy.source)
         self._policy, self._campaign = policy, campaign
         self.description = f"{policy.kind} {dict(policy.parameters)}"
-        self._answers_for = lru_cache(16)(self._answers)
+        self._answers_for = lru_cache(64)(self._answers)
         self._given = Given.of(np.zeros((1, len(campaign.theta.resources))))
         self.inner = None if policy.kind == "choices" else on_numbers(policy, self._given, None)
 
@@ -46,16 +51,24 @@ class OneByOne:
             self.inner.learn(arrival, resource, click, reward)
 
     def _ask(self, arrival: Arrival) -> np.ndarray:
-        known, kinds = self._campaign.theta.kinds, {}
-        for name, value in arrival.features.items():
-            usual = "text" if isinstance(value, str) or ID_NAME.search(name) else "number"
-            kinds[name] = known.get(name, usual)
-        schema = {name: pl.String if kind == "text" else pl.Float64 for name, kind in kinds.items()}
-        frame = pl.DataFrame({name: [x] for name, x in arrival.features.items()}, schema)
-        return self._answers_for(tuple(kinds.items())).of(Customers(frame, _NO_ROW))
+        known = self._campaign.theta.kinds
+        stored = as_replayed(dict(arrival.features), known)
+        frame = pl.DataFrame(
+            [
+                pl.Series(name, [value], _DTYPES.get(known.get(name)))
+                for name, value in stored.items()
+            ]
+        )
+        kinds = tuple((x.name, "text" if x.dtype == pl.String else "number") for x in frame)
+        own_types = tuple(
+            (name, _OWN_TYPES[type(value)])
+            for name, value in arrival.features.items()
+            if name not in known and type(value) in _OWN_TYPES
+        )
+        return self._answers_for(kinds, own_types).of(Customers(frame, _NO_ROW))
 
-    def _answers(self, kinds: tuple[tuple[str, str], ...]) -> Answers:
-        """For customers with these features."""
+    def _answers(self, kinds: _ByFeature, own_types: _ByFeature) -> Answers:
+        """For customers with these features. The types that Θ's log had go before the caller's."""
         theta, default = self._campaign.theta, self._campaign.budgets.default
         scope = Scope(theta.resources, default, dict(kinds), self._campaign.seed)
-        return Answers(self._policy, replace(scope, own_types=theta._summary.get("own_types", {})))
+        return Answers(self._policy, replace(scope, own_types=dict(own_types) | theta.own_types))

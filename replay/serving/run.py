@@ -13,8 +13,9 @@ import numpy as np
 
 from replay.serving.account import Account, Sale
 from replay.serving.campaign import Campaign
-from replay.serving.customers import Features, Unseen
+from replay.serving.customers import Features, Unseen, as_replayed
 from replay.serving.events import Choice, Outcome
+from replay.serving.one_by_one import OneByOne
 from replay.theta.single import SingleReader
 from ulwe import Arrival
 from ulwe.runtime.calling import Caller
@@ -44,6 +45,7 @@ class Run:
     def __init__(self, policy: Any, campaign: Campaign, look_up: Callable[[int], Choice]):
         self.policy, self.campaign, self._look_up = policy, campaign, look_up
         self._caller, self._reader = Caller(policy), SingleReader(campaign.theta)
+        self._kinds = campaign.theta.kinds
         self._highest = campaign.theta.candidates.max(axis=2).tolist()
         self._paid = campaign.problem.tariff.paid_at(
             campaign.theta.candidates.mean(axis=2)
@@ -74,7 +76,7 @@ class Run:
         arrival = Arrival(
             step=choice.id,
             type=encoded.type,
-            features=features,
+            features=self._shown(features),
             remaining=free[:size],
             available=np.array(available),
             left=free[size:],
@@ -85,6 +87,10 @@ class Run:
         )
         shares = self._with_exploration(self._caller.choose(arrival).tolist(), available)
         return Asked(choice, features, arrival, shares, ran_out or None)
+
+    def _shown(self, features: Features) -> Features:
+        """A rule or a model reads the caller's own types, as it does those of a log."""
+        return features if isinstance(self.policy, OneByOne) else as_replayed(features, self._kinds)
 
     def _with_exploration(self, chosen: list[float], available: list[bool]) -> list[float]:
         explore, default = self.campaign.explore, self.campaign.problem.default_index
@@ -175,4 +181,4 @@ class Run:
         choice, size = self._look_up(number), len(self.seen)
         kind, vector, context = self._reader.read(features := json.loads(choice.features))
         unknown = np.zeros(size), np.ones(size, bool), np.zeros(0)
-        return Arrival(number, kind, features, *unknown, vector, context, choice.clock)
+        return Arrival(number, kind, self._shown(features), *unknown, vector, context, choice.clock)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from replay.logs.calendars import offset_minutes, offset_text
+from replay.policies.customers import in_own_types
 from replay.serving.campaign import Campaign
 from replay.serving.events import Choice, Outcome
 
@@ -59,6 +60,7 @@ def log_part(
 def whole_log(parts: Sequence[pl.DataFrame], campaign: Campaign) -> pl.DataFrame:
     """Without the columns that this campaign has no use for."""
     log, theta = pl.concat(parts, how="diagonal_relaxed"), campaign.theta
+    log = in_own_types(log, {name: theta.own_types.get(name, "") for name in theta.features})
     unused = [name for name in ("user_id", "eligible", "ran_out") if not log[name].count()]
     unused += [] if theta.has_rewards else ["reward"]
     unused += [] if theta.has_costs else ["logged_cost"]

@@ -244,6 +244,10 @@ class Theta:
             else self
         )
 
+    @property
+    def own_types(self) -> dict[str, str]:
+        return self._summary.get("own_types", {})
+
     def splits_users(self, log: Rows, start: int) -> bool:
         """Whether Θ left some of this log's users out, so that they alone are to be scored."""
         return "users_split" in self._summary and self.rows_seen(log) == start
