@@ -29,6 +29,12 @@ def indices_of(eligible: Iterable[str] | None, names: Sequence[str]) -> list[int
     return sorted(map(names.index, allowed))
 
 
+def name_of(user: object) -> str | None:
+    """NaN is how pandas has a missing id. As text, it would make one user of them all."""
+    missing = user is None or (isinstance(user, float) and math.isnan(user))
+    return None if missing else str(user)
+
+
 def checked_time(run: Run, time: int) -> tuple[int, dict[str, str]]:
     """The time that a decision counts at, and the warnings on it by their kind."""
     campaign, said = run.campaign, {}

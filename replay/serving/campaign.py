@@ -34,7 +34,9 @@ def zone_of(name: str) -> tzinfo:
 
 def instant(time: datetime | None, zone: str) -> int:
     """Microseconds since 1970. None is now, and a time that states no zone is in ``zone``."""
-    if not isinstance(time := datetime.now(UTC) if time is None else time, datetime):
+    time = datetime.now(UTC) if time is None else time
+    # pandas' missing time is a datetime that does not equal itself.
+    if not isinstance(time, datetime) or time != time:
         raise InputError(f"The time is {time!r}. It must be a datetime.")
     return ((time if time.tzinfo else time.replace(tzinfo=zone_of(zone))) - _EPOCH) // _TICK
 

@@ -38,6 +38,7 @@ class Journal:
         temporary = path is None or os.fspath(path) == TEMPORARY
         self.name = "The server's temporary journal" if temporary else os.fspath(path or "")
         file = None if temporary else Path(self.name).expanduser().resolve()
+        self._file = file
         if exists and not (file and file.is_file()):
             raise InputError(f"{path}: no such file. Name one that a server had as its journal.")
         connections: list[sqlite3.Connection] = []
@@ -91,6 +92,14 @@ class Journal:
                 f"{self.name} has format {version}, and this version reads up to {FORMAT}. Upgrade "
                 "ulwe-replay."
             )
+
+    def is_at(self, path: PathLike) -> bool:
+        """Whether ``path`` is its file, or one of those that stand beside it."""
+        if self._file is None:
+            return False
+        own = (Path(f"{self._file}{ending}") for ending in ("", "-wal", "-shm", "-lock"))
+        other = Path(path).expanduser()
+        return other.exists() and any(each.exists() and each.samefile(other) for each in own)
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:

@@ -1,5 +1,6 @@
 """The policy that a server was given, and what a file may keep of it."""
 
+import json
 from dataclasses import asdict
 from typing import Any
 
@@ -32,6 +33,12 @@ class ServedPolicy:
             if not isinstance(given, RuleSet) and not Entry("", given).is_self_contained:
                 raise InputError(f"{path} was saved with a policy of your own. Pass it as policy=.")
         return cls(given)
+
+    def is_stored_in(self, setup: dict[str, Any]) -> bool:
+        return all(
+            json.dumps(self.stored.get(part)) == json.dumps(setup.get(part))
+            for part in ("policy", "rules")
+        )
 
     def started(self, campaign: Campaign) -> Any:
         """A fresh policy with the three methods."""

@@ -158,7 +158,7 @@ class Server:
             'cashback'
         """
         campaign = self._run.campaign
-        names, name = campaign.theta.resources, None if user is None else str(user)
+        names, name = campaign.theta.resources, calls.name_of(user)
         plain, indices = plain_features(features, self._kinds), calls.indices_of(eligible, names)
         if not plain.keys() >= self._kinds.keys():
             campaign.theta.require_features(list(plain), "this customer")
@@ -307,12 +307,17 @@ class Server:
             path: The file, which is replaced in one step.
 
         Raises:
-            InputError: If the file cannot be written.
+            InputError: If the file cannot be written, or is the server's journal.
 
         Example:
             >>> server.save("server.state")
         """
         self._turns.require_owner()
+        if self._journal.is_at(path):
+            raise InputError(
+                f"{path} belongs to this server's journal, and saving would destroy that. The "
+                "journal is always up to date. For a copy, name another file."
+            )
         with self._changing:
             with self._turns:
                 run = self._ready()
@@ -347,7 +352,8 @@ class Server:
 
         Args:
             path: The ``journal`` of an earlier server.
-            policy: The policy again, if it was your own: the file holds no code.
+            policy: The policy again, if it was your own: the file holds no code. Another policy
+                is shown the whole journal, and takes the place of the old one from then on.
 
         Returns:
             A server that has every decision and outcome whose call had returned.
@@ -367,6 +373,8 @@ class Server:
             server._set_up(served, Campaign.from_dict(setup["campaign"], str(path)), journal)
             resume_from_snapshot(server._run, journal)
             server._catch_up()
+            if not served.is_stored_in(setup):
+                server._write_setup(server._run.campaign)
         return server
 
     @classmethod
@@ -437,6 +445,10 @@ class Server:
     def _setup(self, campaign: Campaign) -> dict[str, Any]:
         return {"campaign": campaign.to_dict(), **self._policy.stored}
 
+    def _write_setup(self, campaign: Campaign) -> None:
+        with self._journal.together():
+            self._journal.write_setup(self._setup(campaign), bool(campaign.budgets.caps))
+
     def _ready(self) -> Run:
         """Call it at the start of a turn. The run that it returns agrees with the journal."""
         if not self._journal.close.alive:
@@ -463,8 +475,7 @@ class Server:
             for event in events:
                 new.relive(event)
         new.campaign = old.campaign.under(new.campaign.budgets, new.decisions)
-        with self._journal.together():
-            self._journal.write_setup(self._setup(new.campaign), bool(new.campaign.budgets.caps))
+        self._write_setup(new.campaign)
         self._run, self._calls = new, _SNAPSHOT_CALLS
         self._count_call()
         return True

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 
@@ -205,3 +206,15 @@ def test_an_offer_is_charged_its_expected_cost_until_its_own_is_told(tmp_path):
     assert replay.Server.load(tmp_path / "state").left["coupon"] == pytest.approx(6)
     report = evaluate(server.log(LATER), "logged", default="none")
     assert report["logged"].cost.value == pytest.approx(94)
+
+
+def test_missing_values_from_pandas_are_not_taken_for_a_user_or_a_time(theta):
+    cap = {"resource": "a", "capacity": 1, "unit": "impressions", "per": "user"}
+    server = server_of("fixed:resource=a", theta, [*budgets_of(a=None, b=None, c=None), cap])
+    assert "pass user=" in refusal(server.choose, LEFT, user=np.nan, time=START)
+    assert "must be a datetime" in refusal(server.choose, LEFT, user=1, time=pd.NaT)
+
+
+@pytest.mark.parametrize("customer", [None, [LEFT], pl.DataFrame([LEFT])])
+def test_a_customer_that_is_no_mapping_is_refused(customer, theta):
+    assert "as a dict" in refusal(server_of("uniform", theta).choose, customer)

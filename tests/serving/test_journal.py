@@ -195,3 +195,22 @@ def test_without_a_journal_a_server_says_what_a_crash_would_cost(theta, tmp_path
     server.save(tmp_path / "state")
     replay.Server.load(tmp_path / "state", journal=tmp_path / "j.db").close()
     assert replay.Server.open(tmp_path / "j.db").choose(LEFT, time=START).id == 1
+
+
+@pytest.mark.parametrize("name", ["j.db", "j.db-wal", "folder/../j.db"])
+def test_saving_over_the_journal_is_refused(name, theta, tmp_path):
+    (tmp_path / "folder").mkdir()
+    with server_of("uniform", theta, journal=tmp_path / "j.db") as server:
+        server.choose(LEFT, time=START)
+        assert "name another file" in refusal(server.save, tmp_path / name)
+    with replay.Server.open(tmp_path / "j.db") as server:
+        assert server.choose(LEFT, time=START).id == 1
+
+
+def test_a_restart_does_not_go_back_to_a_policy_that_was_replaced(theta, tmp_path):
+    server_of("fixed:resource=a", theta, journal=(path := tmp_path / "j.db"), explore=0).close()
+    for policy in ("fixed:resource=b", None):
+        with replay.Server.open(path, policy) as server:
+            assert server.choose(LEFT, time=START).resource == "b"
+    replay.Server.open(path, Always([0, 0, 1])).close()
+    assert "Pass it as policy=" in refusal(replay.Server.open, path)
