@@ -11,6 +11,7 @@ from replay.policies import answers
 from replay.policies.choices import Mixed, fixed_in_advance, version_of
 from replay.policies.customers import Customers, Scope
 from replay.policies.named import NamedPolicy
+from replay.policies.page_repeats import empty_slots
 from replay.policies.precomputed import Precomputed
 from replay.policies.sources import reader_of
 from replay.theta.model import Theta
@@ -103,7 +104,8 @@ class WorkingOut:
             self._done[policy] = self._work_out(policy)
         worked = self._done[policy]
         if policy.kind == "choices":
-            return self._from_choices(named.name, worked.window, worked.warnings)
+            empty = empty_slots(named.name, worked.window, self.log, self.start, problem)
+            return self._from_choices(named.name, worked.window, worked.warnings + empty)
         limited = np.isfinite(problem.limit_table.capacity).any()
         history = self._history(worked.answers) if limited and self.start else None
         # Workers need the numbers alone, and may be unable to load what made them.

@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 from replay.logs.store.stream import Rows, stream
 from replay.policies.choices import Mixed, fixed_in_advance
 from replay.policies.named import NamedPolicy
+from replay.policies.page_repeats import SAMPLED_SLOTS, empty_slots
 from replay.policies.rules import Leaf, RuleSet
 from replay.theta.holdout import scoring_weights
 from replay.trees.growing import Grower, Node
@@ -55,7 +56,8 @@ class TreeLearner:
         if problem.default is not None:
             shares[:, problem.default_index] = (1 - shares.sum(axis=1)).clip(0)
         choices = shares, leaf if self.steps is None else leaf[self.steps]
-        return replace(fixed_in_advance(named.name, Mixed, *choices), rules=rules)
+        empty = empty_slots(named.name, shares[leaf[:SAMPLED_SLOTS]], self.log, self.start, problem)
+        return replace(fixed_in_advance(named.name, Mixed, *choices), rules=rules, warnings=empty)
 
     @cached_property
     def _scores(self) -> Scores:
