@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, repeat
 
+from replay.policies.page_repeats import EMPTY_SLOTS
 from replay.report.numbers import digits_for, is_bounded, number, percents, span
 from replay.report.results import Comparison, Estimate, PolicyResult
-from replay.utils.causes import EFFECTS, Objection, gravest_first, sentence_on, withheld_by
+from replay.utils.causes import CAUSES, EFFECTS, Objection, gravest_first, sentence_on, withheld_by
 from replay.utils.errors import Notice
 from replay.utils.phrases import short_names
 
@@ -17,6 +18,8 @@ _VAGUE = 10
 _MOST_CAUSES = 2
 # More policies than this are counted, and not each named.
 _MOST_NAMED = 3
+# With this, the figures are not those of the policy that was meant, so it is said before them.
+_MISREAD = "rates_as_probabilities"
 
 
 def ranked(policies: Sequence[PolicyResult]) -> list[PolicyResult]:
@@ -68,8 +71,12 @@ class Answer:
             sentences.insert(1, causes.pop(0))
         if any(isinstance(each, Objection) for each in self.of_sweep):
             causes.append("The log cannot judge all of the sweep: read the warnings.")
-        unserved = [self._unserved()] if "unserved_arrivals" in self._codes else []
-        return " ".join([*sentences, *causes, *unserved])
+        if EMPTY_SLOTS in self._codes:
+            causes.append("A rule repeats itself on a page, and so loses slots: read the warnings.")
+        if "unserved_arrivals" in self._codes:
+            causes.append(self._unserved())
+        first = [CAUSES[_MISREAD]] if _MISREAD in self._codes else []
+        return " ".join([*first, *sentences, *causes])
 
     @property
     def _codes(self) -> set[str]:
@@ -114,10 +121,15 @@ class Answer:
 
     def _counts(self, signs: list[int]) -> str:
         wins, losses, undecided = (signs.count(sign) for sign in (1, -1, 0))
+        if not wins and not losses:
+            return (
+                f"{self._source} cannot tell whether any of the {undecided} other policies beats "
+                f"{self._name(self.baseline)}."
+            )
         parts = [f"{wins} {'beats' if wins == 1 else 'beat'} it"] if wins else []
         parts += [f"{losses} {'earns' if losses == 1 else 'earn'} less"] if losses else []
         if undecided:
-            parts.append(f"{self._source.lower()} cannot tell for {undecided if parts else 'any'}")
+            parts.append(f"{self._source.lower()} cannot tell for {undecided}")
         among = f"Of the {len(signs)} policies set against {self._name(self.baseline)}"
         return f"{among}, {_joined(parts, ', and ')}."
 
@@ -167,7 +179,7 @@ class Answer:
         name, earns = self._name(best.name), "earns" if self.live else "would have earned"
         figure = _about(best.profit, self.baseline is None)
         amount = f"a profit of {figure}" if self.costs else figure
-        if self._is_impossible(best) or (self._is_vague(best) and not others):
+        if self._is_impossible(best) or (self._is_vague(best) and set(others) <= set(close)):
             return [self._cannot_tell(best, bool(rivals))]
         tied = [other for other in close if self._is_open(best.name, other)]
         if len(tied) < len(close):
@@ -208,7 +220,7 @@ class Answer:
         if "few_clicks" in self._codes:
             effects.add("uncertain_learning")
         warnings = [*gravest_first(objections), *gravest_first(self.warnings)]
-        warnings = [each for each in warnings if each.code not in effects]
+        warnings = [each for each in warnings if each.code not in effects | {_MISREAD}]
         return list(dict.fromkeys(filter(None, map(sentence_on, warnings))))[:_MOST_CAUSES]
 
     def _unserved(self) -> str:

@@ -118,8 +118,24 @@ def is_simple(report: Results) -> bool:
     return report._measure == "revenue" and report.default is None
 
 
-def shows_unserved(report: Results) -> bool:
-    return not is_simple(report) and any(each.unserved > MAX_UNSERVED for each in report.policies)
+def without_offer(report: Results) -> dict[str, dict[str, str]]:
+    """A column, if it is worth showing: each policy's share of arrivals that got no more than the
+    default. Whether a policy names the default or leaves an arrival to it makes no difference."""
+    title, shares = "unserved", {each.name: each.unserved for each in report.policies}
+    if report.default is not None:
+        title, place = "given the default", [x.name for x in report.budgets].index(report.default)
+        shares = {x.name: x.resources[place].offers / report.arrivals for x in report.policies}
+    if is_simple(report) or max(shares.values()) <= MAX_UNSERVED:
+        return {}
+    return {title: {name: f"{min(max(share, 0), 1):.0%}" for name, share in shares.items()}}
+
+
+def gaps_in_words(report: Results) -> list[str]:
+    """What n/a means, if the ranking has one."""
+    cells = (x.cell(policy) for x in ranking_columns(report) for policy in report.policies)
+    if any(cell.startswith("n/a") for cell in cells):
+        return ["n/a stands where no single figure would be sound."]
+    return []
 
 
 def unit_of(budget: Budget) -> str:

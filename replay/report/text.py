@@ -18,6 +18,8 @@ from replay.utils.terminal import plain, show_all, table
 
 # Longer tables are cut here, and say so. The JSON and the page hold every row.
 _MOST_ROWS = 15
+# A row of such a table with fewer clicks would show as 0.
+_FEWEST_CLICKS = 0.05
 # Below this many columns, an interval goes under its value.
 _WIDE = 120
 
@@ -98,17 +100,18 @@ def _ranking(report: Results, narrow: bool) -> Iterator[RenderableType]:
     for name, best in headings.benchmarks(report).items():
         rows.append([name, _cell(best, narrow, columns[0].digits)])
     yield table(f"{counted(report.rows, 'row')}, {how}; 95% intervals", headers, rows)
-    lines = [headings.per_1000_in_words(report)]
+    lines = [*headings.gaps_in_words(report), headings.per_1000_in_words(report)]
     if not live:
         each = (f"{policy.name} {size}" for policy, size in zip(policies, sizes, strict=True))
         lines += [f"Effective rows: {', '.join(each)}.", headings.benchmark_in_words(report)]
     yield plain("\n".join(lines))
     if details:
-        idle = headings.shows_unserved(report)
+        idle = headings.without_offer(report)
         rows = [
-            [p.name, *_cells(p, details, narrow), *[f"{p.unserved:.0%}"] * idle] for p in policies
+            [p.name, *_cells(p, details, narrow), *(shares[p.name] for shares in idle.values())]
+            for p in policies
         ]
-        headers = ["policy", *_titles(details, narrow), *["unserved"] * idle]
+        headers = ["policy", *_titles(details, narrow), *idle]
         yield table(f"Behind the {report._measure}", headers, rows)
 
 
@@ -176,9 +179,13 @@ def _resources(report: Results, narrow: bool) -> Iterator[RenderableType]:
     )
     shown, title = list(range(len(budgets))), "Use of each resource"
     if count > _MOST_ROWS:
-        busiest = sorted(shown[:count], key=lambda k: -max(p.resources[k].clicks for p in policies))
-        shown = sorted(busiest[:_MOST_ROWS]) + shown[count:]
-        title += f": the {_MOST_ROWS} of {count} with most clicks (--json has them all)"
+        clicks = [max(policy.resources[k].clicks for policy in policies) for k in range(count)]
+        busiest = sorted(shown[:count], key=lambda k: -clicks[k])[:_MOST_ROWS]
+        busiest = [k for k in busiest if clicks[k] >= _FEWEST_CLICKS]
+        shown = sorted(busiest) + shown[count:]
+        title += f": the {len(busiest)} of {count} with most clicks (--json has them all)"
+    if not shown:
+        return
     step = 2 if narrow else 4
     limited = any(budget.capacity is not None for budget in budgets)
     if any(budget.periods > 1 for budget in budgets):

@@ -61,7 +61,9 @@ def test_the_best_of_many_equal_policies_is_said_to_be_flattered():
     log = make_log(rates=np.full((2, 3), 0.2), logging=np.full((2, 3), 1 / 3))
     rules = {f"{x}{y}": f"sql:if(side = 'left', '{x}', '{y}')" for x in "abc" for y in "abc"}
     answer = evaluate(log, rules | {"logged": "logged"}, replicates=20).answer
-    assert answer.startswith("Of the 9 policies set against logged, this log cannot tell for any.")
+    assert answer.startswith(
+        "This log cannot tell whether any of the 9 other policies beats logged."
+    )
     assert "flattered by chance" in answer
     assert "flattered" not in evaluate(LOG, [BEST, "uniform", "logged"], replicates=20).answer
 
@@ -168,3 +170,13 @@ def test_evaluate_says_when_the_workspaces_source_has_changed(tmp_path, monkeypa
     assert not is_stale()
     LOG.head(10).write_csv(folder / "1.csv")
     assert is_stale()
+
+
+def test_naming_the_default_shows_as_leaving_arrivals_to_it():
+    rules = {"named": "sql:if(side = 'left', 'a', 'b')", "left": "sql:if(side = 'left', 'a', NULL)"}
+    report = evaluate(LOG, rules, default="b")
+    share = f"{(LOG['side'] == 'right').mean():.0%}"
+    details = repr(report).partition("given the default")[2].splitlines()
+    assert [x.split()[-1] for x in details if x.startswith(tuple(rules))][:2] == [share] * 2
+    assert report.to_html().count(f'data-label="given the default">{share}<') == 2
+    assert "unserved" not in repr(report)

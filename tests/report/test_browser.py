@@ -5,8 +5,12 @@ import shutil
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 import pytest
 from playwright.sync_api import Locator, sync_playwright
+
+from tests.report.test_thin_logs import sparse_log
+from tests.support import evaluate
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 OFFLINE = [
@@ -125,6 +129,14 @@ def test_a_phone_shows_revenue_and_verdicts_without_scrolling(visit, sample_repo
 def test_long_names_push_no_column_out_of_sight_on_a_desktop(visit, awkward_report):
     tables = visit(awkward_report.to_html()).locator("#offers .scroll, #budgets .scroll")
     assert tables.evaluate_all("all => all.map(e => e.scrollWidth - e.clientWidth)") == [0] * 4
+
+
+def test_a_rules_text_pushes_no_column_of_the_ranking_out_of_sight(visit):
+    rule = "sql:CASE WHEN resource_group = 'first' THEN '13' ELSE '17' END"
+    log = sparse_log().with_columns(resource_group=pl.int_range(3_000).cast(pl.String).str.tail(1))
+    report = evaluate(log, [rule, "uniform", "logged"], replicates=20)
+    table = visit(report.to_html()).locator("#ranking .scroll")
+    assert table.evaluate("e => e.scrollWidth - e.clientWidth") == 0
 
 
 def test_names_stay_text(visit, awkward_report):

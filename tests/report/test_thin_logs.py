@@ -81,3 +81,21 @@ def test_a_true_loss_still_leads_the_answer():
     budgets = [{"resource": "a", "revenue": 1, "offer_cost": 1}]
     report = evaluate(make_log(), "fixed:resource=a", budgets=budgets)
     assert "a profit of about -2," in report.answer
+
+
+def test_the_highest_of_several_vague_estimates_is_given_no_single_figure():
+    rules = [f"fixed:resource={k}" for k in range(3)]
+    report = evaluate(sparse_log(rows=1_000), rules, replicates=20)
+    best = max(report.policies, key=lambda each: each.revenue.value)
+    assert best.revenue.high > 10 * best.revenue.low
+    assert report.answer.startswith(f"This log cannot tell what {best.name} would have earned")
+    assert "highest" not in report.answer
+    assert "n/a stands where" in repr(report)
+    assert "n/a stands where" in report.to_html()
+
+
+def test_a_table_of_the_most_clicked_resources_is_not_filled_up_with_zeros():
+    log = sparse_log(rows=600)
+    clicked = log.filter("click")["resource"].n_unique()
+    assert 0 < clicked < 15
+    assert f"the {clicked} of 20 with most clicks" in repr(evaluate(log, "logged"))
