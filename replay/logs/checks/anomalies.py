@@ -60,7 +60,7 @@ def warn_of_users(raw: Raw, roles: Roles, rows: int) -> None:
     columns = [c for c in raw.columns if c not in taken and c.kind in ("text", "integer", "float")]
     if raw.reading.options.user is not None or roles.user or roles.impressions:
         return
-    if not (columns := [column for column in columns if _could_be_ids(raw, column)]):
+    if not (columns := _possible_ids(raw, columns)):
         return
     sample = f"(FROM valid LIMIT {min(_SAMPLED_ROWS, 8_000_000 // len(columns))})"
     counts = ", ".join(f"approx_count_distinct({column.sql})" for column in columns)
@@ -89,11 +89,15 @@ def warn_of_users(raw: Raw, roles: Roles, rows: int) -> None:
             return
 
 
-def _could_be_ids(raw: Raw, column: Column) -> bool:
-    """Numbers with decimals are not."""
-    cells = f"(SELECT {column.text} AS cell FROM valid LIMIT 1000)"
-    query = f"SELECT avg(regexp_full_match(cell, '-?\\d*[.,]\\d+')::INTEGER) FROM {cells}"
-    return (raw.connection.execute(query).fetchall()[0][0] or 0) < 0.5
+def _possible_ids(raw: Raw, columns: list[Column]) -> list[Column]:
+    """Those that are not mostly numbers with decimals."""
+    if not columns:
+        return []
+    shares = ", ".join(
+        f"avg(regexp_full_match({column.text}, '-?\\d*[.,]\\d+')::INTEGER)" for column in columns
+    )
+    [decimals] = raw.connection.execute(f"SELECT {shares} FROM (FROM valid LIMIT 1000)").fetchall()
+    return [column for column, share in zip(columns, decimals, strict=True) if (share or 0) < 0.5]
 
 
 def warn_of_times_of_day(raw: Raw, time: Column, clock_sql: str) -> None:

@@ -14,6 +14,9 @@ from replay.logs.sources.raw import Column, Raw
 from replay.utils.errors import InputError
 from replay.utils.phrases import counted, shown
 
+# In a row's list of eligible resources, this stands before the name of one that had run out.
+RAN_OUT = "\x01"
+
 
 class Fault(IntFlag):
     """The bits of ``problems`` in sql/check_rows.sql. The names are the errors' codes."""
@@ -67,7 +70,8 @@ def check_rows(
     if roles.eligible and roles.action:
         unlisted = "NOT coalesce(list_has_any(eligible, [resource, '*']), false)"
     if roles.ran_out and roles.action:
-        unlisted = f"({unlisted} OR coalesce(list_contains(eligible, chr(1) || resource), false))"
+        marked = f"{literal(RAN_OUT)} || resource"
+        unlisted = f"({unlisted} OR coalesce(list_contains(eligible, {marked}), false))"
     groups = run(
         raw.connection,
         "check_rows",

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from replay.logs import size_limits
-from replay.logs.checks.rows import require_few_resources
+from replay.logs.checks.rows import RAN_OUT, require_few_resources
 from replay.logs.columns.roles import Roles
 from replay.logs.database import literal, run
 from replay.logs.logging_policy.schedule import Schedule
@@ -15,8 +15,6 @@ from replay.utils.errors import InputError
 from replay.utils.phrases import listed
 
 EVERYTHING = "*"
-# In a row's list, this stands before the name of a resource that had run out.
-RAN_OUT = "\x01"
 
 
 @dataclass(frozen=True)
