@@ -40,7 +40,11 @@ def with_repeats(warnings: Sequence[Notice], study: Study, by_resource: bool) ->
             else Notice(warning.code, message)
         )
 
-    return [amended(each) if each.code == "carryover" else each for each in warnings]
+    # That between the slots of a page already withholds every verdict.
+    return [
+        amended(each) if each.code == "carryover" and not isinstance(each, Objection) else each
+        for each in warnings
+    ]
 
 
 def _repeats(study: Study, case: Case) -> np.ndarray:

@@ -138,11 +138,13 @@ def test_a_pages_slots_are_resampled_together():
         (lambda log: log, "page_id"),
         (lambda log: log.rename({"page_id": "timestamp"}), "timestamp"),
         (lambda log: log.drop("page_id"), "position"),
+        (lambda log: log.rename({"page_id": "search_id", "position": "rank"}), "search_id"),
     ],
 )
 def test_following_the_warning_on_slates_keeps_the_rule(change, advice):
     log = change(page_log(300))
-    report = evaluate(log, "fixed:resource=a")
+    report = evaluate(log, ["fixed:resource=a", "uniform"])
+    assert report.comparisons[0].withheld_by == "slates"
     assert f"pass --page {advice}." in warnings_of(report)["slates"]
     assert "may fill a page with one resource" in report.answer
     report = evaluate(log, "fixed:resource=a", page=advice)
@@ -155,6 +157,22 @@ def test_repeated_page_ids_alone_raise_slates_and_a_part_of_the_site_does_not():
     assert "slates" in warnings_of(replay.check(log))
     assert "slates" not in warnings_of(replay.check(log, page="none"))
     assert "slates" not in warnings_of(replay.check(log.with_columns(pl.col("page_id") % 4)))
+
+
+def test_sessions_are_no_pages_and_a_position_alone_keeps_the_verdict():
+    log = page_log().sample(fraction=1, shuffle=True, seed=0).drop("page_id")
+    sessions = log.drop("position").with_columns(session_id=pl.int_range(pl.len()) // 3)
+    assert "slates" not in warnings_of(replay.check(sessions))
+    report = evaluate(log, ["fixed:resource=a", "fixed:resource=f"])
+    assert "slates" in warnings_of(report)
+    assert report.comparisons[0].verdict == "a"
+
+
+def test_slots_that_compete_for_one_click_get_no_verdict():
+    log, policies = page_log(), [BEST_PAGE, "uniform"]
+    assert evaluate(log, policies, page="page_id").comparisons[0].verdict == "a"
+    log = log.with_columns(pl.col("click") * (pl.col("click").cum_sum().over("page_id") == 1))
+    assert evaluate(log, policies, page="page_id").comparisons[0].withheld_by == "carryover"
 
 
 def test_an_id_that_is_used_again_withholds_the_verdict():

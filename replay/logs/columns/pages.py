@@ -3,6 +3,7 @@
 import shlex
 from dataclasses import dataclass
 
+from replay.logs.columns.features import ID_NAME
 from replay.logs.columns.numbers import is_numeric, number_sql
 from replay.logs.columns.roles import IMPRESSION_ID, POSITION, Roles
 from replay.logs.database import run, statement
@@ -18,6 +19,11 @@ _SAMPLED_ROWS = 100_000
 _FEWEST_PAGES, _SHARED, _LARGEST_PAGE = 20, 0.2, 100
 # No verdict is given if this share of the rows is on pages that cannot be real ones.
 _ODD = 0.05
+# Neighbours are compared in so many rows, and chance must make so many of them alike.
+_NEIGHBOURS, _FEWEST_REPEATS = 5_000, 20
+# Slots compete if those after a click get under the first share of their usual clicks, and would
+# usually have the second share of all clicks.
+_COMPETES, _MATTERS = 0.7, 0.03
 
 
 @dataclass(frozen=True)
@@ -85,11 +91,26 @@ def report_pages(raw: Raw, paging: Paging, resources: tuple[str, ...], has_users
             f"No two rows share a {name}, so a policy may still fill a page with one resource. "
             "Give --page the column that the rows of one page view share.",
         )
+    else:
+        _check_competition(raw)
+
+
+def _check_competition(raw: Raw) -> None:
+    """Customers differ in keenness, so a click should make the page's next ones no less likely."""
+    [(seen, usual, clicks)] = run(raw.connection, "clicks_after_clicks", most=2 * _SAMPLED_ROWS)
+    if usual > _MATTERS * clicks and seen < min(_COMPETES * usual, usual - 4 * usual**0.5):
+        raw.reading.findings.withhold(
+            "carryover",
+            f"After a click, the later slots of a page get {1 - seen / usual:.0%} fewer clicks "
+            "than usual. Slots then compete, but each is credited as if the others did not matter. "
+            "That overstates a page of strong items, so no verdict is given. Compare whole pages "
+            "in a live test.",
+        )
 
 
 def warn_of_pages(raw: Raw, roles: Roles) -> None:
-    """A log with positions or repeated page ids, for which no page was named. It needs
-    ``valid``."""
+    """A log with positions or repeated page ids, for which no page was named. Where the pages
+    themselves can be seen, there is no verdict. It needs ``valid``."""
     if roles.page or raw.reading.options.page is not None:
         return
     sample, position = f"(FROM valid LIMIT {_SAMPLED_ROWS})", _position(raw)
@@ -105,7 +126,10 @@ def warn_of_pages(raw: Raw, roles: Roles) -> None:
         return pages and (position is None or distinct > 1 - _ODD)
 
     ids = raw.among(_PAGE_IDS)
-    ids += [*raw.among(IMPRESSION_ID), *filter(None, [roles.time])] if position else []
+    if position:
+        ids += [*raw.among(IMPRESSION_ID), *filter(None, [roles.time])]
+    elif not roles.impressions:
+        ids += _never_repeating(raw, roles)
     page = None if roles.impressions else next(filter(groups_rows, ids), None)
     if position is None and page is None:
         return
@@ -113,9 +137,27 @@ def warn_of_pages(raw: Raw, roles: Roles) -> None:
     sign = sign or f"Rows share their {shown(page.name if page else '')}"
     page = page or (position if regular > 1 - _ODD and not roles.impressions else None)
     remedy = f"pass --page {shlex.quote(page.name)}" if page else "name their id with --page"
-    raw.reading.findings.warn(
+    findings = raw.reading.findings
+    (findings.withhold if page else findings.warn)(
         "slates",
         f"{sign}, but each row is replayed by itself. So a policy may fill a page with one "
         f"resource, and be overstated. If rows were shown together, {remedy}. If not, or to judge "
         "each slot alone, pass --page none.",
     )
+
+
+def _never_repeating(raw: Raw, roles: Roles) -> list[Column]:
+    """The ids and times within which a row never has the resource of the row before it, though
+    rows otherwise do. That shows pages, whatever their columns are called."""
+    taken = [column for _, column in roles.columns()]
+    columns = [each for each in raw.columns if ID_NAME.search(each.name) and each not in taken]
+    if not (columns := [*columns, *filter(None, [roles.time])]):
+        return []
+    values = ", ".join(f"{column.sql}::VARCHAR AS c{k}" for k, column in enumerate(columns))
+    rows = raw.connection.sql(f"SELECT resource, {values} FROM valid LIMIT {_NEIGHBOURS}").pl()
+    repeats, *ties = (each.eq(each.shift()).fill_null(False).to_numpy() for each in rows)
+    return [
+        column
+        for column, tied in zip(columns, ties, strict=True)
+        if not repeats[tied].any() and tied.sum() * repeats[~tied].mean() >= _FEWEST_REPEATS
+    ]
