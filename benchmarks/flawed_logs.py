@@ -44,15 +44,26 @@ def _each_fixed(names: list[str], rates: np.ndarray) -> tuple[dict[str, Any], di
     return {name: f"fixed:resource={name}" for name in names}, dict(zip(names, totals, strict=True))
 
 
+def _earlier(values: np.ndarray, user: np.ndarray) -> np.ndarray:
+    """Their sum over the same user's earlier rows."""
+    frame = pl.DataFrame({"value": values.astype(int), "user": user})
+    return frame.select(pl.col("value").cum_sum().over("user")).to_series().to_numpy() - values
+
+
 def ran_out(
-    rng: np.random.Generator, effect: float, lists: bool = False, rows: int = 40_000
+    rng: np.random.Generator,
+    effect: float,
+    lists: bool = False,
+    rows: int = 40_000,
+    period: int = DAY,
 ) -> Trial:
-    """Production shows a promotion until its daily cap is spent. In the hours after that it does
-    worse than the house offer, which the log cannot show."""
+    """Production shows a promotion until its cap for the period is spent. After that it does worse
+    than the house offer, which the log cannot show."""
     seconds, names = np.sort(rng.uniform(0, 10 * DAY, rows)), ["house", "promo"]
-    day, wanted = (seconds // DAY).astype(int), rng.random(rows) < 0.5
+    number, wanted = (seconds // period).astype(int), rng.random(rows) < 0.5
     earlier = wanted.cumsum() - wanted
-    is_open = earlier - earlier[day.searchsorted(day)] < rows / 20 * (1 - 0.55 * effect)
+    cap = rows / 20 * period / DAY * (1 - 0.55 * effect)
+    is_open = earlier - earlier[number.searchsorted(number)] < cap
     rates = np.column_stack([np.full(rows, 0.05), np.where(is_open, 0.065, 0.01)])
     shown = (wanted & is_open).astype(int)
     click = rng.random(rows) < rates[np.arange(rows), shown]
@@ -64,6 +75,27 @@ def ran_out(
     if lists:
         log = log.with_columns(eligible=np.where(is_open, "house|promo", "house"))
     return Trial(log, *_each_fixed(names, rates), {"unlogged_offers"}, {"budgets": budgets})
+
+
+def capped_users(rng: np.random.Generator, effect: float, rows: int = 24_000) -> Trial:
+    """Production gives a user one coupon, and its lists then drop it. The budgets allow more."""
+    names, user, wanted = ["none", "coupon"], rng.integers(rows // 6, size=rows), rng.random(rows)
+    is_open, start, cap = _earlier(wanted < 0.5, user) == 0, rows // 5, 1 + round(2 * effect)
+    shown = (is_open & (wanted < 0.5)).astype(int)
+    log = _log(
+        names,
+        shown,
+        rng.random(rows) < 0.05 * (1 + shown),
+        user_id=user,
+        propensity=np.where(is_open, 0.5, 1.0),
+        eligible=np.where(is_open, "*", "none"),
+    )
+    allowed = _earlier(np.ones(rows - start), user[start:]) < cap
+    truth = {"none": 0.05 * len(allowed), "coupon": 0.05 * (1 + allowed).sum()}
+    terms = {"capacity": cap, "unit": "impressions", "per": "user"}
+    options = {"budgets": [{"resource": "none"}, {"resource": "coupon"} | terms], "default": "none"}
+    policies = {name: f"fixed:resource={name}" for name in names}
+    return Trial(log, policies, truth, {"unlogged_offers"}, options)
 
 
 def holdout_ended(rng: np.random.Generator, effect: float, rows: int = 20_000) -> Trial:
@@ -93,18 +125,20 @@ def slow_outcomes(
     )
 
 
+def undated_outcomes(rng: np.random.Generator, effect: float, rows: int = 60_000) -> Trial:
+    """The same, but the log says only whether each row has converted so far."""
+    trial = slow_outcomes(rng, effect, rows=rows)
+    converted = np.isin(np.arange(rows), trial.options["clicks"]["impression_id"])
+    return trial._replace(log=trial.log.with_columns(click=converted), options={})
+
+
 def _returning_users(
     rng: np.random.Generator, rate_of: Callable[..., np.ndarray], rows: int, keenness: float = 0.0
 ) -> Trial:
     """``rate_of(resource, earlier showings of it, earlier clicks)``. Users come 8 times."""
     names, users, start = list("abcd"), rows // 8, rows // 5
     user, logged = rng.integers(users, size=rows), rng.integers(4, size=rows)
-    visit = (
-        pl.DataFrame({"user": user})
-        .select(pl.int_range(pl.len()).over("user"))
-        .to_series()
-        .to_numpy()
-    )
+    visit = _earlier(np.ones(rows, int), user)
     keen = rng.lognormal(-(keenness**2) / 2, keenness, users)
 
     def play(offers: np.ndarray) -> tuple[np.ndarray, float]:
@@ -143,6 +177,20 @@ def one_purchase(rng: np.random.Generator, effect: float, rows: int = 40_000) ->
     return _returning_users(
         rng, lambda what, _, clicks: np.where(what, 0.03, 0.12) * (1 - effect * (clicks > 0)), rows
     )
+
+
+def tired_of_mail(rng: np.random.Generator, effect: float, rows: int = 40_000) -> Trial:
+    """Each mail, of either kind, takes 20% off the click rate of all later ones."""
+    names, user, start = ["none", "news", "sale"], rng.integers(rows // 8, size=rows), rows // 5
+
+    def rates(offers: np.ndarray) -> np.ndarray:
+        return np.where(offers, 0.09 * (1 - 0.2 * effect) ** _earlier(offers > 0, user), 0.05)
+
+    logged, policies = rng.integers(3, size=rows), {x: f"fixed:resource={x}" for x in names[:2]}
+    log = _log(names, logged, rng.random(rows) < rates(logged), user_id=user, propensity=1 / 3)
+    offers = (np.where(np.arange(rows) < start, logged, each) for each in range(2))
+    truth = {name: rates(own)[start:].sum() for name, own in zip(policies, offers, strict=True)}
+    return Trial(log, policies, truth, {"carryover"}, {})
 
 
 def saved_by_arm(rng: np.random.Generator, effect: float, rows: int = 20_000) -> Trial:
@@ -191,6 +239,17 @@ def ramp(rng: np.random.Generator, effect: float, rows: int = 50_000) -> Trial:
     return Trial(log, *fixed, {"propensity_mismatch"}, {"propensity": "uniform"})
 
 
+def day_parts(rng: np.random.Generator, effect: float, rows: int = 40_000) -> Trial:
+    """An A/A test leans to b in the evenings, when more people click, and is said to be even."""
+    seconds = np.sort(rng.uniform(0, 28 * DAY, rows))
+    evening = seconds % DAY > DAY / 2
+    shown = (rng.random(rows) < 0.5 + effect * np.where(evening, 0.3, -0.3)).astype(int)
+    rates = np.where(evening, 0.08, 0.04)
+    log = _log(["a", "b"], shown, rng.random(rows) < rates, time=_times(seconds))
+    fixed = _each_fixed(["a", "b"], np.column_stack([rates] * 2))
+    return Trial(log, *fixed, {"propensity_mismatch"}, {"propensity": "uniform"})
+
+
 def flag_of_the_treated(rng: np.random.Generator, effect: float, rows: int = 18_000) -> Trial:
     """Only treated customers can open the mail, and those who do are the keen ones."""
     shown, keen = (rng.random(rows) < 1 / 6).astype(int), rng.random(rows) < 0.1 * effect
@@ -232,6 +291,27 @@ def quick_clicks(rng: np.random.Generator, rows: int = 40_000) -> Trial:
     return trial._replace(
         options={"clicks": clicks.filter(pl.col("time") <= trial.log["time"].max())}
     )
+
+
+def members_only(rng: np.random.Generator, rows: int = 30_000) -> Trial:
+    """A limited offer is for members, who come in sessions. Clicks are rarer at night, when the log
+    ends."""
+    seconds, user = np.sort(rng.uniform(0, 9.2 * DAY, rows)), np.arange(rows) // 6
+    member = (rng.random(rows) < 0.6)[user]
+    shown = (member & (rng.random(rows) < 0.5)).astype(int)
+    log = _log(
+        ["house", "promo"],
+        shown,
+        rng.random(rows) < 0.05 - 0.025 * np.cos(2 * np.pi * (seconds / DAY - 0.15)),
+        time=_times(seconds),
+        user_id=user,
+        propensity=np.where(member, 0.5, 1.0),
+        eligible=np.where(member, "*", "house"),
+    )
+    limit = {"resource": "promo", "unit": "impressions"}
+    budgets = [limit | {"capacity": rows}, limit | {"capacity": 3, "per": "user"}]
+    options = {"budgets": [{"resource": "house"}, *budgets], "default": "house"}
+    return Trial(log, {"promo": "fixed:resource=promo", "even": "uniform"}, {}, set(), options)
 
 
 def estimated_targeting(rng: np.random.Generator, rows: int = 20_000) -> Trial:

@@ -16,14 +16,19 @@ from benchmarks.tools import FIRST_SEED, in_parallel, print_table
 FLAWED: dict[str, Maker] = {
     "Production ran out each day": logs.ran_out,
     "The same, with lists of what was eligible": partial(logs.ran_out, lists=True),
+    "The same, each hour": partial(logs.ran_out, lists=True, rows=15_000, period=3_600),
+    "Production capped each user": logs.capped_users,
     "A holdout ended": logs.holdout_ended,
     "Outcomes take days": logs.slow_outcomes,
+    "The same, without their times": logs.undated_outcomes,
     "Fatigue": logs.fatigue,
+    "Every mail tires of the others": logs.tired_of_mail,
     "One purchase a user": logs.one_purchase,
     "A trial saved by arm": logs.saved_by_arm,
     "Counts by day": logs.counts_by_day,
     "A date that is not the impression's": logs.made_at,
     "A ramp said to be even": logs.ramp,
+    "A split that follows the time of day": logs.day_parts,
     "A flag that only the treated have": logs.flag_of_the_treated,
 }
 
@@ -44,10 +49,12 @@ CLEAN: dict[str, Maker] = {
     "Repeat users who differ in keenness": partial(logs.fatigue, effect=0.0, keenness=0.7),
     "Users who keep their resource": partial(simulated, "repeat-users:assignment=user"),
     "Quick clicks with a long tail": logs.quick_clicks,
+    "Members in sessions, and quiet nights": logs.members_only,
+    "Rates that drift": partial(simulated, "drift:types=4"),
     "Targeting with estimated propensities": logs.estimated_targeting,
 }
 CHECKS = {"unlogged_offers", "resource_absent", "censored_outcomes", "carryover", "grouped_rows"}
-CHECKS |= {"ignored_time", "late_feature", "no_support", "propensity_mismatch"}
+CHECKS |= {"ignored_time", "late_feature", "no_support", "propensity_mismatch", "slates"}
 
 
 def report_on(trial: Trial, **options: object) -> replay.Report:
@@ -57,7 +64,11 @@ def report_on(trial: Trial, **options: object) -> replay.Report:
 
 
 def judged(name: str, effect: float, seed: int) -> tuple[bool, bool]:
-    """Whether the report holds every truth or names the cause, and whether a winner is wrong."""
+    """Whether the report holds every truth or names the cause, and whether a winner is wrong.
+
+    Where a log is simply read right, as counts by day are, nothing is named and two 95% intervals
+    must both hold. So a sound report passes 90% to 95% of the time there.
+    """
     trial = FLAWED[name](np.random.default_rng(seed), effect)
     report, truth = report_on(trial), trial.truth
     held = all(each.profit.low <= truth[each.name] <= each.profit.high for each in report.policies)

@@ -11,6 +11,8 @@ from replay.estimate.study import Study
 from replay.evaluation.dataset import Dataset
 from replay.evaluation.problem_setup import forecast_note
 from replay.logs.budgets.terms import Budgets
+from replay.logs.checks.hidden import UNTESTED
+from replay.logs.inspection.ending import check_ending
 from replay.logs.store.log import Log
 from replay.logs.store.sketch import shows_again
 from replay.report.plot_data import Provenance
@@ -34,7 +36,7 @@ def context_of(
 ) -> Context:
     log, theta, tape = dataset.log, dataset.theta, study.replayer.tape
     warnings, clip, times = (
-        [*dataset.warnings, *log.warnings, *budgets.warnings],
+        [*dataset.warnings, *log.warnings, *check_ending(log), *budgets.warnings],
         study.estimator.clip,
         None,
     )
@@ -79,6 +81,8 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -
         yield "Intervals go by user, and are for new users like these."
     elif log.paged:
         yield "Intervals go by page."
+    if (log.rows_per_user or 1) > 1 and (cause := _lack_of_histories(log)):
+        yield f"Users repeat, but {cause}. {UNTESTED}"
     if (
         log.rows_per_user
         and "theta" in dataset.recipe
@@ -101,12 +105,28 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -
             f"Limits are renewed by the calendar in {log.calendar}. A period that the window "
             "covers only in part has its whole limit."
         )
+    if kind == "types" and log.paged:
+        yield (
+            "The benchmark estimates each slot's rates apart, so chance gives the slots different "
+            "favourites. Its value is often a few percent high, and its interval allows for that."
+        )
     if kind == "types" and study.groups.sampled:
         groups = len(study.groups.type)
         yield f"The benchmark plans on a sample of {groups:,} kinds of arrival."
     if kind == "types" and study.groups.merged:
         yield "The benchmark plans periods with like traffic together, so it may be slightly high."
     yield from study.estimator.notes
+
+
+def _lack_of_histories(log: Log) -> str | None:
+    """Why the log does not show what each user was offered, in order."""
+    if log.weighted:
+        return "a down-sampled log lacks most of what each was shown"
+    if "impressions" in log.mapping:
+        return "counts do not show what came first"
+    if log.options.get("shuffle") and "time" not in log.options:
+        return "shuffled rows do not show what came first"
+    return None
 
 
 def model_notes(study: Study, finer_than_types: bool) -> list[str]:

@@ -6,14 +6,22 @@
 | the log lists it under ``ran_out`` | silent |
 | it is the default, which can always be given | silent |
 | it has a limit, and the log's lists drop it for everyone as if that had run out | silent |
+| it has a cap, and the lists drop it only for users who have had it | silent |
 | a schedule, or otherwise the lists, leave it out | could not be offered |
 """
+
+import math
 
 import numpy as np
 
 from replay.engine.silence import Silence, Stretch
 from replay.logs.budgets.terms import Budgets
+from replay.logs.database import run
 from replay.logs.store.log import Log
+
+_SAMPLED_ROWS = 200_000
+# Production had a cap if users are refused this many times as often after a showing as before it.
+_CAPPED = 5
 
 
 def silence_of(log: Log, budgets: Budgets, start: int) -> Silence | None:
@@ -23,6 +31,9 @@ def silence_of(log: Log, budgets: Budgets, start: int) -> Silence | None:
     always = set() if budgets.default is None else {log.resources.index(budgets.default)}
     if observed and "eligible" not in log.mapping:
         always = set(range(size))
+    capped = {log.resources.index(name) for cap in budgets.caps for name in cap.resources}
+    if "eligible" in log.mapping and log.ran_out is None:
+        always |= {each for each in capped if _was_capped(log, eligibility[:, each], each)}
     shared = {name for limit in budgets.limits for name in limit.resources}
     stretches = []
     for gaps in log.gaps:
@@ -34,3 +45,18 @@ def silence_of(log: Log, budgets: Budgets, start: int) -> Silence | None:
     if not stretches and log.ran_out is None and eligibility[:, sorted(always)].all():
         return None
     return Silence(eligibility, stretches, always, log.ran_out)
+
+
+def _was_capped(log: Log, is_open: np.ndarray, resource: int) -> bool:
+    """Whether production had a cap of its own, by the patterns in which the resource is open."""
+    if is_open.all():
+        return False
+    with log.cursor() as cursor:
+        every = math.ceil(log.rows / _SAMPLED_ROWS)
+        cells = run(cursor, "before_first_showing", resource=resource, every=every)
+    rows, refused = np.ones(2), np.zeros(2)
+    for pattern, after, count in cells:
+        rows[int(after)] += count
+        refused[int(after)] += 0 if is_open[pattern] else count
+    before, later = refused / rows
+    return bool(later > _CAPPED * before)

@@ -59,7 +59,7 @@ MENDED = {"censored_outcomes": "The newest rows were left out, as their outcomes
 #: Warnings that follow from another, and whose own advice would then mislead.
 EFFECTS = {
     "grouped_rows": {"unlogged_offers", "no_support", "propensity_mismatch", "drifting_rates"},
-    "late_feature": {"no_support"},
+    "late_feature": {"no_support", "propensity_mismatch", "repeated_users"},
     "censored_outcomes": {"drifting_rates"},
     "carryover": {"drifting_rates"},
     "unlogged_offers": {"resource_absent"},

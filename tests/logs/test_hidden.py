@@ -43,14 +43,19 @@ def checked(trial):
     [
         (logs.ran_out, {"rows": 10_000}, "resource_absent"),
         (logs.ran_out, {"rows": 10_000, "lists": True}, None),
+        (logs.ran_out, {"rows": 10_000, "lists": True, "period": 3_600}, None),
+        (logs.capped_users, {"rows": 6_000}, None),
         (logs.holdout_ended, {"rows": 6_000}, None),
         (logs.slow_outcomes, {"rows": 20_000}, "censored_outcomes"),
+        (logs.undated_outcomes, {}, "censored_outcomes"),
         (logs.fatigue, {"rows": 16_000}, "carryover"),
+        (logs.tired_of_mail, {}, "carryover"),
         (logs.one_purchase, {"rows": 16_000}, "carryover"),
         (logs.saved_by_arm, {"rows": 6_000}, "grouped_rows"),
         (logs.made_at, {}, "grouped_rows"),
         (logs.counts_by_day, {"day": "Reporting starts"}, "ignored_time"),
         (logs.ramp, {"rows": 10_000}, "propensity_mismatch"),
+        (logs.day_parts, {"rows": 10_000}, "propensity_mismatch"),
         (logs.flag_of_the_treated, {}, "late_feature"),
     ],
 )
@@ -115,6 +120,52 @@ def test_what_could_not_be_offered_is_not_silence():
     assert "unlogged_offers" not in warnings_of(report_on(trial._replace(log=shop_hours)))
 
 
+@pytest.mark.parametrize("share", [1.0, 0.7])
+def test_a_rare_resource_that_runs_out_each_day_is_silent_on_just_those_rows(share):
+    """Too few showings are missed in a day for their absence to tell."""
+    rng, rows = np.random.default_rng(0), 8_000
+    day, moment = np.divmod(np.arange(rows), 400)
+    spent, member = moment > rng.integers(150, 250, 20)[day], rng.random(rows) < share
+    is_open = member & ~spent
+    names = np.array([f"r{number}" for number in range(12)])
+    log = pl.DataFrame(
+        {
+            "time": np.datetime64("2025-01-06", "ms") + 216_000 * np.arange(rows),
+            "resource": names[rng.integers(~is_open, 12)],
+            "click": rng.random(rows) < 0.1,
+            "eligible": np.where(is_open, "*", "|".join(names[1:])),
+        }
+    )
+    budgets = budgets_of("impressions", r0=rows)
+    (policy,) = evaluate(log, "fixed:resource=r0", budgets=budgets, propensity="uniform").policies
+    assert policy.resources[0].offers == pytest.approx(np.sum(member | spent), rel=0.01)
+    assert policy.weights.unlogged_share == pytest.approx(
+        spent.sum() / np.sum(member | spent), 0.02
+    )
+
+
+def test_members_in_sessions_and_quiet_nights_raise_nothing():
+    assert not CHECKS & set(warnings_of(report_on(made(logs.members_only, rows=12_000))))
+
+
+def test_productions_own_cap_is_measured_and_a_larger_one_is_not_cut_to_it():
+    same, larger = (made(logs.capped_users, effect, rows=12_000) for effect in (0.0, 1.0))
+    truth = 0.05 * (len(same.log) + same.log["user_id"].n_unique())
+    assert is_close(report_on(same, history=0), {"none": 0.05 * len(same.log), "coupon": truth})
+    assert holds(report_on(larger), larger.truth)
+
+
+def test_a_resource_that_ran_out_for_good_does_not_discredit_the_propensities():
+    log = made(logs.ran_out, 1.0, rows=10_000, period=10 * logs.DAY).log
+    assert set(warnings_of(replay.check(log))) & CHECKS == {"resource_absent"}
+
+
+def test_estimated_propensities_do_not_explain_a_gap_away():
+    trial = made(logs.ran_out, 1.0, rows=10_000)
+    report = report_on(trial._replace(log=trial.log.drop("propensity")), propensity="estimate")
+    assert report.comparisons[0].withheld_by == "unlogged_offers"
+
+
 def test_a_schedule_says_that_a_silent_resource_could_not_be_offered():
     log = make_log(4_000, logging=np.full((2, 3), 1 / 3)).with_row_index().drop("propensity")
     log = log.filter((pl.col("index") < 2_000) | (pl.col("resource") != "a")).drop("index")
@@ -168,6 +219,13 @@ def test_rows_that_need_more_time_are_left_out_and_the_limits_shrink_with_them(i
     assert "were left out" in report.answer
 
 
+def test_clicks_that_fade_slowly_are_not_late():
+    rng, moment = np.random.default_rng(0), np.linspace(0, 1, 60_000)
+    log = made(logs.undated_outcomes, 1.0).log
+    log = log.with_columns(click=rng.random(60_000) < 0.3 * 0.1**moment)
+    assert "censored_outcomes" not in warnings_of(replay.check(log))
+
+
 def test_until_says_that_outcomes_had_their_time():
     trial = made(logs.slow_outcomes, 1.0, collected=60, rows=20_000)
     assert is_close(report_on(trial), trial.truth)
@@ -197,6 +255,23 @@ def test_users_who_differ_in_keenness_are_no_carryover():
     assert "carryover" not in checked(made(logs.fatigue, 0.0, keenness=1.0))
 
 
+@pytest.mark.parametrize("shape", ["plain", "sticky", "weighted", "counted", "shuffled", "unnamed"])
+def test_the_report_says_where_fatigue_could_not_be_tested_for(shape):
+    log, options = made(logs.fatigue, 0.0, rows=4_000).log, {}
+    if shape == "sticky":
+        log = log.with_columns(pl.col("resource").first().over("user_id"))
+    elif shape == "weighted":
+        log = log.with_columns(sample_weight=2)
+    elif shape == "counted":
+        log, options = log.with_columns(shown=2), {"impressions": "shown"}
+    elif shape == "shuffled":
+        options = {"shuffle": True}
+    elif shape == "unnamed":
+        log = log.rename({"user_id": "device_id"})
+    notes = " ".join(evaluate(log, "uniform", **options).notes)
+    assert ("not tested for" in notes) == (shape != "plain")
+
+
 @pytest.mark.parametrize("maker", [logs.saved_by_arm, logs.made_at])
 def test_shuffle_gives_the_right_number(maker):
     trial = made(maker, 1.0)
@@ -222,6 +297,19 @@ def test_shuffle_follows_the_seed_and_keeps_tables_lined_up():
 
 def test_rows_sorted_by_their_outcome_are_not_in_time_order():
     assert "by outcome" in warnings_of(replay.check(make_log().sort("click")))["grouped_rows"]
+
+
+@pytest.mark.parametrize("within", ["resource", "click"])
+def test_rows_that_are_sorted_within_their_day_are_dealt_within_it(within):
+    log = make_log(14_000, logging=np.full((2, 3), 1 / 3))
+    log = log.with_columns(date=pl.date(2025, 1, 1 + pl.int_range(pl.len()) // 1_000))
+    assert "grouped_rows" not in warnings_of(replay.check(log))
+    log = log.sort("date", within)
+    assert "Pass --shuffle --time date," in warnings_of(replay.check(log))["grouped_rows"]
+    budgets = [{"resource": "a", "capacity": 500, "unit": "impressions", "period": "day"}]
+    options = {"shuffle": True, "time": "date", "replicates": 20}
+    report = evaluate(log, {"a": "fixed:resource=a"}, budgets=budgets, **options)
+    assert is_close(report, {"a": 14 * 500 * 0.175})
 
 
 @pytest.mark.parametrize("days", ["dates", "compact", "numbers", "named"])
@@ -250,8 +338,9 @@ def test_counts_that_are_dealt_across_days_get_no_verdict():
         )
 
 
-def test_estimating_the_propensities_mends_a_ramp():
-    trial = made(logs.ramp, 1.0, rows=30_000)
+@pytest.mark.parametrize("maker", [logs.ramp, logs.day_parts])
+def test_estimating_the_propensities_mends_a_split_that_moves_with_time(maker):
+    trial = made(maker, 1.0, rows=30_000)
     assert "--propensity estimate" in checked(trial)["propensity_mismatch"]
     assert is_close(report_on(trial, propensity="estimate"), trial.truth)
 
@@ -270,6 +359,17 @@ def test_leaving_a_late_feature_out_gives_the_right_number(propensity):
     assert is_close(
         report_on(trial, features=re.search(r"with --features (\w+)", advice)[1]), trial.truth
     )
+
+
+def test_a_feature_that_the_offer_only_moves_is_named_before_estimating_is_advised():
+    rng, rows = np.random.default_rng(0), 12_000
+    mailed, keen = rng.random(rows) < 0.5, rng.random(rows)
+    log = {"resource": np.where(mailed, "mail", "none"), "click": rng.random(rows) < 0.2 * keen}
+    log = pl.DataFrame(log | {"visits": rng.poisson(1 + 4 * keen + 2 * mailed), "propensity": 0.5})
+    advice = warnings_of(replay.check(log))["propensity_mismatch"]
+    assert advice.index("--features none") < advice.index("--propensity estimate")
+    report = evaluate(log, {"mail": "fixed:resource=mail"}, features="none", replicates=20)
+    assert is_close(report, {"mail": 0.1 * rows})
 
 
 def test_a_rule_that_kept_a_resource_from_some_is_no_late_feature():

@@ -15,6 +15,8 @@ _SAMPLED_ROWS = 200_000
 # A column with fewer values is a segment, unless its name says that it is an id.
 _FEWEST_IDS, _FEWEST_NAMED_IDS = 50, 10
 _STICKS = 0.9
+# An id that does not keep its resource may still name users, if it has so many values.
+_FEWEST_USERS = 200
 _EXPONENT = re.compile(r"\d(\.\d+)?[eE]\+\d\d")
 
 
@@ -68,6 +70,7 @@ def warn_of_users(raw: Raw, roles: Roles, rows: int) -> None:
     sizes = f"(SELECT count(*) AS n FROM {sample} GROUP BY resource)"
     query = f"SELECT sum(n ^ 2) / sum(n) ^ 2 FROM {sizes}"
     [(by_luck,)] = raw.connection.execute(query).fetchall()
+    returning = []
     for column, count in zip(columns, distinct, strict=True):
         named = ID_NAME.search(column.name)
         if count < (_FEWEST_NAMED_IDS if named else _FEWEST_IDS):
@@ -87,6 +90,13 @@ def warn_of_users(raw: Raw, roles: Roles, rows: int) -> None:
                 f"{shlex.quote(column.name)}. If not, pass --user none.",
             )
             return
+        if named and count >= _FEWEST_USERS and repeats * every >= rows / 2:
+            returning.append(column.name)
+    if returning:
+        raw.reading.findings.notes.append(
+            f"Values of {listed(returning)} repeat. If such a column names users, pass it as "
+            "--user, or fatigue is not tested for and the intervals may be too narrow."
+        )
 
 
 def _possible_ids(raw: Raw, columns: list[Column]) -> list[Column]:

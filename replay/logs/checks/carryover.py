@@ -2,8 +2,8 @@
 
 A replay keeps each user's past as it was logged, so it is wrong for a policy that would have given
 them another. Two things can be tested wherever users repeat. Earlier showings were drawn at random,
-so they should not predict a click. And users differ in keenness, so one who has clicked should
-click at least as often as the others.
+so they should not predict a click, on the same resource or on another. And users differ in
+keenness, so one who has clicked should click at least as often as the others.
 """
 
 from typing import NamedTuple
@@ -13,10 +13,11 @@ import polars as pl
 from scipy.special import chdtrc, ndtri
 
 from replay.logs.checks.events import Events
-from replay.logs.checks.hidden import Carryover
+from replay.logs.checks.hidden import UNTESTED, Carryover
 from replay.utils.phrases import shown
 
 _LEVEL = 0.004
+_CRITICAL = ndtri(1 - _LEVEL / 2)
 _SAMPLED_ROWS, _SAMPLED_CELLS = 400_000, 20_000_000
 _FEWEST_USERS, _FEWEST_CLICKS = 30, 30
 # It matters if a policy that always repeats itself would move the click rate by this share.
@@ -25,6 +26,8 @@ _LARGE = 0.03
 _KEPT = 1.25
 # Later visits than this are compared as one.
 _LAST_VISIT = 30
+# What a resource does to the others is tested if it has this share of the rows.
+_COMMON = 0.1
 
 
 class _Effect(NamedTuple):
@@ -46,22 +49,14 @@ def check_carryover(events: Events) -> Carryover | None:
     rows = rows.sort("user", "position").with_columns(visit=pl.int_range(pl.len()).over("user"))
     if rows.filter(pl.col("visit") > 0)["user"].n_unique() < _FEWEST_USERS:
         return None
-    findings, critical = [], ndtri(1 - _LEVEL / 2)
-    effects = _of_showings(rows, events.eligibility)
-    whole = effects.pop(-1, None)
-    reach, uneven = rows["visit"].to_numpy().mean(), _differ(list(effects.values()))
-    by_resource = ndtri(1 - _LEVEL / 2 / max(len(effects), 1))
-    marked = {k: x for k, x in effects.items() if _is_marked(x, by_resource, _LARGE / reach)}
-    if whole and _is_marked(whole, critical, _LARGE / reach) and not (uneven and marked):
-        findings.append(
-            f"each earlier showing of a resource moves its click rate by {whole.size:+.0%}"
-        )
-    elif marked:
-        resource = max(marked, key=lambda k: abs(marked[k].size) / marked[k].error)
-        name, size = shown(events.resources[resource]), marked[resource].size
-        findings.append(f"each earlier showing of {name} moves its click rate by {size:+.0%}")
+    if _keep_their_resource(rows):
+        events.raw.reading.findings.notes.append(f"Users tend to keep their resource. {UNTESTED}")
+        finding, uneven = None, False
+    else:
+        finding, uneven = _by_showings(rows, events)
+    findings = [finding] if finding else []
     again = _of_clicks(rows)
-    if again and again.size < -critical * again.error and again.size < -0.1:
+    if again and again.size < -_CRITICAL * again.error and again.size < -0.1:
         findings.append(f"users who have clicked go on to click {-again.size:.0%} less than others")
     if not findings:
         return None
@@ -73,6 +68,37 @@ def check_carryover(events: Events) -> Carryover | None:
         "user to one policy in a live test.",
     )
     return "uneven" if uneven else "even"
+
+
+def _by_showings(rows: pl.DataFrame, events: Events) -> tuple[str | None, bool]:
+    """What earlier showings do, in words, and whether resources differ in it."""
+    effects, least = (
+        _of_showings(rows, events.eligibility),
+        _LARGE / rows["visit"].to_numpy().mean(),
+    )
+    whole, uneven = effects.pop(-1, None), _differ(list(effects.values()))
+    resource, what = _strongest(effects, least), "its click rate"
+    if whole and _is_marked(whole, _CRITICAL, least) and not (uneven and resource is not None):
+        return f"each earlier showing of a resource moves {what} by {whole.size:+.0%}", uneven
+    if resource is None:
+        effects, what = _on_others(rows, events.eligibility), "the others' click rates"
+        if (resource := _strongest(effects, least)) is None:
+            return None, uneven
+        uneven = True
+    name, size = shown(events.resources[resource]), effects[resource].size
+    return f"each earlier showing of {name} moves {what} by {size:+.0%}", uneven
+
+
+def _keep_their_resource(rows: pl.DataFrame) -> bool:
+    kept = (pl.col("resource") == pl.col("resource").shift()) / pl.col("propensity")
+    return bool(rows.select(kept.filter(pl.col("visit") > 0).mean()).item() > _KEPT)
+
+
+def _strongest(effects: dict[int, _Effect], least: float) -> int | None:
+    """Of those that are marked, allowing for how many were tried."""
+    critical = ndtri(1 - _LEVEL / 2 / max(len(effects), 1))
+    marked = [key for key, effect in effects.items() if _is_marked(effect, critical, least)]
+    return max(marked, key=lambda key: abs(effects[key].size) / effects[key].error, default=None)
 
 
 def _is_marked(effect: _Effect, critical: float, least: float) -> bool:
@@ -92,15 +118,11 @@ def _of_showings(rows: pl.DataFrame, eligibility: np.ndarray) -> dict[int, _Effe
     by how much the earlier showings, weighted by 1 / p, exceed their expected number."""
     resource, visit, pattern = (rows[name].to_numpy() for name in ("resource", "visit", "pattern"))
     inverse, first = 1 / rows["propensity"].to_numpy(), np.arange(len(rows)) - visit
-    again = np.flatnonzero(visit > 0)
-    if np.mean((resource[again] == resource[again - 1]) * inverse[again]) > _KEPT:
-        return {}
     count, luck = np.zeros((2, len(rows)))
     for each in np.unique(resource):
         own = resource == each
         for total, values in ((count, own), (luck, own * inverse - eligibility[pattern, each])):
-            before = values.cumsum() - values
-            total[own] = (before - before[first])[own]
+            total[own] = _earlier(values, first)[own]
     # Dividing by the visit keeps a few heavy users from drowning the rest.
     frame = rows.with_columns(count=count, luck=luck / np.maximum(visit, 1), weight=inverse)
     frame = frame.filter(pl.col("visit") > 0).with_columns(
@@ -117,6 +139,35 @@ def _of_showings(rows: pl.DataFrame, eligibility: np.ndarray) -> dict[int, _Effe
         if min(clicks.sum(), (1 - clicks).sum()) >= _FEWEST_CLICKS and scale > 0:
             effects[name] = _by_user(own, "gain", scale)
     return {name: effect for name, effect in effects.items() if effect.error > 0}
+
+
+def _on_others(rows: pl.DataFrame, eligibility: np.ndarray) -> dict[int, _Effect]:
+    """What one more earlier showing of each common resource does to the others, by the same
+    instrument. Mails may tire a user of every mail, which only the quiet visits show."""
+    rows = rows.with_columns(weight=1 / pl.col("propensity")).with_columns(_centred("click"))
+    resource, visit, pattern, weight, click, surprise = (
+        rows[name].to_numpy()
+        for name in ("resource", "visit", "pattern", "weight", "click", "click_less")
+    )
+    first, effects = np.arange(len(rows)) - visit, {}
+    for each in np.flatnonzero(np.bincount(resource) >= _COMMON * len(rows)).tolist():
+        own = resource == each
+        others = ~own & (visit > 0)
+        if min(click[others].sum(), (1 - click[others]).sum()) < _FEWEST_CLICKS:
+            continue
+        luck = _earlier(own * weight - eligibility[pattern, each], first)
+        lever = others * weight * luck / np.maximum(visit, 1)
+        scale = lever @ _earlier(own, first) * np.average(click[others], weights=weight[others])
+        sums = np.bincount(first, lever * surprise)
+        if scale > 0 and sums.any():
+            effects[each] = _Effect(sums.sum() / scale, float(np.linalg.norm(sums)) / scale)
+    return effects
+
+
+def _earlier(values: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """Their sum over the same user's earlier rows, which start at ``first``."""
+    before = values.cumsum(dtype=float) - values
+    return before - before[first]
 
 
 def _of_clicks(rows: pl.DataFrame) -> _Effect | None:

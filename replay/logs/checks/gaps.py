@@ -12,6 +12,7 @@ import numpy as np
 
 from replay.logs.checks.events import Events
 from replay.logs.checks.hidden import Gaps
+from replay.logs.checks.renewals import HALF_HOUR, ODD_CLOSINGS, renewed_stretches
 from replay.logs.database import run
 from replay.utils.phrases import counted, each_of, listed
 
@@ -23,12 +24,34 @@ _BATCH_ROWS = 2_000_000
 _BINS, _BINS_PER_DOUBLING = 160, 4
 # The propensities fall short of the rows by this many standard errors, and by this share.
 _SURE, _LARGE = 4.5, 0.01
-_HALF_HOUR = 1_800e6
 _TIMED_GAPS = 20
 
 
 def find_gaps(events: Events, has_lists: bool, ends_by_schedule: set[str]) -> list[Gaps]:
     """``has_lists`` is whether a column lists each row's eligible resources."""
+    renewed = renewed_stretches(events) if has_lists else {}
+    found = []
+    for resource, own in renewed.items():
+        ends = events.resources[resource] in ends_by_schedule
+        found.append(Gaps(resource, own, False, [x < events.rows or not ends for _, x in own]))
+    spans, threshold = _long_absences(events)
+    if not spans:
+        return found
+    # Estimated propensities follow the log, so they are no sign that a gap was part of its design.
+    unaccounted = _unaccounted(events) | events.estimated
+    for resource, own in sorted(spans.items()):
+        ran_out = [False] * len(own)
+        if has_lists and resource not in renewed and not events.eligibility[:, resource].all():
+            odd = _stops_at_odd_times(events, resource, own, int(threshold[resource]))
+            ran_out = [odd] * len(own)
+            if own[-1][1] == events.rows:
+                ran_out[-1] = events.resources[resource] not in ends_by_schedule
+        found.append(Gaps(resource, own, bool(unaccounted[resource]), ran_out))
+    return found
+
+
+def _long_absences(events: Events) -> tuple[dict[int, list[tuple[int, int]]], np.ndarray]:
+    """Each resource's gaps, if it has any, and the length past which a run is one."""
     longest, threshold = _spacings(events)
     spans: dict[int, list[tuple[int, int]]] = {}
     if (longest > threshold).any():
@@ -37,19 +60,7 @@ def find_gaps(events: Events, has_lists: bool, ends_by_schedule: set[str]) -> li
             long = long[_stand_out(resources, stops - starts, long)] if len(long) else long
             for resource, *span in np.column_stack([resources, starts, stops])[long].tolist():
                 spans.setdefault(resource, []).append((span[0], span[1]))
-    if not spans:
-        return []
-    unaccounted, found = _unaccounted(events), []
-    for resource, own in sorted(spans.items()):
-        ran_out = [False] * len(own)
-        if has_lists and events.patterns is not None and not events.patterns[:, resource].all():
-            ran_out = [_stops_at_odd_times(events, resource, own, int(threshold[resource]))] * len(
-                own
-            )
-            if own[-1][1] == events.rows:
-                ran_out[-1] = events.resources[resource] not in ends_by_schedule
-        found.append(Gaps(resource, own, bool(unaccounted[resource]), ran_out))
-    return found
+    return spans, threshold
 
 
 def _between_showings(events: Events) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -117,8 +128,8 @@ def _stops_at_odd_times(
         # Where only some customers are eligible, it may have stayed open for a few more rows.
         closed = last + 1 + math.ceil(3 * (1 / is_open[: last + 1].mean() - 1))
         if closed < len(times):
-            odd.append(not events.dated or times[last] // _HALF_HOUR == times[closed] // _HALF_HOUR)
-    return bool(odd and np.mean(odd) > 0.2)
+            odd.append(not events.dated or times[last] // HALF_HOUR == times[closed] // HALF_HOUR)
+    return bool(odd and np.mean(odd) > ODD_CLOSINGS)
 
 
 def report_gaps(events: Events, gaps: list[Gaps], guessed: bool) -> None:

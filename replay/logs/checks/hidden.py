@@ -5,6 +5,11 @@ from typing import Literal
 
 #: ``uneven`` is where resources differ in it.
 Carryover = Literal["even", "uneven"]
+#: What a report adds to the reason why a log could not be tested for it.
+UNTESTED = (
+    "So fatigue was not tested for. If there is any, the estimate is off for a policy that repeats "
+    "offers more or less than the log did."
+)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import shlex
 
 import numpy as np
+import polars as pl
 
 from replay.logs.checks.events import Events
 from replay.logs.columns.roles import Roles, period_columns
@@ -14,12 +15,16 @@ _FEWEST_ROWS, _FEWEST_IN_GROUP = 100, 20
 # Groups hardly overlap if their spans add up to less than this multiple of the rows.
 _APART = 1.05
 _MOST_DATES = 5_000
+_PROBED_ROWS, _SAMPLED_ROWS = 400, 100_000
+# Rows with the same time are sorted if neighbours differ under this share as often as by chance.
+_SORTED, _FEWEST_CHANGES = 0.1, 50
 # The mix of offers changes if this share of the impressions would have to move to even it out.
 _UNEVEN = 0.05
 
 
 def check_grouping(events: Events, roles: Roles) -> bool:
-    """Whether the rows come one resource after another, or one outcome after the other."""
+    """Whether the rows come one resource after another, or one outcome after the other. That may
+    be over the whole log, or among the rows with the same time."""
     raw = events.raw
     if events.rows < _FEWEST_ROWS or raw.reading.options.shuffle:
         return False
@@ -29,7 +34,36 @@ def check_grouping(events: Events, roles: Roles) -> bool:
         if np.count_nonzero(counts >= _FEWEST_IN_GROUP) > 1 and spans.sum() < _APART * events.rows:
             raw.reading.findings.withhold("grouped_rows", _grouped(what, roles))
             return True
-    return False
+    if roles.time is None or roles.impressions or not (sorted_by := _sorts_ties(events)):
+        return False
+    raw.reading.findings.withhold(
+        "grouped_rows",
+        f"Rows with the same {shown(roles.time.name)} are sorted by {sorted_by}. Limits, learners "
+        "and the history would take that order for time, so no verdict is given. Pass --shuffle "
+        f"--time {shlex.quote(roles.time.name)}, which deals them within each.",
+    )
+    return True
+
+
+def _sorts_ties(events: Events) -> str | None:
+    """What the rows with the same time are sorted by, as in an export by date and arm."""
+    middle = max(events.rows - _PROBED_ROWS, 0) // 2
+    probe = events.between(["time"], middle, middle + _PROBED_ROWS)["time"]
+    if probe.n_unique() > len(probe) / _FEWEST_IN_GROUP:
+        return None
+    # One user's rows may well lie together and be alike.
+    user = "user_number" if events.rows_per_user else "position"
+    rows, _ = events.sample(["time", "resource", "click", f"{user} AS user"], _SAMPLED_ROWS)
+    compared = (pl.col("time").diff() == 0) & (pl.col("user") != pl.col("user").shift())
+    for column, what in (("resource", "resource"), ("click", "outcome")):
+        unlike = 1 - (pl.len().over("time", column) - 1) / (pl.len().over("time") - 1)
+        changed = pl.col(column) != pl.col(column).shift()
+        changes, expected = rows.select(
+            changes=changed.filter(compared).sum(), expected=unlike.filter(compared).sum()
+        ).row(0)
+        if expected >= _FEWEST_CHANGES and changes < _SORTED * expected:
+            return what
+    return None
 
 
 def _grouped(what: str, roles: Roles) -> str:

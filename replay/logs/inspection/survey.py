@@ -10,6 +10,7 @@ from typing import Any, Unpack
 from replay.logs.database import is_disk_full
 from replay.logs.findings import Findings
 from replay.logs.inspection.check_report import CheckReport
+from replay.logs.inspection.ending import check_ending
 from replay.logs.inspection.profiles import (
     FeatureSummary,
     summarise_clicks,
@@ -75,6 +76,7 @@ def _survey(source: Any, options: LogOptions, scratch: Path, findings: Findings)
     if not stored:
         return {}
     with closing(Log(target)) as log:
+        findings.warnings += check_ending(log)
         resources = summarise_resources(log, findings)
         shifts = summarise_features(log, findings)
         return {

@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from replay.logs.checks.events import Events
+from replay.logs.logging_policy.cycles import cycles_of, run_inflation
 from replay.logs.logging_policy.exposure import exposure_error
 from replay.utils.phrases import shown
 
@@ -27,11 +28,17 @@ _LACKS = 0.01
 
 
 class Grouping(NamedTuple):
-    """Each row's ``group``, by a ``feature`` or by something that is ``called`` otherwise."""
+    """Each row's ``group``, by a ``feature`` or by something that is ``called`` otherwise.
+
+    Groups that go ``by_time`` lack a resource wherever the log is silent on it. ``inflation`` is a
+    factor on the variance of their counts.
+    """
 
     called: str
     group: np.ndarray
     feature: str | None = None
+    by_time: bool = False
+    inflation: float = 1.0
 
 
 class _Shown(NamedTuple):
@@ -53,11 +60,12 @@ class _Shown(NamedTuple):
             return np.eye(group.max() + 1)[group].T @ (weight[:, None] * self.eligible)
         return np.bincount(group, weight)[:, None] * self.eligible
 
-    def ratios(self, propensity: np.ndarray, group: np.ndarray) -> np.ndarray:
+    def ratios(self, propensity: np.ndarray, grouping: Grouping) -> np.ndarray:
         """By group and resource, Σ 1/p over what it should be, or 1 where that is not off."""
+        group, inflation = grouping.group, max(self.rows_per_user, grouping.inflation)
         exposure, reach = self.weight / propensity, self.reach(self.weight, group)
         rows, found, squares = (self.sums(each, group) for each in (None, exposure, exposure**2))
-        error = exposure_error(found, squares, reach) * np.sqrt(self.rows_per_user)
+        error = exposure_error(found, squares, reach) * np.sqrt(inflation)
         off = np.abs(found - reach) > np.maximum(_SURE * error, _LARGE * reach)
         return np.divide(found, reach, out=np.ones(off.shape), where=off & (rows >= _FEWEST_ROWS))
 
@@ -77,6 +85,7 @@ def check_balance(events: Events, features: list[str]) -> None:
         "pattern",
         *(f"f{k}" for k in range(len(features))),
         *(["slot"] if events.paged else []),
+        *(["time"] if events.dated else []),
     ]
     most = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(len(columns), len(events.resources)))
     rows, every = events.sample(columns, most)
@@ -96,7 +105,7 @@ def _is_of_treatment(
     events: Events, sample: _Shown, propensity: np.ndarray, groupings: list[Grouping]
 ) -> bool:
     def fits(propensity: np.ndarray) -> bool:
-        return all((sample.ratios(propensity, each.group) == 1).all() for each in groupings)
+        return all((sample.ratios(propensity, each) == 1).all() for each in groupings)
 
     if len(names := events.resources) != 2 or propensity.max() >= 1 or fits(propensity):
         return False
@@ -118,18 +127,17 @@ def _reports_late_feature(
 ) -> bool:
     """Where a rule kept a resource from a group, logged propensities give the others its share. So
     with those, only a group that has too much of the others is suspect."""
-    findings, features = events.raw.reading.findings, [x.feature for x in groupings if x.feature]
-    for called, group, feature in (each for each in groupings if each.feature):
-        lacking = sample.lacking(group)
+    findings = events.raw.reading.findings
+    for grouping in (each for each in groupings if each.feature):
+        lacking = sample.lacking(grouping.group)
         if not events.estimated and lacking.any():
-            lacking &= (sample.ratios(propensity, group) > 1).any(axis=1, keepdims=True)
+            lacking &= (sample.ratios(propensity, grouping) > 1).any(axis=1, keepdims=True)
         if not lacking.any():
             continue
         name = shown(events.resources[np.argwhere(lacking)[0, 1]])
-        rest = shlex.quote(",".join(each for each in features if each != feature) or "none")
         finding = (
-            f"Some values of {called} are never seen with {name}. If it is recorded after the "
-            f"choice, the results are wrong: leave it out, with --features {rest}."
+            f"Some values of {grouping.called} are never seen with {name}. "
+            f"{_if_late(grouping, groupings)}"
         )
         if events.estimated and events.raw.reading.options.features is not None:
             findings.warn("late_feature", finding)
@@ -147,6 +155,14 @@ def _reports_late_feature(
     return False
 
 
+def _if_late(grouping: Grouping, groupings: list[Grouping]) -> str:
+    rest = ",".join(each.feature for each in groupings if each.feature and each is not grouping)
+    return (
+        f"If {grouping.called} is recorded after the choice, the results are wrong: leave it out, "
+        f"with --features {shlex.quote(rest or 'none')}."
+    )
+
+
 def _report_mismatch(
     events: Events, sample: _Shown, propensity: np.ndarray, groupings: list[Grouping]
 ) -> None:
@@ -155,28 +171,39 @@ def _report_mismatch(
     everyone = np.zeros(len(propensity), int)
     found = sample.sums(sample.weight / propensity, everyone)
     whole = np.maximum(found, 1e-300) / np.maximum(sample.reach(sample.weight, everyone), 1e-300)
-    for called, group, _ in groupings:
-        ratios = sample.ratios(propensity, group)
-        apart = sample.ratios(propensity * whole[0, sample.resource], group)
+    findings, doubt = events.raw.reading.findings, None
+    silent = any(each.code == "resource_absent" for each in findings.warnings)
+    for grouping in groupings:
+        ratios = sample.ratios(propensity, grouping)
+        if (ratios == 1).all():
+            continue
+        apart = sample.ratios(propensity * whole[0, sample.resource], grouping)
         misses = np.abs(np.log(apart)) * (ratios != 1)
         if not misses.any():
             continue
-        # Where a resource is only missing, those offers are unsupported, and the others are sound.
-        unsound = ((ratios > 1 + _LARGE) & (misses > np.log(_UNSOUND))).any()
         worst = np.unravel_index(misses.argmax(), misses.shape)
-        findings = events.raw.reading.findings
-        (findings.withhold if unsound else findings.warn)(
-            "propensity_mismatch",
-            f"Among rows that are alike in {called}, {shown(events.resources[worst[1]])} appears "
-            f"{ratios[worst]:.2f} times as often as the propensities imply, "
-            + (
-                "so no verdict is given. Log the real ones, or pass --propensity estimate."
-                if unsound
-                else "and estimates may be off by as much. Check --propensity, and whether rows "
-                "were filtered or resources were not always eligible."
-            ),
+        finding = (
+            f"Among rows that are alike in {grouping.called}, {shown(events.resources[worst[1]])} "
+            f"appears {ratios[worst]:.2f} times as often as the propensities imply"
         )
-        return
+        if ((ratios > 1 + _LARGE) & (misses > np.log(_UNSOUND))).any():
+            remedy = "Log the real ones, or pass --propensity estimate."
+            if grouping.feature:
+                # Estimating them from a feature that the offer moved would hide the fault.
+                remedy = f"{_if_late(grouping, groupings)} If it is known before, {remedy.lower()}"
+            findings.withhold("propensity_mismatch", f"{finding}, so no verdict is given. {remedy}")
+            return
+        # Where a resource is only missing, those offers are unsupported, and the others are sound.
+        if doubt is None and not (silent and grouping.by_time):
+            doubt = finding
+    if doubt is not None:
+        check = "Check --propensity, and whether rows were filtered or resources were not always "
+        check += "eligible."
+        if events.paged:
+            check += " A slot's propensity is over all pages, and not given the slots before it."
+        findings.warn(
+            "propensity_mismatch", f"{doubt}, and estimates may be off by as much. {check}"
+        )
 
 
 def _groupings(rows: pl.DataFrame, features: list[str], two_resources: bool) -> Iterator[Grouping]:
@@ -184,7 +211,11 @@ def _groupings(rows: pl.DataFrame, features: list[str], two_resources: bool) -> 
         yield Grouping(shown(name), _groups(rows[f"f{index}"]), name)
     if "slot" in rows:
         yield Grouping("their slot", _groups(rows["slot"]))
-    yield Grouping("their time", np.arange(len(rows)) * _BANDS // len(rows))
+    yield Grouping("their time", np.arange(len(rows)) * _BANDS // len(rows), by_time=True)
+    if "time" in rows:
+        inflation = run_inflation(rows["resource"].to_numpy())
+        for cycle in cycles_of(rows["time"].to_numpy()):
+            yield Grouping(cycle.called, cycle.part, by_time=True, inflation=inflation)
     yield Grouping("everything", np.zeros(len(rows), int))
     if two_resources:
         # The pair of probabilities is known before the choice, whichever of them was logged.

@@ -2,8 +2,9 @@
 
 The log is cut into stretches of time. In each, every row is predicted by models that were
 fitted without it (cross-fitting): plain frequencies, a logistic model and a tree, the last two
-on the features and the row's place in time. The models are mixed by held-out likelihood, and
-the mixture is calibrated by isotonic regression.
+on the features and the row's place in time. That includes the time of day and the day of the week,
+where the offers follow them. The models are mixed by held-out likelihood, and the mixture is
+calibrated by isotonic regression.
 """
 
 import math
@@ -19,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from replay.logs.checks.events import Events
 from replay.logs.columns.features import FeatureColumn
+from replay.logs.logging_policy.cycles import cycles_of, follows
 
 _FOLDS = 4
 _STRETCH_ROWS = 100_000
@@ -40,17 +42,23 @@ def estimate_propensities(events: Events, features: list[FeatureColumn]) -> None
     stored = [f"f{index}" for index in range(len(features))]
     columns = ["resource", *stored, *["weight"] * events.weighted]
     columns += ["pattern"] * (patterns is not None) + ["user_number"] * by_user
+    if events.dated:
+        columns.append("time")
     size = min(_STRETCH_ROWS, _STRETCH_CELLS // max(resources, 5 * len(features)))
     edges = np.linspace(0, events.rows, math.ceil(events.rows / size) + 1).astype(int)
     connection.execute("CREATE TABLE store.estimates (propensity DOUBLE)")
     smallest = 1.0
     for start, stop in pairwise(edges):
         rows = events.between(columns, start, stop)
+        logged = rows["resource"].to_numpy().astype(np.intp)
+        inputs = [rows[name] for name in stored]
+        if events.dated:
+            inputs += _cyclic_inputs(rows["time"].to_numpy(), logged)
         # One thread, so that sums are taken in the same order on every machine.
         with threadpool_limits(1):
             estimates = cross_fit(
-                _design([rows[name] for name in stored], rows.height, timed),
-                rows["resource"].to_numpy().astype(np.intp),
+                _design(inputs, rows.height, timed),
+                logged,
                 rows["weight"].to_numpy() if events.weighted else np.ones(rows.height),
                 np.ones((rows.height, resources), bool)
                 if patterns is None
@@ -61,16 +69,23 @@ def estimate_propensities(events: Events, features: list[FeatureColumn]) -> None
         smallest = min(smallest, estimates.min())
         connection.register("stretch", pl.DataFrame({"propensity": estimates}).to_arrow())
         connection.execute("INSERT INTO store.estimates FROM stretch")
-    inputs = "the features and the time" if timed else "the features"
+    read = "the features and the time" if timed else "the features"
     raw.reading.findings.mapping["propensity"] = (
-        f"estimated from {inputs.replace('the time', 'time')}"
+        f"estimated from {read.replace('the time', 'time')}"
     )
+    in_time = ", and that no feature was recorded after the choice" if features else ""
     raw.reading.findings.warn(
         "estimated_propensities",
         f"The propensities are estimated, not logged (the smallest is {smallest:.2g}). The results "
-        f"assume that the logging policy looked only at {inputs}, and the "
+        f"assume that the logging policy looked only at {read}{in_time}, and the "
         "intervals do not allow for that being wrong. Log the propensities to be sure.",
     )
+
+
+def _cyclic_inputs(times: np.ndarray, logged: np.ndarray) -> list[pl.Series]:
+    """For each cycle that the offers follow: its phase for the tree, and a wave for the other."""
+    angles = [2 * np.pi * cycle.phase for cycle in cycles_of(times) if follows(logged, cycle)]
+    return [pl.Series(each) for x in angles for each in (x, np.sin(x), np.cos(x))]
 
 
 def cross_fit(

@@ -1,0 +1,50 @@
+"""Outcomes that dry up at the end of a log, where no time of theirs shows how late they come."""
+
+import numpy as np
+from scipy.special import pdtr
+
+from replay.logs.database import run
+from replay.logs.store.log import Log
+from replay.utils.causes import Objection
+from replay.utils.phrases import shown
+
+# The log is cut into so many parts. Its last few are each set against its first half.
+_PARTS, _ENDINGS = 32, np.array([1, 2, 4, 8])
+# A rate has dried up if it is under the first share of what it was, and surely under the second.
+_DRY, _HALF, _LEVEL = 0.25, 0.5, 1e-3
+
+
+def check_ending(log: Log) -> list[Objection]:
+    """Rates drift, but seldom to nearly nothing just as a log ends. Late outcomes always do."""
+    if not log.dated or log.carryover:
+        return []
+    with log.cursor() as cursor:
+        if "delay" in cursor.sql("FROM events").columns:
+            return []
+        weight = "weight" if log.weighted else "1"
+        cells = run(cursor, "clicks_by_part", parts=_PARTS, rows=log.rows, weight=weight)
+    # By resource and then for all, the clicks and impressions of each part.
+    totals = np.zeros((2, len(log.resources) + 1, _PARTS))
+    for resource, part, *sums in cells:
+        totals[:, resource, part] = sums
+    totals[:, -1] = totals.sum(axis=1)
+    early_clicks, early_rows = totals[..., : _PARTS // 2].sum(axis=2, keepdims=True)
+    seen, rows = totals[..., ::-1].cumsum(axis=2)[..., _ENDINGS - 1]
+    # The early rate is taken at its lowest, so that a few lucky clicks there raise no alarm.
+    usual = rows / np.maximum(early_rows, 1)
+    expected, least = usual * early_clicks, usual * (early_clicks - 2 * early_clicks**0.5).clip(0)
+    # A slow decline, as when users tire, does not halve the rate within the last quarter.
+    steep = seen[:, 1] * rows[:, -1] <= _HALF * seen[:, -1] * rows[:, 1]
+    chance = np.where(steep[:, None] & (seen < _DRY * expected), pdtr(seen, _HALF * least), 1.0)
+    if chance.min() > _LEVEL / len(chance):
+        return []
+    worst = np.unravel_index(chance.argmin(), chance.shape)
+    name = [*map(shown, log.resources), "all resources"][worst[0]]
+    message = (
+        f"In the newest {_ENDINGS[worst[1]] / _PARTS:.0%} of the rows, the click rate of {name} is "
+        f"{seen[worst] / expected[worst]:.0%} of what it was. If those outcomes were not in yet, "
+        "slow offers are understated, so no verdict is given. Add each outcome's time as the "
+        "column converted_at, and the rows that need more time are left out. Or export only rows "
+        "that are old enough."
+    )
+    return [Objection("censored_outcomes", message)]
