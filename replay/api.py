@@ -216,6 +216,7 @@ def evaluate(
     from replay.logs.budgets.budget_table import read_budgets
     from replay.logs.budgets.terms import find_default
     from replay.policies.resolve import entries_of, with_baseline
+    from replay.report.cut_baseline import saying_if_cut
     from replay.report.earlier import beside
 
     entries, compared_with = with_baseline(entries_of(policies), baseline)
@@ -294,6 +295,7 @@ def evaluate(
         report = run_evaluation(
             inputs, entries, settings, space.scratch, space.checkpoints, reporter
         )
+        report = saying_if_cut(report, [each.label for each in entries if each.is_logged])
         report = report if earlier is None else beside(report, earlier)
         save(report, json, html)
         if log is not None:

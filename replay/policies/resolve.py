@@ -62,6 +62,10 @@ class Entry:
         return [parameters[key] for key in ("prefix", "column", "rates") if parameters.get(key)]
 
     @property
+    def is_logged(self) -> bool:
+        return self._spec[0] == "logged"
+
+    @property
     def is_self_contained(self) -> bool:
         """Whether it is text that needs none of the user's files."""
         return isinstance(self.source, str) and self.file is None

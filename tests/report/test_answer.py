@@ -180,3 +180,15 @@ def test_naming_the_default_shows_as_leaving_arrivals_to_it():
     assert [x.split()[-1] for x in details if x.startswith(tuple(rules))][:2] == [share] * 2
     assert report.to_html().count(f'data-label="given the default">{share}<') == 2
     assert "unserved" not in repr(report)
+
+
+def test_the_answer_says_when_the_limits_cut_production_short():
+    policies, budgets = (
+        {"new": BEST, "old": "logged"},
+        budgets_of("impressions", a=300, b=None, c=None),
+    )
+    share = ((LOG["resource"] == "a").sum() - 300) / len(LOG)
+    answer = evaluate(LOG, policies, budgets=budgets, default="b").answer
+    assert f"stop {share:.0%} of the offers that old really made" in answer
+    assert "really" not in evaluate(LOG, policies, default="b").answer
+    assert "really" not in evaluate(LOG, policies, budgets=budgets, baseline="new").answer
