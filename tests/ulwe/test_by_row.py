@@ -11,8 +11,11 @@ from ulwe import Arrival, Problem
 from ulwe.beliefs.model import Model
 from ulwe.beliefs.polynomial import Polynomial
 from ulwe.conformance import check_policy
-from ulwe.planning.row_plan import _beyond_chance
+from ulwe.planning.prices import Duals
+from ulwe.planning.row_plan import RowPlan, _even_and_swing
+from ulwe.planning.worth import Worth
 from ulwe.policies import LP, Adv, Greedy, ULwE
+from ulwe.runtime.offer import Offer
 
 STEPS = 6_000
 LINE = Polynomial((0,), ((), (0,)), np.zeros(2), np.array([1, 1 / 3]))
@@ -103,5 +106,21 @@ def test_they_conform_on_contexts_too(policy):
 def test_nothing_is_held_back_for_a_type_that_was_scarce_only_by_chance():
     problem = Problem(("a",), np.ones(1), np.array([100.0]), 10_000, np.array([500.0, 9_500]))
     by_chance, shifted = np.array([225.0, 4_775]), np.array([50.0, 4_950])
-    assert _beyond_chance(problem, by_chance) == pytest.approx([250, 4_750])
-    assert _beyond_chance(problem, shifted) == pytest.approx(shifted, abs=25)
+    assert sum(_even_and_swing(problem, by_chance)) == pytest.approx([250, 4_750])
+    assert sum(_even_and_swing(problem, shifted)) == pytest.approx(shifted, abs=25)
+
+
+def test_a_limit_waits_for_a_scarce_type_unless_the_mix_had_kept_to_the_forecast():
+    rates, gains = np.full((2, 1), 0.1), np.array([[3.0], [1.0]])
+    problem = problem_of(rates[..., None], STEPS, capacity=[60])
+
+    def planned_use(*counts):
+        plan = RowPlan.of(problem, Duals.of(problem, Worth.of(problem), rates), gains, rates, 0)
+        for seen in counts:
+            plan.seen[:] = seen
+            plan.solve(problem, Offer.first(problem).stock, sum(seen))
+        return plan.use[:, 0]
+
+    assert planned_use([500, 500])[1] < 0.05
+    assert planned_use([250, 750], [500, 1_500])[1] < 0.05
+    assert planned_use([500, 500], [500, 1_500]) == pytest.approx([1, 1])

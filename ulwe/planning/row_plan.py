@@ -4,6 +4,10 @@ Such a plan is a price for each limit: an arrival gets the offer with the best m
 prices. The LP finds them on a sample of recent arrivals of each type, weighted by how many of that
 type are still to come. It also says how much of each limit a type is to use, and between solves the
 prices move so that the use keeps to that.
+
+The forecast gives totals, so a type that is scarce at first is expected later. But a mix that kept
+to the forecast for a while and then leaves it has more likely changed for good. Nothing is then
+held back for any type.
 """
 
 import math
@@ -25,6 +29,8 @@ _CELLS = 1_200
 _LEANS = 8
 # A usual history's length, as a share of the horizon.
 _HISTORY = 0.25
+# "A while", as a share of the horizon.
+_A_WHILE = 0.1
 
 
 class RowPlan(Record):
@@ -34,6 +40,7 @@ class RowPlan(Record):
         gains, rates, eligible: The latest arrivals of each type, in a ring, shape (L, S, n).
         seen: Arrivals so far by type, shape (L,).
         counted: The last step that is in ``seen``.
+        as_forecast: The last step at which a solve found the mix of types as forecast.
         use: What an arrival of each type is to use, relative to the others, shape (L, m).
         use_left: The sum of that over the arrivals that are still expected, shape (m,).
         gain: What an arrival of each type is to gain, shape (L,).
@@ -47,6 +54,7 @@ class RowPlan(Record):
     eligible: np.ndarray
     seen: np.ndarray
     counted: np.ndarray
+    as_forecast: np.ndarray
     use: np.ndarray
     use_left: np.ndarray
     gain: np.ndarray
@@ -66,6 +74,7 @@ class RowPlan(Record):
             eligible=np.repeat(problem.eligible[:, None], size, axis=1),
             seen=np.zeros(types),
             counted=np.array([-1]),
+            as_forecast=np.array([0]),
             use=np.ones((types, limits)),
             use_left=np.zeros(limits),
             gain=np.zeros(types),
@@ -84,7 +93,10 @@ class RowPlan(Record):
         gains, rates, eligible = (
             each.reshape(-1, resources) for each in (self.gains, self.rates, self.eligible)
         )
-        arrivals = still_to_come(problem, _beyond_chance(problem, self.seen), step)
+        even, swing = _even_and_swing(problem, self.seen)
+        if not swing.any():
+            self.as_forecast[0] = step
+        arrivals = still_to_come(problem, even + swing, step)
         capacity = stock.allowance(step, problem.horizon, self.overbook)
         paid = problem.tariff.paid_at(self.rates.swapaxes(0, 1)).swapaxes(0, 1).reshape(rates.shape)
         lp = AllocationLP(limits, eligible)
@@ -97,6 +109,8 @@ class RowPlan(Record):
         relative = np.divide(use, mix @ use, out=np.ones(use.shape), where=mix @ use > 0)
         # The forecast says who comes in all, and not who comes in one period.
         relative[:, stock.ends < NEVER] = 1.0
+        if swing.any() and self.as_forecast[0] >= _A_WHILE * problem.horizon:
+            relative[:] = 1.0
         self.use[:] = (size * relative + _LEANS) / (size + _LEANS)
         self.use_left[:] = arrivals @ self.use
         gained = (shares * gains).sum(axis=1).reshape(types, size)
@@ -118,8 +132,9 @@ class RowPlan(Record):
         self.duals.tilt[:] = 1.0
 
 
-def _beyond_chance(problem: Problem, seen: np.ndarray) -> np.ndarray:
-    """The arrivals so far by type, without the unevenness that chance explains.
+def _even_and_swing(problem: Problem, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The arrivals so far by type if they had the forecast's mix, and how far they are from that
+    beyond what chance explains.
 
     A type that has been scarce by chance is no likelier to come later, so nothing should be held
     back for it. The forecast has a sampling error too, taken as that of a usual history.
@@ -128,7 +143,7 @@ def _beyond_chance(problem: Problem, seen: np.ndarray) -> np.ndarray:
     variance = (even + 1) * (1 + seen.sum() / (_HISTORY * problem.horizon))
     surprise, freedom = ((seen - even) ** 2 / variance).sum(), len(seen) - 1
     explained = freedom + 3 * math.sqrt(2 * freedom)
-    return even + (seen - even) * max(1 - explained / max(surprise, 1e-300), 0.0)
+    return even, (seen - even) * max(1 - explained / max(surprise, 1e-300), 0.0)
 
 
 @kernel
