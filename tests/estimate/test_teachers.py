@@ -34,5 +34,5 @@ def test_a_learner_whose_teacher_still_gains_from_more_rows_is_allowed_to_earn_m
         replace(ulwe, profit=replace(ulwe.profit, shift=times * ulwe.profit.error))
         for times in (1, 0.1)
     )
-    assert "A better model might move ulwe (+" in teacher_notes([large])[0]
+    assert "Live, ulwe (+" in teacher_notes([large])[0]
     assert not teacher_notes([small])

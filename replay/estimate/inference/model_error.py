@@ -4,8 +4,9 @@ Its teacher has seen the outcomes that credit it, which flatters it, and knows l
 does, which holds it back. The two tend to cancel. Runs that are credited on rows which their
 teacher never saw have only the second fault, so their distance from the estimate sizes both.
 Where a teacher of another kind is as plausible, runs under it show how much that choice matters.
-Where trees are plainly best, what a learner loses under trees on half the rows is taken as what it
-would gain under a perfect teacher.
+Where trees are plainly best, they are fitted again on a quarter of the rows. That doubles an error
+which falls with the root of the rows, so what a learner loses by it is what it would gain under a
+perfect teacher.
 """
 
 from collections.abc import Mapping
@@ -74,8 +75,8 @@ def teacher_notes(summaries: list[Summary]) -> list[str]:
         if abs(each.profit.shift) > each.profit.error / 2
     }
     note = (
-        f"A learner can learn only what the outcome model knows. A better model might move "
-        f"{each_of(shifts)} by the amount in brackets, and the intervals allow for that."
+        f"A learner can learn only what the outcome model knows. Live, {each_of(shifts)} might "
+        "differ by the amount in brackets, and the intervals allow for that."
     )
     return [note] if shifts else []
 

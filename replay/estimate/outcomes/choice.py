@@ -10,7 +10,7 @@ from replay.estimate.outcomes.regressors import (
     Examples,
     Fitted,
     Linear,
-    OnHalf,
+    OnQuarter,
     Regressor,
     Setting,
     Supplied,
@@ -28,7 +28,7 @@ _LEVEL_RESOURCES = 6
 
 class Choice(NamedTuple):
     """The model that teaches, and a ``rival`` that shows how much that choice matters: one of
-    another kind that the log cannot rule out, or else the same trees on half the rows."""
+    another kind that the log cannot rule out, or else the same trees on fewer rows."""
 
     winner: Regressor
     rival: Regressor | None = None
@@ -71,7 +71,7 @@ class Contest:
         if abs(lead) < 2:
             return Choice(winner, rival)
         # Unlike the linear model, trees may be far from what more rows would make of them.
-        return Choice(winner, OnHalf(winner) if winner is trees else None)
+        return Choice(winner, OnQuarter(winner) if winner is trees else None)
 
     def fit(self, model: Regressor, fold: int) -> Fitted:
         """Fitted without ``fold``."""

@@ -20,7 +20,7 @@ from ulwe.runtime.bridge import describe
 # either, the choice hardly varies.
 _SMALL_DESIGN, _FEW_EVENTS = 1_000_000, 3_000
 _MOST_BINS = 255
-ON_HALF = "on half the rows"
+ON_QUARTER = "on a quarter of the rows"
 
 
 class Setting(NamedTuple):
@@ -196,17 +196,17 @@ def _coarse(column: np.ndarray, count: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class OnHalf(Regressor):
-    """Another ``model``, as a log of half the size would have fitted it."""
+class OnQuarter(Regressor):
+    """Another ``model``, as a log of a quarter of the size would have fitted it."""
 
     model: Regressor
 
     @property
     def kind(self) -> str:
-        return ON_HALF
+        return ON_QUARTER
 
     def fitter(self, rows: Examples, setting: Setting) -> Callable[[int], Fitted]:
-        return self.model.fitter(rows.take(np.arange(0, len(rows.fold), 2)), setting)
+        return self.model.fitter(rows.take(np.arange(0, len(rows.fold), 4)), setting)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import numpy as np
 
 from replay.engine.tape import COST_PARTS, PARTS, Tape
 from replay.estimate.outcomes.cross_fitting import cross_fit
-from replay.estimate.outcomes.regressors import ON_HALF, Examples, Setting
+from replay.estimate.outcomes.regressors import ON_QUARTER, Examples, Setting
 from replay.estimate.resampling import FOLDS, RIVAL, folds_of, units_at
 from replay.features.encoder import Encoder
 from replay.logs.store.stream import Rows, stream
@@ -39,7 +39,7 @@ class RowModel:
         kinds: The model of each part that has one.
         tested: Whether features could have been used.
         events: The informative rows that the best-informed part had, and ``size`` the vector's.
-        rival_knows_less: Whether the rival teacher is the same model on half the rows.
+        rival_knows_less: Whether the rival teacher is the same model on a quarter of the rows.
     """
 
     kinds: dict[str, str]
@@ -126,7 +126,7 @@ def add_row_model(
 
     kinds = {part: model.kind for part, model in models.items()}
     rivals = [model.rival.kind for model in models.values() if model.rival]
-    chosen = RowModel(kinds, True, events, encoder.vector_size, rivals[:1] == [ON_HALF])
+    chosen = RowModel(kinds, True, events, encoder.vector_size, rivals[:1] == [ON_QUARTER])
     return tape.with_matrices(blocks(), folder) if models else tape, chosen
 
 
