@@ -11,6 +11,7 @@ import pytest
 import replay
 from benchmarks import flawed_logs as logs
 from benchmarks.hidden import CHECKS, report_on
+from replay.logs.checks.carryover import _of_showings
 from replay.logs.checks.delays import share_to_come
 from replay.utils.causes import CAUSES
 from tests.support import budgets_of, evaluate, make_log, refusal, warnings_of
@@ -253,6 +254,19 @@ def test_fatigue_is_sized_and_policies_that_repeat_alike_keep_their_verdict():
 
 def test_users_who_differ_in_keenness_are_no_carryover():
     assert "carryover" not in checked(made(logs.fatigue, 0.0, keenness=1.0))
+
+
+def test_a_few_clicks_do_not_pass_for_fatigue():
+    """Without an effect, estimates lie 2.5 errors below 0 about as seldom as a normal one does."""
+    rng, scores = np.random.default_rng(0), []
+    user, visit = np.divmod(np.arange(8_000), 8)
+    for _ in range(60):
+        rows = {"resource": rng.integers(8, size=8_000), "click": 1.0 * (rng.random(8_000) < 0.045)}
+        rows = pl.DataFrame(
+            rows | {"user": user, "visit": visit, "propensity": 1 / 8, "pattern": 0}
+        )
+        scores += [size / error for size, error in _of_showings(rows, np.ones((1, 8))).values()]
+    assert np.mean(np.array(scores) < -2.5) < 0.0125
 
 
 @pytest.mark.parametrize("shape", ["plain", "sticky", "weighted", "counted", "shuffled", "unnamed"])

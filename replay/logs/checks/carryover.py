@@ -129,15 +129,20 @@ def _of_showings(rows: pl.DataFrame, eligibility: np.ndarray) -> dict[int, _Effe
         map(_centred, ("click", "count", "luck"))
     )
     lever = pl.col("weight") * pl.col("luck_less")
-    frame = frame.with_columns(gain=lever * pl.col("click_less"), dose=lever * pl.col("count_less"))
+    frame = frame.with_columns(
+        lever=lever, gain=lever * pl.col("click_less"), dose=lever * pl.col("count_less")
+    )
     groups = {-1: frame} | {
         k: own for (k,), own in frame.partition_by("resource", as_dict=True).items()
     }
     effects = {}
     for name, own in groups.items():
-        clicks, scale = own["click"].to_numpy(), float(own["dose"].sum()) * _mean_click(own)
+        clicks, rate = own["click"].to_numpy(), _mean_click(own)
+        scale = float(own["dose"].sum()) * rate
         if min(clicks.sum(), (1 - clicks).sum()) >= _FEWEST_CLICKS and scale > 0:
-            effects[name] = _by_user(own, "gain", scale)
+            effect = _by_user(own, "gain", scale)
+            least = _chance_error(own["lever"].to_numpy(), rate) / scale
+            effects[name] = effect._replace(error=max(effect.error, least))
     return {name: effect for name, effect in effects.items() if effect.error > 0}
 
 
@@ -156,12 +161,21 @@ def _on_others(rows: pl.DataFrame, eligibility: np.ndarray) -> dict[int, _Effect
         if min(click[others].sum(), (1 - click[others]).sum()) < _FEWEST_CLICKS:
             continue
         luck = _earlier(own * weight - eligibility[pattern, each], first)
-        lever = others * weight * luck / np.maximum(visit, 1)
-        scale = lever @ _earlier(own, first) * np.average(click[others], weights=weight[others])
+        # This effect builds up slowly, so later visits are discounted less.
+        lever = others * weight * luck / np.sqrt(np.maximum(visit, 1))
+        rate = float(np.average(click[others], weights=weight[others]))
+        scale = lever @ _earlier(own, first) * rate
         sums = np.bincount(first, lever * surprise)
         if scale > 0 and sums.any():
-            effects[each] = _Effect(sums.sum() / scale, float(np.linalg.norm(sums)) / scale)
+            error = max(float(np.linalg.norm(sums)), _chance_error(lever, rate))
+            effects[each] = _Effect(sums.sum() / scale, error / scale)
     return effects
+
+
+def _chance_error(lever: np.ndarray, rate: float) -> float:
+    """Of a sum of clicks times their ``lever``. The users' own spread can be less by luck, just
+    when the rows with the longest lever happen to have no click."""
+    return float(np.linalg.norm(lever) * np.sqrt(rate * (1 - rate)))
 
 
 def _earlier(values: np.ndarray, first: np.ndarray) -> np.ndarray:
