@@ -66,10 +66,15 @@ def test_a_purchase_with_only_a_date_is_not_put_before_that_days_impression(zone
     assert loaded.batch.click.tolist() == [0, 1, 0]
 
 
-def test_a_guests_purchase_names_the_empty_id():
-    bought = {"time": ["2024-03-02 12:00"] * 2, "user_id": ["u", None]}
-    message = refusal(THREE_DAYS, clicks=bought, attribute="last", **JOIN)
-    assert "row 2: 'user_id' is empty" in message
+@pytest.mark.parametrize(
+    ("name", "cell", "said"),
+    [("user_id", None, "empty"), ("time", "soon", "'soon'"), ("amount", "free", "'free'")],
+)
+def test_a_purchase_that_cannot_be_read_names_its_column(name, cell, said):
+    purchase = {"time": "2024-03-02 12:00", "user_id": "u", "amount": "5"}
+    bought = [purchase, purchase | {name: cell}]
+    message = refusal(THREE_DAYS, clicks=bought, attribute="last", reward="amount", **JOIN)
+    assert f"row 2: '{name}' is {said}" in message
 
 
 def a_trial_whose_test_users_come_back():

@@ -1,6 +1,7 @@
 """Joining a separate log of clicks to the impressions."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,6 +29,9 @@ _IDS = (IMPRESSION_ID, keys("decision_id event_id request_id"), keys("id"))
 _CLICK_TIMES = (keys("click_time clicked_at click_timestamp click_ts"), *USUAL["time"])
 _OUTCOME_TIMES = _CLICK_TIMES[0] | keys("conversion_time converted_at purchase_time purchased_at")
 _ORDER_TIMES = keys("order_time ordered_at order_date purchase_date conversion_date")
+
+#: A column of the clicks, SQL that is NULL where it is invalid, and what to do then.
+_Parsed = tuple[Column, str, str]
 
 
 class Delays(NamedTuple):
@@ -68,7 +72,8 @@ def _join(raw: Raw, roles: Roles, clock: Clock, scratch: Path) -> Joined:
     reading = Reading(options.for_another_file(), findings, expected)
     clicks = open_raw(raw.connection, "raw_clicks", options.clicks, scratch, reading)
     impression_id, click_id = _id_columns(raw, clicks)
-    click_clock = _click_clock(raw, clock, clicks)
+    time = _click_time(raw, clock, clicks)
+    click_clock = _click_clock(raw, clock, clicks, time) if time else None
     theirs = options.reward is not None and not raw.named(options.reward)
     reward = find(clicks, "reward", options.reward) if theirs else None
     value = find(clicks, "click", options.click)
@@ -93,7 +98,15 @@ def _join(raw: Raw, roles: Roles, clock: Clock, scratch: Path) -> Joined:
     findings.mapping["click"] = f"{clicks.name}, joined on {impression_id.name}{within}"
     if options.attribute:
         findings.mapping["click"] += f", to the {options.attribute} impression"
-    _report(clicks, verdicts, click_id)
+    parsed = [(click_id, click_id.text, "It must be an id of the log. Remove a row that has none.")]
+    if click_clock and time:
+        parsed.append((time, f"finite({click_clock.sql})", "Write it like the other times."))
+    if value:
+        flag = click_sql(clicks, value)
+        parsed.append((value, f"CASE WHEN {flag} IN (0, 1) THEN 1 END", "It must be 0 or 1."))
+    if reward:
+        parsed.append((reward, f"finite({number_sql(clicks, reward)})", "It must be a number."))
+    _report(clicks, verdicts, click_id, parsed)
     attribution.report(raw, verdicts.get("in time", (0,))[-1], timed=click_clock is not None)
     if reward:
         findings.mapping["reward"] = f"{reward.name} in {clicks.name}, added up by impression"
@@ -122,7 +135,7 @@ def _id_columns(raw: Raw, clicks: Raw) -> tuple[Column, Column]:
     )
 
 
-def _click_clock(raw: Raw, clock: Clock, clicks: Raw) -> Clock | None:
+def _click_time(raw: Raw, clock: Clock, clicks: Raw) -> Column | None:
     options = raw.reading.options
     same_name = () if options.time is None else (frozenset([key(options.time)]),)
     own = (_CLICK_TIMES[0], _OUTCOME_TIMES) if options.attribute else (_CLICK_TIMES[0],)
@@ -137,11 +150,14 @@ def _click_clock(raw: Raw, clock: Clock, clicks: Raw) -> Clock | None:
                 "Call it time in both, or leave --window out."
             )
         return None
-    if not clicks.rows:
-        return None
+    return time if clicks.rows else None
+
+
+def _click_clock(raw: Raw, clock: Clock, clicks: Raw, time: Column) -> Clock:
     click_clock = read_clock(clicks, time, day_column(clicks, time))
     require_comparable(raw, clock, click_clock, clicks.name)
-    if options.attribute and _whole_days(clicks, click_clock) and not _whole_days(raw, clock):
+    by_rule = raw.reading.options.attribute is not None
+    if by_rule and _whole_days(clicks, click_clock) and not _whole_days(raw, clock):
         raise InputError(
             f"{shown(time.name)} in {clicks.name} has no time of day, so each click would come "
             "before that day's impressions. Export it with the time of day. Or compare by day, "
@@ -172,7 +188,18 @@ def _whole_days(raw: Raw, clock: Clock) -> bool:
     return not raw.connection.execute(query).fetchall()
 
 
-def _report(clicks: Raw, verdicts: dict[str, tuple[int, ...]], click_id: Column) -> None:
+def _problem(clicks: Raw, row: int, parsed: Sequence[_Parsed]) -> str:
+    (fault,) = clicks.values(row, "fault")
+    for column, sql, remedy in parsed:
+        text, value = clicks.values(row, column.text, sql)
+        if fault is None and value is None:
+            fault = f"{shown(column.name)} is {'empty' if text is None else shown(text)}. {remedy}"
+    return f"{clicks.where(row)}: {fault}"
+
+
+def _report(
+    clicks: Raw, verdicts: dict[str, tuple[int, ...]], click_id: Column, parsed: Sequence[_Parsed]
+) -> None:
     findings = clicks.reading.findings
     in_time, credited, *_ = verdicts.get("in time", (0, 0, 0))
     late, early, orphan, invalid = (
@@ -185,14 +212,7 @@ def _report(clicks: Raw, verdicts: dict[str, tuple[int, ...]], click_id: Column)
         f"impression) and {early:,} before their impression."
     )
     if invalid:
-        row = verdicts["invalid"][2]
-        fault, id_text = clicks.values(row, "fault", click_id.text)
-        if fault is None and id_text is None:
-            fault = (
-                f"{shown(click_id.name)} is empty, so it can be joined to no impression. Fill it "
-                "in, or remove the row if no logged impression led to it."
-            )
-        problem = f"{clicks.where(row)}: {fault or 'its time, click or reward cannot be read.'}"
+        problem = _problem(clicks, verdicts["invalid"][2], parsed)
         if clicks.reading.options.drop_invalid:
             findings.warn("dropped_rows", f"Dropped {counted(invalid, 'row')} of clicks. {problem}")
             findings.warn("dropped_by_outcome", DROPPED_BY_OUTCOME)
