@@ -41,3 +41,8 @@ def test_a_cell_that_is_no_number(tmp_path):
 def test_the_commas_of_a_single_column_are_decimal_marks(text, expected, tmp_path):
     table = read_table(write(tmp_path / "table.csv", text), numbers=True)
     assert table.to_dict(as_series=False) == expected
+
+
+def test_a_separator_at_the_end_of_each_row_is_no_column(tmp_path):
+    path = write(tmp_path / "table.csv", "resource,\nmail,\nnone,\n")
+    assert read_table(path).to_dict(as_series=False) == {"resource": ["mail", "none"]}

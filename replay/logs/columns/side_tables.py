@@ -39,7 +39,14 @@ def read_table(
         if table.reading.findings.warnings:
             # A bare frame cannot carry a warning about an assumption.
             raise InputError(table.reading.findings.warnings[0].message)
+    # A separator at the end of each row leaves a column without a name or a value.
+    while len(columns) > 1 and columns[-1].name.startswith("(column ") and _is_empty(columns[-1]):
+        columns.pop()
     return pl.DataFrame(columns)
+
+
+def _is_empty(column: pl.Series) -> bool:
+    return column.null_count() == len(column)
 
 
 @contextmanager
