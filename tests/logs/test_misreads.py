@@ -190,6 +190,15 @@ def test_counts_that_could_be_by_outcome_say_so_and_their_advice_works(tmp_path)
     assert mail_clicks(text, tmp_path, query=query)[0] == pytest.approx(1_200, rel=1e-3)
 
 
+def test_counts_by_outcome_are_not_taken_for_single_impressions(tmp_path):
+    text = "action,clicked,count\nmail,0,9400\nmail,1,600\nnone,0,9700\nnone,1,300\n"
+    path = write(tmp_path / "log.csv", text)
+    assert "--impressions count" in load(path, propensity=0.5).warnings["outcome_counts"]
+    assert load(path, propensity=0.5, impressions="count").batch.click.sum() == 900
+    single = write(tmp_path / "log.csv", text + "mail,0,3\n")
+    assert "outcome_counts" not in load(single, propensity=0.5).warnings
+
+
 def test_sparse_counts_are_still_counts(tmp_path):
     days = [f"2024-03-0{day},{ad},{day % 2},50\n" for day in range(1, 9) for ad in ("mail", "none")]
     clicks, warnings = mail_clicks("day,action,click,n\n" + "".join(days), tmp_path)

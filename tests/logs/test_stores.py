@@ -19,6 +19,7 @@ import boto3
 import duckdb
 import polars as pl
 import pyarrow as pa
+import pyarrow.dataset
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
@@ -134,7 +135,7 @@ def test_folders_and_globs_in_a_bucket_read_as_on_disk(bucket):
         bucket.put_object(Key=f"my log/part={index * 5}/rows.csv.gz", Body=body)
     bucket.put_object(Key="my log/_SUCCESS", Body=b"")
     bucket.put_object(Key="my log/", Body=b"")
-    for address in ("s3://logs/my log", "s3://logs/my log/", "s3://logs/my log/*/*.gz"):
+    for address in ("s3://logs/my log", "S3://logs/my log/", "s3://logs/my log/*/*.gz"):
         assert_clean(load(address, features="city,income"))
     parts = load("s3://logs/my log/part=*", features="part").batch.features["part"]
     assert parts.to_list() == [0] * 10 + [5] * 10 + [10] * 10
@@ -361,6 +362,22 @@ def test_a_stream_that_breaks_off_or_was_read_says_so():
     used = CLEAN.to_arrow().to_reader()
     assert_clean(load(used))
     assert "only once" in refusal(used)
+    assert "only once" in refusal(iter([]))
+
+
+def test_a_list_of_batches_is_a_stream():
+    assert_clean(load(CLEAN.to_arrow().to_batches(7)))
+    assert_clean(load(list(CLEAN.iter_slices(7))))
+
+
+def test_what_could_give_a_stream_is_told_how(tmp_path):
+    write_deltalake(tmp_path, CLEAN.to_arrow())
+    table = DeltaTable(tmp_path)
+    assert "Give its table_uri" in refusal(table)
+    assert_clean(load(table.table_uri))
+    files = pyarrow.dataset.dataset(next(tmp_path.glob("*.parquet")))
+    assert "Give what its to_batches() returns" in refusal(files)
+    assert_clean(load(files.to_batches()))
 
 
 def test_a_stream_is_read_once_under_a_theta_that_needs_a_constant_column(tmp_path):

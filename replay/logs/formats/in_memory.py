@@ -14,6 +14,8 @@ from replay.logs.formats.chunks import IN_MEMORY, as_chunk, column_names
 from replay.utils.errors import InputError
 
 _CELLS_PER_CHUNK = 2_000_000
+# The methods by which cursors, scans and data sets give their rows as Arrow.
+_GIVE_STREAMS = ("to_arrow_reader", "to_arrow_batch_reader", "fetch_record_batch", "to_batches")
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ def read_in_chunks(source: Named) -> Iterator[pl.DataFrame]:
     """The chunks of a table. One that streams is never held whole."""
     table = source.table
     is_stream = isinstance(table, pl.LazyFrame | Iterator) or hasattr(table, "__arrow_c_stream__")
+    if isinstance(table, list | tuple) and table and hasattr(table[0], "columns"):
+        is_stream = True
     if not is_stream or isinstance(table, pl.DataFrame) or _is_pandas(table):
         yield read_frame(table)
     else:
@@ -50,16 +54,18 @@ def _streamed(source: Named) -> Iterator[Any]:
             if isinstance(batch, Mapping | str | tuple | list):
                 raise InputError(
                     f"The stream gives each row as a {type(batch).__name__}. It must give frames "
-                    "or Arrow batches. For single rows, pass a list of dicts."
+                    "or Arrow batches, as a cursor's fetch_record_batch() does. For single rows, "
+                    "pass a list of dicts."
                 )
             rows += len(batch)
             yield batch
     except Exception as error:
         if isinstance(error, (InputError, *source.passes)):
             raise
+        what = f"broke off after {rows:,} rows" if rows else "failed before its first row"
         raise InputError(
-            f"The stream broke off after {rows:,} rows ({first_line(error)}). Nothing was loaded. "
-            "Open it again."
+            f"The stream {what} ({first_line(error)}). Nothing was loaded. Mend the cause, and "
+            "open it again."
         ) from error
 
 
@@ -125,10 +131,12 @@ def _columns(table: Any) -> list[tuple[object, Any]]:
 
         arrow = pa.table(table)
         return list(zip(arrow.column_names, arrow.columns, strict=True))
-    raise InputError(
-        f"A {type(table).__name__} cannot be read as a table. "
-        "Give a path, a list of paths, a polars, pandas or Arrow table, or a stream of Arrow."
-    )
+    remedy = "Give a path, a list of paths, a polars, pandas or Arrow table, or a stream of Arrow."
+    if hasattr(table, "table_uri"):
+        remedy = "Give its table_uri."
+    elif method := next((name for name in _GIVE_STREAMS if hasattr(table, name)), None):
+        remedy = f"Give what its {method}() returns."
+    raise InputError(f"A {type(table).__name__} cannot be read as a table. {remedy}")
 
 
 def _series(values: Any) -> pl.Series:

@@ -131,7 +131,7 @@ def open_raw(
     staged = stage(connection, source, scratch, reading)
     parts = [part for part in staged if part.rows] or staged[:1]
     if not parts:
-        raise InputError(f"{name} has no rows. Export it again.")
+        raise InputError(f"{name} has no rows. {remedy_for_no_rows(source)}")
     starts = [0, *accumulate(part.rows for part in parts)]
     columns: list[Column] = []
     groups = []
@@ -153,6 +153,12 @@ def open_raw(
         files.setdefault(part.source, start)
     typed = any(column.kind != "text" for column in columns)
     return Raw(connection, view, name, columns, reading, files, starts[-1], typed)
+
+
+def remedy_for_no_rows(source: Any) -> str:
+    if isinstance(source, Iterator) or hasattr(source, "read_next_batch"):
+        return "A stream can be read only once: open it again, and check that it selects some."
+    return "Export it again."
 
 
 def _likeness(placed: tuple[Part, int]) -> object:

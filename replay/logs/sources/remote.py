@@ -39,8 +39,9 @@ class Store:
         with explaining(address):
             import fsspec
 
+            known = self._scheme + address[len(self._scheme) :]
             # A listing that an earlier call cached would miss the files written since.
-            self._files, self.path = fsspec.url_to_fs(address, skip_instance_cache=True)
+            self._files, self.path = fsspec.url_to_fs(known, skip_instance_cache=True)
 
     @property
     def is_glob(self) -> bool:

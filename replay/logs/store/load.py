@@ -32,7 +32,7 @@ from replay.logs.columns.pages import paging_of, report_pages, warn_of_pages
 from replay.logs.columns.roles import EXPECTED, ROW_IDS, Roles, assign_roles
 from replay.logs.columns.side_tables import reporting_damage
 from replay.logs.columns.times import log_clock, moment, set_timezone, time_text
-from replay.logs.columns.totals import with_totals_marked
+from replay.logs.columns.totals import warn_of_counts, with_totals_marked
 from replay.logs.database import (
     limit_memory,
     literal,
@@ -51,7 +51,7 @@ from replay.logs.options import LogOptions
 from replay.logs.query.running import query_text, run_query
 from replay.logs.sources.origin import origin_of
 from replay.logs.sources.paths import source_names
-from replay.logs.sources.raw import Column, Raw, open_raw
+from replay.logs.sources.raw import Column, Raw, open_raw, remedy_for_no_rows
 from replay.logs.store.events import store_events
 from replay.utils.causes import Objection
 from replay.utils.errors import InputError
@@ -92,9 +92,7 @@ def build(
             connection, "raw_input" if reading.nested else view, source, scratch, reading
         )
         if not raw.rows:
-            once = "A stream can be read only once: open it again."
-            remedy = once if hasattr(source, "read_next_batch") else "Export it again."
-            raise InputError(f"{raw.name} has a header but no rows. {remedy}")
+            raise InputError(f"{raw.name} has a header but no rows. {remedy_for_no_rows(source)}")
         if options.columns is not None and "columns" not in findings.mapping:
             raise InputError(f"{raw.name} names its own columns. Leave --columns out.")
         reordered = False
@@ -190,6 +188,7 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
     warn_of_users(raw, roles, valid_rows.rows)
     warn_of_pages(raw, roles)
     warn_of_costs(raw, roles)
+    warn_of_counts(raw, roles)
     if id_column is None:
         warn_of_repeats(raw, roles)
     return hidden | {
