@@ -91,7 +91,9 @@ def run_evaluation(
     # Jobs use the cores. Threads inside BLAS would only fight them, and reorder sums.
     with progress.announcing_compilation(), threadpool_limits(1):
         with progress.waiting("Fitting models"):
-            study, notes = study_of(recorded, problems, cases, settings.method)
+            study, notes = study_of(
+                recorded, problems, cases, settings.method, settings.workers.jobs
+            )
         results = execute(study, settings.workers, checkpoints, progress)
         analysis = analyse(study, results, len(entries), swept, settings.benchmark)
     if settings.trace is not None:

@@ -66,7 +66,7 @@ def encoder_of(log: Rows, start: int, theta: Theta | None) -> Encoder:
 
 
 def study_of(
-    window: ReplayWindow, problems: list[Problem], cases: list[Case], method: Method
+    window: ReplayWindow, problems: list[Problem], cases: list[Case], method: Method, jobs: int = 1
 ) -> tuple[Study, list[str]]:
     """The study, and notes on how the features were encoded."""
     log, start, tape, wanted = window.log, window.start, window.tape, method.outcome_model
@@ -89,7 +89,7 @@ def study_of(
         learners = any(policy.learns_features for policy in policies)
         with fitting_on_one_thread():
             inputs = tape, log, start, encoder, wanted, learners
-            tape, model = add_row_model(*inputs, fold_key(method.seed), window.folder)
+            tape, model = add_row_model(*inputs, fold_key(method.seed), window.folder, jobs)
     if reads and encoder.vector_size:
         batches = log.batches(start, log.rows, encoder.names, 4_000_000 // encoder.vector_size)
         blocks = ({"vector": encoder.vectors(encoder.encode(each.features))} for each in batches)

@@ -1,9 +1,15 @@
-"""Keeping numerical libraries to one thread."""
+"""Keeping numerical libraries to one thread, and running whole fits side by side instead."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @contextmanager
@@ -15,3 +21,25 @@ def fitting_on_one_thread() -> Iterator[None]:
 
     with threadpool_limits(1):
         yield
+
+
+def side_by_side(work: Callable[[Item], Result], items: Sequence[Item], jobs: int) -> list[Result]:
+    """``work`` on each of the ``items``, so many ``jobs`` at a time. It may use scikit-learn."""
+    if jobs == 1 or len(items) == 1:
+        return [work(item) for item in items]
+    # Threads that import the same packages, or look for libraries meanwhile, can lock each other.
+    import sklearn.ensemble
+    import sklearn.linear_model
+    from sklearn.exceptions import ConvergenceWarning
+
+    settings, openmp = sklearn.get_config(), ThreadpoolController().select(user_api="openmp")
+
+    def in_thread(item: Item) -> Result:
+        # Each thread has its own settings, for scikit-learn and for OpenMP.
+        with sklearn.config_context(**settings), openmp.limit(limits=1):
+            return work(item)
+
+    # All threads share the filters of warnings, so one that a fit sets for itself may not hold.
+    with warnings.catch_warnings(), ThreadPoolExecutor(jobs) as pool:
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return list(pool.map(in_thread, items))

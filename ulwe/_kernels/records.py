@@ -7,6 +7,7 @@ instead described once, in a table of addresses and shapes, and a kernel loads w
 
 import hashlib
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cache
 from typing import Any, NamedTuple, dataclass_transform
@@ -38,6 +39,19 @@ class _Table(NamedTuple):
     address: int
 
 
+class _Kept:
+    """A property that is worked out once. If two threads both do so, they get the same result,
+    which ``functools.cached_property`` does not promise. A table that is in use must stay alive."""
+
+    def __init__(self, work_out: Callable[[Any], Any]):
+        self._work_out = work_out
+
+    def __get__(self, record: Any, owner: type) -> Any:
+        if record is None:
+            return self
+        return vars(record).setdefault(self._work_out.__name__, self._work_out(record))
+
+
 @dataclass_transform(frozen_default=True, eq_default=False)
 class Record:
     """A frozen dataclass of C-ordered arrays, other records, and ints, floats and bools. Kernels
@@ -61,18 +75,16 @@ class Record:
                 value = np.array(value)
             object.__setattr__(self, name, value)
 
-    @property
+    @_Kept
     def _table(self) -> _Table:
-        # Two threads may both build one. They must then use the same, and it must stay alive.
-        kept = self.__dict__
-        return kept.get("_built") or kept.setdefault("_built", _build_table(self))
+        return _build_table(self)
 
-    @property
+    @_Kept
     def _address(self) -> int:
         """Of the table. It is valid for as long as the record lives."""
         return self._table.address
 
-    @property
+    @_Kept
     def _numba_type_(self) -> "RecordType":
         """A call from Python finds the type here far sooner than through ``typeof``."""
         return self._table.numba_type

@@ -1,6 +1,7 @@
 """Choosing the outcome model on held-out rows."""
 
 from collections.abc import Callable
+from operator import call
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from replay.estimate.outcomes.regressors import (
     Trees,
 )
 from replay.estimate.resampling import FOLDS
+from replay.utils.threads import side_by_side
 
 # The fewest informative rows for any model of the features, and for trees.
 FEWEST, _FEWEST_FOR_TREES = 30, 150
@@ -37,8 +39,8 @@ class Choice(NamedTuple):
 class Contest:
     """Judges models on the same held-out rows, and keeps their fits."""
 
-    def __init__(self, rows: Examples, setting: Setting):
-        self._rows, self._setting = rows, setting
+    def __init__(self, rows: Examples, setting: Setting, jobs: int = 1):
+        self._rows, self._setting, self._jobs = rows, setting, jobs
         self._events = rows.events(setting.binary)
         folds = FOLDS if self._events < 1_000 else 2 if self._events < 5_000 else 1
         self._held = [rows.take(rows.fold == fold) for fold in range(folds)]
@@ -55,15 +57,16 @@ class Contest:
             return Choice(Supplied(wanted))
         if wanted == "trees":
             return Choice(self._trees())
-        linear = self._better(Linear(degree=1), Linear(degree=2))
         if wanted == "linear":
-            return Choice(linear)
+            return Choice(self._linear())
         # To miss a weak effect understates a learner more than a needless model flatters it.
         blind = Linear(degree=0)
+        kinds = [self._linear, self._trees] if self._events >= _FEWEST_FOR_TREES else [self._linear]
+        linear, *others = side_by_side(call, kinds, self._jobs)
         found = self._loss(linear).sum() < self._loss(blind).sum()
-        if self._events < _FEWEST_FOR_TREES:
+        if not others:
             return Choice(linear) if found else None
-        trees = self._trees()
+        trees = others[0]
         if not found:
             return Choice(trees) if _lead(self._loss(blind), self._loss(trees)) > 1 else None
         lead = _lead(*self._losses_of_differences(linear, trees))
@@ -80,6 +83,9 @@ class Contest:
         if (model, fold) not in self._fits:
             self._fits[model, fold] = self._fitters[model](fold)
         return self._fits[model, fold]
+
+    def _linear(self) -> Regressor:
+        return self._better(Linear(degree=1), Linear(degree=2))
 
     def _trees(self) -> Regressor:
         resources = self._setting.resources

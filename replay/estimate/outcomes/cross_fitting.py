@@ -11,6 +11,7 @@ import numpy as np
 from replay.estimate.outcomes.choice import Contest
 from replay.estimate.outcomes.regressors import Examples, Fitted, Regressor, Setting
 from replay.estimate.resampling import FOLDS
+from replay.utils.threads import side_by_side
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class CrossFit:
 
 
 def cross_fit(
-    rows: Examples, setting: Setting, wanted: Any, with_rival: bool = False
+    rows: Examples, setting: Setting, wanted: Any, with_rival: bool = False, jobs: int = 1
 ) -> CrossFit | None:
     """Choose a model as ``--outcome-model`` says, and fit it without each fold in turn. None where
     the features add nothing."""
@@ -64,7 +65,7 @@ def cross_fit(
         target=rows.target if binary else (rows.target - centre) / scale,
         weight=rows.weight / unit_weight(rows, binary),
     )
-    contest = Contest(rows, setting)
+    contest = Contest(rows, setting, jobs)
     if (choice := contest.choose(wanted)) is None:
         return None
     bounds = (1e-7, 1.0) if binary else (rows.target.min(), rows.target.max())
@@ -73,8 +74,10 @@ def cross_fit(
         fits = [contest.fit(model, fold) for fold in range(FOLDS)]
         return CrossFit(model.kind, fits, setting.resources, centre, scale, bounds)
 
-    rival = fitted(choice.rival) if with_rival and choice.rival else None
-    return replace(fitted(choice.winner), rival=rival)
+    if not (with_rival and choice.rival):
+        return fitted(choice.winner)
+    winner, rival = side_by_side(fitted, [choice.winner, choice.rival], jobs)
+    return replace(winner, rival=rival)
 
 
 def unit_weight(rows: Examples, binary: bool) -> float:

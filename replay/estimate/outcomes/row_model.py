@@ -7,6 +7,7 @@ never comes from Θ.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from replay.estimate.resampling import FOLDS, RIVAL, folds_of, units_at
 from replay.features.encoder import Encoder
 from replay.logs.store.stream import Rows, stream
 from replay.utils.errors import InputError
+from replay.utils.threads import side_by_side
 
 NAMES = ("auto", "types", "linear", "trees")
 # A fit sees at most this many clicks, and this many other rows for each.
@@ -89,6 +91,7 @@ def add_row_model(
     for_learners: bool,
     fold_key: int,
     folder: Path,
+    jobs: int = 1,
 ) -> tuple[Tape, RowModel]:
     """Choose and cross-fit the model, and put its predictions on the tape. ``for_learners`` adds
     those of each fold's fit and of a rival model, which show how much a learner owes to the
@@ -102,7 +105,7 @@ def add_row_model(
     for part, rows in _parts(sample, rewards, wanted):
         setting = Setting(encoder, tape.types, resources, binary=part == "rate")
         events = max(events, rows.events(setting.binary))
-        if model := cross_fit(rows, setting, wanted, with_rival=every_fold):
+        if model := cross_fit(rows, setting, wanted, every_fold, jobs):
             models[part] = model
     for part, rows in _by_click(COST_PARTS, sample, paid):
         setting = Setting(encoder, tape.types, resources, binary=False)
@@ -115,7 +118,9 @@ def add_row_model(
             block = {}
             for part, model in models.items():
                 if every_fold and part in PARTS:
-                    by_fold = np.array([model.without(k, encoded, types) for k in range(FOLDS)])
+                    predict = partial(model.without, encoded=encoded, types=types)
+                    threads = jobs if isinstance(wanted, str) else 1
+                    by_fold = np.array(side_by_side(predict, range(FOLDS), threads))
                     block[part] = by_fold[folds, np.arange(len(folds))]
                     block |= {f"{part}-{fold}": each for fold, each in enumerate(by_fold)}
                 else:
