@@ -206,3 +206,11 @@ def test_obps_slate_feedback_gives_each_slots_propensity():
     checked = replay.check(feedback, page="slate_id")
     assert {each.min_propensity for each in checked.resources} == {1 / 6}
     assert checked.mapping["page"].startswith("slate_id (100 pages")
+
+
+def test_ulwe_spends_a_shared_limit_although_a_page_takes_its_favourite_only_once():
+    budgets = [{"resource": "*", "capacity": 3_200, "unit": "impressions"}]
+    options = {"page": "page_id", "features": "none", "history": 0.2, "budgets": budgets}
+    result = evaluate(page_log(), "ulwe", **options)["ulwe"]
+    assert result.limits[0].used == pytest.approx(3_200, rel=0.02)
+    assert result.switch is None

@@ -36,7 +36,7 @@ class Unified(CompiledPolicy):
     def switch(self) -> Switch | None:
         """When and why this run switched, if it has."""
         step, condition, resource = self.state.switch.fields.tolist()
-        if step == NEVER or not self.plans:
+        if not condition:
             return None
         return Switch(step, condition, None if resource < 0 else resource)
 
@@ -56,6 +56,10 @@ class Unified(CompiledPolicy):
         elif self.reads_contexts and problem.model is not None:
             self._variant = ByRow(problem, problem.model, switch, self)
         elif self.rules == "tracking":
+            if self.balances and problem.caps and problem.limit_table.capacity.min() < np.inf:
+                # A plan by type knows no pages or caps. It would count on offers that they bar,
+                # and leave the limits unspent.
+                switch.fields[0] = 0
             self._variant = Tracking(problem, switch, self)
         elif self.rules == "calibrated":
             self._variant = Calibrated(problem, switch, self.resolves, self.delta)
