@@ -143,3 +143,8 @@ def test_obps_arrays(positions):
         action_dist[:, 1 + place, place] = 1
     (result,) = evaluate(feedback, {"mine": action_dist}, estimator="ips").policies
     assert result.clicks.value == pytest.approx(600)
+
+
+def test_a_failure_inside_a_library_points_at_the_users_own_line():
+    message = refusal(evaluate, make_log(), lambda rows: rows.get_column("absent"))
+    assert f"({__file__} line " in message

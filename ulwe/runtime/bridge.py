@@ -7,6 +7,7 @@ which ``replan`` fills and empties.
 
 import inspect
 import math
+import traceback
 from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
@@ -280,15 +281,16 @@ def takes_reward(learn: Callable[..., Any]) -> bool:
 
 
 def describe(error: BaseException) -> str:
-    """The exception and the line that raised it, for users who get no traceback."""
-    trace = error.__traceback__
-    while trace is not None and trace.tb_next is not None:
-        trace = trace.tb_next
-    if trace is None:
-        return f"{type(error).__name__}: {error}"
-    # A copied policy's code has lost its file name, which its globals keep.
-    file = trace.tb_frame.f_globals.get("__file__", trace.tb_frame.f_code.co_filename)
-    return f"{type(error).__name__}: {error} ({file} line {trace.tb_lineno})"
+    """The exception and the user's last line before it, for users who get no traceback."""
+    places, own = [], []
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        # A copied policy's code has lost its file name, which its globals keep.
+        file = frame.f_globals.get("__file__", frame.f_code.co_filename)
+        places.append(f" ({file} line {line})")
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in ("replay", "ulwe") and "site-packages" not in str(file):
+            own.append(places[-1])
+    return f"{type(error).__name__}: {error}{(own or places or [''])[-1]}"
 
 
 def is_compiled(policy: object) -> bool:
