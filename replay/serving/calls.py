@@ -18,6 +18,8 @@ from replay.utils.phrases import listed
 _HOUR = 3_600_000_000
 # No limit is renewed less often than this, so a longer leap could stop all of them.
 _LONGEST_LEAP = 32 * 24 * _HOUR
+# A shop may rest over a long weekend.
+_USUAL_GAP = 4 * 24 * _HOUR
 
 
 def indices_of(eligible: Iterable[str] | None, names: Sequence[str]) -> list[int] | None:
@@ -38,11 +40,19 @@ def name_of(user: object) -> str | None:
 def checked_time(run: Run, time: int) -> tuple[int, dict[str, str]]:
     """The time that a decision counts at, and the warnings on it by their kind."""
     campaign, said = run.campaign, {}
-    if time > run.time + _LONGEST_LEAP and abs(time - instant(None, "UTC")) > 24 * _HOUR:
+    leap = time - run.time
+    if leap > _USUAL_GAP and abs(time - instant(None, "UTC")) <= 24 * _HOUR:
+        leap = 0  # this machine's clock agrees, so the server has only been idle
+    if leap > _LONGEST_LEAP:
         raise InputError(
             f"The time is {_written(time)}, over a month after {_written(run.time)}, where the "
             "server stands. Later decisions could not go back before it, so no limit would be "
             "renewed until then. Check the caller's clock, or leave time out."
+        )
+    if run.decisions and leap > _USUAL_GAP and campaign.duration is not None:
+        said["leap"] = (
+            f"A decision's time is {_written(time)}, days after the one before, at "
+            f"{_written(run.time)}. No limit will be renewed before then. Check the caller's clock."
         )
     if run.decisions and time < run.time - _HOUR:
         said["early"] = (

@@ -30,6 +30,8 @@ def test_a_time_from_next_year_is_refused_and_changes_nothing(theta):
     assert server.choose(LEFT, time=START + DAY).resource == "a"
     with pytest.warns(UserWarning, match="an earlier one's was"):
         server.choose(LEFT, time=START)
+    with pytest.warns(UserWarning, match="No limit will be renewed before then"):
+        server.choose(LEFT, time=START + 20 * DAY)
 
 
 @pytest.mark.filterwarnings("ignore:More customers")
