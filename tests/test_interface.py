@@ -71,7 +71,7 @@ def test_the_keywords_the_options_and_the_flags_agree():
     flags = {flag.name: flag for flag in click.command()(log_options(lambda: None)).params}
     assert (
         set(LOG_KEYWORDS)
-        == {field.name for field in fields(LogOptions)} - {"seed", "keep", "needed"}
+        == {field.name for field in fields(LogOptions) if "set_by" not in field.metadata}
         == {*flags}
     )
     for name, flag in flags.items():

@@ -51,8 +51,8 @@ def diagnose(
     return [
         *_few_clicks(study, weighed),
         *_low_sample(study, weighed),
-        *_few_users(summaries),
-        *_keen_users(summaries),
+        *_few_users(summaries, _units(study)),
+        *_keen_users(study, summaries),
         *_heavy_rewards(study, weighed),
         *_short_periods(study, weighed),
         *_few_updates(study, summaries),
@@ -133,30 +133,38 @@ def _low_sample(study: Study, weighed: Weighed) -> Iterator[Notice]:
         )
 
 
-def _few_users(summaries: Sequence[Summary]) -> Iterator[Notice]:
+def _units(study: Study) -> str:
+    """What is resampled whole."""
+    return "users or pages" if "slot" in study.replayer.tape.columns else "users"
+
+
+def _few_users(summaries: Sequence[Summary], units: str) -> Iterator[Notice]:
     if few := {s.name: f"{s.profit.users:.0f}" for s in summaries if s.profit.users < MIN_USERS}:
         yield _objecting(
             [each.name for each in summaries if each.profit.users < FEWEST_USERS],
             "few_users",
-            f"Few effective users stand behind {each_of(few)}, so the intervals are wide and "
-            f"rough, and under {FEWEST_USERS} there is no verdict. More rows from the same users "
-            "add little: log more users.",
+            f"Few effective {units} stand behind {each_of(few)}, so the intervals are wide and "
+            f"rough, and under {FEWEST_USERS} there is no verdict. More rows from the same ones "
+            f"add little: log more {units}.",
         )
 
 
-def _keen_users(summaries: Sequence[Summary]) -> Iterator[Notice]:
+def _keen_users(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]:
+    # On pages and under caps, even a fixed policy's offers differ between runs, by chance alone.
+    by_chance = {x.policy.name for x in study.cases if x.policy.steady and study.problems[0].caps}
     flattered = {
         each.name: f"{each.profit.optimism:,.0f}"
         for each in summaries
-        if each.profit.users < _ENOUGH_USERS
+        if each.name not in by_chance
+        and each.profit.users < _ENOUGH_USERS
         and each.profit.optimism > _OPTIMISM * abs(each.profit.value)
     }
     if flattered:
         yield Notice(
             "optimistic_learner",
-            f"With so few users, {each_of(flattered)} may have found those who happened to be "
-            "keen. The amount in brackets was taken off for that, and as much again may be left. "
-            "Log more users, or randomise each row.",
+            f"With so few {_units(study)}, {each_of(flattered)} may have found those that happened "
+            "to be keen. The amount in brackets was taken off for that, and as much again may be "
+            f"left. Log more {_units(study)}, or randomise each row.",
         )
 
 

@@ -70,6 +70,8 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -
         yield from fitting_notes(theta)
     if log.has_rewards and not (theta and theta.rewards_for(log.resources)):
         yield "No history gives the size of rewards, so policies were told the window's mean one."
+    if log.has_costs:
+        yield "The log's own costs are counted, on top of any in the budgets."
     if log.has_costs and not (theta and theta.has_costs):
         yield "No history gives the costs, so policies were told the window's mean ones."
     elif theta and theta.has_costs and not log.has_costs:

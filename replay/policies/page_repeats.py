@@ -6,7 +6,6 @@ from replay.logs.store.stream import Rows
 from replay.utils.errors import Notice
 from ulwe import Problem
 
-EMPTY_SLOTS = "empty_slots"
 SAMPLED_SLOTS = 10_000
 _WORTH_SAYING = 0.01
 
@@ -35,7 +34,7 @@ def empty_slots(
         "pages. Have a rule go by the position, or give scores, which fill a slot with the next "
         "best."
     )
-    return [Notice(EMPTY_SLOTS, message)]
+    return [Notice("empty_slots", message)]
 
 
 def _share_lost(shares: np.ndarray, slot: np.ndarray, default: int) -> float:

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, repeat
 
-from replay.policies.page_repeats import EMPTY_SLOTS
 from replay.report.numbers import digits_for, is_bounded, number, percents, span
 from replay.report.results import Comparison, Estimate, PolicyResult
 from replay.utils.causes import CAUSES, EFFECTS, Objection, gravest_first, sentence_on, withheld_by
@@ -71,8 +70,6 @@ class Answer:
             sentences.insert(1, causes.pop(0))
         if any(isinstance(each, Objection) for each in self.of_sweep):
             causes.append("The log cannot judge all of the sweep: read the warnings.")
-        if EMPTY_SLOTS in self._codes:
-            causes.append("A rule repeats itself on a page, and so loses slots: read the warnings.")
         if "unserved_arrivals" in self._codes:
             causes.append(self._unserved())
         first = [CAUSES[_MISREAD]] if _MISREAD in self._codes else []

@@ -32,9 +32,10 @@ CAUSES = {
     "odd_pages": "Some of the pages do not look like real ones: see --page.",
     "slates": "The log looks like pages, and a policy may fill a page with one resource: see "
     "--page.",
+    "empty_slots": "A rule repeats itself on a page, and so loses slots: read the warnings.",
     "uncounted_cost": "The log has a column of costs that was not taken off: see --cost.",
     "unlogged_offers": "The log is silent on some of these offers, which were not measured.",
-    "dropped_by_outcome": "Rows were dropped by their outcome, which biases this.",
+    "dropped_by_outcome": "Rows were dropped by their outcome, which may bias this.",
     "theta_saw_log": "The history's model saw these rows, which flatters policies that use it.",
     "few_clicks": _THIN,
     "propensity_mismatch": "The propensities look wrong: read the warnings before you act.",

@@ -84,7 +84,8 @@ def test_the_column_is_never_a_feature():
 
 def test_a_column_of_costs_that_is_not_counted_is_named_in_the_answer():
     log = coupon_log(2_000)
-    report = evaluate(log, COUPON)
+    report = evaluate(log, [COUPON, "logged"])
+    assert report.comparisons[0].withheld_by == "uncounted_cost"
     assert "--cost cost" in warnings_of(report)["uncounted_cost"]
     assert "not taken off" in report.answer
     assert replay.check(log, cost="none").mapping["features"] == "cost, value"

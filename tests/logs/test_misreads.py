@@ -103,6 +103,12 @@ def test_a_day_column_in_doubt_asks_for_its_order(tmp_path):
     assert "--date-order" in refusal(path, propensity=0.5)
 
 
+def test_a_day_column_with_a_gap_is_no_feature_and_is_asked_about(tmp_path):
+    loaded = load(log_at([20240301, "", 20240303], "Day", tmp_path, each=20), propensity=0.5)
+    assert not loaded.log.features
+    assert "'Day'" in loaded.warnings["no_time_column"]
+
+
 def test_a_format_with_a_zone_and_one_that_does_not_fit(tmp_path):
     path = log_at([f"{time:%d/%b/%Y:%H} +0200" for time in HOURS], "time", tmp_path)
     expected = [microseconds(time - timedelta(hours=2)) for time in HOURS]

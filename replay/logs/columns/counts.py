@@ -6,7 +6,6 @@ import shlex
 from replay.logs.columns.numbers import click_sql, is_numeric, number_sql
 from replay.logs.columns.roles import Roles
 from replay.logs.database import identifier, run
-from replay.logs.formats.headers import is_total
 from replay.logs.names import key
 from replay.logs.sources.raw import Raw
 from replay.utils.phrases import shown
@@ -54,16 +53,10 @@ def counted_clicks(raw: Raw, roles: Roles) -> str:
     return count
 
 
-def check_totals(raw: Raw, resources: list[str]) -> None:
-    """A row of totals would count every impression twice. It needs ``valid``."""
-    findings = raw.reading.findings
-    for name in filter(is_total, resources):
-        query = "SELECT min(source_row) FROM valid WHERE resource = ?"
-        [(row,)] = raw.connection.execute(query, [name]).fetchall()
-        findings.fail("malformed_row", f"{raw.where(row)}: this is a row of totals. Remove it.")
-        return
+def check_totals(raw: Raw) -> None:
+    """Totals under an unusual name would count every impression twice. It needs ``valid``."""
     for row, name in run(raw.connection, "total_row"):
-        findings.warn(
+        raw.reading.findings.warn(
             "total_row",
             f"{raw.where(row)}: {shown(name)} has just the impressions and clicks of all the other "
             "rows together. If it is a row of totals, remove it, or every figure is doubled.",

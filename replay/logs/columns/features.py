@@ -11,7 +11,8 @@ import polars as pl
 
 from replay.logs.columns.leaks import click_leak, describes_resource, reward_leak
 from replay.logs.columns.numbers import is_numeric, number_sql
-from replay.logs.columns.roles import COSTS, USUAL, Roles, named_features, names
+from replay.logs.columns.roles import COSTS, USUAL, Roles, named_features, names, period_columns
+from replay.logs.columns.times import holds_dates
 from replay.logs.database import run
 from replay.logs.names import key, keys, lookalikes, natural, suggestion
 from replay.logs.sources.raw import Column, Raw
@@ -120,11 +121,11 @@ def warn_of_costs(raw: Raw, roles: Roles) -> None:
     taken += [column for name in named_features(raw) or () for column in raw.named(name)]
     for column in raw.among(COSTS) if raw.reading.options.cost is None else ():
         if column not in taken and _typed(raw, column).kind == "number":
-            raw.reading.findings.warn(
+            raw.reading.findings.withhold(
                 "uncounted_cost",
-                f"The column {shown(column.name)} is not taken off the profit. If it is what each "
-                f"impression cost, pass --cost {shlex.quote(column.name)}. If not, pass --cost "
-                "none.",
+                f"The column {shown(column.name)} is not taken off the profit, so there is no "
+                "verdict. If it is what each impression cost, pass "
+                f"--cost {shlex.quote(column.name)}. If not, pass --cost none.",
             )
             return
 
@@ -203,6 +204,9 @@ def _unfit(raw: Raw, feature: FeatureColumn, values: pl.Series, sampled: bool) -
         return _COST
     if feature.form:
         return feature.form
+    periods = [column for column in period_columns(raw) if column.name == feature.name]
+    if periods and values.has_nulls() and holds_dates(raw, periods[0]):
+        return _DATES  # such as 20240301, which would be the time if every row had one
     filled = values.drop_nulls()
     different = filled.n_unique()
     if different + values.has_nulls() <= 1:

@@ -29,7 +29,7 @@ def click_leak(values: pl.Series, clicks: pl.Series, precondition: bool = False)
     exhaustive = (clicked >= 0.9 * total) & (share >= 0.5) & pl.lit(rate < 0.1)
     if precondition:
         exhaustive |= (clicked == total) & (size <= rows / 2)
-    found = groups.filter((certain | exhaustive) & (share > rate) & (log_p_value < _FALSE_ALARM))
+    found = groups.filter(certain | exhaustive).filter(share > rate, log_p_value < _FALSE_ALARM)
     if found.is_empty():
         return None
     group_rows, group_clicks = found.sort("clicks", -size).row(-1)

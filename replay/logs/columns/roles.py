@@ -45,7 +45,10 @@ USERS = (
     "user_pseudo_id anonymous_id distinct_id cookie_id"
 )
 POSITION = keys("position slot slot_position ad_position item_position")
-COSTS = keys("cost media_cost impression_cost price_paid pay_price win_price clearing_price")
+COSTS = keys(
+    "cost cost_usd cost_eur media_cost impression_cost price_paid pay_price win_price "
+    "clearing_price"
+)
 _PERIODS = "hour day dt ds week month period"
 _REWARD = keys("reward")
 _SAMPLED_IDS = 1_000_000

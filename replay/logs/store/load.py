@@ -133,7 +133,7 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
     schedule = read_schedule(raw, clock, scratch) if roles.action else {}
     valid_rows = check_rows(raw, roles, schedule, id_column)
     if roles.impressions and roles.action:
-        check_totals(raw, valid_rows.resources)
+        check_totals(raw)
     if not persevere:
         findings.raise_errors()
     if not (valid_rows.rows and roles.action and (roles.click or reward or id_column)):
@@ -262,9 +262,8 @@ def _record_mapping(raw: Raw, roles: Roles, clock: Clock) -> None:
             mapping[role] = chosen.name if isinstance(chosen, Column) else str(chosen)
     if roles.day:
         mapping["time"] = f"{roles.day.name} and {mapping['time']}"
-    mapping.setdefault(
-        "time", "none: dealt by the seed" if raw.reading.options.shuffle else "file order"
-    )
+    dealt = raw.reading.options.shuffle or roles.impressions
+    mapping.setdefault("time", "none: dealt by the seed" if dealt else "file order")
     if clock.remark:
         mapping["time"] += f" ({clock.remark})"
 
