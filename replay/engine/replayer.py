@@ -18,9 +18,9 @@ from replay.engine.totals import RunTotals, prices_of
 from replay.policies.feature_rows import FeatureRows, FeatureTable
 from replay.policies.named import NamedPolicy
 from ulwe import Problem
-from ulwe.runtime.compiled import Kernels
+from ulwe.runtime.compiled import Kernels, choose_now
 from ulwe.runtime.lessons import Backlog, Updates
-from ulwe.runtime.offer import Offer
+from ulwe.runtime.offer import REPLAN, Offer
 
 Recorder = Callable[[Chunk, Trace], None]
 _TRACE_CELLS = 1_000_000
@@ -118,11 +118,12 @@ class Replayer:
         return totals.with_story_of(policy, self.marks, pace)
 
     def compile(self, named: NamedPolicy, problem: Problem) -> None:
-        """The policy's kernels, without the loop's."""
+        """The policy's kernels and those of its first plan, without the loop's."""
         offer, rng = self._first_offer(problem, 1.0), np.random.default_rng(0)
         scene = problem, rng, offer, self._feature_rows(), self.tape, Backlog.empty(None, offer)
         with named.running(*scene) as (_, driver):
-            Kernels.of(driver.state, offer)
+            if choose_now(Kernels.of(driver.state, offer), 0, 0, offer) == REPLAN:
+                driver.replan(0, offer)
 
     def _first_offer(self, problem: Problem, pace: float) -> Offer:
         rows: Any = [

@@ -72,7 +72,8 @@ def learn(
 
 
 @quick_entry
-def _choose_live(policy: Kernels, step: int, type_index: int, offer: Offer) -> int:
+def choose_now(policy: Kernels, step: int, type_index: int, offer: Offer) -> int:
+    """``choose`` from outside a loop."""
     find_available(offer.stock)
     return choose(policy, step, type_index, offer)
 
@@ -140,7 +141,7 @@ class CompiledPolicy:
             renew(stock, step, step, 1.0)
             stock.remaining[:size], stock.remaining[size:] = arrival.remaining, arrival.left
             stock.eligible[:] = arrival.available
-            while (count := _choose_live(kernels, step, type_index, offer)) == REPLAN:
+            while (count := choose_now(kernels, step, type_index, offer)) == REPLAN:
                 self.replan(step, offer)
             probabilities = np.zeros(size)
             probabilities[offer.resources[:count]] = offer.probabilities[:count]
