@@ -5,6 +5,7 @@ import platform
 import shlex
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
@@ -43,6 +44,7 @@ def spelled(value: Any) -> str:
     return f"<{type(value).__name__}>"
 
 
+@cache
 def _version(package: str) -> str:
     try:
         return f"{package} {version(package)}"

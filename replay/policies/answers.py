@@ -176,7 +176,8 @@ def _indices(
         choices = choices.cast(pl.Float64).fill_nan(None).cast(pl.String).str.strip_suffix(".0")
     names = choices.cast(pl.String).fill_null("").str.strip_chars()
     known = {"": -1, "-": -1} | {name: index for index, name in enumerate(resources)}
-    indices = names.replace_strict(known, default=-2, return_dtype=pl.Int16).to_numpy()
+    places = names.cast(pl.Enum(list(known)), strict=False).to_physical().cast(pl.Int16)
+    indices = np.array([*known.values(), -2], np.int16)[places.fill_null(len(known)).to_numpy()]
     if (indices == -2).any():
         place, row = _first(indices == -2, rows)
         numeric = names[place : place + 1].cast(pl.Float64, strict=False)[0] is not None

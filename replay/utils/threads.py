@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController, threadpool_limits
@@ -27,12 +28,10 @@ def side_by_side(work: Callable[[Item], Result], items: Sequence[Item], jobs: in
     """``work`` on each of the ``items``, so many ``jobs`` at a time. It may use scikit-learn."""
     if jobs == 1 or len(items) == 1:
         return [work(item) for item in items]
-    # Threads that import the same packages, or look for libraries meanwhile, can lock each other.
-    import sklearn.ensemble
-    import sklearn.linear_model
+    import sklearn
     from sklearn.exceptions import ConvergenceWarning
 
-    settings, openmp = sklearn.get_config(), ThreadpoolController().select(user_api="openmp")
+    settings, openmp = sklearn.get_config(), _openmp()
 
     def in_thread(item: Item) -> Result:
         # Each thread has its own settings, for scikit-learn and for OpenMP.
@@ -43,3 +42,13 @@ def side_by_side(work: Callable[[Item], Result], items: Sequence[Item], jobs: in
     with warnings.catch_warnings(), ThreadPoolExecutor(jobs) as pool:
         warnings.simplefilter("ignore", ConvergenceWarning)
         return list(pool.map(in_thread, items))
+
+
+@cache
+def _openmp() -> ThreadpoolController:
+    """Threads that import the same packages, or look for libraries meanwhile, can lock each other.
+    So both are done beforehand."""
+    import sklearn.ensemble
+    import sklearn.linear_model  # noqa: F401
+
+    return ThreadpoolController().select(user_api="openmp")

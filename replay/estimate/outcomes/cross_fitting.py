@@ -4,6 +4,7 @@ The outcome model and ``tree``'s scores both come from here, each from its own r
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ class CrossFit:
         kind: What the model is called in a report.
         fits: Number k left out fold k. They predict (outcome − ``centre``) / ``scale``.
         bounds: The least and the most that a fit's prediction counts as.
+        jobs: How many of the fits may predict at a time.
         rival: The ``Choice``'s, if that was asked for.
     """
 
@@ -31,6 +33,7 @@ class CrossFit:
     centre: float
     scale: float
     bounds: tuple[float, float]
+    jobs: int
     rival: "CrossFit | None" = None
 
     def without(self, fold: int, encoded: np.ndarray, types: np.ndarray) -> np.ndarray:
@@ -45,12 +48,20 @@ class CrossFit:
             predicted = np.column_stack([fit.of(encoded, types, each) for each in offers])
         return self.centre + self.scale * predicted.clip(*self.bounds)
 
+    def by_each_fold(self, encoded: np.ndarray, types: np.ndarray) -> np.ndarray:
+        """The same by every fit, shape (folds, rows, n)."""
+        predict = partial(self.without, encoded=encoded, types=types)
+        return np.array(side_by_side(predict, range(FOLDS), self.jobs))
+
     def held_out(self, folds: np.ndarray, encoded: np.ndarray, types: np.ndarray) -> np.ndarray:
         """The same, each row by the fit that left out its own fold."""
         predicted = np.zeros((len(folds), self.resources))
-        for fold in range(FOLDS):
-            own = folds == fold
+
+        def fill(fold: int) -> None:
+            own = np.flatnonzero(folds == fold)
             predicted[own] = self.without(fold, encoded[own], types[own])
+
+        side_by_side(fill, range(FOLDS), self.jobs)
         return predicted
 
 
@@ -60,6 +71,7 @@ def cross_fit(
     """Choose a model as ``--outcome-model`` says, and fit it without each fold in turn. None where
     the features add nothing."""
     binary = setting.binary
+    jobs = jobs if isinstance(wanted, str) else 1  # a user's model may not bear threads
     centre, scale = (0.0, 1.0) if binary else (rows.target.mean(), rows.target.std() or 1.0)
     rows = rows._replace(
         target=rows.target if binary else (rows.target - centre) / scale,
@@ -72,7 +84,7 @@ def cross_fit(
 
     def fitted(model: Regressor) -> CrossFit:
         fits = [contest.fit(model, fold) for fold in range(FOLDS)]
-        return CrossFit(model.kind, fits, setting.resources, centre, scale, bounds)
+        return CrossFit(model.kind, fits, setting.resources, centre, scale, bounds, jobs)
 
     if not (with_rival and choice.rival):
         return fitted(choice.winner)

@@ -7,7 +7,6 @@ never comes from Θ.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,6 @@ from replay.estimate.resampling import FOLDS, RIVAL, folds_of, units_at
 from replay.features.encoder import Encoder
 from replay.logs.store.stream import Rows, stream
 from replay.utils.errors import InputError
-from replay.utils.threads import side_by_side
 
 NAMES = ("auto", "types", "linear", "trees")
 # A fit sees at most this many clicks, and this many other rows for each.
@@ -118,9 +116,7 @@ def add_row_model(
             block = {}
             for part, model in models.items():
                 if every_fold and part in PARTS:
-                    predict = partial(model.without, encoded=encoded, types=types)
-                    threads = jobs if isinstance(wanted, str) else 1
-                    by_fold = np.array(side_by_side(predict, range(FOLDS), threads))
+                    by_fold = model.by_each_fold(encoded, types)
                     block[part] = by_fold[folds, np.arange(len(folds))]
                     block |= {f"{part}-{fold}": each for fold, each in enumerate(by_fold)}
                 else:

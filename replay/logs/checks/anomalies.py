@@ -67,6 +67,8 @@ def warn_of_users(raw: Raw, roles: Roles, rows: int) -> None:
     sample = f"(FROM valid LIMIT {min(_SAMPLED_ROWS, 8_000_000 // len(columns))})"
     counts = ", ".join(f"approx_count_distinct({column.sql})" for column in columns)
     [distinct] = raw.connection.execute(f"SELECT {counts} FROM {sample}").fetchall()
+    if max(distinct) < min(_FEWEST_NAMED_IDS, _FEWEST_IDS):
+        return
     sizes = f"(SELECT count(*) AS n FROM {sample} GROUP BY resource)"
     query = f"SELECT sum(n ^ 2) / sum(n) ^ 2 FROM {sizes}"
     [(by_luck,)] = raw.connection.execute(query).fetchall()

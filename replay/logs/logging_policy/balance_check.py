@@ -224,15 +224,16 @@ def _groupings(rows: pl.DataFrame, features: list[str], two_resources: bool) -> 
 
 def _groups(values: pl.Series) -> np.ndarray:
     """Bands of a number, or the commonest values and the rest."""
-    if values.dtype.is_numeric() and values.n_unique() > _LEVELS:
-        return (
-            (values.rank("min").cast(int) * _BANDS // (len(values) + 1))
-            .fill_null(_BANDS)
-            .to_numpy()
-        )
+    if values.dtype.is_numeric():
+        numbers = values.cast(pl.Float64).to_numpy()
+        ordered = np.sort(numbers[~np.isnan(numbers)])
+        if np.count_nonzero(np.diff(ordered)) + 1 + values.has_nulls() > _LEVELS:
+            edges = ordered[np.arange(1, _BANDS) * len(ordered) // _BANDS]
+            return np.where(np.isnan(numbers), _BANDS, edges.searchsorted(numbers))
     counts = (
         values.drop_nulls().alias("level").value_counts().sort("count", "level", descending=True)
     )
     levels = counts["level"].head(_LEVELS)
-    numbers = range(len(levels))
-    return values.replace_strict(levels, numbers, default=len(levels)).cast(int).to_numpy()
+    return (
+        values.replace_strict(levels, range(len(levels)), default=len(levels)).cast(int).to_numpy()
+    )
