@@ -149,7 +149,7 @@ def slots(logs: int, hard_logs: int, first_seed: int) -> None:
         for number in range(logs):
             seed, logging = first_seed + 1_000 * offset + number, LOGGING[number % 3]
             jobs.append(Job(label, f"{scenario}logging={logging}", seed, policies, DEFAULT))
-    show("Pages, caps and costs", rows := score_all(jobs), "world", "policy")
+    show("Pages, caps and costs", rows := score_all(jobs), "world", "policy", pooled=True)
     show_reports(rows)
 
 

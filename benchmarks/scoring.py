@@ -58,7 +58,9 @@ def show_learner_pairs(rows: pl.DataFrame) -> None:
     print_table("Differences between two learners", headers, lines)
 
 
-def show(title: str, rows: pl.DataFrame, *keys: str, warned: str | None = None) -> None:
+def show(
+    title: str, rows: pl.DataFrame, *keys: str, warned: str | None = None, pooled: bool = False
+) -> None:
     rmse = pl.col("error").pow(2).mean().sqrt()
     columns = {
         "logs": (pl.len(), "d"),
@@ -74,6 +76,9 @@ def show(title: str, rows: pl.DataFrame, *keys: str, warned: str | None = None) 
     }
     if rows["lift_held"].null_count() == len(rows):
         del columns["lift held"]
+    if pooled:  # where some true profits are near 0, their relative errors drown the rest
+        size = pl.col("truth").abs()
+        columns["bias of the sum"] = (pl.col("error") * size).sum() / size.sum(), "+z.1%"
     if warned:
         columns["warned"] = pl.col("warnings").str.contains(warned).mean(), ".0%"
     table = rows.group_by(*keys, maintain_order=True).agg(
