@@ -87,7 +87,7 @@ def test_every_command_flag_policy_and_scenario_is_documented():
 
 def test_every_warning_code_is_documented():
     source = "".join(path.read_text("utf-8") for path in (ROOT / "replay").rglob("*.py"))
-    codes = set(re.findall(r'(?:Notice|\.warn)\(\s*"([a-z_]+)"', source))
+    codes = set(re.findall(r'(?:Notice|Objection|\.warn|\.withhold)\(\s*"([a-z_]+)"', source))
     assert len(codes) > 15
     assert [code for code in codes if f"`{code}`" not in TEXT] == []
 

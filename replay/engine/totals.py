@@ -88,7 +88,7 @@ class RunTotals:
         story = self
         if len(removed):
             story = replace(self, surviving=1 - (removed / pace).searchsorted(marks) / len(removed))
-        if not (policy.plans and policy.balances):
+        if not policy.could_switch:
             return story
         switch = policy.switch
         if switch is None:

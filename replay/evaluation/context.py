@@ -138,6 +138,8 @@ def model_notes(study: Study, finer_than_types: bool) -> list[str]:
         parts |= {"paid_missed": "costs without a click", "paid_clicked": "costs with one"}
         chosen = ", ".join(f"{kind} for {parts[part]}" for part, kind in model.kinds.items())
         notes = [f"The outcome model reads each row's features: {chosen}."]
+        if names and model.teaches:
+            notes[0] += f" It teaches {listed(names)}, and what it misses could be learnt live."
         if names and model.teaches and not other_teachers(study.replayer.tape):
             notes.append(
                 "The replay window is too long to measure that model's own error, so the interval "

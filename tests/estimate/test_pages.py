@@ -213,4 +213,4 @@ def test_ulwe_spends_a_shared_limit_although_a_page_takes_its_favourite_only_onc
     options = {"page": "page_id", "features": "none", "history": 0.2, "budgets": budgets}
     result = evaluate(page_log(), "ulwe", **options)["ulwe"]
     assert result.limits[0].used == pytest.approx(3_200, rel=0.02)
-    assert result.switch is None
+    assert result.switch_rate is None

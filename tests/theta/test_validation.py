@@ -64,8 +64,9 @@ def replacements(value):
 
 
 def edited(stored, path, value):
-    changed = holder = copy.deepcopy(stored)
+    changed = holder = copy.copy(stored)
     for key in path[:-1]:
+        holder[key] = copy.copy(holder[key])
         holder = holder[key]
     if value is REMOVED:
         del holder[path[-1]]

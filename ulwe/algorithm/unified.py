@@ -41,6 +41,12 @@ class Unified(CompiledPolicy):
         return Switch(step, condition, None if resource < 0 else resource)
 
     @property
+    def could_switch(self) -> bool:
+        """Whether this run began with a plan that it was free to leave."""
+        step, condition, _ = self.state.switch.fields.tolist()
+        return self.balances and (step == NEVER or condition > 0)
+
+    @property
     def removed_at(self) -> np.ndarray:
         """The step at which each of Θ's candidates was ruled out, or NEVER; shape (n, K).
         It is empty for a run that goes by rows."""
