@@ -92,3 +92,50 @@ def test_default():
     assert "--default" in warnings_of(evaluate(log, A, budgets=budgets))["unserved_arrivals"]
     clicks = evaluate(log, A, budgets=budgets, default="b").policies[0].clicks
     assert clicks.value == pytest.approx(RATES.mean(axis=0) @ [5_000, 15_000, 0], rel=0.08)
+
+
+def test_clip():
+    log, options = make_log(), {"estimator": "ips"}
+    clipped = evaluate(log, A, clip=3, **options)
+    assert "without --clip" in warnings_of(clipped)["clipped_weights"]
+    assert clipped.policies[0].clicks.value < 0.95 * clicks_of_a(log)
+    assert evaluate(log, A, **options).policies[0].clicks.value == pytest.approx(clicks_of_a(log))
+
+
+def test_history_for_rows_that_theta_saw():
+    log = make_log()
+    options = {"theta": replay.fit_theta(log, history=0.4), "estimator": "ips"}
+    message = warnings_of(evaluate(log, A, **options))["theta_saw_log"]
+    seen = int(re.search(r"first ([\d,]+) rows.*--history", message)[1].replace(",", ""))
+    report = evaluate(log, A, history=seen / len(log), **options)
+    assert "theta_saw_log" not in warnings_of(report)
+    assert report.policies[0].clicks.value == pytest.approx(clicks_of_a(log[1_200:]))
+
+
+def test_history_for_too_few_clicks():
+    log = make_log(20_000, logging=EVEN)
+    assert "Raise --history" in warnings_of(replay.fit_theta(log, history=0.003))["thin_history"]
+    theta = replay.fit_theta(log, history=0.5)
+    types = theta.assign(pl.DataFrame({"side": ["left", "right"]}))
+    assert theta.candidates.mean(axis=2)[types] == pytest.approx(RATES, abs=0.03)
+    assert "thin_history" not in warnings_of(theta)
+
+
+def test_update_every():
+    """Taught twice, a learner spends the first half of the log on its prior."""
+    log, options = make_log(20_000, logging=EVEN), {"outcome_model": "linear"}
+    seldom, often = (evaluate(log, "linucb", update_every=n, **options) for n in (10_000, 100))
+    assert "a smaller --update-every" in warnings_of(seldom)["few_updates"]
+    assert "few_updates" not in warnings_of(often)
+    best = 20_000 * RATES.max(axis=1).mean()
+    assert often.policies[0].clicks.value == pytest.approx(best, rel=0.08)
+
+
+def test_types():
+    """Features that say nothing split the customers into types that only find luck."""
+    x, y = np.random.default_rng(1).normal(size=(2, 3_000))
+    log = make_log(rates=np.full((2, 3), 0.03), logging=EVEN).with_columns(x=x, y=y)
+    many, one = (evaluate(log, A, history=0.2, types=n, replicates=20) for n in (32, 1))
+    assert "fewer --types" in warnings_of(many)["uncertain_benchmark"]
+    assert "uncertain_benchmark" not in warnings_of(one)
+    assert one.benchmark.low < 0.03 * 2_400 < one.benchmark.high
