@@ -124,8 +124,8 @@ def test_compiled_code_is_cached_outside_the_package(cli, tmp_path):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))
     before = set(tmp_path.rglob("*"))
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
-    words = ["evaluate", "logs.csv", "--history", "0", "--policy", "uniform", "--replicates", "2"]
-    first, second = (run(*words, folder=tmp_path, env=env) for _ in range(2))
+    line = "evaluate logs.csv --history 0 --policy uniform --replicates 2 --jobs 1"
+    first, second = (run(*line.split(), folder=tmp_path, env=env) for _ in range(2))
     assert "Compiling" in first.stderr
     assert "Compiling" not in second.stderr
     assert first.stdout == second.stdout != ""
@@ -148,7 +148,7 @@ def test_help_and_reports_survive_a_cp1252_pipe(tmp_path):
 
 def test_repeat_this_run_keeps_the_loading_seed(cli, tmp_path):
     make_log().drop("propensity").write_csv("logs.csv")
-    cli("evaluate logs.csv --propensity estimate --history 0 --policy uniform --seed 7")
+    cli("evaluate logs.csv --propensity estimate --history 0 --policy uniform --seed 7 --jobs 1")
     first = replay.evaluate(None, "uniform", replicates=4, seed=1)
     shutil.rmtree(".replay")
     load, again = first._plot_data.provenance.command.splitlines()

@@ -38,6 +38,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "sample_data", tmp_path / "sample_data")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0}, raising=False)  # so, one job
     for scenario in fences(page, "toml"):
         (tmp_path / "shop.toml").write_text(scenario)
     for line in commands(page):

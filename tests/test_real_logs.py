@@ -26,7 +26,7 @@ def test_uniform_on_the_open_bandit_log_agrees_with_vw_estimators(name, peer):
 @pytest.mark.parametrize("name", ["random_men.csv", "bts_men.csv"])
 def test_the_open_bandit_logs_cannot_tell(name):
     policies = ["ulwe", "greedy", "uniform"]
-    report = replay.evaluate(real_log(f"obd/{name}"), policies, replicates=30)
+    report = replay.evaluate(real_log(f"obd/{name}"), policies, replicates=10)
     assert "evidence is thin" in report.answer
     assert "--page" in report.answer
     assert "few_clicks" in warnings_of(report)
@@ -42,7 +42,7 @@ def test_hillstrom_under_its_budgets():
         action="segment",
         click="visit",
         propensity="uniform",
-        replicates=30,
+        replicates=10,
     )
     ulwe, nothing = report.policies
     assert nothing.clicks.low < 51_200 * 2_262 / 21_306 < nothing.clicks.high

@@ -31,7 +31,7 @@ def test_agrees_with_vw_estimators(kind, name, peer):
     theirs, chosen = peer.Estimator(), PI[NAMES.searchsorted(LOG["resource"].to_numpy())]
     for logged, reward, probability in zip(LOG["propensity"], KINDS[kind], chosen, strict=True):
         theirs.add_example(p_log=logged, r=reward, p_pred=probability)
-    (ours,) = evaluate(with_rewards(KINDS[kind]), Always(PI), estimator=name).policies
+    (ours,) = evaluate(with_rewards(KINDS[kind]), Always(PI), estimator=name, replicates=2).policies
     assert ours.revenue.value == pytest.approx(theirs.get() * len(LOG))
     assert ours.revenue.low < ours.revenue.value < ours.revenue.high
 

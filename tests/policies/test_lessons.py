@@ -152,5 +152,5 @@ def test_bad_batches_and_durations_are_refused():
 )
 def test_other_libraries_learn_which_side_likes_what(policy):
     """No one resource gets more than 17.5% clicks, and the best by side 25%."""
-    options = {"update_every": 1_000, "outcome_model": "auto", "replicates": 2}
+    options = {"update_every": 1_000, "outcome_model": "linear", "replicates": 2}
     assert evaluate(make_log(6_000), policy, **options).policies[0].clicks.value > 0.195 * 6_000

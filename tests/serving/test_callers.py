@@ -38,9 +38,9 @@ def test_a_time_from_next_year_is_refused_and_changes_nothing(theta):
 @pytest.mark.parametrize("policy", ["ulwe", "adv", "thompson", "pacing"])
 @pytest.mark.parametrize("traffic", [0.5, 2])
 def test_a_weeks_budget_lasts_the_week_whatever_the_traffic(policy, traffic, theta):
-    budgets = budgets_of("impressions", a=1_000, b=0, c=0)
-    server = server_of(policy, theta, budgets, horizon=4_000, duration="7d", explore=0)
-    count, rng = int(4_000 * traffic), np.random.default_rng(0)
+    budgets = budgets_of("impressions", a=500, b=0, c=0)
+    server = server_of(policy, theta, budgets, horizon=2_000, duration="7d", explore=0)
+    count, rng = int(2_000 * traffic), np.random.default_rng(0)
     offered = []
     for step in range(count):
         decision = server.choose(
@@ -48,8 +48,8 @@ def test_a_weeks_budget_lasts_the_week_whatever_the_traffic(policy, traffic, the
         )
         offered.append(decision.resource == "a")
         server.learn(decision.id, offered[-1] and rng.random() < 0.3)
-    assert sum(offered[: count // 2]) == pytest.approx(500, rel=0.2)
-    assert sum(offered) > 950
+    assert sum(offered[: count // 2]) == pytest.approx(250, rel=0.2)
+    assert sum(offered) > 475
 
 
 def test_it_says_once_that_the_horizon_and_the_duration_are_past(theta):

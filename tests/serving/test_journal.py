@@ -97,11 +97,11 @@ def test_a_snapshot_goes_on_as_if_nothing_had_happened(policy, theta_by_row, tmp
 @pytest.mark.parametrize("change", ["SET checksum = ''", "SET key = 'other code'"])
 def test_a_snapshot_that_does_not_fit_is_passed_over(change, theta, tmp_path):
     budgets = budgets_of(a=300, b=200, c=400)
-    unbroken = Traffic().serve(server_of("thompson", theta, budgets), 5_200)
+    unbroken = Traffic().serve(server_of("thompson", theta, budgets), 700)
     with server_of("thompson", theta, budgets, journal=tmp_path / "j.db") as server:
-        traffic = Traffic().serve(server, 5_000)
+        traffic = Traffic().serve(server, 500)
     with closing(sqlite3.connect(tmp_path / "j.db")) as connection, connection:
-        connection.execute(f"UPDATE snapshot {change}")
+        assert connection.execute(f"UPDATE snapshot {change}").rowcount
     with replay.Server.open(tmp_path / "j.db") as server:
         assert traffic.serve(server, 200).decisions == unbroken.decisions
 

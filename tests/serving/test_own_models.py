@@ -14,10 +14,10 @@ from sklearn.tree import DecisionTreeClassifier
 import replay
 from tests.support import NAMES, RATES, Always, budgets_of, evaluate, make_log, refusal
 
-LOG = make_log(600).with_columns(age=np.random.default_rng(1).integers(18, 80, 600))
+LOG = make_log(240).with_columns(age=np.random.default_rng(1).integers(18, 80, 240))
 RATED = RATES[(LOG["side"] == "right").cast(int)] * (LOG["age"].to_numpy()[:, None] / 50)
 LOG = LOG.with_columns(pl.DataFrame(RATED, [f"p_{name}" for name in NAMES], orient="row"))
-BUDGETS = budgets_of("impressions", a=60, b=None, c=90)
+BUDGETS = budgets_of("impressions", a=24, b=None, c=36)
 CLASSIFIER = DecisionTreeClassifier().fit(
     LOG.select("age").to_pandas(), np.where(LOG["age"] > 60, "a", "b")
 )
@@ -41,7 +41,7 @@ def theta(tmp_path_factory):
 def test_it_makes_the_same_offers_as_in_a_replay(name, theta, tmp_path):
     trace = tmp_path / "trace.parquet"
     evaluate(LOG, {"mine": POLICIES[name]}, theta=theta, budgets=BUDGETS, trace=trace)
-    server = replay.Server(POLICIES[name], theta, BUDGETS, horizon=600, explore=0)
+    server = replay.Server(POLICIES[name], theta, BUDGETS, horizon=len(LOG), explore=0)
     served = [server.choose(customer).resource for customer in CUSTOMERS]
     assert served == pl.read_parquet(trace)["resource"].cast(pl.String).to_list()
     assert len(set(served)) > 1

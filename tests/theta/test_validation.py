@@ -25,6 +25,12 @@ FORMAT_2 = ROOT / "tests" / "released" / "format-2"
 with zipfile.ZipFile(FORMAT_2 / "inputs.zip") as archive:
     RELEASED = pl.read_csv(archive.read("log.csv")).head(ROWS)
 LOGS = {"exact types": EXACT, "groups and rewards": GROUPED, "format 2": RELEASED}
+# The other parts are read by the same code in every kind of file.
+OWN_PARTS = {
+    "exact types": None,
+    "groups and rewards": {"encoder", "types", "rewards"},
+    "format 2": {"format", "encoder", "coefficients", "summary"},
+}
 
 REMOVED = object()
 RETYPED = [REMOVED, None, True, "text", "\ud800", 0.5, [], [[0.5]], {}, {"key": 1}]
@@ -93,7 +99,8 @@ def use(theta, log, folder):
 def test_every_edit_is_refused_or_works(thetas, kind, tmp_path):
     stored, file, log = thetas[kind].to_dict(), tmp_path / "edited.json", LOGS[kind]
     refused, accepted = 0, {}
-    for path, old in parts_of(stored):
+    parts = [each for each in parts_of(stored) if each[0][0] in (OWN_PARTS[kind] or stored)]
+    for path, old in parts:
         for new in replacements(old):
             file.write_text(json.dumps(edited(stored, path, new)))
             try:
@@ -105,7 +112,7 @@ def test_every_edit_is_refused_or_works(thetas, kind, tmp_path):
             else:
                 use(theta, log, tmp_path)
                 accepted.setdefault(path, []).append(theta)
-    assert refused > 700
+    assert refused > 7 * len(parts)
 
     # A replay is slow, so it gets the first and last edits that each part let through.
     replay.fit_theta(log[100:], workspace=tmp_path / "workspace")

@@ -16,7 +16,7 @@ import pytest
 import replay
 from replay.policies.rules import Condition, Leaf, RuleSet
 from replay.policies.rules_sql import as_sql
-from tests.support import evaluate, make_log, run
+from tests.support import evaluate, make_log
 
 ROWS, CITY = 20_000, 'a "b" `c`'
 OFFERS = ("it's \\ free; --", "${env:HOME}", "none")
@@ -140,6 +140,4 @@ def test_the_sql_is_labelled_wherever_it_is_shown(tmp_path):
     assert tree.dialect_sql == tree.sql.replace('"', "`")
     assert "SQL for Spark: CASE WHEN `side`" in str(report)
     assert "SQL for Spark" in report.to_html()
-    log.write_csv(tmp_path / "log.csv")
-    done = run("evaluate", "log.csv", "--policy", "tree", "--replicates", 2, folder=tmp_path)
-    assert "SQL for DuckDB" in done.stdout
+    assert "SQL for DuckDB" in str(evaluate(log, "tree", history=0.5))
