@@ -48,6 +48,15 @@ def show_league(seeds: range) -> None:
     print_table("Profit over the true optimum", ["policy", "mean", *columns], lines)
 
 
+def show_peers(seeds: range) -> None:
+    columns = []
+    for name in ("letter", "digits"):
+        runs = in_parallel(share_right, ((name, seed) for seed in seeds))
+        columns.append([f"{fmean(each):.3f}" for each in zip(*runs, strict=True)])
+    lines = zip([*LEARNERS, *THEIRS], *columns, strict=True)
+    print_table("Share of right offers", ["policy", "letter", "digits"], lines)
+
+
 @click.command()
 @click.option("--worlds", default=12)
 @click.option("--first-seed", default=FIRST_SEED)
@@ -56,15 +65,7 @@ def main(worlds: int, first_seed: int, peers: bool) -> None:
     seeds = range(first_seed, first_seed + worlds)
     show_league(seeds)
     if peers:
-        names, columns = [*LEARNERS, *THEIRS], []
-        for name in ("letter", "digits"):
-            runs = in_parallel(share_right, ((name, seed) for seed in seeds[:4]))
-            columns.append([f"{fmean(each):.3f}" for each in zip(*runs, strict=True)])
-        print_table(
-            "Share of right offers",
-            ["policy", "letter", "digits"],
-            zip(names, *columns, strict=True),
-        )
+        show_peers(seeds[:4])
 
 
 if __name__ == "__main__":
