@@ -10,9 +10,10 @@ from benchmarks.tools import FIRST_SEED, in_parallel, print_table
 from benchmarks.truth import CONTEXT_WORLDS, Experiment
 from replay.policies.named import NamedPolicy
 
-LEARNERS = ("ulwe", "linucb", "logistic-thompson", "retrain")
-OTHERS = ("lp", "adv", "greedy", "ulwe:by=types", "thompson", "pacing", "ucb", "epsilon-greedy")
-OTHERS += ("tree", "ulwe-paper", "uniform")
+#: These can start without a history, as the other libraries' learners do.
+LEARNERS = ("linucb", "logistic-thompson", "retrain")
+LEAGUE = ("ulwe", *LEARNERS, "lp", "adv", "greedy", "ulwe:by=types", "thompson", "pacing", "ucb")
+LEAGUE += ("epsilon-greedy", "tree", "ulwe-paper", "uniform")
 THEIRS = {
     "Vowpal Wabbit, epsilon": lambda: VowpalWabbit("--epsilon 0.05"),
     "Vowpal Wabbit, bag": lambda: VowpalWabbit("--bag 4"),
@@ -30,7 +31,7 @@ def share_right(name: str, seed: int) -> list[float]:
 
 
 def share_of_optimum(scenario: str, seed: int) -> list[float]:
-    experiment = Experiment(f"{scenario},world={seed}", seed, LEARNERS + OTHERS)
+    experiment = Experiment(f"{scenario},world={seed}", seed, LEAGUE)
     optimum = experiment.optimum
     return [each / optimum for each in experiment.live(2).values()]
 
@@ -40,7 +41,7 @@ def show_league(seeds: range) -> None:
     for (label, scenario), budgets in product(CONTEXT_WORLDS.items(), ("none", "loose")):
         runs = in_parallel(share_of_optimum, ((f"{scenario}budgets={budgets}", s) for s in seeds))
         columns[label + ", limited" * (budgets != "none")] = map(fmean, zip(*runs, strict=True))
-    shares = dict(zip(LEARNERS + OTHERS, zip(*columns.values(), strict=True), strict=True))
+    shares = dict(zip(LEAGUE, zip(*columns.values(), strict=True), strict=True))
     lines = (
         [name, *(f"{each:.3f}" for each in (fmean(shares[name]), *shares[name]))]
         for name in sorted(shares, key=lambda name: -fmean(shares[name]))
