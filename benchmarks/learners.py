@@ -7,7 +7,7 @@ import click
 
 from benchmarks.rivals import Mabwiser, VowpalWabbit
 from benchmarks.tools import FIRST_SEED, in_parallel, print_table
-from benchmarks.truth import CONTEXT_WORLDS, Experiment
+from benchmarks.truth import CONTEXT_WORLDS, Experiment, experiment_of
 from replay.policies.named import NamedPolicy
 
 #: These can start without a history, as the other libraries' learners do.
@@ -31,7 +31,7 @@ def share_right(name: str, seed: int) -> list[float]:
 
 
 def share_of_optimum(scenario: str, seed: int) -> list[float]:
-    experiment = Experiment(f"{scenario},world={seed}", seed, LEAGUE)
+    experiment = experiment_of(scenario, seed, LEAGUE)
     optimum = experiment.optimum
     return [each / optimum for each in experiment.live(2).values()]
 
