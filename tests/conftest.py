@@ -9,8 +9,3 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Without keys, an S3 client would ask the machine's metadata service for some.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
-
-
-def pytest_sessionfinish():
-    """A last collection of a worker's heap can outlast the five seconds that it gets to exit."""
-    gc.freeze()
