@@ -29,9 +29,9 @@ from replay.utils.arguments import (
     Policies,
     Source,
 )
-from replay.utils.causes import gravest_first
 from replay.utils.errors import InputError, require_whole
 from replay.utils.files import PathLike, check_outputs
+from replay.utils.findings import gravest_first
 from replay.utils.progress import Progress
 
 
@@ -143,10 +143,10 @@ def evaluate(
             ``start``, ``choose`` and ``learn``.
         budgets: A file or table with the revenue, costs and limits of each ``resource``, for the
             replay window. By default, a click earns 1 and nothing is limited.
-        default: The resource that a customer gets when offered nothing else. Without one, such
-            customers earn 0.
+        default: The resource that a customer gets when offered nothing else. By default it is the
+            one called ``none``. Without one, such customers earn 0.
         theta: A Θ that was fitted earlier on other rows, or its file. All of ``log`` is then
-            replayed, unless ``history`` skips some.
+            replayed, but for the rows that Θ saw or that ``history`` skips.
         estimator: How a policy is credited: ``"dr"``, ``"ips"``, ``"snips"``, ``"dm"``,
             ``"switch-dr"`` or ``"rejection"``.
         clip: The most that an importance weight may count. It steadies results, but biases them.
@@ -211,12 +211,10 @@ def evaluate(
     from replay.evaluation.pipeline import Inputs, Settings, run_evaluation
     from replay.evaluation.study_setup import Method
     from replay.evaluation.sweep import Sweep
+    from replay.evaluation.terms import asking_about_budgets_too, terms_for
     from replay.evaluation.timing import Timing
     from replay.execution.execute import Workers
-    from replay.logs.budgets.budget_table import read_budgets
-    from replay.logs.budgets.terms import find_default
     from replay.policies.resolve import entries_of, with_baseline
-    from replay.report.cut_baseline import saying_if_cut
     from replay.report.earlier import beside
 
     entries, compared_with = with_baseline(entries_of(policies), baseline)
@@ -251,19 +249,18 @@ def evaluate(
         if workspace is None and log is not None:
             workspace = stack.enter_context(tempfile.TemporaryDirectory(prefix="replay-"))
         space = stack.enter_context(Workspace(workspace or defaults.WORKSPACE))
-        if log is None:
-            dataset = Dataset.reopen(space, reporter)
-            loaded, history = dataset.log, dataset.recipe["history"]
-            check_outputs([json, html, trace], loaded.sources)
-        else:
-            loaded = load(space, log, options, reporter, given)
-        fallback = find_default(default, loaded.resources)
-        terms = read_budgets(
-            budgets, loaded.resources, fallback, loaded.has_rewards, loaded.has_costs
-        )
-        terms = terms.for_share(loaded.share_kept)
+        with asking_about_budgets_too(budgets, default):
+            if log is None:
+                dataset = Dataset.reopen(space, keep, reporter)
+                loaded, history = dataset.log, dataset.recipe["history"]
+                check_outputs([json, html, trace], loaded.sources)
+            else:
+                loaded = load(space, log, options, reporter, given)
+        terms = terms_for(loaded, budgets, default)
         if given is not None:
+            earlier_findings = dataset.warnings if log is None else ()
             dataset = Dataset.under(given, theta, loaded, history)
+            dataset = replace(dataset, warnings=earlier_findings + dataset.warnings)
         elif log is not None:
             share = defaults.HISTORY if history is None else history
             dataset = Dataset.fit(loaded, share, FitOptions(**fitting), seed, reporter)
@@ -275,7 +272,7 @@ def evaluate(
         flags = {
             "policy": [spelled(entry.source) for entry in entries],
             "budgets": budgets if budgets is None else spelled(budgets),
-            "default": fallback,
+            "default": terms.default,
             "estimator": estimator,
             "clip": clip,
             "outcome_model": None if outcome_model == defaults.OUTCOME_MODEL else outcome_model,
@@ -295,7 +292,6 @@ def evaluate(
         report = run_evaluation(
             inputs, entries, settings, space.scratch, space.checkpoints, reporter
         )
-        report = saying_if_cut(report, [each.label for each in entries if each.is_logged])
         report = report if earlier is None else beside(report, earlier)
         save(report, json, html)
         if log is not None:

@@ -39,7 +39,9 @@ SELECT
     min(source_row),
     count(*) FILTER (click > 0),
     max(weight),
-    sum(impressions)
+    sum(impressions),
+    sum(impressions * weight),
+    sum(impressions * weight / propensity)
 FROM checked
 GROUP BY problems, name
 ORDER BY problems DESC

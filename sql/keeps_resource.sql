@@ -3,7 +3,7 @@
 WITH shown AS (
     SELECT {{resource}} AS resource,
         lag({{resource}}) OVER (PARTITION BY {{id}} ORDER BY source_row) AS earlier
-    FROM raw
+    FROM {{view}}
     WHERE fault IS NULL AND skipped IS NULL AND {{id}} IS NOT NULL
 ), shares AS (
     SELECT count(*) / sum(count(*)) OVER () AS share FROM shown WHERE earlier IS NULL GROUP BY resource

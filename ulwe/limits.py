@@ -37,6 +37,8 @@ class Limit:
         unit: ``clicks``, ``impressions`` or ``cost``.
         renewals: The steps at which a new period starts. What is left then is lost.
         name, period: What to call the limit and its period, such as ``day``, in a report.
+        shares: The shares of the capacity that the first and the last period get, if the horizon
+            covers only a part of them. An only period gets the first.
         per: ``user`` or ``page`` for a cap, which counts the impressions of each of those apart.
     """
 
@@ -47,6 +49,7 @@ class Limit:
     name: str = ""
     period: str | None = None
     per: str | None = None
+    shares: tuple[float, float] = (1.0, 1.0)
 
     def __post_init__(self) -> None:
         names = (self.resources,) if isinstance(self.resources, str) else tuple(self.resources)
@@ -58,6 +61,8 @@ class Limit:
             raise ValueError(f"unit is {self.unit!r}. It must be one of {', '.join(UNITS)}.")
         if not self.capacity >= 0:
             raise ValueError(f"The limit on {self.name} must be a number, 0 or more.")
+        if not all(0 < share <= 1 for share in self.shares):
+            raise ValueError(f"The shares of the limit on {self.name} must be in (0, 1].")
         if self.per is not None:
             self._check_cap()
 
@@ -72,12 +77,13 @@ class LimitTable(Record):
     """Limits as arrays. Resource i has the entries from ``first[i]`` up to ``first[i + 1]``.
 
     Attributes:
-        capacity: For each period, shape (m,).
+        capacity: For each whole period, shape (m,).
         largest_use: The most that one arrival can take from each limit, shape (m,).
         limit, per_offer, per_click: For each entry, the limit, and what an offer of the resource
             and a click on it take from that limit.
         per_paid: For each entry, 1 if the limit also counts what is paid, and otherwise 0.
         renewals: The steps of each calendar, one after another, each list ended by NEVER.
+        shares: For each of those steps, the share of the capacity in the period that it ends.
         calendar: Where each limit's list starts, shape (m,). It is 0 if there are no renewals.
         further: Whether there are limits beyond the resources' own.
         counts_paid: Whether costs vary, and any limit counts them.
@@ -91,6 +97,7 @@ class LimitTable(Record):
     per_click: np.ndarray
     per_paid: np.ndarray
     renewals: np.ndarray
+    shares: np.ndarray
     calendar: np.ndarray
     horizon: int
     further: bool
@@ -106,8 +113,9 @@ class LimitTable(Record):
     ) -> "LimitTable":
         index = {name: number for number, name in enumerate(resources)}
         entries = []
-        renewals, calendar = [NEVER], []
-        places: dict[tuple[int, ...], int] = {(): 0}
+        renewals, shares = [NEVER], [1.0]
+        calendar, capacity = [], []
+        places: dict[object, int] = {}
         for number, limit in enumerate(limits):
             for i in {index[name] for name in limit.resources}:
                 costs = tariff.offer_cost[i], tariff.click_cost[i], min(len(tariff.paid), 1)
@@ -115,10 +123,13 @@ class LimitTable(Record):
                 if any(use):
                     entries.append((i, number, *use))
             steps = tuple(step for step in limit.renewals if step < horizon)
-            if steps not in places:
-                places[steps] = len(renewals)
+            first, last = limit.shares
+            if steps and (steps, first, last) not in places:
+                places[steps, first, last] = len(renewals)
                 renewals += [*steps, NEVER]
-            calendar.append(places[steps])
+                shares += [first, *[1.0] * (len(steps) - 1), last]
+            calendar.append(places.get((steps, first, last), 0))
+            capacity.append(limit.capacity if steps else limit.capacity * first)
         columns = np.array(sorted(entries), float).reshape(-1, 5).T.copy()
         resource, owner, per_offer, per_click, per_paid = columns
         most_paid = tariff.paid.max(axis=(0, 2), initial=0.0)[resource.astype(np.int64)]
@@ -128,7 +139,7 @@ class LimitTable(Record):
         )
         np.maximum.at(largest_use, owner.astype(np.int64), most)
         return cls(
-            capacity=np.array([limit.capacity for limit in limits], float),
+            capacity=np.array(capacity, float),
             largest_use=largest_use,
             first=resource.searchsorted(np.arange(len(resources) + 1)),
             limit=owner.astype(np.int64),
@@ -136,6 +147,7 @@ class LimitTable(Record):
             per_click=per_click,
             per_paid=per_paid,
             renewals=np.array(renewals),
+            shares=np.array(shares),
             calendar=np.array(calendar, np.int64),
             horizon=int(horizon),
             further=len(limits) > len(resources),
@@ -156,7 +168,17 @@ class LimitTable(Record):
     @property
     def total(self) -> np.ndarray:
         """Each limit's capacity in all its periods together, shape (m,)."""
-        return self.capacity * self.periods
+        return self.capacity * self.whole_periods
+
+    @cached_property
+    def whole_periods(self) -> np.ndarray:
+        """How many whole periods each limit's periods add up to, shape (m,)."""
+        return np.array([self.shares_of(at).sum() for at in self.calendar.tolist()])
+
+    def shares_of(self, calendar: int) -> np.ndarray:
+        """Each period's share of the capacity, for the calendar whose list starts there."""
+        last = calendar + int(np.argmax(self.renewals[calendar:] == NEVER))
+        return self.shares[calendar : last + 1]
 
     def calendars(self) -> dict[int, np.ndarray]:
         """The steps of each calendar, by where its list starts."""
@@ -244,7 +266,7 @@ class Stock(Record):
         return cls(
             limits=limits,
             used=np.zeros(size),
-            remaining=limits.capacity.copy(),
+            remaining=limits.capacity * limits.shares[limits.calendar],
             earlier=np.zeros(size),
             ran_out=np.zeros(size),
             length=length,
@@ -281,6 +303,12 @@ class Stock(Record):
 
 
 @kernel
+def capacity_of(stock: Stock, limit: int) -> float:
+    """In the current period."""
+    return stock.limits.capacity[limit] * stock.limits.shares[stock.upcoming[limit]]
+
+
+@kernel
 def renew(stock: Stock, position: int, step: int, pace: float) -> None:
     """Start the periods that have begun by ``position``, where the policy is at ``step``."""
     if position >= stock.due[0]:
@@ -298,7 +326,7 @@ def _start_periods(stock: Stock, position: int, step: int, pace: float) -> None:
             stock.length[limit] = max(round((end - start) * pace), 1)
             stock.ends[limit] = step + max(round((end - position) * pace), 1)
             stock.earlier[limit] += stock.used[limit]
-            stock.used[limit], stock.remaining[limit] = 0.0, limits.capacity[limit]
+            stock.used[limit], stock.remaining[limit] = 0.0, capacity_of(stock, limit)
         stock.due[0] = min(stock.due[0], limits.renewals[stock.upcoming[limit]])
     stock.renewed[0] += 1
     find_available(stock)
@@ -350,7 +378,7 @@ def entries_of(limits: LimitTable, resource: int) -> tuple[int, int]:
 
 @kernel
 def _take(stock: Stock, limit: int, use: float) -> None:
-    capacity, used = stock.limits.capacity[limit], stock.used[limit]
+    capacity, used = capacity_of(stock, limit), stock.used[limit]
     stock.used[limit], stock.remaining[limit] = used + use, min(capacity - used - use, capacity)
 
 
@@ -359,11 +387,11 @@ def _spend_last(stock: Stock, resource: int, offers: float, clicks: float, paid:
     limits, share, emptied = stock.limits, 1.0, False
     for entry in range(limits.first[resource], limits.first[resource + 1]):
         use = use_of(limits, entry, offers, clicks, paid)
-        room = limits.capacity[limits.limit[entry]] - stock.used[limits.limit[entry]]
+        room = capacity_of(stock, limits.limit[entry]) - stock.used[limits.limit[entry]]
         if use > room:
             share = min(share, room / use)
     for entry in range(limits.first[resource], limits.first[resource + 1]):
-        limit, capacity = limits.limit[entry], limits.capacity[limits.limit[entry]]
+        limit, capacity = limits.limit[entry], capacity_of(stock, limits.limit[entry])
         use = share * use_of(limits, entry, offers, clicks, paid)
         room = capacity - stock.used[limit]
         if share < 1 or limit >= len(stock.available):

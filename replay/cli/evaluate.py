@@ -15,7 +15,7 @@ from replay.utils.arguments import ENGINES
 @click.option(
     "--default",
     metavar="RESOURCE|none",
-    help="What an arrival gets when it is offered nothing else.",
+    help="What an arrival gets when it is offered nothing else. By default, one called none.",
 )
 @click.option("--theta", metavar="THETA", help="Replay all of LOG under a Θ fitted earlier.")
 @click.option(

@@ -20,6 +20,7 @@ _TEXT_OPTIONS = (
     ("--reward", "COL|none", "The column with the amount earned, such as an order's value."),
     ("--impressions", "COL", "How many impressions each row adds up. Its clicks are then a count."),
     ("--user", "COL|none", "The column that says which rows come from the same user."),
+    ("--unit", "COL|DURATION|row", "What the resource was drawn for, such as a store or 30m."),
     ("--time", "COL|none", "The column to order rows by. Without one, file order is time order."),
     ("--features", "A,B,...|none", "The customer's features. Default: every suitable column."),
     (

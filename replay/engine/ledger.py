@@ -24,7 +24,7 @@ NOTHING = -1
 
 
 class Ledger(Record):
-    """Shapes use L types, n resources, m limits and U users.
+    """Shapes use L types, n resources, m limits and U units.
 
     Attributes:
         default, eligibility, silent, marks: Facts of the problem and the tape.
@@ -39,7 +39,7 @@ class Ledger(Record):
         held: What smoothing held back, shape (n, 2, 4): first the estimator's corrections, then its
             model's part less what was booked.
         histogram, largest, largest_earned: Of w, and the largest few of w and of |wr|.
-        by_user: Each user's Σw, Σw(r − q) and Σw²(r − q)², shape (U, 3). Empty in a resample.
+        by_unit: Each unit's Σw, Σw(r − q) and Σw²(r − q)², shape (U, 3). Empty in a resample.
     """
 
     default: int
@@ -62,7 +62,7 @@ class Ledger(Record):
     histogram: np.ndarray
     largest: np.ndarray
     largest_earned: np.ndarray
-    by_user: np.ndarray
+    by_unit: np.ndarray
 
     @classmethod
     def empty(cls, problem: Problem, tape: Tape, marks: np.ndarray, resampled: bool) -> "Ledger":
@@ -88,7 +88,7 @@ class Ledger(Record):
             histogram=np.zeros(BINS),
             largest=np.zeros(3),
             largest_earned=np.zeros(5),
-            by_user=np.zeros((0 if resampled else tape.users, 3)),
+            by_unit=np.zeros((0 if resampled else tape.units, 3)),
         )
 
 
@@ -163,11 +163,11 @@ def describe_row(
     _keep_largest(ledger.largest, weight)
     if reward and (not len(chunk.row) or index == 0 or chunk.row[index - 1] != chunk.row[index]):
         _keep_largest(ledger.largest_earned, repeats * weight * abs(reward))
-    if len(ledger.by_user):
-        user = ledger.by_user[chunk.user[index]]
-        user[0] += share * weight
-        user[1] += share * weight * residual
-        user[2] += share * repeats * (weight * residual) ** 2
+    if len(ledger.by_unit):
+        unit = ledger.by_unit[chunk.unit[index]]
+        unit[0] += share * weight
+        unit[1] += share * weight * residual
+        unit[2] += share * repeats * (weight * residual) ** 2
 
 
 @kernel

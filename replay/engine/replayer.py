@@ -113,7 +113,7 @@ class Replayer:
             histogram=ledger.histogram,
             largest=ledger.largest,
             largest_earned=ledger.largest_earned,
-            user_sums=(ledger.by_user[:, [0, 1, 2, 1]] ** [2, 2, 1, 4]).sum(axis=0),
+            unit_sums=(ledger.by_unit[:, [0, 1, 2, 1]] ** [2, 2, 1, 4]).sum(axis=0),
         )
         return totals.with_story_of(policy, self.marks, pace)
 

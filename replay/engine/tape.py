@@ -37,6 +37,7 @@ _DTYPES = {
     "share": np.float64,
     "reward": np.float64,
     "user": np.int32,
+    "unit": np.int32,
     "scored": np.uint8,
     "segment": np.uint8,
     "paid": np.float64,
@@ -60,7 +61,8 @@ class Chunk(Record):
 
     A row of weight w stands for w arrivals, and a learner must see that many. So it fills about
     w steps, which hold its ``row`` number, its ``weight``, and each an equal ``share`` of it.
-    ``scored`` is how often a step counts as evidence, where some users are kept for Θ.
+    Caps go by ``user``, and resampling by ``unit``.
+    ``scored`` is how often a step counts as evidence, where some units are kept for Θ.
     ``segment`` is its bin of the feature that results are broken down by. ``paid`` is its
     logged cost, and ``slot`` its place on a page, from 0.
 
@@ -78,6 +80,7 @@ class Chunk(Record):
     share: np.ndarray
     reward: np.ndarray
     user: np.ndarray
+    unit: np.ndarray
     scored: np.ndarray
     segment: np.ndarray
     paid: np.ndarray
@@ -110,9 +113,9 @@ class Tape:
     """``columns`` are arrays or files. ``eligibility`` has shape (patterns, n), and ``unseen``
     counts, for each of Θ's features, the rows with a value that is new to it. ``clicks``
     counts the clicked rows, and ``click_weight`` is the typical weight of one. Users are numbered
-    below ``users``, which is 0 if rows are independent. In a log of pages without users, each page
-    counts as a user. ``silent`` marks the eligible resources
-    of each pattern that the log says nothing of."""
+    below ``users``, and units below ``units``, which is 0 if rows are independent. In a log of
+    pages without another unit, each page is one. ``silent`` marks the eligible resources of each
+    pattern that the log says nothing of."""
 
     rows: int
     steps: int
@@ -126,6 +129,7 @@ class Tape:
     segments: int = 0
     matrices: dict[str, Matrix] = field(default_factory=dict)
     silent: np.ndarray | None = None
+    units: int = 0
 
     @property
     def logged(self) -> np.ndarray:
@@ -270,12 +274,16 @@ def record(
     folder: Path,
     by: "Bins | None" = None,
     silence: Silence | None = None,
+    held_out: bool = True,
 ) -> Tape:
-    """Give rows from ``start`` on their types, and write them to files in ``folder``."""
+    """Give rows from ``start`` on their types, and write them to files in ``folder``. With
+    ``held_out``, units that Θ was fitted on are not scored."""
     features = theta.features if theta else ()
     rows, steps, clicks, arrivals, clicked = 0, 0, 0, 0.0, np.zeros(2)
-    unseen, users, count = np.zeros(len(features), int), 0, len(theta.types) if theta else 1
-    scored = scoring_weights(log, start) if theta and theta.splits_users(log, start) else None
+    unseen, count = np.zeros(len(features), int), len(theta.types) if theta else 1
+    users, units = 0, 0
+    splits = held_out and theta is not None and theta.splits_users(log, start)
+    scored = scoring_weights(log, start) if splits else None
     with ExitStack() as stack:
         files = {}
         read = list(dict.fromkeys([*features, *([by.name] if by else [])]))
@@ -289,13 +297,13 @@ def record(
                 batch = replace(
                     batch, pattern=silence.patterns(start + rows, len(types), batch.pattern)
                 )
-            if batch.slot is not None and batch.user is None:
-                batch = replace(batch, user=max(users - 1, 0) + np.cumsum(batch.slot == 0))
+            if batch.slot is not None and batch.unit is None:
+                batch = replace(batch, unit=max(units - 1, 0) + np.cumsum(batch.slot == 0))
             derived = {"type": types}
             derived |= {"segment": by.assign(batch.features[by.name])} if by else {}
             for part in _as_steps(batch, derived, rows, arrivals):
                 if scored is not None:
-                    part["scored"] = weights_of(part["user"], scored)
+                    part["scored"] = weights_of(part["unit"], scored)
                 for name, values in part.items():
                     if name not in files:
                         files[name] = stack.enter_context((folder / name).open("wb"))
@@ -305,6 +313,8 @@ def record(
             clicks += int(batch.click.sum())
             if batch.user is not None:
                 users = max(users, int(batch.user.max()) + 1)
+            if batch.unit is not None:
+                units = max(units, int(batch.unit.max()) + 1)
             if batch.weight is not None:
                 arrivals += batch.weight.sum()
                 clicked += batch.click @ batch.weight, batch.click @ batch.weight**2
@@ -313,7 +323,7 @@ def record(
     columns: dict[str, np.ndarray | Path] = {name: folder / name for name in files}
     weight = clicked[1] / clicked[0] if clicked[0] else max(arrivals / rows, 1.0)
     tape = Tape(rows, steps, count, eligibility, columns, unseen, clicks, float(weight), users)
-    tape = replace(tape, segments=by.size if by else 0)
+    tape = replace(tape, segments=by.size if by else 0, units=units)
     if silence is not None:
         eligibility, silent = silence.tables()
         tape = replace(tape, eligibility=eligibility, silent=silent)
@@ -323,8 +333,10 @@ def record(
 def _require_indices(log: Rows, batch: "Batch", types: np.ndarray, count: int) -> None:
     """Kernels check no index, and the stored log is a file that anything may have changed."""
     patterns = 1 if log.eligibility is None else len(log.eligibility)
+    indices: list[tuple[np.ndarray | None, int]]
     indices = [(types, count), (batch.resource, len(log.resources)), (batch.click, 2)]
-    for values, size in [*indices, (batch.pattern, patterns), (batch.user, 2**31)]:
+    indices += [(batch.pattern, patterns), (batch.user, 2**31), (batch.unit, 2**31)]
+    for values, size in indices:
         if values is not None and not 0 <= values.min() <= values.max() < size:
             raise InputError(
                 "The workspace's copy of the log is damaged. Run `replay fit-theta LOG` to rebuild "
@@ -341,7 +353,7 @@ def _as_steps(
         "propensity": batch.propensity,
     }
     optional = {"pattern": batch.pattern, "reward": batch.reward, "user": batch.user}
-    optional |= {"paid": batch.paid, "slot": batch.slot}
+    optional |= {"paid": batch.paid, "slot": batch.slot, "unit": batch.unit}
     columns |= {name: values for name, values in optional.items() if values is not None}
     if batch.weight is None:
         yield columns

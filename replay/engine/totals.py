@@ -55,7 +55,7 @@ class RunTotals:
         surviving: The share of Θ's candidates alive at each mark, shape (marks,).
         unlogged, by_segment, sums, held, histogram, largest, largest_earned: As the ``Ledger``
             keeps them.
-        user_sums: Over users, the sums of (Σw)², (Σw(r − q))², Σw²(r − q)² and (Σw(r − q))⁴.
+        unit_sums: Over units, the sums of (Σw)², (Σw(r − q))², Σw²(r − q)² and (Σw(r − q))⁴.
     """
 
     booked: np.ndarray
@@ -73,7 +73,7 @@ class RunTotals:
     histogram: np.ndarray = field(default_factory=_ABSENT)
     largest: np.ndarray = field(default_factory=_ABSENT)
     largest_earned: np.ndarray = field(default_factory=_ABSENT)
-    user_sums: np.ndarray = field(default_factory=_ABSENT)
+    unit_sums: np.ndarray = field(default_factory=_ABSENT)
 
     @property
     def logged_offers(self) -> float:

@@ -1,6 +1,6 @@
 """The signs that a log cannot tell, each with what to do about it."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -16,19 +16,18 @@ from replay.estimate.study import Study
 from replay.logs.logging_policy.exposure import exposure_error
 from replay.report.results import Weights
 from replay.utils.arguments import BenchmarkKind
-from replay.utils.causes import Objection
-from replay.utils.errors import Notice
+from replay.utils.findings import Finding, found
 from replay.utils.phrases import counted, each_of, limit_name, listed
 
 MIN_SAMPLE = 1_000
 MIN_CLICKS = 30
 MIN_LOG_CLICKS = 100
-MIN_USERS = 30
-# There is no verdict on a policy with fewer users, or with more of its offers unmeasured.
-FEWEST_USERS, MAX_UNSUPPORTED = 5, 0.05
+MIN_UNITS = 30
+# There is no verdict on a policy with fewer units, or with more of its offers unmeasured.
+FEWEST_UNITS, MAX_UNSUPPORTED = 5, 0.05
 _UNLOGGED = 0.01
-# With fewer users than this, a correction of this share of the profit removes only half the bias.
-_ENOUGH_USERS, _OPTIMISM = 500, 0.02
+# With fewer units than this, a correction of this share of the profit removes only half the bias.
+_ENOUGH_UNITS, _OPTIMISM = 500, 0.02
 _WIDE_BRACKET = 0.2
 _MISMATCH = 0.05
 # Logging is uneven if a weight is this many times what even probabilities would give.
@@ -43,7 +42,7 @@ _ENOUGH_UPDATES = 10
 
 def diagnose(
     study: Study, summaries: Sequence[Summary], benchmark: Benchmark, kind: BenchmarkKind
-) -> list[Notice]:
+) -> list[Finding]:
     """Policies with the same trouble share one warning."""
     # No number of rows would say more about a policy that makes no offer.
     offering = [each for each in summaries if each.mean("offers").any()]
@@ -76,16 +75,10 @@ def is_measured(summary: Summary) -> bool:
     """Whether the log says enough of a policy to set it against another."""
     weights = summary.weights
     unmeasured = max(weights.unsupported_share, weights.unlogged_share) if weights else 0.0
-    return unmeasured <= MAX_UNSUPPORTED and summary.profit.users >= FEWEST_USERS
+    return unmeasured <= MAX_UNSUPPORTED and summary.profit.units >= FEWEST_UNITS
 
 
-def _objecting(policies: Iterable[str], code: str, message: str) -> Notice:
-    """A warning, which withholds every verdict on these ``policies``."""
-    names = frozenset(policies)
-    return Objection(code, message, names) if names else Notice(code, message)
-
-
-def _few_clicks(study: Study, weighed: Weighed) -> Iterator[Notice]:
+def _few_clicks(study: Study, weighed: Weighed) -> Iterator[Finding]:
     clicks = study.replayer.tape.clicks
     thin = {
         s.name: f"{w.effective_clicks:.0f}" for s, w in weighed if w.effective_clicks < MIN_CLICKS
@@ -99,7 +92,7 @@ def _few_clicks(study: Study, weighed: Weighed) -> Iterator[Notice]:
     else:
         return
     merging = " Merging resources that are alike would help too." if resources > 2 else ""
-    yield Notice(
+    yield found(
         "few_clicks",
         f"The evidence is thin: {reason}. Knowing a revenue to within 10% takes about 400 "
         f"effective clicks. {_more_evidence(study, weighed)}{merging}",
@@ -108,14 +101,14 @@ def _few_clicks(study: Study, weighed: Weighed) -> Iterator[Notice]:
 
 def _more_evidence(study: Study, weighed: Weighed) -> str:
     if study.evidence.design.outcomes > 2:
-        return "Log more users."
+        return f"Log more {_units(study)}."
     largest = max((weights.largest[0] for _, weights in weighed), default=0.0)
     if largest > _UNEVEN * len(study.problems[0].resources):
         return "Log more rows, or log with more even probabilities."
     return "Log more rows."
 
 
-def _low_sample(study: Study, weighed: Weighed) -> Iterator[Notice]:
+def _low_sample(study: Study, weighed: Weighed) -> Iterator[Finding]:
     estimator, rows = study.estimator, study.replayer.tape.rows
     low = {
         s.name: f"{s.effective_sample_size:,.0f}, largest weight {w.largest[0]:,.0f}"
@@ -126,7 +119,7 @@ def _low_sample(study: Study, weighed: Weighed) -> Iterator[Notice]:
         or (w.accepted_rows is not None and estimator.wasteful)
     }
     if low:
-        yield Notice(
+        yield found(
             "low_effective_sample",
             f"Of {counted(rows, 'row')}, the effective sample is small for {each_of(low)}. "
             f"{estimator.remedy or _more_evidence(study, weighed)}",
@@ -135,32 +128,36 @@ def _low_sample(study: Study, weighed: Weighed) -> Iterator[Notice]:
 
 def _units(study: Study) -> str:
     """What is resampled whole."""
-    return "users or pages" if "slot" in study.replayer.tape.columns else "users"
+    tape = study.replayer.tape
+    if tape.units == tape.users:
+        return "users"
+    return "pages" if "slot" in tape.columns and not tape.users else "units"
 
 
-def _few_users(summaries: Sequence[Summary], units: str) -> Iterator[Notice]:
-    if few := {s.name: f"{s.profit.users:.0f}" for s in summaries if s.profit.users < MIN_USERS}:
-        yield _objecting(
-            [each.name for each in summaries if each.profit.users < FEWEST_USERS],
-            "few_users",
+def _few_users(summaries: Sequence[Summary], units: str) -> Iterator[Finding]:
+    if few := {s.name: f"{s.profit.units:.0f}" for s in summaries if s.profit.units < MIN_UNITS}:
+        too_few = [each.name for each in summaries if each.profit.units < FEWEST_UNITS]
+        yield found(
+            "few_users" if too_few else "rough_units",
             f"Few effective {units} stand behind {each_of(few)}, so the intervals are wide and "
-            f"rough, and under {FEWEST_USERS} there is no verdict. More rows from the same ones "
+            f"rough, and under {FEWEST_UNITS} there is no verdict. More rows from the same ones "
             f"add little: log more {units}.",
+            too_few,
         )
 
 
-def _keen_users(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]:
+def _keen_users(study: Study, summaries: Sequence[Summary]) -> Iterator[Finding]:
     # On pages and under caps, even a fixed policy's offers differ between runs, by chance alone.
     by_chance = {x.policy.name for x in study.cases if x.policy.steady and study.problems[0].caps}
     flattered = {
         each.name: f"{each.profit.optimism:,.0f}"
         for each in summaries
         if each.name not in by_chance
-        and each.profit.users < _ENOUGH_USERS
+        and each.profit.units < _ENOUGH_UNITS
         and each.profit.optimism > _OPTIMISM * abs(each.profit.value)
     }
     if flattered:
-        yield Notice(
+        yield found(
             "optimistic_learner",
             f"With so few {_units(study)}, {each_of(flattered)} may have found those that happened "
             "to be keen. The amount in brackets was taken off for that, and as much again may be "
@@ -168,7 +165,7 @@ def _keen_users(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]:
         )
 
 
-def _heavy_rewards(study: Study, weighed: Weighed) -> Iterator[Notice]:
+def _heavy_rewards(study: Study, weighed: Weighed) -> Iterator[Finding]:
     heavy, count = {}, 0
     for summary, weights in weighed if study.replayer.tape.has_rewards else ():
         sums, largest = summary.mean("sums"), summary.mean("largest_earned")
@@ -177,7 +174,7 @@ def _heavy_rewards(study: Study, weighed: Weighed) -> Iterator[Notice]:
         if uneven and largest.sum() > _HEAVY * sums[EARNED]:
             heavy[summary.name], count = f"{largest.sum() / sums[EARNED]:.0%}", len(largest)
     if heavy:
-        yield Notice(
+        yield found(
             "heavy_rewards",
             f"A few large amounts carry the estimate: {count} rows hold a large share of the "
             f"reward of {each_of(heavy)}. Amounts too rare to be in the log are not in the "
@@ -185,7 +182,7 @@ def _heavy_rewards(study: Study, weighed: Weighed) -> Iterator[Notice]:
         )
 
 
-def _short_periods(study: Study, weighed: Weighed) -> Iterator[Notice]:
+def _short_periods(study: Study, weighed: Weighed) -> Iterator[Finding]:
     """Renewed limits that run out, where weighted clicks cannot show when."""
     problem, names, policies = study.problems[0], [], {}
     limits, clicks = problem.limit_table, clicks_per_period(problem, study.evidence.guess)
@@ -202,7 +199,7 @@ def _short_periods(study: Study, weighed: Weighed) -> Iterator[Notice]:
             names.append(limit_name(problem.all_limits[limit].name))
             policies[summary.name] = f"largest weight {weights.largest[0]:,.0f}"
     if names:
-        yield Notice(
+        yield found(
             "uncertain_limits",
             f"The log cannot show when {listed(dict.fromkeys(names))} runs out in each period, for "
             f"{each_of(policies)}. A period holds too few clicks, or click rates differ too much "
@@ -211,11 +208,11 @@ def _short_periods(study: Study, weighed: Weighed) -> Iterator[Notice]:
         )
 
 
-def _few_updates(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]:
+def _few_updates(study: Study, summaries: Sequence[Summary]) -> Iterator[Finding]:
     learners = {case.policy.name for case in study.cases if case.policy.learns_features}
     names, updates = [s.name for s in summaries if s.name in learners], study.replayer.updates
     if names and updates and 0 < updates.number < _ENOUGH_UPDATES:
-        yield Notice(
+        yield found(
             "few_updates",
             f"The replay window holds only {counted(updates.number, 'update')} for "
             f"{listed(dict.fromkeys(names))}. A small change in one outcome can send a whole batch "
@@ -224,7 +221,7 @@ def _few_updates(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]
         )
 
 
-def _unlogged(study: Study, weighed: Weighed) -> Iterator[Notice]:
+def _unlogged(study: Study, weighed: Weighed) -> Iterator[Finding]:
     if needy := [(s, w.unlogged_share) for s, w in weighed if w.unlogged_share > _UNLOGGED]:
         offers = np.sum([summary.mean("unlogged") for summary, _ in needy], axis=0)
         names = [study.problems[0].resources[k] for k in np.argsort(-offers) if offers[k] > 0]
@@ -232,29 +229,30 @@ def _unlogged(study: Study, weighed: Weighed) -> Iterator[Notice]:
         if names == [study.problems[0].default]:
             remedy = "Evaluate only the period in which it was logged, or keep a holdout running."
         shares = each_of({summary.name: f"{share:.0%}" for summary, share in needy})
-        yield _objecting(
-            [summary.name for summary, share in needy if share > MAX_UNSUPPORTED],
-            "unlogged_offers",
+        unmeasured = [summary.name for summary, share in needy if share > MAX_UNSUPPORTED]
+        yield found(
+            "unlogged_offers" if unmeasured else "few_unlogged_offers",
             f"The log is silent on {listed(names)} in some stretches, as when a budget runs out or "
             f"a holdout ends. A share of the offers of {shares} "
             "lies there. Those are credited at the usual rates, which is a guess, so no verdict, "
             f"lift or budget advice rests on them. {remedy}",
+            unmeasured,
         )
 
 
-def _no_support(weighed: Weighed) -> Iterator[Notice]:
+def _no_support(weighed: Weighed) -> Iterator[Finding]:
     shares = {s.name: w.unsupported_share for s, w in weighed}
     if lacking := {name: f"{x:.0%}" for name, x in shares.items() if x > MAX_UNSUPPORTED}:
-        yield _objecting(
-            lacking,
+        yield found(
             "no_support",
             f"The log never shows a share of the offers made by {each_of(lacking)}. That share of "
             "the estimate is not measured, and no verdict is given. Log with some probability on "
             "every resource for every kind of customer.",
+            lacking,
         )
     elif biases := _significant([summary for summary, _ in weighed], UNSUPPORTED):
-        yield Notice(
-            "no_support",
+        yield found(
+            "missing_weight",
             f"The log's weights do not add up to the offers behind {biases}, so it never shows "
             "some of them, or its propensities are off. The intervals allow for about the amount "
             "in brackets. Log with some probability on every resource for every kind of customer.",
@@ -270,36 +268,36 @@ def _significant(summaries: Sequence[Summary], kind: int) -> str:
             name: abs(statistic.significant_biases(len(alone) + len(pairs))[kind])
             for name, statistic in statistics.items()
         }
-        if found := {name: f"{size:,.1f}" for name, size in sizes.items() if size}:
-            return each_of(found)
+        if biased := {name: f"{size:,.1f}" for name, size in sizes.items() if size}:
+            return each_of(biased)
     return ""
 
 
-def _starved_learners(study: Study, weighed: Weighed) -> Iterator[Notice]:
+def _starved_learners(study: Study, weighed: Weighed) -> Iterator[Finding]:
     learners = {case.policy.name for case in study.cases if case.policy.learns}
     if names := [s.name for s, w in weighed if w.accepted_rows is not None and s.name in learners]:
-        yield Objection(
+        yield found(
             "biased_estimator",
             f"Rejection sampling teaches {listed(names)} on only the rows that it keeps, and so "
             "understates a learner, often by a quarter. The intervals do not allow for that, and "
             "no verdict is given. Use --estimator dr.",
-            frozenset(names),
+            names,
         )
 
 
-def _model_bias(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]:
+def _model_bias(study: Study, summaries: Sequence[Summary]) -> Iterator[Finding]:
     if biases := _significant(summaries, UNCHECKED):
-        yield Notice(
-            "biased_estimator",
+        yield found(
+            "omitted_evidence",
             f"Estimator {study.estimator.name} leaves out logged evidence that would move "
             f"the earnings of {biases} by about the amount in brackets. The intervals allow for "
             "it. Use --estimator dr without --clip.",
         )
 
 
-def _eligibility(study: Study) -> Iterator[Notice]:
+def _eligibility(study: Study) -> Iterator[Finding]:
     if names := [study.problems[0].resources[key] for key in study.evidence.keys]:
-        yield Notice(
+        yield found(
             "informative_eligibility",
             f"Outcomes differ with whether {listed(names)} can be offered. The benchmark by type "
             "keeps those rows apart, but what teaches learners does not. Add what decides "
@@ -307,7 +305,7 @@ def _eligibility(study: Study) -> Iterator[Notice]:
         )
 
 
-def _mismatch(study: Study) -> Iterator[Notice]:
+def _mismatch(study: Study) -> Iterator[Finding]:
     """Σ 1/p over the rows that show a resource should equal the rows that could have."""
     cells, reach = study.evidence.totals.sum(axis=(0, 1)), study.traffic.logged
     totals = np.concatenate([cells.sum(axis=0, keepdims=True), cells])
@@ -323,8 +321,8 @@ def _mismatch(study: Study) -> Iterator[Notice]:
         name for name, bad in zip(study.problems[0].resources, wrong.T, strict=True) if bad.any()
     ]
     row, resource = np.argwhere(wrong)[0]
-    yield Notice(
-        "propensity_mismatch",
+    yield found(
+        "even_mismatch",
         f"The propensities disagree with how often the log shows {listed(names)}. "
         f"{study.problems[0].resources[resource]!r} appears {ratio[row, resource]:.2f} times as "
         f"often as they imply{' for one type' if row else ''}, and estimates may be off by as "
@@ -333,24 +331,24 @@ def _mismatch(study: Study) -> Iterator[Notice]:
     )
 
 
-def _impossible(study: Study, summaries: Sequence[Summary]) -> Iterator[Notice]:
+def _impossible(study: Study, summaries: Sequence[Summary]) -> Iterator[Finding]:
     arrivals = study.traffic.arrivals.sum()
     clicks = {each.name: each.clicks.value for each in summaries}
     if odd := {
         name: f"{x:,.1f}" for name, x in clicks.items() if not -1e-9 <= x <= arrivals + 1e-6
     }:
-        yield Notice(
+        yield found(
             "impossible_estimate",
             f"The estimated clicks of {each_of(odd)} lie outside 0 to {arrivals:,.0f}, the number "
             "of arrivals. The JSON has them as computed. Check the propensities, or log more rows.",
         )
 
 
-def _cut_weights(study: Study, weighed: Weighed) -> Iterator[Notice]:
+def _cut_weights(study: Study, weighed: Weighed) -> Iterator[Finding]:
     estimator = study.estimator
     shares = each_of({s.name: f"{w.cut_share:.1%}" for s, w in weighed})
     if np.isfinite(estimator.clip):
-        yield Notice(
+        yield found(
             "clipped_weights",
             f"Weights were clipped at {estimator.clip:g}, which removed a share of the weight of "
             f"{shares}. The intervals may not cover the bias that this brings. Compare with a run "
@@ -358,7 +356,7 @@ def _cut_weights(study: Study, weighed: Weighed) -> Iterator[Notice]:
         )
 
 
-def _uncertain(study: Study, benchmark: Benchmark, kind: BenchmarkKind) -> Iterator[Notice]:
+def _uncertain(study: Study, benchmark: Benchmark, kind: BenchmarkKind) -> Iterator[Finding]:
     remedy = "Log more rows."
     if kind == "types":
         upper, lower = benchmark.upper.value, benchmark.lower.value
@@ -374,16 +372,16 @@ def _uncertain(study: Study, benchmark: Benchmark, kind: BenchmarkKind) -> Itera
         doubt = (whole.high - whole.low) / 2
         finding = f"The benchmark could be anything from {whole.low:,.1f} to {whole.high:,.1f}"
     if doubt > _WIDE_BRACKET * abs(benchmark.value) or benchmark.value == 0:
-        yield Notice(
+        yield found(
             "uncertain_benchmark",
             f"{finding}, so regret and competitive ratio are rough. Comparisons between policies "
             f"do not rest on it. {remedy}",
         )
 
 
-def _drift(study: Study) -> Iterator[Notice]:
+def _drift(study: Study) -> Iterator[Finding]:
     if study.evidence.blocks > 1:
-        yield Notice(
+        yield found(
             "drifting_rates",
             f"Click rates or rewards change over the replay window, so they were pooled in "
             f"{study.evidence.blocks} time blocks. The result describes this period and may not "

@@ -1,7 +1,7 @@
 """Resampling: the bootstrap's tasks and weights, and the folds for cross-fitting.
 
-The unit that is resampled is the user where the log has users, and otherwise the row. Its weight
-and its fold depend on a key and its number alone, so chunks and jobs change nothing.
+What is resampled is the unit where the log has units, and otherwise the row. Its weight and its
+fold depend on a key and its number alone, so chunks and jobs change nothing.
 """
 
 import math
@@ -90,12 +90,12 @@ class Units(Record):
 
 
 def units_of(chunk: Chunk) -> Units:
-    listed = chunk.user if len(chunk.user) else chunk.row
+    listed = chunk.unit if len(chunk.unit) else chunk.row
     return Units(listed.astype(np.int64, copy=False), chunk.start, len(chunk.type))
 
 
 def units_at(tape: Tape, steps: np.ndarray) -> Units:
-    listed = next((tape.column(k)[steps] for k in ("user", "row") if k in tape.columns), steps)
+    listed = next((tape.column(k)[steps] for k in ("unit", "row") if k in tape.columns), steps)
     return Units(listed.astype(np.int64), 0, len(steps))
 
 

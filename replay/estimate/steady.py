@@ -108,7 +108,7 @@ class Steady:
         width = 4 if tape.has_rewards or tape.has_costs else 2
         with path.open("wb") as file:
             plain = run(found := _Matches(file, width))
-        squares = plain.user_sums[0] or plain.sums[WEIGHT_SQUARED]
+        squares = plain.unit_sums[0] or plain.sums[WEIGHT_SQUARED]
         if plain.sums[WEIGHT] ** 2 <= _FEWEST_UNITS * squares:
             return plain, None, replayer
         matches = Matrix(path, _WEIGHT + width, found.rows)

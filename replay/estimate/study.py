@@ -139,7 +139,7 @@ class Study:
         if not case.policy.on_policy:
             return self.estimator
         tape, default = self.replayer.tape, self.problems[0].default
-        return OnPolicy(model=tape.has_rewards or tape.users > 0 or default is not None)
+        return OnPolicy(model=tape.has_rewards or tape.units > 0 or default is not None)
 
     def compute(self, task: Task) -> TaskResult:
         randomness = Randomness.of(self.seed, task)

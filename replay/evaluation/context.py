@@ -14,13 +14,14 @@ from replay.logs.budgets.terms import Budgets
 from replay.logs.checks.hidden import UNTESTED
 from replay.logs.inspection.ending import check_ending
 from replay.logs.store.log import Log
-from replay.logs.store.sketch import shows_again
 from replay.report.plot_data import Provenance
 from replay.theta.display import fitting_notes
 from replay.theta.model import Theta
 from replay.utils.arguments import BenchmarkKind
 from replay.utils.errors import Notice
+from replay.utils.findings import found
 from replay.utils.phrases import counted, each_of, first_few, listed
+from ulwe import Limit
 
 # Values that Θ has not seen call for no action while they are in under this share of the rows.
 _RARE = 0.01
@@ -41,7 +42,7 @@ def context_of(
         None,
     )
     if theta is not None:
-        warnings += [*theta.warnings, *_unseen(log, theta, tape), *_seen(dataset, theta)]
+        warnings += [*theta.warnings, *_unseen(log, theta, tape)]
     if log.dated:
         steps = np.insert(study.traffic.marks - 1, 0, 0)
         rows = tape.column("row")[steps] if log.weighted else steps
@@ -79,19 +80,22 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -
     yield from study.replayer.features.notes()
     if log.weighted:
         yield f"With their weights, the rows stand for {problem.horizon:,} arrivals."
-    if log.rows_per_user:
+    if log.unit and log.unit.name == "user":
         yield "Intervals go by user, and are for new users like these."
+    elif log.unit:
+        yield f"Intervals go by unit ({log.unit.name}), and are for new units like these."
     elif log.paged:
         yield "Intervals go by page."
     if (log.rows_per_user or 1) > 1 and (cause := _lack_of_histories(log)):
         yield f"Users repeat, but {cause}. {UNTESTED}"
     if (
-        log.rows_per_user
+        log.unit
+        and not log.unit.is_period
         and "theta" in dataset.recipe
         and "scored" not in study.replayer.tape.columns
     ):
         yield (
-            "If the history's model was fitted on these users, and they keep their resource, that "
+            "If the history's model was fitted on these units, and they keep their resource, that "
             "flatters it."
         )
     silent = (study.traffic.reach - study.traffic.logged).sum(axis=0) / problem.horizon
@@ -103,10 +107,8 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -
             "there are credited at their usual rates, in the benchmark too."
         )
     if any(limit.period for limit in problem.limits):
-        yield (
-            f"Limits are renewed by the calendar in {log.calendar}. A period that the window "
-            "covers only in part has its whole limit."
-        )
+        yield f"Limits are renewed by the calendar in {log.calendar}."
+    yield from dict.fromkeys(filter(None, map(_part_periods, problem.limits)))
     if kind == "types" and log.paged:
         yield (
             "The benchmark estimates each slot's rates apart, so chance gives the slots different "
@@ -118,6 +120,14 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -
     if kind == "types" and study.groups.merged:
         yield "The benchmark plans periods with like traffic together, so it may be slightly high."
     yield from study.estimator.notes
+
+
+def _part_periods(limit: Limit) -> str | None:
+    ends = zip(("first", "last") if limit.renewals else ("only",), limit.shares, strict=False)
+    parts = [f"its {end} {limit.period} has {share:.0%}" for end, share in ends if share < 0.995]
+    if not parts:
+        return None
+    return f"The window covers a {limit.period} in part, so {' and '.join(parts)} of the limit."
 
 
 def _lack_of_histories(log: Log) -> str | None:
@@ -155,30 +165,15 @@ def model_notes(study: Study, finer_than_types: bool) -> list[str]:
     return []
 
 
-def _seen(dataset: Dataset, theta: Theta) -> list[Notice]:
-    if "theta" not in dataset.recipe:
-        return []
-    if rows := theta.rows_seen(dataset.log):
-        seen, which = rows > dataset.start, f"the first {counted(rows, 'row')} of this log"
-    else:
-        seen = shows_again(dataset.log, dataset.start, theta.features, theta.sketch)
-        which = "some of the replayed rows, by their ids or times"
-    message = (
-        f"The history's model was fitted on {which}, so policies that use it are scored on clicks "
-        "that they know. Skip those rows with --history, or give a later log."
-    )
-    return [Notice("theta_saw_log", message)] * seen
-
-
 def _unseen(log: Log, theta: Theta, tape: Tape) -> list[Notice]:
-    found = []
+    findings: list[Notice] = []
     if new := [name for name in log.resources if name not in theta.resources]:
         message = f"The history never showed {listed(new)}, so wide guesses around the typical rate"
-        found.append(Notice("unseen_resource", f"{message} stand in. Fit on a newer log."))
+        findings.append(found("unseen_resource", f"{message} stand in. Fit on a newer log."))
     if gone := [name for name in theta.resources if name not in log.resources]:
         message = f"This log never shows {listed(gone)}, which the history had, so no policy may"
-        found.append(
-            Notice("absent_resource", f"{message} offer them. Check that this is intended.")
+        findings.append(
+            found("absent_resource", f"{message} offer them. Check that this is intended.")
         )
     counts = [
         f"{name!r} ({counted(rows, 'row')})"
@@ -187,11 +182,13 @@ def _unseen(log: Log, theta: Theta, tape: Tape) -> list[Notice]:
     ]
     if counts and tape.unseen.sum() < _RARE * tape.rows:
         message = f"The history lacked some values of {first_few(counts, 3)}. They are in under"
-        found.append(
-            Notice("unseen_values", f"{message} {_RARE:.0%} of the rows, so they matter little.")
+        findings.append(
+            found("unseen_values", f"{message} {_RARE:.0%} of the rows, so they matter little.")
         )
     elif counts:
         shown = first_few(counts, 10)
         message = f"The history lacked some values of {shown}. Those rows got the nearest"
-        found.append(Notice("unseen_values", f"{message} type. If they matter, fit on newer rows."))
-    return found
+        findings.append(
+            found("unseen_values", f"{message} type. If they matter, fit on newer rows.")
+        )
+    return findings

@@ -6,17 +6,19 @@ from pathlib import Path
 from typing import Any
 
 from replay.evaluation.provenance import provenance, spelled
+from replay.evaluation.reloading import recipe_of
 from replay.logs.options import LogOptions
 from replay.logs.sources.origin import changes_since
 from replay.logs.store.log import Log
-from replay.logs.store.sketch import sketch
+from replay.logs.store.sketch import last_seen, sketch
 from replay.logs.store.stream import stream
 from replay.logs.store.workspace import Workspace
 from replay.report.plot_data import Provenance
 from replay.theta.fit_options import FitOptions
 from replay.theta.model import Theta, from_json, to_json
 from replay.utils.addresses import is_remote
-from replay.utils.errors import Notice
+from replay.utils.errors import InputError, Notice
+from replay.utils.findings import found
 from replay.utils.phrases import counted, listed
 from replay.utils.progress import Progress
 
@@ -55,14 +57,69 @@ class Dataset:
     def under(cls, theta: Theta, source: Any, log: Log, history: float | None) -> "Dataset":
         """``log`` under a Θ that was fitted earlier, and that came from ``source``."""
         recipe = {"theta": spelled(source), "history": history}
-        return cls(log, theta, _history_rows(log, history or 0.0), recipe)
+        return cls(log, theta, _history_rows(log, history or 0.0), recipe)._past_seen_rows(theta)
 
     @classmethod
-    def reopen(cls, workspace: Workspace, progress: Progress) -> "Dataset":
+    def reopen(cls, workspace: Workspace, keep: tuple[str, ...], progress: Progress) -> "Dataset":
+        """If its files have changed, the log is loaded again, with the columns to ``keep``."""
         log, stored, settings = workspace.current()
-        progress.say(_describe(log))
         theta = from_json(stored, "The workspace's Θ") if stored else None
-        return cls(log, theta, settings["start"], settings["recipe"], _stale(log))
+        dataset = cls(log, theta, settings["start"], settings["recipe"])
+        changed, unchecked = changes_since(log.origin)
+        if changed:
+            return dataset._reloaded(workspace, changed, keep, progress)
+        progress.say(_describe(log))
+        if unchecked:
+            message = (
+                f"{listed(unchecked)} could not be checked for changes since the workspace loaded "
+                "it, so this report is about the rows as they were. If it has changed, run `replay "
+                "fit-theta` on it again, or name it in this command."
+            )
+            dataset = replace(dataset, warnings=(found("unchecked_source", message),))
+        return dataset._past_seen_rows(theta) if theta and "theta" in dataset.recipe else dataset
+
+    def _reloaded(
+        self, workspace: Workspace, changed: list[str], keep: tuple[str, ...], progress: Progress
+    ) -> "Dataset":
+        names = listed(name if is_remote(name) else Path(name).name for name in changed)
+        cause, recipe = f"{names} has been written to since the workspace loaded it", self.recipe
+        sources, options = recipe_of(self.log, cause)
+        options = replace(options, keep=options.keep + keep)
+        given = self.theta if "theta" in recipe else None
+        log = load(workspace, sources, options, progress, given)
+        if given is not None:
+            dataset = Dataset.under(given, recipe["theta"], log, recipe["history"])
+        else:
+            fitting = FitOptions(**{k: recipe[k] for k in vars(FitOptions()) if k in recipe})
+            dataset = Dataset.fit(log, recipe["history"], fitting, recipe.get("seed", 0), progress)
+        dataset.commit(workspace)
+        finding = found("reloaded", f"{cause}, so it was loaded again.")
+        return replace(dataset, warnings=(finding, *dataset.warnings))
+
+    def _past_seen_rows(self, theta: Theta) -> "Dataset":
+        """A policy that uses Θ would be scored on clicks that it knows."""
+        log = self.log
+        if not set(theta.features) <= set(log.features):
+            return self  # it is refused for that
+        stop = theta.rows_seen(log) or last_seen(log, self.start, theta.features, theta.sketch)
+        if stop is None:
+            message = (
+                "The history's model was fitted on some of the replayed rows, by their ids, so "
+                "policies that use it are scored on clicks that they know. Give a later log."
+            )
+            return replace(self, warnings=(*self.warnings, found("theta_saw_log", message)))
+        if stop <= self.start:
+            return self
+        if stop >= log.rows:
+            raise InputError(
+                "Θ was fitted on this log up to its last row, so none is left to score. Give a "
+                "later log, or leave --theta out."
+            )
+        message = (
+            f"The history's model was fitted on rows among the first {stop:,} of this log, so only "
+            "the later ones are replayed. Totals and limits are for those."
+        )
+        return replace(self, start=stop, warnings=(*self.warnings, found("seen_rows", message)))
 
     def commit(self, workspace: Workspace) -> None:
         stored = to_json(self.theta) if self.theta else None
@@ -129,26 +186,6 @@ def _advised(theta: Theta, log: Log) -> Theta:
     )
     advised = [Notice(x.code, message) if x.code == "thin_history" else x for x in theta.warnings]
     return replace(theta, warnings=tuple(advised))
-
-
-def _stale(log: Log) -> tuple[Notice, ...]:
-    changed, unchecked = changes_since(log.origin)
-    remedy = "Run `replay fit-theta` on it again, or name it in this command."
-    warnings = []
-    if changed:
-        names = [name if is_remote(name) else Path(name).name for name in changed]
-        message = (
-            f"{listed(names)} has been written to since the workspace loaded it, so this report is "
-            f"about the rows as they were. {remedy}"
-        )
-        warnings.append(Notice("stale_workspace", message))
-    if unchecked:
-        message = (
-            f"{listed(unchecked)} could not be checked for changes since the workspace loaded it, "
-            f"so this report is about the rows as they were. Has it changed? {remedy}"
-        )
-        warnings.append(Notice("unchecked_source", message))
-    return tuple(warnings)
 
 
 def _describe(log: Log) -> str:

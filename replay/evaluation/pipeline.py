@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, get_args
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from replay.engine.tape import record
@@ -15,7 +16,7 @@ from replay.estimate.study import Case
 from replay.evaluation.breakdown import bins_of
 from replay.evaluation.context import context_of, model_notes
 from replay.evaluation.dataset import Dataset
-from replay.evaluation.problem_setup import forecast_source, problem_of
+from replay.evaluation.problem_setup import forecast_source, problem_of, without_limits
 from replay.evaluation.repeats import with_repeats
 from replay.evaluation.scope import scope_of
 from replay.evaluation.silent_rows import silence_of
@@ -34,6 +35,7 @@ from replay.utils.errors import InputError, require_choice
 from replay.utils.files import PathLike
 from replay.utils.phrases import listed
 from replay.utils.progress import Progress
+from ulwe import Problem
 
 MAX_CELLS = 100_000
 
@@ -82,12 +84,14 @@ def run_evaluation(
     by = (
         None if settings.by is None else bins_of(log, start, settings.by, settings.method.estimator)
     )
-    tape = record(log, start, theta, scratch, by, silence_of(log, inputs.budgets, start))
+    cases = [Case(entry.resolve(), 0) for entry in entries]
+    held_out = not all(entry.ignores_history for entry in entries)
+    tape = record(log, start, theta, scratch, by, silence_of(log, inputs.budgets, start), held_out)
     scope = scope_of(log, inputs.budgets.default, settings.method.seed, inputs.source)
     recorded = ReplayWindow(log, start, theta, tape, traffic := survey(tape), scratch, scope)
     problems = [problem_of(log, start, tape, traffic, theta, inputs.budgets, arrivals)]
-    cases = [Case(entry.resolve(), 0) for entry in entries]
     swept = settings.sweep.extend(entries, problems, cases) if settings.sweep else []
+    production = _add_production(entries, settings.baseline, problems, cases)
     # Jobs use the cores. Threads inside BLAS would only fight them, and reorder sums.
     with progress.announcing_compilation(), threadpool_limits(1):
         with progress.waiting("Fitting models"):
@@ -95,7 +99,7 @@ def run_evaluation(
                 recorded, problems, cases, settings.method, settings.workers.jobs
             )
         results = execute(study, settings.workers, checkpoints, progress)
-        analysis = analyse(study, results, len(entries), swept, settings.benchmark)
+        analysis = analyse(study, results, len(entries), swept, settings.benchmark, production)
     if settings.trace is not None:
         from replay.evaluation.trace import write_trace
 
@@ -111,6 +115,22 @@ def run_evaluation(
         warnings = with_repeats(context.warnings, study, log.carryover == "uneven")
         context = replace(context, warnings=warnings)
     return assemble(analysis, context)
+
+
+def _add_production(
+    entries: Sequence[Entry], baseline: str | None, problems: list[Problem], cases: list[Case]
+) -> bool:
+    """Append ``logged`` as it really ran, if it is the baseline and limits could hold it back."""
+    problem = problems[0]
+    capped = any(each.per == "user" for each in problem.caps)
+    if not (capped or np.isfinite(problem.limit_table.capacity).any()):
+        return False
+    for entry, case in zip(entries, cases, strict=False):
+        if entry.is_logged and entry.label == baseline:
+            problems.append(without_limits(problem))
+            cases.append(Case(replace(case.policy, name="production"), len(problems) - 1))
+            return True
+    return False
 
 
 def _check_caps(log: Log, budgets: Budgets) -> None:

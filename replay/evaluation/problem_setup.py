@@ -11,11 +11,12 @@ from replay.estimate.outcomes.costs import cost_totals, mean_costs
 from replay.estimate.outcomes.rewards import overall_rewards
 from replay.logs import size_limits
 from replay.logs.budgets.terms import Budgets
-from replay.logs.store.stream import Rows, period_starts
+from replay.logs.store.stream import Rows, period_shares, period_starts
 from replay.theta.model import Theta
 from replay.utils.errors import InputError
 from ulwe import Problem
 from ulwe.caps import on_pages
+from ulwe.limits import MOST_CAP
 
 
 def forecast_source(arrivals: str | None, has_history: bool) -> str:
@@ -52,7 +53,8 @@ def problem_of(
             f"The budgets' limits are renewed {count:,} times in all, and the most is "
             f"{size_limits.RENEWALS:,}. Use longer periods, or evaluate a shorter time."
         )
-    problem = budgets.problem(
+    shares = {each: period_shares(log, start, each) for each in periods}
+    problem = budgets.with_shares(shares).problem(
         steps,
         resources=log.resources,
         horizon=tape.steps,
@@ -67,6 +69,16 @@ def problem_of(
         return problem
     means, errors, spread = (theta and theta.rewards_for(log.resources)) or overall_rewards(tape)
     return replace(problem, rewards=means, reward_errors=errors, reward_spread=spread)
+
+
+def without_limits(problem: Problem) -> Problem:
+    """The same limits, too wide to bind. A page still shows each resource once."""
+    return replace(
+        problem,
+        capacity=np.full(len(problem.resources), np.inf),
+        limits=[replace(each, capacity=np.inf) for each in problem.limits],
+        caps=[replace(x, capacity=MOST_CAP) if x.per == "user" else x for x in problem.caps],
+    )
 
 
 def _costs(log: Rows, tape: Tape, theta: Theta | None) -> np.ndarray | None:

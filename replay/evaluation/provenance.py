@@ -10,7 +10,7 @@ from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from replay.report.plot_data import Provenance
-from replay.utils.addresses import public
+from replay.utils.addresses import public, scrubbed
 
 _PACKAGES = ("ulwe-replay", "numpy", "scikit-learn", "numba", "highspy", "duckdb")
 
@@ -40,7 +40,7 @@ def spelled(value: Any) -> str:
     if isinstance(value, timedelta):
         return f"{value.total_seconds():g}s"
     if isinstance(value, str | int | float | os.PathLike):
-        return public(str(value))
+        return scrubbed(public(str(value)))
     return f"<{type(value).__name__}>"
 
 

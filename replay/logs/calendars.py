@@ -59,6 +59,36 @@ def offset_text(minutes: int) -> str:
     return f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
 
 
+def window_shares(
+    edges: np.ndarray, start: int, ends: np.ndarray, period: str
+) -> tuple[float, float]:
+    """The shares of a limit that the first and the last period get, from the row ``start`` on.
+
+    A week or a month counts by the days that the log covers. A period that ``start`` cuts is then
+    shared out by its rows. ``edges`` has each period's first row and then the number of rows, and
+    ``ends`` the local times of the log's first and last row.
+    """
+    first_day, last_day = ends.astype("datetime64[D]")
+
+    def covered(day: np.datetime64) -> float:
+        if period == "week":
+            days = day - (day.astype(np.int64) + 3) % 7 + np.arange(7)
+        elif period == "month":
+            month = day.astype("datetime64[M]")
+            days = np.arange(month, month + 1, dtype="datetime64[D]")
+        else:
+            return 1.0
+        return float(np.mean((days >= first_day) & (days <= last_day)))
+
+    cut = int(edges.searchsorted(start, "right"))
+    opening = (edges[cut] - start) / (edges[cut] - edges[cut - 1])
+    if cut == 1:
+        opening *= covered(first_day)
+    elif cut == len(edges) - 1:
+        opening *= covered(last_day)
+    return float(opening), covered(last_day)
+
+
 class Times(NamedTuple):
     """Microseconds since 1970, and each time's ``offset`` from UTC in microseconds."""
 

@@ -1,13 +1,13 @@
 """What reading a log has to tell the user."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 
-from replay.utils.causes import Objection
-from replay.utils.errors import InputError, Notice
+from replay.utils.findings import DECLARED, Finding, asking, found, withholding
 
 DROPPED_BY_OUTCOME = (
-    "The rows that were dropped differ from the rest in their outcomes, so the results are biased, "
-    "perhaps badly. Mend those rows, and leave --drop-invalid out."
+    "The rows that were dropped differ from the rest in their outcomes, which biases the results. "
+    "Mend those rows, and leave --drop-invalid out."
 )
 
 
@@ -17,22 +17,33 @@ class Findings:
 
     mapping: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    warnings: list[Notice] = field(default_factory=list)
-    errors: list[Notice] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
+    questions: list[Finding] = field(default_factory=list)
     settled: bool = True
-    """False after an error that leaves open how values are read. Rows may fail by it alone."""
+    """False after a question that leaves open how values are read. Rows may fail by it alone."""
 
-    def warn(self, code: str, message: str) -> None:
-        self.warnings.append(Notice(code, message))
+    def add(self, name: str, message: str, code: str | None = None) -> None:
+        """``code`` tells apart the kinds of one finding."""
+        finding = found(name, message)
+        if finding.consequence == "ask":
+            self.questions.append(replace(finding, code=code or finding.code))
+            self.settled &= name not in ("ambiguous_number", "ambiguous_time")
+        elif DECLARED[name].note:
+            self.notes.append(message)
+        else:
+            self.warnings.append(finding)
 
-    def withhold(self, code: str, message: str) -> None:
-        """Warn of something that leaves no comparison sound."""
-        self.warnings.append(Objection(code, message))
+    def open_questions(self) -> list[str]:
+        """With any, also what would withhold the verdict once they are settled."""
+        if not self.questions:
+            return []
+        return [each.message for each in (*self.questions, *withholding(self.warnings))]
 
-    def fail(self, code: str, message: str) -> None:
-        self.errors.append(Notice(code, message))
-        self.settled &= code not in ("ambiguous_number", "ambiguous_time")
+    def ask(self) -> None:
+        if self.questions:
+            raise asking(self.open_questions())
 
-    def raise_errors(self) -> None:
-        if self.errors:
-            raise InputError("\n".join(error.message for error in self.errors))
+
+def could_matter(rows: float, clicks: float) -> bool:
+    """Whether so many rows could move a count of clicks by a quarter of its standard error."""
+    return rows > math.sqrt(clicks) / 4

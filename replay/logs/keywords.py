@@ -40,6 +40,9 @@ class LogKeywords(TypedDict, total=False):
     """The column that says how many impressions each row adds up. Its clicks are then a count."""
     user: str | None
     """The column that says which rows come from the same user, or ``"none"``."""
+    unit: Duration | None
+    """What the resource was drawn for: a column such as ``"store"``, a period such as ``"30m"``, or
+    ``"row"``. By default it is found where the log shows it, and is otherwise the user."""
     time: str | None
     """The column to order rows by, or ``"none"`` to keep the log's own order."""
     features: str | Sequence[str] | None

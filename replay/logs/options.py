@@ -30,6 +30,7 @@ class LogOptions:
     reward: str | None = None
     impressions: str | None = None
     user: str | None = None
+    unit: str | timedelta | None = None
     time: str | None = None
     features: str | Sequence[str] | None = None
     propensity: str | float | None = None
@@ -88,6 +89,10 @@ class LogOptions:
         ):
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"{name} must be the name of a column, as text.")
+        if not isinstance(self.unit, str | timedelta | None):
+            raise InputError(
+                'unit must be the name of a column, a duration such as "30m", or "row".'
+            )
         if not isinstance(self.query, str | os.PathLike | None):
             raise InputError("query must be a SELECT as text, or the path of a .sql file.")
         if not isinstance(self.time_format, str | None):

@@ -4,6 +4,7 @@ import numpy as np
 
 from replay.logs.store.stream import Rows
 from replay.utils.errors import Notice
+from replay.utils.findings import found
 from ulwe import Problem
 
 SAMPLED_SLOTS = 10_000
@@ -34,7 +35,7 @@ def empty_slots(
         "pages. Have a rule go by the position, or give scores, which fill a slot with the next "
         "best."
     )
-    return [Notice("empty_slots", message)]
+    return [found("empty_slots", message)]
 
 
 def _share_lost(shares: np.ndarray, slot: np.ndarray, default: int) -> float:

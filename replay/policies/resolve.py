@@ -14,6 +14,7 @@ from replay.policies.named import NamedPolicy
 from replay.policies.plugin import has_methods, load_plugin, parameter_names, require_methods
 from replay.policies.precomputed import Columns, Precomputed
 from replay.policies.predictions import Rates, Scores
+from replay.utils.addresses import scrubbed
 from replay.utils.errors import InputError
 from replay.utils.specs import literal, parse_spec
 from ulwe.runtime.bridge import describe
@@ -28,6 +29,9 @@ class Entry:
 
     label: str
     source: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "label", scrubbed(self.label))
 
     @property
     def _spec(self) -> tuple[str, dict[str, str]]:
@@ -64,6 +68,11 @@ class Entry:
     @property
     def is_logged(self) -> bool:
         return self._spec[0] == "logged"
+
+    @property
+    def ignores_history(self) -> bool:
+        """Whether it is sure to have learnt nothing from the log's first rows."""
+        return self._spec[0] in ("logged", "fixed", "uniform", "sql")
 
     @property
     def is_self_contained(self) -> bool:
@@ -152,7 +161,7 @@ def entries_of(policies: Any) -> list[Entry]:
         for source in policies if many else [policies]:
             label = first = _label(source)
             while label in (taken := [entry.label for entry in entries]):
-                if isinstance(source, str):
+                if isinstance(source, str) and source in map(_text, entries):
                     raise InputError(f"Policy {label} is named twice. Give it once.")
                 label = f"{first} {sum(each.startswith(first) for each in taken) + 1}"
             entries.append(Entry(label, source))
@@ -177,12 +186,17 @@ def with_baseline(entries: list[Entry], baseline: str | None) -> tuple[list[Entr
     except InputError as error:
         names = ", ".join(each.label for each in entries)
         raise InputError(f"--baseline must be one of {names}, or another policy. {error}") from None
-    return [*entries, Entry(baseline, baseline)], baseline
+    added = Entry(baseline, baseline)
+    return [*entries, added], added.label
+
+
+def _text(entry: Entry) -> str | None:
+    return entry.source if isinstance(entry.source, str) else None
 
 
 def _label(source: Any) -> str:
     if isinstance(source, str | os.PathLike):
-        return str(source)
+        return scrubbed(str(source))
     for name in (getattr(source, "name", None), getattr(source, "__name__", None)):
         if isinstance(name, str) and name:
             return name.strip("<>") if name == "<lambda>" else name

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from replay.logs.columns.features import UNNAMED_COLUMN
+from replay.logs.columns.roles import UNNAMED_COLUMN
 from replay.logs.columns.side_tables import read_table
 from replay.logs.names import key, match_resource, suggestion
 from replay.policies.answers import UNNAMED, as_array, as_frame, holds_names

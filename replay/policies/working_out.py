@@ -16,6 +16,7 @@ from replay.policies.precomputed import Precomputed
 from replay.policies.sources import reader_of
 from replay.theta.model import Theta
 from replay.utils.errors import InputError, Notice
+from replay.utils.findings import found
 from replay.utils.phrases import counted, listed
 from ulwe import Problem
 from ulwe.algorithm.ranking import Ranking, Sample
@@ -135,7 +136,7 @@ class WorkingOut:
             if parts[-1].ndim != parts[0].ndim:
                 raise InputError(f"{policy.where} gives both names and probabilities. Give one.")
         window = np.concatenate(parts)
-        warnings = _warnings_on(policy, window, self.scope)
+        warnings = _warnings_on(policy, window, self.scope, bool(asked.reader.columns))
         if policy.kind == "choices":
             return _Worked(asked, window, [], warnings, "")
         notes = _gap_notes(policy, window, self.scope) if policy.kind == "scores" else []
@@ -176,27 +177,35 @@ def _require_one_at_a_time(
         )
 
 
-def _warnings_on(policy: Precomputed, window: np.ndarray, scope: Scope) -> list[Notice]:
+def _warnings_on(
+    policy: Precomputed, window: np.ndarray, scope: Scope, reads_rows: bool
+) -> list[Notice]:
     if window.ndim == 1:
         default = -1 if scope.default is None else scope.resources.index(scope.default)
         offers = ((window >= 0) & (window != default)).any()
     else:
         offers = (window > 0).any()
+    if not offers and policy.kind == "choices":
+        message = (
+            f"{policy.label} makes no offer on any row. Check the values that it tests for, their "
+            "letter case and their types. To give everyone the default, use fixed:resource=NAME."
+        )
+        return [found("no_offers" if reads_rows else "never_pays", message, [policy.label])]
     if not offers:
-        cause = "Check the values that it tests for, their letter case and their types."
-        if policy.kind != "choices":
-            cause = (
-                "None of its numbers is above 0, or above the default's. Give what an offer adds."
-            )
-        return [Notice("no_offers", f"{policy.label} makes no offer on any row. {cause}")]
+        message = (
+            f"{policy.label} makes no offer on any row. None of its numbers is above 0, or above "
+            "the default's. Give what an offer adds."
+        )
+        return [found("never_pays", message)]
     if policy.kind != "choices" or window.ndim == 1 or not answers.looks_like_rates(window):
         return []
     message = (
         f"The rows of {policy.label} add up to {window.sum(axis=1).mean():.0%} on average. They "
         "were read as the chances of making each offer, so the other customers got none. If they "
-        "are predicted click rates, give them as rates:file=PATH or replay.Rates(...)."
+        "are predicted click rates, give them as rates:file=PATH or replay.Rates(...). If they "
+        "are chances, give the rest of each row to the default, so that it adds up to 1."
     )
-    return [Notice("rates_as_probabilities", message)]
+    return [found("rates_as_probabilities", message, [policy.label])]
 
 
 def _gap_notes(policy: Precomputed, scores: np.ndarray, scope: Scope) -> list[str]:

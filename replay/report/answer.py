@@ -1,13 +1,14 @@
 """The report's first sentences. A colleague who has read nothing else should understand them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, repeat
+from typing import NamedTuple
 
 from replay.report.numbers import digits_for, is_bounded, number, percents, span
 from replay.report.results import Comparison, Estimate, PolicyResult
-from replay.utils.causes import CAUSES, EFFECTS, Objection, gravest_first, sentence_on, withheld_by
 from replay.utils.errors import Notice
+from replay.utils.findings import explained_by, gravest_first, sentence_on, withheld_by, withholding
 from replay.utils.phrases import short_names
 
 MAX_UNSERVED = 0.01
@@ -17,12 +18,28 @@ _VAGUE = 10
 _MOST_CAUSES = 2
 # More policies than this are counted, and not each named.
 _MOST_NAMED = 3
-# With this, the figures are not those of the policy that was meant, so it is said before them.
-_MISREAD = "rates_as_probabilities"
+
+
+class Lead(NamedTuple):
+    """One profit over another, as a ``share`` of that and as an ``amount``."""
+
+    share: Estimate | None
+    amount: Estimate
+
+
+class Production(NamedTuple):
+    """The limits ``stopped`` this share of production's offers. ``leads`` are each policy's over
+    production as it really ran."""
+
+    stopped: float
+    leads: Mapping[str, Lead]
 
 
 def ranked(policies: Sequence[PolicyResult]) -> list[PolicyResult]:
-    return sorted(policies, key=lambda policy: -policy.profit.value)
+    """Those whose figures cannot be trusted come last, in the order given."""
+    sound = [each for each in policies if each.withheld_by is None]
+    doubtful = [each for each in policies if each.withheld_by is not None]
+    return sorted(sound, key=lambda policy: -policy.profit.value) + doubtful
 
 
 def verdict_in_words(comparison: Comparison) -> str:
@@ -59,21 +76,57 @@ class Answer:
     losses: bool
     pays: int
     of_sweep: Sequence[Notice] = ()
+    production: Production | None = None
 
     def __str__(self) -> str:
-        best = ranked(self.policies)[0]
+        best, causes = ranked(self.policies)[0], self._causes()
+        no_verdicts = self.comparisons and all(each.withheld_by for each in self.comparisons)
+        if no_verdicts or best.withheld_by:
+            return " ".join([self._no_verdict(), *causes])
         sentences = [*self._against_baseline(), *self._the_best(best)]
+        sentences[1:1] = self._against_production()
         if best.lift is not None:
             sentences.append(_lift(best.lift, self.pays))
-        causes = self._causes()
-        if causes and any(isinstance(each, Objection) for each in self.warnings):
-            sentences.insert(1, causes.pop(0))
-        if any(isinstance(each, Objection) for each in self.of_sweep):
+        if withheld := self._withheld(best):
+            sentences += [f"There is no verdict on {self._any_of(withheld)}.", *causes[:1]]
+            causes = causes[1:]
+        if withholding(self.of_sweep):
             causes.append("The log cannot judge all of the sweep: read the warnings.")
         if "unserved_arrivals" in self._codes:
             causes.append(self._unserved())
-        first = [CAUSES[_MISREAD]] if _MISREAD in self._codes else []
-        return " ".join([*first, *sentences, *causes])
+        return " ".join([*sentences, *causes])
+
+    def _no_verdict(self) -> str:
+        """Without a figure, since any would be quoted."""
+        names = [each.name for each in self.policies if each.name != self.baseline]
+        if len(self.policies) == 1:
+            return f"{self._source} cannot tell what {self._name(names[0])} would have earned."
+        if self.baseline is None:
+            return f"{self._source} cannot tell which policy is best."
+        baseline = self._name(self.baseline)
+        return f"{self._source} cannot tell whether {self._any_of(names)} beats {baseline}."
+
+    def _any_of(self, names: Sequence[str]) -> str:
+        return _any_of([self._name(name) for name in names], len(self.policies) - 1)
+
+    def _withheld(self, best: PolicyResult) -> list[str]:
+        """The policies that cannot be set against the baseline, or without one against the best."""
+        other = self.baseline or best.name
+        names = (each.name for each in self.policies if each.name != other)
+        return [name for name in names if withheld_by(self.warnings, name, other)]
+
+    def _against_production(self) -> list[str]:
+        if self.production is None:
+            return []
+        leads = self.production.leads
+        sentence = (
+            f"These limits stop {self.production.stopped:.0%} of the offers that "
+            f"{self._name(self.baseline)} really made."
+        )
+        for name in [each.name for each in ranked(self.policies) if each.name in leads][:1]:
+            value, ends = _in_figures(leads[name], 0)
+            sentence += f" Against production as it ran, {self._name(name)} is at {value} ({ends})."
+        return [sentence]
 
     @property
     def _codes(self) -> set[str]:
@@ -99,7 +152,12 @@ class Answer:
     def _against_baseline(self) -> list[str]:
         if self.baseline is None:
             return []
-        others = [each for each in ranked(self.policies) if each.name != self.baseline]
+        others = [
+            each
+            for each in ranked(self.policies)
+            if each.name != self.baseline
+            and not withheld_by(self.warnings, each.name, self.baseline)
+        ]
         signs = {each.name: self._pair(each.name, self.baseline)[0] for each in others}
         baseline, sentences = self._name(self.baseline), []
         if len(others) > _MOST_NAMED:
@@ -148,16 +206,8 @@ class Answer:
         return f"{sentence}."
 
     def _change(self, policy: PolicyResult, sign: int) -> tuple[str, str]:
-        """Its size and its interval, in percent where the baseline's profit is surely above 0. A
-        ``sign`` that is shown is left to the verb."""
-        change, plus = policy.over_baseline, "-" if sign else "+"
-        if change is not None and is_bounded(change):
-            value, low, high = percents(change.times(sign or 1), plus)
-        else:
-            lead = self._pair(policy.name, self.baseline)[1].times(sign or 1)
-            form = f"{plus}z,.{digits_for(max(lead.high, -lead.low))}f"
-            value, low, high = (format(x, form) for x in (lead.value, lead.low, lead.high))
-        return value, f"{low} to {high}"
+        lead = Lead(policy.over_baseline, self._pair(policy.name, self.baseline)[1])
+        return _in_figures(lead, sign)
 
     def _is_impossible(self, policy: PolicyResult) -> bool:
         return policy.clicks.low < -1e-9 or (policy.revenue.low < -1e-9 and not self.losses)
@@ -169,10 +219,11 @@ class Answer:
     def _the_best(self, best: PolicyResult) -> list[str]:
         """How it stands against the baseline has been said."""
         others = [each.name for each in ranked(self.policies) if each is not best]
+        judged = [name for name in others if not withheld_by(self.warnings, name, best.name)]
         close = [name for name in others if not self._pair(best.name, name)[0]]
         if self.baseline is not None:
             others = [x for x in others if self.baseline not in (x, best.name)]
-        rivals = [self._name(name) for name in close if name in others]
+        rivals = [self._name(name) for name in close if name in others and name in judged]
         name, earns = self._name(best.name), "earns" if self.live else "would have earned"
         figure = _about(best.profit, self.baseline is None)
         amount = f"a profit of {figure}" if self.costs else figure
@@ -212,12 +263,10 @@ class Answer:
 
     def _causes(self) -> list[str]:
         """The gravest few. What withholds a verdict comes before all else."""
-        objections = [each for each in self.warnings if isinstance(each, Objection)]
-        effects = set[str]().union(*(EFFECTS.get(code, ()) for code in self._codes))
+        effects = set[str]().union(*map(explained_by, self._codes))
         if "few_clicks" in self._codes:
             effects.add("uncertain_learning")
-        warnings = [*gravest_first(objections), *gravest_first(self.warnings)]
-        warnings = [each for each in warnings if each.code not in effects | {_MISREAD}]
+        warnings = [each for each in gravest_first(self.warnings) if each.code not in effects]
         return list(dict.fromkeys(filter(None, map(sentence_on, warnings))))[:_MOST_CAUSES]
 
     def _unserved(self) -> str:
@@ -228,6 +277,19 @@ class Answer:
             f"{self._name(first.name)} leaves {first.unserved:.0%} of arrivals unserved{others}, "
             "and those count as earning 0: see --default."
         )
+
+
+def _in_figures(lead: Lead, sign: int) -> tuple[str, str]:
+    """Its size and its interval, in percent where the other profit is surely above 0. A ``sign``
+    that is shown is left to the verb."""
+    plus = "-" if sign else "+"
+    if lead.share is not None and is_bounded(lead.share):
+        value, low, high = percents(lead.share.times(sign or 1), plus)
+    else:
+        amount = lead.amount.times(sign or 1)
+        form = f"{plus}z,.{digits_for(max(amount.high, -amount.low))}f"
+        value, low, high = (format(x, form) for x in (amount.value, amount.low, amount.high))
+    return value, f"{low} to {high}"
 
 
 def _any_of(rivals: Sequence[str], others: int) -> str:

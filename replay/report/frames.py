@@ -33,6 +33,7 @@ _MONEY: _Schema = {"cost": Estimate, "profit": Estimate, "lift": Estimate}
 def _policies(report: Results) -> pl.DataFrame:
     rest: _Schema = {"clicks": Estimate, "effective_sample_size": float, "switch_rate": float}
     rest |= {**_MONEY, "unserved": float, "per_1000": Estimate, "over_baseline": Estimate}
+    rest["withheld_by"] = str
     return _frame(map(vars, report.policies), {"name": str, **_FIGURES, **rest})
 
 

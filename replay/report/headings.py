@@ -21,6 +21,7 @@ from replay.utils.arguments import ENGINES
 from replay.utils.phrases import counted, first_few, short_names
 
 _SHORT_NAME = 14
+_MARK = "†"
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ class Heading:
     def cell(self, row: object) -> str:
         if getattr(row, self.field) is None:
             return ""
+        if self.percent and getattr(row, "withheld_by", None):
+            return "no verdict"
         return percent_span(self.of(row)) if self.percent else span(self.of(row), self.digits)
 
 
@@ -130,12 +133,21 @@ def without_offer(report: Results) -> dict[str, dict[str, str]]:
     return {title: {name: f"{min(max(share, 0), 1):.0%}" for name, share in shares.items()}}
 
 
-def gaps_in_words(report: Results) -> list[str]:
-    """What n/a means, if the ranking has one."""
+def mark(report: Results, name: str) -> str:
+    """What follows the name of a policy whose figures cannot be trusted."""
+    doubtful = any(each.name == name and each.withheld_by for each in report.policies)
+    return f" {_MARK}" if doubtful else ""
+
+
+def signs_in_words(report: Results) -> list[str]:
+    """What the mark and n/a mean, if the ranking has them."""
+    lines = []
+    if codes := dict.fromkeys(each.withheld_by for each in report.policies if each.withheld_by):
+        lines.append(f"{_MARK} Not ranked, and not to be relied on: see {', '.join(codes)}.")
     cells = (x.cell(policy) for x in ranking_columns(report) for policy in report.policies)
     if any(cell.startswith("n/a") for cell in cells):
-        return ["n/a stands where no single figure would be sound."]
-    return []
+        lines.append("n/a stands where no single figure would be sound.")
+    return lines
 
 
 def unit_of(budget: Budget) -> str:
@@ -190,7 +202,10 @@ def engine(report: Results) -> str:
 def per_1000_in_words(report: Results) -> str:
     names = short_names([policy.name for policy in report.policies])
     column = Heading("per 1,000", "per_1000", None, _least_profit(report))
-    each = (f"{names[x.name]} {number(column.of(x).value)}" for x in ranked(report.policies))
+    each = (
+        f"{names[x.name]}{mark(report, x.name)} {number(column.of(x).value)}"
+        for x in ranked(report.policies)
+    )
     return f"{report._measure.capitalize()} per 1,000 arrivals: {first_few(each, 6)}."
 
 

@@ -144,6 +144,8 @@ class PolicyResult:
     """For a ``tree``, one expression in DuckDB's SQL that gives the resource. Otherwise None."""
     dialect_sql: str | None = None
     """The same for the report's ``dialect``."""
+    withheld_by: str | None = None
+    """The code of the warning by which its figures cannot be trusted, or None."""
     _policy: Any = field(default=None, repr=False, compare=False, metadata={"private": True})
 
 
@@ -196,11 +198,8 @@ class Budget:
     the whole replay window."""
     periods: int
     """How many such periods the replay window has."""
-
-    @property
-    def total(self) -> float | None:
-        """The capacity of all periods together."""
-        return None if self.capacity is None else self.capacity * self.periods
+    total: float | None
+    """The capacity of all periods together. One that the window covers in part adds its share."""
 
 
 @lists_attributes

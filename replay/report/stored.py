@@ -69,6 +69,7 @@ def _completed(stored: dict[str, Any]) -> dict[str, Any]:
     for each in stored["budgets"]:
         for name, value in {"offer_cost": 0.0, "click_cost": 0.0, "periods": 1}.items():
             each.setdefault(name, value)
+        each.setdefault("total", each["capacity"] and each["capacity"] * each["periods"])
     for each in [*stored["policies"], *stored["sweep"]]:
         each.setdefault("profit", each["revenue"])
         each.setdefault("cost", _ZERO)

@@ -71,6 +71,10 @@ def _with_short_names(report: Results) -> Results:
     )
 
 
+def _marked(report: Results, name: str) -> str:
+    return name + headings.mark(report, name)
+
+
 def _cell(estimate: Estimate, narrow: bool, digits: int | None = None) -> str:
     return _fitted(span(estimate, digits), narrow)
 
@@ -95,12 +99,12 @@ def _ranking(report: Results, narrow: bool) -> Iterator[RenderableType]:
     columns = headings.ranking_columns(report)
     details = [] if headings.is_simple(report) else headings.detail_columns(report)
     headers = ["policy", *_titles(columns, narrow)]
-    rows = [[policy.name, *_cells(policy, columns, narrow)] for policy in policies]
+    rows = [[_marked(report, p.name), *_cells(p, columns, narrow)] for p in policies]
     sizes = [number(policy.effective_sample_size, 0) for policy in policies]
     for name, best in headings.benchmarks(report).items():
         rows.append([name, _cell(best, narrow, columns[0].digits)])
     yield table(f"{counted(report.rows, 'row')}, {how}; 95% intervals", headers, rows)
-    lines = [*headings.gaps_in_words(report), headings.per_1000_in_words(report)]
+    lines = [*headings.signs_in_words(report), headings.per_1000_in_words(report)]
     if not live:
         each = (f"{policy.name} {size}" for policy, size in zip(policies, sizes, strict=True))
         lines += [f"Effective rows: {', '.join(each)}.", headings.benchmark_in_words(report)]
@@ -108,7 +112,8 @@ def _ranking(report: Results, narrow: bool) -> Iterator[RenderableType]:
     if details:
         idle = headings.without_offer(report)
         rows = [
-            [p.name, *_cells(p, details, narrow), *(shares[p.name] for shares in idle.values())]
+            [_marked(report, p.name), *_cells(p, details, narrow)]
+            + [shares[p.name] for shares in idle.values()]
             for p in policies
         ]
         headers = ["policy", *_titles(details, narrow), *idle]
@@ -164,7 +169,7 @@ def _segments(report: Results, narrow: bool) -> Iterator[RenderableType]:
     for each in headings.segment_rows(report):
         start = [each.value, f"{each.rows:,}"] if each.value != last else ["", ""]
         flag, last = [each.loses_to or ""] * lost, each.value
-        rows.append([*start, each.policy, *_cells(each, columns, narrow), *flag])
+        rows.append([*start, _marked(report, each.policy), *_cells(each, columns, narrow), *flag])
     if rows:
         headers = [str(report.by), "rows", "policy", *_titles(columns, narrow)]
         left = 0, 2, len(headers)
@@ -218,7 +223,7 @@ def _sweep(report: Results, narrow: bool) -> Iterator[RenderableType]:
     rows = [
         [
             point.value if isinstance(point.value, str) else f"{point.value:g}",
-            point.policy,
+            _marked(report, point.policy),
             *[number(point.spend or 0)] * spends,
             *_cells(point, columns, narrow),
         ]

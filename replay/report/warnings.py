@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from replay.report.results import Results
-from replay.utils.causes import EFFECTS
 from replay.utils.errors import Notice
+from replay.utils.findings import explained_by
 
 # With fewer effective clicks than this behind every policy, the whole report is short of clicks.
 _FEW_CLICKS = 100
@@ -18,8 +18,8 @@ def shown_warnings(report: Results) -> list[Notice]:
         list(report.warnings),
         [x.weights.effective_clicks for x in report.policies if x.weights],
     )
-    for cause, effects in EFFECTS.items():
-        shown = _folded(shown, cause, effects)
+    for cause in dict.fromkeys(each.code for each in report.warnings):
+        shown = _folded(shown, cause, explained_by(cause))
     if max(clicks, default=0) >= _FEW_CLICKS:
         return shown
     # These two then have a cause of their own, with another remedy.

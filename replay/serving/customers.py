@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from replay.features.encoder import Feature
-from replay.logs.columns.features import ID_NAME
-from replay.logs.columns.roles import USUAL
+from replay.logs.columns.roles import ID_NAME, USUAL
 from replay.logs.names import key, keys
 from replay.theta.model import Theta
 from replay.utils.errors import InputError

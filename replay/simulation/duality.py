@@ -46,7 +46,8 @@ class Dual:
         self._limits, self._first = limits, limits.periods.cumsum() - limits.periods
         periods = np.arange(limits.periods.max())[:, None]
         self.constraints = self._first + np.where(limits.periods > 1, periods, 0)
-        self.capacity = np.repeat(limits.capacity, limits.periods)
+        shares = np.concatenate([limits.shares_of(at) for at in limits.calendar.tolist()])
+        self.capacity = np.repeat(limits.capacity, limits.periods) * shares
         self._finite = np.where(np.isfinite(self.capacity), self.capacity, 0.0)
 
     def by_limit(self, prices: np.ndarray) -> np.ndarray:

@@ -252,6 +252,9 @@ def _problem(world: World, log: SimulatedLog, theta: Theta | None, told: np.ndar
             if theta
             else world.costs.mean(axis=0)[None, :, None].repeat(2, axis=2)
         )
+    budgets = budgets.with_shares(
+        {x.period: world.shares(x.period) for x in budgets.limits if x.period}
+    )
     problem = Problem(
         resources=log.resources,
         revenue=budgets.revenue,

@@ -133,6 +133,7 @@ class SimulatedLog:
                 features=self.frame[part][list(features)] if features else pl.DataFrame(),
                 reward=block.reward[part] if self.world.scenario.amounts else None,
                 user=block.user[part] if self.world.users_per_type else None,
+                unit=block.user[part] if self.world.users_per_type else None,
                 paid=block.paid[part] if len(block.paid) else None,
                 slot=self.world.slot_of(block.rows[part]) if paged else None,
             )

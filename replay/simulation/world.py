@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 
 from replay.logs.budgets.terms import Budgets
+from replay.logs.calendars import window_shares
 from replay.simulation.scenario import Scenario
 from ulwe import Limit
 
@@ -126,6 +127,12 @@ class World:
             return []
         periods = self.period_of(np.arange(self.start, self.rows), period)
         return (np.flatnonzero(np.diff(periods)) + 1).tolist()
+
+    def shares(self, period: str) -> tuple[float, float]:
+        """Of a limit, for the first and the last period of the replay window."""
+        starts = np.flatnonzero(np.diff(self.period_of(np.arange(self.rows), period))) + 1
+        ends = self.time_of(np.array([0, self.rows - 1])).astype("datetime64[us]")
+        return window_shares(np.concatenate([[0], starts, [self.rows]]), self.start, ends, period)
 
     def period_of(self, rows: np.ndarray, period: str) -> np.ndarray:
         return (self.time_of(rows) - _FIRST_DAY) // _LENGTHS[period]

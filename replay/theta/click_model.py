@@ -81,10 +81,10 @@ def _miss(history: History, contexts: np.ndarray, model: Model) -> float:
 
 
 def _deal(history: History, rng: np.random.Generator) -> np.ndarray:
-    """Each row's fold: by user, or else so that each gets its share of a resource's clicks."""
-    if history.user is not None:
-        users, user = np.unique(history.user, return_inverse=True)
-        return rng.permutation(len(users))[user] % _FOLDS
+    """Each row's fold: by unit, or else so that each gets its share of a resource's clicks."""
+    if history.unit is not None:
+        units, unit = np.unique(history.unit, return_inverse=True)
+        return rng.permutation(len(units))[unit] % _FOLDS
     order = np.lexsort((rng.random(len(history)), history.resource, history.click))
     folds = np.zeros(len(history), np.int64)
     folds[order] = np.arange(len(history)) % _FOLDS

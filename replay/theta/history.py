@@ -22,7 +22,7 @@ class History:
     click: np.ndarray
     weight: np.ndarray
     reward: np.ndarray | None = None
-    user: np.ndarray | None = None
+    unit: np.ndarray | None = None
     propensity: np.ndarray | None = None
     pattern: np.ndarray | None = None
     paid: np.ndarray | None = None
@@ -32,7 +32,7 @@ class History:
 
     def take(self, rows: np.ndarray, weight: np.ndarray) -> "History":
         features = self.features[rows] if self.features.width else self.features
-        rest = self.reward, self.user, self.propensity, self.pattern, self.paid
+        rest = self.reward, self.unit, self.propensity, self.pattern, self.paid
         optional = (None if each is None else each[rows] for each in rest)
         return History(features, self.resource[rows], self.click[rows], weight, *optional)
 
@@ -60,10 +60,10 @@ def read_history(
     parts = []
     for batch in stream(log, 0, stop, list(log.features)):
         weight = np.ones(len(batch.click)) if batch.weight is None else batch.weight
-        rest = batch.reward, batch.user, batch.propensity, batch.pattern, batch.paid
+        rest = batch.reward, batch.unit, batch.propensity, batch.pattern, batch.paid
         whole = History(batch.features, batch.resource, batch.click, weight, *rest)
-        if scored is not None and batch.user is not None:
-            weight = weight * (2 - weights_of(batch.user, scored))
+        if scored is not None and batch.unit is not None:
+            weight = weight * (2 - weights_of(batch.unit, scored))
             whole = whole.take(np.flatnonzero(weight), weight[weight > 0])
         parts.append(whole.sample(probability, rng))
     frames, *arrays = zip(*(vars(part).values() for part in parts), strict=True)

@@ -1,7 +1,7 @@
-"""Keeping the users that Θ is fitted on apart from those that it is scored on.
+"""Keeping the units that Θ is fitted on apart from those that it is scored on.
 
-Where a user always gets the same resource, a keen user makes it look good in the history, and then
-confirms that in the replay. So of the users in both windows, half fit Θ and the other half are
+Where a unit always gets the same resource, a keen unit makes it look good in the history, and then
+confirms that in the replay. So of the units in both windows, half fit Θ and the other half are
 scored, each counting twice. All of them still arrive.
 """
 
@@ -9,26 +9,26 @@ import numpy as np
 
 from replay.logs.store.stream import Rows, stream
 
-# Users keep their resource if they get it again this often, and so much more than by chance.
+# Units keep their resource if they get it again this often, and so much more than by chance.
 _KEEP, _BEYOND_CHANCE = 0.5, 1.25
 
 
 def scoring_weights(log: Rows, start: int) -> np.ndarray | None:
-    """How often each user's rows from ``start`` on count: 0, 1 or 2. Their earlier rows count 2
+    """How often each unit's rows from ``start`` on count: 0, 1 or 2. Their earlier rows count 2
     less that. None where all count once."""
     last = np.zeros(0, np.int16)
     for batch in stream(log, 0, start):
-        if batch.user is None:
+        if batch.unit is None:
             return None
-        last = np.pad(last, (0, max(batch.user.max() + 1 - len(last), 0)), constant_values=-1)
-        last[batch.user] = batch.resource
+        last = np.pad(last, (0, max(batch.unit.max() + 1 - len(last), 0)), constant_values=-1)
+        last[batch.unit] = batch.resource
     returning, sums = np.zeros(len(last), bool), np.zeros(3)
     for batch in stream(log, start, log.rows):
-        assert batch.user is not None
-        known = np.flatnonzero(batch.user < len(last))
-        known = known[last[batch.user[known]] >= 0]
-        returning[batch.user[known]] = True
-        same = batch.resource[known] == last[batch.user[known]]
+        assert batch.unit is not None
+        known = np.flatnonzero(batch.unit < len(last))
+        known = known[last[batch.unit[known]] >= 0]
+        returning[batch.unit[known]] = True
+        same = batch.resource[known] == last[batch.unit[known]]
         sums += len(known), same.sum(), (same / batch.propensity[known]).sum()
     rows, kept, weighted = sums
     if returning.sum() < 2 or kept < _KEEP * rows or weighted < _BEYOND_CHANCE * rows:
@@ -38,6 +38,6 @@ def scoring_weights(log: Rows, start: int) -> np.ndarray | None:
     return weights
 
 
-def weights_of(users: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def weights_of(units: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Users who are new to ``weights`` count once."""
-    return np.append(weights, np.uint8(1))[np.minimum(users, len(weights))]
+    return np.append(weights, np.uint8(1))[np.minimum(units, len(weights))]

@@ -118,9 +118,9 @@ class _Fit:
                 for (_, rows), shares in zip(*found, strict=True):
                     earned[level, rows] = self._gains[rows] @ shares
         leads = (earned - earned[0]) * self._weight
-        lead, user = leads[best := leads.sum(axis=1).argmax()], self._scores.history.user
-        if user is not None:
-            lead = np.bincount(np.unique(user, return_inverse=True)[1], lead)
+        lead, unit = leads[best := leads.sum(axis=1).argmax()], self._scores.history.unit
+        if unit is not None:
+            lead = np.bincount(np.unique(unit, return_inverse=True)[1], lead)
         return levels[best if lead.sum() > _BEATS_BY * np.sqrt(len(lead) * lead.var()) else 0]
 
     def _allocate(self, tree: Node, rows: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:

@@ -34,8 +34,8 @@ class Scores:
         encoder = Encoder.of_log(log, stop)
         history = read_history(log, stop, scored, rng)[0]
         history = history.at_most(_MOST_CELLS // max(count, len(encoder.levels)), rng)
-        user = np.arange(len(history)) if history.user is None else history.user
-        fold = rng.permutation(user.max() + 1)[user] % FOLDS
+        unit = np.arange(len(history)) if history.unit is None else history.unit
+        fold = rng.permutation(unit.max() + 1)[unit] % FOLDS
         eligible = np.ones((len(history), count), bool)
         if log.eligibility is not None:
             eligible = log.eligibility[history.pattern]

@@ -10,6 +10,13 @@ _LOGIN = re.compile(r"(?i)(?<=://)[^/@:\[]*:(?!\d+/)[^@]*@|(?:(?<=http://)|(?<=h
 _SIGNATURE = re.compile(r"(?i)\?[\w-]+=.*")
 _SECRET_NAME = re.compile(r"KEY|SECRET|TOKEN|PASSWORD|CONNECTION_STRING")
 _SHORTEST_SECRET = 6
+# An address within a text ends at a space, or at a quote that ends a word.
+_WITHIN_TEXT = re.compile(
+    r"(?i)[a-z][a-z0-9+:]*[a-z0-9]://\S*?(?=['\"]?(?:[.,:;)]*(?:\s|$)|\.{3}))"
+)
+_SECRET_PARAMETER = re.compile(
+    r"(?i)(?<=[:,])( ?[\w-]*(?:password|passwd|secret|token|api_?key|signature) ?=)[^,\s]+"
+)
 
 
 def is_remote(text: str) -> bool:
@@ -19,6 +26,15 @@ def is_remote(text: str) -> bool:
 def public(text: str) -> str:
     """A path as it is, or an address without its login and its signature."""
     return _SIGNATURE.sub("", _LOGIN.sub("", text, 1)) if is_remote(text) else text
+
+
+def scrubbed(text: str) -> str:
+    """Any text without the credentials of the addresses in it, and of parameters named so.
+
+    >>> scrubbed("rates:file=https://me:pw@host/a.csv?sig=1 or mine.py:Mine:token=abc,k=2")
+    'rates:file=https://host/a.csv or mine.py:Mine:token=...,k=2'
+    """
+    return _SECRET_PARAMETER.sub(r"\1...", _WITHIN_TEXT.sub(lambda found: public(found[0]), text))
 
 
 def without_secrets(message: str, address: str) -> str:

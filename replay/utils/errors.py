@@ -3,11 +3,15 @@
 from dataclasses import dataclass
 from numbers import Integral
 
+from replay.utils.addresses import scrubbed
 from replay.utils.attribute_docs import lists_attributes
 
 
 class InputError(ValueError):
     """Input that the user can mend. The message says what is wrong, where, and what to do."""
+
+    def __init__(self, message: str):
+        super().__init__(scrubbed(message))
 
 
 @lists_attributes

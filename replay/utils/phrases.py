@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from replay.utils.addresses import scrubbed
+
 
 def shown(value: object) -> str:
-    """A value in quotes, shortened, with control characters escaped."""
-    text = str(value)
+    """A value in quotes, shortened, without credentials, and with control characters escaped."""
+    text = scrubbed(str(value))
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 

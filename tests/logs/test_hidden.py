@@ -13,7 +13,7 @@ from benchmarks import flawed_logs as logs
 from benchmarks.hidden import CHECKS, report_on
 from replay.logs.checks.carryover import _of_showings
 from replay.logs.checks.delays import share_to_come
-from replay.utils.causes import CAUSES
+from replay.utils.findings import CAUSES
 from tests.support import budgets_of, evaluate, make_log, refusal, warnings_of
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ulwe._kernels import Record, kernel
+from ulwe.limits import capacity_of
 from ulwe.planning.worth import Worth, best_available
 from ulwe.problem import Problem
 from ulwe.runtime.offer import Offer, offer_one
@@ -40,7 +41,7 @@ def rebalance(balance: Balance, offer: Offer) -> None:
         # A step changes few limits, and the exponential is the costly part.
         if remaining[limit] != balance.remaining[limit]:
             balance.remaining[limit], changed = remaining[limit], True
-            used = 1.0 - remaining[limit] / limits.capacity[limit]
+            used = 1.0 - remaining[limit] / capacity_of(offer.stock, limit)
             balance.by_limit[limit] = 1.0 - (math.exp(used) - 1.0) / (math.e - 1.0)
     if not changed:
         return

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ulwe._kernels import Record, kernel, pick
-from ulwe.limits import Stock, rent_of
+from ulwe.limits import Stock, capacity_of, rent_of
 from ulwe.planning.worth import Worth, paid_now
 from ulwe.problem import Problem
 from ulwe.profit import no_offer_under_losses
@@ -74,7 +74,7 @@ def move_prices(duals: Duals, stock: Stock, step: int) -> None:
     elapsed, duals.step[0] = step - duals.step[0], step
     for place in range(len(duals.limited)):
         limit = duals.limited[place]
-        capacity = stock.limits.capacity[limit]
+        capacity = capacity_of(stock, limit)
         if duals.ends[limit] != stock.ends[limit]:
             duals.ends[limit], duals.remaining[limit] = stock.ends[limit], capacity
         used = duals.remaining[limit] - stock.remaining[limit]

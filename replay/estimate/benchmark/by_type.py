@@ -96,7 +96,7 @@ class Planner:
         self._groups, self._limits = groups, problem.limits_and_caps
         self._capacity = self._limits.capacity[groups.limit] * groups.periods
         self._lp = AllocationLP(self._limits, groups.eligible, groups.constraints)
-        self._periods = problem.limit_table.periods
+        self._periods = problem.limit_table.whole_periods
         plain: Any = {"rewards": np.array([0.0, 1.0]), "reward_errors": np.array(0.0)}
         plain |= {"costs": None, "candidates": None}
         self._problem = replace(

@@ -44,7 +44,9 @@ class Groups:
         calendars, resources = limits.calendars(), tape.eligibility.shape[1]
         cuts = np.unique(np.concatenate([np.zeros(0, int), *calendars.values()]))
         most = max(_PERIOD_COLUMNS // (tape.types * resources), _FEWEST_PERIODS)
-        spells, spell_of, sizes = _spells(arrivals_between(tape, cuts), cuts, calendars, most)
+        spells, spell_of, members = _spells(arrivals_between(tape, cuts), cuts, calendars, most)
+        shares = map(limits.shares_of, [0, *calendars])
+        sizes = list(map(np.bincount, members, shares))
         places, arrivals = _count(tape, cuts, spell_of, keyed)
         most = max(_MOST_COLUMNS // resources, 2 * tape.types * len(spells), 200)
         if sampled := len(arrivals) > most:
@@ -81,22 +83,22 @@ def _spells(
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """Put each calendar's periods in classes, and join the stretches that agree on all classes.
 
-    Returns each such spell's classes, each stretch's spell, and each calendar's periods by class.
-    The first calendar is the whole window.
+    Returns each such spell's classes, each stretch's spell, and the class of each calendar's
+    periods. The first calendar is the whole window.
     """
     starts, wanted = np.insert(cuts, 0, 0), most
     while True:
-        columns, sizes = [], []
+        columns, members = [], []
         for steps in [np.zeros(0, int), *calendars.values()]:
             period = steps.searchsorted(starts, "right")
             traffic = np.zeros((len(steps) + 1, arrivals.shape[1]))
             np.add.at(traffic, period, arrivals)
             classes = _classes(traffic, wanted)
             columns.append(classes[period])
-            sizes.append(np.bincount(classes))
+            members.append(classes)
         spells, spell_of = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
         if len(spells) <= 2 * most or wanted <= 2:
-            return spells, spell_of.ravel(), sizes
+            return spells, spell_of.ravel(), members
         wanted = wanted * 2 // 3
 
 

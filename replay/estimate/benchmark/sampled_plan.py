@@ -113,10 +113,10 @@ class SampledPlan:
             freed = (use[rows, cheap] - use[rows, dear]).sum()
             lost = surprise * ((logged == cheap) * 1.0 - (logged == dear))
             if freed > 0:
-                _, user = np.unique(self._column("user", steps, rows), return_inverse=True)
+                _, unit = np.unique(self._column("unit", steps, rows), return_inverse=True)
                 misses[:, limit] = (
                     lost.sum() / freed,
-                    np.linalg.norm(np.bincount(user, lost)) / freed,
+                    np.linalg.norm(np.bincount(unit, lost)) / freed,
                 )
         return misses
 

@@ -36,8 +36,8 @@ class Statistic:
         variance_floor: Variance that the draws cannot show.
         skew: The third moment of its error over the second: what one click adds to a sum.
         bounds: The least and the most that it can be.
-        users: How many independent users stand behind it.
-        freedom: The degrees of freedom of its variance, which are few if a few users hold most.
+        units: How many independent units stand behind it.
+        freedom: The degrees of freedom of its variance, which are few if a few units hold most.
         model_error: How much less a learner earns on rows that its teacher never saw.
         shift: How much more it would be under a teacher that may be nearer the truth. The interval
             and the verdict must hold with and without it.
@@ -53,7 +53,7 @@ class Statistic:
     variance_floor: float = 0.0
     skew: float = 0.0
     bounds: tuple[float, float] = (-math.inf, math.inf)
-    users: float = math.inf
+    units: float = math.inf
     freedom: float = math.inf
     model_error: float = 0.0
     shift: float = 0.0
@@ -63,8 +63,8 @@ class Statistic:
     def error(self) -> float:
         """The standard error. docs/method.md has the formula."""
         shared, biases = self._share_of_the_log(), self.significant_biases()
-        # Users seem closer to their own mean than they are to the true one.
-        sampling = shared * self._spread() * (1 + 1 / max(self.users - 1, 0.25))
+        # Units seem closer to their own mean than they are to the true one.
+        sampling = shared * self._spread() * (1 + 1 / max(self.units - 1, 0.25))
         # The correction takes the runs' mean twice.
         luck = (1 - shared) * self.draws.var(ddof=1) * (4 if self.optimism else 1) / self.runs
         correction, omitted, teacher = self.optimism**2, biases @ biases, self.model_error**2 / 4
@@ -98,7 +98,7 @@ class Statistic:
         return np.where(np.abs(observed) > threshold + 1e-6, observed, 0.0)
 
     def critical(self, level: float = LEVEL) -> float:
-        return _critical(min(len(self.draws) - 1, self.users - 1, self.freedom), level)
+        return _critical(min(len(self.draws) - 1, self.units - 1, self.freedom), level)
 
     def minus(self, other: "Statistic", times: float = 1.0) -> "Statistic":
         """This less ``times`` the other. Skew can point either way, so it widens both sides."""
@@ -110,7 +110,7 @@ class Statistic:
             self.optimism - times * other.optimism,
             self.biases - times * other.biases,
             self.variance_floor + self.skew**2 + times**2 * (other.variance_floor + other.skew**2),
-            users=min(self.users, other.users),
+            units=min(self.units, other.units),
             freedom=min(self.freedom, other.freedom),
             model_error=self.model_error - times * other.model_error,
             shift=self.shift - times * other.shift,
@@ -190,7 +190,7 @@ def compare(
     # Few replicates widen an interval too, and more rows are not the remedy for that.
     runs = max(difference.runs, defaults.REPLICATES / REPLICATES_PER_RUN)
     error = replace(difference, runs=runs).error
-    critical = _critical(difference.users - 1, LEVEL / pairs)
+    critical = _critical(difference.units - 1, LEVEL / pairs)
 
     def more_rows(true_size: float) -> int | None:
         needed = rows * (((critical + _POWER_Z) * error / max(true_size, 1e-100)) ** 2 - 1)

@@ -18,8 +18,7 @@ from replay.engine.totals import prices_of
 from replay.estimate.inference.summary import Summary
 from replay.estimate.resampling import RIVAL, Task
 from replay.estimate.study import Study, TaskResult
-from replay.utils.causes import Objection
-from replay.utils.errors import Notice
+from replay.utils.findings import Finding, found
 from replay.utils.phrases import each_of, listed
 
 # The model's error is too large past this share of a learner's earnings.
@@ -86,7 +85,7 @@ def _too_thin(study: Study) -> bool:
     return model.tested and model.events < _EVENTS_PER_WEIGHT * model.size * resources
 
 
-def uncertain_learning(study: Study, summaries: list[Summary]) -> list[Notice]:
+def uncertain_learning(study: Study, summaries: list[Summary]) -> list[Finding]:
     names = {case.policy.name for case in study.cases if case.policy.learns_features}
     learners = [each.name for each in summaries if each.name in names]
     if learners and _too_thin(study):
@@ -95,11 +94,11 @@ def uncertain_learning(study: Study, summaries: list[Summary]) -> list[Notice]:
             f"{study.model.size} numbers a row, so the estimate may be far off, and no verdict "
             "is given. Log more, or name fewer --features."
         )
-        return [Objection("uncertain_learning", message, frozenset(learners))]
+        return [found("uncertain_learning", message, learners)]
     sizes = {x.name: f"{x.profit.unsettled:,.0f}" for x in summaries if x.profit.unsettled}
     message = (
         f"What {each_of(sizes)} would learn rests on an outcome model that the log cannot pin "
         "down: on rows that the model never saw, it earns less by the amount in brackets. No "
         "verdict is given that this could change. Log more, or name fewer --features."
     )
-    return [Notice("uncertain_learning", message)] if sizes else []
+    return [found("unsettled_learning", message)] if sizes else []

@@ -35,8 +35,8 @@ class _Part(NamedTuple):
     share: float
 
 
-class _Users(NamedTuple):
-    """The ``effective`` number of users behind a policy, the degrees of freedom of a variance over
+class _Units(NamedTuple):
+    """The ``effective`` number of units behind a policy, the degrees of freedom of a variance over
     them, and the design effect of their rows."""
 
     effective: float = math.inf
@@ -76,7 +76,7 @@ def summarise_replay(
         booked = within_limits(corrected(raw, resampled, problem, reward_range(study)), problem)
 
     sums, offered = mean_of(plain, "sums"), mean_of(plain, "offers").sum(axis=0) > 0
-    weights, users = _weights(study, case, plain), _users(plain)
+    weights, units = _weights(study, case, plain), _units(plain)
     typical_weight = sums[WEIGHT_SQUARED] / sums[WEIGHT] if sums[WEIGHT] else 1.0
     observed = np.mean([_biases(study, run) for run in plain], axis=0)
     biases = np.stack([observed, *(_biases(study, run) for run in replicates)], axis=1)
@@ -110,8 +110,8 @@ def summarise_replay(
             variance_floor=floor + unmeasured**2,
             skew=math.copysign(skew, lean) if click.any() else 0.0,
             bounds=bounds_of(prices, most_clicks, reward_range(study)),
-            users=_part_of(users.effective, share),
-            freedom=_part_of(users.freedom, share),
+            units=_part_of(units.effective, share),
+            freedom=_part_of(units.freedom, share),
         )
 
     whole = _Part(booked, raw, resampled, stack(twins, "booked"), 1.0)
@@ -128,7 +128,7 @@ def summarise_replay(
         path_draws=stack(replicates, "profit_at"),
         switches=stack(replicates, "switch"),
         effective_sample_size=effective_size(sums[WEIGHT], sums[WEIGHT_SQUARED])
-        / users.design_effect,
+        / units.design_effect,
         weights=weights,
         rules=case.policy.rules,
         by_segment=[statistic(prices_of(problem).profit, part) for part in segments],
@@ -184,14 +184,14 @@ def _biases(study: Study, run: RunTotals) -> np.ndarray:
     return np.array([(missing * rate, missing * reward, 0.0), omitted])
 
 
-def _users(plain: Sequence[RunTotals]) -> _Users:
-    weight_squares, by_user, by_row, fourth_powers = mean_of(plain, "user_sums")
+def _units(plain: Sequence[RunTotals]) -> _Units:
+    weight_squares, by_unit, by_row, fourth_powers = mean_of(plain, "unit_sums")
     if not weight_squares:
-        return _Users()
+        return _Units()
     count = effective_size(mean_of(plain, "sums")[WEIGHT], weight_squares)
     if not (by_row and fourth_powers):
-        return _Users(count)
-    return _Users(count, effective_size(by_user, fourth_powers), max(by_user / by_row, 1.0))
+        return _Units(count)
+    return _Units(count, effective_size(by_unit, fourth_powers), max(by_unit / by_row, 1.0))
 
 
 def _part_of(count: float, share: float) -> float:
@@ -220,7 +220,7 @@ def _weights(study: Study, case: Case, plain: Sequence[RunTotals]) -> Weights:
     unsupported = min(unsupported, max(1 - (sums[WEIGHT] + unlogged - 3 * error) / total, 0.0))
     clicks = effective_size(sums[ledger.CLICKED], sums[ledger.CLICKED_SQUARED])
     return Weights(
-        effective_clicks=clicks / _users(plain).design_effect,
+        effective_clicks=clicks / _units(plain).design_effect,
         largest=tuple(largest.tolist()),
         unsupported_share=float(unsupported) if offers.any() else 0.0,
         unlogged_share=float(unlogged / total),

@@ -1,6 +1,7 @@
 """Which comparisons may be decided, and what offering nothing does to them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -9,8 +10,8 @@ from replay.estimate.inference.intervals import Statistic, compare, ratio_of
 from replay.estimate.inference.summary import Summary
 from replay.report.answer import MAX_UNSERVED
 from replay.report.results import Comparison, Estimate
-from replay.utils.causes import Objection, withheld_by
 from replay.utils.errors import Notice
+from replay.utils.findings import found, withheld_by
 from replay.utils.phrases import each_of
 from ulwe import Problem
 
@@ -84,11 +85,12 @@ def unserved_arrivals(summaries: Sequence[Summary], problem: Problem, losses: bo
     )
     # An arrival that is turned away escapes a loss on paper only.
     ranked = sorted(summaries, key=lambda each: each.profit.value) if losses else []
-    pairs = frozenset(
-        frozenset([behind.name, ahead.name])
+    escapes = [
+        (behind.name, ahead.name)
         for behind, ahead in combinations(ranked, 2)
         if shares[ahead.name] > shares[behind.name] + MAX_UNSERVED
-    )
-    if pairs:
-        return [Objection("unserved_arrivals", message, pairs=pairs)]
-    return [Notice("unserved_arrivals", message)] if idle else []
+    ]
+    if escapes:
+        finding = found("escaped_losses", message, (ahead for _, ahead in escapes))
+        return [replace(finding, pairs=frozenset(map(frozenset, escapes)))]
+    return [found("unserved_arrivals", message)] if idle else []

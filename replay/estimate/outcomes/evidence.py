@@ -21,7 +21,7 @@ from replay.estimate.outcomes.table import (
     pool,
     pool_rewards,
 )
-from replay.estimate.outcomes.users import DesignEffects, design_effects
+from replay.estimate.outcomes.units import DesignEffects, design_effects
 
 # How many standard errors a cell's exposure must miss its arrivals by to count as wrong.
 SURE = 4.5

@@ -36,6 +36,7 @@ class Analysis:
         offers_by_arrival: Whether the summaries' offers were made to the arrivals in ``arrived``.
         swept: The summaries behind the sweep.
         by_scale: Those of a sweep of the budget, for each policy.
+        production: ``logged`` without the limits, if it is the baseline and there are any.
         segment_rows: How many rows each segment has.
     """
 
@@ -55,6 +56,7 @@ class Analysis:
     notes: Sequence[str] = ()
     by_scale: Mapping[str, Mapping[float, Summary]] = field(default_factory=dict)
     segment_rows: Any = ()
+    production: Summary | None = None
 
     @property
     def benchmark(self) -> Benchmark:
@@ -77,8 +79,10 @@ def analyse(
     policies: int,
     swept: Sequence[SweptCase] = (),
     wanted: BenchmarkChoice = "auto",
+    has_production: bool = False,
 ) -> Analysis:
-    """The first ``policies`` cases are the comparison; the rest serve the sweep and the study."""
+    """The first ``policies`` cases are the comparison. Then come the sweep's, production if the
+    study has it, and the study's own."""
     plain = [result for task, result in results.items() if not task.resampled and task.fold < 0]
     replicates = [result for task, result in results.items() if task.resampled]
     summaries = [
@@ -95,6 +99,7 @@ def analyse(
     default = None if study.problems[0].default is None else summaries[-1]
     chosen = choose_benchmarks(study, plain[0], replicates, summaries[study.feature_cases], wanted)
     summaries, benchmarks = summaries[: study.feature_cases.start], chosen.by_problem
+    production = summaries.pop() if has_production else None
     sweep = []
     for each in swept:
         summary, benchmark = summaries[each.case], benchmarks[study.cases[each.case].problem]
@@ -139,4 +144,5 @@ def analyse(
         notes=teacher_notes(compared),
         by_scale=by_scale,
         segment_rows=study.traffic.by_segment,
+        production=production,
     )

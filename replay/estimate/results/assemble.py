@@ -15,7 +15,7 @@ from replay.estimate.results.segments import losing_segments, segments_of
 from replay.estimate.results.spending import spending_of
 from replay.policies.named import NamedPolicy
 from replay.policies.rules_sql import as_sql
-from replay.report.answer import Answer
+from replay.report.answer import MAX_UNSERVED, Answer, Lead, Production
 from replay.report.plot_data import Curves, PlotData, Provenance
 from replay.report.report import Report
 from replay.report.results import (
@@ -30,8 +30,8 @@ from replay.report.results import (
 )
 from replay.theta.bins import Bins
 from replay.utils.arguments import BenchmarkKind, Dialect
-from replay.utils.causes import as_reported
 from replay.utils.errors import Notice
+from replay.utils.findings import as_reported, touched_by, withholding
 from replay.utils.phrases import counted, limit_name, listed
 from ulwe import Problem
 
@@ -70,13 +70,12 @@ def assemble(analysis: Analysis, context: Context) -> Report:
     benchmarks = analysis.benchmarks
     budgets = tuple(_budget(problem, rows, row, benchmarks.prices[k]) for row, k in enumerate(rows))
     baseline = next((each for each in summaries if each.name == context.baseline), None)
-    policies = tuple(
-        _result(each, baseline, analysis, rows, budgets, context) for each in summaries
-    )
     warnings = [*verdicts.unserved_arrivals(summaries, problem, losses), *analysis.warnings]
-    # What reading the log found says more than the same finding in the replay window.
-    found = {each.code for each in context.warnings}
-    warnings = [each for each in warnings if each.code not in found] + [*context.warnings]
+    warnings = [*_further(warnings, context.warnings), *context.warnings]
+    policies = tuple(
+        _result(each, baseline, analysis, rows, budgets, context, touched_by(warnings, each.name))
+        for each in summaries
+    )
     of_sweep = [
         *verdicts.unserved_arrivals(analysis.swept, problem, losses),
         *analysis.sweep_warnings,
@@ -86,8 +85,9 @@ def assemble(analysis: Analysis, context: Context) -> Report:
     segments = segments_of(summaries, analysis.default, labels, analysis.segment_rows, warnings)
     warnings += losing_segments(segments, by)
     spending = [spending_of(*each, warnings + of_sweep) for each in analysis.by_scale.items()]
-    of_sweep = [x for x in of_sweep if x.code not in {each.code for each in warnings}]
+    of_sweep = _further(of_sweep, warnings)
     caps = tuple(Cap(x.name, int(x.capacity), x.period) for x in problem.caps if x.per == "user")
+    production = _production(analysis, baseline, warnings)
     return Report(
         rows=context.rows,
         estimator=context.estimator,
@@ -105,6 +105,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
                 losses,
                 _pays(analysis, warnings),
                 of_sweep,
+                production,
             )
         ),
         benchmark=analysis.benchmark.estimate(),
@@ -151,6 +152,13 @@ def assemble(analysis: Analysis, context: Context) -> Report:
     )
 
 
+def _further(later: Sequence[Notice], known: Sequence[Notice]) -> list[Notice]:
+    """A cause is reported once, unless it turns out to withhold a verdict after all."""
+    said, withheld = ({each.code for each in some} for some in (known, withholding(known)))
+    grave = withholding(later)
+    return [each for each in later if each.code not in (withheld if each in grave else said)]
+
+
 def _caps_in_words(
     caps: Sequence[Cap], problem: Problem, kind: BenchmarkKind, live: bool
 ) -> Iterator[str]:
@@ -179,8 +187,30 @@ def _log_summary(context: Context) -> LogSummary | None:
 
 def _pays(analysis: Analysis, warnings: Sequence[Notice]) -> int:
     """The sign of the best policy's lift where that is shown, else 0."""
-    best, default = max(analysis.summaries, key=lambda each: each.profit.value), analysis.default
+    sound = [each for each in analysis.summaries if not touched_by(warnings, each.name)]
+    best = max(sound or analysis.summaries, key=lambda each: each.profit.value)
+    default = analysis.default
     return verdicts.shown_sign(best, default, warnings, len(analysis.summaries)) if default else 0
+
+
+def _production(
+    analysis: Analysis, baseline: Summary | None, warnings: Sequence[Notice]
+) -> Production | None:
+    """None unless the limits held the baseline back from what production really did."""
+    really = analysis.production
+    if really is None or baseline is None:
+        return None
+    stopped = verdicts.unserved_share(baseline) - verdicts.unserved_share(really)
+    if stopped <= MAX_UNSERVED:
+        return None
+    leads = {
+        each.name: Lead(
+            verdicts.over_baseline(each, really), each.profit.minus(really.profit).estimate()
+        )
+        for each in analysis.summaries
+        if each is not baseline and not touched_by(warnings, each.name)
+    }
+    return Production(stopped, leads)
 
 
 def _budget_rows(problem: Problem) -> list[int]:
@@ -208,6 +238,7 @@ def _budget(problem: Problem, rows: list[int], row: int, price: Estimate) -> Bud
         click_cost=float(problem.click_cost[row]) if priced else None,
         period=limit.period,
         periods=int(problem.limit_table.periods[rows[row]]),
+        total=float(problem.limit_table.total[rows[row]]) if limited else None,
     )
 
 
@@ -225,6 +256,7 @@ def _result(
     rows: list[int],
     budgets: Sequence[Budget],
     context: Context,
+    withheld_by: str | None,
 ) -> PolicyResult:
     (switch_rate, switch), rules = switch_of(summary, analysis.problem), summary.rules
     used = _used(summary, analysis.problem)[rows].tolist()
@@ -257,6 +289,7 @@ def _result(
         rules=rules.words if rules else None,
         sql=as_sql(rules) if rules else None,
         dialect_sql=as_sql(rules, context.dialect, context.flags) if rules else None,
+        withheld_by=withheld_by,
         _policy=summary.rules,
     )
 

@@ -138,12 +138,12 @@ def _feature_prices(study: Study, runs: Summary, replicates: np.ndarray) -> list
 
 
 def _bracketed(study: Study, observed: Bracket, replicates: list[Bracket]) -> Benchmark:
-    problem, users = study.problems[0], study.replayer.tape.users or np.inf
+    problem, units = study.problems[0], study.replayer.tape.units or np.inf
     unlimited = np.full(len(problem.resources), np.inf)
     bounds = bounds_of(prices_of(problem).profit, unlimited, reward_range(study))[0], np.inf
     draws = np.array([each.values for each in replicates]).T
     upper, lower, guess = (
-        Statistic(float(value), each, bounds=bounds, users=users)
+        Statistic(float(value), each, bounds=bounds, units=units)
         for value, each in zip(observed.values, draws, strict=True)
     )
     return Benchmark(guess, upper, lower)

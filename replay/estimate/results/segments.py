@@ -7,8 +7,8 @@ import numpy as np
 from replay.estimate.inference.summary import Summary
 from replay.estimate.inference.verdicts import lift_of
 from replay.report.results import Segment
-from replay.utils.causes import withheld_by
 from replay.utils.errors import Notice
+from replay.utils.findings import found, withheld_by
 from replay.utils.phrases import first_few
 
 
@@ -51,4 +51,4 @@ def losing_segments(segments: Sequence[Segment], by: str | None) -> list[Notice]
         f"{lost[0].policy} is ahead in all, but earns less than {places}. This allows for the "
         "number of segments. Under a limit, a policy may rightly save its offers for other ones."
     )
-    return [Notice("winner_loses_segment", message)]
+    return [found("winner_loses_segment", message)]

@@ -9,8 +9,8 @@ from replay.engine.ledger import CLICKS, OFFERS
 from replay.estimate.inference.summary import Summary
 from replay.estimate.inference.verdicts import gain_of
 from replay.report.results import Spending
-from replay.utils.causes import withheld_by
 from replay.utils.errors import Notice
+from replay.utils.findings import withheld_by
 from ulwe import Problem
 
 

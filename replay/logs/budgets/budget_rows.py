@@ -103,6 +103,14 @@ class BudgetRows:
         known = self.prices if priced else covered | {self.default}
         return [name for name in self.resources if name not in known]
 
+    def unpriced(self, missing: list[str]) -> list[str]:
+        """Those of the ``missing`` resources whose prices would be a guess. Where every click earns
+        1, theirs do too, and the default is the offer that costs nothing."""
+        if any(self._price(name, "revenue") != 1 for name in self.prices):
+            return missing
+        costs = any(self._price(name, role) for name in self.prices for role in _COSTS)
+        return [name for name in missing if costs and name != self.default]
+
     def budgets(self, notes: tuple[str, ...], warnings: tuple[Notice, ...]) -> Budgets:
         own: dict[str, Limit] = {}
         further = []

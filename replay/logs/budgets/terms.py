@@ -33,6 +33,12 @@ class Budgets:
         limits = (x if x.period else replace(x, capacity=x.capacity * share) for x in self.limits)
         return replace(self, capacity=self.capacity * share, limits=tuple(limits))
 
+    def with_shares(self, shares: Mapping[str, tuple[float, float]]) -> "Budgets":
+        """For a window that covers these shares of the first and the last of each kind of period.
+        A cap for each user stays whole."""
+        limits = (replace(x, shares=shares[x.period]) if x.period else x for x in self.limits)
+        return replace(self, limits=tuple(limits))
+
     def problem(self, renewals: Mapping[str, Sequence[int]], **traffic: Any) -> Problem:
         """``renewals`` has the steps at which each kind of period starts again, and ``traffic``
         the problem's other fields."""
@@ -54,8 +60,8 @@ class Budgets:
 
 
 def find_default(given: str | None, resources: Sequence[str]) -> str | None:
-    """A resource that is called ``none`` wins over the keyword."""
-    name = None if given is None else match_resource(str(given).strip(), resources)
+    """A resource that is called ``none`` is the default unless another is ``given``."""
+    name = match_resource("none" if given is None else str(given).strip(), resources)
     if name is None and given is not None and str(given).lower() != "none":
         raise InputError(
             f"--default is {shown(given)}, and the log has no such resource."

@@ -1,30 +1,87 @@
 """Signs that a log whose every row is valid does not mean what it says."""
 
-import math
 import re
 import shlex
 
-from replay.logs.columns.features import ID_NAME
+from replay.logs.checks.rows import Group, ValidRows
 from replay.logs.columns.roles import IMPRESSION_ID, Roles, repeated_ids
-from replay.logs.database import run
-from replay.logs.names import keys, lookalikes
+from replay.logs.database import identifier, literal
+from replay.logs.findings import could_matter
+from replay.logs.names import keys, lookalikes, loose
 from replay.logs.sources.raw import Column, Raw
 from replay.utils.phrases import counted, listed, shown
 
-_SAMPLED_ROWS = 200_000
-# A column with fewer values is a segment, unless its name says that it is an id.
-_FEWEST_IDS, _FEWEST_NAMED_IDS = 50, 10
-_STICKS = 0.9
-# An id that does not keep its resource may still name users, if it has so many values.
-_FEWEST_USERS = 200
+# A stray name stands for under the first share of the traffic. All strays have under the second
+# share of the rows.
+_STRAY_COVERAGE, _STRAY_ROWS = 0.005, 0.002
+# Names are one resource if together they stand for the traffic once, within this share.
+_ONCE = 0.2
 _EXPONENT = re.compile(r"\d(\.\d+)?[eE]\+\d\d")
+
+
+def without_strays(raw: Raw, roles: Roles, valid: ValidRows) -> ValidRows:
+    """Take out of ``valid`` the few rows of names that their propensities show to be slips.
+    Everything must have been eligible throughout."""
+    coverage = _coverage(roles, valid)
+    strays = [x for x in valid.groups if coverage.get(x.resource, 1) < _STRAY_COVERAGE]
+    strays = [x for x in strays if x.impressions <= _STRAY_ROWS * valid.impressions]
+    if not 0 < sum(each.impressions for each in strays) <= _STRAY_ROWS * valid.impressions:
+        return valid
+    names = sorted(each.resource for each in strays)
+    raw.connection.execute(
+        "CREATE OR REPLACE VIEW valid AS FROM checked "
+        f"WHERE problems = 0 AND NOT list_contains({literal(names)}, resource)"
+    )
+    raw.reading.findings.add(
+        "stray_resource",
+        f"Left out {counted(sum(each.rows for each in strays), 'row')} with {listed(names)}, as at "
+        f"{raw.where(min(each.first_row for each in strays))}. By the propensities a real resource "
+        "would be shown hundreds of times as often. Correct a mistyped name, or give the dates of "
+        "a resource that ran briefly with --schedule FILE.",
+    )
+    return ValidRows([each for each in valid.groups if each not in strays])
+
+
+def ask_about_spellings(raw: Raw, roles: Roles, action: Column, valid: ValidRows) -> None:
+    """One resource under several names. Everything must have been eligible throughout."""
+    coverage = {} if roles.propensity == "uniform" else _coverage(roles, valid)
+    spellings: dict[str, list[Group]] = {}
+    for each in sorted(valid.groups, key=lambda x: (-x.rows, x.resource)) if coverage else ():
+        spellings.setdefault(loose(each.resource), []).append(each)
+    split = [
+        [each.resource for each in twins]
+        for twins in spellings.values()
+        if len(twins) > 1 and abs(sum(coverage.get(x.resource, 0) for x in twins) - 1) < _ONCE
+    ]
+    if not split:
+        return
+    column = identifier(action.name)
+    text = f"trim({column}::VARCHAR)"
+    cases = " ".join(f"WHEN {literal(x)} THEN {literal(usual)}" for usual, *xs in split for x in xs)
+    query = f"SELECT * REPLACE (CASE {text} {cases} ELSE {text} END AS {column}) FROM log"
+    raw.reading.findings.add(
+        "split_resource",
+        f"By their propensities, {listed(split[0])} are one resource. Spell it alike, or pass "
+        f"--query {shlex.quote(query)}. If they took turns, give their dates with --schedule FILE.",
+    )
+
+
+def _coverage(roles: Roles, valid: ValidRows) -> dict[str, float]:
+    """The share of the traffic that each resource's rows stand for, if propensities are given."""
+    if roles.propensity in (None, "estimate"):
+        return {}
+    constant = 1 / len(valid.groups) if roles.propensity == "uniform" else roles.propensity
+    traffic = sum(each.arrivals for each in valid.groups)
+    traffic *= constant if isinstance(constant, float) else 1
+    return {each.resource: each.exposure / traffic for each in valid.groups if each.impressions}
 
 
 def warn_of_names(raw: Raw, action: Column, resources: tuple[str, ...]) -> None:
     """One resource under two names, or two under one."""
     findings = raw.reading.findings
-    if twins := lookalikes(resources):
-        findings.warn(
+    asked = any(each.code == "similar_resources" for each in findings.questions)
+    if (twins := lookalikes(resources)) and not asked:
+        findings.add(
             "similar_resources",
             f"These count as different resources: {listed(twins)}. "
             "If some are the same, spell them alike.",
@@ -35,81 +92,27 @@ def warn_of_names(raw: Raw, action: Column, resources: tuple[str, ...]) -> None:
         if _EXPONENT.fullmatch(name) or (action.kind == "float" and abs(float(name)) >= 2**53)
     ]
     if rounded:
-        findings.warn(
+        findings.add(
             "rounded_ids",
             f"{shown(action.name)} holds ids that look rounded, such as {shown(rounded[0])}, so "
             "different resources may have become one. Export that column as text.",
         )
 
 
-def warn_of_repeats(raw: Raw, roles: Roles) -> None:
-    """Impressions logged twice, as by exports that overlap. It needs ``valid``."""
+def warn_of_repeats(raw: Raw, roles: Roles, clicks: int) -> None:
+    """Rows that share an impression's id, and are no exact copies. It needs ``valid``."""
+    if roles.page is None and raw.reading.options.page is not None:
+        return  # each slot is to be judged alone
     for column in raw.among(IMPRESSION_ID):
         repeats, row, sampled = repeated_ids(raw, column, "valid")
         if repeats and column is not roles.page:
-            raw.reading.findings.warn(
-                "repeated_impressions",
-                f"{raw.where(row)} has the {shown(column.name)} of an earlier row. Such repeats "
-                f"({'about ' * sampled}{counted(repeats, 'row')}) count as impressions "
-                "of their own. If they were logged twice, remove them. If they were shown "
+            raw.reading.findings.add(
+                "repeated_impressions" if could_matter(repeats, clicks) else "few_repeats",
+                f"{raw.where(row)} has the {shown(column.name)} of an earlier row, with other "
+                f"values. Such repeats ({'about ' * sampled}{counted(repeats, 'row')}) count as "
+                "impressions of their own. Keep one row for each impression. If they were shown "
                 f"together, pass --page {shlex.quote(column.name)}.",
             )
-
-
-def warn_of_users(raw: Raw, roles: Roles, rows: int) -> None:
-    """A column like an id, whose rows keep getting the same resource. It needs ``valid``."""
-    taken = [column for _, column in roles.columns()]
-    columns = [c for c in raw.columns if c not in taken and c.kind in ("text", "integer", "float")]
-    if raw.reading.options.user is not None or roles.user or roles.impressions:
-        return
-    if not (columns := _possible_ids(raw, columns)):
-        return
-    sample = f"(FROM valid LIMIT {min(_SAMPLED_ROWS, 8_000_000 // len(columns))})"
-    counts = ", ".join(f"approx_count_distinct({column.sql})" for column in columns)
-    [distinct] = raw.connection.execute(f"SELECT {counts} FROM {sample}").fetchall()
-    if max(distinct) < min(_FEWEST_NAMED_IDS, _FEWEST_IDS):
-        return
-    sizes = f"(SELECT count(*) AS n FROM {sample} GROUP BY resource)"
-    query = f"SELECT sum(n ^ 2) / sum(n) ^ 2 FROM {sizes}"
-    [(by_luck,)] = raw.connection.execute(query).fetchall()
-    returning = []
-    for column, count in zip(columns, distinct, strict=True):
-        named = ID_NAME.search(column.name)
-        if count < (_FEWEST_NAMED_IDS if named else _FEWEST_IDS):
-            continue
-        every = math.ceil(rows / _SAMPLED_ROWS) if count > 1_000 else 1
-        [(repeats, same, logged)] = run(raw.connection, "sticky_ids", id=column.sql, every=every)
-        expected = logged if isinstance(roles.propensity, Column) and repeats else by_luck
-        if (
-            repeats * every >= max(20, rows / 20)
-            and same - expected >= _STICKS * (1 - expected) > 0.05
-        ):
-            raw.reading.findings.warn(
-                "repeated_users",
-                f"Rows with the same {shown(column.name)} show the same resource {same:.0%} of the "
-                f"time, against {expected:.0%} by chance. If that column names users, rows are not "
-                "independent and the intervals are too narrow: pass --user "
-                f"{shlex.quote(column.name)}. If not, pass --user none.",
-            )
-            return
-        if named and count >= _FEWEST_USERS and repeats * every >= rows / 2:
-            returning.append(column.name)
-    if returning:
-        raw.reading.findings.notes.append(
-            f"Values of {listed(returning)} repeat. If such a column names users, pass it as "
-            "--user, or fatigue is not tested for and the intervals may be too narrow."
-        )
-
-
-def _possible_ids(raw: Raw, columns: list[Column]) -> list[Column]:
-    """Those that are not mostly numbers with decimals."""
-    if not columns:
-        return []
-    shares = ", ".join(
-        f"avg(regexp_full_match({column.text}, '-?\\d*[.,]\\d+')::INTEGER)" for column in columns
-    )
-    [decimals] = raw.connection.execute(f"SELECT {shares} FROM (FROM valid LIMIT 1000)").fetchall()
-    return [column for column, share in zip(columns, decimals, strict=True) if (share or 0) < 0.5]
 
 
 def warn_of_times_of_day(raw: Raw, time: Column, clock_sql: str) -> None:
@@ -119,7 +122,7 @@ def warn_of_times_of_day(raw: Raw, time: Column, clock_sql: str) -> None:
         spans += f"{clock_sql} AS t FROM {raw.view}) GROUP BY day"
         query = f"SELECT sum(high - low) > 1.5 * (max(high) - min(low)) FROM ({spans})"
         if day is not time and raw.connection.execute(query).fetchall()[0][0]:
-            raw.reading.findings.warn(
+            raw.reading.findings.add(
                 "time_of_day",
                 f"Rows are sorted by {shown(time.name)}, whose numbers start again with each "
                 f"{shown(day.name)}. Write it as 14:05, or pass --time {shlex.quote(day.name)}.",

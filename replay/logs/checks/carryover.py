@@ -60,7 +60,7 @@ def check_carryover(events: Events) -> Carryover | None:
         findings.append(f"users who have clicked go on to click {-again.size:.0%} less than others")
     if not findings:
         return None
-    events.raw.reading.findings.warn(
+    events.raw.reading.findings.add(
         "carryover",
         f"In this log {', and '.join(findings)}. A replay keeps each user's past as it was logged, "
         "so the estimate is off for a policy that repeats offers more or less than the log did. No "

@@ -15,7 +15,8 @@ from replay.logs.columns.times import time_text
 from replay.logs.database import literal, run
 from replay.utils.phrases import counted, each_of
 
-# Outcomes are missing if this share of a resource's are, and half a standard error of their count.
+# Outcomes are missing if this share of a resource's are, by number or by worth, and half a
+# standard error.
 _MISSING = 0.02
 # Rows are kept as long as no resource lacks more than this share.
 _TOLERATED = 0.01
@@ -27,41 +28,48 @@ _SAMPLED_ROWS, _SAMPLED_CLICKS = 200_000, 500_000
 _FEWEST_AT_RISK = 20
 
 
-def without_unripe_rows(events: Events, until: float) -> Events:
+def without_unripe_rows(events: Events, until: float, has_rewards: bool) -> Events:
     """Leave the newest rows out if they need more time and enough others remain. ``until`` is when
     outcomes were last collected, and the events need the column ``delay``."""
     raw, (rows, _) = events.raw, events.sample(["resource", "time"], _SAMPLED_ROWS)
     clicks = raw.connection.sql(
-        f"SELECT resource, time, delay FROM store.events WHERE click = 1 AND delay >= 0 "
+        f"SELECT resource, time, delay, {'abs(reward)' if has_rewards else '1.0::DOUBLE'} AS worth "
+        f"FROM store.events WHERE click = 1 AND delay >= 0 "
         f"ORDER BY hash(rowid) LIMIT {_SAMPLED_CLICKS}"
     ).pl()
     groups = {
         repr(events.resources[k]): own
         for (k,), own in clicks.partition_by("resource", as_dict=True).items()
     }
-    lacking, cut = {}, math.inf
+    lacking: dict[str, float] = {}
+    cut = math.inf
     for name, own in sorted(groups.items()) + [("all resources", clicks)] * (len(groups) > 1):
         times = rows.filter(rows["resource"].is_in(own["resource"].unique().implode()))[
             "time"
         ].to_numpy()
         if len(own) < _FEWEST_CLICKS or not len(times):
             continue
-        late = share_to_come(own["delay"].to_numpy(), until - own["time"].to_numpy(), until - times)
-        running = late.cumsum() / np.arange(1, len(late) + 1)
-        if running[-1] > max(_MISSING, 0.5 / math.sqrt(len(own))):
-            lacking[name] = f"{running[-1]:.0%}"
-            cut = min(cut, times[(running > _TOLERATED).argmax()])
+        delays, rooms = own["delay"].to_numpy(), until - own["time"].to_numpy()
+        for worth in [np.ones(len(own)), *[own["worth"].to_numpy()] * has_rewards]:
+            late = share_to_come(delays, rooms, until - times, worth)
+            running = late.cumsum() / np.arange(1, len(late) + 1)
+            error = np.linalg.norm(worth) / max(worth.sum(), 1e-300)
+            if running[-1] > max(_MISSING, error / 2):
+                lacking[name] = max(running[-1], lacking.get(name, 0.0))
+                cut = min(cut, times[(running > _TOLERATED).argmax()])
     if not lacking:
         return events
     if len(lacking) > 1:
         lacking.pop("all resources", None)
+    shares = each_of({name: f"{share:.0%}" for name, share in lacking.items()})
     finding = (
         "By the delays in the log, outcomes were still to come at "
-        f"{time_text(until, events.dated)} for {each_of(lacking)}, in at least that share."
+        f"{time_text(until, events.dated)} for {shares}, in at least that share"
+        f"{' by number or by worth' * has_rewards}."
     )
     [(kept, kept_clicks)] = run(raw.connection, "rows_before", time=literal(float(cut)))
     if kept < _ENOUGH_ROWS * events.rows or kept_clicks < _ENOUGH_CLICKS:
-        raw.reading.findings.withhold(
+        raw.reading.findings.add(
             "censored_outcomes",
             f"{finding} Too few rows are old enough to go by, so slow offers are understated and "
             "no verdict is given. Export the clicks again later. If they were collected later than "
@@ -69,8 +77,8 @@ def without_unripe_rows(events: Events, until: float) -> Events:
         )
         return events
     raw.connection.execute(f"DELETE FROM store.events WHERE rowid >= {kept}")
-    raw.reading.findings.warn(
-        "censored_outcomes",
+    raw.reading.findings.add(
+        "unripe_rows",
         f"{finding} So the {counted(events.rows - kept, 'row')} from "
         f"{time_text(cut, events.dated)} on were left out. Totals are for the other "
         f"{kept / events.rows:.0%} of the log, and limits that are not renewed were scaled to "
@@ -79,11 +87,15 @@ def without_unripe_rows(events: Events, until: float) -> Events:
     return replace(events, rows=kept)
 
 
-def share_to_come(delays: np.ndarray, rooms: np.ndarray, ages: np.ndarray) -> np.ndarray:
-    """For impressions of these ``ages``, from the ``delays`` of clicks that each had so much room.
-    It takes no delay to be longer than the longest that was seen."""
-    values, counts = np.unique(delays, return_counts=True)
+def share_to_come(
+    delays: np.ndarray, rooms: np.ndarray, ages: np.ndarray, worth: np.ndarray
+) -> np.ndarray:
+    """The share of the ``worth`` for impressions of these ``ages``, from the ``delays`` of clicks
+    that each had so much room. It takes no delay to be longer than the longest that was seen."""
+    values, place, counts = np.unique(delays, return_inverse=True, return_counts=True)
     at_risk = counts.cumsum() - np.sort(np.maximum(rooms, delays)).searchsorted(values)
     stays = 1 - counts / np.maximum(at_risk, _FEWEST_AT_RISK)
     come = np.append(stays[::-1].cumprod()[::-1], 1.0)
-    return 1 - come[values.searchsorted(ages, "right")]
+    mean_worth = np.bincount(place, worth) / counts
+    earned = np.append(come[0] * mean_worth[0], np.diff(come) * mean_worth).cumsum()
+    return 1 - earned[values.searchsorted(ages, "right")] / max(earned[-1], 1e-300)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from replay.logs.checks.hidden import StoredUnit
 from replay.logs.database import fetch, statement
 from replay.logs.sources.raw import Raw
 
@@ -21,8 +22,13 @@ class Events:
     weighted: bool
     estimated: bool
     dated: bool
-    rows_per_user: float | None
+    has_users: bool
+    unit: StoredUnit | None
     paged: bool
+
+    @property
+    def rows_per_unit(self) -> float:
+        return self.unit.rows if self.unit else 1.0
 
     @property
     def table(self) -> str:

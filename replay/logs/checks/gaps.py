@@ -97,6 +97,8 @@ def _spacings(events: Events) -> tuple[np.ndarray, np.ndarray]:
     sizes, showings = 2 ** ((np.arange(_BINS) + 1) / _BINS_PER_DOUBLING), counts.sum(axis=1) - 1
     # The median spacing gives the usual pace, whatever the gaps.
     pace = sizes[(counts.cumsum(axis=1) > showings[:, None] / 2).argmax(axis=1)] / math.log(2)
+    if events.unit and events.unit.is_period:
+        pace = np.maximum(pace, events.unit.rows * events.rows / np.maximum(showings, 1) / 2)
     threshold = np.where(showings >= _FEWEST_SHOWINGS, _MISSED_SHOWINGS * pace, np.inf)
     return ((counts > 0) * sizes).max(axis=1), threshold
 
@@ -112,7 +114,7 @@ def _unaccounted(events: Events) -> np.ndarray:
         connection, "pattern_weights", pattern="pattern", weight="weight", rows=events.table
     )
     reach = np.sum([weight * events.eligibility[pattern] for pattern, weight in traffic], axis=0)
-    variance = (events.rows_per_user or 1) * (sums[1] - sums[0]).clip(0)
+    variance = events.rows_per_unit * (sums[1] - sums[0]).clip(0)
     return reach - sums[0] > np.maximum(_SURE * np.sqrt(variance), _LARGE * reach)
 
 
@@ -142,7 +144,7 @@ def report_gaps(events: Events, gaps: list[Gaps], guessed: bool) -> None:
     }
     if absent:
         even = " If the choice was even among those that were running, add --schedule observed."
-        findings.warn(
+        findings.add(
             "resource_absent",
             f"The log is silent on {each_of(absent)} for long stretches, in that share of its "
             "rows. Offers there cannot be measured. If they could not be made then, give the dates "

@@ -13,6 +13,25 @@ UNTESTED = (
 
 
 @dataclass(frozen=True)
+class StoredUnit:
+    """What intervals, folds and tests go by, where that is more than a row or a page.
+
+    Attributes:
+        name: What to call it.
+        column: The stored column that numbers the units from 0.
+        rows: How many rows a unit has, as the average row sees it.
+        kept: Whether the resource was drawn once for each.
+        is_period: Whether the units are stretches of time, one after another.
+    """
+
+    name: str
+    column: str
+    rows: float
+    kept: bool = False
+    is_period: bool = False
+
+
+@dataclass(frozen=True)
 class Gaps:
     """The stretches in which one resource is never shown.
 

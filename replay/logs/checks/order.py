@@ -32,14 +32,16 @@ def check_grouping(events: Events, roles: Roles) -> bool:
         groups = np.array(run(raw.connection, "group_positions", column=column))
         counts, spans = groups[:, 1], groups[:, 3] - groups[:, 2] + 1
         if np.count_nonzero(counts >= _FEWEST_IN_GROUP) > 1 and spans.sum() < _APART * events.rows:
-            raw.reading.findings.withhold("grouped_rows", _grouped(what, roles))
+            in_time = roles.time is not None or raw.reading.options.time is not None
+            finding = "grouped_rows" if in_time else "saved_in_groups"
+            raw.reading.findings.add(finding, _grouped(what, roles))
             return True
     if roles.time is None or roles.impressions or not (sorted_by := _sorts_ties(events)):
         return False
-    raw.reading.findings.withhold(
-        "grouped_rows",
+    raw.reading.findings.add(
+        "saved_in_groups",
         f"Rows with the same {shown(roles.time.name)} are sorted by {sorted_by}. Limits, learners "
-        "and the history would take that order for time, so no verdict is given. Pass --shuffle "
+        "and the history would take that order for time. Pass --shuffle "
         f"--time {shlex.quote(roles.time.name)}, which deals them within each.",
     )
     return True
@@ -51,10 +53,10 @@ def _sorts_ties(events: Events) -> str | None:
     probe = events.between(["time"], middle, middle + _PROBED_ROWS)["time"]
     if probe.n_unique() > len(probe) / _FEWEST_IN_GROUP:
         return None
-    # One user's rows may well lie together and be alike.
-    user = "user_number" if events.rows_per_user else "position"
-    rows, _ = events.sample(["time", "resource", "click", f"{user} AS user"], _SAMPLED_ROWS)
-    compared = (pl.col("time").diff() == 0) & (pl.col("user") != pl.col("user").shift())
+    # One unit's rows may well lie together and be alike.
+    unit = events.unit.column if events.unit else "position"
+    rows, _ = events.sample(["time", "resource", "click", f"{unit} AS unit"], _SAMPLED_ROWS)
+    compared = (pl.col("time").diff() == 0) & (pl.col("unit") != pl.col("unit").shift())
     for column, what in (("resource", "resource"), ("click", "outcome")):
         unlike = 1 - (pl.len().over("time", column) - 1) / (pl.len().over("time") - 1)
         changed = pl.col(column) != pl.col(column).shift()
@@ -69,8 +71,8 @@ def _sorts_ties(events: Events) -> str | None:
 def _grouped(what: str, roles: Roles) -> str:
     if roles.time is None:
         return (
-            f"The rows are grouped by {what}, so their order is not time, and no verdict is given. "
-            "If they come from one trial, pass --shuffle."
+            f"The rows are grouped by {what}, so their order is not time. If they come from one "
+            "trial, pass --shuffle. Resources that ran at different times cannot be compared."
         )
     return (
         f"By {shown(roles.time.name)} the rows come one {what} after another, so no verdict is "
@@ -93,11 +95,11 @@ def check_unused_dates(raw: Raw, roles: Roles, features: list[str]) -> None:
             continue
         [(count, together, moved, noise)] = run(raw.connection, "mix_by_date", date=column.sql)
         if count <= _MOST_DATES and together > 0.5 and moved > max(_UNEVEN, 3 * noise):
-            raw.reading.findings.withhold(
+            raw.reading.findings.add(
                 "ignored_time",
                 f"The mix of offers changes with {shown(column.name)}, but the rows are dealt "
                 "across its values. So a change in click rates would pass for a difference between "
-                f"offers, and no verdict is given. Pass --time {shlex.quote(column.name)}.",
+                f"offers. Pass --time {shlex.quote(column.name)}.",
             )
             return
 

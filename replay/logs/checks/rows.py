@@ -3,11 +3,12 @@
 from collections import Counter
 from dataclasses import dataclass
 from enum import IntFlag, auto
+from typing import NamedTuple
 
 from replay.logs import size_limits
 from replay.logs.columns.roles import Roles
 from replay.logs.database import literal, run
-from replay.logs.findings import DROPPED_BY_OUTCOME
+from replay.logs.findings import DROPPED_BY_OUTCOME, could_matter
 from replay.logs.formats.vowpal import BAD_COST
 from replay.logs.names import key
 from replay.logs.sources.raw import Column, Raw
@@ -36,14 +37,49 @@ class Fault(IntFlag):
     INVALID_COST = auto()
 
 
+_OF_THE_OUTCOME = Fault.INVALID_CLICK | Fault.INVALID_REWARD | Fault.INVALID_COST
+
+
+class Group(NamedTuple):
+    """The rows with the same ``problems``, or the valid rows of one ``resource``. ``arrivals`` is
+    what they stand for by their weights, and ``exposure`` that over their logged propensities."""
+
+    problems: int
+    resource: str
+    rows: int
+    first_row: int
+    clicked: int
+    heaviest: float
+    impressions: float
+    arrivals: float
+    exposure: float
+
+
 @dataclass(frozen=True)
 class ValidRows:
-    """The rows that passed, and the impressions that they add up."""
+    """The rows that passed, by resource."""
 
-    resources: list[str]
-    rows: int
-    weighted: bool
-    impressions: int
+    groups: list[Group]
+
+    @property
+    def resources(self) -> list[str]:
+        return [each.resource for each in self.groups]
+
+    @property
+    def rows(self) -> int:
+        return sum(each.rows for each in self.groups)
+
+    @property
+    def clicked(self) -> int:
+        return sum(each.clicked for each in self.groups)
+
+    @property
+    def weighted(self) -> bool:
+        return any(each.heaviest > 1 for each in self.groups)
+
+    @property
+    def impressions(self) -> int:
+        return int(sum(each.impressions for each in self.groups))
 
 
 def require_few_resources(raw: Raw, resources: int) -> None:
@@ -72,7 +108,7 @@ def check_rows(
     if roles.ran_out and roles.action:
         marked = f"{literal(RAN_OUT)} || resource"
         unlisted = f"({unlisted} OR coalesce(list_contains(eligible, {marked}), false))"
-    groups = run(
+    found = run(
         raw.connection,
         "check_rows",
         rows=rows,
@@ -81,43 +117,37 @@ def check_rows(
         unjoinable="unjoinable" if id_column else "false",
         most=size_limits.RESOURCES + 2 ** len(Fault),
     )
-    valid = [group for group in groups if not group[0]]
-    require_few_resources(raw, len(valid))
+    valid = ValidRows([Group(*each) for each in found if not each[0]])
+    invalid = [Group(*each) for each in found if each[0]]
+    require_few_resources(raw, len(valid.groups))
+    if not invalid:
+        # Later passes need not parse every role again just to find that no row fails.
+        raw.connection.execute("CREATE OR REPLACE VIEW valid AS FROM parsed")
     counts: Counter[Fault] = Counter()
     clicks: Counter[Fault] = Counter()
     first: dict[Fault, int] = {}
-    for problems, _, count, row, clicked, *_ in groups:
-        for problem in Fault(problems):
-            counts[problem] += count
-            clicks[problem] += clicked
-            first[problem] = min(row, first.get(problem, row))
-
-    valid_rows = ValidRows(
-        [name for _, name, *_ in valid],
-        sum(count for _, _, count, *_ in valid),
-        any(heaviest > 1 for *_, heaviest, _ in valid),
-        int(sum(impressions for *_, impressions in valid)),
-    )
-    if valid_rows.rows == raw.rows:
-        # Later passes need not parse every role again just to find that no row fails.
-        raw.connection.execute("CREATE OR REPLACE VIEW valid AS FROM parsed")
+    for group in invalid:
+        for problem in Fault(group.problems):
+            counts[problem] += group.rows
+            clicks[problem] += group.clicked
+            first[problem] = min(group.first_row, first.get(problem, group.first_row))
     messages = {
         problem: f"{raw.where(row)}: {_describe(raw, roles, id_column, problem, row)}"
         for problem, row in sorted(first.items())
     }
-    rest = sum(group[4] for group in valid), valid_rows.rows
-    by_outcome = {
-        problem
-        for problem, message in messages.items()
-        if problem in (Fault.INVALID_CLICK, Fault.INVALID_REWARD, Fault.INVALID_COST)
-        or (problem == Fault.MALFORMED_ROW and BAD_COST in message)
-        or (
-            problem > Fault.MALFORMED_ROW and _rates_differ(clicks[problem], counts[problem], *rest)
+
+    def goes_by_outcome(problem: Fault) -> bool:
+        if problem in _OF_THE_OUTCOME or BAD_COST in messages[problem]:
+            return could_matter(counts[problem], valid.clicked)
+        return (
+            problem > Fault.MALFORMED_ROW
+            and _rates_differ(clicks[problem], counts[problem], valid.clicked, valid.rows)
+            and could_matter(counts[problem], valid.clicked)
         )
-    }
-    invalid = sum(count for problems, _, count, *_ in groups if problems)
-    _report(raw, valid_rows.rows, invalid, counts, messages, by_outcome)
-    return valid_rows
+
+    by_outcome = set(filter(goes_by_outcome, messages))
+    _report(raw, valid.rows, sum(each.rows for each in invalid), counts, messages, by_outcome)
+    return valid
 
 
 def require_sound_row(raw: Raw) -> bool:
@@ -127,14 +157,14 @@ def require_sound_row(raw: Raw) -> bool:
         return True
     query = f"SELECT source_row, fault FROM {raw.view} WHERE fault IS NOT NULL LIMIT 1"
     for row, fault in raw.connection.execute(query).fetchall():
-        raw.reading.findings.fail("malformed_row", f"{raw.where(row)}: {fault}")
+        raw.reading.findings.add("invalid_rows", f"{raw.where(row)}: {fault}", "malformed_row")
         return False
-    raw.reading.findings.fail("no_rows", f"{raw.name} has no labelled event. Check --format.")
+    raw.reading.findings.add("no_rows", f"{raw.name} has no labelled event. Check --format.")
     return False
 
 
-def report_unsound_rows(raw: Raw) -> None:
-    """For a query, which never sees the rows that could not be read."""
+def report_unsound_rows(raw: Raw) -> bool:
+    """For a query, which never sees the rows that could not be read. Returns whether it may run."""
     counts: Counter[Fault] = Counter()
     messages = {}
     for skipped, count, row in run(raw.connection, "unsound_rows", view=raw.view):
@@ -143,7 +173,7 @@ def report_unsound_rows(raw: Raw) -> None:
         messages[problem] = f"{raw.where(row)}: {raw.values(row, 'coalesce(skipped, fault)')[0]}"
     by_outcome = {problem for problem, message in messages.items() if BAD_COST in message}
     _report(raw, raw.rows - counts.total(), counts.total(), counts, messages, by_outcome)
-    raw.reading.findings.raise_errors()
+    return all(each.code != "malformed_row" for each in raw.reading.findings.questions)
 
 
 def _rates_differ(clicks: int, rows: int, other_clicks: int, other_rows: int) -> bool:
@@ -164,7 +194,7 @@ def _report(
 ) -> None:
     findings = raw.reading.findings
     if skipped := counts[Fault.SKIPPED]:
-        findings.warn(
+        findings.add(
             "skipped_events",
             f"Passed over {counted(skipped, 'event')} that Vowpal Wabbit would not learn from, "
             f"such as {messages.pop(Fault.SKIPPED)}. Totals are for the other events.",
@@ -172,20 +202,20 @@ def _report(
     if raw.reading.options.drop_invalid and messages and valid:
         reasons = " ".join(f"{counts[p]:,} like {message}" for p, message in messages.items())
         dropped = invalid - skipped
-        findings.warn(
+        findings.add(
             "dropped_rows",
             f"Dropped {counted(dropped, 'invalid row')} of {raw.rows:,}, "
             f"which biases the results unless they are a random part of the log. {reasons}",
         )
         if by_outcome:
-            findings.warn("dropped_by_outcome", DROPPED_BY_OUTCOME)
+            findings.add("dropped_by_outcome", DROPPED_BY_OUTCOME)
         return
     if not findings.settled:
         return
     for problem, message in messages.items():
         others = f" {counts[problem]:,} rows have this problem." if counts[problem] > 1 else ""
         skip = " --drop-invalid skips such rows." * (valid > 0 and not by_outcome)
-        findings.fail(str(problem.name).lower(), message + others + skip)
+        findings.add("invalid_rows", message + others + skip, str(problem.name).lower())
 
 
 def _describe(raw: Raw, roles: Roles, id_column: Column | None, problem: Fault, row: int) -> str:
@@ -211,6 +241,8 @@ def _describe(raw: Raw, roles: Roles, id_column: Column | None, problem: Fault, 
     )
     name = column.name if column.name.isidentifier() else shown(column.name)
     cell = "empty" if text is None else text if isinstance(value, float) else shown(text)
+    if problem == Fault.INVALID_ID and text is not None:
+        cell = "that of another row too"
     if problem == Fault.INVALID_CLICK and roles.impressions:
         return f"{name} is {cell}. It must be a whole number, from 0 to the row's impressions."
     return f"{name} is {cell}. {_remedy(problem, column, text, value)}"

@@ -11,7 +11,7 @@ from replay.utils.phrases import counted, shown
 
 # A key keeps its resource if it changes this much less often than fresh draws would change it, and
 # those would change it at least so many times.
-_KEPT, _FEWEST_CHANGES = 0.02, 10
+_KEPT, _FEWEST_CHANGES = 0.2, 10
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Attribution:
         if rule is None or roles.action is None:
             return cls(rule, key)
         [(repeats, changes, expected)] = run(
-            raw.connection, "keeps_resource", id=key.text, resource=roles.action.text
+            raw.connection, "keeps_resource", id=key.text, resource=roles.action.text, view=raw.view
         )
         if (expected or 0) < _FEWEST_CHANGES or changes > _KEPT * expected:
             return cls(rule, key)
@@ -40,7 +40,7 @@ class Attribution:
             )
         return cls(rule, key, repeats)
 
-    def parts(self, clock: Clock, timed: bool, window: float) -> dict[str, object]:
+    def parts(self, view: str, clock: Clock, timed: bool, window: float) -> dict[str, object]:
         """What sql/join_clicks.sql needs to know."""
         parts: dict[str, object] = {
             "first_row": f"min(({clock.sql}, source_row))[2]" if self.rule else "min(source_row)",
@@ -50,10 +50,10 @@ class Attribution:
         if self.rule is None or self.repeats:
             return parts | {"earner": "first", "nearest": ""}
         if self.rule == "first":
-            pick, side, bound = "min", "<=", f"greatest(click.time - {literal(window)}, -1e300)"
+            pick, side, bound = "min", "<=", f"greatest(click.earliest - {literal(window)}, -1e300)"
         else:
-            pick, side, bound = "max", ">=", "click.time" if timed else "click.time + 1e300"
-        sides = {"pick": pick, "side": side, "bound": bound}
+            pick, side, bound = "max", ">=", "click.latest" if timed else "click.time + 1e300"
+        sides = {"view": view, "pick": pick, "side": side, "bound": bound}
         nearest = statement(
             "nearest_impression", impression_id=self.key.text, impression_time=clock.sql, **sides
         )
@@ -63,16 +63,16 @@ class Attribution:
         """``contested`` counts the credited clicks whose key has several impressions."""
         findings, name = raw.reading.findings, shown(self.key.name)
         if self.repeats:
-            findings.warn(
+            findings.add(
                 "repeat_exposures",
-                f"Each {name} keeps one resource, so that was chosen once. Only its first "
+                f"A {name} keeps its resource, so that was chosen once. Only its first "
                 "impression is replayed, and earns its clicks "
                 f"({counted(self.repeats, 'later row')} left out). --window runs from there, and a "
                 f"limit or a cost for each offer counts each {name} once.",
             )
         elif self.rule and contested:
             untimed = " Without times in both files, that impression may have come after the click."
-            findings.warn(
+            findings.add(
                 "attributed_clicks",
                 f"The {self.rule} of several impressions of a {name} got all the credit for "
                 f"{counted(contested, 'click')}. The log does not say which one caused it, so the "

@@ -1,13 +1,17 @@
 """Joining a separate log of clicks to the impressions."""
 
 import math
-from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from replay.logs.columns.amounts import ask_about_amounts_of_clicks
 from replay.logs.columns.attribution import Attribution
+from replay.logs.columns.click_report import Parsed, report_clicks
 from replay.logs.columns.clock import ROW_NUMBERS, Clock
-from replay.logs.columns.numbers import click_sql, number_sql
+from replay.logs.columns.copies import without_copied_clicks
+from replay.logs.columns.labels import label_of
+from replay.logs.columns.numbers import number_sql
+from replay.logs.columns.resolution import resolution
 from replay.logs.columns.roles import IMPRESSION_ID, USUAL, Roles, day_column, find, names
 from replay.logs.columns.times import (
     DAY,
@@ -18,20 +22,16 @@ from replay.logs.columns.times import (
     require_comparable,
 )
 from replay.logs.database import literal, run
-from replay.logs.findings import DROPPED_BY_OUTCOME
 from replay.logs.formats.chunks import Reading
 from replay.logs.names import key, keys
 from replay.logs.sources.raw import Column, Raw, open_raw
 from replay.utils.errors import InputError
-from replay.utils.phrases import counted, listed, shown
+from replay.utils.phrases import listed, shown
 
 _IDS = (IMPRESSION_ID, keys("decision_id event_id request_id"), keys("id"))
 _CLICK_TIMES = (keys("click_time clicked_at click_timestamp click_ts"), *USUAL["time"])
 _OUTCOME_TIMES = _CLICK_TIMES[0] | keys("conversion_time converted_at purchase_time purchased_at")
 _ORDER_TIMES = keys("order_time ordered_at order_date purchase_date conversion_date")
-
-#: A column of the clicks, SQL that is NULL where it is invalid, and what to do then.
-_Parsed = tuple[Column, str, str]
 
 
 class Delays(NamedTuple):
@@ -76,37 +76,48 @@ def _join(raw: Raw, roles: Roles, clock: Clock, scratch: Path) -> Joined:
     click_clock = _click_clock(raw, clock, clicks, time) if time else None
     theirs = options.reward is not None and not raw.named(options.reward)
     reward = find(clicks, "reward", options.reward) if theirs else None
-    value = find(clicks, "click", options.click)
-    value = None if value is reward else value
+    if not roles.reward:
+        ask_about_amounts_of_clicks(clicks)
+    label = label_of(raw, clicks, [click_id, time], reward)
+    ours = resolution(raw, clock) if click_clock else 0.0
+    step = resolution(clicks, click_clock) if click_clock else math.inf
+    if reward:
+        clicks = without_copied_clicks(clicks, click_id, reward, time, step)
     window = math.inf if options.window is None else duration(options.window, clock)
     attribution = Attribution.of(raw, roles, impression_id)
     found = run(
         raw.connection,
         "join_clicks",
+        view=raw.view,
+        clicks=clicks.view,
         impression_id=impression_id.text,
         impression_time=clock.sql,
         click_id=click_id.text,
         click_time=click_clock.sql if click_clock else "0",
-        click_value=click_sql(clicks, value) if value else "1",
+        click_value=label.sql,
         click_reward=number_sql(clicks, reward) if reward else "1",
         timed=click_clock is not None,
         window=literal(window),
-        **attribution.parts(clock, click_clock is not None, window),
+        before=literal(_just_under(ours, clock) if click_clock and ours > step else 0.0),
+        after=literal(_just_under(step, clock) if click_clock and step > ours else 0.0),
+        **attribution.parts(raw.view, clock, click_clock is not None, window),
     )
     verdicts = {verdict: tuple(counts) for verdict, *counts in found}
     within = "" if options.window is None else f", within {options.window}"
     findings.mapping["click"] = f"{clicks.name}, joined on {impression_id.name}{within}"
     if options.attribute:
         findings.mapping["click"] += f", to the {options.attribute} impression"
-    parsed = [(click_id, click_id.text, "It must be an id of the log. Remove a row that has none.")]
+    parsed = [Parsed(click_id, click_id.text, "Remove a row that has no id.")]
     if click_clock and time:
-        parsed.append((time, f"finite({click_clock.sql})", "Write it like the other times."))
-    if value:
-        flag = click_sql(clicks, value)
-        parsed.append((value, f"CASE WHEN {flag} IN (0, 1) THEN 1 END", "It must be 0 or 1."))
+        parsed.append(Parsed(time, f"finite({click_clock.sql})", "Write it like the other times."))
+    if label.column:
+        flag = f"CASE WHEN {label.sql} IN (0, 1) THEN 1 END"
+        parsed.append(Parsed(label.column, flag, "It must be 0 or 1."))
     if reward:
-        parsed.append((reward, f"finite({number_sql(clicks, reward)})", "It must be a number."))
-    _report(clicks, verdicts, click_id, parsed)
+        amount = f"finite({number_sql(clicks, reward)})"
+        parsed.append(Parsed(reward, amount, "It must be a number."))
+    of_more_traffic = options.attribute is not None or options.query is not None
+    report_clicks(clicks, verdicts, parsed, click_clock is not None, of_more_traffic)
     attribution.report(raw, verdicts.get("in time", (0,))[-1], timed=click_clock is not None)
     if reward:
         findings.mapping["reward"] = f"{reward.name} in {clicks.name}, added up by impression"
@@ -114,6 +125,11 @@ def _join(raw: Raw, roles: Roles, clock: Clock, scratch: Path) -> Joined:
     return Joined(
         impression_id, reward is not None, Delays("joined_delay", latest) if click_clock else None
     )
+
+
+def _just_under(step: float, clock: Clock) -> float:
+    """The most by which a time that is cut to this step can be too early."""
+    return step - (1.0 if clock.dated else 1e-9)
 
 
 def _id_columns(raw: Raw, clicks: Raw) -> tuple[Column, Column]:
@@ -181,54 +197,4 @@ def _refuse_unnamed_time(clicks: Raw) -> None:
 
 def _whole_days(raw: Raw, clock: Clock) -> bool:
     """Whether the times are dates that have no time of day."""
-    if not clock.dated or clock.zoned:
-        return False
-    wall = f"make_timestamptz(({clock.sql})::BIGINT)::TIMESTAMP"
-    query = f"SELECT 1 FROM {raw.view} WHERE epoch_us({wall}) % {DAY:.0f} <> 0 LIMIT 1"
-    return not raw.connection.execute(query).fetchall()
-
-
-def _problem(clicks: Raw, row: int, parsed: Sequence[_Parsed]) -> str:
-    (fault,) = clicks.values(row, "fault")
-    for column, sql, remedy in parsed:
-        text, value = clicks.values(row, column.text, sql)
-        if fault is None and value is None:
-            fault = f"{shown(column.name)} is {'empty' if text is None else shown(text)}. {remedy}"
-    return f"{clicks.where(row)}: {fault}"
-
-
-def _report(
-    clicks: Raw, verdicts: dict[str, tuple[int, ...]], click_id: Column, parsed: Sequence[_Parsed]
-) -> None:
-    findings = clicks.reading.findings
-    in_time, credited, *_ = verdicts.get("in time", (0, 0, 0))
-    late, early, orphan, invalid = (
-        verdicts.get(verdict, (0,))[0] for verdict in ("late", "early", "orphan", "invalid")
-    )
-    total = in_time + late + early + orphan
-    findings.notes.append(
-        f"{clicks.name} has {counted(total, 'click')}: {credited:,} credited, "
-        f"{in_time - credited:,} duplicate, {late:,} late, {orphan:,} orphan (no such "
-        f"impression) and {early:,} before their impression."
-    )
-    if invalid:
-        problem = _problem(clicks, verdicts["invalid"][2], parsed)
-        if clicks.reading.options.drop_invalid:
-            findings.warn("dropped_rows", f"Dropped {counted(invalid, 'row')} of clicks. {problem}")
-            findings.warn("dropped_by_outcome", DROPPED_BY_OUTCOME)
-        else:
-            findings.fail("invalid_click", f"{problem} Mend such rows ({invalid:,} in all).")
-    if orphan == total > 0:
-        (example,) = clicks.values(verdicts["orphan"][2], click_id.text)
-        findings.fail(
-            "unmatched_clicks",
-            f"No click in {clicks.name} matches an impression on {shown(click_id.name)}, such as "
-            f"{shown(example)}. Check --join-on, and that both files spell ids alike.",
-        )
-    elif orphan or early or late > total / 2:
-        findings.warn(
-            "unmatched_clicks",
-            f"Not credited from {clicks.name}: {orphan:,} orphan, {early:,} early and {late:,} "
-            f"late of {counted(total, 'click')}. If that is more than you expect, check that both "
-            "files cover the same period in the same time zone, and check --window.",
-        )
+    return clock.dated and not clock.zoned and resolution(raw, clock) == DAY

@@ -41,14 +41,14 @@ def counted_clicks(raw: Raw, roles: Roles) -> str:
             f"{shown(size)} were clicked. If it counts the clicks, call it clicks."
         )
         return f"{flag} * {impressions}"
-    if paired or _FLAG_NAME.fullmatch(key(name)):
+    if (paired and not key(name).endswith("clicks")) or _FLAG_NAME.fullmatch(key(name)):
         column = identifier(name)
         query = f"SELECT * REPLACE ({column} * {identifier(size)} AS {column}) FROM log"
-        raw.reading.findings.warn(
+        raw.reading.findings.add(
             "outcome_counts",
-            f"{shown(name)} is only ever 0 or 1, and a 1 was read as one click among the row's "
-            f"{shown(size)}. If it means that all of them were clicked, pass --query "
-            f"{shlex.quote(query)}.",
+            f"{shown(name)} is only ever 0 or 1. If a 1 means that all of the row's {shown(size)} "
+            f"were clicked, pass --query {shlex.quote(query)}. If it is one click among them, call "
+            "the column clicks.",
         )
     return count
 
@@ -56,7 +56,7 @@ def counted_clicks(raw: Raw, roles: Roles) -> str:
 def check_totals(raw: Raw) -> None:
     """Totals under an unusual name would count every impression twice. It needs ``valid``."""
     for row, name in run(raw.connection, "total_row"):
-        raw.reading.findings.warn(
+        raw.reading.findings.add(
             "total_row",
             f"{raw.where(row)}: {shown(name)} has just the impressions and clicks of all the other "
             "rows together. If it is a row of totals, remove it, or every figure is doubled.",

@@ -55,11 +55,11 @@ def join_features(log: Raw, scratch: Path) -> Raw:
     if unmatched:
         problem = (
             f"{counted(unmatched, 'row')} of {log.rows:,} found no match in {table.name}, such as "
-            f"{log.where(first)} with {shown(log.values(first, our_key.text)[0])}."
+            f"the {shown(our_key.name)} of {log.where(first)}."
         )
         if unmatched == log.rows:
             raise InputError(f"{problem} Check --key, and that both files spell it alike.")
-        findings.warn("unmatched_features", f"{problem} Those features count as missing there.")
+        findings.add("unmatched_features", f"{problem} Those features count as missing there.")
     return replace(log, view="raw", columns=[*log.columns, *added])
 
 

@@ -1,8 +1,6 @@
 """Choosing the features, and whether each is a number or a category."""
 
 import math
-import re
-import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -11,7 +9,17 @@ import polars as pl
 
 from replay.logs.columns.leaks import click_leak, describes_resource, reward_leak
 from replay.logs.columns.numbers import is_numeric, number_sql
-from replay.logs.columns.roles import COSTS, USUAL, Roles, named_features, names, period_columns
+from replay.logs.columns.people import identifies_people
+from replay.logs.columns.roles import (
+    COSTS,
+    ID_NAME,
+    UNNAMED_COLUMN,
+    USUAL,
+    Roles,
+    named_features,
+    names,
+    period_columns,
+)
 from replay.logs.columns.times import holds_dates
 from replay.logs.database import run
 from replay.logs.names import key, keys, lookalikes, natural, suggestion
@@ -21,10 +29,9 @@ from replay.utils.phrases import counted, listed, shown
 
 _SAMPLE_ROWS = 200_000
 _SAMPLE_CELLS = 8_000_000
-UNNAMED_COLUMN = re.compile(r"\(column \d+\)|Unnamed: ?\d+.*|__index_level_\d+__")
-ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid))$|[a-z](Id|ID)$")
 _COUNTER_NAMES = keys("index row row_number step")
 _DATES, _CONSTANT, _COST = "dates", "constant", "may be a cost"
+_UNIT = "the unit"
 _AFTERWARDS, _NOT_NAMED = "not known before the choice", "not in --features"
 
 #: A column's type in the user's file, where rules and models must be given that and not the stored
@@ -45,15 +52,17 @@ class FeatureColumn:
 
 @dataclass(frozen=True)
 class ChosenColumns:
-    """``aside`` are no features, but are kept for policies: constants, and the predictions that a
-    policy names. ``left_out`` has the reason for each other column."""
+    """``aside`` are no features, but are kept for policies: constants, the unit, and the
+    predictions that a policy names. ``left_out`` has the reason for each other column."""
 
     features: list[FeatureColumn]
     aside: list[FeatureColumn]
     left_out: dict[str, str]
 
 
-def choose_features(raw: Raw, roles: Roles, id_column: Column | None, rows: int) -> ChosenColumns:
+def choose_features(
+    raw: Raw, roles: Roles, id_column: Column | None, unit: Column | None, rows: int
+) -> ChosenColumns:
     """The named features, or by default every column that can serve. It needs ``valid``."""
     findings, named, keep = raw.reading.findings, named_features(raw), raw.reading.options.keep
     taken = {column.sql for _, column in roles.columns()} | {id_column.sql if id_column else ""}
@@ -82,6 +91,8 @@ def choose_features(raw: Raw, roles: Roles, id_column: Column | None, rows: int)
         values = raw.connection.sql(f"SELECT {feature.sql} FROM sample").pl().to_series()
         is_named = named is not None or column in insisted
         reason = None if is_named else _unfit(raw, feature, values, every > 1)
+        if reason is None and not is_named and column is unit:
+            reason = _UNIT
         if reason is None and not is_named and counts and feature.kind == "number":
             reason = "may be totals, like the impressions"
         if reason is not None:
@@ -95,7 +106,7 @@ def choose_features(raw: Raw, roles: Roles, id_column: Column | None, rows: int)
             chosen.features.append(feature)
             _report_missing(raw, feature)
             _report_spellings(raw, feature, values)
-        elif not leak and (wanted or reason == _CONSTANT):
+        elif not leak and (wanted or reason in (_CONSTANT, _UNIT)):
             chosen.aside.append(feature)
             chosen.left_out.pop(column.name, None)
             if wanted:
@@ -107,27 +118,12 @@ def choose_features(raw: Raw, roles: Roles, id_column: Column | None, rows: int)
     options = raw.reading.options
     in_file_order = not (roles.time or options.time or options.shuffle or counts)
     if _DATES in unfit and in_file_order:
-        findings.warn(
+        findings.add(
             "no_time_column",
             f"Rows are replayed in file order, though the log has dates: {listed(unfit[_DATES])}"
             ". Name the time of the impression with --time, or pass --time none.",
         )
     return chosen
-
-
-def warn_of_costs(raw: Raw, roles: Roles) -> None:
-    """A column that looks like what each impression cost, and that has no other use."""
-    taken = [column for _, column in roles.columns()]
-    taken += [column for name in named_features(raw) or () for column in raw.named(name)]
-    for column in raw.among(COSTS) if raw.reading.options.cost is None else ():
-        if column not in taken and _typed(raw, column).kind == "number":
-            raw.reading.findings.withhold(
-                "uncounted_cost",
-                f"The column {shown(column.name)} is not taken off the profit, so there is no "
-                "verdict. If it is what each impression cost, pass "
-                f"--cost {shlex.quote(column.name)}. If not, pass --cost none.",
-            )
-            return
 
 
 def _named_columns(raw: Raw, roles: Roles, named: Sequence[str]) -> list[Column]:
@@ -141,13 +137,13 @@ def _named_columns(raw: Raw, roles: Roles, named: Sequence[str]) -> list[Column]
         found = raw.named(name)
         if len(found) != 1:
             problem = "several columns" if found else "no column"
-            raw.reading.findings.fail(
+            raw.reading.findings.add(
                 "missing_column",
                 f"{raw.name} has {problem} {shown(name)} for the features."
                 f"{suggestion(name, names(raw))} Its columns are {listed(names(raw), 30)}.",
             )
         elif found[0].sql in outcomes:
-            raw.reading.findings.fail(
+            raw.reading.findings.add(
                 "ambiguous_column",
                 f"{shown(name)} is the {outcomes[found[0].sql]}, which a policy may not see. "
                 "Remove it from --features.",
@@ -215,12 +211,13 @@ def _unfit(raw: Raw, feature: FeatureColumn, values: pl.Series, sampled: bool) -
     if feature.kind == "text":
         few = 100 if ID_NAME.search(feature.name) else 1_000
         scattered = different > max(20, len(filled) / 2) or different > max(few, len(filled) / 50)
-        return "id-like" if scattered or different == len(values) >= 10 else None
-    if (filled == filled.round()).all() and different == len(values):
+        if scattered or different == len(values) >= 10:
+            return "id-like"
+    elif (filled == filled.round()).all() and different == len(values):
         in_order = filled.is_sorted() or filled.is_sorted(descending=True)
         if name in _COUNTER_NAMES or different >= (20 if in_order else 1_000):
             return "id-like"
-    return None
+    return "identifies people" if identifies_people(feature.name, values) else None
 
 
 def _leak(values: pl.Series, rows: pl.DataFrame, counts: bool) -> Notice | None:
@@ -235,17 +232,17 @@ def _leak(values: pl.Series, rows: pl.DataFrame, counts: bool) -> Notice | None:
 
 
 def _warn_of_leak(raw: Raw, feature: FeatureColumn, leak: Notice, named: bool) -> None:
-    remedy = (
-        "Unless it is known before the choice, the results are wrong: remove it from --features."
-        if named
-        else "It was left out. If it is known before the choice, name it in --features."
-    )
-    raw.reading.findings.warn(leak.code, f"{shown(feature.name)} {leak.message}. {remedy}")
+    finding, remedy = leak.code, "It was left out."
+    if named:
+        finding, remedy = "named_leak", "That biases every figure: remove it from --features."
+    if named and leak.code == "resource_feature":
+        finding = "named_resource_feature"
+    raw.reading.findings.add(finding, f"{shown(feature.name)} {leak.message}. {remedy}")
 
 
 def _report_spellings(raw: Raw, feature: FeatureColumn, values: pl.Series) -> None:
     if feature.kind == "text" and (twins := lookalikes(values.drop_nulls().unique().sort())):
-        raw.reading.findings.warn(
+        raw.reading.findings.add(
             "similar_categories",
             f"These count as different values of {shown(feature.name)}: {listed(twins)}. "
             "If some are the same, spell them alike.",
@@ -256,7 +253,7 @@ def _report_missing(raw: Raw, feature: FeatureColumn) -> None:
     findings, column = raw.reading.findings, feature.column
     lacking = [source for source in raw.first_rows if source not in column.sources]
     if lacking and not raw.reading.sparse:
-        findings.warn(
+        findings.add(
             "unreadable_feature",
             f"{lacking[0]} has no column {shown(column.name)}, so that feature is missing in its "
             "rows. If it has another name there, rename it.",
@@ -270,7 +267,7 @@ def _report_missing(raw: Raw, feature: FeatureColumn) -> None:
             raw.connection, "unreadable_numbers", column=column.sql, unreadable=unreadable
         )
         if count:
-            findings.warn(
+            findings.add(
                 "unreadable_feature",
                 f"{raw.where(row)}: {shown(column.name)} is {shown(text)}, which is not a finite "
                 f"number like its other values. It counts as missing in {counted(count, 'row')}.",

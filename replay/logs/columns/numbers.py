@@ -48,7 +48,7 @@ def _decimal_mark(raw: Raw, column: Column) -> str:
     )
     mark = None if points else _likely_mark(raw, value, ambiguity)
     if mark is None:
-        raw.reading.findings.fail("ambiguous_number", f"{ambiguity} To settle it, {_remedy(raw)}.")
+        raw.reading.findings.add("ambiguous_number", f"{ambiguity} To settle it, {_remedy(raw)}.")
     return mark or "."
 
 
@@ -68,7 +68,7 @@ def _likely_mark(raw: Raw, value: str, ambiguity: str) -> str | None:
         return None if ";" in separators or typed_by_hand else "."
     if separators == {","}:
         message = f"{ambiguity} It was read as thousands. To be sure, {_remedy(raw)}."
-        raw.reading.findings.warn("ambiguous_number", message)
+        raw.reading.findings.add("thousands", message)
         return "."
     return None
 

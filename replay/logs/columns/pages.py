@@ -3,9 +3,8 @@
 import shlex
 from dataclasses import dataclass
 
-from replay.logs.columns.features import ID_NAME
 from replay.logs.columns.numbers import is_numeric, number_sql
-from replay.logs.columns.roles import IMPRESSION_ID, POSITION, Roles
+from replay.logs.columns.roles import ID_NAME, IMPRESSION_ID, POSITION, Roles
 from replay.logs.database import run, statement
 from replay.logs.names import keys
 from replay.logs.sources.raw import Column, Raw
@@ -73,8 +72,8 @@ def report_pages(raw: Raw, paging: Paging, resources: tuple[str, ...], has_users
     odd += sum(count for _, count, _ in repeats[1:])
     if odd:
         first = repeats[1][2] if first is None else first
-        (findings.withhold if odd > _ODD * rows else findings.warn)(
-            "odd_pages",
+        findings.add(
+            "odd_pages" if odd > _ODD * rows else "few_odd_pages",
             f"Some rows with the same {name} cannot be one page, since they repeat a position or a "
             f"resource, or have several users ({counted(odd, 'row')}, as at {raw.where(first)}). "
             "Policies are understated there. Give --page a column that is unique to each page "
@@ -85,13 +84,13 @@ def report_pages(raw: Raw, paging: Paging, resources: tuple[str, ...], has_users
             f"The log shows {shown(resources[repeats[0][0]])} more than once on some pages. A "
             "policy may do that only if it is the --default."
         )
-    if pages == rows:
-        findings.warn(
-            "odd_pages",
+    if pages == rows and raw.reading.options.page is not None:
+        findings.add(
+            "no_pages",
             f"No two rows share a {name}, so a policy may still fill a page with one resource. "
-            "Give --page the column that the rows of one page view share.",
+            "Give --page the column that the rows of one page view share, or pass --page none.",
         )
-    else:
+    elif pages < rows:
         _check_competition(raw)
 
 
@@ -99,7 +98,7 @@ def _check_competition(raw: Raw) -> None:
     """Customers differ in keenness, so a click should make the page's next ones no less likely."""
     [(seen, usual, clicks)] = run(raw.connection, "clicks_after_clicks", most=2 * _SAMPLED_ROWS)
     if usual > _MATTERS * clicks and seen < min(_COMPETES * usual, usual - 4 * usual**0.5):
-        raw.reading.findings.withhold(
+        raw.reading.findings.add(
             "carryover",
             f"After a click, the later slots of a page get {1 - seen / usual:.0%} fewer clicks "
             "than usual. Slots then compete, but each is credited as if the others did not matter. "
@@ -110,7 +109,7 @@ def _check_competition(raw: Raw) -> None:
 
 def warn_of_pages(raw: Raw, roles: Roles) -> None:
     """A log with positions or repeated page ids, for which no page was named. Where the pages
-    themselves can be seen, there is no verdict. It needs ``valid``."""
+    themselves can be seen, that is a question. It needs ``valid``."""
     if roles.page or raw.reading.options.page is not None:
         return
     sample, position = f"(FROM valid LIMIT {_SAMPLED_ROWS})", _position(raw)
@@ -137,9 +136,8 @@ def warn_of_pages(raw: Raw, roles: Roles) -> None:
     sign = sign or f"Rows share their {shown(page.name if page else '')}"
     page = page or (position if regular > 1 - _ODD and not roles.impressions else None)
     remedy = f"pass --page {shlex.quote(page.name)}" if page else "name their id with --page"
-    findings = raw.reading.findings
-    (findings.withhold if page else findings.warn)(
-        "slates",
+    raw.reading.findings.add(
+        "slates" if page else "positions",
         f"{sign}, but each row is replayed by itself. So a policy may fill a page with one "
         f"resource, and be overstated. If rows were shown together, {remedy}. If not, or to judge "
         "each slot alone, pass --page none.",

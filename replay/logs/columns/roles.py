@@ -1,6 +1,7 @@
 """Deciding which column plays which role."""
 
 import math
+import re
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -49,6 +50,8 @@ COSTS = keys(
     "cost cost_usd cost_eur media_cost impression_cost price_paid pay_price win_price "
     "clearing_price"
 )
+UNNAMED_COLUMN = re.compile(r"\(column \d+\)|Unnamed: ?\d+.*|__index_level_\d+__")
+ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid))$|[a-z](Id|ID)$")
 _PERIODS = "hour day dt ds week month period"
 _REWARD = keys("reward")
 _SAMPLED_IDS = 1_000_000
@@ -110,7 +113,7 @@ def assign_roles(raw: Raw) -> Roles:
         _named(raw, "page", options.page or ("page" if raw.reading.paged else None)),
     )
     if roles.impressions and reward and not click:
-        findings.fail(
+        findings.add(
             "missing_column",
             f"{raw.name}: a total reward does not say how many impressions earned it. Name the "
             "column that counts them with --click.",
@@ -119,7 +122,7 @@ def assign_roles(raw: Raw) -> Roles:
     for role, column in roles.columns():
         counts = role == "reward" and taken.get(column.sql) == "click"
         if taken.setdefault(column.sql, role) != role and not counts:
-            findings.fail(
+            findings.add(
                 "ambiguous_column",
                 f"{raw.name}: {shown(column.name)} cannot be both the {taken[column.sql]} and "
                 f"the {role}. Name another column with --{taken[column.sql]} or --{role}.",
@@ -132,7 +135,7 @@ def assign_roles(raw: Raw) -> Roles:
             or (role == "page" and raw.reading.paged)
         )
         if lacking and not may_lack:
-            findings.fail(
+            findings.add(
                 "missing_column",
                 f"{lacking[0]} has no column {shown(column.name)}, which other files of the log "
                 "have. Add it, or leave that file out.",
@@ -157,13 +160,13 @@ def find(
     else:
         found = raw.named(given)
         if not found and (role in (*_MEANING, "impressions") or given.lower() != "none"):
-            findings.fail(
+            findings.add(
                 "missing_column",
                 f"{raw.name} has no column {shown(given)} for --{role}."
                 f"{suggestion(given, names(raw))} Its columns are {listed(names(raw), 30)}.",
             )
     if len(found) > 1:
-        findings.fail(
+        findings.add(
             "ambiguous_column",
             f"{raw.name}: the {role} could be any of {listed(column.name for column in found)}. "
             f"Name one with --{role}, or rename the others.",
@@ -250,7 +253,7 @@ def _user(raw: Raw) -> Column | None:
 
 def _required(raw: Raw, role: str, given: str | None) -> Column | None:
     if given is None and not any(map(raw.among, USUAL[role])):
-        raw.reading.findings.fail(
+        raw.reading.findings.add(
             "missing_column",
             f"{raw.name} has no {role} column. Name the one that says {_MEANING[role]} with "
             f"--{role}{', or an amount with --reward' * (role == 'click')}. Its columns are "
@@ -263,7 +266,7 @@ def _propensity(raw: Raw) -> Column | float | str | None:
     given, findings = raw.reading.options.propensity, raw.reading.findings
     if given is None:
         if not any(map(raw.among, USUAL["propensity"])):
-            findings.fail(
+            findings.add(
                 "missing_column",
                 f"{raw.name} has no propensity column. Say how likely each logged resource was "
                 "to be shown: --propensity COLUMN, a number such as --propensity 0.25, "
@@ -275,7 +278,7 @@ def _propensity(raw: Raw) -> Column | float | str | None:
     constant = _constant(text)
     if constant is None and text.lower() not in ("uniform", "estimate"):
         if not raw.named(text):
-            findings.fail(
+            findings.add(
                 "missing_column",
                 f"--propensity {shown(text)} is not a column of {raw.name}, a number, uniform or "
                 f"estimate.{suggestion(text, [*names(raw), 'uniform', 'estimate'])}",
@@ -283,10 +286,11 @@ def _propensity(raw: Raw) -> Column | float | str | None:
             return None
         return find(raw, "propensity", text)
     if constant is not None and not 1e-100 <= constant <= 1:
-        findings.fail("invalid_propensity", f"--propensity is {text}. It must be in (0, 1].")
+        message = f"--propensity is {text}. It must be in (0, 1]."
+        findings.add("invalid_rows", message, "invalid_propensity")
         return None
     if logged := raw.among(USUAL["propensity"][0]):
-        findings.warn(
+        findings.add(
             "ignored_column",
             f"--propensity {text} overrides the log's column {shown(logged[0].name)}. "
             "Leave the option out to use the logged propensities.",
@@ -321,7 +325,7 @@ def _weight(raw: Raw) -> Column | None:
     features = {key(name) for name in named_features(raw) or ()}
     # A parcel's weight taken for a row's, or the reverse, would scale every total.
     if given is None and column is None and bare and key(bare[0].name) not in features:
-        raw.reading.findings.fail(
+        raw.reading.findings.add(
             "ambiguous_column",
             f"{raw.name}: {shown(bare[0].name)} could be a row weight or a feature. Pass --weight "
             f"{bare[0].name} if the log was down-sampled, and --weight none if it was not.",

@@ -61,7 +61,7 @@ def open_table(
             with reporting_damage(table):
                 require_sound(table)
                 yield table
-        reading.findings.raise_errors()
+        reading.findings.ask()
 
 
 @contextmanager

@@ -32,7 +32,7 @@ def number_clock(raw: Raw, column: Column) -> Clock:
         formats = "%y%m%d%H%M, %d%m%y%H%M or unix"
         if after_year is not None:
             formats = f"%d%m%Y{after_year}, %m%d%Y{after_year} or number"
-        raw.reading.findings.fail(
+        raw.reading.findings.add(
             "ambiguous_time",
             f"{raw.name}: {shown(column.name)} has values such as {example}, which may be dates "
             f"without separators. Say how they are written: --time-format {formats}.",

@@ -92,7 +92,7 @@ def plain_clock(raw: Raw, column: Column) -> Clock | None:
 def _tried_clock(raw: Raw, column: Column) -> tuple[Clock, bool]:
     findings = Findings()
     clock = read_clock(replace(raw, reading=replace(raw.reading, findings=findings)), column)
-    return clock, any(error.code == "ambiguous_time" for error in findings.errors)
+    return clock, any(error.code == "ambiguous_time" for error in findings.questions)
 
 
 def holds_dates(raw: Raw, column: Column) -> bool:
@@ -155,7 +155,7 @@ def _text_clock(raw: Raw, column: Column, text: str) -> Clock:
         return number_clock(raw, column)
     first_rows = {zoned: row for _, zoned, _, _, row, _ in reversed(dates)}
     if len(first_rows) == 2 and raw.reading.options.timezone is None:
-        raw.reading.findings.fail(
+        raw.reading.findings.add(
             "ambiguous_time",
             f"{raw.where(first_rows[False])}: {shown(column.name)} states no time zone, but "
             f"{raw.where(first_rows[True])} does. Say which zone is meant, as in --timezone UTC.",
@@ -175,7 +175,7 @@ def _date_order(raw: Raw, column: Column, dates: list[tuple[str, int, Any]]) -> 
     best = [order for order in orders if fits[order] == max(fits.values())]
     for day, row, readings in dates:
         if len({readings[order] for order in best}) > 1:
-            raw.reading.findings.fail(
+            raw.reading.findings.add(
                 "ambiguous_time",
                 f"{raw.where(row)}: the date {shown(day)} in {shown(column.name)} could be "
                 f"{' or '.join(_ORDERS[order] for order in best)}. "

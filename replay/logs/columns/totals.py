@@ -48,7 +48,7 @@ def with_totals_marked(raw: Raw) -> Raw:
 
 
 def warn_of_counts(raw: Raw, roles: Roles) -> None:
-    """A table grouped by outcome whose rows were each read as one impression."""
+    """A table grouped by outcome whose rows would each be read as one impression."""
     if roles.impressions or roles.weight or not roles.click:
         return
     named = {key(name) for name in named_features(raw) or ()}
@@ -66,10 +66,10 @@ def warn_of_counts(raw: Raw, roles: Roles) -> None:
             view=raw.view,
         )
         if several and paired:
-            raw.reading.findings.warn(
+            raw.reading.findings.add(
                 "outcome_counts",
-                f"The rows come in pairs, one clicked and one not, and each was read as one "
-                f"impression. If {shown(size.name)} says how many it stands for, pass "
+                f"The rows come in pairs, one clicked and one not. If {shown(size.name)} says how "
+                "many impressions each stands for, pass "
                 f"--impressions {shlex.quote(size.name)}. If not, name it in --features.",
             )
             return

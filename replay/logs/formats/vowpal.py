@@ -62,6 +62,7 @@ class Naming:
         describes_customer: For each feature and namespace that an action had, whether it is the
             same for all actions of an event and differs between events.
         tagged: The features of the actions that had tags.
+        counts_misses: Whether a cost of 1 stands for no click, and 0 for a click.
         columns, closed: The features that have a column, and whether no more may get one.
     """
 
@@ -70,6 +71,7 @@ class Naming:
     tagged: set[str] = field(default_factory=set)
     columns: set[str] = field(default_factory=set)
     closed: bool = False
+    counts_misses: bool = False
 
     @classmethod
     def of(cls, events: list[Event]) -> "Naming":
@@ -135,6 +137,8 @@ def as_records(events: Iterable[Event], source: str, reading: Reading) -> Iterat
         try:
             if not (event.record.fault or event.record.skipped):
                 reading.paged |= "page" in event.record.cells
+                if reading.naming.counts_misses:
+                    event.record.cells["click"] = f"{_reward(event) >= 0:d}"
                 _add_actions(event, reading.naming)
                 _add_features(event, reading)
         except Malformed as error:
@@ -149,6 +153,10 @@ def _settle(events: list[Event], source: str, reading: Reading) -> Naming:
             f"{source}: the same action hardly ever comes twice, by its tag or by its features, so "
             "there are no resources to compare. Tag every action with its resource's name."
         )
+    rewards = {_reward(x) for x in events if "reward" in x.record.cells}
+    if rewards == {0, -1}:
+        naming.counts_misses = True
+        reading.findings.notes.append(f"{source} has costs of 0 and 1, so a 0 is a click.")
     counts = Counter(name for event in events for name in _columns(event, naming))
     if len(counts) > size_limits.COLUMNS - 10:
         naming.columns = {name for name, _ in counts.most_common(_COMMONEST)}
@@ -156,10 +164,14 @@ def _settle(events: list[Event], source: str, reading: Reading) -> Naming:
     return naming
 
 
+def _reward(event: Event) -> float:
+    return float(event.record.cells["reward"] or 0)
+
+
 def _close(naming: Naming, which: str, reading: Reading) -> None:
     naming.closed = True
     if reading.options.features is None:
-        reading.findings.warn(
+        reading.findings.add(
             "too_many_features",
             f"The events have more than {size_limits.COLUMNS - 10:,} different features, so only "
             f"{which} were read. Name those that matter with --features.",

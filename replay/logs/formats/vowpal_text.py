@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from itertools import count, groupby, islice
+from itertools import chain, count, groupby, islice
 
 from replay.logs import size_limits
 from replay.logs.formats.chunks import ParsedRow
@@ -32,6 +32,7 @@ from replay.utils.phrases import shown
 _LABELLED = re.compile(r"([^\t|,;]*\t)?(\d+\s+)*[^\s|:,;]+:[-+.\deE]+:[-+.\deE]+\s[^|]*\|")
 _SHARED = re.compile(r"shared(\s[^|]*)?\|")
 _SLOTTED = re.compile(r"(ccb|slates)\s+(shared|action|slot)\b")
+_FIRST_LINES = 2_000
 _WORD = re.compile(r"[^ \t]+")
 
 
@@ -55,15 +56,17 @@ def text_format(head: str) -> str | None:
 
 def read_cb(text: Iterable[str]) -> Iterator[Event]:
     """``action:cost:probability | features``. Further actions before the bar limit the choice."""
-    for number, line in lines(text):
-        if not line:
-            continue
+    numbered = (each for each in lines(text) if each[1])
+    first = list(islice(numbered, _FIRST_LINES))
+    proposed = int(_has_proposals([line for _, line in first]))
+    for number, line in chain(first, numbered):
         event = Event(record := ParsedRow(number))
         try:
             words, _, event.shared = _split(line)
             if labels := [word for word in words if ":" in word]:
                 action, *label = label_parts(labels)
                 set_label(record, *label)
+                words = words[proposed:]
                 record.cells["resource"] = action_number(action)
                 record.cells["eligible"] = "|".join(map(action_number, words)) if words[1:] else "*"
             else:
@@ -71,6 +74,15 @@ def read_cb(text: Iterable[str]) -> Iterator[Event]:
         except Malformed as error:
             record.fault = str(error)
         yield event
+
+
+def _has_proposals(first: list[str]) -> bool:
+    """Whether each line starts with the action that another policy would take, as for ``--eval``.
+    That is sometimes listed again, which the actions of a choice never are."""
+    heads = [line.partition("|")[0].split() for line in first]
+    heads = [words for words in heads if any(":" in word for word in words)]
+    actions = [[word.partition(":")[0] for word in words] for words in heads]
+    return all(words[0].isdigit() for words in heads) and any(x[0] in x[1:] for x in actions)
 
 
 def read_adf(text: Iterable[str], source: str) -> Iterator[Event]:

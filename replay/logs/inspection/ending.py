@@ -5,7 +5,7 @@ from scipy.special import pdtr
 
 from replay.logs.database import run
 from replay.logs.store.log import Log
-from replay.utils.causes import Objection
+from replay.utils.findings import Finding, found
 from replay.utils.phrases import shown
 
 # The log is cut into so many parts. Its last few are each set against its first half.
@@ -14,7 +14,7 @@ _PARTS, _ENDINGS = 32, np.array([1, 2, 4, 8])
 _DRY, _HALF, _LEVEL = 0.25, 0.5, 1e-3
 
 
-def check_ending(log: Log) -> list[Objection]:
+def check_ending(log: Log) -> list[Finding]:
     """Rates drift, but seldom to nearly nothing just as a log ends. Late outcomes always do."""
     if not log.dated or log.carryover:
         return []
@@ -47,4 +47,4 @@ def check_ending(log: Log) -> list[Objection]:
         "column converted_at, and the rows that need more time are left out. Or export only rows "
         "that are old enough."
     )
-    return [Objection("censored_outcomes", message)]
+    return [found("censored_outcomes", message)]

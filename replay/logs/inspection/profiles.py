@@ -99,10 +99,10 @@ def summarise_resources(log: Log, findings: Findings) -> list[ResourceSummary]:
         summaries.append(
             ResourceSummary(name, count, clicks, least, _rounded(coverage), _rounded(effective))
         )
-        if abs(math.log(coverage)) > max(0.1, 5 / math.sqrt(effective / (log.rows_per_user or 1))):
+        if abs(math.log(coverage)) > max(0.1, 5 / math.sqrt(effective / log.rows_per_unit)):
             doubtful.append(name)
     if doubtful:
-        findings.warn(
+        findings.add(
             "weak_overlap",
             f"Coverage is far from 1 for {listed(doubtful)}. Either the propensities are wrong, or "
             "some customers could never be shown these. Check --propensity, and say what could not "
@@ -128,15 +128,15 @@ def summarise_clicks(log: Log, findings: Findings) -> list[TimeBlock]:
     ]
     clicks = sum(block.clicks for block in blocks)
     if clicks < 100:
-        findings.warn(
+        findings.add(
             "few_clicks",
             f"The log has few clicks ({clicks}), so most comparisons will be undecided. "
             "Use a longer log.",
         )
     counts = np.array([[block.clicks, block.rows - block.clicks] for block in blocks])
     low, high = (extreme(block.click_rate for block in blocks) for extreme in (min, max))
-    if high > 1.2 * low and _differ(counts / (log.rows_per_user or 1)):
-        findings.warn(
+    if high > 1.2 * low and _differ(counts / log.rows_per_unit):
+        findings.add(
             "click_drift",
             f"The click rate moves between {low:.2%} and {high:.2%} over the log. A change of "
             "customers or of logging policy does no harm. If customers' tastes changed, replay "
@@ -164,7 +164,7 @@ def summarise_features(log: Log, findings: Findings) -> dict[str, float]:
                 counts[block, level] = count
             misses = counts / counts.sum(axis=1, keepdims=True) - counts.sum(axis=0) / counts.sum()
             shifts[name] = _rounded(np.abs(misses).sum(axis=1).max() / 2)
-            if shifts[name] > 0.05 and _differ(counts / (log.rows_per_user or 1)):
+            if shifts[name] > 0.05 and _differ(counts / log.rows_per_unit):
                 shifting.append(name)
     if shifting:
         findings.notes.append(f"The mix of arrivals shifts over the log in {listed(shifting)}.")

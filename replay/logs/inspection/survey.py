@@ -23,8 +23,8 @@ from replay.logs.sources.paths import source_names
 from replay.logs.store.load import build
 from replay.logs.store.log import Log
 from replay.utils.arguments import Source
-from replay.utils.causes import as_reported
-from replay.utils.errors import InputError
+from replay.utils.errors import InputError, Notice
+from replay.utils.findings import as_reported
 
 
 @takes_log_keywords
@@ -62,18 +62,14 @@ def check(log: Source, *, seed: int = 0, **log_options: Unpack[LogKeywords]) -> 
             f"The disk that holds {tempfile.gettempdir()} is full. "
             "Free some space, or set TMPDIR to a folder on another disk."
         ) from error
-    found = findings.mapping, findings.errors, as_reported(findings.warnings), findings.notes
+    errors = [Notice(each.code, each.message) for each in findings.questions]
+    found = findings.mapping, errors, as_reported(findings.warnings), findings.notes
     return CheckReport(source_names(log), *found, **summary)
 
 
 def _survey(source: Any, options: LogOptions, scratch: Path, findings: Findings) -> dict[str, Any]:
     target = scratch / "log.duckdb"
-    try:
-        stored = build(source, options, target, scratch, findings, persevere=True)
-    except InputError as error:
-        findings.fail("unreadable", str(error))
-        return {}
-    if not stored:
+    if not build(source, options, target, scratch, findings):
         return {}
     with closing(Log(target)) as log:
         findings.warnings += check_ending(log)

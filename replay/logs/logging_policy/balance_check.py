@@ -47,7 +47,7 @@ class _Shown(NamedTuple):
     resource: np.ndarray
     weight: np.ndarray
     eligible: np.ndarray
-    rows_per_user: float
+    rows_per_unit: float
 
     def sums(self, values: np.ndarray | None, group: np.ndarray) -> np.ndarray:
         """By group and resource."""
@@ -62,7 +62,7 @@ class _Shown(NamedTuple):
 
     def ratios(self, propensity: np.ndarray, grouping: Grouping) -> np.ndarray:
         """By group and resource, Σ 1/p over what it should be, or 1 where that is not off."""
-        group, inflation = grouping.group, max(self.rows_per_user, grouping.inflation)
+        group, inflation = grouping.group, max(self.rows_per_unit, grouping.inflation)
         exposure, reach = self.weight / propensity, self.reach(self.weight, group)
         rows, found, squares = (self.sums(each, group) for each in (None, exposure, exposure**2))
         error = exposure_error(found, squares, reach) * np.sqrt(inflation)
@@ -74,7 +74,7 @@ class _Shown(NamedTuple):
         rows, reach = self.sums(None, group), self.reach(np.ones(len(group)), group)
         elsewhere = (rows.sum(axis=0) - rows) / np.maximum(reach.sum(axis=0) - reach, 1)
         expected = reach * np.where(elsewhere >= 0.02, elsewhere, 0.0)
-        return (expected >= _FEWEST_ROWS * self.rows_per_user) & (rows <= _LACKS * expected)
+        return (expected >= _FEWEST_ROWS * self.rows_per_unit) & (rows <= _LACKS * expected)
 
 
 def check_balance(events: Events, features: list[str]) -> None:
@@ -91,7 +91,7 @@ def check_balance(events: Events, features: list[str]) -> None:
     rows, every = events.sample(columns, most)
     propensity, resource = rows["propensity"].to_numpy(), rows["resource"].to_numpy().astype(int)
     eligible = events.eligibility if events.patterns is None else events.patterns[rows["pattern"]]
-    repeats = 1 + ((events.rows_per_user or 1) - 1) / every
+    repeats = 1 + (events.rows_per_unit - 1) / every
     sample = _Shown(resource, rows["weight"].to_numpy(), eligible, repeats)
     two_resources = len(events.resources) == 2 and events.patterns is None
     groupings = list(_groupings(rows, features, two_resources))
@@ -111,7 +111,7 @@ def _is_of_treatment(
         return False
     for other in range(2):
         if fits(np.where(sample.resource == other, 1 - propensity, propensity)):
-            events.raw.reading.findings.fail(
+            events.raw.reading.findings.add(
                 "propensity_of_treatment",
                 f"{events.raw.name}: the propensity is the probability of "
                 f"{shown(names[1 - other])} on every row, also where {shown(names[other])} was "
@@ -140,17 +140,15 @@ def _reports_late_feature(
             f"{_if_late(grouping, groupings)}"
         )
         if events.estimated and events.raw.reading.options.features is not None:
-            findings.warn("late_feature", finding)
+            findings.add("named_late_feature", finding)
         elif events.estimated:
             otherwise = (
                 "If it is known before, name it in --features. Until then there is no verdict."
             )
-            findings.withhold("late_feature", f"{finding} {otherwise}")
+            findings.add("late_feature", f"{finding} {otherwise}")
         else:
             otherwise = "If it decided what could be offered, the propensities must allow for that."
-            findings.withhold(
-                "late_feature", f"{finding} {otherwise} Until then there is no verdict."
-            )
+            findings.add("late_feature", f"{finding} {otherwise} Until then there is no verdict.")
         return True
     return False
 
@@ -191,7 +189,7 @@ def _report_mismatch(
             if grouping.feature:
                 # Estimating them from a feature that the offer moved would hide the fault.
                 remedy = f"{_if_late(grouping, groupings)} If it is known before, {remedy.lower()}"
-            findings.withhold("propensity_mismatch", f"{finding}, so no verdict is given. {remedy}")
+            findings.add("propensity_mismatch", f"{finding}, so no verdict is given. {remedy}")
             return
         # Where a resource is only missing, those offers are unsupported, and the others are sound.
         if doubt is None and not (silent and grouping.by_time):
@@ -201,9 +199,7 @@ def _report_mismatch(
         check += "eligible."
         if events.paged:
             check += " A slot's propensity is over all pages, and not given the slots before it."
-        findings.warn(
-            "propensity_mismatch", f"{doubt}, and estimates may be off by as much. {check}"
-        )
+        findings.add("even_mismatch", f"{doubt}, and estimates may be off by as much. {check}")
 
 
 def _groupings(rows: pl.DataFrame, features: list[str], two_resources: bool) -> Iterator[Grouping]:

@@ -39,6 +39,17 @@ def eligible_sql(roles: Roles) -> str:
     return f"list_concat({own or literal([EVERYTHING])}, {marked})"
 
 
+def propensity_sql(roles: Roles, eligibility: Eligibility) -> str:
+    """SQL for the propensity of ``eligibility.rows``. NULL where it is yet to be estimated."""
+    if isinstance(roles.propensity, float):
+        return literal(roles.propensity)
+    if roles.propensity == "uniform" and eligibility.patterns is not None:
+        return f"1 / {literal(eligibility.patterns.sum(axis=1).tolist())}[pattern + 1]"
+    if roles.propensity == "uniform":
+        return literal(1 / len(eligibility.resources))
+    return "propensity" if isinstance(roles.propensity, Column) else "NULL::DOUBLE"
+
+
 def _names_sql(column: Column, action: Column | None) -> str:
     if column.kind == "list":
         return f"name_set({column.sql})"
@@ -68,7 +79,7 @@ def find_patterns(raw: Raw, logged: list[str], schedule: Schedule, has_lists: bo
     resources = tuple(sorted([*logged, *unlogged], key=natural))
     require_few_resources(raw, len(resources))
     if unlogged:
-        raw.reading.findings.warn(
+        raw.reading.findings.add(
             "unlogged_resource",
             f"Eligible but never shown: {listed(unlogged)}. The log says nothing of their click "
             "rates. If a name is misspelt, correct it.",

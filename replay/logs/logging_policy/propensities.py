@@ -2,13 +2,14 @@
 
 The log is cut into stretches of time. In each, every row is predicted by models that were
 fitted without it (cross-fitting): plain frequencies, a logistic model and a tree, the last two
-on the features and the row's place in time. That includes the time of day and the day of the week,
-where the offers follow them. The models are mixed by held-out likelihood, and the mixture is
-calibrated by isotonic regression.
+on the features, what was eligible and the row's place in time. That includes the time of day and
+the day of the week, where the offers follow them. The models are mixed by held-out likelihood, and
+the mixture is calibrated by isotonic regression. A unit that keeps its resource is one draw.
 """
 
 import math
 import warnings
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -20,6 +21,7 @@ from threadpoolctl import threadpool_limits
 
 from replay.logs.checks.events import Events
 from replay.logs.columns.features import FeatureColumn
+from replay.logs.database import fetch, run
 from replay.logs.logging_policy.cycles import cycles_of, follows
 
 _FOLDS = 4
@@ -33,53 +35,63 @@ _PRIOR_ROWS = 5.0
 
 def estimate_propensities(events: Events, features: list[FeatureColumn]) -> None:
     """Write the table ``store.estimates``, which lines up with ``store.events``."""
-    raw, patterns, by_user = events.raw, events.patterns, events.rows_per_user is not None
-    connection, options, resources = raw.connection, raw.reading.options, len(events.resources)
-    rng, timed = (
-        np.random.default_rng(options.seed),
-        not options.shuffle or options.time is not None,
-    )
-    stored = [f"f{index}" for index in range(len(features))]
-    columns = ["resource", *stored, *["weight"] * events.weighted]
-    columns += ["pattern"] * (patterns is not None) + ["user_number"] * by_user
-    if events.dated:
-        columns.append("time")
-    size = min(_STRETCH_ROWS, _STRETCH_CELLS // max(resources, 5 * len(features)))
-    edges = np.linspace(0, events.rows, math.ceil(events.rows / size) + 1).astype(int)
+    raw, options = events.raw, events.raw.reading.options
+    timed = not options.shuffle or options.time is not None
+    fit = partial(_estimates, events, len(features), timed, np.random.default_rng(options.seed))
+    size = min(_STRETCH_ROWS, _STRETCH_CELLS // max(len(events.resources), 5 * len(features)))
+    unit = events.unit.column if events.unit else "rowid"
+    columns = ["resource", f"{unit} AS unit", "time", *(f"f{k}" for k in range(len(features)))]
+    columns += ["weight"] * events.weighted + ["pattern"] * (events.patterns is not None)
+    table, rows, connection = "store.events", events.rows, raw.connection
+    if once := bool(events.unit and events.unit.kept):
+        [(rows,)] = run(connection, "first_draws", unit=unit)
+        table = "draws"
     connection.execute("CREATE TABLE store.estimates (propensity DOUBLE)")
-    smallest = 1.0
-    for start, stop in pairwise(edges):
-        rows = events.between(columns, start, stop)
-        logged = rows["resource"].to_numpy().astype(np.intp)
-        inputs = [rows[name] for name in stored]
-        if events.dated:
-            inputs += _cyclic_inputs(rows["time"].to_numpy(), logged)
-        # One thread, so that sums are taken in the same order on every machine.
-        with threadpool_limits(1):
-            estimates = cross_fit(
-                _design(inputs, rows.height, timed),
-                logged,
-                rows["weight"].to_numpy() if events.weighted else np.ones(rows.height),
-                np.ones((rows.height, resources), bool)
-                if patterns is None
-                else patterns[rows["pattern"].to_numpy()],
-                rng,
-                rows["user_number"].to_numpy() if by_user else np.arange(rows.height),
-            )
-        smallest = min(smallest, estimates.min())
+    for start, stop in pairwise(np.linspace(0, rows, math.ceil(rows / size) + 1).astype(int)):
+        estimates = fit(fetch(connection, table, columns, start, stop))
         connection.register("stretch", pl.DataFrame({"propensity": estimates}).to_arrow())
         connection.execute("INSERT INTO store.estimates FROM stretch")
+    if once:
+        run(connection, "spread_draws", unit=unit)
+    [(smallest,)] = connection.execute("SELECT min(propensity) FROM store.estimates").fetchall()
     read = "the features and the time" if timed else "the features"
     raw.reading.findings.mapping["propensity"] = (
         f"estimated from {read.replace('the time', 'time')}"
     )
     in_time = ", and that no feature was recorded after the choice" if features else ""
-    raw.reading.findings.warn(
+    raw.reading.findings.add(
         "estimated_propensities",
         f"The propensities are estimated, not logged (the smallest is {smallest:.2g}). The results "
         f"assume that the logging policy looked only at {read}{in_time}, and the "
         "intervals do not allow for that being wrong. Log the propensities to be sure.",
     )
+
+
+def _estimates(
+    events: Events, features: int, timed: bool, rng: np.random.Generator, rows: pl.DataFrame
+) -> np.ndarray:
+    """For one stretch."""
+    logged = rows["resource"].to_numpy().astype(np.intp)
+    inputs = [rows[f"f{index}"] for index in range(features)]
+    if events.dated:
+        inputs += _cyclic_inputs(rows["time"].to_numpy(), logged)
+    eligible = np.ones((rows.height, len(events.resources)), bool)
+    if events.patterns is not None:
+        eligible = events.patterns[rows["pattern"].to_numpy()]
+        inputs += _eligibility_inputs(rows["pattern"], eligible)
+    weight = rows["weight"].to_numpy() if events.weighted else np.ones(rows.height)
+    design = _design(inputs, rows.height, timed)
+    # One thread, so that sums are taken in the same order on every machine.
+    with threadpool_limits(1):
+        return cross_fit(design, logged, weight, eligible, rng, rows["unit"].to_numpy())
+
+
+def _eligibility_inputs(pattern: pl.Series, eligible: np.ndarray) -> list[pl.Series]:
+    """What else can be offered may change the choice: the commonest lists, and the resources that
+    come and go most."""
+    spread = eligible.std(axis=0)
+    varying = [k for k in np.argsort(-spread, kind="stable")[:_LEVELS] if spread[k] > 0]
+    return [pattern.cast(pl.String), *(pl.Series(eligible[:, k].astype(float)) for k in varying)]
 
 
 def _cyclic_inputs(times: np.ndarray, logged: np.ndarray) -> list[pl.Series]:
@@ -94,13 +106,13 @@ def cross_fit(
     weight: np.ndarray,
     eligible: np.ndarray,
     rng: np.random.Generator,
-    user: np.ndarray,
+    unit: np.ndarray,
 ) -> np.ndarray:
     """The probability of each row's logged resource. ``eligible`` is rows by resources."""
-    rows, (users, user) = len(logged), np.unique(user, return_inverse=True)
-    if len(users) < 2 * _FOLDS:
+    rows, (units, unit) = len(logged), np.unique(unit, return_inverse=True)
+    if len(units) < 2 * _FOLDS:
         return 1 / eligible.sum(axis=1)
-    fold = rng.permutation(len(users))[user] % _FOLDS
+    fold = rng.permutation(len(units))[unit] % _FOLDS
     weight = weight / weight.mean()
     predictions = np.empty((3, *eligible.shape), np.float32)
     for held_out in (fold == k for k in range(_FOLDS)):

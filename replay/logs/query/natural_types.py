@@ -3,9 +3,8 @@
 from dataclasses import replace
 
 from replay.logs.calendars import offset_text
-from replay.logs.columns.features import ID_NAME
 from replay.logs.columns.numbers import number_sql
-from replay.logs.columns.roles import USUAL
+from replay.logs.columns.roles import ID_NAME, USUAL
 from replay.logs.columns.times import read_clock
 from replay.logs.database import literal, run
 from replay.logs.findings import Findings
@@ -28,9 +27,9 @@ def natural_type(raw: Raw, column: Column, ranked: bool) -> tuple[str, set[str]]
         unread = f"min(source_row) FILTER (({sql}) IS NULL)"
         query = f"SELECT {unread}, 2 * count({sql}) > count(*) FROM {rows}"
         [(row, mostly)] = raw.connection.execute(query).fetchall()
-        if ranked and mostly and (doubts.errors or row is not None):
+        if ranked and mostly and (doubts.questions or row is not None):
             raise InputError(_not_comparable(raw, column, doubts, row))
-        return row is None and not doubts.errors
+        return row is None and not doubts.questions
 
     [(whole, codes, lists)] = run(raw.connection, "spellings", text=column.text, rows=rows)
     if whole:
@@ -66,8 +65,8 @@ def _reporting_to(findings: Findings, raw: Raw) -> Raw:
 
 def _not_comparable(raw: Raw, column: Column, doubts: Findings, row: int | None) -> str:
     effect = f"--query would compare {shown(column.name)} as text, letter by letter."
-    if doubts.errors or row is None:
-        return f"{effect} {doubts.errors[0].message}"
+    if doubts.questions or row is None:
+        return f"{effect} {doubts.questions[0].message}"
     (value,) = raw.values(row, column.text)
     return (
         f"{effect} {raw.where(row)}: it is {shown(value)}, unlike its other values. Correct that, "

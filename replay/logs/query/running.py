@@ -14,7 +14,6 @@ from pathlib import Path
 import duckdb
 import numpy as np
 
-from replay.logs.checks.rows import report_unsound_rows
 from replay.logs.columns.roles import USUAL
 from replay.logs.columns.times import set_timezone
 from replay.logs.database import (
@@ -56,7 +55,6 @@ def run_query(log: Raw, view: str, scratch: Path) -> tuple[Raw, bool]:
     text, folder = str(options.query), Path(tempfile.mkdtemp(dir=scratch))
     tree = _require_one_select(log.connection, text)
     sorted_by_query = sorts(tree)
-    report_unsound_rows(log)
     zones = _store(log, text, ranked_columns(tree), folder / "query.duckdb")
     with closing(_sealed(log, folder, zones)) as connection, _pointing_at_query(log):
         _require_distinct_names(connection, text)
@@ -64,15 +62,14 @@ def run_query(log: Raw, view: str, scratch: Path) -> tuple[Raw, bool]:
             ordered = _in_order(connection, text, sorted_by_query)
         except Sorted:
             ordered, sorted_by_query = text, True
-        if ordered is None:
-            findings.warn(
-                "query_order",
-                "The rows of --query could not be traced to the log's, so they may be in another "
-                "order. That matters for rows without a time, or with the same one. End the query "
-                "with ORDER BY.",
-            )
         rows = Named(RESULT, connection.sql(ordered or text), passes=(duckdb.Error, OSError))
         result = open_raw(log.connection, view, rows, scratch, replace(log.reading, nested=False))
+    if ordered is None and not _has_own_order(result):
+        findings.add(
+            "query_order",
+            "The rows of --query could not be traced to the log's, so they may be in another "
+            "order, and they have no time. End the query with ORDER BY, or pass --shuffle.",
+        )
     if not result.rows:
         raise InputError(f"--query keeps none of the {log.rows:,} rows of {log.name}. Loosen it.")
     for column in result.columns:
@@ -82,6 +79,13 @@ def run_query(log: Raw, view: str, scratch: Path) -> tuple[Raw, bool]:
         _warn_of_outcome_filter(result, filtered_columns(tree))
     findings.mapping["query"] = f"{counted(result.rows, 'row')} from {log.rows:,}"
     return replace(result, typed=log.typed), sorted_by_query or ordered is None
+
+
+def _has_own_order(result: Raw) -> bool:
+    """Whether the rows will be sorted by time, or dealt."""
+    options = result.reading.options
+    timed = result.named(options.time) if options.time else any(map(result.among, USUAL["time"]))
+    return bool(timed or options.shuffle or options.impressions)
 
 
 def _require_one_select(connection: Connection, text: str) -> Node:
@@ -119,11 +123,10 @@ def _warn_of_outcome_filter(result: Raw, filtered: set[str]) -> None:
         outcomes += result.named(name)
     for column in outcomes:
         if column.name.lower() in filtered:
-            result.reading.findings.warn(
+            result.reading.findings.add(
                 "dropped_by_outcome",
-                f"--query chooses rows by {shown(column.name)}, which is the outcome, so the "
-                "results are biased, perhaps badly. Filter only on what was known before the "
-                "choice.",
+                f"--query chooses rows by {shown(column.name)}, which is the outcome, and "
+                "that biases the results. Filter only on what was known before the choice.",
             )
             return
 

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -22,6 +23,9 @@ AnyPath = TypeVar("AnyPath", bound=PurePath)
 DELTA_LOG = "_delta_log"
 _KINDS = "parquet pq arrow arrows feather xlsx csv tsv txt json jsonl ndjson vw dsjson gz zst zstd"
 _DATA_SUFFIXES = frozenset(["", *(f".{suffix}" for suffix in _KINDS.split())])
+# What rotation adds to a name: log.csv.1, log.csv-20240131 or log.csv.2024-01-31.gz.
+_ROTATION = re.compile(r"[.-]\d[\d_.T-]*$")
+_CHECKSUMS = (".crc", ".md5", ".sha1", ".sha256", ".sig", ".asc")
 _TABLE_MARKS = {
     "Delta": f"{DELTA_LOG}/*",
     "Iceberg": "metadata/*.metadata.json",
@@ -93,15 +97,15 @@ def _on_disk(text: str, findings: Findings) -> Iterable[Match | DeltaFolder]:
 
 def _files(path: Path, text: str, findings: Findings) -> list[Path]:
     if path.is_dir():
-        return _belonging(list(_walk(path)), path, text, findings)
+        return _belonging(list(_walk(path)), path, text, findings, set())
     if path.exists():
         return [path]
-    matches = map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207 (it may be absolute)
+    matches = [*map(Path, glob.glob(str(path), recursive=True))]  # noqa: PTH207 (it may be absolute)
     found = {each for match in matches for each in (_walk(match) if match.is_dir() else [match])}
     if not found:
         siblings = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
         raise InputError(f"{text}: no such file.{suggestion(path.name, siblings)}")
-    return _belonging(list(found), _root(path), text, findings)
+    return _belonging(list(found), _root(path), text, findings, set(matches))
 
 
 def _in_store(text: str, findings: Findings) -> Iterable[Match | DeltaFolder]:
@@ -112,7 +116,8 @@ def _in_store(text: str, findings: Findings) -> Iterable[Match | DeltaFolder]:
         return [DeltaFolder(store.name, text)]
     files = list(keys)
     if files != [path]:
-        files = _belonging(files, _root(path), store.name, findings)
+        matched = {file for file in files if store.is_glob and _matches(file, path)}
+        files = _belonging(files, _root(path), store.name, findings, matched)
     # Each question to a store takes time, so the listing answers for the folders that it covers.
     marks = _TABLE_MARKS.values()
     marked = {(file.parent.parent, mark) for file in keys for mark in marks if file.match(mark)}
@@ -124,6 +129,13 @@ def _in_store(text: str, findings: Findings) -> Iterable[Match | DeltaFolder]:
     _refuse_tables(set(files), holds, store.name_of)
     fetches = (partial(store.fetch, keys[file], listing[keys[file]]) for file in files)
     return [Match(store.name_of(f), f, fetch) for f, fetch in zip(files, fetches, strict=True)]
+
+
+def _matches(file: PurePath, pattern: PurePath) -> bool:
+    """Whether a glob names the file itself, and not a folder above it."""
+    return len(file.parts) == len(pattern.parts) or (
+        "**" in pattern.parts[:-1] and file.match(pattern.name)
+    )
 
 
 def _root(path: AnyPath) -> AnyPath:
@@ -145,20 +157,36 @@ def _is_public(name: str) -> bool:
     return "=" in name or not name.startswith((".", "_"))
 
 
-def _belonging(found: list[AnyPath], root: AnyPath, text: str, findings: Findings) -> list[AnyPath]:
-    """Those files under ``root`` that are data. A glob may ask for other extensions."""
+def _belonging(
+    found: list[AnyPath], root: AnyPath, text: str, findings: Findings, matched: set[AnyPath]
+) -> list[AnyPath]:
+    """Those files under ``root`` that a glob has ``matched``, or that are named like data."""
     found = [path for path in found if all(map(_is_public, path.parts[len(root.parts) :]))]
-    data = [path for path in found if path.suffix.lower() in _DATA_SUFFIXES]
-    if not data and glob.has_magic(text):
-        data = found
+    data = [path for path in found if path in matched or _is_data(path.name)]
     if not data:
         raise InputError(f"{text} holds no Parquet, CSV or JSON Lines file. Name the log's file.")
-    if others := sorted(path.name for path in {*found} - {*data}):
-        findings.warn(
+    others = sorted(path.name for path in {*found} - {*data})
+    if alike := [name for name in others if _may_be_data(name)]:
+        findings.add(
+            "unread_files",
+            f"Are these in {text} part of the log: {listed(alike, 5)}? Name the files that are, or "
+            "give a glob that matches just those.",
+        )
+    elif others:
+        findings.add(
             "skipped_files",
             f"Not read from {text}: {listed(others, 5)}. If they are part of the log, name them.",
         )
     return sorted(data, key=lambda path: natural(str(path)))
+
+
+def _is_data(name: str) -> bool:
+    return PurePath(_ROTATION.sub("", name)).suffix.lower() in _DATA_SUFFIXES
+
+
+def _may_be_data(name: str) -> bool:
+    *inner, last = PurePath(name.lower()).suffixes or [""]
+    return last not in _CHECKSUMS and not _DATA_SUFFIXES.isdisjoint(inner)
 
 
 def _refuse_tables(

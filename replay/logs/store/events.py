@@ -1,20 +1,43 @@
 """Writing the valid rows as the table ``events``: one impression a row, in time order."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from replay.logs import size_limits
+from replay.logs.checks.hidden import StoredUnit
 from replay.logs.columns.pages import Paging
 from replay.logs.columns.roles import Roles
 from replay.logs.database import literal, run
-from replay.logs.logging_policy.eligibility import Eligibility
-from replay.logs.sources.raw import Column, Raw
+from replay.logs.logging_policy.eligibility import Eligibility, propensity_sql
+from replay.logs.logging_policy.units import Unit
+from replay.logs.sources.raw import Raw
 from replay.utils.errors import InputError
 from replay.utils.phrases import counted, shown
 
+TABLE_ROW = "row of the table"
+# Nearly all units keep their resource if no more than this share of the rows has another.
+_STRAYED = 0.1
+_FIRST_OFFER = "arg_min({resource: resource, propensity: propensity}, (time, source_row))"
 # A row's reward is shared evenly by its clicks, or without any by its impressions.
 _SHARE_OF_REWARD = (
     "CASE WHEN click = 0 THEN reward / impressions WHEN nth < click THEN reward / click ELSE 0 END"
 )
+
+
+class Grouped(NamedTuple):
+    """The rows of the user that the average row belongs to, and the unit. None without either."""
+
+    rows_per_user: float | None
+    unit: StoredUnit | None
+
+
+@dataclass
+class _Rows:
+    """SQL for the rows to store, and for their further columns."""
+
+    sql: str
+    columns: dict[str, str]
 
 
 def store_events(
@@ -24,18 +47,15 @@ def store_events(
     more: Mapping[str, str | None],
     joined: bool,
     paging: Paging | None,
-) -> float | None:
-    """``more`` has SQL for further columns, or nothing for those that the log lacks. Returns the
-    rows per user, as the average row sees it, or None without users."""
-    columns = {name: sql for name, sql in more.items() if sql}
-    rows, click, order, rows_per_user = eligibility.rows, "click", "time, source_row", None
+    unit: Unit | None,
+) -> Grouped:
+    """``more`` has SQL for further columns, or nothing for those that the log lacks. ``joined`` is
+    whether the valid rows come from a join."""
+    numbered = _Rows(eligibility.rows, {name: sql for name, sql in more.items() if sql})
+    grouped = _group(raw, roles, numbered, paging, unit, eligibility.patterns is None)
+    rows, columns, click, order = numbered.sql, numbered.columns, "click", "time, source_row"
     if eligibility.patterns is not None:
         columns["pattern"] = "pattern"
-    if roles.user:
-        page = f"'on ' || {paging.column.text}" if paging and not paging.by_position else "NULL"
-        key = f"coalesce('=' || {roles.user.text}, {page}, source_row::VARCHAR)"
-        rows_per_user = _number_users(raw, roles.user, key)
-        rows, columns["user_number"] = f"{rows} JOIN users ON user_key = {key}", "user_number"
     options = raw.reading.options
     ties, salt = "time, " if roles.time else "", f", {options.seed}" if options.shuffle else ""
     if paging:
@@ -49,7 +69,9 @@ def store_events(
     elif roles.impressions:
         rows = f"(SELECT *, unnest(range(impressions::BIGINT)) AS nth FROM {rows})"
         click, order = "(nth < click)", f"{ties}hash(source_row, nth{salt})"
-        _explain_counts(raw, roles)
+        among = "among those with the same time" if roles.time else "over the whole log"
+        note = f"Each counted impression is a row of its own, shuffled {among}."
+        raw.reading.findings.notes.append(note)
         if roles.reward:
             columns["reward"] = _SHARE_OF_REWARD
         if roles.cost:
@@ -68,52 +90,91 @@ def store_events(
         "store_log",
         resources=literal(list(eligibility.resources)),
         click=click,
-        propensity=_propensity(raw, roles, eligibility),
+        propensity=propensity_sql(roles, eligibility),
         more="".join(f", {sql} AS {name}" for name, sql in columns.items()),
         rows=rows,
         order=order and f"ORDER BY {order}",
     )
-    return rows_per_user
+    if roles.propensity == "uniform":
+        among = "over the eligible resources"
+        if eligibility.patterns is None:
+            among = f"(1/{len(eligibility.resources)})"
+        raw.reading.findings.mapping["propensity"] = f"uniform {among}"
+    return grouped
 
 
-def _number_users(raw: Raw, column: Column, key: str) -> float:
-    findings = raw.reading.findings
-    [(users, rows_per_user, unnamed)] = run(raw.connection, "number_users", key=key)
-    if users > size_limits.USERS:
+def _group(
+    raw: Raw, roles: Roles, rows: _Rows, paging: Paging | None, unit: Unit | None, all_open: bool
+) -> Grouped:
+    """Number the users and the units of the ``rows``. ``all_open`` is whether every resource is
+    always eligible."""
+    findings, rows_per_user = raw.reading.findings, None
+    page = f"'on ' || {paging.column.text}" if paging and not paging.by_position else "NULL"
+    is_user = unit is not None and unit.column is roles.user is not None and unit.period is None
+    by_first = bool(unit and unit.kept and unit.column and not unit.period and all_open)
+    if roles.user:
+        key = f"coalesce('=' || {roles.user.text}, {page}, source_row::VARCHAR)"
+        users, rows_per_user, unnamed = _number(raw, rows, "user", key, is_user and by_first)
+        findings.mapping["user"] += f" ({counted(users, 'user')})"
+        if unnamed:
+            findings.notes.append(
+                f"Each row without a {shown(roles.user.name)} counts as a user of its own "
+                f"({counted(unnamed, 'row')})."
+            )
+    if unit is None:
+        return Grouped(rows_per_user, _rows_of_totals(raw, roles, rows))
+    if is_user:
+        stored = StoredUnit("user", "user_number", rows_per_user or 1.0, unit.kept)
+    else:
+        rows.sql = unit.rows(rows.sql)
+        key = f"coalesce({unit.key}, {page}, source_row::VARCHAR)"
+        units, size, _ = _number(raw, rows, "unit", key, by_first)
+        findings.mapping["unit"] = f"{unit.name} ({counted(units, 'unit')})"
+        is_period = unit.column is None or unit.column is roles.time
+        stored = StoredUnit(unit.name, "unit_number", size, unit.kept, is_period)
+    if by_first:
+        _count_under_first(raw, rows, stored.column.removesuffix("_number"), unit.name)
+    return Grouped(rows_per_user, stored)
+
+
+def _number(raw: Raw, rows: _Rows, kind: str, key: str, with_first: bool) -> tuple[int, float, int]:
+    """Add the column ``user_number`` or ``unit_number``. Returns sql/number_groups.sql's sizes."""
+    first = _FIRST_OFFER if with_first else "NULL"
+    parts = {"kind": kind, "key": key, "rows": rows.sql, "first": first}
+    [(count, size, unnamed)] = run(raw.connection, "number_groups", **parts)
+    if count > size_limits.USERS:
         raise InputError(
-            f"{raw.name} has more than {size_limits.USERS:,} users in {shown(column.name)}, which "
-            "is the limit. Keep a random share of the users, with all of their rows."
+            f"{raw.name} has more than {size_limits.USERS:,} {kind}s, which is the limit. Keep a "
+            f"random share of the {kind}s, with all of their rows."
         )
-    findings.mapping["user"] += f" ({counted(users, 'user')})"
-    if unnamed:
-        findings.notes.append(
-            f"Each row without a {shown(column.name)} counts as a user of its own "
-            f"({counted(unnamed, 'row')})."
-        )
-    return float(f"{rows_per_user:.9g}")
+    rows.sql = f"{rows.sql} JOIN {kind}s ON {kind}_key = {key}"
+    rows.columns[f"{kind}_number"] = f"{kind}_number"
+    return count, float(f"{size:.9g}"), unnamed
 
 
-def _explain_counts(raw: Raw, roles: Roles) -> None:
-    findings = raw.reading.findings
-    among = "among those with the same time" if roles.time else "over the whole log"
-    findings.notes.append(f"Each counted impression is a row of its own, shuffled {among}.")
-    if roles.reward and roles.reward is not roles.click:
-        findings.warn(
-            "averaged_rewards",
-            f"Each row's {shown(roles.reward.name)} is shared evenly by its clicks. That hides how "
-            "much single amounts vary, so the intervals may be too narrow. Log single rewards if "
-            "you can.",
+def _count_under_first(raw: Raw, rows: _Rows, kind: str, name: str) -> None:
+    """Who strays into another arm is not random, so the arm that was drawn is the one to go by."""
+    first = f"{kind}_first"
+    query = f"SELECT count(*) FILTER (resource <> {first}.resource), count(*) FROM {rows.sql}"
+    [(strayed, count)] = raw.connection.execute(query).fetchall()
+    if 0 < strayed <= _STRAYED * count:
+        replaced = f"{first}.resource AS resource, {first}.propensity AS propensity"
+        rows.sql = f"(SELECT * REPLACE ({replaced}) FROM {rows.sql})"
+        raw.reading.findings.add(
+            "first_resource",
+            f"Nearly every {shown(name)} keeps its first resource. The rows that show another "
+            f"({strayed:,}) count under the first, which is the one that was drawn.",
         )
 
 
-def _propensity(raw: Raw, roles: Roles, eligibility: Eligibility) -> str:
-    propensity = "propensity" if isinstance(roles.propensity, Column) else "NULL::DOUBLE"
-    if isinstance(roles.propensity, float):
-        propensity = literal(roles.propensity)
-    elif roles.propensity == "uniform" and eligibility.patterns is not None:
-        propensity = f"1 / {literal(eligibility.patterns.sum(axis=1).tolist())}[pattern + 1]"
-        raw.reading.findings.mapping["propensity"] = "uniform over the eligible resources"
-    elif roles.propensity == "uniform":
-        propensity = literal(1 / len(eligibility.resources))
-        raw.reading.findings.mapping["propensity"] = f"uniform (1/{len(eligibility.resources)})"
-    return propensity
+def _rows_of_totals(raw: Raw, roles: Roles, rows: _Rows) -> StoredUnit | None:
+    """A total reward hides how much its amounts vary, but the table's rows still show it."""
+    if not (roles.impressions and roles.reward and roles.reward is not roles.click):
+        return None
+    _, size, _ = _number(raw, rows, "unit", "source_row::VARCHAR", with_first=False)
+    raw.reading.findings.add(
+        "averaged_rewards",
+        f"Each row's {shown(roles.reward.name)} is a total, which hides how much single amounts "
+        "vary. So intervals go by the table's rows. Single rewards would give narrower ones.",
+    )
+    return StoredUnit(TABLE_ROW, "unit_number", size)

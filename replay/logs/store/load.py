@@ -11,29 +11,41 @@ import numpy as np
 
 from replay.logs import size_limits
 from replay.logs.checks.anomalies import (
+    ask_about_spellings,
     warn_of_names,
     warn_of_repeats,
     warn_of_times_of_day,
-    warn_of_users,
+    without_strays,
 )
 from replay.logs.checks.carryover import check_carryover
 from replay.logs.checks.delays import without_unripe_rows
 from replay.logs.checks.events import Events
 from replay.logs.checks.gaps import find_gaps, report_gaps
 from replay.logs.checks.order import check_grouping, check_unused_dates
-from replay.logs.checks.rows import check_rows, require_few_resources, require_sound_row
-from replay.logs.columns.clicks import Delays, clicks_of
+from replay.logs.checks.rows import (
+    ValidRows,
+    check_rows,
+    report_unsound_rows,
+    require_few_resources,
+    require_sound_row,
+)
+from replay.logs.checks.spillover import check_spillover
+from replay.logs.columns.amounts import ask_about_amounts, ask_about_costs
+from replay.logs.columns.clicks import Delays, Joined, clicks_of
 from replay.logs.columns.clock import ROW_NUMBERS, Clock
+from replay.logs.columns.copies import without_copied_rows
 from replay.logs.columns.counts import check_totals, counted_clicks
 from replay.logs.columns.feature_table import join_features
-from replay.logs.columns.features import ChosenColumns, choose_features, warn_of_costs
+from replay.logs.columns.features import ChosenColumns, choose_features
 from replay.logs.columns.numbers import click_sql, number_sql
 from replay.logs.columns.pages import paging_of, report_pages, warn_of_pages
+from replay.logs.columns.people import without_placeholder_users
 from replay.logs.columns.roles import EXPECTED, ROW_IDS, Roles, assign_roles
 from replay.logs.columns.side_tables import reporting_damage
 from replay.logs.columns.times import log_clock, moment, set_timezone, time_text
 from replay.logs.columns.totals import warn_of_counts, with_totals_marked
 from replay.logs.database import (
+    is_disk_full,
     limit_memory,
     literal,
     path_text,
@@ -46,14 +58,14 @@ from replay.logs.formats.chunks import Reading
 from replay.logs.logging_policy.balance_check import check_balance
 from replay.logs.logging_policy.eligibility import eligible_sql, find_patterns
 from replay.logs.logging_policy.schedule import Schedule, read_schedule
+from replay.logs.logging_policy.units import unit_of
 from replay.logs.names import abridged, key
 from replay.logs.options import LogOptions
 from replay.logs.query.running import query_text, run_query
 from replay.logs.sources.origin import origin_of
 from replay.logs.sources.paths import source_names
 from replay.logs.sources.raw import Column, Raw, open_raw, remedy_for_no_rows
-from replay.logs.store.events import store_events
-from replay.utils.causes import Objection
+from replay.logs.store.events import TABLE_ROW, store_events
 from replay.utils.errors import InputError
 
 # A log of up to this many cells is parsed once and kept. A larger one is parsed on every pass.
@@ -63,18 +75,25 @@ _STORAGE = "v1.3.0"
 
 
 def build(
-    source: Any,
-    options: LogOptions,
-    target: Path,
-    scratch: Path,
-    findings: Findings,
-    persevere: bool = False,
+    source: Any, options: LogOptions, target: Path, scratch: Path, findings: Findings
 ) -> bool:
     """Read and check a log, and store it in a new DuckDB file at ``target``.
 
-    Errors are raised together. With ``persevere`` they stay in ``findings``, and the valid rows
-    are stored if there are any to summarise. Returns whether the log was stored.
+    It goes on past open questions for as long as it can, so that ``findings`` ends up with them
+    all. Returns whether there were valid rows to store.
     """
+    try:
+        return _read(source, options, target, scratch, findings)
+    except InputError as error:
+        if is_disk_full(error):
+            raise
+        findings.add("unreadable", str(error))
+        return False
+
+
+def _read(
+    source: Any, options: LogOptions, target: Path, scratch: Path, findings: Findings
+) -> bool:
     named = [options.action, options.click, options.reward, options.impressions]
     named += [options.time, options.join_on]
     expected = EXPECTED | {
@@ -98,6 +117,8 @@ def build(
         reordered = False
         if options.query is not None:
             with reporting_damage(raw):
+                if not report_unsound_rows(raw):
+                    return False
                 raw, reordered = run_query(raw, view, scratch)
         limit_memory(connection, len(raw.columns))
         if options.features_from is not None:
@@ -106,7 +127,7 @@ def build(
             limit_memory(connection, len(raw.columns))
         with reporting_damage(raw):
             raw = with_totals_marked(raw)
-            description = _build(raw, target, scratch, persevere)
+            description = _build(raw, target, scratch)
             if description is not None:
                 description |= {"sources": source_names(source), "origin": origin}
                 description |= {"reordered": reordered}
@@ -114,44 +135,47 @@ def build(
     return description is not None
 
 
-def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, Any] | None:
+def _build(raw: Raw, target: Path, scratch: Path) -> dict[str, Any] | None:
     options, findings = raw.reading.options, raw.reading.findings
     if not require_sound_row(raw):
-        if not persevere:
-            findings.raise_errors()
         return None
     roles = assign_roles(raw)
     clock = log_clock(raw, roles.time, roles.day) if roles.time else ROW_NUMBERS
     _record_mapping(raw, roles, clock)
     if options.time_format is not None and not roles.time:
-        findings.fail("missing_column", "--time-format needs a time column. Name it with --time.")
+        findings.add("missing_column", "--time-format needs a time column. Name it with --time.")
     if roles.time and not clock.dated:
         warn_of_times_of_day(raw, roles.time, clock.sql)
-    id_column, joined_rewards, delays = clicks_of(raw, roles, clock, scratch)
-    reward = number_sql(raw, roles.reward) if roles.reward else "joined_reward" * joined_rewards
+    ask_about_costs(raw, roles)
+    ask_about_amounts(raw, roles)
+    warn_of_counts(raw, roles)
+    if roles.user:
+        raw = without_placeholder_users(raw, roles.user)
+    whole, raw = raw, without_copied_rows(raw, roles, clock)
+    joined = clicks_of(raw, roles, clock, scratch)
+    id_column, reward = joined.id_column, _reward_sql(raw, roles, joined)
     _parse_rows(raw, roles, clock, reward, joined=id_column is not None)
     schedule = read_schedule(raw, clock, scratch) if roles.action else {}
     valid_rows = check_rows(raw, roles, schedule, id_column)
-    if roles.impressions and roles.action:
-        check_totals(raw)
-    if not persevere:
-        findings.raise_errors()
     if not (valid_rows.rows and roles.action and (roles.click or reward or id_column)):
         return None
+    if roles.impressions:
+        check_totals(raw)
     if not 0 < valid_rows.impressions <= max(size_limits.IMPRESSIONS, valid_rows.rows):
         raise InputError(
             f"{raw.name} adds up to {valid_rows.impressions:,} impressions, and each is stored. "
             f"There must be from 1 to {size_limits.IMPRESSIONS:,}. Check --impressions."
         )
 
-    eligibility = find_patterns(
-        raw, valid_rows.resources, schedule, bool(roles.eligible or roles.ran_out)
-    )
-    chosen = choose_features(raw, roles, id_column, valid_rows.rows)
+    has_lists = bool(roles.eligible or roles.ran_out)
+    if not (has_lists or schedule):
+        valid_rows = _with_true_resources(raw, roles, roles.action, valid_rows)
+    eligibility = find_patterns(raw, valid_rows.resources, schedule, has_lists)
+    unit = unit_of(raw, roles, eligibility, clock.dated)
+    drawn_for = unit.column if unit and unit.kept and not unit.period else None
+    chosen = choose_features(raw, roles, id_column, drawn_for, valid_rows.rows)
     features = chosen.features
     findings.mapping["features"] = abridged([feature.name for feature in features]) or "none"
-    if not persevere:
-        findings.raise_errors()
     raw.connection.execute(
         f"ATTACH {literal(path_text(target))} AS store (STORAGE_VERSION '{_STORAGE}')"
     )
@@ -163,34 +187,38 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
     own_id = [id_column] if id_column and not options.attribute else []
     ids = [] if roles.impressions else [*own_id, *raw.among(ROW_IDS)]
     more |= {"row_id": f"md5_number_lower({ids[0].text})" if ids else None}
-    more |= {"weight": "weight" * valid_rows.weighted, "delay": delays and delays.sql}
+    more |= {"weight": "weight" * valid_rows.weighted, "delay": joined.delays and joined.delays.sql}
     more |= {f"f{index}": feature.sql for index, feature in enumerate(features + chosen.aside)}
     paging = paging_of(raw, roles, valid_rows.weighted)
-    users = store_events(raw, roles, eligibility, more, bool(id_column or schedule), paging)
+    unordered = bool(id_column or schedule) or raw is not whole
+    users, stored_unit = store_events(raw, roles, eligibility, more, unordered, paging, unit)
     if paging:
         report_pages(raw, paging, eligibility.resources, users is not None)
-    estimated = roles.propensity == "estimate"
-    stored = eligibility.resources, eligibility.patterns, valid_rows.weighted
     events = Events(
-        raw, valid_rows.impressions, *stored, False, clock.dated, users, paging is not None
+        raw,
+        valid_rows.impressions,
+        eligibility.resources,
+        eligibility.patterns,
+        valid_rows.weighted,
+        estimated=False,
+        dated=clock.dated,
+        has_users=users is not None,
+        # The impressions that a row of totals adds up were still drawn one by one.
+        unit=None if stored_unit and stored_unit.name == TABLE_ROW else stored_unit,
+        paged=paging is not None,
     )
-    if (until := _collected_until(raw, clock, delays)) is not None:
-        events = without_unripe_rows(events, until)
-    if estimated:
+    if (until := _collected_until(raw, clock, joined.delays)) is not None:
+        events = without_unripe_rows(events, until, bool(reward))
+    if estimated := roles.propensity == "estimate":
         from replay.logs.logging_policy.propensities import estimate_propensities
 
         estimate_propensities(events, features)
         events = replace(events, estimated=True)
-    hidden = _what_is_hidden(events, roles, chosen, schedule) if roles.propensity else {}
-    if not persevere:
-        findings.raise_errors()
+    hidden = _what_is_hidden(events, roles, chosen, schedule, bool(reward))
     warn_of_names(raw, roles.action, eligibility.resources)
-    warn_of_users(raw, roles, valid_rows.rows)
     warn_of_pages(raw, roles)
-    warn_of_costs(raw, roles)
-    warn_of_counts(raw, roles)
-    if id_column is None:
-        warn_of_repeats(raw, roles)
+    if id_column is None and all(each.code != "slates" for each in findings.questions):
+        warn_of_repeats(raw, roles, valid_rows.clicked)
     return hidden | {
         "rows": events.rows,
         "share_kept": events.rows / valid_rows.impressions,
@@ -206,12 +234,26 @@ def _build(raw: Raw, target: Path, scratch: Path, persevere: bool) -> dict[str, 
         "has_costs": roles.cost is not None,
         "paged": paging is not None,
         "rows_per_user": users,
+        "unit": stored_unit and asdict(stored_unit),
         "dated": clock.dated,
         "zone": options.timezone or clock.zone,
         "has_offsets": clock.offset is not None,
         "has_ids": bool(ids),
         "estimated": estimated,
     }
+
+
+def _reward_sql(raw: Raw, roles: Roles, joined: Joined) -> str:
+    """Empty where the reward is the click."""
+    if roles.reward:
+        return number_sql(raw, roles.reward)
+    return "joined_reward" if joined.has_rewards else ""
+
+
+def _with_true_resources(raw: Raw, roles: Roles, action: Column, valid: ValidRows) -> ValidRows:
+    valid = without_strays(raw, roles, valid)
+    ask_about_spellings(raw, roles, action, valid)
+    return valid
 
 
 def _collected_until(raw: Raw, clock: Clock, delays: Delays | None) -> float | None:
@@ -235,11 +277,13 @@ def _collected_until(raw: Raw, clock: Clock, delays: Delays | None) -> float | N
 
 
 def _what_is_hidden(
-    events: Events, roles: Roles, chosen: ChosenColumns, schedule: Schedule
+    events: Events, roles: Roles, chosen: ChosenColumns, schedule: Schedule, has_rewards: bool
 ) -> dict[str, Any]:
     """Run the checks on the stored rows, and return what an evaluation needs to know of them."""
     raw, options = events.raw, events.raw.reading.options
     grouped, features = check_grouping(events, roles), [each.name for each in chosen.features]
+    if roles.propensity is None:
+        return {}
     check_unused_dates(raw, roles, features)
     ending = {name for name, (_, end) in schedule.items() if end < math.inf}
     gaps = find_gaps(events, roles.eligible is not None and roles.ran_out is None, ending)
@@ -249,7 +293,10 @@ def _what_is_hidden(
         check_balance(events, features)
     # Dealt rows have no order, and a weighted log lacks most of what each user was shown.
     in_full = not (roles.impressions or events.weighted or (options.shuffle and not roles.time))
-    carryover = check_carryover(events) if roles.user and in_full and not grouped else None
+    # Carryover between slots or periods touches every figure, which leaves no more to find.
+    everywhere = any(each.code == "carryover" for each in raw.reading.findings.warnings)
+    testable = not (grouped or everywhere or check_spillover(events, has_rewards))
+    carryover = check_carryover(events) if roles.user and in_full and testable else None
     return {"gaps": [asdict(each) for each in gaps], "carryover": carryover}
 
 
@@ -306,7 +353,7 @@ def _describe(raw: Raw, description: dict[str, Any]) -> None:
         "mapping": findings.mapping,
         "notes": findings.notes,
         "warnings": [
-            {"code": x.code, "message": x.message, "withholds": isinstance(x, Objection)}
+            {"code": x.code, "message": x.message, "consequence": x.consequence}
             for x in findings.warnings
         ],
     }

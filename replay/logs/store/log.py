@@ -10,17 +10,13 @@ import numpy as np
 import polars as pl
 
 from replay.logs.calendars import SEVERAL_ZONES, Times, duckdb_zone
-from replay.logs.checks.hidden import Carryover, Gaps
+from replay.logs.checks.hidden import Carryover, Gaps, StoredUnit
 from replay.logs.database import Connection, connect, fetch, literal, statement
 from replay.logs.names import suggestion
-from replay.utils.causes import Objection
-from replay.utils.errors import InputError, Notice
+from replay.logs.store.released import current_description
+from replay.utils.errors import InputError
+from replay.utils.findings import Finding
 from replay.utils.phrases import shown
-
-_UNCHECKED = (
-    "An earlier version loaded this log, so it was not checked for silent stretches, late outcomes "
-    "or carryover. Run `replay fit-theta` on it again for that."
-)
 
 
 @dataclass(frozen=True)
@@ -44,11 +40,13 @@ class Batch:
     reward: np.ndarray | None = None
     """float64. None where the reward is the click."""
     user: np.ndarray | None = None
-    """int32, from 0. None where rows are independent."""
+    """int32, from 0. None without users."""
     paid: np.ndarray | None = None
     """float64: the logged cost, if there is one."""
     slot: np.ndarray | None = None
     """uint8: the row's place on its page, from 0. None without pages."""
+    unit: np.ndarray | None = None
+    """int32, from 0. None where rows, or pages, are independent."""
 
 
 class Log:
@@ -62,7 +60,7 @@ class Log:
         except BaseException:
             self.close()
             raise
-        stored = json.loads(text)
+        stored = current_description(json.loads(text))
         self.rows: int = stored["rows"]
         self.source_rows: int = stored["source_rows"]
         self.reordered: bool = stored.get("reordered", False)
@@ -79,22 +77,18 @@ class Log:
         self.origin: dict[str, Any] = stored.get("origin", {})
         self.mapping: dict[str, str] = stored["mapping"]
         self.notes: tuple[str, ...] = tuple(stored["notes"])
-        self.warnings = tuple(
-            (Objection if warning.pop("withholds", False) else Notice)(**warning)
-            for warning in stored["warnings"]
-        )
+        self.warnings = tuple(Finding(**warning) for warning in stored["warnings"])
         self.gaps = tuple(Gaps(**each) for each in stored.get("gaps", ()))
         self.carryover: Carryover | None = stored.get("carryover")
         self.share_kept: float = stored.get("share_kept", 1.0)
         """The share of the rows that were old enough for their outcomes."""
-        if "gaps" not in stored:
-            self.notes += (_UNCHECKED,)
         self.weighted: bool = stored["weighted"]
         # Format 1 has no rewards, users or offsets, and keeps its zone among the options.
         self.has_rewards: bool = stored.get("has_rewards", False)
         self.has_costs: bool = stored.get("has_costs", False)
         self.paged: bool = stored.get("paged", False)
         self.rows_per_user: float | None = stored.get("rows_per_user")
+        self.unit = stored["unit"] and StoredUnit(**stored["unit"])
         self.zone: str | None = stored.get("zone", self.options.get("timezone"))
         self._offset = "utc_offset" if stored.get("has_offsets") else "0"
         self.has_ids: bool = stored.get("has_ids", False)
@@ -113,6 +107,10 @@ class Log:
             flags = np.unpackbits(packed, axis=1, count=width).astype(bool)
             self.eligibility = np.ascontiguousarray(flags[:, :size])
             self.ran_out = flags[:, size:] if width > size else None
+
+    @property
+    def rows_per_unit(self) -> float:
+        return self.unit.rows if self.unit else 1.0
 
     @property
     def calendar(self) -> str:
@@ -143,6 +141,7 @@ class Log:
         optional = {"weight": self.weighted, "pattern": self.eligibility is not None}
         optional |= {"reward": self.has_rewards, "user_number": bool(self.rows_per_user)}
         optional |= {"paid": self.has_costs, "slot": self.paged}
+        optional |= {self.unit.column: True} if self.unit else {}
         columns += [name for name, is_stored in optional.items() if is_stored]
         stop = self.rows if stop is None else min(stop, self.rows)
         for first in range(start, stop, size):
@@ -167,6 +166,7 @@ class Log:
                 arrays.get("user_number"),
                 arrays.get("paid"),
                 arrays.get("slot"),
+                arrays[self.unit.column] if self.unit else None,
             )
 
     def time_slots(self, start: int) -> np.ndarray:

@@ -26,7 +26,21 @@ def sketch(log: Log, stop: int, features: Sequence[str]) -> Sketch:
         return cursor.execute(query).fetchall()
 
 
-def shows_again(log: Log, start: int, features: Sequence[str], known: Sketch) -> bool:
+def last_seen(log: Log, start: int, features: Sequence[str], known: Sketch) -> int | None:
+    """The row after the last that may be one of the sketched log's, or 0 if none from ``start`` on
+    is. None if some are, and no times show where they end."""
+    if not _shows_again(log, start, features, known):
+        return 0
+    times = [time for time, _, _ in known if time is not None]
+    if not (log.dated and times):
+        return None
+    with log.cursor() as cursor:
+        query = f"SELECT count(*) FROM events WHERE time <= {literal(max(times))}"
+        [(stop,)] = cursor.execute(query).fetchall()
+    return None if stop <= start else int(stop)
+
+
+def _shows_again(log: Log, start: int, features: Sequence[str], known: Sketch) -> bool:
     """Whether some of the sketched rows are among those from ``start`` on."""
     times = [time for time, _, _ in known]
     for place, name, usable in ((1, "id", log.has_ids), (0, "time", log.dated)):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from replay.logs.calendars import Times
+from replay.logs.calendars import Times, window_shares
 from replay.utils.errors import InputError
 
 if TYPE_CHECKING:
@@ -64,3 +64,9 @@ def period_starts(log: Rows, start: int, period: str) -> np.ndarray:
     # A clock that is put back across midnight does not reopen the day before.
     periods = np.maximum.accumulate(times.periods(period))
     return slots[1:][np.diff(periods) > 0] - start
+
+
+def period_shares(log: Rows, start: int, period: str) -> tuple[float, float]:
+    """``window_shares`` for the rows from ``start`` on."""
+    edges = np.concatenate([[0], period_starts(log, 0, period), [log.rows]])
+    return window_shares(edges, start, log.times(np.array([0, log.rows - 1])).local, period)

@@ -23,15 +23,27 @@ from replay.logs.findings import Findings
 from replay.logs.options import LogOptions
 from replay.logs.store.log import Log
 from replay.utils.errors import InputError
+from replay.utils.findings import asking
 
-# Format 2 adds rewards and users, which a reader of format 1 would pass over without a word.
-FORMAT = 3
+# It rises with whatever an earlier reader would pass over without a word, such as the unit.
+FORMAT = 4
 _MANIFEST = "replay-workspace.json"
 _LOCK = "replay-workspace.lock"
 _CHECKPOINTS = "replay-checkpoints"
 # Only names of these forms are ever deleted: the folder may hold the user's files too.
 _LOG = re.compile(r"replay-log-[0-9a-f]{16}\.duckdb")
 _OURS = re.compile(rf"{_LOG.pattern}(\.wal.*|\.tmp)?|replay-scratch-[0-9a-f]{{16}}")
+
+
+class OpenQuestions(InputError):
+    """With the ``log`` as far as it could be read, against which other input can be checked."""
+
+    def __init__(self, questions: list[str], log: Log | None):
+        super().__init__(*asking(questions).args)
+        self.log = log
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return InputError, self.args
 
 
 class Workspace:
@@ -91,14 +103,16 @@ class Workspace:
         """Read and check a log, without making it current."""
         from replay.logs.store.load import build
 
-        token = secrets.token_hex(8)
+        token, findings = secrets.token_hex(8), Findings()
         path = self.directory / f"replay-log-{token}.duckdb"
         staging = self._folder(self.scratch / token)
         try:
-            build(sources, options or LogOptions(), path, staging, Findings())
+            if stored := build(sources, options or LogOptions(), path, staging, findings):
+                self._logs.append(Log(path))
         finally:
             shutil.rmtree(staging, ignore_errors=True)
-        self._logs.append(Log(path))
+        if findings.questions:
+            raise OpenQuestions(findings.open_questions(), self._logs[-1] if stored else None)
         return self._logs[-1]
 
     def commit(self, log: Log, theta: str | None, settings: dict[str, Any]) -> None:

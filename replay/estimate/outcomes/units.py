@@ -1,4 +1,4 @@
-"""How much less a log says because its rows come from the same users."""
+"""How much less a log says because its rows come from the same units."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,12 @@ import numpy as np
 from replay.engine.tape import Tape
 from replay.estimate.outcomes.table import mean_reward
 
-# Past this many pairs of user and resource, a sample of the users is measured.
+# Past this many pairs of unit and resource, a sample of the units is measured.
 _MOST_CELLS = 3_000_000
 
 
 class DesignEffects(NamedTuple):
-    """The variance of a sum over users, over what it would be if rows were independent.
+    """The variance of a sum over units, over what it would be if rows were independent.
 
     ``outcomes`` is for clicks and rewards, and ``offers`` for how often each resource is logged.
     """
@@ -22,29 +22,29 @@ class DesignEffects(NamedTuple):
 
 
 def design_effects(tape: Tape, rates: np.ndarray, rewards: np.ndarray) -> DesignEffects:
-    if not tape.users:
+    if not tape.units:
         return DesignEffects()
     resources, expected = tape.eligibility.shape[1], mean_reward(rates, rewards)
-    every = -(-tape.users * resources // _MOST_CELLS)
-    by_user, by_row = np.zeros((3, -(-tape.users // every), resources)), np.zeros(3)
+    every = -(-tape.units * resources // _MOST_CELLS)
+    by_unit, by_row = np.zeros((3, -(-tape.units // every), resources)), np.zeros(3)
     for chunk in tape.chunks(most=_MOST_CELLS // resources):
-        kept = chunk.user % every == 0
+        kept = chunk.unit % every == 0
         if len(chunk.row):
             kept &= np.diff(chunk.row, prepend=-1) != 0
-        user, resource = chunk.user[kept] // every, chunk.resource[kept]
-        weight = chunk.weight[kept] if len(chunk.weight) else np.ones(len(user))
+        unit, resource = chunk.unit[kept] // every, chunk.resource[kept]
+        weight = chunk.weight[kept] if len(chunk.weight) else np.ones(len(unit))
         exposure, cell = weight / chunk.propensity[kept], (chunk.type[kept], resource)
         exposure *= chunk.scored[kept] if len(chunk.scored) else 1
         reward = (chunk.reward if tape.has_rewards else chunk.click)[kept]
         for kind, error in enumerate((chunk.click[kept] - rates[cell], reward - expected[cell])):
-            np.add.at(by_user[kind], (user, resource), exposure * error)
+            np.add.at(by_unit[kind], (unit, resource), exposure * error)
             by_row[kind] += ((exposure * error) ** 2).sum()
-        pattern = chunk.pattern[kept] if len(chunk.pattern) else np.zeros(len(user), int)
+        pattern = chunk.pattern[kept] if len(chunk.pattern) else np.zeros(len(unit), int)
         surplus = -weight[:, None] * tape.logged[pattern]
-        surplus[np.arange(len(user)), resource] += exposure
-        np.add.at(by_user[2], user, surplus)
+        surplus[np.arange(len(unit)), resource] += exposure
+        np.add.at(by_unit[2], unit, surplus)
         by_row[2] += (surplus**2).sum()
-    clicks, earned, offers = ((by_user**2).sum(axis=(1, 2)) / np.maximum(by_row, 1e-300)).tolist()
+    clicks, earned, offers = ((by_unit**2).sum(axis=(1, 2)) / np.maximum(by_row, 1e-300)).tolist()
     if tape.clicks in (0, tape.rows):
         clicks = 0.0  # their residuals are only rounding
     return DesignEffects(max(clicks, earned, 1.0), max(offers, 1.0))

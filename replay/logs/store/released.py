@@ -1,0 +1,39 @@
+"""Bringing the description of a log that an earlier release stored up to date."""
+
+from typing import Any
+
+from replay.utils.findings import DECLARED
+
+_UNCHECKED = (
+    "An earlier version loaded this log, so it was not checked for all that is checked today. Run "
+    "`replay fit-theta` on it again for that."
+)
+# Up to format 3 these left the stored rows wrong, and only warned.
+_UNSOUND = {
+    "carryover",
+    "dropped_by_outcome",
+    "outcome_counts",
+    "repeated_impressions",
+    "repeated_users",
+    "rounded_ids",
+    "time_of_day",
+    "total_row",
+}
+
+
+def current_description(stored: dict[str, Any]) -> dict[str, Any]:
+    """Format 4 adds the unit, and each finding's consequence."""
+    if "unit" in stored:
+        return stored
+    rows = stored.get("rows_per_user")
+    return stored | {
+        "unit": rows and {"name": "user", "column": "user_number", "rows": rows},
+        "warnings": [_with_consequence(**warning) for warning in stored["warnings"]],
+        "notes": [*stored["notes"], _UNCHECKED],
+    }
+
+
+def _with_consequence(code: str, message: str, withholds: bool = False) -> dict[str, str]:
+    mends = any(each.code == code and each.consequence == "mend" for each in DECLARED.values())
+    consequence = "withhold" if withholds or code in _UNSOUND else "mend" if mends else "remark"
+    return {"code": code, "message": message, "consequence": consequence}
