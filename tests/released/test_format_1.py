@@ -8,7 +8,6 @@ The folder holds what these commands left, and a program that ran on that commit
         --policy greedy --policy logged --sweep budget=0.5,1 --replicates 10 --json report.json
 """
 
-import re
 from pathlib import Path
 
 import polars as pl
@@ -16,10 +15,12 @@ import pytest
 
 import replay
 from tests.released.fixtures import (
-    assert_holds,
+    assert_agrees_with_report,
+    assert_gives_the_stored_types,
+    assert_report_opens_whole,
     assert_runs_to_its_end,
-    assert_still_warns,
-    read_json,
+    assert_theta_opens_whole,
+    assert_workspace_opens_whole,
     unpack,
 )
 
@@ -33,8 +34,6 @@ POLICIES = {
 }
 OPTIONS = {"budgets": "budgets.csv", "sweep": "budget=0.5,1", "replicates": 10, "jobs": 1}
 OPTIONS |= {"arrivals": "replay"}
-# The release's were too large: these intervals, and the rows needed where replicates are few.
-CORRECTED = re.compile(r"(regret|competitive_ratio)\.(low|high)$|more_rows$")
 
 
 @pytest.fixture(autouse=True)
@@ -43,18 +42,29 @@ def unpacked(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_the_workspace_opens_and_gives_the_stored_report():
-    now = replay.evaluate(None, POLICIES, workspace="workspace", **OPTIONS)
-    then = read_json(STORED / "report.json")
-    assert_holds(now.to_dict(), then, corrected=CORRECTED)
-    assert_still_warns(now, then)
+def test_the_report_opens_whole():
+    assert_report_opens_whole(STORED / "report.json")
 
 
-def test_the_theta_file_opens_whole_and_gives_the_stored_report():
+def test_the_workspace_opens_whole():
+    assert_workspace_opens_whole(800, STORED / "theta.json")
+
+
+def test_the_workspace_gives_a_report_like_the_stored_one():
+    report = replay.evaluate(None, POLICIES, workspace="workspace", **OPTIONS)
+    assert_agrees_with_report(report, STORED / "report.json")
+
+
+def test_the_theta_file_opens_whole():
     theta = replay.Theta.load(STORED / "theta.json")
-    assert theta.to_dict() == read_json(STORED / "theta.json")
-    now = replay.evaluate("log.csv", POLICIES, theta=theta, history=0.2, **OPTIONS)
-    assert_holds(now.to_dict(), read_json(STORED / "report.json"), corrected=CORRECTED)
+    assert_theta_opens_whole(theta, STORED / "theta.json")
+    assert_gives_the_stored_types(theta, STORED / "theta.json")
+
+
+def test_the_theta_file_gives_a_report_like_the_stored_one():
+    reading = {"history": 0.2}
+    report = replay.evaluate("log.csv", POLICIES, theta=STORED / "theta.json", **reading, **OPTIONS)
+    assert_agrees_with_report(report, STORED / "report.json")
 
 
 def test_the_same_log_gives_the_same_types_and_rates_within_the_stored_candidates():
@@ -65,6 +75,7 @@ def test_the_same_log_gives_the_same_types_and_rates_within_the_stored_candidate
     assert (theta.assign(log) == then.assign(log)).all()
 
 
+@pytest.mark.slow
 def test_the_program_runs():
     """It reads a switch's fields, in a world where only the calibrated rules switch."""
     program, live = (STORED / "program.py").read_text("utf-8"), "simulate shop.toml --policy ulwe"

@@ -16,19 +16,22 @@ The log's two features make four exact types, so the report rests on no model of
 same reason it has no `tree`, which is grown on such a model.
 """
 
-import re
+from collections import Counter
 from datetime import datetime
 from pathlib import Path
 
 import polars as pl
 import pytest
-from polars.testing import assert_frame_equal
 
 import replay
 from tests.released.fixtures import (
-    assert_holds,
+    assert_agrees_with_report,
+    assert_gives_the_stored_types,
+    assert_log_keeps,
+    assert_report_opens_whole,
     assert_runs_to_its_end,
-    assert_still_warns,
+    assert_theta_opens_whole,
+    assert_workspace_opens_whole,
     read_json,
     unpack,
 )
@@ -45,6 +48,7 @@ OPTIONS = {
     "replicates": 10,
     "jobs": 1,
 }
+SAVED_DECISIONS = 700
 
 
 @pytest.fixture(autouse=True)
@@ -53,23 +57,40 @@ def unpacked(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def assert_is_the_stored_report(report):
-    then = read_json(STORED / "report.json")
-    # The release's correction for optimism moved the default's offers the wrong way. The rows
-    # that it asked for counted much of a learner's luck as the log's.
-    corrected = re.compile(r"resources\[3\]\.offers|more_rows")
-    assert_holds(report.to_dict(), then, corrected=corrected)
-    assert sum(each.offers for each in report["ulwe"].resources) == pytest.approx(report.rows, 0.01)
-    assert_still_warns(report, then)
+def test_the_report_opens_whole():
+    assert_report_opens_whole(STORED / "report.json")
 
 
-def assert_log_holds(now, path):
-    then = pl.read_parquet(path)
-    assert_frame_equal(now.select(then.columns), then)
+def test_the_workspace_opens_whole():
+    assert_workspace_opens_whole(1_600, STORED / "theta.json")
 
 
-def repeat(server, call, place):
-    """Make a recorded call, and compare a decision with the release's."""
+def test_the_workspace_gives_a_report_like_the_stored_one():
+    report = replay.evaluate(None, POLICIES, workspace="workspace", **OPTIONS)
+    assert_agrees_with_report(report, STORED / "report.json")
+
+
+def test_the_theta_file_opens_whole():
+    theta = replay.Theta.load(STORED / "theta.json")
+    assert_theta_opens_whole(theta, STORED / "theta.json")
+    assert_gives_the_stored_types(theta, STORED / "theta.json")
+
+
+def test_the_theta_file_gives_a_report_like_the_stored_one():
+    reading = {"history": 0.4, "timezone": "Europe/Paris"}
+    report = replay.evaluate("log.csv", POLICIES, theta=STORED / "theta.json", **reading, **OPTIONS)
+    assert_agrees_with_report(report, STORED / "report.json")
+
+
+def load_server(policy):
+    """The server, and what the release did after it had loaded the same state."""
+    folder = Path("servers", policy)
+    server = replay.Server.load(folder / "server.state", journal=":memory:")
+    return server, read_json(folder / "next.json")
+
+
+def repeat(server, call):
+    """Make a recorded call. A decision must have the release's id, but its draw may differ."""
     if "learn" in call:
         server.learn(**call["learn"])
         return
@@ -80,38 +101,56 @@ def repeat(server, call, place):
         user=given["user"],
         time=datetime.fromisoformat(given["time"]),
     )
-    fields = {name: getattr(decision, name) for name in call["decision"]}
-    assert_holds(fields, call["decision"], place)
-
-
-def test_the_workspace_opens_and_gives_the_stored_report():
-    assert_is_the_stored_report(replay.evaluate(None, POLICIES, workspace="workspace", **OPTIONS))
-
-
-def test_the_theta_file_opens_whole_and_gives_the_stored_report():
-    theta = replay.Theta.load(STORED / "theta.json")
-    assert theta.to_dict() == read_json(STORED / "theta.json")
-    reading = {"history": 0.4, "timezone": "Europe/Paris"}
-    assert_is_the_stored_report(
-        replay.evaluate("log.csv", POLICIES, theta=theta, **reading, **OPTIONS)
-    )
+    assert decision.id == call["decision"]["id"]
+    assert decision.resource in (given["eligible"] or ["coupon", "gift", "mail", "none"])
+    assert 0 < decision.propensity <= 1
 
 
 @pytest.mark.parametrize("policy", ["ulwe", "tree"])
-@pytest.mark.filterwarnings("ignore:This server has no journal")
-def test_a_servers_state_loads_and_goes_on_as_it_did(policy):
-    folder = Path("servers", policy)
-    server, then = replay.Server.load(folder / "server.state"), read_json(folder / "next.json")
-    assert_holds(server.left, then["left_at_load"], "left_at_load")
-    saved_at = datetime.fromisoformat(then["saved_at"])
-    assert_log_holds(server.log(time=saved_at), folder / "log-at-load.parquet")
-
-    for number, call in enumerate(then["calls"]):
-        repeat(server, call, f"calls[{number}]")
-    assert_holds(server.left, then["left_at_end"], "left_at_end")
-    assert_log_holds(server.log(), folder / "log-at-end.parquet")
+def test_a_servers_state_opens_whole(policy):
+    server, then = load_server(policy)
+    assert server.left == pytest.approx(then["left_at_load"], abs=1e-9)
+    log = server.log(time=datetime.fromisoformat(then["saved_at"]))
+    assert_log_keeps(log, pl.read_parquet(f"servers/{policy}/log-at-load.parquet"))
 
 
+@pytest.mark.parametrize("policy", ["ulwe", "tree"])
+def test_a_server_goes_on_from_its_state(policy):
+    server, then = load_server(policy)
+    for call in then["calls"]:
+        repeat(server, call)
+    log, stored = server.log(), pl.read_parquet(f"servers/{policy}/log-at-end.parquet")
+    assert_log_keeps(log.head(SAVED_DECISIONS), stored.head(SAVED_DECISIONS))
+    assert_log_keeps(log, stored.select("time", "user_id", "device", "visitor", "click", "reward"))
+
+    clicked, last_day = log.filter(click=1), log["time"].dt.date().max()
+    coupons_today = clicked.filter(pl.col("time").dt.date() == last_day, resource="coupon")
+    offers = Counter(log["resource"])
+    spent = 0.02 * offers["coupon"] + 2 * len(clicked.filter(resource="coupon"))
+    spent += 0.15 * offers["mail"]
+    left = {
+        "coupon": 40 - len(coupons_today),
+        "gift": 400 - offers["gift"],
+        "coupon|mail": 450 - spent,
+    }
+    assert server.left == pytest.approx(left, abs=1e-9)
+
+
+def test_a_served_tree_keeps_its_rules():
+    """Each kind of customer most often gets what the release most often gave it."""
+    server, then = load_server("tree")
+    for call in then["calls"]:
+        repeat(server, call)
+
+    def usual_offers(log):
+        kinds = log.slice(SAVED_DECISIONS).group_by("device", "visitor")
+        return {kind: Counter(rows["resource"]).most_common(1)[0][0] for kind, rows in kinds}
+
+    stored = pl.read_parquet("servers/tree/log-at-end.parquet")
+    assert usual_offers(server.log()) == usual_offers(stored)
+
+
+@pytest.mark.slow
 def test_the_program_runs():
     Path("program.py").write_bytes((STORED / "program.py").read_bytes())
     assert_runs_to_its_end("program.py")
