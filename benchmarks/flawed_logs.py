@@ -15,19 +15,25 @@ _FIRST_DAY = np.datetime64("2025-05-05", "ms")
 
 
 class Trial(NamedTuple):
-    """What to evaluate with which ``options``, and the warnings that would name the ``causes``."""
+    """What to evaluate with which ``options``, and the warnings that would name the ``causes``.
 
-    log: pl.DataFrame
+    ``advice`` replaces options, the log or the policies, as a user would who follows the message.
+    If rows may be left out, the truth is for so many ``arrivals``.
+    """
+
+    log: Any
     policies: dict[str, Any]
     truth: dict[str, float]
     causes: set[str]
     options: dict[str, Any]
+    advice: dict[str, Any] | None = None
+    arrivals: int | None = None
 
 
 Maker = Callable[..., Trial]
 
 
-def _times(seconds: np.ndarray) -> np.ndarray:
+def times_at(seconds: np.ndarray) -> np.ndarray:
     return _FIRST_DAY + (1_000 * seconds).astype("timedelta64[ms]")
 
 
@@ -67,7 +73,7 @@ def ran_out(
     rates = np.column_stack([np.full(rows, 0.05), np.where(is_open, 0.065, 0.01)])
     shown = (wanted & is_open).astype(int)
     click = rng.random(rows) < rates[np.arange(rows), shown]
-    log = _log(names, shown, click, time=_times(seconds), propensity=np.where(is_open, 0.5, 1.0))
+    log = _log(names, shown, click, time=times_at(seconds), propensity=np.where(is_open, 0.5, 1.0))
     budgets = [
         {"resource": "house"},
         {"resource": "promo", "capacity": rows, "unit": "impressions"},
@@ -103,7 +109,7 @@ def holdout_ended(rng: np.random.Generator, effect: float, rows: int = 20_000) -
     names, running = ["mail", "none"], np.arange(rows) < rows * (1 - 0.6 * effect)
     rates = np.repeat(np.where(running, 0.1, 0.13)[:, None], 2, axis=1)
     shown = (running & (rng.random(rows) < 0.5)).astype(int)
-    log = _log(names, shown, rng.random(rows) < rates[:, 0], time=_times(60.0 * np.arange(rows)))
+    log = _log(names, shown, rng.random(rows) < rates[:, 0], time=times_at(60.0 * np.arange(rows)))
     options = {"default": "none", "propensity": "uniform", "schedule": "observed"}
     return Trial(log, *_each_fixed(names, rates), {"unlogged_offers"}, options)
 
@@ -117,12 +123,11 @@ def slow_outcomes(
     rates = np.tile([0.04, 0.05], (rows, 1))
     came = seconds + rng.exponential(np.where(shown, 3 * DAY * effect + 60, DAY / 20))
     seen = (rng.random(rows) < rates[0, shown]) & (came < collected * DAY)
-    log = _log(["card", "loan"], shown, seen, time=_times(seconds), propensity=0.5)
+    log = _log(["card", "loan"], shown, seen, time=times_at(seconds), propensity=0.5)
     log = log.drop("click").with_row_index("impression_id")
-    clicks = pl.DataFrame({"impression_id": np.flatnonzero(seen), "time": _times(came[seen])})
-    return Trial(
-        log, *_each_fixed(["card", "loan"], rates), {"censored_outcomes"}, {"clicks": clicks}
-    )
+    clicks = pl.DataFrame({"impression_id": np.flatnonzero(seen), "time": times_at(came[seen])})
+    fixed = _each_fixed(["card", "loan"], rates)
+    return Trial(log, *fixed, {"censored_outcomes"}, {"clicks": clicks}, arrivals=rows - rows // 5)
 
 
 def undated_outcomes(rng: np.random.Generator, effect: float, rows: int = 60_000) -> Trial:
@@ -201,16 +206,24 @@ def saved_by_arm(rng: np.random.Generator, effect: float, rows: int = 20_000) ->
     )
     log = _log(["mail", "none"], shown, rng.random(rows) < rates[0, shown])
     options = {"propensity": "estimate", "default": "none"}
-    return Trial(log, *_each_fixed(["mail", "none"], rates), {"grouped_rows"}, options)
+    return Trial(
+        log, *_each_fixed(["mail", "none"], rates), {"grouped_rows"}, options, {"shuffle": True}
+    )
 
 
 def made_at(rng: np.random.Generator, effect: float) -> Trial:
     """Counts of headlines that ran together. The only date is when each was made."""
     names, rates = ["h1", "h2", "h3", "h4"], np.array([0.02 + 0.01 * effect, 0.02, 0.02, 0.02])
     counts = {"resource": names, "shown": [4_000] * 4, "clicks": rng.binomial(4_000, rates)}
-    log = pl.DataFrame(counts | {"created_at": _times(40.0 * np.arange(4))})
+    log = pl.DataFrame(counts | {"created_at": times_at(40.0 * np.arange(4))})
     options = {"impressions": "shown", "propensity": "uniform"}
-    return Trial(log, *_each_fixed(names, np.tile(rates, (16_000, 1))), {"grouped_rows"}, options)
+    return Trial(
+        log,
+        *_each_fixed(names, np.tile(rates, (16_000, 1))),
+        {"grouped_rows"},
+        options,
+        {"shuffle": True},
+    )
 
 
 def counts_by_day(rng: np.random.Generator, effect: float, day: str = "Day") -> Trial:
@@ -225,7 +238,11 @@ def counts_by_day(rng: np.random.Generator, effect: float, day: str = "Day") -> 
     )
     options = {"impressions": "shown", "propensity": "estimate"}
     return Trial(
-        log, *_each_fixed(["a", "b"], np.column_stack([each_row] * 2)), {"ignored_time"}, options
+        log,
+        *_each_fixed(["a", "b"], np.column_stack([each_row] * 2)),
+        {"ignored_time"},
+        options,
+        {"time": day},
     )
 
 
@@ -234,9 +251,11 @@ def ramp(rng: np.random.Generator, effect: float, rows: int = 50_000) -> Trial:
     moment = np.arange(rows) / rows
     share = 0.5 + 0.45 * effect * (np.digitize(moment, [0.45, 0.75]) - 1)
     rates, shown = 0.05 + 0.015 * moment, (rng.random(rows) < share).astype(int)
-    log = _log(["a", "b"], shown, rng.random(rows) < rates, time=_times(30.0 * np.arange(rows)))
+    log = _log(["a", "b"], shown, rng.random(rows) < rates, time=times_at(30.0 * np.arange(rows)))
     fixed = _each_fixed(["a", "b"], np.column_stack([rates] * 2))
-    return Trial(log, *fixed, {"propensity_mismatch"}, {"propensity": "uniform"})
+    return Trial(
+        log, *fixed, {"propensity_mismatch"}, {"propensity": "uniform"}, {"propensity": "estimate"}
+    )
 
 
 def day_parts(rng: np.random.Generator, effect: float, rows: int = 40_000) -> Trial:
@@ -245,9 +264,11 @@ def day_parts(rng: np.random.Generator, effect: float, rows: int = 40_000) -> Tr
     evening = seconds % DAY > DAY / 2
     shown = (rng.random(rows) < 0.5 + effect * np.where(evening, 0.3, -0.3)).astype(int)
     rates = np.where(evening, 0.08, 0.04)
-    log = _log(["a", "b"], shown, rng.random(rows) < rates, time=_times(seconds))
+    log = _log(["a", "b"], shown, rng.random(rows) < rates, time=times_at(seconds))
     fixed = _each_fixed(["a", "b"], np.column_stack([rates] * 2))
-    return Trial(log, *fixed, {"propensity_mismatch"}, {"propensity": "uniform"})
+    return Trial(
+        log, *fixed, {"propensity_mismatch"}, {"propensity": "uniform"}, {"propensity": "estimate"}
+    )
 
 
 def flag_of_the_treated(rng: np.random.Generator, effect: float, rows: int = 18_000) -> Trial:
@@ -257,7 +278,9 @@ def flag_of_the_treated(rng: np.random.Generator, effect: float, rows: int = 18_
     click = rng.random(rows) < rates[np.arange(rows), shown]
     log = _log(["mail", "none"], shown, click, opened=(keen & (shown == 0)).astype(int))
     options = {"propensity": "estimate", "default": "none"}
-    return Trial(log, *_each_fixed(["mail", "none"], rates), {"late_feature"}, options)
+    return Trial(
+        log, *_each_fixed(["mail", "none"], rates), {"late_feature"}, options, {"features": "none"}
+    )
 
 
 def many_policies(rng: np.random.Generator, rows: int = 30_000) -> Trial:
@@ -303,7 +326,7 @@ def members_only(rng: np.random.Generator, rows: int = 30_000) -> Trial:
         ["house", "promo"],
         shown,
         rng.random(rows) < 0.05 - 0.025 * np.cos(2 * np.pi * (seconds / DAY - 0.15)),
-        time=_times(seconds),
+        time=times_at(seconds),
         user_id=user,
         propensity=np.where(member, 0.5, 1.0),
         eligible=np.where(member, "*", "house"),

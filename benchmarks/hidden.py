@@ -1,8 +1,9 @@
-"""Does a report name what a log hides, and does it keep quiet on a clean one?"""
+"""Is a flawed log mended, asked about or given no verdict, and is a clean one left alone?"""
 
 import tempfile
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 import numpy as np
@@ -10,6 +11,7 @@ import polars as pl
 
 import replay
 from benchmarks import flawed_logs as logs
+from benchmarks import ordinary_logs as ordinary
 from benchmarks.flawed_logs import Maker, Trial
 from benchmarks.tools import FIRST_SEED, in_parallel, print_table
 
@@ -30,6 +32,31 @@ FLAWED: dict[str, Maker] = {
     "A ramp said to be even": logs.ramp,
     "A split that follows the time of day": logs.day_parts,
     "A flag that only the treated have": logs.flag_of_the_treated,
+}
+ORDINARY: dict[str, Maker] = {
+    "A price is missing, or in an unknown column": ordinary.unpriced,
+    "A resource called none": ordinary.called_none,
+    "Amounts beside the click": ordinary.amounts,
+    "Part of a week or a month": ordinary.part_period,
+    "Exact copies of rows": ordinary.copied_rows,
+    "Other repeats": ordinary.unproved_repeats,
+    "Clicks that were sent again": ordinary.resent_clicks,
+    "Clicks that lost their id": ordinary.orphans,
+    "A file of labels": ordinary.labels,
+    "Coarse click times": ordinary.coarse_times,
+    "Slow, large orders": ordinary.slow_large_orders,
+    "Rows dropped by their outcome": ordinary.by_outcome,
+    "Counts by outcome": ordinary.counts_by_outcome,
+    "Rotated files": ordinary.rotated_files,
+    "A log that has changed": ordinary.changed_log,
+    "Rows that Θ saw": ordinary.seen_rows,
+    "Rates given as chances": ordinary.rates_as_chances,
+    "Placeholder users": ordinary.placeholder_users,
+    "Estimated propensities, with eligibility": ordinary.eligible_and_estimated,
+    "A mistyped resource": ordinary.stray_resource,
+    "Vowpal Wabbit's other costs and lines": ordinary.vowpal_wabbit,
+    "Users in both arms": ordinary.users_in_both_arms,
+    "An effect that spills over": ordinary.spillover,
 }
 
 
@@ -54,37 +81,61 @@ CLEAN: dict[str, Maker] = {
     "Targeting with estimated propensities": logs.estimated_targeting,
 }
 CHECKS = {"unlogged_offers", "resource_absent", "censored_outcomes", "carryover", "grouped_rows"}
-CHECKS |= {"ignored_time", "late_feature", "no_support", "propensity_mismatch", "slates"}
+CHECKS |= {"late_feature", "no_support", "propensity_mismatch", "slates", "repeated_impressions"}
+CHECKS |= {"stray_resource", "placeholder_users"}
+
+
+class Outcome(NamedTuple):
+    """``right`` is the share of the policies whose interval holds the truth, or which have no
+    verdict. After a question it is 1."""
+
+    stopped: bool
+    right: float
+    wrong_winner: bool
 
 
 def report_on(trial: Trial, **options: object) -> replay.Report:
-    return replay.evaluate(
-        trial.log, trial.policies, **{"replicates": 20, "jobs": 1} | trial.options | options
-    )
+    given = {"log": trial.log, "policies": trial.policies, "replicates": 40, "jobs": 1}
+    return replay.evaluate(**given | trial.options | options)
 
 
-def judged(name: str, effect: float, seed: int) -> tuple[bool, bool]:
-    """Whether the report holds every truth or names the cause, and whether a winner is wrong.
-
-    Where a log is simply read right, as counts by day are, nothing is named and two 95% intervals
-    must both hold. So a sound report passes 90% to 95% of the time there.
-    """
-    trial = FLAWED[name](np.random.default_rng(seed), effect)
-    report, truth = report_on(trial), trial.truth
-    held = all(each.profit.low <= truth[each.name] <= each.profit.high for each in report.policies)
-    named = any(each.code in trial.causes for each in report.warnings)
+def outcome_of(trial: Trial, **options: object) -> Outcome:
+    try:
+        report = report_on(trial, **options)
+    except replay.InputError:
+        return Outcome(stopped=True, right=1.0, wrong_winner=False)
+    scale = report.arrivals / (trial.arrivals or report.arrivals)
+    truth = {name: scale * value for name, value in trial.truth.items()}
+    right = [
+        bool(x.withheld_by) or x.profit.low - 1e-6 <= truth[x.name] <= x.profit.high + 1e-6
+        for x in report.policies
+    ]
     wrong = any(
         {"a": lead <= 0, "b": lead >= 0, "undecided": False}[pair.verdict]
         for pair in report.comparisons
         for lead in [truth[pair.a] - truth[pair.b]]
     )
-    return held or named, wrong
+    return Outcome(any(x.withheld_by for x in report.comparisons), float(np.mean(right)), wrong)
+
+
+def judged(name: str, seed: int, *effect: float) -> tuple[Outcome, float]:
+    """Also the share that is right once any advice is followed, which must then give a verdict. It
+    is NaN where none was needed, or where nothing that a user has would help."""
+    trial = (FLAWED | ORDINARY)[name](np.random.default_rng(seed), *effect)
+    first = outcome_of(trial)
+    if not (first.stopped and trial.advice):
+        return first, np.nan
+    advised = outcome_of(trial, **trial.advice)
+    return first, 0.0 if advised.stopped else advised.right
 
 
 def alarms(name: str, seed: int) -> set[str]:
-    return CHECKS & {
-        each.code for each in report_on(CLEAN[name](np.random.default_rng(seed))).warnings
-    }
+    try:
+        report = report_on(CLEAN[name](np.random.default_rng(seed)))
+    except replay.InputError:
+        return {"a question"}
+    withheld = {each.withheld_by for each in report.comparisons if each.withheld_by}
+    return withheld | CHECKS & {each.code for each in report.warnings}
 
 
 @click.command()
@@ -94,18 +145,20 @@ def main(count: int, first_seed: int) -> None:
     seeds = range(first_seed, first_seed + count)
 
     def flawed_row(name: str) -> list[str]:
-        found = [in_parallel(judged, ((name, x, seed) for seed in seeds)) for x in (1.0, 0.5)]
-        return [name, *(f"{share:.0%}" for share in np.mean(found, axis=1).T.ravel())]
+        effects = [(1.0,), (0.5,)] if name in FLAWED else [()]
+        cases = ((name, seed, *effects[seed % len(effects)]) for seed in seeds)
+        outcomes, advised = zip(*in_parallel(judged, cases), strict=True)
+        followed = [share for share in advised if not np.isnan(share)]
+        shares = [f"{share:.0%}" for share in np.mean(outcomes, axis=0)]
+        return [name, *shares, f"{np.mean(followed):.0%}" if followed else ""]
 
     def clean_row(name: str) -> list[str]:
         found = in_parallel(alarms, ((name, seed) for seed in seeds))
-        return [
-            name,
-            f"{np.mean([bool(each) for each in found]):.0%}",
-            " ".join(set().union(*found)),
-        ]
+        share = np.mean([bool(each) for each in found])
+        return [name, f"{share:.0%}", " ".join(set().union(*found))]
 
-    headers = ["the log", "true or named", "at half the effect", "wrong winner", "at half"]
+    headers = ["the log", "question or no verdict", "right", "wrong winner", "right after advice"]
+    print_table("Ordinary faults", headers, map(flawed_row, ORDINARY))
     print_table("Logs that hide something", headers, map(flawed_row, FLAWED))
     print_table("Clean logs", ["the log", "false alarms", "which"], map(clean_row, CLEAN))
 

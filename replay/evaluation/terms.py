@@ -10,7 +10,7 @@ from replay.logs.budgets.terms import Budgets, find_default
 from replay.logs.store.log import Log
 from replay.logs.store.workspace import OpenQuestions
 from replay.utils.errors import InputError
-from replay.utils.findings import asking
+from replay.utils.findings import asking, found
 from replay.utils.phrases import shown
 
 
@@ -22,7 +22,7 @@ def terms_for(log: Log, budgets: Any, default: str | None) -> Budgets:
     )
     if default is None and fallback is not None:
         note = f"{shown(fallback)} is the default: a customer who is offered nothing else gets it."
-        terms = replace(terms, notes=(*terms.notes, note))
+        terms = replace(terms, notes=(*terms.notes, found("default_none", note).message))
     return terms.for_share(log.share_kept)
 
 

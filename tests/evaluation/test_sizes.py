@@ -50,7 +50,7 @@ def test_the_loop_for_plain_clicks_is_the_general_one(monkeypatch):
 def test_too_many_users_are_refused(monkeypatch):
     monkeypatch.setattr(size_limits, "USERS", 99)
     log = make_log().with_columns(who=np.arange(3_000) % 100)
-    assert "more than 99 users in 'who'" in refusal(evaluate, log, "uniform", user="who")
+    assert "more than 99 users" in refusal(evaluate, log, "uniform", user="who")
 
 
 def test_a_year_has_its_days_and_too_many_renewals_are_refused(monkeypatch, tmp_path):

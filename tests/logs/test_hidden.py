@@ -13,7 +13,7 @@ from benchmarks import flawed_logs as logs
 from benchmarks.hidden import CHECKS, report_on
 from replay.logs.checks.carryover import _of_showings
 from replay.logs.checks.delays import share_to_come
-from replay.utils.findings import CAUSES
+from replay.utils.findings import DECLARED
 from tests.support import budgets_of, evaluate, make_log, refusal, warnings_of
 
 
@@ -64,7 +64,7 @@ def test_the_cause_comes_first_and_withholds_the_verdict(maker, options, in_chec
     trial = made(maker, 1.0, **options)
     report, (cause,) = report_on(trial, replicates=8), trial.causes
     assert report.warnings[0].code == cause
-    assert CAUSES[cause] in report.answer
+    assert DECLARED[cause].answer in report.answer
     assert {(pair.verdict, pair.withheld_by) for pair in report.comparisons} == {
         ("undecided", cause)
     }

@@ -5,7 +5,7 @@ import shlex
 
 from replay.logs.checks.rows import Group, ValidRows
 from replay.logs.columns.roles import IMPRESSION_ID, Roles, repeated_ids
-from replay.logs.database import identifier, literal
+from replay.logs.database import literal
 from replay.logs.findings import could_matter
 from replay.logs.names import keys, lookalikes, loose
 from replay.logs.sources.raw import Column, Raw
@@ -53,17 +53,12 @@ def ask_about_spellings(raw: Raw, roles: Roles, action: Column, valid: ValidRows
         for twins in spellings.values()
         if len(twins) > 1 and abs(sum(coverage.get(x.resource, 0) for x in twins) - 1) < _ONCE
     ]
-    if not split:
-        return
-    column = identifier(action.name)
-    text = f"trim({column}::VARCHAR)"
-    cases = " ".join(f"WHEN {literal(x)} THEN {literal(usual)}" for usual, *xs in split for x in xs)
-    query = f"SELECT * REPLACE (CASE {text} {cases} ELSE {text} END AS {column}) FROM log"
-    raw.reading.findings.add(
-        "split_resource",
-        f"By their propensities, {listed(split[0])} are one resource. Spell it alike, or pass "
-        f"--query {shlex.quote(query)}. If they took turns, give their dates with --schedule FILE.",
-    )
+    if split:
+        raw.reading.findings.add(
+            "split_resource",
+            f"By their propensities, {listed(split[0])} in {shown(action.name)} are one resource. "
+            "Spell it alike. If they took turns, give their dates with --schedule FILE.",
+        )
 
 
 def _coverage(roles: Roles, valid: ValidRows) -> dict[str, float]:

@@ -31,7 +31,7 @@ _NUMBER_FOR_NOBODY = re.compile(r"(0|-1|-?9{3,})(\.0+)?")
 # Such a number, or any other id, stands for nobody if it has so many times the next one's rows.
 _NUMBER_STANDS_OUT, _ID_STANDS_OUT = 3, 20
 _FEWEST_ROWS, _LEAST_SHARE = 20, 0.05
-_SAMPLED_ROWS, _COMMONEST = 200_000, 8
+_SAMPLED_ROWS, COMMONEST = 200_000, 8
 
 
 def identifies_people(name: str, values: pl.Series) -> bool:
@@ -52,7 +52,7 @@ def placeholders(counts: list[tuple[str, int]], rows: int) -> list[str]:
     if len(others) < 2:
         return words
     (top, most), (_, second) = others[:2]
-    if most >= max(_ID_STANDS_OUT * second, _LEAST_SHARE * rows):
+    if len(counts) >= COMMONEST and most >= max(_ID_STANDS_OUT * second, _LEAST_SHARE * rows):
         words, most = [*words, top], second
     least = max(_NUMBER_STANDS_OUT * most, _FEWEST_ROWS)
     return words + [text for text, count in numbers if count >= least]
@@ -64,7 +64,7 @@ def without_placeholder_users(raw: Raw, user: Column) -> Raw:
     counts = raw.connection.execute(
         f"SELECT {user.text} AS id, count(*) AS n FROM {raw.view} "
         f"WHERE hash(source_row) % {every} = 0 AND id IS NOT NULL "
-        f"GROUP BY id ORDER BY n DESC, id LIMIT {_COMMONEST}"
+        f"GROUP BY id ORDER BY n DESC, id LIMIT {COMMONEST}"
     ).fetchall()
     if not (nobody := placeholders(counts, raw.rows // every)):
         return raw

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from replay.logs.calendars import microseconds
-from replay.logs.columns.people import placeholders
+from replay.logs.columns.people import COMMONEST, placeholders
 from replay.logs.columns.roles import ID_NAME, IMPRESSION_ID, Roles, names
 from replay.logs.database import literal, statement
 from replay.logs.logging_policy.eligibility import Eligibility, propensity_sql
@@ -128,7 +128,9 @@ class _Sample:
 
     def unnamed(self, column: Column) -> list[str]:
         ids = self.values(column).drop_nulls().alias("id")
-        counts = ids.value_counts().top_k(8, by=["count", "id"]).sort("count", descending=True)
+        counts = (
+            ids.value_counts().top_k(COMMONEST, by=["count", "id"]).sort("count", descending=True)
+        )
         return placeholders([(str(text), count) for text, count in counts.rows()], len(ids))
 
     def group(self, column: Column | None) -> np.ndarray:
@@ -144,6 +146,12 @@ class _Sample:
         if unit.is_run:
             return int(np.count_nonzero(np.diff(self.draws.resource.astype(int)))) + 1
         return len(np.unique(self.groups_of(unit)))
+
+    def has_several_of_each(self, unit: Unit) -> bool:
+        """Whether most resources have several. A flag that only the treated have has not."""
+        pairs = pl.DataFrame({"group": self.groups_of(unit), "resource": self.draws.resource})
+        counts = pairs.unique()["resource"].unique_counts().to_numpy()
+        return bool(2 * np.count_nonzero(counts > 1) > self.resources)
 
     def groups_of(self, unit: Unit) -> np.ndarray:
         group = self.group(unit.column)
@@ -185,6 +193,7 @@ def _found(sample: _Sample, roles: Roles, dated: bool) -> Unit | None:
     for column in ([None] if in_runs >= _WORTH_A_LOOK else [] if best else sticky) * dated:
         unit = Unit(column, draws.period_within(sample.group(column)), kept=True)
         enough = unit.period and sample.size(unit) > sample.resources
+        enough = enough and (column is None or sample.has_several_of_each(unit))
         if enough and (best is None or 2 * sample.size(unit) < sample.size(best)):
             return unit
     if best is None and in_runs >= _KEEPS and sample.size(Unit()) > sample.resources + 1:
@@ -204,9 +213,7 @@ def _by_value(sample: _Sample, roles: Roles, column: Column) -> Unit | None:
         return None
     if column is roles.user:
         return unit
-    # A flag that only the treated have leaves some resource a single value.
-    values = pl.DataFrame({"group": group, "resource": draws.resource}).unique()
-    if 2 * np.count_nonzero(values["resource"].unique_counts().to_numpy() > 1) <= sample.resources:
+    if not sample.has_several_of_each(unit):
         return None
     numbers = sample.values(column).cast(pl.Float64, strict=False)
     if named or column is roles.time or numbers.null_count() > len(numbers) / 2:
