@@ -12,9 +12,9 @@ from replay.utils.errors import InputError, Notice
 from replay.utils.schema import Anything, Flaw, Number, Parts, Text
 from replay.utils.shrinkage import Means
 
-# Format 2 adds rewards, and format 3 costs and the model of each row. A Θ is written in its own
-# format.
-FORMAT = 3
+FORMAT = 4
+# The parts that each format added. A file from before that has them as null.
+_ADDED = {2: ("rewards",), 3: ("model", "costs"), 4: ("delays",)}
 KIND = "replay-theta"
 _HEADER = Parts({"kind": Text((KIND,)), "format": Number(1, whole=True)}, others=Anything())
 
@@ -24,12 +24,11 @@ def read_fields(text: str, source: str) -> tuple[dict[str, Any], dict[str, Any]]
     ``source`` says where ``text`` came from, for messages."""
     stored = _checked(text, source)
     encoder, terms = encoder_of(stored), stored["encoder"]
-    if stored["format"] >= 3:
+    if stored["model"] is not None:
         terms = StoredModel.from_dict(stored["model"], encoder)
     else:
         terms = ReleasedTerms(terms["terms"], terms["centre"], stored["coefficients"])
-    rewards = stored["rewards"] if stored["format"] > 1 else None
-    costs = stored.get("costs") if stored["format"] > 2 else None
+    rewards, costs, delays = stored["rewards"], stored.get("costs"), stored["delays"]
     fields = {
         "resources": tuple(stored["resources"]),
         "candidates": np.array(stored["candidates"], float),
@@ -40,8 +39,16 @@ def read_fields(text: str, source: str) -> tuple[dict[str, Any], dict[str, Any]]
         "_summary": stored["summary"],
         "_rewards": rewards and Means(*(np.array(rewards[name], float) for name in Means._fields)),
         "_costs": None if costs is None else np.array(costs, float),
+        "_delays": None if delays is None else np.array(delays, np.int64),
     }
     return fields, stored["types"] | {"slopes": np.array(stored["types"]["slopes"], float)}
+
+
+def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
+    lacking = (
+        part for version, parts in _ADDED.items() if version > stored["format"] for part in parts
+    )
+    return stored | dict.fromkeys(lacking) | {"format": FORMAT}
 
 
 def _checked(text: str, source: str) -> dict[str, Any]:
@@ -64,6 +71,7 @@ def _checked(text: str, source: str) -> dict[str, Any]:
                 f"{source} has Θ format {stored['format']}, and this version reads up to {FORMAT}. "
                 "Upgrade ulwe-replay, or fit Θ again."
             )
+        stored = _migrated(stored)
         check_content(stored)
     except Flaw as flaw:
         raise damaged(flaw) from None

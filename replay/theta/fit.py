@@ -13,6 +13,7 @@ from replay.logs.store.stream import Rows
 from replay.theta.candidates import candidates_by_type
 from replay.theta.click_model import fit_clicks
 from replay.theta.customer_types import derive_types
+from replay.theta.delays import count_delays
 from replay.theta.fingerprint import fingerprint
 from replay.theta.fit_options import FitOptions
 from replay.theta.history import History, read_history
@@ -83,6 +84,7 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
         _summary=summary,
         _rewards=rewards_by_type(history, membership, resources),
         _costs=costs_by_type(history, membership, resources),
+        _delays=count_delays(log, stop),
     )
 
 

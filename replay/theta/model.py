@@ -100,6 +100,7 @@ class Theta:
     _summary: dict[str, Any]
     _rewards: Means | None = None
     _costs: np.ndarray | None = None
+    _delays: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -182,7 +183,7 @@ class Theta:
 
     def model_for(self, resources: Sequence[str]) -> Model | None:
         """The model of each row's click rates, in the order of ``resources``. None where the types
-        say everything, and for a Θ of an earlier format."""
+        say everything, and for a Θ that was fitted without one."""
         exact = self._types.combinations is not None or not self.features
         if exact or not isinstance(self._terms, StoredModel):
             return None
@@ -198,6 +199,11 @@ class Theta:
     @property
     def has_costs(self) -> bool:
         return self._costs is not None
+
+    @property
+    def delays(self) -> np.ndarray | None:
+        """The history's clicks by resource and by bin of delay, or None if they had no times."""
+        return self._delays
 
     def costs_for(self, resources: Sequence[str]) -> np.ndarray | None:
         """The mean costs in the order of ``resources``, shape (L, n, 2), or None without any. A
@@ -302,13 +308,14 @@ class Theta:
             "types": vars(self._types),
             "encoder": asdict(self._encoder),
             "candidates": self.candidates,
+            "rewards": self._rewards and self._rewards._asdict(),
+            "costs": self._costs,
+            "delays": self._delays,
         }
-        rewards = {"rewards": self._rewards and self._rewards._asdict()}
         if isinstance(self._terms, StoredModel):
-            return content | {"model": self._terms.to_dict(), "costs": self._costs} | rewards
+            return content | {"model": self._terms.to_dict()}
         content["encoder"] |= {"terms": self._terms.terms, "centre": self._terms.centre}
-        content |= {"coefficients": self._terms.coefficients}
-        return content | ({"format": 2} | rewards if self._rewards else {"format": 1})
+        return content | {"model": None, "coefficients": self._terms.coefficients}
 
     def save(self, path: PathLike) -> None:
         """Write Θ as JSON, for ``Theta.load``, ``evaluate(theta=...)`` or a ``Server``.

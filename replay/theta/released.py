@@ -1,5 +1,5 @@
-"""The terms of a Θ of format 1 or 2. Such a Θ has no model of each row, but its terms still give
-new customers their types."""
+"""The terms of a Θ that was fitted in format 1 or 2. It has no model of each row, but its terms
+still give new customers their types."""
 
 from dataclasses import dataclass
 

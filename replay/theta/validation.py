@@ -12,6 +12,7 @@ import numpy as np
 
 from replay.features.encoder import Encoder, Feature
 from replay.logs import size_limits
+from replay.theta.delays import BIN_ENDS
 from replay.theta.fit_options import MAX_CANDIDATES, MAX_DEGREE, MAX_TYPES
 from replay.theta.row_model import StoredModel
 from replay.utils.schema import (
@@ -102,6 +103,7 @@ _REWARDS = Parts(
     }
 )
 _COSTS = ListOf(ListOf(Row(_DEVIATION, _DEVIATION), per="resource"), per="type")
+_DELAYS = ListOf(Row(*[Number(0, 1e15, whole=True)] * len(BIN_ENDS)), per="resource")
 
 _WEIGHTS, _ERRORS = Number(-1e6, 1e6), Number(1e-12, 1e6)
 _MODEL = Parts(
@@ -126,28 +128,29 @@ _COMMON: dict[str, Rule] = {
     "candidates": ListOf(ListOf(_RATES, per="resource"), per="type"),
     "summary": _SUMMARY,
     "warnings": ListOf(Parts({"code": _TEXT, "message": _TEXT})),
+    "rewards": OrNull(_REWARDS),
+    "costs": OrNull(_COSTS),
+    "delays": OrNull(_DELAYS),
 }
-_FORMAT_1: dict[str, Rule] = _COMMON | {
+# A Θ that was fitted in format 1 or 2 has terms in place of a model.
+_WITHOUT_MODEL: dict[str, Rule] = {
     "encoder": _ENCODER,
     "coefficients": ListOf(ListOf(_NUMBER, per="coefficient"), per="resource"),
-}
-#: The parts of a Θ file, by its format.
-PARTS: dict[int, dict[str, Rule]] = {
-    1: _FORMAT_1,
-    2: _FORMAT_1 | {"rewards": OrNull(_REWARDS)},
-    3: _COMMON | {"model": _MODEL, "rewards": OrNull(_REWARDS), "costs": OrNull(_COSTS)},
+    "model": Anything(),
 }
 
 
 def check_content(content: Mapping[str, Any]) -> None:
     """Raise ``Flaw`` for the first part that is wrong. Lists of numbers may be arrays."""
-    Parts(PARTS[content["format"]], optional=("costs",), others=Anything()).check(content, "", {})
+    has_model = content.get("model") is not None
+    parts = _COMMON | ({"model": _MODEL} if has_model else _WITHOUT_MODEL)
+    Parts(parts, optional=("costs",), others=Anything()).check(content, "", {})
     _require_distinct("resources", content["resources"])
     if not math.isclose(total := sum(content["shares"]), 1, abs_tol=_SHARES_TOLERANCE):
         raise Flaw("shares", f"adds up to {total:g}, not 1")
     _check_encoder(content["encoder"])
     _check_types(content["types"], content["encoder"])
-    if content["format"] >= 3:
+    if has_model:
         _check_model(content["model"], encoder_of(content))
 
 

@@ -5,6 +5,7 @@ import json
 import math
 import zipfile
 from dataclasses import replace
+from datetime import datetime, timedelta
 
 import numpy as np
 import polars as pl
@@ -18,6 +19,7 @@ RNG = np.random.default_rng(1)
 EXACT = make_log(ROWS).with_columns(
     visits=RNG.integers(2, size=ROWS), time=np.arange(ROWS) + 1_700_000_000
 )
+EXACT = EXACT.with_columns(click_time=pl.when(click=1).then(pl.col("time")))
 GROUPED = make_log(ROWS).with_columns(
     age=RNG.normal(40, 9, ROWS), reward=pl.col("click") * RNG.gamma(2, 10, ROWS)
 )
@@ -144,6 +146,9 @@ def test_every_edit_is_refused_or_works(thetas, kind, tmp_path):
         (("types", "combinations", 1), ["left", 0], "`types.combinations[1]` repeats"),
         (("types", "combinations", 1, 1), "one", "`types.combinations[1][1]` is 'one'"),
         (("format",), 2, "`encoder.terms` is missing"),
+        (("delays",), REMOVED, "`delays` is missing"),
+        (("delays", 0), [1, 2], "`delays[0]`"),
+        (("delays", 0, 1), -1, "`delays[0][1]` is -1"),
     ],
 )
 def test_a_refusal_names_the_part(thetas, path, value, words, tmp_path):
@@ -196,3 +201,30 @@ def test_other_candidates_can_be_put_in(thetas):
     certain = replace(theta, candidates=np.ones((4, 3, 5), int))
     assert certain.candidates.dtype == float
     assert np.isfinite(certain.candidates_for(["a", "new"])).all()
+
+
+@pytest.mark.parametrize("joined", [False, True])
+def test_the_historys_delays_are_kept_by_resource(joined, tmp_path):
+    """The bins end at 15, 30, 45, 60 and 90 minutes, and at 2, 3 and 4 hours."""
+    minutes, bins = {"a": 1, "b": 50, "c": 180}, {"a": 0, "b": 3, "c": 7}
+    times = [datetime(2024, 1, 1) + timedelta(hours=row) for row in range(ROWS)]
+    log = make_log(ROWS).with_columns(time=pl.Series(times), id=np.arange(ROWS))
+    delay = pl.duration(minutes=pl.col("resource").replace_strict(minutes))
+    log = log.with_columns(click_time=pl.when(click=1).then(pl.col("time") + delay))
+    clicks = {"clicks": log.filter(click=1).select("id", "click_time")} if joined else {}
+    given = log.drop("click", "click_time") if joined else log
+    replay.fit_theta(given, history=0.5, **clicks).save(tmp_path / "theta.json")
+    theta = replay.Theta.load(tmp_path / "theta.json")
+    for name, counts in zip(theta.resources, theta.delays, strict=True):
+        expected = log.head(ROWS // 2).filter(resource=name)["click"].sum()
+        assert counts[bins[name]] == counts.sum() == expected
+
+
+def test_earlier_formats_are_migrated_as_they_load(thetas, tmp_path):
+    third = edited(thetas["groups and rewards"].to_dict(), ("delays",), REMOVED) | {"format": 3}
+    files = [FORMAT_2.with_name(f"format-{number}") / "theta.json" for number in (1, 2)]
+    for stored in (*(json.loads(file.read_text("utf-8")) for file in files), third):
+        (tmp_path / "old.json").write_text(json.dumps(stored))
+        replay.Theta.load(tmp_path / "old.json").save(tmp_path / "new.json")
+        nulls = dict.fromkeys(["rewards", "model", "costs", "delays"])
+        assert replay.Theta.load(tmp_path / "new.json").to_dict() == nulls | stored | {"format": 4}
