@@ -6,17 +6,13 @@ import sqlite3
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from replay.serving.events import Choice, Outcome
+from replay.serving.journal_file import TEMPORARY, JournalFile, TemporaryFile, transaction
 from replay.utils.errors import InputError
 from replay.utils.files import PathLike
 
-FORMAT = 1
-#: In place of a path, for a journal that ends with its process.
-TEMPORARY = ":memory:"
-_APPLICATION = int.from_bytes(b"ulwe")
 _TABLES = (
     "CREATE TABLE setup (json TEXT NOT NULL)",
     "CREATE TABLE decisions (id INTEGER PRIMARY KEY, time INTEGER NOT NULL, features TEXT NOT "
@@ -35,106 +31,36 @@ class Journal:
     """One process has it at a time. Its caller lets one thread use it at a time."""
 
     def __init__(self, path: PathLike | None, exists: bool):
-        temporary = path is None or os.fspath(path) == TEMPORARY
-        self.name = "The server's temporary journal" if temporary else os.fspath(path or "")
-        file = None if temporary else Path(self.name).expanduser().resolve()
-        self._file = file
-        if exists and not (file and file.is_file()):
-            raise InputError(f"{path}: no such file. Name one that a server had as its journal.")
-        connections: list[sqlite3.Connection] = []
-        self.close = weakref.finalize(self, _close, connections, os.getpid())
-        try:
-            with self._reporting():
-                # With an empty name, SQLite keeps what does not fit its cache in a temporary file.
-                connections.append(_connect(file or ""))
-                self._db = connections[0]
-                self._require_kind(exists)
-                if file:
-                    connections.append(_connect(file.with_name(f"{file.name}-lock")))
-                    self._take_lock(connections[1])
-                    self._require_kind(exists)
-                    # Each call writes whole pages, and each checkpoint waits for the disk.
-                    self._db.execute("PRAGMA page_size = 1024")
-                    self._db.execute("PRAGMA wal_autocheckpoint = 4000")
-                    self._db.execute("PRAGMA journal_mode = WAL")
-                    self._db.execute("PRAGMA synchronous = NORMAL")
-        except BaseException:
-            self.close()
-            raise
-
-    def _take_lock(self, lock: sqlite3.Connection) -> None:
-        """The system lets go of it however the process ends, and a fork does not inherit it."""
-        try:
-            lock.execute("PRAGMA journal_mode = OFF")
-            lock.execute("BEGIN EXCLUSIVE")
-        except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
-                raise
-            raise InputError(
-                f"{self.name} is in use by another server, and two would each spend its limits. "
-                "Close that one, or give each process a journal and a share of the budgets."
-            ) from None
-
-    def _require_kind(self, exists: bool) -> None:
-        [(kind,)] = self._db.execute("PRAGMA application_id").fetchall()
-        [(version,)] = self._db.execute("PRAGMA user_version").fetchall()
-        filled = self._db.execute("SELECT 1 FROM sqlite_master").fetchone()
-        if kind == _APPLICATION and not exists:
-            raise InputError(
-                f"{self.name} already holds a campaign. Go on from it with Server.open, or name "
-                "another file."
-            )
-        if kind != _APPLICATION and (filled or exists):
-            remedy = "Name another file." if filled else "No server has finished starting in it."
-            raise InputError(f"{self.name} is not a server's journal. {remedy}")
-        if version > FORMAT:
-            raise InputError(
-                f"{self.name} has format {version}, and this version reads up to {FORMAT}. Upgrade "
-                "ulwe-replay."
-            )
+        #: Whether the user chose where it is kept, if only in memory.
+        self.is_given = path is not None
+        self._file: JournalFile | TemporaryFile
+        if exists or (path is not None and os.fspath(path) != TEMPORARY):
+            with _reporting(str(path)):
+                self._file = JournalFile(path or "", exists)
+        else:
+            self._file = TemporaryFile()
+        self.close = weakref.finalize(self, self._file.close)
 
     def is_at(self, path: PathLike) -> bool:
-        """Whether ``path`` is its file, or one of those that stand beside it."""
-        if self._file is None:
-            return False
-        own = (Path(f"{self._file}{ending}") for ending in ("", "-wal", "-shm", "-lock"))
-        other = Path(path).expanduser()
-        return other.exists() and any(each.exists() and each.samefile(other) for each in own)
-
-    @contextmanager
-    def _reporting(self) -> Iterator[None]:
-        try:
-            yield
-        except sqlite3.Error as error:
-            raise self._failure(error) from error
-
-    def _failure(self, error: sqlite3.Error) -> InputError:
-        return InputError(
-            f"{self.name} cannot be used as a journal ({error}). Nothing of this call was "
-            "recorded. Check the file, its folder and the disk."
-        )
+        return self._file.is_at(path)
 
     def _run(self, sql: str, values: Sequence[Any] = ()) -> list[Any]:
-        try:
-            return self._db.execute(sql, values).fetchall()
-        except sqlite3.Error as error:
-            raise self._failure(error) from error
+        with _reporting(self._file.name), self._file.connected() as db:
+            return db.execute(sql, values).fetchall()
 
     @contextmanager
     def together(self) -> Iterator[None]:
         """All that is written in the block, or none of it."""
-        with self._reporting(), self._db:
-            self._db.execute("BEGIN")
+        with _reporting(self._file.name), self._file.connected() as db, transaction(db):
             yield
 
-    def create(self) -> None:
-        """Call it in ``together``, with the first ``write_setup``."""
-        for sql in (
-            *_TABLES,
-            f"PRAGMA application_id = {_APPLICATION}",
-            f"PRAGMA user_version = {FORMAT}",
-        ):
-            self._run(sql)
+    @contextmanager
+    def creating(self) -> Iterator[None]:
+        """As ``together``, for a new journal. Call ``write_setup`` in it."""
+        with _reporting(self._file.name), self._file.creating():
+            for sql in _TABLES:
+                self._run(sql)
+            yield
 
     def write_setup(self, setup: dict[str, Any], has_caps: bool) -> None:
         """Call it in ``together``."""
@@ -222,11 +148,12 @@ def _choice(values: list[Any]) -> Choice:
     return Choice(*values)
 
 
-def _connect(file: Path | str) -> sqlite3.Connection:
-    return sqlite3.connect(file, timeout=0, isolation_level=None, check_same_thread=False)
-
-
-def _close(connections: list[sqlite3.Connection], owner: int) -> None:
-    """The lock goes last. A forked child leaves its parent's files alone."""
-    for connection in connections if os.getpid() == owner else ():
-        connection.close()
+@contextmanager
+def _reporting(name: str) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        raise InputError(
+            f"{name} cannot be used as a journal ({error}). Nothing of this call was recorded. "
+            "Check the file, its folder and the disk."
+        ) from error

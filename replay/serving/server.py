@@ -419,8 +419,7 @@ class Server:
         journal = Journal(path, exists=False)
         try:
             self._set_up(policy, campaign, journal)
-            with journal.together():
-                journal.create()
+            with journal.creating():
                 journal.write_setup(self._setup(campaign), bool(campaign.budgets.caps))
                 for event in events:
                     journal.add(self._run.relive(event))

@@ -168,11 +168,11 @@ def test_a_journal_holds_no_code_and_other_files_are_left_alone(theta, tmp_path)
 def test_a_call_that_cannot_be_written_changes_nothing(theta, tmp_path):
     budgets = budgets_of("impressions", a=10**6, b=0, c=0)
     server = server_of("fixed:resource=a", theta, budgets, journal=tmp_path / "j.db")
-    server._journal._db.execute("PRAGMA max_page_count = 20")
+    server._journal._run("PRAGMA max_page_count = 20")
     with pytest.raises(replay.InputError, match="full"):
         for number in range(10_000):
             assert server.choose(LEFT, time=START).id == number
-    server._journal._db.execute("PRAGMA max_page_count = 1000")
+    server._journal._run("PRAGMA max_page_count = 1000")
     assert server.left["a"] == 10**6 - number
     assert server.choose(LEFT, time=START).id == number
 
