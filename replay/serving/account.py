@@ -2,20 +2,19 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ulwe import Problem
+from replay.serving.campaign import Campaign, Periods
+from replay.serving.late_clicks import LateClicks
 
 # Capacity is held back for the clicks that open offers may bring, up to this many standard
 # deviations above their mean.
 _MARGIN = 3.0
 # A limit's sums in a period: its use, and the most, mean and variance of what open offers add.
 _USED, _MOST, _MEAN, _VARIANCE = range(4)
-
-#: The number of the current hour, day, week and month, for those that a limit goes by.
-Periods = dict[str | None, int]
 
 
 class Sale(NamedTuple):
@@ -26,13 +25,20 @@ class Sale(NamedTuple):
     offer_cost: float
     click_cost: float
     rate: float
+    time: int
     periods: Periods
 
 
 class Account:
-    """A click and a cost count in the period of their offer."""
+    """A click and a cost count in the period of their offer.
 
-    def __init__(self, problem: Problem):
+    Attributes:
+        late: What judges the clicks to come. None if the user has said how long to wait for them,
+            so that they are those of the offers that wait.
+    """
+
+    def __init__(self, campaign: Campaign):
+        self._campaign, problem = campaign, campaign.problem
         self._limits, count = problem.all_limits, len(problem.resources)
         self._limited = [k for k, limit in enumerate(self._limits) if limit.capacity < math.inf]
         self._drawn_on = [
@@ -50,16 +56,29 @@ class Account:
         self._kept_back: dict[int, list[int]] = {}
         self._periods: Periods | None = None
         self.sums: dict[tuple[int, int], list[float]] = defaultdict(lambda: [0.0] * 4)
+        by_clicks = [k for k in self._limited if self._limits[k].unit != "impressions"]
+        self._by_clicks = set(by_clicks)
+        judges = by_clicks and not campaign.wait_is_given
+        self.late = LateClicks(campaign.theta, problem, by_clicks) if judges else None
 
-    def offer(self, sale: Sale, paid: float) -> None:
+    def offer(self, sale: Sale, paid: float, expected: float) -> None:
+        """``expected`` is Θ's chance of a click."""
         self._use(sale, {"impressions": 1.0, "cost": sale.offer_cost + paid})
         self._hold(sale, 1)
+        if self.late:
+            for limit, use in self._click_uses(sale):
+                self.late.offer(limit, sale.time, use, sale.rate, expected)
 
-    def close(self, sale: Sale) -> None:
+    def stop_waiting(self, sale: Sale) -> None:
         self._hold(sale, -1)
 
-    def click(self, sale: Sale) -> None:
-        self._use(sale, {"clicks": 1.0, "cost": sale.click_cost})
+    def outcome(self, sale: Sale, click: bool) -> None:
+        """Whether or not its offer still waits."""
+        for limit, use in self._click_uses(sale):
+            self._now(limit, sale.periods)[_USED] += use * click
+            self._stale.add(limit)
+            if self.late:
+                self.late.outcome(limit, sale.time, use, sale.rate, click)
 
     def pay(self, sale: Sale, more: float) -> None:
         self._use(sale, {"cost": more})
@@ -68,12 +87,14 @@ class Account:
         """By the index of each limit that is finite."""
         return {k: self._limits[k].capacity - self._now(k, periods)[_USED] for k in self._limited}
 
-    def free(self, periods: Periods) -> tuple[np.ndarray, set[int]]:
+    def free(self, time: int) -> tuple[np.ndarray, set[int]]:
         """What is left beyond what is held back, and the resources whose click would not fit it."""
-        if periods != self._periods:
+        periods = self._campaign.periods_at(time)
+        aged = self.late is not None and self.late.advance(time)
+        if aged or periods != self._periods:
             self._periods, self._stale = periods, set(self._limited)
         while self._stale:
-            self._refresh(self._stale.pop(), periods)
+            self._refresh(self._stale.pop(), time, periods)
         return self._free.copy(), set[int]().union(*self._kept_back.values())
 
     def _use(self, sale: Sale, amounts: dict[str, float]) -> None:
@@ -81,18 +102,26 @@ class Account:
             self._now(limit, sale.periods)[_USED] += amounts.get(self._limits[limit].unit, 0.0)
             self._stale.add(limit)
 
-    def _hold(self, sale: Sale, sign: int) -> None:
+    def _click_uses(self, sale: Sale) -> Iterator[tuple[int, float]]:
+        """Each limit that its click would draw on, and by how much."""
         uses = {"clicks": 1.0, "cost": sale.click_cost}
         for limit in self._drawn_on[sale.resource]:
             if use := uses.get(self._limits[limit].unit):
-                sums = self._now(limit, sale.periods)
-                sums[_MOST] += sign * use
-                sums[_MEAN] += sign * use * sale.rate
-                sums[_VARIANCE] += sign * use**2 * sale.rate
-                self._stale.add(limit)
+                yield limit, use
 
-    def _refresh(self, limit: int, periods: Periods) -> None:
+    def _hold(self, sale: Sale, sign: int) -> None:
+        for limit, use in self._click_uses(sale):
+            sums = self._now(limit, sale.periods)
+            sums[_MOST] += sign * use
+            sums[_MEAN] += sign * use * sale.rate
+            sums[_VARIANCE] += sign * use**2 * sale.rate
+            self._stale.add(limit)
+
+    def _refresh(self, limit: int, time: int, periods: Periods) -> None:
         used, most, mean, variance = self._now(limit, periods)
+        if self.late and limit in self._by_clicks:
+            since = self._campaign.period_start(self._limits[limit].period, time)
+            most, mean, variance = self.late.to_come(limit, since)
         held = max(min(most, mean + _MARGIN * math.sqrt(max(variance, 0.0))), 0.0)
         self._free[limit] = free = max(self._limits[limit].capacity - max(used, 0.0) - held, 0.0)
         self._kept_back[limit] = [resource for resource, need in self._needs[limit] if need > free]

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from replay.serving.campaign import Campaign, instant
+from replay.serving.discretion import number_or_type
 from replay.serving.events import Outcome
 from replay.serving.journal import Journal
 from replay.serving.run import Run
@@ -62,7 +63,7 @@ def checked_time(run: Run, time: int) -> tuple[int, dict[str, str]]:
         )
     # Threads may pass each other, and the log must stay in the order of the decisions.
     time = max(time, run.time) if run.decisions else time
-    paced = campaign.duration is not None and campaign.by_clock
+    paced = campaign.duration is not None
     if run.decisions >= campaign.horizon:
         effect = "The limits are still paced by the clock." if paced else _UNPACED
         said["horizon"] = (
@@ -104,20 +105,35 @@ def capped(campaign: Campaign, journal: Journal, user: str | None, time: int) ->
     ]
 
 
+def require_decision(number: Any, decisions: int) -> None:
+    """The number is not quoted, since a wrong one may be the customer's own id."""
+    if (
+        isinstance(number, bool)
+        or not isinstance(number, Integral)
+        or not 0 <= int(number) < decisions
+    ):
+        raise InputError(
+            f"No decision has this id. The server has made {decisions:,}, numbered from 0. Give "
+            "the id that choose returned."
+        )
+
+
 def checked_outcome(
     theta: Theta, click: Any, reward: Any, cost: Any
 ) -> tuple[bool | None, float | None, float | None]:
     if cost is not None:
         if not (isinstance(cost, Real) and 0 <= float(cost) < math.inf):
-            raise InputError(f"cost is {cost!r}. It must be a finite amount, 0 or more.")
+            raise InputError(
+                f"cost is {number_or_type(cost)}. It must be a finite amount, 0 or more."
+            )
         if not theta.has_costs:
             raise InputError("Θ was fitted without costs. Fit it with --cost to count them.")
         if click is None and reward is None:
             return None, None, float(cost)
     if reward is not None and not (isinstance(reward, Real) and math.isfinite(reward)):
-        raise InputError(f"reward is {reward!r}. It must be a finite number.")
+        raise InputError(f"reward is {number_or_type(reward)}. It must be a finite number.")
     if (click := bool(reward) if click is None and reward is not None else click) not in (0, 1):
-        raise InputError(f"click is {click!r}. It must be True or False.")
+        raise InputError(f"click is {number_or_type(click)}. It must be True or False.")
     if theta.has_rewards and click and reward is None:
         raise InputError("Θ was fitted on rewards, so give a click's amount as reward=.")
     if not theta.has_rewards and reward not in (None, click):

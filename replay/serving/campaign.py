@@ -12,7 +12,7 @@ import numpy as np
 
 from replay.logs.budgets.terms import Budgets
 from replay.logs.calendars import Times, offset_minutes
-from replay.serving.account import Periods
+from replay.serving.discretion import number_or_type
 from replay.theta.model import Theta, from_json, to_json
 from replay.utils.errors import InputError
 from ulwe import Limit, Problem
@@ -21,6 +21,9 @@ _EPOCH, _TICK = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
 _QUARTER_HOUR = 900_000_000
 _DAY = 96 * _QUARTER_HOUR
 _ARRAYS = ("revenue", "capacity", "impressions", "offer_cost", "click_cost")
+
+#: The number of the current hour, day, week and month, for those that a limit goes by.
+Periods = dict[str | None, int]
 
 
 def zone_of(name: str) -> tzinfo:
@@ -37,7 +40,7 @@ def instant(time: datetime | None, zone: str) -> int:
     time = datetime.now(UTC) if time is None else time
     # pandas' missing time is a datetime that does not equal itself.
     if not isinstance(time, datetime) or time != time:
-        raise InputError(f"The time is {time!r}. It must be a datetime.")
+        raise InputError(f"The time is {number_or_type(time)}. It must be a datetime.")
     return ((time if time.tzinfo else time.replace(tzinfo=zone_of(zone))) - _EPOCH) // _TICK
 
 
@@ -47,8 +50,7 @@ class Campaign:
     ``duration`` from ``start``.
 
     Attributes:
-        by_clock: Whether limits are paced over the ``duration``. A state of format 1 counts
-            arrivals.
+        wait_is_given: Whether the user has said that no click comes after the ``wait``.
         earlier: For each change of budgets, how many decisions had been made, and the
             ``offer_cost`` and ``click_cost`` that held until then.
     """
@@ -62,7 +64,7 @@ class Campaign:
     wait: int
     explore: float
     seed: int
-    by_clock: bool = False
+    wait_is_given: bool = True
     earlier: list[dict[str, Any]] = field(default_factory=list)
 
     def under(self, budgets: Budgets, decisions: int) -> "Campaign":
@@ -91,7 +93,8 @@ class Campaign:
         terms = stored["budgets"] | {name: np.array(stored["budgets"][name]) for name in _ARRAYS}
         lists = {k: tuple(Limit(**each) for each in terms.get(k, ())) for k in ("limits", "caps")}
         budgets = Budgets(**terms | lists)
-        rest = {name: value for name, value in stored.items() if name not in ("theta", "budgets")}
+        plain = cls.__dataclass_fields__.keys() - {"theta", "budgets"}
+        rest = {name: value for name, value in stored.items() if name in plain}
         return cls(from_json(stored["theta"], source), budgets, **rest)
 
     @cached_property
@@ -146,17 +149,9 @@ class Campaign:
     def _starts(self) -> dict[tuple[str, int], int]:
         return {}
 
-    def clock_at(self, time: int, counted: int) -> int | None:
+    def clock_at(self, time: int) -> int | None:
         """The step that the policy's plan has reached, or None if that is the count of arrivals."""
-        if self.duration is None:
-            return None
-        if self.by_clock:
-            return max(self._steps([time])[0], 0)
-        # The count is held within the steps that were planned for the current period.
-        times, steps = self._boundaries
-        place = times.searchsorted(time, "right")
-        last = steps[place + 1] - 1 if place < len(times) else counted
-        return int(max(min(counted, last), steps[place]))
+        return None if self.duration is None else max(self._steps([time])[0], 0)
 
     @cached_property
     def memory(self) -> float:
@@ -166,16 +161,11 @@ class Campaign:
     def crowding_at(self, time: int, recent: float) -> float | None:
         """The arrivals for each one that was planned, from their count as it fades over the
         ``memory``. The plan counts as a quarter of that much evidence."""
-        if self.duration is None or not self.by_clock:
+        if self.duration is None:
             return None
         planned = self.horizon * self.memory / self.duration
         expected = planned * -math.expm1(min(self.start - time, 0) / self.memory)
         return (recent + planned / 4) / (expected + planned / 4)
-
-    @cached_property
-    def _boundaries(self) -> tuple[np.ndarray, list[int]]:
-        times = np.unique([time for each in self._renewals.values() for time in each])
-        return times, [0, *self._steps(times)]
 
     @cached_property
     def _renewals(self) -> dict[str, Any]:

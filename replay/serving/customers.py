@@ -12,6 +12,7 @@ from replay.features.encoder import Feature
 from replay.logs.columns.features import ID_NAME
 from replay.logs.columns.roles import USUAL
 from replay.logs.names import key, keys
+from replay.serving.discretion import type_of
 from replay.theta.model import Theta
 from replay.utils.errors import InputError
 from replay.utils.phrases import shown
@@ -39,7 +40,9 @@ def plain_features(features: Mapping[str, Any], kinds: Mapping[str, str]) -> Fea
         if type(value) not in _PLAIN:
             value = value.item() if isinstance(value, np.generic) else value
             if value is not None and not isinstance(value, _PLAIN):
-                raise InputError(f"The feature {name!r} is {value!r}. Give text, a number or None.")
+                raise InputError(
+                    f"The feature {name!r} is {type_of(value)}. Give text, a number or None."
+                )
         kind = kinds.get(name, _usual_kind(name, value))
         whole = name not in kinds and isinstance(value, int) and abs(value) < _EXACT
         plain[name] = value if whole else _as_kind(name, value, kind)
@@ -65,7 +68,7 @@ def _usual_kind(name: str, value: object) -> str:
 def _is_id(name: str) -> bool:
     """Refuses a name that no feature may have."""
     if not isinstance(name, str):
-        raise InputError(f"A feature is called {name!r}. Its name must be text.")
+        raise InputError(f"A feature's name is {type_of(name)}. It must be text.")
     if key(name) in _RESERVED:
         raise InputError(f"The log needs the name {name!r} itself. Rename that feature.")
     return bool(ID_NAME.search(name))
@@ -83,7 +86,7 @@ def _as_kind(name: str, value: str | float | None, kind: str) -> str | float | N
     try:
         number = float(_FLAGS.get(text.lower(), text))
     except ValueError:
-        raise InputError(f"The feature {name!r} is {value!r}. Θ knows it as a number.") from None
+        raise InputError(f"The feature {name!r} is text. Θ knows it as a number.") from None
     return number if math.isfinite(number) else None
 
 
@@ -93,12 +96,11 @@ class Unseen:
     def __init__(self, theta: Theta):
         self._features = theta.encoded_features
         self._folded = {
-            each.name: {str(level).casefold(): level for level in each.levels}
-            for each in self._features
+            each.name: {str(level).casefold() for level in each.levels} for each in self._features
         }
         self.counts: dict[str, Counter[Any]] = {}
 
-    def count(self, features: Features) -> list[str]:
+    def count(self, features: Features, decision: int) -> list[str]:
         """Return a warning for each feature that has such a value for the first time."""
         warnings = []
         for feature in self._features:
@@ -106,7 +108,7 @@ class Unseen:
             if value in feature.code_of or not self._is_news(feature, value):
                 continue
             if feature.name not in self.counts:
-                warnings.append(self._warning(feature.name, value))
+                warnings.append(self._warning(feature.name, value, decision))
             own = self.counts.setdefault(feature.name, Counter())
             own[value if value in own or len(own) < _MOST_VALUES else OTHERS] += 1
         return warnings
@@ -116,11 +118,11 @@ class Unseen:
             return value is None
         return not feature.open_ended or str(value).casefold() in self._folded[feature.name]
 
-    def _warning(self, name: str, value: Any) -> str:
-        known = self._folded[name].get(str(value).casefold())
-        found = "no value" if value is None else f"the value {value!r}"
+    def _warning(self, name: str, value: Any, decision: int) -> str:
+        found = "no value" if value is None else "a value"
+        near = value is not None and str(value).casefold() in self._folded[name]
+        hint = " Θ knows it in another letter case." if near else ""
         return (
-            f"A customer has {found} for {shown(name)}, which Θ never saw, and got the nearest "
-            f"type.{'' if known is None else f' Did you mean {known!r}?'} The server's "
-            "unseen_values counts them."
+            f"The customer of decision {decision} has {found} for {shown(name)}, which Θ never "
+            f"saw, and got the nearest type.{hint} The server's unseen_values counts them."
         )

@@ -12,6 +12,7 @@ from replay.policies.sources import require_servable
 from replay.policies.working_out import Answers, for_kernels, on_numbers
 from replay.serving.campaign import Campaign
 from replay.serving.customers import as_replayed
+from replay.serving.discretion import hiding_values
 from ulwe import Arrival, Problem
 from ulwe.runtime.given import Given
 
@@ -65,7 +66,9 @@ class OneByOne:
             for name, value in arrival.features.items()
             if name not in known and type(value) in _OWN_TYPES
         )
-        return self._answers_for(kinds, own_types).of(Customers(frame, _NO_ROW))
+        answers = self._answers_for(kinds, own_types)
+        with hiding_values(arrival.features):
+            return answers.of(Customers(frame, _NO_ROW))
 
     def _answers(self, kinds: _ByFeature, own_types: _ByFeature) -> Answers:
         """For customers with these features. The types that Θ's log had go before the caller's."""

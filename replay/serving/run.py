@@ -47,14 +47,14 @@ class Run:
         self._caller, self._reader = Caller(policy), SingleReader(campaign.theta)
         self._kinds = campaign.theta.kinds
         self._highest = campaign.theta.candidates.max(axis=2).tolist()
-        self._paid = campaign.problem.tariff.paid_at(
-            campaign.theta.candidates.mean(axis=2)
-        ).tolist()
-        self.account, self.unseen = Account(campaign.problem), Unseen(campaign.theta)
+        rates = campaign.theta.candidates.mean(axis=2)
+        self._expected = rates.tolist()
+        self._paid = campaign.problem.tariff.paid_at(rates).tolist()
+        self.account, self.unseen = Account(campaign), Unseen(campaign.theta)
         self.waiting: OrderedDict[int, Waiting] = OrderedDict()
         self.decisions, self.outcomes = 0, 0
-        #: The last decision's time and clock, and the fading count of recent arrivals.
-        self.time, self.clock, self.recent = campaign.start, -1, 0.0
+        #: The last decision's time, and the fading count of recent arrivals.
+        self.time, self.recent = campaign.start, 0.0
         #: Each resource's clicks and outcomes.
         self.seen = [[0, 0] for _ in campaign.theta.resources]
 
@@ -63,7 +63,7 @@ class Run:
         campaign, size = self.campaign, len(self.seen)
         encoded = self._reader.read(features)
         self._give_up_before(choice.time - campaign.wait)
-        free, kept_back = self.account.free(campaign.periods_at(choice.time))
+        free, kept_back = self.account.free(choice.time)
         kept_back.update(barred)
         available, ran_out = [False] * size, []
         for resource in range(size) if choice.eligible is None else choice.eligible:
@@ -71,7 +71,7 @@ class Run:
                 ran_out.append(resource)
             else:
                 available[resource] = True
-        clock = campaign.clock_at(choice.time, self.clock + 1)
+        clock = campaign.clock_at(choice.time)
         crowding = campaign.crowding_at(choice.time, self._recent_at(choice.time))
         arrival = Arrival(
             step=choice.id,
@@ -107,8 +107,10 @@ class Run:
     def decided(self, asked: Asked, resource: int, propensity: float, may_skip: bool) -> Choice:
         rate, paid, kind = 0.0, 0.0, asked.arrival.type
         if resource >= 0:
-            clicks, outcomes = self.seen[resource]
-            rate = max(self._highest[kind][resource], clicks / (outcomes + 1))
+            rate = self._highest[kind][resource]
+            if self.campaign.wait_is_given:
+                clicks, outcomes = self.seen[resource]
+                rate = max(rate, clicks / (outcomes + 1))
             paid = self._paid[kind][resource]
         (number, time, features, eligible, user), clock = asked.choice[:5], asked.arrival.clock
         drawn = resource, propensity, may_skip
@@ -121,23 +123,26 @@ class Run:
         if choice.resource >= 0:
             sale = self.sale(choice.id, choice.time, choice.resource, choice.rate)
             self.waiting[choice.id] = Waiting(choice.time, sale, asked.arrival)
-            self.account.offer(sale, choice.paid)
+            expected = self._expected[asked.arrival.type][choice.resource]
+            self.account.offer(sale, choice.paid, expected)
         self.recent = self._recent_at(choice.time) + 1
         self.time, self.decisions = choice.time, choice.id + 1
-        self.clock = choice.id if choice.clock is None else choice.clock
-        return self.unseen.count(asked.features)
+        return self.unseen.count(asked.features, choice.id)
 
     def tell(self, outcome: Outcome) -> None:
         self.outcomes, number = outcome.number + 1, outcome.decision
-        if outcome.cost is not None or (outcome.click and number not in self.waiting):
+        if outcome.cost is None and number in self.waiting:
+            sale = self.waiting[number].sale
+        else:
             choice = self._look_up(number)
+            if choice.resource < 0:
+                return
             sale = self.sale(number, choice.time, choice.resource, choice.rate)
-            if outcome.cost is not None and choice.resource >= 0:
+            if outcome.cost is not None:
                 self.account.pay(sale, outcome.cost - choice.paid)
-        if outcome.click:
-            sale = self.waiting[number].sale if number in self.waiting else sale
-            self.seen[sale.resource][0] += 1
-            self.account.click(sale)
+        if outcome.click is not None:
+            self.seen[sale.resource][0] += bool(outcome.click)
+            self.account.outcome(sale, bool(outcome.click))
         if outcome.click is not None and number in self.waiting:
             self._close(number, bool(outcome.click), outcome.reward or 0.0)
 
@@ -160,7 +165,7 @@ class Run:
     def sale(self, number: int, time: int, resource: int, rate: float) -> Sale:
         starts, prices = self.campaign.prices
         offer_cost, click_cost = prices[bisect_right(starts, number) - 1][resource]
-        return Sale(resource, offer_cost, click_cost, rate, self.campaign.periods_at(time))
+        return Sale(resource, offer_cost, click_cost, rate, time, self.campaign.periods_at(time))
 
     def _recent_at(self, time: int) -> float:
         return self.recent * math.exp(min(self.time - time, 0) / self.campaign.memory)
@@ -172,7 +177,7 @@ class Run:
 
     def _close(self, number: int, click: bool, reward: float) -> None:
         _, sale, arrival = self.waiting.pop(number)
-        self.account.close(sale)
+        self.account.stop_waiting(sale)
         self.seen[sale.resource][1] += 1
         self._caller.learn(arrival or self._arrival_of(number), sale.resource, click, reward)
 

@@ -17,19 +17,21 @@ from typing import Any
 
 import polars as pl
 
-from replay.logs.budgets.budget_table import read_budgets
-from replay.logs.budgets.terms import Budgets, find_default
-from replay.logs.calendars import microseconds, zone_name
+from replay.logs.budgets.terms import find_default
+from replay.logs.calendars import zone_name
 from replay.report.results import PolicyResult
 from replay.serving import calls
 from replay.serving.campaign import Campaign, instant, zone_of
 from replay.serving.customers import plain_features
+from replay.serving.discretion import hiding_credentials
 from replay.serving.draws import drawn
 from replay.serving.events import Choice, Outcome
 from replay.serving.journal import Journal
+from replay.serving.late_clicks import default_wait
 from replay.serving.run import Run
 from replay.serving.served_log import log_part, whole_log
 from replay.serving.served_policy import ServedPolicy
+from replay.serving.setting_up import checked_budgets, checked_duration, require_no_limits
 from replay.serving.snapshots import resume_from_snapshot, take_snapshot
 from replay.serving.state_file import read_state, write_state
 from replay.serving.turns import Turns
@@ -38,16 +40,10 @@ from replay.utils.arguments import Duration, Policy, Source
 from replay.utils.attribute_docs import lists_attributes
 from replay.utils.errors import InputError, require_whole
 from replay.utils.files import PathLike
-from ulwe.runtime.bridge import describe
 
 _READ_AT_ONCE = 20_000
 # A snapshot is taken after so many calls, but may use only this share of the time.
 _SNAPSHOT_CALLS, _SNAPSHOT_SHARE = 5_000, 0.02
-_NO_JOURNAL = (
-    "This server has no journal. After a crash it forgets every decision since the last save, so "
-    "it spends that part of its limits again and gives those ids to other customers. Pass "
-    'journal="FILE", or journal=":memory:" to accept that.'
-)
 
 
 @lists_attributes
@@ -77,18 +73,21 @@ class Server:
         horizon: How many arrivals the budgets are for.
         default: The resource that a customer gets when offered nothing else.
         explore: The share of probability that is spread evenly over the available resources.
-        wait: How long an offer waits for its outcome, after which it counts as not clicked.
+        wait: How long an offer waits for its outcome, after which it counts as not clicked and
+            holds no capacity back. By default, it comes from the delays in Θ's log and is at least
+            an hour, and capacity is also held back for expected clicks that are later still.
         duration: How long the ``horizon`` takes, such as ``"7d"``. Limits are then paced by the
             clock, and not by the count of arrivals. Renewed limits need it.
         start: When the ``duration`` begins. By default, now.
         timezone: The zone of the calendar, and of times that state none.
         seed: The seed for the draws, and for the policy's own randomness.
         journal: A new SQLite file, to which each decision and outcome is written before its call
-            returns. ``Server.open`` goes on from it after a crash.
+            returns. ``Server.open`` goes on from it after a crash. Any limit needs one, or
+            ``":memory:"`` for a trial.
 
     Raises:
-        InputError: If Θ, the budgets or an option is invalid, the policy needs a log, or the
-            journal exists already.
+        InputError: If Θ, the budgets or an option is invalid, the policy needs a log, a limit
+            has no journal, or the journal exists already.
 
     Example:
         >>> import replay
@@ -99,6 +98,7 @@ class Server:
         600.0
     """
 
+    @hiding_credentials
     def __init__(
         self,
         policy: Policy | PolicyResult,
@@ -108,7 +108,7 @@ class Server:
         horizon: int,
         default: str | None = None,
         explore: float = 0.05,
-        wait: Duration = "1h",
+        wait: Duration | None = None,
         duration: Duration | None = None,
         start: datetime | None = None,
         timezone: str = "UTC",
@@ -120,11 +120,20 @@ class Server:
         if not isinstance(explore, Real) or not 0 <= explore <= 1:
             raise InputError(f"explore is {explore!r}. It must be from 0 to 1.")
         model = Theta.load(theta) if isinstance(theta, str | os.PathLike) else theta
-        terms = _budgets(budgets, model, find_default(default, model.resources))
+        terms = checked_budgets(budgets, model, find_default(default, model.resources))
         zone_of(zone := zone_name(timezone))
-        lasts = None if duration is None else _duration("duration", duration)
-        times = instant(start, zone), lasts, zone, _duration("wait", wait)
-        campaign = Campaign(model, terms, int(horizon), *times, float(explore), int(seed), True)
+        campaign = Campaign(
+            theta=model,
+            budgets=terms,
+            horizon=int(horizon),
+            start=instant(start, zone),
+            duration=None if duration is None else checked_duration("duration", duration),
+            zone=zone,
+            wait=default_wait(model) if wait is None else checked_duration("wait", wait),
+            explore=float(explore),
+            seed=int(seed),
+            wait_is_given=wait is not None,
+        )
         self._begin(ServedPolicy(policy), campaign, journal, ())
 
     def choose(
@@ -212,7 +221,7 @@ class Server:
         told = calls.checked_outcome(self._run.campaign.theta, click, reward, cost)
         with self._turns:
             run = self._ready()
-            require_whole("The decision's id", id, 0, run.decisions - 1)
+            calls.require_decision(id, run.decisions)
             given = Outcome(run.outcomes, run.decisions, int(id), *told)
             outcome = (
                 given if id in run.waiting and cost is None else calls.news_in(given, self._journal)
@@ -222,6 +231,7 @@ class Server:
                 run.tell(outcome)
                 self._count_call()
 
+    @hiding_credentials
     def set_budgets(self, budgets: Source | None) -> None:
         """Change the prices and limits from now on. What was spent and learnt is kept.
 
@@ -233,7 +243,8 @@ class Server:
             budgets: As for ``Server``.
 
         Raises:
-            InputError: If they are invalid. The old ones then stay.
+            InputError: If they are invalid, or have a limit and the server has no journal. The old
+                ones then stay.
 
         Example:
             >>> server.set_budgets([{"resource": "each", "revenue": 1, "capacity": 900}])
@@ -243,7 +254,9 @@ class Server:
         self._turns.require_owner()
         with self._changing, self._turns if self._policy.is_shared else nullcontext():
             old = self._run.campaign
-            terms = _budgets(budgets, old.theta, old.budgets.default)
+            terms = checked_budgets(budgets, old.theta, old.budgets.default)
+            if not self._journal.is_given:
+                require_no_limits(terms, "Save this server, and give Server.load")
             # The old prices hold until the new run has caught up.
             new = self._new_run(old.under(terms, 2**62))
             while True:
@@ -300,6 +313,7 @@ class Server:
         parts = [log_part(*each, run.campaign) for each in self._read(stop, outcomes)]
         return whole_log(parts, run.campaign)
 
+    @hiding_credentials
     def save(self, path: PathLike) -> None:
         """Write the whole state, for ``Server.load``.
 
@@ -347,6 +361,7 @@ class Server:
         self.close()
 
     @classmethod
+    @hiding_credentials
     def open(cls, path: PathLike, policy: Policy | PolicyResult | None = None) -> Server:
         """Go on from a journal, however the server that wrote it ended.
 
@@ -359,8 +374,8 @@ class Server:
             A server that has every decision and outcome whose call had returned.
 
         Raises:
-            InputError: If the file is missing, damaged, too new or in use, or if it needs
-            ``policy``.
+            InputError: If the file is missing, damaged, too new or in use, lacks its last writes,
+                or needs ``policy``.
 
         Example:
             >>> replay.Server.open("campaign.db").left["cashback"]
@@ -378,6 +393,7 @@ class Server:
         return server
 
     @classmethod
+    @hiding_credentials
     def load(
         cls,
         path: PathLike,
@@ -390,13 +406,14 @@ class Server:
         Args:
             path: A file from ``save``.
             policy: The policy again, if it was your own: the file holds no code.
-            journal: A new journal to go on in, as for ``Server``.
+            journal: A new journal to go on in, as for ``Server``. Any limit needs one.
 
         Returns:
             A server whose policy has been given every saved decision and outcome again.
 
         Raises:
-            InputError: If the file is missing, damaged or too new, or if it needs ``policy``.
+            InputError: If the file is missing, damaged or too new, or if it needs ``policy`` or
+                ``journal``.
 
         Example:
             >>> replay.Server.load("server.state", journal="again.db").left["cashback"]
@@ -416,6 +433,8 @@ class Server:
         events: Iterable[Choice | Outcome],
     ) -> None:
         """In a new journal, which is left empty if anything fails."""
+        if path is None:
+            require_no_limits(campaign.budgets, "Pass")
         journal = Journal(path, exists=False)
         try:
             self._set_up(policy, campaign, journal)
@@ -427,8 +446,6 @@ class Server:
         except BaseException:
             journal.close()
             raise
-        if path is None:
-            warnings.warn(_NO_JOURNAL, stacklevel=3)
 
     def _set_up(self, policy: ServedPolicy, campaign: Campaign, journal: Journal) -> None:
         self._policy, self._journal, self._kinds = policy, journal, campaign.theta.kinds
@@ -516,19 +533,6 @@ def _undoing(journal: Journal | None, path: PathLike) -> Iterator[None]:
         ):
             raise
         raise InputError(
-            f"{path} cannot be gone through again ({describe(error)}). It is damaged, or the "
-            "policy is not the one that it was written with."
+            f"{path} cannot be gone through again ({type(error).__name__}). It is damaged, or "
+            "the policy is not the one that it was written with."
         ) from error
-
-
-def _budgets(source: Source | None, theta: Theta, default: str | None) -> Budgets:
-    terms = read_budgets(source, theta.resources, default, theta.has_rewards, theta.has_costs)
-    for warning in terms.warnings:
-        warnings.warn(warning.message, stacklevel=3)
-    return terms
-
-
-def _duration(name: str, given: Any) -> int:
-    if not (length := microseconds(given)) or length < 0:
-        raise InputError(f'{name} is {given!r}. It must be a duration such as "30m" or "7d".')
-    return length

@@ -23,8 +23,8 @@ from ulwe.runtime.bridge import is_compiled
 from ulwe.runtime.compiled import CompiledPolicy
 from ulwe.runtime.snapshot import restore, snapshot_of
 
-_NUMBERS = ("decisions", "outcomes", "time", "clock", "recent", "seen")
-_RUN = "(run)"
+_NUMBERS = ("decisions", "outcomes", "time", "recent", "seen")
+_RUN, _LATE = "(run)", "(late clicks)"
 
 
 def take_snapshot(run: Run, journal: Journal) -> None:
@@ -36,6 +36,8 @@ def take_snapshot(run: Run, journal: Journal) -> None:
     own["unseen"] = {name: list(counts.items()) for name, counts in run.unseen.counts.items()}
     compiled = _compiled(run.policy)
     arrays: dict[str, Any] = snapshot_of(compiled) if compiled else {}
+    if late := run.account.late:
+        own["quarter"], arrays[_LATE] = late.quarter, late.sums
     arrays[_RUN] = np.array(json.dumps(own))
     np.savez_compressed(file := io.BytesIO(), **arrays)
     journal.write_snapshot(key, file.getvalue(), hashlib.sha256(file.getvalue()).hexdigest())
@@ -51,6 +53,8 @@ def resume_from_snapshot(run: Run, journal: Journal) -> None:
         own = json.loads(str(arrays[_RUN]))
         if compiled := _compiled(run.policy):
             restore(compiled, arrays)
+        if late := run.account.late:
+            late.quarter, late.sums = own["quarter"], arrays[_LATE]
     for name in _NUMBERS:
         setattr(run, name, own[name])
     run.account.sums.update({tuple(place): sums for place, sums in own["sums"]})

@@ -14,8 +14,9 @@ from replay.serving.journal import in_order
 from replay.utils.errors import InputError
 from replay.utils.files import PathLike, replacing
 
-# Format 2 adds what had run out, costs, caps, and earlier budgets.
-FORMAT, _KIND = 2, "replay-server"
+# Format 2 adds what had run out, costs, caps, and earlier budgets. Format 3 says whether the
+# user gave the wait.
+FORMAT, _KIND = 3, "replay-server"
 _OF_CHOICE = (
     "time",
     "features",

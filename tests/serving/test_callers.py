@@ -11,7 +11,7 @@ import pytest
 import replay
 from replay.theta.single import SingleReader
 from tests.estimate.test_logged_costs import coupon_log
-from tests.serving.traffic import LEFT, MINUTE, START, Traffic, server_of
+from tests.serving.traffic import LEFT, MINUTE, START, Traffic, loaded, server_of
 from tests.support import Always, budgets_of, evaluate, make_log, refusal, warnings_of
 
 DAY = timedelta(days=1)
@@ -76,7 +76,7 @@ def test_retrain_keeps_reading_features_on_a_day_that_exceeds_its_plan(seconds, 
 
 def test_values_that_theta_never_saw_are_counted_and_reported(theta, tmp_path):
     with server_of("greedy", theta, journal=tmp_path / "j.db") as server:
-        with pytest.warns(UserWarning, match="'Left' for 'side'.*Did you mean 'left'"):
+        with pytest.warns(UserWarning, match="a value for 'side'.*another letter case"):
             server.choose({"side": "Left"}, time=START)
         for side in ("left", "Left", None, *map(str, range(30))):
             server.choose({"side": side}, time=START)
@@ -116,7 +116,7 @@ def test_new_budgets_keep_what_was_spent_at_its_own_prices(theta, tmp_path):
     server.learn(server.choose(LEFT, time=START).id, True)
     server.save(tmp_path / "state")
     server.close()
-    for again in (replay.Server.open(tmp_path / "j"), replay.Server.load(tmp_path / "state")):
+    for again in (replay.Server.open(tmp_path / "j"), loaded(tmp_path / "state")):
         assert again.left["a"] == 2_000 - (20 + 10) - (2 + 20)
 
 
@@ -152,12 +152,21 @@ def test_budgets_may_change_while_other_threads_are_served(theta, monkeypatch):
     assert server.left["a"] == 5_000 - 2_500
 
 
-@pytest.mark.parametrize("as_csv", [False, True])
-def test_the_log_says_what_had_run_out_so_that_no_false_warning_comes(as_csv, theta, tmp_path):
+@pytest.fixture(scope="module")
+def run_dry(theta):
+    """Budgets, and the log of a server that used one of them up."""
     budgets = [*budgets_of("impressions", a=600, c=9_999), {"resource": "b", "revenue": 1}]
     server = server_of("greedy", theta, budgets, default="b", explore=0.3)
     Traffic().serve(server, 6_000).finish(server)
-    log = server.log()
+    return budgets, server.log()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("as_csv", [False, True])
+def test_the_log_says_what_had_run_out_so_that_no_false_warning_comes(
+    as_csv, run_dry, theta, tmp_path
+):
+    budgets, log = run_dry
     assert log["decision_id"].to_list() == list(range(6_000))
     if as_csv:
         log.with_columns(pl.col("ran_out").list.join("|")).write_csv(log := tmp_path / "log.csv")
@@ -205,7 +214,7 @@ def test_an_offer_is_charged_its_expected_cost_until_its_own_is_told(tmp_path):
         decision = server.choose({"value": 100}, time=START)
         server.learn(decision.id, False, cost=9 if decision.resource == "coupon" else 0)
     server.save(tmp_path / "state")
-    assert replay.Server.load(tmp_path / "state").left["coupon"] == pytest.approx(6)
+    assert loaded(tmp_path / "state").left["coupon"] == pytest.approx(6)
     report = evaluate(server.log(LATER), "logged", default="none")
     assert report["logged"].cost.value == pytest.approx(94)
 

@@ -44,6 +44,7 @@ for line in sys.stdin:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="it forks")
 def test_kills_at_random_moments_lose_no_decision_and_pass_no_limit(theta, tmp_path):
     budgets = budgets_of("impressions", a=300, b=200, c=10**6)
@@ -106,6 +107,7 @@ def test_a_snapshot_that_does_not_fit_is_passed_over(change, theta, tmp_path):
         assert traffic.serve(server, 200).decisions == unbroken.decisions
 
 
+@pytest.mark.slow
 def test_memory_follows_the_offers_that_wait(theta, tmp_path):
     with server_of("uniform", theta, journal=tmp_path / "j.db", horizon=10_000) as server:
         server.choose(LEFT, time=START)
@@ -119,11 +121,10 @@ def test_memory_follows_the_offers_that_wait(theta, tmp_path):
 
 
 def test_one_server_has_a_journal_at_a_time(theta, tmp_path):
-    path, code = tmp_path / "j.db", "import replay, sys; replay.Server.open(sys.argv[1])"
+    """Another process is refused in ``test_journal_file``."""
+    path = tmp_path / "j.db"
     with server_of("uniform", theta, journal=path) as server:
         assert "in use by another server" in refusal(replay.Server.open, path)
-        other = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True)
-        assert "in use by another server" in other.stderr
         server.choose(LEFT, time=START)
     assert "closed" in refusal(server.choose, LEFT)
     assert "Server.open" in refusal(server_of, "uniform", theta, journal=path)
@@ -188,12 +189,32 @@ def test_an_interrupt_between_writing_and_booking_is_made_good(theta, monkeypatc
     assert (server.choose(LEFT, time=START).id, server.left["a"]) == (1, 3)
 
 
-def test_without_a_journal_a_server_says_what_a_crash_would_cost(theta, tmp_path):
-    with pytest.warns(UserWarning, match="spends that part of its limits again"):
-        server = server_of("uniform", theta, journal=None)
+CAP = {"resource": "a", "capacity": 2, "unit": "impressions", "per": "user"}
+SHARED = {"resource": "a|b", "capacity": 9}
+
+
+@pytest.mark.parametrize("limit", [{"resource": "a", "revenue": 1, "capacity": 9}, SHARED, CAP])
+def test_a_limit_needs_a_journal_however_it_comes(limit, theta, tmp_path):
+    budgets, state = [{"resource": "each", "revenue": 1}, limit], tmp_path / "state"
+    server_of("uniform", theta, budgets).save(state)
+    unlimited = server_of("uniform", theta, budgets[:1], journal=None)
+    for message in (
+        refusal(server_of, "uniform", theta, budgets, journal=None),
+        refusal(replay.Server.load, state),
+        refusal(unlimited.set_budgets, budgets),
+    ):
+        assert 'journal="campaign.db"' in message
+        assert 'journal=":memory:"' in message
+    assert unlimited.left == {}
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_server_without_limits_needs_no_journal_and_can_move_to_one(theta, tmp_path):
+    server = server_of("uniform", theta, journal=None)
     server.choose(LEFT, time=START)
     server.save(tmp_path / "state")
-    replay.Server.load(tmp_path / "state", journal=tmp_path / "j.db").close()
+    with replay.Server.load(tmp_path / "state", journal=tmp_path / "j.db") as server:
+        server.set_budgets(budgets_of(a=1, b=1, c=1))
     assert replay.Server.open(tmp_path / "j.db").choose(LEFT, time=START).id == 1
 
 

@@ -41,7 +41,9 @@ def theta(tmp_path_factory):
 def test_it_makes_the_same_offers_as_in_a_replay(name, theta, tmp_path):
     trace = tmp_path / "trace.parquet"
     evaluate(LOG, {"mine": POLICIES[name]}, theta=theta, budgets=BUDGETS, trace=trace)
-    server = replay.Server(POLICIES[name], theta, BUDGETS, horizon=len(LOG), explore=0)
+    server = replay.Server(
+        POLICIES[name], theta, BUDGETS, horizon=len(LOG), explore=0, journal=":memory:"
+    )
     served = [server.choose(customer).resource for customer in CUSTOMERS]
     assert served == pl.read_parquet(trace)["resource"].cast(pl.String).to_list()
     assert len(set(served)) > 1

@@ -10,10 +10,11 @@ import pyarrow.parquet as pq
 import pytest
 
 import replay
-from tests.serving.traffic import LEFT, MINUTE, START, Traffic, server_of
+from tests.serving.traffic import LEFT, MINUTE, START, Traffic, loaded, server_of
 from tests.support import Always, budgets_of, make_log, refusal
 
 
+@pytest.mark.slow
 def test_serve_reload_and_replay(theta, tmp_path):
     budgets = [
         {"resource": "a", "revenue": 3, "click_cost": 1, "capacity": 500},
@@ -23,7 +24,7 @@ def test_serve_reload_and_replay(theta, tmp_path):
     steady, stopped = (server_of("ulwe", theta, budgets, default="b", explore=0.2) for _ in "12")
     unbroken, traffic = Traffic().serve(steady, 6_000), Traffic().serve(stopped, 2_500)
     stopped.save(tmp_path / "state")
-    server = replay.Server.load(tmp_path / "state")
+    server = loaded(tmp_path / "state")
     assert traffic.serve(server, 3_500).decisions == unbroken.decisions
 
     profit = traffic.finish(server)
@@ -48,9 +49,7 @@ def test_other_learners_go_on_alike(policy, theta, tmp_path):
     unbroken = Traffic().serve(
         server_of(policy, theta, budgets_of(a=30, b=20, c=40), horizon=400), 400
     )
-    assert (
-        traffic.serve(replay.Server.load(tmp_path / "state"), 150).decisions == unbroken.decisions
-    )
+    assert traffic.serve(loaded(tmp_path / "state"), 150).decisions == unbroken.decisions
 
 
 def test_propensities_are_the_true_chances_and_keep_the_floor(theta):
@@ -102,6 +101,7 @@ def test_the_log_waits_for_outcomes_so_that_clicks_do_not_come_first(theta):
     assert (len(log), log["click"].sum(), log["user_id"][4]) == (16, 1, "1")
 
 
+@pytest.mark.slow
 def test_a_trees_rules_are_served_and_saved(theta, tmp_path):
     (tree,) = replay.evaluate(make_log(8_000), "tree", history=0.5, replicates=2).policies
     server_of(tree, theta, explore=0).save(tmp_path / "state")
@@ -114,7 +114,7 @@ def test_a_state_holds_no_code_and_a_bad_one_is_refused(theta, tmp_path):
     assert "Pass it as policy=" in refusal(replay.Server.load, path)
     assert replay.Server.load(path, Always([1, 0, 0])).choose(LEFT).id == 0
     setup = json.loads(pq.read_metadata(path).metadata[b"replay-server"])
-    for change, words in (({"format": 3}, "Upgrade"), ({"policy": "os:getcwd"}, "your own")):
+    for change, words in (({"format": 99}, "Upgrade"), ({"policy": "os:getcwd"}, "your own")):
         pl.read_parquet(path).write_parquet(
             path, metadata={"replay-server": json.dumps(setup | change)}
         )
@@ -139,7 +139,7 @@ def test_refusals_change_nothing(theta):
     server.learn(server.choose(LEFT).id, True)
     server.learn(0, True)
     assert "another outcome" in refusal(server.learn, 0, False)
-    assert "id is 1" in refusal(server.learn, 1, True)
+    assert "No decision has this id" in refusal(server.learn, 1, True)
     assert "plain clicks" in refusal(server.learn, 0, reward=9.5)
     assert "'side'" in refusal(server.choose, {"age": 3})
     assert "Rename" in refusal(server.choose, LEFT | {"Click": 1})

@@ -42,3 +42,7 @@ class Traffic:
 def server_of(policy, theta, budgets=None, **options):
     defaults = {"horizon": 6_000, "start": START, "wait": "15m", "journal": ":memory:"}
     return replay.Server(policy, theta, budgets, **defaults | options)
+
+
+def loaded(state):
+    return replay.Server.load(state, journal=":memory:")
