@@ -1,4 +1,4 @@
-"""A server with its journal, beside an earlier commit's without one. Needs a git clone."""
+"""A server beside an earlier commit's, and beside one that syncs each write. Needs a git clone."""
 
 import json
 import os
@@ -17,7 +17,7 @@ READING = {"action": "segment", "click": "visit", "propensity": "uniform"}
 READING["features"] = "recency,history_segment,history,mens,womens,zip_code,newbie,channel"
 
 
-def figures(code: Path, log: str, decisions: int) -> list[float]:
+def figures(code: Path, log: str, decisions: int, mode: str) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
 
         def printed(*words: object) -> str:
@@ -26,7 +26,7 @@ def figures(code: Path, log: str, decisions: int) -> list[float]:
             return subprocess.check_output(line, cwd=folder, env=settings, text=True)
 
         pl.read_csv(log, infer_schema_length=None).write_parquet(Path(folder, "log.parquet"))
-        seconds = np.array(json.loads(printed("serve", decisions, json.dumps(READING))))
+        seconds = np.array(json.loads(printed(mode, decisions, json.dumps(READING))))
         opening = float(printed("open").split()[0])
     waits = 1e6 * np.quantile(seconds[:, 0], [0.5, 0.99])
     return [1 / seconds.sum(axis=1).mean(), *waits, opening]
@@ -34,17 +34,25 @@ def figures(code: Path, log: str, decisions: int) -> list[float]:
 
 @click.command()
 @click.argument("hillstrom", type=click.Path(exists=True))
-@click.option("--commit", default="1f23862", help="By default the last release.")
+@click.option("--commit", default="4b19e50", help="By default the last release.")
 @click.option("--decisions", default=200_000)
 def main(hillstrom: str, commit: str, decisions: int) -> None:
     """HILLSTROM is the CSV file of Kevin Hillstrom's e-mail experiment."""
     with checked_out(commit) as earlier:
-        ours, theirs = (figures(code, hillstrom, decisions) for code in (ROOT, earlier))
+        theirs = figures(earlier, hillstrom, decisions, "serve")
+    ours = figures(ROOT, hillstrom, decisions, "serve")
+    synced = figures(ROOT, hillstrom, decisions, "sync")
     names = ["decisions a second, each with its outcome", "choose at p50, µs", "choose at p99, µs"]
-    names.append(f"opening {decisions:,} decisions, s")
-    rows = zip(names, ours, theirs, strict=True)
+    opening = f"opening {decisions:,} decisions, s"
+    compare([*names, opening], ours, commit, theirs)
+    compare(names, ours, "each write synced", synced)
+
+
+def compare(names: list[str], ours: list[float], other: str, theirs: list[float]) -> None:
+    """The first figures, as many as there are ``names``."""
+    rows = zip(names, ours, theirs, strict=False)
     lines = ([name, f"{a:,.2f}", f"{b:,.2f}", f"{a / b:.3g}"] for name, a, b in rows)
-    print_table("ulwe on eight features", ["", "this code", commit, "ratio"], lines)
+    print_table("ulwe on eight features", ["", "this code", other, "ratio"], lines)
 
 
 if __name__ == "__main__":
