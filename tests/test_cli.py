@@ -29,6 +29,7 @@ def cli(tmp_path, monkeypatch):
     return invoke
 
 
+@pytest.mark.slow
 def test_the_main_job_on_the_sample(cli):
     fitted = cli(f"fit-theta {shlex.quote(str(SAMPLE))}")
     assert "action: resource" in fitted.stderr
@@ -95,6 +96,7 @@ def test_python_refuses_an_unknown_keyword():
     assert "--seed" in refusal(replay.evaluate, make_log(), seed=-1)
 
 
+@pytest.mark.slow
 def test_a_plug_ins_prints_stay_out_of_the_json(cli, tmp_path):
     (tmp_path / "loud.py").write_text(
         "class Loud:\n"
@@ -118,6 +120,7 @@ def test_help_imports_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
+@pytest.mark.slow
 def test_compiled_code_is_cached_outside_the_package(cli, tmp_path):
     """So a read-only package folder costs nothing."""
     for name in ("replay", "ulwe", "sql"):
@@ -133,6 +136,7 @@ def test_compiled_code_is_cached_outside_the_package(cli, tmp_path):
     assert written == {"cache", ".replay"}
 
 
+@pytest.mark.slow
 def test_help_and_reports_survive_a_cp1252_pipe(tmp_path):
     make_log().write_csv(tmp_path / "logs.csv")
     for line in ("--help", "fit-theta --help", "fit-theta logs.csv"):
@@ -146,6 +150,7 @@ def test_help_and_reports_survive_a_cp1252_pipe(tmp_path):
         assert b"Theta" in done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_repeat_this_run_keeps_the_loading_seed(cli, tmp_path):
     make_log().drop("propensity").write_csv("logs.csv")
     cli("evaluate logs.csv --propensity estimate --history 0 --policy uniform --seed 7 --jobs 1")

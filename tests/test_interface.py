@@ -56,6 +56,7 @@ def test_every_parameter_is_typed_and_described(name):
     assert "Raises:" in text or not parameters
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", [*FUNCTIONS, *METHODS, "Rates", "Scores"])
 def test_the_examples_run(name, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "sample_data", tmp_path / "sample_data")
@@ -134,6 +135,7 @@ def test_a_results_attributes_are_described_and_their_classes_exported(name):
             assert getattr(replay, inner.__name__) is inner
 
 
+@pytest.mark.slow
 def test_a_type_checker_sees_the_log_options(tmp_path):
     pytest.importorskip("mypy")
     (tmp_path / "use.py").write_text(

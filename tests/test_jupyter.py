@@ -5,6 +5,8 @@ import pytest
 from tests.notebooks import notebook_of, run_notebook
 from tests.support import make_log
 
+pytestmark = pytest.mark.slow
+
 CELLS = {
     "widgets": "try:\n    import ipywidgets\nexcept ImportError:\n    print('absent')",
     "check": "import replay\nreplay.check('log.parquet')",

@@ -8,6 +8,8 @@ import replay
 from tests.logs.support import real_log
 from tests.support import evaluate, warnings_of
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("name", "peer"), [("ips", ips), ("snips", snips)])
 def test_uniform_on_the_open_bandit_log_agrees_with_vw_estimators(name, peer):

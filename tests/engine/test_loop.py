@@ -113,6 +113,7 @@ def test_credit_follows_the_method_row_by_row():
     assert (used[[0, 2]] == capacity[[0, 2]]).all()
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_capacity_three_credits_at_most_three_of_ten_certain_clicks(estimator):
     log = pl.DataFrame({"resource": ["a"] * 10, "click": [1] * 10, "propensity": [1.0] * 10})
@@ -140,6 +141,7 @@ def test_traces_hold_each_policys_own_choices(tmp_path):
         assert trace["revenue"].sum() == pytest.approx(result.revenue.value)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("policy", ["greedy", "ulwe", "ucb", "uniform"])
 def test_an_ineligible_or_spent_resource_is_never_offered(policy, tmp_path):
     barred = (pl.int_range(pl.len()) % 2 == 0) & (pl.col("resource") != "a")
@@ -163,6 +165,7 @@ def test_an_impression_capacity_counts_offers():
     assert clicks.value == pytest.approx(first["click"].sum() / 0.3, rel=0.02)
 
 
+@pytest.mark.slow
 def test_weights_scale_totals_and_the_horizon_but_not_averages():
     class Watcher(Always):
         def start(self, problem, rng):
@@ -176,6 +179,7 @@ def test_weights_scale_totals_and_the_horizon_but_not_averages():
     assert report.policies[0].effective_sample_size == pytest.approx(plain.effective_sample_size)
 
 
+@pytest.mark.slow
 def test_down_sampling_rows_without_clicks_keeps_the_estimate():
     log = make_log(40_000)
     kept = log.filter((pl.col("click") == 1) | (pl.int_range(pl.len()) % 4 == 0))
@@ -186,6 +190,7 @@ def test_down_sampling_rows_without_clicks_keeps_the_estimate():
     )
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("estimator", ["dr", "rejection"])
 def test_chunk_size_and_mapping_from_disk_change_nothing(estimator, monkeypatch):
     options = {"history": 0.2, "budgets": budgets_of(a=150, c=100), "estimator": estimator}

@@ -25,6 +25,7 @@ def with_rewards(rewards, log=LOG):
     return log.drop("click").with_columns(reward=np.asarray(rewards, float))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("name", "peer"), [("ips", ips), ("snips", snips)])
 def test_agrees_with_vw_estimators(kind, name, peer):
@@ -48,6 +49,7 @@ def test_revenue_is_the_reward_times_its_price_and_a_reward_needs_no_click():
     assert result.clicks.value == pytest.approx(clicks.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["logged", "fixed:resource=b"])
 def test_the_interval_for_ratings_is_students(policy):
     log = with_rewards(KINDS["ratings"])
@@ -57,6 +59,7 @@ def test_the_interval_for_ratings_is_students(policy):
     assert revenue.high - revenue.low == pytest.approx(2 * 1.96 * error, rel=0.12)
 
 
+@pytest.mark.slow
 def test_an_interval_may_be_below_zero_and_a_ratio_to_a_loss_is_null():
     report = evaluate(with_rewards(KINDS["losses"]), ["uniform", "thompson"], replicates=30)
     for result in report.to_dict()["policies"]:
@@ -66,6 +69,7 @@ def test_an_interval_may_be_below_zero_and_a_ratio_to_a_loss_is_null():
     assert report.benchmark.low < -2 * len(LOG) < report.benchmark.high < 0
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("policy", "history"),
     [(name, 0) for name in ("thompson", "ucb", "epsilon-greedy")]

@@ -11,6 +11,7 @@ LOG = make_log(250_000, logging=np.full((2, 3), 1 / 3))
 # right at 5%, 10%, 20%.
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("budgets", "best", "price"),
     [
@@ -36,6 +37,7 @@ def test_benchmark_and_shadow_price(budgets, best, price):
         assert policy.competitive_ratio.value == pytest.approx(0.5333, rel=0.025)
 
 
+@pytest.mark.slow
 def test_the_benchmark_respects_eligibility():
     early = make_log(100_000, 1, logging=np.full((2, 3), 1 / 3))
     late = make_log(100_000, 2, logging=np.array([[0, 0.5, 0.5]] * 2))
@@ -88,6 +90,7 @@ def test_the_benchmark_keeps_apart_customers_whose_eligibility_tells_their_rates
     assert "'a'" in warnings_of(report)["informative_eligibility"]
 
 
+@pytest.mark.slow
 def test_down_sampling_rows_without_clicks_keeps_the_benchmark():
     log = make_log(40_000, rates=RATES / 10)
     kept = log.filter((pl.col("click") == 1) | (pl.int_range(pl.len()) % 10 == 0))

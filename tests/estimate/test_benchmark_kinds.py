@@ -29,6 +29,7 @@ def best_with(share):
     return ROWS * (0.3 + 0.6 * share * (1 - share))
 
 
+@pytest.mark.slow
 def test_auto_measures_against_the_best_for_each_row_and_says_so():
     log = log_of()
     report = run(log, {"uniform": "uniform", "best": np.where(log["x"] > 0.5, "a", "b")})
@@ -47,6 +48,7 @@ def test_auto_measures_against_the_best_for_each_row_and_says_so():
         assert "A better model could earn more" in " ".join(shown.split())
 
 
+@pytest.mark.slow
 def test_types_changes_only_what_regret_is_measured_against():
     fine, coarse = run(log_of()), run(log_of(), benchmark="types")
     assert coarse.benchmark_kind == "types"
@@ -57,6 +59,7 @@ def test_types_changes_only_what_regret_is_measured_against():
     assert "by customer type" in repr(coarse)
 
 
+@pytest.mark.slow
 def test_each_budget_has_its_benchmark_and_the_price_is_that_of_the_marginal_row():
     budgets = budgets_of("impressions", a=0.2 * ROWS)
     report = run(log_of(), budgets=budgets, sweep="budget=0.5,1,2")
@@ -66,6 +69,7 @@ def test_each_budget_has_its_benchmark_and_the_price_is_that_of_the_marginal_row
     assert 0.25 < price.low < 0.6 * (0.8 - 0.2) < price.high < 0.45
 
 
+@pytest.mark.slow
 def test_features_that_say_nothing_are_used_only_on_request():
     auto, asked = (run(log_of(slope=0), benchmark=kind) for kind in ("auto", "features"))
     assert (auto.benchmark_kind, asked.benchmark_kind) == ("types", "features")
@@ -80,6 +84,7 @@ def test_without_a_model_of_each_row_it_goes_by_type():
     assert "Choose from auto" in refusal(evaluate, make_log(), "uniform", benchmark="rows")
 
 
+@pytest.mark.slow
 def test_a_wide_interval_makes_the_benchmark_uncertain():
     rare = log_of().with_columns(click=pl.col("click") & (pl.int_range(ROWS) % 100 == 0))
     short, long = (run(log, benchmark="features") for log in (rare, log_of()))

@@ -11,6 +11,8 @@ from benchmarks.calibration import CELLS
 from benchmarks.switching import one_world
 from benchmarks.truth import experiment_of, score
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def rows():

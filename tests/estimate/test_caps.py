@@ -41,6 +41,7 @@ def test_a_fixed_policy_is_credited_on_each_users_first_visits_of_a_week():
     assert "A user may get 'a' at most 2 times each week." in report.notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["dr", "rejection"])
 def test_a_random_policy_reaches_its_cap_as_often_as_it_would_live(estimator):
     log = user_log(6_000, 600)
@@ -55,6 +56,7 @@ def test_a_random_policy_reaches_its_cap_as_often_as_it_would_live(estimator):
     assert offers == pytest.approx(expected, rel=0.03 if estimator == "dr" else 0.2)
 
 
+@pytest.mark.slow
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(
     policy=st.sampled_from(["ulwe", "ulwe-paper", "linucb", "uniform", "logged", "sql:'a'"]),
@@ -91,6 +93,7 @@ def test_live_runs_keep_the_cap():
     assert report.policies[0].resources[0].offers == 2 * 40
 
 
+@pytest.mark.slow
 def test_the_benchmark_gives_each_user_their_best_offers_in_turn():
     log = user_log(40_000, 8_000).with_columns(pl.col("user_id") * 2 + (pl.col("side") == "left"))
     ranked = {"left": [0.30, 0.10, 0.05], "right": [0.20, 0.10, 0.05]}

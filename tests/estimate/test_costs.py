@@ -65,6 +65,7 @@ def test_a_mail_that_sells_more_can_earn_less():
     assert report.answer.startswith(f"{NONE} would have earned the most, a profit of about 4,000")
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("policy", PLANNERS)
 def test_no_policy_spends_coupons_on_those_who_buy_anyway(policy):
     """The loyal click most with a coupon, and just as much without one."""
@@ -83,6 +84,7 @@ def test_no_policy_spends_coupons_on_those_who_buy_anyway(policy):
     assert report.budgets[0].shadow_price.value == pytest.approx(best / 2_000, rel=0.03)
 
 
+@pytest.mark.slow
 def test_where_lower_is_better_no_policy_wins_by_offering_nothing():
     log = trial({("all", "call"): 2, ("all", "none"): 4}, 25)
     policies = ["fixed:resource=call", NONE, Always([0, 0]), "thompson", "ucb", "pacing"]

@@ -14,6 +14,7 @@ def test_a_sound_log_has_no_warnings():
     assert not evaluate(LOG, ["ulwe", "uniform", "logged"], history=0.2).warnings
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("every", "updates"), [(1_600, 9), (1_500, None), (16_000, None)])
 def test_few_updates_are_noticed_for_learners_that_read_features(every, updates):
     report = evaluate(LOG, ["linucb", "uniform"], history=0.2, update_every=every, replicates=5)
@@ -21,6 +22,7 @@ def test_few_updates_are_noticed_for_learners_that_read_features(every, updates)
     assert f"only {updates} updates for 'linucb'." in warning if updates else warning is None
 
 
+@pytest.mark.slow
 def test_a_deterministic_log_supports_no_other_policy():
     log = make_log(20_000, logging=np.array([[1.0, 0, 0], [0, 0, 1.0]]))
     agrees = log["resource"]
@@ -48,6 +50,7 @@ def test_an_impossible_estimate_is_flagged_and_left_as_it_is():
     assert "outside 0 to 2" in warnings_of(report)["impossible_estimate"]
 
 
+@pytest.mark.slow
 def test_rejection_sampling_gives_a_learner_no_verdict():
     policies = ["ucb", "uniform", "fixed:resource=c", "sql:'a'", "logged"]
     report = evaluate(make_log(20_000), policies, estimator="rejection", replicates=20)
@@ -57,6 +60,7 @@ def test_rejection_sampling_gives_a_learner_no_verdict():
     assert "biased_estimator" not in warnings_of(evaluate(make_log(20_000), policies))
 
 
+@pytest.mark.slow
 def test_one_tiny_propensity_starves_rejection_sampling():
     log = LOG.with_columns(LOG["propensity"].clone().scatter(5, 0.0007))
     report = evaluate(log, "uniform", estimator="rejection", replicates=100)
@@ -66,6 +70,7 @@ def test_one_tiny_propensity_starves_rejection_sampling():
     assert "0.0007" in warnings_of(report)["low_effective_sample"]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("estimator", ["dr", "ips", "snips", "dm", "rejection"])
 def test_a_log_without_clicks_never_yields_a_narrow_interval(estimator):
     log = make_log(900, logging=np.full((2, 3), 1 / 3)).with_columns(click=0)
@@ -81,6 +86,7 @@ def test_a_thin_log_has_an_uncertain_benchmark():
     assert "uncertain_benchmark" in warnings_of(evaluate(log, "uniform", history=0.2))
 
 
+@pytest.mark.slow
 def test_estimated_propensities_are_flagged_and_give_nearly_the_same_answer():
     known = evaluate(LOG, "uniform").policies[0].clicks.value
     report = evaluate(LOG.drop("propensity"), "uniform", propensity="estimate")
@@ -89,6 +95,7 @@ def test_estimated_propensities_are_flagged_and_give_nearly_the_same_answer():
     assert "assumes" in report.answer
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("history", [0, 0.2])
 def test_policies_that_differ_only_where_the_log_is_blind_get_no_verdict(history):
     """The young, 3% of customers, always got a. They click little, and would click b less."""
@@ -105,6 +112,7 @@ def test_policies_that_differ_only_where_the_log_is_blind_get_no_verdict(history
     assert "b for the young" in warnings_of(report)["no_support"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["dm", "switch-dr:threshold=1.5"])
 def test_a_model_that_cannot_see_the_policys_features_gives_no_false_verdict(estimator):
     policies = {"by side": np.where(LOG["side"] == "left", "a", "c"), "a": "fixed:resource=a"}
@@ -115,6 +123,7 @@ def test_a_model_that_cannot_see_the_policys_features_gives_no_false_verdict(est
     assert not evaluate(LOG, policies, estimator=estimator, history=0.2, replicates=30).warnings
 
 
+@pytest.mark.slow
 def test_a_theta_that_was_fitted_on_the_replayed_rows_is_noticed(tmp_path):
     theta = replay.fit_theta(LOG, history=0.5, workspace=tmp_path)
     report = evaluate(LOG, "greedy", theta=theta)
@@ -129,6 +138,7 @@ def test_weights_do_not_make_few_clicks_many():
     assert f"{log['click'].sum()} clicks" in warnings_of(evaluate(log, "uniform"))["few_clicks"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["time", "impression_id"])
 def test_another_export_that_overlaps_thetas_rows_is_noticed(key, tmp_path):
     def keyed(log, first=0):

@@ -17,7 +17,7 @@ DIRECT, SURPRISE = len(LOG) * PI @ Q, CLICK - Q[SHOWN]
 
 
 def clicks(log=LOG, policy=PI, **options):
-    return evaluate(log, Always(policy), **options).policies[0].clicks.value
+    return evaluate(log, Always(policy), replicates=2, **options).policies[0].clicks.value
 
 
 @pytest.mark.parametrize(
@@ -58,6 +58,7 @@ def test_agrees_with_vw_estimators(peer):
     assert clicks(estimator=name) == pytest.approx(theirs.get() * len(LOG))
 
 
+@pytest.mark.slow
 def test_rejection_is_ips_in_expectation():
     report = evaluate(LOG, "fixed:resource=c", estimator="rejection", replicates=1_000)
     (result,) = report.policies
@@ -66,6 +67,7 @@ def test_rejection_is_ips_in_expectation():
     assert result.weights.accepted_rows == pytest.approx(0.1 * len(LOG), rel=0.05)
 
 
+@pytest.mark.slow
 def test_clipping_is_always_reported():
     report = evaluate(LOG, Always(PI), clip=1.5)
     cut = 1 - np.minimum(WEIGHT, 1.5).sum() / WEIGHT.sum()

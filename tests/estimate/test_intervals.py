@@ -36,6 +36,7 @@ def test_a_variance_that_few_users_hold_has_their_degrees_of_freedom():
     assert (estimate.low, estimate.high) == pytest.approx(stats.t.interval(0.95, 6, 50, 4))
 
 
+@pytest.mark.slow
 def test_two_copies_of_a_learner_differ_by_far_less_than_their_replicates_do():
     analysis = Experiment("steady:rows=12000,budgets=none", 1, ["ucb", "ucb:width=1.01"]).analyse(
         "dr", 20, 100
@@ -61,6 +62,7 @@ def test_more_rows_come_from_the_power_calculation():
     assert compare(("x", "y"), few, 1, 1_000, None).more_rows == comparison.more_rows
 
 
+@pytest.mark.slow
 def test_the_ratios_interval_covers_under_correlated_errors():
     rng, held = np.random.default_rng(0), []
     for _ in range(600):
@@ -71,6 +73,7 @@ def test_the_ratios_interval_covers_under_correlated_errors():
     assert np.mean(held) == pytest.approx(0.95, abs=0.025)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_gives_the_standard_error_of_ips():
     log = make_log(20_000)
     terms = ((log["resource"] == "c") * log["click"] / log["propensity"]).to_numpy()

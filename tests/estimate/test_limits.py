@@ -29,6 +29,7 @@ LOG = dated(make_log(6_000, logging=EVEN), 3)
 # Always a gets 17.5% clicks, b 10% and c 12.5%.
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("estimator", ["dr", "ips", "snips", "dm"])
 def test_a_daily_limit_is_renewed(estimator):
     budgets = [limit("a", 50, period="day")]
@@ -40,6 +41,7 @@ def test_a_daily_limit_is_renewed(estimator):
     assert result.resources[0].offers == pytest.approx(150 / 0.175, rel=0.2)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("estimator", ["dr", "ips", "snips", "dm", "switch-dr:threshold=2"])
 def test_a_daily_limit_that_is_never_reached_changes_no_estimate(estimator):
     rule = {"rule": np.where(LOG["side"] == "left", "a", "c")}
@@ -71,6 +73,7 @@ def test_the_benchmark_cannot_move_a_quiet_days_limit_to_a_busy_one():
     assert report.budgets[0].shadow_price.value == pytest.approx(0.5, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_benchmark_and_its_price_under_a_shared_cost_limit():
     """Per unit of cost, a on the left earns 0.3 − 0.1 and c on the right (0.2 − 0.1) / 2."""
     costs = [{"resource": r, "offer_cost": c} for r, c in zip(NAMES, [0.01, 0, 0.02], strict=True)]
@@ -84,6 +87,7 @@ def test_the_benchmark_and_its_price_under_a_shared_cost_limit():
     assert report.policies[0].cost.value <= 600 + 1e-9
 
 
+@pytest.mark.slow
 def test_planning_like_periods_together_changes_the_benchmark_little(monkeypatch):
     hours = np.sort(np.random.default_rng(0).beta(2, 2, 20_000)) * 96
     start = np.datetime64("2024-03-01", "us")
@@ -111,6 +115,7 @@ limits = st.lists(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=25, derandomize=True, deadline=None, database=None)
 @given(limits, st.sampled_from(list(ESTIMATORS)), st.sampled_from([None, "b"]))
 def test_no_limit_is_passed_in_any_period(tmp_path_factory, limits, estimator, default):
@@ -160,6 +165,7 @@ def test_a_limit_of_a_few_weighted_clicks_is_warned_of():
     assert "uncertain_limits" not in warnings_of(enough)
 
 
+@pytest.mark.slow
 def test_a_daily_limit_of_a_few_dozen_clicks_matches_live_runs(tmp_path):
     """Each day's clicks about meet the limit, where weighted clicks would lose a seventh."""
     path, errors = tmp_path / "daily.toml", []

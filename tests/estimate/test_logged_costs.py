@@ -29,6 +29,7 @@ def limit(capacity, **more):
     return [{"resource": "coupon", "capacity": capacity, "unit": "cost"} | more]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("estimator", ["ips", "dr", "dm", "snips"])
 def test_a_cost_is_estimated_as_a_reward_would_be(estimator):
     log = coupon_log(4_000).with_columns(click=pl.col("reward") > 0)
@@ -52,6 +53,7 @@ def test_a_limit_on_cost_counts_it():
     assert report.policies[0].resources[0].offers == pytest.approx(10_000, rel=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("many_values", [False, True])
 def test_policies_and_the_benchmark_give_the_limit_to_those_who_cost_least(many_values):
     policies = ["ulwe", "thompson", "pacing", "tree", "ulwe:rules=calibrated"]
@@ -65,6 +67,7 @@ def test_policies_and_the_benchmark_give_the_limit_to_those_who_cost_least(many_
     assert price.low < 5 < price.high
 
 
+@pytest.mark.slow
 def test_a_price_for_each_click_under_a_daily_limit_is_a_click_cost():
     log = coupon_log().with_columns(
         cost=pl.col("reward") / 15 * (pl.col("resource") == "coupon"),

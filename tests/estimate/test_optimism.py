@@ -38,6 +38,7 @@ def test_no_correction_passes_a_shared_limit():
     assert within_limits(booked(100, 50, 70), problem)[:, CLICKS] == pytest.approx([80, 40, 70])
 
 
+@pytest.mark.slow
 def test_it_removes_most_of_what_a_learner_seems_to_gain_where_resources_are_equal(monkeypatch):
     logs = [make_log(3_000, s, np.full((2, 3), 0.1), np.full((2, 3), 1 / 3)) for s in range(12)]
 
@@ -54,6 +55,7 @@ AMOUNTS = st.sampled_from([0.0, 1e-12, 0.5, 60.0, 600.0]) | st.floats(0, 1_000)
 PRICES = st.lists(st.sampled_from([0.0, 1e-9, 1.0, 6.0]), min_size=3, max_size=3)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=300)
 @given(arrays(float, (4, 3, 4), elements=AMOUNTS), PRICES, PRICES, PRICES, st.booleans())
 def test_no_correction_leaves_its_bounds(runs, revenue, click_cost, offer_cost, has_rewards):

@@ -49,6 +49,7 @@ def test_shrunk_means_beat_the_observed_ones_and_keep_a_small_resource_small():
     assert (shrunk < 0.7 * observed).all()
 
 
+@pytest.mark.slow
 def test_a_resource_without_clicks_could_have_had_some(monkeypatch):
     """Resampling 50 rows without a click gives no click every time. Their exact bound is 7%."""
     log = pl.DataFrame(

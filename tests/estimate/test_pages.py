@@ -52,6 +52,7 @@ def test_it_equals_obps_independent_ips():
     assert report.policies[0].clicks.value == pytest.approx(2_000 * theirs)
 
 
+@pytest.mark.slow
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(
     policy=st.sampled_from(["ulwe", "thompson", "pacing", "uniform", "epsilon-greedy", "tree"]),
@@ -82,11 +83,13 @@ class Favourite:
         pass
 
 
+@pytest.mark.slow
 def test_a_policy_that_works_on_batches_sees_what_the_page_has():
     report = evaluate(page_log(300), [Favourite(), BEST_PAGE], page="page_id")
     assert report.policies[0].profit == report.policies[1].profit
 
 
+@pytest.mark.slow
 def test_the_benchmark_is_the_best_page():
     pages, values = 20_000, np.outer(SLOTS, RATES)
     best = 0.8 * pages * values[linear_sum_assignment(values, maximize=True)].sum()
@@ -115,6 +118,7 @@ def test_logged_pages_keep_their_own_outcomes_beside_a_default():
     assert report["logged"].clicks.value == pytest.approx(log["click"].sum())
 
 
+@pytest.mark.slow
 def test_a_pages_rows_may_lie_anywhere_in_the_file():
     log = page_log(400).with_columns(time=pl.col("page_id") * 10 + pl.col("position"))
     mixed = log.sample(fraction=1, shuffle=True, seed=0)
@@ -122,6 +126,7 @@ def test_a_pages_rows_may_lie_anywhere_in_the_file():
     assert ours.policies == theirs.policies
 
 
+@pytest.mark.slow
 def test_a_pages_slots_are_resampled_together():
     log = page_log(3_000).with_columns(click=(pl.col("page_id").hash() % 5 == 0).cast(int))
     apart, together = (
@@ -132,6 +137,7 @@ def test_a_pages_slots_are_resampled_together():
     assert widths == pytest.approx(3**0.5, rel=0.2)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("change", "advice"),
     [

@@ -51,6 +51,7 @@ def live(rewards, runs=2):
     return total
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("kind", RATES)
 def test_auto_picks_the_model_that_fits_and_finds_what_features_are_worth(kind):
     report = auto(log_of(RATES[kind]), "uniform", replicates=20)
@@ -61,6 +62,7 @@ def test_auto_picks_the_model_that_fits_and_finds_what_features_are_worth(kind):
     assert report.benchmark_kind == ("types" if kind == "types" else "features")
 
 
+@pytest.mark.slow
 def test_a_learner_earns_what_it_does_live_and_the_table_understates_it():
     truth, log = live(RATES["linear"]), log_of(RATES["linear"])
     by_row, by_type = (
@@ -73,6 +75,7 @@ def test_a_learner_earns_what_it_does_live_and_the_table_understates_it():
     assert "may understate 'linucb'" in str(by_type.notes)
 
 
+@pytest.mark.slow
 def test_it_steadies_dr_on_amounts_and_teaches_them():
     log = log_of(RATES["types"])
     rating = (
@@ -87,6 +90,7 @@ def test_it_steadies_dr_on_amounts_and_teaches_them():
     assert by_row.policies[1].profit.value == pytest.approx((1 + 4 * X.max(axis=1)).sum(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_it_works_with_weights_eligibility_drift_and_limits():
     early = np.arange(ROWS) < ROWS / 2
     rates, barred = RATES["linear"] * np.where(early, 1.4, 0.6)[:, None], np.arange(ROWS) % 3 == 0
@@ -124,6 +128,7 @@ def test_a_supplied_model_must_predict():
     assert "failed" in refusal(auto, log, "uniform", outcome_model=LogisticRegression(max_iter=-1))
 
 
+@pytest.mark.slow
 def test_a_log_too_thin_for_its_features_gives_a_learner_no_verdict():
     rng = np.random.default_rng(0)
     log = pl.DataFrame(rng.normal(size=(2_000, 60))).with_columns(
@@ -135,6 +140,7 @@ def test_a_log_too_thin_for_its_features_gives_a_learner_no_verdict():
     assert [pair.verdict for pair in report.comparisons] == ["undecided", "undecided", "b"]
 
 
+@pytest.mark.slow
 def test_a_long_window_says_that_the_models_error_is_not_measured(monkeypatch):
     log, note = log_of(RATES["linear"]), "too long to measure"
     assert note not in str(auto(log, "linucb").notes)
@@ -143,6 +149,7 @@ def test_a_long_window_says_that_the_models_error_is_not_measured(monkeypatch):
     assert note not in str(auto(log, "uniform").notes)
 
 
+@pytest.mark.slow
 def test_many_features_lower_the_degree(tmp_path):
     rng = np.random.default_rng(0)
     log = pl.DataFrame(rng.integers(6, size=(500, 50))).with_columns(
@@ -152,14 +159,17 @@ def test_many_features_lower_the_degree(tmp_path):
     assert "lower --degree" in refusal(replay.evaluate, log, "greedy", degree=3)
 
 
+@pytest.mark.slow
 def test_chunks_and_jobs_change_nothing(monkeypatch):
-    log, options = log_of(RATES["linear"]), {"update_every": 500}
+    log, options = log_of(RATES["linear"]).head(2_000), {"update_every": 500}
     whole = auto(log, "linucb", **options)
+    assert whole.outcome_model == "linear"
     monkeypatch.setattr("replay.engine.tape.CHUNK_STEPS", 97)
     monkeypatch.setattr("replay.execution.execute._THREADS_FROM", 0)
     assert auto(log, "linucb", jobs=2, **options).to_dict() == whole.to_dict()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("model", "weighted"), [("linear", False), ("linear", True), ("types", False)]
 )
@@ -174,6 +184,7 @@ def test_a_matched_row_teaches_its_own_outcome_beside_a_model_of_each_row(
     assert same == 1 if model == "linear" and not weighted else same < 0.7
 
 
+@pytest.mark.slow
 def test_features_that_would_fill_the_disk_are_refused(monkeypatch):
     monkeypatch.setattr("shutil.disk_usage", lambda folder: SimpleNamespace(free=1_000))
     assert "GB of disk" in refusal(auto, log_of(RATES["linear"]), "linucb")

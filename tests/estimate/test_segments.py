@@ -9,6 +9,7 @@ from tests.support import budgets_of, evaluate, make_log, refusal, warnings_of
 LOG = make_log(12_000)
 
 
+@pytest.mark.slow
 def test_a_segment_is_ips_on_its_own_rows():
     report = evaluate(LOG, "fixed:resource=a", by="side", estimator="ips", replicates=300)
     for segment in report.segments:
@@ -19,6 +20,7 @@ def test_a_segment_is_ips_on_its_own_rows():
         assert segment.profit.high - segment.profit.low == pytest.approx(4 * error, rel=0.15)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("estimator", ["dr", "snips", "rejection"])
 def test_segments_add_up_under_limits(estimator):
     log = LOG.with_columns(
@@ -36,6 +38,7 @@ def test_segments_add_up_under_limits(estimator):
         assert sums == pytest.approx((12_000, policy.profit.value, policy.lift.value))
 
 
+@pytest.mark.slow
 def test_daily_limits_do_not_blur_the_segments():
     log = LOG.with_columns(time=1.7e9 + 60 * pl.int_range(pl.len()))
     budgets = [{"resource": "a", "capacity": 5_000, "period": "day"}]
@@ -53,6 +56,7 @@ def test_a_segment_where_the_winner_loses_is_flagged():
     assert "loses to" in report.to_html()
 
 
+@pytest.mark.slow
 def test_flags_allow_for_the_number_of_segments():
     flagged = 0
     for seed in range(15):
@@ -67,6 +71,7 @@ def test_refusals():
     assert "dm cannot" in refusal(evaluate, LOG, "uniform", by="side", estimator="dm")
 
 
+@pytest.mark.slow
 def test_a_budget_sweep_says_where_more_stops_paying():
     """Over b, a gains 0.2 on the 6,000 on the left, and loses on the right."""
     budgets = [{"resource": "a", "offer_cost": 0.01, "capacity": 3_000, "unit": "impressions"}]

@@ -39,6 +39,7 @@ def test_a_replicate_of_ips_is_the_loops_own():
         np.testing.assert_allclose(ours.profit_at[10:], theirs.profit_at[10:], rtol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "estimator"),
     [

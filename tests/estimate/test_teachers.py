@@ -10,6 +10,7 @@ from replay.estimate.inference.intervals import Statistic
 from replay.estimate.inference.model_error import teacher_notes
 
 
+@pytest.mark.slow
 def test_where_keenness_is_most_of_the_signal_ulwe_is_replayed_near_its_live_profit():
     experiment = Experiment("keen:rows=30000,click_rate=0.15", 0, ["ulwe"])
     report, live = experiment.replay("dr", 4, 16), experiment.live(6)["ulwe"]
@@ -27,6 +28,7 @@ def test_an_interval_and_a_verdict_must_hold_under_either_teacher():
     assert disputed.minus(disputed).shift == 0
 
 
+@pytest.mark.slow
 def test_a_learner_whose_teacher_still_gains_from_more_rows_is_allowed_to_earn_more():
     (ulwe,) = Experiment("digits:history=0.2,rows=5000", 0, ["ulwe"]).analyse("dr", 4, 8).summaries
     assert ulwe.profit.shift > 0

@@ -18,6 +18,7 @@ def same_versions(seed, users=200, visits=25, by_user=True):
     return pl.DataFrame({"user_id": user, "resource": shown, "click": click, "propensity": 0.5})
 
 
+@pytest.mark.slow
 def test_the_interval_and_the_effective_sample_go_by_user():
     log = same_versions(0)
     report, by_row = (evaluate(log, BOTH, replicates=300, user=user) for user in (None, "none"))
@@ -30,6 +31,7 @@ def test_the_interval_and_the_effective_sample_go_by_user():
     assert sizes[0] / sizes[1] == pytest.approx(1 + 24 / 4, rel=0.3)
 
 
+@pytest.mark.slow
 def test_equal_versions_get_no_winner_and_no_false_alarm():
     reports = [evaluate(same_versions(seed), BOTH, replicates=30) for seed in range(20)]
     assert sum(report.comparisons[0].verdict != "undecided" for report in reports) <= 2
@@ -37,6 +39,7 @@ def test_equal_versions_get_no_winner_and_no_false_alarm():
     assert not any(alarms & warnings_of(report).keys() for report in reports)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("users", "logs"), [(2, 3), (4, 20), (12, 20)])
 def test_few_users_give_wide_intervals(users, logs):
     held = 0
@@ -52,6 +55,7 @@ def test_few_users_give_wide_intervals(users, logs):
     assert held >= 0.85 * logs
 
 
+@pytest.mark.slow
 def test_an_id_under_another_name_is_warned_of_if_the_resource_sticks_to_it():
     def report(log, **options):
         return evaluate(log.rename({"user_id": "account"}), BOTH, **options)
@@ -64,6 +68,7 @@ def test_an_id_under_another_name_is_warned_of_if_the_resource_sticks_to_it():
         assert "repeated_users" not in warnings_of(report(same_versions(0), user=user))
 
 
+@pytest.mark.slow
 def test_theta_is_not_scored_on_the_users_that_fitted_it():
     """Every resource earns 20%, so what greedy seems to gain is the luck of some users."""
     gains = []
@@ -79,6 +84,7 @@ def test_theta_is_not_scored_on_the_users_that_fitted_it():
     assert "other half" not in str(by_row.notes)
 
 
+@pytest.mark.slow
 def test_a_learner_that_finds_the_keen_users_is_warned_of():
     variant = pl.col("resource") + (pl.col("user_id") % 4).cast(pl.String)
     log = same_versions(0, users=80).with_columns(variant, propensity=1 / 8)

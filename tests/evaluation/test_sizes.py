@@ -29,6 +29,7 @@ class InBatches:
         pass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", [ByFeature(), InBatches()])
 def test_a_python_policy_reads_the_right_features_from_every_piece(policy, monkeypatch):
     monkeypatch.setattr("replay.evaluation.study_setup._PIECE_CELLS", 142)
@@ -40,6 +41,7 @@ def test_a_python_policy_reads_the_right_features_from_every_piece(policy, monke
     assert first.clicks == second.clicks
 
 
+@pytest.mark.slow
 def test_the_loop_for_plain_clicks_is_the_general_one(monkeypatch):
     options = {"history": 0.2, "budgets": budgets_of(a=150, c=100)}
     plain = evaluate(make_log(), ["ulwe", "logged"], **options)

@@ -17,6 +17,8 @@ from replay.engine.tape import Tape
 from replay.execution.checkpoints import Checkpoints
 from tests.support import budgets_of, evaluate, make_log, refusal
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed")
 
 OPTIONS = {"history": 0.2, "budgets": budgets_of(a=150, c=100), "replicates": 10}

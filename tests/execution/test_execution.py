@@ -14,6 +14,7 @@ from tests.support import Always, budgets_of, command, evaluate, make_log, run
 OPTIONS = {"history": 0.2, "budgets": budgets_of(a=150, c=100), "replicates": 10}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policies", [["ulwe", "thompson"], ["ulwe", Always([0.5, 0.2, 0.1])]])
 def test_jobs_change_nothing_and_the_seed_does(policies, monkeypatch):
     monkeypatch.setattr(execute, "_THREADS_FROM", 0)
@@ -24,6 +25,7 @@ def test_jobs_change_nothing_and_the_seed_does(policies, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_policys_result_does_not_depend_on_its_rivals():
     alone = evaluate(make_log(), "thompson", **OPTIONS).policies[0]
     assert evaluate(make_log(), ["ulwe", "thompson"], **OPTIONS).policies[1] == alone
@@ -56,6 +58,7 @@ def test_an_interrupted_evaluation_resumes(computed, tmp_path):
     assert not list(tmp_path.rglob("*.npz"))
 
 
+@pytest.mark.slow
 def test_a_changed_policy_does_not_resume(computed, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         evaluate(make_log(), Always([1, 0, 0]), **OPTIONS, workspace=tmp_path)
@@ -63,6 +66,7 @@ def test_a_changed_policy_does_not_resume(computed, tmp_path):
     assert changed.to_dict() == evaluate(make_log(), Always([0, 1, 0]), **OPTIONS).to_dict()
 
 
+@pytest.mark.slow
 def test_a_killed_command_resumes(tmp_path):
     replay.fit_theta(make_log(), workspace=tmp_path / ".replay")
     (tmp_path / "slow.py").write_text(

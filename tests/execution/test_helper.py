@@ -11,6 +11,7 @@ from tests.support import budgets_of, evaluate, make_log
 OPTIONS = {"history": 0.2, "budgets": budgets_of(a=150, c=100), "replicates": 10}
 
 
+@pytest.mark.slow
 def test_the_helper_takes_tasks_and_the_report_stays_the_same(monkeypatch):
     alone, here, compute = evaluate(make_log(), ["ulwe", "logged"], **OPTIONS), [], Study.compute
 
@@ -26,6 +27,7 @@ def test_the_helper_takes_tasks_and_the_report_stays_the_same(monkeypatch):
     assert shared.to_dict() == alone.to_dict()
 
 
+@pytest.mark.slow
 def test_what_the_helper_fails_at_is_done_here():
     shared, where = Helper([]).sharing(eval), "__import__('os').getpid()"
     assert shared(where) != os.getpid()

@@ -5,6 +5,7 @@ import sys
 import time
 
 import psutil
+import pytest
 
 from tests.support import ROOT
 
@@ -41,6 +42,7 @@ def is_running(process):
         return False
 
 
+@pytest.mark.slow
 def test_workers_end_when_their_parent_is_killed(tmp_path):
     command = [sys.executable, "-c", PROGRAM, str(tmp_path)]
     with subprocess.Popen(command, cwd=ROOT, stderr=subprocess.DEVNULL) as parent:

@@ -33,6 +33,7 @@ def test_cost():
     assert profit.value == pytest.approx(log["click"].sum() - log["win_price"].sum())
 
 
+@pytest.mark.slow
 def test_user():
     """Ten copies of each row say no more than one does."""
     once = make_log(1_000, logging=EVEN).with_row_index("account")
@@ -78,6 +79,7 @@ def test_eligible():
     assert "no_support" not in warnings_of(report)
 
 
+@pytest.mark.slow
 def test_estimator():
     """The policy reads a column that the model of the direct method does not."""
     log = make_log(20_000)
@@ -87,6 +89,7 @@ def test_estimator():
     assert clicks.value == pytest.approx(20_000 * RATES.max(axis=1).mean(), rel=0.06)
 
 
+@pytest.mark.slow
 def test_default():
     log, budgets = make_log(20_000, logging=EVEN), budgets_of("impressions", a=5_000)
     assert "--default" in warnings_of(evaluate(log, A, budgets=budgets))["unserved_arrivals"]
@@ -102,6 +105,7 @@ def test_clip():
     assert evaluate(log, A, **options).policies[0].clicks.value == pytest.approx(clicks_of_a(log))
 
 
+@pytest.mark.slow
 def test_history_for_rows_that_theta_saw():
     log = make_log()
     options = {"theta": replay.fit_theta(log, history=0.4), "estimator": "ips"}
@@ -121,6 +125,7 @@ def test_history_for_too_few_clicks():
     assert "thin_history" not in warnings_of(theta)
 
 
+@pytest.mark.slow
 def test_update_every():
     """Taught twice, a learner spends the first half of the log on its prior."""
     log, options = make_log(20_000, logging=EVEN), {"outcome_model": "linear"}
@@ -131,6 +136,7 @@ def test_update_every():
     assert often.policies[0].clicks.value == pytest.approx(best, rel=0.08)
 
 
+@pytest.mark.slow
 def test_types():
     """Features that say nothing split the customers into types that only find luck."""
     x, y = np.random.default_rng(1).normal(size=(2, 3_000))

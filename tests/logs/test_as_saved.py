@@ -90,6 +90,7 @@ SAME = {
 }
 
 
+@pytest.mark.quick_cases(8)
 @pytest.mark.parametrize("kind", SAME)
 def test_reads_like_the_clean_file(kind, tmp_path):
     assert_clean(load(write(tmp_path / "log", SAME[kind])))
@@ -127,6 +128,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.quick_cases(8)
 @pytest.mark.parametrize("kind", REFUSED)
 def test_refusal_names_the_file_and_the_cause(kind, tmp_path):
     content, cause = REFUSED[kind]
@@ -150,6 +152,7 @@ def test_a_log_too_large_to_keep_parsed_reads_alike(tmp_path, monkeypatch):
     assert_clean(loaded)
 
 
+@pytest.mark.slow
 def test_options_settle_what_the_file_leaves_open(tmp_path):
     path = tmp_path / "log.csv"
     assert_clean(load(write(path, CLEAN.encode("cp1252")), encoding="cp1252"))

@@ -12,6 +12,7 @@ from tests.support import evaluate, warnings_of
 JOIN = {"join_on": "user_id", "propensity": "uniform"}
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("rule", ["first", "last"])
 @pytest.mark.parametrize("window", [None, 15])
 def test_each_click_goes_where_a_plain_search_puts_it(rule, window):
@@ -45,6 +46,7 @@ THREE_DAYS = {
 }
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("name", ["time", "purchased_at", "Conversion Time", "order_date"])
 def test_a_purchase_never_goes_to_a_later_impression(name):
     bought = {name: ["2024-03-02 12:00"], "user_id": ["u"]}
@@ -57,6 +59,7 @@ def test_dates_under_an_unknown_name_are_asked_about():
     assert "dates in 'paid_on'" in refusal(THREE_DAYS, clicks=bought, attribute="last", **JOIN)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
 def test_a_purchase_with_only_a_date_is_not_put_before_that_days_impression(zone):
     options = {"clicks": {"date": ["2024-03-02"], "user_id": ["u"]}, "attribute": "last"} | JOIN
@@ -66,6 +69,7 @@ def test_a_purchase_with_only_a_date_is_not_put_before_that_days_impression(zone
     assert loaded.batch.click.tolist() == [0, 1, 0]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("name", "cell", "said"),
     [("user_id", None, "empty"), ("time", "soon", "'soon'"), ("amount", "free", "'free'")],

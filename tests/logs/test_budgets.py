@@ -43,6 +43,7 @@ SAME = {
 }
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("kind", SAME)
 def test_reads_like_the_clean_file(kind, tmp_path):
     assert_clean(read_budgets(write(tmp_path / "budgets.csv", SAME[kind]), RESOURCES))
@@ -88,6 +89,7 @@ def test_a_failed_formula_is_not_an_unlimited_capacity(result, tmp_path):
         read_budgets(path, RESOURCES)
 
 
+@pytest.mark.quick_cases(6)
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -181,6 +183,7 @@ def test_a_real_name_with_a_bar_matches_first(tmp_path):
     assert (budgets.capacity[2], budgets.limits) == (5, ())
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize(
     ("row", "message"),
     [

@@ -37,6 +37,7 @@ def starts(folder, column, periods, **options):
         return [period_starts(loaded, 10, period).tolist() for period in periods]
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("spelling", SPELLINGS)
 @pytest.mark.parametrize("zone", ["Europe/Paris", "America/New_York", "Asia/Kathmandu"])
 def test_periods_follow_the_logs_own_calendar(tmp_path, zone, spelling):

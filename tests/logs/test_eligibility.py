@@ -53,6 +53,7 @@ def test_a_schedule_includes_the_whole_of_its_last_day(tmp_path):
     assert offered(load(listed, schedule=path, propensity="uniform")) == ["a", "ab", "abc", "c"]
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("row", "cause"),
     [

@@ -13,6 +13,7 @@ LOG = uniform_log(ROWS, rate=0.03)
 CLICK = LOG["click"].to_numpy()
 
 
+@pytest.mark.slow
 def test_defaults_leave_out_ids_constants_and_dates_with_a_note(tmp_path):
     rng = np.random.default_rng(1)
     frame = LOG.with_columns(
@@ -68,6 +69,7 @@ LEAKS = {
 }
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("kind", LEAKS)
 def test_a_leak_is_left_out(kind):
     loaded = load(LOG.with_columns(after=LEAKS[kind](np.random.default_rng(2))))

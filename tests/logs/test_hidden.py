@@ -39,6 +39,7 @@ def checked(trial):
     return warnings_of(replay.check(trial.log, **options))
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize(
     ("maker", "options", "in_check"),
     [
@@ -72,6 +73,7 @@ def test_the_cause_comes_first_and_withholds_the_verdict(maker, options, in_chec
     assert in_check is None or in_check in checked(trial)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("estimator", ["dr", "ips", "snips", "rejection"])
 @pytest.mark.parametrize("told", ["nothing", "observed", "schedule", "lists"])
 def test_the_default_is_never_credited_0_after_its_holdout_ends(told, estimator):
@@ -89,6 +91,7 @@ def test_the_default_is_never_credited_0_after_its_holdout_ends(told, estimator)
     assert "unlogged_offers" in warnings_of(report)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("lists", [False, True])
 def test_no_budget_is_called_enough_because_production_ran_out(lists):
     budgets = [
@@ -106,6 +109,7 @@ def test_no_budget_is_called_enough_because_production_ran_out(lists):
     assert "cannot judge all of the sweep" in report.answer
 
 
+@pytest.mark.slow
 def test_what_could_not_be_offered_is_not_silence():
     trial = made(logs.ran_out, 1.0, lists=True, rows=10_000)
     assert "unlogged_offers" not in warnings_of(report_on(trial, budgets=None))
@@ -145,10 +149,12 @@ def test_a_rare_resource_that_runs_out_each_day_is_silent_on_just_those_rows(sha
     )
 
 
+@pytest.mark.slow
 def test_members_in_sessions_and_quiet_nights_raise_nothing():
     assert not CHECKS & set(warnings_of(report_on(made(logs.members_only, rows=12_000))))
 
 
+@pytest.mark.slow
 def test_productions_own_cap_is_measured_and_a_larger_one_is_not_cut_to_it():
     same, larger = (made(logs.capped_users, effect, rows=12_000) for effect in (0.0, 1.0))
     truth = 0.05 * (len(same.log) + same.log["user_id"].n_unique())
@@ -161,12 +167,14 @@ def test_a_resource_that_ran_out_for_good_does_not_discredit_the_propensities():
     assert set(warnings_of(replay.check(log))) & CHECKS == {"resource_absent"}
 
 
+@pytest.mark.slow
 def test_estimated_propensities_do_not_explain_a_gap_away():
     trial = made(logs.ran_out, 1.0, rows=10_000)
     report = report_on(trial._replace(log=trial.log.drop("propensity")), propensity="estimate")
     assert report.comparisons[0].withheld_by == "unlogged_offers"
 
 
+@pytest.mark.slow
 def test_a_schedule_says_that_a_silent_resource_could_not_be_offered():
     log = make_log(4_000, logging=np.full((2, 3), 1 / 3)).with_row_index().drop("propensity")
     log = log.filter((pl.col("index") < 2_000) | (pl.col("resource") != "a")).drop("index")
@@ -198,6 +206,7 @@ def test_the_share_to_come_is_that_of_the_true_delays():
     assert share_to_come(delays[seen], rooms[seen], ages) == pytest.approx(np.exp(-ages), abs=0.02)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("in_the_log", [False, True])
 def test_rows_that_need_more_time_are_left_out_and_the_limits_shrink_with_them(in_the_log):
     trial = made(logs.slow_outcomes, 0.25)
@@ -227,6 +236,7 @@ def test_clicks_that_fade_slowly_are_not_late():
     assert "censored_outcomes" not in warnings_of(replay.check(log))
 
 
+@pytest.mark.slow
 def test_until_says_that_outcomes_had_their_time():
     trial = made(logs.slow_outcomes, 1.0, collected=60, rows=20_000)
     assert is_close(report_on(trial), trial.truth)
@@ -256,6 +266,7 @@ def test_users_who_differ_in_keenness_are_no_carryover():
     assert "carryover" not in checked(made(logs.fatigue, 0.0, keenness=1.0))
 
 
+@pytest.mark.slow
 def test_a_few_clicks_do_not_pass_for_fatigue():
     """Without an effect, estimates lie 2.5 errors below 0 about as seldom as a normal one does."""
     rng, scores = np.random.default_rng(0), []
@@ -269,6 +280,7 @@ def test_a_few_clicks_do_not_pass_for_fatigue():
     assert np.mean(np.array(scores) < -2.5) < 0.0125
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("shape", ["plain", "sticky", "weighted", "counted", "shuffled", "unnamed"])
 def test_the_report_says_where_fatigue_could_not_be_tested_for(shape):
     log, options = made(logs.fatigue, 0.0, rows=4_000).log, {}
@@ -286,6 +298,7 @@ def test_the_report_says_where_fatigue_could_not_be_tested_for(shape):
     assert ("not tested for" in notes) == (shape != "plain")
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("maker", [logs.saved_by_arm, logs.made_at])
 def test_shuffle_gives_the_right_number(maker):
     trial = made(maker, 1.0)
@@ -296,6 +309,7 @@ def test_shuffle_gives_the_right_number(maker):
     assert "--shuffle" in report._plot_data.provenance.command
 
 
+@pytest.mark.slow
 def test_shuffle_follows_the_seed_and_keeps_tables_lined_up():
     log = make_log()
     best = {"mine": np.where(log["side"] == "left", "a", "c")}
@@ -313,6 +327,7 @@ def test_rows_sorted_by_their_outcome_are_not_in_time_order():
     assert "by outcome" in warnings_of(replay.check(make_log().sort("click")))["grouped_rows"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("within", ["resource", "click"])
 def test_rows_that_are_sorted_within_their_day_are_dealt_within_it(within):
     log = make_log(14_000, logging=np.full((2, 3), 1 / 3))
@@ -326,6 +341,7 @@ def test_rows_that_are_sorted_within_their_day_are_dealt_within_it(within):
     assert is_close(report, {"a": 14 * 500 * 0.175})
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("days", ["dates", "compact", "numbers", "named"])
 def test_counts_stay_within_their_day(days):
     trial, options = made(logs.counts_by_day, 1.0), {}
@@ -344,6 +360,7 @@ def test_counts_stay_within_their_day(days):
     assert is_close(report_on(trial, **options), trial.truth)
 
 
+@pytest.mark.slow
 def test_counts_that_are_dealt_across_days_get_no_verdict():
     trial = made(logs.counts_by_day, 1.0)
     for options in ({"time": "none"}, {"shuffle": True}):
@@ -352,6 +369,7 @@ def test_counts_that_are_dealt_across_days_get_no_verdict():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("maker", [logs.ramp, logs.day_parts])
 def test_estimating_the_propensities_mends_a_split_that_moves_with_time(maker):
     trial = made(maker, 1.0, rows=30_000)
@@ -359,6 +377,7 @@ def test_estimating_the_propensities_mends_a_split_that_moves_with_time(maker):
     assert is_close(report_on(trial, propensity="estimate"), trial.truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("propensity", ["estimate", "logged"])
 def test_leaving_a_late_feature_out_gives_the_right_number(propensity):
     trial = made(logs.flag_of_the_treated, 2.0)
@@ -386,6 +405,7 @@ def test_a_feature_that_the_offer_only_moves_is_named_before_estimating_is_advis
     assert is_close(report, {"mail": 0.1 * rows})
 
 
+@pytest.mark.slow
 def test_a_rule_that_kept_a_resource_from_some_is_no_late_feature():
     log = make_log(logging=np.array([[0.5, 0.3, 0.2], [0.0, 0.4, 0.6]]))
     assert "late_feature" not in warnings_of(replay.check(log))
@@ -397,6 +417,7 @@ def test_a_rule_that_kept_a_resource_from_some_is_no_late_feature():
     assert named.policies[0].clicks.value == pytest.approx(300, rel=0.2)
 
 
+@pytest.mark.slow
 def test_false_alarms_are_rare_with_many_policies_and_with_little_exploration():
     makers = {logs.many_policies: 6_000, logs.little_exploration: 20_000}
     reports = (

@@ -30,6 +30,7 @@ def times_read(path, **options):
     return load(path, propensity=0.5, **options).times[::2]
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize(
     ("format", "name", "times"),
     [
@@ -55,6 +56,7 @@ def test_a_daily_limit_is_renewed_ten_times_in_ten_days_of_hour_stamps(tmp_path)
     assert report.policies[0].clicks.value == pytest.approx(10 * 100 * 0.2, rel=0.02)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("format", "times", "asked"),
     [
@@ -130,6 +132,7 @@ COUNTS = {"impressions": "n", "propensity": "estimate"}
 ADS = "Spring A,5000,100\nSpring B,5000,150\n"
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "text",
     [
@@ -168,6 +171,7 @@ def test_a_plan_called_total_is_no_total(tmp_path):
     assert load(write(tmp_path / "log.csv", text), **COUNTS).log.rows == 200
 
 
+@pytest.mark.slow
 def test_totals_under_another_name_show_by_their_sums(tmp_path):
     path = write(tmp_path / "log.csv", f"ad,n,clicks\n{ADS}All ads,10000,250\n")
     assert "seems to add up the others" in evaluate(path, "logged", **COUNTS).answer

@@ -30,6 +30,7 @@ def test_no_part_of_a_table_with_deleted_rows_is_read(mark, part, tmp_path):
     assert words in refusal(str(tmp_path / part))
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("part", ["", "**/*.csv", "**", "*", "parts"])
 def test_a_glob_and_a_folder_leave_out_the_same_files(part, tmp_path):
     for name in ("part.csv", "_temporary/part.csv", ".part.csv", "_old.csv"):
@@ -51,6 +52,7 @@ def test_numbers_that_start_again_each_day_are_not_taken_for_the_order_silently(
     assert "start again with each 'date'" in load(frame).warnings["time_of_day"]
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("zone", "hours"),
     [
@@ -76,6 +78,7 @@ def test_a_short_name_of_several_zones_is_refused(zone):
     assert "ambiguous" in refusal(FRAME, timezone=zone)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("zone", ["+05:30", "-03:30", "America/New_York"])
 def test_the_zone_of_an_arrow_column(zone):
     times = pa.array([NOON.replace(tzinfo=UTC)], pa.timestamp("us", zone))
@@ -106,6 +109,7 @@ def test_arrow_streams(tmp_path):
     assert_clean(load(FRAME.to_arrow().to_reader()))
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize(
     ("cell", "names"),
     [
@@ -148,6 +152,7 @@ def test_spaces_as_separators(tmp_path):
     assert_clean(load(write(tmp_path / "log.txt", csv_text(delimiter=" "))))
 
 
+@pytest.mark.slow
 def test_features_from_a_second_table(tmp_path):
     keyed = FRAME.with_columns(person=pl.int_range(100, 130))
     log, people = keyed.drop("city", "income"), keyed.select("person", "city", "income").reverse()

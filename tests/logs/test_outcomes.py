@@ -83,6 +83,7 @@ COUNTS = pl.DataFrame(
 )
 
 
+@pytest.mark.slow
 def test_counts_are_single_impressions_in_mixed_order():
     loaded = load(COUNTS, impressions="shown", propensity="uniform")
     assert (loaded.log.rows, loaded.batch.click.sum(), loaded.log.features) == (9_000, 92, {})

@@ -50,6 +50,7 @@ def reading():
     return Reading(LogOptions(), Findings(), frozenset({"action", "click"}), is_log=False)
 
 
+@pytest.mark.slow
 @in_bulk
 @given(many(TEXT))
 def test_sql_and_python_tidy_alike(evaluate, cells):

@@ -26,6 +26,7 @@ def logged_by(appeal):
     return frame, chances[np.arange(ROWS), action]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("policy", APPEAL)
 def test_recovers_the_logging_policy(policy):
     frame, truth = logged_by(APPEAL[policy])
@@ -36,6 +37,7 @@ def test_recovers_the_logging_policy(policy):
     assert "assume" in loaded.warnings["estimated_propensities"]
 
 
+@pytest.mark.slow
 def test_respects_eligibility():
     allowed = np.arange(4) <= np.random.default_rng(2).integers(0, 4, (ROWS, 1))
     frame, truth = logged_by(allowed.astype(float))
@@ -44,6 +46,7 @@ def test_respects_eligibility():
     assert loaded.batch.propensity == pytest.approx(truth, rel=0.15)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("rows", [1, 9, 300])
 def test_small_logs_give_valid_and_repeatable_estimates(rows):
     frame = uniform_log(rows).drop("propensity")

@@ -35,11 +35,13 @@ def places(log, query):
     return loaded.batch.features["n"].cast(int).to_list()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("query", ["SELECT * FROM log", EVERY_COLUMN, "FROM log;"])
 def test_a_query_that_changes_nothing_changes_nothing(query, tmp_path):
     assert_clean(load(write(tmp_path / "log.csv", csv_text()), query=query))
 
 
+@pytest.mark.slow
 def test_a_file_as_saved_in_germany_compares_as_numbers_and_times(tmp_path):
     spell = {
         "time": lambda time: f"{time:%d.%m.%Y %H:%M}",
@@ -55,6 +57,7 @@ def test_a_file_as_saved_in_germany_compares_as_numbers_and_times(tmp_path):
     assert load(path, query=query).shown == [row["resource"] for row in kept]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("cells", "test", "asked", "options"),
     [
@@ -69,6 +72,7 @@ def test_values_in_doubt_are_not_compared_as_text(cells, test, asked, options, t
     assert load(path, query=query, propensity=0.5, **options).shown == ["b"]
 
 
+@pytest.mark.slow
 def test_one_stray_cell_does_not_make_dates_sort_as_text(tmp_path):
     path = write(tmp_path / "log.csv", "ad,click,x\na,0,01/02/2024\nb,1,31/01/2024\nc,0,soon\n")
     query = "SELECT ad, click FROM log ORDER BY {}"
@@ -88,6 +92,7 @@ def test_a_new_column_does_not_hide_behind_an_old_one():
     assert loaded.batch.click.tolist() == (1 - log["click"]).to_list()
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("query", "warns"),
     [
@@ -109,6 +114,7 @@ def test_ids_that_look_like_numbers_stay_apart(tmp_path):
     assert loaded.batch.features["zip"].to_list() == ["007", "7"]
 
 
+@pytest.mark.slow
 def test_times_keep_their_own_calendar(tmp_path):
     times = [datetime(2024, 3, 1) + timedelta(hours=hour) for hour in range(48)]
     lines = [f"{time.isoformat()}+09:00,{'ab'[time.hour % 2]},1\n" for time in times]
@@ -124,6 +130,7 @@ def test_times_keep_their_own_calendar(tmp_path):
 FIRST = "row_number() OVER (PARTITION BY who ORDER BY rowid) = 1"
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "query",
     [
@@ -152,6 +159,7 @@ def test_a_union_follows_the_logs_rows_and_a_limit_takes_the_first():
     assert places(log, f"FROM log QUALIFY {FIRST} LIMIT 50") == firsts[:50]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "query", ["FROM log ORDER BY who DESC", "FROM (FROM log ORDER BY who DESC, n) WHERE true"]
 )
@@ -178,6 +186,7 @@ def test_lists_of_objects_unnest_in_their_order(suffix, tmp_path):
     assert loaded.batch.click.sum() == 100
 
 
+@pytest.mark.quick_cases(6)
 @pytest.mark.parametrize(
     ("query", "words"),
     [

@@ -11,6 +11,7 @@ from replay.utils.errors import InputError
 from tests.logs.support import ROWS, changed, csv_text, load, refusal, uniform_log, write
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize(
     ("column", "value", "cause"),
     [

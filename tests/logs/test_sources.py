@@ -23,6 +23,7 @@ TABLES = {
 }
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("kind", TABLES)
 def test_tables_in_memory(kind):
     loaded = load(TABLES[kind]())
@@ -110,6 +111,7 @@ def test_long_ids_keep_every_digit(kind, tmp_path):
     assert load(tmp_path / "log.duckdb", propensity=0.5).shown == ids
 
 
+@pytest.mark.slow
 def test_names_values_and_paths_stay_text(tmp_path):
     odd = ["it's", 'a "b"; DROP', "[red]x[/]", "{{view}}", "^.*$", "*", "file_index", "source_row"]
     frame = pl.DataFrame({"a, b": odd, "click": 0, **dict.fromkeys(odd, odd[:2] * 4)})

@@ -103,6 +103,7 @@ def answering(respond):
         server.shutdown()
 
 
+@pytest.mark.slow
 def test_one_log_gives_one_report_from_anywhere(bucket, tmp_path):
     log = pl.read_parquet(SAMPLE).head(9_000)
     log.write_parquet(tmp_path / "log.parquet")
@@ -130,6 +131,7 @@ def test_one_log_gives_one_report_from_anywhere(bucket, tmp_path):
         assert result(source) == expected
 
 
+@pytest.mark.slow
 def test_folders_and_globs_in_a_bucket_read_as_on_disk(bucket):
     for index, start in enumerate((0, 10, 20)):
         body = gzip.compress(csv_text(ROWS[start : start + 10]).encode())
@@ -144,6 +146,7 @@ def test_folders_and_globs_in_a_bucket_read_as_on_disk(bucket):
     assert "s3://logs/my log/late.csv" in refusal("s3://logs/my log")
 
 
+@pytest.mark.slow
 def test_each_failure_names_its_cause_and_leaves_the_workspace(bucket, monkeypatch, tmp_path):
     body = csv_text().encode()
     bucket.put_object(Key="log.csv", Body=body)
@@ -233,6 +236,7 @@ def test_a_delta_table_is_read_at_its_current_version(tmp_path):
     assert "Name that folder itself" in refusal(table / "city=*")
 
 
+@pytest.mark.slow
 def test_part_of_a_delta_table_in_a_bucket_is_refused(bucket, tmp_path):
     write_deltalake(tmp_path / "table", CLEAN.to_arrow(), partition_by="resource")
     upload(bucket, tmp_path / "table", "lake/table")
@@ -302,6 +306,7 @@ def doubts_about_the_source(workspace):
     return {each.code for each in report.warnings} & {"stale_workspace", "unchecked_source"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("address", ["s3://logs/day/log.csv", "s3://logs/day", "s3://logs/*/*.csv"])
 def test_a_change_in_a_bucket_makes_the_workspace_stale(address, bucket, tmp_path):
     bucket.put_object(Key="day/log.csv", Body=csv_text().encode())
@@ -311,6 +316,7 @@ def test_a_change_in_a_bucket_makes_the_workspace_stale(address, bucket, tmp_pat
     assert doubts_about_the_source(tmp_path) == {"stale_workspace"}
 
 
+@pytest.mark.slow
 def test_only_a_new_version_changes_a_delta_table_in_a_bucket(bucket, tmp_path):
     table, workspace = tmp_path / "table", tmp_path / "w"
     write_deltalake(table, CLEAN.to_arrow())
@@ -323,6 +329,7 @@ def test_only_a_new_version_changes_a_delta_table_in_a_bucket(bucket, tmp_path):
     assert doubts_about_the_source(workspace) == {"stale_workspace"}
 
 
+@pytest.mark.slow
 def test_a_source_that_cannot_be_asked_again_is_said_to_be_unchecked(bucket, monkeypatch, tmp_path):
     body = csv_text().encode()
     with answering(lambda _: (200, len(body), body)) as address:
@@ -371,6 +378,7 @@ def test_a_list_of_batches_is_a_stream():
     assert_clean(load(list(CLEAN.iter_slices(7))))
 
 
+@pytest.mark.slow
 def test_what_could_give_a_stream_is_told_how(tmp_path):
     write_deltalake(tmp_path, CLEAN.to_arrow())
     table = DeltaTable(tmp_path)
@@ -381,6 +389,7 @@ def test_what_could_give_a_stream_is_told_how(tmp_path):
     assert_clean(load(files.to_batches()))
 
 
+@pytest.mark.slow
 def test_a_stream_is_read_once_under_a_theta_that_needs_a_constant_column(tmp_path):
     log = pl.read_parquet(SAMPLE).head(5_000)
     theta = replay.fit_theta(log, history=1, features=["device"], workspace=tmp_path)

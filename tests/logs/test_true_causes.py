@@ -29,6 +29,7 @@ def test_the_probability_of_treatment_on_every_row(features):
     assert "probability of '1' on every row" in refusal(trial(), features=features)
 
 
+@pytest.mark.slow
 def test_right_propensities_raise_nothing():
     assert not any(load(mended(trial(seed))).warnings for seed in range(8))
 

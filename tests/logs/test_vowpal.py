@@ -226,6 +226,7 @@ def test_neither_an_events_tag_nor_its_customer_names_an_action(line, tmp_path):
     assert loaded.batch.features["U.seg"].to_list() == [*"xxyy" * 30]
 
 
+@pytest.mark.slow
 def test_more_words_than_columns(tmp_path):
     words = (" ".join(f"w{8 * step + k}" for k in range(8)) for step in range(300))
     text = "".join(f"{1 + i % 2}:{-(i % 3 == 0)}:0.5 | {x}\n" for i, x in enumerate(words))

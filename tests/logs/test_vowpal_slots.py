@@ -41,6 +41,7 @@ def as_json(slots):
     return json.dumps({"EventId": "e", "c": context, "_outcomes": outcomes}) + "\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("written", [as_text, as_json])
 def test_each_slots_weights_add_up_although_earlier_slots_take_the_favourite(written, tmp_path):
     path = write(tmp_path / "log.txt", "".join(map(written, conditional_events(4_000))))
@@ -77,6 +78,7 @@ def test_a_slate_with_one_cost_is_refused_with_the_cause(text, tmp_path):
     assert "one cost for all" in refusal(evaluate, write(tmp_path / "log.txt", text), "uniform")
 
 
+@pytest.mark.slow
 def test_several_labelled_lines_are_one_page_whatever_their_order(tmp_path):
     def event(number, shown):
         lines = (f"{'0:-1:0.25 ' if k in shown else ''}| ad_{k}\n" for k in range(4))

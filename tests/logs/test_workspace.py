@@ -112,6 +112,7 @@ def test_a_damaged_workspace_says_so_and_can_be_rebuilt(pattern, folder):
         assert workspace.current()[0].rows == 10
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("moment", ["replay.logs.store.load._describe", "os.fsync"])
 def test_a_kill_in_mid_write(moment, folder):
@@ -128,6 +129,7 @@ with Workspace(sys.argv[1]) as workspace:
     assert listed(folder) == before
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("writer", ["write_parquet", "write_csv"])
 def test_a_full_disk(writer, folder, tmp_path):
@@ -154,6 +156,7 @@ print({"pandas", "pyarrow", "scipy", "sklearn", "replay.logs.sources.raw"} & set
     assert command(code, folder).stdout.strip() == "set()"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_batches_cover_any_range_in_time_order(shuffled, tmp_path, monkeypatch):
     # The long log's path, in several of DuckDB's row groups.

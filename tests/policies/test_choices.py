@@ -22,6 +22,7 @@ def clicks(policy):
     return report.policies[0].clicks.value / IPS.sum().item()
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     "table", [CHOICES, CHOICES.to_frame(), CHOICES.to_list(), CHOICES.to_frame().to_pandas()]
 )
@@ -48,6 +49,7 @@ def test_a_fitted_classifier():
     assert "failed to predict" in refusal(clicks, DecisionTreeClassifier())
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize(
     ("table", "words"),
     [
@@ -70,6 +72,7 @@ def test_a_dash_offers_nothing():
     assert clicks(CHOICES.replace("c", "-")) == clicks(CHOICES.replace("c", None)) < 0.9
 
 
+@pytest.mark.slow
 def test_a_classifier_never_gets_other_inputs_than_it_was_fitted_on(tmp_path):
     log = LOG.with_columns(side_id=(pl.col("side") == "left").cast(int), age=pl.col("time") % 7)
     log, labels = log.drop("side"), CHOICES.to_numpy()
@@ -93,6 +96,7 @@ def test_a_classifier_never_gets_other_inputs_than_it_was_fitted_on(tmp_path):
     assert "the file does not say which" in refusal(evaluate, path, {"mine": lenient})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["str", "category"])
 def test_a_classifier_gets_digits_as_the_frame_had_them(kind, tmp_path):
     log = LOG.with_columns(pl.col("side").replace({"left": "1", "right": "2"})).to_pandas()

@@ -43,6 +43,7 @@ STEP = np.arange(400)
 MIDNIGHT = np.maximum((STEP + 132) // 144 * 144 - 132, 0)
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize(
     ("options", "known"),
     [
@@ -109,6 +110,7 @@ class OnlyBatches:
     start, choose_many, learn_many = RowByRow.start, ChoosesMany.choose_many, LearnsMany.learn_many
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "timing", [{}, {"update_every": 64}, {"update_every": "6h", "delay": "7h"}]
 )
@@ -139,6 +141,7 @@ def test_bad_batches_and_durations_are_refused():
     assert "such as 30m" in refusal(evaluate, LOG, "ucb", delay=5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "policy",
     [

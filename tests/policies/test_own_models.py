@@ -34,6 +34,7 @@ def offers_of(policy, log, tmp_path, **options):
     return pl.read_parquet(tmp_path / "trace.parquet")["resource"].cast(pl.String)
 
 
+@pytest.mark.slow
 def test_a_table_its_sql_and_its_function_give_one_report(tmp_path):
     (tmp_path / "rule.sql").write_text(f"-- whom to mail\r\n{RULE};\r\n", "utf-16")
     (tmp_path / "rule.py").write_text(
@@ -67,6 +68,7 @@ def test_a_rule_that_draws_at_random_follows_the_seed():
     assert clicks_of(rule) == clicks_of(rule) != clicks_of(rule, seed=1)
 
 
+@pytest.mark.quick_cases(5)
 @pytest.mark.parametrize(
     ("policy", "words"),
     [
@@ -103,6 +105,7 @@ def test_a_bad_rule_or_model_names_its_fault(policy, words):
     assert words in refusal(clicks_of, policy)
 
 
+@pytest.mark.slow
 def test_rates_become_profit_by_the_budgets_in_every_form(tmp_path):
     budgets = [{"resource": k, "revenue": r} for k, r in {"a": 1, "b": 2.5, "c": 1.5}.items()]
     best = NAMES[(TRUE_RATES.to_numpy() * [1, 2.5, 1.5]).argmax(axis=1)]
@@ -172,6 +175,7 @@ def mailed(log, tmp_path, capacity, **options):
     return (offers == "mail").to_numpy()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("history", [0, 0.2])
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_a_limit_lasts_the_window_and_goes_to_the_top_scores(history, unit, tmp_path):
@@ -195,6 +199,7 @@ def test_no_choice_depends_on_later_scores(tmp_path):
     assert not np.array_equal(first, second)
 
 
+@pytest.mark.slow
 def test_scores_are_replayed_near_what_they_earn_live(tmp_path):
     scenario = "features:rows=30000,click_rate=0.3,strength=0.5,budgets=tight"
     policy = {"mine": replay.Scores(lambda x: {"offer-1": x["x1"] + 1, "offer-2": x["x2"] + 1})}
@@ -240,6 +245,7 @@ def test_on_hillstrom_a_budget_sweep_follows_the_gain_curve():
     assert report.sweep[2].lift.low > report.sweep[0].lift.high
 
 
+@pytest.mark.slow
 def test_ulwe_starts_from_the_users_rates_and_learns_where_they_are_wrong(tmp_path):
     log = make_log(8_000)
     left = (log["side"] == "left").to_numpy()
@@ -276,6 +282,7 @@ def test_a_module_called_sql_or_scores_is_still_a_plug_in(tmp_path, monkeypatch)
         assert clicks_of(f"{module}:Mine") == pytest.approx(ips_of(["b"] * 3_000))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("saved", ["frame", "parquet", "csv"])
 def test_rules_get_whole_numbers_and_flags_as_the_log_has_them(saved, tmp_path):
     log = LOG.with_columns(store_id=pl.col("age") % 5, is_left=LEFT)

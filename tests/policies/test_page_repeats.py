@@ -10,6 +10,7 @@ from tests.support import evaluate, warnings_of
 LOG = page_log(600)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("rule", "default", "words"),
     [
@@ -38,6 +39,7 @@ def test_nothing_is_said_where_no_slot_is_lost(rule, options):
     assert "empty_slots" not in warnings_of(evaluate(LOG, rule, **options))
 
 
+@pytest.mark.slow
 def test_a_tree_loses_the_slots_that_its_replay_leaves_empty():
     report = evaluate(page_log(), "tree", page="page_id", history=0.5)
     assert report["tree"].unserved > 0.3

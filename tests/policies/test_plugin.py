@@ -40,6 +40,7 @@ class Learner:
         self.offers[arrival.type, resource] += 1
 
 
+@pytest.mark.slow
 def test_a_learners_replayed_revenue_matches_its_live_revenue(tmp_path):
     world, path = "shift:rows=6000,resources=4,types=2,click_rate=0.2", tmp_path / "logs.parquet"
     errors, held = [], []
@@ -99,6 +100,7 @@ def test_probability_on_an_unavailable_resource_offers_nothing():
     assert [use.clicks for use in result.resources] == pytest.approx([0, half, 0])
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("spec", ["my policy.py:Mine", "shop_policies.email:Mine"])
 def test_from_a_file_or_a_module_with_parameters(spec, tmp_path, monkeypatch):
     (tmp_path / "shop_policies").mkdir()
@@ -143,6 +145,7 @@ def test_an_exception_names_the_policy_the_step_and_the_line(method, place):
     assert "test_plugin.py line" in message
 
 
+@pytest.mark.quick_cases(5)
 @pytest.mark.parametrize(
     ("policy", "words"),
     [
@@ -169,6 +172,7 @@ def test_a_mistyped_policy_gets_its_remedy(policy, words, tmp_path, monkeypatch)
     assert words in refusal(evaluate, LOG.head(100), policy)
 
 
+@pytest.mark.slow
 def test_a_plug_in_keeps_the_features_that_theta_lacks_and_is_told_which_are_text(tmp_path):
     class ByShop(Always):
         def choose(self, arrival):

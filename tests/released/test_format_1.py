@@ -61,6 +61,7 @@ def test_the_theta_file_opens_whole():
     assert_gives_the_stored_types(theta, STORED / "theta.json")
 
 
+@pytest.mark.slow
 def test_the_theta_file_gives_a_report_like_the_stored_one():
     reading = {"history": 0.2}
     report = replay.evaluate("log.csv", POLICIES, theta=STORED / "theta.json", **reading, **OPTIONS)

@@ -65,6 +65,7 @@ def test_the_workspace_opens_whole():
     assert_workspace_opens_whole(1_600, STORED / "theta.json")
 
 
+@pytest.mark.slow
 def test_the_workspace_gives_a_report_like_the_stored_one():
     report = replay.evaluate(None, POLICIES, workspace="workspace", **OPTIONS)
     assert_agrees_with_report(report, STORED / "report.json")
@@ -76,6 +77,7 @@ def test_the_theta_file_opens_whole():
     assert_gives_the_stored_types(theta, STORED / "theta.json")
 
 
+@pytest.mark.slow
 def test_the_theta_file_gives_a_report_like_the_stored_one():
     reading = {"history": 0.4, "timezone": "Europe/Paris"}
     report = replay.evaluate("log.csv", POLICIES, theta=STORED / "theta.json", **reading, **OPTIONS)

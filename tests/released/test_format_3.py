@@ -60,6 +60,7 @@ def test_the_workspace_opens_whole():
     assert_workspace_opens_whole(1_600, STORED / "theta.json")
 
 
+@pytest.mark.slow
 def test_the_workspace_gives_a_report_like_the_stored_one():
     report = replay.evaluate(None, POLICIES, workspace="workspace", **OPTIONS)
     assert_agrees_with_report(report, STORED / "report.json")
@@ -73,6 +74,7 @@ def test_the_theta_file_opens_whole():
     )
 
 
+@pytest.mark.slow
 def test_the_theta_file_gives_a_report_like_the_stored_one():
     reading = {"history": 0.4, "page": "page_id"}
     report = replay.evaluate("log.csv", POLICIES, theta=STORED / "theta.json", **reading, **OPTIONS)
@@ -144,6 +146,7 @@ def test_the_killed_journal_has_most_of_its_decisions_in_its_side_files():
         assert journal.execute("SELECT count(*) FROM decisions").fetchall() == [(80,)]
 
 
+@pytest.mark.slow
 def test_the_program_runs():
     shutil.copy(STORED / "program.py", "program.py")
     assert_runs_to_its_end("program.py")

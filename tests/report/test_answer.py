@@ -31,6 +31,7 @@ def test_two_policies_that_both_beat_production_are_said_to():
     assert report["production"].over_baseline is None
 
 
+@pytest.mark.slow
 def test_the_interval_of_the_change_holds_the_truth_as_often_as_it_should():
     truth = (0.30 + 0.20) / (0.5 * 0.3 + 0.3 * 0.1 + 0.2 * 0.05 + 0.1 * 0.05 + 0.03 + 0.12) - 1
     changes = [
@@ -57,6 +58,7 @@ def test_a_baseline_that_loses_money_is_compared_in_money():
     assert report.answer.startswith(f"new beats old by {lead:,.0f} (")
 
 
+@pytest.mark.slow
 def test_the_best_of_many_equal_policies_is_said_to_be_flattered():
     log = make_log(rates=np.full((2, 3), 0.2), logging=np.full((2, 3), 1 / 3))
     rules = {f"{x}{y}": f"sql:if(side = 'left', '{x}', '{y}')" for x in "abc" for y in "abc"}
@@ -68,6 +70,7 @@ def test_the_best_of_many_equal_policies_is_said_to_be_flattered():
     assert "flattered" not in evaluate(LOG, [BEST, "uniform", "logged"], replicates=20).answer
 
 
+@pytest.mark.slow
 def test_more_rows_is_a_range_that_holds_the_rows_that_the_true_difference_needs():
     rates, even = np.array([[0.22, 0.2, 0.1]] * 2), np.full((2, 3), 1 / 3)
     needed = 3 * (0.22 * 0.78 + 0.2 * 0.8) * (2.8 / 0.02) ** 2 - 3_000
@@ -88,6 +91,7 @@ def test_no_symbol_of_the_paper_is_in_what_a_colleague_reads(any_report):
     assert re.findall(r"Θ|λ|\bLP\b|\*", shown + repr(any_report).replace("7 * 7", "")) == []
 
 
+@pytest.mark.quick_cases(3)
 def test_a_loaded_report_is_the_saved_one(any_report, tmp_path):
     (tmp_path / "report.json").write_text(any_report.to_json(), "utf-8")
     loaded = Report.load(tmp_path / "report.json")
@@ -125,6 +129,7 @@ def test_a_bad_report_file_is_refused(text, words, tmp_path):
     assert words in refusal(Report.load, tmp_path / "report.json")
 
 
+@pytest.mark.slow
 def test_an_earlier_run_is_shown_per_1000_arrivals(tmp_path):
     def week(rows, first_day):
         times = np.datetime64(first_day, "ms") + np.arange(rows) * (5 * 86_400_000 // rows)
@@ -152,6 +157,7 @@ def test_weighted_rows_count_by_their_arrivals():
     assert report["logged"].per_1000.value == pytest.approx(1_000 * LOG["click"].mean())
 
 
+@pytest.mark.slow
 def test_evaluate_says_when_the_workspaces_source_has_changed(tmp_path, monkeypatch):
     (folder := tmp_path / "logs").mkdir()
     LOG.write_csv(folder / "1.csv")

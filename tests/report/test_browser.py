@@ -12,6 +12,8 @@ from playwright.sync_api import Locator, sync_playwright
 from tests.report.test_thin_logs import sparse_log
 from tests.support import evaluate
 
+pytestmark = pytest.mark.slow
+
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 OFFLINE = [
     "--disable-gpu",

@@ -168,6 +168,7 @@ def test_a_sweep_over_text_keeps_its_order_and_says_who_is_left_out(sample_repor
     assert "Policies without the parameter “rules” are left out." in text(sweep)
 
 
+@pytest.mark.slow
 def test_long_tables_fold_but_lose_nothing(wide_report):
     budgets = section(wide_report, "budgets")
     assert len(rows(budgets.find("div"))) == 12

@@ -37,6 +37,7 @@ def by_linprog(experiment):
     return base.sum() - solved.fun, -solved.ineqlin.marginals[len(rows) :]
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("exact", [True, False])
 @pytest.mark.parametrize(
     "scenario",

@@ -60,6 +60,7 @@ def test_live_runs_earn_what_a_hand_calculation_gives(own):
     assert report.benchmark.value == pytest.approx(2_000 + 3 * (500 + 2_000))
 
 
+@pytest.mark.slow
 def test_redrawn_runs_do_not_share_the_luck_of_their_candidates():
     world, seed = World.of(load_scenario("paper-iid"), None), 2**32 - 1
     stages = [SolvedStage.draw(world, seed, n, Timing(), "replay", ()).stage for n in range(12)]
@@ -117,6 +118,7 @@ def test_wide_categories_are_uneven_and_act_live_as_in_the_log(log_of):
     assert live != pytest.approx(0.1 * len(log), rel=0.1)
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("name", bundled_scenarios())
 def test_every_bundled_scenario_can_be_written_and_replayed(name, tmp_path):
     replay.simulate(name, rows=2_000, output=tmp_path / "x.csv")

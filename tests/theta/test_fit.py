@@ -40,6 +40,7 @@ def test_few_combinations_are_the_types_and_the_rates_are_right(fit):
         assert band["predicted"] == pytest.approx(band["observed"], abs=0.025)
 
 
+@pytest.mark.slow
 def test_candidates_span_the_truth_with_the_binomial_spread(fit):
     inside, spreads = [], []
     for seed in range(10):
@@ -70,6 +71,7 @@ def test_the_degree_matters(fit):
     assert curve["log_loss"] < 0.95 * line["log_loss"]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("rows", [0, 1, 40])
 def test_a_resource_with_few_rows_or_no_clicks_gets_wide_finite_candidates(fit, rows):
     rare = make_log(rows + 1, 1).with_columns(resource=pl.lit("rare"), click=pl.lit(0, pl.Int64))
@@ -94,6 +96,7 @@ def test_a_long_history_is_sampled_without_bias_and_the_report_says_so(fit, monk
     assert "of its 60,000 rows" in " ".join(evaluate(make_log(), "greedy", theta=theta).notes)
 
 
+@pytest.mark.slow
 def test_too_many_terms_are_refused(fit):
     wide = np.random.default_rng(0).normal(size=(300, 50))
     log = make_log(300).hstack(pl.DataFrame(wide))
@@ -107,6 +110,7 @@ def test_options_out_of_range_are_refused(fit, options):
     assert f"--{next(iter(options))} is" in refusal(fit, make_log(100), **options)
 
 
+@pytest.mark.slow
 def test_missing_values_and_things_that_theta_has_not_seen(fit):
     gaps = pl.when(pl.int_range(pl.len()) % 7 > 0).then("x")
     theta = fit(curved_log(3_000).with_columns(x=gaps, city=pl.Series(["Oslo", "Rome"] * 1_500)))

@@ -25,6 +25,7 @@ def wide_log(rows, seed):
     return log.with_columns(resource=NAMES[shown], click=click, propensity=1 / 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [3_000, 20_000, 60_000])
 def test_the_candidates_have_the_historys_mean_rate_and_theta_shows_it(rows, tmp_path):
     log = wide_log(rows, seed=rows)
@@ -34,6 +35,7 @@ def test_the_candidates_have_the_historys_mean_rate_and_theta_shows_it(rows, tmp
     assert f"click rate is {log['click'].mean():.2%}" in " ".join(repr(theta).split())
 
 
+@pytest.mark.slow
 def test_each_of_a_hundred_values_gets_its_own_best_resource():
     rng, rows = np.random.default_rng(0), 30_000
     shop, shown, best = rng.integers(100, size=rows), rng.integers(4, size=rows), np.arange(100) % 4
@@ -48,6 +50,7 @@ def test_each_of_a_hundred_values_gets_its_own_best_resource():
     assert report["ulwe"].profit.value == pytest.approx(0.4 * report.rows, rel=0.07)
 
 
+@pytest.mark.slow
 def test_a_served_policy_gets_the_vector_that_it_was_scored_on(tmp_path):
     class Spy(Always):
         def choose(self, arrival):

@@ -114,6 +114,7 @@ def in_spark(sql):
 ENGINES = {"duckdb": in_duckdb, "sqlite": in_sqlite, "postgres": in_postgres, "spark": in_spark}
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("dialect", ENGINES)
 def test_each_engine_makes_the_policys_own_offers(dialect):
     offered = np.array([row[0] for row in ENGINES[dialect](as_sql(RULES, dialect, ["member"]))])
@@ -132,6 +133,7 @@ def test_a_served_tree_reaches_the_same_leaves():
         assert all(each.holds_for(row) == met for each, met in RULES.leaves[number].path)
 
 
+@pytest.mark.slow
 def test_the_sql_is_labelled_wherever_it_is_shown(tmp_path):
     log = make_log(8_000)
     report = evaluate(log, "tree", history=0.5, dialect="spark", json=tmp_path / "report.json")

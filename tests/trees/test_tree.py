@@ -45,6 +45,7 @@ def test_it_finds_the_planted_rule():
     assert tree.lift.low < ROWS / 2 * (0.2 * 0.55 + 0.3 * 0.15) < tree.lift.high
 
 
+@pytest.mark.slow
 def test_a_limit_goes_to_those_who_gain_most_and_lasts_the_window():
     budgets = mails(capacity=1_200, unit="impressions")
     report = evaluate(LOG, "tree", budgets=budgets, sweep="budget=1,3", **OPTIONS)
@@ -56,6 +57,7 @@ def test_a_limit_goes_to_those_who_gain_most_and_lasts_the_window():
     assert report.sweep[1].lift.value == pytest.approx(2_400 * 0.55 + 1_200 * 0.15, rel=0.1)
 
 
+@pytest.mark.slow
 def test_it_learns_from_the_history_alone():
     turned = LOG.with_columns(pl.col("click") ^ (pl.int_range(ROWS) >= ROWS // 2))
     first, second = (evaluate(x, "tree", budgets=mails(), **OPTIONS) for x in (LOG, turned))
@@ -64,6 +66,7 @@ def test_it_learns_from_the_history_alone():
     assert "depth is 9" in refusal(evaluate, LOG, "tree:depth=9")
 
 
+@pytest.mark.slow
 def test_without_a_difference_between_customers_it_mostly_gives_one_rule():
     logs = (trial(PEOPLE.head(6_000), 0.2, seed) for seed in range(6))
     reports = [evaluate(log, "tree", budgets=mails(), **OPTIONS) for log in logs]
@@ -73,6 +76,7 @@ def test_without_a_difference_between_customers_it_mostly_gives_one_rule():
     assert "No split beat a single rule" in " ".join(single[0].notes)
 
 
+@pytest.mark.slow
 def test_names_values_and_missing_values_survive_in_the_sql(tmp_path):
     rng, offer, name = np.random.default_rng(2), 'it\'s "free"; --', 'a "b" <i>'
     city = pl.Series(rng.choice(["L'Aquila", "Zürich", "x%_", "?"], ROWS)).replace("?", None)
@@ -92,12 +96,14 @@ def test_names_values_and_missing_values_survive_in_the_sql(tmp_path):
     assert "<i>" not in report.to_html().partition('id="rules"')[2].partition("</section>")[0]
 
 
+@pytest.mark.slow
 def test_where_outcomes_are_losses_it_turns_nobody_away():
     budgets = [{"resource": name, "revenue": -1} for name in ("mail", "none")]
     (tree,) = evaluate(LOG, "tree", budgets=budgets, history=0.5).policies
     assert (by_sql(tree.sql, LOG) == np.where(AGE >= 30, "none", "mail")).all()
 
 
+@pytest.mark.slow
 def test_it_runs_live_too():
     report = replay.simulate("coupons", ["tree", "uniform"], rows=20_000, replicates=40, jobs=1)
     assert report.policies[0].rules

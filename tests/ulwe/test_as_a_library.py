@@ -80,6 +80,7 @@ def test_logged_choices_out_of_range_offer_nothing():
     assert not policy.choose(arrival_at(0)).any()
 
 
+@pytest.mark.slow
 def test_the_users_own_highs_models_run_before_and_after_a_plan():
     program = """
 import highspy, numpy as np

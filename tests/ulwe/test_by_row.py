@@ -49,11 +49,13 @@ def live(policy, problem, truth=TRUTH, kinds=None):
     return np.array(offers), np.pad(truth, ((0, 0), (0, 1)))[np.arange(STEPS), offers].sum()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("believed", [1.5, 0.0, -0.3])
 def test_it_learns_the_features_whatever_the_history_said(believed):
     assert live(ULwE(), problem_with(believed))[1] > 0.95 * TRUTH.max(axis=1).sum()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("policy", [ULwE, Greedy])
 def test_by_types_it_is_the_policy_that_has_no_model(policy):
     problem = problem_with(1.5, capacity=[500, np.inf])
@@ -66,6 +68,7 @@ def test_greedy_reads_each_row_and_does_not_learn():
     assert live(Greedy(), problem_with(-1.0))[0].tolist() == (X > 0).tolist()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("policy", [ULwE, LP, Adv])
 def test_a_scarce_resource_goes_to_those_who_gain_most(policy):
     problem = problem_with(1.5, capacity=[STEPS // 10, np.inf], impressions=[True, False])
@@ -83,6 +86,7 @@ def test_a_type_that_outruns_its_forecast_brings_the_fallback():
     assert policy.switch.step == pytest.approx(2 * (600 + 3 * 600**0.5), rel=0.15)
 
 
+@pytest.mark.slow
 def test_customers_who_gain_less_than_planned_bring_the_fallback():
     problem = problem_with(1.5, capacity=[2_000, np.inf])
     collapse = TRUTH * np.where(np.arange(STEPS) < 1_300, 1, 0.02)[:, None]
@@ -98,6 +102,7 @@ def test_an_arrival_without_a_context_goes_by_its_type():
     assert started(ULwE(), problem).choose(arrival_of(problem)).tolist() == [0, 1]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("policy", [ULwE, LP, Adv, Greedy])
 def test_they_conform_on_contexts_too(policy):
     check_policy(policy(), replace(problem_with(1.0, capacity=[9, 20]), horizon=60, arrivals=[60]))

@@ -94,6 +94,7 @@ def test_serves_a_type_that_was_not_expected(name):
     assert started(make(name), problem).choose(arrival_of(problem)).sum() == pytest.approx(1)
 
 
+@pytest.mark.quick_cases(1)
 @every_policy
 def test_passes_the_exported_checks(name):
     check_policy(make(name))
@@ -122,6 +123,7 @@ class Counter:
         self.clicks[resource] += click
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "fault", ["forget", "not available", "same seed", "alters", "sum to", "batch methods"]
 )
@@ -272,6 +274,7 @@ class TrustingRun(Run):
         return dataclasses.replace(super().arrival(step), available=self.world.allowed[step])
 
 
+@pytest.mark.slow
 @settings(max_examples=30, derandomize=True, database=None, deadline=None)
 @given(worlds())
 def test_no_policy_exceeds_a_capacity(world):

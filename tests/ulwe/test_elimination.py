@@ -105,6 +105,7 @@ def assert_same_run(actual, expected):
         assert policy.switch in [Switch(step, condition, resource) for resource in resources]
 
 
+@pytest.mark.quick_cases(8)
 @pytest.mark.parametrize(("name", "world"), CASES)
 def test_agrees_with_the_reference_step_for_step(name, world):
     assert_same_run(run(PAIRS[name][0](), WORLDS[world]), reference_run(name, world))

@@ -61,6 +61,7 @@ def test_logistic_thompsons_weights_are_near_scikit_learns():
         assert ours[:3] == pytest.approx(theirs, abs=0.6)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "policy",
     [LinUCB(), LogisticThompson(), Retrain(refits=5), Retrain("logistic", refits=5)],

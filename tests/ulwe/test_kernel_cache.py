@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 SOURCES = {
     "constants.py": "SHARE = 0.5",
     "helper.py": """

@@ -117,6 +117,7 @@ def test_an_error_in_a_policys_kernel_is_not_dropped():
         policy.learn(late, 0, True)
 
 
+@pytest.mark.slow
 def test_the_guides_example_runs_and_without_the_compiler_an_index_is_checked(tmp_path):
     guide = (ROOT / "ulwe" / "_kernels" / "README.md").read_text("utf-8")
     example = re.search(r"```python\n(.*?)```", guide, re.DOTALL)[1]

@@ -92,6 +92,7 @@ def serve(policy, problem, seed=0):
     return np.array(offers)
 
 
+@pytest.mark.slow
 @settings(quick, max_examples=12)
 @given(limits, st.sampled_from([None, "d"]))
 def test_no_policy_offers_a_resource_whose_limit_has_run_out(limits, default):

@@ -5,9 +5,14 @@ import pytest
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
-from ulwe.beliefs.logistic import Logistic, learn_click, predict
+from ulwe._kernels import entry
+from ulwe.beliefs import logistic as kernels
+from ulwe.beliefs.logistic import Logistic, predict
 from ulwe.beliefs.model import OWN, Model
 from ulwe.beliefs.polynomial import Polynomial
+
+# Called from Python, a kernel would not be compiled.
+learn_click = entry(kernels.learn_click)
 
 # Two numbers, and categories of three and of two values.
 LEVELS = 0, 0, 3, 2
@@ -63,6 +68,7 @@ def test_arrays_and_kernels_give_the_polynomial_that_is_written_out(families):
     assert rates_of(Logistic.of(model), contexts) == pytest.approx(expit(expected), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_learning_row_by_row_ends_near_a_fit_on_all_the_rows():
     rng, model = np.random.default_rng(0), Model.blank(polynomial_of(SQUARE), 2)
     contexts, resources = contexts_of(12_000, rng), rng.integers(2, size=12_000)
@@ -77,6 +83,7 @@ def test_learning_row_by_row_ends_near_a_fit_on_all_the_rows():
         assert np.abs(online[:, resource] - batch).mean() < 0.15 * batch.std()
 
 
+@pytest.mark.slow
 def test_passing_over_misses_in_a_long_run_keeps_the_click_rates():
     rng, model = np.random.default_rng(0), Model.blank(polynomial_of(((), (0,)), (0,)), 2)
     contexts, resources = rng.normal(0, 0.5, (30_000, 1)), rng.integers(2, size=30_000)
@@ -109,6 +116,7 @@ def test_another_prior_gives_what_bayes_rule_would_have():
     assert revised.covariance[0] == pytest.approx(covariance, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_prior_widens_for_a_feature_that_matters_and_narrows_for_one_that_does_not():
     rng = np.random.default_rng(0)
     blank = Model.blank(polynomial_of(((), (0,), (1,)), (0, 0)), 20)
