@@ -38,6 +38,7 @@ def sharing(folder):
 
         def copy(source, options, target, *_):
             shutil.copy(kept, target)
+            return True
 
         with mock.patch("replay.logs.store.load.build", copy):
             return load(workspace, source, options)

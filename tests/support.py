@@ -57,6 +57,11 @@ def warnings_of(report):
     return {warning.code: warning.message for warning in report.warnings}
 
 
+def findings_of(checked):
+    """The questions of a check too."""
+    return {each.code: each.message for each in [*checked.warnings, *checked.errors]}
+
+
 def command(*words):
     return [sys.executable, "-m", "replay", *map(str, words)]
 

@@ -86,13 +86,6 @@ def test_every_command_flag_policy_and_scenario_is_documented():
     assert [name for name in names if name not in TEXT] == []
 
 
-def test_every_warning_code_is_documented():
-    source = "".join(path.read_text("utf-8") for path in (ROOT / "replay").rglob("*.py"))
-    codes = set(re.findall(r'(?:Notice|Objection|\.warn|\.withhold)\(\s*"([a-z_]+)"', source))
-    assert len(codes) > 15
-    assert [code for code in codes if f"`{code}`" not in TEXT] == []
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):

@@ -17,7 +17,7 @@ from replay.report.plot_data import Provenance
 from replay.theta.fit_options import FitOptions
 from replay.theta.model import Theta, from_json, to_json
 from replay.utils.addresses import is_remote
-from replay.utils.errors import InputError, Notice
+from replay.utils.errors import Notice
 from replay.utils.findings import found
 from replay.utils.phrases import counted, listed
 from replay.utils.progress import Progress
@@ -102,19 +102,15 @@ class Dataset:
         if not set(theta.features) <= set(log.features):
             return self  # it is refused for that
         stop = theta.rows_seen(log) or last_seen(log, self.start, theta.features, theta.sketch)
-        if stop is None:
+        if stop is None or stop >= log.rows:
+            which = "some of the replayed rows, by their ids" if stop is None else "these very rows"
             message = (
-                "The history's model was fitted on some of the replayed rows, by their ids, so "
-                "policies that use it are scored on clicks that they know. Give a later log."
+                f"The history's model was fitted on {which}, so policies that use it would be "
+                "scored on clicks that they know. Give a later log, or leave --theta out."
             )
             return replace(self, warnings=(*self.warnings, found("theta_saw_log", message)))
         if stop <= self.start:
             return self
-        if stop >= log.rows:
-            raise InputError(
-                "Θ was fitted on this log up to its last row, so none is left to score. Give a "
-                "later log, or leave --theta out."
-            )
         message = (
             f"The history's model was fitted on rows among the first {stop:,} of this log, so only "
             "the later ones are replayed. Totals and limits are for those."

@@ -39,10 +39,9 @@ def with_repeats(warnings: Sequence[Notice], study: Study, by_resource: bool) ->
         frozenset([a, b]) for a, b in combinations(shares, 2) if differ(shares[a], shares[b])
     )
     caps = f" {_CAPS}" if any(each.per == "user" for each in study.problems[0].caps) else ""
-    # That between slots or periods touches every figure, and stays as it is.
     return [
         replace(each, message=each.message + caps, policies=policies, pairs=pairs)
-        if isinstance(each, Finding) and each.code == "carryover" and each.policies is not None
+        if isinstance(each, Finding) and each.code == "carryover"
         else each
         for each in warnings
     ]

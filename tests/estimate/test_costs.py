@@ -46,12 +46,15 @@ def test_once_the_mails_run_out_customers_get_the_default():
 
 
 def test_without_a_default_the_answer_says_that_they_earn_nothing():
-    report = evaluate(LOG, RULE, budgets=CAPPED)
+    log = LOG.with_columns(pl.col("resource").replace("none", "quiet"))
+    budgets = CAPPED | {"resource": ["mail", "quiet"]}
+    rule = {"rule": np.where(LOG["segment"] == "young", "mail", "quiet")}
+    report = evaluate(log, rule, budgets=budgets)
     assert report.policies[0].profit.value == pytest.approx(300, abs=10)
     assert report.policies[0].lift is None
     assert "rule (38%)" in warnings_of(report)["unserved_arrivals"]
     assert "unserved" in report.answer
-    all_limited = evaluate(LOG, MAIL, budgets=CAPPED | {"capacity": [500, 10]})
+    all_limited = evaluate(log, MAIL, budgets=budgets | {"capacity": [500, 10]})
     assert "unserved_arrivals" not in warnings_of(all_limited)
 
 
@@ -86,9 +89,16 @@ def test_no_policy_spends_coupons_on_those_who_buy_anyway(policy):
 
 @pytest.mark.slow
 def test_where_lower_is_better_no_policy_wins_by_offering_nothing():
-    log = trial({("all", "call"): 2, ("all", "none"): 4}, 25)
-    policies = ["fixed:resource=call", NONE, Always([0, 0]), "thompson", "ucb", "pacing"]
-    budgets = {"resource": ["call", "none"], "revenue": [-1, -1]}
+    log = trial({("all", "call"): 2, ("all", "wait"): 4}, 25)
+    policies = [
+        "fixed:resource=call",
+        "fixed:resource=wait",
+        Always([0, 0]),
+        "thompson",
+        "ucb",
+        "pacing",
+    ]
+    budgets = {"resource": ["call", "wait"], "revenue": [-1, -1]}
     report = evaluate(log, policies, budgets=budgets, replicates=30)
     call, none, idle, *learners = report.policies
     assert (call.profit.value, none.profit.value) == pytest.approx((-100, -200))
@@ -104,7 +114,7 @@ def test_the_default_needs_support():
     report = evaluate(log, [MAIL, Always([0.5, 0])], default="none")
     assert "the default (100%)" in warnings_of(report)["no_support"]
     assert report.comparisons[0].verdict == "undecided"
-    assert "not shown to beat" in report.answer
+    assert "gains against" not in report.answer
 
 
 def test_the_default_is_a_resource_without_a_limit():

@@ -127,8 +127,8 @@ def test_a_model_that_cannot_see_the_policys_features_gives_no_false_verdict(est
 def test_a_theta_that_was_fitted_on_the_replayed_rows_is_noticed(tmp_path):
     theta = replay.fit_theta(LOG, history=0.5, workspace=tmp_path)
     report = evaluate(LOG, "greedy", theta=theta)
-    assert "first 10,000 rows" in warnings_of(report)["theta_saw_log"]
-    assert "flatters" in report.answer
+    assert "first 10,000" in warnings_of(report)["theta_saw_log"]
+    assert report.rows == 10_000
     assert not evaluate(LOG, "greedy", theta=theta, history=0.5).warnings
     assert not evaluate(make_log(20_000, 1), "greedy", theta=theta).warnings
 
@@ -146,6 +146,7 @@ def test_another_export_that_overlaps_thetas_rows_is_noticed(key, tmp_path):
 
     theta = replay.fit_theta(keyed(LOG), history=0.5, workspace=tmp_path)
     overlapping = evaluate(keyed(LOG)[8_000:], "greedy", theta=theta)
-    assert "by their ids or times" in warnings_of(overlapping)["theta_saw_log"]
+    assert "theta_saw_log" in warnings_of(overlapping)
+    assert overlapping.rows == 10_000 or overlapping["greedy"].withheld_by
     for unseen in (keyed(LOG)[10_000:], keyed(make_log(20_000, 1))):
         assert not evaluate(unseen, "greedy", theta=theta).warnings

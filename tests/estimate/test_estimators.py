@@ -99,7 +99,7 @@ def test_uniform_on_ten_balanced_arms_gives_the_logs_clicks(estimator):
 
 
 def test_logged_is_what_happened_under_the_budgets():
-    budgets = [{"resource": "a", "revenue": 2, "capacity": 50}]
+    budgets = [{"resource": "a", "revenue": 2, "capacity": 50}, {"resource": "each", "revenue": 1}]
     (result,) = evaluate(LOG, "logged", budgets=budgets).policies
     by_resource = np.bincount(SHOWN, CLICK)
     assert [use.clicks for use in result.resources] == [50, *by_resource[1:]]

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import replay
-from tests.support import evaluate, refusal, warnings_of
+from tests.support import evaluate, refusal
 
 COUPON = "fixed:resource=coupon"
 
@@ -85,12 +85,9 @@ def test_the_column_is_never_a_feature():
     assert "logged cost" in refusal(evaluate, log, "sql:if(cost < 3, 'coupon', NULL)", cost="cost")
 
 
-def test_a_column_of_costs_that_is_not_counted_is_named_in_the_answer():
+def test_a_column_of_costs_that_is_not_counted_is_asked_about():
     log = coupon_log(2_000)
-    report = evaluate(log, [COUPON, "logged"])
-    assert report.comparisons[0].withheld_by == "uncounted_cost"
-    assert "--cost cost" in warnings_of(report)["uncounted_cost"]
-    assert "not taken off" in report.answer
+    assert "--cost cost" in refusal(evaluate, log, [COUPON, "logged"])
     assert replay.check(log, cost="none").mapping["features"] == "cost, value"
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
 import replay
-from tests.support import Always, evaluate, refusal, warnings_of
+from tests.support import Always, evaluate, findings_of, refusal, warnings_of
 
 ITEMS = np.array(list("abcdef"))
 RATES, SLOTS = np.array([0.3, 0.2, 0.15, 0.1, 0.05, 0.05]), np.array([1, 0.6, 0.4])
@@ -149,10 +149,9 @@ def test_a_pages_slots_are_resampled_together():
 )
 def test_following_the_warning_on_slates_keeps_the_rule(change, advice):
     log = change(page_log(300))
-    report = evaluate(log, ["fixed:resource=a", "uniform"])
-    assert report.comparisons[0].withheld_by == "slates"
-    assert f"pass --page {advice}." in warnings_of(report)["slates"]
-    assert "may fill a page with one resource" in report.answer
+    question = refusal(evaluate, log, ["fixed:resource=a", "uniform"])
+    assert f"pass --page {advice}." in question
+    assert "may fill a page with one resource" in question
     report = evaluate(log, "fixed:resource=a", page=advice)
     assert report.policies[0].resources[0].offers == 300
     assert not {"slates", "odd_pages"} & set(warnings_of(report))
@@ -160,15 +159,15 @@ def test_following_the_warning_on_slates_keeps_the_rule(change, advice):
 
 def test_repeated_page_ids_alone_raise_slates_and_a_part_of_the_site_does_not():
     log = page_log(300).drop("position")
-    assert "slates" in warnings_of(replay.check(log))
-    assert "slates" not in warnings_of(replay.check(log, page="none"))
-    assert "slates" not in warnings_of(replay.check(log.with_columns(pl.col("page_id") % 4)))
+    assert "slates" in findings_of(replay.check(log))
+    assert "slates" not in findings_of(replay.check(log, page="none"))
+    assert "slates" not in findings_of(replay.check(log.with_columns(pl.col("page_id") % 4)))
 
 
 def test_sessions_are_no_pages_and_a_position_alone_keeps_the_verdict():
     log = page_log().sample(fraction=1, shuffle=True, seed=0).drop("page_id")
     sessions = log.drop("position").with_columns(session_id=pl.int_range(pl.len()) // 3)
-    assert "slates" not in warnings_of(replay.check(sessions))
+    assert "slates" not in findings_of(replay.check(sessions))
     report = evaluate(log, ["fixed:resource=a", "fixed:resource=f"])
     assert "slates" in warnings_of(report)
     assert report.comparisons[0].verdict == "a"

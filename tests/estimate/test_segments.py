@@ -75,6 +75,7 @@ def test_refusals():
 def test_a_budget_sweep_says_where_more_stops_paying():
     """Over b, a gains 0.2 on the 6,000 on the left, and loses on the right."""
     budgets = [{"resource": "a", "offer_cost": 0.01, "capacity": 3_000, "unit": "impressions"}]
+    budgets.append({"resource": "c"})
     choices = {"left": np.where(LOG["side"] == "left", "a", "b")}
     options = {"budgets": budgets, "default": "b", "replicates": 30}
     report = evaluate(LOG, choices, sweep="budget=0.5,1,2.5,4", **options)

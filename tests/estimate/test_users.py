@@ -21,7 +21,7 @@ def same_versions(seed, users=200, visits=25, by_user=True):
 @pytest.mark.slow
 def test_the_interval_and_the_effective_sample_go_by_user():
     log = same_versions(0)
-    report, by_row = (evaluate(log, BOTH, replicates=300, user=user) for user in (None, "none"))
+    report, by_row = (evaluate(log, BOTH, replicates=300, unit=unit) for unit in (None, "row"))
     rates = log.group_by("user_id", "resource").agg(pl.mean("click")).partition_by("resource")
     error = len(log) * np.sqrt(sum(each["click"].var() / len(each) for each in rates))
     difference = report.comparisons[0].difference
@@ -56,16 +56,13 @@ def test_few_users_give_wide_intervals(users, logs):
 
 
 @pytest.mark.slow
-def test_an_id_under_another_name_is_warned_of_if_the_resource_sticks_to_it():
-    def report(log, **options):
-        return evaluate(log.rename({"user_id": "account"}), BOTH, **options)
+def test_an_id_under_another_name_is_the_unit_if_the_resource_sticks_to_it():
+    def report(log):
+        return evaluate(log.rename({"user_id": "account"}), BOTH)
 
-    sticky = report(same_versions(0))
-    assert "--user account" in warnings_of(sticky)["repeated_users"]
-    assert "--user" in sticky.answer
-    assert "repeated_users" not in warnings_of(report(same_versions(0, by_user=False)))
-    for user in ("account", "none"):
-        assert "repeated_users" not in warnings_of(report(same_versions(0), user=user))
+    by_user = evaluate(same_versions(0), BOTH).comparisons[0].difference
+    assert report(same_versions(0)).comparisons[0].difference == by_user
+    assert "go by unit" not in " ".join(report(same_versions(0, by_user=False)).notes)
 
 
 @pytest.mark.slow

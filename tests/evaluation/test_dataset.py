@@ -48,8 +48,8 @@ def test_rows_that_theta_saw_are_not_scored(theta, first):
     assert report["logged"].clicks.value == pytest.approx(LOG.slice(800)["click"].sum())
 
 
-def test_a_theta_that_saw_every_row_is_refused(theta):
-    assert "none is left to score" in refusal(evaluate, LOG.head(800), "greedy", theta=theta)
+def test_a_theta_that_saw_every_row_leaves_no_verdict(theta):
+    assert evaluate(LOG.head(800), "greedy", theta=theta)["greedy"].withheld_by == "theta_saw_log"
 
 
 def test_seen_rows_that_no_time_sets_apart_leave_no_verdict(tmp_path):

@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 import replay
-from tests.support import RATES, budgets_of, evaluate, make_log, warnings_of
+from tests.support import RATES, budgets_of, evaluate, make_log, refusal, warnings_of
 
 A = "fixed:resource=a"
 EVEN = np.full((2, 3), 1 / 3)
@@ -28,18 +28,17 @@ def clicks_of_a(log):
 
 def test_cost():
     log = make_log().with_columns(win_price=0.01 * (1 + pl.int_range(pl.len()) % 7))
-    flag = advised(warnings_of(evaluate(log, "logged"))["uncounted_cost"], "cost")
+    flag = advised(refusal(evaluate, log, "logged"), "cost")
     profit = evaluate(log, "logged", **flag).policies[0].profit
     assert profit.value == pytest.approx(log["click"].sum() - log["win_price"].sum())
 
 
 @pytest.mark.slow
-def test_user():
+def test_an_account_needs_no_flag():
     """Ten copies of each row say no more than one does."""
     once = make_log(1_000, logging=EVEN).with_row_index("account")
     log, options = pl.concat([once] * 10), {"features": "none", "replicates": 80}
-    flag = advised(warnings_of(replay.check(log, features="none"))["repeated_users"], "user")
-    ours = evaluate(log, A, **options | flag).policies[0].profit
+    ours = evaluate(log, A, **options).policies[0].profit
     theirs = evaluate(once, A, **options).policies[0].profit
     assert ours.high - ours.low == pytest.approx(10 * (theirs.high - theirs.low), rel=0.3)
 
@@ -56,7 +55,7 @@ def test_time_for_times_of_day():
     log = make_log(2_000).with_columns(
         date=pl.date(2025, 1, 1 + pl.int_range(2_000) // 500), time=pl.int_range(2_000) % 500
     )
-    flag = advised(warnings_of(replay.check(log))["time_of_day"], "time")
+    flag = advised(refusal(evaluate, log, A), "time")
     report = evaluate(log, A, budgets=budgets_of("impressions", a=500), estimator="ips", **flag)
     assert report.policies[0].clicks.value == pytest.approx(clicks_of_a(log.head(500)))
 
@@ -106,13 +105,11 @@ def test_clip():
 
 
 @pytest.mark.slow
-def test_history_for_rows_that_theta_saw():
+def test_rows_that_theta_saw_need_no_flag():
     log = make_log()
     options = {"theta": replay.fit_theta(log, history=0.4), "estimator": "ips"}
-    message = warnings_of(evaluate(log, A, **options))["theta_saw_log"]
-    seen = int(re.search(r"first ([\d,]+) rows.*--history", message)[1].replace(",", ""))
-    report = evaluate(log, A, history=seen / len(log), **options)
-    assert "theta_saw_log" not in warnings_of(report)
+    report = evaluate(log, A, **options)
+    assert "first 1,200" in warnings_of(report)["theta_saw_log"]
     assert report.policies[0].clicks.value == pytest.approx(clicks_of_a(log[1_200:]))
 
 

@@ -31,7 +31,7 @@ def test_ids_that_a_spreadsheet_or_a_double_has_rounded(ids):
 def test_impressions_that_were_logged_twice(monkeypatch):
     once = uniform_log(4000).with_row_index("impression_id")
     assert not load(once).warnings
-    twice = pl.concat([once, once[3000:]])
+    twice = pl.concat([once, once[3000:].with_columns(propensity=0.3)])
     message = load(twice).warnings["repeated_impressions"]
     assert "row 4,001" in message
     assert "(1,000 rows)" in message

@@ -125,11 +125,12 @@ def test_money_units_and_missing_resources():
         {"resource": "007", "revenue": 0.1, "budget": 0.3},
         {"resource": "Café", "revenue": 2, "capacity": 0, "unit": "Impressions"},
     ]
-    budgets = read_budgets(rows, RESOURCES)
+    with pytest.raises(InputError, match="no row for 'Spring sale'"):
+        read_budgets(rows, RESOURCES)
+    budgets = read_budgets([*rows, {"resource": "Spring sale", "revenue": 1}], RESOURCES)
     assert budgets.capacity.tolist() == [3, 0, math.inf]
     assert budgets.revenue.tolist() == [0.1, 2, 1]
     assert budgets.impressions.tolist() == [False, True, False]
-    assert "'Spring sale'" in budgets.warnings[0].message
 
 
 def test_a_lone_comma_is_read_as_thousands_with_a_warning(tmp_path):
@@ -207,10 +208,9 @@ def test_a_limit_on_cost_needs_a_cost(tmp_path):
         campaign(tmp_path, "resource,capacity,unit\nmail,5,cost\n")
 
 
-@pytest.mark.parametrize(
-    ("name", "hint"), [("owner", ""), ("Cost", "offer_cost if.*click_cost if")]
-)
-def test_a_column_that_is_not_read_is_a_warning(tmp_path, name, hint):
-    (warning,) = campaign(tmp_path, f"resource,revenue,{name}\nmail,1,2\n", ["mail"], None).warnings
+def test_a_column_that_is_not_read_is_a_warning_or_with_numbers_a_question(tmp_path):
+    (warning,) = campaign(tmp_path, "resource,revenue,owner\nmail,1,Ann\n", ["mail"], None).warnings
     assert warning.code == "ignored_column"
-    assert re.search(f"'{name}'.*{hint}", warning.message)
+    assert "'owner'" in warning.message
+    with pytest.raises(InputError, match=r"'Cost'.*offer_cost if.*click_cost if"):
+        campaign(tmp_path, "resource,revenue,Cost\nmail,1,2\n", ["mail"], None)

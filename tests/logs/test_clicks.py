@@ -37,7 +37,8 @@ def test_agrees_with_a_join_by_hand(tmp_path):
     shown = uniform_log(2000).drop("click").with_columns(key=np.arange(2000), time=times)
     ids, click_times = rng.integers(0, 2200, 900), rng.integers(0, 600, 900)
     pl.DataFrame({"Key": ids, "click_time": click_times}).write_csv(tmp_path / "clicks.csv")
-    loaded = load(shown, clicks=tmp_path / "clicks.csv", join_on="key", window=100)
+    joining = {"join_on": "key", "window": 100, "drop_invalid": True, "unit": "row"}
+    loaded = load(shown, clicks=tmp_path / "clicks.csv", **joining)
     pairs = zip(ids, click_times, strict=True)
     expected = {i for i, time in pairs if i < 2000 and 0 <= time - times[i] <= 100}
     assert set(loaded.batch.source_row[loaded.batch.click == 1]) == expected
@@ -65,5 +66,7 @@ def test_a_join_that_cannot_be_trusted(options, cause):
 
 
 def test_impressions_need_distinct_ids():
-    shown = pl.concat([SHOWN, SHOWN[3]])
-    assert "row 4: impression_id is 'x'" in refusal(shown, clicks=clicks(("y", 1)))
+    shown = pl.concat([SHOWN, SHOWN[3].with_columns(propensity=0.5)])
+    assert "row 4: impression_id is that of another row too" in refusal(
+        shown, clicks=clicks(("y", 1))
+    )

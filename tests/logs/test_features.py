@@ -72,7 +72,7 @@ LEAKS = {
 @pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("kind", LEAKS)
 def test_a_leak_is_left_out(kind):
-    loaded = load(LOG.with_columns(after=LEAKS[kind](np.random.default_rng(2))))
+    loaded = load(LOG.with_columns(after=LEAKS[kind](np.random.default_rng(2))), reward="none")
     assert "'after'" in loaded.warnings["leaking_feature"]
     assert not loaded.log.features
 

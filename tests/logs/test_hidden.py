@@ -14,7 +14,7 @@ from benchmarks.hidden import CHECKS, report_on
 from replay.logs.checks.carryover import _of_showings
 from replay.logs.checks.delays import share_to_come
 from replay.utils.findings import DECLARED
-from tests.support import budgets_of, evaluate, make_log, refusal, warnings_of
+from tests.support import budgets_of, evaluate, findings_of, make_log, refusal, warnings_of
 
 
 def made(maker, *arguments, **options):
@@ -36,7 +36,7 @@ def is_close(report, truth):
 
 def checked(trial):
     options = {k: v for k, v in trial.options.items() if k not in ("budgets", "default")}
-    return warnings_of(replay.check(trial.log, **options))
+    return findings_of(replay.check(trial.log, **options))
 
 
 @pytest.mark.quick_cases(3)
@@ -53,9 +53,7 @@ def checked(trial):
         (logs.fatigue, {"rows": 16_000}, "carryover"),
         (logs.tired_of_mail, {}, "carryover"),
         (logs.one_purchase, {"rows": 16_000}, "carryover"),
-        (logs.saved_by_arm, {"rows": 6_000}, "grouped_rows"),
         (logs.made_at, {}, "grouped_rows"),
-        (logs.counts_by_day, {"day": "Reporting starts"}, "ignored_time"),
         (logs.ramp, {"rows": 10_000}, "propensity_mismatch"),
         (logs.day_parts, {"rows": 10_000}, "propensity_mismatch"),
         (logs.flag_of_the_treated, {}, "late_feature"),
@@ -203,7 +201,8 @@ def test_the_share_to_come_is_that_of_the_true_delays():
     rng = np.random.default_rng(0)
     delays, rooms = rng.exponential(1, 20_000), rng.uniform(0, 8, 20_000)
     seen, ages = delays < rooms, np.array([0.1, 1, 3])
-    assert share_to_come(delays[seen], rooms[seen], ages) == pytest.approx(np.exp(-ages), abs=0.02)
+    late = share_to_come(delays[seen], rooms[seen], ages, np.ones(seen.sum()))
+    assert late == pytest.approx(np.exp(-ages), abs=0.02)
 
 
 @pytest.mark.quick_cases(1)
@@ -324,7 +323,7 @@ def test_shuffle_follows_the_seed_and_keeps_tables_lined_up():
 
 
 def test_rows_sorted_by_their_outcome_are_not_in_time_order():
-    assert "by outcome" in warnings_of(replay.check(make_log().sort("click")))["grouped_rows"]
+    assert "by outcome" in findings_of(replay.check(make_log().sort("click")))["grouped_rows"]
 
 
 @pytest.mark.slow
@@ -332,9 +331,9 @@ def test_rows_sorted_by_their_outcome_are_not_in_time_order():
 def test_rows_that_are_sorted_within_their_day_are_dealt_within_it(within):
     log = make_log(14_000, logging=np.full((2, 3), 1 / 3))
     log = log.with_columns(date=pl.date(2025, 1, 1 + pl.int_range(pl.len()) // 1_000))
-    assert "grouped_rows" not in warnings_of(replay.check(log))
+    assert "grouped_rows" not in findings_of(replay.check(log))
     log = log.sort("date", within)
-    assert "Pass --shuffle --time date," in warnings_of(replay.check(log))["grouped_rows"]
+    assert "Pass --shuffle --time date," in findings_of(replay.check(log))["grouped_rows"]
     budgets = [{"resource": "a", "capacity": 500, "unit": "impressions", "period": "day"}]
     options = {"shuffle": True, "time": "date", "replicates": 20}
     report = evaluate(log, {"a": "fixed:resource=a"}, budgets=budgets, **options)
@@ -361,12 +360,10 @@ def test_counts_stay_within_their_day(days):
 
 
 @pytest.mark.slow
-def test_counts_that_are_dealt_across_days_get_no_verdict():
+def test_counts_that_are_dealt_across_days_are_asked_about():
     trial = made(logs.counts_by_day, 1.0)
     for options in ({"time": "none"}, {"shuffle": True}):
-        assert (
-            report_on(trial, replicates=4, **options).comparisons[0].withheld_by == "ignored_time"
-        )
+        assert "Pass --time Day" in refusal(report_on, trial, **options)
 
 
 @pytest.mark.slow

@@ -194,16 +194,19 @@ def test_counts_by_resource_and_outcome(name, no, yes, tmp_path):
 
 def test_counts_that_could_be_by_outcome_say_so_and_their_advice_works(tmp_path):
     text = "action,clicks,n\nmail,0,9400\nmail,1,600\nnone,0,9700\nnone,1,300\n"
-    clicks, warnings = mail_clicks(text, tmp_path)
+    with pytest.raises(replay.InputError, match="call the column click_count") as asked:
+        mail_clicks(text, tmp_path)
+    clicks, _ = mail_clicks(text.replace("clicks", "click_count"), tmp_path)
     assert clicks == pytest.approx(2, rel=0.01)
-    (query,) = shlex.split(warnings["outcome_counts"].partition("--query ")[2].removesuffix("."))
+    (query,) = shlex.split(str(asked.value).partition("--query ")[2].partition(". If")[0])
     assert mail_clicks(text, tmp_path, query=query)[0] == pytest.approx(1_200, rel=1e-3)
 
 
 def test_counts_by_outcome_are_not_taken_for_single_impressions(tmp_path):
     text = "action,clicked,count\nmail,0,9400\nmail,1,600\nnone,0,9700\nnone,1,300\n"
     path = write(tmp_path / "log.csv", text)
-    assert "--impressions count" in load(path, propensity=0.5).warnings["outcome_counts"]
+    with pytest.raises(replay.InputError, match="--impressions count"):
+        load(path, propensity=0.5)
     assert load(path, propensity=0.5, impressions="count").batch.click.sum() == 900
     single = write(tmp_path / "log.csv", text + "mail,0,3\n")
     assert "outcome_counts" not in load(single, propensity=0.5).warnings
@@ -218,7 +221,7 @@ def test_sparse_counts_are_still_counts(tmp_path):
 
 def test_money_is_no_capacity_in_clicks(tmp_path):
     path = log_at(range(100), "time", tmp_path)
-    budgets = [{"resource": "a", "offer_cost": "$1", "capacity": "$20"}]
+    budgets = [{"resource": "a", "offer_cost": "$1", "capacity": "$20"}, {"resource": "b"}]
     with pytest.raises(replay.InputError, match=r"capacity is \$20, which is money"):
         evaluate(path, "fixed:resource=a", propensity=0.5, budgets=budgets)
     budgets[0]["unit"] = "cost"

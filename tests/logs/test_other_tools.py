@@ -49,7 +49,7 @@ def test_numbers_that_start_again_each_day_are_not_taken_for_the_order_silently(
     clock = pl.col("time").dt.strftime("%H%M").cast(int)
     frame = pl.concat([FRAME, FRAME.with_columns(pl.col("time").dt.replace(hour=23))])
     frame = frame.with_columns(date=pl.col("time").dt.date(), time=clock)
-    assert "start again with each 'date'" in load(frame).warnings["time_of_day"]
+    assert "start again with each 'date'" in refusal(frame)
 
 
 @pytest.mark.quick_cases(2)

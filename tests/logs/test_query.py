@@ -170,10 +170,10 @@ def test_a_query_that_sorts_sets_the_order(query):
     )
 
 
-def test_an_order_that_cannot_be_kept_is_said():
-    loaded = load(numbered(100), query="FROM log UNION FROM log", propensity=0.5)
-    assert "ORDER BY" in loaded.warnings["query_order"]
-    assert loaded.log.rows == 100
+def test_an_order_that_cannot_be_kept_is_asked_for():
+    query = "FROM log UNION FROM log"
+    assert "ORDER BY" in refusal(numbered(100), query=query, propensity=0.5)
+    assert load(numbered(100), query=f"{query} ORDER BY n", propensity=0.5).log.rows == 100
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "jsonl"])
@@ -241,7 +241,7 @@ def test_a_table_of_choices_lines_up_with_the_result_unless_that_is_sorted():
     report = evaluate(log, choices, query="FROM log WHERE click = 1", **options)
     assert report.policies[0].clicks.value == pytest.approx(2 * len(clicked))
     with pytest.raises(replay.InputError, match="which row goes with which"):
-        evaluate(log, choices, query="FROM log WHERE click = 1 ORDER BY resource", **options)
+        evaluate(log, choices, query="FROM log WHERE click = 1 ORDER BY hash(rowid)", **options)
 
 
 # The recipes of docs/logs.md, in its order.

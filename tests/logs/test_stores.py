@@ -184,7 +184,7 @@ def test_each_failure_names_its_cause_and_leaves_the_workspace(bucket, monkeypat
 
 
 def test_no_credential_is_printed_or_stored(bucket, tmp_path, capsys):
-    files = {"/log.csv": csv_text().encode(), "/budgets.csv": b"resource,revenue\n007,2\n"}
+    files = {"/log.csv": csv_text().encode(), "/budgets.csv": b"resource,revenue\neach,2\n"}
 
     def respond(path):
         name, _, signature = path.partition("?")

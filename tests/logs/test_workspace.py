@@ -11,7 +11,7 @@ import pytest
 
 from replay.engine.tape import record
 from replay.logs.options import LogOptions
-from replay.logs.store.workspace import Workspace
+from replay.logs.store.workspace import FORMAT, Workspace
 from replay.utils.errors import InputError
 from tests.logs.support import ROWS, changed, uniform_log, write
 
@@ -42,7 +42,7 @@ def assert_intact(folder):
 
 
 def command(code, *arguments):
-    prelude = "import os, signal, sys\nfrom replay.logs.store.workspace import Workspace\n"
+    prelude = "import os, signal, sys\nfrom replay.logs.store.workspace import FORMAT, Workspace\n"
     return subprocess.run(
         [sys.executable, "-c", prelude + code, *map(str, arguments)], capture_output=True, text=True
     )
@@ -94,7 +94,7 @@ def test_a_second_command_is_refused(folder):
 
 
 def test_a_newer_workspace_is_refused_untouched(folder):
-    write(folder / "replay-workspace.json", json.dumps({"format": 4}))
+    write(folder / "replay-workspace.json", json.dumps({"format": FORMAT + 1}))
     before = listed(folder)
     with pytest.raises(InputError, match="newer version"), Workspace(folder):
         pass

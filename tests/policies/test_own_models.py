@@ -261,7 +261,8 @@ def test_a_table_of_rates_runs_with_its_remedy_in_the_answer_and_the_remedy_work
     rates = TRUE_RATES * 0.93
     mistaken = evaluate(log, {"mine": rates, "logged": "logged"})
     assert "rates_as_probabilities" in warnings_of(mistaken)
-    assert mistaken.answer.index("replay.Rates") < mistaken.answer.index("would have earned")
+    assert "replay.Rates" in mistaken.answer
+    assert mistaken["mine"].withheld_by == "rates_as_probabilities"
     assert clicks_of(replay.Rates(rates)) == pytest.approx(ips_of(np.where(LEFT, "a", "c")))
     for choice in (TRUE_RATES / TRUE_RATES.sum_horizontal(), {"a": np.where(LEFT, 0.25, 0.0)}):
         assert "rates_as_probabilities" not in warnings_of(evaluate(LOG, {"mine": choice}))

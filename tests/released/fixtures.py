@@ -90,7 +90,8 @@ def _assert_fields_agree(now, then, place):
             assert len(new) == len(old), here
             for index, part in enumerate(old):
                 _assert_fields_agree(new[index], part, f"{here}[{index}]")
-        elif name in FACTS:
+        elif name in FACTS and not (name == "capacity" and ".resources[" in place):
+            # A resource's capacity is a total, in which a period that the history cuts has a share.
             assert new == old, here
 
 

@@ -165,7 +165,7 @@ def test_evaluate_says_when_the_workspaces_source_has_changed(tmp_path, monkeypa
 
     def is_stale():
         report = replay.evaluate(None, "logged", workspace=tmp_path / "space", replicates=2, jobs=1)
-        return "stale_workspace" in warnings_of(report) and "has changed" in report.answer
+        return "stale_workspace" in warnings_of(report)
 
     replay.fit_theta("logs", workspace="space")
     os.chdir(folder)

@@ -78,7 +78,7 @@ def test_an_estimate_below_zero_is_kept_but_not_shown():
 
 
 def test_a_true_loss_still_leads_the_answer():
-    budgets = [{"resource": "a", "revenue": 1, "offer_cost": 1}]
+    budgets = [{"resource": "each", "revenue": 1, "offer_cost": 1}]
     report = evaluate(make_log(), "fixed:resource=a", budgets=budgets)
     assert "a profit of about -2," in report.answer
 

@@ -122,9 +122,9 @@ def test_wide_categories_are_uneven_and_act_live_as_in_the_log(log_of):
 @pytest.mark.parametrize("name", bundled_scenarios())
 def test_every_bundled_scenario_can_be_written_and_replayed(name, tmp_path):
     replay.simulate(name, rows=2_000, output=tmp_path / "x.csv")
-    report = evaluate(
-        tmp_path / "x.csv", "logged", budgets=tmp_path / "x.budgets.csv", replicates=2
-    )
+    options = {"pages": {"page": "page_id"}, "auctions": {"cost": "cost"}}.get(name, {})
+    options["budgets"] = tmp_path / "x.budgets.csv"
+    report = evaluate(tmp_path / "x.csv", "logged", replicates=2, **options)
     assert report.rows == 2_000
     assert 0 < report.policies[0].clicks.value <= pl.read_csv(tmp_path / "x.csv")["click"].sum()
 

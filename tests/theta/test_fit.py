@@ -75,6 +75,7 @@ def test_the_degree_matters(fit):
 @pytest.mark.parametrize("rows", [0, 1, 40])
 def test_a_resource_with_few_rows_or_no_clicks_gets_wide_finite_candidates(fit, rows):
     rare = make_log(rows + 1, 1).with_columns(resource=pl.lit("rare"), click=pl.lit(0, pl.Int64))
+    rare = rare.with_columns(propensity=(rows + 1) / 4_000)
     log = pl.concat([rare.head(rows), make_log(4_000), rare.tail(1)])
     theta = fit(log, history=0.9)
     spread = np.log(theta.candidates).std(axis=2).mean(axis=0)

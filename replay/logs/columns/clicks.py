@@ -79,7 +79,7 @@ def _join(raw: Raw, roles: Roles, clock: Clock, scratch: Path) -> Joined:
     if not roles.reward:
         ask_about_amounts_of_clicks(clicks)
     label = label_of(raw, clicks, [click_id, time], reward)
-    ours = resolution(raw, clock) if click_clock else 0.0
+    ours = resolution(raw, clock, fewest=2) if click_clock else 0.0
     step = resolution(clicks, click_clock) if click_clock else math.inf
     if reward:
         clicks = without_copied_clicks(clicks, click_id, reward, time, step)

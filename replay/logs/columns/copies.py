@@ -24,8 +24,9 @@ _CLICK_IDS = keys("click_id conversion_id order_id purchase_id transaction_id ev
 _SAMPLED_ROWS = 200_000
 # Copies are beyond chance if there are this many times as many as the unlike rows would explain.
 _BEYOND_CHANCE = 20
-# Past so many copies or unlike rows for each different row, few kinds of row repeat by nature.
-_MOST_COPIES, _MOST_UNLIKE = 3, 0.2
+# Rows repeat by nature if this share of the copies is of rows that come more than so many times,
+# or if there are so many unlike rows for each different one.
+_MOST_CROWDED, _MOST_COPIES, _MOST_UNLIKE = 0.2, 5, 0.2
 _FEWEST_COPIES, _FEWEST_DOUBLED = 10, 30
 
 
@@ -38,11 +39,12 @@ class _Copies(NamedTuple):
     rows: int
     clicks: int
     odd: int
+    crowded: int
 
     @property
     def beyond_chance(self) -> bool:
         """At worst a user keeps their resource, and two rows differ only if one is clicked."""
-        crowded = self.clicked + self.unclicked > _MOST_COPIES * self.rows
+        crowded = self.crowded > _MOST_CROWDED * (self.clicked + self.unclicked)
         if crowded or self.unlike > _MOST_UNLIKE * self.rows:
             return False
         odds = (self.clicks + 0.5) / (self.rows - self.clicks + 0.5)
@@ -120,6 +122,7 @@ def _count(raw: Raw, roles: Roles, key: Column | None) -> _Copies:
         outcome=outcome,
         key=key.sql if key else f"hash({context})",
         every=math.ceil(raw.rows / _SAMPLED_ROWS),
+        most=_MOST_COPIES,
     )
     return _Copies(*counts)
 

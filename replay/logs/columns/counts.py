@@ -35,20 +35,22 @@ def counted_clicks(raw: Raw, roles: Roles) -> str:
     in_words = roles.click.kind == "flag" or not is_numeric(raw, roles.click)
     if not matters:
         return flag
+    if key(name).endswith("count"):
+        return count
     if in_words or (paired and not key(name).endswith("s")):
         raw.reading.findings.notes.append(
             f"The table is grouped by outcome: where {shown(name)} is true or 1, all of the row's "
-            f"{shown(size)} were clicked. If it counts the clicks, call it clicks."
+            f"{shown(size)} were clicked. If it counts the clicks, call it click_count."
         )
         return f"{flag} * {impressions}"
-    if (paired and not key(name).endswith("clicks")) or _FLAG_NAME.fullmatch(key(name)):
+    if paired or _FLAG_NAME.fullmatch(key(name)):
         column = identifier(name)
         query = f"SELECT * REPLACE ({column} * {identifier(size)} AS {column}) FROM log"
         raw.reading.findings.add(
             "outcome_counts",
             f"{shown(name)} is only ever 0 or 1. If a 1 means that all of the row's {shown(size)} "
             f"were clicked, pass --query {shlex.quote(query)}. If it is one click among them, call "
-            "the column clicks.",
+            "the column click_count.",
         )
     return count
 

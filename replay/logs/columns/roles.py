@@ -19,7 +19,11 @@ USUAL = {
         keys("item_id item ad_id ad campaign_id campaign offer_id offer creative_id creative")
         | keys("treatment variant article_id banner_id product_id"),
     ),
-    "click": (keys("click clicked is_click is_clicked"), keys("clicks reward"), keys("label")),
+    "click": (
+        keys("click clicked is_click is_clicked"),
+        keys("clicks click_count reward"),
+        keys("label"),
+    ),
     "propensity": (
         keys("propensity propensity_score pscore action_prob action_probability")
         | keys("logging_prob logging_probability logging_propensity"),
@@ -226,7 +230,7 @@ def _outcomes(raw: Raw) -> tuple[Column | None, Column | None]:
         return None, reward
     if reward is None:
         return _required(raw, "click", options.click), None
-    click = find(raw, "click", options.click, (USUAL["click"][0], keys("clicks")))
+    click = find(raw, "click", options.click, (USUAL["click"][0], keys("clicks click_count")))
     if click is reward and options.click is None:
         click = None
     if click in (None, reward) and not options.impressions and _is_binary(raw, reward):

@@ -20,7 +20,7 @@ from replay.logs.logging_policy.eligibility import Eligibility, propensity_sql
 from replay.logs.logging_policy.stickiness import Draws, Period, crossed
 from replay.logs.names import key, suggestion
 from replay.logs.sources.raw import Column, Raw
-from replay.utils.phrases import shown
+from replay.utils.phrases import listed, shown
 
 _SAMPLED_ROWS, _SAMPLED_CELLS = 60_000, 2_000_000
 # A row of counts enters the sample up to this many times.
@@ -29,6 +29,8 @@ _COUNTED_TIMES = 4
 _KEEPS, _FEATURE_KEEPS, _WORTH_A_LOOK = 0.8, 0.95, 0.5
 # With fewer values for each resource, a column could as well describe the resources.
 _ENOUGH_VALUES = 10
+# An id that does not keep its resource may still name users, if it has so many values.
+_FEWEST_USERS = 200
 _PLACE = re.compile(
     r"(?i)store|shop|branch|region|city|market|geo|zip|post.?code|school|site|cluster|team|account|"
     r"household|company|tenant|seller|user|customer|visitor|member|session|device.?id|cookie|week|day"
@@ -89,6 +91,8 @@ def unit_of(raw: Raw, roles: Roles, eligibility: Eligibility, dated: bool) -> Un
         return _named(raw, roles, eligibility, dated, given)
     sample = _Sample(raw, roles, eligibility, _candidates(raw, roles, dated))
     unit = _found(sample, roles, dated)
+    if unit is None and roles.user is None and raw.reading.options.user is None:
+        _note_returning_ids(sample)
     if unit is None:
         return Unit(roles.user) if roles.user else None
     if unit.column is not roles.user or not roles.user or unit.period:
@@ -247,6 +251,16 @@ def _ask_about(sample: _Sample, unit: Unit) -> None:
             "the resource, pass --unit row and leave it out of --features."
         )
     sample.raw.reading.findings.add("unclear_unit", f"{sample.raw.name}: {question}")
+
+
+def _note_returning_ids(sample: _Sample) -> None:
+    ids = [column for column in sample.columns if ID_NAME.search(column.name)]
+    rows = len(sample.everyone)
+    if many := [x.name for x in ids if _FEWEST_USERS <= sample.values(x).n_unique() <= rows / 2]:
+        sample.raw.reading.findings.notes.append(
+            f"Values of {listed(many)} repeat. If such a column names users, pass it as --user, "
+            "or fatigue is not tested for."
+        )
 
 
 def _named(
