@@ -34,6 +34,7 @@ RUNNABLE = [p for p in PAGES if p.stem != "tutorial" and (commands(p) or fences(
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.stem)
+@pytest.mark.slow
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "sample_data", tmp_path / "sample_data")
     monkeypatch.chdir(tmp_path)
@@ -49,6 +50,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
         exec(code, names)
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs(tmp_path, monkeypatch):
     page = ROOT / "docs" / "tutorial.md"
     shutil.copy(real_log("hillstrom/hillstrom.csv"), tmp_path)
@@ -65,6 +67,7 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     assert names["server"].log()["reward"].to_list() == [84]
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_makes_the_samples_rates(tmp_path):
     shutil.copytree(ROOT / "sample_data", tmp_path / "sample_data")
     (tmp_path / "docs").mkdir()

@@ -25,6 +25,9 @@ from replay.estimate.steady import Steady, can_be_steady
 from replay.policies.named import NamedPolicy, default_policy
 from ulwe import Problem
 
+#: What ``logged`` is called where it runs without the limits, as it really did.
+PRODUCTION = "production as it ran"
+
 
 class Case(NamedTuple):
     """A policy, and the index of the problem that it faces."""
@@ -45,9 +48,11 @@ class TaskResult:
 
 @dataclass(frozen=True)
 class Study:
-    """``smoothing`` has an entry for each problem. After the cases that were asked for come
-    the feature benchmark of each problem, if there is a per-row model, and then everyone's
-    default, if there is one. By their index, ``settled`` has the one plain run of the cases that
+    """``smoothing`` has an entry for each problem, and the first so many are ``benchmarked``.
+    After the cases that were asked for come the feature benchmark of each of those, if there is a
+    per-row model, and then everyone's default, if there is one.
+
+    By their index, ``settled`` has the one plain run of the cases that
     have no luck, and ``steady`` has those whose replicates follow from it and the log's
     ``totals``.
     """
@@ -63,6 +68,7 @@ class Study:
     replicates: int
     seed: int
     model: RowModel
+    benchmarked: int
     settled: dict[int, RunTotals] = field(default_factory=dict)
     steady: dict[int, Steady] = field(default_factory=dict)
     totals: Totals | None = None
@@ -83,7 +89,11 @@ class Study:
         evidence = Evidence.gather(tape, traffic, fold_key(seed))
         outcomes, cases = evidence.table(evidence.totals, np.zeros(evidence.guess.shape)), [*cases]
         groups = Groups.of(tape, problems[0])
-        for index, problem in enumerate(problems if model.kinds else ()):
+        # Production is last, and has a problem of its own that nothing is measured against.
+        benchmarked = len(problems) - (
+            cases[-1].policy.on_policy and cases[-1].policy.name == PRODUCTION
+        )
+        for index, problem in enumerate(problems[:benchmarked] if model.kinds else ()):
             cases.append(Case(best_by_features(tape, problem, evidence.totals, groups), index))
         return cls(
             replayer=replayer,
@@ -99,6 +109,7 @@ class Study:
             replicates=replicates,
             seed=seed,
             model=model,
+            benchmarked=benchmarked,
         )
 
     def with_shortcuts(self, folder: Path) -> "Study":
@@ -133,7 +144,7 @@ class Study:
     def feature_cases(self) -> slice:
         """Where the feature benchmarks are among the cases."""
         stop = len(self.cases) - (0 if self.problems[0].default is None else 1)
-        return slice(stop - (len(self.problems) if self.model.kinds else 0), stop)
+        return slice(stop - (self.benchmarked if self.model.kinds else 0), stop)
 
     def estimator_of(self, case: Case) -> Estimator:
         if not case.policy.on_policy:
@@ -159,7 +170,8 @@ class Study:
         if keys := self.evidence.keys:
             totals = Totals(self._add_up(1, randomness, keys)[0], self._costs(randomness, keys))
         shared = totals, keys, resample.outcomes[0].noise, self.traffic, self.groups
-        return TaskResult(runs, [bracket(*shared, problem) for problem in self.problems], twins)
+        brackets = [bracket(*shared, problem) for problem in self.problems[: self.benchmarked]]
+        return TaskResult(runs, brackets, twins)
 
     def run(self, case: Case, resample: Resample, recorder: Recorder | None = None) -> RunTotals:
         one_pass = partial(self.replayer.run, case.policy, self.problems[case.problem], resample)

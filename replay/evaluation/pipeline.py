@@ -12,7 +12,7 @@ from replay.engine.tape import record
 from replay.engine.traffic import survey
 from replay.estimate.results.analysis import analyse
 from replay.estimate.results.assemble import assemble
-from replay.estimate.study import Case
+from replay.estimate.study import PRODUCTION, Case
 from replay.evaluation.breakdown import bins_of
 from replay.evaluation.context import context_of, model_notes
 from replay.evaluation.dataset import Dataset
@@ -91,7 +91,7 @@ def run_evaluation(
     recorded = ReplayWindow(log, start, theta, tape, traffic := survey(tape), scratch, scope)
     problems = [problem_of(log, start, tape, traffic, theta, inputs.budgets, arrivals)]
     swept = settings.sweep.extend(entries, problems, cases) if settings.sweep else []
-    production = _add_production(entries, settings.baseline, problems, cases)
+    _add_production(entries, settings.baseline, problems, cases)
     # Jobs use the cores. Threads inside BLAS would only fight them, and reorder sums.
     with progress.announcing_compilation(), threadpool_limits(1):
         with progress.waiting("Fitting models"):
@@ -99,7 +99,7 @@ def run_evaluation(
                 recorded, problems, cases, settings.method, settings.workers.jobs
             )
         results = execute(study, settings.workers, checkpoints, progress)
-        analysis = analyse(study, results, len(entries), swept, settings.benchmark, production)
+        analysis = analyse(study, results, len(entries), swept, settings.benchmark)
     if settings.trace is not None:
         from replay.evaluation.trace import write_trace
 
@@ -119,18 +119,17 @@ def run_evaluation(
 
 def _add_production(
     entries: Sequence[Entry], baseline: str | None, problems: list[Problem], cases: list[Case]
-) -> bool:
+) -> None:
     """Append ``logged`` as it really ran, if it is the baseline and limits could hold it back."""
     problem = problems[0]
     capped = any(each.per == "user" for each in problem.caps)
     if not (capped or np.isfinite(problem.limit_table.capacity).any()):
-        return False
+        return
     for entry, case in zip(entries, cases, strict=False):
         if entry.is_logged and entry.label == baseline:
             problems.append(without_limits(problem))
-            cases.append(Case(replace(case.policy, name="production"), len(problems) - 1))
-            return True
-    return False
+            cases.append(Case(replace(case.policy, name=PRODUCTION), len(problems) - 1))
+            return
 
 
 def _check_caps(log: Log, budgets: Budgets) -> None:

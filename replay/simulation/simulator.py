@@ -107,7 +107,6 @@ def simulate(
     if output is not None:
         flags = [] if world.budgets.default is None else ["--default", world.budgets.default]
         flags += ["--page", "page_id"] if world.scenario.slots > 1 else []
-        flags += ["--cost", "cost"] if world.costs.any() else []
         with reporter.waiting("Writing the log"):
             write_log(world, [seed, 0], output)
         reporter.say(

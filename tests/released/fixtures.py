@@ -184,6 +184,15 @@ def assert_log_keeps(now, then):
     assert_frame_equal(now.select(then.columns), then, check_exact=True)
 
 
+def write_upgraded(program, steps):
+    """A copy of the program after these steps of the changelog, each a text and its replacement."""
+    text = program.read_text("utf-8")
+    for old, new in steps.items():
+        assert old in text
+        text = text.replace(old, new)
+    Path("program.py").write_text(text, "utf-8")
+
+
 def assert_runs_to_its_end(program):
     done = subprocess.run([sys.executable, program], capture_output=True, encoding="utf-8")
     assert done.stdout.endswith("The program ran to its end.\n"), done.stderr

@@ -22,6 +22,7 @@ from tests.released.fixtures import (
     assert_theta_opens_whole,
     assert_workspace_opens_whole,
     unpack,
+    write_upgraded,
 )
 
 STORED = Path(__file__).with_name("format-1")
@@ -79,6 +80,10 @@ def test_the_same_log_gives_the_same_types_and_rates_within_the_stored_candidate
 @pytest.mark.slow
 def test_the_program_runs():
     """It reads a switch's fields, in a world where only the calibrated rules switch."""
-    program, live = (STORED / "program.py").read_text("utf-8"), "simulate shop.toml --policy ulwe"
-    Path("program.py").write_text(program.replace(live, f"{live}:rules=calibrated"), "utf-8")
+    live, priced = "simulate shop.toml --policy ulwe", '"capacity": 99, "unit": "impressions"}'
+    steps = {
+        live: f"{live}:rules=calibrated",
+        priced: priced + ', {"resource": "each", "revenue": 1}',
+    }
+    write_upgraded(STORED / "program.py", steps)
     assert_runs_to_its_end("program.py")

@@ -34,6 +34,7 @@ from tests.released.fixtures import (
     assert_workspace_opens_whole,
     read_json,
     unpack,
+    write_upgraded,
 )
 
 STORED = Path(__file__).with_name("format-2")
@@ -154,13 +155,15 @@ def test_a_served_tree_keeps_its_rules():
 
 @pytest.mark.slow
 def test_the_program_runs():
-    """Its servers have limits, so it needs the changelog's step for those: a journal."""
-    Path("program.py").write_bytes((STORED / "program.py").read_bytes())
-    Path("upgraded.py").write_text(
-        "import functools, runpy, replay\n"
-        "for name in ('__init__', 'load'):\n"
-        "    given = functools.partialmethod(vars(replay.Server)[name], journal=':memory:')\n"
-        "    setattr(replay.Server, name, given)\n"
-        "runpy.run_path('program.py', run_name='__main__')\n"
-    )
-    assert_runs_to_its_end("upgraded.py")
+    """Its servers have limits, and it counts on whole limits for periods that it covers in part."""
+    steps = {
+        "server = replay.Server(\n": "server = partial(replay.Server, journal=':memory:')(\n",
+        'load("server.state")': 'load("server.state", journal=":memory:")',
+        'duration="4d", **CAMPAIGN)': 'duration="4d", journal=":memory:", **CAMPAIGN)',
+        "import replay\n": "import replay\nfrom functools import partial\n",
+        '["capacity"] == 5 * 40': '["capacity"] == coupon["total"]',
+        "resources[2].offers, 100)": "resources[2].offers, min(x.total for x in report.budgets "
+        "if x.period))",
+    }
+    write_upgraded(STORED / "program.py", steps)
+    assert_runs_to_its_end("program.py")

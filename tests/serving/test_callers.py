@@ -37,6 +37,7 @@ def test_a_time_from_next_year_is_refused_and_changes_nothing(theta):
 @pytest.mark.filterwarnings("ignore:More customers")
 @pytest.mark.parametrize("policy", ["ulwe", "adv", "thompson", "pacing"])
 @pytest.mark.parametrize("traffic", [0.5, 2])
+@pytest.mark.quick_cases(1)
 def test_a_weeks_budget_lasts_the_week_whatever_the_traffic(policy, traffic, theta):
     budgets = budgets_of("impressions", a=500, b=0, c=0)
     server = server_of(policy, theta, budgets, horizon=2_000, duration="7d", explore=0)
@@ -63,6 +64,7 @@ def test_it_says_once_that_the_horizon_and_the_duration_are_past(theta):
 
 
 @pytest.mark.parametrize("seconds", [1, 20])
+@pytest.mark.quick_cases(1)
 def test_retrain_keeps_reading_features_on_a_day_that_exceeds_its_plan(seconds, theta):
     server = server_of("retrain", theta, daily(10**6), horizon=2_000, duration="2d", explore=0)
     rng, right = np.random.default_rng(0), []
@@ -100,6 +102,7 @@ def test_one_customer_is_read_as_a_frame_of_them_is(tmp_path):
     assert np.allclose(contexts, theta.contexts(frame), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_new_budgets_keep_what_was_spent_at_its_own_prices(theta, tmp_path):
     def budgets(cost, capacity):
         own = {"offer_cost": cost, "click_cost": 10 * cost, "capacity": capacity, "unit": "cost"}
@@ -120,6 +123,7 @@ def test_new_budgets_keep_what_was_spent_at_its_own_prices(theta, tmp_path):
         assert again.left["a"] == 2_000 - (20 + 10) - (2 + 20)
 
 
+@pytest.mark.slow
 def test_new_budgets_keep_what_was_learnt_and_use_the_new_prices(theta):
     server = server_of("epsilon-greedy:epsilon=0", theta, explore=0.5, wait="1m")
     for step in range(3_000):
@@ -136,6 +140,7 @@ def test_new_budgets_keep_what_was_learnt_and_use_the_new_prices(theta):
     assert favourite() == "c"
 
 
+@pytest.mark.slow
 def test_budgets_may_change_while_other_threads_are_served(theta, monkeypatch):
     monkeypatch.setattr("replay.serving.server._SNAPSHOT_CALLS", 10)
     server = server_of("pacing", theta, budgets_of("impressions", a=9_999, b=0, c=0), explore=1)

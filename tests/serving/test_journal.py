@@ -85,6 +85,7 @@ BUNDLED = [name for name in POLICIES if name not in ("logged", "fixed")]
 
 
 @pytest.mark.parametrize("policy", [*BUNDLED, "ulwe:by=types", "ulwe:rules=calibrated"])
+@pytest.mark.quick_cases(1)
 def test_a_snapshot_goes_on_as_if_nothing_had_happened(policy, theta_by_row, tmp_path, monkeypatch):
     options = {"budgets": budgets_of(a=40, b=20, c=40), "horizon": 900, "duration": "15h"}
     unbroken = Traffic(ages=True).serve(server_of(policy, theta_by_row, **options), 900)
@@ -96,6 +97,7 @@ def test_a_snapshot_goes_on_as_if_nothing_had_happened(policy, theta_by_row, tmp
 
 
 @pytest.mark.parametrize("change", ["SET checksum = ''", "SET key = 'other code'"])
+@pytest.mark.quick_cases(1)
 def test_a_snapshot_that_does_not_fit_is_passed_over(change, theta, tmp_path):
     budgets = budgets_of(a=300, b=200, c=400)
     unbroken = Traffic().serve(server_of("thompson", theta, budgets), 700)
@@ -120,6 +122,7 @@ def test_memory_follows_the_offers_that_wait(theta, tmp_path):
     assert held < 4_000 * 25
 
 
+@pytest.mark.slow
 def test_one_server_has_a_journal_at_a_time(theta, tmp_path):
     """Another process is refused in ``test_journal_file``."""
     path = tmp_path / "j.db"

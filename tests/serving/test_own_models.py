@@ -38,6 +38,7 @@ def theta(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.quick_cases(1)
 def test_it_makes_the_same_offers_as_in_a_replay(name, theta, tmp_path):
     trace = tmp_path / "trace.parquet"
     evaluate(LOG, {"mine": POLICIES[name]}, theta=theta, budgets=BUDGETS, trace=trace)

@@ -171,6 +171,7 @@ def test_a_policy_gets_features_as_it_does_in_a_replay(tmp_path):
 
 
 @pytest.mark.parametrize("zone", ["+12:00", "-03:30", "Japan"])
+@pytest.mark.slow
 def test_the_log_keeps_the_calendar(zone, theta):
     budgets = [
         {"resource": x, "capacity": 90, "unit": "impressions", "period": "day"} for x in "ac"

@@ -98,6 +98,7 @@ def use(theta, log, folder):
 
 
 @pytest.mark.parametrize("kind", LOGS)
+@pytest.mark.slow
 def test_every_edit_is_refused_or_works(thetas, kind, tmp_path):
     stored, file, log = thetas[kind].to_dict(), tmp_path / "edited.json", LOGS[kind]
     refused, accepted = 0, {}

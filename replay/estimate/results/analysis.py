@@ -79,7 +79,6 @@ def analyse(
     policies: int,
     swept: Sequence[SweptCase] = (),
     wanted: BenchmarkChoice = "auto",
-    has_production: bool = False,
 ) -> Analysis:
     """The first ``policies`` cases are the comparison. Then come the sweep's, production if the
     study has it, and the study's own."""
@@ -99,7 +98,7 @@ def analyse(
     default = None if study.problems[0].default is None else summaries[-1]
     chosen = choose_benchmarks(study, plain[0], replicates, summaries[study.feature_cases], wanted)
     summaries, benchmarks = summaries[: study.feature_cases.start], chosen.by_problem
-    production = summaries.pop() if has_production else None
+    production = summaries.pop() if study.benchmarked < len(study.problems) else None
     sweep = []
     for each in swept:
         summary, benchmark = summaries[each.case], benchmarks[study.cases[each.case].problem]
