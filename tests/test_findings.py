@@ -114,8 +114,8 @@ def test_a_secret_in_a_policy_reaches_no_output(tmp_path):
         outputs["json"].read_text(),
         outputs["html"].read_text("utf-8"),
     ):
-        assert "Mine" in text
         assert "SECRET" not in text
+    assert "models.invalid/m" in names
 
 
 def test_no_customer_is_named(tmp_path):

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import wraps
+from functools import reduce, wraps
 from numbers import Real
 from typing import ParamSpec, TypeVar
 
@@ -33,12 +33,11 @@ def hiding_credentials(method: Callable[_Arguments, _Result]) -> Callable[_Argum
         try:
             return method(*arguments, **options)
         except InputError as error:
-            message = str(error)
-            for argument in (*arguments, *options.values()):
-                if isinstance(argument, str) and "://" in argument:
-                    message = without_secrets(message, argument)
-            if message == str(error):
+            given = (*arguments, *options.values())
+            addresses = [each for each in given if isinstance(each, str) and "://" in each]
+            if not addresses:
                 raise
+            message = reduce(without_secrets, addresses, str(error))
             raise InputError(message) from None
 
     return discreet

@@ -38,6 +38,7 @@ class Statistic:
         bounds: The least and the most that it can be.
         units: How many independent units stand behind it.
         freedom: The degrees of freedom of its variance, which are few if a few units hold most.
+            By default they are one less than the units.
         model_error: How much less a learner earns on rows that its teacher never saw.
         shift: How much more it would be under a teacher that may be nearer the truth. The interval
             and the verdict must hold with and without it.
@@ -98,7 +99,24 @@ class Statistic:
         return np.where(np.abs(observed) > threshold + 1e-6, observed, 0.0)
 
     def critical(self, level: float = LEVEL) -> float:
-        return _critical(min(len(self.draws) - 1, self.units - 1, self.freedom), level)
+        return _critical(min(len(self.draws) - 1, self._freedom), level)
+
+    @property
+    def _freedom(self) -> float:
+        return self.units - 1 if self.freedom == math.inf else self.freedom
+
+    def _freedom_of_difference(self, other: "Statistic", times: float) -> float:
+        """Welch's, as far as the two rest on different units, and otherwise the lesser.
+
+        A single total's is halved to allow for its skew. In a difference the skews offset."""
+        least = min(self._freedom, other._freedom)
+        variances = np.array([self.draws.var(), times**2 * other.draws.var()])
+        if least == math.inf or not variances.all():
+            return least
+        own = np.array([max(min(2 * x._freedom, x.units - 1), 1) for x in (self, other)])
+        welch = variances.sum() ** 2 / (variances**2 / own).sum()
+        apart = min((self.draws - times * other.draws).var() / variances.sum(), 1.0)
+        return float(1 / (apart / welch + (1 - apart) / max(least, 1)))
 
     def minus(self, other: "Statistic", times: float = 1.0) -> "Statistic":
         """This less ``times`` the other. Skew can point either way, so it widens both sides."""
@@ -111,7 +129,7 @@ class Statistic:
             self.biases - times * other.biases,
             self.variance_floor + self.skew**2 + times**2 * (other.variance_floor + other.skew**2),
             units=min(self.units, other.units),
-            freedom=min(self.freedom, other.freedom),
+            freedom=self._freedom_of_difference(other, times),
             model_error=self.model_error - times * other.model_error,
             shift=self.shift - times * other.shift,
             unsettled=self.unsettled + (other.unsettled if times else 0.0),

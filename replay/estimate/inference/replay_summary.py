@@ -111,7 +111,7 @@ def summarise_replay(
             skew=math.copysign(skew, lean) if click.any() else 0.0,
             bounds=bounds_of(prices, most_clicks, reward_range(study)),
             units=_part_of(units.effective, share),
-            freedom=_part_of(units.freedom, share),
+            freedom=min(_part_of(units.freedom, share), _part_of(units.effective, share) - 1),
         )
 
     whole = _Part(booked, raw, resampled, stack(twins, "booked"), 1.0)
