@@ -127,6 +127,9 @@ def test_no_customer_is_named(tmp_path):
     assert "SECRET" not in str(theta.to_dict()) + reopened_json(tmp_path)
     for clicks in (log.select("user_id").head(3), pl.DataFrame({"user_id": ["SECRET-other"]})):
         assert "SECRET" not in refusal(evaluate, log, PAIR, clicks=clicks, join_on="user_id")
+    for kind in ("INTEGER", "DATE"):
+        query = f"SELECT *, user_id::{kind} AS x FROM log"
+        assert "SECRET" not in refusal(evaluate, log, PAIR, query=query)
     assert replay.check(log, features="contact").mapping["features"] == "contact"
 
 

@@ -57,6 +57,7 @@ class Limit:
         object.__setattr__(self, "name", self.name or "|".join(names))
         steps = {int(step) for step in self.renewals if step > 0}
         object.__setattr__(self, "renewals", tuple(sorted(steps)))
+        object.__setattr__(self, "shares", tuple(self.shares))
         if self.unit not in UNITS:
             raise ValueError(f"unit is {self.unit!r}. It must be one of {', '.join(UNITS)}.")
         if not self.capacity >= 0:

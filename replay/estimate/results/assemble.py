@@ -198,7 +198,7 @@ def _production(
 ) -> Production | None:
     """None unless the limits held the baseline back from what production really did."""
     really = analysis.production
-    if really is None or baseline is None:
+    if really is None or baseline is None or touched_by(warnings, baseline.name):
         return None
     stopped = verdicts.unserved_share(baseline) - verdicts.unserved_share(really)
     if stopped <= MAX_UNSERVED:

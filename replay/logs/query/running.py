@@ -40,6 +40,8 @@ from replay.utils.phrases import counted, listed, shown
 
 _QUERY_MB = 400
 RESULT = "the result of --query"
+# DuckDB quotes the cell that it fails on, which may be a customer's id.
+_QUOTED_CELL = re.compile(r"""(string |value )?('.*'|(?<=: )".*?"|(?<=string )".*?")""")
 _FORM = "Give one SELECT over the table log, such as SELECT * FROM log WHERE country = 'FR'."
 
 
@@ -214,9 +216,10 @@ def _pointing_at_query(log: Raw) -> Iterator[None]:
                 f"--query needs more memory than loading may use ({first_line(error)}). Select "
                 "fewer columns, or run it yourself and pass its result."
             ) from None
+        cause = _QUOTED_CELL.sub("a cell", first_line(error)).rstrip(".")
         raise InputError(
-            f"--query failed on the rows of {log.name}. {first_line(error).rstrip('.')}. Mend the "
-            "query for such rows, as with try_cast."
+            f"--query failed on the rows of {log.name}. {cause}. Mend the query for such rows, as "
+            "with try_cast."
         ) from None
 
 
