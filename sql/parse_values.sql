@@ -18,6 +18,9 @@ CREATE MACRO float_text(x) AS CASE
     ELSE x::VARCHAR
 END;
 
+-- A name that is a number, without the zeros that end its decimals.
+CREATE MACRO number_name(name) AS regexp_replace(name, '^(-?\d+)(?:(\.\d*[1-9])0*|\.0*)$', '\1\2');
+
 -- Bytes as text. Sixteen that are no text are a UUID.
 CREATE MACRO blob_text(bytes) AS coalesce(
     try(decode(bytes)),

@@ -6,6 +6,7 @@ SELECT
         coalesce(as_number(cell, '.'), as_number(cell, ',')) IS NOT NULL END), 0) AS numbers,
     coalesce(sum(rows) FILTER (regexp_full_match(cell, '0\d+|\d{16,}')), 0) AS codes,
     coalesce(sum(rows) FILTER (lower(cell) IN ('true', 'false')), 0) AS flags,
+    coalesce(sum(rows) FILTER (regexp_full_match(cell, '0|-?[1-9]\d*')), 0) AS wholes,
     coalesce(sum(rows) FILTER (time_parts(cell).day <> ''), 0) AS dates,
     coalesce(sum(rows) FILTER (regexp_full_match(cell, '\[.*\]')), 0) AS lists
 FROM (

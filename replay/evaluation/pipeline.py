@@ -27,6 +27,7 @@ from replay.execution.execute import Workers, execute
 from replay.logs.budgets.terms import Budgets
 from replay.logs.store.log import Log
 from replay.policies.resolve import Entry
+from replay.policies.rules_sql import TableColumn
 from replay.report.plot_data import Provenance
 from replay.report.report import Report
 from replay.theta.model import Theta
@@ -109,8 +110,10 @@ def run_evaluation(
     notes += model_notes(study, recorded.finer_than_types) + timing_notes(study.replayer.updates)
     context = context.with_remarks_on([case.policy for case in study.cases[: len(entries)]])
     context = replace(context, notes=[*context.notes, *notes], by=by, baseline=settings.baseline)
-    flags = [name for name, kind in log.own_types.items() if kind == "flag"]
-    context = replace(context, dialect=settings.dialect, flags=flags)
+    trees = [case.policy.rules for case in study.cases if case.policy.rules]
+    read = {name for rules in trees for name in rules.features}
+    columns = {name: TableColumn.of(log, name) for name in read}
+    context = replace(context, dialect=settings.dialect, columns=columns)
     if log.carryover:
         warnings = with_repeats(context.warnings, study, log.carryover == "uneven")
         context = replace(context, warnings=warnings)

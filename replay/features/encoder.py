@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from replay.logs.store.stream import Rows, stream
+from replay.logs.values import as_text, viewed
 from replay.utils.errors import InputError
 
 #: The most numbers in an arrival's vector.
@@ -111,10 +112,10 @@ class Feature:
     def conform(self, values: pl.Series) -> pl.Series:
         """Another log may hold as numbers what Θ's log held as text, or the reverse."""
         if self.kind == "text":
-            if values.dtype == pl.String:
-                return values
-            return values.cast(pl.String).str.strip_suffix(".0")
-        numbers = values.cast(pl.Float64, strict=False)
+            return as_text(values)
+        if values.dtype == pl.Float64:
+            return values
+        numbers = viewed(values, "number")
         if numbers.null_count() > values.null_count():
             example = values.filter(numbers.is_null() & values.is_not_null())[0]
             raise InputError(

@@ -1,8 +1,11 @@
 """The calendar's periods, in a log's own time zone."""
 
 import re
-from datetime import timedelta, tzinfo
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta, tzinfo
+from functools import cache
 from typing import NamedTuple
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
@@ -12,6 +15,11 @@ PERIODS = ("hour", "day", "week", "month")
 #: In place of a zone's name, where a log's files have different ones.
 SEVERAL_ZONES = "several"
 _HOUR = 3_600_000_000
+# Among zones that keep the same time, a message names one that people know.
+_WELL_KNOWN = (
+    "America/New_York America/Chicago America/Denver America/Los_Angeles Europe/London "
+    "Europe/Paris Europe/Athens Asia/Kolkata Australia/Sydney"
+)
 _SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800}
 
 
@@ -53,6 +61,33 @@ def duckdb_zone(zone: str) -> str:
     if (minutes := offset_minutes(zone)) is None:
         return zone
     return f"GMT{offset_text(minutes)}" if minutes % 60 else f"Etc/GMT{-minutes // 60:+}"
+
+
+def zone_fitting(offsets: Sequence[tuple[datetime, timedelta]]) -> str | None:
+    """A zone that was so far ahead of UTC at each of these moments, if there is one."""
+    for name in [*_WELL_KNOWN.split(), *sorted(available_timezones())]:
+        if "/" in name:
+            zone = ZoneInfo(name)
+            if all(moment.astimezone(zone).utcoffset() == ahead for moment, ahead in offsets):
+                return name
+    return None
+
+
+@cache
+def named_zone(zone: str) -> str | None:
+    """A frame holds only a zone that has a name. Most fixed offsets have one.
+
+    >>> named_zone("+02:00"), named_zone("+05:30"), named_zone("+00:17")
+    ('Etc/GMT-2', 'Asia/Kolkata', None)
+    """
+    if (minutes := offset_minutes(zone := zone_name(zone))) is None:
+        return zone
+    if minutes % 60 == 0 and -12 <= minutes // 60 <= 14:
+        return duckdb_zone(zone)
+    seasons = [
+        datetime(year, month, 1, tzinfo=UTC) for year in range(2010, 2030) for month in (1, 7)
+    ]
+    return zone_fitting([(moment, timedelta(minutes=minutes)) for moment in seasons])
 
 
 def offset_text(minutes: int) -> str:

@@ -5,11 +5,14 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from itertools import groupby
 
 from replay.utils.phrases import shown
 
 _PADDING = " \t\r\n\u3000\u200b\ufeff"
+# 007 is a code, and not the number 7.
+_NUMBER = re.compile(r"[+-]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][+-]?\d{1,3})?")
 
 
 def tidy(name: str) -> str:
@@ -77,8 +80,20 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 
 def match_resource(name: str, resources: Sequence[str]) -> str | None:
-    """The one resource that ``name`` spells, exactly or but for letter case."""
+    """The one resource that ``name`` spells, exactly, but for letter case, or as a number."""
     if name in resources:
         return name
     matches = [resource for resource in resources if loose(resource) == loose(name)]
-    return matches[0] if len(matches) == 1 else None
+    return matches[0] if len(matches) == 1 else match_number(name, resources)
+
+
+def match_number(name: str, resources: Sequence[str]) -> str | None:
+    """The one resource that is the same number as ``name``.
+
+    >>> match_number("15", ["2.50", "15.0"]), match_number("1.1", ["1.10", "1.100"])
+    ('15.0', None)
+    """
+    if not _NUMBER.fullmatch(name):
+        return None
+    same = [x for x in resources if _NUMBER.fullmatch(x) and Decimal(x) == Decimal(name)]
+    return same[0] if len(same) == 1 else None

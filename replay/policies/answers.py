@@ -1,18 +1,20 @@
 """Reading what a table, a rule or a model answers: names, probabilities, rates or scores."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from replay.logs.names import suggestion
+from replay.logs.names import key, keys, match_number, match_resource, suggestion
+from replay.logs.values import as_text
 from replay.policies.customers import Scope
 from replay.utils.errors import InputError
 from replay.utils.phrases import listed
 
 #: The name of a column that was given without one.
 UNNAMED = "(unnamed)"
+_DEFAULT_NAMES = keys("control holdout baseline default none nothing")
 _AS_PREDICTIONS = (
     "If these are a model's predictions, give them as rates:file=PATH or scores:file=PATH, or in "
     "Python as replay.Rates(...) or replay.Scores(...)."
@@ -25,13 +27,16 @@ def as_frame(
     """From any table or array. ``index`` is the log's, if pandas gave it one. If its columns
     must be ``named``, an array is taken only where the resources are numbered."""
     from replay.logs.formats.chunks import OWN_COLUMNS
-    from replay.logs.formats.in_memory import read_frame
+    from replay.logs.formats.in_memory import Named, read_frame, read_in_chunks
 
     if hasattr(answer, "iloc") and _reordered(answer.index, index):
         raise InputError(
             f"{where} has its index in another order than the log's. Line it up, as with "
             "choices.loc[log.index], or pass choices.to_numpy() if its rows are in the log's order."
         )
+    if is_stream(answer):
+        chunks = read_in_chunks(Named(where, answer))
+        return pl.concat(chunks, how="diagonal_relaxed").drop(OWN_COLUMNS)
     if hasattr(answer, "columns") or isinstance(answer, Mapping):
         given = getattr(answer, "column_names", None) or getattr(answer, "columns", answer)
         names = [str(name).strip() for name in given]
@@ -64,6 +69,12 @@ def as_frame(
     return pl.DataFrame(array, schema=list(resources), orient="row")
 
 
+def is_stream(answer: Any) -> bool:
+    """Whether it is a table that gives its rows in batches, and has no length."""
+    streams = hasattr(answer, "__arrow_c_stream__") or isinstance(answer, Iterator | pl.LazyFrame)
+    return streams and not hasattr(answer, "__len__")
+
+
 def as_array(where: str, answer: Any) -> np.ndarray:
     try:
         return np.asarray(answer)
@@ -77,8 +88,13 @@ def _reordered(index: Any, logs: Any) -> bool:
     return len(index) == len(labels) and list(index) != labels and bool(index.isin(labels).all())
 
 
+def for_no_resource(frame: pl.DataFrame, scope: Scope) -> list[str]:
+    """The frame's columns that no resource is called."""
+    return [name for name in frame.columns if match_resource(name, scope.resources) is None]
+
+
 def holds_names(frame: pl.DataFrame, scope: Scope) -> bool:
-    return frame.width == 1 and frame.columns[0] not in scope.resources
+    return frame.width == 1 and bool(for_no_resource(frame, scope))
 
 
 def choices_in(where: str, frame: pl.DataFrame, rows: np.ndarray, scope: Scope) -> np.ndarray:
@@ -115,7 +131,20 @@ def numbers_in(where: str, frame: pl.DataFrame, scope: Scope) -> np.ndarray:
                 "Add resource=NAME, or in Python give a mapping such as {NAME: scores}."
             )
         frame = frame.rename({frame.columns[0]: (others or scope.resources)[0]})
+    frame = _without_extras(frame, scope)
     return _by_resource(where, frame, scope, "a column for each resource", absent=np.nan)
+
+
+def _without_extras(frame: pl.DataFrame, scope: Scope) -> pl.DataFrame:
+    """Uplift libraries add columns that sum the others up. While a resource lacks a column, any of
+    them could be its own under another name, so they stay, to be refused."""
+    extras = for_no_resource(frame, scope)
+    if not extras:
+        return frame
+    lacking = set(scope.resources) - {match_resource(x, scope.resources) for x in frame.columns}
+    if not any(key(name) in _DEFAULT_NAMES for name in extras):
+        lacking -= {scope.default}
+    return frame if lacking else frame.drop(extras)
 
 
 def checked_rates(where: str, numbers: np.ndarray, rows: np.ndarray, scope: Scope) -> np.ndarray:
@@ -152,15 +181,18 @@ def over_default(where: str, numbers: np.ndarray, rows: np.ndarray, scope: Scope
 def _by_resource(
     where: str, frame: pl.DataFrame, scope: Scope, wanted: str, absent: float
 ) -> np.ndarray:
-    if unknown := [name for name in frame.columns if name not in scope.resources]:
+    if unknown := for_no_resource(frame, scope):
         raise InputError(
             f"{where} has the columns {listed(unknown)}, which are not resources. Give {wanted}: "
             f"{listed(scope.resources)}.{suggestion(unknown[0], scope.resources)}"
         )
     numbers = np.full((len(frame), len(scope.resources)), absent)
-    for column in frame.iter_columns():
+    resources = [str(match_resource(name, scope.resources)) for name in frame.columns]
+    if len(set(resources)) < len(resources):
+        raise InputError(f"{where} has two columns for one resource. Give each resource one.")
+    for resource, column in zip(resources, frame, strict=True):
         try:
-            numbers[:, scope.resources.index(column.name)] = column.cast(pl.Float64).to_numpy()
+            numbers[:, scope.resources.index(resource)] = column.cast(pl.Float64).to_numpy()
         except pl.exceptions.PolarsError:
             raise InputError(f"{where}: {column.name!r} must hold numbers.") from None
     return numbers
@@ -172,10 +204,11 @@ def _indices(
     """An empty choice, or a dash, offers nothing."""
     if choices.dtype.is_nested() or choices.dtype == pl.Object:
         raise InputError(f"{where} has several values in a cell. Give one resource's name a row.")
-    if choices.dtype.is_float() or choices.dtype.is_decimal():
-        choices = choices.cast(pl.Float64).fill_nan(None).cast(pl.String).str.strip_suffix(".0")
-    names = choices.cast(pl.String).fill_null("").str.strip_chars()
+    names = as_text(choices).fill_null("").str.strip_chars()
     known = {"": -1, "-": -1} | {name: index for index, name in enumerate(resources)}
+    for name in names.filter(~names.is_in(list(known))).unique().head(len(resources)):
+        if (resource := match_number(name, resources)) is not None:
+            known[name] = known[resource]
     places = names.cast(pl.Enum(list(known)), strict=False).to_physical().cast(pl.Int16)
     indices = np.array([*known.values(), -2], np.int16)[places.fill_null(len(known)).to_numpy()]
     if (indices == -2).any():

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from replay.logs.names import suggestion
+from replay.logs.values import OwnTypes
 from replay.utils.errors import InputError
 from replay.utils.phrases import listed, shown
 
@@ -22,7 +23,7 @@ class Scope:
         ordered: Whether the user chose the order of the features.
         source_rows: How many rows the log has as the user has it. None without such a log.
         source: That log, if it was given as a frame.
-        own_types: Each column's ``OwnType``, where it has one.
+        own_types: The columns' types in the user's table.
         reordered: Whether a query has sorted the log's rows.
     """
 
@@ -35,15 +36,17 @@ class Scope:
     ordered: bool = False
     source_rows: int | None = None
     source: Any = None
-    own_types: Mapping[str, str] = field(default_factory=dict)
+    own_types: OwnTypes = field(default_factory=OwnTypes)
     reordered: bool = False
 
     @property
     def columns(self) -> dict[str, str]:
         return {**self.features, **self.aside}
 
-    def as_given(self, frame: pl.DataFrame) -> pl.DataFrame:
-        return in_own_types(frame, self.own_types)
+    def reading(self, name: str) -> list[str]:
+        """The columns behind a name, which may be a struct's."""
+        fields = [each for each in self.own_types.leaves_of(name) if each in self.columns]
+        return [name] if name in self.columns else fields
 
     def require(self, where: str, names: Sequence[str]) -> None:
         """Refuse a policy that reads any column but those in scope."""
@@ -58,26 +61,8 @@ class Scope:
                 )
 
 
-def in_own_types(frame: pl.DataFrame, own_types: Mapping[str, str]) -> pl.DataFrame:
-    """With whole numbers and true or false as the user's file has them. The log stores those as
-    floats, and ids as text."""
-    return frame.with_columns(_restored(each, own_types.get(each.name)) for each in frame)
-
-
-def _restored(column: pl.Series, own_type: str | None) -> pl.Series:
-    """A column is left as it is if any value would change."""
-    if own_type == "flag" and column.dtype.is_float():
-        return column.cast(pl.Boolean) if column.drop_nulls().is_in([0.0, 1.0]).all() else column
-    if own_type not in ("integer", "digits", "text"):
-        return column
-    whole = column.cast(pl.Int64, strict=False)
-    if not whole.cast(column.dtype).equals(column):
-        return column
-    return whole.cast(pl.String) if own_type == "text" else whole
-
-
 class Customers(NamedTuple):
-    """Some rows' ``features``, and their places in the log as the user has it."""
+    """Some rows' ``features`` as the user's table has them, and their places in that table."""
 
     features: pl.DataFrame
     source_row: np.ndarray

@@ -9,8 +9,16 @@ import polars as pl
 
 from replay.logs.columns.roles import UNNAMED_COLUMN
 from replay.logs.columns.side_tables import read_table
-from replay.logs.names import key, match_resource, suggestion
-from replay.policies.answers import UNNAMED, as_array, as_frame, holds_names
+from replay.logs.names import key, match_number, match_resource, suggestion
+from replay.logs.values import viewed
+from replay.policies.answers import (
+    UNNAMED,
+    as_array,
+    as_frame,
+    for_no_resource,
+    holds_names,
+    is_stream,
+)
 from replay.policies.customers import Customers, Reader, Scope
 from replay.policies.fitted import Fitted
 from replay.policies.precomputed import Columns
@@ -66,7 +74,7 @@ def _from_estimator(fitted: Fitted) -> Reader:
 
 def _from_function(where: str, function: Any, scope: Scope, numbers: bool) -> Reader:
     def answer(customers: Customers) -> pl.DataFrame:
-        frame, rows = scope.as_given(customers.features), len(customers.source_row)
+        frame, rows = customers.features, len(customers.source_row)
         try:
             found = function(frame)
             if isinstance(found, pl.Expr):
@@ -116,7 +124,9 @@ def _from_log(where: str, wanted: Columns, scope: Scope) -> Reader:
         raise InputError(f"{where} reads {listed(text)}, which must hold numbers and no text.")
     return Reader(
         list(chosen),
-        lambda customers: pl.DataFrame({v: customers.features[k] for k, v in chosen.items()}),
+        lambda customers: pl.DataFrame(
+            {resource: viewed(customers.features[x], "number") for x, resource in chosen.items()}
+        ),
     )
 
 
@@ -147,6 +157,7 @@ def _chosen(where: str, wanted: Columns, names: Sequence[str], scope: Scope) -> 
     for each in scope.resources:
         alike = [name for name, ending in endings.items() if ending == each]
         alike = alike or [name for name, ending in endings.items() if key(ending) == key(each)]
+        alike = alike or [name for name, ending in endings.items() if match_number(ending, [each])]
         chosen |= {alike[0]: each} if len(alike) == 1 and alike[0] not in chosen else {}
     lacking = [each for each in scope.resources if each not in (*chosen.values(), scope.default)]
     strays = [name for name in endings if name not in chosen]
@@ -166,7 +177,7 @@ def _resource(where: str, name: str, scope: Scope) -> str:
 
 
 def _from_table(where: str, source: Any, scope: Scope, numbers: bool) -> Reader:
-    if not isinstance(source, os.PathLike) and not hasattr(source, "__len__"):
+    if not (isinstance(source, os.PathLike) or hasattr(source, "__len__") or is_stream(source)):
         raise InputError(
             f"{where} is not a policy. Give a name, a function, a table, a fitted classifier, "
             "replay.Rates, replay.Scores, or an object with start, choose and learn."
@@ -175,16 +186,17 @@ def _from_table(where: str, source: Any, scope: Scope, numbers: bool) -> Reader:
     if isinstance(source, str | os.PathLike):
         table = _without_index(where, read_table(source))
     else:
-        if not hasattr(source, "columns") and not isinstance(source, Mapping):
+        if not (is_stream(source) or hasattr(source, "columns") or isinstance(source, Mapping)):
             array = as_array(where, source)
             if array.ndim == 3 and array.shape[:2] == (scope.source_rows, len(scope.resources)):
                 return _by_position(where, array, scope)
         source = table = as_frame(
             where, source, scope.resources, numbers, getattr(scope.source, "index", None)
         )
-    known = holds_names(table, scope) or set(table.columns) <= set(scope.resources)
-    if (numbers or not holds_names(table, scope)) and known and pl.String in table.dtypes:
-        table = read_table(source, numbers=True, only=table.columns)
+    if (numbers or not holds_names(table, scope)) and pl.String in table.dtypes:
+        extras = [] if holds_names(table, scope) else for_no_resource(table, scope)
+        wanted = [name for name in table.columns if name not in extras]
+        table = table.with_columns(read_table(source, numbers=True, only=wanted))
     return _lined_up(where, table, scope)
 
 
@@ -230,7 +242,9 @@ def _by_position(where: str, array: np.ndarray, scope: Scope) -> Reader:
     def answer(customers: Customers) -> pl.DataFrame:
         position: Any = 0
         if several:
-            position = customers.features["position"].to_numpy() if columns else -1
+            position = (
+                viewed(customers.features["position"], "number").to_numpy() if columns else -1
+            )
         if not np.isin(position, np.arange(array.shape[2])).all():
             raise InputError(
                 f"{where} has shape {array.shape}, with several positions. The log needs a feature "

@@ -8,8 +8,10 @@ import duckdb
 import numpy as np
 import polars as pl
 
+from replay.logs.columns.times import set_timezone
 from replay.logs.database import Connection, connect, first_line, syntax_trees
 from replay.logs.formats.decoding import read_sql
+from replay.logs.query.mentions import calendar_zone
 from replay.policies.answers import UNNAMED
 from replay.policies.customers import Customers, Reader, Scope
 from replay.utils.errors import InputError
@@ -20,6 +22,7 @@ _OTHER_ROWS = (
     "looks at other rows, which a live policy cannot do. Write any threshold as a number. To give "
     "a budget to the highest scores, use the policy scores."
 )
+_NAME_A_ZONE = "Give each its zone, as in hour(timezone('Europe/Paris', time))."
 _CLAUSES = ("where_clause", "group_expressions", "having", "qualify", "modifiers")
 
 
@@ -33,7 +36,14 @@ class SqlRule:
 
     def reader(self, where: str, scope: Scope) -> Reader:
         connection, text = connect(), self.expression.strip().rstrip(";")
-        columns = _columns(where, _parsed(where, connection, text), scope)
+        nodes = _parsed(where, connection, text)
+        columns = _columns(where, nodes, scope)
+        zones = {
+            name: {zone}
+            for name in columns
+            if (zone := getattr(scope.own_types.dtypes.get(name), "time_zone", None))
+        }
+        set_timezone(connection, calendar_zone(nodes[0], zones, _NAME_A_ZONE))
         # On one thread, random() gives the same numbers for the same seed.
         connection.execute("SET threads = 1; SET enable_external_access = false")
         seed = np.random.default_rng(scope.seed).random()
@@ -41,9 +51,7 @@ class SqlRule:
 
         def answer(customers: Customers) -> pl.DataFrame:
             rows = pl.Series(UNNAMED, customers.source_row)
-            frame = scope.as_given(
-                pl.DataFrame([*map(customers.features.get_column, columns), rows])
-            )
+            frame = pl.DataFrame([*customers.features, rows])
             connection.register("customers", frame.to_arrow())
             try:
                 found = connection.sql(f"SELECT ({text}\n) AS choice FROM customers").pl()
@@ -92,12 +100,20 @@ def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
 def _columns(where: str, nodes: list[dict[str, Any]], scope: Scope) -> list[str]:
     """The columns that it names. To DuckDB, letter case does not count."""
     references = (node["column_names"] for node in nodes if node.get("class") == "COLUMN_REF")
-    named = {name.lower() for reference in references for name in reference}
+    paths = [[name.lower() for name in reference] for reference in references]
+    named = {".".join(path[:length]) for path in paths for length in range(1, len(path) + 1)}
+    named |= {path[-1] for path in paths}
+    whole = {".".join(path) for path in paths}
     columns = [name for name in scope.columns if name.lower() in named]
-    unmet = named - {name.lower() for name in columns}
-    scope.require(where, [name for name in scope.withheld if name.lower() in unmet])
-    if len(columns) > len(named - unmet):
+    if len(columns) > len({name.lower() for name in columns}):
         raise InputError(
             f"{where} reads {listed(columns)}, two of which SQL takes for one. Rename one."
         )
+    unmet = named - {name.lower() for name in columns}
+    scope.require(where, [name for name in scope.withheld if name.lower() in unmet])
+    structs = tuple(f"{name}." for name in whole)
+    columns += [
+        x for x in scope.own_types.paths if x.lower().startswith(structs) and x not in columns
+    ]
+    columns = [name for name in columns if name in scope.columns]
     return list(scope.columns) if any(node.get("class") == "STAR" for node in nodes) else columns

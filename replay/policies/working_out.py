@@ -39,6 +39,8 @@ class Answers:
     def __init__(self, policy: Precomputed, scope: Scope):
         self._policy, self._scope, self._where = policy, scope, policy.where
         self.reader = reader_of(policy.where, policy.source, scope, policy.kind != "choices")
+        #: The columns of its answers that are for no resource.
+        self.unread: list[str] = []
 
     def of(self, customers: Customers) -> np.ndarray:
         """Resources' indices, or else shape (rows, n): probabilities, rates, or scores over the
@@ -47,6 +49,7 @@ class Answers:
         if self._policy.kind == "choices":
             return answers.choices_in(self._where, frame, *rest)
         numbers = answers.numbers_in(self._where, frame, self._scope)
+        self.unread = answers.for_no_resource(frame, self._scope) if frame.width > 1 else []
         check = answers.over_default if self._policy.kind == "scores" else answers.checked_rates
         return check(self._where, numbers, *rest).astype(np.float32)
 
@@ -129,7 +132,7 @@ class WorkingOut:
     def _work_out(self, policy: Precomputed) -> _Worked:
         asked, parts = Answers(policy, self.scope), list[np.ndarray]()
         for batch in stream(self.log, self.start, self.log.rows, asked.reader.columns):
-            customers = Customers(batch.features, batch.source_row)
+            customers = Customers(batch.table, batch.source_row)
             parts.append(asked.of(customers))
             if asked.reader.opaque and len(parts) == 1:
                 _require_one_at_a_time(policy, asked, customers, parts[0])
@@ -140,6 +143,10 @@ class WorkingOut:
         if policy.kind == "choices":
             return _Worked(asked, window, [], warnings, "")
         notes = _gap_notes(policy, window, self.scope) if policy.kind == "scores" else []
+        if asked.unread:
+            notes.append(
+                f"{policy.label}: left out {listed(asked.unread)}, which are no resources."
+            )
         return _Worked(
             asked, window := for_kernels(policy, window), notes, warnings, version_of(window)
         )
@@ -147,16 +154,14 @@ class WorkingOut:
     def _history(self, asked: Answers) -> Sample:
         """Evenly spread rows of it."""
         theta, parts = self.theta, []
-        every, read = (
-            -(-self.start // _SAMPLED_ROWS),
-            [*asked.reader.columns, *(theta.features if theta else ())],
-        )
-        for batch in stream(self.log, 0, self.start, list(dict.fromkeys(read))):
+        every, needed = -(-self.start // _SAMPLED_ROWS), set(asked.reader.columns)
+        read = dict.fromkeys([*asked.reader.columns, *(theta.features if theta else ())])
+        for batch in stream(self.log, 0, self.start, list(read)):
             frame, rows = batch.features[::every], batch.source_row[::every]
             types = theta.assign(frame) if theta and theta.features else np.zeros(len(rows), int)
-            parts.append(
-                asked.of_history(Customers(frame[:, list(asked.reader.columns)], rows), types)
-            )
+            own = batch.table[::every]
+            wanted = [name for name in own.columns if needed & set(self.scope.reading(name))]
+            parts.append(asked.of_history(Customers(own[:, wanted], rows), types))
         return Sample(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from replay.logs.names import match_number
 from replay.serving.campaign import Campaign, instant
 from replay.serving.discretion import number_or_type
 from replay.serving.events import Outcome
@@ -27,9 +28,10 @@ def indices_of(eligible: Iterable[str] | None, names: Sequence[str]) -> list[int
     if eligible is None:
         return None
     allowed = {eligible} if isinstance(eligible, str) else set(map(str, eligible))
-    if unknown := sorted(allowed - set(names)):
+    found = {name: name if name in names else match_number(name, names) for name in allowed}
+    if unknown := sorted(name for name, resource in found.items() if resource is None):
         raise InputError(f"{listed(unknown)} is not among the resources {listed(names)}.")
-    return sorted(map(names.index, allowed))
+    return sorted({names.index(resource) for resource in found.values()})
 
 
 def name_of(user: object) -> str | None:

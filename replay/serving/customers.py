@@ -1,66 +1,166 @@
-"""One customer's features: checked, written for the journal, and read as Θ reads them."""
+"""One customer's features: checked, written for the journal, and viewed as Θ views them."""
 
+import json
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
 from functools import lru_cache
 from typing import Any
+from uuid import UUID
 
 import numpy as np
+import polars as pl
 
 from replay.features.encoder import Feature
 from replay.logs.columns.roles import ID_NAME, USUAL
-from replay.logs.names import key, keys
+from replay.logs.names import key, keys, tidy
+from replay.logs.values import FLAGS, OwnTypes, in_type, viewed
 from replay.serving.discretion import type_of
 from replay.theta.model import Theta
 from replay.utils.errors import InputError
 from replay.utils.phrases import shown
 
+#: The caller's own values, of which some may be dicts.
+Values = dict[str, Any]
+#: Θ's view of them.
 Features = dict[str, str | float | None]
 OTHERS = "(others)"
 # Names that would be read as a role, or leave one in doubt.
 _RESERVED = keys("user_id weight reward decision_id").union(*(tiers[0] for tiers in USUAL.values()))
-_FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+_WORDS = FLAGS | {"yes": "1", "no": "0"}
 _MOST_VALUES = 20
-_PLAIN = str, int, float
-_EXACT = 2**53
+_PLAIN = str, int, float, bool, type(None)
+_MICROSECOND = timedelta(microseconds=1)
+# A value that JSON lacks is written as an object with one of these keys. A datetime is a date too.
+_TAGS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "$replay:datetime": (datetime, datetime.isoformat, datetime.fromisoformat),
+    "$replay:date": (date, date.isoformat, date.fromisoformat),
+    "$replay:time": (time, time.isoformat, time.fromisoformat),
+    "$replay:duration": (timedelta, lambda x: x // _MICROSECOND, lambda x: x * _MICROSECOND),
+    "$replay:decimal": (Decimal, str, Decimal),
+    "$replay:bytes": (bytes, bytes.hex, bytes.fromhex),
+}
 
 
-def plain_features(features: Mapping[str, Any], kinds: Mapping[str, str]) -> Features:
-    """The features for the journal. Those that Θ knows are of their ``kinds``. The others keep
-    their types, since nothing else says what a rule was written for."""
+def own_values(features: Mapping[str, Any]) -> Values:
+    """In Python's own types."""
     if not hasattr(features, "keys"):
         raise InputError(
             f"The features are a {type(features).__name__}. Give one customer as a dict, from each "
             "feature's name to its value."
         )
-    plain = {}
-    for name, value in dict(features).items():
-        if type(value) not in _PLAIN:
-            value = value.item() if isinstance(value, np.generic) else value
-            if value is not None and not isinstance(value, _PLAIN):
-                raise InputError(
-                    f"The feature {name!r} is {type_of(value)}. Give text, a number or None."
-                )
-        kind = kinds.get(name, _usual_kind(name, value))
-        whole = name not in kinds and isinstance(value, int) and abs(value) < _EXACT
-        plain[name] = value if whole else _as_kind(name, value, kind)
-    return plain
+    return {name: x if type(x) in _PLAIN else _plain(name, x) for name, x in dict(features).items()}
 
 
-def as_replayed(plain: Features, kinds: Mapping[str, str]) -> Features:
-    """As a replay gives them to a learner: each is text, a float or None."""
-    if len(plain) == len(kinds):
-        return plain
-    return plain | {
-        name: _as_kind(name, value, _usual_kind(name, value))
-        for name, value in plain.items()
-        if isinstance(value, int)
-    }
+def _plain(name: str, value: Any) -> Any:
+    if str(value) in ("<NA>", "NaT") and not isinstance(value, str):
+        return None
+    if isinstance(value, np.datetime64 | np.timedelta64) and "ns" in str(value.dtype):
+        value = value.astype(str(value.dtype).replace("ns", "us"))
+    value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    if isinstance(value, Mapping):
+        return {str(member): _plain(name, each) for member, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(name, each) for each in value]
+    if isinstance(value, UUID):
+        return str(value)
+    if not isinstance(value, (*_PLAIN, *(kind for kind, _, _ in _TAGS.values()))):
+        raise InputError(
+            f"The feature {name!r} is {type_of(value)}. Give what a table's cell can hold, such as "
+            "text, a number or None."
+        )
+    return value
 
 
-def _usual_kind(name: str, value: object) -> str:
-    return "text" if _is_id(name) or isinstance(value, str) else "number"
+def _tagged(value: Any) -> dict[str, Any]:
+    return next({tag: to(value)} for tag, (kind, to, _) in _TAGS.items() if isinstance(value, kind))
+
+
+def _untagged(members: dict[str, Any]) -> Any:
+    tag = next(iter(members), "")
+    return _TAGS[tag][2](members[tag]) if tag in _TAGS and len(members) == 1 else members
+
+
+to_journal: Callable[[Values], str] = json.JSONEncoder(default=_tagged).encode
+from_journal: Callable[[str], Values] = json.JSONDecoder(object_hook=_untagged).decode
+
+
+def _leaves(values: Values, outer: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+    for name, value in values.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, (*outer, name))
+        else:
+            yield (*outer, name), value
+
+
+def flattened(values: Values, types: OwnTypes) -> Values:
+    """With each field of a struct as ``outer.inner``. Those of a null struct are None."""
+    if not types.paths and dict not in map(type, values.values()):
+        return values
+    flat = {".".join(map(str, path)): value for path, value in _leaves(values)}
+    fields = [name for name, path in types.paths.items() if path[0] in values and name not in flat]
+    structs = {".".join(path[:n]) for path in types.paths.values() for n in range(1, len(path))}
+    return {name: x for name, x in flat.items() if name not in structs} | dict.fromkeys(fields)
+
+
+def as_table(customers: Sequence[Values], types: OwnTypes) -> pl.DataFrame:
+    """As a replay gives a log's rows to a rule or a model, in the types of Θ's log."""
+    rows = [flattened(each, types) for each in customers]
+    paths = {".".join(path): path for each in customers for path, _ in _leaves(each) if path[1:]}
+    types = OwnTypes(types.dtypes, {**paths, **types.paths}, types.with_nan)
+    columns, gaps = [], {}
+    for name in dict.fromkeys(name for row in rows for name in row):
+        cells = [row.get(name) for row in rows]
+        if name not in types.with_nan:
+            cells = [None if cell != cell else cell for cell in cells]
+        columns.append(pl.Series(name, cells, strict=False))
+        if name in types.paths:
+            gaps[name] = pl.Series([_gap(each, types.paths[name]) for each in customers])
+    return types.table(pl.DataFrame(columns or None, height=len(rows)), gaps)
+
+
+def _gap(values: Any, path: Sequence[str]) -> int:
+    """As in ``OwnTypes.table``."""
+    if ".".join(path) in values:
+        return 0
+    for depth, name in enumerate(path[:-1], 1):
+        if not isinstance(values := values.get(name), dict):
+            return depth
+    return 0
+
+
+class Viewer:
+    """``viewed`` for one customer, which is far quicker than making a frame."""
+
+    def __init__(self, theta: Theta):
+        self._kinds, self._types = theta.kinds, theta.own_types
+        self._narrow = {name for name, dtype in self._types.dtypes.items() if dtype == pl.Float32}
+
+    def __call__(self, values: Values) -> Features:
+        flat = flattened(values, self._types)
+        return {name: self._view(name, value) for name, value in flat.items()}
+
+    def _view(self, name: str, value: Any) -> str | float | None:
+        kind = self._kinds.get(name)
+        if kind is None:
+            is_number = not _is_id(name) and isinstance(value, int | float | Decimal)
+            kind = "number" if is_number else "text"
+        if type(value) is str:
+            text = value.strip() if value.isascii() else tidy(value)
+            return _as_number(name, text) if text and kind == "number" else text or None
+        if value is None:
+            return None
+        if kind == "number" and isinstance(value, int | float):
+            number = float(np.float32(value) if name in self._narrow else value)
+            return number if math.isfinite(number) else None
+        if type(value) is int:
+            return str(value)
+        cell = pl.Series([value], strict=False)
+        seen: str | float | None
+        [seen] = viewed(in_type(cell, self._types.dtypes.get(name, cell.dtype)), kind)
+        return seen
 
 
 @lru_cache(4096)
@@ -73,17 +173,9 @@ def _is_id(name: str) -> bool:
     return bool(ID_NAME.search(name))
 
 
-def _as_kind(name: str, value: str | float | None, kind: str) -> str | float | None:
-    if kind == "text" and type(value) is str:
-        return value.strip() or None
-    if kind == "number" and (type(value) is float or (type(value) is int and abs(value) < _EXACT)):
-        return float(value) if math.isfinite(value) else None
-    if value is None or value != value or (text := str(value).strip()) == "":
-        return None
-    if kind == "text":
-        return text if isinstance(value, str) else text.lower().removesuffix(".0")
+def _as_number(name: str, text: str) -> float | None:
     try:
-        number = float(_FLAGS.get(text.lower(), text))
+        number = float(_WORDS.get(text.lower(), text))
     except ValueError:
         raise InputError(f"The feature {name!r} is text. Θ knows it as a number.") from None
     return number if math.isfinite(number) else None

@@ -1,6 +1,5 @@
 """Serving a precomputed policy: its rule or model is asked about each customer as they come."""
 
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -11,17 +10,12 @@ from replay.policies.precomputed import Precomputed
 from replay.policies.sources import require_servable
 from replay.policies.working_out import Answers, for_kernels, on_numbers
 from replay.serving.campaign import Campaign
-from replay.serving.customers import as_replayed
+from replay.serving.customers import as_table, flattened
 from replay.serving.discretion import hiding_values
 from ulwe import Arrival, Problem
 from ulwe.runtime.given import Given
 
 _NO_ROW = np.array([-1])
-# A feature that Θ lacks has the type of its value. If that is missing, it fits any comparison.
-_DTYPES: dict[str | None, type[pl.DataType]] = {"text": pl.String, "number": pl.Float64}
-_OWN_TYPES = {bool: "flag", int: "integer", str: "text"}
-
-_ByFeature = tuple[tuple[str, str], ...]
 
 
 class OneByOne:
@@ -52,26 +46,18 @@ class OneByOne:
             self.inner.learn(arrival, resource, click, reward)
 
     def _ask(self, arrival: Arrival) -> np.ndarray:
-        known = self._campaign.theta.kinds
-        stored = as_replayed(dict(arrival.features), known)
-        frame = pl.DataFrame(
-            [
-                pl.Series(name, [value], _DTYPES.get(known.get(name)))
-                for name, value in stored.items()
-            ]
-        )
-        kinds = tuple((x.name, "text" if x.dtype == pl.String else "number") for x in frame)
-        own_types = tuple(
-            (name, _OWN_TYPES[type(value)])
-            for name, value in arrival.features.items()
-            if name not in known and type(value) in _OWN_TYPES
-        )
-        answers = self._answers_for(kinds, own_types)
-        with hiding_values(arrival.features):
-            return answers.of(Customers(frame, _NO_ROW))
+        """The arrival's features are the caller's own values."""
+        values, types = dict(arrival.features), self._campaign.theta.own_types
+        table, flat = as_table([values], types), flattened(values, types)
+        kinds = tuple((x, "text" if table[x].dtype == pl.String else "number") for x in flat)
+        with hiding_values(flat):
+            return self._answers_for(kinds).of(Customers(table, _NO_ROW))
 
-    def _answers(self, kinds: _ByFeature, own_types: _ByFeature) -> Answers:
-        """For customers with these features. The types that Θ's log had go before the caller's."""
+    def _answers(self, kinds: tuple[tuple[str, str], ...]) -> Answers:
+        """For customers with these features."""
         theta, default = self._campaign.theta, self._campaign.budgets.default
-        scope = Scope(theta.resources, default, dict(kinds), self._campaign.seed)
-        return Answers(self._policy, replace(scope, own_types=dict(own_types) | theta.own_types))
+        features = {name: theta.kinds.get(name, kind) for name, kind in kinds}
+        scope = Scope(
+            theta.resources, default, features, self._campaign.seed, own_types=theta.own_types
+        )
+        return Answers(self._policy, scope)

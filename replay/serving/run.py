@@ -1,7 +1,6 @@
 """A policy in a campaign: all that a server keeps in memory. It follows from the journal's events,
 whether they happen now or are gone through again."""
 
-import json
 import math
 from bisect import bisect_right
 from collections import OrderedDict
@@ -13,7 +12,7 @@ import numpy as np
 
 from replay.serving.account import Account, Sale
 from replay.serving.campaign import Campaign
-from replay.serving.customers import Features, Unseen, as_replayed
+from replay.serving.customers import Features, Unseen, Values, Viewer, from_journal
 from replay.serving.events import Choice, Outcome
 from replay.serving.one_by_one import OneByOne
 from replay.theta.single import SingleReader
@@ -45,7 +44,7 @@ class Run:
     def __init__(self, policy: Any, campaign: Campaign, look_up: Callable[[int], Choice]):
         self.policy, self.campaign, self._look_up = policy, campaign, look_up
         self._caller, self._reader = Caller(policy), SingleReader(campaign.theta)
-        self._kinds = campaign.theta.kinds
+        self.view = Viewer(campaign.theta)
         self._highest = campaign.theta.candidates.max(axis=2).tolist()
         rates = campaign.theta.candidates.mean(axis=2)
         self._expected = rates.tolist()
@@ -58,8 +57,11 @@ class Run:
         #: Each resource's clicks and outcomes.
         self.seen = [[0, 0] for _ in campaign.theta.resources]
 
-    def ask(self, choice: Choice, features: Features, barred: Sequence[int]) -> Asked:
-        """What the policy makes of a customer, who may not get the ``barred`` resources."""
+    def ask(
+        self, choice: Choice, values: Values, features: Features, barred: Sequence[int]
+    ) -> Asked:
+        """What the policy makes of a customer, who may not get the ``barred`` resources. The
+        ``features`` are the view of the ``values``."""
         campaign, size = self.campaign, len(self.seen)
         encoded = self._reader.read(features)
         self._give_up_before(choice.time - campaign.wait)
@@ -76,7 +78,7 @@ class Run:
         arrival = Arrival(
             step=choice.id,
             type=encoded.type,
-            features=self._shown(features),
+            features=self._shown(values, features),
             remaining=free[:size],
             available=np.array(available),
             left=free[size:],
@@ -88,9 +90,9 @@ class Run:
         shares = self._with_exploration(self._caller.choose(arrival).tolist(), available)
         return Asked(choice, features, arrival, shares, ran_out or None)
 
-    def _shown(self, features: Features) -> Features:
+    def _shown(self, values: Values, features: Features) -> Values:
         """A rule or a model reads the caller's own types, as it does those of a log."""
-        return features if isinstance(self.policy, OneByOne) else as_replayed(features, self._kinds)
+        return values if isinstance(self.policy, OneByOne) else features
 
     def _with_exploration(self, chosen: list[float], available: list[bool]) -> list[float]:
         explore, default = self.campaign.explore, self.campaign.problem.default_index
@@ -155,7 +157,8 @@ class Run:
             return event
         if event.id != self.decisions or not -1 <= event.resource < len(self.seen):
             raise ValueError(f"decision {event.id} is out of place")
-        asked = self.ask(event, json.loads(event.features), event.ran_out or ())
+        values = from_journal(event.features)
+        asked = self.ask(event, values, self.view(values), event.ran_out or ())
         choice = self.decided(asked, event.resource, event.propensity, bool(event.may_skip))
         self.offer(choice, asked)
         # A state of format 1 did not keep what had run out. It never had other budgets.
@@ -184,6 +187,9 @@ class Run:
     def _arrival_of(self, number: int) -> Arrival:
         """As far as a bundled policy reads it."""
         choice, size = self._look_up(number), len(self.seen)
-        kind, vector, context = self._reader.read(features := json.loads(choice.features))
+        values = from_journal(choice.features)
+        features = self.view(values)
+        kind, vector, context = self._reader.read(features)
         unknown = np.zeros(size), np.ones(size, bool), np.zeros(0)
-        return Arrival(number, kind, self._shown(features), *unknown, vector, context, choice.clock)
+        shown = self._shown(values, features)
+        return Arrival(number, kind, shown, *unknown, vector, context, choice.clock)

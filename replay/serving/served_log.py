@@ -1,13 +1,12 @@
 """A server's decisions as a log for ``replay``."""
 
-import json
 from collections.abc import Sequence
 
 import polars as pl
 
 from replay.logs.calendars import offset_minutes, offset_text
-from replay.policies.customers import in_own_types
 from replay.serving.campaign import Campaign
+from replay.serving.customers import as_table, from_journal
 from replay.serving.events import Choice, Outcome
 
 NO_OFFER = "(no offer)"
@@ -50,8 +49,9 @@ def log_part(
             "ran_out", [x.ran_out and [names[k] for k in x.ran_out] for x in choices], _NAMES
         ),
     ]
-    features = [json.loads(each.features) for each in choices] or [{}]
-    frame = pl.from_dicts(features, infer_schema_length=None, strict=False).head(len(choices))
+    table = as_table([from_journal(each.features) for each in choices], campaign.theta.own_types)
+    structs = tuple(f"{each.name}." for each in table if each.dtype == pl.Struct)
+    frame = [each for each in table if not each.name.startswith(structs)]
     return pl.DataFrame(
         [*columns, *frame, pl.Series("decision_id", [x.id for x in choices], pl.Int64)]
     )
@@ -60,7 +60,6 @@ def log_part(
 def whole_log(parts: Sequence[pl.DataFrame], campaign: Campaign) -> pl.DataFrame:
     """Without the columns that this campaign has no use for."""
     log, theta = pl.concat(parts, how="diagonal_relaxed"), campaign.theta
-    log = in_own_types(log, {name: theta.own_types.get(name, "") for name in theta.features})
     unused = [name for name in ("user_id", "eligible", "ran_out") if not log[name].count()]
     unused += [] if theta.has_rewards else ["reward"]
     unused += [] if theta.has_costs else ["logged_cost"]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import threading
 import time as clock
@@ -22,7 +21,7 @@ from replay.logs.calendars import zone_name
 from replay.report.results import PolicyResult
 from replay.serving import calls
 from replay.serving.campaign import Campaign, instant, zone_of
-from replay.serving.customers import plain_features
+from replay.serving.customers import own_values, to_journal
 from replay.serving.discretion import hiding_credentials
 from replay.serving.draws import drawn
 from replay.serving.events import Choice, Outcome
@@ -147,8 +146,8 @@ class Server:
         """Decide what to offer one customer.
 
         Args:
-            features: The customer's value for each of Θ's features: text, a number or None.
-                Further ones are logged too.
+            features: The customer's value for each of Θ's features, as the log's table would hold
+                it. A struct is a dict. Further ones are logged too.
             eligible: The resources that this customer may get. By default, any.
             user: The customer's id, which is logged as text. A cap for each user needs it.
             time: When the customer came. By default, now.
@@ -168,15 +167,17 @@ class Server:
         """
         campaign = self._run.campaign
         names, name = campaign.theta.resources, calls.name_of(user)
-        plain, indices = plain_features(features, self._kinds), calls.indices_of(eligible, names)
-        if not plain.keys() >= self._kinds.keys():
-            campaign.theta.require_features(list(plain), "this customer")
-        text, moment = json.dumps(plain), instant(time, campaign.zone)
+        values, indices = own_values(features), calls.indices_of(eligible, names)
+        viewed = self._run.view(values)
+        if not viewed.keys() >= self._kinds.keys():
+            campaign.theta.require_features(list(viewed), "this customer")
+        text, moment = to_journal(values), instant(time, campaign.zone)
         with self._turns:
             run = self._ready()
             moment, said = calls.checked_time(run, moment)
             choice = Choice(run.decisions, moment, text, indices, name)
-            asked = run.ask(choice, plain, calls.capped(run.campaign, self._journal, name, moment))
+            capped = calls.capped(run.campaign, self._journal, name, moment)
+            asked = run.ask(choice, values, viewed, capped)
             index = drawn(shares := asked.shares, campaign.seed, choice.id)
             resource = index if index < len(names) else -1
             choice = run.decided(asked, resource, min(shares[resource], 1.0), bool(shares[-1]))

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import polars as pl
 
 from replay.features.encoder import Encoder, Feature
 from replay.logs.store.stream import Rows
+from replay.logs.values import OwnTypes
 from replay.theta.display import sections
 from replay.theta.file_format import FORMAT, KIND, read_fields
 from replay.theta.fingerprint import fingerprint
@@ -242,17 +243,15 @@ class Theta:
         """Whether a type fixes the value of each of these features."""
         return self._types.combinations is not None and set(features) <= set(self.features)
 
-    def with_own_types(self, own_types: Mapping[str, str]) -> "Theta":
+    def with_own_types(self, own_types: OwnTypes) -> "Theta":
         """So that a served rule or model gets its features in the types that it was scored on."""
-        return (
-            replace(self, _summary=self._summary | {"own_types": dict(own_types)})
-            if own_types
-            else self
-        )
+        return replace(self, _summary=self._summary | {"table": own_types.to_dict()})
 
-    @property
-    def own_types(self) -> dict[str, str]:
-        return self._summary.get("own_types", {})
+    @cached_property
+    def own_types(self) -> OwnTypes:
+        if "table" in self._summary:
+            return OwnTypes.from_dict(self._summary["table"])
+        return OwnTypes.of_format_3(self.kinds, self._summary.get("own_types", {}))
 
     def splits_users(self, log: Rows, start: int) -> bool:
         """Whether Θ left some of this log's users out, so that they alone are to be scored."""

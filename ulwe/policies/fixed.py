@@ -1,4 +1,5 @@
 from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
 from difflib import get_close_matches
 
 import numpy as np
@@ -23,14 +24,25 @@ class Fixed(CompiledPolicy):
     """Always the same resource, and nothing while it is unavailable.
 
     Args:
-        resource: Its name.
+        resource: Its name. A number may be spelt in any way.
     """
 
     resource: str
     is_steady = True
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
-        if self.resource not in problem.resources:
-            (nearest,) = get_close_matches(str(self.resource), problem.resources, n=1, cutoff=0)
+        name = str(self.resource)
+        same = [each for each in problem.resources if each == name] or [
+            each for each in problem.resources if _as_number(each) == _as_number(name)
+        ]
+        if len(same) != 1:
+            (nearest,) = get_close_matches(name, problem.resources, n=1, cutoff=0)
             raise ValueError(f"no resource is named {self.resource!r}. Did you mean {nearest!r}?")
-        return State(problem.resources.index(self.resource))
+        return State(problem.resources.index(same[0]))
+
+
+def _as_number(name: str) -> Decimal | str:
+    try:
+        return Decimal(name)
+    except InvalidOperation:
+        return name

@@ -1,8 +1,8 @@
 """Putting a report together from summaries, whether they were replayed or live."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from replay.estimate.results.analysis import Analysis
 from replay.estimate.results.segments import losing_segments, segments_of
 from replay.estimate.results.spending import spending_of
 from replay.policies.named import NamedPolicy
-from replay.policies.rules_sql import as_sql
+from replay.policies.rules_sql import TableColumn, as_sql
 from replay.report.answer import MAX_UNSERVED, Answer, Lead, Production
 from replay.report.plot_data import Curves, PlotData, Provenance
 from replay.report.report import Report
@@ -55,8 +55,8 @@ class Context:
     #: The log's name. None for live runs.
     source: str | None = None
     dialect: Dialect = "duckdb"
-    #: The log's columns of true and false.
-    flags: Sequence[str] = ()
+    #: The features that any tree reads, as the log's own table has them.
+    columns: Mapping[str, TableColumn] = field(default_factory=dict)
 
     def with_remarks_on(self, policies: Sequence[NamedPolicy]) -> "Context":
         warnings = [*(each for policy in policies for each in policy.warnings), *self.warnings]
@@ -287,8 +287,8 @@ def _result(
         per_1000=summary.profit.bounded().times(1_000 / analysis.problem.horizon),
         over_baseline=verdicts.over_baseline(summary, baseline),
         rules=rules.words if rules else None,
-        sql=as_sql(rules) if rules else None,
-        dialect_sql=as_sql(rules, context.dialect, context.flags) if rules else None,
+        sql=as_sql(rules, "duckdb", context.columns) if rules else None,
+        dialect_sql=as_sql(rules, context.dialect, context.columns) if rules else None,
         withheld_by=withheld_by,
         _policy=summary.rules,
     )

@@ -30,6 +30,7 @@ def join_features(log: Raw, scratch: Path) -> Raw:
         replace(
             column,
             name=f"feature.{column.name}" if key(column.name) in taken else column.name,
+            path=() if key(column.name) in taken else column.path,
             sql=f"joined_{column.sql}",
             sources=set(log.first_rows),
         )
@@ -40,8 +41,8 @@ def join_features(log: Raw, scratch: Path) -> Raw:
         "join_features",
         their_key=_as_key(their_key),
         our_key=_as_key(our_key),
-        columns=", ".join(f"{column.sql} AS joined_{column.sql}" for column in theirs),
-        names=", ".join(column.sql for column in added),
+        columns=", ".join(f"{sql} AS joined_{sql}" for each in theirs for sql in each.in_view),
+        names=", ".join(sql for column in added for sql in column.in_view),
         view=log.view,
     )
     if clashes:

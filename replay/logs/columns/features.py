@@ -1,14 +1,14 @@
-"""Choosing the features, and whether each is a number or a category."""
+"""Choosing the features."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass
 
 import polars as pl
 
+from replay.logs.columns.feature_types import DATES, FeatureColumn, feature_of
 from replay.logs.columns.leaks import click_leak, describes_resource, reward_leak
-from replay.logs.columns.numbers import is_numeric, number_sql
+from replay.logs.columns.numbers import is_numeric
 from replay.logs.columns.people import identifies_people
 from replay.logs.columns.roles import (
     COSTS,
@@ -24,30 +24,16 @@ from replay.logs.columns.times import holds_dates
 from replay.logs.database import run
 from replay.logs.names import key, keys, lookalikes, natural, suggestion
 from replay.logs.sources.raw import Column, Raw
+from replay.logs.values import view_sql
 from replay.utils.errors import Notice
 from replay.utils.phrases import counted, listed, shown
 
 _SAMPLE_ROWS = 200_000
 _SAMPLE_CELLS = 8_000_000
 _COUNTER_NAMES = keys("index row row_number step")
-_DATES, _CONSTANT, _COST = "dates", "constant", "may be a cost"
+_CONSTANT, _COST = "constant", "may be a cost"
 _UNIT = "the unit"
 _AFTERWARDS, _NOT_NAMED = "not known before the choice", "not in --features"
-
-#: A column's type in the user's file, where rules and models must be given that and not the stored
-#: one. ``digits`` are whole numbers in a file without types, which could be meant as text.
-OwnType = Literal["integer", "digits", "flag", "text"]
-
-
-@dataclass(frozen=True)
-class FeatureColumn:
-    name: str
-    kind: Literal["number", "text"]
-    sql: str
-    column: Column
-    form: str = ""
-    """What the column holds, if that is neither numbers nor categories."""
-    own_type: OwnType | None = None
 
 
 @dataclass(frozen=True)
@@ -80,15 +66,14 @@ def choose_features(
     if not (sampled := columns + asked):
         return chosen
     every = math.ceil(rows / min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(sampled)))
-    run(raw.connection, "sample_rows", columns=", ".join(c.sql for c in sampled), every=every)
+    in_view = ", ".join(sql for column in sampled for sql in column.in_view)
+    run(raw.connection, "sample_rows", columns=in_view, every=every)
     counts = roles.impressions is not None
     outcome = raw.connection.sql("SELECT resource, click, reward FROM sample").pl()
 
     unfit: dict[str, list[str]] = {}
     for column in sampled:
-        feature = _typed(raw, column)
-        feature = replace(feature, own_type=_own_type(raw, feature))
-        values = raw.connection.sql(f"SELECT {feature.sql} FROM sample").pl().to_series()
+        feature, values = feature_of(raw, column)
         is_named = named is not None or column in insisted
         reason = None if is_named else _unfit(raw, feature, values, every > 1)
         if reason is None and not is_named and column is unit:
@@ -103,11 +88,11 @@ def choose_features(
         if leak and column not in asked and not reason:
             _warn_of_leak(raw, feature, leak, is_named)
         if column not in asked and not reason and (not leak or is_named):
-            chosen.features.append(feature)
+            chosen.features.append(feature.typed(raw))
             _report_missing(raw, feature)
             _report_spellings(raw, feature, values)
         elif not leak and (wanted or reason in (_CONSTANT, _UNIT)):
-            chosen.aside.append(feature)
+            chosen.aside.append(feature.typed(raw))
             chosen.left_out.pop(column.name, None)
             if wanted:
                 _report_missing(raw, feature)
@@ -117,10 +102,10 @@ def choose_features(
         findings.notes.append(f"Left out of the features ({reason}): {listed(left)}.")
     options = raw.reading.options
     in_file_order = not (roles.time or options.time or options.shuffle or counts)
-    if _DATES in unfit and in_file_order:
+    if DATES in unfit and in_file_order:
         findings.add(
             "no_time_column",
-            f"Rows are replayed in file order, though the log has dates: {listed(unfit[_DATES])}"
+            f"Rows are replayed in file order, though the log has dates: {listed(unfit[DATES])}"
             ". Name the time of the impression with --time, or pass --time none.",
         )
     return chosen
@@ -153,42 +138,6 @@ def _named_columns(raw: Raw, roles: Roles, named: Sequence[str]) -> list[Column]
     return columns
 
 
-def _typed(raw: Raw, column: Column) -> FeatureColumn:
-    number, form = None, {"text": "", "list": "lists"}.get(column.kind, _DATES)
-    if is_numeric(raw, column):
-        number, form = number_sql(raw, column), ""
-    elif column.kind == "text":
-        [profile] = run(raw.connection, "text_profile", column=column.sql)
-        filled, different, numbers, codes, flags, dates, lists = profile
-        # A few words among many numbers are slips; among few numbers, like "5+", they are levels.
-        if flags == filled > 0:
-            number = f"as_click({column.sql})"
-        elif numbers >= filled * (0.9 if different > 20 else 1) and numbers and not codes:
-            number = None if ID_NAME.search(column.name) else number_sql(raw, column)
-        elif 2 * max(dates, lists) > filled:
-            form = _DATES if dates > lists else "lists"
-    if number is None or ID_NAME.search(column.name):
-        return FeatureColumn(column.name, "text", column.text, column, form)
-    # Adding 0 turns -0.0 into 0.0, so that the two do not count as different values.
-    sql = f"finite({number}) + 0"
-    return FeatureColumn(
-        column.name, "number", f"coalesce({sql}, 0)" if raw.reading.sparse else sql, column
-    )
-
-
-def _own_type(raw: Raw, feature: FeatureColumn) -> OwnType | None:
-    column = feature.column
-    if column.kind in ("integer", "flag"):
-        return "integer" if column.kind == "integer" else "flag"
-    # Whole numbers and flags became categories only if their column is named like an id.
-    if column.kind != "text" or (feature.kind == "text" and not ID_NAME.search(column.name)):
-        return None
-    [(digits, flags)] = run(raw.connection, "own_type", column=column.sql)
-    if raw.typed:
-        return "text" if digits else None
-    return "digits" if digits else "flag" if flags else None
-
-
 def _unfit(raw: Raw, feature: FeatureColumn, values: pl.Series, sampled: bool) -> str | None:
     """Why a column is not a feature by default."""
     name = key(feature.name)
@@ -202,11 +151,12 @@ def _unfit(raw: Raw, feature: FeatureColumn, values: pl.Series, sampled: bool) -
         return feature.form
     periods = [column for column in period_columns(raw) if column.name == feature.name]
     if periods and values.has_nulls() and holds_dates(raw, periods[0]):
-        return _DATES  # such as 20240301, which would be the time if every row had one
+        return DATES  # such as 20240301, which would be the time if every row had one
     filled = values.drop_nulls()
     different = filled.n_unique()
     if different + values.has_nulls() <= 1:
-        varies = sampled and run(raw.connection, "feature_varies", value=feature.sql)[0][0]
+        seen = view_sql(feature.sql, feature.kind)
+        varies = sampled and run(raw.connection, "feature_varies", value=seen)[0][0]
         return None if varies else _CONSTANT
     if feature.kind == "text":
         few = 100 if ID_NAME.search(feature.name) else 1_000
@@ -262,7 +212,8 @@ def _report_missing(raw: Raw, feature: FeatureColumn) -> None:
         # Unlike isinf, this lets a scan pass over row groups by their statistics.
         unreadable = f"{column.sql} IN ('inf'::DOUBLE, '-inf'::DOUBLE)"
         if column.kind == "text":
-            unreadable = f"CASE WHEN {feature.sql} IS NULL THEN NOT is_blank({column.sql}) END"
+            number = view_sql(feature.sql, "number")
+            unreadable = f"CASE WHEN {number} IS NULL THEN NOT is_blank({column.sql}) END"
         [(count, row, text)] = run(
             raw.connection, "unreadable_numbers", column=column.sql, unreadable=unreadable
         )

@@ -37,6 +37,23 @@ class File:
 
 
 @dataclass
+class JsonColumns:
+    """What JSON says of its columns, which is lost when its values are staged as text."""
+
+    paths: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    quoted: set[str] = field(default_factory=set)
+    unquoted: set[str] = field(default_factory=set)
+
+    def is_quoted(self, name: str) -> bool:
+        return name in self.quoted and name not in self.unquoted
+
+    def is_null_object(self, name: str) -> bool:
+        """Whether it is only what some rows have in place of an object."""
+        has_members = any(each.startswith(f"{name}.") for each in self.paths)
+        return has_members and name not in self.quoted and name not in self.unquoted
+
+
+@dataclass
 class Reading:
     """The reading of one source, which may be many files."""
 
@@ -51,8 +68,7 @@ class Reading:
     """Whether an absent number means 0, as in Vowpal Wabbit's formats."""
     paged: bool = False
     """Whether the format itself says which rows are one page, in the column ``page``."""
-    nested: bool = False
-    """Whether lists and maps keep their own types, as a query needs them."""
+    json: JsonColumns = field(default_factory=JsonColumns)
     naming: Any = None
     """How those formats' actions and features are named, once the first file has settled it."""
 

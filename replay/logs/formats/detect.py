@@ -92,7 +92,7 @@ def _read_text(file: File, reading: Reading) -> Iterator[pl.DataFrame]:
     if format == "csv":
         return read_delimited(text, source, reading)
     if format == "jsonl":
-        return gather(read_jsonl(text, source), source)
+        return gather(read_jsonl(text, source, reading.json), source)
     if format == "dsjson":
         events = read_dsjson(text, source)
     else:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from replay.logs.calendars import offset_minutes, offset_text, zone_name
+from replay.logs.calendars import named_zone, offset_minutes, offset_text, zone_name
 from replay.logs.database import first_line
 from replay.logs.formats.chunks import IN_MEMORY, as_chunk, column_names
+from replay.logs.values import in_type
 from replay.utils.errors import InputError
 
 _CELLS_PER_CHUNK = 2_000_000
@@ -150,9 +151,9 @@ def _series(values: Any) -> pl.Series:
             values = pl.Series(_plain(values if is_arrow else pa.array(values, from_pandas=True)))
         except (pa.ArrowException, OverflowError):
             return _as_text(values)
-    if values.dtype in (pl.Object, pl.Int128, pl.UInt128):
-        return _as_text(values)
-    return values.cast(pl.String) if values.dtype in (pl.Categorical, pl.Enum, pl.Null) else values
+    if values.dtype in (pl.Int128, pl.UInt128):  # Parquet has no such type
+        values = in_type(values, pl.Decimal(38, 0))
+    return _as_text(values) if values.dtype in (pl.Object, pl.Int128, pl.UInt128) else values
 
 
 def _plain(values: Any) -> Any:
@@ -161,23 +162,37 @@ def _plain(values: Any) -> Any:
     import pyarrow.compute as pc
 
     kind = values.type
-    if pa.types.is_dictionary(kind):
+    if pa.types.is_dictionary(kind) and "string" not in str(kind.value_type):
         return _plain(values.cast(kind.value_type))
     if getattr(kind, "extension_name", None) == "arrow.uuid":
         return pa.array([each and str(each) for each in values.to_pylist()], pa.string())
     if pa.types.is_decimal256(kind):
         return values.cast(pa.string()).cast(pa.float64() if kind.scale else pa.string())
+    if pa.types.is_interval(kind):
+        return _durations(values)
     if pa.types.is_float16(kind):
         return values.cast(pa.float32())
     if pa.types.is_timestamp(kind) and kind.tz:
-        zone = zone_name(kind.tz)
-        if (minutes := offset_minutes(zone)) is None:
+        minutes = offset_minutes(zone_name(kind.tz)) or 0
+        if zone := named_zone(kind.tz):
             return values.cast(pa.timestamp(kind.unit, zone))
         # As text, a time keeps an offset that has no zone's name.
         shift = pa.scalar(60 * minutes, pa.duration("s"))
         wall = pc.add(values.cast(pa.timestamp(kind.unit)), shift).cast(pa.string())
         return pc.binary_join_element_wise(wall, offset_text(minutes), "")
     return values
+
+
+def _durations(intervals: Any) -> Any:
+    """From DuckDB's INTERVAL, in which a month is 30 days."""
+    import pyarrow as pa
+
+    day = 86_400_000_000
+    lengths = [
+        each and (30 * each.months + each.days) * day + each.nanoseconds // 1000
+        for each in intervals.to_pylist()
+    ]
+    return pa.array(lengths, pa.duration("us"))
 
 
 def _as_text(values: Any) -> pl.Series:

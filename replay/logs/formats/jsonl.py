@@ -2,10 +2,11 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 from replay.logs import size_limits
-from replay.logs.formats.chunks import ParsedRow
+from replay.logs.formats.chunks import JsonColumns, ParsedRow
 from replay.logs.formats.decoding import lines
 from replay.utils.errors import InputError
 
@@ -27,7 +28,7 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 # Numbers stay as written, so that they are parsed like those of any other format.
 _DECODER = json.JSONDecoder(
-    parse_float=Numeral, parse_int=Numeral, parse_constant=str, object_pairs_hook=_object
+    parse_float=Numeral, parse_int=Numeral, parse_constant=Numeral, object_pairs_hook=_object
 )
 
 
@@ -59,26 +60,47 @@ def read_object(
     return None
 
 
-def read_jsonl(text: Iterable[str], source: str) -> Iterator[ParsedRow]:
+def read_jsonl(text: Iterable[str], source: str, columns: JsonColumns) -> Iterator[ParsedRow]:
+    fill = partial(_flatten, columns)
     for number, line in lines(text):
         if line and not line.startswith("```"):
             record = ParsedRow(number)
-            fault = read_object(line, f"{source} line {number:,}", flatten, record.cells)
+            fault = read_object(line, f"{source} line {number:,}", fill, record.cells)
             yield ParsedRow(number, fault=fault) if fault else record
 
 
-def flatten(
-    members: dict[str, Any], cells: dict[str, str | None], prefix: str = "", depth: int = 1
+def _flatten(
+    columns: JsonColumns,
+    members: dict[str, Any],
+    cells: dict[str, str | None],
+    outer: tuple[str, ...] = (),
 ) -> None:
     """Add an object's members to ``cells`` as text. Lists stay JSON."""
-    if depth > size_limits.NESTING:
+    if len(outer) >= size_limits.NESTING:
         raise RecursionError
-    for name, value in members.items():
+    for member, value in members.items():
+        name = ".".join((*outer, member)) if outer else member
         if isinstance(value, dict):
-            flatten(value, cells, f"{prefix}{name}.", depth + 1)
-        elif prefix + name in cells:
+            _flatten(columns, value, cells, (*outer, member))
+            continue
+        if name in cells:
             raise Malformed("a nested key and a key with a dot have the same name. Rename one.")
-        elif value is None or isinstance(value, str):
-            cells[prefix + name] = value and str(value)
-        else:
-            cells[prefix + name] = json.dumps(value, ensure_ascii=False)
+        if outer:
+            columns.paths[name] = (*outer, member)
+        if type(value) is str:
+            columns.quoted.add(name)
+        elif value is not None:
+            columns.unquoted.add(name)
+        cells[name] = value if value is None or type(value) is str else _written(value)
+
+
+def _written(value: Any) -> str:
+    """As JSON, with each number as it was written."""
+    if isinstance(value, Numeral):
+        return str(value)
+    if isinstance(value, list):
+        return f"[{', '.join(map(_written, value))}]"
+    if isinstance(value, dict):
+        members = (f"{_written(name)}: {_written(each)}" for name, each in value.items())
+        return f"{{{', '.join(members)}}}"
+    return json.dumps(value, ensure_ascii=False)

@@ -149,11 +149,11 @@ def summarise_features(log: Log, findings: Findings) -> dict[str, float]:
     """For each feature, the largest total variation distance of a block from the whole log."""
     shifts, shifting = {}, []
     with log.cursor() as cursor:
-        for index, (name, kind) in enumerate(log.features.items()):
+        for name, kind in log.features.items():
             cells = run(
                 cursor,
                 "feature_drift",
-                feature=f"f{index}",
+                feature=log.view_sql(name),
                 numeric=kind == "number",
                 blocks=_blocks(log),
                 rows=log.rows,

@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from replay.logs.checks.events import Events
+from replay.logs.columns.feature_types import FeatureColumn
 from replay.logs.logging_policy.cycles import cycles_of, run_inflation
 from replay.logs.logging_policy.exposure import exposure_error
 from replay.utils.phrases import shown
@@ -77,7 +78,7 @@ class _Shown(NamedTuple):
         return (expected >= _FEWEST_ROWS * self.rows_per_unit) & (rows <= _LACKS * expected)
 
 
-def check_balance(events: Events, features: list[str]) -> None:
+def check_balance(events: Events, features: list[FeatureColumn]) -> None:
     columns = [
         "resource",
         "propensity",
@@ -202,9 +203,11 @@ def _report_mismatch(
         findings.add("even_mismatch", f"{doubt}, and estimates may be off by as much. {check}")
 
 
-def _groupings(rows: pl.DataFrame, features: list[str], two_resources: bool) -> Iterator[Grouping]:
-    for index, name in enumerate(features):
-        yield Grouping(shown(name), _groups(rows[f"f{index}"]), name)
+def _groupings(
+    rows: pl.DataFrame, features: list[FeatureColumn], two_resources: bool
+) -> Iterator[Grouping]:
+    for index, each in enumerate(features):
+        yield Grouping(shown(each.name), _groups(each.viewed(rows[f"f{index}"])), each.name)
     if "slot" in rows:
         yield Grouping("their slot", _groups(rows["slot"]))
     yield Grouping("their time", np.arange(len(rows)) * _BANDS // len(rows), by_time=True)

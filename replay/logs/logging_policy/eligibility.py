@@ -6,6 +6,7 @@ import numpy as np
 
 from replay.logs import size_limits
 from replay.logs.checks.rows import RAN_OUT, require_few_resources
+from replay.logs.columns.numbers import is_numeric
 from replay.logs.columns.roles import Roles
 from replay.logs.database import literal, run
 from replay.logs.logging_policy.schedule import Schedule
@@ -30,12 +31,14 @@ class Eligibility:
     """For each pattern, the further resources that were eligible, but had run out."""
 
 
-def eligible_sql(roles: Roles) -> str:
+def eligible_sql(raw: Raw, roles: Roles) -> str:
     """SQL for a row's eligible resources as a sorted list, and then those that had run out."""
-    own = _names_sql(roles.eligible, roles.action) if roles.eligible else None
+    own = _names_sql(raw, roles.eligible, roles.action) if roles.eligible else None
     if roles.ran_out is None:
         return own or "NULL::VARCHAR[]"
-    marked = f"[{literal(RAN_OUT)} || name FOR name IN {_names_sql(roles.ran_out, None)}]"
+    marked = (
+        f"[{literal(RAN_OUT)} || name FOR name IN {_names_sql(raw, roles.ran_out, roles.action)}]"
+    )
     return f"list_concat({own or literal([EVERYTHING])}, {marked})"
 
 
@@ -50,10 +53,28 @@ def propensity_sql(roles: Roles, eligibility: Eligibility) -> str:
     return "propensity" if isinstance(roles.propensity, Column) else "NULL::DOUBLE"
 
 
-def _names_sql(column: Column, action: Column | None) -> str:
-    if column.kind == "list":
-        return f"name_set({column.sql})"
-    return f"name_set(as_names({column.text}, {action.text if action else 'NULL'}))"
+def _names_sql(raw: Raw, column: Column, action: Column | None) -> str:
+    names = column.sql
+    if column.kind != "list":
+        names = f"as_names({column.text}, {action.text if action else 'NULL'})"
+    if action and is_numeric(raw, action):
+        names = _spelt_as_logged(raw, names, action)
+    return f"name_set({names})"
+
+
+def _spelt_as_logged(raw: Raw, names: str, action: Column) -> str:
+    """A list of doses may have 15.0 where the log's resource is 15."""
+    found = run(
+        raw.connection,
+        "number_names",
+        name=action.text,
+        view=raw.view,
+        most=size_limits.RESOURCES + 1,
+    )
+    numbers, logged = [each for each, _ in found], [each for _, each in found]
+    spelling = f"{literal(logged)}::VARCHAR[]"
+    place = f"list_position({literal(numbers)}::VARCHAR[], number_name(tidy(name)))"
+    return f"apply({names}, lambda name: coalesce(({spelling})[{place}], name))"
 
 
 def find_patterns(raw: Raw, logged: list[str], schedule: Schedule, has_lists: bool) -> Eligibility:

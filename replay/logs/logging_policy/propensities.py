@@ -20,7 +20,7 @@ from sklearn.tree import DecisionTreeClassifier
 from threadpoolctl import threadpool_limits
 
 from replay.logs.checks.events import Events
-from replay.logs.columns.features import FeatureColumn
+from replay.logs.columns.feature_types import FeatureColumn
 from replay.logs.database import fetch, run
 from replay.logs.logging_policy.cycles import cycles_of, follows
 
@@ -37,7 +37,7 @@ def estimate_propensities(events: Events, features: list[FeatureColumn]) -> None
     """Write the table ``store.estimates``, which lines up with ``store.events``."""
     raw, options = events.raw, events.raw.reading.options
     timed = not options.shuffle or options.time is not None
-    fit = partial(_estimates, events, len(features), timed, np.random.default_rng(options.seed))
+    fit = partial(_estimates, events, features, timed, np.random.default_rng(options.seed))
     size = min(_STRETCH_ROWS, _STRETCH_CELLS // max(len(events.resources), 5 * len(features)))
     unit = events.unit.column if events.unit else "rowid"
     columns = ["resource", f"{unit} AS unit", "time", *(f"f{k}" for k in range(len(features)))]
@@ -68,11 +68,15 @@ def estimate_propensities(events: Events, features: list[FeatureColumn]) -> None
 
 
 def _estimates(
-    events: Events, features: int, timed: bool, rng: np.random.Generator, rows: pl.DataFrame
+    events: Events,
+    features: list[FeatureColumn],
+    timed: bool,
+    rng: np.random.Generator,
+    rows: pl.DataFrame,
 ) -> np.ndarray:
     """For one stretch."""
     logged = rows["resource"].to_numpy().astype(np.intp)
-    inputs = [rows[f"f{index}"] for index in range(features)]
+    inputs = [each.viewed(rows[f"f{index}"]) for index, each in enumerate(features)]
     if events.dated:
         inputs += _cyclic_inputs(rows["time"].to_numpy(), logged)
     eligible = np.ones((rows.height, len(events.resources)), bool)

@@ -15,9 +15,9 @@ import duckdb
 import numpy as np
 
 from replay.logs.columns.roles import USUAL
+from replay.logs.columns.spelt import Typed, as_it_is
 from replay.logs.columns.times import set_timezone
 from replay.logs.database import (
-    MEMORY_MB,
     Connection,
     connect,
     first_line,
@@ -28,12 +28,13 @@ from replay.logs.database import (
     path_text,
     syntax_trees,
 )
+from replay.logs.formats.chunks import JsonColumns
 from replay.logs.formats.decoding import read_sql
 from replay.logs.formats.in_memory import Named
 from replay.logs.names import key
-from replay.logs.query.mentions import filtered_columns, ranked_columns
-from replay.logs.query.natural_types import natural_type
+from replay.logs.query.mentions import calendar_zone, filtered_columns, ranked_columns
 from replay.logs.query.row_order import PLACE, Node, Sorted, Untraceable, sorts, with_places
+from replay.logs.query.table import typed_columns, write_table
 from replay.logs.sources.raw import Raw, open_raw
 from replay.utils.errors import InputError
 from replay.utils.phrases import counted, listed, shown
@@ -42,6 +43,7 @@ _QUERY_MB = 400
 RESULT = "the result of --query"
 # DuckDB quotes the cell that it fails on, which may be a customer's id.
 _QUOTED_CELL = re.compile(r"""(string |value )?('.*'|(?<=: )".*?"|(?<=string )".*?")""")
+_NAME_A_ZONE = "Say which is meant, as in --timezone Europe/Paris."
 _FORM = "Give one SELECT over the table log, such as SELECT * FROM log WHERE country = 'FR'."
 
 
@@ -57,15 +59,20 @@ def run_query(log: Raw, view: str, scratch: Path) -> tuple[Raw, bool]:
     text, folder = str(options.query), Path(tempfile.mkdtemp(dir=scratch))
     tree = _require_one_select(log.connection, text)
     sorted_by_query = sorts(tree)
-    zones = _store(log, text, ranked_columns(tree), folder / "query.duckdb")
-    with closing(_sealed(log, folder, zones)) as connection, _pointing_at_query(log):
+    typed = typed_columns(log, text, ranked_columns(tree))
+    write_table(log, text, typed, folder / "query.duckdb")
+    zones = {name: each.zones for name, each in typed.items() if each.zones}
+    zone = options.timezone or calendar_zone(tree, zones, _NAME_A_ZONE)
+    with closing(_sealed(log, folder, zone)) as connection, _pointing_at_query(log):
         _require_distinct_names(connection, text)
         try:
             ordered = _in_order(connection, text, sorted_by_query)
         except Sorted:
             ordered, sorted_by_query = text, True
         rows = Named(RESULT, connection.sql(ordered or text), passes=(duckdb.Error, OSError))
-        result = open_raw(log.connection, view, rows, scratch, replace(log.reading, nested=False))
+        result = open_raw(
+            log.connection, view, rows, scratch, replace(log.reading, json=JsonColumns())
+        )
     if ordered is None and not _has_own_order(result):
         findings.add(
             "query_order",
@@ -74,13 +81,27 @@ def run_query(log: Raw, view: str, scratch: Path) -> tuple[Raw, bool]:
         )
     if not result.rows:
         raise InputError(f"--query keeps none of the {log.rows:,} rows of {log.name}. Loosen it.")
-    for column in result.columns:
-        if column.kind == "zoned":
-            column.zones = zones.get(key(column.name)) or set().union(*zones.values())
+    _inherit(result, log, typed, zone)
     if result.rows < log.rows:
         _warn_of_outcome_filter(result, filtered_columns(tree))
     findings.mapping["query"] = f"{counted(result.rows, 'row')} from {log.rows:,}"
-    return replace(result, typed=log.typed), sorted_by_query or ordered is None
+    return result, sorted_by_query or ordered is None
+
+
+def _inherit(result: Raw, log: Raw, typed: dict[str, Typed], zone: str | None) -> None:
+    """What DuckDB does not carry through a query: zones, categories, and that text has no type
+    yet."""
+    before = {key(column.name): column for column in log.columns}
+    for column in result.columns:
+        old = before.get(key(column.name))
+        if column.kind == "zoned":
+            own = typed[old.name].zones if old else frozenset()
+            every = (each for values in typed.values() for each in values.zones)
+            column.zones = set(own or ([zone] if zone else every))
+        if old and column.kind == "text" and typed[old.name] == as_it_is(old):
+            column.spelt = old.spelt
+            if old.kind == "text" and column.own_type == old.own_type:
+                column.declared = old.declared
 
 
 def _has_own_order(result: Raw) -> bool:
@@ -133,32 +154,10 @@ def _warn_of_outcome_filter(result: Raw, filtered: set[str]) -> None:
             return
 
 
-def _store(log: Raw, text: str, ranked: set[str], path: Path) -> dict[str, set[str]]:
-    """Write the table, in which the columns that the query names have their natural types. Returns
-    the zones of those that state one."""
-    every = re.search(r"(?i)\bcolumns\s*\(|\border\s+by\s+(all\b|\d)", text)
-    columns, zones = [], {}
-    for column in log.columns:
-        name = re.escape(column.name.replace('"', '""'))
-        sql, own = column.sql, column.zones
-        if column.kind == "text" and (every or re.search(rf"(?i)(?<!\w){name}(?!\w)", text)):
-            sql, own = natural_type(log, column, column.name.lower() in ranked)
-        columns.append(f"{sql} AS {identifier(column.name)}")
-        if own:
-            zones[key(column.name)] = own
-    limit_memory(log.connection, len(log.columns), MEMORY_MB // 3)
-    log.connection.execute(
-        f"ATTACH {literal(path_text(path))} AS for_query; "
-        f"CREATE TABLE for_query.log AS SELECT {', '.join(columns)} FROM {log.view} "
-        "WHERE fault IS NULL AND skipped IS NULL; CHECKPOINT for_query; DETACH for_query"
-    )
-    return zones
-
-
-def _sealed(log: Raw, folder: Path, zones: dict[str, set[str]]) -> Connection:
-    options, own = log.reading.options, set[str]().union(*zones.values())
+def _sealed(log: Raw, folder: Path, zone: str | None) -> Connection:
+    options = log.reading.options
     connection = connect(folder / "query.duckdb")
-    set_timezone(connection, options.timezone or (own.pop() if len(own) == 1 else None))
+    set_timezone(connection, zone)
     # The rows that it gives are staged at the same time, outside this limit.
     limit_memory(connection, len(log.columns), _QUERY_MB)
     seed = np.random.default_rng(options.seed).random()
@@ -203,7 +202,7 @@ def _pointing_at_query(log: Raw) -> Iterator[None]:
         columns = listed((column.name for column in log.columns), 30)
         remedy = "Put a name with a space or a point in double quotes, and text in single ones."
         if "VARCHAR" in first_line(error):
-            remedy = "A column is text if any of its cells is. Correct those, or use try_cast."
+            remedy = "A column is text if its table says so, or any of its cells is. Use try_cast."
         raise InputError(
             f"--query cannot run. {_gist(error)}\nIts one table is log, with the columns "
             f"{columns}. {remedy}"

@@ -5,66 +5,83 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import accumulate, compress, groupby
+from itertools import accumulate, groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import duckdb
+import polars as pl
 
-from replay.logs import size_limits
 from replay.logs.database import Connection, literal, path_text, run, statement
 from replay.logs.formats.chunks import Reading, check_width
 from replay.logs.formats.decoding import damaged
 from replay.logs.formats.in_memory import Named
 from replay.logs.names import key, tidy
+from replay.logs.sources.cells import HELD_AS, Cell
 from replay.logs.sources.paths import source_names
 from replay.logs.sources.staging import Part, stage
 from replay.utils.errors import InputError
 
 _HEAD_ROWS = 1_000
-# The SQL type in which each kind of column is held. A "zoned" time states its zone.
-_TYPES = {
-    "text": "VARCHAR",
-    "integer": "BIGINT",
-    "float": "DOUBLE",
-    "flag": "BOOLEAN",
-    "time": "TIMESTAMP",
-    "zoned": "TIMESTAMPTZ",
-    "date": "DATE",
-    "list": "VARCHAR[]",
-}
-_KINDS = {
-    "integer": "tinyint smallint integer bigint utinyint usmallint uinteger",
-    "float": "float double decimal",
-    "flag": "boolean",
-    "time": "timestamp timestamp_s timestamp_ms timestamp_ns",
-    "date": "date",
-    "list": "list array",
-}
+#: JSON quotes its text and its times. Any other text file may spell anything.
+Spelt = Literal["anything", "times"]
 
 
 @dataclass
 class Column:
-    """One column, across all of a source's files."""
+    """One column, across all of a source's files.
+
+    The view has it as ``sql`` for the checks, in one of a few types. Where that is not its own
+    type, the view has it as ``own`` too.
+    """
 
     name: str
     sql: str
-    """Its name in the view."""
-    kinds: set[str] = field(default_factory=set)
+    cells: list[Cell] = field(default_factory=list, compare=False)
+    """What each run of files has, but for those without a value."""
     sources: set[str] = field(default_factory=set)
     zones: set[str] = field(default_factory=set)
+    path: tuple[str, ...] = ()
+    """For a field of a struct, the names that lead to it."""
+    spelt: Spelt | None = None
+    """What the text may stand for. None if the source has types, so that text is text."""
+    declared: pl.DataType | None = None
+    """As for ``Cell``."""
+
+    @cached_property
+    def kind(self) -> str:
+        """A key of ``HELD_AS``. Files that disagree meet as text, which loses nothing."""
+        kinds = {cell.kind for cell in self.cells}
+        if len(kinds) == 1:
+            return kinds.pop()
+        return "float" if kinds == {"integer", "float"} else "text"
+
+    @cached_property
+    def own_type(self) -> str:
+        types = {str(cell.type) for cell in self.cells}
+        return types.pop() if len(types) == 1 else HELD_AS[self.kind]
 
     @property
-    def kind(self) -> str:
-        """A key of ``_TYPES``. Files that disagree meet as text, which loses nothing."""
-        if len(self.kinds) == 1:
-            return next(iter(self.kinds))
-        return "float" if self.kinds == {"integer", "float"} else "text"
+    def own(self) -> str:
+        return self.sql if self.own_type == HELD_AS[self.kind] else f"{self.sql}_own"
+
+    @property
+    def gap(self) -> str:
+        """For a field of a struct, the name in the view of ``Cell.gap``."""
+        return f"{self.sql}_gap"
+
+    @property
+    def in_view(self) -> list[str]:
+        """All its names in the view."""
+        names = [self.sql, self.own, self.gap] if self.path else [self.sql, self.own]
+        return list(dict.fromkeys(names))
 
     @property
     def text(self) -> str:
         """SQL for the column as tidy text."""
-        return f"tidy({self.sql})" if self.kind == "text" else _as_text(self.sql, self.kind)
+        if self.kind == "float":
+            return f"float_text({self.sql}{'::FLOAT' if self.own_type == 'FLOAT' else ''})"
+        return f"tidy({self.sql})" if self.kind == "text" else f"{self.sql}::VARCHAR"
 
 
 @dataclass
@@ -79,24 +96,23 @@ class Raw:
     first_rows: dict[str, int]
     """The position of the first row of each file that has rows."""
     rows: int
-    typed: bool
-    """Whether the source has types of its own, unlike a CSV file."""
 
     @cached_property
-    def plain_numbers(self) -> set[str]:
-        """The text columns that a cast reads as numbers, with no doubt about their decimal mark."""
-        texts = [column.sql for column in self.columns if column.kind == "text"]
+    def plain_numbers(self) -> dict[str, bool]:
+        """The text columns that a cast reads as numbers, with no doubt about their decimal mark,
+        and whether each holds only whole ones."""
         if self.reading.options.decimal == ",":
-            return set()
+            return {}
+        plain = {column.sql: False for column in self.columns if column.kind == "text"}
         # The first rows rule out most columns, which then need no scan.
         head = [f"(FROM {self.view} LIMIT {_HEAD_ROWS})"] if self.rows > _HEAD_ROWS else []
         for rows in (*head, self.view):
-            if not texts:
+            if not plain:
                 break
-            tests = ", ".join(statement("plain_numbers", column=sql) for sql in texts)
-            [plain] = self.connection.execute(f"SELECT {tests} FROM {rows}").fetchall()
-            texts = list(compress(texts, plain))
-        return set(texts)
+            tests = ", ".join(statement("plain_numbers", column=sql) for sql in plain)
+            [found] = self.connection.execute(f"SELECT {tests} FROM {rows}").fetchall()
+            plain = {sql: x for sql, x in zip(plain, found, strict=True) if x is not None}
+        return plain
 
     def values(self, row: int, *expressions: str) -> tuple[Any, ...]:
         """SQL expressions evaluated at one row."""
@@ -137,22 +153,18 @@ def open_raw(
     groups = []
     for _, members in groupby(zip(parts, starts, strict=False), _likeness):
         group, first_rows = zip(*members, strict=True)
-        cells = _place(
-            list(_cells(connection, group, reading.nested)),
-            columns,
-            {part.source for part in group},
-        )
+        cells = _place(list(_cells(connection, group)), columns, {part.source for part in group})
         check_width(len(columns), name)
         groups.append((group, first_rows, cells))
+    columns = [column for column in columns if not reading.json.is_null_object(column.name)]
     for column in columns:
-        column.zones = {part.zones[column.name] for part in parts if column.name in part.zones}
-    selects = [_select(*group, columns, reading.nested) for group in groups]
+        _describe(column, reading)
+    selects = [_select(*group, columns) for group in groups]
     connection.execute(f"CREATE VIEW {view} AS {_union(selects)}")
     files: dict[str, int] = {}
     for part, start in zip(parts, starts, strict=False):
         files.setdefault(part.source, start)
-    typed = any(column.kind != "text" for column in columns)
-    return Raw(connection, view, name, columns, reading, files, starts[-1], typed)
+    return Raw(connection, view, name, columns, reading, files, starts[-1])
 
 
 def remedy_for_no_rows(source: Any) -> str:
@@ -170,90 +182,75 @@ def _paths(parts: tuple[Part, ...]) -> str:
     return literal([glob.escape(path_text(part.path)) for part in parts])
 
 
-def _cells(
-    connection: Connection, group: tuple[Part, ...], nested: bool
-) -> Iterator[tuple[str, str, str]]:
-    """The name, SQL and kind of each column in a run of like parts."""
+def _cells(connection: Connection, group: tuple[Part, ...]) -> Iterator[Cell]:
+    """The columns of a run of like parts."""
     first = group[0]
     try:
         scan = f"FROM read_parquet({_paths(group[:1])}, hive_partitioning = false)"
         types = connection.sql(scan).types
     except duckdb.Error as error:
         raise damaged(first.source, error) from error
-    own = len(types) - len(first.names)
-    for position, name in enumerate(first.names, own):
-        if nested and types[position].id == "map":
-            yield name, f"p{position}", "list"
-        else:
-            yield from _leaves(name, f"p{position}", types[position], first.source)
+    ours = len(types) - len(first.names)
+    for index, name in enumerate(first.names):
+        arrow = None if first.fields is None else first.fields[index]
+        yield from Cell((name,), f"p{ours + index}", types[ours + index], arrow).leaves(
+            first.source
+        )
     for name in first.partition:
         if key(name) not in map(key, first.names):
             values = literal([part.partition[name] for part in group])
-            yield name, f"{values}[file_index::BIGINT + 1]", "text"
+            yield Cell((name,), f"{values}[file_index::BIGINT + 1]", duckdb.sqltype("VARCHAR"))
 
 
-def _leaves(
-    name: str, sql: str, dtype: Any, source: str, depth: int = 1
-) -> Iterator[tuple[str, str, str]]:
-    if depth > size_limits.NESTING:
-        raise InputError(
-            f"{source} is nested more than {size_limits.NESTING} levels deep. Flatten it."
-        )
-    if dtype.id == "struct":
-        for inner, inner_type in dtype.children:
-            member = f"{sql}[{literal(inner)}]"
-            yield from _leaves(f"{name}.{tidy(inner)}", member, inner_type, source, depth + 1)
-    elif dtype.id == "timestamp with time zone":
-        yield name, sql, "zoned"
-    elif dtype.id == "decimal" and not dict(dtype.children)["scale"]:
-        # Warehouses export whole numbers so, and a double would round a long id.
-        yield name, sql, "integer" if dict(dtype.children)["precision"] <= 18 else "text"
-    elif dtype.id == "blob":
-        yield name, f"blob_text({sql})", "text"
-    else:
-        yield name, sql, next((k for k, ids in _KINDS.items() if dtype.id in ids.split()), "text")
-
-
-def _place(
-    cells: list[tuple[str, str, str]], columns: list[Column], sources: set[str]
-) -> dict[str, tuple[str, str]]:
+def _place(cells: list[Cell], columns: list[Column], sources: set[str]) -> dict[str, Cell]:
     """Match a run's columns with those of earlier runs by name, adding the new ones."""
-    names = {name for name, _, _ in cells}
+    names = {cell.name for cell in cells}
     exact = {column.name: column for column in columns}
     similar = {key(column.name): column for column in columns if column.name not in names}
     placed = {}
-    for name, sql, kind in cells:
-        column = exact.pop(name, None) or similar.pop(key(name), None)
+    for cell in cells:
+        column = exact.pop(cell.name, None) or similar.pop(key(cell.name), None)
         if column is None:
-            taken = any(other.name == name for other in columns)
-            column = Column(f"{name} (2)" if taken else name, f"c{len(columns)}")
+            taken = any(other.name == cell.name for other in columns)
+            column = Column(f"{cell.name} (2)" if taken else cell.name, f"c{len(columns)}")
             columns.append(column)
-        column.kinds.add(kind)
         column.sources |= sources
-        placed[column.sql] = sql, kind
+        if not cell.is_null:
+            column.cells.append(cell)
+            placed[column.sql] = cell
     return placed
 
 
-def _as_text(sql: str, kind: str) -> str:
-    return f"float_text({sql})" if kind == "float" else f"{sql}::VARCHAR"
+def _describe(column: Column, reading: Reading) -> None:
+    """Fill in what follows from all of a column's cells."""
+    column.zones = {cell.zone for cell in column.cells if cell.zone}
+    declared = {cell.declared for cell in column.cells}
+    column.declared = declared.pop() if len(declared) == 1 else None
+    nested = (cell.path for cell in column.cells if cell.structs)
+    column.path = next(nested, reading.json.paths.get(column.name, ()))
+    disagree = len({cell.kind for cell in column.cells}) > 1
+    if column.kind == "text" and (disagree or any(cell.field is None for cell in column.cells)):
+        column.spelt = "times" if reading.json.is_quoted(column.name) else "anything"
 
 
 def _select(
     group: tuple[Part, ...],
     first_rows: tuple[int, ...],
-    cells: dict[str, tuple[str, str]],
+    cells: dict[str, Cell],
     columns: list[Column],
-    nested: bool,
 ) -> str:
     staged = group[0].staged
     line, fault, skipped = ("p0", "p1", "p2") if staged else ("NULL",) * 3
     selected = [f"{line}::BIGINT AS line, {fault}::VARCHAR AS fault, {skipped}::VARCHAR AS skipped"]
     for column in columns:
-        sql, kind = cells.get(column.sql, ("NULL", column.kind))
-        if kind != column.kind == "text":
-            sql = _as_text(sql, kind)
-        cast = "" if nested and column.kind == "list" else f"::{_TYPES[column.kind]}"
-        selected.append(f"({sql}){cast} AS {column.sql}")
+        cell = cells.get(column.sql)
+        held = cell.held(column.kind) if cell else "NULL"
+        selected.append(f"({held})::{HELD_AS[column.kind]} AS {column.sql}")
+        if column.own != column.sql:
+            selected.append(f"{cell.sql if cell else 'NULL'} AS {column.own}")
+        if column.path:
+            gap = cell.gap if cell and cell.structs else _gap_of_json(column, columns, cells)
+            selected.append(f"({gap})::UTINYINT AS {column.gap}")
     return statement(
         "read_parts",
         first_rows=literal(list(first_rows)),
@@ -261,6 +258,16 @@ def _select(
         paths=_paths(group),
         positions=", ".join(f"p{i}" for i in range(len(group[0].names) + 3 * staged)),
     )
+
+
+def _gap_of_json(column: Column, columns: list[Column], cells: dict[str, Cell]) -> str:
+    """An object without a value in it counts as null."""
+    cases = []
+    for depth in range(1, len(column.path)):
+        inside = [each.sql for each in columns if each.path[:depth] == column.path[:depth]]
+        empty = [f"{cells[sql].sql} IS NULL" for sql in inside if sql in cells]
+        cases.append(f"WHEN {' AND '.join(empty) or 'true'} THEN {depth}")
+    return f"CASE {' '.join(cases)} ELSE 0 END"
 
 
 def _union(selects: list[str]) -> str:

@@ -45,8 +45,8 @@ class Part:
     staged: bool
     """Whether the reader's own columns come before those in ``names``."""
     partition: dict[str, str | None]
-    zones: dict[str, str]
-    """The zone of each column of times that has one."""
+    fields: tuple[Any, ...] | None
+    """The Arrow field of each of ``names``. None for a text file, which has no types."""
 
 
 def stage(connection: Connection, source: Any, scratch: Path, reading: Reading) -> list[Part]:
@@ -87,28 +87,35 @@ def _stage_one(
         _export_table(connection, file, stem, reading)
         parts = [_parquet(File(stem, file.name), found.partition)]
     else:
-        parts = _write_all(read_chunks(file, kind, reading), stem, file.name, found.partition)
+        chunks = read_chunks(file, kind, reading)
+        parts = _write_all(chunks, stem, file.name, found.partition, typed=kind == "arrow")
     if found.fetch:
         file.path.unlink()
     return parts
 
 
 def _write_all(
-    chunks: Iterable[pl.DataFrame], stem: Path, source: str, partition: dict[str, str | None]
+    chunks: Iterable[pl.DataFrame],
+    stem: Path,
+    source: str,
+    partition: dict[str, str | None],
+    typed: bool = True,
 ) -> list[Part]:
     return [
-        _write(chunk, stem.with_suffix(f".{index}.parquet"), source, partition)
+        _write(chunk, stem.with_suffix(f".{index}.parquet"), source, partition, typed)
         for index, chunk in enumerate(chunks)
     ]
 
 
-def _write(chunk: pl.DataFrame, path: Path, source: str, partition: dict[str, str | None]) -> Part:
+def _write(
+    chunk: pl.DataFrame, path: Path, source: str, partition: dict[str, str | None], typed: bool
+) -> Part:
     names = tuple(chunk.columns[len(OWN_COLUMNS) :])
-    zones = {c.name: z for c in chunk if (z := getattr(c.dtype, "time_zone", None))}
+    fields = tuple(chunk.clear().to_arrow().schema)[len(OWN_COLUMNS) :] if typed else None
     chunk.columns = [f"column{position}" for position in range(chunk.width)]
     with path.open("wb") as file:
         chunk.write_parquet(file, compression="lz4", statistics=False, row_group_size=122_880)
-    return Part(path, source, chunk.height, names, str(chunk.dtypes), True, partition, zones)
+    return Part(path, source, chunk.height, names, str(chunk.dtypes), True, partition, fields)
 
 
 def _parquet(file: File, partition: dict[str, str | None]) -> Part:
@@ -123,10 +130,7 @@ def _parquet(file: File, partition: dict[str, str | None]) -> Part:
             raise damaged(file, error) from error
     names = tuple(column_names(schema.names, file.name))
     layout = str([(field.name, field.type) for field in schema])
-    zones = {
-        n: z for n, t in zip(names, schema.types, strict=True) if (z := getattr(t, "tz", None))
-    }
-    return Part(file.path, file.name, rows, names, layout, False, partition, zones)
+    return Part(file.path, file.name, rows, names, layout, False, partition, tuple(schema))
 
 
 def _export_table(connection: Connection, file: File, target: Path, reading: Reading) -> None:

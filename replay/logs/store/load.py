@@ -35,7 +35,9 @@ from replay.logs.columns.clicks import Delays, Joined, clicks_of
 from replay.logs.columns.clock import ROW_NUMBERS, Clock
 from replay.logs.columns.copies import without_copied_rows
 from replay.logs.columns.counts import check_totals, counted_clicks
+from replay.logs.columns.doses import require_steps
 from replay.logs.columns.feature_table import join_features
+from replay.logs.columns.feature_types import own_types_of, stored_columns
 from replay.logs.columns.features import ChosenColumns, choose_features
 from replay.logs.columns.numbers import click_sql, number_sql
 from replay.logs.columns.pages import paging_of, report_pages, warn_of_pages
@@ -103,12 +105,12 @@ def _read(
     origin = origin_of(source, options.clicks, options.features_from, options.schedule, typed)
     if options.query is not None:
         options = replace(options, query=query_text(os.fspath(options.query)))
-    reading = Reading(options, findings, expected, nested=options.query is not None)
+    reading = Reading(options, findings, expected)
     with workbench(scratch) as connection:
         set_timezone(connection, options.timezone)
         view = "raw" if options.features_from is None else "raw_log"
         raw = open_raw(
-            connection, "raw_input" if reading.nested else view, source, scratch, reading
+            connection, view if options.query is None else "raw_input", source, scratch, reading
         )
         if not raw.rows:
             raise InputError(f"{raw.name} has a header but no rows. {remedy_for_no_rows(source)}")
@@ -146,6 +148,7 @@ def _build(raw: Raw, target: Path, scratch: Path) -> dict[str, Any] | None:
         findings.add("missing_column", "--time-format needs a time column. Name it with --time.")
     if roles.time and not clock.dated:
         warn_of_times_of_day(raw, roles.time, clock.sql)
+    require_steps(raw, roles)
     ask_about_costs(raw, roles)
     ask_about_amounts(raw, roles)
     warn_of_counts(raw, roles)
@@ -188,7 +191,7 @@ def _build(raw: Raw, target: Path, scratch: Path) -> dict[str, Any] | None:
     ids = [] if roles.impressions else [*own_id, *raw.among(ROW_IDS)]
     more |= {"row_id": f"md5_number_lower({ids[0].text})" if ids else None}
     more |= {"weight": "weight" * valid_rows.weighted, "delay": joined.delays and joined.delays.sql}
-    more |= {f"f{index}": feature.sql for index, feature in enumerate(features + chosen.aside)}
+    more |= stored_columns(features + chosen.aside)
     paging = paging_of(raw, roles, valid_rows.weighted)
     unordered = bool(id_column or schedule) or raw is not whole
     users, stored_unit = store_events(raw, roles, eligibility, more, unordered, paging, unit)
@@ -227,7 +230,7 @@ def _build(raw: Raw, target: Path, scratch: Path) -> dict[str, Any] | None:
         "ran_out": eligibility.ran_out,
         "features": {feature.name: feature.kind for feature in features},
         "aside": {column.name: column.kind for column in chosen.aside},
-        "own_types": {x.name: x.own_type for x in features + chosen.aside if x.own_type},
+        "own_types": own_types_of(raw, features + chosen.aside).to_dict(),
         "left_out": chosen.left_out,
         "weighted": valid_rows.weighted,
         "has_rewards": bool(reward),
@@ -281,16 +284,16 @@ def _what_is_hidden(
 ) -> dict[str, Any]:
     """Run the checks on the stored rows, and return what an evaluation needs to know of them."""
     raw, options = events.raw, events.raw.reading.options
-    grouped, features = check_grouping(events, roles), [each.name for each in chosen.features]
+    grouped = check_grouping(events, roles)
     if roles.propensity is None:
         return {}
-    check_unused_dates(raw, roles, features)
+    check_unused_dates(raw, roles, [each.name for each in chosen.features])
     ending = {name for name, (_, end) in schedule.items() if end < math.inf}
     gaps = find_gaps(events, roles.eligible is not None and roles.ran_out is None, ending)
     if not grouped:
         report_gaps(events, gaps, guessed=roles.propensity == "uniform")
     if not grouped and len(events.resources) > 1:
-        check_balance(events, features)
+        check_balance(events, chosen.features)
     # Dealt rows have no order, and a weighted log lacks most of what each user was shown.
     in_full = not (roles.impressions or events.weighted or (options.shuffle and not roles.time))
     # Carryover between slots or periods touches every figure, which leaves no more to find.
@@ -338,7 +341,7 @@ def _parse_rows(raw: Raw, roles: Roles, clock: Clock, reward: str, joined: bool)
         propensity=number_sql(raw, propensity) if isinstance(propensity, Column) else "1::DOUBLE",
         weight=weight,
         time=clock.sql,
-        eligible=eligible_sql(roles),
+        eligible=eligible_sql(raw, roles),
     )
     require_few_resources(raw, resources)
 

@@ -1,10 +1,11 @@
 """A loaded, checked log, and streaming its rows."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -14,6 +15,7 @@ from replay.logs.checks.hidden import Carryover, Gaps, StoredUnit
 from replay.logs.database import Connection, connect, fetch, literal, statement
 from replay.logs.names import suggestion
 from replay.logs.store.released import current_description
+from replay.logs.values import Kind, OwnTypes, in_type, view_sql, viewed
 from replay.utils.errors import InputError
 from replay.utils.findings import Finding
 from replay.utils.phrases import shown
@@ -36,7 +38,7 @@ class Batch:
     source_row: np.ndarray
     """int64 positions in the input, from 0, before sorting and dropping."""
     features: pl.DataFrame
-    """Float64 or String columns, with null for missing values."""
+    """Θ's view: Float64 or String columns, with null for missing values."""
     reward: np.ndarray | None = None
     """float64. None where the reward is the click."""
     user: np.ndarray | None = None
@@ -47,6 +49,13 @@ class Batch:
     """uint8: the row's place on its page, from 0. None without pages."""
     unit: np.ndarray | None = None
     """int32, from 0. None where rows, or pages, are independent."""
+    own: Callable[[], pl.DataFrame] | None = None
+    """Makes ``table``. None where the view is all there is, as in a simulation."""
+
+    @property
+    def table(self) -> pl.DataFrame:
+        """The features as the user's own table has them."""
+        return self.own() if self.own else self.features
 
 
 class Log:
@@ -68,10 +77,12 @@ class Log:
         self.sources: tuple[str, ...] = tuple(stored["sources"])
         self.options: dict[str, Any] = stored["options"]
         self.resources: tuple[str, ...] = tuple(stored["resources"])
-        self.features: dict[str, Literal["number", "text"]] = stored["features"]
-        self.aside: dict[str, Literal["number", "text"]] = stored.get("aside", {})
+        self.features: dict[str, Kind] = stored["features"]
+        self.aside: dict[str, Kind] = stored.get("aside", {})
         """Columns that policies may read, though they are no features."""
-        self.own_types: dict[str, str] = stored.get("own_types", {})
+        self._kinds = self.features | self.aside
+        self._place = {name: index for index, name in enumerate(self._kinds)}
+        self.own_types = OwnTypes.from_dict(stored["own_types"])
         self.left_out: dict[str, str] = stored.get("left_out", {})
         """Why each other column is no feature."""
         self.origin: dict[str, Any] = stored.get("origin", {})
@@ -133,10 +144,12 @@ class Log:
         size: int = 1_000_000,
     ) -> Iterator[Batch]:
         """Rows [start, stop) in time order. Every batch but the last has ``size`` rows."""
-        stored = {name: f"f{index}" for index, name in enumerate(self.features | self.aside)}
         for name in features:
-            if name not in stored:
-                raise InputError(f"The log has no feature {shown(name)}.{suggestion(name, stored)}")
+            if name not in self._kinds:
+                hint = suggestion(name, self._kinds)
+                raise InputError(f"The log has no feature {shown(name)}.{hint}")
+        stored = {name: f"f{self._place[name]}" for name in features}
+        gaps = {x: f"gap{self._place[x]}" for x in features if x in self.own_types.paths}
         columns = ["resource", "click", "propensity", "source_row"]
         optional = {"weight": self.weighted, "pattern": self.eligibility is not None}
         optional |= {"reward": self.has_rewards, "user_number": bool(self.rows_per_user)}
@@ -147,13 +160,14 @@ class Log:
         for first in range(start, stop, size):
             last = min(first + size, stop)
             with self.cursor() as cursor:
-                selected = columns + [stored[name] for name in features]
+                selected = [*columns, *stored.values(), *gaps.values()]
                 frame = fetch(cursor, "events", selected, first, last)
                 if self.estimated:
                     estimates = fetch(cursor, "estimates", ["propensity"], first, last)
                     frame = frame.with_columns(estimates)
             arrays = {name: frame[name].to_numpy(writable=True) for name in columns}
-            requested = {name: frame[stored[name]] for name in features}
+            values = {name: frame[column] for name, column in stored.items()}
+            view = {name: self._viewed(name, each) for name, each in values.items()}
             yield Batch(
                 arrays["resource"],
                 arrays["click"],
@@ -161,13 +175,32 @@ class Log:
                 arrays.get("weight"),
                 arrays.get("pattern"),
                 arrays["source_row"],
-                pl.DataFrame(requested or None, height=frame.height),
+                pl.DataFrame(view or None, height=frame.height),
                 arrays.get("reward"),
                 arrays.get("user_number"),
                 arrays.get("paid"),
                 arrays.get("slot"),
                 arrays[self.unit.column] if self.unit else None,
+                partial(
+                    self.own_types.table,
+                    pl.DataFrame(values or None, height=frame.height),
+                    {name: frame[column] for name, column in gaps.items()},
+                ),
             )
+
+    def _viewed(self, name: str, stored: pl.Series) -> pl.Series:
+        dtype = self.own_types.dtypes[name]
+        return viewed(in_type(stored, dtype) if dtype.is_temporal() else stored, self._kinds[name])
+
+    def distinct(self, name: str) -> pl.Series:
+        """The different values that a feature has, as they are stored."""
+        with self.cursor() as cursor:
+            found = cursor.sql(f"SELECT DISTINCT f{self._place[name]} FROM events ORDER BY 1")
+            return pl.DataFrame(found).to_series()
+
+    def view_sql(self, name: str) -> str:
+        """SQL over ``events`` for Θ's view of a feature."""
+        return view_sql(f"f{self._place[name]}", self._kinds[name])
 
     def time_slots(self, start: int) -> np.ndarray:
         """The rows from ``start`` on at which a new period of some calendar could start."""

@@ -2,11 +2,17 @@
 
 from typing import Any
 
+from replay.logs.values import OwnTypes
 from replay.utils.findings import DECLARED
+from replay.utils.phrases import listed
 
 _UNCHECKED = (
     "An earlier version loaded this log, so it was not checked for all that is checked today. Run "
     "`replay fit-theta` on it again for that."
+)
+_LOST_TYPES = (
+    "That version stored {} as floats or trimmed text, so a rule or a model may see other values "
+    "than your table has, such as 2.1 for '2.10'. Loading the log again mends that too."
 )
 # Up to format 3 these left the stored rows wrong, and only warned.
 _UNSOUND = {
@@ -22,14 +28,17 @@ _UNSOUND = {
 
 
 def current_description(stored: dict[str, Any]) -> dict[str, Any]:
-    """Format 4 adds the unit, and each finding's consequence."""
+    """Format 4 adds the unit, each finding's consequence, and each feature's own type."""
     if "unit" in stored:
         return stored
     rows = stored.get("rows_per_user")
+    kinds = stored["features"] | stored.get("aside", {})
+    lost = [_LOST_TYPES.format(listed(kinds))] if kinds else []
     return stored | {
+        "own_types": OwnTypes.of_format_3(kinds, stored.get("own_types", {})).to_dict(),
         "unit": rows and {"name": "user", "column": "user_number", "rows": rows},
         "warnings": [_with_consequence(**warning) for warning in stored["warnings"]],
-        "notes": [*stored["notes"], _UNCHECKED],
+        "notes": [*stored["notes"], _UNCHECKED, *lost],
     }
 
 

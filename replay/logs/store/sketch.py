@@ -69,5 +69,5 @@ def _rows(log: Log, features: Sequence[str]) -> str:
         time="time" if log.dated else "NULL",
         id="(row_id >> 16)::BIGINT" if log.has_ids else "NULL",
         resources=literal(list(log.resources)),
-        features="".join(f", f{list(log.features).index(name)}" for name in features),
+        features="".join(f", {log.view_sql(name)}" for name in features),
     )
