@@ -61,14 +61,6 @@ class RuleSet:
     resources: Sequence[str]
     default: str | None
 
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "RuleSet":
-        leaves = [
-            Leaf(**leaf | {"path": [(Condition(**each), met) for each, met in leaf["path"]]})
-            for leaf in stored["leaves"]
-        ]
-        return cls(leaves, stored["resources"], stored["default"])
-
     @property
     def features(self) -> list[str]:
         return sorted({each.feature for leaf in self.leaves for each, _ in leaf.path})

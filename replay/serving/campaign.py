@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import cached_property
 from typing import Any
@@ -13,14 +13,13 @@ import numpy as np
 from replay.logs.budgets.terms import Budgets
 from replay.logs.calendars import Times, offset_minutes
 from replay.serving.discretion import number_or_type
-from replay.theta.model import Theta, from_json, to_json
+from replay.theta.model import Theta
 from replay.utils.errors import InputError
-from ulwe import Limit, Problem
+from ulwe import Problem
 
 _EPOCH, _TICK = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
 _QUARTER_HOUR = 900_000_000
 _DAY = 96 * _QUARTER_HOUR
-_ARRAYS = ("revenue", "capacity", "impressions", "offer_cost", "click_cost")
 
 #: The number of the current hour, day, week and month, for those that a limit goes by.
 Periods = dict[str | None, int]
@@ -45,14 +44,22 @@ def instant(time: datetime | None, zone: str) -> int:
 
 
 @dataclass(frozen=True)
+class EarlierCosts:
+    """Each resource's costs before a change of budgets, which came after ``until`` decisions."""
+
+    offer_cost: list[float]
+    click_cost: list[float]
+    until: int
+
+
+@dataclass(frozen=True)
 class Campaign:
     """Times and durations are in microseconds. ``horizon`` arrivals are expected, evenly over the
     ``duration`` from ``start``.
 
     Attributes:
         wait_is_given: Whether the user has said that no click comes after the ``wait``.
-        earlier: For each change of budgets, how many decisions had been made, and the
-            ``offer_cost`` and ``click_cost`` that held until then.
+        earlier: One for each change of budgets.
     """
 
     theta: Theta
@@ -64,38 +71,22 @@ class Campaign:
     wait: int
     explore: float
     seed: int
-    wait_is_given: bool = True
-    earlier: list[dict[str, Any]] = field(default_factory=list)
+    wait_is_given: bool
+    earlier: tuple[EarlierCosts, ...] = ()
 
     def under(self, budgets: Budgets, decisions: int) -> "Campaign":
         """With other budgets, once so many decisions have been made."""
-        costs = {name: getattr(self.problem, name).tolist() for name in _ARRAYS[3:]}
-        return replace(self, budgets=budgets, earlier=[*self.earlier, costs | {"until": decisions}])
+        problem = self.problem
+        costs = EarlierCosts(problem.offer_cost.tolist(), problem.click_cost.tolist(), decisions)
+        return replace(self, budgets=budgets, earlier=(*self.earlier, costs))
 
     @cached_property
     def prices(self) -> tuple[list[int], list[list[tuple[float, float]]]]:
         """The first decision under each of the budgets so far, and each resource's two costs."""
-        now = {name: getattr(self.problem, name).tolist() for name in _ARRAYS[3:]}
-        costs = [
-            [*zip(x["offer_cost"], x["click_cost"], strict=True)] for x in (*self.earlier, now)
-        ]
-        return [0, *(each["until"] for each in self.earlier)], costs
-
-    def to_dict(self) -> dict[str, Any]:
-        budgets = {name: getattr(self.budgets, name).tolist() for name in _ARRAYS}
-        budgets |= {"limits": [*map(asdict, self.budgets.limits)], "default": self.budgets.default}
-        budgets |= {"caps": [*map(asdict, self.budgets.caps)]}
-        plain = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        return plain | {"theta": to_json(self.theta), "budgets": budgets}
-
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any], source: str) -> "Campaign":
-        terms = stored["budgets"] | {name: np.array(stored["budgets"][name]) for name in _ARRAYS}
-        lists = {k: tuple(Limit(**each) for each in terms.get(k, ())) for k in ("limits", "caps")}
-        budgets = Budgets(**terms | lists)
-        plain = cls.__dataclass_fields__.keys() - {"theta", "budgets"}
-        rest = {name: value for name, value in stored.items() if name in plain}
-        return cls(from_json(stored["theta"], source), budgets, **rest)
+        lists = [(each.offer_cost, each.click_cost) for each in self.earlier]
+        lists.append((self.problem.offer_cost.tolist(), self.problem.click_cost.tolist()))
+        costs = [list(zip(offers, clicks, strict=True)) for offers, clicks in lists]
+        return [0, *(each.until for each in self.earlier)], costs
 
     @cached_property
     def problem(self) -> Problem:

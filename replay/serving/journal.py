@@ -70,8 +70,9 @@ class Journal:
         if has_caps:
             self._run("CREATE INDEX IF NOT EXISTS by_user ON decisions (user, time, resource)")
 
-    def setup(self) -> dict[str, Any]:
-        return json.loads(self._run("SELECT json FROM setup")[0][0])
+    def setup(self) -> str:
+        """As JSON."""
+        return self._run("SELECT json FROM setup")[0][0]
 
     def add(self, event: Choice | Outcome) -> None:
         if isinstance(event, Outcome):

@@ -158,9 +158,7 @@ class Run:
         asked = self.ask(event, json.loads(event.features), event.ran_out or ())
         choice = self.decided(asked, event.resource, event.propensity, bool(event.may_skip))
         self.offer(choice, asked)
-        # A state of format 1 did not keep what had run out. It never had other budgets.
-        ran_out = event.ran_out if self.campaign.earlier else choice.ran_out
-        return choice._replace(ran_out=[k for k in ran_out or () if k != event.resource] or None)
+        return choice._replace(ran_out=event.ran_out)
 
     def sale(self, number: int, time: int, resource: int, rate: float) -> Sale:
         starts, prices = self.campaign.prices

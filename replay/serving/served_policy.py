@@ -1,7 +1,5 @@
 """The policy that a server was given, and what a file may keep of it."""
 
-import json
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,6 +9,8 @@ from replay.policies.rules import RuleSet
 from replay.report.results import PolicyResult
 from replay.serving.campaign import Campaign
 from replay.serving.one_by_one import OneByOne
+from replay.serving.released import migrated_policy
+from replay.serving.stored_setup import Setup
 from replay.utils.errors import InputError
 from replay.utils.files import PathLike
 
@@ -22,23 +22,18 @@ class ServedPolicy:
         policy = policy._policy or policy.name if isinstance(policy, PolicyResult) else policy
         (entry,) = entries_of([policy])
         self._named = entry.resolve()
-        self.stored: dict[str, Any] = {"policy": policy if isinstance(policy, str) else None}
-        self.stored |= {"rules": asdict(policy)} if isinstance(policy, RuleSet) else {}
+        self.stored = policy if isinstance(policy, str | RuleSet) else None
 
     @classmethod
-    def stored_in(cls, setup: dict[str, Any], given: Any, path: PathLike) -> "ServedPolicy":
+    def stored_in(cls, setup: Setup, given: Any, path: PathLike) -> "ServedPolicy":
         """The ``given`` policy, or else the file's own."""
-        if given is None:
-            given = RuleSet.from_dict(setup["rules"]) if "rules" in setup else setup.get("policy")
-            if not isinstance(given, RuleSet) and not Entry("", given).is_self_contained:
-                raise InputError(f"{path} was saved with a policy of your own. Pass it as policy=.")
-        return cls(given)
-
-    def is_stored_in(self, setup: dict[str, Any]) -> bool:
-        return all(
-            json.dumps(self.stored.get(part)) == json.dumps(setup.get(part))
-            for part in ("policy", "rules")
-        )
+        if given is not None:
+            return cls(given)
+        if isinstance(setup.policy, RuleSet):
+            return cls(setup.policy)
+        if setup.policy is None or not Entry("", setup.policy).is_self_contained:
+            raise InputError(f"{path} was saved with a policy of your own. Pass it as policy=.")
+        return cls(migrated_policy(setup.policy, path))
 
     def started(self, campaign: Campaign) -> Any:
         """A fresh policy with the three methods."""

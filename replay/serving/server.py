@@ -34,6 +34,7 @@ from replay.serving.served_policy import ServedPolicy
 from replay.serving.setting_up import checked_budgets, checked_duration, require_no_limits
 from replay.serving.snapshots import resume_from_snapshot, take_snapshot
 from replay.serving.state_file import read_state, write_state
+from replay.serving.stored_setup import Setup, journal_setup
 from replay.serving.turns import Turns
 from replay.theta.model import Theta
 from replay.utils.arguments import Duration, Policy, Source
@@ -383,12 +384,12 @@ class Server:
         """
         server, journal = cls.__new__(cls), Journal(path, exists=True)
         with _undoing(journal, path):
-            setup = journal.setup()
+            setup = journal_setup(journal.setup(), path)
             served = ServedPolicy.stored_in(setup, policy, path)
-            server._set_up(served, Campaign.from_dict(setup["campaign"], str(path)), journal)
+            server._set_up(served, setup.campaign, journal)
             resume_from_snapshot(server._run, journal)
             server._catch_up()
-            if not served.is_stored_in(setup):
+            if not setup.has_policy(served.stored):
                 server._write_setup(server._run.campaign)
         return server
 
@@ -419,10 +420,11 @@ class Server:
             >>> replay.Server.load("server.state", journal="again.db").left["cashback"]
             899.0
         """
-        (setup, events), server = read_state(path), cls.__new__(cls)
+        server = cls.__new__(cls)
         with _undoing(None, path):
+            setup, events = read_state(path)
             served = ServedPolicy.stored_in(setup, policy, path)
-            server._begin(served, Campaign.from_dict(setup["campaign"], str(path)), journal, events)
+            server._begin(served, setup.campaign, journal, events)
         return server
 
     def _begin(
@@ -459,7 +461,7 @@ class Server:
         return Run(self._policy.started(campaign), campaign, look_up)
 
     def _setup(self, campaign: Campaign) -> dict[str, Any]:
-        return {"campaign": campaign.to_dict(), **self._policy.stored}
+        return Setup(campaign, self._policy.stored).to_dict()
 
     def _write_setup(self, campaign: Campaign) -> None:
         with self._journal.together():

@@ -9,13 +9,25 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import msgspec
+
 from replay.serving.events import Choice, Outcome
 from replay.serving.journal import in_order
+from replay.serving.released import with_what_ran_out
+from replay.serving.stored_setup import Setup
+from replay.utils.documents import (
+    Count,
+    Finite,
+    Flaw,
+    Share,
+    Whole,
+    converted,
+    format_of,
+    json_object,
+)
 from replay.utils.errors import InputError
 from replay.utils.files import PathLike, replacing
 
-# Format 2 adds what had run out, costs, caps, and earlier budgets. Format 3 says whether the
-# user gave the wait.
 FORMAT, _KIND = 3, "replay-server"
 _OF_CHOICE = (
     "time",
@@ -29,6 +41,28 @@ _OF_CHOICE = (
 )
 
 
+class _Row(msgspec.Struct):
+    """A ``Choice``, and what was told of it. Its click was the ``told_as``-th thing to be told,
+    after ``told_after`` decisions, and so with its cost. -1 stands for not yet. The fields with
+    defaults came with format 2."""
+
+    time: Whole
+    features: str
+    eligible: list[Count] | None
+    user: str | None
+    resource: Whole
+    propensity: Share
+    may_skip: bool
+    click: bool
+    reward: Finite
+    told_after: Whole
+    told_as: Whole
+    ran_out: list[Count] | None = None
+    cost: Finite | None = None
+    paid_after: Whole | None = None
+    paid_as: Whole = -1
+
+
 def write_state(
     path: PathLike, setup: dict[str, Any], parts: Iterable[tuple[list[Choice], list[Outcome]]]
 ) -> None:
@@ -38,7 +72,6 @@ def write_state(
 
     whole, real, text, flag = pa.int64(), pa.float64(), pa.string(), pa.bool_()
     types = [whole, text, pa.list_(whole), text, whole, real, flag, pa.list_(whole)]
-    # A click was the told_as-th thing to be told, after told_after decisions. So with a cost.
     told = {"click": flag, "reward": real, "told_after": whole, "told_as": whole}
     told |= {"cost": real, "paid_after": whole, "paid_as": whole}
     fields = dict(zip(_OF_CHOICE, types, strict=True)) | told
@@ -67,36 +100,53 @@ def _rows(choices: Sequence[Choice], outcomes: Sequence[Outcome]) -> list[dict[s
     return list(rows.values())
 
 
-def read_state(path: PathLike) -> tuple[dict[str, Any], list[Choice | Outcome]]:
+def read_state(path: PathLike) -> tuple[Setup, list[Choice | Outcome]]:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     try:
         file = pq.ParquetFile(path)
-        setup = json.loads(file.metadata.metadata[_KIND.encode()])
-        if (version := setup.pop("format")) <= FORMAT:
-            rows = (row for batch in file.iter_batches() for row in batch.to_pylist())
-            return setup, _events(rows)
+        stored = json_object(file.metadata.metadata[_KIND.encode()])
+        version = format_of(stored, FORMAT, path)
+        setup = Setup.from_dict(stored, path)
+        if version > 1 and (lacking := set(_Row.__struct_fields__) - set(file.schema_arrow.names)):
+            raise Flaw("", f"lacks the column `{min(lacking)}`")
+        rows = (row for batch in file.iter_batches() for row in batch.to_pylist())
+        events = _events(rows, len(setup.campaign.theta.resources))
     except FileNotFoundError:
         raise InputError(f"{path}: no such file. Name one that Server.save wrote.") from None
-    except (OSError, KeyError, TypeError, ValueError, pa.ArrowException) as error:
+    except Flaw as flaw:
+        raise InputError(
+            f"{path} is not a whole file from Server.save: {flaw}. Load another copy, or go on "
+            "from the server's journal with Server.open."
+        ) from None
+    except (OSError, KeyError, TypeError, pa.ArrowException) as error:
         raise InputError(
             f"{path} is not a whole file from Server.save. For a journal, use Server.open."
         ) from error
-    raise InputError(
-        f"{path} has format {version}, and this version reads up to {FORMAT}. Upgrade ulwe-replay."
-    )
+    return setup, with_what_ran_out(events, setup.campaign) if version == 1 else events
 
 
-def _events(rows: Iterable[dict[str, Any]]) -> list[Choice | Outcome]:
+def _events(rows: Iterable[dict[str, Any]], resources: int) -> list[Choice | Outcome]:
     choices, outcomes = [], dict[int, Outcome]()
-    for number, row in enumerate(rows):
-        choices.append(Choice(number, **{name: row[name] for name in _OF_CHOICE if name in row}))
-        if (told := row["told_as"]) >= 0:
-            outcomes[told] = Outcome(
-                told, row["told_after"], number, row["click"], row["reward"], None
-            )
-        if (paid := row.get("paid_as", -1)) >= 0:
-            alone = Outcome(paid, row["paid_after"], number, None, None, None)
-            outcomes[paid] = outcomes.get(paid, alone)._replace(cost=row["cost"])
+    for number, stored in enumerate(rows):
+        row = _checked_row(stored, f"rows[{number}]", resources)
+        choices.append(Choice(number, **{name: getattr(row, name) for name in _OF_CHOICE}))
+        if row.told_as >= 0:
+            told = Outcome(row.told_as, row.told_after, number, row.click, row.reward, None)
+            outcomes[row.told_as] = told
+        if row.paid_as >= 0:
+            if row.paid_after is None or row.cost is None:
+                raise Flaw(f"rows[{number}]", "has `paid_as`, but lacks `paid_after` or `cost`")
+            alone = Outcome(row.paid_as, row.paid_after, number, None, None, None)
+            outcomes[row.paid_as] = outcomes.get(row.paid_as, alone)._replace(cost=row.cost)
     return in_order(choices, sorted(outcomes.values()))
+
+
+def _checked_row(stored: dict[str, Any], where: str, resources: int) -> _Row:
+    row = converted(stored, _Row, where)
+    named = {"resource": [row.resource], "eligible": row.eligible, "ran_out": row.ran_out}
+    for name, indices in named.items():
+        if not all(-1 <= index < resources for index in indices or ()):
+            raise Flaw(f"{where}.{name}", f"names a resource that is not among Θ's {resources}")
+    return row

@@ -1,78 +1,129 @@
-"""Reading Θ's file, in each format that has been released."""
+"""The parts of Θ's file, with the type and the range of each."""
 
-import json
-from typing import Any
+from typing import Annotated, Any, Literal
 
-import numpy as np
+import msgspec
+from msgspec import Meta
 
-from replay.theta.released import ReleasedTerms
-from replay.theta.row_model import StoredModel
-from replay.theta.validation import check_content, encoder_of
-from replay.utils.errors import InputError, Notice
-from replay.utils.schema import Anything, Flaw, Number, Parts, Text
-from replay.utils.shrinkage import Means
+from replay.logs import size_limits
+from replay.theta.fit_options import MAX_CANDIDATES, MAX_DEGREE, MAX_TYPES
+from replay.utils.documents import Count, Finite, Positive, Share, Whole
 
 FORMAT = 4
-# The parts that each format added. A file from before that has them as null.
-_ADDED = {2: ("rewards",), 3: ("model", "costs"), 4: ("delays",)}
 KIND = "replay-theta"
-_HEADER = Parts({"kind": Text((KIND,)), "format": Number(1, whole=True)}, others=Anything())
+
+# JSON can spell half of a character, which cannot be printed or stored.
+Text = Annotated[str, Meta(pattern=r"^[^\ud800-\udfff]*$")]
+#: A feature's value. None is a missing one.
+Level = Text | Finite | None
+# A log's rewards are within 1e50. These bounds are far beyond that, and can still be squared.
+Amount = Annotated[float, Meta(ge=-1e100, le=1e100)]
+Size = Annotated[float, Meta(ge=0, le=1e100)]
+Weight = Annotated[float, Meta(ge=-1e6, le=1e6)]
+Deviation = Annotated[float, Meta(ge=1e-12, le=1e6)]
+Rates = Annotated[list[Share], Meta(min_length=1, max_length=MAX_CANDIDATES)]
+Family = Annotated[tuple[Count, ...], Meta(max_length=MAX_DEGREE)]
 
 
-def read_fields(text: str, source: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The fields of the ``Theta`` in ``text`` but for its types, and the fields of its ``Types``.
-    ``source`` says where ``text`` came from, for messages."""
-    stored = _checked(text, source)
-    encoder, terms = encoder_of(stored), stored["encoder"]
-    if stored["model"] is not None:
-        terms = StoredModel.from_dict(stored["model"], encoder)
-    else:
-        terms = ReleasedTerms(terms["terms"], terms["centre"], stored["coefficients"])
-    rewards, costs, delays = stored["rewards"], stored.get("costs"), stored["delays"]
-    fields = {
-        "resources": tuple(stored["resources"]),
-        "candidates": np.array(stored["candidates"], float),
-        "shares": np.array(stored["shares"], float),
-        "warnings": tuple(Notice(**warning) for warning in stored["warnings"]),
-        "_encoder": encoder,
-        "_terms": terms,
-        "_summary": stored["summary"],
-        "_rewards": rewards and Means(*(np.array(rewards[name], float) for name in Means._fields)),
-        "_costs": None if costs is None else np.array(costs, float),
-        "_delays": None if delays is None else np.array(delays, np.int64),
-    }
-    return fields, stored["types"] | {"slopes": np.array(stored["types"]["slopes"], float)}
+class Part(msgspec.Struct, forbid_unknown_fields=True):
+    """A field that is misspelt is refused, and not taken for one that is absent."""
 
 
-def _migrated(stored: dict[str, Any]) -> dict[str, Any]:
-    lacking = (
-        part for version, parts in _ADDED.items() if version > stored["format"] for part in parts
-    )
-    return stored | dict.fromkeys(lacking) | {"format": FORMAT}
+class FeaturePart(Part):
+    name: Text
+    kind: Literal["text", "number"]
+    levels: list[Level]
+    scale: Annotated[list[Finite], Meta(min_length=4, max_length=4)] | None = None
+    open_ended: bool = False
 
 
-def _checked(text: str, source: str) -> dict[str, Any]:
-    def damaged(reason: object) -> InputError:
-        return InputError(
-            f"{source} is not a whole Θ file: {reason}. Mend that, or write a new one with "
-            "`replay fit-theta LOG --output FILE`."
-        )
+class EncoderPart(Part):
+    features: list[FeaturePart]
 
-    try:
-        stored = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise damaged(f"it cannot be read as JSON ({error})") from None
-    if not isinstance(stored, dict):
-        raise damaged("it holds no JSON object")
-    try:
-        _HEADER.check(stored, "", {})
-        if stored["format"] > FORMAT:
-            raise InputError(
-                f"{source} has Θ format {stored['format']}, and this version reads up to {FORMAT}. "
-                "Upgrade ulwe-replay, or fit Θ again."
-            )
-        stored = _migrated(stored)
-        check_content(stored)
-    except Flaw as flaw:
-        raise damaged(flaw) from None
-    return stored
+
+class TypesPart(Part):
+    names: Annotated[list[Text], Meta(min_length=1, max_length=MAX_TYPES)]
+    combinations: list[list[Level]] | None
+    slopes: list[list[Amount]]
+    offsets: list[Amount]
+
+
+class BasisPart(msgspec.Struct):
+    """The fields of ``model`` that say what the terms are."""
+
+    families: list[Family]
+    rotation: list[list[Weight]]
+    centres: list[Weight]
+    squares: list[Annotated[float, Meta(ge=0, le=1e12)]]
+
+
+class WeightsPart(Part):
+    """The other fields of ``model``. A Θ that knows click rates only by type has none of them."""
+
+    shared: list[Weight]
+    own: list[list[Weight]]
+    deviations: list[list[Deviation]]
+    roots: list[list[Weight]]
+    prior: list[list[Deviation]]
+
+
+class RewardsPart(Part):
+    """Each pair is without a click, and with one."""
+
+    means: list[list[tuple[Amount, Amount]]]
+    errors: list[list[tuple[Size, Size]]]
+    spread: list[tuple[Size, Size]]
+
+
+class CalibrationBand(Part):
+    share: Finite
+    predicted: Finite
+    observed: Finite
+
+
+class MeanRates(Part):
+    observed: Finite
+    fit: Finite
+    candidates: Finite
+
+
+class SummaryPart(msgspec.Struct):
+    """The fields that are read. Any others are kept as they are."""
+
+    rows: Positive
+    rows_fitted: Count
+    clicks: Count
+    degree: Count
+    terms: Count
+    fingerprint: Text
+    strength: Size
+    log_loss: Size
+    constant_log_loss: Size
+    calibration: list[CalibrationBand]
+    resource_rows: list[Count]
+    resource_clicks: list[Count]
+    mean_rates: MeanRates | None = None
+    sketch: list[tuple[Finite | None, Whole | None, Text]] = msgspec.field(default_factory=list)
+    own_types: dict[Text, Text] = msgspec.field(default_factory=dict)
+    schema: Text = ""
+
+
+class WarningPart(Part):
+    code: Text
+    message: Text
+
+
+class ThetaFile(msgspec.Struct):
+    """Lists go by type, then by resource. ``model`` is a ``BasisPart`` with a ``WeightsPart``."""
+
+    resources: Annotated[list[Text], Meta(min_length=1, max_length=size_limits.RESOURCES)]
+    encoder: EncoderPart
+    types: TypesPart
+    shares: list[Share]
+    candidates: list[list[Rates]]
+    model: dict[str, Any]
+    summary: SummaryPart
+    warnings: list[WarningPart]
+    rewards: RewardsPart | None
+    costs: list[list[tuple[Size, Size]]] | None
+    delays: list[list[Annotated[int, Meta(ge=0, le=10**15)]]] | None

@@ -20,7 +20,7 @@ from replay.theta.history import History, read_history
 from replay.theta.holdout import scoring_weights
 from replay.theta.model import Theta
 from replay.theta.reward_sizes import costs_by_type, profit_slopes, rewards_by_type
-from replay.theta.row_model import StoredModel
+from replay.theta.row_model import Weights, row_scores
 from replay.utils import defaults
 from replay.utils.errors import InputError, Notice
 from replay.utils.phrases import listed
@@ -51,8 +51,7 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
     contexts, blank = basis.contexts(encoded), Model.blank(basis.polynomial, resources)
     model, held_out, rows_fitted = fit_clicks(history, contexts, blank, rng)
 
-    stored = StoredModel.of(basis, model)
-    scores, tastes = partial(stored.scores, encoder), model.weights
+    scores, tastes = partial(row_scores, encoder, basis), model.weights
     tastes += profit_slopes(history, contexts, blank)
     types = derive_types(history, encoder, scores, tastes, int(clicks.sum()), options.types, rng)
     membership = types.assign(history.features, scores, len(history))
@@ -80,7 +79,8 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
         warnings=_thin_history(log.resources, clicks),
         _encoder=encoder,
         _types=types,
-        _terms=stored,
+        _basis=basis,
+        _weights=Weights.of(model),
         _summary=summary,
         _rewards=rewards_by_type(history, membership, resources),
         _costs=costs_by_type(history, membership, resources),

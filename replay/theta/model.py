@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from replay.features.basis import Basis
 from replay.features.encoder import Encoder, Feature
 from replay.logs.store.stream import Rows
 from replay.theta.display import sections
-from replay.theta.file_format import FORMAT, KIND, read_fields
+from replay.theta.file_format import FORMAT, KIND
 from replay.theta.fingerprint import fingerprint
-from replay.theta.released import ReleasedTerms
-from replay.theta.row_model import StoredModel
-from replay.theta.validation import check_content
+from replay.theta.released import migrated
+from replay.theta.row_model import Weights, model_part, row_scores
+from replay.theta.validation import checked
 from replay.utils.attribute_docs import lists_attributes
 from replay.utils.blocks import Alert, as_html, as_text
+from replay.utils.documents import Flaw, format_of, json_object
 from replay.utils.errors import InputError, Notice
 from replay.utils.files import PathLike, read_text, write_text
-from replay.utils.schema import Flaw
 from replay.utils.shrinkage import Means
 from ulwe.beliefs.model import Model
 
@@ -96,7 +97,8 @@ class Theta:
     """What was doubtful about the fit."""
     _encoder: Encoder
     _types: Types
-    _terms: StoredModel | ReleasedTerms
+    _basis: Basis
+    _weights: Weights | None
     _summary: dict[str, Any]
     _rewards: Means | None = None
     _costs: np.ndarray | None = None
@@ -104,7 +106,7 @@ class Theta:
 
     def __post_init__(self) -> None:
         try:
-            check_content(self._content())
+            checked(self.to_dict())
         except Flaw as flaw:
             raise InputError(
                 f"This Θ's parts do not fit together: {flaw}. Mend that, or fit Θ again."
@@ -149,7 +151,8 @@ class Theta:
         """
         self.require_features(customers.columns, "the table")
         frame = self._encoder.conform(customers)
-        return self._types.assign(frame, partial(self._terms.scores, self._encoder), len(customers))
+        scores = partial(row_scores, self._encoder, self._basis)
+        return self._types.assign(frame, scores, len(customers))
 
     @property
     def kinds(self) -> dict[str, str]:
@@ -170,24 +173,24 @@ class Theta:
 
     def contexts(self, customers: pl.DataFrame) -> np.ndarray:
         """Each row as the model of ``model_for`` reads it."""
-        assert isinstance(self._terms, StoredModel)
-        return self._terms.basis.contexts(self._encode(customers))
+        return self._basis.contexts(self._encode(customers))
 
     def _encode(self, customers: pl.DataFrame) -> np.ndarray:
         return self._encoder.encode(self._encoder.conform(customers))
 
     def encoder_for(self, features: Mapping[str, str]) -> Encoder | None:
-        """Θ's own encoder, if it covers a log with these kinds of features."""
-        fits = isinstance(self._terms, StoredModel) and self.kinds == dict(features)
+        """Θ's own encoder, if it was made for a model of each row and covers a log with these kinds
+        of features."""
+        fits = self._weights is not None and self.kinds == dict(features)
         return self._encoder if fits else None
 
     def model_for(self, resources: Sequence[str]) -> Model | None:
         """The model of each row's click rates, in the order of ``resources``. None where the types
         say everything, and for a Θ that was fitted without one."""
         exact = self._types.combinations is not None or not self.features
-        if exact or not isinstance(self._terms, StoredModel):
+        if exact or self._weights is None:
             return None
-        return self._terms.model().of_resources(self._places_of(resources))
+        return self._weights.model(self._basis.polynomial).of_resources(self._places_of(resources))
 
     def _places_of(self, resources: Sequence[str]) -> list[int]:
         return [self.resources.index(name) if name in self.resources else -1 for name in resources]
@@ -294,11 +297,7 @@ class Theta:
             >>> theta.to_dict()["summary"]["rows"]
             10000
         """
-        return _as_lists(self._content())
-
-    def _content(self) -> dict[str, Any]:
-        """As ``to_dict``, but with its arrays as they are."""
-        content: dict[str, Any] = {
+        content = {
             "kind": KIND,
             "format": FORMAT,
             "summary": self._summary,
@@ -311,11 +310,9 @@ class Theta:
             "rewards": self._rewards and self._rewards._asdict(),
             "costs": self._costs,
             "delays": self._delays,
+            "model": model_part(self._basis, self._weights),
         }
-        if isinstance(self._terms, StoredModel):
-            return content | {"model": self._terms.to_dict()}
-        content["encoder"] |= {"terms": self._terms.terms, "centre": self._terms.centre}
-        return content | {"model": None, "coefficients": self._terms.coefficients}
+        return _as_lists(content)
 
     def save(self, path: PathLike) -> None:
         """Write Θ as JSON, for ``Theta.load``, ``evaluate(theta=...)`` or a ``Server``.
@@ -358,8 +355,34 @@ def to_json(theta: Theta) -> str:
 
 def from_json(text: str, source: str) -> Theta:
     """``source`` says where ``text`` came from, for messages."""
-    fields, types = read_fields(text, source)
-    return Theta(**fields, _types=Types(**types))
+    try:
+        content = json_object(text)
+        if content.get("kind") != KIND:
+            raise Flaw("kind", f"is not {KIND!r}")
+        content = migrated(content, format_of(content, FORMAT, source))
+        file, encoder, basis, weights = checked(content)
+    except Flaw as flaw:
+        raise InputError(
+            f"{source} is not a whole Θ file: {flaw}. Mend that, or write a new one with "
+            "`replay fit-theta LOG --output FILE`."
+        ) from None
+    types, rewards = file.types, None
+    if file.rewards is not None:
+        rewards = Means(*(np.array(getattr(file.rewards, name)) for name in Means._fields))
+    return Theta(
+        resources=tuple(file.resources),
+        candidates=np.array(file.candidates),
+        shares=np.array(file.shares),
+        warnings=tuple(Notice(each.code, each.message) for each in file.warnings),
+        _encoder=encoder,
+        _types=Types(types.names, types.combinations, np.array(types.slopes), types.offsets),
+        _basis=basis,
+        _weights=weights,
+        _summary=content["summary"],
+        _rewards=rewards,
+        _costs=None if file.costs is None else np.array(file.costs),
+        _delays=None if file.delays is None else np.array(file.delays, np.int64),
+    )
 
 
 def _as_lists(content: Any) -> Any:

@@ -13,8 +13,8 @@ from ulwe.beliefs.polynomial import Polynomial
 
 
 @dataclass(frozen=True, eq=False)
-class StoredModel:
-    """The ``model`` part of a Θ file.
+class Weights:
+    """A ``Model`` without its polynomial, as a Θ file holds it.
 
     Attributes:
         shared, own: The weights, shapes (terms,) and (n, terms).
@@ -23,7 +23,6 @@ class StoredModel:
             covariance that is made from them is valid, however they were rounded.
     """
 
-    basis: Basis
     shared: np.ndarray
     own: np.ndarray
     deviations: np.ndarray
@@ -31,42 +30,38 @@ class StoredModel:
     prior: np.ndarray
 
     @classmethod
-    def of(cls, basis: Basis, model: Model) -> "StoredModel":
+    def of(cls, model: Model) -> "Weights":
         rows, columns = np.tril_indices(model.covariance.shape[-1])
         roots = np.linalg.cholesky(model.covariance)[:, rows, columns]
         parts = model.means[-1], model.means[:-1], np.sqrt(model.variances), roots, model.prior
-        return cls(basis, *map(rounded, parts))
+        return cls(*map(rounded, parts))
 
-    @classmethod
-    def from_dict(cls, stored: dict[str, Any], encoder: Encoder) -> "StoredModel":
-        rotation, centres, squares, *rest = (np.array(stored[name], float) for name in _ARRAYS)
-        families = tuple(map(tuple, stored["families"]))
-        polynomial = Polynomial(encoder.levels, families, centres, squares)
-        numbers = len(encoder.numeric)
-        return cls(Basis(rotation.reshape(numbers, numbers), polynomial), *rest)
-
-    def to_dict(self) -> dict[str, Any]:
-        polynomial = self.basis.polynomial
-        arrays = vars(self) | vars(self.basis) | vars(polynomial)
-        return {"families": polynomial.families} | {name: arrays[name] for name in _ARRAYS}
-
-    def model(self) -> Model:
+    def model(self, polynomial: Polynomial) -> Model:
         joint = int((2 * self.roots.shape[1]) ** 0.5)
         roots = np.zeros((len(self.roots), joint, joint))
         roots[:, *np.tril_indices(joint)] = self.roots
         covariance, variances = roots @ roots.transpose(0, 2, 1), self.deviations**2
-        if variances.shape != (len(roots) + 1, len(self.shared)):
-            raise ValueError("the deviations do not fit the weights")
         variances[:-1, :joint] = covariance.diagonal(axis1=1, axis2=2)
         means = np.vstack([self.own, self.shared])
-        return Model(self.basis.polynomial, means, variances, covariance, self.prior)
-
-    def scores(self, encoder: Encoder, frame: pl.DataFrame, weights: np.ndarray) -> np.ndarray:
-        """Each row's value, shape (rows, k), under k sets of ``weights``, shape (k, terms)."""
-        return self.basis.polynomial.scores(self.basis.contexts(encoder.encode(frame)), weights)
+        return Model(polynomial, means, variances, covariance, self.prior)
 
 
-_ARRAYS = ("rotation", "centres", "squares", "shared", "own", "deviations", "roots", "prior")
+def model_part(basis: Basis, weights: Weights | None) -> dict[str, Any]:
+    """The ``model`` of a Θ file, with its arrays as they are."""
+    terms = {
+        "families": basis.polynomial.families,
+        "rotation": basis.rotation,
+        "centres": basis.polynomial.centres,
+        "squares": basis.polynomial.squares,
+    }
+    return terms if weights is None else terms | vars(weights)
+
+
+def row_scores(
+    encoder: Encoder, basis: Basis, frame: pl.DataFrame, weights: np.ndarray
+) -> np.ndarray:
+    """Each row's value, shape (rows, k), under k sets of ``weights``, shape (k, terms)."""
+    return basis.polynomial.scores(basis.contexts(encoder.encode(frame)), weights)
 
 
 def rounded(values: np.ndarray) -> np.ndarray:

@@ -1,14 +1,11 @@
 """Reading one customer as Θ reads a frame of them, which is far quicker than making a frame."""
 
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-import polars as pl
 
 from replay.theta.model import Theta
-from replay.theta.row_model import StoredModel
 from ulwe.beliefs.polynomial import Terms, best_score
 
 
@@ -24,27 +21,18 @@ class SingleReader:
     def __init__(self, theta: Theta):
         self._theta, self._names, types = theta, theta.features, theta._types
         self._known = {tuple(values): k for k, values in enumerate(types.combinations or ())}
-        self._basis = theta._terms.basis if isinstance(theta._terms, StoredModel) else None
-        self._terms = self._basis and Terms.of(self._basis.polynomial)
+        self._basis, self._terms = theta._basis, Terms.of(theta._basis.polynomial)
         self._slopes, self._offsets = np.array(types.slopes, order="C"), np.array(types.offsets)
         self._has_model = theta.model_for(theta.resources) is not None
-        self._type_by_frame = lru_cache(10_000)(lambda values: _type_by_frame(theta, values))
 
     def read(self, features: Mapping[str, Any]) -> Encoded:
         encoder, values = self._theta._encoder, tuple(features[name] for name in self._names)
         encoded, kind = encoder.encode_one(features), self._known.get(values)
         kind = 0 if len(self._offsets) == 1 else kind
         context = np.zeros(0)
-        if self._basis and (kind is None or self._has_model):
+        if kind is None or self._has_model:
             context = self._basis.contexts(encoded)[0]
-        if kind is None and self._basis:
+        if kind is None:
             kind = best_score(self._terms, context, self._slopes, self._offsets)
-        elif kind is None:
-            kind = self._type_by_frame(values)
         context = context.astype(float) if self._has_model else np.zeros(0)
         return Encoded(kind, encoder.vectors(encoded)[0].astype(float), context)
-
-
-def _type_by_frame(theta: Theta, values: tuple[Any, ...]) -> int:
-    """For a Θ of format 1 or 2."""
-    return int(theta.assign(pl.DataFrame([dict(zip(theta.features, values, strict=True))]))[0])
