@@ -27,7 +27,6 @@ PARTS = [
         "overbook=0",
         "optimism=0",
         "optimism=1",
-        "rules=calibrated",
     )
 ]
 SCENARIOS = {

@@ -21,8 +21,8 @@ from replay.simulation.trials import SolvedStage
 from replay.simulation.world import World
 from ulwe import Problem
 
-# Under the calibrated rules, adv is the paper's inventory balancing.
-POLICIES = ("lp:rules=calibrated", "adv:rules=calibrated", "ulwe-paper", "ulwe")
+# Under the paper's rules, adv is its inventory balancing. lp solves its LP again as it goes.
+POLICIES = ("lp", "adv:rules=paper", "ulwe-paper", "ulwe")
 SCENARIOS = ("paper-iid", "paper-adv1", "paper-adv2")
 BENCHMARKS = ("ignoring capacity", "against the LP")
 RUNS = 100
@@ -111,7 +111,7 @@ def growth() -> None:
 
 
 def triangle(
-    policies: tuple[str, ...] = ("lp", "adv", "ulwe-paper", "ulwe:rules=calibrated", "ulwe"),
+    policies: tuple[str, ...] = ("lp", "adv", "ulwe-paper", "ulwe"),
     resources: int = 10,
     capacity: int = 1_000,
     rate: float = 0.5,

@@ -60,6 +60,7 @@ class _Use(msgspec.Struct):
 class _Policy(msgspec.Struct):
     revenue: Estimate
     resources: list[_Use]
+    weights: dict[str, Any] | None
     profit: Estimate | None = None
 
 
@@ -98,5 +99,8 @@ def _policy(stored: dict[str, Any], where: str, arrivals: int) -> dict[str, Any]
         "limits": [{"name": use.name, "used": use.used, "ran_out": math.nan} for use in limited],
         "dialect_sql": stored.get("sql"),
     }
-    resources = [{"offers": math.nan} | use for use in stored["resources"]]
-    return _POLICY | derived | stored | {"resources": resources}
+    completed = _POLICY | derived | stored
+    completed["resources"] = [{"offers": math.nan} | use for use in stored["resources"]]
+    if policy.weights is not None:
+        completed["weights"] = {"unlogged_share": math.nan} | policy.weights
+    return completed

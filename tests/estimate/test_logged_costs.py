@@ -56,7 +56,7 @@ def test_a_limit_on_cost_counts_it():
 @pytest.mark.slow
 @pytest.mark.parametrize("many_values", [False, True])
 def test_policies_and_the_benchmark_give_the_limit_to_those_who_cost_least(many_values):
-    policies = ["ulwe", "thompson", "pacing", "tree", "ulwe:rules=calibrated"]
+    policies = ["ulwe", "thompson", "pacing", "tree"]
     options = {"default": "none", "history": 0.25, "outcome_model": "auto", "replicates": 6}
     log = coupon_log(many_values=many_values)
     report = evaluate(log, policies, cost="cost", budgets=limit(4_000), **options)

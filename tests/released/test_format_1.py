@@ -28,7 +28,7 @@ from tests.released.fixtures import (
 STORED = Path(__file__).with_name("format-1")
 # What gives the release's behaviour, where a default has changed since.
 POLICIES = {
-    "ulwe": "ulwe:rules=calibrated",
+    "ulwe": "ulwe:sharing=0,drift=0",
     "thompson": "thompson:sharing=0,overbook=0",
     "greedy": "greedy",
     "logged": "logged",

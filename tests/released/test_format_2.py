@@ -11,19 +11,23 @@ are in inputs.zip, beside the log.
         --policy thompson --policy pacing --policy greedy --policy logged --by device \
         --sweep budget=0.5,1 --update-every 6h --delay 30m --replicates 10 --json report.json
     python record_servers.py
+    python record_groups.py
 
 The log's two features make four exact types, so the report rests on no model of each row. For the
 same reason it has no `tree`, which is grown on such a model.
 """
 
+import json
 from collections import Counter
 from datetime import datetime
 from pathlib import Path
 
 import polars as pl
+import pyarrow.parquet as pq
 import pytest
 
 import replay
+from replay.theta.single import SingleReader
 from tests.released.fixtures import (
     assert_agrees_with_report,
     assert_gives_the_stored_types,
@@ -76,6 +80,17 @@ def test_the_theta_file_opens_whole():
     theta = replay.Theta.load(STORED / "theta.json")
     assert_theta_opens_whole(theta, STORED / "theta.json")
     assert_gives_the_stored_types(theta, STORED / "theta.json")
+
+
+def test_a_theta_with_groups_gives_each_customer_the_releases_type():
+    """In a frame, one at a time as a server asks, and once it has been saved again."""
+    theta, customers = replay.Theta.load("groups/theta.json"), pl.read_csv("groups/customers.csv")
+    assert_theta_opens_whole(theta, "groups/theta.json")
+    for each in (theta, replay.Theta.load("saved-again.json")):
+        assert each.assign(customers).tolist() == customers["type"].to_list()
+    reader = SingleReader(theta)
+    singly = [reader.read(customer).type for customer in customers.iter_rows(named=True)]
+    assert singly == customers["type"].to_list()
 
 
 @pytest.mark.slow
@@ -137,6 +152,22 @@ def test_a_server_goes_on_from_its_state(policy):
         "coupon|mail": 450 - spent,
     }
     assert server.left == pytest.approx(left, abs=1e-9)
+
+
+def test_a_state_gets_what_had_run_out_though_it_did_not_keep_that():
+    """With room for 20 gifts, one is held back from everyone after the 20th was offered."""
+    path = "servers/ulwe/server.state"
+    setup = json.loads(pq.read_metadata(path).metadata[b"replay-server"])
+    budgets = setup["campaign"]["budgets"]
+    budgets["capacity"][budgets["impressions"].index(True)] = 20
+    pl.read_parquet(path).write_parquet(
+        "tight.state", metadata={"replay-server": json.dumps(setup)}
+    )
+    log = replay.Server.load("tight.state", journal=":memory:").log()
+    gift = log["resource"] == "gift"
+    expected = (gift.cum_sum() >= 20) & ~gift
+    assert 0 < expected.sum() < len(log)
+    assert log["ran_out"].list.contains("gift").fill_null(False).to_list() == expected.to_list()
 
 
 def test_a_served_tree_keeps_its_rules():

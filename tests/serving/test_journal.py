@@ -84,7 +84,7 @@ def theta_by_row(tmp_path_factory):
 BUNDLED = [name for name in POLICIES if name not in ("logged", "fixed")]
 
 
-@pytest.mark.parametrize("policy", [*BUNDLED, "ulwe:by=types", "ulwe:rules=calibrated"])
+@pytest.mark.parametrize("policy", [*BUNDLED, "ulwe:by=types"])
 @pytest.mark.quick_cases(1)
 def test_a_snapshot_goes_on_as_if_nothing_had_happened(policy, theta_by_row, tmp_path, monkeypatch):
     options = {"budgets": budgets_of(a=40, b=20, c=40), "horizon": 900, "duration": "15h"}

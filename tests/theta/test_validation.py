@@ -31,7 +31,7 @@ LOGS = {"exact types": EXACT, "groups and rewards": GROUPED, "format 2": RELEASE
 OWN_PARTS = {
     "exact types": None,
     "groups and rewards": {"encoder", "types", "rewards"},
-    "format 2": {"format", "encoder", "coefficients", "summary"},
+    "format 2": {"format", "encoder", "types"},
 }
 
 REMOVED = object()
@@ -43,8 +43,14 @@ OUT_OF_RANGE = [-1, 0, 1, 300, 10**30, 1e300, math.nan, math.inf]
 def thetas(tmp_path_factory):
     folder = tmp_path_factory.mktemp("theta")
     options = {"history": 1, "candidates": 2, "types": 4, "workspace": folder}
-    fitted = {name: replay.fit_theta(log, **options) for name, log in LOGS.items()}
-    return fitted | {"format 2": replay.Theta.load(FORMAT_2 / "theta.json")}
+    fitted = ("exact types", "groups and rewards")
+    return {name: replay.fit_theta(LOGS[name], **options) for name in fitted}
+
+
+def content_of(thetas, kind):
+    if kind == "format 2":
+        return json.loads((FORMAT_2 / "theta.json").read_text("utf-8"))
+    return thetas[kind].to_dict()
 
 
 def parts_of(value, path=()):
@@ -100,7 +106,7 @@ def use(theta, log, folder):
 @pytest.mark.parametrize("kind", LOGS)
 @pytest.mark.slow
 def test_every_edit_is_refused_or_works(thetas, kind, tmp_path):
-    stored, file, log = thetas[kind].to_dict(), tmp_path / "edited.json", LOGS[kind]
+    stored, file, log = content_of(thetas, kind), tmp_path / "edited.json", LOGS[kind]
     refused, accepted = 0, {}
     parts = [each for each in parts_of(stored) if each[0][0] in (OWN_PARTS[kind] or stored)]
     for path, old in parts:
@@ -133,23 +139,43 @@ def test_every_edit_is_refused_or_works(thetas, kind, tmp_path):
 @pytest.mark.parametrize(
     ("path", "value", "words"),
     [
-        (("shares",), REMOVED, "`shares` is missing"),
-        (("shares",), [0.5, 0.5], "`shares` has length 2, but `types.names` has length 4"),
+        (("shares",), REMOVED, "missing required field `shares`"),
+        (("shares",), [0.5, 0.5], "`shares` has length 2, and needs 4: one entry for each type"),
         (("shares", 0), 0.9, "`shares` adds up to 1."),
-        (("candidates", 1, 2, 0), 1.5, "`candidates[1][2][0]` is 1.5, and must be at most 1"),
-        (("candidates", 1, 2, 0), math.nan, "`candidates[1][2][0]` is nan, not a finite number"),
-        (("candidates", 1, 2, 0), "0.1", "`candidates[1][2][0]` is '0.1', not a finite number"),
+        (
+            ("candidates", 1, 2, 0),
+            1.5,
+            "`candidates[1][2][0]` is invalid (Expected `float` <= 1.0)",
+        ),
+        (("candidates", 1, 2, 0), math.nan, "`candidates[1][2][0]` is invalid"),
+        (
+            ("candidates", 1, 2, 0),
+            "0.1",
+            "`candidates[1][2][0]` is invalid (Expected `float`, got `str`)",
+        ),
         (("resources", 2), "a", "`resources[2]` repeats `resources[0]`"),
-        (("model", "families", 1, 0), -1, "`model.families[1][0]` is -1, and must be at least 0"),
+        (
+            ("model", "families", 1, 0),
+            -1,
+            "`model.families[1][0]` is invalid (Expected `int` >= 0)",
+        ),
         (("model", "families", 1, 0), 4, "a family names a slot that the context lacks"),
         (("model", "deviations", -1, 1), 50.0, "less sure than its `prior`"),
-        (("encoder", "features", 0, "kind"), "date", "not 'text' or 'number'"),
+        (("encoder", "features", 0, "kind"), "date", "`encoder.features[0].kind` is invalid"),
         (("types", "combinations", 1), ["left", 0], "`types.combinations[1]` repeats"),
-        (("types", "combinations", 1, 1), "one", "`types.combinations[1][1]` is 'one'"),
-        (("format",), 2, "`encoder.terms` is missing"),
-        (("delays",), REMOVED, "`delays` is missing"),
+        (
+            ("types", "combinations", 1, 1),
+            "one",
+            "`types.combinations[1][1]` does not fit its feature",
+        ),
+        (("format",), 2, "`encoder` is invalid (Object missing required field `terms`)"),
+        (("delays",), REMOVED, "missing required field `delays`"),
+        (("model", "own"), REMOVED, "missing required field `own`"),
+        (("model", "own", 1), [0.0], "`model.own[1]` has length 1"),
+        (("encoder", "features", 1, "scael"), None, "unknown field `scael`"),
+        (("summary", "schema"), 5, "`summary.schema` is invalid"),
         (("delays", 0), [1, 2], "`delays[0]`"),
-        (("delays", 0, 1), -1, "`delays[0][1]` is -1"),
+        (("delays", 0, 1), -1, "`delays[0][1]` is invalid"),
     ],
 )
 def test_a_refusal_names_the_part(thetas, path, value, words, tmp_path):
@@ -170,7 +196,7 @@ def test_a_file_with_too_many_types_is_refused(thetas, tmp_path):
     stored |= {"types": types, "shares": [1 / 257] * 257}
     stored["candidates"] = stored["candidates"][:1] * 257
     (tmp_path / "theta.json").write_text(json.dumps(stored))
-    assert "at most 256" in refusal(replay.Theta.load, tmp_path / "theta.json")
+    assert "length <= 256" in refusal(replay.Theta.load, tmp_path / "theta.json")
 
 
 @pytest.mark.parametrize(
@@ -221,11 +247,22 @@ def test_the_historys_delays_are_kept_by_resource(joined, tmp_path):
         assert counts[bins[name]] == counts.sum() == expected
 
 
-def test_earlier_formats_are_migrated_as_they_load(thetas, tmp_path):
-    third = edited(thetas["groups and rewards"].to_dict(), ("delays",), REMOVED) | {"format": 3}
-    files = [FORMAT_2.with_name(f"format-{number}") / "theta.json" for number in (1, 2)]
-    for stored in (*(json.loads(file.read_text("utf-8")) for file in files), third):
-        (tmp_path / "old.json").write_text(json.dumps(stored))
-        replay.Theta.load(tmp_path / "old.json").save(tmp_path / "new.json")
-        nulls = dict.fromkeys(["rewards", "model", "costs", "delays"])
-        assert replay.Theta.load(tmp_path / "new.json").to_dict() == nulls | stored | {"format": 4}
+@pytest.mark.parametrize("release", ["format-1", "format-2", "format-3"])
+def test_an_earlier_format_is_saved_as_todays(thetas, release, tmp_path):
+    theta, fitted = (
+        replay.Theta.load(FORMAT_2.with_name(release) / "theta.json"),
+        thetas["exact types"],
+    )
+    theta.save(tmp_path / "new.json")
+    saved = json.loads((tmp_path / "new.json").read_text("utf-8"))
+    assert saved["format"] == 4
+    assert saved.keys() == fitted.to_dict().keys()
+    assert saved["encoder"].keys() == {"features"}
+    assert replay.Theta.load(tmp_path / "new.json").to_dict() == saved
+
+
+def test_the_summary_keeps_fields_that_nothing_reads(thetas, tmp_path):
+    stored = thetas["exact types"].to_dict()
+    stored["summary"] |= {"schema": "QQ==", "own_types": {"visits": "integer"}, "owner": ["me"]}
+    (tmp_path / "theta.json").write_text(json.dumps(stored))
+    assert replay.Theta.load(tmp_path / "theta.json").to_dict() == stored

@@ -78,17 +78,6 @@ def with_substitute(problem, shares, rates, prices, available):
     return shares * available + shares[~available].sum() * substitute
 
 
-def bernstein(variance, level):
-    """The x at which Bernstein's bound exp(−x² / (2 (variance + x / 3))) is e^-level."""
-    a, b, c = 1, -2 * level / 3, -2 * level * variance
-    return (-b + np.sqrt(b * b - 4 * a * c)) / (2 * a)
-
-
-def starts_a_part(step, horizon, parts):
-    """Whether ``step`` is the first in one of the horizon's equal parts."""
-    return step * parts // horizon > (step - 1) * parts // horizon
-
-
 class History:
     """A table that grows by a row at a time, with each column as an array."""
 
@@ -117,7 +106,7 @@ class Reference:
         self.omega = [list(range(self.k)) for _ in range(self.n)]
         self.removals, self.switch, self.solved = {}, None, {}
         index, per_resource = np.zeros(0, int), np.zeros((0, self.n))
-        self.planned = History(type=index, shares=per_resource, use=per_resource, pace=per_resource)
+        self.planned = History(type=index, shares=per_resource, use=per_resource)
         self.offered = History(type=index, resource=index, click=index, optimist=index)
 
     def optimistic(self):
@@ -213,62 +202,3 @@ class Printed(Reference):
         if any(abs((f[:, optimist] - f[:, other]).sum()) > limit for other in self.omega[i]):
             rules.append("rivals")
         return {optimist: tuple(rules)} if rules else {}
-
-
-class Calibrated(Reference):
-    """Likelihood ratios, Bernstein thresholds, and an LP that is solved again on what is left."""
-
-    def __init__(self, resolves=20, delta=0.05, **protocols):
-        super().__init__(**protocols)
-        self.resolves, self.delta = resolves, delta
-
-    @property
-    def level(self):
-        return math.log(self.k * self.n / self.delta)
-
-    def before_choosing(self, arrival):
-        """Condition 1, at each fifth of the horizon."""
-        if (
-            self.watching()
-            and arrival.step
-            and starts_a_part(arrival.step, self.problem.horizon, 5)
-        ):
-            f = self.optimistic()[self.planned.type]
-            variance = (self.planned.shares * f * (1 - f)).sum(axis=0)
-            # Twice the margin, since two survivors can lie on opposite sides of the truth.
-            limit = 2 * (self.problem.revenue * bernstein(variance, self.level)).sum()
-            if self.revenue_gap() > limit:
-                self.switch = arrival.step, 1, [None]
-
-    def solve_is_due(self, step):
-        """On schedule, or after a removal once a fiftieth of the horizon has passed."""
-        if starts_a_part(step, self.problem.horizon, self.resolves):
-            return True
-        removed = any(when >= self.solved_at for when, _ in self.removals.values())
-        return removed and step - self.solved_at >= self.problem.horizon // 50
-
-    def follow_the_lp(self, arrival):
-        problem, j = self.problem, arrival.type
-        if self.solve_is_due(arrival.step):
-            self.solved_at, self.rates = arrival.step, self.optimistic()
-            expected = still_to_come(problem, self.planned.type)
-            self.mix = expected / expected.sum()
-            self.shares, _, self.prices = solve(problem, self.rates, expected, arrival.remaining)
-        use = self.shares * self.use(self.rates)
-        self.planned.add(type=j, shares=self.shares[j], use=use[j], pace=self.mix @ use)
-        return with_substitute(
-            problem, self.shares[j], self.rates[j], self.prices, arrival.available
-        )
-
-    def after_choosing(self, t):
-        """Condition 2, against the sum of the planned rates of use."""
-        use = self.planned.use
-        margin = bernstein(np.maximum(use * (1 - use), use**2).sum(axis=0), self.level)
-        over = use.sum(axis=0) > self.planned.pace.sum(axis=0) + margin
-        over &= np.isfinite(self.problem.capacity)
-        if over.any():
-            self.switch = t, 2, list(np.flatnonzero(over))
-
-    def rejected(self, i, optimist, t):
-        fit = {k: self.log_likelihood(i, k) for k in self.omega[i]}
-        return {k: ("likelihood",) for k in fit if max(fit.values()) - fit[k] > self.level}

@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from tests.ulwe.live import problem_of, started
 from ulwe import Arrival
 from ulwe.cloning import seeded_clone
-from ulwe.policies import POLICIES, Greedy, LinUCB, Logged, ULwE
+from ulwe.policies import POLICIES, Greedy, LinUCB, Logged
 
 RNG = np.random.default_rng(0)
 PROBLEM = problem_of(
@@ -23,7 +23,6 @@ PROBLEM = problem_of(
 )
 VECTORS = RNG.normal(size=(200, 2))
 MAKERS = {name: make for name, make in POLICIES.items() if name not in ("fixed", "logged")}
-MAKERS["calibrated"] = lambda: ULwE(rules="calibrated")
 
 
 def arrival_at(step, available=(True, True, True), **changes):

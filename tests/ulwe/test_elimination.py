@@ -1,4 +1,4 @@
-"""The paper's and the calibrated rules against the reference, and against hand calculations."""
+"""The paper's rules against the reference, and against hand calculations."""
 
 import math
 from functools import cache, partial
@@ -15,22 +15,14 @@ from tests.ulwe.live import (
     started,
     world_of,
 )
-from tests.ulwe.reference import Calibrated, Printed
-from ulwe import policies
+from tests.ulwe.reference import Printed
 from ulwe.algorithm.switch import Switch
 from ulwe.limits import NEVER
-from ulwe.policies import Thompson, ULwEPaper
+from ulwe.policies import LP, Adv, Thompson, ULwE, ULwEPaper
 
-ULwE, LP, Adv = (
-    partial(each, rules="calibrated") for each in (policies.ULwE, policies.LP, policies.Adv)
-)
 PAIRS = {
-    "ulwe": (partial(ULwE, resolves=20, delta=0.05), Calibrated),
-    "ulwe-tuned": (partial(ULwE, resolves=5, delta=0.5), partial(Calibrated, 5, 0.5)),
     "ulwe-paper": (ULwEPaper, Printed),
-    "lp": (partial(LP, resolves=7), partial(Calibrated, 7, balances=False)),
     "lp-paper": (partial(LP, rules="paper"), partial(Printed, balances=False)),
-    "adv": (Adv, partial(Calibrated, plans=False)),
     "adv-paper": (partial(Adv, rules="paper"), partial(Printed, plans=False)),
 }
 
@@ -75,12 +67,12 @@ WORLDS = {
     "rush on impressions": rush(impressions=True, calm=24),
     "held back": held_back(),
 }
-# The variants share their code with the two whole algorithms, so they need fewer worlds.
+# The variants share their code with the whole algorithm, so they need fewer worlds.
 CASES = [
     (name, world)
     for name in PAIRS
     for world in WORLDS
-    if name in ("ulwe", "ulwe-paper") or world in ("shifting", "outages")
+    if name == "ulwe-paper" or world in ("shifting", "outages")
 ]
 
 
@@ -111,32 +103,23 @@ def test_agrees_with_the_reference_step_for_step(name, world):
     assert_same_run(run(PAIRS[name][0](), WORLDS[world]), reference_run(name, world))
 
 
-@pytest.mark.parametrize(
-    ("name", "rule"), [("ulwe-paper", "clicks"), ("ulwe-paper", "rivals"), ("ulwe", "likelihood")]
-)
-def test_the_worlds_make_each_rule_remove_a_candidate_on_its_own(name, rule):
-    removals = [reference_run(name, world).policy.removals for world in WORLDS]
+@pytest.mark.parametrize("rule", ["clicks", "rivals"])
+def test_the_worlds_make_each_rule_remove_a_candidate_on_its_own(rule):
+    removals = [reference_run("ulwe-paper", world).policy.removals for world in WORLDS]
     assert (rule,) in {rules for each in removals for _, rules in each.values()}
 
 
-@pytest.mark.parametrize("name", ["ulwe", "ulwe-paper"])
 @pytest.mark.parametrize(
     ("world", "condition"), [("held back", 1), ("rush", 2), ("rush on impressions", 2)]
 )
-def test_the_worlds_make_each_condition_fail_with_steps_to_spare(name, world, condition):
-    step, failed, _ = reference_run(name, world).policy.switch
+def test_the_worlds_make_each_condition_fail_with_steps_to_spare(world, condition):
+    step, failed, _ = reference_run("ulwe-paper", world).policy.switch
     assert failed == condition
     assert step < len(WORLDS[world].customers) - 50
 
 
-def test_the_worlds_make_condition_2_fail_after_the_pace_was_planned_again():
-    step, _, _ = reference_run("ulwe", "rush on impressions").policy.switch
-    assert step > 24
-
-
-@pytest.mark.parametrize("name", ["ulwe", "ulwe-paper"])
-def test_the_worlds_include_a_run_that_never_switches(name):
-    assert reference_run(name, "wrong candidates").policy.switch is None
+def test_the_worlds_include_a_run_that_never_switches():
+    assert reference_run("ulwe-paper", "wrong candidates").policy.switch is None
 
 
 def test_the_printed_rule_removes_the_true_candidate_at_the_75th_arrival():
@@ -145,50 +128,11 @@ def test_the_printed_rule_removes_the_true_candidate_at_the_75th_arrival():
     world = world_of(problem_of([[[0.9, 0.5], [0.1, 0.1]]], 500), [0] * 100)
     assert run(Printed(), world).policy.removals == {(0, 0): (74, ("rivals",))}
     assert removals_of(run(ULwEPaper(), world).policy) == {(0, 0): 74}
-    assert list(removals_of(run(ULwE(), world).policy)) == [(0, 1)]
 
 
-def test_the_likelihood_rule_by_hand():
-    # Each click adds log(0.6 / 0.2), and 3³ < K n / δ = 40 < 3⁴.
-    world = world_of(problem_of([[[0.2, 0.6]]], 10), [0] * 10, truth=[[1.0]])
-    assert removals_of(run(ULwE(delta=0.05), world).policy) == {(0, 0): 3}
-
-
-@pytest.mark.parametrize("policy", [ULwE, ULwEPaper])
-def test_the_last_candidate_stays_however_wrong_it_is(policy):
+def test_the_last_candidate_stays_however_wrong_it_is():
     world = world_of(problem_of([[[0.9, 0.8]]], 100), [0] * 100, truth=[[0.0]])
-    assert list(removals_of(run(policy(), world).policy)) == [(0, 0)]
-
-
-@pytest.mark.parametrize(("rate", "switch"), [(0.625, None), (0.628, Switch(20, 1))])
-def test_the_calibrated_threshold_of_condition_1_by_hand(rate, switch):
-    """The first 20 arrivals get b, for 0.1 each. One candidate's plan would give them a."""
-    level = math.log(2 * 2 / 0.05)
-    margins = [level / 3 + math.sqrt(level**2 / 9 + 2 * v * level) for v in (0, 20 * 0.1 * 0.9)]
-    assert (20 * (2 * rate - 0.1) > 2 * (2 * margins[0] + margins[1])) == (switch is not None)
-    assert run(ULwE(resolves=5, delta=0.05), saved_for_later(rate, 21)).policy.switch == switch
-
-
-def saved_for_later(rate, steps):
-    candidates = [[[rate, rate], [0.1, 0.1]], [[0.01, 0.99], [0.1, 0.1]]]
-    problem = problem_of(candidates, 100, revenue=[2.0, 1.0], capacity=[45, np.inf])
-    return world_of(problem, [0] * steps)
-
-
-def test_condition_1_also_fails_when_the_plan_earns_more_than_a_candidates_own():
-    """The first candidate would save the capacity for the second type, which never comes."""
-    candidates = [[[0.9, 0.95]], [[0.92, 0.5]], [[0.01, 0.01]]]
-    world = world_of(problem_of(candidates, 100, capacity=[47], arrivals=[49, 50, 1]), [0, 2] * 15)
-    actual = run(ULwE(resolves=20, delta=0.05), world)
-    assert_same_run(actual, run(Calibrated(), world))
-    assert actual.policy.switch == Switch(20, 1)
-
-
-@pytest.mark.parametrize("resolves", [1, 2, 5, 20])
-def test_condition_1_is_audited_at_fifths_however_often_the_lp_is_solved(resolves):
-    world = saved_for_later(0.8, 60)
-    assert run(Calibrated(resolves), world).policy.switch == (20, 1, [None])
-    assert run(ULwE(resolves=resolves), world).policy.switch == Switch(20, 1)
+    assert list(removals_of(run(ULwEPaper(), world).policy)) == [(0, 0)]
 
 
 @pytest.mark.parametrize(("left", "expected"), [(64, [1, 0]), (62, [0, 1])])
@@ -196,11 +140,11 @@ def test_balancing_by_hand(left, expected):
     # 2 (1 − Ψ(x)) 0.5 falls to b's 0.74 at x = log(1 + 0.26 (e − 1)) = 0.369.
     problem = problem_of([[[0.4, 0.5], [0.74, 0.1]]], 500, [2.0, 1.0], [100, np.inf])
     arrival = arrival_of(problem, remaining=[left, np.inf])
-    assert list(started(Adv(), problem).choose(arrival)) == expected
+    assert list(started(Adv(rules="paper"), problem).choose(arrival)) == expected
 
 
 @pytest.mark.parametrize(("policy", "expected"), [(ULwE, [0, 1]), (ULwEPaper, [0, 0.75])])
-def test_only_the_calibrated_rules_pass_on_the_share_of_an_unavailable_resource(policy, expected):
+def test_only_the_tracking_rules_pass_on_the_share_of_an_unavailable_resource(policy, expected):
     problem = problem_of([[[0.4], [0.1]]], 100, capacity=[10, np.inf])
     arrival = arrival_of(problem, available=[False, True])
     assert started(policy(), problem).choose(arrival) == pytest.approx(expected)

@@ -1,10 +1,14 @@
 """The tracking rules against hand calculations, matrix algebra and known optima."""
 
+import math
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from benchmarks.truth import Experiment
 from tests.ulwe.live import Run, arrival_of, problem_of, run, started, world_of
+from ulwe.algorithm.audit import Audit
 from ulwe.algorithm.switch import Switch
 from ulwe.beliefs.pooling import Pooling, pool
 from ulwe.beliefs.tally import Tally
@@ -120,6 +124,33 @@ def test_condition_1_fails_when_the_rates_leave_the_plans_behind():
     assert live.advance().policy.switch in [Switch(2_400, 1), Switch(3_200, 1)]
 
 
+def audit_fails(problem, seen, shares):
+    """After ``seen`` arrivals of each type had these ``shares``, at δ = 0.05."""
+    audit = Audit(problem, Worth.of(problem), math.log(problem.candidates[0].size / 0.05))
+    audit.record(SimpleNamespace(seen=np.array(seen, float), shares=np.array(shares, float)))
+    joint, hoped = problem.candidates.transpose(2, 0, 1), problem.candidates.max(axis=2)
+    return audit.fails(sum(seen), joint, hoped, np.zeros(len(problem.all_limits)))
+
+
+@pytest.mark.parametrize(("rate", "fails"), [(0.625, False), (0.628, True)])
+def test_the_threshold_of_condition_1_by_hand(rate, fails):
+    """The first 20 arrivals get b, for 0.1 each. One candidate's plan would give them a."""
+    level = math.log(2 * 2 / 0.05)
+    margins = [level / 3 + math.sqrt(level**2 / 9 + 2 * v * level) for v in (0, 20 * 0.1 * 0.9)]
+    assert (20 * (2 * rate - 0.1) > 2 * (2 * margins[0] + margins[1])) == fails
+    candidates = [[[rate, rate], [0.1, 0.1]], [[0.01, 0.99], [0.1, 0.1]]]
+    problem = problem_of(candidates, 100, revenue=[2.0, 1.0], capacity=[45, np.inf])
+    assert audit_fails(problem, [20, 0], [[0, 1], [1, 0]]) == fails
+
+
+def test_condition_1_also_fails_when_the_plan_earns_more_than_a_candidates_own():
+    """The first candidate would save the capacity for the second type, which never comes."""
+    candidates = [[[0.9, 0.95]], [[0.92, 0.5]], [[0.01, 0.01]]]
+    problem = problem_of(candidates, 100, capacity=[47], arrivals=[49, 50, 1])
+    assert audit_fails(problem, [10, 0, 10], [[1], [0], [0]])
+    assert not audit_fails(problem, [2, 0, 2], [[1], [0], [0]])
+
+
 @pytest.mark.parametrize(("forecast", "least"), [([400] * 5, 0.9), ([2_000, 0, 0, 0, 0], 0.63)])
 def test_on_the_hard_sequence(forecast, least):
     """Each type likes one resource fewer than the last. The optimum uses all 1,000 clicks."""
@@ -133,7 +164,7 @@ def test_the_fallback_finishes_a_budget_beside_an_unlimited_resource():
     problem = problem_of([[[0.29, 0.31], [0.19, 0.21]]], 2_000, capacity=[200, np.inf])
     world = world_of(problem, [0] * 2_000)
     assert run(Adv(), world).remaining[0] < 10
-    assert run(Adv(rules="calibrated"), world).remaining[0] > 80
+    assert run(Adv(rules="paper"), world).remaining[0] > 80
 
 
 def test_the_fallback_keeps_impressions_for_those_who_click_most():

@@ -1,4 +1,4 @@
-"""Condition 1 with Bernstein's margins, as the calibrated and the tracking rules test it.
+"""Condition 1 with Bernstein's margins, as the tracking rules test it.
 
 The paper's margins treat every click as having variance 1, so at real click rates they never fire.
 """

@@ -1,11 +1,10 @@
-"""Unified Learning-while-Earning (Zhang, Qin and Chou, ICML 2024), under any of its rules."""
+"""Unified Learning-while-Earning (Zhang, Qin and Chou, ICML 2024), under either set of rules."""
 
 from typing import Any
 
 import numpy as np
 
 from ulwe.algorithm.by_row import ByRow, corrections
-from ulwe.algorithm.calibrated import Calibrated
 from ulwe.algorithm.paper import Paper
 from ulwe.algorithm.switch import Switch, SwitchState
 from ulwe.algorithm.tracking import Tracking
@@ -15,7 +14,7 @@ from ulwe.runtime.compiled import CompiledPolicy
 from ulwe.runtime.given import Given
 from ulwe.runtime.offer import Offer
 
-RULES = ("tracking", "calibrated", "paper")
+RULES = ("tracking", "paper")
 
 
 class Unified(CompiledPolicy):
@@ -54,9 +53,9 @@ class Unified(CompiledPolicy):
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> Any:
         if self.rules not in RULES:
-            raise ValueError(f"rules is {self.rules}. It must be tracking, calibrated or paper")
+            raise ValueError(f"rules is {self.rules}. It must be tracking or paper")
         switch = SwitchState(np.array([NEVER if self.plans else 0, 0, -1]), self.balances)
-        self._variant: ByRow | Tracking | Calibrated | Paper
+        self._variant: ByRow | Tracking | Paper
         if self.log_odds is not None:
             self._variant = ByRow(problem, corrections(problem), switch, self, self.log_odds)
         elif self.reads_contexts and problem.model is not None:
@@ -67,8 +66,6 @@ class Unified(CompiledPolicy):
                 # and leave the limits unspent.
                 switch.fields[0] = 0
             self._variant = Tracking(problem, switch, self)
-        elif self.rules == "calibrated":
-            self._variant = Calibrated(problem, switch, self.resolves, self.delta)
         else:
             self._variant = Paper(problem, switch)
         return self._variant.state

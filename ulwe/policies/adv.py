@@ -9,7 +9,7 @@ class Adv(Unified):
     """ULwE's fallback alone, from the first arrival.
 
     Args:
-        rules: As for ulwe. Under calibrated and paper, the fallback is inventory balancing.
+        rules: As for ulwe. Under paper, the fallback is inventory balancing.
         by: As for ulwe: rows or types.
     """
 

@@ -9,7 +9,7 @@ class LP(Unified):
     """ULwE's LP protocol alone: it never switches.
 
     Args:
-        rules: As for ulwe: tracking, calibrated or paper.
+        rules: As for ulwe: tracking or paper.
         resolves: How often per horizon the LP is solved again on what is left, at least.
         by: As for ulwe: rows or types.
     """

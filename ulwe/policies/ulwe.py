@@ -15,7 +15,7 @@ class ULwE(Unified):
     Args:
         resolves: How often per horizon the LP is solved again on what is left, at least.
         delta: The chance allowed for ruling out a true candidate. It sets the switch's margins too.
-        rules: tracking (candidates move with the evidence), calibrated (they are fixed) or paper.
+        rules: tracking (candidates move with the evidence) or paper (they are fixed).
         optimism: How many standard errors above its estimate a click rate is hoped to be.
         sharing: How far types and resources learn from each other, from 0 to 1.
         drift: By what share a click rate may wander over the horizon; 0 forgets nothing.
