@@ -1,7 +1,7 @@
 """Made groups.zip: a Θ whose types are groups, and the type that the release gave each customer.
 
 It ran once, on the release. The features have every kind of column that the release made, and
-`spend` has values far beyond four deviations.
+`spend` has values far beyond four deviations. Without rewards, the release wrote Θ in format 1.
 """
 
 from pathlib import Path
