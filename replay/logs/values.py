@@ -129,8 +129,8 @@ class OwnTypes:
         return cls(dict(empty.schema), stored["paths"], stored["with_nan"])
 
     @classmethod
-    def of_format_3(cls, kinds: Mapping[str, str], named: Mapping[str, str]) -> "OwnTypes":
-        """Workspaces and Θ files up to format 3 knew only these types, by name."""
+    def named(cls, types: Mapping[str, str]) -> "OwnTypes":
+        """From each column's ``Kind``, or the word for its type in a file of format 3."""
         dtypes: dict[str, pl.DataType] = {
             "integer": pl.Int64(),
             "digits": pl.Int64(),
@@ -138,7 +138,7 @@ class OwnTypes:
             "text": pl.String(),
             "number": pl.Float64(),
         }
-        return cls({name: dtypes[each] for name, each in {**kinds, **named}.items()})
+        return cls({name: dtypes[each] for name, each in types.items()})
 
     def table(self, flat: pl.DataFrame, gaps: Mapping[str, pl.Series]) -> pl.DataFrame:
         """The ``flat`` columns in their types, and then the structs that they are fields of.

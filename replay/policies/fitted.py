@@ -3,6 +3,7 @@
 import importlib.util
 import re
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,14 +36,7 @@ class Fitted:
         self._columns = {name: _in_log(name, scope) for name in names or scope.features}
         self.columns = list(self._columns.values())
         scope.require(where, self.columns)
-        dtypes = scope.own_types.dtypes
-        not_numbers = {
-            name
-            for name, column in self._columns.items()
-            if dtypes.get(column) in (pl.String, pl.Categorical, pl.Enum)
-            or str(getattr(self._source, "dtypes", {}).get(name) if self._is_pandas else "")
-            == "category"
-        }
+        not_numbers = {name for name, x in self._columns.items() if _holds_categories(x, scope)}
         self._categories = categories_of(where, estimator, list(self._columns), not_numbers)
         is_classifier = hasattr(estimator, "classes_") or hasattr(estimator, "predict_proba")
         self._click = _click_class(where, estimator) if expects and is_classifier else None
@@ -50,6 +44,19 @@ class Fitted:
     @property
     def _is_pandas(self) -> bool:
         return hasattr(self._source, "iloc")
+
+    @cached_property
+    def _in_polars(self) -> bool:
+        """A polars log stays so, unless the model shows that it was fitted on pandas."""
+        if importlib.util.find_spec("pandas") is None:
+            return True
+        if not isinstance(self._source, pl.DataFrame) or library_of(self._estimator):
+            return False
+        with_gaps = {column.name for column in self._source if column.has_nulls()}
+        return not any(
+            categories.as_dtype or (name in with_gaps and None not in categories.values)
+            for name, categories in self._categories.items()
+        )
 
     def predict(self, customers: Customers) -> np.ndarray:
         """One value for each customer."""
@@ -81,11 +88,7 @@ class Fitted:
             name: _as_fitted(self._where, own[name], categories)
             for name, categories in self._categories.items()
         }
-        needs_pandas = library_of(self._estimator) or any(
-            x.as_dtype for x in self._categories.values()
-        )
-        has_pandas = importlib.util.find_spec("pandas") is not None
-        if not has_pandas or (isinstance(self._source, pl.DataFrame) and not needs_pandas):
+        if self._in_polars:
             frame = own.with_columns(list(fitted.values()))
         else:
             frame = self._in_pandas(own, fitted, customers.source_row)
@@ -127,6 +130,13 @@ def _in_log(name: str, scope: Scope) -> str:
     known = [*scope.columns, *scope.withheld]
     alike = [each for each in known if each.replace(" ", "_") == name]
     return alike[0] if len(alike) == 1 and name not in known else str(name).strip()
+
+
+def _holds_categories(name: str, scope: Scope) -> bool:
+    """Only pandas has categories that are numbers."""
+    if hasattr(scope.source, "iloc") and str(scope.source.dtypes.get(name)) == "category":
+        return True
+    return scope.own_types.dtypes.get(name) in (pl.String, pl.Categorical, pl.Enum)
 
 
 def _click_class(where: str, classifier: Any) -> int:
@@ -194,6 +204,6 @@ def _meanings(values: pl.Series) -> list[Any]:
 
 def _with_gaps_as_fitted(column: Any, categories: Categories | None) -> Any:
     """To an encoder None and NaN are two values. pandas reads an empty cell as NaN."""
-    if categories and any(each is None for each in categories.values):
+    if categories and None in categories.values:
         return column.astype(object).where(column.notna(), None)
     return column.where(column.notna(), np.nan) if column.dtype == object else column

@@ -72,10 +72,14 @@ def _of_pipeline(
 ) -> dict[str, Categories]:
     """A column is followed from step to step for as long as its values stay the same."""
     found: dict[str, Categories] = {}
+    gaps: list[None] = []
     for step in steps:
         if step in (None, "passthrough"):
             continue
-        found = categories_of(where, step, names, not_numbers) | found
+        for name, own in categories_of(where, step, names, not_numbers).items():
+            found.setdefault(name, own._replace(values=own.values + gaps))
+        if getattr(step, "missing_values", np.nan) is None:  # the imputer met None, and not NaN
+            gaps = [None]
         if not (names := _passed_on(step, names)):
             break
     return {name: each for name, each in found.items() if name}

@@ -1,12 +1,12 @@
 """Migrating what an earlier release's server stored, where a field's default is not enough."""
 
-import json
 import warnings
 from collections.abc import Iterable
 
 import numpy as np
 
 from replay.serving.campaign import Campaign
+from replay.serving.customers import from_journal
 from replay.serving.events import Choice, Outcome
 from replay.serving.run import Run
 from replay.utils.files import PathLike
@@ -26,7 +26,8 @@ def with_what_ran_out(
     completed = []
     for event in events:
         if isinstance(event, Choice):
-            held_back = run.ask(event, json.loads(event.features), ()).ran_out or ()
+            values = from_journal(event.features)
+            held_back = run.ask(event, values, run.view(values), ()).ran_out or ()
             event = event._replace(ran_out=[k for k in held_back if k != event.resource] or None)
         event = run.relive(event)
         if isinstance(event, Choice):

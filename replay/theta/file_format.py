@@ -87,6 +87,12 @@ class MeanRates(Part):
     candidates: Finite
 
 
+class OwnTypesPart(Part):
+    arrow: Text
+    paths: dict[Text, Annotated[list[Text], Meta(min_length=2, max_length=size_limits.NESTING)]]
+    with_nan: list[Text]
+
+
 class SummaryPart(msgspec.Struct):
     """The fields that are read. Any others are kept as they are."""
 
@@ -104,8 +110,7 @@ class SummaryPart(msgspec.Struct):
     resource_clicks: list[Count]
     mean_rates: MeanRates | None = None
     sketch: list[tuple[Finite | None, Whole | None, Text]] = msgspec.field(default_factory=list)
-    own_types: dict[Text, Text] = msgspec.field(default_factory=dict)
-    schema: Text = ""
+    own_types: OwnTypesPart | None = None
 
 
 class WarningPart(Part):

@@ -248,13 +248,13 @@ class Theta:
 
     def with_own_types(self, own_types: OwnTypes) -> "Theta":
         """So that a served rule or model gets its features in the types that it was scored on."""
-        return replace(self, _summary=self._summary | {"table": own_types.to_dict()})
+        return replace(self, _summary=self._summary | {"own_types": own_types.to_dict()})
 
     @cached_property
     def own_types(self) -> OwnTypes:
-        if "table" in self._summary:
-            return OwnTypes.from_dict(self._summary["table"])
-        return OwnTypes.of_format_3(self.kinds, self._summary.get("own_types", {}))
+        """Without a log's, those of Θ's own view."""
+        stored = self._summary.get("own_types")
+        return OwnTypes.from_dict(stored) if stored else OwnTypes.named(self.kinds)
 
     def splits_users(self, log: Rows, start: int) -> bool:
         """Whether Θ left some of this log's users out, so that they alone are to be scored."""

@@ -8,14 +8,15 @@ are those in `candidates`.
 """
 
 import math
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
 import numpy as np
 from msgspec import Meta
 
 from replay.features.encoder import Encoder, Feature
-from replay.theta.file_format import FORMAT, Amount, FeaturePart, Part, TypesPart
+from replay.logs.values import OwnTypes
+from replay.theta.file_format import FORMAT, Amount, EncoderPart, FeaturePart, Part, TypesPart
 from replay.theta.fit_options import MAX_DEGREE
 from replay.theta.validation import checked_encoder
 from replay.utils.documents import Axis, Count, Flaw, converted, require_shape
@@ -38,6 +39,15 @@ class _Format2(msgspec.Struct):
     types: TypesPart
 
 
+class _SummaryWithWords(msgspec.Struct):
+    own_types: dict[str, Literal["integer", "digits", "flag", "text"]] | None = None
+
+
+class _Format3(msgspec.Struct):
+    encoder: EncoderPart
+    summary: _SummaryWithWords
+
+
 class _Column(NamedTuple):
     """A slot of today's encoder, and the code that the column indicates. A number has 0."""
 
@@ -52,7 +62,18 @@ def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
         content = content | _on_a_polynomial(converted(content, _Format2)) | {"costs": None}
     if version < 4:
         content = {"costs": None} | content | {"delays": None}
+        content |= {"summary": _with_own_types(content)}
     return content | {"format": FORMAT}
+
+
+def _with_own_types(content: dict[str, Any]) -> dict[str, Any]:
+    """The summary named a few types, where they were not those of Θ's view."""
+    old = converted(content, _Format3)
+    if not old.summary.own_types:
+        return dict(content["summary"])
+    kinds = {feature.name: feature.kind for feature in old.encoder.features}
+    own_types = OwnTypes.named({**kinds, **old.summary.own_types})
+    return dict(content["summary"]) | {"own_types": own_types.to_dict()}
 
 
 def _on_a_polynomial(old: _Format2) -> dict[str, Any]:

@@ -9,10 +9,12 @@ from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 from msgspec.structs import asdict
 
 from replay.features.basis import Basis
 from replay.features.encoder import Encoder, Feature
+from replay.logs.values import OwnTypes
 from replay.theta.delays import BIN_ENDS
 from replay.theta.file_format import (
     BasisPart,
@@ -49,6 +51,8 @@ def checked(content: dict[str, Any]) -> Checked:
     if not math.isclose(total := sum(file.shares), 1, abs_tol=_SHARES_TOLERANCE):
         raise Flaw("shares", f"adds up to {total:g}, not 1")
     _require_storable("summary", content["summary"])
+    if file.summary.own_types:
+        _require_arrow(content["summary"]["own_types"])
     encoder = checked_encoder(file.encoder.features)
     basis = _checked_basis(converted(file.model, BasisPart, "model"), encoder)
     _check_types(file.types, encoder, basis)
@@ -57,6 +61,13 @@ def checked(content: dict[str, Any]) -> Checked:
         stored = converted(others, WeightsPart, "model")
         weights = _checked_weights(stored, basis.polynomial, len(file.resources))
     return Checked(file, encoder, basis, weights)
+
+
+def _require_arrow(own_types: dict[str, Any]) -> None:
+    try:
+        OwnTypes.from_dict(own_types)
+    except (ValueError, OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException):
+        raise Flaw("summary.own_types.arrow", "is no Arrow schema") from None
 
 
 def _check_shapes(file: ThetaFile) -> None:

@@ -15,10 +15,10 @@ import pytest
 
 import replay
 from replay.policies.rules import Condition, Leaf, RuleSet
-from replay.policies.rules_sql import as_sql
+from replay.policies.rules_sql import TableColumn, as_sql
 from tests.support import evaluate, make_log
 
-ROWS, CITY = 20_000, 'a "b" `c`'
+ROWS, CITY = 30_000, 'a "b" `c`'
 OFFERS = ("it's \\ free; --", "${env:HOME}", "none")
 CITIES = ["L'Aquila", "back\\slash", "Zürich", "zürich", "", None]
 _rng = np.random.default_rng(0)
@@ -31,6 +31,11 @@ PEOPLE = pl.DataFrame(
         .scatter(range(1, ROWS, 9), float("nan")),
         "member": pl.Series(_rng.random(ROWS) < 0.7).scatter(range(0, ROWS, 5), None),
         "store_id": _rng.integers(3, size=ROWS),
+        "opted": _rng.choice(
+            ["true", "TRUE", "false", "False", ""], ROWS, p=[0.1, 0.1, 0.4, 0.2, 0.2]
+        ),
+        "visits": _rng.choice(["9", "10", "2.5", "NA"], ROWS, p=[0.4, 0.1, 0.4, 0.1]),
+        "ctx": [{"my age": int(age)} for age in _rng.integers(1, 120, ROWS)],
     }
 )
 # As a log holds them.
@@ -39,17 +44,35 @@ FEATURES = PEOPLE.with_columns(
     pl.col("select").fill_nan(None),
     pl.col("member").cast(float),
     pl.col("store_id").cast(str),
+    pl.col("opted").str.to_lowercase().replace_strict({"true": 1.0, "false": 0.0, "": None}),
+    pl.col("visits").cast(float, strict=False),
+    pl.col("ctx").struct.field("my age").cast(float).alias("ctx.my age"),
 )
+COLUMNS = {
+    "member": TableColumn(["member"], pl.Boolean(), is_flag=True),
+    "opted": TableColumn(["opted"], pl.String(), is_flag=True),
+    "visits": TableColumn(["visits"], pl.String()),
+    "ctx.my age": TableColumn(["ctx", "my age"], pl.Int64()),
+}
 _TESTS = [
     Condition(CITY, None, CITIES[:3], True),
     Condition("select", 3.5, [], True),
     Condition("member", 0.0, [], True),
     Condition("store_id", None, ["1"], None),
 ]
+# Each of these sends some rows to a leaf of its own, before the others are tried.
+_FIRST = [
+    Condition("opted", 0.0, [], True),
+    Condition("visits", 9.5, [], None),
+    Condition("ctx.my age", 99.0, [], None),
+]
 _SHARES = [[0.1, 0.3, 0], [0, 0, 0], [0, 1, 0], [0, 0, 1], [1, 0, 0]]
 _PATHS = [[(x, True) for x in _TESTS]] + [
     [*((x, True) for x in _TESTS[:depth]), (_TESTS[depth], False)] for depth in (3, 2, 1, 0)
 ]
+_PATHS = [[*((x, True) for x in _FIRST), *path] for path in _PATHS]
+_PATHS += [[*((x, True) for x in _FIRST[:depth]), (_FIRST[depth], False)] for depth in (2, 1, 0)]
+_SHARES += [[0, 1, 0], [0, 0, 1], [0, 0, 0]]
 RULES = RuleSet([Leaf(*each, 0.2) for each in zip(_PATHS, _SHARES, strict=True)], OFFERS, None)
 
 
@@ -61,9 +84,10 @@ def in_duckdb(sql):
 
 def filled(connection, mark):
     columns = 'id BIGINT, "a ""b"" `c`" TEXT, "select" FLOAT8, member BOOLEAN, store_id BIGINT'
-    cursor = connection.cursor()
+    columns += f", opted TEXT, visits TEXT, ctx {'TEXT' if mark == '?' else 'JSONB'}"
+    cursor, rows = connection.cursor(), PEOPLE.with_columns(pl.col("ctx").struct.json_encode())
     cursor.execute(f"CREATE TABLE people ({columns})")
-    cursor.executemany(f"INSERT INTO people VALUES ({', '.join([mark] * 5)})", PEOPLE.rows())
+    cursor.executemany(f"INSERT INTO people VALUES ({', '.join([mark] * 8)})", rows.rows())
     return cursor
 
 
@@ -117,7 +141,7 @@ ENGINES = {"duckdb": in_duckdb, "sqlite": in_sqlite, "postgres": in_postgres, "s
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("dialect", ENGINES)
 def test_each_engine_makes_the_policys_own_offers(dialect):
-    offered = np.array([row[0] for row in ENGINES[dialect](as_sql(RULES, dialect, ["member"]))])
+    offered = np.array([row[0] for row in ENGINES[dialect](as_sql(RULES, dialect, COLUMNS))])
     leaves = RULES.assign(FEATURES, ROWS)
     for number, leaf in enumerate(RULES.leaves):
         own = offered[leaves == number]
@@ -125,6 +149,17 @@ def test_each_engine_makes_the_policys_own_offers(dialect):
         assert set(own) <= {*OFFERS, None}
         shares = [np.mean(own == name) for name in OFFERS]
         assert shares == pytest.approx(leaf.shares, abs=0.06 if number == 0 else 0)
+
+
+def test_a_trees_sql_runs_on_the_table_that_it_was_learnt_from():
+    log = make_log(8_000)
+    left = pl.col("side") == "left"
+    padded = pl.when(pl.int_range(pl.len()) % 2 == 0).then(pl.col("side") + " ").otherwise("side")
+    for side in (padded, left.cast(str), (left.cast(pl.Float32) + 0.1)):
+        table = log.with_columns(ctx=pl.struct(side.alias("side"))).drop("side")
+        tree = evaluate(table, "tree", history=0.5)["tree"]
+        offers = duckdb.from_arrow(table.to_arrow()).select(tree.sql).pl().to_series()
+        assert offers.to_list() == np.where(log["side"] == "left", "a", "c").tolist()
 
 
 def test_a_served_tree_reaches_the_same_leaves():

@@ -11,6 +11,7 @@ from replay.logs.columns.spelt import as_flags, as_it_is, as_numbers, as_spelt
 from replay.logs.database import Connection, fetch, run
 from replay.logs.sources.raw import Column, Raw
 from replay.logs.values import EXACT, Kind, OwnTypes, in_type, viewed
+from replay.utils.phrases import shown
 
 DATES = "dates"
 # A few words among numbers of more values than this are slips. Among fewer, "5+" is a level.
@@ -120,7 +121,7 @@ def own_types_of(raw: Raw, features: list[FeatureColumn]) -> OwnTypes:
     names = [f"f{index}" for index in range(len(features))]
     empty = fetch(raw.connection, "store.events", names, 0, 0)
     dtypes = {
-        feature.name: _dtype(feature, stored, raw.reading.options.timezone)
+        feature.name: _dtype(raw, feature, stored)
         for feature, stored in zip(features, empty, strict=True)
     }
     return OwnTypes(
@@ -134,14 +135,20 @@ def own_types_of(raw: Raw, features: list[FeatureColumn]) -> OwnTypes:
     )
 
 
-def _dtype(feature: FeatureColumn, stored: pl.Series, timezone: str | None) -> pl.DataType:
+def _dtype(raw: Raw, feature: FeatureColumn, stored: pl.Series) -> pl.DataType:
     dtype = in_type(stored, feature.column.declared or stored.dtype).dtype
     if not (isinstance(dtype, pl.Datetime) and feature.zones):
         return dtype
-    zone = timezone or (min(feature.zones) if len(feature.zones) == 1 else SEVERAL_ZONES)
-    return pl.Datetime(
-        dtype.time_unit, "UTC" if zone == SEVERAL_ZONES else named_zone(zone) or "UTC"
-    )
+    given = raw.reading.options.timezone
+    zones = {named_zone(zone) for zone in ([given] if given else feature.zones)}
+    if len(zones) > 1 or zones & {SEVERAL_ZONES, None}:
+        raw.reading.findings.add(
+            "ambiguous_time",
+            f"The times in {shown(feature.name)} are not in one known zone, so their hours and "
+            "dates are open. Say which zone is meant, as in --timezone Europe/Paris.",
+        )
+        zones = {"UTC"}
+    return pl.Datetime(dtype.time_unit, zones.pop())
 
 
 def _has_nan(connection: Connection, column: str) -> bool:

@@ -35,7 +35,7 @@ def current_description(stored: dict[str, Any]) -> dict[str, Any]:
     kinds = stored["features"] | stored.get("aside", {})
     lost = [_LOST_TYPES.format(listed(kinds))] if kinds else []
     return stored | {
-        "own_types": OwnTypes.of_format_3(kinds, stored.get("own_types", {})).to_dict(),
+        "own_types": OwnTypes.named(kinds | stored.get("own_types", {})).to_dict(),
         "unit": rows and {"name": "user", "column": "user_number", "rows": rows},
         "warnings": [_with_consequence(**warning) for warning in stored["warnings"]],
         "notes": [*stored["notes"], _UNCHECKED, *lost],
