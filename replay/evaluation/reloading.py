@@ -1,11 +1,11 @@
 """What it takes to load a workspace's log again, once a file behind it has changed."""
 
-import os
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from typing import Any
 
 from replay.logs.formats.chunks import IN_MEMORY
 from replay.logs.options import LogOptions
+from replay.logs.sources.location import local_path
 from replay.logs.store.log import Log
 from replay.utils.addresses import is_remote
 from replay.utils.errors import InputError
@@ -40,7 +40,7 @@ def _among(typed: str, origin: dict[str, str | None]) -> str | None:
     """The full name of a source. An address that needed credentials has lost them."""
     if is_remote(typed):
         return typed if origin.get(typed) else None
-    path = Path(os.path.expanduser(typed))  # noqa: PTH111 (Path.expanduser raises on "~name.csv")
+    path = local_path(typed)
     ends = (name for name in origin if PurePath(name).parts[-len(path.parts) :] == path.parts)
     return (
         str(path.absolute()) if str(path.absolute()) in origin else min(ends, key=len, default=None)

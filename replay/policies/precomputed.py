@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+from replay.utils.addresses import is_remote
 from replay.utils.errors import InputError
 
 
@@ -32,7 +33,8 @@ class Columns:
     @classmethod
     def for_ulwe(cls, text: str) -> "Columns":
         """``ulwe:rates=`` takes a prefix, or a file."""
-        return cls(file=text) if Path(text).suffix and Path(text).is_file() else cls(prefix=text)
+        is_file = is_remote(text) or (Path(text).suffix and Path(text).is_file())
+        return cls(file=text) if is_file else cls(prefix=text)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,12 @@
 """A log gives the same rows however it was saved, or a message that names the cause."""
 
+import bz2
 import codecs
 import csv
 import gzip
 import json
+import lzma
+import struct
 import unicodedata
 from datetime import timedelta
 
@@ -27,6 +30,7 @@ from tests.logs.support import (
 CLEAN = csv_text()
 HEADER, BODY = CLEAN.split("\n", 1)
 JSONL = "".join(json.dumps(row, default=str) + "\n" for row in ROWS)
+ZSTD = pa.compress(CLEAN.encode(), "zstd", asbytes=True)
 
 
 def german(number):
@@ -42,6 +46,7 @@ SAME = {
     "byte-order mark": codecs.BOM_UTF8 + CLEAN.encode(),
     "utf-16 with tabs": csv_text(delimiter="\t").encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
     "separate accents": unicodedata.normalize("NFD", CLEAN),
     "no-break spaces": CLEAN.replace("New York", "New\xa0York\xa0"),
     "padding with NUL": CLEAN.replace("York", "York\0"),
@@ -83,7 +88,11 @@ SAME = {
     ),
     "unsorted": csv_text(ROWS[1::2] + ROWS[::2]),
     "gzip": gzip.compress(CLEAN.encode()),
-    "zstd": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
+    "zstd": ZSTD,
+    "pzstd": struct.pack("<III", 0x184D2A50, 4, len(ZSTD)) + ZSTD,
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "utf-16 in xz": lzma.compress(CLEAN.encode("utf-16")),
+    "two gzip members": gzip.compress(f"{HEADER}\n".encode()) + gzip.compress(BODY.encode()),
     "json lines": JSONL,
     "json lines from windows": JSONL.replace("\n", "\r\n\r\n").encode("utf-16"),
     "json lines in gzip": gzip.compress(JSONL.encode()),
@@ -105,8 +114,12 @@ REFUSED = {
     "header only": (HEADER, "no rows"),
     "code page": (CLEAN.encode("cp1252"), "--encoding"),
     "cut row": (CLEAN[:-30], "row 30 (line 31): it has only"),
-    "cut gzip": (gzip.compress(CLEAN.encode())[:-9], "truncated"),
-    "cut zstd": (pa.compress(CLEAN.encode(), "zstd", asbytes=True)[:-9], "truncated"),
+    "cut gzip": (gzip.compress(CLEAN.encode())[:-9], "is truncated or damaged"),
+    "cut zstd": (ZSTD[:-9], "is truncated or damaged"),
+    "cut bzip2": (SAME["bzip2"][:-9], "is truncated or damaged"),
+    "cut xz": (SAME["utf-16 in xz"][:-9], "is truncated or damaged"),
+    "gzip with a wrong checksum": (SAME["gzip"][:-8] + bytes(8), "is truncated or damaged"),
+    "cut utf-16": (CLEAN.encode("utf-16")[:-1], "truncated"),
     "cut json": (JSONL[:-9], "row 30: it is not valid JSON"),
     "open quote": (CLEAN.replace(",950.5\n", ',"950.5\n', 1), "quoted field is not closed"),
     "unquoted separator": (CLEAN.replace("1234.25", "1,234.25"), "it has 7 fields"),
@@ -172,11 +185,33 @@ def test_whole_numbers_then_a_decimal_are_decimals_throughout(tmp_path):
 
 
 def test_rows_and_lines_are_counted_across_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr(decoding, "BLOCK_BYTES", 301)
+    monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", 301)
     rows = changed(24, click=7)
     rows[5] = rows[5] | {"city": "Two\nlines"}
     message = refusal(write(tmp_path / "log.csv", csv_text(rows).replace("\n", "\r\n")))
     assert "row 25 (line 27): click is 7" in message
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_byte_of_a_code_page_is_placed_at_its_line(pack, tmp_path, monkeypatch):
+    monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", 50_000)
+    content = ("action,click\n" + "é,0\r\n" * 30_000).encode() + "é,1\na,0\n".encode("cp1252")
+    assert "line 30,002 is not UTF-8" in refusal(write(tmp_path / "log", pack(content)))
+
+
+@pytest.mark.parametrize("name", ["log.csv.gz", "log.csv.zst"])
+def test_a_download_that_was_unpacked_on_the_way_is_read(name, tmp_path):
+    assert_clean(load(write(tmp_path / name, CLEAN)))
+
+
+def test_a_byte_order_mark_wins_over_the_encoding_given(tmp_path):
+    assert_clean(load(write(tmp_path / "log", CLEAN.encode("utf-8-sig")), encoding="cp1252"))
+
+
+def test_a_line_that_unpacks_to_a_terabyte_is_refused_at_the_limit(tmp_path):
+    bomb = bz2.compress(CLEAN.encode()) + bz2.compress(b"x" * 10**7) * 10**5
+    message = refusal(write(tmp_path / "log.csv.bz2", bomb))
+    assert "line 32 is longer than 10,000,000 characters" in message
 
 
 def test_times_that_tie_keep_file_order():

@@ -2,17 +2,14 @@
 
 import gzip
 import http.server
-import json
 import os
 import socket
-import struct
 import subprocess
 import sys
 import threading
 import time
 import traceback
 import urllib.request
-import zlib
 from contextlib import contextmanager, suppress
 
 import boto3
@@ -25,7 +22,15 @@ from deltalake import DeltaTable, write_deltalake
 
 import replay
 from replay.utils.addresses import public
-from tests.logs.support import ROWS, assert_clean, csv_text, load, refusal, write
+from tests.logs.support import (
+    RESOURCES,
+    ROWS,
+    assert_clean,
+    changed,
+    csv_text,
+    load,
+    refusal,
+)
 from tests.support import ROOT
 
 KEY, SECRET = "DUMMYKEYFORTESTS", "dummy-secret-for-tests"
@@ -147,6 +152,51 @@ def test_folders_and_globs_in_a_bucket_read_as_on_disk(bucket):
 
 
 @pytest.mark.slow
+def test_an_objects_name_is_taken_as_it_is(bucket):
+    names = ["log[1].csv", "log?.csv", "log#1.csv", "log 1.csv", "log%31.csv", "a[1]/log.csv"]
+    for decoy in ("log1.csv", "log", "a1/log.csv"):
+        bucket.put_object(Key=decoy, Body=b"resource,click\na\n")
+    for name in names:
+        bucket.put_object(Key=name, Body=csv_text().encode())
+    for name in [*names, "a[1]"]:
+        assert_clean(load(f"s3://logs/{name}"))
+
+
+@pytest.mark.slow
+def test_empty_objects_that_mark_folders_hide_nothing(bucket):
+    for marker in ("log", "log/early", "log/late_$folder$"):
+        bucket.put_object(Key=marker, Body=b"")
+    bucket.put_object(Key="log/early/1.csv", Body=csv_text(ROWS[:10]).encode())
+    bucket.put_object(Key="log/late//1.csv", Body=csv_text(ROWS[10:20]).encode())
+    bucket.put_object(Key="log/late/1.csv", Body=csv_text(ROWS[20:]).encode())
+    for address in ("s3://logs/log", "s3://logs/log/", "s3://logs/lo*"):
+        assert_clean(load(address))
+
+
+def test_web_addresses_that_differ_in_their_query_are_different_files():
+    days = {"1": ROWS[:10], "2": ROWS[10:], "3": changed(12, click=7)[10:]}
+
+    def respond(path):
+        body = csv_text(days[path[-1]]).encode()
+        return 200, len(body), body
+
+    with answering(respond) as address:
+        first, second, bad = (f"{address}/log.csv?key={SECRET}/x&day={day}" for day in days)
+        assert_clean(load([first, second]))
+        assert SECRET not in str(replay.check([first, second]).to_dict())
+        assert f"file 2 at {address}/log.csv row 3 (line 4)" in refusal([first, bad])
+        assert "given twice" in refusal([first, first])
+
+
+def test_ulwe_takes_its_rates_from_an_address():
+    rates = pl.DataFrame(dict.fromkeys(RESOURCES, [0.3] * len(ROWS))).write_csv().encode()
+    with answering(lambda _: (200, len(rates), rates)) as address:
+        policy = f"ulwe:rates={address}/rates.csv"
+        report = replay.evaluate(CLEAN, policy, history=0.5, replicates=2, jobs=1)
+    assert len(report.policies) == 1
+
+
+@pytest.mark.slow
 def test_each_failure_names_its_cause_and_leaves_the_workspace(bucket, monkeypatch, tmp_path):
     body = csv_text().encode()
     bucket.put_object(Key="log.csv", Body=body)
@@ -179,7 +229,8 @@ def test_each_failure_names_its_cause_and_leaves_the_workspace(bucket, monkeypat
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
     assert "no credentials were found" in failure("s3://logs/log.csv")
-    monkeypatch.setitem(sys.modules, "fsspec", None)
+    monkeypatch.delitem(sys.modules["fsspec.registry"]._registry, "s3")
+    monkeypatch.setitem(sys.modules, "s3fs", None)
     assert "Install the s3 extra" in failure("s3://logs/log.csv")
 
 
@@ -215,6 +266,8 @@ def test_no_credential_is_printed_or_stored(bucket, tmp_path, capsys):
         ("s3://key:se/cret@bucket/log", "s3://bucket/log"),
         ("https://token@example.org:8443/a@b.csv?sig=1&x=2", "https://example.org:8443/a@b.csv"),
         ("http://example.org:80/a@b.csv", "http://example.org:80/a@b.csv"),
+        ("https://example.org/a.csv?t0ken#part", "https://example.org/a.csv"),
+        ("s3://bucket/why?#1.csv", "s3://bucket/why?#1.csv"),
         ("abfs://logs@account/day=0?/*.csv", "abfs://logs@account/day=0?/*.csv"),
         ("logs/a:b@c?d=1.csv", "logs/a:b@c?d=1.csv"),
     ],
@@ -223,82 +276,18 @@ def test_only_credentials_leave_an_address(address, shown):
     assert public(address) == shown
 
 
-def test_a_delta_table_is_read_at_its_current_version(tmp_path):
-    table = tmp_path / "my table"
-    stray = CLEAN.head(7).with_columns(resource=pl.lit("gone"))
-    write_deltalake(table, stray.to_arrow(), partition_by="city")
-    write_deltalake(table, CLEAN.head(20).to_arrow(), mode="overwrite")
-    write_deltalake(table, pl.concat([CLEAN.tail(10), stray]).to_arrow(), mode="append")
-    DeltaTable(table).delete("resource = 'gone'")
-    loaded = load(table)
-    assert_clean(loaded)
-    assert "version 3" in loaded.notes
-    assert "Name that folder itself" in refusal(table / "city=*")
-
-
 @pytest.mark.slow
 def test_part_of_a_delta_table_in_a_bucket_is_refused(bucket, tmp_path):
     write_deltalake(tmp_path / "table", CLEAN.to_arrow(), partition_by="resource")
     upload(bucket, tmp_path / "table", "lake/table")
     assert_clean(load("s3://logs/lake/table/"))
-    for address in ("lake", "lake/table/resource=007", "lake/table/*/*.parquet"):
+    for address in (
+        "lake",
+        "lake/table/resource=007",
+        "lake/table/*/*.parquet",
+        "lake/*/*/*.parquet",
+    ):
         assert "s3://logs/lake/table is a table in the Delta" in refusal(f"s3://logs/{address}")
-
-
-def with_deletion_vector(table, deleted):
-    """Commit one for the table's only file, laid out as Delta's protocol and Roaring's say."""
-    commit = table / "_delta_log" / f"{0:020}.json"
-    (added,) = (x["add"] for x in map(json.loads, commit.read_text().splitlines()) if "add" in x)
-    bitmap = struct.pack(f"<IIHHI{len(deleted)}H", 12346, 1, 0, len(deleted) - 1, 16, *deleted)
-    data = struct.pack("<IQI", 1681511377, 1, 0) + bitmap
-    stored = b"\x01" + struct.pack(">I", len(data)) + data + struct.pack(">I", zlib.crc32(data))
-    vector = {"storageType": "p", "pathOrInlineDv": write(table / "dv.bin", stored).as_uri()}
-    vector |= {"offset": 1, "sizeInBytes": len(data), "cardinality": len(deleted)}
-    actions = [
-        {"remove": {"path": added["path"], "dataChange": True}},
-        {"add": added | {"deletionVector": vector}},
-    ]
-    commit.with_stem(f"{1:020}").write_text("\n".join(map(json.dumps, actions)))
-
-
-def test_rows_under_a_deletion_vector_are_left_out(tmp_path):
-    stray = CLEAN.head(2).with_columns(resource=pl.lit("gone"))
-    rows = pl.concat([CLEAN.head(3), stray, CLEAN.slice(3)], rechunk=True).to_arrow()
-    write_deltalake(tmp_path, rows, configuration={"delta.enableDeletionVectors": "true"})
-    with_deletion_vector(tmp_path, [3, 4])
-    assert pa.table(DeltaTable(tmp_path).scan()).num_rows == len(ROWS)
-    assert_clean(load(tmp_path))
-
-
-def test_mapped_and_added_columns_have_the_tables_names(tmp_path):
-    nested = CLEAN.select(
-        "time", "resource", "click", "propensity", who=pl.struct("city", "income")
-    )
-    mapped = {"delta.columnMapping.mode": "name"}
-    write_deltalake(
-        tmp_path / "a", nested.to_arrow(), partition_by="resource", configuration=mapped
-    )
-    assert_clean(load(tmp_path / "a"))
-    write_deltalake(tmp_path / "b", CLEAN.head(10).drop("city").to_arrow())
-    write_deltalake(tmp_path / "b", CLEAN.tail(20).to_arrow(), mode="append", schema_mode="merge")
-    cities = load(tmp_path / "b").batch.features["city"].to_list()
-    assert cities == [None] * 10 + CLEAN["city"].tail(20).to_list()
-
-
-def test_a_delta_table_that_lacks_a_file_or_its_package_says_so(tmp_path, monkeypatch):
-    write_deltalake(tmp_path, CLEAN.to_arrow())
-    next(tmp_path.glob("*.parquet")).unlink()
-    assert "copy all of it again" in refusal(tmp_path)
-    monkeypatch.setitem(sys.modules, "deltalake.exceptions", None)
-    assert "Install the delta extra" in refusal(tmp_path)
-
-
-def test_a_new_version_of_a_delta_table_makes_the_workspace_stale(tmp_path):
-    write_deltalake(tmp_path / "table", CLEAN.to_arrow())
-    replay.fit_theta(tmp_path / "table", history=0.5, workspace=tmp_path / "w")
-    DeltaTable(tmp_path / "table").delete("click = 1")
-    report = replay.evaluate(policies="logged", replicates=2, workspace=tmp_path / "w")
-    assert "stale_workspace" in [warning.code for warning in report.warnings]
 
 
 def doubts_about_the_source(workspace):

@@ -1,12 +1,13 @@
 """A file as text, whatever its compression, encoding and line ends."""
 
-import codecs
-import gzip
 import io
-import zlib
+import json
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from xopen import xopen
 
 from replay.logs import size_limits
 from replay.logs.database import first_line
@@ -15,16 +16,10 @@ from replay.logs.formats.chunks import File, Reading
 from replay.logs.options import LogOptions
 from replay.utils.errors import InputError
 
-BLOCK_BYTES = 4 << 20
-
-# UTF-32 comes first, because its little-endian mark starts with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+BLOCK_CHARACTERS = 4 << 20
+_WITH_A_MARK = ("utf-8-sig", "utf-16", "utf-32")
+# pzstd starts its files with a skippable frame, which xopen does not take for zstd.
+_PZSTD = b"\x50\x2a\x4d\x18"
 
 
 class EncodingError(InputError):
@@ -33,32 +28,75 @@ class EncodingError(InputError):
 
 def blocks(file: File, reading: Reading) -> Iterator[str]:
     """The file's text in blocks of whole lines, every line end being a line feed."""
-    decoder, rest, line = None, "", 1
-    newlines = io.IncrementalNewlineDecoder(None, translate=True)
-    for data in _bytes(file):
-        if decoder is None:
-            if data.startswith(b"PAR1"):
-                raise InputError(f"{file} is a Parquet file that was compressed again. Unpack it.")
-            encoding = _encoding(data, reading.options.encoding)
-            decoder = codecs.getincrementaldecoder(encoding)()
+    line = 1
+    with _opened(file, reading) as text:
+        while block := text.read(BLOCK_CHARACTERS):
+            block += text.readline(size_limits.LINE_LENGTH + 1)
+            if (position := _first_undecoded(block)) is not None:
+                line += block.count("\n", 0, position)
+                raise _undecodable(f"{file} line {line:,}", text.encoding, reading)
+            # Only a block's last line can be longer than the block.
+            end = len(block) - block.endswith("\n")
+            if end - block.rfind("\n", 0, end) - 1 > size_limits.LINE_LENGTH:
+                line += block.count("\n", 0, end)
+                raise InputError(
+                    f"{file} line {line:,} is longer than {size_limits.LINE_LENGTH:,} characters, "
+                    "which is the limit. Write one row a line."
+                )
+            yield block
+            line += block.count("\n")
+
+
+@contextmanager
+def _opened(file: File, reading: Reading) -> Iterator[io.TextIOWrapper]:
+    """Bytes that cannot be decoded become lone surrogates, so that their line can be named."""
+    encoding = reading.options.encoding
+    _check_encoding(encoding)
+    # Given a name, xopen would go by its extension, and a download may have been unpacked.
+    with file.path.open("rb") as named, open(named.fileno(), "rb", closefd=False) as nameless:
+        format = "zst" if nameless.peek(4).startswith(_PZSTD) else None
         try:
-            text = rest + newlines.decode(decoder.decode(data, not data), not data)
-        except UnicodeError as error:
-            raise _undecodable(file, line, encoding, error, reading) from None
-        # Only the first line can be longer than a block.
-        if (
-            len(text) > size_limits.LINE_LENGTH
-            and text.find("\n", 0, size_limits.LINE_LENGTH + 1) < 0
-        ):
-            raise InputError(
-                f"{file} line {line:,} is longer than {size_limits.LINE_LENGTH:,} characters, "
-                "which is the limit. Write one row a line."
-            )
-        cut = text.rfind("\n") + 1 if data else len(text)
-        rest = text[cut:]
-        if cut:
-            yield text[:cut]
-            line += text.count("\n")
+            data: Any = xopen(nameless, "rb", threads=0, format=format)
+            head = data.peek(4)[:4]
+            if head == b"PAR1":
+                raise InputError(f"{file} is a Parquet file that was compressed again. Unpack it.")
+            shown = json.detect_encoding(head)
+            if encoding is None or shown in _WITH_A_MARK:
+                encoding = shown
+            with io.TextIOWrapper(data, encoding, "surrogateescape") as text:
+                yield text
+        except InputError:
+            raise
+        except UnicodeError:
+            raise _undecodable(file.name, str(encoding), reading) from None
+        except Exception as error:  # each decompressor has errors of its own
+            raise damaged(file, error) from error
+
+
+def _check_encoding(encoding: str | None) -> None:
+    try:
+        "".encode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(
+            f"--encoding {encoding!r} is not a known encoding. Try cp1252 or utf-16."
+        ) from None
+
+
+def _first_undecoded(block: str) -> int | None:
+    if not block.isascii():
+        try:
+            block.encode()
+        except UnicodeEncodeError as error:
+            return error.start
+    return None
+
+
+def _undecodable(place: str, encoding: str, reading: Reading) -> InputError:
+    remedy = ", or name its encoding, such as --encoding cp1252" if reading.is_log else ""
+    return EncodingError(
+        f"{place} is not {encoding.removesuffix('-sig').upper()} text. "
+        f"Save the file in the UTF-8 encoding{remedy}. If it is truncated, copy it again."
+    )
 
 
 def read_sql(where: str, path: str) -> str:
@@ -75,63 +113,8 @@ def lines(text: Iterable[str]) -> Iterator[tuple[int, str]]:
     return enumerate((line.strip(" \t\ufeff") for line in pieces), 1)
 
 
-def _bytes(file: File) -> Iterator[bytes]:
-    """Decompressed blocks, and an empty one at the end."""
-    with file.path.open("rb") as stored:
-        magic = stored.read(4)
-        stored.seek(0)
-        stream: Any = stored
-        if magic.startswith(b"\x1f\x8b"):
-            stream = gzip.GzipFile(fileobj=stored)
-        elif magic == b"\x28\xb5\x2f\xfd" or magic[1:] == b"\x2a\x4d\x18":
-            import pyarrow as pa
-
-            stream = pa.CompressedInputStream(stored, "zstd")
-        try:
-            while data := stream.read(BLOCK_BYTES):
-                yield data
-        except (EOFError, OSError, zlib.error) as error:
-            raise damaged(file, error) from error
-    yield b""
-
-
 def damaged(source: object, error: BaseException) -> InputError:
     """The error for a file that a library could not read to its end."""
     return InputError(
         f"{source} is truncated or damaged ({first_line(error)}). Copy or export it again."
-    )
-
-
-def _encoding(head: bytes, given: str | None) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    if given is not None:
-        try:
-            "".encode(given)
-        except LookupError:
-            raise InputError(
-                f"--encoding {given!r} is not a known encoding. Try cp1252 or utf-16."
-            ) from None
-        return given
-    # Without its mark, UTF-16 shows in the zero byte of every ASCII character.
-    even, odd = head[0:200:2], head[1:200:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 > odd.count(0):
-        return "utf-16-be"
-    return "utf-8"
-
-
-def _undecodable(
-    file: File, line: int, encoding: str, error: UnicodeError, reading: Reading
-) -> InputError:
-    if isinstance(error, UnicodeDecodeError):
-        if error.reason in ("unexpected end of data", "truncated data"):
-            return damaged(file, error)
-        line += error.object[: error.start].count(b"\n")
-    remedy = ", or name its encoding, such as --encoding cp1252" if reading.is_log else ""
-    return EncodingError(
-        f"{file} line {line:,} is not {encoding.removesuffix('-sig').upper()} text. "
-        f"Save the file in the UTF-8 encoding{remedy}."
     )

@@ -28,7 +28,6 @@ _SIGNATURES = {
 _UNSUPPORTED = {
     "an old Excel workbook, or one with a password": rb"\xd0\xcf\x11\xe0",
     "a SQLite database": rb"SQLite format 3",
-    "compressed with bzip2 or xz": rb"BZh\d1AY|\xfd7zXZ",
     "a pickle": rb"\x80[\x02-\x05]",
     "a Git LFS pointer": rb"version https://git-lfs",
     "an Avro or ORC file": rb"Obj\x01|ORC[\x00-\x1f]",
@@ -79,8 +78,7 @@ def _arrow_batches(stored: Any) -> Iterator[Any]:
 
 def _read_text(file: File, reading: Reading) -> Iterator[pl.DataFrame]:
     source, rest = file.name, blocks(file, reading)
-    # A file without a final line end gives its last line as a block of its own.
-    head = next(rest, "") + next(rest, "")
+    head = next(rest, "")
     if not head.strip(" \t\n\0"):
         raise InputError(f"{file} is empty. Export it again.")
     text: Iterator[str] = chain([head], rest)

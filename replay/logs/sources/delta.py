@@ -1,140 +1,120 @@
 """Delta tables, at their current version and without their deleted rows.
 
-``deltalake`` says which files and rows belong to the table. The files are then read one by one,
-because its own scan gives the rows in another order each time.
+The rows are those of ``deltalake``'s own scan. On one thread it reads the files in the order in
+which the table lists them, which is mostly newest first. So its batches wait on disk, and are given
+out oldest file first.
 """
 
+import tempfile
 from collections.abc import Iterator
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 from pyarrow.fs import PyFileSystem
-from pyarrow.parquet import ParquetFile
+from pyarrow.parquet import read_metadata
 
-from replay.logs.database import first_line
+from replay.logs.database import first_line, is_disk_full
 from replay.logs.findings import Findings
 from replay.logs.names import natural
 from replay.logs.sources.remote import explaining
 from replay.utils.addresses import is_remote, public
 from replay.utils.errors import InputError
-from replay.utils.phrases import counted, listed
+from replay.utils.phrases import counted
 
-# A table that needs any other could be misread.
-_UNDERSTOOD = frozenset(
-    "columnMapping deletionVectors timestampNtz typeWidening v2Checkpoint "  # noqa: SIM905
-    "vacuumProtocolCheck variantType".split()
-)
-_PHYSICAL_NAME = b"delta.columnMapping.physicalName"
+_ONE_THREAD = {"datafusion.execution.target_partitions": "1"}
 
 
-def delta_batches(address: str, findings: Findings) -> Iterator[pa.RecordBatch]:
+class _DataFile(NamedTuple):
+    age: tuple[int, Any]
+    """Sorts the oldest first."""
+    rows: int
+    """Without the deleted ones."""
+
+
+def delta_batches(
+    address: str, findings: Findings, scratch: Path | None = None
+) -> Iterator[pa.RecordBatch]:
     """The table's rows, those of its oldest file first."""
     name = public(address)
     try:
-        from deltalake.exceptions import DeltaError
+        import deltalake  # noqa: F401
     except ImportError:
         raise InputError(
             f"{name} is a Delta table. Install the delta extra (pip install deltalake)."
         ) from None
     if is_remote(address):
         with explaining(address):
-            yield from _batches(address, findings)
+            yield from _batches(address, findings, scratch)
         return
     try:
-        yield from _batches(address, findings)
-    except (DeltaError, pa.ArrowException, OSError) as error:
+        yield from _batches(address, findings, scratch)
+    except Exception as error:  # deltalake raises some as plain exceptions
+        if is_disk_full(error):
+            raise
         raise InputError(
             f"The Delta table {name} cannot be read ({first_line(error)}). If it was copied, copy "
-            "all of it again."
+            "all of it again. Otherwise export it as Parquet."
         ) from error
 
 
-def _batches(address: str, findings: Findings) -> Iterator[pa.RecordBatch]:
-    from deltalake import DeltaTable
-    from deltalake.fs import DeltaStorageHandler
+def _batches(address: str, findings: Findings, scratch: Path | None) -> Iterator[pa.RecordBatch]:
+    from deltalake import DeltaTable, QueryBuilder
 
     # Plain HTTP is used only for an endpoint that the user has set so.
     options = {"allow_http": "true"} if is_remote(address) else None
     table = DeltaTable(address, storage_options=options)
-    features = set(table.protocol().reader_features or ())
-    if features - _UNDERSTOOD:
-        raise InputError(
-            f"The Delta table {public(address)} uses {listed(sorted(features - _UNDERSTOOD))}, "
-            "which is not read. Export it as Parquet, or pass its rows as an Arrow stream."
-        )
-    schema, files = pa.schema(table.schema().to_arrow()), _files(table)
-    kept = _kept_rows(table) if "deletionVectors" in features else {}
-    store = PyFileSystem(DeltaStorageHandler(table.table_uri, options))
+    query = QueryBuilder(_ONE_THREAD).register("log", table)
+    scan = pa.RecordBatchReader.from_stream(query.execute("SELECT * FROM log"))
+    files = _files(table, options)
     findings.notes.append(
         f"{public(address)}: read version {table.version()} of the Delta table, from "
         f"{counted(len(files), 'file')}, oldest first."
     )
-    yield pa.RecordBatch.from_pylist([], schema)
-    for file in files:
-        path, start = unquote(file["path"]), 0
-        mask = kept.pop(path.rpartition("/")[2], None)
-        if (mask is None) != (file.get("deletion_vector") is None):
-            raise OSError(f"the deleted rows of {path} are not known")
-        with store.open_input_file(path) as stream:
-            for batch in ParquetFile(stream, pre_buffer=False).iter_batches():
-                rows = _as_declared(batch, schema, file.get("partition") or {})
-                if mask is not None:
-                    # The mask ends at the last deleted row.
-                    own = mask[start : start + len(batch)]
-                    rows = rows.filter(np.pad(own, (0, len(batch) - len(own)), constant_values=1))
-                start += len(batch)
-                yield rows
+    yield pa.RecordBatch.from_pylist([], scan.schema)
+    with tempfile.TemporaryFile(dir=scratch) as waiting:
+        lengths = _write(scan, waiting)
+        stored = pa.ipc.open_file(waiting)
+        for index in _oldest_first(lengths, files):
+            yield stored.get_batch(index)
 
 
-def _files(table: Any) -> list[dict[str, Any]]:
+def _files(table: Any, options: dict[str, str] | None) -> list[_DataFile]:
+    """In the scan's order."""
+    from deltalake.fs import DeltaStorageHandler
+
     actions = pa.table(table.get_add_actions())
-    wanted = {"path", "modification_time", "partition", "deletion_vector"}
-    files = actions.select([name for name in actions.column_names if name in wanted]).to_pylist()
-    return sorted(files, key=lambda file: (file["modification_time"], natural(file["path"])))
+    wanted = {"path", "modification_time", "num_records", "deletion_vector"}
+    store = PyFileSystem(DeltaStorageHandler(table.table_uri, options))
+    files = []
+    for added in actions.select(list(wanted.intersection(actions.column_names))).to_pylist():
+        rows = added["num_records"]
+        if rows is None:  # a writer need not record it
+            rows = read_metadata(unquote(added["path"]), filesystem=store).num_rows
+        if deleted := added.get("deletion_vector"):
+            rows -= deleted["cardinality"]
+        files.append(_DataFile((added["modification_time"], natural(added["path"])), rows))
+    return files
 
 
-def _kept_rows(table: Any) -> dict[str, np.ndarray]:
-    """By the file's own name, which writers make unique."""
-    masks = pa.table(table.deletion_vectors())
-    return {
-        unquote(path.as_py()).rpartition("/")[2]: mask.values.to_numpy(zero_copy_only=False)
-        for path, mask in zip(masks["filepath"], masks["selection_vector"], strict=True)
-    }
+def _write(scan: pa.RecordBatchReader, target: Any) -> list[int]:
+    """Write the batches that have rows, and return their lengths."""
+    lengths = []
+    options = pa.ipc.IpcWriteOptions(compression="lz4")
+    with pa.ipc.new_file(target, scan.schema, options=options) as writer:
+        for batch in filter(len, scan):
+            writer.write_batch(batch)
+            lengths.append(len(batch))
+    return lengths
 
 
-def _as_declared(
-    batch: pa.RecordBatch, schema: pa.Schema, partition: dict[str, Any]
-) -> pa.RecordBatch:
-    """A file lacks the partition's columns and any added since, and may use other names."""
-    stored = batch.to_struct_array()
-    columns = []
-    for field in schema:
-        name = next((n for n in (field.name, _stored_name(field)) if n in partition), None)
-        if name is None:
-            columns.append(_member(stored, field))
-        else:
-            columns.append(pa.repeat(pa.scalar(partition[name], field.type), len(batch)))
-    return pa.RecordBatch.from_arrays(columns, names=schema.names)
-
-
-def _stored_name(field: pa.Field) -> str:
-    return (field.metadata or {}).get(_PHYSICAL_NAME, field.name.encode()).decode().strip('"')
-
-
-def _member(struct: pa.StructArray, field: pa.Field) -> pa.Array:
-    if (index := struct.type.get_field_index(_stored_name(field))) < 0:
-        return pa.nulls(len(struct), field.type)
-    return _converted(struct.flatten()[index], field.type)
-
-
-def _converted(values: pa.Array, kind: pa.DataType) -> pa.Array:
-    if pa.types.is_struct(kind):
-        members = [_member(values, field) for field in kind]
-        return pa.StructArray.from_arrays(members, [f.name for f in kind], mask=values.is_null())
-    if pa.types.is_list(kind):
-        items = _converted(values.values, kind.value_type)
-        return type(values).from_arrays(values.offsets, items, mask=values.is_null())
-    # Spark's times may come in nanoseconds, and are kept to the microsecond.
-    return values.cast(kind, safe=not pa.types.is_timestamp(kind))
+def _oldest_first(lengths: list[int], files: list[_DataFile]) -> list[int]:
+    """The order for batches of these lengths. Each is part of one file."""
+    listed = sum(file.rows for file in files)
+    if sum(lengths) != listed:
+        raise OSError(f"its log lists {listed:,} rows, and its files hold {sum(lengths):,}")
+    file_ends = np.cumsum([file.rows for file in files])
+    owners = np.searchsorted(file_ends, np.cumsum(lengths))
+    return sorted(range(len(lengths)), key=lambda index: files[owners[index]].age)

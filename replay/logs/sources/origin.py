@@ -1,16 +1,14 @@
 """The files that a log was loaded from, as they were then, and whether they still are."""
 
 import hashlib
-import os
 import threading
 from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from replay.logs.findings import Findings
-from replay.logs.sources.paths import DELTA_LOG, DeltaFolder, as_paths, expand
-from replay.logs.sources.remote import Store
+from replay.logs.sources.location import local_path
+from replay.logs.sources.paths import as_paths, expand
 from replay.utils.addresses import is_remote, public
 from replay.utils.errors import InputError
 
@@ -32,7 +30,7 @@ def origin_of(*sources: Any) -> dict[str, str | None]:
     for text in (text for source in sources for text in as_paths(source) or () if text):
         if is_remote(text):
             origin[public(text)] = _stamp(text) if public(text) == text else None
-        elif stamp := _stamp(name := str(Path(os.path.expanduser(text)).absolute())):  # noqa: PTH111
+        elif stamp := _stamp(name := str(local_path(text).absolute())):
             origin[name] = stamp
     return origin
 
@@ -47,33 +45,15 @@ def changes_since(origin: Mapping[str, str | None]) -> Changes:
 
 
 def _stamp(name: str) -> str | None:
-    facts = _facts_in_store(name) if is_remote(name) else _facts_on_disk(name)
-    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16] if facts else None
-
-
-def _facts_on_disk(name: str) -> list[Any]:
-    try:
-        paths: list[Path] = []
-        for each in expand([name], Findings()):
-            if isinstance(each, DeltaFolder):
-                paths += sorted(Path(each.address, DELTA_LOG).glob("*.json"))[-1:]
-            elif Path(each.path).is_file():
-                paths.append(Path(each.path))
-        return [(os.fsencode(path), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
-    except (InputError, OSError):
-        return []
-
-
-def _facts_in_store(address: str) -> list[Any]:
-    answer: list[Any] = []
+    versions: list[Any] = []
 
     def ask() -> None:
-        with suppress(InputError):
-            answer.extend(sorted(Store(address).versions().items()))
+        with suppress(InputError, OSError):
+            versions.extend(each.version for each in expand([name], Findings()) if each.version)
 
     asking = threading.Thread(target=ask, daemon=True)
     asking.start()
-    asking.join(_PATIENCE_SECONDS)
-    files = list(answer)
-    commits = [file for file in files if PurePosixPath(file[0]).match(f"{DELTA_LOG}/*.json")]
-    return commits[-1:] or files
+    asking.join(_PATIENCE_SECONDS if is_remote(name) else None)
+    if asking.is_alive() or not versions:
+        return None
+    return hashlib.sha256(repr(versions).encode()).hexdigest()[:16]

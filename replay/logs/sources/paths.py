@@ -1,35 +1,37 @@
 """From what the user typed to the files and tables it means, on this machine or in a store."""
 
-import glob
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePath, PurePosixPath
-from typing import Any, TypeVar
+from typing import Any
 from urllib.parse import unquote
 
 from replay.logs.findings import Findings
 from replay.logs.formats.chunks import IN_MEMORY
-from replay.logs.names import natural, suggestion
-from replay.logs.sources.remote import Store
-from replay.utils.addresses import is_remote, public
+from replay.logs.names import natural
+from replay.logs.sources.location import Location, OnDisk, is_hidden
+from replay.logs.sources.remote import Store, WebFile
+from replay.utils.addresses import is_remote, is_web, public
 from replay.utils.errors import InputError
 from replay.utils.phrases import listed
 
-AnyPath = TypeVar("AnyPath", bound=PurePath)
-
-DELTA_LOG = "_delta_log"
-_KINDS = "parquet pq arrow arrows feather xlsx csv tsv txt json jsonl ndjson vw dsjson gz zst zstd"
+_DELTA_LOG = "_delta_log"
+_KINDS = (
+    "parquet pq arrow arrows feather xlsx csv tsv txt json jsonl ndjson vw dsjson "
+    "gz bz2 xz zst zstd"
+)
 _DATA_SUFFIXES = frozenset(["", *(f".{suffix}" for suffix in _KINDS.split())])
 # What rotation adds to a name: log.csv.1, log.csv-20240131 or log.csv.2024-01-31.gz.
 _ROTATION = re.compile(r"[.-]\d[\d_.T-]*$")
 _CHECKSUMS = (".crc", ".md5", ".sha1", ".sha256", ".sig", ".asc")
+# The folder in which each format keeps its records, and their names.
 _TABLE_MARKS = {
-    "Delta": f"{DELTA_LOG}/*",
-    "Iceberg": "metadata/*.metadata.json",
-    "Hudi": ".hoodie/*",
+    "Delta": (_DELTA_LOG, "*"),
+    "Iceberg": ("metadata", "*.metadata.json"),
+    "Hudi": (".hoodie", "*"),
 }
 
 
@@ -39,7 +41,8 @@ class Match:
 
     name: str
     path: PurePath
-    fetch: Callable[[Path], None] | None = None
+    fetch: Callable[[Path], None] | None
+    version: tuple[Any, ...] | None
 
     @property
     def partition(self) -> dict[str, str | None]:
@@ -55,6 +58,7 @@ class Match:
 class DeltaFolder:
     name: str
     address: str
+    version: tuple[Any, ...] | None
 
 
 def as_paths(source: Any) -> list[str] | None:
@@ -75,109 +79,93 @@ def expand(typed: list[str], findings: Findings) -> list[Match | DeltaFolder]:
     """What paths, globs and folders mean: in the order typed, then in natural order."""
     if not typed:
         raise InputError("No file was given. Name a file, a folder or a glob.")
-    found: dict[object, Match | DeltaFolder] = {}
+    found: dict[tuple[type, str], Match | DeltaFolder] = {}
     for text in typed:
-        for each in (_in_store if is_remote(text) else _on_disk)(text, findings):
-            identity = each.name.rstrip("/") if is_remote(text) else Path(each.name).resolve()
+        location = _locate(text)
+        for path, each in _contents(location, text, findings):
+            identity = type(location.files), location.real_path(path)
             if found.setdefault(identity, each) is not each:
                 raise InputError(f"{each.name} is given twice, which would count its rows twice.")
-    return list(found.values())
+    return list(_with_distinct_names(list(found.values())))
 
 
-def _on_disk(text: str, findings: Findings) -> Iterable[Match | DeltaFolder]:
+def _locate(text: str) -> Location:
     if not text:
         raise InputError("The path is empty. Name a file, a folder or a glob.")
-    path = Path(os.path.expanduser(text))  # noqa: PTH111 (Path.expanduser raises on "~name.csv")
-    if (path / DELTA_LOG).is_dir():
-        return [DeltaFolder(str(path), str(path.absolute()))]
-    files = _files(path, text, findings)
-    _refuse_tables({file.resolve() for file in files}, lambda at, mark: any(at.glob(mark)), str)
-    return [Match(str(file), file) for file in files]
+    if is_web(text):
+        return WebFile(text)
+    return Store(text) if is_remote(text) else OnDisk(text)
 
 
-def _files(path: Path, text: str, findings: Findings) -> list[Path]:
-    if path.is_dir():
-        return _belonging(list(_walk(path)), path, text, findings, set())
-    if path.exists():
-        return [path]
-    matches = [*map(Path, glob.glob(str(path), recursive=True))]  # noqa: PTH207 (it may be absolute)
-    found = {each for match in matches for each in (_walk(match) if match.is_dir() else [match])}
-    if not found:
-        siblings = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
-        raise InputError(f"{text}: no such file.{suggestion(path.name, siblings)}")
-    return _belonging(list(found), _root(path), text, findings, set(matches))
+def _contents(
+    location: Location, text: str, findings: Findings
+) -> Iterator[tuple[str, Match | DeltaFolder]]:
+    """Each file or table, with its full path."""
+    if not location.named:
+        raise InputError(location.absence())
+    if not location.is_glob and location.holds(location.root / _DELTA_LOG):
+        yield location.path, _delta_folder(location, text)
+        return
+    sizes = location.sizes()
+    is_one_file = not location.is_glob and list(sizes) == [location.path]
+    paths = list(sizes) if is_one_file else _belonging(location, findings)
+    _refuse_tables(location, paths)
+    for path in paths:
+        fetch = location.fetcher(path, sizes[path])
+        version = location.version(path, location.listing[path])
+        yield path, Match(location.name_of(path), location.path_of(path), fetch, version)
 
 
-def _in_store(text: str, findings: Findings) -> Iterable[Match | DeltaFolder]:
-    store = Store(text)
-    listing, path = store.sizes(), PurePosixPath(store.path)
-    keys = {PurePosixPath(key): key for key in listing}
-    if any(file.parent == path / DELTA_LOG for file in keys):
-        return [DeltaFolder(store.name, text)]
-    files = list(keys)
-    if files != [path]:
-        matched = {file for file in files if store.is_glob and _matches(file, path)}
-        files = _belonging(files, _root(path), store.name, findings, matched)
-    # Each question to a store takes time, so the listing answers for the folders that it covers.
-    marks = _TABLE_MARKS.values()
-    marked = {(file.parent.parent, mark) for file in keys for mark in marks if file.match(mark)}
-    asked = {*_root(path).parents, *([_root(path)] if store.is_glob else [])} - {PurePosixPath()}
-
-    def holds(folder: PurePosixPath, mark: str) -> bool:
-        return store.holds(folder, mark) if folder in asked else (folder, mark) in marked
-
-    _refuse_tables(set(files), holds, store.name_of)
-    fetches = (partial(store.fetch, keys[file], listing[keys[file]]) for file in files)
-    return [Match(store.name_of(f), f, fetch) for f, fetch in zip(files, fetches, strict=True)]
+def _delta_folder(location: Location, text: str) -> DeltaFolder:
+    commits = location.within(location.root / _DELTA_LOG, "*.json")
+    last = max(commits, default=None)
+    version = None if last is None else location.version(last, commits[last])
+    address = text if is_remote(text) else location.path
+    return DeltaFolder(location.name_of(location.path), address, version)
 
 
-def _matches(file: PurePath, pattern: PurePath) -> bool:
-    """Whether a glob names the file itself, and not a folder above it."""
-    return len(file.parts) == len(pattern.parts) or (
-        "**" in pattern.parts[:-1] and file.match(pattern.name)
-    )
+def _with_distinct_names(found: list[Match | DeltaFolder]) -> Iterator[Match | DeltaFolder]:
+    """Addresses may differ only in a query, which is never shown, since it may be a secret."""
+    uses = Counter(each.name for each in found)
+    seen: Counter[str] = Counter()
+    for each in found:
+        seen[each.name] += 1
+        if uses[each.name] == 1:
+            yield each
+        else:
+            yield replace(each, name=f"file {seen[each.name]} at {each.name}")
 
 
-def _root(path: AnyPath) -> AnyPath:
-    """The part before any wildcard."""
-    return next(each for each in (path, *path.parents) if not glob.has_magic(str(each)))
-
-
-def _walk(folder: Path) -> Iterator[Path]:
-    def refuse(error: OSError) -> None:
-        raise error
-
-    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
-        folders[:] = filter(_is_public, folders)
-        yield from (Path(parent, name) for name in names)
-
-
-def _is_public(name: str) -> bool:
-    """Writers keep their own files, such as ``_SUCCESS`` and ``_temporary``, under such names."""
-    return "=" in name or not name.startswith((".", "_"))
-
-
-def _belonging(
-    found: list[AnyPath], root: AnyPath, text: str, findings: Findings, matched: set[AnyPath]
-) -> list[AnyPath]:
-    """Those files under ``root`` that a glob has ``matched``, or that are named like data."""
-    found = [path for path in found if all(map(_is_public, path.parts[len(root.parts) :]))]
-    data = [path for path in found if path in matched or _is_data(path.name)]
+def _belonging(location: Location, findings: Findings) -> list[str]:
+    """The files that a glob matches itself, and those in a folder that are named like data."""
+    depth = len(location.root.parts)
+    data, others = [], []
+    for path in location.listing:
+        parts = PurePosixPath(path).parts
+        if any(map(is_hidden, parts[depth:])):
+            continue
+        if path in location.named or _is_data(parts[-1]):
+            data.append(path)
+        else:
+            others.append(parts[-1])
     if not data:
-        raise InputError(f"{text} holds no Parquet, CSV or JSON Lines file. Name the log's file.")
-    others = sorted(path.name for path in {*found} - {*data})
+        raise InputError(
+            f"{location.name} holds no Parquet, CSV or JSON Lines file. Name the log's file."
+        )
+    others.sort()
     if alike := [name for name in others if _may_be_data(name)]:
         findings.add(
             "unread_files",
-            f"Are these in {text} part of the log: {listed(alike, 5)}? Name the files that are, or "
-            "give a glob that matches just those.",
+            f"Are these in {location.name} part of the log: {listed(alike, 5)}? Name the files "
+            "that are, or give a glob that matches just those.",
         )
     elif others:
         findings.add(
             "skipped_files",
-            f"Not read from {text}: {listed(others, 5)}. If they are part of the log, name them.",
+            f"Not read from {location.name}: {listed(others, 5)}. If they are part of the log, "
+            "name them.",
         )
-    return sorted(data, key=lambda path: natural(str(path)))
+    return sorted(data, key=natural)
 
 
 def _is_data(name: str) -> bool:
@@ -189,12 +177,11 @@ def _may_be_data(name: str) -> bool:
     return last not in _CHECKSUMS and not _DATA_SUFFIXES.isdisjoint(inner)
 
 
-def _refuse_tables(
-    files: set[AnyPath], holds: Callable[[AnyPath, str], bool], name_of: Callable[[AnyPath], str]
-) -> None:
-    for folder in sorted({above for each in files for above in each.parents}):
-        for kind, mark in _TABLE_MARKS.items():
-            if holds(folder, mark):
+def _refuse_tables(location: Location, paths: list[str]) -> None:
+    files = (PurePosixPath(location.real_path(path)) for path in paths)
+    for folder in sorted({above for file in files for above in file.parents} - {PurePosixPath()}):
+        for kind, (records, pattern) in _TABLE_MARKS.items():
+            if location.holds(folder / records, pattern):
                 remedy = (
                     "Name that folder itself, and choose its rows with --query."
                     if kind == "Delta"
@@ -202,6 +189,6 @@ def _refuse_tables(
                     "Parquet, to a folder outside it."
                 )
                 raise InputError(
-                    f"{name_of(folder)} is a table in the {kind} format, whose files include "
-                    f"deleted rows. {remedy}"
+                    f"{location.name_of(str(folder))} is a table in the {kind} format, whose files "
+                    f"include deleted rows. {remedy}"
                 )

@@ -1,22 +1,28 @@
 """Object stores and web servers, through fsspec, which finds the user's credentials itself."""
 
-import glob
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property, partial
 from pathlib import Path, PurePosixPath
 from typing import Any
+from urllib.parse import urlsplit
+
+import fsspec
+from fsspec.implementations.local import LocalFileSystem
 
 from replay.logs.database import is_disk_full
+from replay.logs.sources.location import Disk, Listing, Location
 from replay.utils.addresses import public, without_secrets
 from replay.utils.errors import InputError
 
 _BLOCK_BYTES = 16 << 20
+_ABSENT = "does not exist: there is no such file, folder or bucket. Check the address."
 _INSTALL = {
     "s3": "the s3 extra (pip install s3fs)",
     "gs": "gcsfs (pip install gcsfs)",
     "az": "adlfs (pip install adlfs)",
-    "http": "fsspec and aiohttp (pip install fsspec aiohttp)",
+    "http": "aiohttp (pip install aiohttp)",
 }
 # What the stores' listings call a file's checksum, or else the time at which it was written.
 _VERSIONS = ("ETag", "etag", "LastModified", "last_modified", "mtime", "created")
@@ -29,74 +35,76 @@ _DENIED = re.compile(r"(?i)PermissionError|denied|forbidden|unauthori[sz]ed|expi
 _UNREACHABLE = re.compile(r"(?i)(could not|cannot|can't) connect|Connect(or|Timeout)Error")
 
 
-class Store:
-    """What lies at one address: a file, a folder or a glob."""
+class Store(Location):
+    """An address such as ``s3://bucket/logs``."""
+
+    _block_size = _BLOCK_BYTES
 
     def __init__(self, address: str) -> None:
-        self._address, self.name = address, public(address)
-        self._scheme = address.partition("://")[0].lower()
-        self._is_web = self._scheme in ("http", "https")
+        scheme, _, rest = address.partition("://")
+        self._address = address
+        self._scheme = scheme.lower()
         with explaining(address):
-            import fsspec
-
-            known = self._scheme + address[len(self._scheme) :]
             # A listing that an earlier call cached would miss the files written since.
-            self._files, self.path = fsspec.url_to_fs(known, skip_instance_cache=True)
+            files, path = fsspec.url_to_fs(f"{self._scheme}://{rest}", skip_instance_cache=True)
+        if isinstance(files, LocalFileSystem):
+            files = Disk()
+        super().__init__(files, path, public(address))
 
-    @property
-    def is_glob(self) -> bool:
-        return not self._is_web and glob.has_magic(self.path)
-
-    def sizes(self) -> dict[str, int | None]:
-        """Each file that the address means, with its size if the store tells it."""
-        if self._is_web:
-            return {self.path: None}
-        return {path: facts["size"] for path, facts in self._listing().items()}
-
-    def versions(self) -> dict[str, str]:
-        """For each file, text that changes when it is written. A web server is not asked."""
-        if self._is_web:
-            return {}
-        return {
-            path: f"{facts['size']} {next((facts[k] for k in _VERSIONS if facts.get(k)), '')}"
-            for path, facts in self._listing().items()
-        }
-
-    def _listing(self) -> dict[str, dict[str, Any]]:
-        with explaining(self._address):
-            if self.is_glob:
-                matches = self._files.glob(self.path, detail=True)
-            else:
-                matches = {self.path: self._files.info(self.path)}
-            found: dict[str, Any] = {}
-            for path, facts in matches.items():
-                is_folder = facts["type"] == "directory"
-                found |= self._files.find(path, detail=True) if is_folder else {path: facts}
-            if not found:
-                raise FileNotFoundError(self.name)
-        # Consoles mark a folder by an empty object whose name ends in a slash.
-        return {path: facts for path, facts in found.items() if not path.endswith("/")}
-
-    def holds(self, folder: PurePosixPath, pattern: str) -> bool:
-        """False too where the user may read the log, but not list what is around it."""
-        if not self._is_web:
-            with suppress(Exception):
-                return bool(self._files.glob(f"{folder}/{pattern}"))
-        return False
-
-    def name_of(self, path: str | PurePosixPath) -> str:
-        if self._is_web:
-            return self.name
+    def name_of(self, path: str) -> str:
         return public(f"{self._scheme}://{path}")
 
-    def fetch(self, path: str, size: int | None, target: Path) -> None:
+    def path_of(self, path: str) -> PurePosixPath:
+        return PurePosixPath(path)
+
+    def version(self, path: str, facts: dict[str, Any]) -> tuple[Any, ...] | None:
+        written = next((facts[name] for name in _VERSIONS if facts.get(name)), "")
+        return path, f"{facts['size']} {written}"
+
+    def fetcher(self, path: str, size: int | None) -> Callable[[Path], None]:
+        return partial(self._fetch, path, size)
+
+    def asking(self) -> AbstractContextManager[None]:
+        return explaining(self._address)
+
+    def absence(self) -> str:
+        return f"{self.name} {_ABSENT}"
+
+    def _fetch(self, path: str, size: int | None, target: Path) -> None:
         with explaining(self._address, self.name_of(path)), target.open("wb") as copy:
-            # Without a block size, a web server need not answer requests for ranges.
-            with self._files.open(path, block_size=0 if self._is_web else _BLOCK_BYTES) as file:
+            with self.files.open(path, block_size=self._block_size) as file:
                 while block := file.read(_BLOCK_BYTES):
                     copy.write(block)
             if size not in (None, copy.tell()):
                 raise OSError(f"{copy.tell():,} of its {size:,} bytes arrived")
+
+
+class WebFile(Store):
+    """An address on the web is one file, and its server is asked for nothing else."""
+
+    # Without a block size, the server need not answer requests for ranges.
+    _block_size = 0
+    is_glob = False
+
+    @cached_property
+    def named(self) -> Listing:
+        return {self.path: {"type": "file", "size": None}}
+
+    @cached_property
+    def listing(self) -> Listing:
+        return self.named
+
+    def holds(self, folder: PurePosixPath, pattern: str | None = None) -> bool:
+        return False
+
+    def name_of(self, path: str) -> str:
+        return self.name
+
+    def path_of(self, path: str) -> PurePosixPath:
+        return PurePosixPath(urlsplit(self.name).path)
+
+    def version(self, path: str, facts: dict[str, Any]) -> None:
+        return None
 
 
 @contextmanager
@@ -121,12 +129,12 @@ def _cause(error: Exception, address: str) -> str:
     words = " ".join(plain.split())[:300].rstrip(".")
     signs = f"{type(error).__name__} {words}"
     if isinstance(error, ImportError):
-        needed = _INSTALL.get(_ALIASES.get(scheme, scheme), f"fsspec and its package for {scheme}")
+        needed = _INSTALL.get(_ALIASES.get(scheme, scheme), f"fsspec's package for {scheme}")
         return f"needs a package that is not installed. Install {needed}."
     if "Protocol not known" in words:
         return f"starts with {scheme}, which is no known kind of store. Try s3://, gs:// or az://."
     if isinstance(error, FileNotFoundError) or getattr(error, "status", None) == 404:
-        return "does not exist: there is no such file, folder or bucket. Check the address."
+        return _ABSENT
     if _NO_CREDENTIALS.search(signs):
         return (
             "cannot be read, because no credentials were found. Set them as for the store's own "

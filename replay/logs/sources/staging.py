@@ -75,7 +75,8 @@ def _stage_one(
     if isinstance(found, DeltaFolder):
         from replay.logs.sources.delta import delta_batches
 
-        chunks = read_batches(delta_batches(found.address, reading.findings), found.name)
+        batches = delta_batches(found.address, reading.findings, stem.parent)
+        chunks = read_batches(batches, found.name)
         return _write_all(chunks, stem, found.name, {})
     file = File(stem.with_suffix(".copy") if found.fetch else Path(found.path), found.name)
     if found.fetch:
