@@ -53,6 +53,7 @@ CREATE MACRO time_parts(cell) AS regexp_extract(
 -- A date such as 01/02/2024, which `date_order` settles.
 CREATE MACRO is_ambiguous_date(day) AS regexp_full_match(day, '\d{1,2}[-/. ]+\d{1,2}[-/. ]+\d+');
 
+-- %Y would also read a year of two digits, so the place of four digits chooses the formats.
 CREATE MACRO as_date(day, date_order) AS [regexp_replace(day, '[-/., ]+', ' ', 'g')].apply(
     lambda words: CASE
         WHEN regexp_matches(words, '^\d{4} ')
@@ -69,16 +70,19 @@ CREATE MACRO as_date(day, date_order) AS [regexp_replace(day, '[-/., ]+', ' ', '
     END
 )[1]::DATE;
 
-CREATE MACRO iso_clock(clock, half) AS CASE
-    WHEN clock = '' THEN '00:00:00'
-    ELSE CASE
-        WHEN half = '' THEN split_part(clock, ':', 1)
-        WHEN try_cast(split_part(clock, ':', 1) AS INTEGER) BETWEEN 1 AND 12 THEN (
-            try_cast(split_part(clock, ':', 1) AS INTEGER) % 12 + 12 * (upper(half) = 'PM')::INTEGER
-        )::VARCHAR
-    END || ':' || split_part(clock, ':', 2) || ':'
-        || coalesce(nullif(replace(split_part(clock, ':', 3), ',', '.'), ''), '00')
+-- A time of day, to the microsecond. The cast reads 24:00, which strptime does not.
+CREATE MACRO as_clock(clock, half) AS CASE
+    WHEN clock = '' THEN TIME '00:00'
+    WHEN half = '' THEN try_cast(replace(clock, ',', '.') AS TIME)
+    ELSE try_strptime(
+        regexp_replace(clock, '[.,](\d{1,6})\d*', '.\1') || ' ' || half,
+        ['%I:%M %p', '%I:%M:%S %p', '%I:%M:%S.%f %p']
+    )::TIME
 END;
+
+-- The date and time of day among a cell's `time_parts`, in ISO 8601.
+CREATE MACRO iso_wall(part, date_order) AS
+    (as_date(part['day'], date_order) + as_clock(part['clock'], part['half']))::VARCHAR;
 
 -- Abbreviations that stand for several zones, such as CST, IST and BST, are not accepted.
 CREATE MACRO iso_zone(zone) AS CASE
@@ -93,9 +97,7 @@ END;
 -- A time with its zone left out, and so as the clock on the wall showed it.
 CREATE MACRO wall_time(cell, date_order) AS from_iso(CASE
     WHEN is_iso(cell) THEN regexp_replace(cell, '(:\d\d(?:\.\d+)?)(?:Z|[+-][\d:]+)$', '\1')
-    ELSE [time_parts(tidy(cell))].apply(lambda part:
-        as_date(part.day, date_order)::VARCHAR || ' ' || iso_clock(part.clock, part.half)
-    )[1]
+    ELSE [time_parts(tidy(cell))].apply(lambda part: iso_wall(part, date_order))[1]
 END);
 
 -- Named zones get a cast of their own: before DuckDB 2.0, a cast keeps a name for the next row.
@@ -106,7 +108,5 @@ END;
 
 CREATE MACRO as_time(cell, date_order) AS CASE
     WHEN is_iso(cell) THEN from_iso(cell)
-    ELSE [time_parts(tidy(cell))].apply(lambda part: in_zone(
-        as_date(part.day, date_order)::VARCHAR || ' ' || iso_clock(part.clock, part.half), part.zone
-    ))[1]
+    ELSE [time_parts(tidy(cell))].apply(lambda part: in_zone(iso_wall(part, date_order), part.zone))[1]
 END;

@@ -92,6 +92,13 @@ def test_times_round_trip(evaluate, moments):
     assert evaluate("as_time(cell, 'dmy')", cells) == expected
 
 
+def test_times_of_day_at_the_edges(evaluate):
+    hours = {"24:00": 24, "12:00 AM": 0, "12:30pm": 12.5, "1:00:00,5 PM": 13 + 0.5 / 3600}
+    hours |= {"0:00:01.8000009": 1.8 / 3600, "12:00:01.8000009 AM": 1.8 / 3600}
+    cells = [f"1 Jan 1970 {clock}" for clock in hours]
+    assert evaluate("as_time(cell, 'dmy')", cells) == [round(h * 3.6e9) for h in hours.values()]
+
+
 def test_impossible_times_are_not_read(evaluate):
     cells = ["2023-02-29", "31/04/2024", "2024-01-01 25:00", "1/1/2024 13:00 PM", "epoch", "12:30"]
     cells += ["2024-01-01 10:00 Mars/Olympus", "2024-01-01 10:00 soon"]

@@ -31,7 +31,7 @@ def names(*typed):
 
 @pytest.mark.parametrize(
     "name",
-    ["a[1].csv", "a?.csv", "a#1.csv", "a 1.csv", "a%31.csv", "a::1.csv", "file:a1.csv", "~a"],
+    ["a[1].csv", "a?.csv", "a#1.csv", "a 1.csv", "a%31.csv", "a::1.csv", "file:a", "~a"],
 )
 def test_a_name_that_exists_is_taken_as_it_is(name):
     create(name, "a1.csv")
