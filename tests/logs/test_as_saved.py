@@ -118,6 +118,7 @@ REFUSED = {
     "cut zstd": (ZSTD[:-9], "is truncated or damaged"),
     "cut bzip2": (SAME["bzip2"][:-9], "is truncated or damaged"),
     "cut xz": (SAME["utf-16 in xz"][:-9], "is truncated or damaged"),
+    "bzip2 with a damaged part": (SAME["bzip2"] + b"?" + SAME["bzip2"] * 999, "or damaged"),
     "gzip with a wrong checksum": (SAME["gzip"][:-8] + bytes(8), "is truncated or damaged"),
     "cut utf-16": (CLEAN.encode("utf-16")[:-1], "truncated"),
     "cut json": (JSONL[:-9], "row 30: it is not valid JSON"),

@@ -65,6 +65,9 @@ def _opened(file: File, reading: Reading) -> Iterator[io.TextIOWrapper]:
                 encoding = shown
             with io.TextIOWrapper(data, encoding, "surrogateescape") as text:
                 yield text
+                # Python's bzip2 and xz stop without a word at a stream whose start is damaged.
+                if nameless.read(1):
+                    raise OSError("the data after one of its parts cannot be unpacked")
         except InputError:
             raise
         except UnicodeError:
