@@ -186,11 +186,13 @@ def test_a_served_tree_keeps_its_rules():
 
 @pytest.mark.slow
 def test_the_program_runs():
-    """Its servers have limits, and it counts on whole limits for periods that it covers in part."""
+    """Its servers have limits, it counts on whole limits for periods that it covers in part, and
+    once it takes `none` for a real offer."""
     steps = {
         "server = replay.Server(\n": "server = partial(replay.Server, journal=':memory:')(\n",
         'load("server.state")': 'load("server.state", journal=":memory:")',
         'duration="4d", **CAMPAIGN)': 'duration="4d", journal=":memory:", **CAMPAIGN)',
+        '"user_id") % 10)': '"user_id") % 10, pl.col("resource").replace("none", "plain"))',
         "import replay\n": "import replay\nfrom functools import partial\n",
         '["capacity"] == 5 * 40': '["capacity"] == coupon["total"]',
         "resources[2].offers, 100)": "resources[2].offers, min(x.total for x in report.budgets "
