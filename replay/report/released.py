@@ -16,7 +16,7 @@ from replay.utils.documents import Positive, converted
 _ZERO = {"value": 0.0, "low": 0.0, "high": 0.0}
 _ARRIVALS = re.compile(r"the rows stand for ([1-9][\d,]*) arrivals")
 # What each kind of record gets where it lacks a field. NaN is a number that was not recorded.
-_REPORT = {
+_REPORT: dict[str, Any] = {
     "default": None,
     "feature_benchmark": None,
     "outcome_model": None,

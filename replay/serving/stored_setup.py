@@ -46,7 +46,8 @@ class _Budgets(msgspec.Struct, forbid_unknown_fields=True):
 
 
 class _Campaign(msgspec.Struct, forbid_unknown_fields=True):
-    """The defaults are what held in the releases that lacked those fields."""
+    """The defaults are what held in the releases that lacked those fields. One release wrote
+    ``by_clock``, which is passed over: every campaign with a duration is paced by the clock."""
 
     theta: str
     budgets: _Budgets
@@ -59,6 +60,7 @@ class _Campaign(msgspec.Struct, forbid_unknown_fields=True):
     seed: Count
     earlier: tuple[EarlierCosts, ...] = ()
     wait_is_given: bool = True
+    by_clock: bool = True
 
 
 class _Setup(msgspec.Struct):

@@ -61,7 +61,7 @@ def checked(content: dict[str, Any]) -> Checked:
 
 def _check_shapes(file: ThetaFile) -> None:
     types = Axis("type", len(file.types.names))
-    resources = Axis("resource", len(file.resources))
+    resources = Axis("of `resources`", len(file.resources))
     require_shape("shares", file.shares, types)
     require_shape("candidates", file.candidates, types, resources)
     candidates = Axis("candidate", len(file.candidates[0][0]))
