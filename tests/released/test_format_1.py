@@ -26,7 +26,7 @@ from tests.released.fixtures import (
 )
 
 STORED = Path(__file__).with_name("format-1")
-# What gives the release's behaviour, where a default has changed since.
+# What comes nearest to the release's behaviour, where a default has changed since.
 POLICIES = {
     "ulwe": "ulwe:sharing=0,drift=0",
     "thompson": "thompson:sharing=0,overbook=0",
@@ -79,10 +79,11 @@ def test_the_same_log_gives_the_same_types_and_rates_within_the_stored_candidate
 
 @pytest.mark.slow
 def test_the_program_runs():
-    """It reads a switch's fields, in a world where only the calibrated rules switch."""
-    live, priced = "simulate shop.toml --policy ulwe", '"capacity": 99, "unit": "impressions"}'
+    """It names the calibrated rules, and reads a switch's fields where only those switched."""
+    switch, priced = 'report["policies"][0]["switch"]', '"capacity": 99, "unit": "impressions"}'
     steps = {
-        live: f"{live}:rules=calibrated",
+        'LP(rules="calibrated", ': "LP(",
+        f"has({switch}, ": f"{switch} is None or has({switch}, ",
         priced: priced + ', {"resource": "each", "revenue": 1}',
     }
     write_upgraded(STORED / "program.py", steps)
