@@ -72,7 +72,7 @@ def _require_arrow(own_types: dict[str, Any]) -> None:
 
 def _check_shapes(file: ThetaFile) -> None:
     types = Axis("type", len(file.types.names))
-    resources = Axis("resource", len(file.resources))
+    resources = Axis("of `resources`", len(file.resources))
     require_shape("shares", file.shares, types)
     require_shape("candidates", file.candidates, types, resources)
     candidates = Axis("candidate", len(file.candidates[0][0]))
