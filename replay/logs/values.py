@@ -125,8 +125,11 @@ class OwnTypes:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "OwnTypes":
-        empty = pl.read_ipc(base64.b64decode(stored["arrow"]))
-        return cls(dict(empty.schema), stored["paths"], stored["with_nan"])
+        """polars' own reader would hang in a forked process, as a web server's workers are."""
+        import pyarrow as pa
+
+        schema = pa.ipc.open_file(base64.b64decode(stored["arrow"])).schema
+        return cls(dict(pl.Schema(schema)), stored["paths"], stored["with_nan"])
 
     @classmethod
     def named(cls, types: Mapping[str, str]) -> "OwnTypes":

@@ -155,7 +155,7 @@ class Viewer:
         if kind == "number" and isinstance(value, int | float):
             number = float(np.float32(value) if name in self._narrow else value)
             return number if math.isfinite(number) else None
-        if type(value) is int:
+        if type(value) is int or (type(value) is date and self._types.dtypes.get(name) == pl.Date):
             return str(value)
         cell = pl.Series([value], strict=False)
         seen: str | float | None
