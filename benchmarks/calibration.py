@@ -16,11 +16,10 @@ from benchmarks.truth import CONTEXT_WORLDS, Experiment, experiment_of
 from replay.engine.ledger import CLICKS
 
 POLICIES = ("fixed:resource=offer-1", "greedy", "ulwe", "ucb")
-# Plain runs and bootstrap replicates. dr has its defaults. So has the value of rejection, which
-# comes from the plain runs alone. The rest have fewer, to save time.
-COMPARED = {"dr": (20, 100), "rejection": (20, 10)}
-OTHERS = dict.fromkeys(["ips", "snips", "dm", "switch-dr:threshold=20"], (4, 8))
-DEFAULT = {"dr": COMPARED["dr"]}
+# Replicates. dr has its default. The rest have few, to save time: only their values are compared.
+DEFAULT = {"dr": None}
+COMPARED = DEFAULT | {"rejection": 20}
+OTHERS = dict.fromkeys(["ips", "snips", "dm", "switch-dr:threshold=20"], 12)
 RATES = {"3%": 0.03, "0.5%": 0.005}
 LOGGING = ("uniform", "uniform", "skewed")
 CELLS = [
@@ -159,7 +158,7 @@ def features(logs: int, hard_logs: int, first_seed: int) -> None:
     for offset, (label, scenario) in enumerate(FEATURE_WORLDS.items()):
         for number, cell in enumerate(islice(cycle(FEATURE_CELLS), logs)):
             seed = first_seed + 1_000 * offset + number
-            jobs.append(Job(label, f"{scenario}{cell}", seed, policies, {"dr": (8, 40)}, 12))
+            jobs.append(Job(label, f"{scenario}{cell}", seed, policies, DEFAULT, 12))
     show_learner_pairs(rows := score_all(jobs))
     rows = rows.filter(pl.col("policy") != "thompson")
     show("Learners that read features", rows, "world", "policy", warned="uncertain_learning")
@@ -182,7 +181,7 @@ def contexts(logs: int, hard_logs: int, first_seed: int) -> None:
     for offset, (label, scenario) in enumerate((CONTEXT_WORLDS | {"keen": "keen:"}).items()):
         for number, cell in enumerate(islice(cycle(FEATURE_CELLS[:4]), logs)):
             seed = first_seed + 1_000 * offset + number
-            jobs.append(Job(label, f"{scenario}{cell}", seed, policies, {"dr": (8, 40)}, 12))
+            jobs.append(Job(label, f"{scenario}{cell}", seed, policies, DEFAULT, 12))
     rows = score_all(jobs)
     show("Policies on contexts", rows, "world", "policy", warned="uncertain_learning")
     show_learner_pairs(rows)

@@ -28,8 +28,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.tools import FIRST_SEED, ROOT, measure, measure_process, print_table, write_bytecode
 from benchmarks.truth import Experiment
 from benchmarks.twins import InBatches, RowByRow, numpy_linucb
-from replay.estimate.resampling import Randomness, Task
-from replay.estimate.study import Study
+from replay.estimate.study import Study, Task
 from replay.policies.named import NamedPolicy
 
 ROWS, FEATURE_ROWS = 1_000_000, 100_000
@@ -47,8 +46,7 @@ def seconds(work: Callable[[], Any]) -> float:
 
 def one_replicate(study: Study, case: int, number: int) -> None:
     """Resampling the rates, the row loop, and every LP solve."""
-    resample, _ = study.resample(Randomness.of(study.seed, Task(True, number)))
-    study.run(study.cases[case], resample)
+    study.compute(Task("resampled", number, (case,), 6))
 
 
 def run_coba(rows: list[Row], resources: int) -> None:
@@ -103,7 +101,7 @@ def by_type(seed: int, rounds: int, path: Path) -> None:
     for arrivals in ("shift", "steady"):
         experiments.append(Experiment(f"{arrivals}:rows={ROWS * 5 // 4}", seed, ["ulwe"]))
         assert experiments[-1].theta.candidates.shape == (8, 8, 16)
-        runners[f"ulwe, {arrivals}"] = replicates(study := experiments[-1].study("dr", 2))
+        runners[f"ulwe, {arrivals}"] = replicates(study := experiments[-1].study())
     write_vowpal(rows := rows_of(study), (f"t{row[0]}" for row in rows), path)
     runners["Vowpal Wabbit --explore_eval"] = ROWS, partial(run_vowpal, path, "--explore_eval")
     for size in (ROWS, COBA_SHORT):
@@ -113,7 +111,7 @@ def by_type(seed: int, rounds: int, path: Path) -> None:
 
 def by_features(seed: int, rounds: int, path: Path) -> None:
     experiment = Experiment(FEATURES, seed, ["linucb"])
-    study, rng = experiment.study("dr", 2), np.random.default_rng(seed)
+    study, rng = experiment.study(), np.random.default_rng(seed)
     vectors, rates = (study.replayer.tape.matrix(name).astype(float) for name in ("vector", "rate"))
     assert vectors.shape[1] == 16  # 15 numbers, and the indicator of the only segment
     contexts = (" ".join(f"x{k}:{x:.4f}" for k, x in enumerate(row)) for row in vectors.tolist())
@@ -131,7 +129,7 @@ def in_python(seed: int, rounds: int, path: Path) -> None:
     experiment = Experiment(f"{FEATURES},update_every=1000", seed, [])
     twins = {"choose_many and learn_many": InBatches(), "choose and learn": RowByRow()}
     experiment.policies = [NamedPolicy.of_object(*each) for each in twins.items()]
-    study = experiment.study("dr", 2)
+    study = experiment.study()
     runners = {name: replicates(study, case, 1) for case, name in enumerate(twins)}
     race("A Python policy, updated every 1,000 rows", runners, rounds)
 

@@ -51,7 +51,7 @@ def one_round(code: Path, logs: Path) -> Iterator[tuple[str, float]]:
 
 def row_times(code: Path, seed: int) -> Iterator[tuple[str, float]]:
     for world, (scenario, *policies) in ROW_WORLDS.items():
-        line = [sys.executable, "-P", ROOT / "benchmarks" / "row_times.py", scenario, str(seed)]
+        line = [sys.executable, "-P", code / "benchmarks" / "row_times.py", scenario, str(seed)]
         printed = subprocess.check_output(
             line + policies, env=os.environ | {"PYTHONPATH": str(code)}
         )
@@ -60,7 +60,7 @@ def row_times(code: Path, seed: int) -> Iterator[tuple[str, float]]:
 
 
 @click.command()
-@click.option("--commit", default="1f23862", help="By default the last release.")
+@click.option("--commit", default="4b19e50", help="By default the last release.")
 @click.option("--rounds", default=5)
 @click.option("--seed", default=FIRST_SEED)
 def main(commit: str, rounds: int, seed: int) -> None:

@@ -1,8 +1,4 @@
-"""Prints the nanoseconds that a row of one replicate takes, for each policy named.
-
-``benchmarks.release`` runs this file against two versions of the package, so it imports only what
-both have.
-"""
+"""Prints the nanoseconds that a row of one replicate takes, for each policy named."""
 
 import sys
 import time
@@ -10,18 +6,18 @@ import time
 from threadpoolctl import threadpool_limits
 
 from benchmarks.truth import Experiment
-from replay.estimate.resampling import Randomness, Task
+from replay.estimate.study import Task
 
 
 def nanoseconds(scenario: str, seed: int, policies: list[str]) -> list[float]:
     """The quickest of several replicates, since other work on the machine only adds time."""
     experiment = Experiment(scenario, seed, policies)
-    study, quickest = experiment.study("dr", 2), []
-    for case in study.cases[: len(policies)]:
+    study, quickest = experiment.study(), []
+    for case in range(len(policies)):
         seconds = []
         for number in range(8):
             started = time.process_time()
-            study.run(case, study.resample(Randomness.of(seed, Task(True, number)))[0])
+            study.compute(Task("resampled", number, (case,), 6))
             seconds.append(time.process_time() - started)
         quickest.append(1e9 * min(seconds) / study.replayer.tape.steps)
     return quickest

@@ -15,7 +15,6 @@ from sklearn.linear_model import LogisticRegression
 import replay
 from benchmarks.tools import FIRST_SEED, in_parallel, print_table
 from benchmarks.truth import Experiment
-from replay.estimate.resampling import Randomness, Task
 from replay.policies.resolve import Entry
 from ulwe import Limit
 
@@ -85,12 +84,11 @@ def one_world(traffic: str, kind: str, seed: int) -> tuple[float, float, bool]:
     model = FittedScores(experiment, [k for own, _ in limits for k in own])
     experiment.policies = [Entry("scores", replay.Scores(model)).resolve()]
 
-    study, chosen = experiment.study("dr", 2), []
-    resample, _ = study.resample(Randomness.of(seed, Task(False, 0)))
-    study.run(study.cases[0], resample, lambda _, trace: chosen.extend(trace.resource))
+    study, chosen = experiment.study(), []
+    study.run(study.cases[0], recorder=lambda _, trace: chosen.extend(trace.resource))
     scores = np.column_stack([*model(experiment.log.frame[world.start :]).values()])
     got = sum(scores[row, resource] for row, resource in enumerate(chosen) if resource >= 0)
-    profit, live = experiment.replay("dr", 1, 40)["scores"].profit, experiment.live(20)["scores"]
+    profit, live = experiment.replay()["scores"].profit, experiment.live(20)["scores"]
     held = profit.low <= live <= profit.high
     return got / best_in_hindsight(scores, limits), profit.value / live - 1, held
 

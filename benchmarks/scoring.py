@@ -11,13 +11,13 @@ from replay.estimate.results.analysis import Analysis
 
 
 class Job(NamedTuple):
-    """One log. ``estimators`` gives each one's plain runs and bootstrap replicates."""
+    """One log. ``estimators`` gives each one's replicates, or None for the default."""
 
     label: str
     scenario: str
     seed: int
     policies: tuple[str, ...]
-    estimators: dict[str, tuple[int, int]]
+    estimators: dict[str, int | None]
     live_runs: int = 50
 
 
@@ -39,7 +39,7 @@ def _one_log(job: Job) -> tuple[Truth, dict[str, Analysis]]:
         truth = Truth(dict.fromkeys(job.policies, experiment.optimum), experiment.optima)
     else:
         truth = experiment.truth(job.live_runs)
-    return truth, {name: experiment.analyse(name, *runs) for name, runs in job.estimators.items()}
+    return truth, {name: experiment.analyse(name, runs) for name, runs in job.estimators.items()}
 
 
 def show_learner_pairs(rows: pl.DataFrame) -> None:
@@ -64,6 +64,7 @@ def show(
     rmse = pl.col("error").pow(2).mean().sqrt()
     columns = {
         "logs": (pl.len(), "d"),
+        "runs": (pl.mean("runs"), ".0f"),
         "bias": (pl.mean("error"), "+z.1%"),
         "RMSE": (rmse, ".1%"),
         "half-width / RMSE": (pl.when(rmse > 1e-6).then(pl.mean("half_width") / rmse), ".1f"),

@@ -13,7 +13,7 @@ def one_world(arrivals: str, rows: int, seed: int) -> list[float]:
     runs = [experiment.stage.run(experiment.policies[0], [seed, run]) for run in range(4)]
     return [
         np.mean([run.switch[0] >= 0 for run in runs]),
-        experiment.replay("dr", 1, 4).policies[0].switch_rate,
+        experiment.replay("dr", 8).policies[0].switch_rate,
         np.mean([run.profit_at[-1] for run in runs]) / experiment.optimum_by_type,
     ]
 

@@ -13,11 +13,9 @@ from typing import Any, NamedTuple
 
 from benchmarks.labelled import LABELLED, labelled_log
 from benchmarks.tools import named_policies
-from replay.engine.tape import record
+from replay.engine.recording import record
 from replay.engine.traffic import survey
 from replay.estimate.estimators import parse_estimator
-from replay.estimate.outcomes.row_model import other_teachers
-from replay.estimate.resampling import tasks_for
 from replay.estimate.results.analysis import Analysis, analyse
 from replay.estimate.results.assemble import Context, assemble
 from replay.estimate.study import Case, Study
@@ -106,10 +104,10 @@ class Experiment:
     def truth(self, runs: int) -> Truth:
         return Truth(self.live(runs), self.optima)
 
-    def study(self, estimator: str, replicates: int) -> Study:
+    def study(self, estimator: str = "dr") -> Study:
         """Its files last for as long as the experiment does."""
         log, start, theta, budgets = self.log, self.world.start, self.theta, self.world.budgets
-        method = Method(parse_estimator(estimator, None), replicates, self.seed, timing=self.timing)
+        method = Method(parse_estimator(estimator, None), self.seed, timing=self.timing)
         folder = Path(tempfile.mkdtemp(prefix="replay-"))
         weakref.finalize(self, shutil.rmtree, folder)
         tape = record(log, start, theta, folder).in_memory()
@@ -119,15 +117,17 @@ class Experiment:
         problems = [problem_of(log, start, tape, traffic, theta, budgets, "history")]
         return study_of(window, problems, [Case(each, 0) for each in self.policies], method)[0]
 
-    def analyse(self, estimator: str, plain: int, replicates: int) -> Analysis:
-        """What ``replay evaluate`` finds, from this many plain runs and bootstrap replicates."""
-        study = self.study(estimator, replicates)
-        tasks = tasks_for(replicates, plain, other_teachers(study.replayer.tape))
-        results = {task: study.compute(task) for task in tasks}
-        return analyse(study, results, len(self.policies))
+    def analyse(self, estimator: str = "dr", replicates: int | None = None) -> Analysis:
+        """What ``replay evaluate`` finds."""
+        study = self.study(estimator)
 
-    def replay(self, estimator: str, plain: int, replicates: int) -> Report:
-        return report_of(self.analyse(estimator, plain, replicates))
+        def compute(tasks, _):
+            return [study.compute(task) for task in tasks]
+
+        return analyse(study, compute, len(self.policies), replicates)
+
+    def replay(self, estimator: str = "dr", replicates: int | None = None) -> Report:
+        return report_of(self.analyse(estimator, replicates))
 
 
 def report_of(analysis: Analysis) -> Report:
@@ -201,6 +201,7 @@ def score(
             "error": (profit.value - truth) / abs(truth),
             "half_width": (profit.high - profit.low) / 2 / abs(truth),
             "truth": truth,
+            "runs": next(each.runs for each in analysis.summaries if each.name == policy.name),
             "profit_held": holds(profit, truth),
             "lift_held": policy.lift and holds(policy.lift, truth - live[BASELINE]),
             "regret_held": holds(policy.regret, optimum - truth) if by_type else None,

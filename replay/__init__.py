@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from replay.logs.inspection.check_report import CheckReport
     from replay.logs.inspection.profiles import FeatureSummary, ResourceSummary, TimeBlock
     from replay.logs.inspection.survey import check
-    from replay.logs.keywords import LogKeywords
+    from replay.logs.options import LogKeywords
     from replay.policies.predictions import Rates, Scores
     from replay.report.report import Report
     from replay.report.results import (
@@ -49,7 +49,7 @@ _HOMES = {
     "FeatureSummary": "logs.inspection.profiles",
     "InputError": "utils.errors",
     "LimitUse": "report.results",
-    "LogKeywords": "logs.keywords",
+    "LogKeywords": "logs.options",
     "LogSummary": "report.results",
     "Notice": "utils.errors",
     "PolicyResult": "report.results",

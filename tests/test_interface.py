@@ -12,10 +12,10 @@ from typing import Any, get_args, get_type_hints
 
 import click
 import pytest
+from replay.cli.log_flags import log_options
 
 import replay
 from replay.cli import main
-from replay.cli.log_flags import log_options
 from replay.logs.options import LogOptions
 from replay.report.frames import TABLES
 from replay.report.report import TableName

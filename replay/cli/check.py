@@ -5,19 +5,17 @@ from typing import Any
 
 import click
 
-from replay.cli.log_flags import log_options
+from replay.cli.common import flags_for, unused_workspace
+from replay.logs.options import CheckKeywords
 from replay.utils.files import check_outputs, write_text
 
 
 @click.command()
 @click.argument("logs", metavar="LOG...", nargs=-1, required=True)
-@log_options
-@click.option("--seed", type=click.IntRange(min=0), default=0, help="For --propensity estimate.")
-@click.option("--workspace", metavar="DIR", help="Accepted, but never read or changed.")
 @click.option("--json", "json_path", metavar="PATH|-", help="Write the findings as JSON.")
-def check(
-    logs: tuple[str, ...], workspace: str | None, json_path: str | None, **options: Any
-) -> None:
+@flags_for(CheckKeywords)
+@unused_workspace
+def check(logs: tuple[str, ...], json_path: str | None, **options: Any) -> None:
     """Show how a log is read, its overlap and drift, and every problem with it.
 
     Exits with 2 if the log cannot be replayed as it is.

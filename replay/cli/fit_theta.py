@@ -2,17 +2,14 @@ from typing import Any
 
 import click
 
-from replay.cli.common import everywhere, fit_options, given, json_option
-from replay.cli.log_flags import log_options
+from replay.cli.common import flags_for, json_option
+from replay.evaluation.options import FitThetaKeywords
 
 
 @click.command("fit-theta")
 @click.argument("logs", nargs=-1, required=True, metavar="LOG...")
-@click.option("--output", metavar="THETA", help="Also write Θ to this file.")
 @json_option
-@fit_options
-@log_options
-@everywhere
+@flags_for(FitThetaKeywords)
 def fit_theta(logs: tuple[str, ...], json: str | None, **options: Any) -> None:
     """Load a log and fit the candidate click models Θ on its history window.
 
@@ -29,7 +26,7 @@ def fit_theta(logs: tuple[str, ...], json: str | None, **options: Any) -> None:
     from replay.utils.progress import Progress
 
     check_outputs([None if json == "-" else json], logs)
-    theta = api.fit_theta(list(logs), progress=True, **given(options))
+    theta = api.fit_theta(list(logs), progress=True, **options)
     if json == "-":
         click.echo(to_json(theta))
     else:

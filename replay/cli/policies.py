@@ -1,6 +1,7 @@
 import click
 
-from replay.cli.common import everywhere
+from replay.cli.common import flags_for, unused_workspace
+from replay.logs.options import SeedKeyword
 
 _OWN = [
     ["rates:prefix=p_", "Predicted click rates, in a column for each resource, such as p_mail."],
@@ -21,7 +22,8 @@ _OWN = [
 
 
 @click.command()
-@everywhere
+@flags_for(SeedKeyword)
+@unused_workspace
 def policies(seed: int, workspace: str) -> None:
     """List the bundled policies and their parameters."""
     from replay.policies.bundled import BUNDLED, parameters_of, summary_of

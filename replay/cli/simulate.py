@@ -2,23 +2,18 @@ from typing import Any
 
 import click
 
-from replay.cli.common import everywhere, run_and_show, run_options
+from replay.cli.common import flags_for, json_option, policy_option, run_and_show, unused_workspace
+from replay.evaluation.options import SimulateKeywords
 
 
 @click.command()
 @click.argument("scenario", required=False)
-@click.option("--rows", type=int, help="Rows, history included. Budgets scale with them.")
-@click.option(
-    "--output", metavar="LOG", help="Write the log here (.parquet or .csv), its budgets beside it."
-)
-@run_options
-@everywhere
+@policy_option
+@json_option
+@flags_for(SimulateKeywords)
+@unused_workspace
 def simulate(
-    scenario: str | None,
-    policies: tuple[str, ...],
-    output: str | None,
-    workspace: str,
-    **options: Any,
+    scenario: str | None, policies: tuple[str, ...], output: str | None, **options: Any
 ) -> None:
     """Write a log from a world with known click rates, or run policies live in it.
 

@@ -8,26 +8,23 @@ importance weight is w = π_a / p, and the outcome model expects q. Resource i i
 clicks, and its reward and logged cost in the same way. That is the doubly robust estimator. The
 others leave out q, or some of the weight: see ``Scheme``. Where the log is silent on a resource,
 they all credit π q.
+
+What a credit has beyond π q is the row's influence on the totals.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from replay.engine.influence import Amounts
 from replay.engine.ledger import (
     CLICKS,
-    CUT,
     NOTHING,
-    OMITTED_CLICKS,
-    OMITTED_PAID,
-    OMITTED_REWARD,
     PAID,
     REWARD,
-    UNSERVED,
-    WEIGHT,
     Ledger,
     Trace,
+    add_row_influence,
     book,
     describe_row,
     is_silent,
@@ -101,14 +98,6 @@ class Outcomes(Record):
     paid: np.ndarray
 
 
-class Amounts(NamedTuple):
-    """An outcome, or what is expected of one."""
-
-    clicks: float
-    reward: float
-    paid: float
-
-
 @kernel
 def _plus(start: Amounts, times: float, more: Amounts) -> Amounts:
     return Amounts(
@@ -154,7 +143,9 @@ def expected(
 
 
 @kernel
-def _usual(outcomes: Outcomes, chunk: Chunk, index: int, resource: int) -> tuple[Amounts, Amounts]:
+def usual_of(
+    outcomes: Outcomes, chunk: Chunk, index: int, resource: int
+) -> tuple[Amounts, Amounts]:
     """q, and what one more click would add to it."""
     rate, missed, clicked = expected(outcomes, chunk, index, resource)
     least, most = 0.0, 0.0
@@ -172,8 +163,15 @@ def _observed(chunk: Chunk, index: int) -> Amounts:
     return Amounts(float(chunk.click[index]), reward_of(chunk, index), paid)
 
 
+@kernel
+def surprise_of(outcomes: Outcomes, chunk: Chunk, index: int) -> Amounts:
+    """y − q, for the logged resource."""
+    usual = usual_of(outcomes, chunk, index, chunk.resource[index])[0]
+    return _plus(_observed(chunk, index), -1.0, usual)
+
+
 class Terms(Record):
-    """All that a pass over a chunk credits and teaches by. ``copies`` has each step's bootstrap
+    """All that a pass over a chunk credits and teaches by. ``copies`` has each bucket's bootstrap
     weight, and is empty for the log as it is."""
 
     scheme: Scheme
@@ -197,13 +195,13 @@ def credit(
             probability += cut
         if probability > 0:
             ledger.offers[chunk.type[index], resource] += share * probability
-            amounts = _estimate(offer, resource, probability, chunk, index, terms, ledger, trace)
+            amounts = _estimate(offer, resource, probability, chunk, index, terms, ledger)
             credited = _to_book(share, amounts, share * probability)
             allowed = book(ledger, offer.stock, resource, credited, trace, chunk, index)
             if allowed < 1:
                 cut += probability * (1 - allowed)
     if cut > 0:
-        ledger.sums[UNSERVED] += share * cut
+        ledger.unserved[0] += share * cut
 
 
 @kernel
@@ -215,41 +213,41 @@ def _estimate(
     index: int,
     terms: Terms,
     ledger: Ledger,
-    trace: Trace,
 ) -> Amounts:
     """π q + w (y − q)."""
     scheme, share = terms.scheme, share_of(chunk, index)
-    usual, per_click = _usual(terms.outcomes, chunk, index, resource)
+    usual, per_click = usual_of(terms.outcomes, chunk, index, resource)
     silent = is_silent(ledger, chunk, resource)
     if silent:
         ledger.unlogged[resource] += share * probability
-    q = usual if scheme.model or silent else Amounts(0.0, 0.0, 0.0)
+    q = usual
+    if not (scheme.model or silent):
+        q = Amounts(0.0, 0.0, 0.0)
+        _influences(ledger, chunk, index, resource, -share * probability, usual)
     noise = 0.0 if scheme.on_policy else terms.outcomes.noise[chunk.type[index], resource]
     modelled = _times(probability, _plus(q, noise, per_click))
     smoothed = offer.stock.limits.further and not math.isnan(terms.smoothing.excess[resource])
     if resource != chunk.resource[index] and not smoothed:
         return modelled
 
-    observed, weight, kept = _observed(chunk, index), 0.0, 0.0
+    observed = _observed(chunk, index)
     error, surprise = _plus(observed, -1.0, q), _plus(observed, -1.0, usual)
+    weight, kept = 0.0, 0.0
     if resource == chunk.resource[index]:
         weight, kept = _weigh(offer, probability, chunk, index, terms, ledger, surprise.reward)
-        ledger.sums[WEIGHT] += share * weight
+        ledger.matches.weight[0] += share * weight
+        ledger.matches.by_cell[chunk.type[index], resource] += share * kept
         if weight != kept:
-            ledger.sums[CUT] += share * (weight - kept)
-            ledger.sums[OMITTED_CLICKS] += share * (weight - kept) * error.clicks
-            ledger.sums[OMITTED_REWARD] += share * (weight - kept) * error.reward
-            ledger.sums[OMITTED_PAID] += share * (weight - kept) * error.paid
-        if len(trace.matched):
-            _note_match(trace.matched[index], weight, error)
+            _omit(ledger, chunk.bucket[index], share * (weight - kept), error)
+        _influences(ledger, chunk, index, resource, share * kept * scheme.scale, error)
     estimate = _plus(modelled, kept * scheme.scale, error)
     if not smoothed:
         return estimate
 
     size = _smoothed_weight(terms.smoothing, resource, weight)
     steady = _plus(_times(probability, _plus(usual, noise, per_click)), size, surprise)
-    _add_to(ledger.held[resource, 0], share * kept, error)
-    _add_to(ledger.held[resource, 1], share, _plus(modelled, -1.0, steady))
+    _add_to(ledger.held.corrections[resource], share * kept, error)
+    _add_to(ledger.held.modelled[resource], share, _plus(modelled, -1.0, steady))
     spread = terms.smoothing.per_offer[resource]
     steady = _plus(steady, probability, Amounts(spread[CLICKS], spread[REWARD], spread[PAID]))
     if len(chunk.segment):
@@ -257,6 +255,23 @@ def _estimate(
         own = ledger.by_segment[chunk.segment[index], resource]
         _add_to(own, share, _plus(estimate, -1.0, steady))
     return steady
+
+
+@kernel
+def _influences(
+    ledger: Ledger, chunk: Chunk, index: int, resource: int, times: float, amounts: Amounts
+) -> None:
+    if len(ledger.influence.clicks):
+        add_row_influence(ledger.influence, ledger.meter, chunk, index, resource, times, amounts)
+
+
+@kernel
+def _omit(ledger: Ledger, bucket: int, weight: float, error: Amounts) -> None:
+    ledger.matches.cut[0] += weight
+    if len(ledger.influence.omitted):
+        for part in range(len(error)):
+            ledger.matches.omitted[part] += weight * error[part]
+            ledger.influence.omitted[bucket, part] += weight * error[part]
 
 
 @kernel
@@ -271,7 +286,7 @@ def _weigh(
 ) -> tuple[float, float]:
     """w for the logged resource, and the part of it that the estimator keeps. Both are multiplied
     by the row's bootstrap weight."""
-    scheme, copies = terms.scheme, copies_of_row(terms, index)
+    scheme, copies = terms.scheme, copies_of_row(terms, chunk, index)
     weight = probability / chunk.propensity[index] * scored_of(chunk, index)
     if scheme.on_policy:
         weight = probability + _stands_in_for(offer, chunk, index, ledger)
@@ -279,13 +294,6 @@ def _weigh(
         describe_row(ledger, chunk, index, weight, reward_of(chunk, index), residual)
     kept = min(weight, scheme.clip) if scheme.corrects and weight <= scheme.threshold else 0.0
     return weight * copies, kept * copies
-
-
-@kernel
-def _note_match(row: np.ndarray, weight: float, error: Amounts) -> None:
-    row[0], row[1] = weight, error.clicks
-    if len(row) > 2:
-        row[2], row[3] = error.reward, error.paid
 
 
 @kernel
@@ -322,11 +330,12 @@ def accept_or_reject(
     for slot in range(count):
         resource, asked = offer.resources[slot], share * offer.probabilities[slot] * acceptance
         ledger.offers[chunk.type[index], resource] += asked
+        usual = usual_of(terms.outcomes, chunk, index, resource)[0]
         if is_silent(ledger, chunk, resource):
-            usual = _to_book(asked, _usual(terms.outcomes, chunk, index, resource)[0], asked)
-            book(ledger, offer.stock, resource, usual, trace, chunk, index)
+            book(ledger, offer.stock, resource, _to_book(asked, usual, asked), trace, chunk, index)
             ledger.unlogged[resource] += asked
         else:
+            _influences(ledger, chunk, index, resource, -asked / acceptance, usual)
             nothing -= offer.probabilities[slot]
         if resource == chunk.resource[index]:
             logged, matched = slot, offer.probabilities[slot] / chunk.propensity[index]
@@ -337,16 +346,17 @@ def accept_or_reject(
     if pick >= matched:
         return NOTHING
     resource, reward = offer.resources[logged], reward_of(chunk, index)
-    copies = copies_of_row(terms, index)
-    ledger.sums[WEIGHT] += share / acceptance
+    observed = _observed(chunk, index)
+    ledger.matches.weight[0] += share / acceptance
     if not len(terms.copies):
-        mean = _usual(terms.outcomes, chunk, index, resource)[0].reward
-        describe_row(ledger, chunk, index, 1 / acceptance, reward, reward - mean)
-    credited = _to_book(share * copies, _observed(chunk, index), share)
+        residual = surprise_of(terms.outcomes, chunk, index).reward
+        describe_row(ledger, chunk, index, 1 / acceptance, reward, residual)
+    _influences(ledger, chunk, index, resource, share / acceptance, observed)
+    credited = _to_book(share * copies_of_row(terms, chunk, index), observed, share)
     book(ledger, offer.stock, resource, credited, trace, chunk, index)
     return logged
 
 
 @kernel
-def copies_of_row(terms: Terms, index: int) -> float:
-    return float(terms.copies[index]) if len(terms.copies) else 1.0
+def copies_of_row(terms: Terms, chunk: Chunk, index: int) -> float:
+    return terms.copies[chunk.bucket[index]] if len(terms.copies) else 1.0

@@ -4,99 +4,151 @@ import math
 
 import numpy as np
 
+from replay.engine.buckets import BUCKETS
+from replay.engine.influence import SOURCES, Amounts, Influence, Meter, add_influence
 from replay.engine.tape import Chunk, Tape, share_of
 from ulwe import Problem
 from ulwe._kernels import Record, kernel, rare_kernel
 from ulwe.caps import Caps
 from ulwe.limits import Stock, spend
+from ulwe.profit import profit_of
 
 # What is booked for each resource. PAID is the costs that vary.
 AMOUNTS = 4
 CLICKS, REWARD, OFFERS, PAID = range(AMOUNTS)
-# Entries of Ledger.sums, over rows of importance weight w, click y and reward r: Σw, Σw², Σwy,
-# Σ(wy)², Σ|wr| and Σ(wr)²; the weight that an estimator removed, with the clicks, the reward and
-# the costs that it would have credited; and the arrivals that were offered nothing.
-WEIGHT, WEIGHT_SQUARED, CLICKED, CLICKED_SQUARED, EARNED, EARNED_SQUARED = range(6)
-CUT, OMITTED_CLICKS, OMITTED_REWARD, OMITTED_PAID, UNSERVED = range(6, SUMS := 11)
 # Bin b of the histogram holds weights in [2^(b − 5), 2^(b − 4)); the end bins are open.
 BINS, SMALLEST_POWER = 25, -5
 NOTHING = -1
 
 
-class Ledger(Record):
-    """Shapes use L types, n resources, m limits and U units.
+class Matches(Record):
+    """The rows that match a policy, with importance weight w, click y and reward r. The first eight
+    are sums, each in an array of one element.
 
     Attributes:
-        default, eligibility, silent, marks: Facts of the problem and the tape.
+        weight, weight_squares: Σw and Σw².
+        clicked, clicked_squares: Σwy and Σ(wy)².
+        earned, earned_squares: Σ|wr| and Σ(wr)².
+        cut: The weight that the estimator removed.
+        residual_squares: Σw²(r − q)².
+        omitted: The ``Amounts`` that the removed weight would have credited.
+        histogram, largest, largest_earned: Of w, and the largest few of w and of |wr|.
+        by_cell: The weight that was kept, shape (L, n).
+        weight_by_unit, residual_by_unit: Σw and Σw(r − q) in each bucket, if the log has units.
+    """
+
+    weight: np.ndarray
+    weight_squares: np.ndarray
+    clicked: np.ndarray
+    clicked_squares: np.ndarray
+    earned: np.ndarray
+    earned_squares: np.ndarray
+    cut: np.ndarray
+    residual_squares: np.ndarray
+    omitted: np.ndarray
+    histogram: np.ndarray
+    largest: np.ndarray
+    largest_earned: np.ndarray
+    by_cell: np.ndarray
+    weight_by_unit: np.ndarray
+    residual_by_unit: np.ndarray
+
+    @classmethod
+    def none(cls, cells: tuple[int, ...] = (0, 0), has_units: bool = False) -> "Matches":
+        return cls(
+            *(np.zeros(1) for _ in range(8)),  # type: ignore[misc]
+            omitted=np.zeros(len(Amounts._fields)),
+            histogram=np.zeros(BINS),
+            largest=np.zeros(3),
+            largest_earned=np.zeros(5),
+            by_cell=np.zeros(cells),
+            weight_by_unit=np.zeros(BUCKETS if has_units else 0),
+            residual_by_unit=np.zeros(BUCKETS if has_units else 0),
+        )
+
+
+class Held(Record):
+    """What smoothing held back, each of shape (n, 4): the estimator's ``corrections``, and its
+    ``modelled`` part less what was booked."""
+
+    corrections: np.ndarray
+    modelled: np.ndarray
+
+    @classmethod
+    def nothing(cls, resources: int = 0) -> "Held":
+        return cls(np.zeros((resources, AMOUNTS)), np.zeros((resources, AMOUNTS)))
+
+
+class Ledger(Record):
+    """Shapes use L types, n resources and m limits.
+
+    Attributes:
+        default, eligibility, silent, marks, meter: Facts of the problem and the tape.
         mark, step, pattern: The next mark, the policy's step, and the current eligibility.
         caps: The drawn offers, for each user and on the current page.
         booked: The amounts, as far as the limits allowed them, shape (n, 4).
-        booked_at, used_at: That and the limits' use at each mark.
-        by_segment: That in each segment, before any smoothing, shape (segments, n, 4).
+        profit_at, used_at: The profit and the limits' use at each mark.
+        by_segment: The amounts in each segment, before any smoothing, shape (segments, n, 4).
         offers: What the policy asked for, shape (L, n).
         unlogged: The part of that on rows where the log is silent, shape (n,).
+        unserved: The arrivals that were offered nothing.
         logged: What the log showed, shape (L, n). It is counted only where it is needed.
-        held: What smoothing held back, shape (n, 2, 4): first the estimator's corrections, then its
-            model's part less what was booked.
-        histogram, largest, largest_earned: Of w, and the largest few of w and of |wr|.
-        by_unit: Each unit's Σw, Σw(r − q) and Σw²(r − q)², shape (U, 3). Empty in a resample.
+        influence: Empty in a resample.
     """
 
     default: int
     eligibility: np.ndarray
     silent: np.ndarray
     marks: np.ndarray
+    meter: Meter
     mark: np.ndarray
     step: np.ndarray
     pattern: np.ndarray
     caps: Caps
     booked: np.ndarray
-    booked_at: np.ndarray
+    profit_at: np.ndarray
     used_at: np.ndarray
     by_segment: np.ndarray
     offers: np.ndarray
     unlogged: np.ndarray
+    unserved: np.ndarray
     logged: np.ndarray
-    held: np.ndarray
-    sums: np.ndarray
-    histogram: np.ndarray
-    largest: np.ndarray
-    largest_earned: np.ndarray
-    by_unit: np.ndarray
+    held: Held
+    matches: Matches
+    influence: Influence
 
     @classmethod
     def empty(cls, problem: Problem, tape: Tape, marks: np.ndarray, resampled: bool) -> "Ledger":
+        cells, meter = problem.eligible.shape, Meter.of(problem)
         resources = len(problem.resources)
         return cls(
             default=problem.default_index,
             eligibility=tape.eligibility,
             silent=tape.eligibility & ~tape.logged,
             marks=marks.copy(),
+            meter=meter,
             mark=np.array([0]),
             step=np.array([0]),
             pattern=np.array([-1]),
             caps=Caps.empty(problem, tape.users),
             booked=np.zeros((resources, AMOUNTS)),
-            booked_at=np.zeros((len(marks), resources, AMOUNTS)),
+            profit_at=np.zeros(len(marks)),
             used_at=np.zeros((len(marks), len(problem.all_limits))),
             by_segment=np.zeros((tape.segments, resources, AMOUNTS)),
-            offers=np.zeros(problem.eligible.shape),
+            offers=np.zeros(cells),
             unlogged=np.zeros(resources),
-            logged=np.zeros(problem.eligible.shape),
-            held=np.zeros((resources, 2, AMOUNTS)),
-            sums=np.zeros(SUMS),
-            histogram=np.zeros(BINS),
-            largest=np.zeros(3),
-            largest_earned=np.zeros(5),
-            by_unit=np.zeros((0 if resampled else tape.units, 3)),
+            unserved=np.zeros(1),
+            logged=np.zeros(cells),
+            held=Held.nothing(resources),
+            matches=Matches.none(cells, tape.units > 0 and not resampled),
+            influence=Influence.zeros(0 if resampled else SOURCES, meter.columns, tape.segments),
         )
 
 
 class Trace(Record):
     """Each step's drawn ``resource`` and its ``probability``, the ``click`` and ``reward`` that
     were taught, what was ``booked`` (steps, n, 4), and what was ``left`` after it (steps, m). All
-    are empty when no trace is wanted. ``matched`` may be wanted alone: w and y − q, with the same
-    for the reward and the cost if the log has either."""
+    are empty when no trace is wanted."""
 
     resource: np.ndarray
     probability: np.ndarray
@@ -104,10 +156,9 @@ class Trace(Record):
     reward: np.ndarray
     booked: np.ndarray
     left: np.ndarray
-    matched: np.ndarray
 
     @classmethod
-    def empty(cls, steps: int, problem: Problem, matched: tuple[int, int] = (0, 0)) -> "Trace":
+    def empty(cls, steps: int, problem: Problem) -> "Trace":
         return cls(
             resource=np.full(steps, NOTHING, np.int16),
             probability=np.zeros(steps),
@@ -115,7 +166,6 @@ class Trace(Record):
             reward=np.zeros(steps),
             booked=np.zeros((steps, len(problem.resources), AMOUNTS)),
             left=np.zeros((steps, len(problem.all_limits))),
-            matched=np.zeros(matched, np.float32),
         )
 
 
@@ -153,21 +203,39 @@ def describe_row(
     """Add a matched row to what is known of the weights. It describes the log, not a resample."""
     share, click = share_of(chunk, index), chunk.click[index]
     repeats = chunk.weight[index] if len(chunk.weight) else 1.0
-    ledger.sums[WEIGHT_SQUARED] += share * repeats * weight**2
-    ledger.sums[CLICKED] += share * weight * click
-    ledger.sums[CLICKED_SQUARED] += share * repeats * weight**2 * click
-    ledger.sums[EARNED] += share * weight * abs(reward)
-    ledger.sums[EARNED_SQUARED] += share * repeats * (weight * reward) ** 2
+    matches, bucket = ledger.matches, chunk.bucket[index]
+    matches.weight_squares[0] += share * repeats * weight**2
+    matches.clicked[0] += share * weight * click
+    matches.clicked_squares[0] += share * repeats * weight**2 * click
+    matches.earned[0] += share * weight * abs(reward)
+    matches.earned_squares[0] += share * repeats * (weight * reward) ** 2
     size = min(max(math.log2(weight) - SMALLEST_POWER, 0.0), BINS - 1.0)
-    ledger.histogram[int(size)] += share / repeats
-    _keep_largest(ledger.largest, weight)
+    matches.histogram[int(size)] += share / repeats
+    _keep_largest(matches.largest, weight)
     if reward and (not len(chunk.row) or index == 0 or chunk.row[index - 1] != chunk.row[index]):
-        _keep_largest(ledger.largest_earned, repeats * weight * abs(reward))
-    if len(ledger.by_unit):
-        unit = ledger.by_unit[chunk.unit[index]]
-        unit[0] += share * weight
-        unit[1] += share * weight * residual
-        unit[2] += share * repeats * (weight * residual) ** 2
+        _keep_largest(matches.largest_earned, repeats * weight * abs(reward))
+    ledger.influence.weight[bucket] += share * weight
+    if len(matches.weight_by_unit):
+        matches.weight_by_unit[bucket] += share * weight
+        matches.residual_by_unit[bucket] += share * weight * residual
+        matches.residual_squares[0] += share * repeats * (weight * residual) ** 2
+
+
+@kernel
+def add_row_influence(
+    influence: Influence,
+    meter: Meter,
+    chunk: Chunk,
+    index: int,
+    resource: int,
+    times: float,
+    amounts: Amounts,
+) -> None:
+    """``add_influence`` for a step's own bucket and segment."""
+    bucket = chunk.bucket[index]
+    profit = add_influence(influence, meter, bucket, resource, times, amounts)
+    if len(chunk.segment):
+        influence.by_segment[bucket, chunk.segment[index]] += profit
 
 
 @kernel
@@ -181,8 +249,10 @@ def _keep_largest(largest: np.ndarray, value: float) -> None:
 def mark(ledger: Ledger, stock: Stock) -> None:
     at = ledger.mark[0]
     for resource in range(len(ledger.booked)):
-        for part in range(AMOUNTS):
-            ledger.booked_at[at, resource, part] = ledger.booked[resource, part]
+        own = ledger.booked[resource]
+        ledger.profit_at[at] += profit_of(
+            ledger.meter.tariff, resource, own[REWARD], own[CLICKS], own[OFFERS], own[PAID]
+        )
     for limit in range(len(stock.used)):
         ledger.used_at[at, limit] = stock.earlier[limit] + stock.used[limit]
     ledger.mark[0] += 1

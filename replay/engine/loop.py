@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from replay.engine.crediting import Terms, accept_or_reject, copies_of_row, credit, expected
-from replay.engine.ledger import NOTHING, UNSERVED, Ledger, Trace, mark
+from replay.engine.ledger import NOTHING, Ledger, Trace, mark
 from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, reward_of, share_of
 from ulwe._kernels import entry, kernel
@@ -47,7 +47,7 @@ def _replay(
         if count == REPLAN:
             return index
         count, unserved = add_default(offer, count, ledger.default)
-        ledger.sums[UNSERVED] += share_of(chunk, index) * unserved
+        ledger.unserved[0] += share_of(chunk, index) * unserved
         if acceptance > 0:
             slot = accept_or_reject(offer, count, chunk, index, terms, ledger, trace)
             click, reward = chunk.click[index] == 1, reward_of(chunk, index)
@@ -77,7 +77,7 @@ def is_plain(offer: Offer, chunk: Chunk, terms: Terms, ledger: Ledger, trace: Tr
         not (len(chunk.pattern) or len(chunk.row) or len(chunk.weight) or len(chunk.share))
         and not (len(chunk.reward) or len(chunk.scored) or len(chunk.segment))
         and not (len(chunk.rate) or len(chunk.missed) or len(chunk.clicked) or len(trace.resource))
-        and not (len(chunk.paid) or len(offer.stock.barred) or len(trace.matched))
+        and not (len(chunk.paid) or len(offer.stock.barred))
         and not (offer.stock.limits.further or offer.stock.limits.counts_paid)
         and ledger.default == NOTHING
         and terms.outcomes.residuals.shape[1] == 1
@@ -145,7 +145,7 @@ def _shows(chunk: Chunk, index: int, resource: int, terms: Terms) -> bool:
     modelled = len(chunk.rate) + len(chunk.missed) + len(chunk.clicked) > 0
     if not modelled or len(chunk.row) > 0 or resource != chunk.resource[index]:
         return False
-    return copies_of_row(terms, index) > 0
+    return copies_of_row(terms, chunk, index) > 0
 
 
 @kernel

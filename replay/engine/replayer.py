@@ -6,15 +6,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from replay.engine import loop
 from replay.engine.crediting import Outcomes, Scheme, Smoothing, Terms
-from replay.engine.ledger import UNSERVED, Ledger, Trace
+from replay.engine.ledger import Ledger, Trace
 from replay.engine.tape import Chunk, Tape
-from replay.engine.totals import RunTotals, prices_of
+from replay.engine.totals import RunTotals
 from replay.policies.feature_rows import FeatureRows, FeatureTable
 from replay.policies.named import NamedPolicy
 from ulwe import Problem
@@ -29,18 +29,26 @@ _SLOW_SECONDS = 3.0
 
 @dataclass(frozen=True)
 class Resample:
-    """What all policies share in a replicate, so that their differences are paired.
+    """The log as a run meets it.
 
     Attributes:
         outcomes: The outcome model of each time block.
-        copies: Gives a chunk's bootstrap weights. None for the log as it is.
-        teaching_key: Decides the offers and outcomes that teach a policy.
+        copies: Each bucket's bootstrap weight. Empty for the log as it is.
     """
 
     outcomes: Sequence[Outcomes]
-    copies: Callable[[Chunk], np.ndarray] | None
+    copies: np.ndarray
+
+
+class Luck(NamedTuple):
+    """A run's own randomness: for the offers and outcomes that teach it, and for the policy."""
+
     teaching_key: int
     policy_seed: int
+
+    @classmethod
+    def of(cls, seed: int, number: int) -> "Luck":
+        return cls(*np.random.default_rng([seed, number]).integers(1, 2**63, 2).tolist())
 
 
 @dataclass(frozen=True)
@@ -67,33 +75,33 @@ class Replayer:
         named: NamedPolicy,
         problem: Problem,
         resample: Resample,
+        luck: Luck,
         scheme: Scheme,
         smoothing: Smoothing,
         recorder: Recorder | None = None,
     ) -> RunTotals:
-        pace, rng = scheme.acceptance or 1.0, np.random.default_rng(resample.policy_seed)
-        ledger = Ledger.empty(problem, self.tape, self.marks, resample.copies is not None)
-        offer, trace = self._first_offer(problem, pace), Trace.empty(0, problem)
-        width = getattr(recorder, "matched_width", 0)
-        traced = recorder is not None and not width
+        pace = scheme.acceptance or 1.0
+        ledger = Ledger.empty(problem, self.tape, self.marks, len(resample.copies) > 0)
+        offer = self._first_offer(problem, pace)
         backlog = Backlog.empty(self.updates, offer)
-        scene = _at_pace(problem, pace), rng, offer, self._feature_rows(), self.tape, backlog
-        with named.running(*scene) as (policy, driver), self._timed(named, offer):
+        trace = Trace.empty(0, problem)
+        rng = np.random.default_rng(luck.policy_seed)
+        running = named.running(
+            _at_pace(problem, pace), rng, offer, self._feature_rows(), self.tape, backlog
+        )
+        with running as (policy, driver), self._timed(named, offer):
             kernels = Kernels.of(driver.state, offer)
-            for block, chunk in self._chunks(len(resample.outcomes), traced):
-                index, size = 0, len(chunk.type)
+            for block, chunk in self._chunks(len(resample.outcomes), recorder is not None):
                 if recorder:
-                    trace = Trace.empty(
-                        size if traced else 0, problem, (size if width else 0, width)
-                    )
-                copies = resample.copies(chunk) if resample.copies else np.zeros(0, np.uint8)
+                    trace = Trace.empty(len(chunk.type), problem)
                 outcomes = resample.outcomes[block]
-                terms = Terms(scheme, smoothing, outcomes, copies, resample.teaching_key)
+                terms = Terms(scheme, smoothing, outcomes, resample.copies, luck.teaching_key)
                 plain = loop.is_plain(offer, chunk, terms, ledger, trace)
                 replay = loop.replay_plain_chunk if plain else loop.replay_chunk
-                rest = terms, ledger, backlog, trace
-                while (index := replay(kernels, offer, chunk, index, *rest)) < size:
+                index = replay(kernels, offer, chunk, 0, terms, ledger, backlog, trace)
+                while index < len(chunk.type):
                     driver.replan(int(ledger.step[0]), offer)
+                    index = replay(kernels, offer, chunk, index, terms, ledger, backlog, trace)
                 if recorder:
                     recorder(
                         chunk, replace(trace, booked=trace.booked / pace, left=trace.left / pace)
@@ -101,27 +109,25 @@ class Replayer:
         arrivals = problem.arrivals.sum() if "share" in self.tape.columns else self.tape.steps
         totals = RunTotals(
             booked=ledger.booked / pace,
-            profit_at=np.tensordot(ledger.booked_at, prices_of(problem).profit) / pace,
+            profit_at=ledger.profit_at / pace,
             offers=ledger.offers / pace,
             used_at=ledger.used_at / pace,
             ran_out=offer.stock.ran_out,
-            unserved=np.array(ledger.sums[UNSERVED] / arrivals),
+            unserved=np.array(ledger.unserved[0] / arrivals),
             unlogged=ledger.unlogged / pace,
             by_segment=ledger.by_segment / pace,
-            sums=ledger.sums,
+            matches=ledger.matches,
             held=ledger.held,
-            histogram=ledger.histogram,
-            largest=ledger.largest,
-            largest_earned=ledger.largest_earned,
-            unit_sums=(ledger.by_unit[:, [0, 1, 2, 1]] ** [2, 2, 1, 4]).sum(axis=0),
+            influence=ledger.influence,
         )
-        return totals.with_story_of(policy, self.marks, pace)
+        return totals.with_switch_of(policy, self.marks, pace)
 
     def compile(self, named: NamedPolicy, problem: Problem) -> None:
         """The policy's kernels and those of its first plan, without the loop's."""
         offer, rng = self._first_offer(problem, 1.0), np.random.default_rng(0)
-        scene = problem, rng, offer, self._feature_rows(), self.tape, Backlog.empty(None, offer)
-        with named.running(*scene) as (_, driver):
+        backlog = Backlog.empty(None, offer)
+        running = named.running(problem, rng, offer, self._feature_rows(), self.tape, backlog)
+        with running as (_, driver):
             if choose_now(Kernels.of(driver.state, offer), 0, 0, offer) == REPLAN:
                 driver.replan(0, offer)
 

@@ -5,32 +5,24 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from replay.engine.mapping import let_go, mapped
-from replay.engine.silence import Silence
-from replay.logs.store.stream import Rows, stream
-from replay.theta.holdout import scoring_weights, weights_of
 from replay.utils.errors import InputError
 from ulwe._kernels import Record, kernel
-
-if TYPE_CHECKING:
-    from replay.logs.store.log import Batch
-    from replay.theta.bins import Bins
-    from replay.theta.model import Theta
 
 CHUNK_STEPS = 1 << 20
 # A chunk is shorter if its matrices have more numbers than this for each step.
 _USUAL_WIDTH = 16
 _PIECE_BYTES = 1 << 23
-MAX_STEPS = 4_000_000_000
-_DTYPES = {
+DTYPES = {
     "type": np.uint8,
     "resource": np.int16,
     "click": np.uint8,
     "propensity": np.float64,
+    "bucket": np.uint16,
     "pattern": np.int32,
     "row": np.int64,
     "weight": np.float64,
@@ -48,12 +40,10 @@ PARTS, COST_PARTS = ("rate", "missed", "clicked"), ("paid_missed", "paid_clicked
 
 
 class Matrix(NamedTuple):
-    """A row of ``width`` single-precision numbers for each step, in memory or in a file. One that
-    has its own number of ``rows`` is about some of the steps only."""
+    """A row of ``width`` single-precision numbers for each step, in memory or in a file."""
 
     stored: np.ndarray | Path
     width: int
-    rows: int | None = None
 
 
 class Chunk(Record):
@@ -61,7 +51,7 @@ class Chunk(Record):
 
     A row of weight w stands for w arrivals, and a learner must see that many. So it fills about
     w steps, which hold its ``row`` number, its ``weight``, and each an equal ``share`` of it.
-    Caps go by ``user``, and resampling by ``unit``.
+    Caps go by ``user``. A step's ``bucket`` is that of its ``unit``, or else of its row.
     ``scored`` is how often a step counts as evidence, where some units are kept for Θ.
     ``segment`` is its bin of the feature that results are broken down by. ``paid`` is its
     logged cost, and ``slot`` its place on a page, from 0.
@@ -74,6 +64,7 @@ class Chunk(Record):
     resource: np.ndarray
     click: np.ndarray
     propensity: np.ndarray
+    bucket: np.ndarray
     pattern: np.ndarray
     row: np.ndarray
     weight: np.ndarray
@@ -145,6 +136,9 @@ class Tape:
     def has_costs(self) -> bool:
         return "paid" in self.columns
 
+    def without_row_model(self) -> "Tape":
+        return replace(self, matrices={})
+
     def of_costs(self) -> "Tape":
         """With the costs in place of the rewards, so that they are estimated in the same way."""
         parts = zip(PARTS[1:], COST_PARTS, strict=True)
@@ -154,12 +148,12 @@ class Tape:
 
     def column(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         """A read-only view. One that the tape lacks has no rows."""
-        return self._view(self.columns.get(name), _DTYPES[name], (), start, stop)
+        return self._view(self.columns.get(name), DTYPES[name], (), start, stop)
 
     def matrix(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         """As ``column``."""
-        stored, width, rows = self.matrices.get(name, (None, 0, None))
-        return self._view(stored, np.float32, (width,), start, rows if stop is None else stop)
+        stored, width = self.matrices.get(name, (None, 0))
+        return self._view(stored, np.float32, (width,), start, stop)
 
     def _view(
         self, stored: Any, dtype: Any, shape: tuple[int, ...], start: int, stop: int | None
@@ -174,7 +168,7 @@ class Tape:
     @property
     def width(self) -> int:
         """The matrices' numbers for each step."""
-        return sum(each.width for each in self.matrices.values() if each.rows is None)
+        return sum(each.width for each in self.matrices.values())
 
     def with_matrices(self, blocks: Iterable[dict[str, np.ndarray]], folder: Path) -> "Tape":
         """Add matrices, from blocks that hold the replay window's rows in turn."""
@@ -192,13 +186,13 @@ class Tape:
                         added[name] = Matrix(folder / name, values.shape[1])
                     steps = values.repeat(repeats, axis=0) if "row" in self.columns else values
                     files[name].write(np.ascontiguousarray(steps, np.float32).data)
-        return self.including(added)
+        tape = replace(self, matrices=self.matrices | added)
+        return tape.in_memory() if tape.is_short else tape
 
-    def including(self, matrices: dict[str, Matrix]) -> "Tape":
-        """With matrices that have been written. A short tape is then held in memory."""
-        tape = replace(self, matrices=self.matrices | matrices)
-        short = self.steps <= min(4 * CHUNK_STEPS, _USUAL_WIDTH * CHUNK_STEPS // max(tape.width, 1))
-        return tape.in_memory() if short else tape
+    @property
+    def is_short(self) -> bool:
+        """Whether it is held in memory."""
+        return self.steps <= min(4 * CHUNK_STEPS, _USUAL_WIDTH * CHUNK_STEPS // max(self.width, 1))
 
     def chunks(
         self, start: int = 0, stop: int | None = None, most: int | None = None
@@ -208,7 +202,7 @@ class Tape:
         for first in range(start, stop, size):
             let_go()
             last = min(first + size, stop)
-            columns = (self.column(name, first, last) for name in _DTYPES)
+            columns = (self.column(name, first, last) for name in DTYPES)
             matrices = (self.matrix(name, first, last) for name in PARTS + COST_PARTS)
             yield Chunk(first, *columns, *matrices)
 
@@ -253,9 +247,8 @@ class Tape:
         for name in [*self.columns, *self.matrices]:
             read = self.matrix if name in self.matrices else self.column
             size = _PIECE_BYTES // read(name, 0, 1).nbytes
-            rows = (name in self.matrices and self.matrices[name].rows) or self.steps
-            for start in range(0, rows, size):
-                yield name, read(name, start, min(start + size, rows)).tobytes()
+            for start in range(0, self.steps, size):
+                yield name, read(name, start, min(start + size, self.steps)).tobytes()
 
 
 def _require_room(size: int, folder: Path) -> None:
@@ -265,110 +258,3 @@ def _require_room(size: int, folder: Path) -> None:
             f"{free / 1e9:,.1f} GB free. Choose another --workspace, name fewer --features, or use "
             "--outcome-model types."
         )
-
-
-def record(
-    log: Rows,
-    start: int,
-    theta: "Theta | None",
-    folder: Path,
-    by: "Bins | None" = None,
-    silence: Silence | None = None,
-    held_out: bool = True,
-) -> Tape:
-    """Give rows from ``start`` on their types, and write them to files in ``folder``. With
-    ``held_out``, units that Θ was fitted on are not scored."""
-    features = theta.features if theta else ()
-    rows, steps, clicks, arrivals, clicked = 0, 0, 0, 0.0, np.zeros(2)
-    unseen, count = np.zeros(len(features), int), len(theta.types) if theta else 1
-    users, units = 0, 0
-    splits = held_out and theta is not None and theta.splits_users(log, start)
-    scored = scoring_weights(log, start) if splits else None
-    with ExitStack() as stack:
-        files = {}
-        read = list(dict.fromkeys([*features, *([by.name] if by else [])]))
-        for batch in stream(log, start, log.rows, read):
-            types = np.zeros(len(batch.click), np.uint8)
-            if theta and features:
-                types = theta.assign(batch.features)
-                unseen += theta.count_unseen(batch.features)
-            _require_indices(log, batch, types, count)
-            if silence is not None:
-                batch = replace(
-                    batch, pattern=silence.patterns(start + rows, len(types), batch.pattern)
-                )
-            if batch.slot is not None and batch.unit is None:
-                batch = replace(batch, unit=max(units - 1, 0) + np.cumsum(batch.slot == 0))
-            derived = {"type": types}
-            derived |= {"segment": by.assign(batch.features[by.name])} if by else {}
-            for part in _as_steps(batch, derived, rows, arrivals):
-                if scored is not None:
-                    part["scored"] = weights_of(part["unit"], scored)
-                for name, values in part.items():
-                    if name not in files:
-                        files[name] = stack.enter_context((folder / name).open("wb"))
-                    files[name].write(np.ascontiguousarray(values, _DTYPES[name]).data)
-                steps += len(part["click"])
-            rows += len(batch.click)
-            clicks += int(batch.click.sum())
-            if batch.user is not None:
-                users = max(users, int(batch.user.max()) + 1)
-            if batch.unit is not None:
-                units = max(units, int(batch.unit.max()) + 1)
-            if batch.weight is not None:
-                arrivals += batch.weight.sum()
-                clicked += batch.click @ batch.weight, batch.click @ batch.weight**2
-    everything = np.ones((1, len(log.resources)), bool)
-    eligibility = np.array(everything if log.eligibility is None else log.eligibility, order="C")
-    columns: dict[str, np.ndarray | Path] = {name: folder / name for name in files}
-    weight = clicked[1] / clicked[0] if clicked[0] else max(arrivals / rows, 1.0)
-    tape = Tape(rows, steps, count, eligibility, columns, unseen, clicks, float(weight), users)
-    tape = replace(tape, segments=by.size if by else 0, units=units)
-    if silence is not None:
-        eligibility, silent = silence.tables()
-        tape = replace(tape, eligibility=eligibility, silent=silent)
-    return tape.in_memory() if steps <= 4 * CHUNK_STEPS else tape
-
-
-def _require_indices(log: Rows, batch: "Batch", types: np.ndarray, count: int) -> None:
-    """Kernels check no index, and the stored log is a file that anything may have changed."""
-    patterns = 1 if log.eligibility is None else len(log.eligibility)
-    indices: list[tuple[np.ndarray | None, int]]
-    indices = [(types, count), (batch.resource, len(log.resources)), (batch.click, 2)]
-    indices += [(batch.pattern, patterns), (batch.user, 2**31), (batch.unit, 2**31)]
-    for values, size in indices:
-        if values is not None and not 0 <= values.min() <= values.max() < size:
-            raise InputError(
-                "The workspace's copy of the log is damaged. Run `replay fit-theta LOG` to rebuild "
-                "it."
-            )
-
-
-def _as_steps(
-    batch: "Batch", derived: dict[str, np.ndarray], rows_before: int, arrivals_before: float
-) -> Iterator[dict[str, np.ndarray]]:
-    columns = derived | {
-        "resource": batch.resource,
-        "click": batch.click,
-        "propensity": batch.propensity,
-    }
-    optional = {"pattern": batch.pattern, "reward": batch.reward, "user": batch.user}
-    optional |= {"paid": batch.paid, "slot": batch.slot, "unit": batch.unit}
-    columns |= {name: values for name, values in optional.items() if values is not None}
-    if batch.weight is None:
-        yield columns
-        return
-    if arrivals_before + batch.weight.sum() > MAX_STEPS:
-        raise InputError(
-            f"The weights stand for more than {MAX_STEPS:,} arrivals, and each is replayed. "
-            "Check the weight column, or evaluate a shorter period."
-        )
-    # Rounding the running total keeps the horizon within a step of the summed weights.
-    ends = np.floor(arrivals_before % 1 + np.cumsum(batch.weight) + 0.5)
-    repeats = np.maximum(np.diff(ends, prepend=np.floor(arrivals_before % 1 + 0.5)), 1).astype(int)
-    columns["row"] = rows_before + np.arange(len(repeats))
-    columns["weight"], columns["share"] = batch.weight, batch.weight / repeats
-    ends = np.cumsum(repeats)
-    for first in range(0, ends[-1], CHUNK_STEPS):
-        source = ends.searchsorted(np.arange(first, min(first + CHUNK_STEPS, ends[-1])), "right")
-        yield {name: values[source] for name, values in columns.items()}

@@ -1,16 +1,19 @@
 """What one run of one policy leaves behind, whether it was replayed or live."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from replay.engine.ledger import AMOUNTS, CLICKS, OFFERS, PAID, REWARD
+from replay.engine.influence import Influence
+from replay.engine.ledger import AMOUNTS, CLICKS, OFFERS, PAID, REWARD, Held, Matches
 from ulwe import Problem
 from ulwe.algorithm.unified import Unified
 from ulwe.profit import EVERY, cost_of, profit_of
 
+Averaged = TypeVar("Averaged")
 _ABSENT = partial(np.zeros, 0)
 
 
@@ -24,10 +27,8 @@ class Prices(NamedTuple):
 
 
 def prices_of(problem: Problem) -> Prices:
-    tariff, units = (
-        problem.tariff,
-        np.eye(AMOUNTS)[..., None].repeat(len(problem.resources), axis=2),
-    )
+    tariff = problem.tariff
+    units = np.eye(AMOUNTS)[..., None].repeat(len(problem.resources), axis=2)
     clicks, reward, offers = units[CLICKS], units[REWARD], units[OFFERS]
     paid = 0.0 if problem.costs is None else units[PAID]
     cost = cost_of(tariff, EVERY, clicks, offers, paid)
@@ -53,9 +54,7 @@ class RunTotals:
         unserved: The share of arrivals that were offered nothing, before the default.
         switch: (step, condition, resource) with -1 for none; empty if the policy never can.
         surviving: The share of Θ's candidates alive at each mark, shape (marks,).
-        unlogged, by_segment, sums, held, histogram, largest, largest_earned: As the ``Ledger``
-            keeps them.
-        unit_sums: Over units, the sums of (Σw)², (Σw(r − q))², Σw²(r − q)² and (Σw(r − q))⁴.
+        unlogged, by_segment, matches, held, influence: As the ``Ledger`` keeps them.
     """
 
     booked: np.ndarray
@@ -68,32 +67,35 @@ class RunTotals:
     surviving: np.ndarray = field(default_factory=_ABSENT)
     unlogged: np.ndarray = field(default_factory=_ABSENT)
     by_segment: np.ndarray = field(default_factory=_ABSENT)
-    sums: np.ndarray = field(default_factory=_ABSENT)
-    held: np.ndarray = field(default_factory=_ABSENT)
-    histogram: np.ndarray = field(default_factory=_ABSENT)
-    largest: np.ndarray = field(default_factory=_ABSENT)
-    largest_earned: np.ndarray = field(default_factory=_ABSENT)
-    unit_sums: np.ndarray = field(default_factory=_ABSENT)
+    matches: Matches = field(default_factory=Matches.none)
+    held: Held = field(default_factory=Held.nothing)
+    influence: Influence = field(default_factory=Influence.zeros)
 
     @property
     def logged_offers(self) -> float:
         """The offers that the weights should add up to."""
         return float(self.offers.sum() - self.unlogged.sum())
 
-    def with_story_of(self, policy: object, marks: np.ndarray, pace: float = 1.0) -> "RunTotals":
+    def with_switch_of(self, policy: object, marks: np.ndarray, pace: float = 1.0) -> "RunTotals":
         """Add ULwE's switch and removals. The policy took ``pace`` steps per arrival."""
         if not isinstance(policy, Unified):
             return self
-        removed = np.sort(policy.removed_at, axis=None)
-        story = self
+        run, removed = self, np.sort(policy.removed_at, axis=None)
         if len(removed):
-            story = replace(self, surviving=1 - (removed / pace).searchsorted(marks) / len(removed))
+            run = replace(run, surviving=1 - (removed / pace).searchsorted(marks) / len(removed))
         if not policy.could_switch:
-            return story
-        switch = policy.switch
-        if switch is None:
-            return replace(story, switch=np.full(3, -1))
+            return run
+        if (switch := policy.switch) is None:
+            return replace(run, switch=np.full(3, -1))
         resource = -1 if switch.resource is None else switch.resource
-        return replace(
-            story, switch=np.array([int(switch.step / pace), switch.condition, resource])
-        )
+        return replace(run, switch=np.array([int(switch.step / pace), switch.condition, resource]))
+
+
+def mean_of(items: Sequence[Averaged]) -> Averaged:
+    """The mean of arrays, or of each array in dataclasses of them. Equal values give that very
+    value."""
+    first: Any = items[0]
+    if not is_dataclass(first):
+        return first + sum(each - first for each in items[1:]) / len(items)
+    means = {x.name: mean_of([getattr(each, x.name) for each in items]) for x in fields(first)}
+    return replace(first, **means)  # type: ignore[return-value,type-var]

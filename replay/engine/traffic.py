@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from replay.engine.buckets import BUCKETS
 from replay.engine.tape import Tape
 
 MARKS = 50
@@ -18,13 +19,14 @@ def marks_of(steps: int) -> np.ndarray:
 class Traffic:
     """``arrived`` (marks, L) counts arrivals up to each mark. ``reach`` (L, n) counts those for
     which each resource was eligible, and ``logged`` those of them on which the log is not silent.
-    ``by_segment`` counts the rows of each segment."""
+    ``by_segment`` counts the rows of each segment, and ``by_bucket`` each bucket's arrivals."""
 
     marks: np.ndarray
     arrived: np.ndarray
     reach: np.ndarray
     logged: np.ndarray
     by_segment: np.ndarray
+    by_bucket: np.ndarray
 
     @property
     def arrivals(self) -> np.ndarray:
@@ -46,12 +48,20 @@ def survey(tape: Tape) -> Traffic:
             np.add.at(counts, (chunk.type, chunk.pattern), chunk.share if len(chunk.share) else 1)
     else:
         counts[:, 0] = arrived.sum(axis=0)
-    rows = np.zeros(tape.segments)
-    for chunk in tape.chunks() if tape.segments else ():
-        part = chunk.share / chunk.weight if len(chunk.share) else None
-        rows += np.bincount(chunk.segment, part, tape.segments)
+    by_segment, by_bucket = np.zeros(tape.segments), np.zeros(BUCKETS)
+    for chunk in tape.chunks():
+        weighted = len(chunk.share) > 0
+        by_bucket += np.bincount(chunk.bucket, chunk.share if weighted else None, BUCKETS)
+        if tape.segments:
+            rows = chunk.share / chunk.weight if weighted else None
+            by_segment += np.bincount(chunk.segment, rows, tape.segments)
     return Traffic(
-        marks, arrived.cumsum(axis=0), counts @ tape.eligibility, counts @ tape.logged, rows
+        marks=marks,
+        arrived=arrived.cumsum(axis=0),
+        reach=counts @ tape.eligibility,
+        logged=counts @ tape.logged,
+        by_segment=by_segment,
+        by_bucket=by_bucket,
     )
 
 

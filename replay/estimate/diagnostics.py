@@ -1,17 +1,17 @@
 """The signs that a log cannot tell, each with what to do about it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
 
-from replay.engine.ledger import EARNED, EARNED_SQUARED
-from replay.estimate.inference.intervals import UNCHECKED, UNSUPPORTED, Benchmark
-from replay.estimate.inference.replay_summary import effective_size
-from replay.estimate.inference.summary import Summary
+from replay.estimate.inference.intervals import Benchmark
+from replay.estimate.inference.statistic import Bias, Statistic
 from replay.estimate.outcomes.evidence import SURE
 from replay.estimate.outcomes.periods import clicks_per_period
 from replay.estimate.outcomes.table import EXPOSURE, SCATTER, effective
+from replay.estimate.results.summary import Summary
+from replay.estimate.results.weights import effective_size
 from replay.estimate.study import Study
 from replay.logs.logging_policy.exposure import exposure_error
 from replay.report.results import Weights
@@ -45,7 +45,7 @@ def diagnose(
 ) -> list[Finding]:
     """Policies with the same trouble share one warning."""
     # No number of rows would say more about a policy that makes no offer.
-    offering = [each for each in summaries if each.mean("offers").any()]
+    offering = [each for each in summaries if each.mean.offers.any()]
     weighed = [(each, each.weights) for each in offering if each.weights is not None]
     return [
         *_few_clicks(study, weighed),
@@ -168,11 +168,12 @@ def _keen_users(study: Study, summaries: Sequence[Summary]) -> Iterator[Finding]
 def _heavy_rewards(study: Study, weighed: Weighed) -> Iterator[Finding]:
     heavy, count = {}, 0
     for summary, weights in weighed if study.replayer.tape.has_rewards else ():
-        sums, largest = summary.mean("sums"), summary.mean("largest_earned")
+        matches = summary.mean.matches
+        largest, earned = matches.largest_earned.sum(), matches.earned.item()
         # Few clicks, or uneven weights, have warnings of their own.
-        uneven = effective_size(sums[EARNED], sums[EARNED_SQUARED]) < 0.7 * weights.effective_clicks
-        if uneven and largest.sum() > _HEAVY * sums[EARNED]:
-            heavy[summary.name], count = f"{largest.sum() / sums[EARNED]:.0%}", len(largest)
+        uneven = effective_size(earned, matches.earned_squares) < 0.7 * weights.effective_clicks
+        if uneven and largest > _HEAVY * earned:
+            heavy[summary.name], count = f"{largest / earned:.0%}", len(matches.largest_earned)
     if heavy:
         yield found(
             "heavy_rewards",
@@ -191,7 +192,7 @@ def _short_periods(study: Study, weighed: Weighed) -> Iterator[Finding]:
         size = np.sqrt(weights.largest[0] * study.replayer.tape.click_weight)
         if weights.accepted_rows is not None:
             size = weights.largest[0] * _CLICKS_PER_PERIOD  # its clicks are not smoothed
-        binds = summary.mean("ran_out") > 0.1 * limits.periods
+        binds = summary.mean.ran_out > 0.1 * limits.periods
         short = binds[limits.limit] & (clicks < _CLICKS_PER_PERIOD * size) & (size > 1.01)
         # Smoothing keeps how much periods differ, but not which are the good ones.
         short |= binds[limits.limit] & np.isfinite(clicks) & uneven[limits.resource]
@@ -223,7 +224,7 @@ def _few_updates(study: Study, summaries: Sequence[Summary]) -> Iterator[Finding
 
 def _unlogged(study: Study, weighed: Weighed) -> Iterator[Finding]:
     if needy := [(s, w.unlogged_share) for s, w in weighed if w.unlogged_share > _UNLOGGED]:
-        offers = np.sum([summary.mean("unlogged") for summary, _ in needy], axis=0)
+        offers = np.sum([summary.mean.unlogged for summary, _ in needy], axis=0)
         names = [study.problems[0].resources[k] for k in np.argsort(-offers) if offers[k] > 0]
         remedy = "If that could not be offered there, give its dates with --schedule FILE."
         if names == [study.problems[0].default]:
@@ -250,7 +251,7 @@ def _no_support(weighed: Weighed) -> Iterator[Finding]:
             "every resource for every kind of customer.",
             lacking,
         )
-    elif biases := _significant([summary for summary, _ in weighed], UNSUPPORTED):
+    elif biases := _significant([summary for summary, _ in weighed], lambda each: each.unsupported):
         yield found(
             "missing_weight",
             f"The log's weights do not add up to the offers behind {biases}, so it never shows "
@@ -259,15 +260,18 @@ def _no_support(weighed: Weighed) -> Iterator[Finding]:
         )
 
 
-def _significant(summaries: Sequence[Summary], kind: int) -> str:
+def _significant(summaries: Sequence[Summary], bias_of: Callable[[Statistic], Bias]) -> str:
     """The policies whose profit has this kind of bias, or else the pairs whose difference does."""
-    alone = {each.name: each.profit for each in summaries}
-    pairs = {f"{a} against {b}": alone[a].minus(alone[b]) for a, b in combinations(alone, 2)}
+    if not any(bias_of(each.profit).value for each in summaries):
+        return ""
+    tests = len(summaries) * (len(summaries) + 1) // 2
+    alone = ((each.name, each.profit) for each in summaries)
+    pairs = (
+        (f"{a.name} against {b.name}", a.profit.minus(b.profit))
+        for a, b in combinations(summaries, 2)
+    )
     for statistics in (alone, pairs):
-        sizes = {
-            name: abs(statistic.significant_biases(len(alone) + len(pairs))[kind])
-            for name, statistic in statistics.items()
-        }
+        sizes = {name: abs(each.shown(bias_of(each), tests)) for name, each in statistics}
         if biased := {name: f"{size:,.1f}" for name, size in sizes.items() if size}:
             return each_of(biased)
     return ""
@@ -286,7 +290,7 @@ def _starved_learners(study: Study, weighed: Weighed) -> Iterator[Finding]:
 
 
 def _model_bias(study: Study, summaries: Sequence[Summary]) -> Iterator[Finding]:
-    if biases := _significant(summaries, UNCHECKED):
+    if biases := _significant(summaries, lambda each: each.unchecked):
         yield found(
             "omitted_evidence",
             f"Estimator {study.estimator.name} leaves out logged evidence that would move "
@@ -307,7 +311,7 @@ def _eligibility(study: Study) -> Iterator[Finding]:
 
 def _mismatch(study: Study) -> Iterator[Finding]:
     """Σ 1/p over the rows that show a resource should equal the rows that could have."""
-    cells, reach = study.evidence.totals.sum(axis=(0, 1)), study.traffic.logged
+    cells, reach = study.evidence.whole, study.traffic.logged
     totals = np.concatenate([cells.sum(axis=0, keepdims=True), cells])
     reach = np.concatenate([reach.sum(axis=0, keepdims=True), reach])
     ratio = totals[..., EXPOSURE] / np.maximum(reach, 1e-300)

@@ -14,7 +14,6 @@ from typing import ClassVar
 import numpy as np
 
 from replay.engine.crediting import Scheme, Smoothing
-from replay.engine.ledger import CUT, WEIGHT
 from replay.engine.replayer import Recorder
 from replay.engine.tape import Tape
 from replay.engine.totals import RunTotals
@@ -37,8 +36,8 @@ class Estimator:
     #: Whether the policy meets every arrival and the pooled rates, as the bootstrap assumes when
     #: it judges optimism and support.
     simulates: ClassVar[bool] = True
-    #: Whether ``scheme`` needs a first pass.
-    looks_back: ClassVar[bool] = False
+    #: Whether it divides by the mean weight, which ``scheme`` needs a first pass for.
+    normalises: ClassVar[bool] = False
 
     clip: float = math.inf
 
@@ -53,11 +52,11 @@ class Estimator:
         """Take a policy through the log, twice if the credit rests on totals."""
         if not self.simulates:
             smoothing = replace(smoothing, excess=np.full(len(smoothing.excess), np.nan))
-        if not self.looks_back and np.isnan(smoothing.excess).all():
+        if not self.normalises and np.isnan(smoothing.excess).all():
             return run(self.scheme(), smoothing, recorder)
         first = run(self.scheme(), smoothing, None)
         scheme, offers = self.scheme(first), np.maximum(first.offers.sum(axis=0), 1.0)
-        per_offer = (scheme.scale * first.held[:, 0] + first.held[:, 1]) / offers[:, None]
+        per_offer = (scheme.scale * first.held.corrections + first.held.modelled) / offers[:, None]
         return run(scheme, replace(smoothing, per_offer=per_offer), recorder)
 
     def accepted_rows(self, weight: float) -> float | None:
@@ -102,11 +101,11 @@ class InversePropensity(Estimator):
 class SelfNormalised(Estimator):
     """w y over the mean of w (Swaminathan and Joachims, 2015)."""
 
-    name, needs_matches, looks_back = "snips", True, True
+    name, needs_matches, normalises = "snips", True, True
 
     def scheme(self, first_pass: RunTotals | None = None) -> Scheme:
         scale = 1.0
-        if first_pass and (weight := first_pass.sums[WEIGHT] - first_pass.sums[CUT]):
+        if first_pass and (weight := first_pass.matches.by_cell.sum()):
             scale = float(first_pass.logged_offers / weight)
         return Scheme(model=False, clip=self.clip, scale=scale)
 

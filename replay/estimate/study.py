@@ -1,32 +1,31 @@
-"""Everything that a worker needs to compute any replicate of an evaluation."""
+"""Everything that a worker needs to make any run of an evaluation."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from replay.engine.crediting import Smoothing
-from replay.engine.replayer import Recorder, Replayer, Resample
+from replay.engine.influence import Meter
+from replay.engine.ledger import Held
+from replay.engine.replayer import Luck, Recorder, Replayer, Resample
 from replay.engine.totals import RunTotals
 from replay.engine.traffic import Traffic
 from replay.estimate.benchmark.by_features import best_by_features
-from replay.estimate.benchmark.by_type import Bracket, Totals, bracket
 from replay.estimate.benchmark.groups import Groups
 from replay.estimate.estimators import Estimator, OnPolicy
-from replay.estimate.outcomes.costs import cost_totals, costs_to_credit, mean_costs
 from replay.estimate.outcomes.evidence import Evidence
 from replay.estimate.outcomes.periods import smoothing_for
-from replay.estimate.outcomes.row_model import RowModel, other_teachers, with_teacher
-from replay.estimate.outcomes.table import add_up
-from replay.estimate.resampling import RIVAL, Randomness, Task, fold_key, one_fold, tasks_for
-from replay.estimate.steady import Steady, can_be_steady
+from replay.estimate.outcomes.row_model import RIVAL, RowModel, with_teacher
+from replay.estimate.resampling import copies_in
+from replay.estimate.table_influence import TableInfluence
 from replay.policies.named import NamedPolicy, default_policy
 from ulwe import Problem
 
 #: What ``logged`` is called where it runs without the limits, as it really did.
 PRODUCTION = "production as it ran"
+Kind = Literal["plain", "resampled", "blind", "rival"]
 
 
 class Case(NamedTuple):
@@ -36,25 +35,28 @@ class Case(NamedTuple):
     problem: int
 
 
-@dataclass(frozen=True)
-class TaskResult:
-    """A run for each case. Where the task needs them, there is also a bracket for each problem,
-    and a twin for each run."""
+class Task(NamedTuple):
+    """One run of each of some ``cases``. Runs with the same ``number`` have the same luck.
 
-    runs: list[RunTotals]
-    brackets: list[Bracket]
-    twins: list[RunTotals] = field(default_factory=list)
+    | kind | the runs are |
+    |---|---|
+    | plain | on the log as it is |
+    | resampled | on a reweighting of it, from a ``block`` of that size |
+    | blind | taught by the outcome model that never saw the fold ``number`` |
+    | rival | taught by the outcome model's rival |
+    """
+
+    kind: Kind
+    number: int
+    cases: tuple[int, ...]
+    block: int = 0
 
 
 @dataclass(frozen=True)
 class Study:
     """``smoothing`` has an entry for each problem, and the first so many are ``benchmarked``.
     After the cases that were asked for come the feature benchmark of each of those, if there is a
-    per-row model, and then everyone's default, if there is one.
-
-    By their index, ``settled`` has the one plain run of the cases that
-    have no luck, and ``steady`` has those whose replicates follow from it and the log's
-    ``totals``.
+    per-row model, and then everyone's default, if there is one. ``log`` is the log as it is.
     """
 
     replayer: Replayer
@@ -62,16 +64,14 @@ class Study:
     traffic: Traffic
     groups: Groups
     evidence: Evidence
+    table: TableInfluence
+    log: Resample
     problems: list[Problem]
     smoothing: list[Smoothing]
     cases: list[Case]
-    replicates: int
     seed: int
     model: RowModel
     benchmarked: int
-    settled: dict[int, RunTotals] = field(default_factory=dict)
-    steady: dict[int, Steady] = field(default_factory=dict)
-    totals: Totals | None = None
 
     @classmethod
     def of(
@@ -81,64 +81,35 @@ class Study:
         traffic: Traffic,
         problems: list[Problem],
         cases: list[Case],
-        replicates: int,
         seed: int,
         model: RowModel,
     ) -> "Study":
-        tape, default = replayer.tape, problems[0].default
-        evidence = Evidence.gather(tape, traffic, fold_key(seed))
-        outcomes, cases = evidence.table(evidence.totals, np.zeros(evidence.guess.shape)), [*cases]
+        tape, cases = replayer.tape, [*cases]
+        evidence = Evidence.gather(tape, traffic)
         groups = Groups.of(tape, problems[0])
+        by_type = evidence.table(evidence.totals, np.zeros(evidence.guess.shape))
         # Production is last, and has a problem of its own that nothing is measured against.
-        benchmarked = len(problems) - (
-            cases[-1].policy.on_policy and cases[-1].policy.name == PRODUCTION
-        )
+        has_production = cases[-1].policy.on_policy and cases[-1].policy.name == PRODUCTION
+        benchmarked = len(problems) - has_production
         for index, problem in enumerate(problems[:benchmarked] if model.kinds else ()):
-            cases.append(Case(best_by_features(tape, problem, evidence.totals, groups), index))
+            cases.append(Case(best_by_features(tape, problem, evidence.whole, groups), index))
+        if problems[0].default is not None:
+            cases.append(Case(default_policy(problems[0].default), 0))
         return cls(
             replayer=replayer,
             estimator=estimator.fitted(tape),
             traffic=traffic,
             groups=groups,
             evidence=evidence,
+            table=TableInfluence.of(tape, evidence, traffic),
+            log=evidence.resample(tape),
             problems=problems,
-            smoothing=[
-                smoothing_for(p, tape, outcomes, evidence.design.outcomes) for p in problems
-            ],
-            cases=cases if default is None else [*cases, Case(default_policy(default), 0)],
-            replicates=replicates,
+            smoothing=[smoothing_for(p, tape, by_type, evidence.design.outcomes) for p in problems],
+            cases=cases,
             seed=seed,
             model=model,
             benchmarked=benchmarked,
         )
-
-    def with_shortcuts(self, folder: Path) -> "Study":
-        """Do at once what would come out the same in many tasks."""
-        log, totals = self.resample(Randomness.of(self.seed, Task(False, 0)))
-        replayer, settled, steady = self.replayer, {}, {}
-        # On a first run, another process is compiling the loop by now.
-        for named, problem_index in self.cases:
-            if named.compiled and not problem_index:
-                replayer.compile(named, self.problems[0])
-        for index, case in enumerate(self.cases):
-            problem, estimator = self.problems[case.problem], self.estimator_of(case)
-            draws_lots = problem.caps or estimator.scheme().acceptance
-            if draws_lots or not (case.policy.steady or case.policy.on_policy):
-                continue
-            if estimator.looks_back or not can_be_steady(
-                problem, replayer.tape, estimator.scheme()
-            ):
-                settled[index] = self.run(case, log)
-                continue
-            run, path = partial(self.run, case, log), folder / f"matches-{index}"
-            settled[index], found, replayer = Steady.record(run, estimator.scheme(), replayer, path)
-            if found:
-                steady[index] = found
-        return replace(self, replayer=replayer, settled=settled, steady=steady, totals=totals)
-
-    @property
-    def tasks(self) -> list[Task]:
-        return tasks_for(self.replicates, teachers=other_teachers(self.replayer.tape))
 
     @property
     def feature_cases(self) -> slice:
@@ -152,92 +123,69 @@ class Study:
         tape, default = self.replayer.tape, self.problems[0].default
         return OnPolicy(model=tape.has_rewards or tape.units > 0 or default is not None)
 
-    def compute(self, task: Task) -> TaskResult:
-        randomness = Randomness.of(self.seed, task)
-        if task.fold >= 0:
-            return self._with_another_teacher(task, randomness)
-        known = self.steady if task.resampled else self.settled
-        resample, totals = self.resample(randomness, by_row=len(known) < len(self.cases))
-        runs = [
-            self._shortcut(index, resample, totals) if index in known else self.run(case, resample)
-            for index, case in enumerate(self.cases)
-        ]
-        twins = self._twins(runs, resample, randomness.rng) if task.has_twin else []
-        if task.resampled:
-            runs = list(map(_without_path, runs))
-        elif task.number > 0:
-            return TaskResult(runs, [])  # the benchmark has no randomness to average over
-        if keys := self.evidence.keys:
-            totals = Totals(self._add_up(1, randomness, keys)[0], self._costs(randomness, keys))
-        shared = totals, keys, resample.outcomes[0].noise, self.traffic, self.groups
-        brackets = [bracket(*shared, problem) for problem in self.problems[: self.benchmarked]]
-        return TaskResult(runs, brackets, twins)
+    def has_luck(self, case: Case) -> bool:
+        """Whether two runs on the same log can differ."""
+        draws_lots = self.problems[case.problem].caps or self.estimator_of(case).scheme().acceptance
+        return bool(draws_lots) or not case.policy.is_rule
 
-    def run(self, case: Case, resample: Resample, recorder: Recorder | None = None) -> RunTotals:
-        one_pass = partial(self.replayer.run, case.policy, self.problems[case.problem], resample)
+    def reacts(self, case: Case) -> bool:
+        """Whether other outcomes could lead to other offers."""
+        return case.policy.learns or Meter.of(self.problems[case.problem]).columns > 0
+
+    def compile(self) -> None:
+        """The policies' own kernels. On a first run, another process has the loop in hand."""
+        for named, problem in self.cases:
+            if named.compiled and not problem:
+                self.replayer.compile(named, self.problems[0])
+
+    def compute(self, task: Task) -> list[RunTotals]:
+        tape, cases = self.replayer.tape, [self.cases[index] for index in task.cases]
+        if task.kind == "resampled":
+            resample = self.evidence.resample(tape, copies_in(task.number, task.block))
+            return [_slim(self.run(case, task.number, resample=resample)) for case in cases]
+        study = self
+        if task.kind != "plain":
+            tape = with_teacher(tape, RIVAL if task.kind == "rival" else task.number)
+            log = self.evidence.resample(tape) if task.kind == "rival" else self.log
+            study = replace(self, replayer=replace(self.replayer, tape=tape), log=log)
+        return [study._with_all_influence(case, study.run(case, task.number)) for case in cases]
+
+    def run(
+        self,
+        case: Case,
+        number: int = 0,
+        recorder: Recorder | None = None,
+        resample: Resample | None = None,
+    ) -> RunTotals:
+        """The seed decides a policy's own luck, and a rule has none."""
+        luck = Luck.of(0 if case.policy.is_rule else self.seed, number)
+        problem = self.problems[case.problem]
+        one_pass = partial(self.replayer.run, case.policy, problem, resample or self.log, luck)
         return self.estimator_of(case).replay(one_pass, self.smoothing[case.problem], recorder)
 
-    def _twins(
-        self, runs: list[RunTotals], resample: Resample, rng: np.random.Generator
-    ) -> list[RunTotals]:
-        teaching_key, policy_seed = rng.integers(1, 2**63, 2).tolist()
-        again = replace(resample, teaching_key=teaching_key, policy_seed=policy_seed)
-        return [
-            _without_path(runs[index] if index in self.settled else self.run(case, again))
-            for index, case in enumerate(self.cases)
-        ]
-
-    def _shortcut(self, index: int, resample: Resample, totals: Totals) -> RunTotals:
-        if resample.copies is None:
-            return self.settled[index]
-        own, tables = resample.outcomes[0], []
-        for outcomes, costs in filter(None, (self.totals, totals)):
-            table = self.evidence.table(outcomes[None], own.noise)[0]
-            tables.append(table if costs is None else replace(table, paid=mean_costs(costs)))
-        problem = self.problems[self.cases[index].problem]
-        return self.steady[index].replicate(self.replayer, problem, resample.copies, tables)
-
-    def resample(self, randomness: Randomness, by_row: bool = True) -> tuple[Resample, Totals]:
-        """The log under a task's randomness, and its totals. Unless ``by_row``, its outcomes are
-        only the table, and cannot credit a run."""
-        evidence, copies = self.evidence, None
-        totals, noise = evidence.totals, np.zeros(evidence.guess.shape)
-        if randomness.bootstrap_key:
-            totals, copies = self._add_up(evidence.blocks, randomness), randomness.copies
-            noise = evidence.noise(randomness.rng)
-        tape, key, costs = self.replayer.tape, randomness.bootstrap_key, self._costs(randomness)
-        paid = costs_to_credit(tape, key, costs)
-        tables = (
-            evidence.outcomes(tape, key, totals, noise) if by_row else evidence.table(totals, noise)
-        )
-        outcomes = [replace(each, paid=paid) for each in tables]
-        resample = Resample(outcomes, copies, randomness.teaching_key, randomness.policy_seed)
-        return resample, Totals(totals.sum(axis=0), costs)
-
-    def _with_another_teacher(self, task: Task, randomness: Randomness) -> TaskResult:
-        """A run for each case that learns from features."""
-        study = self
-        if task.blind or task.fold == RIVAL:
-            tape = with_teacher(self.replayer.tape, task.fold)
-            study = replace(self, replayer=replace(self.replayer, tape=tape))
-        if task.fold == RIVAL:
-            resample = study.resample(randomness)[0]
-        else:
-            copies = partial(one_fold, fold_key(self.seed), task.fold)
-            resample = replace(self.resample(randomness)[0], copies=copies)
-        learners = [case for case in self.cases if case.policy.learns_features]
-        return TaskResult([study.run(case, resample) for case in learners], [])
-
-    def _costs(self, randomness: Randomness, strata: list[int] | None = None) -> np.ndarray | None:
-        keys = randomness.bootstrap_key, fold_key(self.seed)
-        return cost_totals(self.replayer.tape, *keys, self.evidence.design.outcomes, strata)
-
-    def _add_up(
-        self, blocks: int, randomness: Randomness, strata: list[int] | None = None
-    ) -> np.ndarray:
-        keys = randomness.bootstrap_key, fold_key(self.seed)
-        return add_up(self.replayer.tape, blocks, *keys, self.evidence.design.outcomes, strata)
+    def _with_all_influence(self, case: Case, run: RunTotals) -> RunTotals:
+        estimator, table = self.estimator_of(case), self.table
+        meter, scheme = Meter.of(self.problems[case.problem]), estimator.scheme()
+        if scheme.model:
+            unweighed = run.offers - run.matches.by_cell
+            table.add_rows(run.influence, meter, self.replayer.tape, self.log.outcomes, unweighed)
+        if not (scheme.on_policy or scheme.acceptance):
+            table.add_unseen(run.influence, meter, run.offers)
+        influence = table.centred(run.influence)
+        if estimator.normalises:
+            influence = table.normalised(influence, meter, run.booked, run.matches.weight.item())
+        return replace(run, influence=influence, held=Held.nothing())
 
 
-def _without_path(run: RunTotals) -> RunTotals:
-    return replace(run, used_at=run.used_at[-1:].copy())
+def _slim(run: RunTotals) -> RunTotals:
+    """What is read of a resampled run."""
+    return RunTotals(
+        booked=run.booked,
+        profit_at=run.profit_at[-1:],
+        offers=run.offers,
+        used_at=run.used_at[-1:].copy(),
+        ran_out=run.ran_out,
+        unserved=run.unserved,
+        switch=run.switch,
+        by_segment=run.by_segment,
+    )

@@ -1,6 +1,7 @@
 """What a report says of its inputs: notes on how they were used, and warnings about Θ."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,13 +9,17 @@ from replay.engine.tape import Tape
 from replay.estimate.outcomes.row_model import other_teachers
 from replay.estimate.results.assemble import Context
 from replay.estimate.study import Study
+from replay.evaluation.cases import Setup
 from replay.evaluation.dataset import Dataset
 from replay.evaluation.problem_setup import forecast_note
+from replay.evaluation.repeats import with_repeats
+from replay.evaluation.request import Request
+from replay.evaluation.timing import timing_notes
 from replay.logs.budgets.terms import Budgets
 from replay.logs.checks.hidden import UNTESTED
 from replay.logs.inspection.ending import check_ending
 from replay.logs.store.log import Log
-from replay.report.plot_data import Provenance
+from replay.policies.rules_sql import TableColumn
 from replay.theta.display import fitting_notes
 from replay.theta.model import Theta
 from replay.utils.arguments import BenchmarkKind
@@ -28,37 +33,42 @@ _RARE = 0.01
 
 
 def context_of(
-    dataset: Dataset,
-    budgets: Budgets,
-    study: Study,
-    arrivals: str,
-    kind: BenchmarkKind,
-    provenance: Provenance,
+    request: Request, dataset: Dataset, budgets: Budgets, setup: Setup, kind: BenchmarkKind
 ) -> Context:
-    log, theta, tape = dataset.log, dataset.theta, study.replayer.tape
-    warnings, clip, times = (
-        [*dataset.warnings, *log.warnings, *check_ending(log), *budgets.warnings],
-        study.estimator.clip,
-        None,
-    )
+    log, theta, study = dataset.log, dataset.theta, setup.study
+    policies = [case.policy for case in study.cases]
+    tree_features = {name for each in policies if each.rules for name in each.rules.features}
+    warnings = [*dataset.warnings, *log.warnings, *check_ending(log), *budgets.warnings]
     if theta is not None:
-        warnings += [*theta.warnings, *_unseen(log, theta, tape)]
-    if log.dated:
-        steps = np.insert(study.traffic.marks - 1, 0, 0)
-        rows = tape.column("row")[steps] if log.weighted else steps
-        times = log.times(dataset.start + rows).local
-    return Context(
-        rows=tape.rows,
+        warnings += [*theta.warnings, *_unseen(log, theta, study.replayer.tape)]
+    if log.carryover:
+        warnings = with_repeats(warnings, study, log.carryover == "uneven")
+    context = Context(
+        rows=study.replayer.tape.rows,
         estimator=study.estimator.name,
         seed=int(study.seed),
-        clip=clip if np.isfinite(clip) else None,
+        clip=study.estimator.clip if np.isfinite(study.estimator.clip) else None,
         types=theta.types if theta else ("everyone",),
         warnings=warnings,
-        notes=[*log.notes, *budgets.notes, *_notes(dataset, study, arrivals, kind)],
-        provenance=provenance,
-        times=times,
+        notes=[*log.notes, *budgets.notes, *_notes(dataset, study, setup.arrivals, kind)],
+        provenance=dataset.provenance(request.flags(budgets.default)),
+        times=_times(dataset, study) if log.dated else None,
+        by=setup.by,
+        baseline=request.baseline,
         source=", ".join(log.sources),
-    )
+        dialect=request.options.dialect,
+        columns={name: TableColumn.of(log, name) for name in tree_features},
+    ).with_remarks_on(policies[: len(request.entries)])
+    of_models = _model_notes(study, setup.window.finer_than_types)
+    notes = [*context.notes, *setup.notes, *of_models, *timing_notes(study.replayer.updates)]
+    return replace(context, notes=notes)
+
+
+def _times(dataset: Dataset, study: Study) -> np.ndarray:
+    """The local time at the start and at each mark."""
+    steps = np.insert(study.traffic.marks - 1, 0, 0)
+    rows = study.replayer.tape.column("row")[steps] if dataset.log.weighted else steps
+    return dataset.log.times(dataset.start + rows).local
 
 
 def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -> Iterator[str]:
@@ -141,7 +151,7 @@ def _lack_of_histories(log: Log) -> str | None:
     return None
 
 
-def model_notes(study: Study, finer_than_types: bool) -> list[str]:
+def _model_notes(study: Study, finer_than_types: bool) -> list[str]:
     model, names = study.model, [c.policy.name for c in study.cases if c.policy.learns_features]
     if model.kinds:
         parts = {"rate": "clicks", "missed": "rewards without a click", "clicked": "rewards"}

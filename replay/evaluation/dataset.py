@@ -50,7 +50,7 @@ class Dataset:
             theta = fit(log, start, fitting, seed)
         theta = _advised(theta, log).knowing(sketch(log, start, theta.features))
         theta = theta.with_own_types(log.own_types)
-        recipe = {"history": float(history), **vars(fitting), "seed": int(seed)}
+        recipe = {"history": float(history), **fitting.to_dict(), "seed": int(seed)}
         return cls(log, theta, start, recipe)
 
     @classmethod
@@ -84,13 +84,13 @@ class Dataset:
         names = listed(name if is_remote(name) else Path(name).name for name in changed)
         cause, recipe = f"{names} has been written to since the workspace loaded it", self.recipe
         sources, options = recipe_of(self.log, cause)
-        options = replace(options, keep=options.keep + keep)
+        options = options.changed(keep=options.keep + keep)
         given = self.theta if "theta" in recipe else None
         log = load(workspace, sources, options, progress, given)
         if given is not None:
             dataset = Dataset.under(given, recipe["theta"], log, recipe["history"])
         else:
-            fitting = FitOptions(**{k: recipe[k] for k in vars(FitOptions()) if k in recipe})
+            fitting = FitOptions(**{name: recipe.get(name) for name in FitOptions().to_dict()})
             dataset = Dataset.fit(log, recipe["history"], fitting, recipe.get("seed", 0), progress)
         dataset.commit(workspace)
         finding = found("reloaded", f"{cause}, so it was loaded again.")
@@ -159,9 +159,7 @@ def load(
     theta: Theta | None = None,
 ) -> Log:
     with progress.waiting("Loading the log"):
-        log = workspace.load(
-            source, replace(options, needed=tuple(theta.features if theta else ()))
-        )
+        log = workspace.load(source, options.changed(needed=tuple(theta.features if theta else ())))
     progress.say(_describe(log))
     return log
 

@@ -21,8 +21,6 @@ from ulwe.limits import MOST_CAP
 
 def forecast_source(arrivals: str | None, has_history: bool) -> str:
     """Whose mix of types the policies are told. Without a history there is only one type."""
-    if arrivals not in (None, "replay", "history"):
-        raise InputError(f"--arrivals is {arrivals!r}. It must be replay or history.")
     if arrivals == "history" and not has_history:
         raise InputError("--arrivals history needs a history window. Raise --history above 0.")
     return arrivals or ("history" if has_history else "replay")

@@ -11,6 +11,7 @@ from typing import Any
 
 from replay.report.plot_data import Provenance
 from replay.utils.addresses import public, scrubbed
+from replay.utils.options import flag_of
 
 _PACKAGES = ("ulwe-replay", "numpy", "scikit-learn", "numba", "highspy", "duckdb")
 
@@ -28,7 +29,7 @@ def _command_line(words: Sequence[str], options: Mapping[str, Any]) -> str:
     """A list repeats its flag, and None or False leaves it out."""
     command = ["replay", *words]
     for name, value in options.items():
-        flag = f"--{name.replace('_', '-')}"
+        flag = flag_of(name)
         for each in value if isinstance(value, list) else [value]:
             if each is not None and each is not False:
                 command += [flag] if each is True else [flag, spelled(each)]

@@ -8,7 +8,6 @@ import numpy as np
 
 from replay.engine.ledger import NOTHING, Trace
 from replay.engine.tape import Chunk
-from replay.estimate.resampling import Randomness, Task
 from replay.estimate.study import Case, Study
 from replay.utils.errors import Notice
 from replay.utils.findings import Finding
@@ -54,7 +53,7 @@ def _repeats_of(study: Study, case: Case) -> np.ndarray:
     def count(chunk: Chunk, trace: Trace) -> None:
         repeats.count(chunk, trace.resource)
 
-    study.run(case, study.resample(Randomness.of(study.seed, Task(False, 0)))[0], count)
+    study.run(case, recorder=count)
     return repeats.shares
 
 

@@ -1,15 +1,17 @@
 """From a replay window and policies to a study that can be run."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from replay.engine.replayer import Replayer
 from replay.engine.tape import Tape
 from replay.engine.traffic import Traffic
 from replay.estimate.estimators import Estimator
 from replay.estimate.outcomes.row_model import RowModel, add_row_model, check_choice
-from replay.estimate.resampling import fold_key
 from replay.estimate.study import Case, Study
 from replay.evaluation.timing import Timing
 from replay.features.encoder import Encoder
@@ -19,11 +21,11 @@ from replay.policies.feature_rows import FeatureTable
 from replay.policies.working_out import WorkingOut
 from replay.theta.model import Theta
 from replay.trees.fitting import TreeLearner
-from replay.utils.errors import require_whole
 from replay.utils.threads import fitting_on_one_thread
 from ulwe import Problem
 
-_PIECE_CELLS = 1_000_000
+# How many values are in memory at a time: of the features as they are, and as vectors.
+_PIECE_CELLS, _VECTOR_CELLS = 1_000_000, 4_000_000
 
 
 @dataclass(frozen=True)
@@ -31,13 +33,11 @@ class Method:
     """How policies are taught and credited."""
 
     estimator: Estimator
-    replicates: int
     seed: int
     outcome_model: Any = "auto"
     timing: Timing = field(default_factory=Timing)
 
     def __post_init__(self) -> None:
-        require_whole("--replicates", self.replicates, 2, 100_000)
         check_choice(self.outcome_model)
 
 
@@ -69,44 +69,69 @@ def study_of(
     window: ReplayWindow, problems: list[Problem], cases: list[Case], method: Method, jobs: int = 1
 ) -> tuple[Study, list[str]]:
     """The study, and notes on how the features were encoded."""
-    log, start, tape, wanted = window.log, window.start, window.tape, method.outcome_model
-    updates = (
-        None if method.timing == Timing() else method.timing.updates(log, start + tape.rows_of())
-    )
-    steps = tape.rows_of() if "row" in tape.columns else None
-    trees = TreeLearner(log, start, method.seed, "scored" in tape.columns, steps)
-    for maker in (WorkingOut(log, start, window.theta, window.scope, steps), trees):
-        cases = [Case(maker.ready(named, problems[index]), index) for named, index in cases]
-    theta, model = window.theta, RowModel({})
+    log, start, theta, tape = window.log, window.start, window.theta, window.tape
     click_model = theta.model_for(log.resources) if theta else None
+    cases = _made_ready(cases, problems, window)
     if click_model is not None:
         cases = [Case(named.given_contexts(), index) for named, index in cases]
     policies = [case.policy for case in cases]
-    reads = any(policy.reads_vectors for policy in policies)
-    tries = wanted != "types" and (window.finer_than_types or (wanted != "auto" and log.features))
-    encoder = encoder_of(log, start, theta) if reads or tries else Encoder([])
-    if tries and encoder.levels:
-        learners = any(policy.learns_features for policy in policies)
+
+    reads_vectors = any(policy.reads_vectors for policy in policies)
+    tries_model = _tries_row_model(window, method.outcome_model)
+    encoder = encoder_of(log, start, theta) if reads_vectors or tries_model else Encoder([])
+    model = RowModel({})
+    if tries_model and encoder.levels:
+        for_learners = any(policy.learns_features for policy in policies)
         with fitting_on_one_thread():
-            inputs = tape, log, start, encoder, wanted, learners
-            tape, model = add_row_model(*inputs, fold_key(method.seed), window.folder, jobs)
-    if reads and encoder.vector_size:
-        batches = log.batches(start, log.rows, encoder.names, 4_000_000 // encoder.vector_size)
-        blocks = ({"vector": encoder.vectors(encoder.encode(each.features))} for each in batches)
-        tape = tape.with_matrices(blocks, window.folder)
+            tape, model = add_row_model(
+                tape, log, start, encoder, method.outcome_model, for_learners, window.folder, jobs
+            )
+    if reads_vectors and encoder.vector_size:
+        tape = tape.with_matrices(_vectors(window, encoder), window.folder)
         problems = [replace(problem, vector_size=encoder.vector_size) for problem in problems]
     if theta and click_model and any(policy.reads_contexts for policy in policies):
         batches = stream(log, start, log.rows, theta.features)
-        blocks = ({"context": theta.contexts(each.features)} for each in batches)
-        tape = tape.with_matrices(blocks, window.folder)
+        contexts = ({"context": theta.contexts(each.features)} for each in batches)
+        tape = tape.with_matrices(contexts, window.folder)
         problems = [replace(problem, model=click_model) for problem in problems]
-    shown = FeatureTable()
-    if not all(policy.compiled for policy in policies):
-        size = _PIECE_CELLS // max(len(log.features), 1)
-        batches = log.batches(start, log.rows, list(log.features), size)
-        shown = FeatureTable.written((batch.features for batch in batches), window.folder)
-    replayer = Replayer(tape, window.traffic.marks, shown, updates)
-    runs = method.replicates, method.seed
-    study = Study.of(replayer, method.estimator, window.traffic, problems, cases, *runs, model)
-    study = study.with_shortcuts(window.folder)
-    return study, [encoder.vector_note] if reads and encoder.vector_note else []
+
+    features = FeatureTable() if all(x.compiled for x in policies) else _feature_table(window)
+    updates = None
+    if method.timing != Timing():
+        updates = method.timing.updates(log, start + tape.rows_of())
+    replayer = Replayer(tape, window.traffic.marks, features, updates)
+    study = Study.of(
+        replayer, method.estimator, window.traffic, problems, cases, method.seed, model
+    )
+    return study, [encoder.vector_note] if reads_vectors and encoder.vector_note else []
+
+
+def _made_ready(cases: list[Case], problems: list[Problem], window: ReplayWindow) -> list[Case]:
+    """With rules and models worked out for the window's rows, and trees learnt."""
+    log, start, tape = window.log, window.start, window.tape
+    steps = tape.rows_of() if "row" in tape.columns else None
+    working_out = WorkingOut(log, start, window.theta, window.scope, steps)
+    trees = TreeLearner(log, start, "scored" in tape.columns, steps)
+    for maker in (working_out, trees):
+        cases = [Case(maker.ready(named, problems[index]), index) for named, index in cases]
+    return cases
+
+
+def _tries_row_model(window: ReplayWindow, wanted: Any) -> bool:
+    if wanted == "auto":
+        return window.finer_than_types
+    return wanted != "types" and bool(window.log.features)
+
+
+def _vectors(window: ReplayWindow, encoder: Encoder) -> Iterator[dict[str, np.ndarray]]:
+    log, size = window.log, _VECTOR_CELLS // encoder.vector_size
+    for batch in log.batches(window.start, log.rows, encoder.names, size):
+        yield {"vector": encoder.vectors(encoder.encode(batch.features))}
+
+
+def _feature_table(window: ReplayWindow) -> FeatureTable:
+    """What a Python policy is shown of each arrival."""
+    log = window.log
+    size = _PIECE_CELLS // max(len(log.features), 1)
+    batches = log.batches(window.start, log.rows, list(log.features), size)
+    return FeatureTable.written((batch.features for batch in batches), window.folder)

@@ -10,7 +10,6 @@ import pyarrow.parquet as pq
 from replay.engine.ledger import Trace
 from replay.engine.tape import Chunk
 from replay.engine.totals import prices_of
-from replay.estimate.resampling import Randomness, Task
 from replay.estimate.study import Study
 from replay.evaluation.dataset import Dataset
 from replay.utils.files import PathLike, replacing
@@ -18,7 +17,6 @@ from replay.utils.files import PathLike, replacing
 
 def write_trace(study: Study, policies: int, dataset: Dataset, path: PathLike) -> None:
     """Trace the first ``policies`` cases through the first run on the log as it is."""
-    resample, _ = study.resample(Randomness.of(study.seed, Task(False, 0)))
     writers: list[Any] = []
 
     def write(policy: str, chunk: Chunk, trace: Trace) -> None:
@@ -30,7 +28,7 @@ def write_trace(study: Study, policies: int, dataset: Dataset, path: PathLike) -
     with replacing(path) as temporary:
         try:
             for case in study.cases[:policies]:
-                study.run(case, resample, partial(write, case.policy.name))
+                study.run(case, recorder=partial(write, case.policy.name))
         finally:
             for writer in writers:
                 writer.close()

@@ -3,7 +3,8 @@
 import hashlib
 import shutil
 import zipfile
-from dataclasses import fields
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,10 @@ from typing import Any
 import numpy as np
 
 from replay.engine.totals import RunTotals
-from replay.estimate.benchmark.by_type import Bracket
-from replay.estimate.resampling import Task
-from replay.estimate.study import Study, TaskResult
+from replay.estimate.study import Study, Task
 from replay.utils.files import replacing
 
 _HEADER_BYTES = 10_000_000
-_PARTS: dict[str, Any] = {"runs": RunTotals, "brackets": Bracket, "twins": RunTotals}
 
 
 class Checkpoints:
@@ -40,58 +38,56 @@ class Checkpoints:
             digest.update(repr((named.name, named.version, index)).encode())
         self._folder = root / digest.hexdigest()[:24]
 
-    def load(self) -> dict[Task, TaskResult]:
-        """The saved results, if one of them comes out the same when it is computed again.
+    def load(self) -> dict[Task, list[RunTotals]]:
+        """The saved results, if each case's last run comes out the same when it is made again.
 
         A plug-in can depend on files that the folder's name knows nothing of.
         """
-        saved = {task: self._read(task) for task in self._study.tasks}
-        results = {task: result for task, result in saved.items() if result is not None}
-        if results:
-            task = max(results)
-            again, before = _flatten(self._study.compute(task)), _flatten(results[task])
-            if all(np.array_equal(array, before[name]) for name, array in again.items()):
-                return results
-        self.clear()
-        return {}
+        results = dict(filter(None, map(_read, sorted(self._folder.glob("*.npz")))))
+        last = {case: task for task in results for case in task.cases}
+        for task in dict.fromkeys(last.values()):
+            again, before = _flattened(self._study.compute(task)), _flattened(results[task])
+            if not all(np.array_equal(array, before[name]) for name, array in again.items()):
+                self.clear()
+                return {}
+        return results
 
-    def save(self, task: Task, result: TaskResult) -> None:
-        with replacing(self._path(task)) as path, path.open("wb") as file:
+    def save(self, task: Task, runs: list[RunTotals]) -> None:
+        name = f"{task.kind}-{task.number}-{task.cases[0]}.npz"
+        with replacing(self._folder / name) as path, path.open("wb") as file:
             # As one structured array: an archive's members each take long to write.
-            arrays = _flatten(result)
+            arrays = _flattened(runs)
             layout = [(name, each.dtype, each.shape) for name, each in arrays.items()]
-            np.savez(file, result=np.array(tuple(arrays.values()), layout))
+            np.savez(file, runs=np.array(tuple(arrays.values()), layout), **task._asdict())
 
     def clear(self) -> None:
         shutil.rmtree(self._folder, ignore_errors=True)
 
-    def _path(self, task: Task) -> Path:
-        return (
-            self._folder
-            / f"{'replicate' if task.resampled else 'plain'}-{'-'.join(map(str, task[1:]))}.npz"
-        )
 
-    def _read(self, task: Task) -> TaskResult | None:
-        try:
-            with np.load(self._path(task), max_header_size=_HEADER_BYTES) as archive:
-                saved = archive["result"]
-            return TaskResult(**{part: _unflatten(saved, part) for part in _PARTS})
-        except (OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile):
-            return None  # it is computed again
+def _read(path: Path) -> tuple[Task, list[RunTotals]] | None:
+    try:
+        with np.load(path, max_header_size=_HEADER_BYTES) as archive:
+            kind, number, cases, block = (archive[name].tolist() for name in Task._fields)
+            saved = archive["runs"]
+        runs = [_rebuilt(RunTotals, saved, str(place)) for place in range(len(cases))]
+        return Task(kind, number, tuple(cases), block), runs
+    except (OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile):
+        return None  # it is computed again
 
 
-def _flatten(result: TaskResult) -> dict[str, np.ndarray]:
-    arrays = {}
-    for part, items in vars(result).items():
-        arrays[part] = np.array(len(items))
-        for index, item in enumerate(items):
-            arrays |= {f"{part}.{index}.{name}": v for name, v in vars(item).items()}
-    return arrays
+def _flattened(runs: list[RunTotals]) -> dict[str, np.ndarray]:
+    return dict(chain.from_iterable(_arrays_in(run, str(k)) for k, run in enumerate(runs)))
 
 
-def _unflatten(saved: Any, part: str) -> list[Any]:
-    kind = _PARTS[part]
-    return [
-        kind(*(saved[f"{part}.{index}.{field.name}"].copy() for field in fields(kind)))
-        for index in range(int(saved[part]))
-    ]
+def _arrays_in(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
+    if not is_dataclass(value):
+        yield name, value
+        return
+    for field in fields(value):
+        yield from _arrays_in(getattr(value, field.name), f"{name}.{field.name}")
+
+
+def _rebuilt(kind: Any, saved: Any, name: str) -> Any:
+    if kind is np.ndarray:
+        return saved[name].copy()
+    return kind(*(_rebuilt(each.type, saved, f"{name}.{each.name}") for each in fields(kind)))

@@ -1,20 +1,25 @@
 """Running a study's tasks on Dask distributed."""
 
+import hashlib
+import importlib.util
 import shutil
 import tempfile
 import time
 import uuid
-from collections.abc import Generator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from replay.estimate.resampling import Task
-from replay.estimate.study import Study, TaskResult
+from replay.engine.totals import RunTotals
+from replay.estimate.study import Study, Task
+from replay.execution.local import Pool
 from replay.utils.errors import InputError
+from replay.utils.phrases import listed
 
 try:
     import distributed
@@ -45,32 +50,17 @@ class Holder(distributed.WorkerPlugin):
         shutil.rmtree(self.folder, ignore_errors=True)
 
 
-def on_cluster(
-    study: Study, tasks: Sequence[Task], address: str
-) -> Generator[tuple[Task, TaskResult], None, None]:
+@contextmanager
+def cluster_pool(study: Study, address: str) -> Iterator[Pool]:
     for named, _ in study.cases:
         named.require_portable()
-    name, unsent = f"replay-{uuid.uuid4().hex}", [*tasks]
-    futures: dict[Any, Task] = {}
+    name = f"replay-{uuid.uuid4().hex}"
     with _connect(address) as client:
         try:
             _await_worker(client, address)
+            _require_same_code(client)
             _ship(client, Holder(_kept_in(study, Path())), name)
-            while futures or unsent:
-                if unsent:
-                    _send_window(client, study, name)
-                    futures |= {client.submit(_compute, name, *t, pure=False): t for t in unsent}
-                    unsent.clear()
-                if not (done := [future for future in futures if future.done()]):
-                    _await_worker(client, address)
-                    time.sleep(_POLL_SECONDS)
-                for future in done:
-                    # A finished result is lost with its worker, and is then computed again.
-                    with suppress(TimeoutError):
-                        if (result := future.result(_CONNECT_SECONDS)) is None:
-                            unsent.append(futures.pop(future))
-                        else:
-                            yield futures.pop(future), result
+            yield partial(_run, client, study, name, address)
         except (OSError, distributed.KilledWorker, distributed.CancelledError) as error:
             raise InputError(
                 f"The cluster at {address} failed: {error}. Check it, then run the same command "
@@ -80,6 +70,50 @@ def on_cluster(
             if client.status == "running":
                 with suppress(Exception):  # an error here would hide the one that matters
                     client.unregister_worker_plugin(name)
+
+
+def _run(
+    client: Any, study: Study, name: str, address: str, tasks: Sequence[Task]
+) -> Iterator[tuple[Task, list[RunTotals]]]:
+    unsent = [*tasks]
+    futures: dict[Any, Task] = {}
+    while futures or unsent:
+        if unsent:
+            _require_same_code(client)  # a worker may have joined since
+            _send_window(client, study, name)
+            futures |= {client.submit(partial(_compute, name, t), pure=False): t for t in unsent}
+            unsent.clear()
+        if not (done := [future for future in futures if future.done()]):
+            _await_worker(client, address)
+            time.sleep(_POLL_SECONDS)
+        for future in done:
+            # A finished result is lost with its worker, and is then computed again.
+            with suppress(TimeoutError):
+                if (result := future.result(_CONNECT_SECONDS)) is None:
+                    unsent.append(futures.pop(future))
+                else:
+                    yield futures.pop(future), result
+
+
+def _require_same_code(client: Any) -> None:
+    """Two installs from git can share a version number, so their source is compared."""
+
+    # A nested function travels by value, and so runs where this module is another or is missing.
+    def code_here() -> str:
+        digest = hashlib.sha256()
+        for package in ("replay", "ulwe"):
+            if (found := importlib.util.find_spec(package)) is None or not found.origin:
+                return "missing"
+            for path in sorted(Path(found.origin).parent.rglob("*.py"), key=Path.as_posix):
+                digest.update(path.read_text("utf-8").encode())
+        return digest.hexdigest()
+
+    ours, theirs = code_here(), client.run(code_here, on_error="ignore")
+    if others := [worker for worker, code in theirs.items() if code != ours]:
+        raise InputError(
+            f"This version of ulwe-replay is not the one on {listed(others)}, so their results "
+            "could differ. Install the same one on every worker, and restart them."
+        )
 
 
 def _kept_in(study: Study, folder: Path) -> Study:
@@ -159,7 +193,7 @@ def _ship(client: Any, holder: Holder, name: str) -> None:
         ) from error
 
 
-def _compute(name: str, *task: Any) -> TaskResult | None:
+def _compute(name: str, task: Task) -> list[RunTotals] | None:
     """None from a worker that has yet to get the replay window."""
     holder: Any = distributed.get_worker().plugins[name]
-    return holder.study.compute(Task(*task)) if holder.complete else None
+    return holder.study.compute(task) if holder.complete else None

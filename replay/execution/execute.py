@@ -1,19 +1,18 @@
 """Choosing where a study's tasks run, and keeping what has finished."""
 
 import time
-from collections.abc import Callable, Generator
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from replay.engine.tape import CHUNK_STEPS
-from replay.estimate.resampling import Task
-from replay.estimate.study import Study, TaskResult
+from replay.engine.totals import RunTotals
+from replay.estimate.results.replicating import Compute
+from replay.estimate.study import Study, Task
 from replay.execution.checkpoints import Checkpoints
-from replay.execution.helper import Helper
-from replay.execution.local import run_locally
-from replay.utils.phrases import duration
+from replay.execution.local import Pool, local_pool
+from replay.utils.phrases import counted, duration
 from replay.utils.progress import Progress
 
 # A quick evaluation is not worth saving.
@@ -24,69 +23,67 @@ _THREADS_FROM = 50_000
 
 @dataclass(frozen=True)
 class Workers:
-    """Tasks run on the Dask ``scheduler``, or else here in ``jobs``, the ``helper`` among them."""
+    """Tasks run on the Dask ``scheduler``, or else here in so many ``jobs``."""
 
     jobs: int = 1
     scheduler: str | None = None
-    helper: Helper | None = None
 
 
-def execute(
+@contextmanager
+def executing(
     study: Study, workers: Workers, folder: Path, progress: Progress
-) -> dict[Task, TaskResult]:
-    """Every task's result, in the study's order. Finished ones wait in ``folder`` meanwhile."""
+) -> Iterator[Compute]:
+    """Finished tasks wait in ``folder`` until the block has ended well."""
     checkpoints = Checkpoints(folder, study)
-    results = checkpoints.load()
-    if results:
-        progress.say(f"Resuming: {len(results)} of {len(study.tasks)} runs were finished.")
-    pending = [task for task in study.tasks if task not in results]
-    unsaved, started = [], time.monotonic()
-    with (
-        progress.bar("Replaying", len(study.tasks), len(results)) as advance,
-        closing(_dispatch(study, pending, workers, progress.shown)) as finished,
-    ):
-        for task, result in finished:
-            results[task] = result
-            unsaved.append(task)
+    saved = checkpoints.load()
+    if saved:
+        progress.say(f"Resuming: {counted(_runs_in(list(saved)), 'run')} had finished.")
+    unsaved: dict[Task, list[RunTotals]] = {}
+    started = time.monotonic()
+
+    def compute(tasks: Sequence[Task], later: int) -> list[list[RunTotals]]:
+        results = {task: saved.pop(task) for task in tasks if task in saved}
+        pending = [task for task in tasks if task not in results]
+        bar.expect(_runs_in(pending) + later)
+        for task, runs in pool(pending):
+            results[task] = unsaved[task] = runs
             while unsaved and time.monotonic() - started > _SAVE_AFTER_SECONDS:
-                checkpoints.save(unsaved[-1], results[unsaved.pop()])
-            advance()
+                checkpoints.save(*unsaved.popitem())
+            bar.advance(len(runs))
+        return [results[task] for task in tasks]
+
+    with progress.bar("Replaying") as bar, _pool(study, workers, progress.shown) as pool:
+        yield compute
     checkpoints.clear()
-    return {task: results[task] for task in study.tasks}
 
 
-def _dispatch(
-    study: Study, tasks: list[Task], workers: Workers, shown: bool
-) -> Generator[tuple[Task, TaskResult], None, None]:
+def _runs_in(tasks: Sequence[Task]) -> int:
+    return sum(len(task.cases) for task in tasks)
+
+
+def _pool(study: Study, workers: Workers, shown: bool) -> AbstractContextManager[Pool]:
     if workers.scheduler is not None:
-        from replay.execution.cluster import on_cluster
+        from replay.execution.cluster import cluster_pool
 
-        return on_cluster(study, tasks, workers.scheduler)
+        return cluster_pool(study, workers.scheduler)
     policies, jobs = [case.policy for case in study.cases], workers.jobs
-    steps = study.replayer.tape.steps
-    compute: Callable[[Task], TaskResult] = study.compute
-    if not all(each.compiled for each in policies):
-        if shown:
-            rounds = -(-len(tasks) // (jobs if all(each.portable for each in policies) else 1))
-            compute = partial(_first_one_timed, study, tasks[:1], rounds)
-    elif workers.helper and steps <= CHUNK_STEPS and len(study.steady) < len(policies):
-        compute = workers.helper.sharing(compute)
-        jobs = jobs if steps >= _THREADS_FROM else 2
-    elif steps < _THREADS_FROM:
-        jobs = 1
-    return run_locally(compute, tasks, policies, jobs)
+    compute: Callable[[Task], list[RunTotals]] = study.compute
+    if all(each.compiled for each in policies):
+        jobs = jobs if study.replayer.tape.steps >= _THREADS_FROM else 1
+    elif shown:
+        compute = partial(_first_ones_timed, study)
+    return local_pool(compute, policies, jobs)
 
 
-def _first_one_timed(study: Study, first: list[Task], rounds: int, task: Task) -> TaskResult:
+def _first_ones_timed(study: Study, task: Task) -> list[RunTotals]:
     """It may run in a worker process, which shares this one's stderr."""
 
     def foresee(name: str, seconds: float) -> None:
         Progress(True).say(
-            f"{name} needs about {duration(seconds)} for one run, so there are some "
-            f"{duration(seconds * rounds)} left. To wait less, stop with Ctrl-C and lower "
-            "--replicates."
+            f"{name} needs about {duration(seconds)} for each of its runs. To make fewer, stop "
+            "with Ctrl-C and pass a low --replicates."
         )
 
-    if task in first:
+    if (task.kind, task.number) == ("plain", 0):
         study = replace(study, replayer=replace(study.replayer, if_slow=foresee))
     return study.compute(task)

@@ -1,80 +1,59 @@
-"""Running independent tasks on this machine."""
+"""Running independent tasks on this machine, through joblib."""
 
 import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from multiprocessing.connection import Connection, Pipe, wait
-from typing import Any, TypeVar
+from typing import Any
+
+from joblib import Parallel, delayed, parallel_config
 
 from replay.policies.named import NamedPolicy
 from replay.utils.errors import InputError
 
-Task = TypeVar("Task")
-TaskResult = TypeVar("TaskResult")
+#: Yields each of some tasks with its result, in the order that they finish.
+Pool = Callable[[Sequence[Any]], Iterator[tuple[Any, Any]]]
 
 _compute: Callable[[Any], Any]
 
 
-def run_locally(
-    compute: Callable[[Task], TaskResult],
-    tasks: Sequence[Task],
-    policies: Sequence[NamedPolicy],
-    jobs: int,
-) -> Generator[tuple[Task, TaskResult], None, None]:
-    """Yield each task with its result, in the order that they finish."""
-    if all(named.compiled for named in policies):
-        return _in_threads(compute, tasks, jobs)
-    if jobs > 1 and all(named.portable for named in policies):
-        return _in_processes(compute, tasks, jobs)
-    return _in_threads(compute, tasks, 1)
+@contextmanager
+def local_pool(
+    compute: Callable[[Any], Any], policies: Sequence[NamedPolicy], jobs: int
+) -> Iterator[Pool]:
+    """Compiled policies release the GIL, so threads serve them, share the log and start at once.
+    Others need processes, each of which gets ``compute`` once."""
+    compiled = all(named.compiled for named in policies)
+    if not compiled and not all(named.portable for named in policies):
+        jobs = 1
+    with ExitStack() as stack:
+        work = partial(_with_task, compute)
+        settings: dict[str, Any] = {"backend": "threading"}
+        if jobs > 1 and not compiled:
+            # Only this process has the writing end, so the pipe closes however the process ends.
+            lifeline, _ = map(stack.enter_context, Pipe(duplex=False))
+            settings = {"backend": "loky", "inner_max_num_threads": 1}
+            settings |= {"initializer": _receive, "initargs": (compute, lifeline)}
+            work = partial(_with_task, _compute_in_worker)
+        with parallel_config(**settings):
+            parallel = Parallel(jobs, return_as="generator_unordered", batch_size=1)
+        stack.enter_context(parallel)
+        try:
+            yield lambda tasks: parallel(delayed(work)(task) for task in tasks)
+        except BrokenProcessPool as error:
+            raise InputError(
+                "A worker process died, from a crash in a plug-in or for lack of memory. "
+                "Run again with --jobs 1."
+            ) from error
 
 
-def _in_threads(
-    compute: Callable[[Task], TaskResult], tasks: Sequence[Task], jobs: int
-) -> Generator[tuple[Task, TaskResult], None, None]:
-    """Compiled policies release the GIL, and threads share the log and start at once."""
-    if jobs == 1:
-        yield from ((task, compute(task)) for task in tasks)
-        return
-    pool = ThreadPoolExecutor(jobs)
-    try:
-        futures = {pool.submit(compute, task): task for task in tasks}
-        for future in as_completed(futures):
-            yield futures[future], future.result()
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _in_processes(
-    compute: Callable[[Task], TaskResult], tasks: Sequence[Task], jobs: int
-) -> Generator[tuple[Task, TaskResult], None, None]:
-    """For work that holds the GIL. ``compute`` reaches each process once."""
-    from joblib.externals import loky
-
-    one_thread = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
-    # Only this process holds the writing end, so the pipe closes when it ends, however it ends.
-    lifeline, writing_end = Pipe(duplex=False)
-    pool = loky.ProcessPoolExecutor(
-        jobs, initializer=_receive, initargs=[compute, lifeline], env=one_thread
-    )
-    finished = False
-    try:
-        futures = {pool.submit(_call, task): task for task in tasks}
-        for future in as_completed(futures):
-            yield futures[future], future.result()
-        finished = True
-    except loky.BrokenProcessPool as error:
-        raise InputError(
-            "A worker process died, from a crash in a plug-in or for lack of memory. "
-            "Run again with --jobs 1."
-        ) from error
-    finally:
-        pool.shutdown(kill_workers=not finished)
-        lifeline.close()
-        writing_end.close()
+def _with_task(compute: Callable[[Any], Any], task: Any) -> tuple[Any, Any]:
+    return task, compute(task)
 
 
 def _receive(compute: Callable[[Any], Any], lifeline: Connection) -> None:
@@ -88,8 +67,8 @@ def _receive(compute: Callable[[Any], Any], lifeline: Connection) -> None:
 def _leave_with_parent(lifeline: Connection) -> None:
     """Nothing is ever sent down ``lifeline``, so it becomes ready only by being closed."""
     wait([lifeline])
-    os._exit(1)
+    os._exit(0)
 
 
-def _call(task: Any) -> Any:
+def _compute_in_worker(task: Any) -> Any:
     return _compute(task)

@@ -1,9 +1,7 @@
-"""What the helper process does: compile on a tiny study, and then compute tasks."""
+"""Compile the kernels for the bundled policies that are named, by running a tiny study."""
 
-import os
-import pickle
+import gc
 import sys
-import threading
 
 import numpy as np
 
@@ -12,8 +10,7 @@ from replay.engine.tape import Tape
 from replay.engine.traffic import survey
 from replay.estimate.estimators import parse_estimator
 from replay.estimate.outcomes.row_model import RowModel
-from replay.estimate.resampling import Task
-from replay.estimate.study import Case, Study
+from replay.estimate.study import Case, Study, Task
 from replay.policies.bundled import bundled
 from replay.policies.feature_rows import FeatureTable
 from replay.policies.named import default_policy
@@ -21,8 +18,6 @@ from ulwe import Problem
 from ulwe.policies import POLICIES
 
 _STEPS = 64
-# A log that takes longer to read and fit has no use for the helper, nor memory to spare.
-_PATIENCE_SECONDS = 15.0
 
 
 def warm_up(policies: list[str]) -> None:
@@ -33,28 +28,20 @@ def warm_up(policies: list[str]) -> None:
         "resource": (steps % 2).astype(np.int16),
         "click": (steps % 3 == 0).astype(np.uint8),
         "propensity": np.full(_STEPS, 0.5),
+        "bucket": steps.astype(np.uint16),
     }
     tape = Tape(_STEPS, _STEPS, 1, np.ones((1, 2), bool), {**columns}, np.zeros(0))
     traffic, candidates = survey(tape), np.array([[[0.3, 0.4], [0.2, 0.3]]])
     problem = Problem(("a", "b"), np.ones(2), np.full(2, 4.0), _STEPS, traffic.arrivals, candidates)
-    # The main process will compile the policies in their order, so the helper starts at the end.
+    # The main process will compile the policies in their order, so this one starts at the end.
     names = [name for name in dict.fromkeys(policies[::-1]) if name in POLICIES and name != "fixed"]
     named = [default_policy("a"), *(bundled(name, name, {}) for name in names)]
     cases = [Case(each, 0) for each in named if each.compiled]
     replayer, estimator = Replayer(tape, traffic.marks, FeatureTable()), parse_estimator("dr", None)
-    study = Study.of(replayer, estimator, traffic, [problem], cases, 2, 0, RowModel({}))
-    study.compute(Task(True, 0))
+    study = Study.of(replayer, estimator, traffic, [problem], cases, 0, RowModel({}))
+    study.compute(Task("plain", 0, tuple(range(len(cases)))))
 
 
-def serve() -> None:
-    """Read a function and then its tasks from stdin, until that is closed."""
-    source, sink, sys.stdout = sys.stdin.buffer, sys.stdout.buffer, sys.stderr
+if __name__ == "__main__":
+    gc.set_threshold(100_000)
     warm_up(sys.argv[1:])
-    (patience := threading.Timer(_PATIENCE_SECONDS, os._exit, [0])).start()
-    try:
-        compute = pickle.load(source)
-    finally:
-        patience.cancel()
-    while True:
-        pickle.dump(compute(pickle.load(source)), sink)
-        sink.flush()

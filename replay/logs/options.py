@@ -2,105 +2,134 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
 from datetime import date, timedelta
 from numbers import Integral, Real
-from typing import Any
+from typing import Annotated, Any, Literal, TypedDict
 
 from replay.utils.addresses import public
+from replay.utils.arguments import Duration, Source
+from replay.utils.attribute_docs import lists_attributes
 from replay.utils.errors import InputError
-
-FORMATS = ("csv", "jsonl", "vw-cb", "vw-adf", "dsjson")
-DATE_ORDERS = ("dmy", "mdy", "ymd")
-DECIMAL_MARKS = (".", ",")
-ATTRIBUTIONS = ("first", "last")
+from replay.utils.files import PathLike
+from replay.utils.options import Option, Options
 
 
-@dataclass(frozen=True)
-class LogOptions:
-    """How to read a log. ``LogKeywords`` describes each field that has no ``set_by``.
+@lists_attributes
+class LogKeywords(TypedDict, total=False):
+    """How to read a log: keywords of ``check``, ``fit_theta`` and ``evaluate``.
 
-    Columns whose names start with one of ``keep`` are stored for policies, features or not. Those
-    in ``needed`` are features besides the default ones.
+    A column that is not named is recognised by its usual names.
     """
 
-    query: str | os.PathLike[str] | None = None
-    action: str | None = None
-    click: str | None = None
-    reward: str | None = None
-    impressions: str | None = None
-    user: str | None = None
-    unit: str | timedelta | None = None
-    time: str | None = None
-    features: str | Sequence[str] | None = None
-    propensity: str | float | None = None
-    weight: str | None = None
-    eligible: str | None = None
-    page: str | None = None
-    cost: str | None = None
-    schedule: Any = None
-    clicks: Any = None
-    join_on: str | None = None
-    attribute: str | None = None
-    window: str | float | timedelta | None = None
-    features_from: Any = None
-    key: str | None = None
-    columns: str | Sequence[str] | None = None
-    table: str | None = None
-    format: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    time_format: str | None = None
-    timezone: str | None = None
-    until: str | float | date | None = None
-    shuffle: bool = False
-    drop_invalid: bool = False
-    seed: int = field(default=0, metadata={"set_by": "command"})
-    keep: tuple[str, ...] = field(default=(), metadata={"set_by": "policies"})
-    needed: tuple[str, ...] = field(default=(), metadata={"set_by": "policies"})
+    query: Annotated[PathLike | None, Option("SQL|FILE.sql")]
+    """One DuckDB SELECT over the table ``log``, or a ``.sql`` file with one. Its result is read in
+    the log's place."""
+    action: Annotated[str | None, Option("COL")]
+    """The column with the resource that was shown."""
+    click: Annotated[str | None, Option("COL")]
+    """The column that says whether the impression was clicked."""
+    reward: Annotated[str | None, Option("COL|none")]
+    """The column with the amount that the impression earned, or ``"none"``."""
+    impressions: Annotated[str | None, Option("COL")]
+    """The column that says how many impressions each row adds up. Its clicks are then a count."""
+    user: Annotated[str | None, Option("COL|none")]
+    """The column that says which rows come from the same user, or ``"none"``."""
+    unit: Annotated[Duration | None, Option("COL|DURATION|row")]
+    """What the resource was drawn for: a column such as ``"store"``, a period such as ``"30m"``, or
+    ``"row"``. By default it is found where the log shows it, and is otherwise the user."""
+    time: Annotated[str | None, Option("COL|none")]
+    """The column to order rows by, or ``"none"`` to keep the log's own order."""
+    features: Annotated[str | Sequence[str] | None, Option("A,B,...|none")]
+    """The columns that describe the customer, or ``"none"``. By default, every suitable one."""
+    propensity: Annotated[str | float | None, Option("COL|NUMBER|uniform|estimate")]
+    """The probability that the logging policy gave to the resource it showed: a column, one number
+    for all rows, ``"uniform"`` or ``"estimate"``."""
+    weight: Annotated[str | None, Option("COL|none")]
+    """The column that says how many impressions each row of a down-sampled log stands for, or
+    ``"none"``."""
+    eligible: Annotated[str | None, Option("COL|none")]
+    """The column that lists the resources that could be offered at each row, or ``"none"``."""
+    page: Annotated[str | None, Option("COL|none")]
+    """The column that rows share if they were shown together, or ``"none"``."""
+    cost: Annotated[str | None, Option("COL|none")]
+    """The column with what each impression cost, or ``"none"``."""
+    schedule: Annotated[Literal["observed"] | Source | None, Option("FILE|observed")]
+    """When each resource could be offered: a file or table of ``resource``, ``start`` and ``end``,
+    or ``"observed"`` for propensities among those between their first logged row and their last."""
+    clicks: Annotated[Source | None, Option("FILE")]
+    """A separate file or table of clicks, to be joined to the impressions."""
+    join_on: Annotated[str | None, Option("COL")]
+    """The column with the impression's id, or with ``attribute`` the user's, which both the log and
+    ``clicks`` have."""
+    attribute: Annotated[Literal["first", "last"] | None, Option()]
+    """Which impression earns a click, where several share the ``join_on`` key, such as a user."""
+    window: Annotated[Duration | float | None, Option("DURATION")]
+    """How long after its impression a row of ``clicks`` still counts, such as ``"30m"``. By
+    default, no click is late."""
+    features_from: Annotated[Source | None, Option("FILE")]
+    """A file or table of further features, with a row for each value of ``key``."""
+    key: Annotated[str | None, Option("COL")]
+    """The column that joins ``features_from`` to the log. By default, the one that both have."""
+    columns: Annotated[str | Sequence[str] | None, Option("A,B,...")]
+    """Names for the columns of a file that has no header. End with ``"..."`` to number the rest."""
+    table: Annotated[str | None, Option("NAME")]
+    """The table of a DuckDB file, or the sheet of a workbook."""
+    format: Annotated[Literal["csv", "jsonl", "vw-cb", "vw-adf", "dsjson"] | None, Option()]
+    """The format of a text file, if its content does not tell."""
+    encoding: Annotated[str | None, Option("NAME")]
+    """The encoding of text that is not UTF-8 or UTF-16, such as ``"cp1252"``."""
+    decimal: Annotated[Literal[".", ","] | None, Option()]
+    """The decimal mark, if the numbers do not tell."""
+    date_order: Annotated[Literal["dmy", "mdy", "ymd"] | None, Option()]
+    """The order of day, month and year, if the dates do not tell."""
+    time_format: Annotated[str | None, Option("FORMAT|unix|excel|number")]
+    """How times are written, as for ``strptime``, or ``"unix"``, ``"excel"`` or ``"number"``."""
+    timezone: Annotated[str | None, Option("ZONE")]
+    """The zone of the calendar, and of times that state none, such as ``"Europe/Paris"`` or
+    ``"+01:00"``."""
+    until: Annotated[str | float | date | None, Option("TIME")]
+    """When outcomes were last collected. By default, the latest time in the log or its clicks."""
+    shuffle: Annotated[bool, Option(default=False)]
+    """Whether the rows' order means nothing, so that they are dealt by the seed. If ``time`` is
+    named too, only rows with the same time are."""
+    drop_invalid: Annotated[bool, Option(default=False)]
+    """Whether to skip and count the rows that fail a check, rather than stop at them."""
 
-    def __post_init__(self) -> None:
-        choices: dict[str, tuple[str, ...]] = {
-            "format": FORMATS,
-            "date_order": DATE_ORDERS,
-            "decimal": DECIMAL_MARKS,
-        }
-        choices["attribute"] = ATTRIBUTIONS
-        for name, allowed in choices.items():
-            if getattr(self, name) not in (None, *allowed):
-                raise InputError(
-                    f"{name} is {getattr(self, name)!r}. "
-                    f"It must be one of {', '.join(map(repr, allowed))}."
-                )
-        for name in (
-            "action",
-            "click",
-            "reward",
-            "impressions",
-            "user",
-            "time",
-            "weight",
-            "eligible",
-            "page",
-            "cost",
-            "join_on",
-            "key",
-        ):
-            if not isinstance(getattr(self, name), str | None):
-                raise InputError(f"{name} must be the name of a column, as text.")
+
+class SeedKeyword(TypedDict, total=False):
+    seed: Annotated[int, Option(default=0, whole=(0, 2**32 - 1))]
+    """The seed for whatever is drawn: shuffled rows, Θ's candidates and a policy's own luck. The
+    same inputs and seed give the same result."""
+
+
+class CheckKeywords(SeedKeyword, LogKeywords):
+    """Those of ``check``."""
+
+
+class _Reading(CheckKeywords, total=False):
+    keep: Annotated[tuple[str, ...], Option(default=())]
+    """How the names of columns start that are stored for policies, features or not."""
+    needed: Annotated[tuple[str, ...], Option(default=())]
+    """Columns that are features besides the default ones."""
+
+
+class LogOptions(Options):
+    """How to read a log."""
+
+    keywords = _Reading
+
+    def __init__(self, **values: Any):
+        if values.get("timezone") is not None:
+            from replay.logs.calendars import zone_name  # numpy is too slow for --help
+
+            values["timezone"] = zone_name(values["timezone"])
+        super().__init__(**values)
         if not isinstance(self.unit, str | timedelta | None):
             raise InputError(
                 'unit must be the name of a column, a duration such as "30m", or "row".'
             )
         if not isinstance(self.query, str | os.PathLike | None):
             raise InputError("query must be a SELECT as text, or the path of a .sql file.")
-        if not isinstance(self.time_format, str | None):
-            raise InputError('time_format must be text, such as "%Y%m%d%H".')
-        if self.timezone is not None:
-            from replay.logs.calendars import zone_name  # numpy is too slow for --help
-
-            object.__setattr__(self, "timezone", zone_name(self.timezone))
         if self.shuffle and self.time is None and self.schedule is not None:
             raise InputError(
                 "--shuffle leaves the rows no order for --schedule to go by. Leave one out, or "
@@ -121,13 +150,12 @@ class LogOptions:
 
     def for_another_file(self) -> "LogOptions":
         """Without those that describe the log's own files."""
-        return replace(self, query=None, format=None, table=None, columns=None)
+        return self.changed(query=None, format=None, table=None, columns=None)
 
     def to_dict(self) -> dict[str, Any]:
         """What the user gave that differs from the defaults, ready for JSON."""
-        given = [each for each in fields(self) if each.metadata.get("set_by") != "policies"]
-        values = ((each, _plain(getattr(self, each.name))) for each in given)
-        return {each.name: value for each, value in values if value != each.default}
+        given = self.changed(keep=None, needed=None).unusual()
+        return {name: _plain(value) for name, value in given.items()}
 
 
 def _plain(value: Any) -> Any:

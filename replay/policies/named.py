@@ -110,8 +110,13 @@ class NamedPolicy:
         return self.make is None
 
     @property
+    def is_rule(self) -> bool:
+        """Whether it makes the same offers in every run on the same log."""
+        return self.steady or self.on_policy
+
+    @property
     def learns(self) -> bool:
-        return self.learns_features or (self.compiled and not (self.steady or self.on_policy))
+        return self.learns_features or (self.compiled and not self.is_rule)
 
     def require_portable(self) -> None:
         if not self.portable:

@@ -93,8 +93,8 @@ def _titles(columns: Sequence[headings.Heading], narrow: bool) -> list[str]:
 
 def _ranking(report: Results, narrow: bool) -> Iterator[RenderableType]:
     live, policies = report.estimator == LIVE, ranked(report.policies)
-    how = f"{report.replicates} live runs" if live else f"{report.replicates} replicates"
-    how += "" if live else f", estimator {report.estimator}"
+    how = f"{report.replicates} live runs" if live else f"estimator {report.estimator}"
+    how += "" if live or report.replicates == 1 else f", {report.replicates} replicates"
     how += f", weights clipped at {report.clip:g}" if report.clip else ""
     columns = headings.ranking_columns(report)
     details = [] if headings.is_simple(report) else headings.detail_columns(report)

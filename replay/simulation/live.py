@@ -6,9 +6,11 @@ of limits with a replay, and nothing that estimates.
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from replay.engine.ledger import AMOUNTS, CLICKS, OFFERS, PAID, REWARD
 from replay.engine.totals import RunTotals
 from replay.engine.traffic import marks_of
 from replay.evaluation.study_setup import encoder_of
@@ -45,17 +47,18 @@ class Customers(Record):
 
 
 class Luck(Record):
-    """For each step, ``dice`` for the offer and the click, and the ``size`` of a reward and the
+    """For each step, dice for the offer and the click, and the ``size`` of a reward and the
     ``price`` of an offer, over their means. Each run meets new users, whose ``tastes`` are empty if
     nobody comes twice."""
 
-    dice: np.ndarray
+    offer_dice: np.ndarray
+    click_dice: np.ndarray
     size: np.ndarray
     price: np.ndarray
     tastes: np.ndarray
 
 
-class Till(Record):
+class LiveLedger(Record):
     """Clicks, reward, offers and what was paid, by ``stretch`` between marks and by resource; the
     ``offers`` by type; the arrivals left ``unserved``; and the counts for the ``caps``."""
 
@@ -73,7 +76,7 @@ def serve(
     default: int,
     customers: Customers,
     luck: Luck,
-    till: Till,
+    ledger: LiveLedger,
     backlog: Backlog,
     first: int,
 ) -> int:
@@ -82,20 +85,20 @@ def serve(
         offer.position[0] = step
         renew(offer.stock, step, step, 1.0)
         if len(offer.stock.barred):
-            bar_capped(till.caps, offer.stock, step, customers.user[step], customers.slot[step])
+            bar_capped(ledger.caps, offer.stock, step, customers.user[step], customers.slot[step])
         count = choose(policy, step, customers.told[step], offer)
         if count == REPLAN:
             return step
         count, unserved = add_default(offer, count, default)
-        till.unserved[0] += unserved
+        ledger.unserved[0] += unserved
         slot, reached = 0, offer.probabilities[0]
-        while slot < count and reached <= luck.dice[step, 0]:
+        while slot < count and reached <= luck.offer_dice[step]:
             slot += 1
             reached += offer.probabilities[min(slot, count - 1)]
         outcome = -1, False, 0.0
         if slot < count:
-            outcome = _make_offer(offer, offer.resources[slot], default, customers, luck, till)
-            count_offer(till.caps, customers.user[step], offer.resources[slot])
+            outcome = _make_offer(offer, offer.resources[slot], default, customers, luck, ledger)
+            count_offer(ledger.caps, customers.user[step], offer.resources[slot])
         if policy.learns:
             teach(policy, backlog, offer, step, customers.told[step], outcome)
     return len(customers.told)
@@ -103,17 +106,17 @@ def serve(
 
 @kernel
 def _make_offer(
-    offer: Offer, resource: int, default: int, customers: Customers, luck: Luck, till: Till
+    offer: Offer, resource: int, default: int, customers: Customers, luck: Luck, ledger: LiveLedger
 ) -> tuple[int, bool, float]:
     step = offer.position[0]
     click, reward, paid = _outcome(customers, luck, step, resource)
     # The last offer under a limit is paid for as far as the limit goes.
     share = spend(offer.stock, resource, 1.0, 1.0 if click else 0.0, paid)
-    _ring_up(till, step, resource, share, click, reward, paid)
-    till.offers[customers.told[step], resource] += 1
-    till.unserved[0] += 1 - share
+    _book(ledger, step, resource, share, click, reward, paid)
+    ledger.offers[customers.told[step], resource] += 1
+    ledger.unserved[0] += 1 - share
     if share < 1 and default >= 0:
-        _ring_up(till, step, default, 1 - share, *_outcome(customers, luck, step, default))
+        _book(ledger, step, default, 1 - share, *_outcome(customers, luck, step, default))
     return resource, click, reward
 
 
@@ -129,20 +132,26 @@ def _outcome(
     rate = customers.rates[customers.moment[step], kind, resource] * customers.swing[step]
     if len(luck.tastes):
         rate *= luck.tastes[customers.user[step], resource]
-    click = luck.dice[step, 1] < (rate * math.exp(lift) if lift else rate)
+    click = luck.click_dice[step] < (rate * math.exp(lift) if lift else rate)
     paid = customers.costs[kind, resource] * luck.price[step] if len(luck.price) else 0.0
     return click, customers.amounts[kind, resource] * luck.size[step] if click else 0.0, paid
 
 
 @kernel
-def _ring_up(
-    till: Till, step: int, resource: int, share: float, click: bool, reward: float, paid: float
+def _book(
+    ledger: LiveLedger,
+    step: int,
+    resource: int,
+    share: float,
+    click: bool,
+    reward: float,
+    paid: float,
 ) -> None:
-    booked = till.booked[till.stretch[step], resource]
-    booked[0] += share * click
-    booked[1] += share * reward
-    booked[2] += share
-    booked[3] += share * paid
+    booked = ledger.booked[ledger.stretch[step], resource]
+    booked[CLICKS] += share * click
+    booked[REWARD] += share * reward
+    booked[OFFERS] += share
+    booked[PAID] += share * paid
 
 
 @dataclass(frozen=True)
@@ -210,34 +219,48 @@ class Stage:
 
     def run(self, named: NamedPolicy, seed: list[int]) -> RunTotals:
         """Policies that are given the same ``seed`` meet the same luck."""
-        problem, world, (rng, own) = self.problem, self.world, np.random.default_rng(seed).spawn(2)
-        steps, stretch, offer = (
-            problem.horizon,
-            self._stretches(),
-            Offer.first(problem, 1.0, self.vectors, self.contexts),
+        problem, world, steps = self.problem, self.world, self.problem.horizon
+        rng, policy_rng = np.random.default_rng(seed).spawn(2)
+        offer_dice, click_dice = rng.random((steps, 2)).T.copy()
+        luck = Luck(
+            offer_dice=offer_dice,
+            click_dice=click_dice,
+            size=world.draw_sizes(steps, rng),
+            price=world.draw_prices(steps, rng),
+            tastes=world.draw_tastes(rng),
         )
-        dice, sizes = rng.random((steps, 2)), world.draw_sizes(steps, rng)
-        luck = Luck(dice, sizes, world.draw_prices(steps, rng), world.draw_tastes(rng))
-        booked = np.zeros((stretch[-1] + 1, len(problem.resources), 4))
-        caps = Caps.empty(problem, len(luck.tastes))
-        till, step = Till(stretch, booked, np.zeros(problem.eligible.shape), np.zeros(1), caps), 0
-        backlog = Backlog.empty(self.updates, offer)
-        scene = offer, problem.default_index, self.customers, luck, till, backlog
-        with named.running(problem, own, offer, self.features, self, backlog) as (policy, driver):
+        stretch = self._stretches()
+        booked = np.zeros((stretch[-1] + 1, len(problem.resources), AMOUNTS))
+        ledger = LiveLedger(
+            stretch=stretch,
+            booked=booked,
+            offers=np.zeros(problem.eligible.shape),
+            unserved=np.zeros(1),
+            caps=Caps.empty(problem, len(luck.tastes)),
+        )
+        offer = Offer.first(problem, 1.0, self.vectors, self.contexts)
+        backlog, default = Backlog.empty(self.updates, offer), problem.default_index
+        running = named.running(problem, policy_rng, offer, self.features, self, backlog)
+        with running as (policy, driver):
             kernels = Kernels.of(driver.state, offer)
-            while (step := serve(kernels, *scene, step)) < steps:
+            serve_from = partial(
+                serve, kernels, offer, default, self.customers, luck, ledger, backlog
+            )
+            step = serve_from(0)
+            while step < steps:
                 driver.replan(step, offer)
+                step = serve_from(step)
         clicks, rewards, offers, paid = np.moveaxis(booked.cumsum(axis=0), -1, 0)
         costs = clicks @ problem.click_cost + offers @ problem.offer_cost + paid.sum(axis=1)
         run = RunTotals(
             booked=booked.sum(axis=0),
             profit_at=rewards @ problem.revenue - costs,
-            offers=till.offers,
+            offers=ledger.offers,
             used_at=problem.limit_table.use(offers, clicks, paid),
             ran_out=offer.stock.ran_out,
-            unserved=np.array(till.unserved[0] / steps),
+            unserved=np.array(ledger.unserved[0] / steps),
         )
-        return run.with_story_of(policy, marks_of(steps))
+        return run.with_switch_of(policy, marks_of(steps))
 
     def _stretches(self) -> np.ndarray:
         marks = marks_of(self.problem.horizon)

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import shlex
-from typing import Any, get_args
+from typing import Any, Unpack
 
 import numpy as np
 
+from replay.evaluation.options import LiveKeywords, SimulateKeywords, SimulateOptions
 from replay.evaluation.provenance import provenance, spelled
 from replay.report.report import Report, save
 from replay.report.results import LIVE
 from replay.simulation.scenario import load_scenario
 from replay.simulation.simulated_log import budgets_path, write_log
 from replay.simulation.world import World
-from replay.utils import defaults
-from replay.utils.arguments import Arrivals, BenchmarkChoice, BenchmarkKind, Duration, Policies
-from replay.utils.errors import InputError, require_choice, require_whole
+from replay.utils.arguments import BenchmarkKind, Policies
+from replay.utils.errors import InputError
 from replay.utils.files import PathLike, check_outputs
+from replay.utils.options import takes
 from replay.utils.progress import Progress
 
 MAX_LIVE_ROWS = 30_000_000
@@ -26,23 +27,9 @@ _BENCHMARK_NOTES = {
 }
 
 
+@takes(SimulateKeywords)
 def simulate(
-    scenario: PathLike,
-    policies: Policies | None = None,
-    *,
-    rows: int | None = None,
-    output: PathLike | None = None,
-    replicates: int = defaults.REPLICATES,
-    update_every: int | Duration | None = None,
-    delay: Duration | None = None,
-    arrivals: Arrivals | None = None,
-    benchmark: BenchmarkChoice = "auto",
-    baseline: str | None = None,
-    jobs: int | None = None,
-    json: PathLike | None = None,
-    html: PathLike | None = None,
-    seed: int = 0,
-    progress: bool = False,
+    scenario: PathLike, policies: Policies | None = None, **options: Unpack[SimulateKeywords]
 ) -> Report | None:
     """Write a log from a world with known click rates, run ``policies`` live in it, or both.
 
@@ -51,23 +38,7 @@ def simulate(
             ``":click_rate=0.005"`` changes its keys. ``replay simulate`` lists the bundled ones.
         policies: One policy, a list, or a mapping from names. Each is text such as ``"ulwe"``, or
             anything else that ``evaluate`` takes but a table.
-        rows: How many rows, history included. Budgets scale with them. By default, the scenario's.
-        output: A ``.parquet`` or ``.csv`` file to write the log to. Its budgets go beside it.
-        replicates: How many live runs stand behind each interval.
-        update_every: Teach learners in batches: every so many rows, or as often as a duration such
-            as ``"1d"``. By default, they learn after each row.
-        delay: How long after an offer learners may first see its outcome, such as ``"2h"``.
-        arrivals: Whose mix of customer types the policies are told: the ``"history"`` window's,
-            which is the default if there is one, or the ``"replay"`` window's, which is hindsight.
-        benchmark: What regret and the competitive ratio are measured against. ``"auto"`` and
-            ``"features"`` are the true optimum by single arrivals, and ``"types"`` that by type.
-        baseline: The policy that the answer sets the others against. By default it is
-            ``"logged"``, if that is among them.
-        jobs: How many runs go at a time. By default, one for each core. It changes no result.
-        json: A file to write the report to, as JSON.
-        html: A file to write the report to, as one page that opens offline.
-        seed: The seed for all randomness.
-        progress: Whether to print what the command does to stderr.
+        **options: What to write, and how to run the policies.
 
     Returns:
         The report of the live runs, or None without ``policies``.
@@ -82,33 +53,21 @@ def simulate(
         >>> replay.simulate("steady", "greedy", rows=5_000, replicates=5).estimator
         'live'
     """
-    require_whole("--seed", seed, 0, 2**32 - 1)
-    require_whole("--replicates", replicates, 2, 100_000)
-    require_choice("--benchmark", benchmark, get_args(BenchmarkChoice))
-    if rows is not None:
-        require_whole("--rows", rows, 2, 4_000_000_000)
+    checked = SimulateOptions(**options)
+    output, json, html = checked.output, checked.json, checked.html
     if policies is None and (output is None or json is not None or html is not None):
         raise InputError("Give --policy for a report of live runs, or --output for a log.")
     check_outputs([output, output and budgets_path(output), json, html], [scenario])
-    world, reporter = World.of(load_scenario(str(scenario)), rows), Progress(progress)
-    report = None
+    world = World.of(load_scenario(str(scenario)), checked.rows)
+    report, reporter = None, Progress(checked.progress)
     if policies is not None:
-        options: dict[str, Any] = {
-            "update_every": update_every,
-            "delay": delay,
-            "arrivals": arrivals,
-            "baseline": baseline,
-        }
-        options["benchmark"] = None if benchmark == "auto" else benchmark
-        report = _run_live(
-            world, str(scenario), policies, options, replicates, jobs, seed, reporter
-        )
+        report = _run_live(world, str(scenario), policies, checked, reporter)
         save(report, json, html)
     if output is not None:
         flags = [] if world.budgets.default is None else ["--default", world.budgets.default]
         flags += ["--page", "page_id"] if world.scenario.slots > 1 else []
         with reporter.waiting("Writing the log"):
-            write_log(world, [seed, 0], output)
+            write_log(world, [checked.seed, 0], output)
         reporter.say(
             f"Wrote {world.rows:,} synthetic rows to {output}, and to {budgets_path(output)} the "
             f"budgets for all but the first {world.scenario.history:.0%} of them."
@@ -121,17 +80,14 @@ def _run_live(
     world: World,
     name: str,
     policies: Any,
-    options: dict[str, Any],
-    runs: int,
-    jobs: int | None,
-    seed: int,
+    options: SimulateOptions,
     progress: Progress,
 ) -> Report:
     from replay.estimate.results.assemble import Context, assemble
     from replay.evaluation.problem_setup import forecast_note, forecast_source
     from replay.evaluation.timing import Timing, timing_notes
-    from replay.execution.helper import jobs_or_cores
-    from replay.execution.local import run_locally
+    from replay.execution.cores import jobs_or_cores
+    from replay.execution.local import local_pool
     from replay.policies.resolve import entries_of, with_baseline
     from replay.simulation.trials import SolvedStage, Trials
 
@@ -139,21 +95,28 @@ def _run_live(
         raise InputError(
             f"Live runs hold their rows in memory. Use at most {MAX_LIVE_ROWS:,} --rows."
         )
-    entries, baseline = with_baseline(entries_of(policies), options["baseline"])
+    entries, baseline = with_baseline(entries_of(policies), options.baseline)
     policies = [entry.resolve() for entry in entries]
-    timing = Timing.parse(options["update_every"], options["delay"])
-    arrivals = forecast_source(options["arrivals"], world.start > 0)
-    kind: BenchmarkKind = options["benchmark"] or "features"
+    timing = Timing.parse(options.update_every, options.delay)
+    arrivals = forecast_source(options.arrivals, world.start > 0)
+    kind: BenchmarkKind = "types" if options.benchmark == "types" else "features"
+    runs, seed = options.replicates, options.seed
     first = SolvedStage.draw(world, seed, 0, timing, arrivals, policies, kind)
     trials, finished = Trials(world, first, policies, seed, timing, arrivals, kind), {}
     # Fitting Θ for each run is Python work, which threads would only queue for.
-    workers = 1 if world.scenario.redraw else jobs_or_cores(jobs)
-    with progress.announcing_compilation(), progress.bar("Running live", runs) as advance:
-        for number, trial in run_locally(trials.compute, range(runs), policies, workers):
+    workers = 1 if world.scenario.redraw else jobs_or_cores(options.jobs)
+    with (
+        progress.announcing_compilation(),
+        progress.bar("Running live") as bar,
+        local_pool(trials.compute, policies, workers) as pool,
+    ):
+        bar.expect(runs)
+        for number, trial in pool(range(runs)):
             finished[number] = trial
-            advance()
+            bar.advance()
     shared = "its own" if world.scenario.redraw else "the same"
     flags = {"policy": [spelled(entry.source) for entry in entries], "rows": world.rows}
+    flags |= options.among(LiveKeywords) | {"replicates": runs, "seed": seed}
     context = Context(
         rows=world.rows - world.start,
         estimator=LIVE,
@@ -172,7 +135,7 @@ def _run_live(
         baseline=baseline,
         provenance=provenance(
             {"scenario": world.scenario.description or name},
-            (["simulate", name], flags | options | {"replicates": runs, "seed": seed}),
+            (["simulate", name], flags),
         ),
     ).with_remarks_on(first.policies)
     return assemble(trials.analysis([finished[number] for number in range(runs)]), context)

@@ -1,16 +1,16 @@
 """Many live runs of each policy, and what they show."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from replay.engine.totals import RunTotals
 from replay.engine.traffic import marks_of
 from replay.estimate.inference.intervals import Benchmark
-from replay.estimate.inference.summary import mean_statistic, summarise_live
 from replay.estimate.results.analysis import Analysis
 from replay.estimate.results.benchmarks import Benchmarks, price_ranges
+from replay.estimate.results.summary import mean_statistic, summarise_live
 from replay.evaluation.timing import Timing
 from replay.policies.customers import Scope
 from replay.policies.named import NamedPolicy, default_policy
@@ -81,10 +81,8 @@ def made_ready(
 ) -> list[NamedPolicy]:
     """With trees learnt, and rules and models worked out, for the log's arrivals."""
     start = log.world.start
-    working, trees = (
-        WorkingOut(log, start, theta, scope_in(log, seed)),
-        TreeLearner(log, start, seed),
-    )
+    working = WorkingOut(log, start, theta, scope_in(log, seed))
+    trees = TreeLearner(log, start)
     return [trees.ready(working.ready(named, problem), problem) for named in policies]
 
 
@@ -116,7 +114,7 @@ class Trials:
         if any(each.offers.shape != self.first.stage.problem.eligible.shape for each in runs):
             # Another history can give other types, which cannot be averaged with the first's.
             blank = np.full(self.first.stage.problem.eligible.shape, np.nan)
-            runs = [RunTotals(**vars(each) | {"offers": blank}) for each in runs]
+            runs = [replace(each, offers=blank) for each in runs]
         return Trial(runs, solved.optimum_at, solved.prices)
 
     def _with_default(self, solved: SolvedStage) -> list[NamedPolicy]:
@@ -138,11 +136,13 @@ class Trials:
             summaries=summaries[: len(self.policies)],
             default=None if problem.default is None else summaries[-1],
             rewards=rewards,
-            benchmarks=Benchmarks.along(
-                optimum_at.mean(axis=0) / (optimum.value or 1.0),
-                self.kind,
-                [Benchmark(optimum, optimum, optimum)],
-                price_ranges(np.mean(prices, axis=0), prices),
+            replicates=len(trials),
+            benchmarks=Benchmarks(
+                kind=self.kind,
+                by_problem=[Benchmark(optimum, optimum, optimum)],
+                prices=price_ranges(np.mean(prices, axis=0), prices),
+                progress=optimum_at.mean(axis=0) / (optimum.value or 1.0),
+                path=optimum_at.mean(axis=0),
             ),
             marks=marks_of(problem.horizon),
             arrived=self.first.stage.arrived(),

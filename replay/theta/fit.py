@@ -39,7 +39,8 @@ def fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
 
 
 def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
-    rng, resources = np.random.default_rng(seed), len(log.resources)
+    # The model and the types steady every estimate, so only the candidates go by the seed.
+    rng, resources = np.random.default_rng(0), len(log.resources)
     scored = scoring_weights(log, stop)
     history, rows, clicks = read_history(log, stop, scored, rng)
     encoder = Encoder.of_log(log, stop)
@@ -55,9 +56,12 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
     tastes += profit_slopes(history, contexts, blank)
     types = derive_types(history, encoder, scores, tastes, int(clicks.sum()), options.types, rng)
     membership = types.assign(history.features, scores, len(history))
-    rates = candidates_by_type(model, contexts, history.weight, membership, options.candidates, rng)
+    draws = np.random.default_rng(seed)
+    rates = candidates_by_type(
+        model, contexts, history.weight, membership, options.candidates, draws
+    )
     summary = {
-        **asdict(options),
+        **options.to_dict(),
         "seed": seed,
         "rows": stop,
         "fingerprint": fingerprint(log, stop, encoder.names),

@@ -1,23 +1,26 @@
-"""The options of a fit, and their limits."""
+"""The options of a fit."""
 
-from dataclasses import dataclass
+from typing import Annotated, Any, TypedDict
 
 from replay.utils import defaults
-from replay.utils.errors import require_whole
+from replay.utils.options import Option, Options, declared
 
 MAX_TYPES = 256
 MAX_CANDIDATES = 256
 MAX_DEGREE = 4
 
 
-@dataclass(frozen=True)
-class FitOptions:
-    degree: int = defaults.DEGREE
-    candidates: int = defaults.CANDIDATES
-    types: int | None = None
+class FitKeywords(TypedDict, total=False):
+    degree: Annotated[int | None, Option(default=defaults.DEGREE, whole=(1, MAX_DEGREE))]
+    """The degree of Θ's polynomial in the features, from 1 to 4."""
+    candidates: Annotated[int | None, Option(default=16, whole=(1, MAX_CANDIDATES))]
+    """How many click models Θ draws for each resource, up to 256."""
+    types: Annotated[int | None, Option(whole=(1, MAX_TYPES))]
+    """The most customer types, up to 256. By default, as many as the clicks support."""
 
-    def __post_init__(self) -> None:
-        require_whole("--degree", self.degree, 1, MAX_DEGREE)
-        require_whole("--candidates", self.candidates, 1, MAX_CANDIDATES)
-        if self.types is not None:
-            require_whole("--types", self.types, 1, MAX_TYPES)
+
+class FitOptions(Options):
+    keywords = FitKeywords
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in declared(FitKeywords)}

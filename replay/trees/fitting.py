@@ -35,7 +35,6 @@ class TreeLearner:
 
     log: Rows
     start: int
-    seed: int
     splits_users: bool = False
     steps: np.ndarray | None = None
 
@@ -62,7 +61,7 @@ class TreeLearner:
     @cached_property
     def _scores(self) -> Scores:
         scored = scoring_weights(self.log, self.start) if self.splits_users else None
-        return Scores.of(self.log, self.start, scored, self.seed)
+        return Scores.of(self.log, self.start, scored)
 
     @cached_property
     def _grower(self) -> Grower:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from replay.engine.buckets import FOLDS
 from replay.estimate.outcomes.cross_fitting import cross_fit, unit_weight
 from replay.estimate.outcomes.regressors import Examples, Setting
-from replay.estimate.resampling import FOLDS
 from replay.features.encoder import Encoder
 from replay.logs.store.stream import Rows
 from replay.theta.history import History, read_history
@@ -29,8 +29,8 @@ class Scores:
     paid: np.ndarray
 
     @classmethod
-    def of(cls, log: Rows, stop: int, scored: np.ndarray | None, seed: int) -> "Scores":
-        rng, count = np.random.default_rng(seed), len(log.resources)
+    def of(cls, log: Rows, stop: int, scored: np.ndarray | None) -> "Scores":
+        rng, count = np.random.default_rng(0), len(log.resources)
         encoder = Encoder.of_log(log, stop)
         history = read_history(log, stop, scored, rng)[0]
         history = history.at_most(_MOST_CELLS // max(count, len(encoder.levels)), rng)

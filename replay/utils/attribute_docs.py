@@ -25,13 +25,25 @@ class Attribute(NamedTuple):
 
 def attributes_of(cls: type) -> dict[str, Attribute]:
     """Those that have a docstring, inherited ones first. Empty if the source is not installed."""
-    attributes = {}
-    for owner in reversed(cls.__mro__[:-1]):
-        for first, second in pairwise(_class_bodies(owner.__module__).get(owner.__name__, [])):
-            match first, second:
-                case ast.AnnAssign(ast.Name(name), hint), ast.Expr(ast.Constant(str(text))):
-                    attributes[name] = Attribute(ast.unparse(hint), " ".join(text.split()))
+    attributes: dict[str, Attribute] = {}
+    if (source := _classes(cls.__module__).get(cls.__name__)) is None:
+        return attributes
+    # The bases are read from the source, since a TypedDict forgets its own.
+    for base in source.bases:
+        if isinstance(owner := vars(sys.modules[cls.__module__]).get(ast.unparse(base)), type):
+            attributes |= attributes_of(owner) if owner.__module__.startswith("replay") else {}
+    for first, second in pairwise(source.body):
+        match first, second:
+            case ast.AnnAssign(ast.Name(name), hint), ast.Expr(ast.Constant(str(text))):
+                attributes[name] = Attribute(_type_in(hint), " ".join(text.split()))
     return attributes
+
+
+def _type_in(hint: ast.expr) -> str:
+    match hint:
+        case ast.Subscript(ast.Name("Annotated"), ast.Tuple([inner, *_])):
+            return ast.unparse(inner).strip("'")
+    return ast.unparse(hint)
 
 
 def as_entries(attributes: Mapping[str, Attribute]) -> str:
@@ -57,9 +69,9 @@ def lists_attributes(cls: Class) -> Class:
 
 
 @cache
-def _class_bodies(module: str) -> dict[str, list[ast.stmt]]:
+def _classes(module: str) -> dict[str, ast.ClassDef]:
     try:
         tree = ast.parse(inspect.getsource(sys.modules[module]))
     except (OSError, TypeError):
         return {}
-    return {node.name: node.body for node in tree.body if isinstance(node, ast.ClassDef)}
+    return {node.name: node for node in tree.body if isinstance(node, ast.ClassDef)}

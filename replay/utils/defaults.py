@@ -1,11 +1,5 @@
-"""Defaults that the commands and the Python functions share."""
-
-from typing import Final
+"""Defaults that are read in more than one place."""
 
 WORKSPACE = ".replay"
 HISTORY = 0.2
 DEGREE = 2
-CANDIDATES = 16
-ESTIMATOR = "dr"
-OUTCOME_MODEL: Final = "auto"
-REPLICATES = 100

@@ -13,6 +13,7 @@ from replay.utils.phrases import duration
 from replay.utils.terminal import console, plain
 
 _FIRST_LINE_SECONDS, _LINE_SECONDS = 2.0, 10.0
+_WORTH_SAYING_SECONDS = 5.0
 
 
 class Progress:
@@ -46,32 +47,53 @@ class Progress:
             timer.cancel()
 
     @contextmanager
-    def bar(self, label: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
-        """Yield a function to call after each unit of work."""
-        if self.shown and sys.stderr.isatty():
-            import rich.progress
-
-            looks: Any = {"transient": True, "speed_estimate_period": math.inf}
-            with rich.progress.Progress(console=self._console, **looks) as display:
-                task = display.add_task(label, total=total, completed=done)
-                yield lambda: display.advance(task)
+    def bar(self, label: str) -> Iterator["Bar"]:
+        if not (self.shown and sys.stderr.isatty()):
+            yield Bar(_Lines(label, self.say))
             return
-        first, began, due = done + 1, 0.0, math.inf
+        import rich.progress
 
-        def advance() -> None:
-            nonlocal done, began, due
-            done, now = done + 1, time.monotonic()
-            # The first unit may have waited for the compiler, so the pace is taken after it.
-            if done == first:
-                began, due = now, now + _FIRST_LINE_SECONDS
-            elif now > due and (left := (now - began) / (done - first) * (total - done)) > 5:
-                due = now + _LINE_SECONDS
-                self.say(f"{label}: {done} of {total}, about {duration(left)} left")
-
-        yield advance
+        looks: Any = {"transient": True, "speed_estimate_period": math.inf}
+        with rich.progress.Progress(console=self._console, **looks) as display:
+            task = display.add_task(label, total=None)
+            yield Bar(lambda done, total: display.update(task, completed=done, total=total))
 
     def announcing_compilation(self) -> AbstractContextManager[None]:
         """Say why there is a wait, the first time that a kernel is not found in the cache."""
         from ulwe._kernels import when_compiling
 
         return when_compiling(lambda: self.say("Compiling: some seconds, the first time only."))
+
+
+class Bar:
+    """Counts units of work, and has ``show`` display how many are done of how many."""
+
+    def __init__(self, show: Callable[[int, int], None]):
+        self._show, self._done, self._total = show, 0, 0
+
+    def expect(self, more: int) -> None:
+        """Say how many are left, as far as that is known by now."""
+        self._total = self._done + more
+
+    def advance(self, units: int = 1) -> None:
+        self._done += units
+        self._show(self._done, self._total)
+
+
+class _Lines:
+    """The time that is left, in a line now and then, where there is no terminal."""
+
+    def __init__(self, label: str, say: Callable[[str], None]):
+        self._label, self._say = label, say
+        self._first, self._began, self._due = 0, 0.0, math.inf
+
+    def __call__(self, done: int, total: int) -> None:
+        now = time.monotonic()
+        # The first unit may have waited for the compiler, so the pace is taken after it.
+        if not self._first:
+            self._first, self._began, self._due = done, now, now + _FIRST_LINE_SECONDS
+        elif now > self._due:
+            left = (now - self._began) / (done - self._first) * (total - done)
+            if left > _WORTH_SAYING_SECONDS:
+                self._due = now + _LINE_SECONDS
+                self._say(f"{self._label}: {done} of {total}, about {duration(left)} left")

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from replay.estimate.inference.model_error import teacher_notes
 
 from benchmarks.truth import Experiment
 from replay.estimate.inference.intervals import Statistic
-from replay.estimate.inference.model_error import teacher_notes
 
 
 @pytest.mark.slow

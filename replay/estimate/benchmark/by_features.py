@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from replay.engine.tape import COST_PARTS, PARTS, Tape
-from replay.estimate.benchmark.by_type import Beliefs, Planner
 from replay.estimate.benchmark.groups import Groups
+from replay.estimate.benchmark.planner import Beliefs, Planner
 from replay.estimate.benchmark.sampled_plan import SampledPlan
 from replay.policies.named import NamedPolicy
 from ulwe import Problem

@@ -1,201 +1,178 @@
 """The benchmark: the best allocation by type, bracketed from above and below."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from replay.engine.traffic import Traffic
+from replay.engine.buckets import BUCKETS, FOLDS
+from replay.engine.influence import SOURCES, Influence, Meter
+from replay.engine.tape import Tape
 from replay.estimate.benchmark.groups import Groups
+from replay.estimate.benchmark.planner import Beliefs, Expected, Planner, Totals
+from replay.estimate.inference.reruns import misfit_of
+from replay.estimate.outcomes.costs import cost_totals, mean_costs
 from replay.estimate.outcomes.table import (
     CLICKED_EXPOSURE,
     EXPOSURE,
+    ONCE,
     REWARDS,
-    denoised,
-    denoised_rewards,
+    add_up,
     mean_reward,
-    pool,
-    pool_rewards,
     stratum_of,
 )
-from replay.estimate.resampling import FOLDS
+from replay.estimate.resampling import all_copies
+from replay.estimate.table_influence import TableInfluence
 from ulwe import Problem
-from ulwe.planning.lp import Allocation, AllocationLP
-from ulwe.planning.worth import Worth
-from ulwe.profit import EVERY, profit_of
+from ulwe.planning.lp import Allocation
 
-
-class Totals(NamedTuple):
-    """A resample's totals, each of shape (folds, strata × L, n, ...). ``costs`` may be None."""
-
-    outcomes: np.ndarray
-    costs: np.ndarray | None
-
-
-class Expected(NamedTuple):
-    """An offer's click rate, reward and logged cost, each of shape (groups, n)."""
-
-    rates: np.ndarray
-    reward: np.ndarray
-    paid: np.ndarray
-
-
-class Beliefs(NamedTuple):
-    """Click ``rates``, and the mean rewards and costs without and with a click."""
-
-    rates: np.ndarray
-    rewards: np.ndarray
-    costs: np.ndarray
-
-    @classmethod
-    def pooled(cls, whole: np.ndarray, costs: np.ndarray | None) -> "Beliefs":
-        rewards = pool_rewards(whole)
-        return cls(pool(whole), rewards, 0 * rewards if costs is None else pool_rewards(costs))
-
-    @classmethod
-    def denoised(cls, whole: np.ndarray, costs: np.ndarray | None, power: float) -> "Beliefs":
-        rewards = denoised_rewards(whole, power).means
-        paid = 0 * rewards if costs is None else denoised_rewards(costs, power).means
-        return cls(denoised(whole, power), rewards, paid)
-
-    def expected(self) -> Expected:
-        return Expected(self.rates, *(mean_reward(self.rates, each) for each in self[1:]))
-
-    def take(self, rows: np.ndarray) -> "Beliefs":
-        return Beliefs(*(np.ascontiguousarray(each[rows]) for each in self))
+# The table alone is resampled, from its totals in so many groups of buckets. The extremes of that
+# many resamples are about a 95% interval.
+_GROUPS, _RESAMPLES = 8 * FOLDS, 42
 
 
 @dataclass(frozen=True)
 class Bracket:
-    """Arrays only, so that it can be saved without pickle.
-
+    """
     Attributes:
-        values: The LP on q, which picks lucky cells and so is too high; plans scored on rows
-            that they did not see, which are too low; and the LP on denoised rates.
-        prices: The shadow price of each limit, shape (m,).
-        progress: The share of the best plan's profit that has come by each mark.
+        upper: The LP on q, which picks lucky cells and so is too high.
+        lower: Plans scored on rows that they did not see, which are too low.
+        guess: The LP on denoised rates.
+        prices: That LP's shadow price for each limit, shape (m,).
+        progress: The share of its profit that has come by each mark.
+        influence: Each source's influence on ``upper``, for the mean plan of the resamples.
+        misfit: The variance that the resamples have beyond that.
     """
 
-    values: np.ndarray
+    upper: float
+    lower: float
+    guess: float
     prices: np.ndarray
     progress: np.ndarray
-
-    @property
-    def upper(self) -> float:
-        return float(self.values[0])
-
-    @property
-    def lower(self) -> float:
-        return float(self.values[1])
+    influence: np.ndarray
+    misfit: float
 
 
-class Planner:
-    """The LP over the groups, and what its plans earn."""
+class ByType:
+    """The totals have a row for each type and stratum of eligibility."""
 
-    def __init__(self, problem: Problem, groups: Groups):
-        self._groups, self._limits = groups, problem.limits_and_caps
-        self._capacity = self._limits.capacity[groups.limit] * groups.periods
-        self._lp = AllocationLP(self._limits, groups.eligible, groups.constraints)
-        self._periods = problem.limit_table.whole_periods
-        plain: Any = {"rewards": np.array([0.0, 1.0]), "reward_errors": np.array(0.0)}
-        plain |= {"costs": None, "candidates": None}
-        self._problem = replace(
-            problem, arrivals=groups.arrivals, eligible=groups.eligible, **plain
+    def __init__(self, tape: Tape, table: TableInfluence, groups: Groups):
+        self._tape, self._table, self._groups = tape.without_row_model(), table, groups
+        self._evidence, self._traffic, keys = table.evidence, table.traffic, table.evidence.keys
+        self._row = groups.type + tape.types * stratum_of(groups.eligible, keys)
+        self._copies = all_copies(_RESAMPLES)
+
+    @cached_property
+    def _by_group(self) -> Totals:
+        def by_group(tape: Tape) -> np.ndarray:
+            return add_up(tape, 1, ONCE, evidence.design.outcomes, evidence.keys, _GROUPS)[0]
+
+        tape, evidence = self._tape, self._evidence
+        return Totals(by_group(tape), by_group(tape.of_costs()) if tape.has_costs else None)
+
+    def bracket(self, problem: Problem) -> Bracket:
+        planner, whole = Planner(problem, self._groups), self._by_group.weighted(np.ones(_GROUPS))
+        guess = Beliefs.denoised(*whole, 0.5).take(self._row)
+        best = planner.plan(guess)
+        influence, misfit = self._errors(planner, problem)
+        return Bracket(
+            upper=planner.plan(Beliefs.pooled(*whole).take(self._row)).value,
+            lower=self._cross_fitted(planner),
+            guess=best.value,
+            prices=best.prices,
+            progress=self._progress(planner, best, guess),
+            influence=influence,
+            misfit=misfit,
         )
-        self._worth, self._has_costs = Worth.of(self._problem), problem.costs is not None
 
-    def plan(self, beliefs: Beliefs) -> Allocation:
-        """The best plan for beliefs about each group. Its value is its profit, and a limit's price
-        is the mean over its periods."""
-        groups, worth, expected = self._groups, self._worth, beliefs.expected()
-        if self._has_costs:
-            worth = replace(worth, tariff=replace(worth.tariff, paid=beliefs.costs))
-        worth.assume(beliefs.rewards)
-        terms = worth.gains(beliefs.rates), beliefs.rates, expected.paid.clip(0)
-        shares, _, prices = self._lp.solve(*terms, groups.arrivals, self._capacity)
-        base, added = self.earned(shares, expected)
-        prices = np.bincount(groups.limit, prices * groups.periods)[: len(self._periods)]
-        return Allocation(shares, float(base.sum() + added.sum()), prices / self._periods)
+    def price_draws(self, problem: Problem) -> np.ndarray:
+        """The shadow prices in each resample, shape (resamples, m)."""
+        planner = Planner(problem, self._groups)
+        resamples = (self._resampled(Beliefs.denoised(*x, 0.5), c) for x, c in self._resamples())
+        return np.array([planner.plan(each).prices for each in resamples])
 
-    def earned(self, shares: np.ndarray, expected: Expected) -> tuple[np.ndarray, np.ndarray]:
-        """What each group would earn under the default, and what each offer adds to that."""
-        problem, (rates, reward, paid) = self._problem, expected
-        worth = profit_of(problem.tariff, EVERY, reward, rates, 1.0, paid)
-        base = worth[:, problem.default_index] * self._worth.eligible
-        added = shares * (worth - base[:, None])
-        return self._groups.arrivals * base, self._groups.arrivals[:, None] * added
+    def means_in_resamples(self) -> list[Expected]:
+        """The pooled outcomes of each type in each resample, after those of the log as it is."""
+        totals = [self._by_group.weighted(np.ones(_GROUPS)), *(x for x, _ in self._resamples())]
 
-    def use(self, shares: np.ndarray, expected: Expected) -> np.ndarray:
-        """The use of each constraint."""
-        offers = self._groups.arrivals[:, None] * shares
-        by_group = self._limits.use(offers, offers * expected.rates, offers * expected.paid)
-        return np.bincount(self._groups.constraints.ravel(), by_group.ravel(), len(self._capacity))
+        def by_type(each: np.ndarray) -> np.ndarray:
+            return each.reshape(-1, self._tape.types, *each.shape[1:]).sum(axis=0)
 
-    def allowed(self, use: np.ndarray) -> np.ndarray:
-        """The share of each planned offer that the limits allow, shape (G, n)."""
-        within = np.divide(self._capacity, use, out=np.ones(len(use)), where=use > self._capacity)
-        return self._limits.least(within[self._groups.constraints])
+        return [
+            Beliefs.pooled(by_type(outcomes), None if costs is None else by_type(costs)).expected()
+            for outcomes, costs in totals
+        ]
 
+    def _resamples(self) -> Iterator[tuple[Totals, np.ndarray]]:
+        """Each one's totals, and its weights."""
+        return ((self._by_group.weighted(each[:_GROUPS]), each) for each in self._copies)
 
-def bracket(
-    totals: Totals,
-    keys: list[int],
-    noise: np.ndarray,
-    traffic: Traffic,
-    groups: Groups,
-    problem: Problem,
-) -> Bracket:
-    """The ``totals`` have the strata of the resources ``keys``. ``noise`` (L, n) is added to every
-    rate."""
-    row, reach = groups.type + len(noise) * stratum_of(groups.eligible, keys), traffic.reach
-    if keys:
-        noise, reach = np.tile(noise, (1 << len(keys), 1)), np.zeros(totals.outcomes.shape[1:3])
-        np.add.at(reach, row, groups.arrivals[:, None] * groups.eligible)
-    planner, whole = Planner(problem, groups), totals.outcomes.sum(axis=0)
-    costs = None if totals.costs is None else totals.costs.sum(axis=0)
+    def _resampled(self, beliefs: Beliefs, copies: np.ndarray) -> Beliefs:
+        """For each group, with the noise that no row can show."""
+        beliefs, noise = beliefs.take(self._row), self._evidence.noise(copies)[self._groups.type]
+        return beliefs._replace(rates=(beliefs.rates + noise).clip(0, 1))
 
-    def plan(beliefs: Beliefs) -> Allocation:
-        return planner.plan(beliefs._replace(rates=(beliefs.rates + noise).clip(0, 1)).take(row))
+    def _errors(self, planner: Planner, problem: Problem) -> tuple[np.ndarray, float]:
+        """By the envelope theorem, an outcome moves an optimum as it would move the plan's own
+        profit, less the price of what it uses."""
+        values, offers, prices = [], np.zeros(self._evidence.guess.shape), 0.0
+        for totals, copies in self._resamples():
+            plan = planner.plan(self._resampled(Beliefs.pooled(*totals), copies))
+            values.append(plan.value)
+            np.add.at(offers, self._groups.type, planner.offers(plan.shares) / _RESAMPLES)
+            prices += plan.prices / _RESAMPLES
+        meter, table, evidence = Meter.of(problem), self._table, self._evidence
+        pooled = evidence.table(evidence.whole[None], np.zeros(offers.shape))[0]
+        if (costs := cost_totals(self._tape)) is not None:
+            pooled = replace(pooled, paid=mean_costs(costs))
+        influence = Influence.zeros(SOURCES, meter.columns, self._tape.segments)
+        table.add_rows(influence, meter, self._tape, [pooled], offers)
+        table.add_unseen(influence, meter, offers)
+        influence, sizes = table.centred(influence), problem.limit_table.total
+        counted = np.where(meter.column >= 0, sizes, 0.0)
+        net = influence.profit - influence.use @ (
+            meter.by_column(prices * counted) / meter.by_column(counted)
+        )
+        by_group = net[:BUCKETS].reshape(-1, _GROUPS).sum(axis=0)
+        changes = self._copies - 1
+        predicted = changes[:, :_GROUPS] @ by_group + changes[:, BUCKETS:] @ net[BUCKETS:]
+        residuals = np.array(values) - predicted
+        return net, misfit_of(predicted, residuals - residuals.mean())
 
-    highest, guess = plan(Beliefs.pooled(whole, costs)), Beliefs.denoised(whole, costs, 0.5)
-    best, folds = plan(guess), []
-    for fold, held in enumerate(totals.outcomes):
-        held_costs = None if totals.costs is None else totals.costs[fold]
-        other_costs = None if totals.costs is None else _without(totals.costs, fold)
-        seen = Beliefs.denoised(_without(totals.outcomes, fold), other_costs, 1.0)
-        shares = plan(seen).shares
-        scored = _held_out(seen, noise, held, held_costs, FOLDS / np.maximum(reach, 1.0))
-        scored = Expected(*(each[row] for each in scored))
-        folds.append((*planner.earned(shares, scored), planner.use(shares, scored)))
-    base, added, use = (np.mean(part, axis=0) for part in zip(*folds, strict=True))
-    cross_fitted = base.sum() + (added * planner.allowed(use)).sum()
+    def _cross_fitted(self, planner: Planner) -> float:
+        """Each fold scores the plan that was made on the others."""
+        reach, folds = self._traffic.reach, []
+        if self._evidence.keys:
+            reach = np.zeros(self._by_group.outcomes.shape[1:3])
+            np.add.at(reach, self._row, self._groups.arrivals[:, None] * self._groups.eligible)
+        for fold in range(FOLDS):
+            own = (np.arange(_GROUPS) % FOLDS == fold).astype(float)
+            seen = Beliefs.denoised(*self._by_group.weighted(1 - own), 1.0)
+            shares = planner.plan(seen.take(self._row)).shares
+            scored = _held_out(seen, self._by_group.weighted(own), FOLDS / np.maximum(reach, 1.0))
+            scored = Expected(*(each[self._row] for each in scored))
+            folds.append((*planner.earned(shares, scored), planner.use(shares, scored)))
+        base, added, use = (np.mean(part, axis=0) for part in zip(*folds, strict=True))
+        return float(base.sum() + (added * planner.allowed(use)).sum())
 
-    base, added = planner.earned(best.shares, guess.take(row).expected())
-    # Sizes, so that gains and losses which cancel still give a path from 0 to 1.
-    by_type = np.abs(np.bincount(groups.type, base + added.sum(axis=1), len(traffic.arrivals)))
-    path = traffic.arrived @ (by_type / np.maximum(traffic.arrivals, 1e-300))
-    progress = path / path[-1] if path[-1] > 0 else traffic.marks / traffic.marks[-1]
-    return Bracket(np.array([highest.value, cross_fitted, best.value]), best.prices, progress)
-
-
-def _without(totals: np.ndarray, fold: int) -> np.ndarray:
-    others = totals.sum(axis=0) - totals[fold]
-    others[..., :REWARDS] = np.maximum(others[..., :REWARDS], 0.0)
-    return others
+    def _progress(self, planner: Planner, best: Allocation, beliefs: Beliefs) -> np.ndarray:
+        traffic, (base, added) = self._traffic, planner.earned(best.shares, beliefs.expected())
+        by_type = np.bincount(self._groups.type, base + added.sum(axis=1), len(traffic.arrivals))
+        # Sizes, so that gains and losses which cancel still give a path from 0 to 1.
+        path = traffic.arrived @ (np.abs(by_type) / np.maximum(traffic.arrivals, 1e-300))
+        return path / path[-1] if path[-1] > 0 else traffic.marks / traffic.marks[-1]
 
 
-def _held_out(
-    seen: Beliefs, noise: np.ndarray, held: np.ndarray, costs: np.ndarray | None, scale: np.ndarray
-) -> Expected:
-    """The doubly robust means of one fold, whose totals are ``held`` and ``costs``."""
-    rates, exposure = seen.rates, held[..., EXPOSURE]
-    clicks = rates + noise + scale * (held[..., CLICKED_EXPOSURE] - rates * exposure)
+def _held_out(seen: Beliefs, held: Totals, scale: np.ndarray) -> Expected:
+    """The doubly robust means of one fold, whose totals are ``held``."""
+    rates, exposure = seen.rates, held.outcomes[..., EXPOSURE]
+    clicks = rates + scale * (held.outcomes[..., CLICKED_EXPOSURE] - rates * exposure)
 
     def amount(totals: np.ndarray, means: np.ndarray) -> np.ndarray:
-        miss = (
-            totals[..., REWARDS : REWARDS + 2].sum(axis=-1) - mean_reward(rates, means) * exposure
-        )
-        return mean_reward(rates + noise, means) + scale * miss
+        usual = mean_reward(rates, means)
+        return usual + scale * (totals[..., REWARDS : REWARDS + 2].sum(axis=-1) - usual * exposure)
 
-    reward = amount(held, seen.rewards) if held.shape[-1] > REWARDS else clicks
-    return Expected(clicks, reward, 0 * clicks if costs is None else amount(costs, seen.costs))
+    reward = amount(held.outcomes, seen.rewards) if held.outcomes.shape[-1] > REWARDS else clicks
+    paid = 0 * clicks if held.costs is None else amount(held.costs, seen.costs)
+    return Expected(clicks, reward, paid)

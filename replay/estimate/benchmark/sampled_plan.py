@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from replay.engine.ledger import CLICKS, OFFERS, PAID, REWARD
 from replay.engine.tape import COST_PARTS, PARTS, Tape
+from replay.estimate.benchmark.planner import Expected
 from replay.estimate.outcomes.costs import cost_totals, mean_costs
 from replay.estimate.outcomes.table import denoised, denoised_rewards
 from ulwe import Problem
@@ -23,11 +23,10 @@ _BAND = 0.2
 class SampledPlan:
     """The LP on the model's predictions for a sample of rows, with each limit's periods pooled.
 
-    ``totals`` are the evidence's, shape (blocks, folds, L, n, ...).
+    ``totals`` are the evidence's, shape (L, n, ...).
     """
 
     def __init__(self, tape: Tape, problem: Problem, totals: np.ndarray):
-        totals = totals.sum(axis=(0, 1))
         rewards = np.moveaxis(denoised_rewards(totals, 1.0).means, -1, 0)
         paid = cost_totals(tape)
         costs = 0 * rewards if paid is None else np.moveaxis(mean_costs(paid), -1, 0)
@@ -66,24 +65,22 @@ class SampledPlan:
         return self._solve(self._sampled, self._rates)
 
     def prices_in(
-        self, replicate: np.ndarray, booked: np.ndarray, rng: np.random.Generator
+        self, usual: Expected, resampled: Expected, offers: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """The prices in a replicate. The sample is drawn again, and each resource's predictions
-        move as far as its outcomes for each offer did, from ``booked`` to ``replicate`` (n, 4)."""
-        if np.isinf(self._limits.capacity).all():
-            return np.zeros(len(self._limits.capacity))
-        offers = np.maximum(replicate[:, OFFERS], 1.0)
-        expected = booked * (offers / np.maximum(booked[:, OFFERS], 1.0))[:, None]
+        """The prices in a resample of the table by type. The sample is drawn again, and each
+        resource's predictions move as far as the table does for its ``offers`` (L, n)."""
+        count = np.maximum(offers.sum(axis=0), 1.0)
+        before, after = (
+            Expected(*((x * offers).sum(axis=0) for x in each)) for each in (usual, resampled)
+        )
         # One more click on each side steadies a resource that is hardly offered.
-        factor = (replicate[:, CLICKS].clip(0) + 1) / (expected[:, CLICKS].clip(0) + 1)
+        factor = (after.rates + 1) / (before.rates + 1)
         sampled = self._sampled
-        rewards = sampled.rewards
-        if not np.array_equal(booked[:, REWARD], booked[:, CLICKS]):
-            shift = (replicate[:, REWARD] - factor * expected[:, REWARD]) / offers
-            rewards = rewards + shift[:, None]
-        costs = sampled.costs
+        rewards, costs = sampled.rewards, sampled.costs
+        if self._tape.has_rewards:
+            rewards = rewards + ((after.reward - factor * before.reward) / count)[:, None]
         if costs is not None:
-            costs = (costs + ((replicate - expected)[:, PAID] / offers)[:, None]).clip(0)
+            costs = (costs + ((after.paid - before.paid) / count)[:, None]).clip(0)
         arrivals = sampled.arrivals * rng.dirichlet(np.ones(len(self._rates))) * len(self._rates)
         sampled = replace(sampled, arrivals=arrivals, rewards=rewards, costs=costs)
         return self._solve(sampled, np.minimum(self._rates * factor, 1.0))
@@ -113,11 +110,8 @@ class SampledPlan:
             freed = (use[rows, cheap] - use[rows, dear]).sum()
             lost = surprise * ((logged == cheap) * 1.0 - (logged == dear))
             if freed > 0:
-                _, unit = np.unique(self._column("unit", steps, rows), return_inverse=True)
-                misses[:, limit] = (
-                    lost.sum() / freed,
-                    np.linalg.norm(np.bincount(unit, lost)) / freed,
-                )
+                by_bucket = np.bincount(self._tape.column("bucket")[steps], lost)
+                misses[:, limit] = lost.sum() / freed, np.linalg.norm(by_bucket) / freed
         return misses
 
     def _surprises(

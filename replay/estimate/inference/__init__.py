@@ -1,1 +1,1 @@
-"""From many runs of a policy to its intervals, and from those to verdicts."""
+"""Intervals and verdicts. Arrays go in and numbers come out, and nothing here knows a log."""

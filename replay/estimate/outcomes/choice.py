@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
+from replay.engine.buckets import FOLDS
 from replay.estimate.outcomes.regressors import (
     Examples,
     Fitted,
@@ -17,7 +18,6 @@ from replay.estimate.outcomes.regressors import (
     Supplied,
     Trees,
 )
-from replay.estimate.resampling import FOLDS
 from replay.utils.threads import side_by_side
 
 # The fewest informative rows for any model of the features, and for trees.

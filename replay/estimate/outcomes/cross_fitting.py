@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from replay.engine.buckets import FOLDS
 from replay.estimate.outcomes.choice import Contest
 from replay.estimate.outcomes.regressors import Examples, Fitted, Regressor, Setting
-from replay.estimate.resampling import FOLDS
 from replay.utils.threads import side_by_side
 
 

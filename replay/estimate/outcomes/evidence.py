@@ -1,12 +1,18 @@
 """What the log says about each type and resource, and the outcome model of each resample."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from replay.engine.buckets import BUCKETS
 from replay.engine.crediting import Outcomes
+from replay.engine.influence import CELL_SOURCES, SOURCES
+from replay.engine.replayer import Resample
 from replay.engine.tape import PARTS, Tape
 from replay.engine.traffic import Traffic
+from replay.estimate.outcomes.costs import costs_to_credit
 from replay.estimate.outcomes.drift import BLOCKS, drifts, rates_by_block, rewards_by_block
 from replay.estimate.outcomes.rewards import RewardProfile
 from replay.estimate.outcomes.strata import telling_resources
@@ -27,12 +33,26 @@ from replay.estimate.outcomes.units import DesignEffects, design_effects
 SURE = 4.5
 
 
+class Doubt(NamedTuple):
+    """Each cell's rate may be off by about ``size``, as its ``source`` decides."""
+
+    source: np.ndarray
+    size: np.ndarray
+
+    @classmethod
+    def of(cls, number: np.ndarray, size: np.ndarray) -> "Doubt":
+        """Numbers past the sources share them. Random signs then keep their variances additive."""
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], number.max() + 1)
+        signs[:CELL_SOURCES] = 1.0
+        return cls(BUCKETS + number % CELL_SOURCES, size * signs[number])
+
+
 @dataclass(frozen=True)
 class Evidence:
     """Arrays have shape (L, n) unless noted.
 
     Attributes:
-        totals: From ``add_up``, with one block unless outcomes drift, and one stratum.
+        totals: From ``add_up``, shape (blocks, L, n, ...), with one block unless outcomes drift.
         keys: The resources by whose eligibility the benchmark's rates are kept apart.
         unsupported: The share of a cell's arrivals that the log never shows with its resource.
         missed: The clicks that a cell could well have had and did not.
@@ -50,14 +70,14 @@ class Evidence:
     design: DesignEffects
 
     @classmethod
-    def gather(cls, tape: Tape, traffic: Traffic, fold_key: int) -> "Evidence":
-        totals = add_up(tape, BLOCKS, 0, fold_key)
-        whole = totals.sum(axis=(0, 1))
+    def gather(cls, tape: Tape, traffic: Traffic) -> "Evidence":
+        totals = add_up(tape, BLOCKS)[:, 0]
+        whole = totals.sum(axis=0)
         design = design_effects(tape, pool(whole), pool_rewards(whole))
         totals[..., SQUARES] *= design.outcomes
-        if not drifts(totals.sum(axis=1)):
+        if not drifts(totals):
             totals = totals.sum(axis=0, keepdims=True)
-        whole = totals.sum(axis=(0, 1))
+        whole = totals.sum(axis=0)
         rows, clicks = effective(whole)
         guess = expected_rates(rows, clicks)
         exposure, reach = whole[..., EXPOSURE], np.maximum(traffic.logged, 1e-300)
@@ -79,41 +99,60 @@ class Evidence:
     def blocks(self) -> int:
         return len(self.totals)
 
-    def noise(self, rng: np.random.Generator) -> np.ndarray:
-        """A replicate's change to q, with mean zero, for what resampling cannot vary.
+    @cached_property
+    def whole(self) -> np.ndarray:
+        """The totals of all the blocks."""
+        return self.totals.sum(axis=0)
+
+    @cached_property
+    def unseen(self) -> tuple[Doubt, Doubt]:
+        """What the rows cannot show of each cell's rate.
 
         A cell without clicks, or without rows, looks the same in every resample. So each cell
-        gets the variance of the clicks it missed, and its unsupported part is drawn from an
-        exponential distribution, one draw per resource so that the cells do not cancel out.
+        gets the variance of the clicks it missed. Its unsupported part could be anything, and has
+        one source for each resource, so that the cells do not cancel out.
         """
-        unseen_clicks = (rng.gamma(self.missed) - self.missed) * self.click_size
-        surprise = rng.exponential(size=self.guess.shape[1]) - 1
-        return unseen_clicks + self.unsupported * self.guess * surprise
+        types, resources = self.guess.shape
+        by_resource = np.tile(np.arange(resources), (types, 1))
+        by_cell = resources + np.arange(self.guess.size).reshape(self.guess.shape)
+        return (
+            Doubt.of(by_cell, np.sqrt(self.missed) * self.click_size),
+            Doubt.of(by_resource, self.unsupported * self.guess),
+        )
+
+    def noise(self, copies: np.ndarray) -> np.ndarray:
+        """A resample's change to q for what is ``unseen``, from its weight on each source."""
+        return np.sum([each.size * (copies[each.source] - 1) for each in self.unseen], axis=0)
 
     def table(self, totals: np.ndarray, noise: np.ndarray) -> list[Outcomes]:
         """The table by type for each time block, from the log's totals or a resample's."""
-        by_block = totals.sum(axis=1)
-        whole, profile = by_block.sum(axis=0), self.rewards
-        rates = rates_by_block(by_block, pool(whole))
-        rewards = rewards_by_block(by_block, pool_rewards(whole))
+        whole, profile = totals.sum(axis=0), self.rewards
+        rates = rates_by_block(totals, pool(whole))
+        rewards = rewards_by_block(totals, pool_rewards(whole))
         return [
             Outcomes(each, noise, means, profile.residuals, profile.one_sign, np.zeros((0, 0, 2)))
             for each, means in zip(rates, rewards, strict=True)
         ]
 
-    def outcomes(
-        self, tape: Tape, key: int, totals: np.ndarray, noise: np.ndarray
-    ) -> list[Outcomes]:
-        """The outcome model of each time block under bootstrap ``key``. Where a part has a model
-        of each row, the table gives that its level, and its changes over time."""
-        tables, by_row = self.table(totals, noise), np.array([k in tape.matrices for k in PARTS])
-        if not by_row.any():
-            return tables
-        whole = totals.sum(axis=(0, 1))
-        factors, shifts = levels(tape, key, whole)
-        factors = factors / np.maximum(pool(whole), 1e-300) if by_row[0] else np.array(1.0)
-        shifts = np.where(by_row[1:], shifts - pool_rewards(whole), 0.0)
-        return [replace(t, rates=t.rates * factors, rewards=t.rewards + shifts) for t in tables]
+    def resample(self, tape: Tape, copies: np.ndarray | None = None) -> Resample:
+        """The log with these weights on the sources, or as it is. Where a part has a model of each
+        row, the table gives that its level, and its changes over time."""
+        weights = np.ones(SOURCES) if copies is None else copies
+        totals = self.totals
+        if copies is not None:
+            totals = add_up(tape, self.blocks, copies, self.design.outcomes)[:, 0]
+        paid = costs_to_credit(tape, weights, self.design.outcomes)
+        tables = [replace(each, paid=paid) for each in self.table(totals, self.noise(weights))]
+        by_row = np.array([part in tape.matrices for part in PARTS])
+        if by_row.any():
+            whole = totals.sum(axis=0)
+            factors, shifts = levels(tape, weights, whole)
+            factors = factors / np.maximum(pool(whole), 1e-300) if by_row[0] else np.array(1.0)
+            shifts = np.where(by_row[1:], shifts - pool_rewards(whole), 0.0)
+            tables = [
+                replace(t, rates=t.rates * factors, rewards=t.rewards + shifts) for t in tables
+            ]
+        return Resample(tables, np.zeros(0) if copies is None else copies)
 
 
 def _exposure_errors(totals: np.ndarray, reach: np.ndarray, design: DesignEffects) -> np.ndarray:

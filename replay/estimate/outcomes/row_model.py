@@ -12,14 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from replay.engine.buckets import FOLDS
 from replay.engine.tape import COST_PARTS, PARTS, Tape
 from replay.estimate.outcomes.cross_fitting import cross_fit
 from replay.estimate.outcomes.regressors import ON_QUARTER, Examples, Setting
-from replay.estimate.resampling import FOLDS, RIVAL, folds_of, units_at
 from replay.features.encoder import Encoder
 from replay.logs.store.stream import Rows, stream
 from replay.utils.errors import InputError
 
+#: In place of a fold: the outcome model's rival.
+RIVAL = FOLDS
 NAMES = ("auto", "types", "linear", "trees")
 # A fit sees at most this many clicks, and this many other rows for each.
 _MOST_CLICKS, _OTHERS_PER_CLICK, _FEWEST_OTHERS = 30_000, 5, 4_000
@@ -59,10 +61,9 @@ class RowModel:
 
 
 def check_choice(wanted: Any) -> None:
-    if isinstance(wanted, str):
-        if wanted not in NAMES:
-            raise InputError(f"--outcome-model is {wanted!r}. Choose from {', '.join(NAMES)}.")
-    elif missing := [name for name in ("fit", "predict") if not hasattr(wanted, name)]:
+    """That a model which is not named is an estimator."""
+    missing = [name for name in ("fit", "predict") if not hasattr(wanted, name)]
+    if missing and not isinstance(wanted, str):
         raise InputError(
             f"The outcome model has no {' or '.join(missing)} method. Give a scikit-learn "
             f"classifier or regressor, or one of {', '.join(NAMES)}."
@@ -87,7 +88,6 @@ def add_row_model(
     encoder: Encoder,
     wanted: Any,
     for_learners: bool,
-    fold_key: int,
     folder: Path,
     jobs: int = 1,
 ) -> tuple[Tape, RowModel]:
@@ -98,7 +98,7 @@ def add_row_model(
     enough = max(_CLICKS_PER_WEIGHT * encoder.vector_size * resources, _FEWEST_CLICKS)
     plenty = not for_learners and enough < min(tape.clicks, _MOST_CLICKS)
     size = (enough, _OTHERS_WHERE_PLENTY) if plenty else (_MOST_CLICKS, _OTHERS_PER_CLICK)
-    sample, rewards, paid = _sample(tape, log, start, encoder, size, fold_key)
+    sample, rewards, paid = _sample(tape, log, start, encoder, size)
     every_fold = for_learners and tape.steps * resources <= _BRACKET_CELLS
     for part, rows in _parts(sample, rewards, wanted):
         setting = Setting(encoder, tape.types, resources, binary=part == "rate")
@@ -112,7 +112,7 @@ def add_row_model(
 
     def blocks() -> Iterator[dict[str, np.ndarray]]:
         for steps, encoded in _batches(tape, log, start, encoder, resources):
-            types, folds = tape.column("type")[steps], folds_of(units_at(tape, steps), fold_key)
+            types, folds = tape.column("type")[steps], tape.column("bucket")[steps] % FOLDS
             block = {}
             for part, model in models.items():
                 if every_fold and part in PARTS:
@@ -142,7 +142,7 @@ def _batches(
 
 
 def _sample(
-    tape: Tape, log: Rows, start: int, encoder: Encoder, size: tuple[int, int], fold_key: int
+    tape: Tape, log: Rows, start: int, encoder: Encoder, size: tuple[int, int]
 ) -> tuple[Examples, np.ndarray | None, np.ndarray | None]:
     """Rows to fit on, with their rewards and costs. ``size`` is the most clicks, and how
     many other rows go with each."""
@@ -150,7 +150,7 @@ def _sample(
     clicks = min(tape.clicks, size[0], most // 2)
     others = min(max(size[1] * clicks, _FEWEST_OTHERS), most - clicks)
     keep = np.minimum([others / max(tape.rows - tape.clicks, 1), clicks / max(tape.clicks, 1)], 1)
-    parts, rewards, paid, row, rng = [], [], [], 0, np.random.default_rng(fold_key)
+    parts, rewards, paid, row, rng = [], [], [], 0, np.random.default_rng(0)
     for batch in stream(log, start, log.rows, encoder.names):
         steps = tape.first_steps(np.arange(row, row := row + len(batch.click)))
         weight = (1.0 if batch.weight is None else batch.weight) / keep[batch.click].clip(1e-300)
@@ -165,7 +165,7 @@ def _sample(
                 batch.resource[kept].astype(np.int16),
                 batch.click[kept],
                 weight[kept],
-                folds_of(units_at(tape, steps), fold_key),
+                tape.column("bucket")[steps] % FOLDS,
             )
         )
         rewards += [] if batch.reward is None else [batch.reward[kept]]

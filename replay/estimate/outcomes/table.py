@@ -4,10 +4,12 @@ pooled with inverse propensities.
 q never comes from Θ, or a policy would be marked by its own beliefs.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from replay.engine.buckets import BUCKETS
 from replay.engine.tape import Chunk, Tape, scored_of, share_of
-from replay.estimate.resampling import FOLDS, copies_of, folds_of, units_of
 from replay.utils.shrinkage import Means, shrink_means
 from ulwe._kernels import Record, entry
 
@@ -21,13 +23,15 @@ EXPOSURE, CLICKED_EXPOSURE, SQUARES, SCATTER = range(4)
 REWARDS, REWARD_SQUARES = 4, 6
 # A cell is thin below this many expected clicks. Thicker cells are not shrunk at all.
 THIN = 5.0
+#: Each bucket's weight in the log as it is.
+ONCE = np.ones(BUCKETS)
 
 
 class _Sorting(Record):
-    """Each step's bootstrap weight and fold, and each pattern's first row in the ``totals``."""
+    """Each bucket's bootstrap weight and group, and each pattern's first row in the ``totals``."""
 
     copies: np.ndarray
-    folds: np.ndarray
+    groups: np.ndarray
     offsets: np.ndarray
     totals: np.ndarray
 
@@ -36,11 +40,12 @@ class _Sorting(Record):
 def _add_up(chunk: Chunk, sorting: _Sorting) -> None:
     for index in range(len(chunk.type)):
         inverse = scored_of(chunk, index) / chunk.propensity[index]
-        exposure = sorting.copies[index] * inverse * share_of(chunk, index)
-        offset = sorting.offsets[chunk.pattern[index]] if len(chunk.pattern) else 0
-        cell = sorting.totals[
-            sorting.folds[index], offset + chunk.type[index], chunk.resource[index]
-        ]
+        bucket = chunk.bucket[index]
+        exposure = sorting.copies[bucket] * inverse * share_of(chunk, index)
+        row = chunk.type[index] + (
+            sorting.offsets[chunk.pattern[index]] if len(chunk.pattern) else 0
+        )
+        cell = sorting.totals[sorting.groups[bucket], row, chunk.resource[index]]
         cell[EXPOSURE] += exposure
         cell[CLICKED_EXPOSURE] += exposure * chunk.click[index]
         cell[SQUARES] += exposure * inverse
@@ -57,24 +62,22 @@ def stratum_of(eligible: np.ndarray, keys: list[int]) -> np.ndarray:
 
 def add_up(
     tape: Tape,
-    blocks: int,
-    key: int,
-    fold_key: int,
+    blocks: int = 1,
+    copies: np.ndarray = ONCE,
     design_effect: float = 1.0,
-    strata: list[int] | None = None,
+    strata: Sequence[int] = (),
+    groups: int = 1,
 ) -> np.ndarray:
-    """The totals under bootstrap ``key``, shape (blocks, folds, L, n, 4 or 8).
+    """The totals, shape (blocks, groups, L, n, 4 or 8), with each bucket counted ``copies`` times.
+    The buckets are dealt into the ``groups`` in turn.
 
     With ``strata``, a list of resources, each type has a row for each stratum of them.
     """
-    strata = strata or []
-    offsets = tape.types * stratum_of(tape.eligibility, strata)
+    offsets = tape.types * stratum_of(tape.eligibility, list(strata))
     cells = tape.types << len(strata), tape.eligibility.shape[1]
-    totals = np.zeros((blocks, FOLDS, *cells, 8 if tape.has_rewards else 4))
+    totals = np.zeros((blocks, groups, *cells, 8 if tape.has_rewards else 4))
     for block, chunk in tape.blocks(blocks):
-        units = units_of(chunk)
-        drawn = copies_of(units, key), folds_of(units, fold_key)
-        _add_up(chunk, _Sorting(*drawn, offsets, totals[block]))
+        _add_up(chunk, _Sorting(copies, np.arange(BUCKETS) % groups, offsets, totals[block]))
     totals[..., SQUARES] *= tape.click_weight * design_effect
     return totals
 
@@ -97,9 +100,20 @@ def pool(totals: np.ndarray) -> np.ndarray:
     """q from ``totals`` (L, n, ...). Only thin cells are shrunk: shrinking all of them flattens
     the differences that a good policy lives on."""
     rows, clicks = effective(totals)
+    prior, prior_rows = _prior(rows, clicks)
+    return (clicks + prior * prior_rows) / (rows + prior_rows)
+
+
+def own_share(totals: np.ndarray) -> np.ndarray:
+    """The share of each cell's q that its own rows decide."""
+    rows, clicks = effective(totals)
+    return rows / (rows + _prior(rows, clicks)[1])
+
+
+def _prior(rows: np.ndarray, clicks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rate that a cell is pulled toward, and how many rows that counts for."""
     prior = expected_rates(rows, clicks)
-    pull = np.maximum(1 - rows * prior / THIN, 0.0)
-    return (clicks + pull) / (rows + pull / prior)
+    return prior, np.maximum(1 - rows * prior / THIN, 0.0) / prior
 
 
 def denoised(totals: np.ndarray, power: float) -> np.ndarray:
@@ -177,32 +191,39 @@ def mean_reward(rates: np.ndarray, rewards: np.ndarray) -> np.ndarray:
     return rewards[..., 0] + rates * (rewards[..., 1] - rewards[..., 0])
 
 
+class _Predicted(Record):
+    """Σ v/p times a per-row model's predictions, by cell. The ``rewards`` are without and with a
+    click, shape (L, n, 2), each over the rows that had that outcome."""
+
+    copies: np.ndarray
+    clicks: np.ndarray
+    rewards: np.ndarray
+
+
 @entry
-def _add_up_predictions(chunk: Chunk, copies: np.ndarray, sums: np.ndarray) -> None:
+def _add_up_predictions(chunk: Chunk, sums: _Predicted) -> None:
     for index in range(len(chunk.type)):
-        resource, click = chunk.resource[index], chunk.click[index]
-        exposure = copies[index] * share_of(chunk, index)
+        kind, resource, click = chunk.type[index], chunk.resource[index], chunk.click[index]
+        exposure = sums.copies[chunk.bucket[index]] * share_of(chunk, index)
         exposure *= scored_of(chunk, index) / chunk.propensity[index]
-        cell = sums[chunk.type[index], resource]
         if len(chunk.rate):
-            cell[0] += exposure * chunk.rate[index, resource]
-        if len(chunk.missed) and not click:
-            cell[1] += exposure * chunk.missed[index, resource]
-        if len(chunk.clicked) and click:
-            cell[2] += exposure * chunk.clicked[index, resource]
+            sums.clicks[kind, resource] += exposure * chunk.rate[index, resource]
+        rewards = chunk.clicked if click else chunk.missed
+        if len(rewards):
+            sums.rewards[kind, resource, click] += exposure * rewards[index, resource]
 
 
-def levels(tape: Tape, key: int, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def levels(tape: Tape, copies: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What a per-row model's rates must be multiplied by, (L, n), and what must be added to its
-    rewards, (L, n, 2), to agree with each cell's ``totals`` under bootstrap ``key``."""
-    sums = np.zeros((*totals.shape[:2], 3))
+    rewards, (L, n, 2), to agree with each cell's ``totals`` under the same ``copies``."""
+    rows, clicks = effective(totals)
+    sums = _Predicted(copies, np.zeros(rows.shape), np.zeros((*rows.shape, 2)))
     for chunk in tape.chunks():
-        _add_up_predictions(chunk, copies_of(units_of(chunk), key), sums)
-    (rows, clicks), exposure = effective(totals), np.maximum(totals[..., EXPOSURE], 1e-300)
-    predicted = sums * (rows / exposure)[..., None]
-    pull = np.maximum(THIN - predicted[..., 0], 1.0)
-    factors, shifts = (clicks + pull) / (predicted[..., 0] + pull), np.zeros((*rows.shape, 2))
-    if totals.shape[-1] > REWARDS:
-        counts, means, _ = reward_moments(totals)
-        shifts = (counts * means - predicted[..., 1:]) / np.maximum(counts, THIN)
-    return factors, shifts
+        _add_up_predictions(chunk, sums)
+    scale = rows / np.maximum(totals[..., EXPOSURE], 1e-300)
+    pull = np.maximum(THIN - scale * sums.clicks, 1.0)
+    factors = (clicks + pull) / (scale * sums.clicks + pull)
+    if totals.shape[-1] <= REWARDS:
+        return factors, np.zeros(sums.rewards.shape)
+    counts, means, _ = reward_moments(totals)
+    return factors, (counts * means - scale[..., None] * sums.rewards) / np.maximum(counts, THIN)

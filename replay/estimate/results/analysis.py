@@ -6,20 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from replay.estimate.benchmark.by_type import ByType
 from replay.estimate.diagnostics import diagnose
 from replay.estimate.inference.intervals import Benchmark
-from replay.estimate.inference.model_error import (
-    teacher_notes,
-    uncertain_learning,
-    with_model_error,
-)
-from replay.estimate.inference.replay_summary import reward_range, summarise_replay
-from replay.estimate.inference.summary import Summary
-from replay.estimate.inference.verdicts import lift_of
-from replay.estimate.resampling import Task
 from replay.estimate.results.benchmarks import Benchmarks, choose_benchmarks
+from replay.estimate.results.model_error import teacher_notes, uncertain_learning
+from replay.estimate.results.replay_summary import reward_range
+from replay.estimate.results.replicating import Compute, replicate
 from replay.estimate.results.spending import spend_of
-from replay.estimate.study import Study, TaskResult
+from replay.estimate.results.summary import Summary
+from replay.estimate.results.verdicts import lift_of
+from replay.estimate.study import Study
 from replay.report.results import BUDGET, SweepPoint
 from replay.utils.arguments import BenchmarkChoice
 from replay.utils.errors import Notice
@@ -31,6 +28,7 @@ class Analysis:
     """The figures of a report, from replays or from live runs.
 
     Attributes:
+        replicates: How many runs were asked for, or else the most that a policy needed.
         default: Everyone gets the default. None without one.
         rewards: The extremes of a reward, or None if it is the click.
         offers_by_arrival: Whether the summaries' offers were made to the arrivals in ``arrived``.
@@ -42,6 +40,7 @@ class Analysis:
 
     problem: Problem
     summaries: Sequence[Summary]
+    replicates: int
     default: Summary | None
     rewards: tuple[float, float] | None
     benchmarks: Benchmarks
@@ -75,28 +74,22 @@ class SweptCase:
 
 def analyse(
     study: Study,
-    results: Mapping[Task, TaskResult],
+    compute: Compute,
     policies: int,
+    replicates: int | None = None,
     swept: Sequence[SweptCase] = (),
     wanted: BenchmarkChoice = "auto",
 ) -> Analysis:
     """The first ``policies`` cases are the comparison. Then come the sweep's, production if the
     study has it, and the study's own."""
-    plain = [result for task, result in results.items() if not task.resampled and task.fold < 0]
-    replicates = [result for task, result in results.items() if task.resampled]
-    summaries = [
-        summarise_replay(
-            study,
-            case,
-            plain=[each.runs[k] for each in plain],
-            replicates=[each.runs[k] for each in replicates],
-            twins=[each.twins[k] for each in replicates if each.twins],
-        )
-        for k, case in enumerate(study.cases)
-    ]
-    summaries = with_model_error(study, results, summaries)
+    study.compile()
+    table = ByType(study.replayer.tape, study.table, study.groups)
+    brackets = [table.bracket(problem) for problem in study.problems[: study.benchmarked]]
+    # Production has no limits, and so no prices.
+    prices = [each.prices for each in brackets] + [0 * brackets[0].prices]
+    summaries = replicate(study, compute, replicates, prices)
     default = None if study.problems[0].default is None else summaries[-1]
-    chosen = choose_benchmarks(study, plain[0], replicates, summaries[study.feature_cases], wanted)
+    chosen = choose_benchmarks(study, table, brackets, summaries[study.feature_cases], wanted)
     summaries, benchmarks = summaries[: study.feature_cases.start], chosen.by_problem
     production = summaries.pop() if study.benchmarked < len(study.problems) else None
     sweep = []
@@ -129,6 +122,7 @@ def analyse(
     return Analysis(
         problem=study.problems[0],
         summaries=compared,
+        replicates=replicates or max(each.runs for each in summaries),
         default=default,
         rewards=reward_range(study),
         benchmarks=chosen,

@@ -8,11 +8,11 @@ import numpy as np
 
 from replay.engine.ledger import BINS, CLICKS, OFFERS, SMALLEST_POWER
 from replay.engine.totals import use_by
-from replay.estimate.inference import verdicts
-from replay.estimate.inference.summary import Summary, switch_of
+from replay.estimate.results import verdicts
 from replay.estimate.results.analysis import Analysis
 from replay.estimate.results.segments import losing_segments, segments_of
 from replay.estimate.results.spending import spending_of
+from replay.estimate.results.summary import Summary, switch_of
 from replay.policies.named import NamedPolicy
 from replay.policies.rules_sql import TableColumn, as_sql
 from replay.report.answer import MAX_UNSERVED, Answer, Lead, Production
@@ -92,7 +92,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         rows=context.rows,
         estimator=context.estimator,
         seed=context.seed,
-        replicates=len(analysis.benchmark.upper.draws),
+        replicates=analysis.replicates,
         clip=context.clip,
         answer=str(
             Answer(
@@ -260,7 +260,7 @@ def _result(
 ) -> PolicyResult:
     (switch_rate, switch), rules = switch_of(summary, analysis.problem), summary.rules
     used = _used(summary, analysis.problem)[rows].tolist()
-    uses = zip(budgets, used, summary.mean("ran_out")[rows].tolist(), strict=True)
+    uses = zip(budgets, used, summary.mean.ran_out[rows].tolist(), strict=True)
     return PolicyResult(
         name=summary.name,
         revenue=summary.revenue.bounded(),
@@ -297,25 +297,21 @@ def _result(
 def _curves(summary: Summary, result: PolicyResult, analysis: Analysis, rows: list[int]) -> Curves:
     """Curves end at the table's figures: the correction is spread over time as use is."""
     best, progress = analysis.benchmarks, analysis.benchmarks.progress
-    path = summary.mean("profit_at")
+    path = summary.mean.profit_at
     regret = best.path - path + (path[-1] - summary.profit.value) * progress
-    spread = (best.path_draws - summary.path_draws).std(axis=0, ddof=1)
-    sampling = analysis.benchmark.upper.critical() * spread
-    final = result.regret
-    band = [
-        regret + sign * np.maximum(sampling + (abs(end - final.value) - sampling[-1]) * progress, 0)
-        for sign, end in ((-1, final.low), (1, final.high))
-    ]
-    used = summary.mean("used_at")
+    # The variance of a running total grows with its steps.
+    growth, final = np.sqrt(analysis.marks / analysis.marks[-1]), result.regret
+    band = [regret + (end - final.value) * growth for end in (final.low, final.high)]
+    used = summary.mean.used_at.copy()
     reported = _used(summary, analysis.problem)
     used *= np.divide(reported, used[-1], out=np.ones(len(reported)), where=used[-1] > 0)
-    surviving = summary.mean("surviving")
+    surviving = summary.mean.surviving
     return Curves(
         regret=np.array([regret, *band]),
         used=np.minimum(used, analysis.problem.limit_table.total)[:, rows],
-        offers=summary.mean("offers"),
+        offers=summary.mean.offers,
         surviving=surviving if len(surviving) else None,
-        weights=summary.mean("histogram") if summary.weights else None,
+        weights=summary.mean.matches.histogram if summary.weights else None,
     )
 
 

@@ -4,19 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from replay.engine.totals import prices_of
-from replay.estimate.benchmark.by_type import Bracket
+from replay.estimate.benchmark.by_type import Bracket, ByType
 from replay.estimate.benchmark.sampled_plan import SampledPlan
 from replay.estimate.diagnostics import is_measured
-from replay.estimate.inference.intervals import Benchmark, Statistic
-from replay.estimate.inference.replay_summary import reward_range
-from replay.estimate.inference.summary import Summary, bounds_of, stack
-from replay.estimate.study import Study, TaskResult
+from replay.estimate.inference.intervals import Benchmark
+from replay.estimate.inference.statistic import Spread, Statistic
+from replay.estimate.results.replay_summary import reward_range
+from replay.estimate.results.summary import Summary, bounds_of
+from replay.estimate.study import Study
 from replay.report.results import Estimate
 from replay.utils.arguments import BenchmarkChoice, BenchmarkKind
 
-_PRICE_STREAM, _NORMAL = 4, 1.96
+_NORMAL = 1.96
 _NO_MODEL = "No outcome model reads each row's features, so the benchmark goes by type."
 _NO_BETTER = "The outcome model's best allocation is not shown to earn more than the best by type"
 
@@ -29,7 +31,7 @@ class Benchmarks:
         by_problem: The benchmark under each problem's limits.
         prices: Each limit's shadow price.
         progress: The share of the best profit by type that has come by each mark.
-        path, path_draws: The benchmark's profit by each mark, and that in each replicate.
+        path: The benchmark's profit by each mark.
         by_features: The worth of the best allocation that the outcome model finds, used or not.
     """
 
@@ -38,62 +40,42 @@ class Benchmarks:
     prices: Sequence[Estimate]
     progress: np.ndarray
     path: np.ndarray
-    path_draws: np.ndarray
     by_features: Estimate | None = None
     notes: Sequence[str] = ()
-
-    @classmethod
-    def along(
-        cls,
-        progress: np.ndarray,
-        kind: BenchmarkKind,
-        by_problem: Sequence[Benchmark],
-        prices: Sequence[Estimate],
-    ) -> "Benchmarks":
-        """For a plan whose profit comes in the same shares in every replicate."""
-        first = by_problem[0]
-        paths = first.value * progress, np.outer(first.upper.draws, progress)
-        return cls(kind, by_problem, prices, progress, *paths)
 
 
 def choose_benchmarks(
     study: Study,
-    plain: TaskResult,
-    replicates: Sequence[TaskResult],
+    table: ByType,
+    brackets: Sequence[Bracket],
     by_features: Sequence[Summary],
     wanted: BenchmarkChoice,
 ) -> Benchmarks:
     """``by_features`` has the feature benchmark's runs for each problem, if there is a per-row
     model. The first problem decides the kind for all."""
-    by_type = [
-        _bracketed(study, bracket, [result.brackets[index] for result in replicates])
-        for index, bracket in enumerate(plain.brackets)
-    ]
-    observed, (kind, notes) = plain.brackets[0], _kind_for(wanted, by_features, by_type[0])
-    prices = price_ranges(observed.prices, [each.brackets[0].prices for each in replicates])
+    by_type = [_bracketed(study, each) for each in brackets]
+    kind, notes = _kind_for(wanted, by_features, by_type[0])
+    problem, progress = study.problems[0], brackets[0].progress
+    if np.isinf(problem.limit_table.capacity).all():
+        prices = [Estimate(0.0, 0.0, 0.0)] * len(problem.all_limits)
+    elif kind == "types" or problem.caps:
+        prices = price_ranges(brackets[0].prices, table.price_draws(problem))
+    else:
+        prices = _feature_prices(study, table, by_features[0])
+    worth = (by_features[0].profit if by_features else by_type[0].lower).bounded()
     if kind == "types":
-        worth = by_features[0].profit if by_features else by_type[0].lower
-        chosen = Benchmarks.along(observed.progress, "types", by_type, prices)
-        return replace(chosen, by_features=worth.bounded(), notes=notes)
-    first, path = by_features[0], by_features[0].mean("profit_at")
-    if not study.problems[0].caps:
-        booked = stack([each.runs[study.feature_cases.start] for each in replicates], "booked")
-        prices = _feature_prices(study, first, booked)
-    return Benchmarks(
-        kind="features",
-        by_problem=[Benchmark(each.profit, each.profit, each.profit) for each in by_features],
-        prices=prices,
-        progress=observed.progress,
-        path=path + (first.profit.value - path[-1]) * observed.progress,
-        path_draws=first.path_draws,
-        by_features=first.profit.bounded(),
-        notes=notes,
-    )
+        return Benchmarks(
+            kind, by_type, prices, progress, by_type[0].value * progress, worth, notes
+        )
+    path = by_features[0].mean.profit_at
+    path = path + (worth.value - path[-1]) * progress
+    found = [Benchmark(each.profit, each.profit, each.profit) for each in by_features]
+    return Benchmarks(kind, found, prices, progress, path, worth, notes)
 
 
-def price_ranges(prices: np.ndarray, draws: Sequence[np.ndarray]) -> list[Estimate]:
+def price_ranges(prices: np.ndarray, draws: ArrayLike) -> list[Estimate]:
     """Percentiles: a shadow price jumps between a few values, so its error is far from normal."""
-    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+    low, high = np.quantile(np.array(draws), [0.025, 0.975], axis=0, method="weibull")
     ranges = np.column_stack([prices, np.minimum(low, prices), np.maximum(high, prices)])
     return [Estimate(*row) for row in ranges.tolist()]
 
@@ -122,13 +104,14 @@ def _earns_more(by_features: Summary, by_type: Benchmark) -> bool:
     return shown and is_measured(by_features) and by_features.profit.value > by_type.value
 
 
-def _feature_prices(study: Study, runs: Summary, replicates: np.ndarray) -> list[Estimate]:
-    """``replicates`` is what the feature benchmark booked in each, shape (B, n, 4)."""
-    plan = SampledPlan(study.replayer.tape, study.problems[0], study.evidence.totals)
-    prices, rng = plan.prices(), np.random.default_rng([study.seed, _PRICE_STREAM])
-    booked = runs.mean("booked")
-    ranges = price_ranges(prices, [plan.prices_in(each, booked, rng) for each in replicates])
-    # The replicates keep the model's shape. The outcomes at the margin may say that it is wrong.
+def _feature_prices(study: Study, table: ByType, found: Summary) -> list[Estimate]:
+    plan = SampledPlan(study.replayer.tape, study.problems[0], study.evidence.whole)
+    prices, rng = plan.prices(), np.random.default_rng(0)
+    usual, *resamples = table.means_in_resamples()
+    ranges = price_ranges(
+        prices, [plan.prices_in(usual, x, found.mean.offers, rng) for x in resamples]
+    )
+    # The resamples keep the model's shape. The outcomes at the margin may say that it is wrong.
     miss, error = plan.misses(prices)
     lows, highs = ((prices + miss + side * _NORMAL * error).clip(0).tolist() for side in (-1, 1))
     return [
@@ -137,13 +120,17 @@ def _feature_prices(study: Study, runs: Summary, replicates: np.ndarray) -> list
     ]
 
 
-def _bracketed(study: Study, observed: Bracket, replicates: list[Bracket]) -> Benchmark:
+def _bracketed(study: Study, bracket: Bracket) -> Benchmark:
     problem, units = study.problems[0], study.replayer.tape.units or np.inf
     unlimited = np.full(len(problem.resources), np.inf)
-    bounds = bounds_of(prices_of(problem).profit, unlimited, reward_range(study))[0], np.inf
-    draws = np.array([each.values for each in replicates]).T
-    upper, lower, guess = (
-        Statistic(float(value), each, bounds=bounds, units=units)
-        for value, each in zip(observed.values, draws, strict=True)
+    least = bounds_of(prices_of(problem).profit, unlimited, reward_range(study))[0]
+    guess = Statistic(
+        bracket.guess,
+        sampling=Spread(bracket.influence, max(units - 1, 1)),
+        variance_floor=bracket.misfit,
+        bounds=(least, np.inf),
+        units=units,
     )
-    return Benchmark(guess, upper, lower)
+    return Benchmark(
+        guess, replace(guess, value=bracket.upper), replace(guess, value=bracket.lower)
+    )

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from replay.estimate.inference.summary import Summary
-from replay.estimate.inference.verdicts import lift_of
+from replay.estimate.results.summary import Summary
+from replay.estimate.results.verdicts import lift_of
 from replay.report.results import Segment
 from replay.utils.errors import Notice
 from replay.utils.findings import found, withheld_by

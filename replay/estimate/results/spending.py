@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 
 from replay.engine.ledger import CLICKS, OFFERS
-from replay.estimate.inference.summary import Summary
-from replay.estimate.inference.verdicts import gain_of
+from replay.estimate.results.summary import Summary
+from replay.estimate.results.verdicts import gain_of
 from replay.report.results import Spending
 from replay.utils.errors import Notice
 from replay.utils.findings import withheld_by

@@ -17,26 +17,25 @@ from replay.logs.inspection.profiles import (
     summarise_features,
     summarise_resources,
 )
-from replay.logs.keywords import LogKeywords, takes_log_keywords
-from replay.logs.options import LogOptions
+from replay.logs.options import CheckKeywords, LogOptions
 from replay.logs.sources.paths import source_names
 from replay.logs.store.load import build
 from replay.logs.store.log import Log
 from replay.utils.arguments import Source
 from replay.utils.errors import InputError, Notice
 from replay.utils.findings import as_reported
+from replay.utils.options import takes
 
 
-@takes_log_keywords
-def check(log: Source, *, seed: int = 0, **log_options: Unpack[LogKeywords]) -> CheckReport:
+@takes(CheckKeywords)
+def check(log: Source, **options: Unpack[CheckKeywords]) -> CheckReport:
     """Show how ``log`` is read, how well it covers each resource, and every problem with it.
 
     It fits no Θ and leaves the workspace alone.
 
     Args:
         log: A file, folder or glob, a list of those, or a polars, pandas or Arrow table.
-        seed: The seed for ``propensity="estimate"``.
-        **log_options: How to read the log. See ``replay.LogKeywords``.
+        **options: How to read the log.
 
     Returns:
         The findings. Problems with the log are not raised: all of them are in its ``errors``.
@@ -51,7 +50,7 @@ def check(log: Source, *, seed: int = 0, **log_options: Unpack[LogKeywords]) -> 
         >>> found.ok, found.rows
         (True, 50000)
     """
-    settings, findings = LogOptions(**log_options, seed=seed), Findings()
+    settings, findings = LogOptions(**options), Findings()
     try:
         with tempfile.TemporaryDirectory(prefix="replay-") as scratch:
             summary = _survey(log, settings, Path(scratch), findings)

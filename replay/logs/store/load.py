@@ -104,7 +104,7 @@ def _read(
     typed = options.query if str(options.query).lower().endswith(".sql") else None
     origin = origin_of(source, options.clicks, options.features_from, options.schedule, typed)
     if options.query is not None:
-        options = replace(options, query=query_text(os.fspath(options.query)))
+        options = options.changed(query=query_text(os.fspath(options.query)))
     reading = Reading(options, findings, expected)
     with workbench(scratch) as connection:
         set_timezone(connection, options.timezone)

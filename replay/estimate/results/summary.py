@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from replay.engine.ledger import CLICKS, OFFERS, PAID, REWARD
-from replay.engine.totals import RunTotals, prices_of
-from replay.estimate.inference.intervals import Statistic
+from replay.engine.totals import RunTotals, mean_of, prices_of
+from replay.estimate.inference.statistic import Spread, Statistic
 from replay.policies.named import NamedPolicy
 from replay.policies.rules import RuleSet
 from replay.report.results import SwitchSummary, Weights
@@ -18,9 +18,8 @@ from ulwe import Problem
 
 @dataclass(frozen=True)
 class Summary:
-    """``booked`` has the ledger's amounts by resource, and ``runs`` are on the log as it is,
-    or live. ``path_draws`` is profit at each mark, in draws paired with those of ``profit``, and
-    ``switches`` has a row per replicate. ``by_segment`` splits the profit."""
+    """``booked`` has the ledger's amounts by resource, and ``mean`` is of the runs on the log as
+    it is, or live. ``switches`` has a row for each replicate. ``by_segment`` splits the profit."""
 
     name: str
     booked: np.ndarray
@@ -28,26 +27,13 @@ class Summary:
     revenue: Statistic
     cost: Statistic
     profit: Statistic
-    runs: Sequence[RunTotals]
-    path_draws: np.ndarray
+    mean: RunTotals
+    runs: int
     switches: np.ndarray
     effective_sample_size: float
     weights: Weights | None
     rules: RuleSet | None = None
     by_segment: Sequence[Statistic] = ()
-
-    def mean(self, part: str) -> np.ndarray:
-        return mean_of(self.runs, part)
-
-
-def stack(runs: Sequence[RunTotals], part: str) -> np.ndarray:
-    return np.array([getattr(run, part) for run in runs])
-
-
-def mean_of(runs: Sequence[RunTotals], part: str) -> np.ndarray:
-    """The mean, taken so that equal values give that very value."""
-    values = stack(runs, part)
-    return values[0] + (values - values[0]).mean(axis=0)
 
 
 def bounds_of(
@@ -70,21 +56,22 @@ def summarise_live(
     problem: Problem,
     rewards: tuple[float, float] | None,
 ) -> Summary:
-    booked, unlimited = stack(runs, "booked"), np.full(len(problem.resources), np.inf)
+    booked, mean = np.array([run.booked for run in runs]), mean_of(runs)
+    unlimited = np.full(len(problem.resources), np.inf)
     clicks, revenue, cost, profit = (
         mean_statistic(np.tensordot(booked, prices), bounds_of(prices, unlimited, rewards))
         for prices in prices_of(problem)
     )
     return Summary(
         name=named.name,
-        booked=mean_of(runs, "booked"),
+        booked=mean.booked,
         clicks=clicks,
         revenue=revenue,
         cost=cost,
         profit=profit,
-        runs=runs,
-        path_draws=_as_means(stack(runs, "profit_at")),
-        switches=stack(runs, "switch"),
+        mean=mean,
+        runs=len(runs),
+        switches=np.array([run.switch for run in runs]),
         effective_sample_size=float(problem.horizon),
         weights=None,
         rules=named.rules,
@@ -93,28 +80,26 @@ def summarise_live(
 
 def mean_statistic(values: np.ndarray, bounds: tuple[float, float]) -> Statistic:
     """The mean of independent runs."""
-    return Statistic(float(values.mean()), _as_means(values), bounds=bounds)
-
-
-def _as_means(values: np.ndarray) -> np.ndarray:
-    """Pull runs toward their mean until they vary as that mean does."""
-    return values.mean(axis=0) + (values - values.mean(axis=0)) / np.sqrt(len(values))
+    return Statistic(float(values.mean()), luck=Spread.of_mean(values), bounds=bounds)
 
 
 def switch_of(summary: Summary, problem: Problem) -> tuple[float | None, SwitchSummary | None]:
     """The share of replicates that switched, and when and why they did."""
     if summary.switches.size == 0:
         return None, None
-    switched = summary.switches[summary.switches[:, 0] >= 0]
-    if len(switched) == 0:
+    steps, conditions, resources = summary.switches[summary.switches[:, 0] >= 0].T
+    if len(steps) == 0:
         return 0.0, None
-    condition = int(Counter(switched[:, 1]).most_common(1)[0][0])
+    condition = _commonest(conditions)
     name, reason = None, "its offers were earning more or less than its plan said"
     if condition == 2:
-        resource = Counter(switched[switched[:, 1] == 2, 2]).most_common(1)[0][0]
-        name, reason = None, "more customers of one type had come than were forecast in all"
-        if resource >= 0:
+        reason = "more customers of one type had come than were forecast in all"
+        if (resource := _commonest(resources[conditions == 2])) >= 0:
             name = problem.resources[resource]
             reason = f"{name} was being used faster than planned"
-    step = int(np.median(switched[:, 0]))
-    return len(switched) / len(summary.switches), SwitchSummary(step, condition, name, reason)
+    switch = SwitchSummary(int(np.median(steps)), condition, name, reason)
+    return len(steps) / len(summary.switches), switch
+
+
+def _commonest(values: np.ndarray) -> int:
+    return int(Counter(values).most_common(1)[0][0])

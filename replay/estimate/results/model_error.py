@@ -9,15 +9,14 @@ which falls with the root of the rows, so what a learner loses by it is what it 
 perfect teacher.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from replay.engine.totals import prices_of
-from replay.estimate.inference.summary import Summary
-from replay.estimate.resampling import RIVAL, Task
-from replay.estimate.study import Study, TaskResult
+from replay.engine.buckets import BUCKETS, FOLDS
+from replay.engine.totals import RunTotals
+from replay.estimate.results.summary import Summary
+from replay.estimate.study import Study
 from replay.utils.findings import Finding, found
 from replay.utils.phrases import each_of, listed
 
@@ -27,43 +26,27 @@ _TOLERATED = 0.15
 _EVENTS_PER_WEIGHT = 1.0
 
 
-def with_model_error(
-    study: Study, results: Mapping[Task, TaskResult], summaries: list[Summary]
-) -> list[Summary]:
-    learners = [k for k, case in enumerate(study.cases) if case.policy.learns_features]
-    by_fold, summaries = [task for task in results if 0 <= task.fold < RIVAL], [*summaries]
-    for place, index in enumerate(learners):
-        summary, problem = summaries[index], study.problems[study.cases[index].problem]
-        signed = [(-2 if t.blind else 2) * results[t].runs[place].booked for t in by_fold]
-        loss = np.mean(signed, axis=0) if signed else np.zeros(summary.booked.shape)
-        errors = {k: float((loss * v).sum()) for k, v in prices_of(problem)._asdict().items()}
-        statistics = {k: replace(getattr(summary, k), model_error=v) for k, v in errors.items()}
-        disagreement = _disagreement(results, place, index)
-        toward_truth = -disagreement if study.model.rival_knows_less else disagreement
-        for name, each in statistics.items():
-            shift = float((toward_truth * getattr(prices_of(problem), name)).sum())
-            statistics[name] = replace(each, shift=shift)
-        size = max(abs(summary.revenue.value), abs(summary.profit.value))
-        large = errors["profit"] > max(_TOLERATED * size, 2 * summary.profit.error)
-        unsettled = errors["profit"] if large else 0.0
-        statistics["profit"] = replace(statistics["profit"], unsettled=unsettled)
-        shares = study.traffic.by_segment / study.replayer.tape.rows
-        by_segment = [
-            replace(each, model_error=errors["profit"] * share, unsettled=unsettled * share)
-            for each, share in zip(summary.by_segment, shares, strict=True)
-        ]
-        summaries[index] = replace(summary, by_segment=by_segment, **statistics)
-    return summaries
+def blind_total(
+    run: RunTotals, fold: int, name: str, prices: np.ndarray, limit_prices: np.ndarray
+) -> float:
+    """The total ``name`` at these ``prices`` (n, 4), if only the outcomes in ``fold`` credit it."""
+    influence = getattr(run.influence, name) - run.influence.use @ limit_prices
+    return float((run.booked * prices).sum() + FOLDS * influence[fold:BUCKETS:FOLDS].sum())
 
 
-def _disagreement(results: Mapping[Task, TaskResult], place: int, case: int) -> np.ndarray | float:
-    """How much more a learner books under the rival teacher, in runs with the same seeds."""
-    gaps = [
-        result.runs[place].booked - results[Task(False, task.number)].runs[case].booked
-        for task, result in results.items()
-        if task.fold == RIVAL
+def with_model_error(summary: Summary, study: Study) -> Summary:
+    """Mark an error in the profit that is too large, and share it out over the segments."""
+    error = summary.profit.model_error
+    size = max(abs(summary.revenue.value), abs(summary.profit.value))
+    otherwise = replace(summary.profit, model_error=0.0).error
+    unsettled = error if error > max(_TOLERATED * size, 2 * otherwise) else 0.0
+    shares = study.traffic.by_segment / study.replayer.tape.rows
+    by_segment = [
+        replace(each, model_error=error * share, unsettled=unsettled * share)
+        for each, share in zip(summary.by_segment, shares, strict=True)
     ]
-    return np.mean(gaps, axis=0) if gaps else 0.0
+    profit = replace(summary.profit, unsettled=unsettled)
+    return replace(summary, profit=profit, by_segment=by_segment)
 
 
 def teacher_notes(summaries: list[Summary]) -> list[str]:

@@ -6,8 +6,9 @@ from itertools import combinations
 
 import numpy as np
 
-from replay.estimate.inference.intervals import Statistic, compare, ratio_of
-from replay.estimate.inference.summary import Summary
+from replay.estimate.inference.intervals import compare, ratio_of, tests_left
+from replay.estimate.inference.statistic import Statistic
+from replay.estimate.results.summary import Summary
 from replay.report.answer import MAX_UNSERVED
 from replay.report.results import Comparison, Estimate
 from replay.utils.errors import Notice
@@ -41,13 +42,11 @@ def over_baseline(summary: Summary, baseline: Summary | None) -> Estimate | None
 
 
 def gain_of(difference: Statistic) -> Estimate:
-    """Two runs that are the same in every replicate differ by exactly 0."""
-    same = np.abs([difference.value, *difference.draws]).max() < 1e-6
-    return _NO_GAIN if same else difference.estimate()
+    return _NO_GAIN if difference.is_zero else difference.estimate()
 
 
 def unserved_share(summary: Summary) -> float:
-    return float(summary.mean("unserved"))
+    return float(summary.mean.unserved)
 
 
 def has_losses(problem: Problem, rewards: tuple[float, float] | None) -> bool:
@@ -58,14 +57,18 @@ def has_losses(problem: Problem, rewards: tuple[float, float] | None) -> bool:
 def comparisons(
     summaries: Sequence[Summary], rows: int | None, warnings: Sequence[Notice]
 ) -> tuple[Comparison, ...]:
-    pairs = [(a, b, a.profit.minus(b.profit)) for a, b in combinations(summaries, 2)]
-    # Holm's method: a pair that is decided no longer counts against the others.
-    tests = len(pairs)
-    while 0 < (undecided := sum(not each.sign(tests) for _, _, each in pairs)) < tests:
-        tests = undecided
+    # A difference is large, so with many pairs each is made twice rather than kept.
+    pairs = list(combinations(summaries, 2))
+    tests = tests_left([a.profit.minus(b.profit).p_value for a, b in pairs])
     return tuple(
-        compare((a.name, b.name), each, tests, rows, withheld_by(warnings, a.name, b.name))
-        for a, b, each in pairs
+        compare(
+            (a.name, b.name),
+            a.profit.minus(b.profit),
+            tests,
+            rows,
+            withheld_by(warnings, a.name, b.name),
+        )
+        for a, b in pairs
     )
 
 

@@ -1,0 +1,164 @@
+"""Writing the replay window to a tape."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from replay.engine import tape as tape_module
+from replay.engine.buckets import buckets_of
+from replay.engine.silence import Silence
+from replay.engine.tape import DTYPES, Tape
+from replay.logs.store.log import Batch
+from replay.logs.store.stream import Rows, stream
+from replay.theta.bins import Bins
+from replay.theta.holdout import scoring_weights, weights_of
+from replay.theta.model import Theta
+from replay.utils.errors import InputError
+
+MAX_STEPS = 4_000_000_000
+
+
+@dataclass
+class _Counts:
+    """Of the rows so far. ``clicked`` sums the weights of those with a click."""
+
+    rows: int = 0
+    clicks: int = 0
+    users: int = 0
+    units: int = 0
+    arrivals: float = 0.0
+    clicked: float = 0.0
+    clicked_squares: float = 0.0
+
+    def add(self, batch: Batch) -> None:
+        self.rows += len(batch.click)
+        self.clicks += int(batch.click.sum())
+        if batch.user is not None:
+            self.users = max(self.users, int(batch.user.max()) + 1)
+        if batch.unit is not None:
+            self.units = max(self.units, int(batch.unit.max()) + 1)
+        if batch.weight is not None:
+            self.arrivals += float(batch.weight.sum())
+            self.clicked += float(batch.click @ batch.weight)
+            self.clicked_squares += float(batch.click @ batch.weight**2)
+
+    @property
+    def click_weight(self) -> float:
+        if self.clicked:
+            return self.clicked_squares / self.clicked
+        return max(self.arrivals / self.rows, 1.0)
+
+
+def record(
+    log: Rows,
+    start: int,
+    theta: Theta | None,
+    folder: Path,
+    by: Bins | None = None,
+    silence: Silence | None = None,
+    held_out: bool = True,
+) -> Tape:
+    """Give rows from ``start`` on their types, and write them to files in ``folder``. With
+    ``held_out``, units that Θ was fitted on are not scored."""
+    features = theta.features if theta else ()
+    type_count = len(theta.types) if theta else 1
+    splits = held_out and theta is not None and theta.splits_users(log, start)
+    scored = scoring_weights(log, start) if splits else None
+    read = list(dict.fromkeys([*features, *([by.name] if by else [])]))
+    counts, steps = _Counts(), 0
+    unseen = np.zeros(len(features), int)
+    with ExitStack() as stack:
+        files: dict[str, BinaryIO] = {}
+        for batch in stream(log, start, log.rows, read):
+            types = np.zeros(len(batch.click), np.uint8)
+            if theta and features:
+                types = theta.assign(batch.features)
+                unseen += theta.count_unseen(batch.features)
+            _require_indices(log, batch, types, type_count)
+            if silence is not None:
+                pattern = silence.patterns(start + counts.rows, len(types), batch.pattern)
+                batch = replace(batch, pattern=pattern)
+            if batch.slot is not None and batch.unit is None:
+                batch = replace(batch, unit=max(counts.units - 1, 0) + np.cumsum(batch.slot == 0))
+            columns = _columns_of(batch, counts.rows) | {"type": types}
+            if by:
+                columns["segment"] = by.assign(batch.features[by.name])
+            if scored is not None:
+                columns["scored"] = weights_of(columns["unit"], scored)
+            for part in _as_steps(columns, batch.weight, counts):
+                for name, values in part.items():
+                    if name not in files:
+                        files[name] = stack.enter_context((folder / name).open("wb"))
+                    files[name].write(np.ascontiguousarray(values, DTYPES[name]).data)
+                steps += len(part["click"])
+            counts.add(batch)
+    eligibility, silent = log.eligibility, None
+    if silence is not None:
+        eligibility, silent = silence.tables()
+    elif eligibility is None:
+        eligibility = np.ones((1, len(log.resources)), bool)
+    tape = Tape(
+        rows=counts.rows,
+        steps=steps,
+        types=type_count,
+        eligibility=np.array(eligibility, order="C"),
+        columns={name: folder / name for name in files},
+        unseen=unseen,
+        clicks=counts.clicks,
+        click_weight=counts.click_weight,
+        users=counts.users,
+        segments=by.size if by else 0,
+        silent=silent,
+        units=counts.units,
+    )
+    return tape.in_memory() if tape.is_short else tape
+
+
+def _require_indices(log: Rows, batch: Batch, types: np.ndarray, count: int) -> None:
+    """Kernels check no index, and the stored log is a file that anything may have changed."""
+    patterns = 1 if log.eligibility is None else len(log.eligibility)
+    indices: list[tuple[np.ndarray | None, int]]
+    indices = [(types, count), (batch.resource, len(log.resources)), (batch.click, 2)]
+    indices += [(batch.pattern, patterns), (batch.user, 2**31), (batch.unit, 2**31)]
+    for values, size in indices:
+        if values is not None and not 0 <= values.min() <= values.max() < size:
+            raise InputError(
+                "The workspace's copy of the log is damaged. Run `replay fit-theta LOG` to rebuild "
+                "it."
+            )
+
+
+def _columns_of(batch: Batch, rows_before: int) -> dict[str, np.ndarray]:
+    units = rows_before + np.arange(len(batch.click)) if batch.unit is None else batch.unit
+    names = "resource", "click", "propensity", "pattern", "reward", "user", "paid", "slot", "unit"
+    columns = {name: getattr(batch, name) for name in names} | {"bucket": buckets_of(units)}
+    return {name: values for name, values in columns.items() if values is not None}
+
+
+def _as_steps(
+    columns: dict[str, np.ndarray], weight: np.ndarray | None, before: _Counts
+) -> Iterator[dict[str, np.ndarray]]:
+    """A row of weight w fills about w steps."""
+    if weight is None:
+        yield columns
+        return
+    if before.arrivals + weight.sum() > MAX_STEPS:
+        raise InputError(
+            f"The weights stand for more than {MAX_STEPS:,} arrivals, and each is replayed. "
+            "Check the weight column, or evaluate a shorter period."
+        )
+    # Rounding the running total keeps the horizon within a step of the summed weights.
+    carried = before.arrivals % 1
+    ends = np.floor(carried + np.cumsum(weight) + 0.5)
+    repeats = np.maximum(np.diff(ends, prepend=np.floor(carried + 0.5)), 1).astype(int)
+    columns["row"] = before.rows + np.arange(len(repeats))
+    columns["weight"] = weight
+    columns["share"] = weight / repeats
+    ends, size = np.cumsum(repeats), tape_module.CHUNK_STEPS
+    for first in range(0, ends[-1], size):
+        source = ends.searchsorted(np.arange(first, min(first + size, ends[-1])), "right")
+        yield {name: values[source] for name, values in columns.items()}
