@@ -5,7 +5,6 @@ A load takes longer than the replay of a small log, and most tests are about the
 
 import hashlib
 import shutil
-from dataclasses import fields
 from pathlib import Path
 from unittest import mock
 
@@ -48,7 +47,7 @@ def sharing(folder):
 
 def key_of(source, options):
     """The same for two loads only if they must store the same log. None where that is open."""
-    given = {x.name for x in fields(options) if getattr(options, x.name) is not x.default}
+    given = set(options.unusual())
     if not given <= SELF_CONTAINED or options.propensity == "estimate":
         return None
     if isinstance(source, pl.DataFrame) and pl.Object not in source.dtypes:

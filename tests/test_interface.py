@@ -12,11 +12,9 @@ from typing import Any, get_args, get_type_hints
 
 import click
 import pytest
-from replay.cli.log_flags import log_options
 
 import replay
 from replay.cli import main
-from replay.logs.options import LogOptions
 from replay.report.frames import TABLES
 from replay.report.report import TableName
 from tests.support import ROOT, make_log
@@ -68,17 +66,14 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
     assert doctest.DocTestRunner(verbose=False).run(examples).failed == 0
 
 
-def test_the_keywords_the_options_and_the_flags_agree():
-    flags = {flag.name: flag for flag in click.command()(log_options(lambda: None)).params}
-    assert (
-        set(LOG_KEYWORDS)
-        == {field.name for field in fields(LogOptions) if "set_by" not in field.metadata}
-        == {*flags}
-    )
-    for name, flag in flags.items():
-        if isinstance(flag.type, click.Choice):
-            choices, _ = get_args(LOG_KEYWORDS[name])
-            assert get_args(choices) == tuple(flag.type.choices)
+def test_a_flag_is_made_from_its_declaration():
+    flags = {flag.name: flag for flag in main.commands["evaluate"].params}
+    assert set(LOG_KEYWORDS) <= set(flags)
+    assert tuple(flags["date_order"].type.choices) == ("dmy", "mdy", "ymd")
+    assert flags["shuffle"].is_flag
+    assert (flags["clip"].type, flags["candidates"].type) == (click.FLOAT, click.INT)
+    assert flags["candidates"].help.endswith("up to 256.  [default: 16]")
+    assert "both the log and --clicks have" in flags["join_on"].help
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -51,3 +51,10 @@ def test_packages_and_the_stages_of_reading_import_only_earlier_ones():
 def test_no_modules_import_each_other():
     graph = {module: set(imports_of(module)) for module in TREES}
     assert len(list(TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def test_inference_knows_no_log():
+    own = [module for module in TREES if module.startswith("replay.estimate.inference.")]
+    used = {each for module in own for each in imports_of(module)}
+    assert own
+    assert not [each for each in used if each.startswith(("replay.logs", "replay.estimate.study"))]

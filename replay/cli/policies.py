@@ -24,7 +24,7 @@ _OWN = [
 @click.command()
 @flags_for(SeedKeyword)
 @unused_workspace
-def policies(seed: int, workspace: str) -> None:
+def policies(seed: int | None) -> None:
     """List the bundled policies and their parameters."""
     from replay.policies.bundled import BUNDLED, parameters_of, summary_of
     from replay.utils.terminal import console, show_all, table

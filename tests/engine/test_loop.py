@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from replay.engine import tape as tape_module
 from replay.engine.crediting import Outcomes, Smoothing
 from replay.engine.ledger import CLICKS, OFFERS
-from replay.engine.replayer import Replayer, Resample
+from replay.engine.replayer import Luck, Replayer, Resample
 from replay.engine.tape import Tape
 from replay.engine.traffic import marks_of
 from replay.estimate.estimators import ESTIMATORS, parse_estimator
-from replay.estimate.resampling import Randomness
+from replay.estimate.resampling import copies_in
 from replay.policies.bundled import bundled
 from replay.policies.feature_rows import FeatureTable
 from tests.support import NAMES, RATES, Always, budgets_of, evaluate, make_log
@@ -37,6 +37,7 @@ def columns_of(seed):
         "resource": NAMES.searchsorted(log["resource"].to_numpy()).astype(np.int16),
         "click": log["click"].to_numpy().astype(np.uint8),
         "propensity": log["propensity"].to_numpy(),
+        "bucket": np.arange(STEPS, dtype=np.uint16),
     }
 
 
@@ -54,13 +55,13 @@ def replay_once(columns, policy, capacity, estimator, impressions=False, key=0):
     )
     no_costs = np.zeros((0, 0, 2))
     table = Outcomes(RATES, 0 * RATES, problem.rewards.copy(), np.zeros((2, 1)), True, no_costs)
-    resample = Resample([table], Randomness(key, 0, 0, None).copies if key else None, 5, 6)
+    resample = Resample([table], copies_in(key, 6) if key else np.zeros(0))
     replayer, traces = Replayer(tape, marks_of(STEPS), FeatureTable()), []
     outcome = (
         parse_estimator(estimator, None)
         .fitted(tape)
         .replay(
-            partial(replayer.run, bundled(policy, policy, {}), problem, resample),
+            partial(replayer.run, bundled(policy, policy, {}), problem, resample, Luck(5, 6)),
             Smoothing(np.full(3, np.nan), np.zeros((3, 2)), 1.0),
             lambda _, trace: traces.append(trace),
         )

@@ -20,8 +20,8 @@ def rows():
     for seed, cell in enumerate(CELLS):
         experiment = experiment_of(f"steady:{cell}", seed, ("greedy", "ulwe", "ucb"))
         truth = experiment.truth(6)
-        for estimator, runs in {"dr": (4, 15), "rejection": (1, 2)}.items():
-            found = score(experiment.analyse(estimator, *runs), *truth)
+        for estimator, runs in {"dr": 12, "rejection": 2}.items():
+            found = score(experiment.analyse(estimator, runs), *truth)
             scores += [row | {"estimator": estimator} for row in found]
     return pl.DataFrame(scores)
 
@@ -45,7 +45,7 @@ def test_rejection_sampling_understates_a_learner_and_the_default_does_not(rows)
 
 def test_where_resources_are_equal_there_is_no_regret_and_no_winner():
     reports = [
-        experiment_of("equal:rows=50000", seed, ("greedy", "ucb", "uniform")).replay("dr", 6, 30)
+        experiment_of("equal:rows=50000", seed, ("greedy", "ucb", "uniform")).replay("dr", 24)
         for seed in range(8)
     ]
     held = [p.regret.low <= 0 <= p.regret.high for report in reports for p in report.policies]

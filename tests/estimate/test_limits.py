@@ -173,6 +173,6 @@ def test_a_daily_limit_of_a_few_dozen_clicks_matches_live_runs(tmp_path):
     for seed in range(16):
         scenario = f"{path}:period=day,spread=0,click_rate=0.0035"
         experiment = experiment_of(scenario, seed, ("fixed:resource=offer-1",))
-        (replayed,), (live,) = experiment.replay("dr", 1, 20).policies, experiment.live(10).values()
+        (replayed,), (live,) = experiment.replay("dr", 20).policies, experiment.live(10).values()
         errors.append(replayed.profit.value / live - 1)
     assert abs(np.mean(errors)) < 0.06

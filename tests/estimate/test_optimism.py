@@ -47,7 +47,7 @@ def test_it_removes_most_of_what_a_learner_seems_to_gain_where_resources_are_equ
         return np.mean(earned) - np.mean([log["click"].sum() for log in logs])
 
     with_correction = gain()
-    monkeypatch.setattr("replay.estimate.inference.replay_summary.corrected", lambda raw, *_: raw)
+    monkeypatch.setattr("replay.estimate.results.replay_summary.corrected", lambda raw, *_: raw)
     assert abs(with_correction) < 0.7 * gain()
 
 

@@ -7,13 +7,14 @@ import time
 import psutil
 import pytest
 
+from replay.execution.cores import compiling_ahead, has_compiled_before
 from tests.support import ROOT
 
 PROGRAM = """
 import os, sys, time
 from pathlib import Path
 from types import SimpleNamespace
-from replay.execution.local import run_locally
+from replay.execution.local import local_pool
 
 folder = Path(sys.argv[1])
 
@@ -24,7 +25,8 @@ def work_for_minutes(task):
     time.sleep(300)
 
 plug_in = SimpleNamespace(compiled=False, portable=True)
-list(run_locally(work_for_minutes, range(2), [plug_in], jobs=2))
+with local_pool(work_for_minutes, [plug_in], jobs=2) as pool:
+    list(pool(range(2)))
 """
 
 
@@ -58,3 +60,13 @@ def test_workers_end_when_their_parent_is_killed(tmp_path):
     finally:
         for worker in filter(is_running, workers):
             worker.kill()
+
+
+@pytest.mark.slow
+def test_a_first_command_compiles_on_a_second_core_and_a_later_one_does_not(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    with compiling_ahead([], spare_core=True):
+        assert within(120, has_compiled_before)
+    monkeypatch.setattr(subprocess, "Popen", lambda *_, **__: pytest.fail("it is compiled"))
+    with compiling_ahead([], spare_core=True):
+        pass

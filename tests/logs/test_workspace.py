@@ -9,7 +9,7 @@ import duckdb
 import numpy as np
 import pytest
 
-from replay.engine.tape import record
+from replay.engine.recording import record
 from replay.logs.options import LogOptions
 from replay.logs.store.workspace import FORMAT, Workspace
 from replay.utils.errors import InputError
