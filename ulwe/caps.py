@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from ulwe._kernels import Record, kernel
-from ulwe.limits import CAPPED, FREE, ON_PAGE, Limit, LimitTable, Stock, find_available
+from ulwe.limits import Limit, LimitTable
 from ulwe.problem import Problem
+from ulwe.stock import CAPPED, FREE, ON_PAGE, Stock, find_available
 
 
 def on_pages(problem: Problem) -> Problem:

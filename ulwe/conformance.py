@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ulwe.limits import Stock, find_available, renew, spend
 from ulwe.problem import Arrival, Problem
 from ulwe.runtime.bridge import PolicyError, describe
 from ulwe.runtime.calling import Caller
+from ulwe.stock import Stock, find_available, renew, spend
 
 _STEPS = 60
 Customers = Sequence[Mapping[str, Any]]

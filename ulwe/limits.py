@@ -1,30 +1,22 @@
-"""Limits: what an offer uses, what is left, and when it is renewed.
+"""Limits, and what an offer uses of them.
 
 Shapes use n resources and m limits. The first n limits are the resources' own capacities for the
 whole horizon, most of them infinite, and the further ones follow.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ulwe._kernels import Record, kernel, rare_kernel
+from ulwe._kernels import Record, kernel
 from ulwe.profit import EVERY, Tariff
 
 NEVER = np.iinfo(np.int64).max
 UNITS = ("clicks", "impressions", "cost")
 MOST_CAP = int(np.iinfo(np.uint16).max)
-# Whether a cap keeps a resource from the current arrival: it does not, the page has the resource
-# already, or the user has had enough of it.
-FREE, ON_PAGE, CAPPED = range(3)
-# Rounding can leave a sum just short of the capacity that it meets: ten costs of 0.1, or an offer
-# that was cut to fit. Within this share, the limit has run out.
-_ROUNDING = 1e-12
-# An offer that takes less than this share of what is left surely fits, and needs no exact test.
-_AMPLE = 0.25
 
 
 @dataclass(frozen=True)
@@ -226,182 +218,9 @@ def rent_of(
     return rent
 
 
-class Stock(Record):
-    """Where the limits stand in one run.
-
-    Attributes:
-        used, remaining: In the current period, shape (m,).
-        earlier: Used in the periods before it, shape (m,).
-        ran_out: In how many periods each limit has run out, shape (m,).
-        length, ends: The current period's steps, and the step that ends it, shape (m,).
-            A limit that is never renewed ends at NEVER.
-        upcoming: The index in ``limits.renewals`` of each limit's next renewal, shape (m,).
-        due, renewed: The position of the next renewal of any limit, and how many there have been.
-        crowding: Under pacing by the clock, how many arrivals are expected for each step. Else 0.
-        eligible: Whether this arrival may be offered each resource, shape (n,).
-        barred: Whether a cap keeps each from this arrival, and why, shape (n,). Empty without caps.
-        available: Whether it is eligible, not barred, and no limit of it has run out, shape (n,).
-    """
-
-    limits: LimitTable
-    used: np.ndarray
-    remaining: np.ndarray
-    earlier: np.ndarray
-    ran_out: np.ndarray
-    length: np.ndarray
-    ends: np.ndarray
-    upcoming: np.ndarray
-    due: np.ndarray
-    renewed: np.ndarray
-    crowding: np.ndarray
-    eligible: np.ndarray
-    barred: np.ndarray
-    available: np.ndarray
-
-    @classmethod
-    def full(cls, limits: LimitTable, pace: float = 1.0, has_caps: bool = False) -> "Stock":
-        """For a policy that takes ``pace`` steps per arrival, and gets that share of each limit."""
-        limits = limits if pace == 1 else replace(limits, capacity=limits.capacity * pace)
-        size, upcoming = len(limits.capacity), limits.renewals[limits.calendar]
-        length = np.rint(np.minimum(upcoming, limits.horizon) * pace).clip(1).astype(np.int64)
-        return cls(
-            limits=limits,
-            used=np.zeros(size),
-            remaining=limits.capacity * limits.shares[limits.calendar],
-            earlier=np.zeros(size),
-            ran_out=np.zeros(size),
-            length=length,
-            ends=np.where(upcoming == NEVER, NEVER, length),
-            upcoming=limits.calendar.copy(),
-            due=np.array([upcoming.min()]),
-            renewed=np.array([0]),
-            crowding=np.zeros(1),
-            eligible=np.ones(len(limits.first) - 1, bool),
-            barred=np.full(len(limits.first) - 1 if has_caps else 0, FREE, np.uint8),
-            available=limits.least(limits.capacity) > 0,
-        )
-
-    @property
-    def must_last(self) -> bool:
-        """Whether a limit may not be spent early, even where that would earn as much."""
-        return bool(self.crowding[0])
-
-    def allowance(self, step: int, horizon: int, overbook: float = 0.0) -> np.ndarray:
-        """Capacity to plan the rest of the horizon on, at the pace that each period now allows.
-
-        What is left over is lost, while running out a little early costs little. So ``overbook``
-        standard deviations of the use are added.
-        """
-        room = self.remaining
-        if overbook:
-            room = room + overbook * np.sqrt(room.clip(0) * self.limits.largest_use)
-        room = room / self.crowding[0] if self.must_last else room
-        if len(self.limits.renewals) == 1:
-            return room
-        return room * (
-            max(horizon - step, 1) / np.maximum(np.minimum(self.ends, horizon) - step, 1)
-        )
-
-
-@kernel
-def capacity_of(stock: Stock, limit: int) -> float:
-    """In the current period."""
-    return stock.limits.capacity[limit] * stock.limits.shares[stock.upcoming[limit]]
-
-
-@kernel
-def renew(stock: Stock, position: int, step: int, pace: float) -> None:
-    """Start the periods that have begun by ``position``, where the policy is at ``step``."""
-    if position >= stock.due[0]:
-        _start_periods(stock, position, step, pace)
-
-
-@rare_kernel
-def _start_periods(stock: Stock, position: int, step: int, pace: float) -> None:
-    limits, stock.due[0] = stock.limits, NEVER
-    for limit in range(len(limits.capacity)):
-        while limits.renewals[stock.upcoming[limit]] <= position:
-            start = limits.renewals[stock.upcoming[limit]]
-            stock.upcoming[limit] += 1
-            end = min(limits.renewals[stock.upcoming[limit]], limits.horizon)
-            stock.length[limit] = max(round((end - start) * pace), 1)
-            stock.ends[limit] = step + max(round((end - position) * pace), 1)
-            stock.earlier[limit] += stock.used[limit]
-            stock.used[limit], stock.remaining[limit] = 0.0, capacity_of(stock, limit)
-        stock.due[0] = min(stock.due[0], limits.renewals[stock.upcoming[limit]])
-    stock.renewed[0] += 1
-    find_available(stock)
-
-
-@kernel
-def is_open(stock: Stock, resource: int) -> bool:
-    """Whether this arrival could be offered the resource, if its limits have room."""
-    return stock.eligible[resource] and not (len(stock.barred) and stock.barred[resource] != FREE)
-
-
-@kernel
-def find_available(stock: Stock) -> None:
-    limits = stock.limits
-    for resource in range(len(stock.available)):
-        available = is_open(stock, resource)
-        for entry in range(limits.first[resource], limits.first[resource + 1]):
-            available &= stock.remaining[limits.limit[entry]] > 0
-        stock.available[resource] = available
-
-
-@kernel
-def spend(stock: Stock, resource: int, offers: float, clicks: float, paid: float) -> float:
-    """Take these amounts from the resource's limits, and return the share that those allow.
-
-    The last offer is cut to what is left, so that no limit is passed. A limit that runs out stays
-    out until it is renewed.
-    """
-    if not stock.available[resource]:
-        return 0.0
-    limits, (first, last) = stock.limits, entries_of(stock.limits, resource)
-    for entry in range(first, last):
-        use = use_of(limits, entry, offers, clicks, paid)
-        if use >= _AMPLE * stock.remaining[limits.limit[entry]]:
-            return _spend_last(stock, resource, offers, clicks, paid)
-    for entry in range(first, last):
-        use = use_of(limits, entry, offers, clicks, paid)
-        _take(stock, limits.limit[entry], use)
-    return 1.0
-
-
 @kernel
 def entries_of(limits: LimitTable, resource: int) -> tuple[int, int]:
     """The range of a resource's entries. Without further limits it needs no look-up."""
     if limits.further:
         return limits.first[resource], limits.first[resource + 1]
     return resource, resource + 1
-
-
-@kernel
-def _take(stock: Stock, limit: int, use: float) -> None:
-    capacity, used = capacity_of(stock, limit), stock.used[limit]
-    stock.used[limit], stock.remaining[limit] = used + use, min(capacity - used - use, capacity)
-
-
-@rare_kernel
-def _spend_last(stock: Stock, resource: int, offers: float, clicks: float, paid: float) -> float:
-    limits, share, emptied = stock.limits, 1.0, False
-    for entry in range(limits.first[resource], limits.first[resource + 1]):
-        use = use_of(limits, entry, offers, clicks, paid)
-        room = capacity_of(stock, limits.limit[entry]) - stock.used[limits.limit[entry]]
-        if use > room:
-            share = min(share, room / use)
-    for entry in range(limits.first[resource], limits.first[resource + 1]):
-        limit, capacity = limits.limit[entry], capacity_of(stock, limits.limit[entry])
-        use = share * use_of(limits, entry, offers, clicks, paid)
-        room = capacity - stock.used[limit]
-        if share < 1 or limit >= len(stock.available):
-            room -= _ROUNDING * abs(stock.used[limit] + use)
-        if use < room:
-            _take(stock, limit, use)
-        else:
-            stock.used[limit], stock.remaining[limit], emptied = capacity, 0.0, True
-            stock.ran_out[limit] += 1
-    if emptied:
-        find_available(stock)
-    return share

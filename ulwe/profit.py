@@ -58,15 +58,17 @@ def profit_of(
 
 
 @kernel
-def no_offer_under_losses(tariff: Tariff, profits: np.ndarray, rates: np.ndarray) -> float:
+def no_offer_under_losses(
+    tariff: Tariff, count: int, resources: np.ndarray, profits: np.ndarray, rates: np.ndarray
+) -> float:
     """What no offer is taken to earn where there is no default and outcomes can be losses, beside
-    offers with these expected ``profits`` and click ``rates``.
+    ``count`` offers of these ``resources``, with these expected ``profits`` and click ``rates``.
 
     A customer who is turned away may still leave or complain. So if any offer brings no revenue,
     no offer counts as a little worse than the worst of them. Otherwise it earns 0.
     """
     lowest, size, losing = 0.0, 1e-12, False
-    for resource in range(len(rates)):
-        losing |= profits[resource] + cost_of(tariff, resource, rates[resource], 1.0, 0.0) <= 0
-        lowest, size = min(lowest, profits[resource]), max(size, abs(profits[resource]))
+    for place in range(count):
+        losing |= profits[place] + cost_of(tariff, resources[place], rates[place], 1.0, 0.0) <= 0
+        lowest, size = min(lowest, profits[place]), max(size, abs(profits[place]))
     return lowest - 0.01 * size if losing else 0.0

@@ -32,8 +32,8 @@ from replay.engine.ledger import (
 from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, reward_of, scored_of, share_of
 from ulwe._kernels import Record, kernel
-from ulwe.limits import ON_PAGE
 from ulwe.runtime.offer import Offer
+from ulwe.stock import ON_PAGE
 
 
 class Scheme(Record):

@@ -10,8 +10,8 @@ from replay.engine.tape import Chunk, Tape, share_of
 from ulwe import Problem
 from ulwe._kernels import Record, kernel, rare_kernel
 from ulwe.caps import Caps
-from ulwe.limits import Stock, spend
 from ulwe.profit import profit_of
+from ulwe.stock import Stock, spend
 
 # What is booked for each resource. PAID is the costs that vary.
 AMOUNTS = 4

@@ -10,10 +10,10 @@ from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, reward_of, share_of
 from ulwe._kernels import entry, kernel
 from ulwe.caps import bar_capped, count_offer
-from ulwe.limits import Stock, find_available, renew
 from ulwe.runtime.compiled import Kernels, choose
 from ulwe.runtime.lessons import Backlog, teach
 from ulwe.runtime.offer import REPLAN, Offer, add_default
+from ulwe.stock import Stock, find_available, renew
 
 # Flipping every bit of a key gives numbers that are independent of the key's own.
 _OTHER_STREAM = -1

@@ -7,13 +7,12 @@ import numpy as np
 
 from replay.estimate.inference.intervals import Benchmark
 from replay.estimate.inference.statistic import Bias, Statistic
-from replay.estimate.outcomes.evidence import SURE
 from replay.estimate.outcomes.periods import clicks_per_period
 from replay.estimate.outcomes.table import EXPOSURE, SCATTER, effective
 from replay.estimate.results.summary import Summary
 from replay.estimate.results.weights import effective_size
 from replay.estimate.study import Study
-from replay.logs.logging_policy.exposure import exposure_error
+from replay.logs.logging_policy.exposure import Exposure
 from replay.report.results import Weights
 from replay.utils.arguments import BenchmarkKind
 from replay.utils.findings import Finding, found
@@ -29,7 +28,6 @@ _UNLOGGED = 0.01
 # With fewer units than this, a correction of this share of the profit removes only half the bias.
 _ENOUGH_UNITS, _OPTIMISM = 500, 0.02
 _WIDE_BRACKET = 0.2
-_MISMATCH = 0.05
 # Logging is uneven if a weight is this many times what even probabilities would give.
 _UNEVEN = 1.5
 # The largest few rewards carry an estimate if they hold this share of it.
@@ -314,11 +312,10 @@ def _mismatch(study: Study) -> Iterator[Finding]:
     cells, reach = study.evidence.whole, study.traffic.logged
     totals = np.concatenate([cells.sum(axis=0, keepdims=True), cells])
     reach = np.concatenate([reach.sum(axis=0, keepdims=True), reach])
-    ratio = totals[..., EXPOSURE] / np.maximum(reach, 1e-300)
-    error = exposure_error(totals[..., EXPOSURE], totals[..., SCATTER], reach)
-    error *= np.sqrt(study.evidence.design.offers)
-    wrong = np.abs(totals[..., EXPOSURE] - reach) > np.maximum(SURE * error, _MISMATCH * reach)
-    wrong &= effective(totals)[0] > 0
+    exposure = Exposure(
+        totals[..., EXPOSURE], totals[..., SCATTER], reach, study.evidence.design.offers
+    )
+    ratio, wrong = exposure.ratio, exposure.is_off & (effective(totals)[0] > 0)
     if not wrong.any():
         return
     names = [

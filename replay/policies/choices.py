@@ -9,9 +9,9 @@ import numpy as np
 from replay.policies.named import NamedPolicy
 from ulwe import Problem
 from ulwe._kernels import Record, kernel
-from ulwe.limits import ON_PAGE
 from ulwe.runtime.compiled import CompiledPolicy, chooses
 from ulwe.runtime.offer import Offer
+from ulwe.stock import ON_PAGE
 
 
 class State(Record):

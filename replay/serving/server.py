@@ -3,14 +3,10 @@
 from __future__ import annotations
 
 import os
-import threading
-import time as clock
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -25,25 +21,16 @@ from replay.serving.customers import own_values, to_journal
 from replay.serving.discretion import hiding_credentials
 from replay.serving.draws import drawn
 from replay.serving.events import Choice, Outcome
-from replay.serving.journal import Journal
+from replay.serving.keeper import Keeper
 from replay.serving.late_clicks import default_wait
-from replay.serving.run import Run
 from replay.serving.served_log import log_part, whole_log
 from replay.serving.served_policy import ServedPolicy
-from replay.serving.setting_up import checked_budgets, checked_duration, require_no_limits
-from replay.serving.snapshots import resume_from_snapshot, take_snapshot
-from replay.serving.state_file import read_state, write_state
-from replay.serving.stored_setup import Setup, journal_setup
-from replay.serving.turns import Turns
+from replay.serving.setting_up import checked_budgets, checked_duration
 from replay.theta.model import Theta
 from replay.utils.arguments import Duration, Policy, Source
 from replay.utils.attribute_docs import lists_attributes
 from replay.utils.errors import InputError, require_whole
 from replay.utils.files import PathLike
-
-_READ_AT_ONCE = 20_000
-# A snapshot is taken after so many calls, but may use only this share of the time.
-_SNAPSHOT_CALLS, _SNAPSHOT_SHARE = 5_000, 0.02
 
 
 @lists_attributes
@@ -134,7 +121,7 @@ class Server:
             seed=int(seed),
             wait_is_given=wait is not None,
         )
-        self._begin(ServedPolicy(policy), campaign, journal, ())
+        self._use(Keeper.begun(ServedPolicy(policy), campaign, journal))
 
     def choose(
         self,
@@ -166,15 +153,15 @@ class Server:
             >>> decision.resource
             'cashback'
         """
-        campaign = self._run.campaign
+        campaign = self._keeper.campaign
         names, name = campaign.theta.resources, calls.name_of(user)
         values, indices = own_values(features), calls.indices_of(eligible, names)
-        viewed = self._run.view(values)
+        viewed = self._keeper.view(values)
         if not viewed.keys() >= self._kinds.keys():
             campaign.theta.require_features(list(viewed), "this customer")
         text, moment = to_journal(values), instant(time, campaign.zone)
         with self._turns:
-            run = self._ready()
+            run = self._keeper.ready()
             moment, said = calls.checked_time(run, moment)
             choice = Choice(run.decisions, moment, text, indices, name)
             capped = calls.capped(run.campaign, self._journal, name, moment)
@@ -187,7 +174,7 @@ class Server:
             if said:
                 news = [*(said[each] for each in said.keys() - self._said), *news]
                 self._said |= said.keys()
-            self._count_call()
+            self._keeper.count_call()
         for message in news:
             warnings.warn(message, stacklevel=2)
         return Decision(choice.id, names[resource] if resource >= 0 else None, choice.propensity)
@@ -220,9 +207,9 @@ class Server:
             >>> server.left["cashback"]
             599.0
         """
-        told = calls.checked_outcome(self._run.campaign.theta, click, reward, cost)
+        told = calls.checked_outcome(self._keeper.campaign.theta, click, reward, cost)
         with self._turns:
-            run = self._ready()
+            run = self._keeper.ready()
             calls.require_decision(id, run.decisions)
             given = Outcome(run.outcomes, run.decisions, int(id), *told)
             outcome = (
@@ -231,7 +218,7 @@ class Server:
             if outcome is not None:
                 self._journal.add(outcome)
                 run.tell(outcome)
-                self._count_call()
+                self._keeper.count_call()
 
     @hiding_credentials
     def set_budgets(self, budgets: Source | None) -> None:
@@ -254,27 +241,14 @@ class Server:
             899.0
         """
         self._turns.require_owner()
-        with self._changing, self._turns if self._policy.is_shared else nullcontext():
-            old = self._run.campaign
-            terms = checked_budgets(budgets, old.theta, old.budgets.default)
-            if not self._journal.is_given:
-                require_no_limits(terms, "Save this server, and give Server.load")
-            # The old prices hold until the new run has caught up.
-            new = self._new_run(old.under(terms, 2**62))
-            while True:
-                with self._turns:
-                    run = self._ready()
-                    if self._changed_over(new, run):
-                        return
-                    events = self._journal.events(new.decisions, new.outcomes)
-                for event in events:
-                    new.relive(event)
+        old = self._keeper.campaign
+        self._keeper.change_budgets(checked_budgets(budgets, old.theta, old.budgets.default))
 
     @property
     def left(self) -> dict[str, float]:
         """What is left of each limit, in the period of the last decision."""
         with self._turns:
-            run = self._ready()
+            run = self._keeper.ready()
             limits = run.campaign.problem.all_limits
             left = run.account.left(run.campaign.periods_at(run.time))
         names, named = [limits[index].name for index in left], {}
@@ -288,7 +262,7 @@ class Server:
         """For each feature, how often customers had a value that Θ never saw. None is a missing
         one, and past 20 values the rest count as ``"(others)"``."""
         with self._turns:
-            run = self._ready()
+            run = self._keeper.ready()
             return {name: dict(counts) for name, counts in run.unseen.counts.items()}
 
     def log(self, time: datetime | None = None) -> pl.DataFrame:
@@ -307,12 +281,12 @@ class Server:
             >>> server.log().select("resource", "click").rows()
             [('cashback', 1)]
         """
-        closed = instant(time, self._run.campaign.zone) - self._run.campaign.wait
+        closed = instant(time, self._keeper.campaign.zone) - self._keeper.campaign.wait
         with self._turns:
-            run = self._ready()
+            run = self._keeper.ready()
             waiting = (number for number, each in run.waiting.items() if each.time > closed)
             stop, outcomes = next(waiting, run.decisions), run.outcomes
-        parts = [log_part(*each, run.campaign) for each in self._read(stop, outcomes)]
+        parts = [log_part(*each, run.campaign) for each in self._keeper.read(stop, outcomes)]
         return whole_log(parts, run.campaign)
 
     @hiding_credentials
@@ -334,11 +308,7 @@ class Server:
                 f"{path} belongs to this server's journal, and saving would destroy that. The "
                 "journal is always up to date. For a copy, name another file."
             )
-        with self._changing:
-            with self._turns:
-                run = self._ready()
-                counts = run.decisions, run.outcomes
-            write_state(path, self._setup(run.campaign), self._read(*counts))
+        self._keeper.save(path)
 
     def close(self) -> None:
         """Let go of the journal, so that another server may open it. A ``with`` block does so too.
@@ -349,12 +319,7 @@ class Server:
         Example:
             >>> server.close()
         """
-        with self._turns:
-            try:
-                if self._journal.close.alive:
-                    take_snapshot(self._run, self._journal)
-            finally:
-                self._journal.close()
+        self._keeper.close()
 
     def __enter__(self) -> Server:
         return self
@@ -383,16 +348,7 @@ class Server:
             >>> replay.Server.open("campaign.db").left["cashback"]
             899.0
         """
-        server, journal = cls.__new__(cls), Journal(path, exists=True)
-        with _undoing(journal, path):
-            setup = journal_setup(journal.setup(), path)
-            served = ServedPolicy.stored_in(setup, policy, path)
-            server._set_up(served, setup.campaign, journal)
-            resume_from_snapshot(server._run, journal)
-            server._catch_up()
-            if not setup.has_policy(served.stored):
-                server._write_setup(server._run.campaign)
-        return server
+        return cls._around(Keeper.opened(path, policy))
 
     @classmethod
     @hiding_credentials
@@ -421,121 +377,15 @@ class Server:
             >>> replay.Server.load("server.state", journal="again.db").left["cashback"]
             899.0
         """
+        return cls._around(Keeper.loaded(path, policy, journal))
+
+    @classmethod
+    def _around(cls, keeper: Keeper) -> Server:
         server = cls.__new__(cls)
-        with _undoing(None, path):
-            setup, events = read_state(path)
-            served = ServedPolicy.stored_in(setup, policy, path)
-            server._begin(served, setup.campaign, journal, events)
+        server._use(keeper)
         return server
 
-    def _begin(
-        self,
-        policy: ServedPolicy,
-        campaign: Campaign,
-        path: PathLike | None,
-        events: Iterable[Choice | Outcome],
-    ) -> None:
-        """In a new journal, which is left empty if anything fails."""
-        if path is None:
-            require_no_limits(campaign.budgets, "Pass")
-        journal = Journal(path, exists=False)
-        try:
-            self._set_up(policy, campaign, journal)
-            with journal.creating():
-                journal.write_setup(self._setup(campaign), bool(campaign.budgets.caps))
-                for event in events:
-                    journal.add(self._run.relive(event))
-            take_snapshot(self._run, journal)
-        except BaseException:
-            journal.close()
-            raise
-
-    def _set_up(self, policy: ServedPolicy, campaign: Campaign, journal: Journal) -> None:
-        self._policy, self._journal, self._kinds = policy, journal, campaign.theta.kinds
-        self._turns, self._changing = Turns(), threading.Lock()
-        self._run = self._new_run(campaign)
+    def _use(self, keeper: Keeper) -> None:
+        self._keeper, self._journal, self._turns = keeper, keeper.journal, keeper.turns
+        self._kinds = keeper.campaign.theta.kinds
         self._said: set[str] = set()
-        self._calls, self._next_snapshot = 0, 0.0
-
-    def _new_run(self, campaign: Campaign) -> Run:
-        look_up = partial(_look_up, self._journal, self._turns)
-        return Run(self._policy.started(campaign), campaign, look_up)
-
-    def _setup(self, campaign: Campaign) -> dict[str, Any]:
-        return Setup(campaign, self._policy.stored).to_dict()
-
-    def _write_setup(self, campaign: Campaign) -> None:
-        with self._journal.together():
-            self._journal.write_setup(self._setup(campaign), bool(campaign.budgets.caps))
-
-    def _ready(self) -> Run:
-        """Call it at the start of a turn. The run that it returns agrees with the journal."""
-        if not self._journal.close.alive:
-            raise InputError("This server is closed. Go on from its journal with Server.open.")
-        if self._turns.interrupted:
-            self._run = self._new_run(self._run.campaign)
-            resume_from_snapshot(self._run, self._journal)
-            self._catch_up()
-        return self._run
-
-    def _catch_up(self) -> None:
-        run = self._run
-        while events := self._journal.events(run.decisions, run.outcomes):
-            for event in events:
-                run.relive(event)
-            self._calls += len(events)
-        self._turns.interrupted = False
-
-    def _changed_over(self, new: Run, old: Run) -> bool:
-        """Put the ``new`` run in the place of the ``old``, if it has nearly caught up."""
-        if old.decisions + old.outcomes - new.decisions - new.outcomes > _SNAPSHOT_CALLS:
-            return False
-        while events := self._journal.events(new.decisions, new.outcomes):
-            for event in events:
-                new.relive(event)
-        new.campaign = old.campaign.under(new.campaign.budgets, new.decisions)
-        self._write_setup(new.campaign)
-        self._run, self._calls = new, _SNAPSHOT_CALLS
-        self._count_call()
-        return True
-
-    def _count_call(self) -> None:
-        self._calls += 1
-        if self._calls >= _SNAPSHOT_CALLS and (started := clock.monotonic()) >= self._next_snapshot:
-            self._calls = 0
-            # The call has been recorded, and the journal is whole without a snapshot.
-            with suppress(InputError):
-                take_snapshot(self._run, self._journal)
-            self._next_snapshot = started + (clock.monotonic() - started) / _SNAPSHOT_SHARE
-
-    def _read(self, decisions: int, outcomes: int) -> Iterator[tuple[list[Choice], list[Outcome]]]:
-        """The first so many of each, in parts. Other threads are served in between."""
-        for start in range(0, max(decisions, 1), _READ_AT_ONCE):
-            span = start, min(start + _READ_AT_ONCE, decisions)
-            with self._turns:
-                self._ready()
-                choices, told = self._journal.choices(*span), self._journal.outcomes_of(*span)
-            yield choices, [each for each in told if each.number < outcomes]
-
-
-def _look_up(journal: Journal, turns: Turns, number: int) -> Choice:
-    with turns:
-        return journal.choices(number, number + 1)[0]
-
-
-@contextmanager
-def _undoing(journal: Journal | None, path: PathLike) -> Iterator[None]:
-    """If the file's content does not fit together, say so, and let go of the ``journal``."""
-    try:
-        yield
-    except BaseException as error:
-        if journal is not None:
-            journal.close()
-        if isinstance(error, InputError) or not isinstance(
-            error, LookupError | TypeError | ValueError
-        ):
-            raise
-        raise InputError(
-            f"{path} cannot be gone through again ({type(error).__name__}). It is damaged, or "
-            "the policy is not the one that it was written with."
-        ) from error

@@ -22,10 +22,10 @@ from replay.theta.model import Theta
 from ulwe import Problem
 from ulwe._kernels import Record, entry, kernel
 from ulwe.caps import Caps, bar_capped, count_offer, on_pages
-from ulwe.limits import renew, spend
 from ulwe.runtime.compiled import Kernels, choose
 from ulwe.runtime.lessons import Backlog, Updates, teach
 from ulwe.runtime.offer import REPLAN, Offer, add_default
+from ulwe.stock import renew, spend
 
 
 class Customers(Record):

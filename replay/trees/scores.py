@@ -60,7 +60,9 @@ class Scores:
         elif tariff.has_losses(extremes[:, None]):
             # A row's scores are mostly noise, so no offer is set against the worst outcomes.
             worst = profit_of(tariff, EVERY, extremes[:, None], 1.0, 1.0, 0.0).min(axis=0)
-            nothing = no_offer_under_losses(tariff, worst, np.ones(len(worst)))
+            nothing = no_offer_under_losses(
+                tariff, len(worst), np.arange(len(worst)), worst, np.ones(len(worst))
+            )
         return np.where(self.eligible, profits - nothing, 0.0)
 
 

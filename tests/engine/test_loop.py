@@ -104,7 +104,7 @@ def test_credit_follows_the_method_row_by_row():
     columns, capacity = columns_of(1), np.array([12.0, np.inf, 5.0])
     outcome, trace = replay_once(columns, "uniform", capacity, "dr")
     used = np.zeros(3)
-    for step, (kind, shown, click, propensity) in enumerate(zip(*columns.values(), strict=True)):
+    for step, (kind, shown, click, propensity, _) in enumerate(zip(*columns.values(), strict=True)):
         chance = (used < capacity) / (used < capacity).sum()
         credit = chance * RATES[kind]
         credit[shown] += chance[shown] * (click - RATES[kind, shown]) / propensity

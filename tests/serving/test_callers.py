@@ -142,7 +142,7 @@ def test_new_budgets_keep_what_was_learnt_and_use_the_new_prices(theta):
 
 @pytest.mark.slow
 def test_budgets_may_change_while_other_threads_are_served(theta, monkeypatch):
-    monkeypatch.setattr("replay.serving.server._SNAPSHOT_CALLS", 10)
+    monkeypatch.setattr("replay.serving.keeper._SNAPSHOT_CALLS", 10)
     server = server_of("pacing", theta, budgets_of("impressions", a=9_999, b=0, c=0), explore=1)
 
     def serve(count):

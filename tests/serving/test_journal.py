@@ -22,8 +22,8 @@ from ulwe.policies import POLICIES
 # Once its imports are done, it forks a serving process for each line, and prints its id.
 NURSERY = """
 import os, sys
-import replay, replay.serving.server
-replay.serving.server._SNAPSHOT_CALLS, replay.serving.server._SNAPSHOT_SHARE = 20, 1
+import replay, replay.serving.keeper
+replay.serving.keeper._SNAPSHOT_CALLS, replay.serving.keeper._SNAPSHOT_SHARE = 20, 1
 with replay.Server.open("campaign.db") as server:
     server.learn(server.choose({"side": "left"}, eligible=[]).id, False)
 told = os.open("told", os.O_WRONLY | os.O_APPEND | os.O_CREAT)

@@ -11,9 +11,7 @@ from ulwe import Arrival, Problem
 from ulwe.beliefs.model import Model
 from ulwe.beliefs.polynomial import Polynomial
 from ulwe.conformance import check_policy
-from ulwe.planning.prices import Duals
 from ulwe.planning.row_plan import RowPlan, _even_and_swing
-from ulwe.planning.worth import Worth
 from ulwe.policies import LP, Adv, Greedy, ULwE
 from ulwe.runtime.offer import Offer
 
@@ -120,7 +118,7 @@ def test_a_limit_waits_for_a_scarce_type_unless_the_mix_had_kept_to_the_forecast
     problem = problem_of(rates[..., None], STEPS, capacity=[60])
 
     def planned_use(*counts):
-        plan = RowPlan.of(problem, Duals.of(problem, Worth.of(problem), rates), gains, rates, 0)
+        plan = RowPlan.of(problem, gains, rates, 0, watches=True)
         for seen in counts:
             plan.seen[:] = seen
             plan.solve(problem, Offer.first(problem).stock, sum(seen))

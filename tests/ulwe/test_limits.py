@@ -8,9 +8,10 @@ from scipy.optimize import linprog
 
 from tests.ulwe.live import problem_of, started
 from ulwe import Arrival, Limit
-from ulwe.limits import UNITS, Stock, renew, spend
+from ulwe.limits import UNITS
 from ulwe.planning.lp import AllocationLP
 from ulwe.policies import POLICIES
+from ulwe.stock import Stock, renew, spend
 
 STEPS = 120
 limits = st.lists(

@@ -19,19 +19,21 @@ import numpy as np
 from ulwe._kernels import Record, kernel
 from ulwe.algorithm.audit import bernstein
 from ulwe.algorithm.switch import SwitchState, switch_at, switched
-from ulwe.algorithm.tracking import Tuning, forecast_bounds, refutes_forecast
+from ulwe.algorithm.tracking import Tuning
 from ulwe.beliefs.logistic import Logistic, error_of_rate, learn_click, predict
 from ulwe.beliefs.model import OWN, SHARED, Model
 from ulwe.beliefs.polynomial import Polynomial
-from ulwe.limits import Stock
+from ulwe.planning.allocator import Allocator, most_profitable, stop_planning
 from ulwe.planning.plan import next_multiple
-from ulwe.planning.prices import Duals, best_margin, take_off_no_offer
-from ulwe.planning.row_plan import RowPlan, note_arrival
-from ulwe.planning.worth import Worth, learn_reward, paid_now, worth_of
+from ulwe.planning.prices import Duals
+from ulwe.planning.row_plan import RowPlan
+from ulwe.planning.worth import Worth, learn_reward, worth_of
 from ulwe.problem import Problem
+from ulwe.profit import paid_for
 from ulwe.runtime.compiled import candidates_of, chooses, learns
 from ulwe.runtime.given import Given, given_at
 from ulwe.runtime.offer import REPLAN, Lesson, Offer, context_of, offer_one
+from ulwe.stock import Stock
 
 # How much the features matter is judged afresh after each of these shares of the horizon.
 _REVIEWS = (0.05, 0.1, 0.2, 0.35, 0.55, 0.8)
@@ -47,21 +49,15 @@ class State(Record):
     Attributes:
         given: Log odds that the model's own are added to. It has no rows if there are none.
         as_type: Room for an arrival's type, where that is all of its context. Otherwise empty.
-        rates: Room for one arrival's likeliest click rates, shape (n,).
-        most: How often each type may come before the forecast is refuted, shape (L,).
-        audit: The gains that were planned for the arrivals so far, and hoped of their offers.
         due: The step before which ``replan`` must next run.
     """
 
     logistic: Logistic
     worth: Worth
-    plan: RowPlan
+    allocator: Allocator
     switch: SwitchState
     given: Given
     as_type: np.ndarray
-    rates: np.ndarray
-    most: np.ndarray
-    audit: np.ndarray
     due: np.ndarray
     optimism: float
 
@@ -70,23 +66,17 @@ class State(Record):
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     if step >= state.due[0]:
         return REPLAN
-    worth, plan, rates, gains = state.worth, state.plan, state.rates, state.worth.scratch
-    predict(state.logistic, _meet(state, offer, offer.position[0], type_index), rates)
-    for resource in range(len(rates)):
-        reach = state.optimism * error_of_rate(state.logistic, resource, rates[resource])
-        hoped = rates[resource] + math.copysign(reach, worth.per_click[type_index, resource])
-        gains[resource] = worth_of(worth, type_index, resource, min(max(hoped, 0.0), 1.0))
-    take_off_no_offer(worth, gains, rates, offer)
-    planning = not switched(state.switch, step) and len(plan.duals.limited) > 0
-    counted = planning and note_arrival(plan, step, type_index, gains, rates, offer)
-    best = best_margin(plan.duals, gains, rates, paid_now(worth, type_index, rates), offer, step)
-    if counted:
-        if plan.sampled[type_index]:
-            state.audit[0] += plan.gain[type_index]
-            state.audit[1] += gains[best] if best >= 0 else 0.0
-        if refutes_forecast(plan.seen, state.most, type_index, step, offer.stock):
-            switch_at(state.switch, step + 1, 2, -1)
-            state.due[0] = step + 1
+    worth, allocator, candidates = state.worth, state.allocator, state.allocator.candidates
+    predict(state.logistic, _meet(state, offer, offer.position[0], type_index), candidates.rate)
+    for place in range(candidates.count[0]):
+        resource, rate = candidates.resource[place], candidates.rate[place]
+        reach = state.optimism * error_of_rate(state.logistic, resource, rate)
+        hoped = rate + math.copysign(reach, worth.per_click[type_index, resource])
+        candidates.gain[place] = worth_of(worth, type_index, resource, min(max(hoped, 0.0), 1.0))
+        candidates.paid[place] = paid_for(worth.tariff, type_index, resource, rate)
+    best = most_profitable(allocator, worth, type_index, offer.stock, step)
+    if allocator.refuted[0] and not state.switch.condition[0]:
+        switch_at(state.switch, step + 1, 2, -1)
     return offer_one(offer, best)
 
 
@@ -145,52 +135,46 @@ class ByRow:
         # The last replan's step, the standard error of its gain a step, and their running total.
         self._step, self._error, self._variance = 0, 0.0, 0.0
         self._solve_due = 0
+        plan = RowPlan.of(problem, worth.gains(rates), rates, tuning.overbook, switch.allowed)
+        duals = Duals.of(problem, worth, rates)
         self.state = State(
             logistic=Logistic.of(model),
             worth=worth,
-            plan=RowPlan.of(
-                problem, Duals.of(problem, worth, rates), worth.gains(rates), rates, tuning.overbook
-            ),
+            allocator=Allocator.of(problem, duals, None if switched(switch, 0) else plan),
             switch=switch,
             given=given or Given.of(np.zeros((0, 0))),
             as_type=np.zeros((0 if problem.model else 1, 1), np.float32),
-            rates=np.zeros(len(problem.resources)),
-            most=forecast_bounds(problem, switch.allowed),
-            audit=np.zeros(2),
             due=np.array([0]),
             optimism=float(tuning.optimism),
         )
 
     def replan(self, step: int, offer: Offer) -> None:
-        state, plan, elapsed = self.state, self.state.plan, step - self._step
-        self._step, self._variance = step, self._variance + (self._error * elapsed) ** 2
+        state, allocator, elapsed = self.state, self.state.allocator, step - self._step
+        self._step = step
+        self._variance += (self._error * elapsed) ** 2
         state.logistic.let_wander(self._wander * elapsed)
         if self._reviews and step >= self._reviews[0]:
             self._reviews = [each for each in self._reviews if each > step]
             self._review()
-        planning = len(plan.duals.limited) > 0 and not switched(state.switch, step)
-        if planning and state.switch.allowed and self._gains_stray():
+        if allocator.planning[0] and state.switch.allowed and self._gains_stray():
             switch_at(state.switch, step, 1, -1)
-            planning = False
-        solves = step >= self._solve_due
-        if solves:
+            stop_planning(allocator)
+        if step >= self._solve_due:
             self._solve_due = next_multiple(step, self._period)
-        if not planning:
-            plan.forget_forecast()
-        elif solves:
-            self._solve(step, offer.stock)
+            if allocator.planning[0]:
+                self._solve(step, offer.stock)
         state.due[0] = min([self._solve_due, *map(math.ceil, self._reviews)])
 
     def _solve(self, step: int, stock: Stock) -> None:
         """The LP sets the prices until its sample holds real arrivals. After that they have
         followed far more arrivals than the sample has, and it only says which types are to use the
         limits."""
-        plan = self.state.plan
-        *prices, self._error = plan.solve(self._problem, stock, step)
+        allocator, plan = self.state.allocator, self.state.allocator.plan
+        prices, self._error = plan.solve(self._problem, stock, step)
         if step == 0:
             self._solve_due = min(self._solve_due, plan.sample_size)
         if step <= plan.sample_size:
-            plan.duals.start_from(np.array(prices), stock, step)
+            allocator.open_at(prices, stock, step)
 
     def _review(self) -> None:
         model = self.state.logistic.as_model(self._model)
@@ -202,7 +186,7 @@ class ByRow:
     def _gains_stray(self) -> bool:
         """Condition 1. The margin is Bernstein's for the clicks that the plans expected, and as
         many standard errors of the samples that they were made on."""
-        planned, gained = self.state.audit
+        planned, gained = self.state.allocator.planned[0], self.state.allocator.gained[0]
         click = max(np.abs(self.state.worth.per_click).max(), 1e-12)
         of_clicks = 2 * click * bernstein(abs(planned) / click, self._level)
         return abs(planned - gained) > of_clicks + math.sqrt(2 * self._level * self._variance)

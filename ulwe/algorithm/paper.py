@@ -23,7 +23,7 @@ from ulwe._kernels import Record, kernel
 from ulwe.algorithm.confidence import ConfidenceSets, record_outcome, remove, survives
 from ulwe.algorithm.shortfall import Shortfall
 from ulwe.algorithm.switch import SwitchState, switch_at, switched
-from ulwe.limits import NEVER, LimitTable, Stock, use_of
+from ulwe.limits import NEVER, LimitTable, use_of
 from ulwe.planning.balancing import Balance, offer_balanced
 from ulwe.planning.lp import AllocationLP
 from ulwe.planning.plan import Plan, count_arrival, follow
@@ -31,6 +31,7 @@ from ulwe.planning.worth import Worth, learn_reward
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import candidates_of, chooses, learns
 from ulwe.runtime.offer import REPLAN, Lesson, Offer
+from ulwe.stock import Stock
 
 
 class State(Record):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ulwe._kernels import Record, kernel
+from ulwe.limits import NEVER
 
 
 @dataclass(frozen=True)
@@ -18,18 +19,34 @@ class Switch:
 
 
 class SwitchState(Record):
-    """``fields`` holds those of a ``Switch``, with the step NEVER before one and -1 for no
-    resource. Unless it is ``allowed``, the conditions are not tested."""
+    """A ``Switch`` in arrays of one element. Before one, the step is NEVER, the condition 0 and the
+    resource -1. Unless it is ``allowed``, the conditions are not tested."""
 
-    fields: np.ndarray
+    step: np.ndarray
+    condition: np.ndarray
+    resource: np.ndarray
     allowed: bool
+
+    @classmethod
+    def at_start(cls, plans: bool, allowed: bool) -> "SwitchState":
+        """A policy that never ``plans`` is in its fallback from the first step."""
+        return cls(np.array([NEVER if plans else 0]), np.array([0]), np.array([-1]), allowed)
+
+    @property
+    def made(self) -> Switch | None:
+        if not self.condition.item():
+            return None
+        resource = self.resource.item()
+        return Switch(self.step.item(), self.condition.item(), None if resource < 0 else resource)
 
 
 @kernel
 def switch_at(switch: SwitchState, step: int, condition: int, resource: int) -> None:
-    switch.fields[0], switch.fields[1], switch.fields[2] = step, condition, resource
+    switch.step[0] = step
+    switch.condition[0] = condition
+    switch.resource[0] = resource
 
 
 @kernel
 def switched(switch: SwitchState, step: int) -> bool:
-    return step >= switch.fields[0]
+    return step >= switch.step[0]

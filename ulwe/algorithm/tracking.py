@@ -15,16 +15,18 @@ from ulwe.algorithm.audit import Audit
 from ulwe.algorithm.switch import SwitchState, switch_at, switched
 from ulwe.beliefs.pooling import Pooling, due_to_pool, pool
 from ulwe.beliefs.tally import Tally, error_of, record
-from ulwe.limits import NEVER, Stock, rent_of
+from ulwe.limits import NEVER, rent_of
 from ulwe.planning.balancing import Balance, rebalance
 from ulwe.planning.lp import AllocationLP
 from ulwe.planning.plan import (
     Plan,
     count_arrival,
     follow,
+    forecast_bounds,
     longest_run,
     next_multiple,
     outdated,
+    refutes_forecast,
     still_to_come,
 )
 from ulwe.planning.prices import Duals, move_prices
@@ -33,11 +35,10 @@ from ulwe.problem import Problem
 from ulwe.profit import paid_for
 from ulwe.runtime.compiled import candidates_of, chooses, learns
 from ulwe.runtime.offer import REPLAN, Lesson, Offer, offer_one
+from ulwe.stock import Stock
 
 # The LP is solved ahead of time once new rates put the plan this share of its worth behind.
 _STALE = 0.03
-# A forecast that fails in this last share of the horizon was nearly right.
-_LAST_SHARE = 0.1
 # In the fallback, an offer is among the best uses of a limit if it gains this share of the most
 # that a unit can.
 _AS_GOOD = 0.95
@@ -101,20 +102,6 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
         switch_at(state.switch, step + 1, 2, -1)
         state.due[0] = step + 1
     return follow(plan, type_index, offer, True)
-
-
-def forecast_bounds(problem: Problem, may_switch: bool) -> np.ndarray:
-    """How often each type may come under condition 2. Without a limit no forecast is needed."""
-    watches = may_switch and problem.limit_table.capacity.min() < np.inf
-    return problem.arrivals + (3 * np.sqrt(problem.arrivals + 1) if watches else np.inf)
-
-
-@kernel
-def refutes_forecast(
-    seen: np.ndarray, most: np.ndarray, type_index: int, step: int, stock: Stock
-) -> bool:
-    """Whether condition 2 fails."""
-    return seen[type_index] > most[type_index] and step < (1 - _LAST_SHARE) * stock.limits.horizon
 
 
 @kernel

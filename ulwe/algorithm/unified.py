@@ -34,16 +34,12 @@ class Unified(CompiledPolicy):
     @property
     def switch(self) -> Switch | None:
         """When and why this run switched, if it has."""
-        step, condition, resource = self.state.switch.fields.tolist()
-        if not condition:
-            return None
-        return Switch(step, condition, None if resource < 0 else resource)
+        return self.state.switch.made
 
     @property
     def could_switch(self) -> bool:
         """Whether this run began with a plan that it was free to leave."""
-        step, condition, _ = self.state.switch.fields.tolist()
-        return self.balances and (step == NEVER or condition > 0)
+        return self.balances and (self.state.switch.step.item() == NEVER or self.switch is not None)
 
     @property
     def removed_at(self) -> np.ndarray:
@@ -54,7 +50,7 @@ class Unified(CompiledPolicy):
     def prepare(self, problem: Problem, rng: np.random.Generator) -> Any:
         if self.rules not in RULES:
             raise ValueError(f"rules is {self.rules}. It must be tracking or paper")
-        switch = SwitchState(np.array([NEVER if self.plans else 0, 0, -1]), self.balances)
+        switch = SwitchState.at_start(self.plans, self.balances)
         self._variant: ByRow | Tracking | Paper
         if self.log_odds is not None:
             self._variant = ByRow(problem, corrections(problem), switch, self, self.log_odds)
@@ -64,7 +60,7 @@ class Unified(CompiledPolicy):
             if self.balances and problem.caps and problem.limit_table.capacity.min() < np.inf:
                 # A plan by type knows no pages or caps. It would count on offers that they bar,
                 # and leave the limits unspent.
-                switch.fields[0] = 0
+                switch = SwitchState.at_start(plans=False, allowed=True)
             self._variant = Tracking(problem, switch, self)
         else:
             self._variant = Paper(problem, switch)

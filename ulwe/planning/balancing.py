@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from ulwe._kernels import Record, kernel
-from ulwe.limits import capacity_of
 from ulwe.planning.worth import Worth, best_available
 from ulwe.problem import Problem
 from ulwe.runtime.offer import Offer, offer_one
+from ulwe.stock import capacity_of
 
 
 class Balance(Record):

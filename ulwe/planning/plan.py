@@ -5,14 +5,17 @@ import math
 import numpy as np
 
 from ulwe._kernels import Record, kernel, pick, quick_entry, rare_kernel
-from ulwe.limits import NEVER, Stock, rent_of
+from ulwe.limits import NEVER, rent_of
 from ulwe.planning.lp import Allocation
 from ulwe.problem import Problem
 from ulwe.profit import Tariff
 from ulwe.runtime.offer import Offer
+from ulwe.stock import Stock
 
 # A plan is made afresh at least this often in each period of a renewed limit.
 _PLANS_PER_PERIOD = 4
+# A forecast that fails in this last share of the horizon was nearly right.
+_LAST_SHARE = 0.1
 
 
 class Plan(Record):
@@ -85,6 +88,20 @@ def still_to_come(problem: Problem, seen: np.ndarray, step: int) -> np.ndarray:
     floor = 0.02 * problem.arrivals * left / problem.horizon + 1e-9
     expected = np.maximum(problem.arrivals - seen, floor)
     return expected * (left / expected.sum())
+
+
+def forecast_bounds(problem: Problem, may_switch: bool) -> np.ndarray:
+    """How often each type may come under condition 2. Without a limit no forecast is needed."""
+    watches = may_switch and problem.limit_table.capacity.min() < np.inf
+    return problem.arrivals + (3 * np.sqrt(problem.arrivals + 1) if watches else np.inf)
+
+
+@kernel
+def refutes_forecast(
+    seen: np.ndarray, most: np.ndarray, type_index: int, step: int, stock: Stock
+) -> bool:
+    """Whether condition 2 fails."""
+    return seen[type_index] > most[type_index] and step < (1 - _LAST_SHARE) * stock.limits.horizon
 
 
 def longest_run(stock: Stock) -> int:

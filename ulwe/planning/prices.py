@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from ulwe._kernels import Record, kernel, pick
-from ulwe.limits import Stock, capacity_of, rent_of
-from ulwe.planning.worth import Worth, paid_now
+from ulwe._kernels import Record, kernel
+from ulwe.planning.worth import Worth
 from ulwe.problem import Problem
-from ulwe.profit import no_offer_under_losses
-from ulwe.runtime.offer import Offer
+from ulwe.stock import Stock, capacity_of
 
 # Where offers gain little over the default, the step size follows this share of their worth.
 _LEAST_GAIN = 0.25
@@ -85,41 +83,3 @@ def move_prices(duals: Duals, stock: Stock, step: int) -> None:
             pace = stock.remaining[limit] / left
         move = duals.step_size[limit] * (used - duals.tilt[limit] * pace * elapsed)
         duals.prices[limit] = min(max(duals.prices[limit] + move, 0.0), duals.ceiling[limit])
-
-
-@kernel
-def take_off_no_offer(worth: Worth, profits: np.ndarray, rates: np.ndarray, offer: Offer) -> None:
-    """Turn one arrival's expected ``profits`` into what each offer gains over making none."""
-    if worth.default >= 0:
-        nothing = profits[worth.default] if offer.stock.available[worth.default] else 0.0
-    elif worth.losses[0]:
-        nothing = no_offer_under_losses(worth.tariff, profits, rates)
-    else:
-        return
-    for resource in range(len(profits)):
-        profits[resource] -= nothing
-
-
-@kernel
-def best_margin(
-    duals: Duals, gains: np.ndarray, rates: np.ndarray, paid: np.ndarray, offer: Offer, step: int
-) -> int:
-    """Move the prices, and return the available resource whose gain most exceeds the price of its
-    use, or -1. ``paid`` is as from ``paid_now``."""
-    move_prices(duals, offer.stock, step)
-    best, highest = -1, 0.0
-    for resource in range(len(rates)):
-        cost = paid[resource] if len(paid) else 0.0
-        rent = rent_of(offer.stock.limits, duals.prices, resource, rates[resource], cost)
-        margin = pick(offer.stock.available[resource], gains[resource] - rent, 0.0)
-        best, highest = pick(margin > highest, resource, best), max(highest, margin)
-    return best
-
-
-@kernel
-def most_profitable(
-    duals: Duals, worth: Worth, type_index: int, rates: np.ndarray, offer: Offer, step: int
-) -> int:
-    """``best_margin`` from the expected profits in ``worth.scratch``, which it overwrites."""
-    take_off_no_offer(worth, worth.scratch, rates, offer)
-    return best_margin(duals, worth.scratch, rates, paid_now(worth, type_index, rates), offer, step)

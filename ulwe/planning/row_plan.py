@@ -11,16 +11,18 @@ held back for any type.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ulwe._kernels import Record, kernel
-from ulwe.limits import NEVER, Stock, is_open
+from ulwe.limits import NEVER
+from ulwe.planning.candidates import Candidates
 from ulwe.planning.lp import AllocationLP
-from ulwe.planning.plan import still_to_come
+from ulwe.planning.plan import forecast_bounds, still_to_come
 from ulwe.planning.prices import Duals
 from ulwe.problem import Problem
-from ulwe.runtime.offer import Offer
+from ulwe.stock import Stock, is_open
 
 # The sample has about this many pairs of arrival and resource. A solve's time grows with its
 # square, and the prices' moves make up for a rough plan.
@@ -33,12 +35,20 @@ _HISTORY = 0.25
 _A_WHILE = 0.1
 
 
+class Solution(NamedTuple):
+    """The limits' ``prices``, and the standard ``error`` of the mean arrival's planned gain."""
+
+    prices: np.ndarray
+    error: float
+
+
 class RowPlan(Record):
     """Shapes use L types, S sampled arrivals of each, n resources and m limits.
 
     Attributes:
         gains, rates, eligible: The latest arrivals of each type, in a ring, shape (L, S, n).
         seen: Arrivals so far by type, shape (L,).
+        most: How often each type may come before the forecast is refuted, shape (L,).
         counted: The last step that is in ``seen``.
         as_forecast: The last step at which a solve found the mix of types as forecast.
         use: What an arrival of each type is to use, relative to the others, shape (L, m).
@@ -48,11 +58,11 @@ class RowPlan(Record):
         overbook: As in ``Stock.allowance``.
     """
 
-    duals: Duals
     gains: np.ndarray
     rates: np.ndarray
     eligible: np.ndarray
     seen: np.ndarray
+    most: np.ndarray
     counted: np.ndarray
     as_forecast: np.ndarray
     use: np.ndarray
@@ -63,32 +73,53 @@ class RowPlan(Record):
 
     @classmethod
     def of(
-        cls, problem: Problem, duals: Duals, gains: np.ndarray, rates: np.ndarray, overbook: float
+        cls, problem: Problem, gains: np.ndarray, rates: np.ndarray, overbook: float, watches: bool
     ) -> "RowPlan":
-        """Until a type has come, its ``gains`` and click ``rates``, shape (L, n), stand in."""
-        size, types, limits = max(_CELLS // rates.size, 4), len(rates), len(duals.prices)
+        """Until a type has come, its ``gains`` and click ``rates``, shape (L, n), stand in. Unless
+        it ``watches`` the forecast, that is never refuted."""
+        size = max(_CELLS // rates.size, 4)
+        gains, rates, eligible = (
+            np.repeat(each[:, None], size, axis=1) for each in (gains, rates, problem.eligible)
+        )
+        most, limits = forecast_bounds(problem, watches), len(problem.all_limits)
+        return cls._fresh(gains, rates, eligible, most, limits, float(overbook))
+
+    @classmethod
+    def none(cls) -> "RowPlan":
+        nothing = np.zeros((0, 0, 0))
+        return cls._fresh(nothing, nothing, nothing, np.zeros(0), 0, 0.0)
+
+    @classmethod
+    def _fresh(
+        cls,
+        gains: np.ndarray,
+        rates: np.ndarray,
+        eligible: np.ndarray,
+        most: np.ndarray,
+        limits: int,
+        overbook: float,
+    ) -> "RowPlan":
         return cls(
-            duals=duals,
-            gains=np.repeat(gains[:, None], size, axis=1),
-            rates=np.repeat(rates[:, None], size, axis=1),
-            eligible=np.repeat(problem.eligible[:, None], size, axis=1),
-            seen=np.zeros(types),
+            gains=gains,
+            rates=rates,
+            eligible=eligible,
+            seen=np.zeros(len(most)),
+            most=most,
             counted=np.array([-1]),
             as_forecast=np.array([0]),
-            use=np.ones((types, limits)),
+            use=np.ones((len(most), limits)),
             use_left=np.zeros(limits),
-            gain=np.zeros(types),
-            sampled=np.zeros(types, bool),
-            overbook=float(overbook),
+            gain=np.zeros(len(most)),
+            sampled=np.zeros(len(most), bool),
+            overbook=overbook,
         )
 
     @property
     def sample_size(self) -> int:
         return self.gains.shape[0] * self.gains.shape[1]
 
-    def solve(self, problem: Problem, stock: Stock, step: int) -> np.ndarray:
-        """Plan the rest of the horizon. Return the limits' prices, and then the standard error of
-        the mean arrival's planned gain."""
+    def solve(self, problem: Problem, stock: Stock, step: int) -> Solution:
+        """Plan the rest of the horizon."""
         (types, size, resources), limits = self.gains.shape, stock.limits
         gains, rates, eligible = (
             each.reshape(-1, resources) for each in (self.gains, self.rates, self.eligible)
@@ -115,7 +146,7 @@ class RowPlan(Record):
         self.use_left[:] = arrivals @ self.use
         gained = (shares * gains).sum(axis=1).reshape(types, size)
         self.gain[:], self.sampled[:] = gained.mean(axis=1), self.seen >= size
-        return np.append(prices, np.sqrt(mix**2 @ gained.var(axis=1) / size))
+        return Solution(prices, math.sqrt(mix**2 @ gained.var(axis=1) / size))
 
     def fill_from_arrivals(self) -> None:
         """Fill the places that no arrival has taken yet with copies of those of the same type, or
@@ -126,10 +157,6 @@ class RowPlan(Record):
             for each in (self.gains, self.rates, self.eligible):
                 known = each[kind, real[kind]] if self.seen[kind] else each[real]
                 each[kind, ~real[kind]] = known[np.arange(size - int(self.seen[kind])) % len(known)]
-
-    def forget_forecast(self) -> None:
-        """From now on, keep every limit to what is left of it over the time left."""
-        self.duals.tilt[:] = 1.0
 
 
 def _even_and_swing(problem: Problem, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -148,26 +175,27 @@ def _even_and_swing(problem: Problem, seen: np.ndarray) -> tuple[np.ndarray, np.
 
 @kernel
 def note_arrival(
-    plan: RowPlan, step: int, type_index: int, gains: np.ndarray, rates: np.ndarray, offer: Offer
+    plan: RowPlan, duals: Duals, candidates: Candidates, type_index: int, stock: Stock, step: int
 ) -> bool:
     """Put the arrival in the sample, and set the pace that its type is to keep. Say so, unless this
     step was asked about before."""
     if step == plan.counted[0]:
         return False
-    place = type_index, int(plan.seen[type_index]) % plan.gains.shape[1]
-    for resource in range(len(gains)):
-        plan.gains[place][resource], plan.rates[place][resource] = gains[resource], rates[resource]
-        plan.eligible[place][resource] = 1.0 if is_open(offer.stock, resource) else 0.0
+    row = type_index, int(plan.seen[type_index]) % plan.gains.shape[1]
+    for place in range(candidates.count[0]):
+        resource = candidates.resource[place]
+        plan.gains[row][resource] = candidates.gain[place]
+        plan.rates[row][resource] = candidates.rate[place]
+        plan.eligible[row][resource] = 1.0 if is_open(stock, resource) else 0.0
     plan.counted[0] = step
     plan.seen[type_index] += 1
-    stock = offer.stock
     steps_left = max(stock.limits.horizon - step, 1)
-    for index in range(len(plan.duals.limited)):
-        limit = plan.duals.limited[index]
+    for index in range(len(duals.limited)):
+        limit = duals.limited[index]
         use = plan.use[type_index, limit]
         # If other types come than were expected, the sum runs out early or late.
         mean_use = min(max(plan.use_left[limit] / steps_left, 0.25), 4.0)
         units = max(stock.remaining[limit] / stock.limits.largest_use[limit], 1.0)
-        plan.duals.tilt[limit] = use / mean_use * (1 + plan.overbook / math.sqrt(units))
+        duals.tilt[limit] = use / mean_use * (1 + plan.overbook / math.sqrt(units))
         plan.use_left[limit] -= use
     return True

@@ -7,7 +7,7 @@ import numpy as np
 
 from ulwe._kernels import Record, kernel, pick, quick_entry
 from ulwe.problem import Problem
-from ulwe.profit import EVERY, Tariff, cost_of, no_offer_under_losses, paid_for, profit_of
+from ulwe.profit import EVERY, Tariff, cost_of, no_offer_under_losses, profit_of
 from ulwe.runtime.offer import Lesson, Offer
 
 _BLANK_COUNT, _TINY = 3.0, 1e-9
@@ -25,7 +25,7 @@ class Worth(Record):
         eligible: The share of each type that may get the default, shape (L,).
         losses: Whether an outcome can be expected to bring negative revenue.
         scratch: Room for one arrival's profits, shape (n,).
-        paid: Room for what its offers would be paid for, shape (n,). Empty if costs do not vary.
+        every: Each resource's index.
     """
 
     tariff: Tariff
@@ -39,7 +39,7 @@ class Worth(Record):
     eligible: np.ndarray
     losses: np.ndarray
     scratch: np.ndarray
-    paid: np.ndarray
+    every: np.ndarray
 
     @classmethod
     def of(cls, problem: Problem, optimism: float = 0.0) -> "Worth":
@@ -59,7 +59,7 @@ class Worth(Record):
             eligible=problem.eligible[:, default].copy() if default >= 0 else np.zeros(types),
             losses=np.array([False]),
             scratch=np.zeros(len(problem.resources)),
-            paid=np.zeros(0 if problem.costs is None else len(problem.resources)),
+            every=np.arange(len(problem.resources)),
         )
         if optimism:
             # A mean that rests on nothing starts high, so that one poor reward rules nothing out.
@@ -132,14 +132,6 @@ def worth_by_model(worth: Worth, resource: int, rate: float, reward: float, paid
 
 
 @kernel
-def paid_now(worth: Worth, type_index: int, rates: np.ndarray) -> np.ndarray:
-    """What each offer to this arrival would be paid for. Empty if costs do not vary."""
-    for resource in range(len(worth.paid)):
-        worth.paid[resource] = paid_for(worth.tariff, type_index, resource, rates[resource])
-    return worth.paid
-
-
-@kernel
 def baseline(worth: Worth, type_index: int, rates: np.ndarray, eligible: float) -> float:
     """What offering nothing is taken to earn, if the share ``eligible`` then gets the default."""
     if worth.default >= 0:
@@ -148,7 +140,7 @@ def baseline(worth: Worth, type_index: int, rates: np.ndarray, eligible: float) 
         return 0.0
     for resource in range(len(rates)):
         worth.scratch[resource] = worth_of(worth, type_index, resource, rates[resource])
-    return no_offer_under_losses(worth.tariff, worth.scratch, rates)
+    return no_offer_under_losses(worth.tariff, len(rates), worth.every, worth.scratch, rates)
 
 
 @kernel

@@ -6,10 +6,10 @@ import numpy as np
 from ulwe._kernels import Record
 from ulwe.beliefs.gaussian import Beliefs, has_met, mean_of, meet, observe, project, variance_of
 from ulwe.beliefs.tally import Tally
-from ulwe.planning.prices import Duals, most_profitable
-from ulwe.planning.worth import Worth, worth_by_model
+from ulwe.planning.allocator import Allocator, expect_reward, most_profitable
+from ulwe.planning.prices import Duals
+from ulwe.planning.worth import Worth
 from ulwe.problem import Problem
-from ulwe.profit import paid_for
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
 from ulwe.runtime.offer import Lesson, Offer, offer_one, vector_of
 
@@ -21,40 +21,39 @@ class State(Record):
     """
     Attributes:
         beliefs: For each resource, A⁻¹ and the weights for the click and for the reward.
-        noise: The summed squares of the rewards' residuals, their count, and a click's reward.
+        squares, lessons: The summed squares of the rewards' residuals, and their count.
+        click_reward: What a click is usually rewarded with.
         projected: Whether the beliefs' product is still that of the last choice.
-        rates: Room for one arrival's click rates.
     """
 
     worth: Worth
-    duals: Duals
+    allocator: Allocator
     beliefs: Beliefs
-    noise: np.ndarray
+    squares: np.ndarray
+    lessons: np.ndarray
+    click_reward: float
     alpha: float
     projected: np.ndarray
-    rates: np.ndarray
 
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
-    beliefs, worth = state.beliefs, state.worth
+    beliefs, worth, candidates = state.beliefs, state.worth, state.allocator.candidates
     meet(beliefs, vector_of(offer, offer.position[0]), 0)
-    project(beliefs, 0, len(state.rates))
+    project(beliefs, 0, len(candidates.resource))
     state.projected[0] = True
-    width = state.alpha * math.sqrt(state.noise[0] / state.noise[1])
-    for resource in range(len(state.rates)):
-        rate = state.rates[resource] = min(max(mean_of(beliefs, resource, 0), 1e-9), 1.0)
+    width = state.alpha * math.sqrt(state.squares[0] / state.lessons[0])
+    for place in range(candidates.count[0]):
+        resource = candidates.resource[place]
+        rate = min(max(mean_of(beliefs, resource, 0), 1e-9), 1.0)
         reward = mean_of(beliefs, resource, 1)
         if offer.stock.available[resource]:
             bonus = width * math.sqrt(variance_of(beliefs, resource))
             reward += math.copysign(bonus, worth.tariff.revenue[resource])
             # A click that is hoped for is paid for too, or a new offer would seem to use nothing.
-            rate = state.rates[resource] = min(rate + bonus / state.noise[2], 1.0)
-        paid = paid_for(worth.tariff, type_index, resource, rate)
-        worth.scratch[resource] = worth_by_model(worth, resource, rate, reward, paid)
-    return offer_one(
-        offer, most_profitable(state.duals, worth, type_index, state.rates, offer, step)
-    )
+            rate = min(rate + bonus / state.click_reward, 1.0)
+        expect_reward(candidates, place, worth, type_index, rate, reward)
+    return offer_one(offer, most_profitable(state.allocator, worth, type_index, offer.stock, step))
 
 
 @learns(State)
@@ -68,8 +67,8 @@ def _learn(state: State, lesson: Lesson) -> None:
     error = (click if math.isnan(lesson.reward) else lesson.reward) - mean_of(beliefs, resource, 1)
     size = 1 / (1 + variance_of(beliefs, resource))
     observe(beliefs, resource, size, (size * (click - mean_of(beliefs, resource, 0)), size * error))
-    state.noise[0] += size * error**2
-    state.noise[1] += 1
+    state.squares[0] += size * error**2
+    state.lessons[0] += 1
 
 
 @dataclass
@@ -102,10 +101,11 @@ class LinUCB(CompiledPolicy):
         weights[:, 0, -1], weights[:, 1, -1] = guess, missed + guess * (clicked - missed)
         return State(
             worth=worth,
-            duals=Duals.of(problem, worth, usual),
+            allocator=Allocator.of(problem, Duals.of(problem, worth, usual)),
             beliefs=Beliefs.of(np.tile([1 / self.ridge] * (size - 1) + [1], (count, 1)), weights),
-            noise=np.array([_FIRST_COUNT * reward**2 / 4, _FIRST_COUNT, reward]),
+            squares=np.array([_FIRST_COUNT * reward**2 / 4]),
+            lessons=np.array([_FIRST_COUNT]),
+            click_reward=float(reward),
             alpha=float(self.alpha),
             projected=np.array([False]),
-            rates=np.zeros(count),
         )

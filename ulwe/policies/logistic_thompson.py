@@ -7,8 +7,9 @@ from ulwe._kernels import Record
 from ulwe.beliefs.gaussian import Beliefs, mean_of, meet, observe, project, variance_of
 from ulwe.beliefs.logistic import sigmoid
 from ulwe.beliefs.tally import Tally
-from ulwe.planning.prices import Duals, most_profitable
-from ulwe.planning.worth import Worth, learn_reward, worth_of
+from ulwe.planning.allocator import Allocator, expect, most_profitable
+from ulwe.planning.prices import Duals
+from ulwe.planning.worth import Worth, learn_reward
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
 from ulwe.runtime.offer import Lesson, Offer, offer_one, vector_of
@@ -27,35 +28,32 @@ class State(Record):
         beliefs: For each model and resource, about the weights of the vector and of the types.
         evidence: Each model's log likelihood, from predictions made before each lesson, shape (M,).
         draws: Normal numbers, already scaled, that are gone through in a cycle.
-        rates: Room for one arrival's click rates.
     """
 
     worth: Worth
-    duals: Duals
+    allocator: Allocator
     offsets: np.ndarray
     beliefs: Beliefs
     evidence: np.ndarray
     draws: np.ndarray
-    rates: np.ndarray
 
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
-    beliefs, worth, model, count = state.beliefs, state.worth, 0, len(state.rates)
+    beliefs, worth, candidates = state.beliefs, state.worth, state.allocator.candidates
+    model, count = 0, state.offsets.shape[1]
     meet(beliefs, vector_of(offer, offer.position[0]), type_index)
     for other in range(len(state.evidence)):
         model = other if state.evidence[other] > state.evidence[model] else model
     project(beliefs, model * count, count)
-    for resource in range(count):
+    for place in range(candidates.count[0]):
+        resource = candidates.resource[place]
         odds = state.offsets[type_index, resource] + mean_of(beliefs, model * count + resource, 0)
         if offer.stock.available[resource]:
             variance = variance_of(beliefs, model * count + resource)
             odds += state.draws[(step * count + resource) % _DRAWS] * math.sqrt(variance)
-        state.rates[resource] = sigmoid(odds)
-        worth.scratch[resource] = worth_of(worth, type_index, resource, state.rates[resource])
-    return offer_one(
-        offer, most_profitable(state.duals, worth, type_index, state.rates, offer, step)
-    )
+        expect(candidates, place, worth, type_index, sigmoid(odds))
+    return offer_one(offer, most_profitable(state.allocator, worth, type_index, offer.stock, step))
 
 
 @learns(State)
@@ -65,7 +63,7 @@ def _learn(state: State, lesson: Lesson) -> None:
     beliefs, click = state.beliefs, 1.0 if lesson.click else 0.0
     meet(beliefs, vector, lesson.type)
     for model in range(len(state.evidence)):
-        belief = model * len(state.rates) + lesson.resource
+        belief = model * state.offsets.shape[1] + lesson.resource
         project(beliefs, belief, 1)
         odds = state.offsets[lesson.type, lesson.resource] + mean_of(beliefs, belief, 0)
         variance = variance_of(beliefs, belief)
@@ -109,12 +107,11 @@ class LogisticThompson(CompiledPolicy):
         variances[..., problem.vector_size :] += unsure.T
         return State(
             worth=worth,
-            duals=Duals.of(problem, worth, tally.rates),
+            allocator=Allocator.of(problem, Duals.of(problem, worth, tally.rates)),
             offsets=offsets,
             beliefs=Beliefs.of(
                 variances.reshape(-1, size), np.zeros((len(_SCALES) * count, 2, size))
             ),
             evidence=np.zeros(len(_SCALES)),
             draws=self.spread * rng.normal(size=_DRAWS),
-            rates=np.zeros(count),
         )

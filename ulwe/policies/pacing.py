@@ -5,8 +5,9 @@ import numpy as np
 from ulwe._kernels import Record
 from ulwe.beliefs.pooling import Pooling, due_to_pool, pool
 from ulwe.beliefs.tally import Tally, record
-from ulwe.planning.prices import Duals, most_profitable
-from ulwe.planning.worth import Worth, learn_reward, worth_of
+from ulwe.planning.allocator import Allocator, expect, most_profitable
+from ulwe.planning.prices import Duals
+from ulwe.planning.worth import Worth, learn_reward
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
 from ulwe.runtime.offer import Lesson, Offer, offer_one
@@ -15,7 +16,7 @@ from ulwe.runtime.offer import Lesson, Offer, offer_one
 class State(Record):
     tally: Tally
     worth: Worth
-    duals: Duals
+    allocator: Allocator
     pooling: Pooling
 
 
@@ -23,12 +24,11 @@ class State(Record):
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     if due_to_pool(state.pooling, step):
         pool(state.tally, state.pooling, step)
-    rates, profits = state.tally.rates[type_index], state.worth.scratch
-    for resource in range(len(rates)):
-        profits[resource] = worth_of(state.worth, type_index, resource, rates[resource])
-    return offer_one(
-        offer, most_profitable(state.duals, state.worth, type_index, rates, offer, step)
-    )
+    allocator, candidates = state.allocator, state.allocator.candidates
+    for place in range(candidates.count[0]):
+        rate = state.tally.rates[type_index, candidates.resource[place]]
+        expect(candidates, place, state.worth, type_index, rate)
+    return offer_one(offer, most_profitable(allocator, state.worth, type_index, offer.stock, step))
 
 
 @learns(State)
@@ -66,4 +66,5 @@ class Pacing(CompiledPolicy):
         worth = Worth.of(problem, optimism=1.0)
         tally = Tally.from_candidates(problem, worth, self.sharing)
         duals = Duals.of(problem, worth, tally.rates, self.gain, bool(self.catch_up))
-        return State(tally, worth, duals, Pooling.of(problem, tally, self.sharing, self.drift))
+        pooling = Pooling.of(problem, tally, self.sharing, self.drift)
+        return State(tally, worth, Allocator.of(problem, duals), pooling)

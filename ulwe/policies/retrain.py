@@ -6,10 +6,10 @@ import numpy as np
 from ulwe._kernels import Record, kernel
 from ulwe.beliefs.tally import Tally
 from ulwe.cloning import seeded_clone
-from ulwe.planning.prices import Duals, most_profitable
-from ulwe.planning.worth import Worth, learn_reward, worth_by_model
+from ulwe.planning.allocator import Allocator, expect_reward, most_profitable
+from ulwe.planning.prices import Duals
+from ulwe.planning.worth import Worth, learn_reward
 from ulwe.problem import Problem
-from ulwe.profit import paid_for
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
 from ulwe.runtime.offer import REPLAN, Lesson, Offer, offer_evenly, offer_mostly, row_of, vector_of
 
@@ -18,6 +18,8 @@ _AHEAD = 8_192
 _MOST_CELLS = 20_000_000
 # A resource is fitted once it has this many lessons, and until then offered as one of the best.
 _FEWEST = 10
+# What is predicted, and kept of each lesson.
+_RATE, _REWARD = range(2)
 
 
 class State(Record):
@@ -25,27 +27,31 @@ class State(Record):
     Attributes:
         predicted, span: The click rates and rewards, shape (rows, 2, n), for the positions from
             ``span[0]`` up to ``span[1]``. A reward that is NaN follows from the rate.
-        vectors, outcomes: A ring of the latest lessons. An outcome is a resource, click and reward.
-        counts: The lessons so far, those at the last fit, and the step from which to fit again.
+        vectors, resources, outcomes: A ring of the latest lessons.
+        lessons, fitted: The lessons so far, and those at the last fit.
+        due: The step from which to fit again.
         interval: The steps, or the lessons, from one fit to the next.
     """
 
     worth: Worth
-    duals: Duals
+    allocator: Allocator
     epsilon: float
     predicted: np.ndarray
     span: np.ndarray
     vectors: np.ndarray
+    resources: np.ndarray
     outcomes: np.ndarray
-    counts: np.ndarray
+    lessons: np.ndarray
+    fitted: np.ndarray
+    due: np.ndarray
     interval: int
 
 
 @kernel
 def _is_due(state: State, step: int, offer: Offer) -> bool:
     """A server's steps follow the clock, so in a rush the lessons run ahead of them."""
-    news = state.counts[0] - state.counts[1]
-    return news > 0 and (offer.update[0] >= 0 or step >= state.counts[2] or news >= state.interval)
+    news = state.lessons[0] - state.fitted[0]
+    return news > 0 and (offer.update[0] >= 0 or step >= state.due[0] or news >= state.interval)
 
 
 @chooses(State)
@@ -53,30 +59,30 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     position, worth = offer.position[0], state.worth
     if _is_due(state, step, offer) or not state.span[0] <= position < state.span[1]:
         return REPLAN
-    if state.counts[1] == 0:
+    if state.fitted[0] == 0:
         return offer_evenly(offer, 1.0)
-    rates = state.predicted[position - state.span[0], 0]
-    rewards = state.predicted[position - state.span[0], 1]
-    for resource in range(len(rates)):
-        reward, means = rewards[resource], worth.rewards[type_index, resource]
+    predicted, candidates = state.predicted[position - state.span[0]], state.allocator.candidates
+    for place in range(candidates.count[0]):
+        resource = candidates.resource[place]
+        rate, reward = predicted[_RATE, resource], predicted[_REWARD, resource]
         if np.isnan(reward):
-            reward = means[0] + rates[resource] * (means[1] - means[0])
-        paid = paid_for(worth.tariff, type_index, resource, rates[resource])
-        worth.scratch[resource] = worth_by_model(worth, resource, rates[resource], reward, paid)
-    best = most_profitable(state.duals, worth, type_index, rates, offer, step)
+            means = worth.rewards[type_index, resource]
+            reward = means[0] + rate * (means[1] - means[0])
+        expect_reward(candidates, place, worth, type_index, rate, reward)
+    best = most_profitable(state.allocator, worth, type_index, offer.stock, step)
     return offer_mostly(offer, best, state.epsilon)
 
 
 @learns(State)
 def _learn(state: State, lesson: Lesson) -> None:
     vector = vector_of(lesson.offer, lesson.position)
-    slot, click = state.counts[0] % len(state.outcomes), 1.0 if lesson.click else 0.0
+    slot, click = state.lessons[0] % len(state.outcomes), 1.0 if lesson.click else 0.0
     for index in range(len(vector)):
         state.vectors[slot, index] = vector[index]
-    outcome = state.outcomes[slot]
-    outcome[0], outcome[1] = lesson.resource, click
-    outcome[2] = click if np.isnan(lesson.reward) else lesson.reward
-    state.counts[0] += 1
+    state.resources[slot] = lesson.resource
+    state.outcomes[slot, _RATE] = click
+    state.outcomes[slot, _REWARD] = click if np.isnan(lesson.reward) else lesson.reward
+    state.lessons[0] += 1
     learn_reward(state.worth, lesson)
 
 
@@ -131,13 +137,18 @@ class Retrain(CompiledPolicy):
         self._seed, self._usual = int(rng.integers(2**31)), np.zeros((2, len(problem.resources)))
         return State(
             worth=worth,
-            duals=Duals.of(problem, worth, Tally.from_candidates(problem, worth).rates),
+            allocator=Allocator.of(
+                problem, Duals.of(problem, worth, Tally.from_candidates(problem, worth).rates)
+            ),
             epsilon=float(self.epsilon),
             predicted=np.zeros((_AHEAD, 2, len(problem.resources))),
             span=np.array([0, 0]),
             vectors=np.zeros((kept, size), np.float32),
-            outcomes=np.zeros((kept, 3)),
-            counts=np.array([0, 0, interval]),
+            resources=np.zeros(kept, np.int32),
+            outcomes=np.zeros((kept, 2)),
+            lessons=np.array([0]),
+            fitted=np.array([0]),
+            due=np.array([interval]),
             interval=interval,
         )
 
@@ -146,11 +157,10 @@ class Retrain(CompiledPolicy):
 
         state, position, batched = self.state, offer.position[0], offer.update[0] >= 0
         with sklearn.config_context(assume_finite=True, skip_parameter_validation=True):
-            news = state.counts[0] - state.counts[1]
-            if news > 0 and (batched or step >= state.counts[2] or news >= state.interval):
-                self._fit(state.counts[0])
-                state.counts[1:] = state.counts[0], step + state.interval
-            ahead = offer.update[0] - position if batched else state.counts[2] - step
+            if _is_due(state, step, offer):
+                self._fit(state.lessons[0])
+                state.fitted[0], state.due[0] = state.lessons[0], step + state.interval
+            ahead = offer.update[0] - position if batched else state.due[0] - step
             vectors = offer.vectors[row_of(offer, position) :][: min(max(ahead, 1), _AHEAD)]
             if not self.problem.vector_size:
                 vectors = np.zeros((min(max(ahead, 1), _AHEAD), 1))
@@ -158,26 +168,26 @@ class Retrain(CompiledPolicy):
         state.span[:] = position, position + len(vectors)
 
     def resume(self) -> None:
-        self._fit(self.state.counts[1])
+        self._fit(self.state.fitted[0])
 
     def _fit(self, lessons: int) -> None:
         state = self.state
-        resources = state.outcomes[:lessons, 0].astype(np.int16)
+        resources = state.resources[:lessons]
         self._fitted, self._usual = [None] * len(self._fitted), np.full(self._usual.shape, np.nan)
         for resource in range(len(self._fitted)):
             rows = np.flatnonzero(resources == resource)
             if len(rows) < _FEWEST:
                 continue
-            model, targets = self._new_model(), state.outcomes.take(rows, axis=0)[:, 1:]
-            self._usual[:, resource] = targets[:, 0].mean(), targets[:, 1].mean()
+            model, targets = self._new_model(), state.outcomes.take(rows, axis=0)
+            self._usual[:, resource] = targets.mean(axis=0)
             if hasattr(model, "predict_proba"):
-                targets = targets[:, 0].astype(int)
+                targets = targets[:, _RATE].astype(int)
             elif self.model != "ridge":
-                targets = targets[:, 1]
+                targets = targets[:, _REWARD]
             if any(np.ptp(column) for column in np.atleast_2d(targets.T)):
                 model.fit(state.vectors.take(rows, axis=0), targets)
                 self._fitted[resource] = model
-        known = ~np.isnan(self._usual[0])
+        known = ~np.isnan(self._usual[_RATE])
         self._usual[:, ~known] = self._usual[:, known].max(axis=1, initial=0.0)[:, None]
 
     def _predict(self, vectors: np.ndarray, predicted: np.ndarray) -> None:
@@ -185,16 +195,18 @@ class Retrain(CompiledPolicy):
         predicted[:] = self._usual
         for resource, model in enumerate(self._fitted):
             if hasattr(model, "predict_proba"):
-                predicted[:, 0, resource] = model.predict_proba(vectors)[:, 1]
-                predicted[:, 1, resource] = np.nan
+                predicted[:, _RATE, resource] = model.predict_proba(vectors)[:, 1]
+                predicted[:, _REWARD, resource] = np.nan
             elif model is not None:
-                first = 0 if self.model == "ridge" else 1
+                first = _RATE if self.model == "ridge" else _REWARD
                 predicted[:, first:, resource] = np.reshape(
                     model.predict(vectors), (len(vectors), -1)
                 )
         if (self.problem.rewards == [0, 1]).all():
-            predicted[:, 0] = np.where(np.isnan(predicted[:, 1]), predicted[:, 0], predicted[:, 1])
-        predicted[:, 0] = predicted[:, 0].clip(1e-9, 1)
+            predicted[:, _RATE] = np.where(
+                np.isnan(predicted[:, _REWARD]), predicted[:, _RATE], predicted[:, _REWARD]
+            )
+        predicted[:, _RATE] = predicted[:, _RATE].clip(1e-9, 1)
 
     def _new_model(self) -> Any:
         from sklearn import ensemble, linear_model

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from ulwe._kernels import Bound, Record, call, kernel, quick_entry, type_of
-from ulwe.limits import find_available, renew
 from ulwe.problem import Arrival, Problem
 from ulwe.runtime.offer import REPLAN, Lesson, Offer
+from ulwe.stock import find_available, renew
 
 # Later steps could not be told from the mark that ends a calendar.
 _LAST_STEP = 2**62

@@ -41,14 +41,17 @@ class Backlog(Record):
         at, upto: As in ``Updates``. If they are empty, each lesson is given at once.
         upcoming: The index of the next update.
         taught: The first position whose lesson has not been given.
-        offers, rewards: Each waiting lesson's step, type, resource and click, and its reward.
+        steps, types, resources, clicks, rewards: Of each waiting lesson.
     """
 
     at: np.ndarray
     upto: np.ndarray
     upcoming: np.ndarray
     taught: np.ndarray
-    offers: np.ndarray
+    steps: np.ndarray
+    types: np.ndarray
+    resources: np.ndarray
+    clicks: np.ndarray
     rewards: np.ndarray
 
     @classmethod
@@ -57,9 +60,16 @@ class Backlog(Record):
         waiting = (at - np.insert(upto, 0, 0)[:-1])[:-1].max(initial=1)
         size = 1 << int(waiting - 1).bit_length()
         offer.update[0] = at[0] if len(at) else -1
-        progress = np.array([0]), np.array([0])
         return cls(
-            np.array(at), np.array(upto), *progress, np.zeros((size, 4), int), np.zeros(size)
+            at=np.array(at),
+            upto=np.array(upto),
+            upcoming=np.array([0]),
+            taught=np.array([0]),
+            steps=np.zeros(size, np.int64),
+            types=np.zeros(size, np.int64),
+            resources=np.zeros(size, np.int64),
+            clicks=np.zeros(size, bool),
+            rewards=np.zeros(size),
         )
 
 
@@ -79,16 +89,16 @@ def teach(
         if outcome[0] >= 0:
             learn(policy, offer, position, step, type_index, outcome)
         return
-    noted = backlog.offers[position & mask]
-    noted[0], noted[1], noted[2], noted[3] = step, type_index, outcome[0], outcome[1]
-    backlog.rewards[position & mask] = outcome[2]
+    at = position & mask
+    backlog.steps[at], backlog.types[at] = step, type_index
+    backlog.resources[at], backlog.clicks[at], backlog.rewards[at] = outcome
     if position + 1 < backlog.at[backlog.upcoming[0]]:
         return
     for then in range(backlog.taught[0], backlog.upto[backlog.upcoming[0]]):
-        noted = backlog.offers[then & mask]
-        if noted[2] >= 0:
-            outcome = noted[2], noted[3] == 1, backlog.rewards[then & mask]
-            learn(policy, offer, then, noted[0], noted[1], outcome)
+        at = then & mask
+        if backlog.resources[at] >= 0:
+            outcome = backlog.resources[at], backlog.clicks[at], backlog.rewards[at]
+            learn(policy, offer, then, backlog.steps[at], backlog.types[at], outcome)
     backlog.taught[0] = backlog.upto[backlog.upcoming[0]]
     backlog.upcoming[0] += 1
     offer.update[0] = backlog.at[backlog.upcoming[0]]

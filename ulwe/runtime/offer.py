@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ulwe._kernels import Record, kernel
-from ulwe.limits import Stock
 from ulwe.problem import Problem
+from ulwe.stock import Stock
 
 #: Returned by a ``choose`` kernel that needs ``CompiledPolicy.replan`` before it can answer.
 REPLAN = -1

@@ -11,11 +11,12 @@ import numpy as np
 from replay.engine.tape import COST_PARTS, PARTS, Tape
 from replay.estimate.benchmark.groups import Groups
 from replay.estimate.benchmark.planner import Beliefs, Planner
-from replay.estimate.benchmark.sampled_plan import SampledPlan
+from replay.estimate.benchmark.sampled_plan import Parts, SampledPlan
 from replay.policies.named import NamedPolicy
 from ulwe import Problem
 from ulwe._kernels import Record, kernel
-from ulwe.planning.prices import Duals, best_margin, take_off_no_offer
+from ulwe.planning.allocator import Allocator, most_profitable
+from ulwe.planning.prices import Duals
 from ulwe.planning.worth import Worth, worth_by_model
 from ulwe.runtime.compiled import CompiledPolicy, chooses
 from ulwe.runtime.offer import Offer, offer_one
@@ -25,34 +26,36 @@ _GAIN = 0.15
 
 
 class State(Record):
-    """``table`` (5, L, n) stands in for each of the five predicted parts that is empty."""
+    """A part that has no model ``by_row`` is empty there, and is read ``by_type``."""
 
     worth: Worth
-    duals: Duals
-    rate: np.ndarray
-    missed: np.ndarray
-    clicked: np.ndarray
-    paid_missed: np.ndarray
-    paid_clicked: np.ndarray
-    table: np.ndarray
-    rates: np.ndarray
+    allocator: Allocator
+    by_row: Parts
+    by_type: Parts
 
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
-    worth, row, rates = state.worth, offer.position[0], state.rates
-    for resource in range(len(rates)):
-        cell = row, type_index, resource
-        rate = rates[resource] = _part(state.rate, state.table[0], cell)
-        missed = _part(state.missed, state.table[1], cell)
-        reward, paid = missed + rate * (_part(state.clicked, state.table[2], cell) - missed), 0.0
-        if len(worth.paid):
-            paid = _part(state.paid_missed, state.table[3], cell)
-            paid += rate * (_part(state.paid_clicked, state.table[4], cell) - paid)
-            worth.paid[resource] = paid
-        worth.scratch[resource] = worth_by_model(worth, resource, rate, reward, paid)
-    take_off_no_offer(worth, worth.scratch, rates, offer)
-    return offer_one(offer, best_margin(state.duals, worth.scratch, rates, worth.paid, offer, step))
+    worth, candidates, rows, types = (
+        state.worth,
+        state.allocator.candidates,
+        state.by_row,
+        state.by_type,
+    )
+    for place in range(candidates.count[0]):
+        resource = candidates.resource[place]
+        cell = offer.position[0], type_index, resource
+        rate = _part(rows.rate, types.rate, cell)
+        missed = _part(rows.missed, types.missed, cell)
+        reward = missed + rate * (_part(rows.clicked, types.clicked, cell) - missed)
+        paid = 0.0
+        if len(worth.tariff.paid):
+            paid = _part(rows.paid_missed, types.paid_missed, cell)
+            paid += rate * (_part(rows.paid_clicked, types.paid_clicked, cell) - paid)
+        candidates.rate[place] = rate
+        candidates.gain[place] = worth_by_model(worth, resource, rate, reward, paid)
+        candidates.paid[place] = paid
+    return offer_one(offer, most_profitable(state.allocator, worth, type_index, offer.stock, step))
 
 
 @kernel
@@ -63,16 +66,16 @@ def _part(by_row: np.ndarray, by_type: np.ndarray, cell: tuple[int, int, int]) -
 
 @dataclass(eq=False)
 class FollowModel(CompiledPolicy):
-    table: np.ndarray
+    table: Parts
     prices: np.ndarray
     tape: Tape
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
-        worth = Worth.of(replace(problem, rewards=np.moveaxis(self.table[1:3], 0, -1)))
-        duals = Duals.of(problem, worth, self.table[0], _GAIN)
+        worth = Worth.of(replace(problem, rewards=self.table.rewards))
+        duals = Duals.of(problem, worth, self.table.rate, _GAIN)
         duals.prices[:] = self.prices
-        parts = {name: self.tape.matrix(name) for name in PARTS + COST_PARTS}
-        return State(worth, duals, **parts, table=self.table, rates=np.zeros(len(worth.scratch)))
+        by_row = Parts(*map(self.tape.matrix, PARTS + COST_PARTS))
+        return State(worth, Allocator.of(problem, duals), by_row, self.table)
 
 
 def best_by_features(
@@ -82,8 +85,7 @@ def best_by_features(
     they come from the plan by type."""
     plan = SampledPlan(tape, problem, totals)
     if problem.caps:
-        rates, amounts = plan.table[0], np.moveaxis(plan.table[1:], 0, -1)
-        beliefs = Beliefs(rates, amounts[..., :2], amounts[..., 2:]).take(groups.type)
+        beliefs = Beliefs(plan.table.rate, plan.table.rewards, plan.table.costs).take(groups.type)
         prices = Planner(problem, groups).plan(beliefs).prices
     else:
         prices = plan.prices()

@@ -11,6 +11,7 @@ from replay.estimate.benchmark.planner import Expected
 from replay.estimate.outcomes.costs import cost_totals, mean_costs
 from replay.estimate.outcomes.table import denoised, denoised_rewards
 from ulwe import Problem
+from ulwe._kernels import Record
 from ulwe.planning.lp import AllocationLP
 from ulwe.planning.worth import Worth
 
@@ -18,6 +19,25 @@ from ulwe.planning.worth import Worth
 _PLANNED_CELLS, _CHECKED_CELLS = 8_000, 1_000_000
 # A row is at a limit's margin if moving the price by this share changes its offer.
 _BAND = 0.2
+
+
+class Parts(Record):
+    """An outcome model's predictions, by row or by type, and by resource: the click rate, and the
+    reward and the logged cost without and with a click."""
+
+    rate: np.ndarray
+    missed: np.ndarray
+    clicked: np.ndarray
+    paid_missed: np.ndarray
+    paid_clicked: np.ndarray
+
+    @property
+    def rewards(self) -> np.ndarray:
+        return np.stack([self.missed, self.clicked], -1)
+
+    @property
+    def costs(self) -> np.ndarray:
+        return np.stack([self.paid_missed, self.paid_clicked], -1)
 
 
 class SampledPlan:
@@ -30,7 +50,9 @@ class SampledPlan:
         rewards = np.moveaxis(denoised_rewards(totals, 1.0).means, -1, 0)
         paid = cost_totals(tape)
         costs = 0 * rewards if paid is None else np.moveaxis(mean_costs(paid), -1, 0)
-        self.table = np.ascontiguousarray([denoised(totals, 1.0).clip(0, 1), *rewards, *costs])
+        self.table = Parts(
+            *map(np.ascontiguousarray, (denoised(totals, 1.0).clip(0, 1), *rewards, *costs))
+        )
         self._tape, self._problem, self._limits = tape, problem, problem.limit_table
         _, self._sampled, self._rates = self._sample(_PLANNED_CELLS)
         self._lp = AllocationLP(self._limits, self._sampled.eligible)
@@ -40,20 +62,24 @@ class SampledPlan:
         tape, size = self._tape, max(cells // len(self._problem.resources), 50)
         steps = np.unique(np.linspace(0, tape.steps - 1, size).astype(int))
         types = tape.column("type")[steps]
-        rate, missed, clicked, *costs = (
-            tape.matrix(part)[steps] if part in tape.matrices else table[types]
-            for part, table in zip(PARTS + COST_PARTS, self.table, strict=True)
+        parts = Parts(
+            *(
+                tape.matrix(name)[steps]
+                if name in tape.matrices
+                else getattr(self.table, name)[types]
+                for name in PARTS + COST_PARTS
+            )
         )
         sampled = replace(
             self._problem,
             arrivals=np.full(len(steps), tape.steps / len(steps)),
             candidates=None,
             eligible=tape.eligibility[self._column("pattern", steps, 0)],
-            rewards=np.stack([missed, clicked], -1),
+            rewards=parts.rewards,
             reward_errors=np.array(0.0),
-            costs=np.stack(costs, -1).clip(0) if tape.has_costs else None,
+            costs=parts.costs.clip(0) if tape.has_costs else None,
         )
-        return steps, sampled, rate.astype(float)
+        return steps, sampled, parts.rate.astype(float)
 
     def _column(self, name: str, steps: np.ndarray, otherwise: ArrayLike) -> np.ndarray:
         if name in self._tape.columns:

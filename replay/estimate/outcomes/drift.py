@@ -1,7 +1,6 @@
 """Outcomes that change over the replay window: finding that, and pooling q by time block."""
 
 import numpy as np
-from scipy.special import chdtrc
 
 from replay.estimate.outcomes.table import (
     REWARDS,
@@ -10,6 +9,7 @@ from replay.estimate.outcomes.table import (
     effective,
     reward_moments,
 )
+from replay.utils.chi_square import ChiSquare
 
 BLOCKS = 8
 LEVEL = 1e-3
@@ -41,9 +41,9 @@ def _differ(moments: np.ndarray) -> bool:
     halves = moments.reshape(3, 2, moments.shape[1] // 2, -1).sum(axis=2)
     for miss, variance, size in (moments.sum(axis=(2, 3))[..., None], moments.sum(axis=2), halves):
         testable = size >= 1
-        freedom = np.maximum(testable.sum(axis=0) - 1, 0).sum()
         testable &= testable.sum(axis=0) > 1
-        if freedom and chdtrc(freedom, (miss[testable] ** 2 / variance[testable]).sum()) < LEVEL:
+        fitted = np.count_nonzero(testable.any(axis=0))
+        if ChiSquare.of(miss[testable], variance[testable], int(fitted)).p_value < LEVEL:
             return True
     return False
 

@@ -28,9 +28,7 @@ from replay.estimate.outcomes.table import (
     pool_rewards,
 )
 from replay.estimate.outcomes.units import DesignEffects, design_effects
-
-# How many standard errors a cell's exposure must miss its arrivals by to count as wrong.
-SURE = 4.5
+from replay.logs.logging_policy.exposure import Exposure
 
 
 class Doubt(NamedTuple):
@@ -80,14 +78,15 @@ class Evidence:
         whole = totals.sum(axis=0)
         rows, clicks = effective(whole)
         guess = expected_rates(rows, clicks)
-        exposure, reach = whole[..., EXPOSURE], np.maximum(traffic.logged, 1e-300)
-        # Σ 1/p estimates the arrivals at which the resource could have been logged.
-        short = _exposure_errors(whole, traffic.logged, design) < -SURE
+        exposure = Exposure(
+            whole[..., EXPOSURE], whole[..., SCATTER], traffic.logged, design.offers
+        )
         expected, silent = rows * guess, (traffic.logged == 0) & (traffic.reach > 0)
+        lacking = exposure.falls_short | ((rows == 0) & ~silent)
         return cls(
             totals=totals,
             keys=telling_resources(tape, pool(whole), pool_rewards(whole), design.outcomes),
-            unsupported=np.where(short | ((rows == 0) & ~silent), 1 - exposure / reach, 0.0),
+            unsupported=np.where(lacking, 1 - exposure.ratio, 0.0),
             missed=np.maximum((clicks + 1) * expected / (expected + 1) - clicks, 0.0),
             click_size=1 / np.maximum(rows, 1.0),
             guess=guess,
@@ -153,11 +152,3 @@ class Evidence:
                 replace(t, rates=t.rates * factors, rewards=t.rewards + shifts) for t in tables
             ]
         return Resample(tables, np.zeros(0) if copies is None else copies)
-
-
-def _exposure_errors(totals: np.ndarray, reach: np.ndarray, design: DesignEffects) -> np.ndarray:
-    """By how many standard errors Σ 1/p misses the arrivals that it estimates."""
-    exposure = totals[..., EXPOSURE]
-    # The variance is Σ (1 − p)/p², scaled to what it would be if the propensities were right.
-    spread = np.maximum(totals[..., SCATTER] / np.maximum(exposure, 1e-300) - 1, 0.0)
-    return (exposure - reach) / np.sqrt(design.offers * spread * np.maximum(reach, exposure) + 1e-6)

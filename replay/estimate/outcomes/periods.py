@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import chdtrc
 
 from replay.engine.crediting import Outcomes, Smoothing
 from replay.engine.ledger import AMOUNTS
 from replay.engine.tape import Tape
 from replay.estimate.outcomes.drift import LEVEL
+from replay.utils.chi_square import ChiSquare
 from ulwe import Problem
 
 _BY_CLICKS = 0.1
@@ -51,22 +51,23 @@ def _variation(
     """The squared relative spread of true click rates between periods, or 0 if chance explains
     what the log shows, both for all resources together and for each."""
     resources = tape.eligibility.shape[1]
-    moments = np.zeros((3, (len(steps) + 1) * resources))
+    misses, variances, expected = (np.zeros((len(steps) + 1, resources)) for _ in range(3))
     for block, chunk in tape.blocks(len(outcomes)):
         period = steps.searchsorted(chunk.start + np.arange(len(chunk.type)), "right")
+        cell, share = period * resources + chunk.resource, chunk.share if len(chunk.share) else 1.0
         rate = outcomes[block].rates[chunk.type, chunk.resource]
-        share = chunk.share if len(chunk.share) else 1.0
-        for sums, values in zip(
-            moments, (chunk.click - rate, rate * (1 - rate), rate), strict=True
-        ):
-            sums += np.bincount(period * resources + chunk.resource, share * values, len(sums))
-    by_cell, found = moments.reshape(3, -1, resources), [0.0]
-    for miss, variance, expected in (by_cell.sum(axis=2), moments):
-        noise = variance * tape.click_weight * design_effect
-        if (testable := noise >= 1).any():
-            statistic, count = (miss[testable] ** 2 / noise[testable]).sum(), testable.sum()
-            if chdtrc(count, statistic) < LEVEL:
-                found.append(
-                    (statistic - count) / (expected[testable] ** 2 / noise[testable]).sum()
-                )
-    return max(found)
+        misses += np.bincount(cell, share * (chunk.click - rate), misses.size).reshape(misses.shape)
+        variances += np.bincount(cell, share * rate * (1 - rate), misses.size).reshape(misses.shape)
+        expected += np.bincount(cell, share * rate, misses.size).reshape(misses.shape)
+    variances *= tape.click_weight * design_effect
+    together = _beyond_chance(misses.sum(axis=1), variances.sum(axis=1), expected.sum(axis=1))
+    return max(together, _beyond_chance(misses, variances, expected))
+
+
+def _beyond_chance(misses: np.ndarray, variances: np.ndarray, expected: np.ndarray) -> float:
+    """The squared relative spread that explains how far clicks miss their ``expected`` number."""
+    testable = variances >= 1
+    test = ChiSquare.of(misses[testable], variances[testable])
+    if test.p_value >= LEVEL:
+        return 0.0
+    return (test.statistic - test.freedom) / (expected[testable] ** 2 / variances[testable]).sum()

@@ -5,10 +5,10 @@ members must not be compared with another offer's rate among everyone.
 """
 
 import numpy as np
-from scipy.special import chdtrc
 
 from replay.engine.tape import Tape
 from replay.estimate.outcomes.table import mean_reward, stratum_of
+from replay.utils.chi_square import ChiSquare
 
 _LEVEL = 0.01
 _MOST_KEYS = 3
@@ -60,8 +60,5 @@ def _p_value(moments: np.ndarray, eligible: np.ndarray) -> float:
         testable = (variance >= _LEAST_VARIANCE).all(axis=0)
         miss, variance = miss[:, testable], variance[:, testable]
         difference = np.diff(miss / variance, axis=0)[0]
-        if len(difference):
-            p_values.append(
-                2 * chdtrc(len(difference), (difference**2 / (1 / variance).sum(axis=0)).sum())
-            )
+        p_values.append(2 * ChiSquare.of(difference, (1 / variance).sum(axis=0)).p_value)
     return min(p_values)

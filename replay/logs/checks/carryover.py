@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy.special import chdtrc, ndtri
+from scipy.special import ndtri
 
 from replay.logs.checks.events import Events
 from replay.logs.checks.hidden import UNTESTED, Carryover
+from replay.utils.chi_square import ChiSquare
 from replay.utils.phrases import shown
 
 _LEVEL = 0.004
@@ -109,8 +110,8 @@ def _differ(effects: list[_Effect]) -> bool:
     if len(effects) < 2:
         return False
     sizes, errors = np.array(effects).T
-    misses = (sizes - np.average(sizes, weights=errors**-2)) / errors
-    return bool(chdtrc(len(effects) - 1, misses @ misses) < 0.01)
+    misses = sizes - np.average(sizes, weights=errors**-2)
+    return ChiSquare.of(misses, errors**2, fitted=1).p_value < 0.01
 
 
 def _of_showings(rows: pl.DataFrame, eligibility: np.ndarray) -> dict[int, _Effect]:

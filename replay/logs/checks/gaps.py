@@ -14,6 +14,7 @@ from replay.logs.checks.events import Events
 from replay.logs.checks.hidden import Gaps
 from replay.logs.checks.renewals import HALF_HOUR, ODD_CLOSINGS, renewed_stretches
 from replay.logs.database import run
+from replay.logs.logging_policy.exposure import Exposure
 from replay.utils.phrases import counted, each_of, listed
 
 # A gap would have held this many of the resource's rows at its usual pace.
@@ -23,7 +24,8 @@ _BATCH_ROWS = 2_000_000
 # Spacings are counted in bins that are this many to a doubling.
 _BINS, _BINS_PER_DOUBLING = 160, 4
 # The propensities fall short of the rows by this many standard errors, and by this share.
-_SURE, _LARGE = 4.5, 0.01
+# A gap may hold this share of a resource's rows and still count as accounted for.
+_TOLERANCE = 0.01
 _TIMED_GAPS = 20
 
 
@@ -105,17 +107,17 @@ def _spacings(events: Events) -> tuple[np.ndarray, np.ndarray]:
 
 def _unaccounted(events: Events) -> np.ndarray:
     """For each resource, whether Σ 1/p falls short of the rows in which it was eligible."""
-    connection, sums = events.raw.connection, np.zeros((2, len(events.resources)))
-    for resource, *_, found, squares in run(
+    connection = events.raw.connection
+    found, squares = np.zeros((2, 1, len(events.resources)))
+    for resource, *_, own, own_squares in run(
         connection, "overlap", weight="weight", rows=events.table
     ):
-        sums[:, resource] = found or 0.0, squares or 0.0
+        found[0, resource], squares[0, resource] = own or 0.0, own_squares or 0.0
     traffic = run(
         connection, "pattern_weights", pattern="pattern", weight="weight", rows=events.table
     )
     reach = np.sum([weight * events.eligibility[pattern] for pattern, weight in traffic], axis=0)
-    variance = events.rows_per_unit * (sums[1] - sums[0]).clip(0)
-    return reach - sums[0] > np.maximum(_SURE * np.sqrt(variance), _LARGE * reach)
+    return Exposure(found, squares, reach[None], events.rows_per_unit, _TOLERANCE).falls_short[0]
 
 
 def _stops_at_odd_times(

@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc
 
 from replay.logs.columns.times import time_text
 from replay.logs.database import run
 from replay.logs.findings import Findings
 from replay.logs.store.log import Log
 from replay.utils.attribute_docs import lists_attributes
+from replay.utils.chi_square import ChiSquare
 from replay.utils.phrases import listed
 
 _SIGNIFICANCE = 1e-4
@@ -174,8 +174,4 @@ def summarise_features(log: Log, findings: Findings) -> dict[str, float]:
 def _differ(counts: np.ndarray) -> bool:
     """Pearson's test that the rows of a table of counts are not alike."""
     counts = counts[:, counts.sum(axis=0) >= 2 * len(counts)]
-    if min(counts.shape) < 2 or not counts.sum(axis=1).all():
-        return False
-    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
-    freedom = (counts.shape[0] - 1) * (counts.shape[1] - 1)
-    return bool(chdtrc(freedom, ((counts - expected) ** 2 / expected).sum()) < _SIGNIFICANCE)
+    return counts.sum(axis=1).all() and ChiSquare.of_table(counts).p_value < _SIGNIFICANCE

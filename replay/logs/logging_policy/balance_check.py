@@ -15,13 +15,11 @@ import polars as pl
 from replay.logs.checks.events import Events
 from replay.logs.columns.feature_types import FeatureColumn
 from replay.logs.logging_policy.cycles import cycles_of, run_inflation
-from replay.logs.logging_policy.exposure import exposure_error
+from replay.logs.logging_policy.exposure import LARGE, Exposure
 from replay.utils.phrases import shown
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 200_000, 4_000_000
 _LEVELS, _BANDS, _FEWEST_ROWS = 10, 5, 20
-# A group is off if it misses by this many standard errors, and by this share.
-_SURE, _LARGE = 5.0, 0.05
 # No verdict stands where one group's miss differs from the whole log's by this factor.
 _UNSOUND = 1.1
 # A group lacks a resource if it has under this share of what the others would lead one to expect.
@@ -64,11 +62,10 @@ class _Shown(NamedTuple):
     def ratios(self, propensity: np.ndarray, grouping: Grouping) -> np.ndarray:
         """By group and resource, Σ 1/p over what it should be, or 1 where that is not off."""
         group, inflation = grouping.group, max(self.rows_per_unit, grouping.inflation)
-        exposure, reach = self.weight / propensity, self.reach(self.weight, group)
-        rows, found, squares = (self.sums(each, group) for each in (None, exposure, exposure**2))
-        error = exposure_error(found, squares, reach) * np.sqrt(inflation)
-        off = np.abs(found - reach) > np.maximum(_SURE * error, _LARGE * reach)
-        return np.divide(found, reach, out=np.ones(off.shape), where=off & (rows >= _FEWEST_ROWS))
+        weight = self.weight / propensity
+        rows, found, squares = (self.sums(each, group) for each in (None, weight, weight**2))
+        exposure = Exposure(found, squares, self.reach(self.weight, group), inflation)
+        return np.where(exposure.is_off & (rows >= _FEWEST_ROWS), exposure.ratio, 1.0)
 
     def lacking(self, group: np.ndarray) -> np.ndarray:
         """By group and resource, whether it is never there although it is common elsewhere."""
@@ -185,7 +182,7 @@ def _report_mismatch(
             f"Among rows that are alike in {grouping.called}, {shown(events.resources[worst[1]])} "
             f"appears {ratios[worst]:.2f} times as often as the propensities imply"
         )
-        if ((ratios > 1 + _LARGE) & (misses > np.log(_UNSOUND))).any():
+        if ((ratios > 1 + LARGE) & (misses > np.log(_UNSOUND))).any():
             remedy = "Log the real ones, or pass --propensity estimate."
             if grouping.feature:
                 # Estimating them from a feature that the offer moved would hide the fault.

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+
+from replay.utils.chi_square import ChiSquare
 
 _DAY = 86_400e6
 #: Each cycle's name, its length in microseconds, and the parts that it is cut into for a test.
@@ -42,9 +43,4 @@ def follows(resource: np.ndarray, cycle: Cycle) -> bool:
     """Pearson's test that the mix of resources differs between the parts of a cycle."""
     size = int(resource.max()) + 1
     counts = np.bincount(cycle.part * size + resource, minlength=(cycle.part.max() + 1) * size)
-    counts = counts.reshape(-1, size)
-    counts = counts[counts.any(axis=1)][:, counts.any(axis=0)]
-    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
-    statistic = np.sum((counts - expected) ** 2 / expected) / run_inflation(resource)
-    freedom = (counts.shape[0] - 1) * (counts.shape[1] - 1)
-    return freedom > 0 and bool(chdtrc(freedom, statistic) < _LEVEL)
+    return ChiSquare.of_table(counts.reshape(-1, size) / run_inflation(resource)).p_value < _LEVEL

@@ -286,7 +286,7 @@ def _what_is_hidden(
     raw, options = events.raw, events.raw.reading.options
     grouped = check_grouping(events, roles)
     if roles.propensity is None:
-        return {}
+        return {"gaps": [], "carryover": None}
     check_unused_dates(raw, roles, [each.name for each in chosen.features])
     ending = {name for name, (_, end) in schedule.items() if end < math.inf}
     gaps = find_gaps(events, roles.eligible is not None and roles.ran_out is None, ending)
@@ -349,8 +349,9 @@ def _parse_rows(raw: Raw, roles: Roles, clock: Clock, reward: str, joined: bool)
 def _describe(raw: Raw, description: dict[str, Any]) -> None:
     findings, patterns = raw.reading.findings, description.pop("eligibility")
     if (ran_out := description.pop("ran_out")) is not None:
-        patterns, description["has_ran_out"] = np.hstack([patterns, ran_out]), True
+        patterns = np.hstack([patterns, ran_out])
     description |= {
+        "has_ran_out": ran_out is not None,
         "source_rows": raw.rows,
         "options": raw.reading.options.to_dict(),
         "mapping": findings.mapping,

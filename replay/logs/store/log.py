@@ -72,37 +72,36 @@ class Log:
         stored = current_description(json.loads(text))
         self.rows: int = stored["rows"]
         self.source_rows: int = stored["source_rows"]
-        self.reordered: bool = stored.get("reordered", False)
+        self.reordered: bool = stored["reordered"]
         """Whether a query gave the rows another order than the user's own table has."""
         self.sources: tuple[str, ...] = tuple(stored["sources"])
         self.options: dict[str, Any] = stored["options"]
         self.resources: tuple[str, ...] = tuple(stored["resources"])
         self.features: dict[str, Kind] = stored["features"]
-        self.aside: dict[str, Kind] = stored.get("aside", {})
+        self.aside: dict[str, Kind] = stored["aside"]
         """Columns that policies may read, though they are no features."""
         self._kinds = self.features | self.aside
         self._place = {name: index for index, name in enumerate(self._kinds)}
         self.own_types = OwnTypes.from_dict(stored["own_types"])
-        self.left_out: dict[str, str] = stored.get("left_out", {})
+        self.left_out: dict[str, str] = stored["left_out"]
         """Why each other column is no feature."""
-        self.origin: dict[str, Any] = stored.get("origin", {})
+        self.origin: dict[str, Any] = stored["origin"]
         self.mapping: dict[str, str] = stored["mapping"]
         self.notes: tuple[str, ...] = tuple(stored["notes"])
         self.warnings = tuple(Finding(**warning) for warning in stored["warnings"])
-        self.gaps = tuple(Gaps(**each) for each in stored.get("gaps", ()))
-        self.carryover: Carryover | None = stored.get("carryover")
-        self.share_kept: float = stored.get("share_kept", 1.0)
+        self.gaps = tuple(Gaps(**each) for each in stored["gaps"])
+        self.carryover: Carryover | None = stored["carryover"]
+        self.share_kept: float = stored["share_kept"]
         """The share of the rows that were old enough for their outcomes."""
         self.weighted: bool = stored["weighted"]
-        # Format 1 has no rewards, users or offsets, and keeps its zone among the options.
-        self.has_rewards: bool = stored.get("has_rewards", False)
-        self.has_costs: bool = stored.get("has_costs", False)
-        self.paged: bool = stored.get("paged", False)
-        self.rows_per_user: float | None = stored.get("rows_per_user")
+        self.has_rewards: bool = stored["has_rewards"]
+        self.has_costs: bool = stored["has_costs"]
+        self.paged: bool = stored["paged"]
+        self.rows_per_user: float | None = stored["rows_per_user"]
         self.unit = stored["unit"] and StoredUnit(**stored["unit"])
-        self.zone: str | None = stored.get("zone", self.options.get("timezone"))
-        self._offset = "utc_offset" if stored.get("has_offsets") else "0"
-        self.has_ids: bool = stored.get("has_ids", False)
+        self.zone: str | None = stored["zone"]
+        self._offset = "utc_offset" if stored["has_offsets"] else "0"
+        self.has_ids: bool = stored["has_ids"]
         self.dated: bool = stored["dated"]
         """Whether stored times are microseconds since 1970, rather than plain numbers."""
         self.estimated: bool = stored["estimated"]
@@ -113,7 +112,7 @@ class Log:
         """The same, for the further resources that were eligible but had run out."""
         if bits is not None:
             size = len(self.resources)
-            width = 2 * size if stored.get("has_ran_out") else size
+            width = 2 * size if stored["has_ran_out"] else size
             packed = np.frombuffer(bits, np.uint8).reshape(-1, (width + 7) // 8)
             flags = np.unpackbits(packed, axis=1, count=width).astype(bool)
             self.eligibility = np.ascontiguousarray(flags[:, :size])

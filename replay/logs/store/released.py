@@ -14,6 +14,24 @@ _LOST_TYPES = (
     "That version stored {} as floats or trimmed text, so a rule or a model may see other values "
     "than your table has, such as 2.1 for '2.10'. Loading the log again mends that too."
 )
+# What a log of format 1, 2 or 3 may lack.
+_ADDED: dict[str, Any] = {
+    "aside": {},
+    "carryover": None,
+    "gaps": [],
+    "has_costs": False,
+    "has_ids": False,
+    "has_offsets": False,
+    "has_ran_out": False,
+    "has_rewards": False,
+    "left_out": {},
+    "origin": {},
+    "own_types": {},
+    "paged": False,
+    "reordered": False,
+    "rows_per_user": None,
+    "share_kept": 1.0,
+}
 # Up to format 3 these left the stored rows wrong, and only warned.
 _UNSOUND = {
     "carryover",
@@ -31,11 +49,11 @@ def current_description(stored: dict[str, Any]) -> dict[str, Any]:
     """Format 4 adds the unit, each finding's consequence, and each feature's own type."""
     if "unit" in stored:
         return stored
-    rows = stored.get("rows_per_user")
-    kinds = stored["features"] | stored.get("aside", {})
+    stored = _ADDED | {"zone": stored["options"].get("timezone")} | stored
+    rows, kinds = stored["rows_per_user"], stored["features"] | stored["aside"]
     lost = [_LOST_TYPES.format(listed(kinds))] if kinds else []
     return stored | {
-        "own_types": OwnTypes.named(kinds | stored.get("own_types", {})).to_dict(),
+        "own_types": OwnTypes.named(kinds | stored["own_types"]).to_dict(),
         "unit": rows and {"name": "user", "column": "user_number", "rows": rows},
         "warnings": [_with_consequence(**warning) for warning in stored["warnings"]],
         "notes": [*stored["notes"], _UNCHECKED, *lost],
