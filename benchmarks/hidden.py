@@ -14,7 +14,6 @@ from benchmarks import flawed_logs as logs
 from benchmarks import ordinary_logs as ordinary
 from benchmarks.flawed_logs import Maker, Trial
 from benchmarks.tools import FIRST_SEED, in_parallel, print_table
-from replay.utils.defaults import REPLICATES
 
 FLAWED: dict[str, Maker] = {
     "Production ran out each day": logs.ran_out,
@@ -96,13 +95,13 @@ class Outcome(NamedTuple):
 
 
 def report_on(trial: Trial, **options: object) -> replay.Report:
-    given = {"log": trial.log, "policies": trial.policies, "replicates": 20, "jobs": 1}
+    given = {"log": trial.log, "policies": trial.policies, "jobs": 1}
     return replay.evaluate(**given | trial.options | options)
 
 
 def outcome_of(trial: Trial, **options: object) -> Outcome:
     try:
-        report = report_on(trial, replicates=REPLICATES, **options)
+        report = report_on(trial, **options)
     except replay.InputError:
         return Outcome(stopped=True, right=1.0, wrong_winner=False)
     scale = report.arrivals / (trial.arrivals or report.arrivals)

@@ -11,11 +11,12 @@ from statistics import median
 
 import click
 
-from benchmarks.tools import FIRST_SEED, ROOT, checked_out, measure, print_table
+from benchmarks.tools import FIRST_SEED, ROOT, Usage, checked_out, measure, print_table
 
 SAMPLE = ROOT / "sample_data"
 EXAMPLE = ["evaluate", SAMPLE / "logs.parquet", "--budgets", SAMPLE / "budgets.csv"]
-EXAMPLE += ["--policy", "ulwe", "--policy", "greedy", "--policy", "logged", "--html", "report.html"]
+EXAMPLE += ["--policy", f"rates:file={SAMPLE / 'rates.parquet'}", "--policy", "ulwe"]
+EXAMPLE += ["--policy", "logged", "--html", "report.html"]
 LONG_LOGS = {
     "plain clicks": "steady:rows=1000000",
     "6 features": "features:rows=1000000,budgets=loose",
@@ -32,21 +33,25 @@ ROW_WORLDS = {
 def one_round(code: Path, logs: Path) -> Iterator[tuple[str, float]]:
     with tempfile.TemporaryDirectory() as folder:
 
-        def seconds(*words: object) -> float:
-            return measure(folder, *words, code=code, NUMBA_CACHE_DIR=f"{folder}/cache").seconds
+        def usage(*words: object) -> Usage:
+            return measure(folder, *words, code=code, NUMBA_CACHE_DIR=f"{folder}/cache")
 
-        yield "the README's example, with an empty cache", seconds(*EXAMPLE)
+        yield "the README's example, with an empty cache", usage(*EXAMPLE).seconds
         for _ in range(3):
-            yield "the README's example, after that", seconds(*EXAMPLE)
-        for name in LONG_LOGS:
-            fitting = seconds("fit-theta", logs / f"{name}.parquet")
-            replaying = seconds(
-                "evaluate", "--policy", "ulwe", "--budgets", logs / f"{name}.budgets.csv"
-            )
-            yield f"fit-theta and evaluate on 1M rows, {name}", fitting + replaying
+            yield "the README's example, after that", usage(*EXAMPLE).seconds
+        for name, scenario in LONG_LOGS.items():
+            # A short log of the same kind first, so that compiling is not timed again.
+            short = scenario.replace("rows=1000000", "rows=30000")
+            usage("simulate", short, "--output", "logs.parquet")
+            usage("evaluate", "logs.parquet", "--budgets", "budgets.csv", "--replicates", 2)
+            budgets = logs / f"{name}.budgets.csv"
+            fitting = usage("fit-theta", logs / f"{name}.parquet")
+            replaying = usage("evaluate", "--policy", "ulwe", "--budgets", budgets)
+            yield f"fit-theta and evaluate on 1M rows, {name}", fitting.seconds + replaying.seconds
+            yield f"their peak in GB, {name}", max(fitting.peak, replaying.peak)
         for history in (0.2, 1):
-            fitting = seconds("fit-theta", logs / "wide.parquet", "--history", history)
-            yield f"fit-theta on 8 categories, with --history {history}", fitting
+            fitting = usage("fit-theta", logs / "wide.parquet", "--history", history)
+            yield f"fit-theta on 8 categories, with --history {history}", fitting.seconds
 
 
 def row_times(code: Path, seed: int) -> Iterator[tuple[str, float]]:
@@ -76,7 +81,7 @@ def main(commit: str, rounds: int, seed: int) -> None:
     print_table(
         "Medians, in seconds unless a row says otherwise",
         ["job", "this code", commit, "ratio"],
-        ([name, f"{a:.1f}", f"{b:.1f}", f"{a / b:.2f}"] for name, (a, b) in medians.items()),
+        ([name, f"{a:.3g}", f"{b:.3g}", f"{a / b:.2f}"] for name, (a, b) in medians.items()),
     )
 
 

@@ -80,7 +80,8 @@ def test_no_policy_spends_coupons_on_those_who_buy_anyway(policy):
     }
     budgets = {"resource": ["coupon", "none"], "revenue": [30, 30], "click_cost": [5, 0]}
     budgets |= {"capacity": [2_000, None], "unit": ["impressions", None]}
-    report = evaluate(trial(clicks, 125), policy, budgets=budgets, default="none", history=0.2)
+    options = {"budgets": budgets, "default": "none", "history": 0.2, "replicates": None}
+    report = evaluate(trial(clicks, 125), policy, **options)
     best = 2_000 * (0.3 * 25 - 0.05 * 30)
     assert report.policies[0].lift.value > 0.85 * best
     assert report.benchmark.value == pytest.approx(4_000 * 0.65 * 30 + best, rel=0.01)

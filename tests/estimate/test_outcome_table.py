@@ -61,7 +61,7 @@ def test_a_resource_without_clicks_could_have_had_some(monkeypatch):
     ).sample(fraction=1, shuffle=True, seed=0)
     # One weighted click would hide the added noise.
     monkeypatch.setattr(
-        "replay.estimate.inference.replay_summary._clicks_in", lambda *_: (np.zeros(2), 0, 0)
+        "replay.estimate.results.replay_summary._clicks_in", lambda *_: (np.zeros(2), 0, 0)
     )
 
     def high():

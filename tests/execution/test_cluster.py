@@ -1,6 +1,7 @@
 """A real `dask scheduler` and two `dask worker` processes, on loopback."""
 
 import json
+import shutil
 import socket
 import subprocess
 import sys
@@ -15,7 +16,7 @@ import pytest
 import replay
 from replay.engine.tape import Tape
 from replay.execution.checkpoints import Checkpoints
-from tests.support import budgets_of, evaluate, make_log, refusal
+from tests.support import ROOT, budgets_of, evaluate, make_log, refusal
 
 pytestmark = pytest.mark.slow
 
@@ -129,7 +130,8 @@ def test_the_log_goes_once_to_the_workers_disks_and_is_then_removed(cluster, mon
     evaluate(make_log(), "ulwe", **OPTIONS, scheduler=cluster.address)
     (tape,) = sent
     assert all(isinstance(each, Path) for each in tape.columns.values())
-    assert seen[0] == [{"type": 2_400, "resource": 4_800, "click": 2_400, "propensity": 19_200}] * 2
+    widths = {"type": 1, "resource": 2, "click": 1, "propensity": 8, "bucket": 2}
+    assert seen[0] == [{name: 2_400 * width for name, width in widths.items()}] * 2
     assert files() == [{}, {}]
 
 
@@ -138,6 +140,24 @@ def test_a_plug_ins_fault_names_the_policy_and_the_step(cluster, tmp_path):
     log = make_log().rename({"side": "flank"})
     message = refusal(evaluate, log, policy, **OPTIONS, scheduler=cluster.address)
     assert f"Policy {policy} failed at step 0: KeyError" in message
+
+
+def test_a_worker_with_another_version_is_refused(cluster, tmp_path):
+    for package in ("replay", "ulwe"):
+        shutil.copytree(ROOT / package, tmp_path / package, ignore=shutil.ignore_patterns("*.pyc"))
+    (tmp_path / "ulwe" / "more.py").write_text("CHANGED = True\n")
+    line = [sys.executable, "-m", "dask", "worker", cluster.address, "--no-nanny", "--no-dashboard"]
+    line += ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
+    before = cluster.client.scheduler_info()["n_workers"]
+    with subprocess.Popen(line, cwd=tmp_path, stderr=subprocess.DEVNULL) as other:
+        try:
+            cluster.client.wait_for_workers(before + 1, timeout=60)
+            message = refusal(evaluate, make_log(), "ulwe", **OPTIONS, scheduler=cluster.address)
+        finally:
+            other.terminate()
+    while cluster.client.scheduler_info()["n_workers"] > before:
+        time.sleep(0.05)
+    assert "Install the same one on every worker" in message
 
 
 def test_replacing_the_workers_changes_nothing(cluster, tmp_path):

@@ -119,8 +119,11 @@ def assert_theta_opens_whole(theta, path):
         # A later format may spell the regression otherwise. The types that it gives are tested.
         del then["coefficients"], then["encoder"]["terms"], then["encoder"]["centre"]
         del then["types"]["slopes"], then["types"]["offsets"]
+    words = then["summary"].pop("own_types", {})
+    own_types = {"integer": pl.Int64, "digits": pl.Int64, "flag": pl.Boolean, "text": pl.String}
     theta.save("saved-again.json")
     for each in (theta, replay.Theta.load("saved-again.json")):
+        assert all(each.own_types.dtypes[name] == own_types[word] for name, word in words.items())
         assert_keeps(each.to_dict(), then, "theta")
         assert list(each.resources) == then["resources"]
         assert list(each.types) == then["types"]["names"]

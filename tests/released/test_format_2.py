@@ -193,6 +193,9 @@ def test_the_program_runs():
         'load("server.state")': 'load("server.state", journal=":memory:")',
         'duration="4d", **CAMPAIGN)': 'duration="4d", journal=":memory:", **CAMPAIGN)',
         '"user_id") % 10)': '"user_id") % 10, pl.col("resource").replace("none", "plain"))',
+        'resource is None and server.log()["resource"].to_list() == ["(no offer)"]': (
+            'resource == "none"'
+        ),
         "import replay\n": "import replay\nfrom functools import partial\n",
         '["capacity"] == 5 * 40': '["capacity"] == coupon["total"]',
         "resources[2].offers, 100)": "resources[2].offers, min(x.total for x in report.budgets "

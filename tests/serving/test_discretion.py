@@ -27,7 +27,7 @@ def test_an_id_in_the_wrong_place_is_not_quoted(tmp_path):
     server.choose(customer, user=EMAIL, time=START)
     messages = [
         shown(server.choose, customer | {"age": EMAIL}),
-        shown(server.choose, customer | {"emails": [EMAIL]}),
+        shown(server.choose, customer | {"emails": {EMAIL}}),
         shown(server.choose, customer | {PHONE: 1}),
         shown(server.choose, customer, time=EMAIL),
         shown(server.learn, EMAIL, True),

@@ -1,17 +1,19 @@
 """The benchmark: the best allocation by type, bracketed from above and below."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
 from replay.engine.buckets import BUCKETS, FOLDS
 from replay.engine.influence import SOURCES, Influence, Meter
 from replay.engine.tape import Tape
+from replay.engine.totals import mean_of
 from replay.estimate.benchmark.groups import Groups
 from replay.estimate.benchmark.planner import Beliefs, Expected, Planner, Totals
-from replay.estimate.inference.reruns import misfit_of
+from replay.estimate.inference.reruns import errors_in_proportion
+from replay.estimate.inference.statistic import Statistic
 from replay.estimate.outcomes.costs import cost_totals, mean_costs
 from replay.estimate.outcomes.table import (
     CLICKED_EXPOSURE,
@@ -27,9 +29,9 @@ from replay.estimate.table_influence import TableInfluence
 from ulwe import Problem
 from ulwe.planning.lp import Allocation
 
-# The table alone is resampled, from its totals in so many groups of buckets. The extremes of that
-# many resamples are about a 95% interval.
-_GROUPS, _RESAMPLES = 8 * FOLDS, 42
+# The table alone is resampled so often. The extremes of that many are about a 95% interval.
+_RESAMPLES = 42
+_MOST_NUMBERS = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -39,118 +41,115 @@ class Bracket:
         upper: The LP on q, which picks lucky cells and so is too high.
         lower: Plans scored on rows that they did not see, which are too low.
         guess: The LP on denoised rates.
-        prices: That LP's shadow price for each limit, shape (m,).
+        prices, price_draws: That LP's shadow price for each limit, and the same in each resample.
         progress: The share of its profit that has come by each mark.
-        influence: Each source's influence on ``upper``, for the mean plan of the resamples.
-        misfit: The variance that the resamples have beyond that.
     """
 
-    upper: float
-    lower: float
-    guess: float
+    upper: Statistic
+    lower: Statistic
+    guess: Statistic
     prices: np.ndarray
+    price_draws: np.ndarray
     progress: np.ndarray
-    influence: np.ndarray
-    misfit: float
 
 
 class ByType:
-    """The totals have a row for each type and stratum of eligibility."""
+    """The totals have a row for each type and stratum of eligibility. The resamples have the same
+    weights as the policies' replicates, so that regret is paired."""
 
     def __init__(self, tape: Tape, table: TableInfluence, groups: Groups):
         self._tape, self._table, self._groups = tape.without_row_model(), table, groups
         self._evidence, self._traffic, keys = table.evidence, table.traffic, table.evidence.keys
         self._row = groups.type + tape.types * stratum_of(groups.eligible, keys)
         self._copies = all_copies(_RESAMPLES)
+        self._by_fold = self._totals(ONCE, FOLDS)
+        self._whole = self._by_fold.weighted(np.ones(FOLDS))
+        self._resamples = self._resampled_totals()
 
-    @cached_property
-    def _by_group(self) -> Totals:
-        def by_group(tape: Tape) -> np.ndarray:
-            return add_up(tape, 1, ONCE, evidence.design.outcomes, evidence.keys, _GROUPS)[0]
+    def _totals(self, copies: np.ndarray, groups: int) -> Totals:
+        def of(tape: Tape) -> np.ndarray:
+            return add_up(tape, 1, copies, evidence.design.outcomes, evidence.keys, groups)[0]
 
         tape, evidence = self._tape, self._evidence
-        return Totals(by_group(tape), by_group(tape.of_costs()) if tape.has_costs else None)
+        return Totals(of(tape), of(tape.of_costs()) if tape.has_costs else None)
+
+    def _resampled_totals(self) -> list[Totals]:
+        """A small table is added up once, by bucket."""
+        if self._whole.outcomes.size * BUCKETS > _MOST_NUMBERS:
+            return [self._totals(each, 1).weighted(np.ones(1)) for each in self._copies]
+        outcomes, costs = self._totals(ONCE, BUCKETS).weighted(self._copies[:, :BUCKETS])
+        return [Totals(x, None if costs is None else costs[k]) for k, x in enumerate(outcomes)]
 
     def bracket(self, problem: Problem) -> Bracket:
-        planner, whole = Planner(problem, self._groups), self._by_group.weighted(np.ones(_GROUPS))
-        guess = Beliefs.denoised(*whole, 0.5).take(self._row)
-        best = planner.plan(guess)
-        influence, misfit = self._errors(planner, problem)
-        return Bracket(
-            upper=planner.plan(Beliefs.pooled(*whole).take(self._row)).value,
-            lower=self._cross_fitted(planner),
-            guess=best.value,
-            prices=best.prices,
-            progress=self._progress(planner, best, guess),
-            influence=influence,
-            misfit=misfit,
-        )
-
-    def price_draws(self, problem: Problem) -> np.ndarray:
-        """The shadow prices in each resample, shape (resamples, m)."""
         planner = Planner(problem, self._groups)
-        resamples = (self._resampled(Beliefs.denoised(*x, 0.5), c) for x, c in self._resamples())
-        return np.array([planner.plan(each).prices for each in resamples])
+        pooled, denoised = Beliefs.pooled, partial(Beliefs.denoised, power=0.5)
+        beliefs = denoised(*self._whole).take(self._row)
+        best, highest = planner.plan(beliefs), planner.plan(pooled(*self._whole).take(self._row))
+        highests, bests = (self._in_resamples(planner, each) for each in (pooled, denoised))
+        influence = self._influence(planner, problem, highests)
+        upper = self._statistic(highest.value, influence, highests)
+        return Bracket(
+            upper=upper,
+            lower=replace(upper, value=self._cross_fitted(planner)),
+            guess=self._statistic(best.value, influence, bests),
+            prices=best.prices,
+            price_draws=np.array([each.prices for each in bests]),
+            progress=self._progress(planner, best, beliefs),
+        )
 
     def means_in_resamples(self) -> list[Expected]:
         """The pooled outcomes of each type in each resample, after those of the log as it is."""
-        totals = [self._by_group.weighted(np.ones(_GROUPS)), *(x for x, _ in self._resamples())]
 
         def by_type(each: np.ndarray) -> np.ndarray:
             return each.reshape(-1, self._tape.types, *each.shape[1:]).sum(axis=0)
 
         return [
             Beliefs.pooled(by_type(outcomes), None if costs is None else by_type(costs)).expected()
-            for outcomes, costs in totals
+            for outcomes, costs in (self._whole, *self._resamples)
         ]
 
-    def _resamples(self) -> Iterator[tuple[Totals, np.ndarray]]:
-        """Each one's totals, and its weights."""
-        return ((self._by_group.weighted(each[:_GROUPS]), each) for each in self._copies)
+    def _in_resamples(self, planner: Planner, believed: Callable[..., Beliefs]) -> list[Allocation]:
+        """The plans for what is ``believed`` from each one's totals, and the noise that no row can
+        show."""
+        plans = []
+        for totals, copies in zip(self._resamples, self._copies, strict=True):
+            beliefs = believed(*totals).take(self._row)
+            rates = beliefs.rates + self._evidence.noise(copies)[self._groups.type]
+            plans.append(planner.plan(beliefs._replace(rates=rates.clip(0, 1))))
+        return plans
 
-    def _resampled(self, beliefs: Beliefs, copies: np.ndarray) -> Beliefs:
-        """For each group, with the noise that no row can show."""
-        beliefs, noise = beliefs.take(self._row), self._evidence.noise(copies)[self._groups.type]
-        return beliefs._replace(rates=(beliefs.rates + noise).clip(0, 1))
-
-    def _errors(self, planner: Planner, problem: Problem) -> tuple[np.ndarray, float]:
-        """By the envelope theorem, an outcome moves an optimum as it would move the plan's own
-        profit, less the price of what it uses."""
-        values, offers, prices = [], np.zeros(self._evidence.guess.shape), 0.0
-        for totals, copies in self._resamples():
-            plan = planner.plan(self._resampled(Beliefs.pooled(*totals), copies))
-            values.append(plan.value)
-            np.add.at(offers, self._groups.type, planner.offers(plan.shares) / _RESAMPLES)
-            prices += plan.prices / _RESAMPLES
+    def _influence(self, planner: Planner, problem: Problem, plans: list[Allocation]) -> np.ndarray:
+        """By the envelope theorem, an outcome moves an optimum as it moves the profit of its plan,
+        less the price of what it uses. The mean of the resamples' ``plans`` serves for that."""
         meter, table, evidence = Meter.of(problem), self._table, self._evidence
+        offers = np.zeros(evidence.guess.shape)
+        np.add.at(offers, self._groups.type, planner.offers(mean_of([x.shares for x in plans])))
         pooled = evidence.table(evidence.whole[None], np.zeros(offers.shape))[0]
         if (costs := cost_totals(self._tape)) is not None:
             pooled = replace(pooled, paid=mean_costs(costs))
         influence = Influence.zeros(SOURCES, meter.columns, self._tape.segments)
         table.add_rows(influence, meter, self._tape, [pooled], offers)
         table.add_unseen(influence, meter, offers)
-        influence, sizes = table.centred(influence), problem.limit_table.total
-        counted = np.where(meter.column >= 0, sizes, 0.0)
-        net = influence.profit - influence.use @ (
-            meter.by_column(prices * counted) / meter.by_column(counted)
-        )
-        by_group = net[:BUCKETS].reshape(-1, _GROUPS).sum(axis=0)
-        changes = self._copies - 1
-        predicted = changes[:, :_GROUPS] @ by_group + changes[:, BUCKETS:] @ net[BUCKETS:]
-        residuals = np.array(values) - predicted
-        return net, misfit_of(predicted, residuals - residuals.mean())
+        influence = table.centred(influence)
+        sizes = np.where(meter.column >= 0, problem.limit_table.total, 0.0)
+        rent = meter.by_column(mean_of([each.prices for each in plans]) * sizes)
+        return influence.profit - influence.use @ (rent / meter.by_column(sizes))
+
+    def _statistic(self, value: float, influence: np.ndarray, plans: list[Allocation]) -> Statistic:
+        values, units = np.array([each.value for each in plans]), self._tape.units or np.inf
+        sampling, misfit = errors_in_proportion(influence, self._copies - 1, values)
+        return Statistic(value, sampling._replace(freedom=max(units - 1, 1)), misfit, units=units)
 
     def _cross_fitted(self, planner: Planner) -> float:
         """Each fold scores the plan that was made on the others."""
         reach, folds = self._traffic.reach, []
         if self._evidence.keys:
-            reach = np.zeros(self._by_group.outcomes.shape[1:3])
+            reach = np.zeros(self._whole.outcomes.shape[:2])
             np.add.at(reach, self._row, self._groups.arrivals[:, None] * self._groups.eligible)
-        for fold in range(FOLDS):
-            own = (np.arange(_GROUPS) % FOLDS == fold).astype(float)
-            seen = Beliefs.denoised(*self._by_group.weighted(1 - own), 1.0)
+        for own in np.eye(FOLDS):
+            seen = Beliefs.denoised(*self._by_fold.weighted(1 - own), 1.0)
             shares = planner.plan(seen.take(self._row)).shares
-            scored = _held_out(seen, self._by_group.weighted(own), FOLDS / np.maximum(reach, 1.0))
+            scored = _held_out(seen, self._by_fold.weighted(own), FOLDS / np.maximum(reach, 1.0))
             scored = Expected(*(each[self._row] for each in scored))
             folds.append((*planner.earned(shares, scored), planner.use(shares, scored)))
         base, added, use = (np.mean(part, axis=0) for part in zip(*folds, strict=True))

@@ -11,13 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from replay.estimate.inference.statistic import Spread
+from replay.estimate.inference.statistic import Misfit, Spread
 
 # Before the replicates show it, the misfit is taken as this share of the credits' variance. That
 # belief counts as so many replicates.
 _USUAL_MISFIT, _BELIEF = 0.02, 2
-# Replicates show a misfit if they vary more than plain runs do by this many standard errors.
-_BEYOND_LUCK = 2.0
 _ROUNDS = 4
 
 
@@ -41,7 +39,7 @@ class Errors(NamedTuple):
     """The spreads of a ``Statistic``, and the limits' ``prices`` behind them."""
 
     sampling: Spread
-    misfit: Spread
+    misfit: Misfit
     luck: Spread
     prices: np.ndarray
 
@@ -53,7 +51,7 @@ def errors_of(
     The estimate is the plain runs' mean, or if ``corrected`` twice that less the replicates'."""
     plain = reruns.plain
     if len(reruns.resampled) < 2:
-        return Errors(Spread(credits), Spread(), Spread.of_mean(plain), 0 * prior.mean)
+        return Errors(Spread(credits), Misfit(), Spread.of_mean(plain), 0 * prior.mean)
     luck = float(plain.var(ddof=1)) if len(plain) > 1 else 0.0
     prices, covariance, fitted = _fit_prices(credits, use, prior, reruns, luck)
     influence = credits - use @ prices
@@ -62,10 +60,9 @@ def errors_of(
     freedom = max(len(residuals) - 1 - fitted, 1.0)
     residuals = (residuals - residuals.mean()) * math.sqrt((len(residuals) - 1) / freedom)
 
-    chance = 1 + _BEYOND_LUCK * math.sqrt(2 / max(len(plain) - 1, 1) + 2 / freedom)
-    scatter = float(residuals.var(ddof=1))
-    real = residuals * math.sqrt(max(1 - chance * luck / scatter, 0.0)) if scatter else residuals
-    misfit = Spread(real, freedom).with_variance(misfit_of(predicted, real))
+    misfit = _misfit(
+        predicted, Spread(residuals, freedom), Spread.of_mean(plain).with_variance(luck)
+    )
 
     of_runs = Spread.of_mean(2 * plain - residuals if corrected else plain)
     # What is unknown of the prices shrinks with more runs too. It has the residuals' direction,
@@ -75,12 +72,30 @@ def errors_of(
     return Errors(Spread(influence), misfit, of_runs, prices)
 
 
-def misfit_of(predicted: np.ndarray, residuals: np.ndarray) -> float:
-    """The variance that ``residuals`` add to draws of a formula. A limit cuts the draws off on one
-    side, and the truth may lie on the other, so the side that they widen most counts."""
-    draws = predicted + residuals
-    by_side = (_one_sided(side * draws) - _one_sided(side * predicted) for side in (-1, 1))
-    return max(float(residuals.var(ddof=1)), *by_side)
+def errors_in_proportion(
+    influence: np.ndarray, changes: np.ndarray, resampled: np.ndarray
+) -> tuple[Spread, Misfit]:
+    """The sampling error and the misfit of a total without luck, on which the sources have about
+    this ``influence``, up to a factor."""
+    predicted, resampled = changes @ influence, resampled - resampled.mean()
+    factor = predicted @ resampled / max(predicted @ predicted, 1e-300)
+    residuals = resampled - factor * predicted
+    misfit = _misfit(factor * predicted, Spread(residuals, len(residuals) - 2), Spread())
+    return Spread(factor * influence), misfit
+
+
+def _misfit(predicted: np.ndarray, residuals: Spread, plain: Spread) -> Misfit:
+    """What ``residuals`` add to draws of a formula. A limit cuts the draws off on one side, and the
+    truth may lie on the other, so the side that they widen most counts."""
+    scatter = float(residuals.parts.var(ddof=1))
+    misfit = Misfit(residuals.with_variance(scatter), plain)
+    if not misfit.variance:
+        return misfit
+    draws = predicted + residuals.parts * math.sqrt(misfit.variance / scatter)
+    widest = max(_one_sided(side * draws) - _one_sided(side * predicted) for side in (-1, 1))
+    if widest <= misfit.variance:
+        return misfit
+    return misfit._replace(residuals=residuals.with_variance(scatter + widest - misfit.variance))
 
 
 def _one_sided(draws: np.ndarray) -> float:

@@ -13,6 +13,8 @@ from replay.report.results import Estimate
 LEVEL = 0.05
 # A bias counts if chance would show it this rarely, alone and in any of a report's tests.
 _BIAS_LEVEL, _ANY_BIAS_LEVEL = 1e-3, 1e-2
+# Replicates show a misfit if they vary more than plain runs do by this many standard errors.
+_BEYOND_LUCK = 2.0
 _NOTHING = np.zeros(0)
 
 
@@ -47,6 +49,12 @@ class Spread(NamedTuple):
             return Spread()
         return self._replace(parts=self.parts * math.sqrt(variance / self.variance))
 
+    def as_long_as(self, other: "Spread") -> "Spread":
+        """The same variance, in only those parts that both have."""
+        if not 0 < len(other.parts) < len(self.parts) or not self.parts[: len(other.parts)].any():
+            return self
+        return self._replace(parts=self.parts[: len(other.parts)]).with_variance(self.variance)
+
     def minus(self, other: "Spread", times: float) -> "Spread":
         """The degrees of freedom are Welch's, as far as the two are apart, and else the lesser."""
         parts = _less(self.parts, other.parts, times)
@@ -57,6 +65,31 @@ class Spread(NamedTuple):
         welch = _welch([(first, self.freedom), (second, other.freedom)])
         inverse = apart / welch + (1 - apart) / min(self.freedom, other.freedom)
         return Spread(parts, 1 / inverse if inverse else math.inf)
+
+
+class Misfit(NamedTuple):
+    """What replicates show of the log's own error, and the credits do not.
+
+    Attributes:
+        residuals: How far the replicates miss the credits' prediction.
+        plain: How runs on the log as it is vary. That much of the residuals is luck.
+    """
+
+    residuals: Spread = Spread()
+    plain: Spread = Spread()
+
+    @property
+    def variance(self) -> float:
+        noise = math.sqrt(2 / self.plain.freedom + 2 / self.freedom)
+        return max(self.residuals.variance - (1 + _BEYOND_LUCK * noise) * self.plain.variance, 0.0)
+
+    @property
+    def freedom(self) -> float:
+        return self.residuals.freedom
+
+    def minus(self, other: "Misfit", times: float) -> "Misfit":
+        pairs = zip(self, other, strict=True)
+        return Misfit(*(a.as_long_as(b).minus(b.as_long_as(a), times) for a, b in pairs))
 
 
 class Bias(NamedTuple):
@@ -75,7 +108,7 @@ class Statistic:
     Attributes:
         value: The estimate.
         sampling: The error from the log's own luck, as the credits give it.
-        misfit: What replicates show of that error, and the credits do not.
+        misfit: What replicates add to that.
         luck: The error that more runs would remove.
         optimism: What the replicates' correction took off. It is itself uncertain.
         unsupported: The worth of the offers that the weights do not add up to.
@@ -92,7 +125,7 @@ class Statistic:
 
     value: float
     sampling: Spread = Spread()  # noqa: RUF009
-    misfit: Spread = Spread()  # noqa: RUF009
+    misfit: Misfit = Misfit()  # noqa: RUF009
     luck: Spread = Spread()  # noqa: RUF009
     optimism: float = 0.0
     unsupported: Bias = Bias()  # noqa: RUF009
@@ -167,7 +200,8 @@ class Statistic:
     def with_more_runs(self, times: float) -> "Statistic":
         """What to expect from so many ``times`` the runs."""
         luck = Spread(self.luck.parts / math.sqrt(times), self.luck.freedom * times)
-        misfit = self.misfit._replace(freedom=self.misfit.freedom * times)
+        residuals = self.misfit.residuals.with_variance(self.misfit.variance)
+        misfit = Misfit(residuals._replace(freedom=residuals.freedom * times))
         return replace(self, luck=luck, misfit=misfit)
 
     def move_if_doubled(self) -> float:

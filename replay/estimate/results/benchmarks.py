@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from replay.engine.ledger import CLICKS, REWARD
 from replay.engine.totals import prices_of
 from replay.estimate.benchmark.by_type import Bracket, ByType
 from replay.estimate.benchmark.sampled_plan import SampledPlan
 from replay.estimate.diagnostics import is_measured
 from replay.estimate.inference.intervals import Benchmark
-from replay.estimate.inference.statistic import Spread, Statistic
 from replay.estimate.results.replay_summary import reward_range
 from replay.estimate.results.summary import Summary, bounds_of
 from replay.estimate.study import Study
@@ -59,7 +59,7 @@ def choose_benchmarks(
     if np.isinf(problem.limit_table.capacity).all():
         prices = [Estimate(0.0, 0.0, 0.0)] * len(problem.all_limits)
     elif kind == "types" or problem.caps:
-        prices = price_ranges(brackets[0].prices, table.price_draws(problem))
+        prices = price_ranges(brackets[0].prices, brackets[0].price_draws)
     else:
         prices = _feature_prices(study, table, by_features[0])
     worth = (by_features[0].profit if by_features else by_type[0].lower).bounded()
@@ -121,16 +121,11 @@ def _feature_prices(study: Study, table: ByType, found: Summary) -> list[Estimat
 
 
 def _bracketed(study: Study, bracket: Bracket) -> Benchmark:
-    problem, units = study.problems[0], study.replayer.tape.units or np.inf
+    problem = study.problems[0]
     unlimited = np.full(len(problem.resources), np.inf)
-    least = bounds_of(prices_of(problem).profit, unlimited, reward_range(study))[0]
-    guess = Statistic(
-        bracket.guess,
-        sampling=Spread(bracket.influence, max(units - 1, 1)),
-        variance_floor=bracket.misfit,
-        bounds=(least, np.inf),
-        units=units,
-    )
-    return Benchmark(
-        guess, replace(guess, value=bracket.upper), replace(guess, value=bracket.lower)
-    )
+    prices = prices_of(problem).profit
+    bounds = bounds_of(prices, unlimited, reward_range(study))[0], np.inf
+    # Where every limit is full in every resample, it is still no surer than one click.
+    click = np.abs(prices[:, CLICKS] + prices[:, REWARD] * study.evidence.rewards.size).max()
+    ends = bracket.guess, bracket.upper, bracket.lower
+    return Benchmark(*(replace(each, bounds=bounds, variance_floor=click**2) for each in ends))

@@ -182,7 +182,7 @@ class _Totals:
             )
 
         by_limit = use_by(self.booked.raw, self._problem)
-        used = np.maximum(meter.by_column(by_limit), 1e-300)
+        used = meter.by_column(np.maximum(by_limit, limits.largest_use))
         profit = on_limits((self.booked.raw * self._prices.profit).sum(axis=1))
         rent = meter.by_column(self._shadow_prices * by_limit)
         share = np.divide(rent, profit, out=np.ones(len(rent)), where=profit > rent).clip(0, 1)

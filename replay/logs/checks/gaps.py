@@ -23,8 +23,7 @@ _NEIGHBOURS = 10
 _BATCH_ROWS = 2_000_000
 # Spacings are counted in bins that are this many to a doubling.
 _BINS, _BINS_PER_DOUBLING = 160, 4
-# The propensities fall short of the rows by this many standard errors, and by this share.
-# A gap may hold this share of a resource's rows and still count as accounted for.
+# The propensities account for a resource's gaps unless they fall short by over this share.
 _TOLERANCE = 0.01
 _TIMED_GAPS = 20
 
