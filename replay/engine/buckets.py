@@ -12,11 +12,11 @@ FOLDS = 5
 
 _RNG = np.random.default_rng(0)
 _ORDER = _RNG.permutation(BUCKETS).astype(np.uint16)
-_ROTATIONS = _RNG.integers(BUCKETS, size=BUCKETS)
+_ROTATIONS = _RNG.integers(BUCKETS, size=BUCKETS).astype(np.uint32)
 
 
 def buckets_of(units: np.ndarray) -> np.ndarray:
     """Each run of ``BUCKETS`` units fills every bucket once. The runs start at unrelated places, so
     that no cycle in the log falls into the same buckets again and again."""
-    rotation = _ROTATIONS[units // BUCKETS % BUCKETS]
-    return _ORDER[(units + rotation) % BUCKETS]
+    run, place = np.divmod(units.astype(np.uint32), np.uint32(BUCKETS))
+    return _ORDER.take(place + _ROTATIONS.take(run, mode="wrap"), mode="wrap")

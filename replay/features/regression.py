@@ -45,7 +45,8 @@ class Regression:
         target: np.ndarray,
         binary: bool,
     ):
-        self.blank, self._binary, self._noise = blank, binary, 1.0
+        self.blank, self._binary = blank, binary
+        self._noise = 1.0
         terms, size = terms_of(blank.polynomial, contexts), blank.polynomial.size
         self._own = [np.flatnonzero(resource == each) for each in range(blank.resources)]
         self._joint = terms[:, : blank.covariance.shape[-1]]
@@ -59,15 +60,23 @@ class Regression:
         # Two rows without terms, one with each outcome, keep the intercept finite.
         self._target = np.append(target, [0, 1] if binary else [0, 0])
 
-    def tuned(self, weight: np.ndarray, fits: int = 3) -> Model:
+    def tuned(self, weight: np.ndarray, fits: int) -> Model:
         """The fit under the prior that makes these rows likeliest."""
-        model = self.fit(weight, self.blank)
-        for _ in range(fits - 1):
-            model = self.fit(weight, revised(model))
+        model = self.blank
+        for number in range(fits):
+            model = self.fit(weight, revised(model) if number else model)
+            self._noise = self._noise if self._binary else self._noise_of(model, weight)
         return model
 
+    def _noise_of(self, model: Model, weight: np.ndarray) -> float:
+        """An amount's variance around the model."""
+        measured = (1 - model.variances / model.prior_variances).sum()
+        squares = weight @ (self._target[:-2] - self.predict(model.means)) ** 2
+        return (squares + 1) / (max(weight.sum() - measured, 0.1 * weight.sum()) + 1)
+
     def fit(self, weight: np.ndarray, start: Model) -> Model:
-        """The posterior under the prior of ``start``, by Laplace's approximation."""
+        """The posterior under the prior of ``start``, by Laplace's approximation. Threads may
+        make several at a time."""
         deviations = np.sqrt(start.prior_variances)
         means = self._solve(np.append(weight, [0.5, 0.5]), deviations, start.means)
         predicted = self.predict(means)
@@ -82,10 +91,6 @@ class Regression:
                 precision + np.diag(deviations[resource, :joint] ** -2)
             )
             variances[resource, :joint] = covariance[resource].diagonal()
-        if not self._binary:
-            measured = (1 - variances / deviations**2).sum()
-            squares = weight @ (self._target[:-2] - predicted) ** 2
-            self._noise = (squares + 1) / (max(weight.sum() - measured, 0.1 * weight.sum()) + 1)
         return replace(start, means=means, variances=variances, covariance=covariance)
 
     def predict(self, means: np.ndarray) -> np.ndarray:

@@ -33,8 +33,10 @@ def viewed(values: pl.Series, kind: str) -> pl.Series:
         values = _tidied(as_text(values)).str.to_lowercase().replace(FLAGS)
     if values.dtype.is_integer() or values.dtype == pl.Boolean:
         return values.cast(pl.Float64)
-    number = pl.first().cast(pl.Float64, strict=False)
     # -0.0 must not count as another value than 0.0.
+    if values.dtype.is_float() and values.is_finite().all(ignore_nulls=False):
+        return pl.Series(values.name, values.to_numpy().astype(float) + 0.0)
+    number = pl.first().cast(pl.Float64, strict=False)
     finite = pl.when(number == 0).then(0.0).when(number.is_finite()).then(number)
     return values.to_frame().select(finite.alias(values.name)).to_series()
 

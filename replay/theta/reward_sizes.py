@@ -50,7 +50,9 @@ def profit_slopes(history: History, contexts: np.ndarray, blank: Model) -> np.nd
         own, spread = amounts[rows], amounts[rows].std() or 1.0
         target = (own - own.mean()) / spread
         regression = Regression(blank, contexts[rows], history.resource[rows], target, binary=False)
-        return regression.tuned(np.ones(len(rows))).weights * spread / (np.abs(own).mean() or 1.0)
+        return (
+            regression.tuned(np.ones(len(rows)), 3).weights * spread / (np.abs(own).mean() or 1.0)
+        )
 
     clicked, every = np.flatnonzero(history.click == 1), np.arange(len(history))
     return slopes(history.reward, clicked) - slopes(history.paid, every)

@@ -153,9 +153,9 @@ def test_only_the_tracking_rules_pass_on_the_share_of_an_unavailable_resource(po
 PLANNERS = [ULwE, ULwEPaper, LP, partial(Thompson, resolves=10, spread=0.01)]
 
 
-@pytest.mark.parametrize("policy", [ULwE, ULwEPaper, LP])
+@pytest.mark.parametrize("policy", [ULwEPaper, partial(LP, rules="paper")])
 def test_a_resource_that_is_eligible_half_the_time_is_offered_twice_as_often_then(policy):
-    """Thompson sampling is left out: it turns no one away while an offer has a margin."""
+    """The tracking rules are left out: they turn no one away while an offer has a margin."""
     problem = problem_of([[[0.5]]], 100, capacity=[10], eligible=[[0.5]])
     assert started(policy(), problem).choose(arrival_of(problem)) == pytest.approx([0.4], abs=1e-3)
 

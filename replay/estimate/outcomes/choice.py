@@ -1,7 +1,7 @@
 """Choosing the outcome model on held-out rows."""
 
-from collections.abc import Callable
-from operator import call
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ FEWEST, _FEWEST_FOR_TREES = 30, 150
 _FEWEST_APART = 60
 # A row's general level is its mean over at most this many resources.
 _LEVEL_RESOURCES = 6
+_LINEAR = Linear(degree=2), Linear(degree=1)
 
 
 class Choice(NamedTuple):
@@ -55,14 +56,12 @@ class Contest:
             return None
         if not isinstance(wanted, str):
             return Choice(Supplied(wanted))
-        if wanted == "trees":
-            return Choice(self._trees())
-        if wanted == "linear":
-            return Choice(self._linear())
+        if wanted in ("trees", "linear"):
+            (best,) = self._best_of(self._trees() if wanted == "trees" else _LINEAR)
+            return Choice(best)
         # To miss a weak effect understates a learner more than a needless model flatters it.
-        blind = Linear(degree=0)
-        kinds = [self._linear, self._trees] if self._events >= _FEWEST_FOR_TREES else [self._linear]
-        linear, *others = side_by_side(call, kinds, self._jobs)
+        kinds = [_LINEAR, self._trees()] if self._events >= _FEWEST_FOR_TREES else [_LINEAR]
+        linear, *others, blind = self._best_of(*kinds, [Linear(degree=0)])
         found = self._loss(linear).sum() < self._loss(blind).sum()
         if not others:
             return Choice(linear) if found else None
@@ -84,19 +83,24 @@ class Contest:
             self._fits[model, fold] = self._fitters[model](fold)
         return self._fits[model, fold]
 
-    def _linear(self) -> Regressor:
-        return self._better(Linear(degree=1), Linear(degree=2))
+    def fit_each_fold(self, model: Regressor) -> list[Fitted]:
+        """The first may choose a prior for the others."""
+        first = self.fit(model, 0)
+        return [first, *side_by_side(partial(self.fit, model), range(1, FOLDS), self._jobs)]
 
-    def _trees(self) -> Regressor:
+    def _trees(self) -> list[Regressor]:
         resources = self._setting.resources
-        if resources > 1 and self._events >= _FEWEST_APART * resources:
-            return self._better(Trees(), Trees(apart=True))
-        return Trees()
+        apart = resources > 1 and self._events >= _FEWEST_APART * resources
+        return [Trees(apart=True), Trees()] if apart else [Trees()]
 
-    def _better(self, simple: Regressor, free: Regressor) -> Regressor:
-        better = free if self._loss(free).sum() < self._loss(simple).sum() else simple
-        del self._fitters[simple if better is free else free]  # its design may be large
-        return better
+    def _best_of(self, *kinds: Sequence[Regressor]) -> list[Regressor]:
+        """Of each kind. The simplest comes last in it, and wins a tie."""
+        models = [model for kind in kinds for model in kind]
+        losses = dict(zip(models, side_by_side(self._loss, models, self._jobs), strict=True))
+        best = [min(reversed(kind), key=lambda model: losses[model].sum()) for kind in kinds]
+        for model in set(models) - set(best):
+            del self._fitters[model]  # its design may be large
+        return best
 
     def _losses_of_differences(self, *models: Regressor) -> list[np.ndarray]:
         """Each model's loss once all are given the same general level for each row.

@@ -83,13 +83,12 @@ def cross_fit(
     bounds = (1e-7, 1.0) if binary else (rows.target.min(), rows.target.max())
 
     def fitted(model: Regressor) -> CrossFit:
-        fits = [contest.fit(model, fold) for fold in range(FOLDS)]
+        fits = contest.fit_each_fold(model)
         return CrossFit(model.kind, fits, setting.resources, centre, scale, bounds, jobs)
 
     if not (with_rival and choice.rival):
         return fitted(choice.winner)
-    winner, rival = side_by_side(fitted, [choice.winner, choice.rival], jobs)
-    return replace(winner, rival=rival)
+    return replace(fitted(choice.winner), rival=fitted(choice.rival))
 
 
 def unit_weight(rows: Examples, binary: bool) -> float:

@@ -17,7 +17,7 @@ from ulwe.cloning import seeded_clone
 from ulwe.runtime.bridge import describe
 
 # Up to this size of design, and this many informative rows, each fold chooses its own prior. Past
-# either, the choice hardly varies.
+# either, the choice hardly varies, and settles sooner.
 _SMALL_DESIGN, _FEW_EVENTS = 1_000_000, 3_000
 _MOST_BINS = 255
 ON_QUARTER = "on a quarter of the rows"
@@ -104,7 +104,7 @@ class Linear(Regressor):
             if earlier and large:
                 model = regression.fit(weight, earlier[0])
             else:
-                earlier.append(model := regression.tuned(weight))
+                earlier.append(model := regression.tuned(weight, 2 if large else 3))
 
             def of_all(encoded: np.ndarray, types: np.ndarray) -> np.ndarray:
                 scores = model.scores(basis.contexts(slots(encoded, types)))
