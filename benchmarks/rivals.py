@@ -73,7 +73,7 @@ def by_rejection(experiment: Experiment, named: NamedPolicy) -> float:
 
     def probabilities(row: int) -> np.ndarray:
         if hasattr(policy.state, "span"):
-            policy.state.span[:] = 0  # many rows are tried at one step
+            policy.state.stop[0] = 0  # many rows are tried at one step
         return policy.choose(arrival(row))
 
     def learn(row: int, action: int, revenue: float, probability: float) -> None:

@@ -25,8 +25,8 @@ _RATE, _REWARD = range(2)
 class State(Record):
     """
     Attributes:
-        predicted, span: The click rates and rewards, shape (rows, 2, n), for the positions from
-            ``span[0]`` up to ``span[1]``. A reward that is NaN follows from the rate.
+        predicted: The click rates and rewards, shape (rows, 2, n), for the positions from ``first``
+            up to ``stop``. A reward that is NaN follows from the rate.
         vectors, resources, outcomes: A ring of the latest lessons.
         lessons, fitted: The lessons so far, and those at the last fit.
         due: The step from which to fit again.
@@ -37,7 +37,8 @@ class State(Record):
     allocator: Allocator
     epsilon: float
     predicted: np.ndarray
-    span: np.ndarray
+    first: np.ndarray
+    stop: np.ndarray
     vectors: np.ndarray
     resources: np.ndarray
     outcomes: np.ndarray
@@ -57,11 +58,11 @@ def _is_due(state: State, step: int, offer: Offer) -> bool:
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     position, worth = offer.position[0], state.worth
-    if _is_due(state, step, offer) or not state.span[0] <= position < state.span[1]:
+    if _is_due(state, step, offer) or not state.first[0] <= position < state.stop[0]:
         return REPLAN
     if state.fitted[0] == 0:
         return offer_evenly(offer, 1.0)
-    predicted, candidates = state.predicted[position - state.span[0]], state.allocator.candidates
+    predicted, candidates = state.predicted[position - state.first[0]], state.allocator.candidates
     for place in range(candidates.count[0]):
         resource = candidates.resource[place]
         rate, reward = predicted[_RATE, resource], predicted[_REWARD, resource]
@@ -142,7 +143,8 @@ class Retrain(CompiledPolicy):
             ),
             epsilon=float(self.epsilon),
             predicted=np.zeros((_AHEAD, 2, len(problem.resources))),
-            span=np.array([0, 0]),
+            first=np.array([0]),
+            stop=np.array([0]),
             vectors=np.zeros((kept, size), np.float32),
             resources=np.zeros(kept, np.int32),
             outcomes=np.zeros((kept, 2)),
@@ -165,7 +167,7 @@ class Retrain(CompiledPolicy):
             if not self.problem.vector_size:
                 vectors = np.zeros((min(max(ahead, 1), _AHEAD), 1))
             self._predict(vectors, state.predicted[: len(vectors)])
-        state.span[:] = position, position + len(vectors)
+        state.first[0], state.stop[0] = position, position + len(vectors)
 
     def resume(self) -> None:
         self._fit(self.state.fitted[0])

@@ -38,19 +38,30 @@ class Source(Protocol):
         """Their types, their features as a frame, and which resources are eligible."""
 
 
+class Lessons(Record):
+    """The fields of ``Lesson``, with an element for each."""
+
+    position: np.ndarray
+    step: np.ndarray
+    resource: np.ndarray
+    click: np.ndarray
+    reward: np.ndarray
+
+
 class State(Record):
     """
     Attributes:
         choose, learn: They call the policy for one arrival. The address is 0 where batches serve.
-        answers, span: Probabilities for the positions from ``span[0]`` up to ``span[1]``.
-        lessons, held: Position, step, resource, click and reward of the lessons not yet passed on.
+        answers, first, stop: Probabilities for the positions from ``first`` up to ``stop``.
+        held: How many ``lessons`` have not yet been passed on.
     """
 
     choose: Callback
     learn: Callback
     answers: np.ndarray
-    span: np.ndarray
-    lessons: np.ndarray
+    first: np.ndarray
+    stop: np.ndarray
+    lessons: Lessons
     held: np.ndarray
 
 
@@ -63,10 +74,10 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     if state.choose.address:
         if call_back(state.choose, step, type_index, position) != 1:
             return REPLAN
-    elif position >= state.span[1]:
+    elif position >= state.stop[0]:
         return REPLAN
     else:
-        row = position - state.span[0]
+        row = position - state.first[0]
     answer, count, total = state.answers[row], 0, 0.0
     for resource in range(len(answer)):
         total += answer[resource]
@@ -81,9 +92,12 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 
 @learns(State)
 def _learn(state: State, lesson: Lesson) -> None:
-    noted = state.lessons[state.held[0]]
-    noted[0], noted[1], noted[2] = lesson.position, lesson.step, lesson.resource
-    noted[3], noted[4] = lesson.click, lesson.reward
+    lessons, at = state.lessons, state.held[0]
+    lessons.position[at] = lesson.position
+    lessons.step[at] = lesson.step
+    lessons.resource[at] = lesson.resource
+    lessons.click[at] = lesson.click
+    lessons.reward[at] = lesson.reward
     if state.learn.address:
         call_back(state.learn, lesson.position, lesson.resource, 1 if lesson.click else 0)
     else:
@@ -108,8 +122,9 @@ class Bridge:
             choose=choose,
             learn=learn,
             answers=np.zeros((rows, self._size)),
-            span=np.zeros(2, np.int64),
-            lessons=np.zeros((backlog, 5)),
+            first=np.array([0]),
+            stop=np.array([0]),
+            lessons=Lessons(*(np.zeros(backlog, kind) for kind in (int, int, int, bool, float))),
             held=np.array([0]),
         )
         self._takes_reward = bool(learn.address) and takes_reward(policy.learn)
@@ -120,12 +135,12 @@ class Bridge:
         try:
             if state.held[0]:
                 return self._learn_many()
-            if not state.choose.address and position >= state.span[1]:
+            if not state.choose.address and position >= state.stop[0]:
                 return self._choose_many(step, position)
         except Exception as error:
             self._failure = step, error
             self.raise_failure()
-        answer = state.answers[0 if state.choose.address else position - state.span[0]]
+        answer = state.answers[0 if state.choose.address else position - state.first[0]]
         if (fault := fault_in(answer)) is None:
             raise KeyboardInterrupt  # it arrived between the callback's start and its `try`
         method = "choose" if state.choose.address else "choose_many"
@@ -153,7 +168,7 @@ class Bridge:
         return 1
 
     def _learn(self, position: int, resource: int, click: int) -> int:
-        _, step, _, _, reward = self.state.lessons[0].tolist()
+        step, reward = self.state.lessons.step.item(0), self.state.lessons.reward.item(0)
         try:
             while self._asked and self._asked[0][0] < position:
                 self._asked.popleft()
@@ -161,11 +176,11 @@ class Bridge:
                 arrival = self._asked[0][1]
             else:
                 type_index = int(self._source.batch(np.array([position]))[0][0])
-                arrival = self._arrival(int(step), type_index, position)
+                arrival = self._arrival(step, type_index, position)
             extra = {"reward": reward} if self._takes_reward else {}
             self._policy.learn(arrival, resource, click == 1, **extra)
         except BaseException as error:
-            self._failure = self._failure or (int(step), error)
+            self._failure = self._failure or (step, error)
         return 1
 
     def _choose_many(self, step: int, position: int) -> None:
@@ -182,13 +197,14 @@ class Bridge:
             arrivals.available[0] = offer.stock.available
         answers = self._policy.choose_many(arrivals)
         state.answers[: len(ahead)] = shaped("choose_many", answers, (len(ahead), self._size))
-        state.span[:] = position, stop
+        state.first[0], state.stop[0] = position, stop
 
     def _learn_many(self) -> None:
-        lessons, self.state.held[0] = self.state.lessons[: self.state.held[0]], 0
-        positions, steps, resources, clicks = lessons[:, :4].T.astype(int)
-        arrivals = self._arrivals(steps, positions)
-        self._policy.learn_many(arrivals, resources, clicks == 1, lessons[:, 4].copy())
+        lessons, held = self.state.lessons, slice(self.state.held[0])
+        self.state.held[0] = 0
+        arrivals = self._arrivals(lessons.step[held].copy(), lessons.position[held])
+        outcomes = (each[held].copy() for each in (lessons.resource, lessons.click, lessons.reward))
+        self._policy.learn_many(arrivals, *outcomes)
 
     def _arrival(self, step: int, type_index: int, position: int) -> Arrival:
         offer, size = self._offer, self._size
