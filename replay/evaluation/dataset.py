@@ -139,8 +139,7 @@ class Dataset:
             facts["history's model"] = (
                 f"{', '.join(sizes)}; its file's SHA-256 starts with {digest[:12]}"
             )
-        random = log.estimated or "shuffle" in log.options
-        loaded = log.options.get("seed", 0) if random else flags["seed"]
+        loaded = log.options.get("seed", 0) if "shuffle" in log.options else flags["seed"]
         if (seed := self.recipe.get("seed", loaded)) == flags["seed"]:
             return provenance(facts, (["evaluate", *log.sources], reading | self.recipe | flags))
         # The workspace was filled under another seed. Without a Θ to fit, evaluate does that.

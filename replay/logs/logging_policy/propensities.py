@@ -37,7 +37,7 @@ def estimate_propensities(events: Events, features: list[FeatureColumn]) -> None
     """Write the table ``store.estimates``, which lines up with ``store.events``."""
     raw, options = events.raw, events.raw.reading.options
     timed = not options.shuffle or options.time is not None
-    fit = partial(_estimates, events, features, timed, np.random.default_rng(options.seed))
+    fit = partial(_estimates, events, features, timed, np.random.default_rng(0))
     size = min(_STRETCH_ROWS, _STRETCH_CELLS // max(len(events.resources), 5 * len(features)))
     unit = events.unit.column if events.unit else "rowid"
     columns = ["resource", f"{unit} AS unit", "time", *(f"f{k}" for k in range(len(features)))]
