@@ -70,14 +70,17 @@ def winners(name: str, has_effect: bool, seed: int) -> tuple[bool, bool]:
 
 
 @click.command()
-@click.option("--logs", "count", default=300, help="Logs for each cell.")
+@click.option(
+    "--logs", "count", default=100, help="Logs with an effect. A/A tests get three times as many."
+)
 @click.option("--first-seed", default=FIRST_SEED)
 def main(count: int, first_seed: int) -> None:
-    seeds = range(first_seed, first_seed + count)
+    def shares(name: str, has_effect: bool, logs: int) -> list[str]:
+        cases = ((name, has_effect, seed) for seed in range(first_seed, first_seed + logs))
+        return [f"{share:.1%}" for share in np.mean(in_parallel(winners, cases), axis=0)]
 
     def row(name: str) -> list[str]:
-        found = [in_parallel(winners, ((name, x, seed) for seed in seeds)) for x in (False, True)]
-        return [name, *(f"{share:.1%}" for share in np.mean(found, axis=1).ravel())]
+        return [name, *shares(name, False, 3 * count), *shares(name, True, count)]
 
     headers = ["the test", "A/A winner", "by the textbook", "effect found", "by the textbook"]
     print_table("Units", headers, map(row, DESIGNS))
