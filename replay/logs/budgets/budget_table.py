@@ -25,6 +25,8 @@ from replay.logs.sources.raw import Column, Raw
 from replay.utils.errors import InputError
 from replay.utils.phrases import listed, shown
 
+# A column whose name is this like a missing one's is taken for a slip of the pen.
+_SIMILAR = 0.8
 _COLUMNS = {
     "resource": RESOURCE_NAMES,
     "revenue": keys("revenue revenue_per_click cpc"),
@@ -61,8 +63,13 @@ def read_budgets(
     if source is None:
         count, each = len(resources), "unit of reward" if has_rewards else "click"
         note = f"No budgets were given: revenue is 1 per {each} and every resource is unlimited."
-        unlimited = np.full(count, np.inf), np.zeros(count, bool)
-        return Budgets(np.ones(count), *unlimited, default=default, notes=(note,))
+        return Budgets(
+            revenue=np.ones(count),
+            capacity=np.full(count, np.inf),
+            impressions=np.zeros(count, bool),
+            default=default,
+            notes=(note,),
+        )
     try:
         return _read(
             source, BudgetRows(resources, default, has_rewards, has_costs), None, scheduled
@@ -131,7 +138,7 @@ def _columns(table: Raw) -> dict[str, Column]:
     others = [column.name for column in table.columns if column not in columns.values()]
     for name in others:
         for role in sorted(_ESSENTIAL - columns.keys()):
-            similar = difflib.SequenceMatcher(None, key(name), role).ratio() >= 0.8
+            similar = difflib.SequenceMatcher(None, key(name), role).ratio() >= _SIMILAR
             limited = role in ("capacity", "budget") and columns.keys() & {"capacity", "budget"}
             if similar or (role in key(name) and role != "unit" and not limited):
                 raise InputError(

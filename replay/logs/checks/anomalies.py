@@ -16,6 +16,8 @@ from replay.utils.phrases import counted, listed, shown
 _STRAY_COVERAGE, _STRAY_ROWS = 0.005, 0.002
 # Names are one resource if together they stand for the traffic once, within this share.
 _ONCE = 0.2
+# Times start again each day if the days' spans add up to this multiple of the whole span.
+_OVERLAPPING = 1.5
 _EXPONENT = re.compile(r"\d(\.\d+)?[eE]\+\d\d")
 
 
@@ -101,10 +103,11 @@ def warn_of_repeats(raw: Raw, roles: Roles, clicks: int) -> None:
     for column in raw.among(IMPRESSION_ID):
         repeats, row, sampled = repeated_ids(raw, column, "valid")
         if repeats and column is not roles.page:
+            about = "about " if sampled else ""
             raw.reading.findings.add(
                 "repeated_impressions" if could_matter(repeats, clicks) else "few_repeats",
                 f"{raw.where(row)} has the {shown(column.name)} of an earlier row, with other "
-                f"values. Such repeats ({'about ' * sampled}{counted(repeats, 'row')}) count as "
+                f"values. Such repeats ({about}{counted(repeats, 'row')}) count as "
                 "impressions of their own. Keep one row for each impression. If they were shown "
                 f"together, pass --page {shlex.quote(column.name)}.",
             )
@@ -115,7 +118,7 @@ def warn_of_times_of_day(raw: Raw, time: Column, clock_sql: str) -> None:
     for day in raw.among(keys("date event_date")):
         spans = f"SELECT min(t) AS low, max(t) AS high FROM (SELECT {day.sql} AS day, "
         spans += f"{clock_sql} AS t FROM {raw.view}) GROUP BY day"
-        query = f"SELECT sum(high - low) > 1.5 * (max(high) - min(low)) FROM ({spans})"
+        query = f"SELECT sum(high - low) > {_OVERLAPPING} * (max(high) - min(low)) FROM ({spans})"
         if day is not time and raw.connection.execute(query).fetchall()[0][0]:
             raw.reading.findings.add(
                 "time_of_day",

@@ -29,6 +29,12 @@ _KEPT = 1.25
 _LAST_VISIT = 30
 # What a resource does to the others is tested if it has this share of the rows.
 _COMMON = 0.1
+# Users who have clicked are spent if they go on to click less by over this share.
+_FEWER_CLICKS = 0.1
+# The level of the test that resources differ in their effect.
+_UNEVEN_LEVEL = 0.01
+# Among the resources' indices, this stands for all of them together.
+_ALL = -1
 
 
 class _Effect(NamedTuple):
@@ -57,7 +63,7 @@ def check_carryover(events: Events) -> Carryover | None:
         finding, uneven = _by_showings(rows, events)
     findings = [finding] if finding else []
     again = _of_clicks(rows)
-    if again and again.size < -_CRITICAL * again.error and again.size < -0.1:
+    if again and again.size < -_CRITICAL * again.error and again.size < -_FEWER_CLICKS:
         findings.append(f"users who have clicked go on to click {-again.size:.0%} less than others")
     if not findings:
         return None
@@ -77,7 +83,8 @@ def _by_showings(rows: pl.DataFrame, events: Events) -> tuple[str | None, bool]:
         _of_showings(rows, events.eligibility),
         _LARGE / rows["visit"].to_numpy().mean(),
     )
-    whole, uneven = effects.pop(-1, None), _differ(list(effects.values()))
+    whole = effects.pop(_ALL, None)
+    uneven = _differ(list(effects.values()))
     resource, what = _strongest(effects, least), "its click rate"
     if whole and _is_marked(whole, _CRITICAL, least) and not (uneven and resource is not None):
         return f"each earlier showing of a resource moves {what} by {whole.size:+.0%}", uneven
@@ -111,11 +118,11 @@ def _differ(effects: list[_Effect]) -> bool:
         return False
     sizes, errors = np.array(effects).T
     misses = sizes - np.average(sizes, weights=errors**-2)
-    return ChiSquare.of(misses, errors**2, fitted=1).p_value < 0.01
+    return ChiSquare.of(misses, errors**2, fitted=1).p_value < _UNEVEN_LEVEL
 
 
 def _of_showings(rows: pl.DataFrame, eligibility: np.ndarray) -> dict[int, _Effect]:
-    """What one more earlier showing does, for each resource and under -1 for all. The instrument is
+    """What one more earlier showing does, for each resource and for ``_ALL``. The instrument is
     by how much the earlier showings, weighted by 1 / p, exceed their expected number."""
     resource, visit, pattern = (rows[name].to_numpy() for name in ("resource", "visit", "pattern"))
     inverse, first = 1 / rows["propensity"].to_numpy(), np.arange(len(rows)) - visit
@@ -133,7 +140,7 @@ def _of_showings(rows: pl.DataFrame, eligibility: np.ndarray) -> dict[int, _Effe
     frame = frame.with_columns(
         lever=lever, gain=lever * pl.col("click_less"), dose=lever * pl.col("count_less")
     )
-    groups = {-1: frame} | {
+    groups = {_ALL: frame} | {
         k: own for (k,), own in frame.partition_by("resource", as_dict=True).items()
     }
     effects = {}

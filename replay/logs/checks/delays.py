@@ -26,46 +26,21 @@ _ENOUGH_ROWS, _ENOUGH_CLICKS = 0.25, 100
 _SAMPLED_ROWS, _SAMPLED_CLICKS = 200_000, 500_000
 # One late click says little where it had few others to be compared with.
 _FEWEST_AT_RISK = 20
+_ALL = "all resources"
 
 
 def without_unripe_rows(events: Events, until: float, has_rewards: bool) -> Events:
     """Leave the newest rows out if they need more time and enough others remain. ``until`` is when
     outcomes were last collected, and the events need the column ``delay``."""
-    raw, (rows, _) = events.raw, events.sample(["resource", "time"], _SAMPLED_ROWS)
-    clicks = raw.connection.sql(
-        f"SELECT resource, time, delay, {'abs(reward)' if has_rewards else '1.0::DOUBLE'} AS worth "
-        f"FROM store.events WHERE click = 1 AND delay >= 0 "
-        f"ORDER BY hash(rowid) LIMIT {_SAMPLED_CLICKS}"
-    ).pl()
-    groups = {
-        repr(events.resources[k]): own
-        for (k,), own in clicks.partition_by("resource", as_dict=True).items()
-    }
-    lacking: dict[str, float] = {}
-    cut = math.inf
-    for name, own in sorted(groups.items()) + [("all resources", clicks)] * (len(groups) > 1):
-        times = rows.filter(rows["resource"].is_in(own["resource"].unique().implode()))[
-            "time"
-        ].to_numpy()
-        if len(own) < _FEWEST_CLICKS or not len(times):
-            continue
-        delays, rooms = own["delay"].to_numpy(), until - own["time"].to_numpy()
-        for worth in [np.ones(len(own)), *[own["worth"].to_numpy()] * has_rewards]:
-            late = share_to_come(delays, rooms, until - times, worth)
-            running = late.cumsum() / np.arange(1, len(late) + 1)
-            error = np.linalg.norm(worth) / max(worth.sum(), 1e-300)
-            if running[-1] > max(_MISSING, error / 2):
-                lacking[name] = max(running[-1], lacking.get(name, 0.0))
-                cut = min(cut, times[(running > _TOLERATED).argmax()])
+    raw = events.raw
+    lacking, cut = _still_to_come(events, until, has_rewards)
     if not lacking:
         return events
-    if len(lacking) > 1:
-        lacking.pop("all resources", None)
+    measures = " by number or by worth" if has_rewards else ""
     shares = each_of({name: f"{share:.0%}" for name, share in lacking.items()})
     finding = (
         "By the delays in the log, outcomes were still to come at "
-        f"{time_text(until, events.dated)} for {shares}, in at least that share"
-        f"{' by number or by worth' * has_rewards}."
+        f"{time_text(until, events.dated)} for {shares}, in at least that share{measures}."
     )
     [(kept, kept_clicks)] = run(raw.connection, "rows_before", time=literal(float(cut)))
     if kept < _ENOUGH_ROWS * events.rows or kept_clicks < _ENOUGH_CLICKS:
@@ -85,6 +60,43 @@ def without_unripe_rows(events: Events, until: float, has_rewards: bool) -> Even
         "match. If outcomes were collected later than that, say when with --until.",
     )
     return replace(events, rows=kept)
+
+
+def _still_to_come(
+    events: Events, until: float, has_rewards: bool
+) -> tuple[dict[str, float], float]:
+    """The share that each resource lacks, if it matters, and the time from which rows lack it."""
+    rows, _ = events.sample(["resource", "time"], _SAMPLED_ROWS)
+    clicks = events.raw.connection.sql(
+        f"SELECT resource, time, delay, {'abs(reward)' if has_rewards else '1.0::DOUBLE'} AS worth "
+        f"FROM store.events WHERE click = 1 AND delay >= 0 "
+        f"ORDER BY hash(rowid) LIMIT {_SAMPLED_CLICKS}"
+    ).pl()
+    by_resource = clicks.partition_by("resource", as_dict=True)
+    groups = {repr(events.resources[k]): own for (k,), own in by_resource.items()}
+    if len(groups) > 1:
+        groups[_ALL] = clicks
+    lacking: dict[str, float] = {}
+    cut = math.inf
+    for name, own in sorted(groups.items()):
+        shown = rows.filter(rows["resource"].is_in(own["resource"].unique().implode()))
+        times = shown["time"].to_numpy()
+        if len(own) < _FEWEST_CLICKS or not len(times):
+            continue
+        delays, rooms = own["delay"].to_numpy(), until - own["time"].to_numpy()
+        worths = [np.ones(len(own))]
+        if has_rewards:
+            worths.append(own["worth"].to_numpy())
+        for worth in worths:
+            late = share_to_come(delays, rooms, until - times, worth)
+            running = late.cumsum() / np.arange(1, len(late) + 1)
+            error = np.linalg.norm(worth) / max(worth.sum(), 1e-300)
+            if running[-1] > max(_MISSING, error / 2):
+                lacking[name] = max(running[-1], lacking.get(name, 0.0))
+                cut = min(cut, times[(running > _TOLERATED).argmax()])
+    if len(lacking) > 1:
+        lacking.pop(_ALL, None)
+    return lacking, cut
 
 
 def share_to_come(

@@ -26,6 +26,8 @@ _BINS, _BINS_PER_DOUBLING = 160, 4
 # The propensities account for a resource's gaps unless they fall short by over this share.
 _TOLERANCE = 0.01
 _TIMED_GAPS = 20
+# Gaps are remarked on if they hold over this share of the rows.
+_NOTABLE = 0.05
 
 
 def find_gaps(events: Events, has_lists: bool, ends_by_schedule: set[str]) -> list[Gaps]:
@@ -59,8 +61,8 @@ def _long_absences(events: Events) -> tuple[dict[int, list[tuple[int, int]]], np
         for resources, starts, stops in _between_showings(events):
             long = np.flatnonzero(stops - starts > threshold[resources])
             long = long[_stand_out(resources, stops - starts, long)] if len(long) else long
-            for resource, *span in np.column_stack([resources, starts, stops])[long].tolist():
-                spans.setdefault(resource, []).append((span[0], span[1]))
+            for resource, start, stop in np.column_stack([resources, starts, stops])[long].tolist():
+                spans.setdefault(resource, []).append((start, stop))
     return spans, threshold
 
 
@@ -123,7 +125,8 @@ def _stops_at_odd_times(
     events: Events, resource: int, spans: list[tuple[int, int]], reach: int
 ) -> bool:
     """A calendar closes a resource on the hour or the half hour. A budget runs out at any time."""
-    inner, odd = [each for each in spans if each[0] > 0 and each[1] < events.rows], []
+    inner = [(start, stop) for start, stop in spans if start > 0 and stop < events.rows]
+    odd = []
     for start, stop in inner[:: max(len(inner) // _TIMED_GAPS, 1)]:
         rows = events.between(["time", "pattern"], max(start - reach, 0), min(start + reach, stop))
         is_open, times = events.eligibility[rows["pattern"], resource], rows["time"].to_numpy()
@@ -141,7 +144,7 @@ def report_gaps(events: Events, gaps: list[Gaps], guessed: bool) -> None:
     absent = {
         repr(names[x.resource]): f"{x.rows / events.rows:.0%}"
         for x in gaps
-        if x.unaccounted and x.rows > events.rows / 20
+        if x.unaccounted and x.rows / events.rows > _NOTABLE
     }
     if absent:
         even = " If the choice was even among those that were running, add --schedule observed."

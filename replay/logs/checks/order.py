@@ -20,6 +20,10 @@ _PROBED_ROWS, _SAMPLED_ROWS = 400, 100_000
 _SORTED, _FEWEST_CHANGES = 0.1, 50
 # The mix of offers changes if this share of the impressions would have to move to even it out.
 _UNEVEN = 0.05
+# That must also be this many times what chance would move.
+_BEYOND_CHANCE = 3
+# Over this share of the impressions must be on dates with several resources.
+_TOGETHER = 0.5
 
 
 def check_grouping(events: Events, roles: Roles) -> bool:
@@ -29,8 +33,8 @@ def check_grouping(events: Events, roles: Roles) -> bool:
     if events.rows < _FEWEST_ROWS or raw.reading.options.shuffle:
         return False
     for column, what in (("resource", "resource"), ("click", "outcome")):
-        groups = np.array(run(raw.connection, "group_positions", column=column))
-        counts, spans = groups[:, 1], groups[:, 3] - groups[:, 2] + 1
+        _, counts, firsts, lasts = np.array(run(raw.connection, "group_positions", column=column)).T
+        spans = lasts - firsts + 1
         if np.count_nonzero(counts >= _FEWEST_IN_GROUP) > 1 and spans.sum() < _APART * events.rows:
             in_time = roles.time is not None or raw.reading.options.time is not None
             finding = "grouped_rows" if in_time else "saved_in_groups"
@@ -94,7 +98,11 @@ def check_unused_dates(raw: Raw, roles: Roles, features: list[str]) -> None:
         if known or not (column in periods or _holds_dates(raw, column)):
             continue
         [(count, together, moved, noise)] = run(raw.connection, "mix_by_date", date=column.sql)
-        if count <= _MOST_DATES and together > 0.5 and moved > max(_UNEVEN, 3 * noise):
+        if (
+            count <= _MOST_DATES
+            and together > _TOGETHER
+            and moved > max(_UNEVEN, _BEYOND_CHANCE * noise)
+        ):
             raw.reading.findings.add(
                 "ignored_time",
                 f"The mix of offers changes with {shown(column.name)}, but the rows are dealt "

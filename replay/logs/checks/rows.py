@@ -17,6 +17,8 @@ from replay.utils.phrases import counted, shown
 
 # In a row's list of eligible resources, this stands before the name of one that had run out.
 RAN_OUT = "\x01"
+# The level of the test that invalid rows click at another rate than the valid ones.
+_LEVEL = 1e-3
 
 
 class Fault(IntFlag):
@@ -94,31 +96,9 @@ def check_rows(
     raw: Raw, roles: Roles, schedule: dict[str, tuple[float, float]], id_column: Column | None
 ) -> ValidRows:
     """Create the views ``checked`` and ``valid`` from ``parsed``, and report each problem."""
-    rows, unscheduled, unlisted = "parsed", "false", "false"
-    if schedule:
-        spans = ", ".join(
-            f"({literal(name)}, {literal(start)}, {literal(end)})"
-            for name, (start, end) in schedule.items()
-        )
-        rows += f" LEFT JOIN (VALUES {spans}) AS spans(scheduled, starts, ends)"
-        rows += " ON resource = scheduled"
-        unscheduled = "time < starts OR time >= ends"
-    if roles.eligible and roles.action:
-        unlisted = "NOT coalesce(list_has_any(eligible, [resource, '*']), false)"
-    if roles.ran_out and roles.action:
-        marked = f"{literal(RAN_OUT)} || resource"
-        unlisted = f"({unlisted} OR coalesce(list_contains(eligible, {marked}), false))"
-    found = run(
-        raw.connection,
-        "check_rows",
-        rows=rows,
-        unlisted=unlisted,
-        unscheduled=unscheduled,
-        unjoinable="unjoinable" if id_column else "false",
-        most=size_limits.RESOURCES + 2 ** len(Fault),
-    )
-    valid = ValidRows([Group(*each) for each in found if not each[0]])
-    invalid = [Group(*each) for each in found if each[0]]
+    groups = _checked_groups(raw, roles, schedule, id_column)
+    valid = ValidRows([each for each in groups if not each.problems])
+    invalid = [each for each in groups if each.problems]
     require_few_resources(raw, len(valid.groups))
     if not invalid:
         # Later passes need not parse every role again just to find that no row fails.
@@ -150,6 +130,36 @@ def check_rows(
     return valid
 
 
+def _checked_groups(
+    raw: Raw, roles: Roles, schedule: dict[str, tuple[float, float]], id_column: Column | None
+) -> list[Group]:
+    rows = "parsed"
+    unscheduled = unlisted = "false"
+    if schedule:
+        spans = ", ".join(
+            f"({literal(name)}, {literal(start)}, {literal(end)})"
+            for name, (start, end) in schedule.items()
+        )
+        rows += f" LEFT JOIN (VALUES {spans}) AS spans(scheduled, starts, ends)"
+        rows += " ON resource = scheduled"
+        unscheduled = "time < starts OR time >= ends"
+    if roles.eligible and roles.action:
+        unlisted = "NOT coalesce(list_has_any(eligible, [resource, '*']), false)"
+    if roles.ran_out and roles.action:
+        marked = f"{literal(RAN_OUT)} || resource"
+        unlisted = f"({unlisted} OR coalesce(list_contains(eligible, {marked}), false))"
+    found = run(
+        raw.connection,
+        "check_rows",
+        rows=rows,
+        unlisted=unlisted,
+        unscheduled=unscheduled,
+        unjoinable="unjoinable" if id_column else "false",
+        most=size_limits.RESOURCES + 2 ** len(Fault),
+    )
+    return [Group._make(each) for each in found]
+
+
 def require_sound_row(raw: Raw) -> bool:
     """Without any, the columns that are missing would hide the cause."""
     query = f"SELECT 1 FROM {raw.view} WHERE fault IS NULL AND skipped IS NULL LIMIT 1"
@@ -177,11 +187,11 @@ def report_unsound_rows(raw: Raw) -> bool:
 
 
 def _rates_differ(clicks: int, rows: int, other_clicks: int, other_rows: int) -> bool:
-    """Fisher's exact test, at the 0.1% level."""
+    """Fisher's exact test."""
     from scipy.stats import fisher_exact
 
     table = [[clicks, rows - clicks], [other_clicks, other_rows - other_clicks]]
-    return bool(fisher_exact(table).pvalue < 1e-3)
+    return bool(fisher_exact(table).pvalue < _LEVEL)
 
 
 def _report(
@@ -214,7 +224,7 @@ def _report(
         return
     for problem, message in messages.items():
         others = f" {counts[problem]:,} rows have this problem." if counts[problem] > 1 else ""
-        skip = " --drop-invalid skips such rows." * (valid > 0 and not by_outcome)
+        skip = " --drop-invalid skips such rows." if valid > 0 and not by_outcome else ""
         findings.add("invalid_rows", message + others + skip, str(problem.name).lower())
 
 
@@ -265,7 +275,9 @@ def _remedy(problem: Fault, column: Column, text: str | None, value: float | str
                 hint = " For an amount, pass it as --reward."
             return "It must be 0 or 1, true or false, or yes or no." + hint
         case Fault.INVALID_REWARD:
-            hint = " If empty means that nothing was earned, fill it with 0." * (text is None)
+            hint = (
+                " If empty means that nothing was earned, fill it with 0." if text is None else ""
+            )
             return "It must be a finite number, with the same decimal mark in every row." + hint
         case Fault.INVALID_COST:
             hint = " If empty means that it cost nothing, fill it with 0." if text is None else ""

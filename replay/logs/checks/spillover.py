@@ -16,6 +16,7 @@ from replay.utils.phrases import shown
 _LEVEL_FOR_PERIODS, _LEVEL_FOR_ROWS = 0.02, 0.001
 _FEWEST_PERIODS = 10
 _MOST_ROWS, _MOST_ROWS_AS_PERIODS, _PROBED_ROWS = 50_000_000, 200_000, 1_000
+# Each row is a period if this share of them are evenly spaced, and at least so far apart.
 _REGULAR, _SHORTEST_PERIOD = 0.9, 60 * SECOND
 
 

@@ -74,7 +74,8 @@ def _key_columns(log: Raw, table: Raw) -> tuple[Column, Column]:
     pairs = [(log.named(name), table.named(name)) for name in ([given] if given else names(table))]
     shared = [(ours[0], theirs[0]) for ours, theirs in pairs if len(ours) == len(theirs) == 1]
     if len(shared) != 1:
-        found = listed(ours.name for ours, _ in shared) or f"no column{f' {given!r}' * bool(given)}"
+        nothing = f"no column {given!r}" if given else "no column"
+        found = listed(ours.name for ours, _ in shared) or nothing
         raise InputError(
             f"{log.name} and {table.name} share {found}. Give the key the same name in both, and "
             f"pass it with --key. The second has {listed(names(table))}."

@@ -31,9 +31,20 @@ from replay.utils.phrases import counted, listed, shown
 _SAMPLE_ROWS = 200_000
 _SAMPLE_CELLS = 8_000_000
 _COUNTER_NAMES = keys("index row row_number step")
-_CONSTANT, _COST = "constant", "may be a cost"
+# Text is an id if most rows have a value of their own, and there are more values than this.
+_FEW_VALUES = 20
+# So it is with under _ROWS_PER_VALUE rows for each of many values. A name such as shop_id needs
+# fewer of them.
+_ROWS_PER_VALUE, _MANY_VALUES, _MANY_NAMED_IDS = 50, 1_000, 100
+# A column in which no value repeats is an id from this many rows on. Whole numbers, unless they
+# are in order, need more: amounts seldom repeat either.
+_UNIQUE_TEXTS, _UNIQUE_IN_ORDER, _UNIQUE_NUMBERS = 10, 20, 1_000
+# Reasons to leave a column out.
+_CONSTANT = "constant"
+_COST = "may be a cost"
 _UNIT = "the unit"
-_AFTERWARDS, _NOT_NAMED = "not known before the choice", "not in --features"
+_AFTERWARDS = "not known before the choice"
+_NOT_NAMED = "not in --features"
 
 
 @dataclass(frozen=True)
@@ -50,7 +61,8 @@ def choose_features(
     raw: Raw, roles: Roles, id_column: Column | None, unit: Column | None, rows: int
 ) -> ChosenColumns:
     """The named features, or by default every column that can serve. It needs ``valid``."""
-    findings, named, keep = raw.reading.findings, named_features(raw), raw.reading.options.keep
+    named = named_features(raw)
+    keep = raw.reading.options.keep
     taken = {column.sql for _, column in roles.columns()} | {id_column.sql if id_column else ""}
     # By name, so that the order of a file's columns changes no result.
     free = sorted((c for c in raw.columns if c.sql not in taken), key=lambda c: natural(c.name))
@@ -98,17 +110,22 @@ def choose_features(
                 _report_missing(raw, feature)
         else:
             chosen.left_out[column.name] = f"it {leak.message}" if leak else str(reason)
+    _report_unfit(raw, roles, unfit)
+    return chosen
+
+
+def _report_unfit(raw: Raw, roles: Roles, unfit: dict[str, list[str]]) -> None:
+    """``unfit`` has the columns that were left out for each reason."""
+    options, findings = raw.reading.options, raw.reading.findings
     for reason, left in unfit.items():
         findings.notes.append(f"Left out of the features ({reason}): {listed(left)}.")
-    options = raw.reading.options
-    in_file_order = not (roles.time or options.time or options.shuffle or counts)
+    in_file_order = not (roles.time or options.time or options.shuffle or roles.impressions)
     if DATES in unfit and in_file_order:
         findings.add(
             "no_time_column",
             f"Rows are replayed in file order, though the log has dates: {listed(unfit[DATES])}"
             ". Name the time of the impression with --time, or pass --time none.",
         )
-    return chosen
 
 
 def _named_columns(raw: Raw, roles: Roles, named: Sequence[str]) -> list[Column]:
@@ -159,13 +176,16 @@ def _unfit(raw: Raw, feature: FeatureColumn, values: pl.Series, sampled: bool) -
         varies = sampled and run(raw.connection, "feature_varies", value=seen)[0][0]
         return None if varies else _CONSTANT
     if feature.kind == "text":
-        few = 100 if ID_NAME.search(feature.name) else 1_000
-        scattered = different > max(20, len(filled) / 2) or different > max(few, len(filled) / 50)
-        if scattered or different == len(values) >= 10:
+        many = _MANY_NAMED_IDS if ID_NAME.search(feature.name) else _MANY_VALUES
+        mostly_own = different > max(_FEW_VALUES, len(filled) / 2)
+        scattered = different > max(many, len(filled) / _ROWS_PER_VALUE)
+        if mostly_own or scattered or different == len(values) >= _UNIQUE_TEXTS:
             return "id-like"
     elif (filled == filled.round()).all() and different == len(values):
         in_order = filled.is_sorted() or filled.is_sorted(descending=True)
-        if name in _COUNTER_NAMES or different >= (20 if in_order else 1_000):
+        if name in _COUNTER_NAMES or different >= (
+            _UNIQUE_IN_ORDER if in_order else _UNIQUE_NUMBERS
+        ):
             return "id-like"
     return "identifies people" if identifies_people(feature.name, values) else None
 

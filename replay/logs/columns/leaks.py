@@ -5,6 +5,15 @@ import math
 import polars as pl
 
 _FALSE_ALARM = math.log(1e-9)
+# A value is all but certain to click at this rate, over at least so many clicks.
+_CERTAIN_RATE, _FEWEST_CLICKS = 0.99, 5
+# Where the click rate is under _RARE, a value picks out the clicks if it has _MOST_CLICKS of them,
+# at a rate of its own of _HIGH_RATE.
+_RARE, _MOST_CLICKS, _HIGH_RATE = 0.1, 0.9, 0.5
+# A number gives away the reward's size above this rank correlation, over at least so many rewards.
+_CORRELATION, _FEWEST_REWARDS = 0.98, 30
+# Chance could fix a feature by the resource with fewer rows for each, or fewer unusual values.
+_ROWS_PER_RESOURCE, _FEWEST_UNUSUAL = 5, 20
 
 
 def click_leak(values: pl.Series, clicks: pl.Series, precondition: bool = False) -> str | None:
@@ -25,8 +34,8 @@ def click_leak(values: pl.Series, clicks: pl.Series, precondition: bool = False)
     log_p_value = -size * (
         share * (share / rate).log() + (1 - share) * ((1 - share) / (1 - rate)).log()
     )
-    certain = (clicked >= 0.99 * size) & (clicked >= 5)
-    exhaustive = (clicked >= 0.9 * total) & (share >= 0.5) & pl.lit(rate < 0.1)
+    certain = (clicked >= _CERTAIN_RATE * size) & (clicked >= _FEWEST_CLICKS)
+    exhaustive = (clicked >= _MOST_CLICKS * total) & (share >= _HIGH_RATE) & pl.lit(rate < _RARE)
     if precondition:
         exhaustive |= (clicked == total) & (size <= rows / 2)
     found = groups.filter(certain | exhaustive).filter(share > rate, log_p_value < _FALSE_ALARM)
@@ -45,10 +54,12 @@ def reward_leak(values: pl.Series, rewards: pl.Series) -> str | None:
         return evidence.replace("are clicks", "have a reward")
     rows = pl.DataFrame({"value": values, "reward": rewards}).drop_nulls()
     rows = rows.filter(pl.col("reward") != 0)
-    if len(rows) < 30 or not values.dtype.is_numeric():
+    if len(rows) < _FEWEST_REWARDS or not values.dtype.is_numeric():
         return None
     correlation = rows.select(pl.corr("value", "reward", method="spearman")).item()
-    return f"their rank correlation is {correlation:.2f}" if abs(correlation) > 0.98 else None
+    if abs(correlation) > _CORRELATION:
+        return f"their rank correlation is {correlation:.2f}"
+    return None
 
 
 def _groups(frame: pl.DataFrame) -> pl.DataFrame:
@@ -70,6 +81,6 @@ def describes_resource(values: pl.Series, resources: pl.Series, counts: bool) ->
         return False
     pairs = pl.DataFrame({"value": values, "resource": resources}).n_unique()
     commonest = int(values.unique_counts().max() or 0)  # type: ignore[arg-type]
-    return pairs == distinct and (
-        counts or (len(values) >= 5 * distinct and len(values) - commonest >= 20)
-    )
+    unusual = len(values) - commonest
+    enough = len(values) >= _ROWS_PER_RESOURCE * distinct and unusual >= _FEWEST_UNUSUAL
+    return pairs == distinct and (counts or enough)

@@ -257,11 +257,11 @@ def _user(raw: Raw) -> Column | None:
 
 def _required(raw: Raw, role: str, given: str | None) -> Column | None:
     if given is None and not any(map(raw.among, USUAL[role])):
+        or_reward = ", or an amount with --reward" if role == "click" else ""
         raw.reading.findings.add(
             "missing_column",
             f"{raw.name} has no {role} column. Name the one that says {_MEANING[role]} with "
-            f"--{role}{', or an amount with --reward' * (role == 'click')}. Its columns are "
-            f"{listed(names(raw), 30)}.",
+            f"--{role}{or_reward}. Its columns are {listed(names(raw), 30)}.",
         )
     return find(raw, role, given)
 

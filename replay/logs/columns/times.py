@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import duckdb
 
@@ -30,6 +30,20 @@ _ONE_MEANING = ("GMT", "UCT", "WET", "CET", "MET", "EET", "EST", "MST", "PST", "
 _NO_DAY = r"^(1899-12-3[01]|1900-01-01|1904-01-01|1970-01-01)(?:[ T]|$)"
 _TYPED = ("time", "date", "zoned")
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+# In microseconds from 1970, about 1,900 years. Python's calendar ends soon after.
+_FURTHEST_DATE = 6e16
+
+
+class _Spelling(NamedTuple):
+    """A row of sql/time_spellings.sql. ``day`` is empty unless its day and month could be swapped,
+    and ``readings`` has its date in each order."""
+
+    kind: str
+    zoned: bool
+    day: str
+    rows: int
+    first_row: int
+    readings: dict[str, Any]
 
 
 def set_timezone(connection: Connection, zone: str | None) -> None:
@@ -148,37 +162,38 @@ def _text_clock(raw: Raw, column: Column, text: str) -> Clock:
 
     if iso and all_zoned == any_zoned:
         return Clock(f"from_iso({text})", True, all_zoned, offset=offset("ymd", all_zoned))
-    spellings = run(raw.connection, "time_spellings", text=text, view=raw.view)
-    dates = [spelling for spelling in spellings if spelling[0] == "date"]
-    numbers = sum(rows for kind, _, _, rows, _, _ in spellings if kind == "number")
-    if numbers > sum(spelling[3] for spelling in dates):
+    found = run(raw.connection, "time_spellings", text=text, view=raw.view)
+    spellings = [_Spelling._make(each) for each in found]
+    dates = [each for each in spellings if each.kind == "date"]
+    numbers = [each for each in spellings if each.kind == "number"]
+    if sum(each.rows for each in numbers) > sum(each.rows for each in dates):
         return number_clock(raw, column)
-    first_rows = {zoned: row for _, zoned, _, _, row, _ in reversed(dates)}
+    first_rows = {each.zoned: each.first_row for each in reversed(dates)}
     if len(first_rows) == 2 and raw.reading.options.timezone is None:
         raw.reading.findings.add(
             "ambiguous_time",
             f"{raw.where(first_rows[False])}: {shown(column.name)} states no time zone, but "
             f"{raw.where(first_rows[True])} does. Say which zone is meant, as in --timezone UTC.",
         )
-    swappable = [(day, row, readings) for _, _, day, _, row, readings in dates if day]
+    swappable = [each for each in dates if each.day]
     order = raw.reading.options.date_order or _date_order(raw, column, swappable)
     remark = _ORDERS[order] if swappable else ""
     sql, zoned = f"as_time({text}, {literal(order)})", True in first_rows
     return Clock(sql, True, zoned, remark, offset=offset(order, zoned))
 
 
-def _date_order(raw: Raw, column: Column, dates: list[tuple[str, int, Any]]) -> str:
+def _date_order(raw: Raw, column: Column, dates: list[_Spelling]) -> str:
     """The one order in which the most dates exist."""
     # Nobody writes the month first with points.
-    orders = [o for o in _ORDERS if o != "mdy" or not all("." in day for day, _, _ in dates)]
-    fits = {o: sum(readings[o] is not None for _, _, readings in dates) for o in orders}
+    orders = [o for o in _ORDERS if o != "mdy" or not all("." in each.day for each in dates)]
+    fits = {o: sum(each.readings[o] is not None for each in dates) for o in orders}
     best = [order for order in orders if fits[order] == max(fits.values())]
-    for day, row, readings in dates:
-        if len({readings[order] for order in best}) > 1:
+    for date in dates:
+        if len({date.readings[order] for order in best}) > 1:
             raw.reading.findings.add(
                 "ambiguous_time",
-                f"{raw.where(row)}: the date {shown(day)} in {shown(column.name)} could be "
-                f"{' or '.join(_ORDERS[order] for order in best)}. "
+                f"{raw.where(date.first_row)}: the date {shown(date.day)} in {shown(column.name)} "
+                f"could be {' or '.join(_ORDERS[order] for order in best)}. "
                 f"Pass --date-order {' or '.join(best)}.",
             )
             break
@@ -236,7 +251,7 @@ def moment(raw: Raw, given: object, clock: Clock) -> float:
 
 def time_text(value: float, dated: bool) -> str:
     """A stored time, for people."""
-    if not dated or abs(value) > 6e16:
+    if not dated or abs(value) > _FURTHEST_DATE:
         return f"{value:.15g}"
     instant = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=value)
     return instant.strftime("%Y-%m-%d %H:%M:%S")

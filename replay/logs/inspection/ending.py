@@ -11,7 +11,8 @@ from replay.utils.phrases import shown
 # The log is cut into so many parts. Its last few are each set against its first half.
 _PARTS, _ENDINGS = 32, np.array([1, 2, 4, 8])
 # A rate has dried up if it is under the first share of what it was, and surely under the second.
-_DRY, _HALF, _LEVEL = 0.25, 0.5, 1e-3
+_DRY, _HALF = 0.25, 0.5
+_LEVEL = 1e-3
 
 
 def check_ending(log: Log) -> list[Finding]:
@@ -25,8 +26,8 @@ def check_ending(log: Log) -> list[Finding]:
         cells = run(cursor, "clicks_by_part", parts=_PARTS, rows=log.rows, weight=weight)
     # By resource and then for all, the clicks and impressions of each part.
     totals = np.zeros((2, len(log.resources) + 1, _PARTS))
-    for resource, part, *sums in cells:
-        totals[:, resource, part] = sums
+    for index, part, *sums in cells:
+        totals[:, index, part] = sums
     totals[:, -1] = totals.sum(axis=1)
     early_clicks, early_rows = totals[..., : _PARTS // 2].sum(axis=2, keepdims=True)
     seen, rows = totals[..., ::-1].cumsum(axis=2)[..., _ENDINGS - 1]
@@ -38,10 +39,10 @@ def check_ending(log: Log) -> list[Finding]:
     chance = np.where(steep[:, None] & (seen < _DRY * expected), pdtr(seen, _HALF * least), 1.0)
     if chance.min() > _LEVEL / len(chance):
         return []
-    worst = np.unravel_index(chance.argmin(), chance.shape)
-    name = [*map(shown, log.resources), "all resources"][worst[0]]
+    resource, ending = worst = np.unravel_index(chance.argmin(), chance.shape)
+    name = [*map(shown, log.resources), "all resources"][resource]
     message = (
-        f"In the newest {_ENDINGS[worst[1]] / _PARTS:.0%} of the rows, the click rate of {name} is "
+        f"In the newest {_ENDINGS[ending] / _PARTS:.0%} of the rows, the click rate of {name} is "
         f"{seen[worst] / expected[worst]:.0%} of what it was. If those outcomes were not in yet, "
         "slow offers are understated, so no verdict is given. Add each outcome's time as the "
         "column converted_at, and the rows that need more time are left out. Or export only rows "

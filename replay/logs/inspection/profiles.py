@@ -15,6 +15,18 @@ from replay.utils.phrases import listed
 
 _SIGNIFICANCE = 1e-4
 _SAMPLE_ROWS = 100_000
+# Coverage is doubtful if its logarithm is further from 0 than this, and than so many errors.
+_COVERAGE_TOLERANCE, _COVERAGE_ERRORS = 0.1, 5
+# A log is cut into at most so many blocks of time, each of at least so many rows.
+_MOST_BLOCKS, _BLOCK_ROWS = 10, 100
+# With fewer clicks than this, most comparisons are undecided.
+_FEW_CLICKS = 100
+# The click rate drifts if one block's is this multiple of another's.
+_DRIFT = 1.2
+# A feature shifts if a block is this far from the whole, in total variation distance.
+_SHIFT = 0.05
+# sql/feature_drift.sql numbers a feature's levels from -1, for missing, to 11.
+_LEVELS = 13
 
 
 @lists_attributes
@@ -99,7 +111,8 @@ def summarise_resources(log: Log, findings: Findings) -> list[ResourceSummary]:
         summaries.append(
             ResourceSummary(name, count, clicks, least, _rounded(coverage), _rounded(effective))
         )
-        if abs(math.log(coverage)) > max(0.1, 5 / math.sqrt(effective / log.rows_per_unit)):
+        by_chance = _COVERAGE_ERRORS / math.sqrt(effective / log.rows_per_unit)
+        if abs(math.log(coverage)) > max(_COVERAGE_TOLERANCE, by_chance):
             doubtful.append(name)
     if doubtful:
         findings.add(
@@ -112,7 +125,7 @@ def summarise_resources(log: Log, findings: Findings) -> list[ResourceSummary]:
 
 
 def _blocks(log: Log) -> int:
-    return max(1, min(10, log.rows // 100))
+    return max(1, min(_MOST_BLOCKS, log.rows // _BLOCK_ROWS))
 
 
 def summarise_clicks(log: Log, findings: Findings) -> list[TimeBlock]:
@@ -127,7 +140,7 @@ def summarise_clicks(log: Log, findings: Findings) -> list[TimeBlock]:
         for _, rows, clicks, rate, start, end in found
     ]
     clicks = sum(block.clicks for block in blocks)
-    if clicks < 100:
+    if clicks < _FEW_CLICKS:
         findings.add(
             "few_clicks",
             f"The log has few clicks ({clicks}), so most comparisons will be undecided. "
@@ -135,7 +148,7 @@ def summarise_clicks(log: Log, findings: Findings) -> list[TimeBlock]:
         )
     counts = np.array([[block.clicks, block.rows - block.clicks] for block in blocks])
     low, high = (extreme(block.click_rate for block in blocks) for extreme in (min, max))
-    if high > 1.2 * low and _differ(counts / log.rows_per_unit):
+    if high > _DRIFT * low and _differ(counts / log.rows_per_unit):
         findings.add(
             "click_drift",
             f"The click rate moves between {low:.2%} and {high:.2%} over the log. A change of "
@@ -159,12 +172,12 @@ def summarise_features(log: Log, findings: Findings) -> dict[str, float]:
                 rows=log.rows,
                 every=math.ceil(log.rows / _SAMPLE_ROWS),
             )
-            counts = np.zeros((_blocks(log), 13))
+            counts = np.zeros((_blocks(log), _LEVELS))
             for block, level, count in cells:
                 counts[block, level] = count
             misses = counts / counts.sum(axis=1, keepdims=True) - counts.sum(axis=0) / counts.sum()
             shifts[name] = _rounded(np.abs(misses).sum(axis=1).max() / 2)
-            if shifts[name] > 0.05 and _differ(counts / log.rows_per_unit):
+            if shifts[name] > _SHIFT and _differ(counts / log.rows_per_unit):
                 shifting.append(name)
     if shifting:
         findings.notes.append(f"The mix of arrivals shifts over the log in {listed(shifting)}.")

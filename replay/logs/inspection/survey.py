@@ -61,9 +61,14 @@ def check(log: Source, **options: Unpack[CheckKeywords]) -> CheckReport:
             f"The disk that holds {tempfile.gettempdir()} is full. "
             "Free some space, or set TMPDIR to a folder on another disk."
         ) from error
-    errors = [Notice(each.code, each.message) for each in findings.questions]
-    found = findings.mapping, errors, as_reported(findings.warnings), findings.notes
-    return CheckReport(source_names(log), *found, **summary)
+    return CheckReport(
+        sources=source_names(log),
+        mapping=findings.mapping,
+        errors=[Notice(each.code, each.message) for each in findings.questions],
+        warnings=as_reported(findings.warnings),
+        notes=findings.notes,
+        **summary,
+    )
 
 
 def _survey(source: Any, options: LogOptions, scratch: Path, findings: Findings) -> dict[str, Any]:

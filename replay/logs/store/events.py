@@ -34,10 +34,13 @@ class Grouped(NamedTuple):
 
 @dataclass
 class _Rows:
-    """SQL for the rows to store, and for their further columns."""
+    """SQL for the rows to store, their further columns, their click, and their order. That is empty
+    if they need no sorting."""
 
     sql: str
     columns: dict[str, str]
+    click: str = "click"
+    order: str = "time, source_row"
 
 
 def store_events(
@@ -51,49 +54,20 @@ def store_events(
 ) -> Grouped:
     """``more`` has SQL for further columns, or nothing for those that the log lacks. ``joined`` is
     whether the valid rows come from a join."""
-    numbered = _Rows(eligibility.rows, {name: sql for name, sql in more.items() if sql})
-    grouped = _group(raw, roles, numbered, paging, unit, eligibility.patterns is None)
-    rows, columns, click, order = numbered.sql, numbered.columns, "click", "time, source_row"
+    rows = _Rows(eligibility.rows, {name: sql for name, sql in more.items() if sql})
+    grouped = _group(raw, roles, rows, paging, unit, eligibility.patterns is None)
     if eligibility.patterns is not None:
-        columns["pattern"] = "pattern"
-    options = raw.reading.options
-    ties, salt = "time, " if roles.time else "", f", {options.seed}" if options.shuffle else ""
-    if paging:
-        rows, pages = paging.rows(raw, rows), f"{ties}hash(page_row{salt})" if salt else "time"
-        order = f"{pages}, page_row, slot"
-        columns |= {
-            "slot": "least(slot, 255)::UTINYINT",
-            "page_row": "page_row",
-            "same_place": "same_place",
-        }
-    elif roles.impressions:
-        rows = f"(SELECT *, unnest(range(impressions::BIGINT)) AS nth FROM {rows})"
-        click, order = "(nth < click)", f"{ties}hash(source_row, nth{salt})"
-        among = "among those with the same time" if roles.time else "over the whole log"
-        note = f"Each counted impression is a row of its own, shuffled {among}."
-        raw.reading.findings.notes.append(note)
-        if roles.reward:
-            columns["reward"] = _SHARE_OF_REWARD
-        if roles.cost:
-            columns["paid"] = "paid / impressions"
-    elif options.shuffle:
-        order = f"{ties}hash(source_row{salt}), source_row"
-    # A join does not keep the rows' order.
-    elif not joined and rows == "valid":
-        if run(raw.connection, "out_of_order"):
-            note = "The rows were not in time order, and have been sorted."
-            raw.reading.findings.notes.append(note)
-        else:
-            order = ""
+        rows.columns["pattern"] = "pattern"
+    _arrange(raw, roles, rows, paging, joined)
     run(
         raw.connection,
         "store_log",
         resources=literal(list(eligibility.resources)),
-        click=click,
+        click=rows.click,
         propensity=propensity_sql(roles, eligibility),
-        more="".join(f", {sql} AS {name}" for name, sql in columns.items()),
-        rows=rows,
-        order=order and f"ORDER BY {order}",
+        more="".join(f", {sql} AS {name}" for name, sql in rows.columns.items()),
+        rows=rows.sql,
+        order=f"ORDER BY {rows.order}" if rows.order else "",
     )
     if roles.propensity == "uniform":
         among = "over the eligible resources"
@@ -103,6 +77,40 @@ def store_events(
     return grouped
 
 
+def _arrange(raw: Raw, roles: Roles, rows: _Rows, paging: Paging | None, joined: bool) -> None:
+    """Make each of the ``rows`` one impression, and settle their order."""
+    options, notes = raw.reading.options, raw.reading.findings.notes
+    by_time = "time, " if roles.time else ""
+    salt = f", {options.seed}" if options.shuffle else ""
+    if paging:
+        rows.sql = paging.rows(raw, rows.sql)
+        pages = f"{by_time}hash(page_row{salt})" if options.shuffle else "time"
+        rows.order = f"{pages}, page_row, slot"
+        rows.columns |= {
+            "slot": "least(slot, 255)::UTINYINT",
+            "page_row": "page_row",
+            "same_place": "same_place",
+        }
+    elif roles.impressions:
+        rows.sql = f"(SELECT *, unnest(range(impressions::BIGINT)) AS nth FROM {rows.sql})"
+        rows.click = "(nth < click)"
+        rows.order = f"{by_time}hash(source_row, nth{salt})"
+        among = "among those with the same time" if roles.time else "over the whole log"
+        notes.append(f"Each counted impression is a row of its own, shuffled {among}.")
+        if roles.reward:
+            rows.columns["reward"] = _SHARE_OF_REWARD
+        if roles.cost:
+            rows.columns["paid"] = "paid / impressions"
+    elif options.shuffle:
+        rows.order = f"{by_time}hash(source_row{salt}), source_row"
+    # A join does not keep the rows' order.
+    elif not joined and rows.sql == "valid":
+        if run(raw.connection, "out_of_order"):
+            notes.append("The rows were not in time order, and have been sorted.")
+        else:
+            rows.order = ""
+
+
 def _group(
     raw: Raw, roles: Roles, rows: _Rows, paging: Paging | None, unit: Unit | None, all_open: bool
 ) -> Grouped:
@@ -110,7 +118,7 @@ def _group(
     always eligible."""
     findings, rows_per_user = raw.reading.findings, None
     page = f"'on ' || {paging.column.text}" if paging and not paging.by_position else "NULL"
-    is_user = unit is not None and unit.column is roles.user is not None and unit.period is None
+    is_user = bool(unit and roles.user and unit.column is roles.user and unit.period is None)
     by_first = bool(unit and unit.kept and unit.column and not unit.period and all_open)
     if roles.user:
         key = f"coalesce('=' || {roles.user.text}, {page}, source_row::VARCHAR)"

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -58,22 +58,51 @@ from replay.logs.database import (
 from replay.logs.findings import Findings
 from replay.logs.formats.chunks import Reading
 from replay.logs.logging_policy.balance_check import check_balance
-from replay.logs.logging_policy.eligibility import eligible_sql, find_patterns
+from replay.logs.logging_policy.eligibility import Eligibility, eligible_sql, find_patterns
 from replay.logs.logging_policy.schedule import Schedule, read_schedule
-from replay.logs.logging_policy.units import unit_of
+from replay.logs.logging_policy.units import Unit, unit_of
 from replay.logs.names import abridged, key
 from replay.logs.options import LogOptions
 from replay.logs.query.running import query_text, run_query
 from replay.logs.sources.origin import origin_of
 from replay.logs.sources.paths import source_names
 from replay.logs.sources.raw import Column, Raw, open_raw, remedy_for_no_rows
-from replay.logs.store.events import TABLE_ROW, store_events
+from replay.logs.store.events import TABLE_ROW, Grouped, store_events
 from replay.utils.errors import InputError
 
 # A log of up to this many cells is parsed once and kept. A larger one is parsed on every pass.
 KEPT_CELLS = 2_000_000
 # So that every DuckDB that can be installed beside this package opens the file.
 _STORAGE = "v1.3.0"
+
+
+@dataclass(frozen=True)
+class _Checked:
+    """A log whose columns have their roles, and whose sound rows are in the view ``valid``.
+
+    Attributes:
+        reward: SQL for it. Empty where the reward is the click.
+        had_copies: Whether rows were left out as exact copies of others.
+    """
+
+    raw: Raw
+    roles: Roles
+    action: Column
+    clock: Clock
+    joined: Joined
+    reward: str
+    schedule: Schedule
+    valid: ValidRows
+    had_copies: bool
+
+    @property
+    def row_id(self) -> Column | None:
+        """The column that tells one impression from all others."""
+        if self.roles.impressions:
+            return None
+        if self.joined.id_column and not self.raw.reading.options.attribute:
+            return self.joined.id_column
+        return next(iter(self.raw.among(ROW_IDS)), None)
 
 
 def build(
@@ -138,9 +167,32 @@ def _read(
 
 
 def _build(raw: Raw, target: Path, scratch: Path) -> dict[str, Any] | None:
-    options, findings = raw.reading.options, raw.reading.findings
+    """Store the valid rows and return their description, or None if there are none."""
     if not require_sound_row(raw):
         return None
+    roles, clock = _roles_and_clock(raw)
+    if (log := _checked_rows(raw, roles, clock, scratch)) is None:
+        return None
+    raw = log.raw
+    eligibility = find_patterns(raw, log.valid.resources, log.schedule, _has_lists(roles))
+    unit = unit_of(raw, roles, eligibility, clock.dated)
+    chosen = _chosen_columns(log, unit)
+    events, grouped = _store(log, eligibility, unit, chosen, target)
+    if (until := _collected_until(raw, clock, log.joined.delays)) is not None:
+        events = without_unripe_rows(events, until, bool(log.reward))
+    if roles.propensity == "estimate":
+        from replay.logs.logging_policy.propensities import estimate_propensities
+
+        estimate_propensities(events, chosen.features)
+        events = replace(events, estimated=True)
+    hidden = _what_is_hidden(events, roles, chosen, log.schedule, bool(log.reward))
+    _warn_of_ids(log, eligibility.resources)
+    return hidden | _description(log, events, eligibility, chosen, grouped)
+
+
+def _roles_and_clock(raw: Raw) -> tuple[Roles, Clock]:
+    """What each column means and how times are read, with the questions that this leaves."""
+    options, findings = raw.reading.options, raw.reading.findings
     roles = assign_roles(raw)
     clock = log_clock(raw, roles.time, roles.day) if roles.time else ROW_NUMBERS
     _record_mapping(raw, roles, clock)
@@ -152,97 +204,120 @@ def _build(raw: Raw, target: Path, scratch: Path) -> dict[str, Any] | None:
     ask_about_costs(raw, roles)
     ask_about_amounts(raw, roles)
     warn_of_counts(raw, roles)
+    return roles, clock
+
+
+def _checked_rows(raw: Raw, roles: Roles, clock: Clock, scratch: Path) -> _Checked | None:
+    """Join the outcomes, and parse and check each row. None if nothing could be replayed."""
     if roles.user:
         raw = without_placeholder_users(raw, roles.user)
-    whole, raw = raw, without_copied_rows(raw, roles, clock)
+    with_copies = raw
+    raw = without_copied_rows(with_copies, roles, clock)
     joined = clicks_of(raw, roles, clock, scratch)
-    id_column, reward = joined.id_column, _reward_sql(raw, roles, joined)
-    _parse_rows(raw, roles, clock, reward, joined=id_column is not None)
+    reward = _reward_sql(raw, roles, joined)
+    _parse_rows(raw, roles, clock, reward, joined=joined.id_column is not None)
     schedule = read_schedule(raw, clock, scratch) if roles.action else {}
-    valid_rows = check_rows(raw, roles, schedule, id_column)
-    if not (valid_rows.rows and roles.action and (roles.click or reward or id_column)):
+    valid = check_rows(raw, roles, schedule, joined.id_column)
+    if not (valid.rows and roles.action and (roles.click or reward or joined.id_column)):
         return None
     if roles.impressions:
         check_totals(raw)
-    if not 0 < valid_rows.impressions <= max(size_limits.IMPRESSIONS, valid_rows.rows):
+    if not 0 < valid.impressions <= max(size_limits.IMPRESSIONS, valid.rows):
         raise InputError(
-            f"{raw.name} adds up to {valid_rows.impressions:,} impressions, and each is stored. "
+            f"{raw.name} adds up to {valid.impressions:,} impressions, and each is stored. "
             f"There must be from 1 to {size_limits.IMPRESSIONS:,}. Check --impressions."
         )
+    if not (_has_lists(roles) or schedule):
+        valid = without_strays(raw, roles, valid)
+        ask_about_spellings(raw, roles, roles.action, valid)
+    had_copies = raw is not with_copies
+    return _Checked(raw, roles, roles.action, clock, joined, reward, schedule, valid, had_copies)
 
-    has_lists = bool(roles.eligible or roles.ran_out)
-    if not (has_lists or schedule):
-        valid_rows = _with_true_resources(raw, roles, roles.action, valid_rows)
-    eligibility = find_patterns(raw, valid_rows.resources, schedule, has_lists)
-    unit = unit_of(raw, roles, eligibility, clock.dated)
+
+def _has_lists(roles: Roles) -> bool:
+    """Whether a column lists the resources that each row could or could not be offered."""
+    return bool(roles.eligible or roles.ran_out)
+
+
+def _chosen_columns(log: _Checked, unit: Unit | None) -> ChosenColumns:
     drawn_for = unit.column if unit and unit.kept and not unit.period else None
-    chosen = choose_features(raw, roles, id_column, drawn_for, valid_rows.rows)
-    features = chosen.features
-    findings.mapping["features"] = abridged([feature.name for feature in features]) or "none"
+    chosen = choose_features(log.raw, log.roles, log.joined.id_column, drawn_for, log.valid.rows)
+    names = [feature.name for feature in chosen.features]
+    log.raw.reading.findings.mapping["features"] = abridged(names) or "none"
+    return chosen
+
+
+def _store(
+    log: _Checked, eligibility: Eligibility, unit: Unit | None, chosen: ChosenColumns, target: Path
+) -> tuple[Events, Grouped]:
+    raw, roles, valid = log.raw, log.roles, log.valid
     raw.connection.execute(
         f"ATTACH {literal(path_text(target))} AS store (STORAGE_VERSION '{_STORAGE}')"
     )
     more = {
-        "reward": reward and "reward",
+        "reward": "reward" if log.reward else None,
         "paid": "paid" if roles.cost else None,
-        "utc_offset": clock.offset,
+        "utc_offset": log.clock.offset,
+        "row_id": f"md5_number_lower({log.row_id.text})" if log.row_id else None,
+        "weight": "weight" if valid.weighted else None,
+        "delay": log.joined.delays.sql if log.joined.delays else None,
     }
-    own_id = [id_column] if id_column and not options.attribute else []
-    ids = [] if roles.impressions else [*own_id, *raw.among(ROW_IDS)]
-    more |= {"row_id": f"md5_number_lower({ids[0].text})" if ids else None}
-    more |= {"weight": "weight" * valid_rows.weighted, "delay": joined.delays and joined.delays.sql}
-    more |= stored_columns(features + chosen.aside)
-    paging = paging_of(raw, roles, valid_rows.weighted)
-    unordered = bool(id_column or schedule) or raw is not whole
-    users, stored_unit = store_events(raw, roles, eligibility, more, unordered, paging, unit)
+    more |= stored_columns(chosen.features + chosen.aside)
+    paging = paging_of(raw, roles, valid.weighted)
+    from_join = bool(log.joined.id_column or log.schedule) or log.had_copies
+    grouped = store_events(raw, roles, eligibility, more, from_join, paging, unit)
+    has_users = grouped.rows_per_user is not None
     if paging:
-        report_pages(raw, paging, eligibility.resources, users is not None)
+        report_pages(raw, paging, eligibility.resources, has_users)
     events = Events(
         raw,
-        valid_rows.impressions,
+        valid.impressions,
         eligibility.resources,
         eligibility.patterns,
-        valid_rows.weighted,
+        valid.weighted,
         estimated=False,
-        dated=clock.dated,
-        has_users=users is not None,
+        dated=log.clock.dated,
+        has_users=has_users,
         # The impressions that a row of totals adds up were still drawn one by one.
-        unit=None if stored_unit and stored_unit.name == TABLE_ROW else stored_unit,
+        unit=None if grouped.unit and grouped.unit.name == TABLE_ROW else grouped.unit,
         paged=paging is not None,
     )
-    if (until := _collected_until(raw, clock, joined.delays)) is not None:
-        events = without_unripe_rows(events, until, bool(reward))
-    if estimated := roles.propensity == "estimate":
-        from replay.logs.logging_policy.propensities import estimate_propensities
+    return events, grouped
 
-        estimate_propensities(events, features)
-        events = replace(events, estimated=True)
-    hidden = _what_is_hidden(events, roles, chosen, schedule, bool(reward))
-    warn_of_names(raw, roles.action, eligibility.resources)
-    warn_of_pages(raw, roles)
-    if id_column is None and all(each.code != "slates" for each in findings.questions):
-        warn_of_repeats(raw, roles, valid_rows.clicked)
-    return hidden | {
+
+def _warn_of_ids(log: _Checked, resources: tuple[str, ...]) -> None:
+    """The names of resources, and the ids of pages and impressions."""
+    warn_of_names(log.raw, log.action, resources)
+    warn_of_pages(log.raw, log.roles)
+    asked_of_pages = any(each.code == "slates" for each in log.raw.reading.findings.questions)
+    if log.joined.id_column is None and not asked_of_pages:
+        warn_of_repeats(log.raw, log.roles, log.valid.clicked)
+
+
+def _description(
+    log: _Checked, events: Events, eligibility: Eligibility, chosen: ChosenColumns, grouped: Grouped
+) -> dict[str, Any]:
+    return {
         "rows": events.rows,
-        "share_kept": events.rows / valid_rows.impressions,
+        "share_kept": events.rows / log.valid.impressions,
         "resources": eligibility.resources,
         "eligibility": eligibility.patterns,
         "ran_out": eligibility.ran_out,
-        "features": {feature.name: feature.kind for feature in features},
+        "features": {feature.name: feature.kind for feature in chosen.features},
         "aside": {column.name: column.kind for column in chosen.aside},
-        "own_types": own_types_of(raw, features + chosen.aside).to_dict(),
+        "own_types": own_types_of(log.raw, chosen.features + chosen.aside).to_dict(),
         "left_out": chosen.left_out,
-        "weighted": valid_rows.weighted,
-        "has_rewards": bool(reward),
-        "has_costs": roles.cost is not None,
-        "paged": paging is not None,
-        "rows_per_user": users,
-        "unit": stored_unit and asdict(stored_unit),
-        "dated": clock.dated,
-        "zone": options.timezone or clock.zone,
-        "has_offsets": clock.offset is not None,
-        "has_ids": bool(ids),
-        "estimated": estimated,
+        "weighted": events.weighted,
+        "has_rewards": bool(log.reward),
+        "has_costs": log.roles.cost is not None,
+        "paged": events.paged,
+        "rows_per_user": grouped.rows_per_user,
+        "unit": grouped.unit and asdict(grouped.unit),
+        "dated": log.clock.dated,
+        "zone": log.raw.reading.options.timezone or log.clock.zone,
+        "has_offsets": log.clock.offset is not None,
+        "has_ids": log.row_id is not None,
+        "estimated": events.estimated,
     }
 
 
@@ -251,12 +326,6 @@ def _reward_sql(raw: Raw, roles: Roles, joined: Joined) -> str:
     if roles.reward:
         return number_sql(raw, roles.reward)
     return "joined_reward" if joined.has_rewards else ""
-
-
-def _with_true_resources(raw: Raw, roles: Roles, action: Column, valid: ValidRows) -> ValidRows:
-    valid = without_strays(raw, roles, valid)
-    ask_about_spellings(raw, roles, action, valid)
-    return valid
 
 
 def _collected_until(raw: Raw, clock: Clock, delays: Delays | None) -> float | None:
