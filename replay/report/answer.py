@@ -84,7 +84,8 @@ class Answer:
         if no_verdicts or best.withheld_by:
             return " ".join([self._no_verdict(), *causes])
         sentences = [*self._against_baseline(), *self._the_best(best)]
-        sentences[1:1] = self._against_production()
+        if self.production is not None:
+            sentences.insert(1, self._against_production(self.production))
         if best.lift is not None:
             sentences.append(_lift(best.lift, self.pays))
         if withheld := self._withheld(best):
@@ -115,18 +116,17 @@ class Answer:
         names = (each.name for each in self.policies if each.name != other)
         return [name for name in names if withheld_by(self.warnings, name, other)]
 
-    def _against_production(self) -> list[str]:
-        if self.production is None:
-            return []
-        leads = self.production.leads
+    def _against_production(self, production: Production) -> str:
+        leads = production.leads
         sentence = (
-            f"These limits stop {self.production.stopped:.0%} of the offers that "
+            f"These limits stop {production.stopped:.0%} of the offers that "
             f"{self._name(self.baseline)} really made."
         )
-        for name in [each.name for each in ranked(self.policies) if each.name in leads][:1]:
+        if names := [each.name for each in ranked(self.policies) if each.name in leads]:
+            name = names[0]
             value, ends = _in_figures(leads[name], 0)
             sentence += f" Against production as it ran, {self._name(name)} is at {value} ({ends})."
-        return [sentence]
+        return sentence
 
     @property
     def _codes(self) -> set[str]:

@@ -20,7 +20,8 @@ def beside(report: AnyResults, earlier: Results) -> AnyResults:
 
 def _differences(now: Results, earlier: Results) -> list[str]:
     """What, besides the traffic, could have moved the figures."""
-    (prices, limits), (old_prices, old_limits) = _terms(now), _terms(earlier)
+    prices, limits = _terms(now)
+    old_prices, old_limits = _terms(earlier)
     same_limits = limits.keys() == old_limits.keys() and all(
         math.isclose(limits[key], old_limits[key], rel_tol=_ALIKE) for key in limits
     )

@@ -22,6 +22,8 @@ from replay.utils.phrases import counted, first_few, short_names
 
 _SHORT_NAME = 14
 _MARK = "†"
+# An estimated use can fall below 0. Down to this it still rounds to 0, and is shown.
+_LEAST_USE = -0.05
 
 
 @dataclass(frozen=True)
@@ -163,7 +165,7 @@ def use_of(report: Results, policy: PolicyResult, row: int) -> tuple[float, str]
     if budget.total is None:
         limited = any(each.capacity is not None for each in report.budgets)
         used = policy.resources[row].used if limited else policy.resources[row].clicks
-        return used if used > -0.05 else math.nan, ""
+        return used if used > _LEAST_USE else math.nan, ""
     limit = policy.limits[sum(each.capacity is not None for each in report.budgets[:row])]
     share = f"{limit.used / budget.total:z.0%}" if budget.total else ""
     if budget.periods > 1 and share:
@@ -248,7 +250,8 @@ def segment_rows(report: Results) -> list[Segment]:
 
 
 def segment_columns(report: Results) -> list[Heading]:
-    return verdict_columns(report)[:-2]
+    """A segment has no benchmark."""
+    return [each for each in verdict_columns(report) if each.field in ("profit", "lift")]
 
 
 def shows_spend(report: Results) -> bool:
@@ -280,8 +283,8 @@ def spending_in_words(report: Results) -> list[str]:
                 "is shown to pay up to" if each.enough > scales[0] else "is not shown to pay beyond"
             )
             text = f"more {verb} {each.enough:g}× the budget. Going on to {last:g}× adds {gain}"
-            unsure = each.enough > scales[0] and each.further.high > 0
-            text += ", which is not shown to pay" * unsure
+            if each.enough > scales[0] and each.further.high > 0:
+                text += ", which is not shown to pay"
         sentences.append(f"{each.policy}: {text}.")
     judged = {each.policy for each in report.spending}
     for name in dict.fromkeys(point.policy for point in points if point.policy not in judged):

@@ -4,6 +4,10 @@ import math
 
 from replay.report.results import Estimate
 
+# A percentage gets a decimal if an end of its interval, or its width, is under the first share,
+# unless the interval is as wide as the second.
+_FINE, _WIDE = 0.02, 0.2
+
 
 def number(value: float, digits: int | None = None) -> str:
     if not math.isfinite(value):
@@ -25,7 +29,8 @@ def span(estimate: Estimate, digits: int | None = None) -> str:
         return "n/a"
     parts = estimate.value, estimate.low, estimate.high
     digits = digits_for(max(abs(estimate.low), abs(estimate.high))) if digits is None else digits
-    return "{} ({} to {})".format(*(number(part, digits) for part in parts))
+    value, low, high = (number(part, digits) for part in parts)
+    return f"{value} ({low} to {high})"
 
 
 def is_bounded(estimate: Estimate) -> bool:
@@ -35,10 +40,13 @@ def is_bounded(estimate: Estimate) -> bool:
 def percents(change: Estimate, sign: str = "+") -> list[str]:
     """The value and the ends of a relative change. With the ``sign`` "-", a gain has no plus."""
     nearest = min(abs(change.low), abs(change.high), change.high - change.low)
-    digits = 0 if nearest >= 0.02 or change.high - change.low >= 0.2 else 1
+    digits = 0 if nearest >= _FINE or change.high - change.low >= _WIDE else 1
     return [f"{part:{sign}z,.{digits}%}" for part in (change.value, change.low, change.high)]
 
 
 def percent_span(change: Estimate) -> str:
     """``+38% (+33% to +43%)``."""
-    return "{} ({} to {})".format(*percents(change)) if is_bounded(change) else "n/a"
+    if not is_bounded(change):
+        return "n/a"
+    value, low, high = percents(change)
+    return f"{value} ({low} to {high})"

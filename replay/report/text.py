@@ -11,7 +11,7 @@ from rich.text import Text
 from replay.report import headings
 from replay.report.answer import ranked, verdict_in_words
 from replay.report.numbers import number, span
-from replay.report.results import LIVE, Estimate, Results
+from replay.report.results import LIVE, Budget, Estimate, PolicyResult, Results
 from replay.report.warnings import shown_warnings
 from replay.utils.phrases import counted, limit_name, short_names
 from replay.utils.terminal import plain, show_all, table
@@ -22,6 +22,8 @@ _MOST_ROWS = 15
 _FEWEST_CLICKS = 0.05
 # Below this many columns, an interval goes under its value.
 _WIDE = 120
+# A limit's use has a decimal below this.
+_WHOLE_FROM = 10
 
 
 def as_text(report: Results) -> str:
@@ -94,8 +96,10 @@ def _titles(columns: Sequence[headings.Heading], narrow: bool) -> list[str]:
 def _ranking(report: Results, narrow: bool) -> Iterator[RenderableType]:
     live, policies = report.estimator == LIVE, ranked(report.policies)
     how = f"{report.replicates} live runs" if live else f"estimator {report.estimator}"
-    how += "" if live or report.replicates == 1 else f", {report.replicates} replicates"
-    how += f", weights clipped at {report.clip:g}" if report.clip else ""
+    if not live and report.replicates != 1:
+        how += f", {report.replicates} replicates"
+    if report.clip:
+        how += f", weights clipped at {report.clip:g}"
     columns = headings.ranking_columns(report)
     details = [] if headings.is_simple(report) else headings.detail_columns(report)
     headers = ["policy", *_titles(columns, narrow)]
@@ -164,25 +168,30 @@ def _rules(report: Results) -> Iterator[Text]:
 
 
 def _segments(report: Results, narrow: bool) -> Iterator[RenderableType]:
-    columns, rows, last = headings.segment_columns(report), [], None
-    lost = any(each.loses_to for each in report.segments)
+    if not report.segments:
+        return
+    columns = headings.segment_columns(report)
+    headers = [str(report.by), "rows", "policy", *_titles(columns, narrow)]
+    text_columns = 0, 2, len(headers)
+    if lost := any(each.loses_to for each in report.segments):
+        headers.append("loses to")
+    rows = []
+    last = None
     for each in headings.segment_rows(report):
-        start = [each.value, f"{each.rows:,}"] if each.value != last else ["", ""]
-        flag, last = [each.loses_to or ""] * lost, each.value
-        rows.append([*start, _marked(report, each.policy), *_cells(each, columns, narrow), *flag])
-    if rows:
-        headers = [str(report.by), "rows", "policy", *_titles(columns, narrow)]
-        left = 0, 2, len(headers)
-        yield table(f"By {report.by}", headers + ["loses to"] * lost, rows, text=left)
+        row = [each.value, f"{each.rows:,}"] if each.value != last else ["", ""]
+        row += [_marked(report, each.policy), *_cells(each, columns, narrow)]
+        if lost:
+            row.append(each.loses_to or "")
+        rows.append(row)
+        last = each.value
+    yield table(f"By {report.by}", headers, rows, text=text_columns)
 
 
 def _resources(report: Results, narrow: bool) -> Iterator[RenderableType]:
-    policies, budgets, count = (
-        ranked(report.policies),
-        report.budgets,
-        len(report.policies[0].resources),
-    )
-    shown, title = list(range(len(budgets))), "Use of each resource"
+    policies, budgets = ranked(report.policies), report.budgets
+    count = len(report.policies[0].resources)
+    shown = list(range(len(budgets)))
+    title = "Use of each resource"
     if count > _MOST_ROWS:
         clicks = [max(policy.resources[k].clicks for policy in policies) for k in range(count)]
         busiest = sorted(shown[:count], key=lambda k: -clicks[k])[:_MOST_ROWS]
@@ -191,50 +200,57 @@ def _resources(report: Results, narrow: bool) -> Iterator[RenderableType]:
         title += f": the {len(busiest)} of {count} with most clicks (--json has them all)"
     if not shown:
         return
-    step = 2 if narrow else 4
+    per_table = 2 if narrow else 4
     limited = any(budget.capacity is not None for budget in budgets)
     if any(budget.periods > 1 for budget in budgets):
         title += ", and in how many periods it ran out"
-    for first in range(0, len(policies), step):
-        some, rows = policies[first : first + step], []
+    names_units = limited and any(budget.unit != "clicks" for budget in budgets)
+    for first in range(0, len(policies), per_table):
+        some = policies[first : first + per_table]
+        with_limits = limited and first == 0
+        rows = []
         for index in shown:
-            budget = budgets[index]
-            row = [limit_name(budget.name), "unlimited", ""]
-            if budget.capacity is not None and budget.shadow_price is not None:
-                row[1] = f"{budget.capacity:,.10g} {headings.unit_of(budget)}"
-                row[2] = _cell(budget.shadow_price, narrow)
-            for policy in some:
-                used, share = headings.use_of(report, policy, index)
-                if limited and budget.capacity is None and any(b.unit != "clicks" for b in budgets):
-                    share = budget.unit
-                row.append(number(used, 0 if abs(used) >= 10 else 1) + f" ({share})" * bool(share))
-            rows.append(row)
-        headers = ["resource", "capacity", "shadow price", *(policy.name for policy in some)]
-        if first or not limited:
-            headers, *rows = ([row[0], *row[3:]] for row in [headers, *rows])
+            row = [limit_name(budgets[index].name)]
+            if with_limits:
+                row += _limit_cells(budgets[index], narrow)
+            rows.append(row + [_use_cell(report, each, index, names_units) for each in some])
+        headers = ["resource", "capacity", "shadow price"] if with_limits else ["resource"]
+        headers += [policy.name for policy in some]
         yield table(title if limited else f"{title}, in clicks", headers, rows)
+
+
+def _limit_cells(budget: Budget, narrow: bool) -> list[str]:
+    if budget.capacity is None or budget.shadow_price is None:
+        return ["unlimited", ""]
+    capacity = f"{budget.capacity:,.10g} {headings.unit_of(budget)}"
+    return [capacity, _cell(budget.shadow_price, narrow)]
+
+
+def _use_cell(report: Results, policy: PolicyResult, index: int, names_units: bool) -> str:
+    """With ``names_units``, a resource without a limit has its unit in place of a share."""
+    used, share = headings.use_of(report, policy, index)
+    if names_units and report.budgets[index].capacity is None:
+        share = report.budgets[index].unit
+    figure = number(used, 0 if abs(used) >= _WHOLE_FROM else 1)
+    return f"{figure} ({share})" if share else figure
 
 
 def _sweep(report: Results, narrow: bool) -> Iterator[RenderableType]:
     if not report.sweep:
         return
-    columns, parameter = headings.verdict_columns(report), report.sweep[0].parameter
-    spends = headings.shows_spend(report)
-    rows = [
-        [
-            point.value if isinstance(point.value, str) else f"{point.value:g}",
-            _marked(report, point.policy),
-            *[number(point.spend or 0)] * spends,
-            *_cells(point, columns, narrow),
-        ]
-        for point in report.sweep
-    ]
-    headers = [
-        parameter,
-        "policy",
-        *[headings.spend_title(report)] * spends,
-        *_titles(columns, narrow),
-    ]
+    columns = headings.verdict_columns(report)
+    parameter = report.sweep[0].parameter
+    headers = [parameter, "policy"]
+    if spends := headings.shows_spend(report):
+        headers.append(headings.spend_title(report))
+    headers += _titles(columns, narrow)
+    rows = []
+    for point in report.sweep:
+        value = point.value if isinstance(point.value, str) else f"{point.value:g}"
+        row = [value, _marked(report, point.policy)]
+        if spends:
+            row.append(number(point.spend or 0))
+        rows.append(row + _cells(point, columns, narrow))
     yield table(f"Sweep over {parameter}", headers, rows, text=(0, 1))
     if sentences := headings.spending_in_words(report):
         yield plain("\n".join(sentences))

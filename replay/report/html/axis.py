@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from replay.report.numbers import number
+from replay.report.results import Results
 
 _ROUND_STEPS = (1, 2, 5, 10)
 # In characters, along an interval plot in a table.
@@ -21,6 +22,8 @@ _CALENDAR_STEPS = [
     ("Y", 1, "%Y"),
 ]
 _SUFFIXES = ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k"))
+# Dates draw nothing useful unless this share of them differ, and a calendar holds them all.
+_DISTINCT_DATES, _FURTHEST_SECONDS = 0.8, 6e10
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,9 @@ def covering(values: ArrayLike, steps: int, title: str) -> Axis:
     """An axis a little wider than the finite values, cut by ticks into at most ``steps``."""
     low, high = _extent(values)
     step, margin = _round_step((high - low) / steps), 0.04 * (high - low)
-    low, high = low - margin * (low != 0), high + margin
+    if low != 0:
+        low -= margin
+    high += margin
     return Axis(low, high, _ticks(math.ceil(low / step), math.floor(high / step), step), title)
 
 
@@ -114,3 +119,31 @@ def compact(value: float) -> str:
     """``25k`` for 25,000."""
     size, suffix = next((each for each in _SUFFIXES if abs(value) >= each[0]), (1, ""))
     return f"{value / size:.12g}{suffix}"
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Where each step lies along a plot: at its date if the log has dates, else at its number.
+    ``steps`` are 0 and the marks, and ``places`` their values along the axis."""
+
+    steps: np.ndarray
+    places: np.ndarray
+    times: np.ndarray | None
+
+    @classmethod
+    def of(cls, report: Results) -> "Timeline":
+        steps, times = np.insert(report._plot_data.marks, 0, 0), report._plot_data.times
+        if times is not None:
+            seconds = times.astype("datetime64[s]").astype(np.int64)
+            moving = len(np.unique(seconds)) >= _DISTINCT_DATES * len(seconds)
+            if moving and np.abs(seconds).max() < _FURTHEST_SECONDS:
+                return cls(steps, np.maximum.accumulate(seconds), times)
+        return cls(steps, steps, None)
+
+    def axis(self, ticks: int) -> Axis:
+        if self.times is None:
+            return arrivals_axis(self.steps[-1], ticks)
+        return dates(self.times[0], self.times.max(), ticks)
+
+    def at(self, steps: ArrayLike) -> np.ndarray:
+        return np.interp(np.asarray(steps), self.steps, self.places)

@@ -3,15 +3,15 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from replay.report.headings import money_digits, unit_of
-from replay.report.html.axis import PERCENT, Axis, compact, covering
+from replay.report.html.axis import PERCENT, Axis, Timeline, compact, covering
 from replay.report.html.chart import Chart, Figure, Key
 from replay.report.html.styles import Style
 from replay.report.html.tables import budget_order
-from replay.report.html.timeline import Timeline
 from replay.report.html.words import amount, counted, percent
 from replay.report.numbers import span
 from replay.report.plot_data import Curves
@@ -19,11 +19,16 @@ from replay.report.results import PolicyResult, Results
 from replay.utils.phrases import limit_name
 
 Styles = Mapping[str, Style]
-Drawn = tuple[PolicyResult, Curves, str]
 
 # With more policies than this, intervals hide each other, so each policy gets a chart.
 MOST_OVERLAID = 5
 _BAR_GAP = 0.06
+
+
+class Drawn(NamedTuple):
+    policy: PolicyResult
+    curves: Curves
+    css: str
 
 
 def _drawn(report: Results, styles: Styles) -> list[Drawn]:
@@ -32,8 +37,8 @@ def _drawn(report: Results, styles: Styles) -> list[Drawn]:
     Drawn in this order, the solid line lies lowest, and dashed ones on the same path still show.
     """
     both = zip(report.policies, report._plot_data.curves, strict=True)
-    named = {policy.name: (policy, curves) for policy, curves in both}
-    return [(*named[name], style.css) for name, style in styles.items()]
+    named = {policy.name: Drawn(policy, curves, styles[policy.name].css) for policy, curves in both}
+    return [named[name] for name in styles]
 
 
 def _keys(drawn: Sequence[Drawn]) -> list[Key]:
@@ -48,17 +53,20 @@ def regret(report: Results, styles: Styles) -> Figure:
     y = covering(list(paths.values()), 5 if apart else 8, "regret")
     charts = []
     for group in [[each] for each in drawn] if apart else [drawn]:
-        finals = "; ".join(f"{policy.name} {span(policy.regret, digits)}" for policy, *_ in group)
+        finals = "; ".join(
+            f"{each.policy.name} {span(each.policy.regret, digits)}" for each in group
+        )
         chart = Chart(x, y, f"Cumulative regret over the arrivals. At the end: {finals}.")
         if apart:
-            chart.title, chart.subtitle = group[0][0].name, span(group[0][0].regret, digits)
-            for path in paths.values():
-                chart.line(time.places, path[0], "other")
-        for *_, css in group:
-            _, low, high = paths[css]
-            chart.area(time.places, low, high, f"band {css}")
+            own = group[0].policy
+            chart.title, chart.subtitle = own.name, span(own.regret, digits)
+            for value, _, _ in paths.values():
+                chart.line(time.places, value, "other")
+        for each in group:
+            _, low, high = paths[each.css]
+            chart.area(time.places, low, high, f"band {each.css}")
         for policy, _, css in group:
-            value = paths[css][0]
+            value, _, _ = paths[css]
             chart.line(time.places, value, css)
             if policy.switch is not None:
                 step = float(time.at(policy.switch.step))

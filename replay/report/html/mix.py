@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from replay.report.html.axis import PERCENT
+from replay.report.html.axis import PERCENT, Timeline
 from replay.report.html.chart import Chart, Figure
-from replay.report.html.timeline import Timeline
 from replay.report.html.words import percent
 from replay.report.results import LIVE, Results
 

@@ -9,6 +9,8 @@ from replay.report.html.mix import grouping_remarks, type_groups
 from replay.report.results import Results
 
 _MOST_RESOURCES = 10
+# A smaller share would show as 0%.
+_LEAST_SHARE = 0.005
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,6 @@ def _rows(names: list[str], offers: np.ndarray, totals: np.ndarray) -> list[Row]
     if len(rest):
         rows.append(Row(f"{len(rest):,} others", shares[rest].sum(axis=0).tolist(), pooled=True))
     nothing = (totals > 0) - shares.sum(axis=0)
-    if nothing.max() >= 0.005:
+    if nothing.max() >= _LEAST_SHARE:
         rows.append(Row("no offer", nothing.clip(0).tolist(), pooled=True))
     return rows

@@ -12,6 +12,8 @@ from replay.report.html.words import as_given
 from replay.report.results import BUDGET, Results
 
 _MOST_SWEEP_LABELS = 6
+# This share of the width between policies keeps their intervals from covering each other.
+_NUDGE = 0.012
 
 
 def spending(report: Results, styles: Styles) -> Figure:
@@ -28,10 +30,12 @@ def spending(report: Results, styles: Styles) -> Figure:
     enough = {each.policy: each.enough for each in report.spending}
     for group in [[name] for name in styles] if apart else [list(styles)]:
         alternative = f"The {gain} of {', '.join(group)} by {spend}, as in the table."
-        charts.append(chart := Chart(x, y, alternative, group[0] if apart else ""))
+        chart = Chart(x, y, alternative, group[0] if apart else "")
+        charts.append(chart)
         for name in group:
             own, css = [k for k, each in enumerate(points) if each.policy == name], styles[name].css
-            at, (low, value, high) = np.take(places, own), np.reshape(ends(gains), (-1, 3))[own].T
+            at = np.take(places, own)
+            low, value, high = np.reshape(ends(gains), (-1, 3))[own].T
             chart.area(at, low, high, f"band {css}")
             chart.line(at, value, css)
             for k in own:
@@ -73,8 +77,7 @@ def sweep(report: Results, styles: Styles) -> Figure:
         else:
             chart.line(places, [benchmark[value] for value in values], "guide")
         for order, name in enumerate(group):
-            # A nudge keeps the intervals at one value from covering each other.
-            nudged = places + (order - (len(group) - 1) / 2) * 0.012 * len(values)
+            nudged = places + (order - (len(group) - 1) / 2) * _NUDGE * len(values)
             estimates = [earned[name, value] for value in values]
             chart.line(nudged, [each.value for each in estimates], styles[name].css)
             for place, estimate in zip(nudged, estimates, strict=True):
