@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,16 @@ from replay.serving.late_clicks import LateClicks
 # Capacity is held back for the clicks that open offers may bring, up to this many standard
 # deviations above their mean.
 _MARGIN = 3.0
-# A limit's sums in a period: its use, and the most, mean and variance of what open offers add.
-_USED, _MOST, _MEAN, _VARIANCE = range(4)
+
+
+@dataclass(slots=True)
+class Sums:
+    """A limit in one period: its use, and the most, mean and variance of what open offers add."""
+
+    used: float = 0.0
+    most: float = 0.0
+    mean: float = 0.0
+    variance: float = 0.0
 
 
 class Sale(NamedTuple):
@@ -55,7 +64,7 @@ class Account:
         self._stale: set[int] = set()
         self._kept_back: dict[int, list[int]] = {}
         self._periods: Periods | None = None
-        self.sums: dict[tuple[int, int], list[float]] = defaultdict(lambda: [0.0] * 4)
+        self.sums: dict[tuple[int, int], Sums] = defaultdict(Sums)
         by_clicks = [k for k in self._limited if self._limits[k].unit != "impressions"]
         self._by_clicks = set(by_clicks)
         judges = by_clicks and not campaign.wait_is_given
@@ -75,7 +84,7 @@ class Account:
     def outcome(self, sale: Sale, click: bool) -> None:
         """Whether or not its offer still waits."""
         for limit, use in self._click_uses(sale):
-            self._now(limit, sale.periods)[_USED] += use * click
+            self._now(limit, sale.periods).used += use * click
             self._stale.add(limit)
             if self.late:
                 self.late.outcome(limit, sale.time, use, sale.rate, click)
@@ -85,7 +94,7 @@ class Account:
 
     def left(self, periods: Periods) -> dict[int, float]:
         """By the index of each limit that is finite."""
-        return {k: self._limits[k].capacity - self._now(k, periods)[_USED] for k in self._limited}
+        return {k: self._limits[k].capacity - self._now(k, periods).used for k in self._limited}
 
     def free(self, time: int) -> tuple[np.ndarray, set[int]]:
         """What is left beyond what is held back, and the resources whose click would not fit it."""
@@ -99,7 +108,7 @@ class Account:
 
     def _use(self, sale: Sale, amounts: dict[str, float]) -> None:
         for limit in self._drawn_on[sale.resource]:
-            self._now(limit, sale.periods)[_USED] += amounts.get(self._limits[limit].unit, 0.0)
+            self._now(limit, sale.periods).used += amounts.get(self._limits[limit].unit, 0.0)
             self._stale.add(limit)
 
     def _click_uses(self, sale: Sale) -> Iterator[tuple[int, float]]:
@@ -112,19 +121,21 @@ class Account:
     def _hold(self, sale: Sale, sign: int) -> None:
         for limit, use in self._click_uses(sale):
             sums = self._now(limit, sale.periods)
-            sums[_MOST] += sign * use
-            sums[_MEAN] += sign * use * sale.rate
-            sums[_VARIANCE] += sign * use**2 * sale.rate
+            sums.most += sign * use
+            sums.mean += sign * use * sale.rate
+            sums.variance += sign * use**2 * sale.rate
             self._stale.add(limit)
 
     def _refresh(self, limit: int, time: int, periods: Periods) -> None:
-        used, most, mean, variance = self._now(limit, periods)
+        sums = self._now(limit, periods)
+        most, mean, variance = sums.most, sums.mean, sums.variance
         if self.late and limit in self._by_clicks:
             since = self._campaign.period_start(self._limits[limit].period, time)
             most, mean, variance = self.late.to_come(limit, since)
         held = max(min(most, mean + _MARGIN * math.sqrt(max(variance, 0.0))), 0.0)
-        self._free[limit] = free = max(self._limits[limit].capacity - max(used, 0.0) - held, 0.0)
+        free = max(self._limits[limit].capacity - max(sums.used, 0.0) - held, 0.0)
+        self._free[limit] = free
         self._kept_back[limit] = [resource for resource, need in self._needs[limit] if need > free]
 
-    def _now(self, limit: int, periods: Periods) -> list[float]:
+    def _now(self, limit: int, periods: Periods) -> Sums:
         return self.sums[limit, periods.get(self._limits[limit].period, 0)]

@@ -22,6 +22,9 @@ _HOUR = 3_600_000_000
 _LONGEST_LEAP = 32 * 24 * _HOUR
 # A shop may rest over a long weekend.
 _USUAL_GAP = 4 * 24 * _HOUR
+# A caller's clock agrees with this machine's within this, whatever their zones.
+_CLOCKS_AGREE = 24 * _HOUR
+_UNPACED = "The limits are still kept, but no longer paced. Start a new server for a new campaign."
 
 
 def indices_of(eligible: Iterable[str] | None, names: Sequence[str]) -> list[int] | None:
@@ -44,7 +47,7 @@ def checked_time(run: Run, time: int) -> tuple[int, dict[str, str]]:
     """The time that a decision counts at, and the warnings on it by their kind."""
     campaign, said = run.campaign, {}
     leap = time - run.time
-    if leap > _USUAL_GAP and abs(time - instant(None, "UTC")) <= 24 * _HOUR:
+    if leap > _USUAL_GAP and abs(time - instant(None, "UTC")) <= _CLOCKS_AGREE:
         leap = 0  # this machine's clock agrees, so the server has only been idle
     if leap > _LONGEST_LEAP:
         raise InputError(
@@ -79,9 +82,6 @@ def checked_time(run: Run, time: int) -> tuple[int, dict[str, str]]:
             f"{_written(campaign.start)}, so the limits are held back. Give the server its start."
         )
     return time, said
-
-
-_UNPACED = "The limits are still kept, but no longer paced. Start a new server for a new campaign."
 
 
 def _written(time: int) -> str:
@@ -146,7 +146,8 @@ def checked_outcome(
 def news_in(outcome: Outcome, journal: Journal) -> Outcome | None:
     """The part that has not been told before. To tell the same again is no error."""
     number = outcome.decision
-    if any(outcome[3:]) and journal.choices(number, number + 1)[0].resource < 0:
+    has_amounts = outcome.click or outcome.reward or outcome.cost
+    if has_amounts and journal.choices(number, number + 1)[0].resource < 0:
         raise InputError(
             f"Decision {number} offered nothing, so it can earn and cost nothing. If such "
             "customers still buy, give the server a default."

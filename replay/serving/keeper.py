@@ -1,5 +1,6 @@
 """Keeping a server's run and its journal in step, across threads, crashes and new budgets."""
 
+import os
 import threading
 import time as clock
 from collections.abc import Iterable, Iterator
@@ -17,13 +18,45 @@ from replay.serving.setting_up import require_no_limits
 from replay.serving.snapshots import resume_from_snapshot, take_snapshot
 from replay.serving.state_file import read_state, write_state
 from replay.serving.stored_setup import Setup, journal_setup
-from replay.serving.turns import Turns
 from replay.utils.errors import InputError
 from replay.utils.files import PathLike
 
 _READ_AT_ONCE = 20_000
+# A decision that never comes. New prices start there until the run that has them takes over.
+_NEVER = 2**62
 # A snapshot is taken after so many calls, but may use only this share of the time.
 _SNAPSHOT_CALLS, _SNAPSHOT_SHARE = 5_000, 0.02
+
+
+class Turns:
+    """Who may use a server: one thread at a time, in the process that made it. A ``with`` block is
+    a turn. One thread may take turns within turns.
+
+    Attributes:
+        interrupted: Whether a turn was cut short, as by Ctrl-C, which can come between writing an
+            event and booking it. It stays so until the server clears it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._owner = threading.RLock(), os.getpid()
+        self.interrupted = False
+
+    def require_owner(self) -> None:
+        """Call it before any lock is taken: a forked child may find that lock held for ever."""
+        if os.getpid() != self._owner:
+            raise InputError(
+                "This server was made in another process, and a copy would spend its limits again. "
+                "Make or open it after the fork, in the one process that uses it."
+            )
+
+    def __enter__(self) -> None:
+        self.require_owner()
+        self._lock.acquire()
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is not None and not issubclass(kind, Exception):
+            self.interrupted = True
+        self._lock.release()
 
 
 class Keeper:
@@ -109,7 +142,7 @@ class Keeper:
         if not self.journal.is_given:
             require_no_limits(budgets, "Save this server, and give Server.load")
         with self._changing, self.turns if self._policy.is_shared else nullcontext():
-            new = self._new_run(self.campaign.under(budgets, 2**62))
+            new = self._new_run(self.campaign.under(budgets, _NEVER))
             while True:
                 with self.turns:
                     if self._changed_over(new, self.ready()):
@@ -122,16 +155,17 @@ class Keeper:
         with self._changing:
             with self.turns:
                 run = self.ready()
-                counts = run.decisions, run.outcomes
-            write_state(path, self._setup(run.campaign), self.read(*counts))
+                decisions, outcomes = run.decisions, run.outcomes
+            write_state(path, self._setup(run.campaign), self.read(decisions, outcomes))
 
     def read(self, decisions: int, outcomes: int) -> Iterator[tuple[list[Choice], list[Outcome]]]:
         """The first so many of each, in parts. Other threads are served in between."""
         for start in range(0, max(decisions, 1), _READ_AT_ONCE):
-            span = start, min(start + _READ_AT_ONCE, decisions)
+            stop = min(start + _READ_AT_ONCE, decisions)
             with self.turns:
                 self.ready()
-                choices, told = self.journal.choices(*span), self.journal.outcomes_of(*span)
+                choices = self.journal.choices(start, stop)
+                told = self.journal.outcomes_of(start, stop)
             yield choices, [each for each in told if each.number < outcomes]
 
     def close(self) -> None:

@@ -14,11 +14,18 @@ from replay.utils.specs import parse_spec
 from ulwe.policies import Uniform
 
 
-def with_what_ran_out(
-    events: Iterable[Choice | Outcome], campaign: Campaign
+def required_columns(columns: Iterable[str], version: int) -> set[str]:
+    """A state of format 1 lacks some of the ``columns``, which then take their defaults."""
+    return set(columns) if version > 1 else set()
+
+
+def migrated_events(
+    events: list[Choice | Outcome], campaign: Campaign, version: int
 ) -> list[Choice | Outcome]:
     """A state of format 1 did not keep which resources a limit held back from each decision. That
     follows from the offers and outcomes before it, whatever the policy."""
+    if version != 1:
+        return events
     policy = Uniform()
     policy.start(campaign.problem, np.random.default_rng(0))
     choices: list[Choice] = []

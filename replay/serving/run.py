@@ -54,15 +54,17 @@ class Run:
         self.decisions, self.outcomes = 0, 0
         #: The last decision's time, and the fading count of recent arrivals.
         self.time, self.recent = campaign.start, 0.0
-        #: Each resource's clicks and outcomes.
-        self.seen = [[0, 0] for _ in campaign.theta.resources]
+        self._size = len(campaign.theta.resources)
+        #: Each resource's clicks, and its offers that no longer wait.
+        self.clicks = [0] * self._size
+        self.closed = [0] * self._size
 
     def ask(
         self, choice: Choice, values: Values, features: Features, barred: Sequence[int]
     ) -> Asked:
         """What the policy makes of a customer, who may not get the ``barred`` resources. The
         ``features`` are the view of the ``values``."""
-        campaign, size = self.campaign, len(self.seen)
+        campaign, size = self.campaign, self._size
         encoded = self._reader.read(features)
         self._give_up_before(choice.time - campaign.wait)
         free, kept_back = self.account.free(choice.time)
@@ -107,17 +109,21 @@ class Run:
         return shares
 
     def decided(self, asked: Asked, resource: int, propensity: float, may_skip: bool) -> Choice:
-        rate, paid, kind = 0.0, 0.0, asked.arrival.type
+        kind = asked.arrival.type
+        rate = paid = 0.0
         if resource >= 0:
             rate = self._highest[kind][resource]
             if self.campaign.wait_is_given:
-                clicks, outcomes = self.seen[resource]
-                rate = max(rate, clicks / (outcomes + 1))
+                rate = max(rate, self.clicks[resource] / (self.closed[resource] + 1))
             paid = self._paid[kind][resource]
-        (number, time, features, eligible, user), clock = asked.choice[:5], asked.arrival.clock
-        drawn = resource, propensity, may_skip
-        return Choice(
-            number, time, features, eligible, user, *drawn, asked.ran_out, clock, rate, paid
+        return asked.choice._replace(
+            resource=resource,
+            propensity=propensity,
+            may_skip=may_skip,
+            ran_out=asked.ran_out,
+            clock=asked.arrival.clock,
+            rate=rate,
+            paid=paid,
         )
 
     def offer(self, choice: Choice, asked: Asked) -> list[str]:
@@ -143,7 +149,7 @@ class Run:
             if outcome.cost is not None:
                 self.account.pay(sale, outcome.cost - choice.paid)
         if outcome.click is not None:
-            self.seen[sale.resource][0] += bool(outcome.click)
+            self.clicks[sale.resource] += bool(outcome.click)
             self.account.outcome(sale, bool(outcome.click))
         if outcome.click is not None and number in self.waiting:
             self._close(number, bool(outcome.click), outcome.reward or 0.0)
@@ -155,7 +161,7 @@ class Run:
                 raise ValueError(f"outcome {event.number} is out of place")
             self.tell(event)
             return event
-        if event.id != self.decisions or not -1 <= event.resource < len(self.seen):
+        if event.id != self.decisions or not -1 <= event.resource < self._size:
             raise ValueError(f"decision {event.id} is out of place")
         values = from_journal(event.features)
         asked = self.ask(event, values, self.view(values), event.ran_out or ())
@@ -179,15 +185,23 @@ class Run:
     def _close(self, number: int, click: bool, reward: float) -> None:
         _, sale, arrival = self.waiting.pop(number)
         self.account.stop_waiting(sale)
-        self.seen[sale.resource][1] += 1
+        self.closed[sale.resource] += 1
         self._caller.learn(arrival or self._arrival_of(number), sale.resource, click, reward)
 
     def _arrival_of(self, number: int) -> Arrival:
         """As far as a bundled policy reads it."""
-        choice, size = self._look_up(number), len(self.seen)
+        choice = self._look_up(number)
         values = from_journal(choice.features)
         features = self.view(values)
-        kind, vector, context = self._reader.read(features)
-        unknown = np.zeros(size), np.ones(size, bool), np.zeros(0)
-        shown = self._shown(values, features)
-        return Arrival(number, kind, shown, *unknown, vector, context, choice.clock)
+        encoded = self._reader.read(features)
+        return Arrival(
+            step=number,
+            type=encoded.type,
+            features=self._shown(values, features),
+            remaining=np.zeros(self._size),
+            available=np.ones(self._size, bool),
+            left=np.zeros(0),
+            vector=encoded.vector,
+            context=encoded.context,
+            clock=choice.clock,
+        )

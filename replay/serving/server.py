@@ -166,7 +166,8 @@ class Server:
             choice = Choice(run.decisions, moment, text, indices, name)
             capped = calls.capped(run.campaign, self._journal, name, moment)
             asked = run.ask(choice, values, viewed, capped)
-            index = drawn(shares := asked.shares, campaign.seed, choice.id)
+            shares = asked.shares
+            index = drawn(shares, campaign.seed, choice.id)
             resource = index if index < len(names) else -1
             choice = run.decided(asked, resource, min(shares[resource], 1.0), bool(shares[-1]))
             self._journal.add(choice)
@@ -207,11 +208,13 @@ class Server:
             >>> server.left["cashback"]
             599.0
         """
-        told = calls.checked_outcome(self._keeper.campaign.theta, click, reward, cost)
+        click, reward, cost = calls.checked_outcome(
+            self._keeper.campaign.theta, click, reward, cost
+        )
         with self._turns:
             run = self._keeper.ready()
             calls.require_decision(id, run.decisions)
-            given = Outcome(run.outcomes, run.decisions, int(id), *told)
+            given = Outcome(run.outcomes, run.decisions, int(id), click, reward, cost)
             outcome = (
                 given if id in run.waiting and cost is None else calls.news_in(given, self._journal)
             )
@@ -286,7 +289,8 @@ class Server:
             run = self._keeper.ready()
             waiting = (number for number, each in run.waiting.items() if each.time > closed)
             stop, outcomes = next(waiting, run.decisions), run.outcomes
-        parts = [log_part(*each, run.campaign) for each in self._keeper.read(stop, outcomes)]
+        events = self._keeper.read(stop, outcomes)
+        parts = [log_part(choices, told, run.campaign) for choices, told in events]
         return whole_log(parts, run.campaign)
 
     @hiding_credentials

@@ -8,6 +8,7 @@ import hashlib
 import io
 import json
 from collections import Counter
+from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ import numpy as np
 
 import ulwe
 from replay.policies.rules import RuleSet
+from replay.serving.account import Sums
 from replay.serving.journal import Journal
 from replay.serving.one_by_one import OneByOne
 from replay.serving.run import Run, Waiting
@@ -23,7 +25,7 @@ from ulwe.runtime.bridge import is_compiled
 from ulwe.runtime.compiled import CompiledPolicy
 from ulwe.runtime.snapshot import restore, snapshot_of
 
-_NUMBERS = ("decisions", "outcomes", "time", "recent", "seen")
+_NUMBERS = ("decisions", "outcomes", "time", "recent", "clicks", "closed")
 _RUN, _LATE = "(run)", "(late clicks)"
 
 
@@ -32,7 +34,7 @@ def take_snapshot(run: Run, journal: Journal) -> None:
         return
     own = {name: getattr(run, name) for name in _NUMBERS}
     own["first_waiting"] = next(iter(run.waiting), run.decisions)
-    own["sums"] = list(run.account.sums.items())
+    own["sums"] = [(place, asdict(sums)) for place, sums in run.account.sums.items()]
     own["unseen"] = {name: list(counts.items()) for name, counts in run.unseen.counts.items()}
     compiled = _compiled(run.policy)
     arrays: dict[str, Any] = snapshot_of(compiled) if compiled else {}
@@ -57,7 +59,7 @@ def resume_from_snapshot(run: Run, journal: Journal) -> None:
             late.quarter, late.sums = own["quarter"], arrays[_LATE]
     for name in _NUMBERS:
         setattr(run, name, own[name])
-    run.account.sums.update({tuple(place): sums for place, sums in own["sums"]})
+    run.account.sums.update({tuple(place): Sums(**sums) for place, sums in own["sums"]})
     run.unseen.counts = {name: Counter(dict(pairs)) for name, pairs in own["unseen"].items()}
     offers = journal.waiting(own["first_waiting"], run.decisions, run.outcomes)
     for number, time, resource, rate in offers:

@@ -13,7 +13,7 @@ import msgspec
 
 from replay.serving.events import Choice, Outcome
 from replay.serving.journal import in_order
-from replay.serving.released import with_what_ran_out
+from replay.serving.released import migrated_events, required_columns
 from replay.serving.stored_setup import Setup
 from replay.utils.documents import (
     Count,
@@ -43,8 +43,7 @@ _OF_CHOICE = (
 
 class _Row(msgspec.Struct):
     """A ``Choice``, and what was told of it. Its click was the ``told_as``-th thing to be told,
-    after ``told_after`` decisions, and so with its cost. -1 stands for not yet. The fields with
-    defaults came with format 2."""
+    after ``told_after`` decisions, and so with its cost. -1 stands for not yet."""
 
     time: Whole
     features: str
@@ -78,8 +77,8 @@ def write_state(
     schema = pa.schema(fields, {_KIND: json.dumps({"format": FORMAT} | setup)})
     with replacing(path) as temporary, temporary.open("wb") as file:
         with pq.ParquetWriter(file, schema) as writer:
-            for part in parts:
-                writer.write_table(pa.Table.from_pylist(_rows(*part), schema))
+            for choices, outcomes in parts:
+                writer.write_table(pa.Table.from_pylist(_rows(choices, outcomes), schema))
         file.flush()
         os.fsync(file.fileno())
 
@@ -109,7 +108,8 @@ def read_state(path: PathLike) -> tuple[Setup, list[Choice | Outcome]]:
         stored = json_object(file.metadata.metadata[_KIND.encode()])
         version = format_of(stored, FORMAT, path)
         setup = Setup.from_dict(stored, path)
-        if version > 1 and (lacking := set(_Row.__struct_fields__) - set(file.schema_arrow.names)):
+        required = required_columns(_Row.__struct_fields__, version)
+        if lacking := required - set(file.schema_arrow.names):
             raise Flaw("", f"lacks the column `{min(lacking)}`")
         rows = (row for batch in file.iter_batches() for row in batch.to_pylist())
         events = _events(rows, len(setup.campaign.theta.resources))
@@ -124,7 +124,7 @@ def read_state(path: PathLike) -> tuple[Setup, list[Choice | Outcome]]:
         raise InputError(
             f"{path} is not a whole file from Server.save. For a journal, use Server.open."
         ) from error
-    return setup, with_what_ran_out(events, setup.campaign) if version == 1 else events
+    return setup, migrated_events(events, setup.campaign, version)
 
 
 def _events(rows: Iterable[dict[str, Any]], resources: int) -> list[Choice | Outcome]:

@@ -33,7 +33,7 @@ _PLAIN = ("horizon", "start", "duration", "zone", "wait", "wait_is_given", "expl
 
 
 class _Budgets(msgspec.Struct, forbid_unknown_fields=True):
-    """A single cost is that of every resource. ``caps`` came with a state's format 2."""
+    """A single cost is that of every resource."""
 
     revenue: list[Finite]
     capacity: list[Annotated[float, Meta(ge=0)]]
