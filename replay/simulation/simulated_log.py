@@ -16,6 +16,10 @@ from replay.utils.files import PathLike, replacing
 _BLOCK_ROWS = 250_000
 # The adaptive logger updates this often, and spreads this share of its offers evenly.
 _UPDATES, _EXPLORATION = 20, 0.2
+# It judges each resource's chance of being the best by so many draws from its posterior.
+_POSTERIOR_DRAWS = 200
+# A user is a uniform number to this power, so that some come far more often than others.
+_VISIT_SKEW = 1.5
 
 
 @dataclass(frozen=True)
@@ -44,14 +48,15 @@ def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
     table = world.skew if logging == "skewed" else np.full(shape, 1 / shape[1])
     shown, clicked = np.zeros((2, *shape))
     size = min(_BLOCK_ROWS, -(-world.rows // _UPDATES)) if logging == "adaptive" else _BLOCK_ROWS
-    size += -size % (slots := world.scenario.slots)
+    slots = world.scenario.slots
+    size += -size % slots  # no page lies in two blocks
     for first in range(0, world.rows, size):
         rows = np.arange(first, min(first + size, world.rows))
         page = rows - first - world.slot_of(rows)
         types = world.draw_types(rows, who)[page]
         x = features.uniform(-1, 1, (len(rows), len(world.slopes))).round(3)
-        # Some users come far more often than others.
-        user = types * crowd + (crowd * people.random(len(rows)) ** 1.5).astype(np.int64)[page]
+        within_type = (crowd * people.random(len(rows)) ** _VISIT_SKEW).astype(np.int64)
+        user = types * crowd + within_type[page]
         dice = lots[user] if world.scenario.assignment == "user" else offers.random(len(rows))
         if slots > 1:
             table, dice = _for_pages(table, slots), _spread_out(dice[page], slots, offers)
@@ -63,14 +68,24 @@ def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
         rate *= np.exp(lift + world.effects[values, resource[:, None]].sum(axis=1))
         click = luck.random(len(rows)) < rate
         reward = click * world.amounts[types, resource] * world.draw_sizes(len(rows), sizes)
-        logged = resource, click.astype(np.uint8), table[types, resource], reward
         prices = world.draw_prices(len(rows), bids)
         paid = world.costs[types, resource] * prices if len(prices) else prices
-        yield Block(rows, types, x, *logged, user, values, paid)
+        yield Block(
+            rows=rows,
+            type=types,
+            x=x,
+            resource=resource,
+            click=click.astype(np.uint8),
+            propensity=table[types, resource],
+            reward=reward,
+            user=user,
+            values=values,
+            paid=paid,
+        )
         if logging == "adaptive":
             np.add.at(shown, (types, resource), 1)
             np.add.at(clicked, (types, resource), click)
-            draws = offers.beta(clicked + 1, shown - clicked + 1, (200, *shape))
+            draws = offers.beta(clicked + 1, shown - clicked + 1, (_POSTERIOR_DRAWS, *shape))
             wins = np.eye(shape[1])[(draws * world.budgets.revenue).argmax(axis=2)].mean(axis=0)
             table = (1 - _EXPLORATION) * wins + _EXPLORATION / shape[1]
 
@@ -196,15 +211,13 @@ def _budget_table(world: World) -> pl.DataFrame:
 
 
 def _as_frame(world: World, block: Block, names: pl.Series) -> pl.DataFrame:
-    columns = [
-        pl.Series("time", world.time_of(block.rows)).cast(pl.Datetime("us", "UTC")),
-        *[pl.Series("user_id", block.user)] * bool(world.users_per_type),
-        *features_of(world, block),
-        names[block.resource],
-        pl.Series("click", block.click),
-        *[pl.Series("reward", block.reward)] * bool(world.scenario.amounts),
-        pl.Series("propensity", block.propensity),
-    ]
+    columns = [pl.Series("time", world.time_of(block.rows)).cast(pl.Datetime("us", "UTC"))]
+    if world.users_per_type:
+        columns.append(pl.Series("user_id", block.user))
+    columns += [*features_of(world, block), names[block.resource], pl.Series("click", block.click)]
+    if world.scenario.amounts:
+        columns.append(pl.Series("reward", block.reward))
+    columns.append(pl.Series("propensity", block.propensity))
     if len(block.paid):
         columns.append(pl.Series("logged_cost", block.paid))
     if world.scenario.slots > 1:

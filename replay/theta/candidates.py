@@ -6,7 +6,11 @@ from scipy.special import expit, logit
 from replay.features.regression import terms_of
 from ulwe.beliefs.model import Model
 
-_SAMPLE_CELLS, _ROWS_PER_TYPE = 2_000_000, (300, 2_000)
+# A type's rates are averaged over a sample of its rows: as many as the cells allow, within bounds.
+_SAMPLE_CELLS = 2_000_000
+_FEWEST_ROWS, _MOST_ROWS = 300, 2_000
+# Before any click, a weight is so unsure that the odds would round to 0 or 1.
+_MOST_VARIANCE = 4.0
 
 
 def candidates_by_type(
@@ -20,7 +24,8 @@ def candidates_by_type(
     """Shape (L, n, K). They are draws from the posterior, in mirrored pairs, and their mean is the
     model's own rate for the type."""
     polynomial, types = model.polynomial, int(membership.max()) + 1
-    size = int(np.clip(_SAMPLE_CELLS // (types * len(polynomial.families)), *_ROWS_PER_TYPE))
+    affordable = _SAMPLE_CELLS // (types * len(polynomial.families))
+    size = min(max(affordable, _FEWEST_ROWS), _MOST_ROWS)
     rates, terms = np.zeros((types, model.resources)), np.zeros((types, polynomial.size))
     for kind in range(types):
         rows = np.flatnonzero(membership == kind)
@@ -47,8 +52,8 @@ def candidates_by_type(
 
 
 def _independent_draws(variances: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    # Before any click, a weight is so unsure that the odds would round to 0 or 1.
-    return np.sqrt(variances.clip(max=4.0))[:, None] * rng.normal(size=(len(variances), count))
+    deviations = np.sqrt(variances.clip(max=_MOST_VARIANCE))
+    return deviations[:, None] * rng.normal(size=(len(variances), count))
 
 
 def _with_mean(rates: np.ndarray, moves: np.ndarray) -> np.ndarray:

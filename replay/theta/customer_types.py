@@ -19,6 +19,10 @@ _CLICKS_PER_CELL = 6
 # How much a customer's general taste for clicking counts beside their preferences.
 _LEVEL_WEIGHT = 0.3
 _SAMPLE_ROWS = 20_000
+# A type is named by up to so many traits, each this many standard deviations from all customers.
+_MOST_TRAITS, _LEAST_DISTANCE = 3, 0.4
+# A value is a trait of a type that has it in over the first share. Under the second it is "mostly".
+_MOSTLY, _NEARLY_ALL = 0.6, 0.95
 
 
 def derive_types(
@@ -98,7 +102,7 @@ def _describe(encoder: Encoder, encoded: np.ndarray, members: np.ndarray) -> str
             continue
         values, counts = np.unique(column[members], return_counts=True)
         value, inside = values[counts.argmax()], counts.max() / counts.sum()
-        if inside > 0.6 and (feature.is_flag or value >= 0):
+        if inside > _MOSTLY and (feature.is_flag or value >= 0):
             overall = (column == value).mean()
             distance = (inside - overall) / (np.sqrt(overall * (1 - overall)) + 1e-12)
             level = (
@@ -106,7 +110,7 @@ def _describe(encoder: Encoder, encoded: np.ndarray, members: np.ndarray) -> str
                 if feature.is_flag
                 else feature.levels[int(value)]
             )
-            text = ("mostly " if inside < 0.95 else "") + feature.label(level)
+            text = ("mostly " if inside < _NEARLY_ALL else "") + feature.label(level)
             traits[feature.name] = max(traits.get(feature.name, (0.0, "")), (distance, text))
-    strongest = sorted(traits.values(), reverse=True)[:3]
-    return ", ".join(text for distance, text in strongest if distance > 0.4) or "mixed"
+    strongest = sorted(traits.values(), reverse=True)[:_MOST_TRAITS]
+    return ", ".join(text for distance, text in strongest if distance > _LEAST_DISTANCE) or "mixed"

@@ -1,7 +1,6 @@
 """The history window in memory, sampled if it is too long to fit on whole."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -11,6 +10,8 @@ from replay.theta.holdout import weights_of
 
 MAX_ROWS = 400_000
 MAX_CELLS = 40_000_000
+# The columns that a history has only if the log's batches do.
+_OPTIONAL = ("reward", "unit", "propensity", "pattern", "paid")
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,16 @@ class History:
         return len(self.click)
 
     def take(self, rows: np.ndarray, weight: np.ndarray) -> "History":
-        features = self.features[rows] if self.features.width else self.features
-        rest = self.reward, self.unit, self.propensity, self.pattern, self.paid
-        optional = (None if each is None else each[rows] for each in rest)
-        return History(features, self.resource[rows], self.click[rows], weight, *optional)
+        def of(column: np.ndarray | None) -> np.ndarray | None:
+            return None if column is None else column[rows]
+
+        return History(
+            features=self.features[rows] if self.features.width else self.features,
+            resource=self.resource[rows],
+            click=self.click[rows],
+            weight=weight,
+            **{name: of(getattr(self, name)) for name in _OPTIONAL},
+        )
 
     def sample(self, probability: np.ndarray, rng: np.random.Generator) -> "History":
         """Keep each row with ``probability[click]``."""
@@ -60,16 +67,22 @@ def read_history(
     parts = []
     for batch in stream(log, 0, stop, list(log.features)):
         weight = np.ones(len(batch.click)) if batch.weight is None else batch.weight
-        rest = batch.reward, batch.unit, batch.propensity, batch.pattern, batch.paid
-        whole = History(batch.features, batch.resource, batch.click, weight, *rest)
+        optional = {name: getattr(batch, name) for name in _OPTIONAL}
+        whole = History(batch.features, batch.resource, batch.click, weight, **optional)
         if scored is not None and batch.unit is not None:
             weight = weight * (2 - weights_of(batch.unit, scored))
             whole = whole.take(np.flatnonzero(weight), weight[weight > 0])
         parts.append(whole.sample(probability, rng))
-    frames, *arrays = zip(*(vars(part).values() for part in parts), strict=True)
-    joined: list[Any] = [None if each[0] is None else np.concatenate(each) for each in arrays]
-    history = History(pl.concat(frames, rechunk=True), *joined)
-    return history, rows, clicks
+    return _joined(parts), rows, clicks
+
+
+def _joined(parts: list[History]) -> History:
+    arrays = {
+        name: np.concatenate([getattr(part, name) for part in parts])
+        for name in ("resource", "click", "weight", *_OPTIONAL)
+        if getattr(parts[0], name) is not None
+    }
+    return History(pl.concat([part.features for part in parts], rechunk=True), **arrays)
 
 
 def keep_probabilities(rows: int, clicks: int, limit: int) -> np.ndarray:

@@ -22,15 +22,17 @@ def scoring_weights(log: Rows, start: int) -> np.ndarray | None:
             return None
         last = np.pad(last, (0, max(batch.unit.max() + 1 - len(last), 0)), constant_values=-1)
         last[batch.unit] = batch.resource
-    returning, sums = np.zeros(len(last), bool), np.zeros(3)
+    returning = np.zeros(len(last), bool)
+    rows, kept, weighted = 0, 0, 0.0
     for batch in stream(log, start, log.rows):
         assert batch.unit is not None
         known = np.flatnonzero(batch.unit < len(last))
         known = known[last[batch.unit[known]] >= 0]
         returning[batch.unit[known]] = True
         same = batch.resource[known] == last[batch.unit[known]]
-        sums += len(known), same.sum(), (same / batch.propensity[known]).sum()
-    rows, kept, weighted = sums
+        rows += len(known)
+        kept += int(same.sum())
+        weighted += float((same / batch.propensity[known]).sum())
     if returning.sum() < 2 or kept < _KEEP * rows or weighted < _BEYOND_CHANCE * rows:
         return None
     weights = np.ones(len(last), np.uint8)

@@ -4,11 +4,15 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from replay.utils.addresses import scrubbed
 
+# In characters. A longer value or name would bury the sentence that it is in.
+_LONGEST_VALUE = 60
+_LONGEST_NAME, _CUT_NAME = 44, 40
+
 
 def shown(value: object) -> str:
     """A value in quotes, shortened, without credentials, and with control characters escaped."""
     text = scrubbed(str(value))
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    return repr(text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 3] + "...")
 
 
 def first_few(items: Iterable[str], most: int) -> str:
@@ -26,7 +30,9 @@ def listed(names: Iterable[str], most: int = 12) -> str:
 def short_names(names: Sequence[str]) -> dict[str, str]:
     """Each name cut down to fit in a sentence, unless that would make two the same."""
     lines = (" ".join(name.split()) for name in names)
-    cut = [each if len(each) <= 44 else f"{each[:40].rstrip()}..." for each in lines]
+    cut = [
+        each if len(each) <= _LONGEST_NAME else f"{each[:_CUT_NAME].rstrip()}..." for each in lines
+    ]
     return {name: x if cut.count(x) == 1 else name for name, x in zip(names, cut, strict=True)}
 
 

@@ -23,9 +23,15 @@ def shrink_means(counts: np.ndarray, means: np.ndarray, squares: np.ndarray, pow
     A mean is the overall one, plus what its resource, its type and its cell add. With B the share
     of an effect's variance that is real, the effect is multiplied by B ** ``power``.
     """
-    each = zip(*(np.moveaxis(part, -1, 0) for part in (counts, means, squares)), strict=True)
-    parts = zip(*(_shrink(count, mean, square, power) for count, mean, square in each), strict=True)
-    return Means(*(np.stack(part, axis=-1) for part in parts))
+    parts = [
+        _shrink(counts[..., k], means[..., k], squares[..., k], power)
+        for k in range(counts.shape[-1])
+    ]
+    return Means(
+        means=np.stack([each.means for each in parts], axis=-1),
+        errors=np.stack([each.errors for each in parts], axis=-1),
+        spread=np.stack([each.spread for each in parts], axis=-1),
+    )
 
 
 def _shrink(counts: np.ndarray, means: np.ndarray, squares: np.ndarray, power: float) -> Means:
