@@ -1,12 +1,16 @@
 """Checking what a server's caller passes, before anything changes."""
 
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from replay.logs.budgets.budget_table import read_budgets
+from replay.logs.budgets.terms import Budgets
+from replay.logs.calendars import microseconds
 from replay.logs.names import match_number
 from replay.serving.campaign import Campaign, instant
 from replay.serving.discretion import number_or_type
@@ -14,6 +18,7 @@ from replay.serving.events import Outcome
 from replay.serving.journal import Journal
 from replay.serving.run import Run
 from replay.theta.model import Theta
+from replay.utils.arguments import Source
 from replay.utils.errors import InputError
 from replay.utils.phrases import listed
 
@@ -25,6 +30,31 @@ _USUAL_GAP = 4 * 24 * _HOUR
 # A caller's clock agrees with this machine's within this, whatever their zones.
 _CLOCKS_AGREE = 24 * _HOUR
 _UNPACED = "The limits are still kept, but no longer paced. Start a new server for a new campaign."
+
+
+def checked_budgets(source: Source | None, theta: Theta, default: str | None) -> Budgets:
+    terms = read_budgets(source, theta.resources, default, theta.has_rewards, theta.has_costs)
+    for warning in terms.warnings:
+        warnings.warn(warning.message, stacklevel=4)
+    return terms
+
+
+def checked_duration(name: str, given: Any) -> int:
+    if not (length := microseconds(given)) or length < 0:
+        raise InputError(f'{name} is {given!r}. It must be a duration such as "30m" or "7d".')
+    return length
+
+
+def require_no_limits(budgets: Budgets, remedy: str) -> None:
+    """For a server that was given no journal. The ``remedy`` leads up to the argument."""
+    further = [each.capacity for each in (*budgets.limits, *budgets.caps)]
+    if np.isfinite([*budgets.capacity, *further]).any():
+        raise InputError(
+            "The budgets have a limit, so the server needs a journal. Without one, a crash makes "
+            f'it forget what it has spent, and spend that again. {remedy} journal="campaign.db", '
+            'a new file from which Server.open goes on, or journal=":memory:" for a trial that '
+            "need not survive a crash."
+        )
 
 
 def indices_of(eligible: Iterable[str] | None, names: Sequence[str]) -> list[int] | None:

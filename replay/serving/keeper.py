@@ -9,12 +9,12 @@ from functools import partial
 from typing import Any
 
 from replay.logs.budgets.terms import Budgets
+from replay.serving.calls import require_no_limits
 from replay.serving.campaign import Campaign
 from replay.serving.events import Choice, Outcome
 from replay.serving.journal import Journal
 from replay.serving.run import Run
 from replay.serving.served_policy import ServedPolicy
-from replay.serving.setting_up import require_no_limits
 from replay.serving.snapshots import resume_from_snapshot, take_snapshot
 from replay.serving.state_file import read_state, write_state
 from replay.serving.stored_setup import Setup, journal_setup

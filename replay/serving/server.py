@@ -25,7 +25,6 @@ from replay.serving.keeper import Keeper
 from replay.serving.late_clicks import default_wait
 from replay.serving.served_log import log_part, whole_log
 from replay.serving.served_policy import ServedPolicy
-from replay.serving.setting_up import checked_budgets, checked_duration
 from replay.theta.model import Theta
 from replay.utils.arguments import Duration, Policy, Source
 from replay.utils.attribute_docs import lists_attributes
@@ -107,16 +106,16 @@ class Server:
         if not isinstance(explore, Real) or not 0 <= explore <= 1:
             raise InputError(f"explore is {explore!r}. It must be from 0 to 1.")
         model = Theta.load(theta) if isinstance(theta, str | os.PathLike) else theta
-        terms = checked_budgets(budgets, model, find_default(default, model.resources))
+        terms = calls.checked_budgets(budgets, model, find_default(default, model.resources))
         zone_of(zone := zone_name(timezone))
         campaign = Campaign(
             theta=model,
             budgets=terms,
             horizon=int(horizon),
             start=instant(start, zone),
-            duration=None if duration is None else checked_duration("duration", duration),
+            duration=None if duration is None else calls.checked_duration("duration", duration),
             zone=zone,
-            wait=default_wait(model) if wait is None else checked_duration("wait", wait),
+            wait=default_wait(model) if wait is None else calls.checked_duration("wait", wait),
             explore=float(explore),
             seed=int(seed),
             wait_is_given=wait is not None,
@@ -245,7 +244,7 @@ class Server:
         """
         self._turns.require_owner()
         old = self._keeper.campaign
-        self._keeper.change_budgets(checked_budgets(budgets, old.theta, old.budgets.default))
+        self._keeper.change_budgets(calls.checked_budgets(budgets, old.theta, old.budgets.default))
 
     @property
     def left(self) -> dict[str, float]:

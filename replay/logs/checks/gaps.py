@@ -9,10 +9,10 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import bdtrc
 
 from replay.logs.checks.events import Events
 from replay.logs.checks.hidden import Gaps
-from replay.logs.checks.renewals import HALF_HOUR, ODD_CLOSINGS, renewed_stretches
 from replay.logs.database import run
 from replay.logs.logging_policy.exposure import Exposure
 from replay.utils.phrases import counted, each_of, listed
@@ -28,11 +28,18 @@ _TOLERANCE = 0.01
 _TIMED_GAPS = 20
 # Gaps are remarked on if they hold over this share of the rows.
 _NOTABLE = 0.05
+# Periods start on the hour or the half hour, whatever the zone.
+_HALF_HOUR = 1_800e6
+# Closings are a budget's if more than this share of them is at odd times.
+_ODD_CLOSINGS = 0.2
+# So many of a budget's stretches must end as a period begins, which chance must not explain.
+_ON_THE_CLOCK, _LEVEL = 0.6, 1e-4
+_FEWEST_ROWS = 3
 
 
 def find_gaps(events: Events, has_lists: bool, ends_by_schedule: set[str]) -> list[Gaps]:
     """``has_lists`` is whether a column lists each row's eligible resources."""
-    renewed = renewed_stretches(events) if has_lists else {}
+    renewed = _renewed_stretches(events) if has_lists else {}
     found = []
     for resource, own in renewed.items():
         ends = events.resources[resource] in ends_by_schedule
@@ -51,6 +58,64 @@ def find_gaps(events: Events, has_lists: bool, ends_by_schedule: set[str]) -> li
                 ran_out[-1] = events.resources[resource] not in ends_by_schedule
         found.append(Gaps(resource, own, bool(unaccounted[resource]), ran_out))
     return found
+
+
+def _renewed_stretches(events: Events) -> dict[int, list[tuple[int, int]]]:
+    """For each resource whose budget runs out and is renewed, the first row of each such stretch
+    and the row after its last. It is dropped for everyone at an odd time, and comes back just as an
+    hour or a day begins. That tells a budget from a calendar or a customer, however few the rows.
+    """
+    if events.patterns is None or not events.dated:
+        return {}
+    found = {}
+    firsts, patterns, ticks = _changes(events)
+    for resource in np.flatnonzero(~events.patterns.all(axis=0)).tolist():
+        is_open = np.concatenate([[True], events.patterns[:, resource][patterns], [True]])
+        edges = np.append(firsts, events.rows)[np.flatnonzero(is_open[1:] != is_open[:-1])]
+        if spans := _if_renewed(edges[::2], edges[1::2], ticks, events.rows):
+            found[resource] = spans
+    return found
+
+
+def _changes(events: Events) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The first row and the pattern of each run of one pattern, and each half hour's first row."""
+    parts, pattern_before, slot_before = [], -1, -math.inf
+    for first in range(0, events.rows, _BATCH_ROWS):
+        rows = events.between(["pattern", "time"], first, first + _BATCH_ROWS)
+        pattern, slot = rows["pattern"].to_numpy(), np.floor(rows["time"].to_numpy() / _HALF_HOUR)
+        new = np.flatnonzero(np.diff(pattern, prepend=pattern_before))
+        ticks = np.flatnonzero(np.diff(slot, prepend=slot_before))
+        parts.append([each.astype(np.int32) for each in (first + new, pattern[new], first + ticks)])
+        pattern_before, slot_before = pattern[-1], slot[-1]
+    firsts, patterns, ticks = (np.concatenate(each) for each in zip(*parts, strict=True))
+    return firsts, patterns, ticks
+
+
+def _if_renewed(
+    starts: np.ndarray, stops: np.ndarray, ticks: np.ndarray, rows: int
+) -> list[tuple[int, int]]:
+    """Of the runs of rows in which a resource is not eligible, those that its budget explains."""
+    # Where only some customers are eligible, chance makes short runs, and blurs the long ones.
+    open_rows = rows - int((stops - starts).sum())
+    closes = (len(starts) + 1) / (open_rows + 2)
+    if closes >= 1:
+        return []
+    blur = round(3 * closes / (1 - closes))
+    shortest = max(math.log(100 * rows) / -math.log(closes), _FEWEST_ROWS)
+    long = (stops - starts >= shortest) & (starts > 0)
+    starts, stops = starts[long], stops[long]
+    ended = stops[stops < rows]
+
+    def tick_within(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return ticks.searchsorted(high, "right") > ticks.searchsorted(low)
+
+    renewed = int(np.count_nonzero(tick_within(ended - blur, ended)))
+    by_chance = min((blur + 1) * len(ticks) / rows, 1.0)
+    if renewed <= _ON_THE_CLOCK * len(ended) or bdtrc(renewed - 1, len(ended), by_chance) > _LEVEL:
+        return []
+    if np.mean(~tick_within(starts, starts + blur)) <= _ODD_CLOSINGS:
+        return []
+    return list(zip(starts.tolist(), stops.tolist(), strict=True))
 
 
 def _long_absences(events: Events) -> tuple[dict[int, list[tuple[int, int]]], np.ndarray]:
@@ -134,8 +199,8 @@ def _stops_at_odd_times(
         # Where only some customers are eligible, it may have stayed open for a few more rows.
         closed = last + 1 + math.ceil(3 * (1 / is_open[: last + 1].mean() - 1))
         if closed < len(times):
-            odd.append(not events.dated or times[last] // HALF_HOUR == times[closed] // HALF_HOUR)
-    return bool(odd and np.mean(odd) > ODD_CLOSINGS)
+            odd.append(not events.dated or times[last] // _HALF_HOUR == times[closed] // _HALF_HOUR)
+    return bool(odd and np.mean(odd) > _ODD_CLOSINGS)
 
 
 def report_gaps(events: Events, gaps: list[Gaps], guessed: bool) -> None:
