@@ -159,7 +159,8 @@ class Answer:
             and not withheld_by(self.warnings, each.name, self.baseline)
         ]
         signs = {each.name: self._pair(each.name, self.baseline)[0] for each in others}
-        baseline, sentences = self._name(self.baseline), []
+        baseline = self._name(self.baseline)
+        sentences = []
         if len(others) > _MOST_NAMED:
             sentences.append(self._counts(list(signs.values())))
             others = [each for each in others if signs[each.name] > 0][:1]

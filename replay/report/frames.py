@@ -14,7 +14,8 @@ _Schema = dict[str, Any]
 
 def _frame(rows: Iterable[dict[str, object]], schema: _Schema) -> pl.DataFrame:
     """An estimate ``x`` becomes the columns ``x``, ``x_low`` and ``x_high``."""
-    rows, columns = list(rows), []
+    rows = list(rows)
+    columns = []
     for name, kind in schema.items():
         values = [row[name] for row in rows]
         if kind is not Estimate:

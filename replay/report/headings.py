@@ -126,9 +126,11 @@ def is_simple(report: Results) -> bool:
 def without_offer(report: Results) -> dict[str, dict[str, str]]:
     """A column, if it is worth showing: each policy's share of arrivals that got no more than the
     default. Whether a policy names the default or leaves an arrival to it makes no difference."""
-    title, shares = "unserved", {each.name: each.unserved for each in report.policies}
+    title = "unserved"
+    shares = {each.name: each.unserved for each in report.policies}
     if report.default is not None:
-        title, place = "given the default", [x.name for x in report.budgets].index(report.default)
+        title = "given the default"
+        place = [x.name for x in report.budgets].index(report.default)
         shares = {x.name: x.resources[place].offers / report.arrivals for x in report.policies}
     if is_simple(report) or max(shares.values()) <= MAX_UNSERVED:
         return {}

@@ -132,7 +132,8 @@ def _earlier(report: Results, narrow: bool) -> Iterator[RenderableType]:
 
 
 def _switches(report: Results) -> Iterator[Text]:
-    lines, runs = [], "runs" if report.estimator == LIVE else "replicates"
+    lines = []
+    runs = "runs" if report.estimator == LIVE else "replicates"
     for policy in report.policies:
         if policy.switch is not None:
             lines.append(

@@ -14,10 +14,8 @@ _OF_FEW_CLICKS |= {"thin_history", "uncertain_learning", "unseen_values"}
 
 def shown_warnings(report: Results) -> list[Notice]:
     """A cause is said once, and only names the warnings that follow from it."""
-    shown, clicks = (
-        list(report.warnings),
-        [x.weights.effective_clicks for x in report.policies if x.weights],
-    )
+    shown = list(report.warnings)
+    clicks = [x.weights.effective_clicks for x in report.policies if x.weights]
     for cause in dict.fromkeys(each.code for each in report.warnings):
         shown = _folded(shown, cause, explained_by(cause))
     if max(clicks, default=0) >= _FEW_CLICKS:

@@ -48,7 +48,8 @@ class Account:
 
     def __init__(self, campaign: Campaign):
         self._campaign, problem = campaign, campaign.problem
-        self._limits, count = problem.all_limits, len(problem.resources)
+        self._limits = problem.all_limits
+        count = len(problem.resources)
         self._limited = [k for k, limit in enumerate(self._limits) if limit.capacity < math.inf]
         self._drawn_on = [
             [k for k in self._limited if name in self._limits[k].resources]
@@ -101,7 +102,8 @@ class Account:
         periods = self._campaign.periods_at(time)
         aged = self.late is not None and self.late.advance(time)
         if aged or periods != self._periods:
-            self._periods, self._stale = periods, set(self._limited)
+            self._periods = periods
+            self._stale = set(self._limited)
         while self._stale:
             self._refresh(self._stale.pop(), time, periods)
         return self._free.copy(), set[int]().union(*self._kept_back.values())

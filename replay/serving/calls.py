@@ -75,7 +75,8 @@ def name_of(user: object) -> str | None:
 
 def checked_time(run: Run, time: int) -> tuple[int, dict[str, str]]:
     """The time that a decision counts at, and the warnings on it by their kind."""
-    campaign, said = run.campaign, {}
+    campaign = run.campaign
+    said = {}
     leap = time - run.time
     if leap > _USUAL_GAP and abs(time - instant(None, "UTC")) <= _CLOCKS_AGREE:
         leap = 0  # this machine's clock agrees, so the server has only been idle

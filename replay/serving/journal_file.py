@@ -83,7 +83,8 @@ class JournalFile:
         # SQLite's own locks are lost when this process closes any descriptor of the file, as a
         # backup does. This one is not, and the system lets go of it however the process ends.
         self._lock = FileLock(self._beside("-lock"), blocking=False, thread_local=False)
-        self._in_use, self._owner = threading.RLock(), os.getpid()
+        self._in_use = threading.RLock()
+        self._owner = os.getpid()
         self._db: sqlite3.Connection | None = None
         self._has_campaign = exists
         with _FORKS.registering:

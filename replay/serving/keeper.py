@@ -38,7 +38,8 @@ class Turns:
     """
 
     def __init__(self) -> None:
-        self._lock, self._owner = threading.RLock(), os.getpid()
+        self._lock = threading.RLock()
+        self._owner = os.getpid()
         self.interrupted = False
 
     def require_owner(self) -> None:
@@ -63,8 +64,10 @@ class Keeper:
     """A thread takes one of the ``turns``, and asks for the run with ``ready``."""
 
     def __init__(self, policy: ServedPolicy, campaign: Campaign, journal: Journal):
-        self.journal, self.turns = journal, Turns()
-        self._policy, self._changing = policy, threading.Lock()
+        self.journal = journal
+        self.turns = Turns()
+        self._policy = policy
+        self._changing = threading.Lock()
         self._run = self._new_run(campaign)
         self._calls, self._next_snapshot = 0, 0.0
 

@@ -43,13 +43,15 @@ class Run:
 
     def __init__(self, policy: Any, campaign: Campaign, look_up: Callable[[int], Choice]):
         self.policy, self.campaign, self._look_up = policy, campaign, look_up
-        self._caller, self._reader = Caller(policy), SingleReader(campaign.theta)
+        self._caller = Caller(policy)
+        self._reader = SingleReader(campaign.theta)
         self.view = Viewer(campaign.theta)
         self._highest = campaign.theta.candidates.max(axis=2).tolist()
         rates = campaign.theta.candidates.mean(axis=2)
         self._expected = rates.tolist()
         self._paid = campaign.problem.tariff.paid_at(rates).tolist()
-        self.account, self.unseen = Account(campaign), Unseen(campaign.theta)
+        self.account = Account(campaign)
+        self.unseen = Unseen(campaign.theta)
         self.waiting: OrderedDict[int, Waiting] = OrderedDict()
         self.decisions, self.outcomes = 0, 0
         #: The last decision's time, and the fading count of recent arrivals.
@@ -69,7 +71,8 @@ class Run:
         self._give_up_before(choice.time - campaign.wait)
         free, kept_back = self.account.free(choice.time)
         kept_back.update(barred)
-        available, ran_out = [False] * size, []
+        available = [False] * size
+        ran_out = []
         for resource in range(size) if choice.eligible is None else choice.eligible:
             if resource in kept_back:
                 ran_out.append(resource)
@@ -134,11 +137,13 @@ class Run:
             expected = self._expected[asked.arrival.type][choice.resource]
             self.account.offer(sale, choice.paid, expected)
         self.recent = self._recent_at(choice.time) + 1
-        self.time, self.decisions = choice.time, choice.id + 1
+        self.time = choice.time
+        self.decisions = choice.id + 1
         return self.unseen.count(asked.features, choice.id)
 
     def tell(self, outcome: Outcome) -> None:
-        self.outcomes, number = outcome.number + 1, outcome.decision
+        self.outcomes = outcome.number + 1
+        number = outcome.decision
         if outcome.cost is None and number in self.waiting:
             sale = self.waiting[number].sale
         else:

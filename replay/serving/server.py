@@ -253,7 +253,8 @@ class Server:
             run = self._keeper.ready()
             limits = run.campaign.problem.all_limits
             left = run.account.left(run.campaign.periods_at(run.time))
-        names, named = [limits[index].name for index in left], {}
+        names = [limits[index].name for index in left]
+        named = {}
         for limit, rest in ((limits[index], rest) for index, rest in left.items()):
             detail = f" ({limit.unit}, {limit.period or 'in all'})"
             named[limit.name + (detail if names.count(limit.name) > 1 else "")] = float(rest)

@@ -128,7 +128,8 @@ def read_state(path: PathLike) -> tuple[Setup, list[Choice | Outcome]]:
 
 
 def _events(rows: Iterable[dict[str, Any]], resources: int) -> list[Choice | Outcome]:
-    choices, outcomes = [], dict[int, Outcome]()
+    choices = []
+    outcomes = dict[int, Outcome]()
     for number, stored in enumerate(rows):
         row = _checked_row(stored, f"rows[{number}]", resources)
         choices.append(Choice(number, **{name: getattr(row, name) for name in _OF_CHOICE}))

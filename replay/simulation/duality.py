@@ -43,7 +43,8 @@ class Dual:
     """
 
     def __init__(self, limits: LimitTable):
-        self._limits, self._first = limits, limits.periods.cumsum() - limits.periods
+        self._limits = limits
+        self._first = limits.periods.cumsum() - limits.periods
         periods = np.arange(limits.periods.max())[:, None]
         self.constraints = self._first + np.where(limits.periods > 1, periods, 0)
         shares = np.concatenate([limits.shares_of(at) for at in limits.calendar.tolist()])

@@ -122,8 +122,10 @@ class SimulatedLog:
     def __init__(self, world: World, seed: Sequence[int]):
         parts = [vars(block).values() for block in draw_blocks(world, seed)]
         self.block = Block(*map(np.concatenate, zip(*parts, strict=True)))
-        self.world, self.frame = world, features_of(world, self.block)
-        self.rows, self.resources = world.rows, tuple(world.scenario.resource_names)
+        self.world = world
+        self.frame = features_of(world, self.block)
+        self.rows = world.rows
+        self.resources = tuple(world.scenario.resource_names)
         kinds = self.frame.schema.items()
         self.features = {name: "text" if kind == pl.String else "number" for name, kind in kinds}
 
@@ -190,7 +192,8 @@ def write_log(world: World, seed: Sequence[int], path: PathLike) -> None:
 
 def _budget_table(world: World) -> pl.DataFrame:
     """It has only the columns that the world needs."""
-    budgets, rows = world.budgets, {}
+    budgets = world.budgets
+    rows = {}
     for index, name in enumerate(world.scenario.resource_names):
         most = budgets.capacity[index]
         rows[name] = {

@@ -180,7 +180,9 @@ class World:
         """Rows of ``effects``, shape (count, categories). A category's k-th value is 1/k as common
         as its first."""
         sizes = self.scenario.category_sizes.values()
-        dice, values, first = rng.random((count, len(sizes))), [], 0
+        dice = rng.random((count, len(sizes)))
+        values = []
+        first = 0
         for column, size in enumerate(sizes):
             edges = np.cumsum(1 / np.arange(1, size + 1))
             values.append(first + edges.searchsorted(dice[:, column] * edges[-1]))
@@ -216,7 +218,8 @@ def _budgets(scenario: Scenario, rows: int, revenue: np.ndarray, capacity: np.nd
         np.array(cost, float) if isinstance(cost, list) else cost * others.astype(float)
         for cost in (scenario.offer_cost, scenario.click_cost)
     )
-    capacity, limits = np.where(others, capacity, np.inf), []
+    capacity = np.where(others, capacity, np.inf)
+    limits = []
     share = _LENGTHS[period] / (scenario.days * _LENGTHS["day"]) if period else 1.0
     if period:
         each = zip(names, np.ceil(capacity * share - 1e-9).tolist(), strict=True)

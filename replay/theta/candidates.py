@@ -30,10 +30,8 @@ def candidates_by_type(
     for kind in range(types):
         rows = np.flatnonzero(membership == kind)
         if len(rows) > size:
-            rows, shares = (
-                rng.choice(rows, size, p=weight[rows] / weight[rows].sum()),
-                np.ones(size),
-            )
+            rows = rng.choice(rows, size, p=weight[rows] / weight[rows].sum())
+            shares = np.ones(size)
         else:
             shares = weight[rows]
         design = terms_of(polynomial, contexts[rows])

@@ -21,8 +21,10 @@ class SingleReader:
     def __init__(self, theta: Theta):
         self._theta, self._names, types = theta, theta.features, theta._types
         self._known = {tuple(values): k for k, values in enumerate(types.combinations or ())}
-        self._basis, self._terms = theta._basis, Terms.of(theta._basis.polynomial)
-        self._slopes, self._offsets = np.array(types.slopes, order="C"), np.array(types.offsets)
+        self._basis = theta._basis
+        self._terms = Terms.of(theta._basis.polynomial)
+        self._slopes = np.array(types.slopes, order="C")
+        self._offsets = np.array(types.offsets)
         self._has_model = theta.model_for(theta.resources) is not None
 
     def read(self, features: Mapping[str, Any]) -> Encoded:

@@ -91,7 +91,9 @@ class _Lines:
         now = time.monotonic()
         # The first unit may have waited for the compiler, so the pace is taken after it.
         if not self._first:
-            self._first, self._began, self._due = done, now, now + _FIRST_LINE_SECONDS
+            self._first = done
+            self._began = now
+            self._due = now + _FIRST_LINE_SECONDS
         elif now > self._due:
             left = (now - self._began) / (done - self._first) * (total - done)
             if left > _WORTH_SAYING_SECONDS:

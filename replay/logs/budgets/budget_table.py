@@ -161,7 +161,8 @@ def _columns(table: Raw) -> dict[str, Column]:
 
 
 def _report_columns(table: Raw, columns: dict[str, Column], scheduled: bool) -> None:
-    findings, defaults = table.reading.findings, []
+    findings = table.reading.findings
+    defaults = []
     if "revenue" not in columns:
         defaults.append(f"{table.name} has no revenue column: revenue is 1 per click or reward.")
     if not columns.keys() & {"capacity", "budget"}:

@@ -79,17 +79,17 @@ def check_carryover(events: Events) -> Carryover | None:
 
 def _by_showings(rows: pl.DataFrame, events: Events) -> tuple[str | None, bool]:
     """What earlier showings do, in words, and whether resources differ in it."""
-    effects, least = (
-        _of_showings(rows, events.eligibility),
-        _LARGE / rows["visit"].to_numpy().mean(),
-    )
+    effects = _of_showings(rows, events.eligibility)
+    least = _LARGE / rows["visit"].to_numpy().mean()
     whole = effects.pop(_ALL, None)
     uneven = _differ(list(effects.values()))
-    resource, what = _strongest(effects, least), "its click rate"
+    resource = _strongest(effects, least)
+    what = "its click rate"
     if whole and _is_marked(whole, _CRITICAL, least) and not (uneven and resource is not None):
         return f"each earlier showing of a resource moves {what} by {whole.size:+.0%}", uneven
     if resource is None:
-        effects, what = _on_others(rows, events.eligibility), "the others' click rates"
+        effects = _on_others(rows, events.eligibility)
+        what = "the others' click rates"
         if (resource := _strongest(effects, least)) is None:
             return None, uneven
         uneven = True
@@ -162,7 +162,8 @@ def _on_others(rows: pl.DataFrame, eligibility: np.ndarray) -> dict[int, _Effect
         rows[name].to_numpy()
         for name in ("resource", "visit", "pattern", "weight", "click", "click_less")
     )
-    first, effects = np.arange(len(rows)) - visit, {}
+    first = np.arange(len(rows)) - visit
+    effects = {}
     for each in np.flatnonzero(np.bincount(resource) >= _COMMON * len(rows)).tolist():
         own = resource == each
         others = ~own & (visit > 0)

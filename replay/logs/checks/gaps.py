@@ -79,7 +79,9 @@ def _renewed_stretches(events: Events) -> dict[int, list[tuple[int, int]]]:
 
 def _changes(events: Events) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The first row and the pattern of each run of one pattern, and each half hour's first row."""
-    parts, pattern_before, slot_before = [], -1, -math.inf
+    parts = []
+    pattern_before = -1
+    slot_before = -math.inf
     for first in range(0, events.rows, _BATCH_ROWS):
         rows = events.between(["pattern", "time"], first, first + _BATCH_ROWS)
         pattern, slot = rows["pattern"].to_numpy(), np.floor(rows["time"].to_numpy() / _HALF_HOUR)

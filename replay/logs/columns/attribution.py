@@ -50,9 +50,13 @@ class Attribution:
         if self.rule is None or self.repeats:
             return parts | {"earner": "first", "nearest": ""}
         if self.rule == "first":
-            pick, side, bound = "min", "<=", f"greatest(click.earliest - {literal(window)}, -1e300)"
+            pick = "min"
+            side = "<="
+            bound = f"greatest(click.earliest - {literal(window)}, -1e300)"
         else:
-            pick, side, bound = "max", ">=", "click.latest" if timed else "click.time + 1e300"
+            pick = "max"
+            side = ">="
+            bound = "click.latest" if timed else "click.time + 1e300"
         sides = {"view": view, "pick": pick, "side": side, "bound": bound}
         nearest = statement(
             "nearest_impression", impression_id=self.key.text, impression_time=clock.sql, **sides
@@ -61,7 +65,8 @@ class Attribution:
 
     def report(self, raw: Raw, contested: int, timed: bool) -> None:
         """``contested`` counts the credited clicks whose key has several impressions."""
-        findings, name = raw.reading.findings, shown(self.key.name)
+        findings = raw.reading.findings
+        name = shown(self.key.name)
         if self.repeats:
             findings.add(
                 "repeat_exposures",

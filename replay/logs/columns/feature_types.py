@@ -75,7 +75,8 @@ def feature_of(raw: Raw, column: Column) -> tuple[FeatureColumn, pl.Series]:
 def _of_text(raw: Raw, feature: FeatureColumn, is_id: bool) -> FeatureColumn:
     column, is_flag = feature.column, False
     if column.sql in raw.plain_numbers:
-        is_number, may_be_typed = True, raw.plain_numbers[column.sql]
+        is_number = True
+        may_be_typed = raw.plain_numbers[column.sql]
     else:
         [profile] = run(raw.connection, "text_profile", column=column.sql)
         filled, different, numbers, codes, flags, wholes, dates, lists = profile

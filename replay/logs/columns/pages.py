@@ -41,7 +41,8 @@ class Paging:
         place = number_sql(raw, self.position) if self.position else "NULL::DOUBLE"
         key = f"coalesce('=' || {self.column.text}, source_row::VARCHAR)"
         if self.by_position:
-            rows, key = f"({statement('count_pages', place=place, rows=rows)})", "page_number"
+            rows = f"({statement('count_pages', place=place, rows=rows)})"
+            key = "page_number"
         return f"({statement('place_slots', key=key, place=place, rows=rows)})"
 
 
@@ -62,7 +63,8 @@ def _position(raw: Raw) -> Column | None:
 
 def report_pages(raw: Raw, paging: Paging, resources: tuple[str, ...], has_users: bool) -> None:
     """Say what was found, and what no real page has. It needs the stored events."""
-    findings, name = raw.reading.findings, shown(paging.column.name)
+    findings = raw.reading.findings
+    name = shown(paging.column.name)
     user = "user_number" if has_users else "0"
     [(pages, rows, odd, first)] = run(raw.connection, "odd_pages", user=user)
     order = f"by {paging.position.name}" if paging.position else "in file order"
@@ -113,7 +115,8 @@ def warn_of_pages(raw: Raw, roles: Roles) -> None:
     if roles.page or raw.reading.options.page is not None:
         return
     sample, position = f"(FROM valid LIMIT {_SAMPLED_ROWS})", _position(raw)
-    place, regular = number_sql(raw, position) if position else "NULL::DOUBLE", 0.0
+    place = number_sql(raw, position) if position else "NULL::DOUBLE"
+    regular = 0.0
     if position:
         [(places, regular)] = run(raw.connection, "position_runs", place=place, rows=sample)
         position = position if 1 < places <= _LARGEST_PAGE else None

@@ -88,7 +88,8 @@ def _strptime_clock(raw: Raw, text: str, format: str) -> Clock:
         width = len(format) + 2 * format.count("%Y")
         text = f"CASE WHEN length({text}) = {width - 1} THEN '0' || {text} ELSE {text} END"
     sql = f"epoch_us(try_strptime({text}, {literal(format)})::TIMESTAMPTZ)::DOUBLE"
-    zoned, offset = "%z" in format.lower(), None
+    zoned = "%z" in format.lower()
+    offset = None
     if format.endswith("%z") and raw.reading.options.timezone is None:
         wall = rf"regexp_replace({text}, ' ?(Z|[+-]\d\d(:?\d\d)?)$', '')"
         offset = f"epoch_us(try_strptime({wall}, {literal(format[:-2].rstrip())})) - time"

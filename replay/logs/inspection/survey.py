@@ -50,7 +50,8 @@ def check(log: Source, **options: Unpack[CheckKeywords]) -> CheckReport:
         >>> found.ok, found.rows
         (True, 50000)
     """
-    settings, findings = LogOptions(**options), Findings()
+    settings = LogOptions(**options)
+    findings = Findings()
     try:
         with tempfile.TemporaryDirectory(prefix="replay-") as scratch:
             summary = _survey(log, settings, Path(scratch), findings)

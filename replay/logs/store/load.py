@@ -416,7 +416,8 @@ def _parse_rows(raw: Raw, roles: Roles, clock: Clock, reward: str, joined: bool)
 
 
 def _describe(raw: Raw, description: dict[str, Any]) -> None:
-    findings, patterns = raw.reading.findings, description.pop("eligibility")
+    findings = raw.reading.findings
+    patterns = description.pop("eligibility")
     if (ran_out := description.pop("ran_out")) is not None:
         patterns = np.hstack([patterns, ran_out])
     description |= {

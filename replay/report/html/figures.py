@@ -83,7 +83,9 @@ def regret(report: Results, styles: Styles) -> Figure:
 
 
 def burn_down(report: Results, styles: Styles) -> Figure:
-    drawn, time, charts = _drawn(report, styles), Timeline.of(report), []
+    drawn = _drawn(report, styles)
+    time = Timeline.of(report)
+    charts = []
     used = np.array([np.insert(curves.used, 0, 0, axis=0) for _, curves, _ in drawn])
     for index in budget_order(report):
         budget = report.budgets[index]

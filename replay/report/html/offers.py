@@ -44,7 +44,8 @@ def heatmaps(report: Results) -> Heatmaps:
         remark = "The runs have different customer types, so their offers cannot be averaged."
         return Heatmaps({}, {}, of_offers, 1.0, [remark])
     arrivals = np.array([plot_data.arrived[-1, group].sum() for group in groups.values()])
-    names, rows = [use.name for use in report.policies[0].resources], {}
+    names = [use.name for use in report.policies[0].resources]
+    rows = {}
     for policy, curves in zip(report.policies, plot_data.curves, strict=True):
         offers = np.array([curves.offers[group].sum(axis=0) for group in groups.values()]).T
         rows[policy.name] = _rows(names, offers, offers.sum(axis=0) if of_offers else arrivals)

@@ -25,7 +25,8 @@ def spending(report: Results, styles: Styles) -> Figure:
     spend = "multiple of the budget" if points[0].spend is None else spend_title(report)
     places = [float(each.value if each.spend is None else each.spend) for each in points]
     gains = [each.lift or each.profit for each in points]
-    apart, charts = len(styles) > MOST_OVERLAID, []
+    apart = len(styles) > MOST_OVERLAID
+    charts = []
     x, y = covering([0, *places], 5, spend), covering([0, *ends(gains)], 5 if apart else 8, gain)
     enough = {each.policy: each.enough for each in report.spending}
     for group in [[name] for name in styles] if apart else [list(styles)]:
