@@ -25,7 +25,6 @@ from replay.serving.keeper import Keeper
 from replay.serving.late_clicks import default_wait
 from replay.serving.served_log import log_part, whole_log
 from replay.serving.served_policy import ServedPolicy
-from replay.serving.setting_up import checked_budgets, checked_duration
 from replay.theta.model import Theta
 from replay.utils.arguments import Duration, Policy, Source
 from replay.utils.attribute_docs import lists_attributes
@@ -107,16 +106,16 @@ class Server:
         if not isinstance(explore, Real) or not 0 <= explore <= 1:
             raise InputError(f"explore is {explore!r}. It must be from 0 to 1.")
         model = Theta.load(theta) if isinstance(theta, str | os.PathLike) else theta
-        terms = checked_budgets(budgets, model, find_default(default, model.resources))
+        terms = calls.checked_budgets(budgets, model, find_default(default, model.resources))
         zone_of(zone := zone_name(timezone))
         campaign = Campaign(
             theta=model,
             budgets=terms,
             horizon=int(horizon),
             start=instant(start, zone),
-            duration=None if duration is None else checked_duration("duration", duration),
+            duration=None if duration is None else calls.checked_duration("duration", duration),
             zone=zone,
-            wait=default_wait(model) if wait is None else checked_duration("wait", wait),
+            wait=default_wait(model) if wait is None else calls.checked_duration("wait", wait),
             explore=float(explore),
             seed=int(seed),
             wait_is_given=wait is not None,
@@ -166,7 +165,8 @@ class Server:
             choice = Choice(run.decisions, moment, text, indices, name)
             capped = calls.capped(run.campaign, self._journal, name, moment)
             asked = run.ask(choice, values, viewed, capped)
-            index = drawn(shares := asked.shares, campaign.seed, choice.id)
+            shares = asked.shares
+            index = drawn(shares, campaign.seed, choice.id)
             resource = index if index < len(names) else -1
             choice = run.decided(asked, resource, min(shares[resource], 1.0), bool(shares[-1]))
             self._journal.add(choice)
@@ -207,11 +207,13 @@ class Server:
             >>> server.left["cashback"]
             599.0
         """
-        told = calls.checked_outcome(self._keeper.campaign.theta, click, reward, cost)
+        click, reward, cost = calls.checked_outcome(
+            self._keeper.campaign.theta, click, reward, cost
+        )
         with self._turns:
             run = self._keeper.ready()
             calls.require_decision(id, run.decisions)
-            given = Outcome(run.outcomes, run.decisions, int(id), *told)
+            given = Outcome(run.outcomes, run.decisions, int(id), click, reward, cost)
             outcome = (
                 given if id in run.waiting and cost is None else calls.news_in(given, self._journal)
             )
@@ -242,7 +244,7 @@ class Server:
         """
         self._turns.require_owner()
         old = self._keeper.campaign
-        self._keeper.change_budgets(checked_budgets(budgets, old.theta, old.budgets.default))
+        self._keeper.change_budgets(calls.checked_budgets(budgets, old.theta, old.budgets.default))
 
     @property
     def left(self) -> dict[str, float]:
@@ -251,7 +253,8 @@ class Server:
             run = self._keeper.ready()
             limits = run.campaign.problem.all_limits
             left = run.account.left(run.campaign.periods_at(run.time))
-        names, named = [limits[index].name for index in left], {}
+        names = [limits[index].name for index in left]
+        named = {}
         for limit, rest in ((limits[index], rest) for index, rest in left.items()):
             detail = f" ({limit.unit}, {limit.period or 'in all'})"
             named[limit.name + (detail if names.count(limit.name) > 1 else "")] = float(rest)
@@ -286,7 +289,8 @@ class Server:
             run = self._keeper.ready()
             waiting = (number for number, each in run.waiting.items() if each.time > closed)
             stop, outcomes = next(waiting, run.decisions), run.outcomes
-        parts = [log_part(*each, run.campaign) for each in self._keeper.read(stop, outcomes)]
+        events = self._keeper.read(stop, outcomes)
+        parts = [log_part(choices, told, run.campaign) for choices, told in events]
         return whole_log(parts, run.campaign)
 
     @hiding_credentials

@@ -9,10 +9,10 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import bdtrc
 
 from replay.logs.checks.events import Events
 from replay.logs.checks.hidden import Gaps
-from replay.logs.checks.renewals import HALF_HOUR, ODD_CLOSINGS, renewed_stretches
 from replay.logs.database import run
 from replay.logs.logging_policy.exposure import Exposure
 from replay.utils.phrases import counted, each_of, listed
@@ -26,11 +26,20 @@ _BINS, _BINS_PER_DOUBLING = 160, 4
 # The propensities account for a resource's gaps unless they fall short by over this share.
 _TOLERANCE = 0.01
 _TIMED_GAPS = 20
+# Gaps are remarked on if they hold over this share of the rows.
+_NOTABLE = 0.05
+# Periods start on the hour or the half hour, whatever the zone.
+_HALF_HOUR = 1_800e6
+# Closings are a budget's if more than this share of them is at odd times.
+_ODD_CLOSINGS = 0.2
+# So many of a budget's stretches must end as a period begins, which chance must not explain.
+_ON_THE_CLOCK, _LEVEL = 0.6, 1e-4
+_FEWEST_ROWS = 3
 
 
 def find_gaps(events: Events, has_lists: bool, ends_by_schedule: set[str]) -> list[Gaps]:
     """``has_lists`` is whether a column lists each row's eligible resources."""
-    renewed = renewed_stretches(events) if has_lists else {}
+    renewed = _renewed_stretches(events) if has_lists else {}
     found = []
     for resource, own in renewed.items():
         ends = events.resources[resource] in ends_by_schedule
@@ -51,6 +60,66 @@ def find_gaps(events: Events, has_lists: bool, ends_by_schedule: set[str]) -> li
     return found
 
 
+def _renewed_stretches(events: Events) -> dict[int, list[tuple[int, int]]]:
+    """For each resource whose budget runs out and is renewed, the first row of each such stretch
+    and the row after its last. It is dropped for everyone at an odd time, and comes back just as an
+    hour or a day begins. That tells a budget from a calendar or a customer, however few the rows.
+    """
+    if events.patterns is None or not events.dated:
+        return {}
+    found = {}
+    firsts, patterns, ticks = _changes(events)
+    for resource in np.flatnonzero(~events.patterns.all(axis=0)).tolist():
+        is_open = np.concatenate([[True], events.patterns[:, resource][patterns], [True]])
+        edges = np.append(firsts, events.rows)[np.flatnonzero(is_open[1:] != is_open[:-1])]
+        if spans := _if_renewed(edges[::2], edges[1::2], ticks, events.rows):
+            found[resource] = spans
+    return found
+
+
+def _changes(events: Events) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The first row and the pattern of each run of one pattern, and each half hour's first row."""
+    parts = []
+    pattern_before = -1
+    slot_before = -math.inf
+    for first in range(0, events.rows, _BATCH_ROWS):
+        rows = events.between(["pattern", "time"], first, first + _BATCH_ROWS)
+        pattern, slot = rows["pattern"].to_numpy(), np.floor(rows["time"].to_numpy() / _HALF_HOUR)
+        new = np.flatnonzero(np.diff(pattern, prepend=pattern_before))
+        ticks = np.flatnonzero(np.diff(slot, prepend=slot_before))
+        parts.append([each.astype(np.int32) for each in (first + new, pattern[new], first + ticks)])
+        pattern_before, slot_before = pattern[-1], slot[-1]
+    firsts, patterns, ticks = (np.concatenate(each) for each in zip(*parts, strict=True))
+    return firsts, patterns, ticks
+
+
+def _if_renewed(
+    starts: np.ndarray, stops: np.ndarray, ticks: np.ndarray, rows: int
+) -> list[tuple[int, int]]:
+    """Of the runs of rows in which a resource is not eligible, those that its budget explains."""
+    # Where only some customers are eligible, chance makes short runs, and blurs the long ones.
+    open_rows = rows - int((stops - starts).sum())
+    closes = (len(starts) + 1) / (open_rows + 2)
+    if closes >= 1:
+        return []
+    blur = round(3 * closes / (1 - closes))
+    shortest = max(math.log(100 * rows) / -math.log(closes), _FEWEST_ROWS)
+    long = (stops - starts >= shortest) & (starts > 0)
+    starts, stops = starts[long], stops[long]
+    ended = stops[stops < rows]
+
+    def tick_within(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return ticks.searchsorted(high, "right") > ticks.searchsorted(low)
+
+    renewed = int(np.count_nonzero(tick_within(ended - blur, ended)))
+    by_chance = min((blur + 1) * len(ticks) / rows, 1.0)
+    if renewed <= _ON_THE_CLOCK * len(ended) or bdtrc(renewed - 1, len(ended), by_chance) > _LEVEL:
+        return []
+    if np.mean(~tick_within(starts, starts + blur)) <= _ODD_CLOSINGS:
+        return []
+    return list(zip(starts.tolist(), stops.tolist(), strict=True))
+
+
 def _long_absences(events: Events) -> tuple[dict[int, list[tuple[int, int]]], np.ndarray]:
     """Each resource's gaps, if it has any, and the length past which a run is one."""
     longest, threshold = _spacings(events)
@@ -59,8 +128,8 @@ def _long_absences(events: Events) -> tuple[dict[int, list[tuple[int, int]]], np
         for resources, starts, stops in _between_showings(events):
             long = np.flatnonzero(stops - starts > threshold[resources])
             long = long[_stand_out(resources, stops - starts, long)] if len(long) else long
-            for resource, *span in np.column_stack([resources, starts, stops])[long].tolist():
-                spans.setdefault(resource, []).append((span[0], span[1]))
+            for resource, start, stop in np.column_stack([resources, starts, stops])[long].tolist():
+                spans.setdefault(resource, []).append((start, stop))
     return spans, threshold
 
 
@@ -123,7 +192,8 @@ def _stops_at_odd_times(
     events: Events, resource: int, spans: list[tuple[int, int]], reach: int
 ) -> bool:
     """A calendar closes a resource on the hour or the half hour. A budget runs out at any time."""
-    inner, odd = [each for each in spans if each[0] > 0 and each[1] < events.rows], []
+    inner = [(start, stop) for start, stop in spans if start > 0 and stop < events.rows]
+    odd = []
     for start, stop in inner[:: max(len(inner) // _TIMED_GAPS, 1)]:
         rows = events.between(["time", "pattern"], max(start - reach, 0), min(start + reach, stop))
         is_open, times = events.eligibility[rows["pattern"], resource], rows["time"].to_numpy()
@@ -131,8 +201,8 @@ def _stops_at_odd_times(
         # Where only some customers are eligible, it may have stayed open for a few more rows.
         closed = last + 1 + math.ceil(3 * (1 / is_open[: last + 1].mean() - 1))
         if closed < len(times):
-            odd.append(not events.dated or times[last] // HALF_HOUR == times[closed] // HALF_HOUR)
-    return bool(odd and np.mean(odd) > ODD_CLOSINGS)
+            odd.append(not events.dated or times[last] // _HALF_HOUR == times[closed] // _HALF_HOUR)
+    return bool(odd and np.mean(odd) > _ODD_CLOSINGS)
 
 
 def report_gaps(events: Events, gaps: list[Gaps], guessed: bool) -> None:
@@ -141,7 +211,7 @@ def report_gaps(events: Events, gaps: list[Gaps], guessed: bool) -> None:
     absent = {
         repr(names[x.resource]): f"{x.rows / events.rows:.0%}"
         for x in gaps
-        if x.unaccounted and x.rows > events.rows / 20
+        if x.unaccounted and x.rows / events.rows > _NOTABLE
     }
     if absent:
         even = " If the choice was even among those that were running, add --schedule observed."

@@ -9,6 +9,8 @@ from replay.report.html.mix import grouping_remarks, type_groups
 from replay.report.results import Results
 
 _MOST_RESOURCES = 10
+# A smaller share would show as 0%.
+_LEAST_SHARE = 0.005
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,8 @@ def heatmaps(report: Results) -> Heatmaps:
         remark = "The runs have different customer types, so their offers cannot be averaged."
         return Heatmaps({}, {}, of_offers, 1.0, [remark])
     arrivals = np.array([plot_data.arrived[-1, group].sum() for group in groups.values()])
-    names, rows = [use.name for use in report.policies[0].resources], {}
+    names = [use.name for use in report.policies[0].resources]
+    rows = {}
     for policy, curves in zip(report.policies, plot_data.curves, strict=True):
         offers = np.array([curves.offers[group].sum(axis=0) for group in groups.values()]).T
         rows[policy.name] = _rows(names, offers, offers.sum(axis=0) if of_offers else arrivals)
@@ -70,6 +73,6 @@ def _rows(names: list[str], offers: np.ndarray, totals: np.ndarray) -> list[Row]
     if len(rest):
         rows.append(Row(f"{len(rest):,} others", shares[rest].sum(axis=0).tolist(), pooled=True))
     nothing = (totals > 0) - shares.sum(axis=0)
-    if nothing.max() >= 0.005:
+    if nothing.max() >= _LEAST_SHARE:
         rows.append(Row("no offer", nothing.clip(0).tolist(), pooled=True))
     return rows
