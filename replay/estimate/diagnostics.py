@@ -12,7 +12,7 @@ from replay.estimate.outcomes.table import EXPOSURE, SCATTER, effective
 from replay.estimate.results.summary import Summary
 from replay.estimate.results.weights import effective_size
 from replay.estimate.study import Study
-from replay.logs.logging_policy.exposure import Exposure
+from replay.logs.checks.exposure import Exposure
 from replay.report.results import Weights
 from replay.utils.arguments import BenchmarkKind
 from replay.utils.findings import Finding, found

@@ -28,7 +28,7 @@ from replay.estimate.outcomes.table import (
     pool_rewards,
 )
 from replay.estimate.outcomes.units import DesignEffects, design_effects
-from replay.logs.logging_policy.exposure import Exposure
+from replay.logs.checks.exposure import Exposure
 
 
 class Doubt(NamedTuple):

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import bdtrc
 
 from replay.logs.checks.events import Events
+from replay.logs.checks.exposure import Exposure
 from replay.logs.checks.hidden import Gaps
 from replay.logs.database import run
-from replay.logs.logging_policy.exposure import Exposure
 from replay.utils.phrases import counted, each_of, listed
 
 # A gap would have held this many of the resource's rows at its usual pace.

@@ -13,9 +13,9 @@ import numpy as np
 import polars as pl
 
 from replay.logs.checks.events import Events
+from replay.logs.checks.exposure import LARGE, Exposure
 from replay.logs.columns.feature_types import FeatureColumn
 from replay.logs.logging_policy.cycles import cycles_of, run_inflation
-from replay.logs.logging_policy.exposure import LARGE, Exposure
 from replay.utils.phrases import shown
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 200_000, 4_000_000
