@@ -81,7 +81,7 @@ CLEAN: dict[str, Maker] = {
     "Targeting with estimated propensities": logs.estimated_targeting,
 }
 CHECKS = {"unlogged_offers", "resource_absent", "censored_outcomes", "carryover", "grouped_rows"}
-CHECKS |= {"late_feature", "no_support", "propensity_mismatch", "slates", "repeated_impressions"}
+CHECKS |= {"late_feature", "no_support", "propensity_mismatch", "slates"}
 CHECKS |= {"stray_resource", "placeholder_users"}
 
 

@@ -121,6 +121,7 @@ def _add_to(totals: np.ndarray, times: float, amounts: Amounts) -> None:
 
 @kernel
 def _to_book(times: float, amounts: Amounts, offers: float) -> tuple[float, float, float, float]:
+    """In the order of the ledger's columns."""
     return times * amounts.clicks, times * amounts.reward, offers, times * amounts.paid
 
 

@@ -101,7 +101,9 @@ class InversePropensity(Estimator):
 class SelfNormalised(Estimator):
     """w y over the mean of w (Swaminathan and Joachims, 2015)."""
 
-    name, needs_matches, normalises = "snips", True, True
+    name = "snips"
+    needs_matches = True
+    normalises = True
 
     def scheme(self, first_pass: RunTotals | None = None) -> Scheme:
         scale = 1.0
@@ -114,7 +116,8 @@ class SelfNormalised(Estimator):
 class DirectMethod(Estimator):
     """π q."""
 
-    name, has_weights = "dm", False
+    name = "dm"
+    has_weights = False
 
     def scheme(self, first_pass: RunTotals | None = None) -> Scheme:
         return Scheme(corrects=False)
@@ -140,7 +143,10 @@ class Rejection(Estimator):
     """y, on rows kept with probability w · min p, which alone teach the policy (Li, Chu, Langford
     and Wang, 2011). The horizon and the limits shrink to match."""
 
-    name, has_weights, needs_matches, simulates = "rejection", False, True, False
+    name = "rejection"
+    has_weights = False
+    needs_matches = True
+    simulates = False
     _acceptance: float = 1.0
 
     def fitted(self, tape: Tape) -> Estimator:
@@ -177,7 +183,9 @@ class OnPolicy(Estimator):
     stand in for a resource that has run out, and a resample varies no more than outcomes do.
     """
 
-    name, has_weights, simulates = "on-policy", False, False
+    name = "on-policy"
+    has_weights = False
+    simulates = False
     model: bool = False
 
     def scheme(self, first_pass: RunTotals | None = None) -> Scheme:
@@ -202,7 +210,7 @@ def parse_estimator(text: str, clip: float | None) -> Estimator:
     if name not in ESTIMATORS:
         raise InputError(f"There is no estimator {name!r}. Choose from {', '.join(ESTIMATORS)}.")
     kind = ESTIMATORS[name]
-    known = [each.name for each in fields(kind)[1:] if not each.name.startswith("_")]
+    known = {each.name for each in fields(kind) if not each.name.startswith("_")} - {"clip"}
     if unknown := [key for key in given if key not in known]:
         raise InputError(f"Estimator {name} has no parameter {unknown[0]!r}.")
     if clip is not None and not kind.has_weights:

@@ -144,7 +144,8 @@ class Statistic:
         # Units seem closer to their own mean than they are to the true one.
         sampling = self.sampling.variance * (1 + 1 / max(self.units - 1, 0.25))
         biases = self.shown(self.unsupported) ** 2 + self.shown(self.unchecked) ** 2
-        allowances = self.optimism**2 + self.variance_floor + biases + self.model_error**2 / 4
+        # The model's error is a bound, so it counts as two standard errors.
+        allowances = self.optimism**2 + self.variance_floor + biases + (self.model_error / 2) ** 2
         return [
             (sampling + allowances, self.sampling.freedom),
             (self.misfit.variance, self.misfit.freedom),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -127,5 +128,5 @@ def _bracketed(study: Study, bracket: Bracket) -> Benchmark:
     bounds = bounds_of(prices, unlimited, reward_range(study))[0], np.inf
     # Where every limit is full in every resample, it is still no surer than one click.
     click = np.abs(prices[:, CLICKS] + prices[:, REWARD] * study.evidence.rewards.size).max()
-    ends = bracket.guess, bracket.upper, bracket.lower
-    return Benchmark(*(replace(each, bounds=bounds, variance_floor=click**2) for each in ends))
+    held = partial(replace, bounds=bounds, variance_floor=click**2)
+    return Benchmark(held(bracket.guess), upper=held(bracket.upper), lower=held(bracket.lower))

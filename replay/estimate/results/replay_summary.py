@@ -13,7 +13,7 @@ from replay.engine.ledger import CLICKS, OFFERS, PAID, REWARD
 from replay.engine.totals import Prices, RunTotals, mean_of, prices_of, use_by
 from replay.estimate.inference.optimism import corrected, most_of, within_limits
 from replay.estimate.inference.reruns import Errors, PricePrior, Reruns, errors_of
-from replay.estimate.inference.statistic import Bias, Statistic
+from replay.estimate.inference.statistic import LEVEL, Bias, Statistic, critical
 from replay.estimate.outcomes import table
 from replay.estimate.resampling import all_copies
 from replay.estimate.results.model_error import blind_total, with_model_error
@@ -203,7 +203,8 @@ class _Totals:
     def _unmeasured(self, prices: np.ndarray) -> float:
         """What the log is silent on could have earned anything from nothing to twice the usual."""
         unlogged = self.mean.unlogged / np.maximum(self.mean.offers.sum(axis=0), 1e-300)
-        return unlogged @ np.abs((self.booked.raw * prices)[:, :OFFERS].sum(axis=1)) / 2
+        usual = unlogged @ np.abs((self.booked.raw * prices)[:, :OFFERS].sum(axis=1))
+        return usual / critical(math.inf, LEVEL)
 
     def _biases(self, prices: np.ndarray) -> tuple[Bias, Bias]:
         """Offers that the weights do not add up to are valued at the log's mean outcome."""

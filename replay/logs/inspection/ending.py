@@ -13,6 +13,9 @@ _PARTS, _ENDINGS = 32, np.array([1, 2, 4, 8])
 # A rate has dried up if it is under the first share of what it was, and surely under the second.
 _DRY, _HALF = 0.25, 0.5
 _LEVEL = 1e-3
+# In a slow decline, as when users tire, the last sixteenth keeps this share of the last quarter's
+# rate. With late outcomes it keeps about a third, and few clicks make that share noisy.
+_GENTLE = 2 / 3
 
 
 def check_ending(log: Log) -> list[Finding]:
@@ -34,8 +37,7 @@ def check_ending(log: Log) -> list[Finding]:
     # The early rate is taken at its lowest, so that a few lucky clicks there raise no alarm.
     usual = rows / np.maximum(early_rows, 1)
     expected, least = usual * early_clicks, usual * (early_clicks - 2 * early_clicks**0.5).clip(0)
-    # A slow decline, as when users tire, does not halve the rate within the last quarter.
-    steep = seen[:, 1] * rows[:, -1] <= _HALF * seen[:, -1] * rows[:, 1]
+    steep = seen[:, 1] * rows[:, -1] <= _GENTLE * seen[:, -1] * rows[:, 1]
     chance = np.where(steep[:, None] & (seen < _DRY * expected), pdtr(seen, _HALF * least), 1.0)
     if chance.min() > _LEVEL / len(chance):
         return []
