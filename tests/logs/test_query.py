@@ -193,7 +193,7 @@ def test_lists_of_objects_unnest_in_their_order(suffix, tmp_path):
         ("SELEC * FROM log", "--query is not valid SQL"),
         ("SELECT cty FROM log", "LINE 1: SELECT cty FROM log\n               ^"),
         ("SELECT * FROM logs", "Its one table is log, with the columns 'time', 'resource'"),
-        ("FROM log WHERE city > 3", "use try_cast"),
+        ("FROM log WHERE city > 3", "Use try_cast"),
         ("SELECT city::INTEGER FROM log", "--query failed on the rows"),
         ("FROM log WHERE false", "keeps none of the 30 rows"),
         ("SELECT city FROM log", "the result of --query has no action column"),

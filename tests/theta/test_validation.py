@@ -173,7 +173,7 @@ def test_every_edit_is_refused_or_works(thetas, kind, tmp_path):
         (("model", "own"), REMOVED, "missing required field `own`"),
         (("model", "own", 1), [0.0], "`model.own[1]` has length 1"),
         (("encoder", "features", 1, "scael"), None, "unknown field `scael`"),
-        (("summary", "schema"), 5, "`summary.schema` is invalid"),
+        (("summary", "own_types"), 5, "`summary.own_types` is invalid"),
         (("delays", 0), [1, 2], "`delays[0]`"),
         (("delays", 0, 1), -1, "`delays[0][1]` is invalid"),
     ],
@@ -263,6 +263,6 @@ def test_an_earlier_format_is_saved_as_todays(thetas, release, tmp_path):
 
 def test_the_summary_keeps_fields_that_nothing_reads(thetas, tmp_path):
     stored = thetas["exact types"].to_dict()
-    stored["summary"] |= {"schema": "QQ==", "own_types": {"visits": "integer"}, "owner": ["me"]}
+    stored["summary"] |= {"owner": ["me"]}
     (tmp_path / "theta.json").write_text(json.dumps(stored))
     assert replay.Theta.load(tmp_path / "theta.json").to_dict() == stored
