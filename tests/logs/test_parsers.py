@@ -16,7 +16,7 @@ from replay.logs.findings import Findings
 from replay.logs.formats import vowpal, vowpal_json, vowpal_text
 from replay.logs.formats.chunks import FAULT, Reading, column_names
 from replay.logs.formats.delimited import read_delimited
-from replay.logs.formats.jsonl import read_jsonl
+from replay.logs.formats.jsonl import JsonColumns, read_jsonl
 from replay.logs.names import natural, tidy
 from replay.logs.options import LogOptions
 from replay.utils.errors import InputError
@@ -129,7 +129,7 @@ def test_csv_round_trips_in_blocks_of_any_size(rows, separator, lines_per_block)
 @seeded
 @given(st.dictionaries(TEXT, TEXT | st.integers() | st.none()))
 def test_json_values_come_back_as_written(members):
-    (record,) = read_jsonl([json.dumps({"outer": members})], "log")
+    (record,) = read_jsonl([json.dumps({"outer": members})], "log", JsonColumns())
     assert record.cells == {f"outer.{k}": None if v is None else str(v) for k, v in members.items()}
 
 
