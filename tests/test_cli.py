@@ -152,8 +152,8 @@ def test_help_and_reports_survive_a_cp1252_pipe(tmp_path):
 
 @pytest.mark.slow
 def test_repeat_this_run_keeps_the_loading_seed(cli, tmp_path):
-    make_log().drop("propensity").write_csv("logs.csv")
-    cli("evaluate logs.csv --propensity estimate --history 0 --policy uniform --seed 7 --jobs 1")
+    make_log().write_csv("logs.csv")
+    cli("evaluate logs.csv --shuffle --history 0 --policy uniform --seed 7 --jobs 1")
     first = replay.evaluate(None, "uniform", replicates=4, seed=1)
     shutil.rmtree(".replay")
     load, again = first._plot_data.provenance.command.splitlines()

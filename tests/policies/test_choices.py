@@ -93,7 +93,8 @@ def test_a_classifier_never_gets_other_inputs_than_it_was_fitted_on(tmp_path):
     assert value(strict) == pytest.approx(1)
     assert value(lenient) == pytest.approx(1)
     log.write_csv(path := tmp_path / "log.csv")
-    assert "the file does not say which" in refusal(evaluate, path, {"mine": lenient})
+    from_file = evaluate(path, {"mine": lenient}, estimator="ips", history=0.2)
+    assert from_file.policies[0].clicks.value == pytest.approx(IPS.sum().item())
 
 
 @pytest.mark.slow

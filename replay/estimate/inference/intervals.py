@@ -28,7 +28,7 @@ class Benchmark:
         return self.guess.value
 
     def estimate(self) -> Estimate:
-        return _spanning(self.value, [self.upper.bounded(), self.lower.bounded()])
+        return _spanning(self.value, [x.bounded() for x in (self.guess, self.upper, self.lower)])
 
     def regret(self, profit: Statistic) -> Estimate:
         return self._allowing_for_bias().minus(profit).estimate()

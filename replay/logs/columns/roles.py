@@ -58,6 +58,8 @@ UNNAMED_COLUMN = re.compile(r"\(column \d+\)|Unnamed: ?\d+.*|__index_level_\d+__
 ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid))$|[a-z](Id|ID)$")
 _PERIODS = "hour day dt ds week month period"
 _REWARD = keys("reward")
+# A column that one of these options names is not the user's id, whatever it is called.
+_OTHER_ROLES = ("action", "click", "reward", "impressions", "time", "weight", "cost", "join_on")
 _SAMPLED_IDS = 1_000_000
 _MEANING = {
     "action": "which resource was shown",
@@ -249,8 +251,8 @@ def _user(raw: Raw) -> Column | None:
     if raw.reading.options.attribute and (shared := raw.named(raw.reading.options.join_on or "")):
         return shared[0]
     usual = (column for name in USERS.split() for column in raw.among(keys(name)))
-    taken = {key(name) for name in vars(raw.reading.options).values() if isinstance(name, str)}
-    taken -= {key(name) for name in (*(named_features(raw) or ()), raw.reading.options.page or "")}
+    named = map(raw.reading.options.given.get, _OTHER_ROLES)
+    taken = {key(name) for name in named if isinstance(name, str)}
     free = (column for column in usual if key(column.name) not in taken)
     return next((column for column in free if repeated_ids(raw, column, raw.view)[0]), None)
 

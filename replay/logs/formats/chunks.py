@@ -75,7 +75,7 @@ class Reading:
     @cached_property
     def named(self) -> frozenset[str]:
         """Keys of whatever the options may name as a column."""
-        given = [*vars(self.options).values(), *(self.options.features or ())]
+        given = [*self.options.given.values(), *(self.options.features or ())]
         return frozenset(key(n) for text in given if isinstance(text, str) for n in text.split(","))
 
 
