@@ -1,10 +1,13 @@
 """Denoised rates and rewards against the truth behind them, and the noise added for thin cells."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
 from scipy import stats
 
+from replay.estimate.outcomes.evidence import Evidence
 from replay.estimate.outcomes.table import denoised, pool
 from replay.utils.shrinkage import shrink_means
 from tests.support import evaluate
@@ -69,7 +72,8 @@ def test_a_resource_without_clicks_could_have_had_some(monkeypatch):
 
     exact = stats.beta.ppf(0.975, 1, 50)
     assert 0.4 * exact < high() < exact
+    unseen = Evidence.unseen.func
     monkeypatch.setattr(
-        "replay.estimate.outcomes.evidence.Evidence.noise", lambda self, _: 0 * self.guess
+        Evidence, "unseen", property(lambda self: unseen(replace(self, missed=0 * self.missed)))
     )
     assert high() < 0.05 * exact

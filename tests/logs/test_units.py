@@ -53,6 +53,12 @@ def test_a_period_is_found_wherever_it_starts(minutes, start, spelled):
     assert unit_in(log) == f"{spelled} (60 units)"
 
 
+def test_a_column_that_is_the_time_is_not_taken_for_the_user():
+    log = drawn_for(np.arange(ROWS), user_id=np.sort(among(400)))
+    assert "user" in replay.check(log).mapping
+    assert "user" not in replay.check(log, time="user_id").mapping
+
+
 def test_the_coarsest_column_is_found_and_is_no_feature():
     session = among(400)
     log = drawn_for(session // 10, session=named(session), outlet=named(session // 10))

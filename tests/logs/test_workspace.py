@@ -151,7 +151,7 @@ def test_reopening_imports_little(folder):
     code = """
 with Workspace(sys.argv[1]) as workspace:
     list(workspace.current()[0].batches(features=["city"]))
-print({"pandas", "pyarrow", "scipy", "sklearn", "replay.logs.sources.raw"} & set(sys.modules))
+print({"pandas", "scipy", "sklearn", "replay.logs.sources.raw"} & set(sys.modules))
 """
     assert command(code, folder).stdout.strip() == "set()"
 

@@ -44,7 +44,7 @@ def test_few_combinations_are_the_types_and_the_rates_are_right(fit):
 def test_candidates_span_the_truth_with_the_binomial_spread(fit):
     inside, spreads = [], []
     for seed in range(10):
-        rates = fit(make_log(4_000, seed, logging=np.full((2, 3), 1 / 3))).candidates
+        rates = fit(make_log(4_000, seed, logging=np.full((2, 3), 1 / 3)), seed=seed).candidates
         inside.append((rates.min(axis=2) < RATES) & (rates.max(axis=2) > RATES))
         spreads.append(rates.std(axis=2) / np.sqrt(RATES * (1 - RATES) / (4_000 / 6)))
     # The widest of 8 mirrored pairs is 1.8 deviations out, and holds the truth 8 times in 9.
