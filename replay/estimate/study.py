@@ -8,16 +8,18 @@ import numpy as np
 
 from replay.engine.crediting import Smoothing
 from replay.engine.influence import Meter
-from replay.engine.ledger import Held
+from replay.engine.ledger import CLICKS, REWARD, Held
 from replay.engine.replayer import Luck, Recorder, Replayer, Resample
-from replay.engine.totals import RunTotals
+from replay.engine.totals import RunTotals, prices_of
 from replay.engine.traffic import Traffic
 from replay.estimate.benchmark.by_features import best_by_features
 from replay.estimate.benchmark.groups import Groups
-from replay.estimate.estimators import Estimator, OnPolicy
+from replay.estimate.estimators import DirectMethod, Estimator, OnPolicy
+from replay.estimate.inference.worse_rates import worse_rates
 from replay.estimate.outcomes.evidence import Evidence
 from replay.estimate.outcomes.periods import smoothing_for
 from replay.estimate.outcomes.row_model import RIVAL, RowModel, with_teacher
+from replay.estimate.outcomes.table import effective, pool
 from replay.estimate.resampling import copies_in
 from replay.estimate.table_influence import TableInfluence
 from replay.policies.named import NamedPolicy, default_policy
@@ -25,7 +27,9 @@ from ulwe import Problem
 
 #: What ``logged`` is called where it runs without the limits, as it really did.
 PRODUCTION = "production as it ran"
-Kind = Literal["plain", "resampled", "blind", "rival"]
+# With fewer clicks than this for each resource, a total is far from linear within its interval.
+_FEW_CLICKS = 200
+Kind = Literal["plain", "resampled", "blind", "rival", "fall"]
 
 
 class Case(NamedTuple):
@@ -44,6 +48,7 @@ class Task(NamedTuple):
     | resampled | on a reweighting of it, from a ``block`` of that size |
     | blind | taught by the outcome model that never saw the fold ``number`` |
     | rival | taught by the outcome model's rival |
+    | fall | what is lost under the worst rates that the log allows |
     """
 
     kind: Kind
@@ -132,6 +137,12 @@ class Study:
         """Whether other outcomes could lead to other offers."""
         return case.policy.learns or Meter.of(self.problems[case.problem]).columns > 0
 
+    def may_fall(self, case: Case) -> bool:
+        """Whether it may owe to the log's luck that it fills a limit on outcomes."""
+        problem, clicks = self.problems[case.problem], effective(self.evidence.whole)[1].sum()
+        limited = Meter.of(problem).columns > 0 and self.estimator_of(case).simulates
+        return case.policy.learns and limited and clicks < _FEW_CLICKS * len(problem.resources)
+
     def compile(self) -> None:
         """The policies' own kernels. On a first run, another process has the loop in hand."""
         for named, problem in self.cases:
@@ -143,6 +154,8 @@ class Study:
         if task.kind == "resampled":
             resample = self.evidence.resample(tape, copies_in(task.number, task.block))
             return [_slim(self.run(case, task.number, resample=resample)) for case in cases]
+        if task.kind == "fall":
+            return [self._fall(case, task.number) for case in cases]
         study = self
         if task.kind != "plain":
             tape = with_teacher(tape, RIVAL if task.kind == "rival" else task.number)
@@ -162,6 +175,16 @@ class Study:
         problem = self.problems[case.problem]
         one_pass = partial(self.replayer.run, case.policy, problem, resample or self.log, luck)
         return self.estimator_of(case).replay(one_pass, self.smoothing[case.problem], recorder)
+
+    def _fall(self, case: Case, number: int) -> RunTotals:
+        """The outcome model alone credits both runs, which leaves little luck in the gap."""
+        study, whole = replace(self, estimator=DirectMethod()), self.evidence.whole
+        run, prices = study.run(case, number), prices_of(self.problems[case.problem]).profit
+        click = prices[:, CLICKS] + prices[:, REWARD] * self.table.reward
+        factors = worse_rates(pool(whole), effective(whole)[0], run.offers * click)
+        outcomes = [replace(each, rates=each.rates * factors) for each in self.log.outcomes]
+        worse = study.run(case, number, resample=replace(self.log, outcomes=outcomes))
+        return _slim(replace(run, booked=run.booked - worse.booked))
 
     def _with_all_influence(self, case: Case, run: RunTotals) -> RunTotals:
         estimator, table = self.estimator_of(case), self.table

@@ -14,6 +14,7 @@ from replay.engine.totals import Prices, RunTotals, mean_of, prices_of, use_by
 from replay.estimate.inference.optimism import corrected, most_of, within_limits
 from replay.estimate.inference.reruns import Errors, PricePrior, Reruns, errors_of
 from replay.estimate.inference.statistic import LEVEL, Bias, Statistic, critical
+from replay.estimate.inference.worse_rates import variance_of_a_fall
 from replay.estimate.outcomes import table
 from replay.estimate.resampling import all_copies
 from replay.estimate.results.model_error import blind_total, with_model_error
@@ -38,6 +39,7 @@ class Runs:
     resampled: list[RunTotals] = field(default_factory=list)
     blind: list[RunTotals] = field(default_factory=list)
     rival: list[RunTotals] = field(default_factory=list)
+    fall: list[RunTotals] = field(default_factory=list)
 
 
 class _Part(NamedTuple):
@@ -129,6 +131,11 @@ class _Totals:
             statistic = replace(
                 statistic, shift=-gap if self._study.model.rival_knows_less else gap
             )
+        if runs.fall:
+            fall = float((mean_of([run.booked for run in runs.fall]) * prices).sum())
+            shown = errors.sampling.variance + errors.misfit.variance
+            hidden = max(variance_of_a_fall(fall) - shown, 0.0)
+            statistic = replace(statistic, variance_floor=statistic.variance_floor + hidden)
         return statistic
 
     def by_segment(self) -> list[Statistic]:

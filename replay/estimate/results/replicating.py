@@ -30,7 +30,7 @@ _SETTLED = 0.05
 # On a log of up to so many steps, the first look comes this late. Runs are quick there, and a
 # limit that binds only now and then takes more of them to show.
 _SHORT_STEPS, _FIRST_IF_SHORT = 250_000, 18
-_RIVAL_RUNS = 4
+_RIVAL_RUNS, _FALL_RUNS = 4, 6
 
 
 class _Counts(NamedTuple):
@@ -94,6 +94,8 @@ def _tasks(study: Study, runs: list[Runs], counts: dict[int, _Counts]) -> list[T
             resampled[number, block_size(number, count.resampled)].append(index)
         if study.cases[index].policy.learns_features and not made.plain:
             tasks += [Task(kind, k, (index,)) for kind, k in _by_other_teachers(study, count.plain)]
+        if not made.plain and study.may_fall(study.cases[index]):
+            tasks += [Task("fall", k, (index,)) for k in range(min(count.plain, _FALL_RUNS))]
     by_number = sorted(resampled.items())
     return tasks + [Task("resampled", k, tuple(cases), block) for (k, block), cases in by_number]
 
