@@ -15,7 +15,8 @@ def usage(resources: int, rules: int, seed: int) -> Usage:
     """``ulwe``, ``logged`` and so many SQL rules, on three numbers and under budgets."""
     scenario = f"features:rows={ROWS},continuous=3,resources={resources},budgets=loose"
     policies = ["ulwe", "logged"]
-    policies += [f"sql:if(x1 > {k / rules}, 'offer-1', 'offer-2')" for k in range(rules)]
+    first, second = (f"'offer-{k:0{len(str(resources))}d}'" for k in (1, 2))
+    policies += [f"sql:if(x1 > {k / rules}, {first}, {second})" for k in range(rules)]
     words = [word for each in policies for word in ("--policy", each)]
     with tempfile.TemporaryDirectory() as folder:
         measure(folder, "simulate", scenario, "--output", "logs.parquet", "--seed", seed)

@@ -50,13 +50,9 @@ class Regression:
         terms, size = terms_of(blank.polynomial, contexts), blank.polynomial.size
         self._own = [np.flatnonzero(resource == each) for each in range(blank.resources)]
         self._joint = terms[:, : blank.covariance.shape[-1]]
-        values, columns = (part.reshape(len(target), -1) for part in (terms.data, terms.indices))
-        self._values = np.hstack([values, values])
-        own, shared = (
-            columns + size * resource[:, None].astype(np.int32),
-            columns + size * blank.resources,
-        )
-        self._columns = np.hstack([own, shared]).astype(np.int32)
+        self._values, columns = (x.reshape(len(target), -1) for x in (terms.data, terms.indices))
+        self._columns = columns + np.int32(size) * resource[:, None].astype(np.int32)
+        self._both = np.stack([self._columns, columns + np.int32(size * blank.resources)], axis=1)
         # Two rows without terms, one with each outcome, keep the intercept finite.
         self._target = np.append(target, [0, 1] if binary else [0, 0])
 
@@ -81,8 +77,10 @@ class Regression:
         means = self._solve(np.append(weight, [0.5, 0.5]), deviations, start.means)
         predicted = self.predict(means)
         curvature = weight * (predicted * (1 - predicted) if self._binary else 1 / self._noise)
-        precision = self._matrix(self._values**2).T @ np.append(curvature, [0, 0])
-        variances = 1 / (precision.reshape(means.shape) + deviations**-2)
+        squares = self._matrix(self._values**2, self._columns)
+        precision = (squares.T @ np.append(curvature, [0, 0])).reshape(means.shape)
+        precision[-1] = precision[:-1].sum(axis=0)
+        variances = 1 / (precision + deviations**-2)
         covariance, joint = start.covariance.copy(), self._joint.shape[1]
         for resource, rows in enumerate(self._own):
             terms = self._joint[rows].toarray()
@@ -95,7 +93,7 @@ class Regression:
 
     def predict(self, means: np.ndarray) -> np.ndarray:
         """Each row's expected outcome under these weights."""
-        scores = (self._matrix(self._values) @ means.ravel())[:-2]
+        scores = (self._matrix(self._values, self._columns) @ (means + means[-1]).ravel())[:-2]
         return expit(scores) if self._binary else scores
 
     def _solve(self, weight: np.ndarray, deviations: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -104,9 +102,8 @@ class Regression:
 
         scales = deviations.copy()
         scales[-1, 0] = 0.0  # scikit-learn has the shared intercept, without a penalty
-        scaled = scales.ravel()[self._columns]
-        scaled *= self._values
-        steps = min(max(_WORK // scaled.size, _FEWEST_STEPS), _MOST_STEPS)
+        design = self._design(scales)
+        steps = min(max(_WORK // design.nnz, _FEWEST_STEPS), _MOST_STEPS)
         if self._binary:
             tolerance = _GRADIENT / weight.sum()
             model = LogisticRegression(tol=tolerance, max_iter=steps, warm_start=True)
@@ -118,16 +115,22 @@ class Regression:
         with warnings.catch_warnings():
             # Fits start from the one before, and a few steps short changes little.
             warnings.simplefilter("ignore", ConvergenceWarning)
-            model.fit(self._matrix(scaled), self._target, sample_weight=weight)
+            model.fit(design, self._target, sample_weight=weight)
         means = model.coef_.reshape(scales.shape) * scales
         means[-1, 0] = np.ravel(model.intercept_)[0]
         return means
 
-    def _matrix(self, values: np.ndarray) -> sparse.csr_array:
+    def _design(self, scales: np.ndarray) -> sparse.csr_array:
+        """The own terms and then the shared ones, each column times its scale."""
+        scaled = scales.ravel()[self._both]
+        scaled *= self._values[:, None]
+        return self._matrix(scaled.reshape(len(scaled), -1), self._both)
+
+    def _matrix(self, values: np.ndarray, columns: np.ndarray) -> sparse.csr_array:
         rows, width = values.shape
         starts = np.minimum(np.arange(rows + 3, dtype=np.int32), rows) * width
         shape = rows + 2, self.blank.means.size
-        return sparse.csr_array((values.ravel(), self._columns.ravel(), starts), shape)
+        return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape)
 
 
 def revised(model: Model) -> Model:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import linprog
 
 from replay.logs.store.stream import Rows, stream
 from replay.policies.choices import Mixed, fixed_in_advance
@@ -139,6 +138,8 @@ class _Fit:
             *(part[..., None] * np.eye(count) for part in (offers, clicks, paid.clip(0)))
         )
         scale = np.abs(gains).max() or 1.0
+        from scipy.optimize import linprog
+
         solved = linprog(
             -gains.ravel() / scale,
             np.vstack(

@@ -47,3 +47,13 @@ def test_luck_counts_as_in_twice_one_mean_less_another_and_is_no_misfit():
     found = [statistic_of(lambda x: x.sum(axis=1), 12, 2.0, known, seed)[0] for seed in range(200)]
     assert np.mean([each.luck.variance for each in found]) == pytest.approx(5 * 4 / 12, rel=0.1)
     assert np.mean([each.misfit.variance > 0 for each in found]) < 0.1
+
+
+def test_a_misfit_without_a_side_counts_for_its_own_variance():
+    """Few replicates always look wider on one side. That must not be taken for a limit's edge."""
+    known, changes = PricePrior(np.zeros(3), np.zeros(3)), all_copies(12, SOURCES) - 1
+    found = []
+    for noise in np.random.default_rng(0).normal(size=(200, 12)):
+        reruns = Reruns(np.zeros(1), changes @ CREDITS + noise, changes)
+        found.append(errors_of(CREDITS, USE, known, reruns, corrected=True).misfit.variance)
+    assert np.mean(found) == pytest.approx(1.0, rel=0.25)

@@ -17,6 +17,8 @@ from replay.estimate.inference.statistic import Misfit, Spread
 # belief counts as so many replicates.
 _USUAL_MISFIT, _BELIEF = 0.02, 2
 _ROUNDS = 4
+# One side counts as wider once it is so many deviations beyond what these shuffles give by chance.
+_BEYOND_CHANCE, _SHUFFLES = 2.0, 200
 
 
 class PricePrior(NamedTuple):
@@ -91,15 +93,26 @@ def _misfit(predicted: np.ndarray, residuals: Spread, plain: Spread) -> Misfit:
     misfit = Misfit(residuals.with_variance(scatter), plain)
     if not misfit.variance:
         return misfit
-    draws = predicted + residuals.parts * math.sqrt(misfit.variance / scatter)
-    widest = max(_one_sided(side * draws) - _one_sided(side * predicted) for side in (-1, 1))
-    if widest <= misfit.variance:
+    added = residuals.parts * math.sqrt(misfit.variance / scatter)
+    shuffled = np.random.default_rng(0).permuted(np.tile(added, (_SHUFFLES, 1)), axis=1)
+    beyond = float(_widening(predicted, added)) - misfit.variance
+    by_chance = _BEYOND_CHANCE * _widening(predicted, shuffled).std()
+    if beyond <= by_chance:
         return misfit
-    return misfit._replace(residuals=residuals.with_variance(scatter + widest - misfit.variance))
+    further = beyond - by_chance**2 / beyond
+    return misfit._replace(residuals=residuals.with_variance(scatter + further))
 
 
-def _one_sided(draws: np.ndarray) -> float:
-    return float(2 * np.mean((draws - np.median(draws)).clip(0) ** 2))
+def _widening(predicted: np.ndarray, added: np.ndarray) -> np.ndarray:
+    """The variance that is gained on the side that gains more. Draws are along the last axis."""
+    draws = predicted + added
+    return np.maximum(
+        *(_one_sided(side * draws) - _one_sided(side * predicted) for side in (-1, 1))
+    )
+
+
+def _one_sided(draws: np.ndarray) -> np.ndarray:
+    return 2 * np.mean((draws - np.median(draws, axis=-1, keepdims=True)).clip(0) ** 2, axis=-1)
 
 
 def _fit_prices(

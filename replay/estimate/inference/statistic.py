@@ -213,7 +213,7 @@ class Statistic:
         doubled = self.with_more_runs(2)
         narrowing = 1 - doubled.critical() * doubled.error / (self.critical() * self.error)
         noise = sum(x.variance**2 / x.freedom for x in (self.misfit, self.luck))
-        return narrowing + math.sqrt(noise) / (2 * self.error**2)
+        return math.hypot(narrowing, math.sqrt(noise) / (2 * self.error**2))
 
     def estimate(self) -> Estimate:
         """A t interval, moved and widened as a score interval is for a count of clicks."""

@@ -25,6 +25,8 @@ RIVAL = FOLDS
 NAMES = ("auto", "types", "linear", "trees")
 # A fit sees at most this many clicks, and this many other rows for each.
 _MOST_CLICKS, _OTHERS_PER_CLICK, _FEWEST_OTHERS = 30_000, 5, 4_000
+# Past so many other rows, more of them take longer and say little.
+_MOST_OTHERS = 90_000
 _SAMPLE_CELLS = 8_000_000
 # A model that teaches no learner gets this many clicks for each weight, and no fewer than those.
 # Where the log has so many, this many other rows for each say the same in a smaller sample.
@@ -135,7 +137,7 @@ def _batches(
     tape: Tape, log: Rows, start: int, encoder: Encoder, resources: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each row's first step, and its slots."""
-    row, size = 0, 4_000_000 // max(len(encoder.levels), FOLDS * resources)
+    row, size = 0, 2_000_000 // max(len(encoder.levels), FOLDS * resources)
     for batch in log.batches(start, log.rows, encoder.names, size):
         rows = np.arange(row, row := row + len(batch.click))
         yield tape.first_steps(rows), encoder.encode(batch.features)
@@ -148,7 +150,7 @@ def _sample(
     many other rows go with each."""
     most = _SAMPLE_CELLS // max(len(encoder.levels), 16)
     clicks = min(tape.clicks, size[0], most // 2)
-    others = min(max(size[1] * clicks, _FEWEST_OTHERS), most - clicks)
+    others = min(max(size[1] * clicks, _FEWEST_OTHERS), _MOST_OTHERS, most - clicks)
     keep = np.minimum([others / max(tape.rows - tape.clicks, 1), clicks / max(tape.clicks, 1)], 1)
     parts, rewards, paid, row, rng = [], [], [], 0, np.random.default_rng(0)
     for batch in stream(log, start, log.rows, encoder.names):

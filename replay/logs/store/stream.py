@@ -43,7 +43,7 @@ class Rows(Protocol):
 
 def stream(log: Rows, start: int, stop: int, features: Sequence[str] = ()) -> Iterator["Batch"]:
     """Batches of rows [start, stop), sized so that a wide log takes no more memory."""
-    return log.batches(start, stop, features, 4_000_000 // max(len(features), 4))
+    return log.batches(start, stop, features, 2_000_000 // max(len(features), 4))
 
 
 def period_starts(log: Rows, start: int, period: str) -> np.ndarray:
