@@ -138,13 +138,13 @@ def _between_showings(events: Events) -> Iterator[tuple[np.ndarray, np.ndarray, 
     after = np.zeros(len(events.resources), np.int64)
     for first in range(0, events.rows, _BATCH_ROWS):
         shown = events.between(["resource"], first, first + _BATCH_ROWS)["resource"].to_numpy()
-        order = shown.astype(np.int16).argsort(kind="stable")  # short numbers sort in one pass
-        resources, stops = shown[order], first + order
-        opens = np.flatnonzero(np.diff(resources.astype(np.int32), prepend=-1))
-        starts = np.roll(stops, 1) + 1
-        starts[opens] = after[resources[opens]]
-        after[resources[opens]] = stops[np.append(opens[1:], len(stops)) - 1] + 1
-        yield resources, starts, stops
+        stops = shown.argsort(kind="stable").astype(np.int32) + first
+        counts = np.bincount(shown, minlength=len(after))
+        seen, ends = counts > 0, counts.cumsum()
+        starts = np.roll(stops + 1, 1)
+        starts[(ends - counts)[seen]] = after[seen]
+        after[seen] = stops[ends[seen] - 1] + 1
+        yield np.arange(len(after), dtype=np.int32).repeat(counts), starts, stops
     yield np.arange(len(after)), after, np.full(len(after), events.rows)
 
 
@@ -161,8 +161,8 @@ def _spacings(events: Events) -> tuple[np.ndarray, np.ndarray]:
     """Each resource's longest run of rows without it, and the length past which one is a gap."""
     counts = np.zeros((len(events.resources), _BINS))
     for resources, starts, stops in _between_showings(events):
-        bins = (_BINS_PER_DOUBLING * np.log2(stops - starts + 1, dtype=np.float32)).astype(np.int64)
-        cells = resources.astype(np.int64) * _BINS + bins
+        bins = (_BINS_PER_DOUBLING * np.log2(stops - starts + 1, dtype=np.float32)).astype(np.int32)
+        cells = resources * _BINS + bins
         counts += np.bincount(cells, minlength=counts.size).reshape(counts.shape)
     sizes, showings = 2 ** ((np.arange(_BINS) + 1) / _BINS_PER_DOUBLING), counts.sum(axis=1) - 1
     # The median spacing gives the usual pace, whatever the gaps.
