@@ -26,7 +26,7 @@ def fitting_on_one_thread() -> Iterator[None]:
 
 def side_by_side(work: Callable[[Item], Result], items: Sequence[Item], jobs: int) -> list[Result]:
     """``work`` on each of the ``items``, so many ``jobs`` at a time. It may use scikit-learn."""
-    if jobs == 1 or len(items) == 1:
+    if jobs == 1 or len(items) <= 1:
         return [work(item) for item in items]
     import sklearn
     from sklearn.exceptions import ConvergenceWarning
@@ -39,9 +39,15 @@ def side_by_side(work: Callable[[Item], Result], items: Sequence[Item], jobs: in
             return work(item)
 
     # All threads share the filters of warnings, so one that a fit sets for itself may not hold.
-    with warnings.catch_warnings(), ThreadPoolExecutor(jobs) as pool:
+    with warnings.catch_warnings(), ThreadPoolExecutor(jobs - 1) as pool:
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return list(pool.map(in_thread, items))
+        # This thread is one of the jobs, since memory that another frees is not handed back to it.
+        futures = [pool.submit(in_thread, item) for item in items[1:]]
+        own = {0: in_thread(items[0])}
+        for number, future in enumerate(futures, 1):
+            if future.cancel():
+                own[number] = in_thread(items[number])
+        return [own[k] if k in own else futures[k - 1].result() for k in range(len(items))]
 
 
 @cache
