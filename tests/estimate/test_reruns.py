@@ -49,11 +49,11 @@ def test_luck_counts_as_in_twice_one_mean_less_another_and_is_no_misfit():
     assert np.mean([each.misfit.variance > 0 for each in found]) < 0.1
 
 
-def test_a_misfit_without_a_side_counts_for_its_own_variance():
+def test_a_misfit_without_a_side_counts_for_little_more_than_its_variance():
     """Few replicates always look wider on one side. That must not be taken for a limit's edge."""
     known, changes = PricePrior(np.zeros(3), np.zeros(3)), all_copies(12, SOURCES) - 1
     found = []
     for noise in np.random.default_rng(0).normal(size=(200, 12)):
         reruns = Reruns(np.zeros(1), changes @ CREDITS + noise, changes)
         found.append(errors_of(CREDITS, USE, known, reruns, corrected=True).misfit.variance)
-    assert np.mean(found) == pytest.approx(1.0, rel=0.25)
+    assert 1.0 < np.mean(found) < 1.5

@@ -52,8 +52,8 @@ def test_an_interrupted_evaluation_resumes(computed, tmp_path):
         evaluate(make_log(), "ulwe", **OPTIONS, workspace=tmp_path)
     next(tmp_path.rglob("plain-0-*.npz")).write_bytes(b"cut short")
     resumed = evaluate(make_log(), "ulwe", **OPTIONS, workspace=tmp_path)
-    # Of 12 tasks, 7 had finished. One of them was damaged, and one is computed again as a check.
-    assert len(computed) - 8 == 12 - 7 + 2
+    # Of 18 tasks, 7 had finished. One of them was damaged, and one is computed again as a check.
+    assert len(computed) - 8 == 18 - 7 + 2
     assert resumed.to_dict() == evaluate(make_log(), "ulwe", **OPTIONS).to_dict()
     assert not list(tmp_path.rglob("*.npz"))
 
