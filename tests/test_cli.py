@@ -60,6 +60,7 @@ def test_the_report_says_which_arrivals_policies_were_told(cli):
     assert "hindsight" in cli("evaluate --replicates 2 --arrivals replay").stdout
 
 
+@pytest.mark.slow
 def test_bad_input_exits_2_and_the_previous_workspace_still_works(cli, tmp_path):
     before = cli("evaluate logs.csv --replicates 2 --json -").stdout
     (tmp_path / "bad.csv").write_text("resource,click,propensity\na,1,0.5\nb,0,-0.69\n")

@@ -118,6 +118,7 @@ def test_a_secret_in_a_policy_reaches_no_output(tmp_path):
     assert "models.invalid/m" in names
 
 
+@pytest.mark.slow
 def test_no_customer_is_named(tmp_path):
     who = pl.format("SECRET{}", pl.int_range(pl.len()) % 30)
     log = LOG.with_columns(contact=who + "@example.com", full_name=who, user_id=who)

@@ -80,6 +80,7 @@ def test_no_capacity_is_exceeded_at_any_step(seed, policy, capacity, estimator, 
     assert not trace.booked[1:][spent[:-1]].round(6).any()
 
 
+@pytest.mark.slow
 @quick
 @given(
     **cases, estimator=st.sampled_from(["dr", "ips", "rejection"]), cut=st.integers(0, STEPS - 1)
@@ -191,7 +192,7 @@ def test_down_sampling_rows_without_clicks_keeps_the_estimate():
     )
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["dr", "rejection"])
 def test_chunk_size_and_mapping_from_disk_change_nothing(estimator, monkeypatch):
     options = {"history": 0.2, "budgets": budgets_of(a=150, c=100), "estimator": estimator}

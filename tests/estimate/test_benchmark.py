@@ -68,6 +68,7 @@ def test_drifting_rates_are_pooled_by_time():
     assert "drifting_rates" in warnings_of(report)
 
 
+@pytest.mark.slow
 def test_the_benchmark_keeps_apart_customers_whose_eligibility_tells_their_rates():
     """Only members may have a, and b is better for everyone, so always b has no regret."""
     rng = np.random.default_rng(0)

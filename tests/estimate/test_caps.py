@@ -104,12 +104,14 @@ def test_the_benchmark_gives_each_user_their_best_offers_in_turn():
     assert report["greedy"].profit.low < best < report["greedy"].profit.high
 
 
+@pytest.mark.slow
 def test_the_report_says_that_a_cap_looks_like_pure_loss_under_fatigue():
     trial = flawed_logs.fatigue(np.random.default_rng(0), 1.0)
     report = evaluate(trial.log, trial.policies, budgets=[cap("a", 2)])
     assert "pure loss" in warnings_of(report)["carryover"]
 
 
+@pytest.mark.slow
 def test_a_cap_needs_users_and_all_of_their_rows():
     options = {"policies": "uniform", "budgets": [cap("a", 2)]}
     assert "--user" in refusal(evaluate, make_log(), **options)

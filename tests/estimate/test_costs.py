@@ -68,7 +68,7 @@ def test_a_mail_that_sells_more_can_earn_less():
     assert report.answer.startswith(f"{NONE} would have earned the most, a profit of about 4,000")
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", PLANNERS)
 def test_no_policy_spends_coupons_on_those_who_buy_anyway(policy):
     """The loyal click most with a coupon, and just as much without one."""

@@ -111,6 +111,7 @@ def test_a_rule_has_the_textbook_standard_error(estimator):
     assert clicks.high - clicks.low == pytest.approx(2 * 1.96 * error, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_rules_report_is_the_same_for_every_seed():
     log = make_log(6_000).with_columns(age=np.random.default_rng(1).normal(size=6_000))
     policies = ["sql:CASE WHEN age > 0 THEN 'a' ELSE 'c' END", "uniform", "logged"]

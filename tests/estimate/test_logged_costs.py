@@ -110,6 +110,7 @@ def test_a_total_cost_is_shared_by_its_impressions():
     assert report["logged"].cost.value == pytest.approx(11)
 
 
+@pytest.mark.slow
 def test_theta_keeps_the_costs(tmp_path):
     log, path = coupon_log(4_000), tmp_path / "theta.json"
     replay.fit_theta(log, cost="cost", history=1, output=path, workspace=tmp_path / "w")

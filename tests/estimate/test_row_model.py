@@ -51,7 +51,7 @@ def live(rewards, runs=2):
     return total
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", RATES)
 def test_auto_picks_the_model_that_fits_and_finds_what_features_are_worth(kind):
     """A needless model costs little, so chance is allowed to pick one now and then."""
@@ -172,7 +172,7 @@ def test_chunks_and_jobs_change_nothing(monkeypatch):
     assert auto(log, "linucb", jobs=2, **options).to_dict() == whole.to_dict()
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "weighted"), [("linear", False), ("linear", True), ("types", False)]
 )

@@ -20,7 +20,7 @@ def test_a_segment_is_ips_on_its_own_rows():
         assert segment.profit.high - segment.profit.low == pytest.approx(4 * error, rel=0.15)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["dr", "snips", "rejection"])
 def test_segments_add_up_under_limits(estimator):
     log = LOG.with_columns(

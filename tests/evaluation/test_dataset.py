@@ -15,6 +15,7 @@ def reopened(workspace):
     return replay.evaluate(None, PAIR, workspace=workspace, replicates=4, jobs=1)
 
 
+@pytest.mark.slow
 def test_a_changed_log_is_loaded_again_with_its_options_from_any_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     LOG.rename({"click": "hit"}).write_parquet("log.parquet")

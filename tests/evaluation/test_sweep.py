@@ -7,6 +7,7 @@ from tests.support import budgets_of, evaluate, make_log, refusal
 LOG = make_log()
 
 
+@pytest.mark.slow
 def test_over_the_budget_scale():
     swept = evaluate(LOG, "ucb", budgets=budgets_of(a=100, c=60), sweep="budget=0.5,1,2")
     assert [point.value for point in swept.sweep] == [0.5, 1, 2]

@@ -47,6 +47,7 @@ def computed(monkeypatch):
     return tasks
 
 
+@pytest.mark.slow
 def test_an_interrupted_evaluation_resumes(computed, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         evaluate(make_log(), "ulwe", **OPTIONS, workspace=tmp_path)

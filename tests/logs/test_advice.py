@@ -26,6 +26,7 @@ def clicks_of_a(log):
     return (own["click"] / own["propensity"]).sum()
 
 
+@pytest.mark.slow
 def test_cost():
     log = make_log().with_columns(win_price=0.01 * (1 + pl.int_range(pl.len()) % 7))
     flag = advised(refusal(evaluate, log, "logged"), "cost")
@@ -60,6 +61,7 @@ def test_time_for_times_of_day():
     assert report.policies[0].clicks.value == pytest.approx(clicks_of_a(log.head(500)))
 
 
+@pytest.mark.slow
 def test_time_for_dates_that_were_not_used():
     log = make_log(2_000).with_columns(sent=pl.date(2025, 1, 4 - pl.int_range(2_000) // 500))
     assert re.search("'sent'.*--time", warnings_of(replay.check(log))["no_time_column"])
@@ -113,6 +115,7 @@ def test_rows_that_theta_saw_need_no_flag():
     assert report.policies[0].clicks.value == pytest.approx(clicks_of_a(log[1_200:]))
 
 
+@pytest.mark.slow
 def test_history_for_too_few_clicks():
     log = make_log(20_000, logging=EVEN)
     assert "Raise --history" in warnings_of(replay.fit_theta(log, history=0.003))["thin_history"]

@@ -28,6 +28,7 @@ def test_ids_that_a_spreadsheet_or_a_double_has_rounded(ids):
     assert "rounded_ids" in load({"action": ids, "click": [0, 1]}, propensity=0.5).warnings
 
 
+@pytest.mark.slow
 def test_impressions_that_were_logged_twice(monkeypatch):
     once = uniform_log(4000).with_row_index("impression_id")
     assert not load(once).warnings

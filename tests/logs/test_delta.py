@@ -57,6 +57,7 @@ def test_rows_under_a_deletion_vector_are_left_out(tmp_path):
     assert_clean(load(tmp_path))
 
 
+@pytest.mark.slow
 def test_mapped_and_added_columns_have_the_tables_names(tmp_path):
     nested = CLEAN.select(
         "time", "resource", "click", "propensity", who=pl.struct("city", "income")
@@ -80,6 +81,7 @@ def test_a_delta_table_that_lacks_a_file_or_its_package_says_so(tmp_path, monkey
     assert "Install the delta extra" in refusal(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_new_version_of_a_delta_table_makes_the_workspace_stale(tmp_path):
     write_deltalake(tmp_path / "table", CLEAN.to_arrow())
     replay.fit_theta(tmp_path / "table", history=0.5, workspace=tmp_path / "w")

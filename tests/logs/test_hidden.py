@@ -205,7 +205,7 @@ def test_the_share_to_come_is_that_of_the_true_delays():
     assert late == pytest.approx(np.exp(-ages), abs=0.02)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("in_the_log", [False, True])
 def test_rows_that_need_more_time_are_left_out_and_the_limits_shrink_with_them(in_the_log):
     trial = made(logs.slow_outcomes, 0.25)
@@ -297,7 +297,7 @@ def test_the_report_says_where_fatigue_could_not_be_tested_for(shape):
     assert ("not tested for" in notes) == (shape != "plain")
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("maker", [logs.saved_by_arm, logs.made_at])
 def test_shuffle_gives_the_right_number(maker):
     trial = made(maker, 1.0)

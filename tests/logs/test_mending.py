@@ -47,6 +47,7 @@ def test_rows_that_are_alike_by_chance_all_count(seconds):
     assert counts(log.with_columns(pl.col("time").dt.truncate("1s"))) == clean()
 
 
+@pytest.mark.slow
 def test_repeats_that_nothing_proves_leave_no_verdict():
     untimed = LOG.drop("time").with_columns(x=np.random.default_rng(1).normal(size=len(LOG)))
     assert withheld_by(pl.concat([untimed, untimed])) == "repeated_impressions"
@@ -54,6 +55,7 @@ def test_repeats_that_nothing_proves_leave_no_verdict():
     assert withheld_by(pl.concat([WITH_IDS, unlike])) == "repeated_impressions"
 
 
+@pytest.mark.slow
 def test_an_amount_that_was_sent_again_is_paid_once():
     def earned(clicks):
         return evaluate(SHOWN, "logged", clicks=clicks, reward="amount")["logged"].revenue.value
@@ -67,6 +69,7 @@ def test_an_amount_that_was_sent_again_is_paid_once():
     assert withheld_by(SHOWN, clicks=unproved, reward="amount") == "repeated_clicks"
 
 
+@pytest.mark.slow
 def test_a_file_of_outcomes_is_read_by_its_labels():
     labels = WITH_IDS.select("impression_id", kauf=pl.col("click") == 1)
     assert counts(SHOWN, clicks=labels) == clean()
@@ -91,6 +94,7 @@ def test_clicks_by_another_clock_leave_no_verdict():
     assert withheld_by(SHOWN, clicks=early) == "unmatched_clicks"
 
 
+@pytest.mark.slow
 def test_orphans_are_asked_about_unless_their_time_or_the_user_explains_them():
     others = CLICKED.head(40).with_columns(pl.col("impression_id") + 10_000)
     assert "--drop-invalid" in refusal(evaluate, SHOWN, PAIR, clicks=pl.concat([CLICKED, others]))
@@ -117,6 +121,7 @@ def test_late_outcomes_count_by_their_worth():
     assert share_to_come(delays, rooms, ages, worth) == pytest.approx([1, 0.5, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["revenue", "Umsatz"])
 def test_amounts_beside_the_click_are_asked_about(name):
     log = LOG.with_columns((pl.col("click") * (1 + pl.int_range(pl.len()) % 9)).alias(name))
@@ -160,6 +165,7 @@ def test_user_0_is_a_user_like_any_other():
     assert found.mapping["user"] == "user_id (50 users)"
 
 
+@pytest.mark.slow
 def test_a_glob_reads_what_it_matches_and_a_folder_its_rotated_files(tmp_path):
     for part, end in zip(LOG.iter_slices(700), ["", ".1", "-20250506"], strict=True):
         part.write_csv(tmp_path / f"log.csv{end}")
@@ -169,6 +175,7 @@ def test_a_glob_reads_what_it_matches_and_a_folder_its_rotated_files(tmp_path):
     assert "'log.csv.old'" in refusal(evaluate, tmp_path, PAIR)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["", "2 "], ids=["plain", "for --eval"])
 def test_vowpal_wabbit_costs_of_1_are_misses(tmp_path, start):
     rows = zip(np.where(LOG["resource"] == "a", 1, 2), 1 - LOG["click"], strict=True)

@@ -192,6 +192,7 @@ def test_counts_by_resource_and_outcome(name, no, yes, tmp_path):
     assert mail_clicks(text, tmp_path)[0] == pytest.approx(1_200, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_counts_that_could_be_by_outcome_say_so_and_their_advice_works(tmp_path):
     text = "action,clicks,n\nmail,0,9400\nmail,1,600\nnone,0,9700\nnone,1,300\n"
     with pytest.raises(replay.InputError, match="call the column click_count") as asked:

@@ -130,7 +130,7 @@ def test_times_keep_their_own_calendar(tmp_path):
 FIRST = "row_number() OVER (PARTITION BY who ORDER BY rowid) = 1"
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "query",
     [

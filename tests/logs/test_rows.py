@@ -34,6 +34,7 @@ def test_a_bad_value_is_refused_with_its_row_and_likely_cause(column, value, cau
         assert cause in message
 
 
+@pytest.mark.slow
 def test_bad_rows_are_dropped_only_when_asked_and_are_counted(tmp_path):
     rows = changed(2, click="maybe", propensity=0, resource="only here")
     path = write(tmp_path / "log.csv", csv_text(rows) + "2024-05-01,007\n")
@@ -89,6 +90,7 @@ def test_two_likely_columns_are_not_guessed_between():
     assert load(frame, propensity=0.5, action="Item ID").shown == ["1", "2"]
 
 
+@pytest.mark.slow
 def test_weights():
     frame = uniform_log(3).with_columns(weight=pl.Series([1.0, 10, 2.5]))
     assert "--weight none" in refusal(frame)

@@ -173,6 +173,7 @@ def test_empty_objects_that_mark_folders_hide_nothing(bucket):
         assert_clean(load(address))
 
 
+@pytest.mark.slow
 def test_web_addresses_that_differ_in_their_query_are_different_files():
     days = {"1": ROWS[:10], "2": ROWS[10:], "3": changed(12, click=7)[10:]}
 
@@ -188,6 +189,7 @@ def test_web_addresses_that_differ_in_their_query_are_different_files():
         assert "given twice" in refusal([first, first])
 
 
+@pytest.mark.slow
 def test_ulwe_takes_its_rates_from_an_address():
     rates = pl.DataFrame(dict.fromkeys(RESOURCES, [0.3] * len(ROWS))).write_csv().encode()
     with answering(lambda _: (200, len(rates), rates)) as address:
@@ -234,6 +236,7 @@ def test_each_failure_names_its_cause_and_leaves_the_workspace(bucket, monkeypat
     assert "Install the s3 extra" in failure("s3://logs/log.csv")
 
 
+@pytest.mark.slow
 def test_no_credential_is_printed_or_stored(bucket, tmp_path, capsys):
     files = {"/log.csv": csv_text().encode(), "/budgets.csv": b"resource,revenue\neach,2\n"}
 

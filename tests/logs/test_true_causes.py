@@ -47,6 +47,7 @@ def test_an_open_reading_is_reported_without_the_rows_that_fail_by_it(tmp_path):
     assert "it is a slate" in error.message
 
 
+@pytest.mark.slow
 def test_dropping_rows_is_not_offered_where_they_differ_in_outcome():
     log = uniform_log(1_000).with_row_index()
     lost = pl.when(pl.col("index") % 2 == 1).then("propensity")

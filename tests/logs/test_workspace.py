@@ -48,6 +48,7 @@ def command(code, *arguments):
     )
 
 
+@pytest.mark.slow
 def test_a_failed_or_uncommitted_load_changes_nothing(folder):
     before = listed(folder)
     with pytest.raises(InputError), Workspace(folder) as workspace:
@@ -84,6 +85,7 @@ def test_a_file_is_no_workspace(tmp_path):
         pass
 
 
+@pytest.mark.slow
 def test_a_second_command_is_refused(folder):
     with Workspace(folder) as first:
         staged = first.load(uniform_log(10))

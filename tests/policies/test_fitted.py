@@ -130,6 +130,7 @@ def test_the_click_is_found_among_the_classes(classes, ways_in):
     assert found == pytest.approx(right, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_settled_is_refused_with_the_reason(tmp_path):
     def refused(model, log=LOG):
         return refusal(evaluate, log, replay.Rates({"a": model, "b": model}))

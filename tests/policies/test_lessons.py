@@ -110,7 +110,7 @@ class OnlyBatches:
     start, choose_many, learn_many = RowByRow.start, ChoosesMany.choose_many, LearnsMany.learn_many
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "timing", [{}, {"update_every": 64}, {"update_every": "6h", "delay": "7h"}]
 )

@@ -191,6 +191,7 @@ def test_tied_scores_are_paced_too(tmp_path):
     assert [part.sum() for part in np.split(chosen, 4)] == pytest.approx([200] * 4, rel=0.2)
 
 
+@pytest.mark.slow
 def test_no_choice_depends_on_later_scores(tmp_path):
     log = scored_log(4_000)
     later = log.with_columns(pl.col("score") * np.where(np.arange(4_000) < 3_000, 1, 50))

@@ -151,6 +151,7 @@ def check_every_way_in(table, rule):
             assert by_duckdb(server.log(), rule) == right
 
 
+@pytest.mark.slow
 @settings(max_examples=3, derandomize=True, deadline=None, database=None)
 @given(tables_and_rules())
 def test_a_rule_offers_what_duckdb_does_on_the_same_table(drawn):
@@ -192,6 +193,7 @@ def test_a_function_gets_every_column_as_it_came(query, tmp_path):
     assert_frame_equal(found.select(own.columns).drop(struct), own.drop(struct), check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_query_computes_what_duckdb_does_on_the_same_table(tmp_path):
     table, tests = every_type()
     computed = ", ".join(f"{each} AS t{k}" for k, each in enumerate(tests))
@@ -202,6 +204,7 @@ def test_a_query_computes_what_duckdb_does_on_the_same_table(tmp_path):
         assert found[name].to_list() == by_duckdb(table, each), each
 
 
+@pytest.mark.slow
 def test_a_text_file_gives_the_table_that_duckdb_reads_from_a_clean_copy(tmp_path):
     columns = {
         "whole": pl.Series([1_000, -3, 25]),
@@ -241,6 +244,7 @@ def timed_log(zones):
     return local, log_with(0).with_columns(time=pl.Series([each.isoformat() for each in local]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zone", [ZONE, "Asia/Kathmandu"])
 def test_the_hour_is_local_on_both_sides_of_a_clock_change(zone, tmp_path):
     local, table = timed_log([zone])
@@ -260,6 +264,7 @@ def test_the_hour_is_local_on_both_sides_of_a_clock_change(zone, tmp_path):
     assert offers == ["a" if each.hour >= 18 else "b" for each in local]
 
 
+@pytest.mark.slow
 def test_hours_in_several_zones_are_asked_about(tmp_path):
     local, table = timed_log([ZONE, "Europe/Paris"])
     table.write_csv(tmp_path / "log.csv")

@@ -56,6 +56,7 @@ def test_a_learners_replayed_revenue_matches_its_live_revenue(tmp_path):
     assert sum(held) >= 5
 
 
+@pytest.mark.slow
 def test_a_plug_in_gets_the_same_treatment_as_a_bundled_policy():
     class Wrapped:
         def __init__(self):

@@ -48,6 +48,7 @@ def test_a_resource_that_is_a_number_matches_however_it_is_spelt(tmp_path):
     assert [each.profit.value for each in report.policies] == pytest.approx([right] * 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("saved", [False, True])
 def test_a_continuous_dose_gets_a_query_that_gives_the_right_number(saved, tmp_path):
     rng, rows = np.random.default_rng(0), 20_000

@@ -51,6 +51,7 @@ def test_the_workspace_opens_whole():
     assert_workspace_opens_whole(800, STORED / "theta.json")
 
 
+@pytest.mark.slow
 def test_the_workspace_gives_a_report_like_the_stored_one():
     report = replay.evaluate(None, POLICIES, workspace="workspace", **OPTIONS)
     assert_agrees_with_report(report, STORED / "report.json")

@@ -188,6 +188,7 @@ def test_naming_the_default_shows_as_leaving_arrivals_to_it():
     assert "unserved" not in repr(report)
 
 
+@pytest.mark.slow
 def test_the_answer_says_when_the_limits_cut_production_short():
     policies, budgets = (
         {"new": BEST, "old": "logged"},

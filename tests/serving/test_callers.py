@@ -86,6 +86,7 @@ def test_values_that_theta_never_saw_are_counted_and_reported(theta, tmp_path):
     assert (counts["Left"], counts[None], counts["(others)"], len(counts)) == (2, 1, 12, 21)
 
 
+@pytest.mark.slow
 def test_one_customer_is_read_as_a_frame_of_them_is(tmp_path):
     rng = np.random.default_rng(0)
     log = make_log(6_000).with_columns(
@@ -184,6 +185,7 @@ def test_the_log_says_what_had_run_out_so_that_no_false_warning_comes(
     assert report.sweep[1].spend > report.sweep[0].spend + 1_500
 
 
+@pytest.mark.slow
 def test_a_cap_for_each_user_holds_across_a_restart_and_is_renewed(theta, tmp_path):
     cap = {"resource": "a|b", "capacity": 2, "unit": "impressions", "period": "week", "per": "user"}
     budgets, policy = [{"resource": "each"}, cap], Always([0.5, 0.5, 0])
@@ -205,6 +207,7 @@ def test_a_cap_for_each_user_holds_across_a_restart_and_is_renewed(theta, tmp_pa
     assert "propensity_mismatch" not in warnings_of(report)
 
 
+@pytest.mark.slow
 def test_an_offer_is_charged_its_expected_cost_until_its_own_is_told(tmp_path):
     theta = replay.fit_theta(coupon_log(), cost="cost", history=1, workspace=tmp_path / "w")
     budgets = [{"resource": "coupon", "capacity": 100, "unit": "cost"}]

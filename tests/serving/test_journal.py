@@ -84,8 +84,8 @@ def theta_by_row(tmp_path_factory):
 BUNDLED = [name for name in POLICIES if name not in ("logged", "fixed")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", [*BUNDLED, "ulwe:by=types"])
-@pytest.mark.quick_cases(1)
 def test_a_snapshot_goes_on_as_if_nothing_had_happened(policy, theta_by_row, tmp_path, monkeypatch):
     options = {"budgets": budgets_of(a=40, b=20, c=40), "horizon": 900, "duration": "15h"}
     unbroken = Traffic(ages=True).serve(server_of(policy, theta_by_row, **options), 900)
@@ -96,8 +96,8 @@ def test_a_snapshot_goes_on_as_if_nothing_had_happened(policy, theta_by_row, tmp
         assert traffic.serve(server, 400).decisions == unbroken.decisions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["SET checksum = ''", "SET key = 'other code'"])
-@pytest.mark.quick_cases(1)
 def test_a_snapshot_that_does_not_fit_is_passed_over(change, theta, tmp_path):
     budgets = budgets_of(a=300, b=200, c=400)
     unbroken = Traffic().serve(server_of("thompson", theta, budgets), 700)

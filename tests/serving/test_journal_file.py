@@ -173,6 +173,7 @@ def test_a_child_that_outlives_a_crash_does_not_keep_the_lock(path, tmp_path):
         os.write(let_go, b".")
 
 
+@pytest.mark.slow
 def test_a_journal_of_format_1_is_migrated_but_not_under_its_server(path, tmp_path):
     serve(replay.Server.open(path), 5).close()
     with closing(sqlite3.connect(path)) as old_server:

@@ -37,8 +37,8 @@ def theta(tmp_path_factory):
     return replay.fit_theta(make_log(seed=5), workspace=tmp_path_factory.mktemp("theta"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", POLICIES)
-@pytest.mark.quick_cases(1)
 def test_it_makes_the_same_offers_as_in_a_replay(name, theta, tmp_path):
     trace = tmp_path / "trace.parquet"
     evaluate(LOG, {"mine": POLICIES[name]}, theta=theta, budgets=BUDGETS, trace=trace)

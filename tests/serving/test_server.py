@@ -64,6 +64,7 @@ def test_propensities_are_the_true_chances_and_keep_the_floor(theta):
     assert "weak_overlap" not in [each.code for each in checked.warnings]
 
 
+@pytest.mark.slow
 def test_a_daily_limit_follows_the_calendar_across_a_clock_change(theta):
     budgets = [{"resource": "a", "capacity": 50, "unit": "impressions", "period": "day"}]
     with pytest.warns(UserWarning, match="'b'"):
@@ -74,6 +75,7 @@ def test_a_daily_limit_follows_the_calendar_across_a_clock_change(theta):
     assert days.agg(first=pl.col("time").dt.hour().first())["first"].to_list() == [13, 0, 0]
 
 
+@pytest.mark.slow
 def test_threads_share_a_limit(theta):
     server = server_of("thompson", theta, budgets_of("impressions", a=100, b=9_999, c=9_999))
 
@@ -150,6 +152,7 @@ def test_refusals_change_nothing(theta):
     assert server.choose(LEFT).id == 1
 
 
+@pytest.mark.slow
 def test_a_policy_gets_features_as_it_does_in_a_replay(tmp_path):
     class Spy(Always):
         def choose(self, arrival):

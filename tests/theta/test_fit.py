@@ -66,6 +66,7 @@ def test_groups_keep_apart_customers_who_prefer_different_resources(fit):
     assert np.mean(favourite == (3 * fresh["x"].to_numpy() ** 2 > 1)) > 0.88
 
 
+@pytest.mark.slow
 def test_the_degree_matters(fit):
     line, curve = (fit(curved_log(10_000), degree=d).to_dict()["summary"] for d in (1, 2))
     assert curve["log_loss"] < 0.95 * line["log_loss"]
@@ -90,6 +91,7 @@ def test_a_history_without_clicks_or_features_still_fits(fit):
     assert 0 < theta.candidates.mean() < 0.01
 
 
+@pytest.mark.slow
 def test_a_long_history_is_sampled_without_bias_and_the_report_says_so(fit, monkeypatch):
     monkeypatch.setattr(history, "MAX_ROWS", 8_000)
     theta = fit(make_log(60_000))

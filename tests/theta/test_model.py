@@ -17,6 +17,7 @@ def saved(tmp_path_factory):
     return replay.fit_theta(LOG, history=1, workspace=folder, output=folder / "theta.json"), folder
 
 
+@pytest.mark.slow
 def test_a_saved_theta_gives_the_same_types_and_report(saved):
     theta, folder = saved
     loaded = replay.Theta.load(folder / "theta.json")

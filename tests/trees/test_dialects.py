@@ -151,6 +151,7 @@ def test_each_engine_makes_the_policys_own_offers(dialect):
         assert shares == pytest.approx(leaf.shares, abs=0.06 if number == 0 else 0)
 
 
+@pytest.mark.slow
 def test_a_trees_sql_runs_on_the_table_that_it_was_learnt_from():
     log = make_log(8_000)
     left = pl.col("side") == "left"

@@ -38,6 +38,7 @@ AGE = PEOPLE["age"].to_numpy()
 LOG = trial(PEOPLE, np.select([AGE > 35, AGE >= 30], [0.6, 0.2], -0.1))
 
 
+@pytest.mark.slow
 def test_it_finds_the_planted_rule():
     (tree,) = evaluate(LOG, "tree", budgets=mails(), **OPTIONS).policies
     assert (by_sql(tree.sql, LOG) == np.where(AGE >= 30, "mail", "none")).all()

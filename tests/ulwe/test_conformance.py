@@ -94,7 +94,7 @@ def test_serves_a_type_that_was_not_expected(name):
     assert started(make(name), problem).choose(arrival_of(problem)).sum() == pytest.approx(1)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @every_policy
 def test_passes_the_exported_checks(name):
     check_policy(make(name))
@@ -123,7 +123,7 @@ class Counter:
         self.clicks[resource] += click
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault", ["forget", "not available", "same seed", "alters", "sum to", "batch methods"]
 )
