@@ -51,6 +51,7 @@ class Regression:
         self._own = [np.flatnonzero(resource == each) for each in range(blank.resources)]
         self._joint = terms[:, : blank.covariance.shape[-1]]
         self._values, columns = (x.reshape(len(target), -1) for x in (terms.data, terms.indices))
+        # Only the solver needs the shared terms' columns too. The others' sums give theirs.
         self._columns = columns + np.int32(size) * resource[:, None].astype(np.int32)
         self._both = np.stack([self._columns, columns + np.int32(size * blank.resources)], axis=1)
         # Two rows without terms, one with each outcome, keep the intercept finite.

@@ -124,6 +124,8 @@ class _Fit:
     def _allocate(self, tree: Node, rows: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         """The shares (leaves, n) that use each limit evenly over the window, their gain per
         arrival, and the limits' prices."""
+        from scipy.optimize import linprog
+
         problem, scores, limits = self._problem, self._scores, self._problem.limit_table
         leaves = [own for _, own in self._grower.leaves(tree, rows)]
         gains, offers, clicks, paid = (
@@ -138,8 +140,6 @@ class _Fit:
             *(part[..., None] * np.eye(count) for part in (offers, clicks, paid.clip(0)))
         )
         scale = np.abs(gains).max() or 1.0
-        from scipy.optimize import linprog
-
         solved = linprog(
             -gains.ravel() / scale,
             np.vstack(

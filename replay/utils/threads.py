@@ -41,13 +41,15 @@ def side_by_side(work: Callable[[Item], Result], items: Sequence[Item], jobs: in
     # All threads share the filters of warnings, so one that a fit sets for itself may not hold.
     with warnings.catch_warnings(), ThreadPoolExecutor(jobs - 1) as pool:
         warnings.simplefilter("ignore", ConvergenceWarning)
-        # This thread is one of the jobs, since memory that another frees is not handed back to it.
-        futures = [pool.submit(in_thread, item) for item in items[1:]]
-        own = {0: in_thread(items[0])}
-        for number, future in enumerate(futures, 1):
-            if future.cancel():
-                own[number] = in_thread(items[number])
-        return [own[k] if k in own else futures[k - 1].result() for k in range(len(items))]
+        first, *rest = items
+        futures = [pool.submit(in_thread, item) for item in rest]
+        try:
+            # This thread is one of the jobs, since what another frees is not handed back to it.
+            result = in_thread(first)
+            own = {x: in_thread(item) for x, item in zip(futures, rest, strict=True) if x.cancel()}
+            return [result, *(own[x] if x in own else x.result() for x in futures)]
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 @cache

@@ -94,8 +94,10 @@ def _misfit(predicted: np.ndarray, residuals: Spread, plain: Spread) -> Misfit:
     if not misfit.variance:
         return misfit
     added = residuals.parts * math.sqrt(misfit.variance / scatter)
-    shuffled = np.random.default_rng(0).permuted(np.tile(added, (_SHUFFLES, 1)), axis=1)
     beyond = float(_widening(predicted, added)) - misfit.variance
+    if beyond <= 0:
+        return misfit
+    shuffled = np.random.default_rng(0).permuted(np.tile(added, (_SHUFFLES, 1)), axis=1)
     by_chance = _BEYOND_CHANCE * _widening(predicted, shuffled).std()
     if beyond <= by_chance:
         return misfit

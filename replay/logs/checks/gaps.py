@@ -138,6 +138,7 @@ def _between_showings(events: Events) -> Iterator[tuple[np.ndarray, np.ndarray, 
     after = np.zeros(len(events.resources), np.int64)
     for first in range(0, events.rows, _BATCH_ROWS):
         shown = events.between(["resource"], first, first + _BATCH_ROWS)["resource"].to_numpy()
+        # The codes have 16 bits, and so sort in one pass.
         stops = shown.argsort(kind="stable").astype(np.int32) + first
         counts = np.bincount(shown, minlength=len(after))
         seen, ends = counts > 0, counts.cumsum()
