@@ -19,7 +19,7 @@ from replay.estimate.estimators import parse_estimator
 from replay.estimate.results.analysis import Analysis, analyse
 from replay.estimate.results.assemble import Context, assemble
 from replay.estimate.study import Case, Study
-from replay.evaluation.problem_setup import problem_of
+from replay.evaluation.problem_setup import groups_of, problem_of
 from replay.evaluation.study_setup import Method, ReplayWindow, study_of
 from replay.evaluation.timing import Timing
 from replay.policies.named import default_policy
@@ -87,7 +87,8 @@ class Experiment:
 
     @property
     def optima(self) -> dict[str, Optimum]:
-        return {kind: optimum_of(self.stage) for kind, optimum_of in OPTIMA.items()}
+        kinds = ["features"] if self.world.assortment else OPTIMA
+        return {kind: OPTIMA[kind](self.stage) for kind in kinds}
 
     def live(self, runs: int) -> dict[str, float]:
         """Each policy's mean profit over live runs, and under ``BASELINE`` the default's."""
@@ -110,7 +111,7 @@ class Experiment:
         method = Method(parse_estimator(estimator, None), self.seed, timing=self.timing)
         folder = Path(tempfile.mkdtemp(prefix="replay-"))
         weakref.finalize(self, shutil.rmtree, folder)
-        tape = record(log, start, theta, folder).in_memory()
+        tape = record(log, start, theta, folder, groups=groups_of(log, budgets.default)).in_memory()
         window = ReplayWindow(
             log, start, theta, tape, traffic := survey(tape), folder, scope_in(log, self.seed)
         )
@@ -164,8 +165,8 @@ def score(
     report, limited = report_of(analysis), analysis.problem.limit_table.capacity < math.inf
     # The LP's tie-break moves a price by a ten-thousandth.
     priced = [
-        estimate.low * 0.999 - 1e-9 <= truth <= estimate.high * 1.001 + 1e-9
-        for estimate, truth in compress(
+        low * 0.999 - 1e-9 <= truth <= high * 1.001 + 1e-9
+        for (_, low, high), truth in compress(
             zip(analysis.benchmarks.prices, optima[kind].prices, strict=True), limited
         )
     ]

@@ -1,4 +1,4 @@
 -- Each resource's clicks and impressions, in consecutive parts of equally many rows.
-SELECT resource, rowid * {{parts}} // {{rows}} AS part, sum(click), sum({{weight}})
+SELECT {{resource}} AS whose, rowid * {{parts}} // {{rows}} AS part, sum(click), sum({{weight}})
 FROM events
 GROUP BY ALL

@@ -67,9 +67,6 @@ CREATE MACRO as_click(cell) AS CASE
     ELSE coalesce(as_number(cell, '.'), as_number(cell, ','))
 END;
 
--- The names in a list, sorted and without repeats.
-CREATE MACRO name_set(names) AS list_sort(list_distinct(apply(names, lambda name: tidy(name))));
-
 -- The items between a list's brackets, as Python, numpy and Postgres print them. Commas separate
 -- them if there are any, and otherwise spaces. numpy writes the id 7 as "7." among floats.
 CREATE MACRO list_items(items) AS apply(

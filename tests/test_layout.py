@@ -10,7 +10,7 @@ ORDER = (
     "utils logs features theta policies engine report estimate trees execution evaluation serving"
 )
 ORDER += " simulation api cli"
-STAGES = "formats sources columns checks query logging_policy store inspection budgets"
+STAGES = "formats sources columns checks query logging_policy items store inspection budgets"
 FILES = [path for top in ("replay", "ulwe") for path in (ROOT / top).rglob("*.py")]
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(

@@ -4,10 +4,11 @@ Shapes use n resources and m limits. The first n limits are the resources' own c
 whole horizon, most of them infinite, and the further ones follow.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,18 +16,18 @@ from ulwe._kernels import Record, kernel
 from ulwe.profit import EVERY, Tariff
 
 NEVER = np.iinfo(np.int64).max
-UNITS = ("clicks", "impressions", "cost")
+UNITS = ("clicks", "impressions", "cost", "revenue")
 MOST_CAP = int(np.iinfo(np.uint16).max)
 
 
 @dataclass(frozen=True)
 class Limit:
-    """A limit that ``Problem.capacity`` cannot state: shared, renewed, on cost, or a cap.
+    """A limit that ``Problem.capacity`` cannot state: shared, renewed, on money, or a cap.
 
     Attributes:
         resources: The names of the resources that draw on it.
         capacity: The most that they may use together in each period.
-        unit: ``clicks``, ``impressions`` or ``cost``.
+        unit: ``clicks``, ``impressions``, ``cost``, or ``revenue`` where a click's reward is 1.
         renewals: The steps at which a new period starts. What is left then is lost.
         name, period: What to call the limit and its period, such as ``day``, in a report.
         shares: The shares of the capacity that the first and the last period get, if the horizon
@@ -66,11 +67,19 @@ class Limit:
             raise ValueError(f"The cap on {self.name} must be a whole number, up to {MOST_CAP:,}.")
 
 
+class Capacities(NamedTuple):
+    """Each resource's own limit: its ``size``, and whether that counts ``impressions``."""
+
+    size: np.ndarray
+    impressions: np.ndarray
+
+
 class LimitTable(Record):
     """Limits as arrays. Resource i has the entries from ``first[i]`` up to ``first[i + 1]``.
 
     Attributes:
         capacity: For each whole period, shape (m,).
+        unit: What each counts, as an index into ``UNITS``, shape (m,).
         largest_use: The most that one arrival can take from each limit, shape (m,).
         limit, per_offer, per_click: For each entry, the limit, and what an offer of the resource
             and a click on it take from that limit.
@@ -83,6 +92,7 @@ class LimitTable(Record):
     """
 
     capacity: np.ndarray
+    unit: np.ndarray
     largest_use: np.ndarray
     first: np.ndarray
     limit: np.ndarray
@@ -100,57 +110,57 @@ class LimitTable(Record):
     def of(
         cls,
         limits: Sequence[Limit],
-        resources: Sequence[str],
+        index: Mapping[str, int],
         tariff: Tariff,
         horizon: int,
+        own: Capacities | None = None,
     ) -> "LimitTable":
-        index = {name: number for number, name in enumerate(resources)}
-        entries = []
-        renewals, shares = [NEVER], [1.0]
-        calendar, capacity = [], []
-        places: dict[object, int] = {}
-        for number, limit in enumerate(limits):
-            for i in {index[name] for name in limit.resources}:
-                costs = tariff.offer_cost[i], tariff.click_cost[i], min(len(tariff.paid), 1)
-                use = {"clicks": (0, 1, 0), "impressions": (1, 0, 0), "cost": costs}[limit.unit]
-                if any(use):
-                    entries.append((i, number, *use))
-            steps = tuple(step for step in limit.renewals if step < horizon)
-            first, last = limit.shares
-            if steps and (steps, first, last) not in places:
-                places[steps, first, last] = len(renewals)
-                renewals += [*steps, NEVER]
-                shares += [first, *[1.0] * (len(steps) - 1), last]
-            calendar.append(places.get((steps, first, last), 0))
-            capacity.append(limit.capacity if steps else limit.capacity * first)
-        columns = np.array(sorted(entries), float).reshape(-1, 5).T.copy()
-        resource, owner, per_offer, per_click, per_paid = columns
-        most_paid = tariff.paid.max(axis=(0, 2), initial=0.0)[resource.astype(np.int64)]
-        largest_use, most = (
-            np.full(len(limits), 1e-12),
-            per_offer + per_click + per_paid * most_paid,
-        )
-        np.maximum.at(largest_use, owner.astype(np.int64), most)
+        """``index`` numbers the resources. Their ``own`` limits come before the others."""
+        own = own or Capacities(np.zeros(0), np.zeros(0, bool))
+        owners, size = np.arange(len(own.size)), len(own.size) + len(limits)
+        unit = np.array([*own.impressions.tolist(), *(UNITS.index(x.unit) for x in limits)], int)
+        members = [{index[name] for name in each.resources} for each in limits]
+        resource = np.append(owners, np.fromiter(chain(*members), np.int64))
+        limit = np.repeat(np.arange(size), [1] * len(owners) + [*map(len, members)])
+        uses = _uses(unit[limit], resource, tariff)
+        order = np.lexsort((limit, resource))
+        order = order[uses[:, order].any(axis=0)]
+        resource, limit = resource[order], limit[order]
+        per_offer, per_click, per_paid = np.ascontiguousarray(uses[:, order])
+        most_paid = tariff.paid.max(axis=(0, 2), initial=0.0)[resource]
+        largest_use = np.full(size, 1e-12)
+        np.maximum.at(largest_use, limit, per_offer + per_click + per_paid * most_paid)
+        calendars = _Calendars.of(limits, horizon)
         return cls(
-            capacity=np.array(capacity, float),
+            capacity=np.append(own.size, calendars.capacity),
+            unit=unit,
             largest_use=largest_use,
-            first=resource.searchsorted(np.arange(len(resources) + 1)),
-            limit=owner.astype(np.int64),
+            first=resource.searchsorted(np.arange(len(index) + 1)),
+            limit=limit,
             per_offer=per_offer,
             per_click=per_click,
             per_paid=per_paid,
-            renewals=np.array(renewals),
-            shares=np.array(shares),
-            calendar=np.array(calendar, np.int64),
+            renewals=np.array(calendars.renewals),
+            shares=np.array(calendars.shares),
+            calendar=np.append(0 * owners, np.array(calendars.starts, np.int64)),
             horizon=int(horizon),
-            further=len(limits) > len(resources),
+            further=size > len(index),
             counts_paid=bool(per_paid.any()),
         )
+
+    @property
+    def resources(self) -> int:
+        return len(self.first) - 1
+
+    @cached_property
+    def finite(self) -> np.ndarray:
+        """The indices of the limits that have a capacity."""
+        return np.flatnonzero(np.isfinite(self.capacity))
 
     @cached_property
     def resource(self) -> np.ndarray:
         """Each entry's resource."""
-        return np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
+        return np.repeat(np.arange(self.resources), np.diff(self.first))
 
     @cached_property
     def periods(self) -> np.ndarray:
@@ -166,7 +176,8 @@ class LimitTable(Record):
     @cached_property
     def whole_periods(self) -> np.ndarray:
         """How many whole periods each limit's periods add up to, shape (m,)."""
-        return np.array([self.shares_of(at).sum() for at in self.calendar.tolist()])
+        calendars, own = np.unique(self.calendar, return_inverse=True)
+        return np.array([self.shares_of(at).sum() for at in calendars.tolist()])[own]
 
     def shares_of(self, calendar: int) -> np.ndarray:
         """Each period's share of the capacity, for the calendar whose list starts there."""
@@ -175,8 +186,8 @@ class LimitTable(Record):
 
     def calendars(self) -> dict[int, np.ndarray]:
         """The steps of each calendar, by where its list starts."""
-        periods = dict(zip(self.calendar.tolist(), self.periods.tolist(), strict=True))
-        return {at: self.renewals[at : at + count - 1] for at, count in periods.items() if at}
+        starts = np.unique(self.calendar[self.calendar > 0]).tolist()
+        return {at: self.renewals[at : at + len(self.shares_of(at)) - 1] for at in starts}
 
     def use(self, offers: np.ndarray, clicks: np.ndarray, paid: np.ndarray) -> np.ndarray:
         """What these amounts, shape (..., n), take from each limit, shape (..., m)."""
@@ -197,6 +208,39 @@ class LimitTable(Record):
         """What each resource's ``expected_use`` is worth at ``prices`` (m,), shape (..., n)."""
         each = prices[self.limit] * self.expected_use(rates, paid)
         return np.add.reduceat(each, self.first[:-1], axis=-1)
+
+
+def _uses(unit: np.ndarray, resource: np.ndarray, tariff: Tariff) -> np.ndarray:
+    """What an offer, a click and what is paid take from each entry's limit, shape (3, entries)."""
+    clicks, impressions, cost, revenue = (unit == number for number in range(len(UNITS)))
+    per_offer = impressions + cost * tariff.offer_cost[resource]
+    per_click = clicks + cost * tariff.click_cost[resource]
+    per_click += revenue * tariff.revenue[resource].clip(0)
+    return np.array([per_offer, per_click, cost & (len(tariff.paid) > 0)], float)
+
+
+class _Calendars(NamedTuple):
+    """The fields of ``LimitTable`` for some limits. Those that are renewed alike share a list."""
+
+    renewals: list[int]
+    shares: list[float]
+    starts: list[int]
+    capacity: list[float]
+
+    @classmethod
+    def of(cls, limits: Sequence[Limit], horizon: int) -> "_Calendars":
+        found = cls([NEVER], [1.0], [], [])
+        places: dict[object, int] = {}
+        for limit in limits:
+            steps = tuple(step for step in limit.renewals if step < horizon)
+            first, last = limit.shares
+            if steps and (steps, first, last) not in places:
+                places[steps, first, last] = len(found.renewals)
+                found.renewals.extend([*steps, NEVER])
+                found.shares.extend([first, *[1.0] * (len(steps) - 1), last])
+            found.starts.append(places.get((steps, first, last), 0))
+            found.capacity.append(limit.capacity if steps else limit.capacity * first)
+        return found
 
 
 @kernel

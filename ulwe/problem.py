@@ -9,10 +9,12 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from ulwe.beliefs.model import Model
-from ulwe.limits import Limit, LimitTable
+from ulwe.limits import Capacities, Limit, LimitTable
 from ulwe.profit import Tariff
 
 _LARGEST = np.finfo(float).max
+# A message names at most so many resources.
+_NAMED = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,7 @@ class Problem:
         eligible: The share of each type's arrivals that may be offered each resource,
             shape (L, n). Left out, all of them.
         offer_cost, click_cost: Paid for each offer and each click, shape (n,).
-        limits: Further limits, which may be shared, renewed, or on cost.
+        limits: Further limits, which may be shared, renewed, or on money.
         default: The name of the resource that an arrival gets when it is offered no other.
         rewards: The expected reward without and with a click, shape (L, n, 2).
         reward_errors: Their standard errors, of the same shape. With 0, nothing is to be learnt.
@@ -47,6 +49,7 @@ class Problem:
             None if costs do not vary. Limits on cost count these too.
         caps: Limits for each user or page. Whatever runs the policy keeps them, and an arrival's
             ``available`` shows where they stand.
+        is_catalogue: Whether the resources are too many for a plan that names each.
     """
 
     resources: tuple[str, ...]
@@ -68,6 +71,7 @@ class Problem:
     model: Model | None = None
     costs: np.ndarray | None = None
     caps: Sequence[Limit] = ()
+    is_catalogue: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "resources", tuple(self.resources))
@@ -76,7 +80,7 @@ class Problem:
         types, resources = np.size(self.arrivals), len(self.resources)
         if min(types, resources) < 1 or not 1 <= self.horizon < np.inf:
             raise ValueError("A problem needs at least one resource, one type and one arrival.")
-        if len(set(self.resources)) < resources:
+        if len(self.index) < resources:
             raise ValueError("Two resources have the same name. Each needs its own.")
         if not isinstance(self.vector_size, Integral) or self.vector_size < 0:
             raise ValueError("vector_size must be a whole number, 0 or more.")
@@ -95,6 +99,11 @@ class Problem:
         if self.model is not None and self.model.resources != resources:
             object.__setattr__(self, "model", None)  # ``replace`` has changed the resources
 
+    @cached_property
+    def index(self) -> dict[str, int]:
+        """Each resource's index, by its name."""
+        return {name: number for number, name in enumerate(self.resources)}
+
     @property
     def context_size(self) -> int:
         return 0 if self.model is None else len(self.model.polynomial.levels)
@@ -106,24 +115,27 @@ class Problem:
     @property
     def default_index(self) -> int:
         """The default's index, or -1 without one."""
-        return -1 if self.default is None else self.resources.index(self.default)
+        return -1 if self.default is None else self.index[self.default]
 
-    @cached_property
-    def all_limits(self) -> tuple[Limit, ...]:
-        """Each resource's own capacity, and then the further limits."""
-        own = zip(self.resources, self.capacity.tolist(), self.impressions, strict=True)
-        units = "clicks", "impressions"
-        return *(Limit([name], most, units[int(shown)]) for name, most, shown in own), *self.limits
+    def limit_at(self, index: int) -> Limit:
+        """Each resource's own capacity comes first, and then the further limits."""
+        if index >= len(self.resources):
+            return self.limits[index - len(self.resources)]
+        unit = "impressions" if self.impressions[index] else "clicks"
+        return Limit([self.resources[index]], float(self.capacity[index]), unit)
 
     @cached_property
     def limit_table(self) -> LimitTable:
-        return LimitTable.of(self.all_limits, self.resources, self.tariff, self.horizon)
+        return self._table_of(self.limits)
 
     @cached_property
     def limits_and_caps(self) -> LimitTable:
         """For a plan that knows which arrivals share a key."""
-        limits = *self.all_limits, *self.caps
-        return LimitTable.of(limits, self.resources, self.tariff, self.horizon)
+        return self._table_of([*self.limits, *self.caps])
+
+    def _table_of(self, further: Sequence[Limit]) -> LimitTable:
+        own = Capacities(self.capacity, self.impressions)
+        return LimitTable.of(further, self.index, self.tariff, self.horizon, own)
 
     @cached_property
     def tariff(self) -> Tariff:
@@ -155,8 +167,9 @@ class Problem:
             raise ValueError("A limit per user or page belongs in caps, and any other in limits.")
         named = [name for limit in (*self.limits, *self.caps) for name in limit.resources]
         for name in named if self.default is None else [*named, self.default]:
-            if name not in self.resources:
-                raise ValueError(f"No resource is named {name!r}. Choose from {self.resources}.")
+            if name not in self.index:
+                some = self.resources[:_NAMED]
+                raise ValueError(f"No resource is named {name!r}. Choose from {some}.")
         if self.default is not None and (
             self.default in named or self.capacity[self.default_index] < np.inf
         ):
@@ -199,6 +212,8 @@ class Arrival:
         clock: Where limits are paced by the clock, the step that the plan has reached by now.
         crowding: How many arrivals have lately come for each of those steps. If it is given, each
             limit is to last until its period ends.
+        candidates: The indices of the only resources to look at, in rising order. None for all.
+        pairs: What ``Problem.model`` reads of each of those with this arrival, a row for each.
     """
 
     step: int
@@ -211,6 +226,8 @@ class Arrival:
     context: np.ndarray = field(default_factory=lambda: np.zeros(0))
     clock: int | None = None
     crowding: float | None = None
+    candidates: np.ndarray | None = None
+    pairs: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,8 @@ class Stock(Record):
         upcoming: The index in ``limits.renewals`` of each limit's next renewal, shape (m,).
         due, renewed: The position of the next renewal of any limit, and how many there have been.
         crowding: Under pacing by the clock, how many arrivals are expected for each step. Else 0.
+        candidates, count: This arrival's candidates are the first so many, shape (n,).
+        place: Where each of them is among those, by resource, shape (n,).
         eligible: Whether this arrival may be offered each resource, shape (n,).
         barred: Whether a cap keeps each from this arrival, and why, shape (n,). Empty without caps.
         available: Whether it is eligible, not barred, and no limit of it has run out, shape (n,).
@@ -45,6 +47,9 @@ class Stock(Record):
     due: np.ndarray
     renewed: np.ndarray
     crowding: np.ndarray
+    candidates: np.ndarray
+    count: np.ndarray
+    place: np.ndarray
     eligible: np.ndarray
     barred: np.ndarray
     available: np.ndarray
@@ -53,7 +58,8 @@ class Stock(Record):
     def full(cls, limits: LimitTable, pace: float = 1.0, has_caps: bool = False) -> "Stock":
         """For a policy that takes ``pace`` steps per arrival, and gets that share of each limit."""
         limits = limits if pace == 1 else replace(limits, capacity=limits.capacity * pace)
-        size, upcoming = len(limits.capacity), limits.renewals[limits.calendar]
+        size, resources = len(limits.capacity), limits.resources
+        upcoming = limits.renewals[limits.calendar]
         length = np.rint(np.minimum(upcoming, limits.horizon) * pace).clip(1).astype(np.int64)
         return cls(
             limits=limits,
@@ -67,8 +73,11 @@ class Stock(Record):
             due=np.array([upcoming.min()]),
             renewed=np.array([0]),
             crowding=np.zeros(1),
-            eligible=np.ones(len(limits.first) - 1, bool),
-            barred=np.full(len(limits.first) - 1 if has_caps else 0, FREE, np.uint8),
+            candidates=np.arange(resources),
+            count=np.array([resources]),
+            place=np.arange(resources),
+            eligible=np.ones(resources, bool),
+            barred=np.full(resources if has_caps else 0, FREE, np.uint8),
             available=limits.least(limits.capacity) > 0,
         )
 
@@ -76,6 +85,17 @@ class Stock(Record):
     def must_last(self) -> bool:
         """Whether a limit may not be spent early, even where that would earn as much."""
         return bool(self.crowding[0])
+
+    def admit_only(self, candidates: np.ndarray | None, eligible: np.ndarray) -> None:
+        """``admit`` from Python, where some of the ``candidates`` may not be ``eligible``. None
+        stands for all resources."""
+        size = len(self.place)
+        if candidates is not None or self.count[0] < size:
+            listed = np.arange(size) if candidates is None else candidates
+            self.available[:] = False
+            self.count[0], self.candidates[: len(listed)] = len(listed), listed
+            self.place[listed] = np.arange(len(listed))
+        self.eligible[:] = eligible
 
     def allowance(self, step: int, horizon: int, overbook: float = 0.0) -> np.ndarray:
         """Capacity to plan the rest of the horizon on, at the pace that each period now allows.
@@ -110,7 +130,7 @@ def renew(stock: Stock, position: int, step: int, pace: float) -> None:
 @rare_kernel
 def _start_periods(stock: Stock, position: int, step: int, pace: float) -> None:
     limits, stock.due[0] = stock.limits, NEVER
-    for limit in range(len(limits.capacity)):
+    for limit in range(len(stock.available), len(limits.capacity)):  # own limits are not renewed
         while limits.renewals[stock.upcoming[limit]] <= position:
             start = limits.renewals[stock.upcoming[limit]]
             stock.upcoming[limit] += 1
@@ -131,9 +151,28 @@ def is_open(stock: Stock, resource: int) -> bool:
 
 
 @kernel
+def admit(stock: Stock, listed: np.ndarray, first: int, stop: int) -> None:
+    """Let the candidates be the ``listed`` resources from ``first`` up to ``stop``. The others are
+    not touched, so this takes no longer in a large catalogue."""
+    for place in range(stock.count[0]):
+        stock.eligible[stock.candidates[place]] = False
+        stock.available[stock.candidates[place]] = False
+        if len(stock.barred):
+            stock.barred[stock.candidates[place]] = FREE
+    stock.count[0] = stop - first
+    for place in range(stop - first):
+        resource = listed[first + place]
+        stock.candidates[place] = resource
+        stock.place[resource] = place
+        stock.eligible[resource] = True
+    find_available(stock)
+
+
+@kernel
 def find_available(stock: Stock) -> None:
     limits = stock.limits
-    for resource in range(len(stock.available)):
+    for place in range(stock.count[0]):
+        resource = stock.candidates[place]
         available = is_open(stock, resource)
         for entry in range(limits.first[resource], limits.first[resource + 1]):
             available &= stock.remaining[limits.limit[entry]] > 0

@@ -30,7 +30,7 @@ from replay.engine.ledger import (
     is_silent,
 )
 from replay.engine.random_numbers import two_uniforms
-from replay.engine.tape import Chunk, reward_of, scored_of, share_of
+from replay.engine.tape import Chunk, cell_of, logged_place, reward_of, scored_of, share_of
 from ulwe._kernels import Record, kernel
 from ulwe.runtime.offer import Offer
 from ulwe.stock import ON_PAGE
@@ -127,33 +127,33 @@ def _to_book(times: float, amounts: Amounts, offers: float) -> tuple[float, floa
 
 @kernel
 def expected(
-    outcomes: Outcomes, chunk: Chunk, index: int, resource: int
+    outcomes: Outcomes, chunk: Chunk, index: int, resource: int, place: int
 ) -> tuple[float, float, float]:
-    """A row's click rate, and its mean reward without and with a click."""
+    """A candidate's click rate, and its mean reward without and with a click."""
     rate, missed, clicked = outcomes.rates[chunk.type[index], resource], 0.0, 1.0
     if len(chunk.reward):
         rewards = outcomes.rewards[chunk.type[index], resource]
         missed, clicked = rewards[0], rewards[1]
     if len(chunk.rate):
-        rate = min(rate * chunk.rate[index, resource], 1.0)
+        rate = min(rate * chunk.rate[cell_of(chunk, index, place)], 1.0)
     if len(chunk.missed):
-        missed += chunk.missed[index, resource]
+        missed += chunk.missed[cell_of(chunk, index, place)]
     if len(chunk.clicked):
-        clicked += chunk.clicked[index, resource]
+        clicked += chunk.clicked[cell_of(chunk, index, place)]
     return rate, missed, clicked
 
 
 @kernel
 def usual_of(
-    outcomes: Outcomes, chunk: Chunk, index: int, resource: int
+    outcomes: Outcomes, chunk: Chunk, index: int, resource: int, place: int
 ) -> tuple[Amounts, Amounts]:
     """q, and what one more click would add to it."""
-    rate, missed, clicked = expected(outcomes, chunk, index, resource)
+    rate, missed, clicked = expected(outcomes, chunk, index, resource, place)
     least, most = 0.0, 0.0
     if len(chunk.paid):
-        means = outcomes.paid[chunk.type[index], resource]
-        least = means[0] + (chunk.paid_missed[index, resource] if len(chunk.paid_missed) else 0.0)
-        most = means[1] + (chunk.paid_clicked[index, resource] if len(chunk.paid_clicked) else 0.0)
+        means, cell = outcomes.paid[chunk.type[index], resource], cell_of(chunk, index, place)
+        least = means[0] + (chunk.paid_missed[cell] if len(chunk.paid_missed) else 0.0)
+        most = means[1] + (chunk.paid_clicked[cell] if len(chunk.paid_clicked) else 0.0)
     per_click = Amounts(1.0, clicked - missed, most - least)
     return Amounts(rate, missed + rate * per_click.reward, least + rate * per_click.paid), per_click
 
@@ -167,7 +167,7 @@ def _observed(chunk: Chunk, index: int) -> Amounts:
 @kernel
 def surprise_of(outcomes: Outcomes, chunk: Chunk, index: int) -> Amounts:
     """y − q, for the logged resource."""
-    usual = usual_of(outcomes, chunk, index, chunk.resource[index])[0]
+    usual = usual_of(outcomes, chunk, index, chunk.resource[index], logged_place(chunk, index))[0]
     return _plus(_observed(chunk, index), -1.0, usual)
 
 
@@ -216,9 +216,9 @@ def _estimate(
     ledger: Ledger,
 ) -> Amounts:
     """π q + w (y − q)."""
-    scheme, share = terms.scheme, share_of(chunk, index)
-    usual, per_click = usual_of(terms.outcomes, chunk, index, resource)
-    silent = is_silent(ledger, chunk, resource)
+    scheme, share, place = terms.scheme, share_of(chunk, index), offer.stock.place[resource]
+    usual, per_click = usual_of(terms.outcomes, chunk, index, resource, place)
+    silent = is_silent(ledger, chunk, place)
     if silent:
         ledger.unlogged[resource] += share * probability
     q = usual
@@ -310,10 +310,10 @@ def _stands_in_for(offer: Offer, chunk: Chunk, index: int, ledger: Ledger) -> fl
     if chunk.resource[index] != ledger.default:
         return 0.0
     others, spent, propensity, stock = 1e-300, 0.0, chunk.propensity[index], offer.stock
-    for resource in range(len(stock.available)):
+    for place in range(stock.count[0]):
+        resource = stock.candidates[place]
         on_page = len(stock.barred) and stock.barred[resource] == ON_PAGE
-        loggable = stock.eligible[resource] and not (on_page or is_silent(ledger, chunk, resource))
-        if resource != ledger.default and loggable:
+        if resource != ledger.default and not (on_page or is_silent(ledger, chunk, place)):
             others += ledger.logged[chunk.type[index], resource]
             if not stock.available[resource]:
                 spent += ledger.logged[chunk.type[index], resource]
@@ -331,8 +331,8 @@ def accept_or_reject(
     for slot in range(count):
         resource, asked = offer.resources[slot], share * offer.probabilities[slot] * acceptance
         ledger.offers[chunk.type[index], resource] += asked
-        usual = usual_of(terms.outcomes, chunk, index, resource)[0]
-        if is_silent(ledger, chunk, resource):
+        usual = usual_of(terms.outcomes, chunk, index, resource, offer.stock.place[resource])[0]
+        if is_silent(ledger, chunk, offer.stock.place[resource]):
             book(ledger, offer.stock, resource, _to_book(asked, usual, asked), trace, chunk, index)
             ledger.unlogged[resource] += asked
         else:

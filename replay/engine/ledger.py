@@ -1,6 +1,7 @@
 """A run's running totals, and booking an offer in them."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from replay.engine.tape import Chunk, Tape, share_of
 from ulwe import Problem
 from ulwe._kernels import Record, kernel, rare_kernel
 from ulwe.caps import Caps
-from ulwe.profit import profit_of
+from ulwe.profit import cost_of, profit_of
 from ulwe.stock import Stock, spend
 
 # What is booked for each resource. PAID is the costs that vary.
@@ -83,11 +84,12 @@ class Ledger(Record):
     """Shapes use L types, n resources and m limits.
 
     Attributes:
-        default, eligibility, silent, marks, meter: Facts of the problem and the tape.
-        mark, step, pattern: The next mark, the policy's step, and the current eligibility.
+        default, marks, meter: Facts of the problem and the tape.
+        first, listed, silent: The tape's ``Lists``.
+        mark, step, pattern: The next mark, the policy's step, and the current list.
         caps: The drawn offers, for each user and on the current page.
         booked: The amounts, as far as the limits allowed them, shape (n, 4).
-        profit_at, used_at: The profit and the limits' use at each mark.
+        profit_at, used_at: The profit, and the use of the ``finite`` limits, at each mark.
         by_segment: The amounts in each segment, before any smoothing, shape (segments, n, 4).
         offers: What the policy asked for, shape (L, n).
         unlogged: The part of that on rows where the log is silent, shape (n,).
@@ -97,7 +99,8 @@ class Ledger(Record):
     """
 
     default: int
-    eligibility: np.ndarray
+    first: np.ndarray
+    listed: np.ndarray
     silent: np.ndarray
     marks: np.ndarray
     meter: Meter
@@ -107,6 +110,7 @@ class Ledger(Record):
     caps: Caps
     booked: np.ndarray
     profit_at: np.ndarray
+    finite: np.ndarray
     used_at: np.ndarray
     by_segment: np.ndarray
     offers: np.ndarray
@@ -123,8 +127,9 @@ class Ledger(Record):
         resources = len(problem.resources)
         return cls(
             default=problem.default_index,
-            eligibility=tape.eligibility,
-            silent=tape.eligibility & ~tape.logged,
+            first=tape.lists.first,
+            listed=tape.lists.resource,
+            silent=tape.lists.silent,
             marks=marks.copy(),
             meter=meter,
             mark=np.array([0]),
@@ -133,7 +138,8 @@ class Ledger(Record):
             caps=Caps.empty(problem, tape.users),
             booked=np.zeros((resources, AMOUNTS)),
             profit_at=np.zeros(len(marks)),
-            used_at=np.zeros((len(marks), len(problem.all_limits))),
+            finite=problem.limit_table.finite,
+            used_at=np.zeros((len(marks), len(problem.limit_table.finite))),
             by_segment=np.zeros((tape.segments, resources, AMOUNTS)),
             offers=np.zeros(cells),
             unlogged=np.zeros(resources),
@@ -147,26 +153,37 @@ class Ledger(Record):
 
 class Trace(Record):
     """Each step's drawn ``resource`` and its ``probability``, the ``click`` and ``reward`` that
-    were taught, what was ``booked`` (steps, n, 4), and what was ``left`` after it (steps, m). All
-    are empty when no trace is wanted."""
+    were taught, the ``clicks``, ``revenue`` and ``cost`` that were booked, and what was ``left`` of
+    each finite limit after it. All are empty when no trace is wanted."""
 
     resource: np.ndarray
     probability: np.ndarray
     click: np.ndarray
     reward: np.ndarray
-    booked: np.ndarray
+    clicks: np.ndarray
+    revenue: np.ndarray
+    cost: np.ndarray
     left: np.ndarray
 
     @classmethod
     def empty(cls, steps: int, problem: Problem) -> "Trace":
         return cls(
-            resource=np.full(steps, NOTHING, np.int16),
+            resource=np.full(steps, NOTHING, np.int32),
             probability=np.zeros(steps),
             click=np.zeros(steps, bool),
             reward=np.zeros(steps),
-            booked=np.zeros((steps, len(problem.resources), AMOUNTS)),
-            left=np.zeros((steps, len(problem.all_limits))),
+            clicks=np.zeros(steps),
+            revenue=np.zeros(steps),
+            cost=np.zeros(steps),
+            left=np.zeros((steps, len(problem.limit_table.finite))),
         )
+
+    def over(self, pace: float) -> "Trace":
+        """Scaled up, from a run that met only that share of the arrivals."""
+        amounts = {
+            name: getattr(self, name) / pace for name in ("clicks", "revenue", "cost", "left")
+        }
+        return replace(self, **amounts)
 
 
 @kernel
@@ -185,15 +202,18 @@ def book(
         ledger.booked[resource, part] += share * credit[part]
         if len(chunk.segment):
             ledger.by_segment[chunk.segment[index], resource, part] += share * credit[part]
-        if len(trace.resource):
-            trace.booked[index, resource, part] = share * credit[part]
+    if len(trace.resource):
+        tariff, paid = ledger.meter.tariff, credit[PAID] if len(chunk.paid) else 0.0
+        trace.clicks[index] += share * credit[CLICKS]
+        trace.revenue[index] += share * tariff.revenue[resource] * credit[REWARD]
+        trace.cost[index] += share * cost_of(tariff, resource, credit[CLICKS], credit[OFFERS], paid)
     return share
 
 
 @kernel
-def is_silent(ledger: Ledger, chunk: Chunk, resource: int) -> bool:
-    """Whether the log says nothing of this resource on the current row."""
-    return len(chunk.pattern) > 0 and ledger.silent[ledger.pattern[0], resource]
+def is_silent(ledger: Ledger, chunk: Chunk, place: int) -> bool:
+    """Whether the log says nothing of this candidate on the current row."""
+    return len(chunk.pattern) > 0 and ledger.silent[ledger.first[ledger.pattern[0]] + place]
 
 
 @kernel
@@ -253,6 +273,7 @@ def mark(ledger: Ledger, stock: Stock) -> None:
         ledger.profit_at[at] += profit_of(
             ledger.meter.tariff, resource, own[REWARD], own[CLICKS], own[OFFERS], own[PAID]
         )
-    for limit in range(len(stock.used)):
-        ledger.used_at[at, limit] = stock.earlier[limit] + stock.used[limit]
+    for column in range(len(ledger.finite)):
+        limit = ledger.finite[column]
+        ledger.used_at[at, column] = stock.earlier[limit] + stock.used[limit]
     ledger.mark[0] += 1

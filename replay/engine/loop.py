@@ -7,13 +7,13 @@ import numpy as np
 from replay.engine.crediting import Terms, accept_or_reject, copies_of_row, credit, expected
 from replay.engine.ledger import NOTHING, Ledger, Trace, mark
 from replay.engine.random_numbers import two_uniforms
-from replay.engine.tape import Chunk, reward_of, share_of
+from replay.engine.tape import Chunk, pair_of, reward_of, share_of
 from ulwe._kernels import entry, kernel
 from ulwe.caps import bar_capped, count_offer
 from ulwe.runtime.compiled import Kernels, choose
 from ulwe.runtime.lessons import Backlog, teach
 from ulwe.runtime.offer import REPLAN, Offer, add_default
-from ulwe.stock import Stock, find_available, renew
+from ulwe.stock import admit, renew
 
 # Flipping every bit of a key gives numbers that are independent of the key's own.
 _OTHER_STREAM = -1
@@ -35,10 +35,11 @@ def _replay(
     for index in range(first, len(chunk.type)):
         position, step = chunk.start + index, ledger.step[0]
         type_index: Any = np.int64(chunk.type[index])  # the kernels are compiled for int64
-        offer.position[0] = position
+        offer.position[0], offer.pair[0] = position, pair_of(chunk, index)
         renew(stock, position, step, acceptance or 1.0)
         if len(chunk.pattern) and chunk.pattern[index] != ledger.pattern[0]:
-            _admit(ledger, stock, chunk.pattern[index])
+            pattern = ledger.pattern[0] = chunk.pattern[index]
+            admit(stock, ledger.listed, ledger.first[pattern], ledger.first[pattern + 1])
         user = chunk.user[index] if has_caps and len(chunk.user) else 0
         if has_caps:
             place = chunk.slot[index] if len(chunk.slot) else 0
@@ -65,6 +66,8 @@ def _replay(
             teach(policy, backlog, offer, step, type_index, (offered, click, reward))
         if len(trace.resource):
             _trace(trace, index, offer, slot, click, reward)
+            for column in range(len(ledger.finite)):
+                trace.left[index, column] = stock.remaining[ledger.finite[column]]
         if position + 1 == ledger.marks[ledger.mark[0]]:
             mark(ledger, stock)
     return len(chunk.type)
@@ -75,6 +78,7 @@ def is_plain(offer: Offer, chunk: Chunk, terms: Terms, ledger: Ledger, trace: Tr
     """Whether the pass is over bare clicks, with nothing but a capacity for each resource."""
     return (
         not (len(chunk.pattern) or len(chunk.row) or len(chunk.weight) or len(chunk.share))
+        and not (len(chunk.pair) or len(chunk.place))
         and not (len(chunk.reward) or len(chunk.scored) or len(chunk.segment))
         and not (len(chunk.rate) or len(chunk.missed) or len(chunk.clicked) or len(trace.resource))
         and not (len(chunk.paid) or len(offer.stock.barred))
@@ -128,7 +132,7 @@ def _simulate(
     resource, luck = offer.resources[slot], two_uniforms(terms.key, position)[1]
     if _shows(chunk, index, resource, terms):
         return slot, chunk.click[index] == 1, reward_of(chunk, index)
-    rate, missed, clicked = expected(outcomes, chunk, index, resource)
+    rate, missed, clicked = expected(outcomes, chunk, index, resource, offer.stock.place[resource])
     click = luck < rate + outcomes.noise[chunk.type[index], resource]
     reward = clicked if click else missed
     if outcomes.residuals.shape[1] > 1:
@@ -149,18 +153,8 @@ def _shows(chunk: Chunk, index: int, resource: int, terms: Terms) -> bool:
 
 
 @kernel
-def _admit(ledger: Ledger, stock: Stock, pattern: int) -> None:
-    ledger.pattern[0] = pattern
-    for resource in range(len(stock.eligible)):
-        stock.eligible[resource] = ledger.eligibility[pattern, resource]
-    find_available(stock)
-
-
-@kernel
 def _trace(trace: Trace, index: int, offer: Offer, slot: int, click: bool, reward: float) -> None:
     if slot != NOTHING:
         trace.resource[index] = offer.resources[slot]
         trace.probability[index] = offer.probabilities[slot]
         trace.click[index], trace.reward[index] = click, reward
-    for limit in range(trace.left.shape[1]):
-        trace.left[index, limit] = offer.stock.remaining[limit]

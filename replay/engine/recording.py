@@ -11,9 +11,11 @@ import numpy as np
 from replay.engine import tape as tape_module
 from replay.engine.buckets import buckets_of
 from replay.engine.silence import Silence
-from replay.engine.tape import DTYPES, Tape
+from replay.engine.tape import Tape, dtype_of
+from replay.logs.lists import Lists
 from replay.logs.store.log import Batch
 from replay.logs.store.stream import Rows, stream
+from replay.logs.stored_lists import require_within
 from replay.theta.bins import Bins
 from replay.theta.holdout import scoring_weights, weights_of
 from replay.theta.model import Theta
@@ -61,9 +63,10 @@ def record(
     by: Bins | None = None,
     silence: Silence | None = None,
     held_out: bool = True,
+    groups: np.ndarray | None = None,
 ) -> Tape:
     """Give rows from ``start`` on their types, and write them to files in ``folder``. With
-    ``held_out``, units that Θ was fitted on are not scored."""
+    ``held_out``, units that Θ was fitted on are not scored. ``groups`` are the tape's."""
     features = theta.features if theta else ()
     type_count = len(theta.types) if theta else 1
     splits = held_out and theta is not None and theta.splits_users(log, start)
@@ -85,6 +88,8 @@ def record(
             if batch.slot is not None and batch.unit is None:
                 batch = replace(batch, unit=max(counts.units - 1, 0) + np.cumsum(batch.slot == 0))
             columns = _columns_of(batch, counts.rows) | {"type": types}
+            if groups is not None:
+                columns["group"] = groups[batch.resource]
             if by:
                 columns["segment"] = by.assign(batch.features[by.name])
             if scored is not None:
@@ -93,43 +98,59 @@ def record(
                 for name, values in part.items():
                     if name not in files:
                         files[name] = stack.enter_context((folder / name).open("wb"))
-                    files[name].write(np.ascontiguousarray(values, DTYPES[name]).data)
+                    files[name].write(np.ascontiguousarray(values, dtype_of(name)).data)
                 steps += len(part["click"])
             counts.add(batch)
-    eligibility, silent = log.eligibility, None
-    if silence is not None:
-        eligibility, silent = silence.tables()
-    elif eligibility is None:
-        eligibility = np.ones((1, len(log.resources)), bool)
+    lists = silence.lists() if silence else log.lists or Lists.of_all(len(log.resources))
     tape = Tape(
         rows=counts.rows,
         steps=steps,
         types=type_count,
-        eligibility=np.array(eligibility, order="C"),
+        lists=lists,
         columns={name: folder / name for name in files},
         unseen=unseen,
         clicks=counts.clicks,
         click_weight=counts.click_weight,
         users=counts.users,
         segments=by.size if by else 0,
-        silent=silent,
         units=counts.units,
+        groups=groups,
     )
+    if {"pattern", "row", "group"} & set(files):
+        tape = _with_pairs(tape, folder)
     return tape.in_memory() if tape.is_short else tape
+
+
+def _with_pairs(tape: Tape, folder: Path) -> Tape:
+    """With the columns that number the pairs. The steps of one row share theirs."""
+    lists, lengths, pairs, row = tape.lists, tape.lists.lengths, 0, -1
+    with (folder / "pair").open("wb") as firsts, (folder / "place").open("wb") as places:
+        for chunk in tape.chunks():
+            pattern = chunk.pattern if len(chunk.pattern) else np.zeros(len(chunk.type), int)
+            sizes = added = lengths[pattern]
+            if len(chunk.row):
+                added, row = sizes * (np.diff(chunk.row, prepend=row) > 0), chunk.row[-1]
+            ends = pairs + added.cumsum()
+            place = chunk.resource
+            if len(chunk.pattern):
+                place = lists.find(pattern, chunk.resource) - lists.first[pattern]
+            require_within(place, np.iinfo(dtype_of("place")).max)
+            firsts.write((ends - sizes).data)
+            places.write(place.astype(dtype_of("place")).data)
+            pairs = ends[-1]
+    require_within(lengths, tape.resources + 1)
+    return replace(tape, columns=tape.columns | {name: folder / name for name in ("pair", "place")})
 
 
 def _require_indices(log: Rows, batch: Batch, types: np.ndarray, count: int) -> None:
     """Kernels check no index, and the stored log is a file that anything may have changed."""
-    patterns = 1 if log.eligibility is None else len(log.eligibility)
+    patterns = 1 if log.lists is None else len(log.lists)
     indices: list[tuple[np.ndarray | None, int]]
     indices = [(types, count), (batch.resource, len(log.resources)), (batch.click, 2)]
     indices += [(batch.pattern, patterns), (batch.user, 2**31), (batch.unit, 2**31)]
     for values, size in indices:
-        if values is not None and not 0 <= values.min() <= values.max() < size:
-            raise InputError(
-                "The workspace's copy of the log is damaged. Run `replay fit-theta LOG` to rebuild "
-                "it."
-            )
+        if values is not None:
+            require_within(values, size)
 
 
 def _columns_of(batch: Batch, rows_before: int) -> dict[str, np.ndarray]:

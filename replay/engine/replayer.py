@@ -86,12 +86,13 @@ class Replayer:
         backlog = Backlog.empty(self.updates, offer)
         trace = Trace.empty(0, problem)
         rng = np.random.default_rng(luck.policy_seed)
+        most = _TRACE_CELLS // (1 + len(ledger.finite)) if recorder else None
         running = named.running(
             _at_pace(problem, pace), rng, offer, self._feature_rows(), self.tape, backlog
         )
         with running as (policy, driver), self._timed(named, offer):
             kernels = Kernels.of(driver.state, offer)
-            for block, chunk in self._chunks(len(resample.outcomes), recorder is not None):
+            for block, chunk in self.tape.blocks(len(resample.outcomes), most):
                 if recorder:
                     trace = Trace.empty(len(chunk.type), problem)
                 outcomes = resample.outcomes[block]
@@ -103,9 +104,7 @@ class Replayer:
                     driver.replan(int(ledger.step[0]), offer)
                     index = replay(kernels, offer, chunk, index, terms, ledger, backlog, trace)
                 if recorder:
-                    recorder(
-                        chunk, replace(trace, booked=trace.booked / pace, left=trace.left / pace)
-                    )
+                    recorder(chunk, trace.over(pace))
         arrivals = problem.arrivals.sum() if "share" in self.tape.columns else self.tape.steps
         totals = RunTotals(
             booked=ledger.booked / pace,
@@ -134,13 +133,13 @@ class Replayer:
     def _first_offer(self, problem: Problem, pace: float) -> Offer:
         rows: Any = [
             self.tape.matrix(name) if name in self.tape.matrices else [[]]
-            for name in ("vector", "context")
+            for name in ("vector", "context", "pairs")
         ]
         return Offer.first(problem, pace, *rows)
 
     def _feature_rows(self) -> FeatureRows:
         types, *rest = map(self.tape.column, ("type", "row", "pattern"))
-        return FeatureRows(self.features, types, self.tape.eligibility, *rest)
+        return FeatureRows(self.features, types, self.tape.lists, *rest)
 
     @contextmanager
     def _timed(self, named: NamedPolicy, offer: Offer) -> Iterator[None]:
@@ -155,11 +154,6 @@ class Replayer:
             yield
         finally:
             timer.cancel()
-
-    def _chunks(self, blocks: int, traced: bool) -> Iterator[tuple[int, Chunk]]:
-        """A trace holds numbers for each step and resource, so it takes smaller chunks."""
-        most = _TRACE_CELLS // self.tape.eligibility.shape[1] if traced else None
-        return self.tape.blocks(blocks, most)
 
 
 def _at_pace(problem: Problem, pace: float) -> Problem:

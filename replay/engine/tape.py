@@ -6,10 +6,12 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from replay.engine.mapping import let_go, mapped
+from replay.logs.lists import Lists
 from replay.utils.errors import InputError
 from ulwe._kernels import Record, kernel
 
@@ -19,7 +21,7 @@ _USUAL_WIDTH = 16
 _PIECE_BYTES = 1 << 23
 DTYPES = {
     "type": np.uint8,
-    "resource": np.int16,
+    "resource": np.int32,
     "click": np.uint8,
     "propensity": np.float64,
     "bucket": np.uint16,
@@ -34,13 +36,21 @@ DTYPES = {
     "segment": np.uint8,
     "paid": np.float64,
     "slot": np.uint8,
+    "pair": np.int64,
+    "place": np.uint16,
 }
 #: What a per-row model may predict: the click, and the reward and the cost without and with one.
 PARTS, COST_PARTS = ("rate", "missed", "clicked"), ("paid_missed", "paid_clicked")
+#: The matrices that have a row for each step. The others have one for each pair.
+BY_STEP = ("vector", "context")
+
+
+def dtype_of(column: str) -> Any:
+    return DTYPES["resource" if column == "group" else column]
 
 
 class Matrix(NamedTuple):
-    """A row of ``width`` single-precision numbers for each step, in memory or in a file."""
+    """A row of ``width`` single-precision numbers for each step or pair, in memory or a file."""
 
     stored: np.ndarray | Path
     width: int
@@ -56,10 +66,15 @@ class Chunk(Record):
     ``segment`` is its bin of the feature that results are broken down by. ``paid`` is its
     logged cost, and ``slot`` its place on a page, from 0.
 
-    The last five are a per-row outcome model's predictions, shape (steps, n).
+    The pairs of a row and a candidate are numbered in turn. ``pair`` is a step's first, and
+    ``place`` that of the logged resource among its candidates. Without those two columns, each step
+    has all the ``resources``. The last five are a per-row outcome model's predictions, for the
+    pairs from ``first_pair`` on.
     """
 
     start: int
+    first_pair: int
+    resources: int
     type: np.ndarray
     resource: np.ndarray
     click: np.ndarray
@@ -76,11 +91,30 @@ class Chunk(Record):
     segment: np.ndarray
     paid: np.ndarray
     slot: np.ndarray
+    pair: np.ndarray
+    place: np.ndarray
     rate: np.ndarray
     missed: np.ndarray
     clicked: np.ndarray
     paid_missed: np.ndarray
     paid_clicked: np.ndarray
+
+
+@kernel
+def pair_of(chunk: Chunk, index: Any) -> Any:
+    """A step's first pair."""
+    return chunk.pair[index] if len(chunk.pair) else (chunk.start + index) * chunk.resources
+
+
+@kernel
+def logged_place(chunk: Chunk, index: Any) -> Any:
+    return np.int64(chunk.place[index]) if len(chunk.place) else np.int64(chunk.resource[index])
+
+
+@kernel
+def cell_of(chunk: Chunk, index: Any, place: Any) -> Any:
+    """Where the predictions have a step's candidate. Python may ask for an array of steps."""
+    return pair_of(chunk, index) - chunk.first_pair + place
 
 
 @kernel
@@ -101,17 +135,21 @@ def reward_of(chunk: Chunk, index: int) -> float:
 
 @dataclass(frozen=True)
 class Tape:
-    """``columns`` are arrays or files. ``eligibility`` has shape (patterns, n), and ``unseen``
-    counts, for each of Θ's features, the rows with a value that is new to it. ``clicks``
-    counts the clicked rows, and ``click_weight`` is the typical weight of one. Users are numbered
-    below ``users``, and units below ``units``, which is 0 if rows are independent. In a log of
-    pages without another unit, each page is one. ``silent`` marks the eligible resources of each
-    pattern that the log says nothing of."""
+    """
+    Attributes:
+        lists: The candidates of each pattern. Without that column there is only one.
+        columns: Arrays or files.
+        unseen: For each of Θ's features, how many rows have a value that is new to it.
+        clicks, click_weight: How many rows have a click, and the typical weight of one.
+        users, units: They are numbered below these. There are no units if rows are independent. In
+            a log of pages without another unit, each page is one.
+        groups: In a large catalogue, each resource's. The table of outcomes goes by those.
+    """
 
     rows: int
     steps: int
     types: int
-    eligibility: np.ndarray
+    lists: Lists
     columns: dict[str, np.ndarray | Path]
     unseen: np.ndarray
     clicks: int = 0
@@ -119,13 +157,49 @@ class Tape:
     users: int = 0
     segments: int = 0
     matrices: dict[str, Matrix] = field(default_factory=dict)
-    silent: np.ndarray | None = None
     units: int = 0
+    groups: np.ndarray | None = None
 
     @property
-    def logged(self) -> np.ndarray:
-        """For each pattern, the resources that the log could have shown."""
-        return self.eligibility if self.silent is None else self.eligibility & ~self.silent
+    def resources(self) -> int:
+        return self.lists.size
+
+    @property
+    def pairs(self) -> int:
+        return self._pairs_of(0, self.steps).stop
+
+    def _pairs_of(self, start: int, stop: int) -> slice:
+        if "pair" not in self.columns:
+            return slice(start * self.resources, stop * self.resources)
+        first, last = (int(self.column("pair", k, k + 1)[0]) for k in (start, stop - 1))
+        return slice(first, last + len(self.candidates(np.array([stop - 1])).resource))
+
+    def candidates(self, steps: np.ndarray) -> Lists:
+        """A list for each of these steps."""
+        has_patterns = "pattern" in self.columns
+        return self.lists.take(self.column("pattern")[steps] if has_patterns else 0 * steps)
+
+    def first_pairs(self, steps: np.ndarray) -> np.ndarray:
+        return self.column("pair")[steps] if "pair" in self.columns else steps * self.resources
+
+    @property
+    def grouped(self) -> "Tape":
+        """With each resource's group in its place, if there are groups."""
+        if self.groups is None:
+            return self
+        lists = _grouped_lists.get(self.lists) or self.lists.grouped(self.groups)
+        columns = self.columns | {"resource": self.columns["group"]}
+        lists = _grouped_lists.setdefault(self.lists, lists)
+        return replace(self, lists=lists, columns=columns, groups=None)
+
+    def by_group(self, values: np.ndarray) -> np.ndarray:
+        """The sums of ``values`` of shape (L, n) over each group."""
+        groups = self.groups
+        return values if groups is None else np.array([np.bincount(groups, x) for x in values])
+
+    def by_resource(self, values: np.ndarray) -> np.ndarray:
+        """Each resource's group's, from ``values`` of shape (L, groups, ...)."""
+        return values if self.groups is None or not len(values) else values.take(self.groups, 1)
 
     @property
     def has_rewards(self) -> bool:
@@ -148,46 +222,45 @@ class Tape:
 
     def column(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         """A read-only view. One that the tape lacks has no rows."""
-        return self._view(self.columns.get(name), DTYPES[name], (), start, stop)
+        rows = slice(start, self.steps if stop is None else stop)
+        return _view(self.columns.get(name), dtype_of(name), (), rows, stop is None)
 
     def matrix(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
-        """As ``column``."""
+        """As ``column``, for the rows of those steps."""
         stored, width = self.matrices.get(name, (None, 0))
-        return self._view(stored, np.float32, (width,), start, stop)
-
-    def _view(
-        self, stored: Any, dtype: Any, shape: tuple[int, ...], start: int, stop: int | None
-    ) -> np.ndarray:
-        if isinstance(stored, Path):
-            size = (self.steps if stop is None else stop) - start
-            return mapped(stored, dtype, start, (size, *shape), lasting=stop is None)
-        view = np.empty((0, *shape), dtype) if stored is None else stored[start:stop]
-        view.flags.writeable = False
-        return view
+        rows = slice(start, self.steps if stop is None else stop)
+        if stored is not None and name not in BY_STEP:
+            rows = self._pairs_of(rows.start, rows.stop)
+        return _view(stored, np.float32, (width,), rows, stop is None)
 
     @property
     def width(self) -> int:
         """The matrices' numbers for each step."""
-        return sum(each.width for each in self.matrices.values())
+        candidates = -(-self.pairs // self.steps)
+        return sum(x.width * (1 if k in BY_STEP else candidates) for k, x in self.matrices.items())
 
     def with_matrices(self, blocks: Iterable[dict[str, np.ndarray]], folder: Path) -> "Tape":
-        """Add matrices, from blocks that hold the replay window's rows in turn."""
+        """Add matrices, from blocks that hold the replay window's rows, or their pairs, in turn."""
         added, row = {}, 0
         with ExitStack() as stack:
             files: dict[str, BinaryIO] = {}
             for block in blocks:
-                size = len(next(iter(block.values())))
                 if not files:
-                    _require_room(self.steps * sum(v.shape[1] * 4 for v in block.values()), folder)
-                repeats = np.diff(self.first_steps(np.arange(row, (row := row + size) + 1)))
+                    sizes = (self._rows_in(k) * x[:1].size * 4 for k, x in block.items())
+                    _require_room(sum(sizes), folder)
                 for name, values in block.items():
                     if name not in files:
                         files[name] = stack.enter_context((folder / name).open("wb"))
-                        added[name] = Matrix(folder / name, values.shape[1])
-                    steps = values.repeat(repeats, axis=0) if "row" in self.columns else values
-                    files[name].write(np.ascontiguousarray(steps, np.float32).data)
+                        added[name] = Matrix(folder / name, values[:1].size)
+                    if name in BY_STEP and "row" in self.columns:
+                        steps = self.first_steps(np.arange(row, (row := row + len(values)) + 1))
+                        values = values.repeat(np.diff(steps), axis=0)
+                    files[name].write(np.ascontiguousarray(values, np.float32).data)
         tape = replace(self, matrices=self.matrices | added)
         return tape.in_memory() if tape.is_short else tape
+
+    def _rows_in(self, matrix: str) -> int:
+        return self.steps if matrix in BY_STEP else self.pairs
 
     @property
     def is_short(self) -> bool:
@@ -203,8 +276,9 @@ class Tape:
             let_go()
             last = min(first + size, stop)
             columns = (self.column(name, first, last) for name in DTYPES)
-            matrices = (self.matrix(name, first, last) for name in PARTS + COST_PARTS)
-            yield Chunk(first, *columns, *matrices)
+            matrices = (self.matrix(name, first, last).ravel() for name in PARTS + COST_PARTS)
+            first_pair = self._pairs_of(first, last).start
+            yield Chunk(first, first_pair, self.resources, *columns, *matrices)
 
     def blocks(self, count: int, most: int | None = None) -> Iterator[tuple[int, Chunk]]:
         """Chunks, each with the number of the time block that it lies in."""
@@ -245,10 +319,25 @@ class Tape:
     def contents(self) -> Iterator[tuple[str, bytes]]:
         """Each file's name with the next piece of it."""
         for name in [*self.columns, *self.matrices]:
-            read = self.matrix if name in self.matrices else self.column
-            size = _PIECE_BYTES // read(name, 0, 1).nbytes
-            for start in range(0, self.steps, size):
-                yield name, read(name, start, min(start + size, self.steps)).tobytes()
+            whole = self.matrix(name) if name in self.matrices else self.column(name)
+            size = _PIECE_BYTES // whole[:1].nbytes
+            for start in range(0, len(whole), size):
+                yield name, whole[start : start + size].tobytes()
+                let_go()
+
+
+# A tape is copied with small changes again and again, and its lists are large.
+_grouped_lists: WeakKeyDictionary[Lists, Lists] = WeakKeyDictionary()
+
+
+def _view(
+    stored: Any, dtype: Any, shape: tuple[int, ...], rows: slice, lasting: bool
+) -> np.ndarray:
+    if isinstance(stored, Path):
+        return mapped(stored, dtype, rows.start, (rows.stop - rows.start, *shape), lasting)
+    view = np.empty((0, *shape), dtype) if stored is None else stored[rows]
+    view.flags.writeable = False
+    return view
 
 
 def _require_room(size: int, folder: Path) -> None:

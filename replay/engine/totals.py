@@ -49,7 +49,7 @@ class RunTotals:
         booked: The ledger's amounts by resource, shape (n, 4).
         profit_at: Profit up to each mark, shape (marks,).
         offers: What the policy asked for, by type and resource, shape (L, n).
-        used_at: Each limit's use up to each mark, over all its periods, shape (marks, m).
+        used_at: Each finite limit's use up to each mark, over all its periods.
         ran_out: In how many periods each limit ran out, shape (m,).
         unserved: The share of arrivals that were offered nothing, before the default.
         switch: (step, condition, resource) with -1 for none; empty if the policy never can.

@@ -42,7 +42,7 @@ class Traffic:
 def survey(tape: Tape) -> Traffic:
     marks = marks_of(tape.steps)
     arrived = arrivals_between(tape, marks[:-1])
-    counts = np.zeros((tape.types, len(tape.eligibility)))
+    counts = np.zeros((tape.types, len(tape.lists)))
     if "pattern" in tape.columns:
         for chunk in tape.chunks():
             np.add.at(counts, (chunk.type, chunk.pattern), chunk.share if len(chunk.share) else 1)
@@ -55,11 +55,14 @@ def survey(tape: Tape) -> Traffic:
         if tape.segments:
             rows = chunk.share / chunk.weight if weighted else None
             by_segment += np.bincount(chunk.segment, rows, tape.segments)
+    reach = logged = np.array([tape.lists.reach(each) for each in counts])
+    if tape.lists.logged is not tape.lists:
+        logged = np.array([tape.lists.logged.reach(each) for each in counts])
     return Traffic(
         marks=marks,
         arrived=arrived.cumsum(axis=0),
-        reach=counts @ tape.eligibility,
-        logged=counts @ tape.logged,
+        reach=reach,
+        logged=logged,
         by_segment=by_segment,
         by_bucket=by_bucket,
     )

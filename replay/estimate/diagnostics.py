@@ -89,7 +89,8 @@ def _few_clicks(study: Study, weighed: Weighed) -> Iterator[Finding]:
         reason = f"few effective clicks stand behind {each_of(thin)}"
     else:
         return
-    merging = " Merging resources that are alike would help too." if resources > 2 else ""
+    can_merge = resources > 2 and not study.problems[0].is_catalogue
+    merging = " Merging resources that are alike would help too." if can_merge else ""
     yield found(
         "few_clicks",
         f"The evidence is thin: {reason}. Knowing a revenue to within 10% takes about 400 "
@@ -101,7 +102,7 @@ def _more_evidence(study: Study, weighed: Weighed) -> str:
     if study.evidence.design.outcomes > 2:
         return f"Log more {_units(study)}."
     largest = max((weights.largest[0] for _, weights in weighed), default=0.0)
-    if largest > _UNEVEN * len(study.problems[0].resources):
+    if largest > _UNEVEN * study.replayer.tape.lists.lengths.max():
         return "Log more rows, or log with more even probabilities."
     return "Log more rows."
 
@@ -184,7 +185,10 @@ def _heavy_rewards(study: Study, weighed: Weighed) -> Iterator[Finding]:
 def _short_periods(study: Study, weighed: Weighed) -> Iterator[Finding]:
     """Renewed limits that run out, where weighted clicks cannot show when."""
     problem, names, policies = study.problems[0], [], {}
-    limits, clicks = problem.limit_table, clicks_per_period(problem, study.evidence.guess)
+    limits, clicks = (
+        problem.limit_table,
+        clicks_per_period(problem, study.replayer.tape.by_resource(study.evidence.guess)),
+    )
     uneven = study.smoothing[0].excess > 1
     for summary, weights in weighed:
         size = np.sqrt(weights.largest[0] * study.replayer.tape.click_weight)
@@ -194,8 +198,8 @@ def _short_periods(study: Study, weighed: Weighed) -> Iterator[Finding]:
         short = binds[limits.limit] & (clicks < _CLICKS_PER_PERIOD * size) & (size > 1.01)
         # Smoothing keeps how much periods differ, but not which are the good ones.
         short |= binds[limits.limit] & np.isfinite(clicks) & uneven[limits.resource]
-        for limit in limits.limit[short]:
-            names.append(limit_name(problem.all_limits[limit].name))
+        for limit in dict.fromkeys(limits.limit[short].tolist()):
+            names.append(limit_name(problem.limit_at(limit).name))
             policies[summary.name] = f"largest weight {weights.largest[0]:,.0f}"
     if names:
         yield found(
@@ -309,7 +313,7 @@ def _eligibility(study: Study) -> Iterator[Finding]:
 
 def _mismatch(study: Study) -> Iterator[Finding]:
     """Σ 1/p over the rows that show a resource should equal the rows that could have."""
-    cells, reach = study.evidence.whole, study.traffic.logged
+    cells, reach = study.evidence.whole, study.replayer.tape.by_group(study.traffic.logged)
     totals = np.concatenate([cells.sum(axis=0, keepdims=True), cells])
     reach = np.concatenate([reach.sum(axis=0, keepdims=True), reach])
     exposure = Exposure(
@@ -318,14 +322,16 @@ def _mismatch(study: Study) -> Iterator[Finding]:
     ratio, wrong = exposure.ratio, exposure.is_off & (effective(totals)[0] > 0)
     if not wrong.any():
         return
-    names = [
-        name for name, bad in zip(study.problems[0].resources, wrong.T, strict=True) if bad.any()
-    ]
+    problem = study.problems[0]
+    columns = (
+        ("the candidates", str(problem.default)) if problem.is_catalogue else problem.resources
+    )
+    names = [name for name, bad in zip(columns, wrong.T, strict=False) if bad.any()]
     row, resource = np.argwhere(wrong)[0]
     yield found(
         "even_mismatch",
         f"The propensities disagree with how often the log shows {listed(names)}. "
-        f"{study.problems[0].resources[resource]!r} appears {ratio[row, resource]:.2f} times as "
+        f"{columns[resource]!r} appears {ratio[row, resource]:.2f} times as "
         f"often as they imply{' for one type' if row else ''}, and estimates may be off by as "
         "much. Check --propensity, and whether rows were filtered or resources were not always "
         "eligible.",

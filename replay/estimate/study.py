@@ -14,6 +14,7 @@ from replay.engine.totals import RunTotals, prices_of
 from replay.engine.traffic import Traffic
 from replay.estimate.benchmark.by_features import best_by_features
 from replay.estimate.benchmark.groups import Groups
+from replay.estimate.benchmark.sampled_plan import SampledPlan
 from replay.estimate.estimators import DirectMethod, Estimator, OnPolicy
 from replay.estimate.inference.worse_rates import worse_rates
 from replay.estimate.outcomes.evidence import Evidence
@@ -62,12 +63,15 @@ class Study:
     """``smoothing`` has an entry for each problem, and the first so many are ``benchmarked``.
     After the cases that were asked for come the feature benchmark of each of those, if there is a
     per-row model, and then everyone's default, if there is one. ``log`` is the log as it is.
+
+    A catalogue has no ``groups``, since nothing is planned by type. Its limits are priced by the
+    ``feature_prices`` of each problem.
     """
 
     replayer: Replayer
     estimator: Estimator
     traffic: Traffic
-    groups: Groups
+    groups: Groups | None
     evidence: Evidence
     table: TableInfluence
     log: Resample
@@ -77,6 +81,7 @@ class Study:
     seed: int
     model: RowModel
     benchmarked: int
+    feature_prices: list[np.ndarray]
 
     @classmethod
     def of(
@@ -91,13 +96,14 @@ class Study:
     ) -> "Study":
         tape, cases = replayer.tape, [*cases]
         evidence = Evidence.gather(tape, traffic)
-        groups = Groups.of(tape, problems[0])
+        groups = None if problems[0].is_catalogue else Groups.of(tape, problems[0])
         by_type = evidence.table(evidence.totals, np.zeros(evidence.guess.shape))
         # Production is last, and has a problem of its own that nothing is measured against.
         has_production = cases[-1].policy.on_policy and cases[-1].policy.name == PRODUCTION
         benchmarked = len(problems) - has_production
-        for index, problem in enumerate(problems[:benchmarked] if model.kinds else ()):
-            cases.append(Case(best_by_features(tape, problem, evidence.whole, groups), index))
+        planned = problems[:benchmarked] if model.kinds or groups is None else []
+        plans = [SampledPlan(tape, problem, evidence.whole) for problem in planned]
+        cases += [Case(best_by_features(x, problems[k], groups), k) for k, x in enumerate(plans)]
         if problems[0].default is not None:
             cases.append(Case(default_policy(problems[0].default), 0))
         return cls(
@@ -114,13 +120,16 @@ class Study:
             seed=seed,
             model=model,
             benchmarked=benchmarked,
+            feature_prices=[] if groups else [plan.prices for plan in plans],
         )
 
     @property
     def feature_cases(self) -> slice:
         """Where the feature benchmarks are among the cases."""
         stop = len(self.cases) - (0 if self.problems[0].default is None else 1)
-        return slice(stop - (self.benchmarked if self.model.kinds else 0), stop)
+        return slice(
+            stop - (self.benchmarked if self.model.kinds or self.groups is None else 0), stop
+        )
 
     def estimator_of(self, case: Case) -> Estimator:
         if not case.policy.on_policy:
@@ -141,7 +150,9 @@ class Study:
         """Whether it may owe to the log's luck that it fills a limit on outcomes."""
         problem, clicks = self.problems[case.problem], effective(self.evidence.whole)[1].sum()
         limited = Meter.of(problem).columns > 0 and self.estimator_of(case).simulates
-        return case.policy.learns and limited and clicks < _FEW_CLICKS * len(problem.resources)
+        return (
+            case.policy.learns and limited and clicks < _FEW_CLICKS * self.evidence.guess.shape[1]
+        )
 
     def compile(self) -> None:
         """The policies' own kernels. On a first run, another process has the loop in hand."""
@@ -181,7 +192,10 @@ class Study:
         study, whole = replace(self, estimator=DirectMethod()), self.evidence.whole
         run, prices = study.run(case, number), prices_of(self.problems[case.problem]).profit
         click = prices[:, CLICKS] + prices[:, REWARD] * self.table.reward
-        factors = worse_rates(pool(whole), effective(whole)[0], run.offers * click)
+        tape = self.replayer.tape
+        factors = tape.by_resource(
+            worse_rates(pool(whole), effective(whole)[0], tape.by_group(run.offers * click))
+        )
         outcomes = [replace(each, rates=each.rates * factors) for each in self.log.outcomes]
         worse = study.run(case, number, resample=replace(self.log, outcomes=outcomes))
         return _slim(replace(run, booked=run.booked - worse.booked))
@@ -193,7 +207,7 @@ class Study:
             unweighed = run.offers - run.matches.by_cell
             table.add_rows(run.influence, meter, self.replayer.tape, self.log.outcomes, unweighed)
         if not (scheme.on_policy or scheme.acceptance):
-            table.add_unseen(run.influence, meter, run.offers)
+            table.add_unseen(run.influence, meter, self.replayer.tape, run.offers)
         influence = table.centred(run.influence)
         if estimator.normalises:
             influence = table.normalised(influence, meter, run.booked, run.matches.weight.item())

@@ -70,7 +70,8 @@ class TableInfluence:
     def of(cls, tape: Tape, evidence: Evidence, traffic: Traffic) -> "TableInfluence":
         rewards, totals = pool_rewards(evidence.whole), cost_totals(tape)
         costs = 0 * rewards if totals is None else mean_costs(totals)
-        return cls(evidence, traffic, np.diff(rewards)[..., 0], np.diff(costs)[..., 0])
+        added = (tape.by_resource(np.diff(each)[..., 0]) for each in (rewards, costs))
+        return cls(evidence, traffic, *added)
 
     def add_rows(
         self,
@@ -82,17 +83,21 @@ class TableInfluence:
     ) -> None:
         """For ``offers`` (L, n) that are credited at the rates of these ``outcomes``."""
         whole = self.evidence.whole
-        leaning = _Leaning(offers * own_share(whole) / np.maximum(whole[..., EXPOSURE], 1e-300))
+        share = tape.by_group(offers) * own_share(whole)
+        leaning = _Leaning(tape.by_resource(share / np.maximum(whole[..., EXPOSURE], 1e-300)))
         for block, chunk in tape.blocks(len(outcomes)) if offers.any() else ():
             _add_rows(influence, meter, chunk, outcomes[block], leaning)
 
-    def add_unseen(self, influence: Influence, meter: Meter, offers: np.ndarray) -> None:
+    def add_unseen(
+        self, influence: Influence, meter: Meter, tape: Tape, offers: np.ndarray
+    ) -> None:
         """For what the rows cannot show of the cells that get these ``offers`` (L, n)."""
         resource = np.tile(np.arange(offers.shape[1]), len(offers))
         for doubt in self.evidence.unseen:
-            clicks = offers * doubt.size
+            source, size = map(tape.by_resource, doubt)
+            clicks = offers * size
             amounts = (each.ravel() for each in (clicks, clicks * self.reward, clicks * self.paid))
-            _add_entries(influence, meter, _Entries(doubt.source.ravel(), resource, *amounts))
+            _add_entries(influence, meter, _Entries(source.ravel(), resource, *amounts))
         influence.by_segment[BUCKETS:] = np.outer(influence.profit[BUCKETS:], self._segment_shares)
 
     def centred(self, influence: Influence) -> Influence:

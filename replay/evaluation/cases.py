@@ -12,7 +12,7 @@ from replay.estimate.results.analysis import SweptCase
 from replay.estimate.study import PRODUCTION, Case, Study
 from replay.evaluation.breakdown import bins_of
 from replay.evaluation.dataset import Dataset
-from replay.evaluation.problem_setup import forecast_source, problem_of, without_limits
+from replay.evaluation.problem_setup import forecast_source, groups_of, problem_of, without_limits
 from replay.evaluation.request import Request
 from replay.evaluation.scope import scope_of
 from replay.evaluation.silent_rows import silence_of
@@ -58,7 +58,11 @@ def set_up(request: Request, dataset: Dataset, budgets: Budgets, folder: Path, j
     cases = [Case(entry.resolve(), 0) for entry in entries]
 
     held_out = not all(entry.ignores_history for entry in entries)
-    tape = record(log, start, theta, folder, by, silence_of(log, budgets, start), held_out)
+    silence, groups = (
+        silence_of(log, budgets, start),
+        groups_of(log, budgets.default, options.benchmark),
+    )
+    tape = record(log, start, theta, folder, by, silence, held_out, groups)
     traffic = survey(tape)
     scope = scope_of(log, budgets.default, options.seed, request.source)
     window = ReplayWindow(log, start, theta, tape, traffic, folder, scope)
@@ -68,6 +72,18 @@ def set_up(request: Request, dataset: Dataset, budgets: Budgets, folder: Path, j
     _add_production(entries, request.baseline, problems, cases)
     study, notes = study_of(window, problems, cases, request.method, jobs)
     return Setup(study, window, swept, by, arrivals, notes)
+
+
+def require_suited(log: Log, request: Request) -> None:
+    """Refuse at once what needs a number for every resource on every row."""
+    if log.catalogue.is_vast:
+        for entry in request.entries:
+            entry.resolve().require_catalogues(len(log.resources))
+        if request.options.benchmark == "types":
+            raise InputError(
+                f"The log has {len(log.resources):,} resources, too many for a benchmark by type. "
+                "Leave --benchmark out."
+            )
 
 
 def _add_production(
@@ -102,12 +118,13 @@ def _check_fit(log: Log, theta: Theta | None) -> None:
     if theta is None:
         return
     theta.require_features(list(log.features), "this log")
-    if not set(log.resources) & set(theta.resources):
+    theta.offers.require_pairs(log.catalogue.kinds, "this log")
+    if not (set(log.resources) & set(theta.resources) or theta.offers.items.features):
         raise InputError(
             f"Θ knows the resources {listed(theta.resources)}, and this log has none of them. "
             "Check --action, or fit Θ on a log like this one."
         )
-    if len(theta.types) * len(log.resources) > MAX_CELLS:
+    if len(theta.types) * len(log.resources) > max(MAX_CELLS, len(log.resources)):
         raise InputError(
             f"{len(theta.types)} types times {len(log.resources)} resources is more than "
             f"{MAX_CELLS:,} pairs. Fit Θ with fewer --types."

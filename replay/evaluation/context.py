@@ -58,6 +58,7 @@ def context_of(
         source=", ".join(log.sources),
         dialect=request.options.dialect,
         columns={name: TableColumn.of(log, name) for name in tree_features},
+        categories=log.catalogue.categories(budgets.sheet.attributes if budgets.sheet else ()),
     ).with_remarks_on(policies[: len(request.entries)])
     of_models = _model_notes(study, setup.window.finer_than_types)
     notes = [*context.notes, *setup.notes, *of_models, *timing_notes(study.replayer.updates)]
@@ -110,7 +111,7 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -
         )
     silent = (study.traffic.reach - study.traffic.logged).sum(axis=0) / problem.horizon
     if shares := {
-        repr(k): f"{x:.0%}" for k, x in zip(log.resources, silent, strict=True) if x > _RARE
+        repr(log.resources[k]): f"{silent[k]:.0%}" for k in np.flatnonzero(silent > _RARE)
     }:
         yield (
             f"The log is silent on {each_of(shares)} in that share of the replayed rows. Offers "
@@ -124,10 +125,10 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -
             "The benchmark estimates each slot's rates apart, so chance gives the slots different "
             "favourites. Its value is often a few percent high, and its interval allows for that."
         )
-    if kind == "types" and study.groups.sampled:
+    if kind == "types" and study.groups and study.groups.sampled:
         groups = len(study.groups.type)
         yield f"The benchmark plans on a sample of {groups:,} kinds of arrival."
-    if kind == "types" and study.groups.merged:
+    if kind == "types" and study.groups and study.groups.merged:
         yield "The benchmark plans periods with like traffic together, so it may be slightly high."
     yield from study.estimator.notes
 
@@ -177,10 +178,12 @@ def _model_notes(study: Study, finer_than_types: bool) -> list[str]:
 
 def _unseen(log: Log, theta: Theta, tape: Tape) -> list[Notice]:
     findings: list[Notice] = []
-    if new := [name for name in log.resources if name not in theta.resources]:
+    known, logged = set(theta.resources), set(log.resources)
+    turn_over = not log.catalogue.is_plain  # a new item then starts from what it shares with others
+    if not turn_over and (new := [name for name in log.resources if name not in known]):
         message = f"The history never showed {listed(new)}, so wide guesses around the typical rate"
         findings.append(found("unseen_resource", f"{message} stand in. Fit on a newer log."))
-    if gone := [name for name in theta.resources if name not in log.resources]:
+    if not turn_over and (gone := [name for name in theta.resources if name not in logged]):
         message = f"This log never shows {listed(gone)}, which the history had, so no policy may"
         findings.append(
             found("absent_resource", f"{message} offer them. Check that this is intended.")

@@ -49,7 +49,7 @@ class Dataset:
 
             theta = fit(log, start, fitting, seed)
         theta = _advised(theta, log).knowing(sketch(log, start, theta.features))
-        theta = theta.with_own_types(log.own_types)
+        theta = theta.with_own_types(log.own_types, log.catalogue)
         recipe = {"history": float(history), **fitting.to_dict(), "seed": int(seed)}
         return cls(log, theta, start, recipe)
 
@@ -158,7 +158,10 @@ def load(
     theta: Theta | None = None,
 ) -> Log:
     with progress.waiting("Loading the log"):
-        log = workspace.load(source, options.changed(needed=tuple(theta.features if theta else ())))
+        log = workspace.load(
+            source,
+            options.changed(needed=(*theta.features, *theta.offers.pairs.names) if theta else ()),
+        )
     progress.say(_describe(log))
     return log
 

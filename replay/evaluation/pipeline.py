@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from replay.estimate.results.analysis import analyse
 from replay.estimate.results.assemble import assemble
-from replay.evaluation.cases import set_up
+from replay.evaluation.cases import require_suited, set_up
 from replay.evaluation.context import context_of
 from replay.evaluation.dataset import Dataset, load
 from replay.evaluation.loading import fit_options_of
@@ -33,6 +33,7 @@ def run_evaluation(request: Request) -> Report:
         # Load
         with asking_about_budgets_too(options.budgets, options.default):
             dataset = _loaded(request, workspace, progress)
+        require_suited(dataset.log, request)
         budgets = terms_for(dataset.log, options.budgets, options.default)
 
         # Fit Θ, and then the outcome model. Jobs use the cores: threads inside BLAS would only

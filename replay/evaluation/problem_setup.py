@@ -35,6 +35,16 @@ def forecast_note(arrivals: str) -> str:
     )
 
 
+def groups_of(log: Rows, default: str | None, benchmark: str = "auto") -> np.ndarray | None:
+    """The tape's groups: in a large catalogue, the default and all the others. A benchmark by type
+    needs each resource by itself."""
+    if not log.catalogue.is_large or benchmark == "types":
+        return None
+    return (
+        np.arange(len(log.resources)) == log.catalogue.spellings.index.get(default or "", -1)
+    ).astype(np.int32)
+
+
 def problem_of(
     log: Rows,
     start: int,
@@ -60,6 +70,7 @@ def problem_of(
         candidates=theta.candidates_for(log.resources) if theta else None,
         eligible=traffic.eligible,
         costs=_costs(log, tape, theta),
+        is_catalogue=tape.groups is not None,
     )
     if "slot" in tape.columns:
         problem = on_pages(problem)
@@ -83,4 +94,4 @@ def _costs(log: Rows, tape: Tape, theta: Theta | None) -> np.ndarray | None:
     """What policies expect to pay: the history's mean costs, or else the window's."""
     if theta and tape.has_costs and (known := theta.costs_for(log.resources)) is not None:
         return known
-    return None if (totals := cost_totals(tape)) is None else mean_costs(totals)
+    return None if (totals := cost_totals(tape)) is None else tape.by_resource(mean_costs(totals))

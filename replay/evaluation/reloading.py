@@ -10,7 +10,7 @@ from replay.logs.store.log import Log
 from replay.utils.addresses import is_remote
 from replay.utils.errors import InputError
 
-_FILES = ("clicks", "features_from", "schedule")
+_FILES = ("clicks", "features_from", "items", "schedule")
 
 
 def recipe_of(log: Log, changed: str) -> tuple[list[str], LogOptions]:

@@ -63,7 +63,7 @@ class _Repeats:
 
     def __init__(self, study: Study):
         self._default = study.problems[0].default_index
-        self._last = np.full(study.replayer.tape.users, _UNSEEN, np.int16)
+        self._last = np.full(study.replayer.tape.users, _UNSEEN, np.int32)
         self._repeats = np.zeros(len(study.problems[0].resources))
         self._returns = 0
 

@@ -27,4 +27,6 @@ def scope_of(log: Log, default: str | None, seed: int, source: Any) -> Scope:
     ordered = "features" in log.options
     sizes = log.resources, default, log.features, seed, log.aside, withheld
     source = None if "query" in log.options else source
-    return Scope(*sizes, ordered, log.source_rows, source, log.own_types, log.reordered)
+    return Scope(
+        *sizes, ordered, log.source_rows, source, log.own_types, log.reordered, log.catalogue
+    )

@@ -7,6 +7,7 @@
 | it is the default, which can always be given | silent |
 | it has a limit, and the log's lists drop it for everyone as if that had run out | silent |
 | it has a cap, and the lists drop it only for users who have had it | silent |
+| it is an item of a catalogue, and the lists drop it for good | has expired |
 | a schedule, or otherwise the lists, leave it out | could not be offered |
 """
 
@@ -17,6 +18,7 @@ import numpy as np
 from replay.engine.silence import Silence, Stretch
 from replay.logs.budgets.terms import Budgets
 from replay.logs.database import run
+from replay.logs.lists import Lists
 from replay.logs.store.log import Log
 
 _SAMPLED_ROWS = 200_000
@@ -25,15 +27,15 @@ _CAPPED = 5
 
 
 def silence_of(log: Log, budgets: Budgets, start: int) -> Silence | None:
-    """None if the log speaks of every offer that can be made from the row ``start`` on."""
+    """None if the log's own lists hold from the row ``start`` on."""
     size, observed = len(log.resources), log.options.get("schedule") == "observed"
-    eligibility = np.ones((1, size), bool) if log.eligibility is None else log.eligibility
-    always = set() if budgets.default is None else {log.resources.index(budgets.default)}
-    if observed and "eligible" not in log.mapping:
+    lists, index = log.lists or Lists.of_all(size), log.catalogue.spellings.index
+    always = set() if budgets.default is None else {index[budgets.default]}
+    if observed and "eligible" not in log.mapping and not log.catalogue.is_large:
         always = set(range(size))
-    capped = {log.resources.index(name) for cap in budgets.caps for name in cap.resources}
-    if "eligible" in log.mapping and log.ran_out is None:
-        always |= {each for each in capped if _was_capped(log, eligibility[:, each], each)}
+    if "eligible" in log.mapping and not lists.silent.any() and not log.catalogue.is_large:
+        capped = {index[name] for cap in budgets.caps for name in cap.resources}
+        always |= {each for each in capped if _was_capped(log, lists.has(each), each)}
     shared = {name for limit in budgets.limits for name in limit.resources}
     stretches = []
     for gaps in log.gaps:
@@ -42,9 +44,9 @@ def silence_of(log: Log, budgets: Budgets, start: int) -> Silence | None:
             opens = (ran_out and limited) or (observed and (first == 0 or stop == log.rows))
             if stop > start and (opens or gaps.unaccounted):
                 stretches.append(Stretch(gaps.resource, first, stop, bool(opens)))
-    if not stretches and log.ran_out is None and eligibility[:, sorted(always)].all():
+    if not stretches and all(lists.has(each).all() for each in always):
         return None
-    return Silence(eligibility, stretches, always, log.ran_out)
+    return Silence(lists, stretches, always)
 
 
 def _was_capped(log: Log, is_open: np.ndarray, resource: int) -> bool:

@@ -15,7 +15,9 @@ from replay.estimate.outcomes.row_model import RowModel, add_row_model, check_ch
 from replay.estimate.study import Case, Study
 from replay.evaluation.timing import Timing
 from replay.features.encoder import Encoder
-from replay.logs.store.stream import Rows, stream
+from replay.features.traits import TraitEncoder
+from replay.logs.lists import Lists
+from replay.logs.store.stream import Rows, stream, stream_for_pairs
 from replay.policies.customers import Scope
 from replay.policies.feature_rows import FeatureTable
 from replay.policies.working_out import WorkingOut
@@ -53,6 +55,10 @@ class ReplayWindow:
     folder: Path
     scope: Scope
 
+    def candidates(self, rows: np.ndarray) -> Lists:
+        """Of these rows, which count from ``start``."""
+        return self.tape.candidates(self.tape.first_steps(rows))
+
     @property
     def finer_than_types(self) -> bool:
         """Whether the features could say more than the types do."""
@@ -70,7 +76,7 @@ def study_of(
 ) -> tuple[Study, list[str]]:
     """The study, and notes on how the features were encoded."""
     log, start, theta, tape = window.log, window.start, window.theta, window.tape
-    click_model = theta.model_for(log.resources) if theta else None
+    click_model = theta.model_for(log.catalogue) if theta else None
     cases = _made_ready(cases, problems, window)
     if click_model is not None:
         cases = [Case(named.given_contexts(), index) for named, index in cases]
@@ -80,7 +86,7 @@ def study_of(
     tries_model = _tries_row_model(window, method.outcome_model)
     encoder = encoder_of(log, start, theta) if reads_vectors or tries_model else Encoder([])
     model = RowModel({})
-    if tries_model and encoder.levels:
+    if tries_model and (encoder.levels or not log.catalogue.is_plain):
         for_learners = any(policy.learns_features for policy in policies)
         with fitting_on_one_thread():
             tape, model = add_row_model(
@@ -90,9 +96,12 @@ def study_of(
         tape = tape.with_matrices(_vectors(window, encoder), window.folder)
         problems = [replace(problem, vector_size=encoder.vector_size) for problem in problems]
     if theta and click_model and any(policy.reads_contexts for policy in policies):
-        batches = stream(log, start, log.rows, theta.features)
-        contexts = ({"context": theta.contexts(each.features)} for each in batches)
-        tape = tape.with_matrices(contexts, window.folder)
+        if theta.features:
+            batches = stream(log, start, log.rows, theta.features)
+            contexts = ({"context": theta.contexts(each.features)} for each in batches)
+            tape = tape.with_matrices(contexts, window.folder)
+        if click_model.traits.of_pairs:
+            tape = tape.with_matrices(_pairs(window, theta.offers), window.folder)
         problems = [replace(problem, model=click_model) for problem in problems]
 
     features = FeatureTable() if all(x.compiled for x in policies) else _feature_table(window)
@@ -110,7 +119,7 @@ def _made_ready(cases: list[Case], problems: list[Problem], window: ReplayWindow
     """With rules and models worked out for the window's rows, and trees learnt."""
     log, start, tape = window.log, window.start, window.tape
     steps = tape.rows_of() if "row" in tape.columns else None
-    working_out = WorkingOut(log, start, window.theta, window.scope, steps)
+    working_out = WorkingOut(log, start, window.theta, window.scope, steps, window.candidates)
     trees = TreeLearner(log, start, "scored" in tape.columns, steps)
     for maker in (working_out, trees):
         cases = [Case(maker.ready(named, problems[index]), index) for named, index in cases]
@@ -118,6 +127,8 @@ def _made_ready(cases: list[Case], problems: list[Problem], window: ReplayWindow
 
 
 def _tries_row_model(window: ReplayWindow, wanted: Any) -> bool:
+    if not window.log.catalogue.is_plain:
+        return wanted != "types"
     if wanted == "auto":
         return window.finer_than_types
     return wanted != "types" and bool(window.log.features)
@@ -127,6 +138,13 @@ def _vectors(window: ReplayWindow, encoder: Encoder) -> Iterator[dict[str, np.nd
     log, size = window.log, _VECTOR_CELLS // encoder.vector_size
     for batch in log.batches(window.start, log.rows, encoder.names, size):
         yield {"vector": encoder.vectors(encoder.encode(batch.features))}
+
+
+def _pairs(window: ReplayWindow, offers: TraitEncoder) -> Iterator[dict[str, np.ndarray]]:
+    log, row = window.log, 0
+    for batch in stream_for_pairs(log, window.start, log.rows, width=len(offers.pairs.levels)):
+        candidates = window.candidates(np.arange(row, row := row + len(batch.click)))
+        yield {"pairs": offers.of_offers(log, batch.pattern, candidates)}
 
 
 def _feature_table(window: ReplayWindow) -> FeatureTable:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from replay.logs.budgets.budget_table import read_budgets
-from replay.logs.budgets.terms import Budgets, find_default
+from replay.logs.budgets.terms import Budgets, Offering, find_default
 from replay.logs.store.log import Log
 from replay.logs.store.workspace import OpenQuestions
 from replay.utils.errors import InputError
@@ -16,9 +16,9 @@ from replay.utils.phrases import shown
 
 def terms_for(log: Log, budgets: Any, default: str | None) -> Budgets:
     fallback = find_default(default, log.resources)
-    scheduled = "schedule" in log.options or "eligible" in log.mapping
+    offers = Offering(log.catalogue, fallback, log.has_rewards, log.has_costs)
     terms = read_budgets(
-        budgets, log.resources, fallback, log.has_rewards, log.has_costs, scheduled
+        budgets, offers, scheduled=bool({"schedule", "eligible", "request"} & set(log.mapping))
     )
     if default is None and fallback is not None:
         note = f"{shown(fallback)} is the default: a customer who is offered nothing else gets it."

@@ -9,7 +9,6 @@ import pyarrow.parquet as pq
 
 from replay.engine.ledger import Trace
 from replay.engine.tape import Chunk
-from replay.engine.totals import prices_of
 from replay.estimate.study import Study
 from replay.evaluation.dataset import Dataset
 from replay.utils.files import PathLike, replacing
@@ -37,7 +36,6 @@ def write_trace(study: Study, policies: int, dataset: Dataset, path: PathLike) -
 def _table(policy: str, chunk: Chunk, trace: Trace, study: Study, dataset: Dataset) -> pa.Table:
     problem, nothing, steps = study.problems[0], trace.resource < 0, len(chunk.type)
     names, position = pa.array(problem.resources), chunk.start + np.arange(steps)
-    clicks, revenue, cost, profit = (np.tensordot(trace.booked, p) for p in prices_of(problem))
     columns = {
         "policy": pa.repeat(policy, steps),
         "step": position,
@@ -45,13 +43,13 @@ def _table(policy: str, chunk: Chunk, trace: Trace, study: Study, dataset: Datas
         "resource": names.take(pa.array(trace.resource, mask=nothing)),
         "probability": pa.array(trace.probability, mask=nothing),
         "taught_click": pa.array(trace.click, mask=nothing),
-        "clicks": clicks,
-        "revenue": revenue,
+        "clicks": trace.clicks,
+        "revenue": trace.revenue,
         "logged_resource": names.take(chunk.resource),
         "logged_click": chunk.click == 1,
         "propensity": chunk.propensity,
-        "cost": cost,
-        "profit": profit,
+        "cost": trace.cost,
+        "profit": trace.revenue - trace.cost,
         "taught_reward": pa.array(trace.reward, mask=nothing),
         "logged_reward": chunk.reward if len(chunk.reward) else chunk.click.astype(float),
     }
@@ -62,7 +60,6 @@ def _table(policy: str, chunk: Chunk, trace: Trace, study: Study, dataset: Datas
     if dataset.log.dated:
         rows = chunk.row if len(chunk.row) else position
         columns["time"] = dataset.log.times(dataset.start + rows).local
-    for limit, left in zip(problem.all_limits, trace.left.T, strict=True):
-        if np.isfinite(limit.capacity):
-            columns[f"left: {limit.name}"] = np.ascontiguousarray(left)
+    for limit, left in zip(problem.limit_table.finite, trace.left.T, strict=True):
+        columns[f"left: {problem.limit_at(limit).name}"] = np.ascontiguousarray(left)
     return pa.table(columns)

@@ -11,6 +11,7 @@ from replay.engine.traffic import survey
 from replay.estimate.estimators import parse_estimator
 from replay.estimate.outcomes.row_model import RowModel
 from replay.estimate.study import Case, Study, Task
+from replay.logs.lists import Lists
 from replay.policies.bundled import bundled
 from replay.policies.feature_rows import FeatureTable
 from replay.policies.named import default_policy
@@ -25,12 +26,12 @@ def warm_up(policies: list[str]) -> None:
     steps = np.arange(_STEPS)
     columns = {
         "type": np.zeros(_STEPS, np.uint8),
-        "resource": (steps % 2).astype(np.int16),
+        "resource": (steps % 2).astype(np.int32),
         "click": (steps % 3 == 0).astype(np.uint8),
         "propensity": np.full(_STEPS, 0.5),
         "bucket": steps.astype(np.uint16),
     }
-    tape = Tape(_STEPS, _STEPS, 1, np.ones((1, 2), bool), {**columns}, np.zeros(0))
+    tape = Tape(_STEPS, _STEPS, 1, Lists.of_all(2), {**columns}, np.zeros(0))
     traffic, candidates = survey(tape), np.array([[[0.3, 0.4], [0.2, 0.3]]])
     problem = Problem(("a", "b"), np.ones(2), np.full(2, 4.0), _STEPS, traffic.arrivals, candidates)
     # The main process will compile the policies in their order, so this one starts at the end.

@@ -41,15 +41,15 @@ class Basis:
         cls,
         encoder: Encoder,
         encoded: np.ndarray,
-        resources: int,
+        rows: int,
         degree: int,
         events: int,
         *,
         insists: bool = False,
         types: int = 0,
     ) -> "Basis":
-        """For rows like the ``encoded``, of which so many ``events`` are informative. With
-        ``types``, they have a last slot for the type."""
+        """For rows like the ``encoded``, of which so many ``events`` are informative, and a model
+        with so many ``rows`` of departures. With ``types``, there is a last slot for the type."""
         levels = (*encoder.levels, types) if types else encoder.levels
         products = list(islice(_products(encoder, degree, False), MAX_PRODUCTS + 1))
         if insists and len(products) > MAX_PRODUCTS:
@@ -61,9 +61,7 @@ class Basis:
         singles, numbers = [(slot,) for slot in range(len(levels))], len(encoder.numeric)
         families = [(), *singles[:numbers], *([] if simplified else products), *singles[numbers:]]
         if not simplified:
-            families += _crosses(
-                encoder, degree, np.clip(events, *_CROSS_WEIGHTS) // (resources + 1)
-            )
+            families += _crosses(encoder, degree, np.clip(events, *_CROSS_WEIGHTS) // (rows + 1))
 
         sample, count = encoded[:: max(len(encoded) // _SAMPLE_ROWS, 1)], len(families)
         raw = Polynomial(levels, tuple(families), np.zeros(count), np.ones(count))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from replay.logs.size_limits import CANDIDATES
 from replay.logs.store.stream import Rows, stream
 from replay.logs.values import as_text, viewed
 from replay.utils.errors import InputError
@@ -147,7 +148,7 @@ class Encoder:
         every = -(-stop // min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(log.features)))
         batches = stream(log, 0, stop, list(log.features))
         frame = pl.concat(batch.features.gather_every(every) for batch in batches)
-        return cls.learn(frame, len(log.resources))
+        return cls.learn(frame, min(len(log.resources), CANDIDATES))
 
     @property
     def names(self) -> list[str]:

@@ -99,6 +99,11 @@ def fetch(
     return pl.DataFrame(connection.sql(query))
 
 
+def batches_of(connection: Connection, query: str, rows: int) -> Iterator[pl.DataFrame]:
+    """A query's result in parts. The connection can do nothing else meanwhile."""
+    return map(pl.DataFrame, connection.sql(query).arrow(rows))
+
+
 def literal(value: str | float | list[Any] | None) -> str:
     """A Python value as a SQL constant."""
     if value is None:

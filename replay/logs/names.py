@@ -4,13 +4,16 @@ import difflib
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
-from itertools import groupby
+from functools import cached_property
+from itertools import groupby, islice
 
 from replay.utils.phrases import shown
 
 _PADDING = " \t\r\n\u3000\u200b\ufeff"
+# A suggestion is looked for among so many names, which takes about a second.
+_MOST_COMPARED = 100_000
 # 007 is a code, and not the number 7.
 _NUMBER = re.compile(r"[+-]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][+-]?\d{1,3})?")
 
@@ -74,26 +77,48 @@ def abridged(names: Sequence[str]) -> str:
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that proposes the nearest known name, or nothing if none is near."""
-    by_key = {key(other).lstrip("0"): other for other in known}
+    by_key = {key(other).lstrip("0"): other for other in islice(known, _MOST_COMPARED)}
     nearest = difflib.get_close_matches(key(name).lstrip("0"), by_key, n=1, cutoff=0.5)
     return f" Did you mean {shown(by_key[nearest[0]])}?" if nearest else ""
 
 
+class Spellings:
+    """Finds resources by name, as quickly among many as among few."""
+
+    def __init__(self, resources: Sequence[str]):
+        self.index = {name: place for place, name in enumerate(resources)}
+
+    def find(self, name: str) -> str | None:
+        """The one resource that ``name`` spells, exactly, but for letter case, or as a number."""
+        if name in self.index:
+            return name
+        return self._loosely.get(loose(name)) or self.find_number(name)
+
+    def find_number(self, name: str) -> str | None:
+        """The one resource that is the same number as ``name``.
+
+        >>> Spellings(["2.50", "15.0"]).find_number("15")
+        '15.0'
+        >>> Spellings(["1.10", "1.100"]).find_number("1.1")
+        """
+        return self._numbers.get(Decimal(name)) if _NUMBER.fullmatch(name) else None
+
+    @cached_property
+    def _loosely(self) -> dict[Hashable, str | None]:
+        return _unless_shared((loose(name), name) for name in self.index)
+
+    @cached_property
+    def _numbers(self) -> dict[Hashable, str | None]:
+        return _unless_shared((Decimal(x), x) for x in self.index if _NUMBER.fullmatch(x))
+
+
+def _unless_shared(names: Iterable[tuple[Hashable, str]]) -> dict[Hashable, str | None]:
+    found: dict[Hashable, str | None] = {}
+    for spelling, name in names:
+        found[spelling] = None if spelling in found else name
+    return found
+
+
 def match_resource(name: str, resources: Sequence[str]) -> str | None:
-    """The one resource that ``name`` spells, exactly, but for letter case, or as a number."""
-    if name in resources:
-        return name
-    matches = [resource for resource in resources if loose(resource) == loose(name)]
-    return matches[0] if len(matches) == 1 else match_number(name, resources)
-
-
-def match_number(name: str, resources: Sequence[str]) -> str | None:
-    """The one resource that is the same number as ``name``.
-
-    >>> match_number("15", ["2.50", "15.0"]), match_number("1.1", ["1.10", "1.100"])
-    ('15.0', None)
-    """
-    if not _NUMBER.fullmatch(name):
-        return None
-    same = [x for x in resources if _NUMBER.fullmatch(x) and Decimal(x) == Decimal(name)]
-    return same[0] if len(same) == 1 else None
+    """``Spellings.find``, for a single name."""
+    return name if name in resources else Spellings(resources).find(name)

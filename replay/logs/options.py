@@ -49,6 +49,13 @@ class LogKeywords(TypedDict, total=False):
     ``"none"``."""
     eligible: Annotated[str | None, Option("COL|none")]
     """The column that lists the resources that could be offered at each row, or ``"none"``."""
+    request: Annotated[str | None, Option("COL|none")]
+    """In a log with a row for each candidate, the column that the rows of one request share."""
+    shown: Annotated[str | None, Option("COL")]
+    """In such a log, the column that marks the candidates that were shown."""
+    items: Annotated[Source | None, Option("FILE")]
+    """A file or table with a row for each resource: its attributes, and any of ``revenue``,
+    ``offer_cost`` and ``click_cost``."""
     page: Annotated[str | None, Option("COL|none")]
     """The column that rows share if they were shown together, or ``"none"``."""
     cost: Annotated[str | None, Option("COL|none")]

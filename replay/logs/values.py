@@ -145,6 +145,12 @@ class OwnTypes:
         }
         return cls({name: dtypes[each] for name, each in types.items()})
 
+    def beside(self, others: "OwnTypes") -> "OwnTypes":
+        """With further columns, which are left flat."""
+        return OwnTypes(
+            {**self.dtypes, **others.dtypes}, self.paths, [*self.with_nan, *others.with_nan]
+        )
+
     def table(self, flat: pl.DataFrame, gaps: Mapping[str, pl.Series]) -> pl.DataFrame:
         """The ``flat`` columns in their types, and then the structs that they are fields of.
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from replay.logs.names import key, keys, match_number, match_resource, suggestion
+from replay.logs.lists import Lists
+from replay.logs.names import key, keys, suggestion
 from replay.logs.values import as_text
 from replay.policies.customers import Scope
 from replay.utils.errors import InputError
@@ -90,7 +91,7 @@ def _reordered(index: Any, logs: Any) -> bool:
 
 def for_no_resource(frame: pl.DataFrame, scope: Scope) -> list[str]:
     """The frame's columns that no resource is called."""
-    return [name for name in frame.columns if match_resource(name, scope.resources) is None]
+    return [name for name in frame.columns if scope.spellings.find(name) is None]
 
 
 def holds_names(frame: pl.DataFrame, scope: Scope) -> bool:
@@ -101,7 +102,7 @@ def choices_in(where: str, frame: pl.DataFrame, rows: np.ndarray, scope: Scope) 
     """Each row's resource, with -1 for none, or else its probabilities, shape (rows, n). ``rows``
     number them for a message."""
     if holds_names(frame, scope):
-        return _indices(where, frame.to_series(), rows, scope.resources)
+        return _indices(where, frame.to_series(), rows, scope)
     wanted = "one column of resource names, or columns of probabilities"
     probabilities = _by_resource(where, frame, scope, wanted, absent=0.0)
     valid = (probabilities >= 0).all(axis=1) & (probabilities.sum(axis=1) <= 1 + 1e-4)
@@ -119,6 +120,29 @@ def looks_like_rates(probabilities: np.ndarray) -> bool:
     totals = probabilities.sum(axis=1)
     odd = (np.abs(20 * totals - np.round(20 * totals)) > 0.01) & (totals < 0.95)
     return bool(odd.sum() > np.count_nonzero(totals) / 2)
+
+
+def require_few(where: str, scope: Scope) -> None:
+    """For an answer with a column for each resource."""
+    if scope.catalogue.is_vast:
+        raise InputError(
+            f"{where} answers for each customer, and {len(scope.resources):,} resources are too "
+            "many for a column each. Score each candidate: by a column of a log that has a row for "
+            "each, by an estimator that reads the item's attributes, or by a function."
+        )
+
+
+def numbers_of_pairs(where: str, frame: pl.DataFrame) -> np.ndarray:
+    """With NaN for none."""
+    if frame.width != 1:
+        raise InputError(
+            f"{where} is given a row for each candidate, and gave the columns "
+            f"{listed(frame.columns)}. Give one number for each row."
+        )
+    try:
+        return frame.to_series().cast(pl.Float64).to_numpy(writable=True)
+    except pl.exceptions.PolarsError:
+        raise InputError(f"{where} must give a number for each candidate.") from None
 
 
 def numbers_in(where: str, frame: pl.DataFrame, scope: Scope) -> np.ndarray:
@@ -141,19 +165,21 @@ def _without_extras(frame: pl.DataFrame, scope: Scope) -> pl.DataFrame:
     extras = for_no_resource(frame, scope)
     if not extras:
         return frame
-    lacking = set(scope.resources) - {match_resource(x, scope.resources) for x in frame.columns}
+    lacking = set(scope.resources) - {scope.spellings.find(x) for x in frame.columns}
     if not any(key(name) in _DEFAULT_NAMES for name in extras):
         lacking -= {scope.default}
     return frame if lacking else frame.drop(extras)
 
 
-def checked_rates(where: str, numbers: np.ndarray, rows: np.ndarray, scope: Scope) -> np.ndarray:
+def checked_rates(
+    where: str, numbers: np.ndarray, candidates: Lists, rows: np.ndarray, scope: Scope
+) -> np.ndarray:
+    """``numbers`` and ``rows`` have an element for each pair."""
     valid = (numbers >= 0) & (numbers <= 1)
     if valid.all():
         return numbers
-    place, row = _first(np.count_nonzero(~valid, axis=1), rows)
-    resource = int(valid[place].argmin())
-    name, rate = scope.resources[resource], numbers[place, resource]
+    place, row = _first(~valid, rows)
+    name, rate = scope.resources[candidates.resource[place]], numbers[place]
     if np.isnan(rate):
         raise InputError(
             f"{where}{row}: there is no rate for {name!r}. Every resource needs one. Give 0 where "
@@ -165,29 +191,33 @@ def checked_rates(where: str, numbers: np.ndarray, rows: np.ndarray, scope: Scop
     )
 
 
-def over_default(where: str, numbers: np.ndarray, rows: np.ndarray, scope: Scope) -> np.ndarray:
-    """Scores less the default's, in the rows where that has one."""
+def over_default(
+    where: str, numbers: np.ndarray, candidates: Lists, rows: np.ndarray, scope: Scope
+) -> np.ndarray:
+    """Each pair's score less the default's, in the rows where that has one."""
     if (huge := np.abs(numbers) > 1e30).any():
-        place, row = _first(huge.any(axis=1), rows)
+        place, row = _first(huge, rows)
         raise InputError(
-            f"{where}{row}: a score is {numbers[place][huge[place]][0]:g}. Give a finite number "
+            f"{where}{row}: a score is {numbers[place]:g}. Give a finite number "
             "under 1e30, or leave it empty for no offer."
         )
     if scope.default is None:
         return numbers
-    return numbers - np.nan_to_num(numbers[:, [scope.resources.index(scope.default)]])
+    own = candidates.find(np.arange(len(candidates)), scope.spellings.index[scope.default])
+    return numbers - np.nan_to_num(np.append(numbers, 0.0)[own]).repeat(candidates.lengths)
 
 
 def _by_resource(
     where: str, frame: pl.DataFrame, scope: Scope, wanted: str, absent: float
 ) -> np.ndarray:
+    require_few(where, scope)
     if unknown := for_no_resource(frame, scope):
         raise InputError(
             f"{where} has the columns {listed(unknown)}, which are not resources. Give {wanted}: "
             f"{listed(scope.resources)}.{suggestion(unknown[0], scope.resources)}"
         )
     numbers = np.full((len(frame), len(scope.resources)), absent)
-    resources = [str(match_resource(name, scope.resources)) for name in frame.columns]
+    resources = [str(scope.spellings.find(name)) for name in frame.columns]
     if len(set(resources)) < len(resources):
         raise InputError(f"{where} has two columns for one resource. Give each resource one.")
     for resource, column in zip(resources, frame, strict=True):
@@ -198,19 +228,18 @@ def _by_resource(
     return numbers
 
 
-def _indices(
-    where: str, choices: pl.Series, rows: np.ndarray, resources: tuple[str, ...]
-) -> np.ndarray:
+def _indices(where: str, choices: pl.Series, rows: np.ndarray, scope: Scope) -> np.ndarray:
     """An empty choice, or a dash, offers nothing."""
     if choices.dtype.is_nested() or choices.dtype == pl.Object:
         raise InputError(f"{where} has several values in a cell. Give one resource's name a row.")
+    resources = scope.resources
     names = as_text(choices).fill_null("").str.strip_chars()
-    known = {"": -1, "-": -1} | {name: index for index, name in enumerate(resources)}
+    known = {"": -1, "-": -1} | scope.spellings.index
     for name in names.filter(~names.is_in(list(known))).unique().head(len(resources)):
-        if (resource := match_number(name, resources)) is not None:
+        if (resource := scope.spellings.find_number(name)) is not None:
             known[name] = known[resource]
-    places = names.cast(pl.Enum(list(known)), strict=False).to_physical().cast(pl.Int16)
-    indices = np.array([*known.values(), -2], np.int16)[places.fill_null(len(known)).to_numpy()]
+    places = names.cast(pl.Enum(list(known)), strict=False).to_physical().cast(pl.Int32)
+    indices = np.array([*known.values(), -2], np.int32)[places.fill_null(len(known)).to_numpy()]
     if (indices == -2).any():
         place, row = _first(indices == -2, rows)
         numeric = names[place : place + 1].cast(pl.Float64, strict=False)[0] is not None

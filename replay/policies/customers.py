@@ -1,13 +1,17 @@
 """What a table, a rule or a model is asked about, and what it may read."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from replay.logs.names import suggestion
+from replay.logs.catalogue import SOURCE_ROW, Catalogue
+from replay.logs.lists import Lists
+from replay.logs.names import Spellings, suggestion
+from replay.logs.store.stream import rows_of
 from replay.logs.values import OwnTypes
 from replay.utils.errors import InputError
 from replay.utils.phrases import listed, shown
@@ -25,6 +29,7 @@ class Scope:
         source: That log, if it was given as a frame.
         own_types: The columns' types in the user's table.
         reordered: Whether a query has sorted the log's rows.
+        catalogue: What a model of pairs may read of an offer.
     """
 
     resources: tuple[str, ...]
@@ -38,10 +43,28 @@ class Scope:
     source: Any = None
     own_types: OwnTypes = field(default_factory=OwnTypes)
     reordered: bool = False
+    catalogue: Catalogue = field(default_factory=lambda: Catalogue(()))
 
     @property
     def columns(self) -> dict[str, str]:
         return {**self.features, **self.aside}
+
+    @cached_property
+    def spellings(self) -> Spellings:
+        return Spellings(self.resources)
+
+    @property
+    def of_offers(self) -> dict[str, str]:
+        """The kinds of the columns that only a model of pairs may read."""
+        return {
+            name: kind for name, kind in self.catalogue.kinds.items() if name not in self.columns
+        }
+
+    def of_pairs(self) -> "Scope":
+        """With those columns too. A pandas log would lend a model its own rows, and so what was
+        shown."""
+        source = self.source if isinstance(self.source, pl.DataFrame) else None
+        return replace(self, aside={**self.aside, **self.of_offers}, source=source)
 
     def reading(self, name: str) -> list[str]:
         """The columns behind a name, which may be a struct's."""
@@ -51,24 +74,49 @@ class Scope:
     def require(self, where: str, names: Sequence[str]) -> None:
         """Refuse a policy that reads any column but those in scope."""
         for name in names:
+            if name in self.of_offers and name not in self.withheld:
+                raise InputError(
+                    f"{where} reads {shown(name)}, which differs between a customer's candidates. "
+                    "Score each candidate, with scores:column=NAME or replay.Scores."
+                )
             if name in self.withheld and name not in self.columns:
                 raise InputError(f"{where} reads {shown(name)}, which {self.withheld[name]}")
             if name not in self.columns:
+                hint = suggestion(name, [*self.columns, *self.of_offers])
                 raise InputError(
                     f"{where} reads {shown(name)}, which is not among the features "
                     f"({listed(self.columns) or 'there are none'})."
-                    f"{suggestion(name, self.columns) or ' Name it in --features.'}"
+                    f"{hint or ' Name it in --features.'}"
                 )
 
 
 class Customers(NamedTuple):
-    """Some rows' ``features`` as the user's table has them, and their places in that table."""
+    """Some rows' ``features`` as the user's table has them, and their places in that table.
+    ``offers`` has their ``candidates``' own columns, if any are wanted."""
 
     features: pl.DataFrame
     source_row: np.ndarray
+    candidates: Lists | None = None
+    offers: pl.DataFrame | None = None
 
     def head(self, count: int) -> "Customers":
-        return Customers(self.features.head(count), self.source_row[:count])
+        candidates = self.candidates and self.candidates.take(np.arange(count))
+        offers = self.offers
+        if candidates and offers is not None:
+            offers = offers.head(len(candidates.resource))
+        return Customers(self.features.head(count), self.source_row[:count], candidates, offers)
+
+    def pairs(self) -> "Customers":
+        """With a row for each candidate."""
+        assert self.candidates is not None and self.offers is not None
+        owner, offers = self.candidates.owner, self.offers
+        rows = (
+            offers[SOURCE_ROW].fill_null(-1).to_numpy()
+            if SOURCE_ROW in offers
+            else self.source_row[owner]
+        )
+        columns = [*rows_of(self.features, owner), *offers.drop(SOURCE_ROW, strict=False)]
+        return Customers(pl.DataFrame(columns or None, height=len(owner)), rows)
 
 
 class Reader(NamedTuple):

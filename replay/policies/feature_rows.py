@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from replay.logs.lists import Lists
 from replay.utils.phrases import listed
 
 _HELD_PIECES = 3
@@ -69,11 +70,11 @@ class FeatureTable:
 @dataclass(frozen=True)
 class FeatureRows:
     """Call it with a step. Each step has one of ``types``. Unless they are empty, it also has one
-    of the table's ``rows``, and a ``pattern`` that picks its row of ``eligibility``."""
+    of the table's ``rows``, and a ``pattern`` that picks one of the ``lists``."""
 
     table: FeatureTable
     types: np.ndarray
-    eligibility: np.ndarray
+    lists: Lists
     rows: np.ndarray = field(default_factory=lambda: np.zeros(0))
     pattern: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
@@ -84,7 +85,7 @@ class FeatureRows:
     def batch(self, steps: np.ndarray) -> tuple[np.ndarray, pl.DataFrame, np.ndarray]:
         frame = self.table.take(self.rows[steps] if len(self.rows) else steps)
         pattern = self.pattern[steps] if len(self.pattern) else np.zeros(len(steps), int)
-        return self.types[steps], frame, self.eligibility[pattern]
+        return self.types[steps], frame, self.lists.take(pattern).table()
 
 
 def numbers_as_text(frame: pl.DataFrame) -> list[str]:

@@ -33,7 +33,7 @@ class Fitted:
             )
         self._named = names is not None
         #: The log's name for each of the model's columns.
-        self._columns = {name: _in_log(name, scope) for name in names or scope.features}
+        self._columns = {name: in_log(name, scope) for name in names or scope.features}
         self.columns = list(self._columns.values())
         scope.require(where, self.columns)
         not_numbers = {name for name, x in self._columns.items() if _holds_categories(x, scope)}
@@ -98,16 +98,16 @@ class Fitted:
         import pandas as pd
 
         columns = {}
-        for name, in_log in self._columns.items():
+        for name, logged in self._columns.items():
             values, categories = fitted.get(name, own[name]), self._categories.get(name)
-            label = next((x for x in (name, in_log) if self._is_pandas and x in self._source), None)
+            label = next((x for x in (name, logged) if self._is_pandas and x in self._source), None)
             if label is not None and values.dtype == own[name].dtype:
                 column = self._source[label].iloc[rows].reset_index(drop=True)
             else:
                 column = _with_gaps_as_fitted(values.to_pandas(), categories)
             if categories and categories.as_dtype:
                 column = self._as_category(name, column, categories)
-            columns[in_log if library_of(self._estimator) == "lightgbm" else name] = column
+            columns[logged if library_of(self._estimator) == "lightgbm" else name] = column
         return pd.DataFrame(columns)
 
     def _as_category(self, name: str, column: Any, categories: Categories) -> Any:
@@ -125,7 +125,7 @@ class Fitted:
         )
 
 
-def _in_log(name: str, scope: Scope) -> str:
+def in_log(name: str, scope: Scope) -> str:
     """LightGBM writes a space in a column's name as an underscore."""
     known = [*scope.columns, *scope.withheld]
     alike = [each for each in known if each.replace(" ", "_") == name]

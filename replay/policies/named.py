@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from replay.logs import size_limits
 from replay.policies.feature_rows import FeatureRows
 from replay.policies.precomputed import Precomputed
 from replay.policies.rules import RuleSet
@@ -45,6 +46,7 @@ class NamedPolicy:
         reads_vectors, reads_contexts: Whether it may read each arrival's vector, and its context.
         learns_contexts: Whether it learns from the features if it is given contexts.
         steady: Whether it neither learns nor draws lots.
+        takes_catalogues: Whether it looks only at an arrival's candidates.
         reads_log: Whether ``make`` takes the log, which differs from one machine to the next.
         depth: For ``tree``, which has no ``make`` that works until it is learnt from a history.
         rules: What it then has learnt.
@@ -62,6 +64,7 @@ class NamedPolicy:
     reads_contexts: bool = False
     learns_contexts: bool = False
     steady: bool = False
+    takes_catalogues: bool = False
     reads_log: bool = False
     depth: int | None = None
     rules: RuleSet | None = None
@@ -99,6 +102,7 @@ class NamedPolicy:
             reads_vectors=policy.reads_vectors,
             reads_contexts=policy.reads_contexts,
             learns_contexts=policy.reads_contexts and policy.learns_contexts,
+            takes_catalogues=policy.takes_catalogues,
             steady=vars(type(policy)).get("is_steady", False),
         )
 
@@ -117,6 +121,16 @@ class NamedPolicy:
     @property
     def learns(self) -> bool:
         return self.learns_features or (self.compiled and not self.is_rule)
+
+    def require_catalogues(self, resources: int) -> None:
+        """For so many resources that a number for each would take too long."""
+        if not (self.takes_catalogues or self.make is None):
+            raise InputError(
+                f"Policy {self.name} goes through every resource for every arrival, and "
+                f"{resources:,} are more than the {size_limits.CANDIDATES:,} that it can take. "
+                "ulwe, adv, greedy, uniform, fixed and logged look only at the candidates, and so "
+                "do your own rules, rates and scores."
+            )
 
     def require_portable(self) -> None:
         if not self.portable:

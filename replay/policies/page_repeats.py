@@ -24,9 +24,7 @@ def empty_slots(
     )
     assert slot is not None
     shares = choices[: len(slot)]
-    if shares.ndim == 1:
-        shares = shares[:, None] == np.arange(len(problem.resources))
-    lost = _share_lost(shares.astype(float), slot, default)
+    lost = (_share_repeated if shares.ndim == 1 else _share_lost)(shares, slot, default)
     if lost <= _WORTH_SAYING:
         return []
     message = (
@@ -36,6 +34,11 @@ def empty_slots(
         "best."
     )
     return [found("empty_slots", message)]
+
+
+def _share_repeated(choices: np.ndarray, slot: np.ndarray, default: int) -> float:
+    offers = np.column_stack([np.cumsum(slot == 0), choices])[(choices >= 0) & (choices != default)]
+    return (len(offers) - len(np.unique(offers, axis=0))) / len(slot)
 
 
 def _share_lost(shares: np.ndarray, slot: np.ndarray, default: int) -> float:

@@ -9,7 +9,7 @@ import polars as pl
 
 from replay.logs.columns.roles import UNNAMED_COLUMN
 from replay.logs.columns.side_tables import read_table
-from replay.logs.names import key, match_number, match_resource, suggestion
+from replay.logs.names import Spellings, key, suggestion
 from replay.logs.values import viewed
 from replay.policies.answers import (
     UNNAMED,
@@ -20,7 +20,8 @@ from replay.policies.answers import (
     is_stream,
 )
 from replay.policies.customers import Customers, Reader, Scope
-from replay.policies.fitted import Fitted
+from replay.policies.fitted import Fitted, in_log
+from replay.policies.fitted_on import column_names
 from replay.policies.precomputed import Columns
 from replay.policies.sql_rule import SqlRule
 from replay.utils.errors import InputError
@@ -46,6 +47,42 @@ def reader_of(where: str, source: Any, scope: Scope, numbers: bool) -> Reader:
     if callable(source):
         return _from_function(where, source, scope, numbers)
     return _from_table(where, source, scope, numbers)
+
+
+def pair_reader_of(where: str, source: Any, scope: Scope) -> Reader | None:
+    """For rates or scores with one number for each pair. None if the source answers for a customer,
+    with a column for each resource.
+
+    A column or an estimator shows what it is by the names that it reads. A function does not, so it
+    is given pairs where the user has described the items, and where those are too many otherwise.
+    """
+    catalogue, pairs = scope.catalogue, scope.of_pairs()
+    if isinstance(source, Columns) and source.file is None:
+        name = source.column or source.prefix
+        if source.resource is None and name in scope.of_offers:
+            return _from_log(where, Columns(column=name), pairs)
+    elif hasattr(source, "predict"):
+        if {in_log(name, pairs) for name in column_names(source) or ()} & set(scope.of_offers):
+            return _from_estimator(Fitted(where, source, pairs, True))
+    elif callable(source):
+        if catalogue.is_given or catalogue.is_vast:
+            return _from_function(where, source, pairs, True)
+    elif catalogue.by_candidate and _is_one_column(source):
+        return reader_of(where, source, scope, True)
+    return None
+
+
+def _is_one_column(source: Any) -> bool:
+    if isinstance(source, Columns):
+        if source.resource or source.prefix or source.column:
+            return source.resource is None and source.column is not None
+        source = source.file
+    if isinstance(source, str | os.PathLike):
+        return _without_index("The table", read_table(source)).width == 1
+    return not (isinstance(source, Mapping) or is_stream(source)) and np.shape(source)[1:] in (
+        (),
+        (1,),
+    )
 
 
 def require_servable(where: str, source: Any) -> None:
@@ -157,7 +194,9 @@ def _chosen(where: str, wanted: Columns, names: Sequence[str], scope: Scope) -> 
     for each in scope.resources:
         alike = [name for name, ending in endings.items() if ending == each]
         alike = alike or [name for name, ending in endings.items() if key(ending) == key(each)]
-        alike = alike or [name for name, ending in endings.items() if match_number(ending, [each])]
+        alike = alike or [
+            name for name, ending in endings.items() if Spellings([each]).find_number(ending)
+        ]
         chosen |= {alike[0]: each} if len(alike) == 1 and alike[0] not in chosen else {}
     lacking = [each for each in scope.resources if each not in (*chosen.values(), scope.default)]
     strays = [name for name in endings if name not in chosen]
@@ -169,7 +208,7 @@ def _chosen(where: str, wanted: Columns, names: Sequence[str], scope: Scope) -> 
 
 
 def _resource(where: str, name: str, scope: Scope) -> str:
-    if (resource := match_resource(name, scope.resources)) is None:
+    if (resource := scope.spellings.find(name)) is None:
         raise InputError(
             f"{where}: {name!r} is not a resource. The log has {listed(scope.resources)}."
         )

@@ -110,7 +110,7 @@ def _columns(where: str, nodes: list[dict[str, Any]], scope: Scope) -> list[str]
             f"{where} reads {listed(columns)}, two of which SQL takes for one. Rename one."
         )
     unmet = named - {name.lower() for name in columns}
-    scope.require(where, [name for name in scope.withheld if name.lower() in unmet])
+    scope.require(where, [x for x in (*scope.withheld, *scope.of_offers) if x.lower() in unmet])
     structs = tuple(f"{name}." for name in whole)
     columns += [
         x for x in scope.own_types.paths if x.lower().startswith(structs) and x not in columns

@@ -1,19 +1,30 @@
 """Working out a precomputed policy for a whole replay window, once."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 from scipy.special import logit
 
-from replay.logs.store.stream import Rows, stream
+from replay.logs.catalogue import SOURCE_ROW
+from replay.logs.lists import Lists
+from replay.logs.store.log import Batch
+from replay.logs.store.stream import (
+    Rows,
+    candidates_of,
+    offers_of,
+    rows_of,
+    stream,
+    stream_for_pairs,
+)
 from replay.policies import answers
 from replay.policies.choices import Mixed, fixed_in_advance, version_of
 from replay.policies.customers import Customers, Scope
 from replay.policies.named import NamedPolicy
 from replay.policies.page_repeats import empty_slots
 from replay.policies.precomputed import Precomputed
-from replay.policies.sources import reader_of
+from replay.policies.sources import pair_reader_of, reader_of
 from replay.theta.model import Theta
 from replay.utils.errors import InputError, Notice
 from replay.utils.findings import found
@@ -23,7 +34,6 @@ from ulwe.algorithm.ranking import Ranking, Sample
 from ulwe.policies import Logged
 from ulwe.policies.ulwe import ULwEFromRates
 from ulwe.runtime.compiled import CompiledPolicy
-from ulwe.runtime.given import Given
 
 # A function is asked again about this many rows alone, to see whether it looks at the others.
 _PROBED_ROWS = 500
@@ -34,35 +44,65 @@ _LEAST_RATE = 1e-6
 
 
 class Answers:
-    """One policy's answers, checked, for any customers."""
+    """One policy's answers, checked, for any customers.
+
+    Attributes:
+        columns, of_offers: What it reads of the customers, and of their candidates.
+        unread: The columns of its answers that are for no resource.
+    """
 
     def __init__(self, policy: Precomputed, scope: Scope):
         self._policy, self._scope, self._where = policy, scope, policy.where
-        self.reader = reader_of(policy.where, policy.source, scope, policy.kind != "choices")
-        #: The columns of its answers that are for no resource.
+        numbers = policy.kind != "choices"
+        of_pairs = pair_reader_of(policy.where, policy.source, scope) if numbers else None
+        if numbers and of_pairs is None:
+            answers.require_few(policy.where, scope)
+        self.reader = of_pairs or reader_of(policy.where, policy.source, scope, numbers)
+        self.reads_pairs = of_pairs is not None
+        self.columns = [name for name in self.reader.columns if name in scope.columns]
+        self.of_offers = [name for name in self.reader.columns if name not in scope.columns]
+        if self.reads_pairs and scope.catalogue.by_candidate:
+            self.of_offers.append(SOURCE_ROW)
         self.unread: list[str] = []
 
     def of(self, customers: Customers) -> np.ndarray:
-        """Resources' indices, or else shape (rows, n): probabilities, rates, or scores over the
-        default's with NaN for none."""
-        frame, rest = self.reader.answer(customers), (customers.source_row, self._scope)
+        """Resources' indices, or probabilities of shape (rows, n). Or else for each pair its rate,
+        or its score over the default's with NaN for none."""
         if self._policy.kind == "choices":
-            return answers.choices_in(self._where, frame, *rest)
-        numbers = answers.numbers_in(self._where, frame, self._scope)
-        self.unread = answers.for_no_resource(frame, self._scope) if frame.width > 1 else []
+            frame = self.reader.answer(customers)
+            return answers.choices_in(self._where, frame, customers.source_row, self._scope)
         check = answers.over_default if self._policy.kind == "scores" else answers.checked_rates
-        return check(self._where, numbers, *rest).astype(np.float32)
+        return check(self._where, *self._numbers(customers), self._scope).astype(np.float32)
+
+    def _numbers(self, customers: Customers) -> tuple[np.ndarray, Lists, np.ndarray]:
+        """Each pair's, with the candidates, and each pair's row in the user's table."""
+        candidates = customers.candidates
+        assert candidates is not None
+        if self.reads_pairs:
+            pairs = customers.pairs()
+            numbers = answers.numbers_of_pairs(self._where, self.reader.answer(pairs))
+            # The default is a candidate also where the log does not list it.
+            is_default = candidates.resource == self._scope.spellings.index.get(
+                self._scope.default or "", -1
+            )
+            has_none = np.isnan(numbers) | (not self.reader.columns)
+            numbers[is_default & (pairs.source_row < 0) & has_none] = 0.0
+            return numbers, candidates, pairs.source_row
+        frame = self.reader.answer(customers)
+        self.unread = answers.for_no_resource(frame, self._scope) if frame.width > 1 else []
+        numbers = candidates.pick(answers.numbers_in(self._where, frame, self._scope))
+        return numbers, candidates, customers.source_row.repeat(candidates.lengths)
 
     def of_history(self, customers: Customers, types: np.ndarray) -> Sample:
         """Without the rows that have no valid numbers: a model that was fitted on the history often
         has none for it."""
-        numbers = answers.numbers_in(self._where, self.reader.answer(customers), self._scope)
+        numbers, candidates, rows = self._numbers(customers)
         if self._policy.kind == "scores":
-            numbers = answers.over_default(self._where, numbers, customers.source_row, self._scope)
+            numbers = answers.over_default(self._where, numbers, candidates, rows, self._scope)
             valid = np.full(len(types), not np.isnan(numbers).all())
         else:
-            valid = np.count_nonzero(~((numbers >= 0) & (numbers <= 1)), axis=1) == 0
-        return Sample(np.nan_to_num(numbers[valid]), types[valid])
+            valid = candidates.where(~((numbers >= 0) & (numbers <= 1))).lengths == 0
+        return Sample(np.nan_to_num(candidates.table(numbers)[valid]), types[valid])
 
 
 def for_kernels(policy: Precomputed, numbers: np.ndarray) -> np.ndarray:
@@ -71,7 +111,7 @@ def for_kernels(policy: Precomputed, numbers: np.ndarray) -> np.ndarray:
     return np.nan_to_num(numbers)
 
 
-def on_numbers(policy: Precomputed, given: Given, history: Sample | None) -> CompiledPolicy:
+def on_numbers(policy: Precomputed, given: np.ndarray, history: Sample | None) -> CompiledPolicy:
     if policy.kind == "ulwe":
         return ULwEFromRates(**policy.parameters, log_odds=given)
     return Ranking(given, policy.kind == "rates", history)
@@ -79,7 +119,7 @@ def on_numbers(policy: Precomputed, given: Given, history: Sample | None) -> Com
 
 @dataclass(frozen=True)
 class _Worked:
-    """``window`` has an answer for each replayed row."""
+    """``window`` has an answer for each replayed row, or each of their pairs."""
 
     answers: Answers
     window: np.ndarray
@@ -91,13 +131,15 @@ class _Worked:
 @dataclass(frozen=True)
 class WorkingOut:
     """For the rows of ``log`` from ``start`` on. ``steps`` has the row behind each step, where
-    they differ."""
+    they differ. ``candidates`` gives those of some rows from ``start``, where they are not just the
+    log's."""
 
     log: Rows
     start: int
     theta: Theta | None
     scope: Scope
     steps: np.ndarray | None = None
+    candidates: Callable[[np.ndarray], Lists] | None = None
     _done: dict[Precomputed, _Worked] = field(default_factory=dict)
 
     def ready(self, named: NamedPolicy, problem: Problem) -> NamedPolicy:
@@ -110,11 +152,10 @@ class WorkingOut:
         if policy.kind == "choices":
             empty = empty_slots(named.name, worked.window, self.log, self.start, problem)
             return self._from_choices(named.name, worked.window, worked.warnings + empty)
-        limited = np.isfinite(problem.limit_table.capacity).any()
-        history = self._history(worked.answers) if limited and self.start else None
+        plans = len(problem.limit_table.finite) and not problem.is_catalogue
+        history = self._history(worked.answers) if plans and self.start else None
         # Workers need the numbers alone, and may be unable to load what made them.
-        given = Given.of(worked.window, self.steps)
-        make = partial(on_numbers, replace(policy, source=None), given, history)
+        make = partial(on_numbers, replace(policy, source=None), worked.window, history)
         notes = worked.notes + _cost_notes(policy, problem)
         return replace(
             NamedPolicy.of_compiled(named.name, make),
@@ -131,9 +172,15 @@ class WorkingOut:
 
     def _work_out(self, policy: Precomputed) -> _Worked:
         asked, parts = Answers(policy, self.scope), list[np.ndarray]()
-        for batch in stream(self.log, self.start, self.log.rows, asked.reader.columns):
-            customers = Customers(batch.table, batch.source_row)
+        gaps = np.zeros((2, len(self.log.resources)))
+        for customers in self._customers(policy, asked):
             parts.append(asked.of(customers))
+            if policy.kind == "scores" and customers.candidates:
+                resource = customers.candidates.resource
+                gaps += [
+                    np.bincount(x, None, gaps.shape[1])
+                    for x in (resource[np.isnan(parts[-1])], resource)
+                ]
             if asked.reader.opaque and len(parts) == 1:
                 _require_one_at_a_time(policy, asked, customers, parts[0])
             if parts[-1].ndim != parts[0].ndim:
@@ -142,7 +189,7 @@ class WorkingOut:
         warnings = _warnings_on(policy, window, self.scope, bool(asked.reader.columns))
         if policy.kind == "choices":
             return _Worked(asked, window, [], warnings, "")
-        notes = _gap_notes(policy, window, self.scope) if policy.kind == "scores" else []
+        notes = _gap_notes(policy, gaps[0], gaps[1], self.scope) if policy.kind == "scores" else []
         if asked.unread:
             notes.append(
                 f"{policy.label}: left out {listed(asked.unread)}, which are no resources."
@@ -151,25 +198,53 @@ class WorkingOut:
             asked, window := for_kernels(policy, window), notes, warnings, version_of(window)
         )
 
+    def _customers(self, policy: Precomputed, asked: Answers) -> Iterator[Customers]:
+        log, row = self.log, 0
+        for batch in self._batches(asked, self.start, log.rows, asked.columns):
+            rows = np.arange(row, row := row + len(batch.click))
+            if policy.kind == "choices":
+                yield Customers(batch.table, batch.source_row)
+                continue
+            candidates = self.candidates(rows) if self.candidates else candidates_of(log, batch)
+            offers = offers_of(log, batch.pattern, candidates, asked.of_offers)
+            yield Customers(batch.table, batch.source_row, *offers)
+
+    def _batches(self, asked: Answers, start: int, stop: int, read: list[str]) -> Iterator[Batch]:
+        """An answer for each customer may have a column for each resource."""
+        if asked.reads_pairs:
+            return stream_for_pairs(self.log, start, stop, read, len(asked.reader.columns) // 2 + 1)
+        width = 0 if self.log.catalogue.is_vast else len(self.log.resources) // 4
+        return stream(self.log, start, stop, read, width)
+
     def _history(self, asked: Answers) -> Sample:
         """Evenly spread rows of it."""
-        theta, parts = self.theta, []
-        every, needed = -(-self.start // _SAMPLED_ROWS), set(asked.reader.columns)
-        read = dict.fromkeys([*asked.reader.columns, *(theta.features if theta else ())])
-        for batch in stream(self.log, 0, self.start, list(read)):
-            frame, rows = batch.features[::every], batch.source_row[::every]
+        log, theta, parts = self.log, self.theta, []
+        every, needed = -(-self.start // _SAMPLED_ROWS), set(asked.columns)
+        read = dict.fromkeys([*asked.columns, *(theta.features if theta else ())])
+        for batch in self._batches(asked, 0, self.start, list(read)):
+            rows = np.arange(0, len(batch.click), every)
+            frame, own = rows_of(batch.features, rows), rows_of(batch.table, rows)
             types = theta.assign(frame) if theta and theta.features else np.zeros(len(rows), int)
-            own = batch.table[::every]
             wanted = [name for name in own.columns if needed & set(self.scope.reading(name))]
-            parts.append(asked.of_history(Customers(own[:, wanted], rows), types))
+            pattern = None if batch.pattern is None else batch.pattern[rows]
+            # Any resource may come to be offered, and an answer for a customer has them all.
+            candidates = Lists.of_all(len(log.resources), len(rows))
+            if asked.reads_pairs and log.lists and pattern is not None:
+                candidates = log.lists.take(pattern)
+            offers = offers_of(log, pattern, candidates, asked.of_offers)
+            parts.append(
+                asked.of_history(Customers(own[:, wanted], batch.source_row[rows], *offers), types)
+            )
         return Sample(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _require_one_at_a_time(
     policy: Precomputed, asked: Answers, customers: Customers, together: np.ndarray
 ) -> None:
-    count = max(min(_PROBED_ROWS, len(together) // 2), 1)
-    alone, together = asked.of(customers.head(count)), together[:count]
+    count = max(min(_PROBED_ROWS, len(customers.source_row) // 2), 1)
+    first = customers.head(count)
+    count = len(first.candidates.resource) if first.candidates else count
+    alone, together = asked.of(first), together[:count]
     slack = 1e-5 * np.abs(np.nan_to_num(together)).max()
     same = alone.shape == together.shape and np.isclose(alone, together, 1e-4, slack, True)
     # Rounding may break one tie differently.
@@ -185,7 +260,7 @@ def _require_one_at_a_time(
 def _warnings_on(
     policy: Precomputed, window: np.ndarray, scope: Scope, reads_rows: bool
 ) -> list[Notice]:
-    if window.ndim == 1:
+    if policy.kind == "choices" and window.ndim == 1:
         default = -1 if scope.default is None else scope.resources.index(scope.default)
         offers = ((window >= 0) & (window != default)).any()
     else:
@@ -213,13 +288,13 @@ def _warnings_on(
     return [found("rates_as_probabilities", message, [policy.label])]
 
 
-def _gap_notes(policy: Precomputed, scores: np.ndarray, scope: Scope) -> list[str]:
-    gaps = dict(zip(scope.resources, np.isnan(scores).sum(axis=0).tolist(), strict=True))
-    gaps.pop(scope.default or "", None)
-    notes, never = [], [name for name, count in gaps.items() if count == len(scores)]
+def _gap_notes(policy: Precomputed, gaps: np.ndarray, pairs: np.ndarray, scope: Scope) -> list[str]:
+    """From each resource's ``pairs``, and how many of those have no score."""
+    lacking = [k for k in np.flatnonzero(gaps) if scope.resources[k] != scope.default]
+    notes, never = [], [scope.resources[k] for k in lacking if gaps[k] == pairs[k]]
     if never:
         notes.append(f"{policy.label} has no scores for {listed(never)}, so never offers them.")
-    if count := sum(count for name, count in gaps.items() if name not in never):
+    if count := int(sum(gaps[k] for k in lacking if gaps[k] < pairs[k])):
         notes.append(f"{policy.label} lacks {counted(count, 'score')}. Those offers were not made.")
     return notes
 

@@ -52,6 +52,12 @@ def _resources(report: Results) -> pl.DataFrame:
     return _frame(rows, {"policy": str, "name": str, **counts})
 
 
+def _groups(report: Results) -> pl.DataFrame:
+    rows = ({"policy": p.name, **asdict(use)} for p in report.policies for use in p.groups)
+    amounts: _Schema = dict.fromkeys(["offers", "clicks", "profit"], float)
+    return _frame(rows, {"policy": str, "attribute": str, "value": str, **amounts})
+
+
 def _limits(report: Results) -> pl.DataFrame:
     rows = ({"policy": p.name, **asdict(use)} for p in report.policies for use in p.limits)
     return _frame(rows, {"policy": str, "name": str, "used": float, "ran_out": float})
@@ -95,6 +101,7 @@ TABLES: dict[str, Callable[[Results], pl.DataFrame]] = {
     "policies": _policies,
     "comparisons": _comparisons,
     "resources": _resources,
+    "groups": _groups,
     "limits": _limits,
     "budgets": _budgets,
     "sweep": _sweep,

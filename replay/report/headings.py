@@ -156,7 +156,7 @@ def signs_in_words(report: Results) -> list[str]:
 
 def unit_of(budget: Budget) -> str:
     """``clicks a day``."""
-    unit = "in cost" if budget.unit == "cost" else budget.unit
+    unit = f"in {budget.unit}" if budget.unit in ("cost", "revenue") else budget.unit
     each = "an" if budget.period == "hour" else "a"
     return f"{unit} {each} {budget.period}" if budget.period else unit
 
@@ -173,6 +173,40 @@ def use_of(report: Results, policy: PolicyResult, row: int) -> tuple[float, str]
     if budget.periods > 1 and share:
         share += f", out in {limit.ran_out:.0f} of {budget.periods:,}"
     return limit.used, share
+
+
+def leading_budgets(report: Results, most: int) -> tuple[list[int], list[int]]:
+    """Rows of the budgets, at most so many of each kind. The limits are those that are worth most,
+    the dearest first. The resources without one go by their clicks."""
+    budgets, count = report.budgets, len(report.policies[0].resources)
+
+    def clicks(row: int) -> float:
+        return max(each.resources[row].clicks for each in report.policies) if row < count else 0.0
+
+    def price(row: int) -> float:
+        found = budgets[row].shadow_price
+        return 0.0 if found is None or math.isnan(found.value) else found.value
+
+    limited = [row for row, budget in enumerate(budgets) if budget.capacity is not None]
+    limited.sort(
+        key=lambda row: (price(row) * (budgets[row].total or 0), clicks(row)), reverse=True
+    )
+    others = [row for row, budget in enumerate(budgets) if budget.capacity is None]
+    return sorted(limited[:most], key=price, reverse=True), sorted(
+        others, key=clicks, reverse=True
+    )[:most]
+
+
+def group_tables(report: Results) -> dict[str, tuple[list[str], list[list[str]]]]:
+    """By attribute: the headers, and a row for each leading value with each policy's profit there
+    and the share of its offers."""
+    policies, digits = ranked(report.policies), money_digits(report)
+    tables: dict[str, tuple[list[str], list[list[str]]]] = {}
+    for uses in zip(*(policy.groups for policy in policies), strict=True):
+        headers = [uses[0].attribute, *(policy.name for policy in policies)]
+        cells = [f"{number(x.profit, digits)} ({x.offers / report.arrivals:z.0%})" for x in uses]
+        tables.setdefault(uses[0].attribute, (headers, []))[1].append([uses[0].value, *cells])
+    return tables
 
 
 def benchmarks(report: Results) -> dict[str, Estimate]:

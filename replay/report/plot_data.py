@@ -45,6 +45,7 @@ class PlotData:
         has_rewards: Whether rewards are amounts, and not just the clicks.
         times: The local time at the start and at each mark; None if the log has no dates.
         has_losses: Whether an outcome can bring negative revenue.
+        resources: The names of all n.
     """
 
     marks: np.ndarray
@@ -57,6 +58,7 @@ class PlotData:
     has_rewards: bool
     times: np.ndarray | None
     has_losses: bool
+    resources: tuple[str, ...] = ()
 
     @classmethod
     def without_plots(cls, has_losses: bool) -> "PlotData":

@@ -18,6 +18,7 @@ TableName = Literal[
     "policies",
     "comparisons",
     "resources",
+    "groups",
     "limits",
     "budgets",
     "sweep",
@@ -142,8 +143,9 @@ class Report(Results):
         """One of the report's tables.
 
         Args:
-            name: ``"policies"``, ``"comparisons"``, ``"resources"``, ``"limits"``, ``"budgets"``,
-                ``"sweep"``, ``"segments"``, ``"regret"`` (over time) or ``"warnings"``.
+            name: ``"policies"``, ``"comparisons"``, ``"resources"``, ``"groups"``, ``"limits"``,
+                ``"budgets"``, ``"sweep"``, ``"segments"``, ``"regret"`` (over time) or
+                ``"warnings"``.
 
         Returns:
             A polars frame, in which an estimate ``x`` is the columns ``x``, ``x_low`` and

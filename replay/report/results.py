@@ -50,6 +50,23 @@ class ResourceUse:
 
 @lists_attributes
 @dataclass(frozen=True)
+class GroupUse:
+    """What one policy did with the items that share an attribute's value, such as an advertiser."""
+
+    attribute: str
+    """The column of the items."""
+    value: str
+    """Its value."""
+    offers: float
+    """How often those items were offered."""
+    clicks: float
+    """The clicks that they got."""
+    profit: float
+    """What they earned, less their costs."""
+
+
+@lists_attributes
+@dataclass(frozen=True)
 class LimitUse:
     """What one policy used of one limit, as a mean over runs."""
 
@@ -122,7 +139,7 @@ class PolicyResult:
     weights: Weights | None
     """How much of the log stands behind these estimates. None for live runs."""
     resources: tuple[ResourceUse, ...]
-    """Its offers and clicks for each resource."""
+    """Its offers and clicks for each resource, or for the 1,000 with most offers."""
     cost: Estimate
     """What its offers and their clicks cost."""
     profit: Estimate
@@ -146,6 +163,8 @@ class PolicyResult:
     """The same for the report's ``dialect``."""
     withheld_by: str | None = None
     """The code of the warning by which its figures cannot be trusted, or None."""
+    groups: tuple[GroupUse, ...] = ()
+    """Its offers, clicks and profit for the ten most offered values of up to three attributes."""
     _policy: Any = field(default=None, repr=False, compare=False, metadata={"private": True})
 
 
@@ -186,7 +205,7 @@ class Budget:
     capacity: float | None
     """The limit for each period. None if there is no limit."""
     unit: str
-    """What ``capacity`` counts: ``clicks``, ``impressions`` or ``cost``."""
+    """What ``capacity`` counts: ``clicks``, ``impressions``, ``cost`` or ``revenue``."""
     shadow_price: Estimate | None
     """What one more unit of capacity would add to the benchmark."""
     offer_cost: float | None
@@ -344,7 +363,8 @@ class Results:
     comparisons: tuple[Comparison, ...]
     """The policies compared in pairs."""
     budgets: tuple[Budget, ...]
-    """Each resource with its prices and its first limit, and then the other limits."""
+    """Each of the policies' ``resources`` with its prices and first limit, and then the other
+    limits."""
     sweep: tuple[SweepPoint, ...]
     """Each policy at each value of the sweep. Empty without one."""
     warnings: tuple[Notice, ...]

@@ -7,7 +7,7 @@ from typing import Any
 
 from replay.report.plot_data import PlotData
 from replay.report.released import migrated
-from replay.report.results import LimitUse, PolicyResult, ResourceUse, Results, Weights
+from replay.report.results import GroupUse, LimitUse, PolicyResult, ResourceUse, Results, Weights
 from replay.utils.documents import Flaw, converted, format_of, json_object
 from replay.utils.errors import InputError
 from replay.utils.files import PathLike
@@ -16,7 +16,7 @@ FORMAT = 1
 # The fields that always hold a number, so that null stands for NaN and not for None.
 _NUMBERS = {"value"} | {
     each.name
-    for result in (PolicyResult, ResourceUse, LimitUse, Weights)
+    for result in (PolicyResult, ResourceUse, GroupUse, LimitUse, Weights)
     for each in fields(result)
     if each.type is float
 }

@@ -8,6 +8,7 @@ from typing import Any
 from rich.console import Console, RenderableType
 from rich.text import Text
 
+from replay.logs.catalogue import FEW
 from replay.report import headings
 from replay.report.answer import ranked, verdict_in_words
 from replay.report.numbers import number, span
@@ -16,8 +17,10 @@ from replay.report.warnings import shown_warnings
 from replay.utils.phrases import counted, limit_name, short_names
 from replay.utils.terminal import plain, show_all, table
 
-# Longer tables are cut here, and say so. The JSON and the page hold every row.
-_MOST_ROWS = 15
+# Longer tables are cut here, and say so. The JSON has more.
+_MOST_ROWS, _CATALOGUE_ROWS = 15, 8
+# So many policies fit beside each other.
+_MOST_POLICIES = 4
 # A row of such a table with fewer clicks would show as 0.
 _FEWEST_CLICKS = 0.05
 # Below this many columns, an interval goes under its value.
@@ -44,6 +47,7 @@ def sections(report: Results, width: int) -> Iterator[RenderableType]:
     yield from _rules(report)
     yield from _segments(report, narrow)
     yield from _resources(report, narrow)
+    yield from _groups(report)
     yield from _sweep(report, narrow)
     if report.notes:
         yield plain("\n".join(report.notes), "dim")
@@ -194,14 +198,20 @@ def _resources(report: Results, narrow: bool) -> Iterator[RenderableType]:
     shown = list(range(len(budgets)))
     title = "Use of each resource"
     if count > _MOST_ROWS:
-        clicks = [max(policy.resources[k].clicks for policy in policies) for k in range(count)]
-        busiest = sorted(shown[:count], key=lambda k: -clicks[k])[:_MOST_ROWS]
-        busiest = [k for k in busiest if clicks[k] >= _FEWEST_CLICKS]
-        shown = sorted(busiest) + shown[count:]
-        title += f": the {len(busiest)} of {count} with most clicks (--json has them all)"
+        limits, others = headings.leading_budgets(
+            report, _CATALOGUE_ROWS if count > FEW else _MOST_ROWS
+        )
+        others = [
+            k for k in others if max(x.resources[k].clicks for x in policies) >= _FEWEST_CLICKS
+        ]
+        shown = limits + others
+        which = ["the limits that are worth most"] * bool(limits) + [
+            f"the {len(others)} of {count:,} with most clicks"
+        ] * bool(others)
+        title += f": {', and '.join(which)} (--json has more)"
     if not shown:
         return
-    per_table = 2 if narrow else 4
+    per_table = 2 if narrow else _MOST_POLICIES
     limited = any(budget.capacity is not None for budget in budgets)
     if any(budget.periods > 1 for budget in budgets):
         title += ", and in how many periods it ran out"
@@ -218,6 +228,14 @@ def _resources(report: Results, narrow: bool) -> Iterator[RenderableType]:
         headers = ["resource", "capacity", "shadow price"] if with_limits else ["resource"]
         headers += [policy.name for policy in some]
         yield table(title if limited else f"{title}, in clicks", headers, rows)
+
+
+def _groups(report: Results) -> Iterator[RenderableType]:
+    for attribute, (headers, rows) in headings.group_tables(report).items():
+        title = f"{report._measure.capitalize()} by leading {attribute}, and share of arrivals"
+        yield table(
+            title, headers[: 1 + _MOST_POLICIES], [row[: 1 + _MOST_POLICIES] for row in rows]
+        )
 
 
 def _limit_cells(budget: Budget, narrow: bool) -> list[str]:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from replay.serving.campaign import Campaign, Periods
 from replay.serving.late_clicks import LateClicks
+from ulwe import Limit
 
 # Capacity is held back for the clicks that open offers may bring, up to this many standard
 # deviations above their mean.
@@ -33,6 +34,7 @@ class Sale(NamedTuple):
     resource: int
     offer_cost: float
     click_cost: float
+    revenue: float
     rate: float
     time: int
     periods: Periods
@@ -48,28 +50,30 @@ class Account:
 
     def __init__(self, campaign: Campaign):
         self._campaign, problem = campaign, campaign.problem
-        self._limits = problem.all_limits
-        count = len(problem.resources)
-        self._limited = [k for k, limit in enumerate(self._limits) if limit.capacity < math.inf]
-        self._drawn_on = [
-            [k for k in self._limited if name in self._limits[k].resources]
-            for name in problem.resources
-        ]
+        table = self._table = problem.limit_table
+        self._limits = {index: problem.limit_at(index) for index in table.finite.tolist()}
         paid = problem.tariff.paid.max(axis=(0, 2), initial=0.0)
-        needed = problem.limit_table.use(np.eye(count), np.eye(count), np.diag(paid)) * (1 - 1e-7)
-        # For each limit, the resources that draw on it, and what one offer with a click takes.
-        self._needs = [[(k, x) for k, x in enumerate(each) if x > 0] for each in needed.T.tolist()]
-        self._free = problem.limit_table.capacity.copy()
-        # The limits that have changed since they were last worked out, and the resources that each
-        # limit then had no room for.
+        self._need = table.expected_use(np.ones(len(paid)), paid) * (1 - 1e-7)
+        self._needs: dict[int, dict[int, float]] = {}
+        self._free = table.capacity.copy()
+        # The limits that have changed since they were last worked out.
         self._stale: set[int] = set()
-        self._kept_back: dict[int, list[int]] = {}
         self._periods: Periods | None = None
         self.sums: dict[tuple[int, int], Sums] = defaultdict(Sums)
-        by_clicks = [k for k in self._limited if self._limits[k].unit != "impressions"]
+        by_clicks = [index for index, limit in self._limits.items() if limit.unit != "impressions"]
         self._by_clicks = set(by_clicks)
         judges = by_clicks and not campaign.wait_is_given
         self.late = LateClicks(campaign.theta, problem, by_clicks) if judges else None
+
+    def _drawn_on(self, resource: int) -> dict[int, float]:
+        """Its finite limits, each with what one offer with a click takes from it."""
+        if resource not in self._needs:
+            own = slice(*self._table.first[resource : resource + 2])
+            entries = zip(self._table.limit[own].tolist(), self._need[own].tolist(), strict=True)
+            self._needs[resource] = {
+                limit: need for limit, need in entries if limit in self._limits
+            }
+        return self._needs[resource]
 
     def offer(self, sale: Sale, paid: float, expected: float) -> None:
         """``expected`` is Θ's chance of a click."""
@@ -93,30 +97,35 @@ class Account:
     def pay(self, sale: Sale, more: float) -> None:
         self._use(sale, {"cost": more})
 
-    def left(self, periods: Periods) -> dict[int, float]:
-        """By the index of each limit that is finite."""
-        return {k: self._limits[k].capacity - self._now(k, periods).used for k in self._limited}
+    def left(self, periods: Periods) -> list[tuple[Limit, float]]:
+        """Of each limit that is finite."""
+        return [(x, x.capacity - self._now(k, periods).used) for k, x in self._limits.items()]
 
-    def free(self, time: int) -> tuple[np.ndarray, set[int]]:
-        """What is left beyond what is held back, and the resources whose click would not fit it."""
+    def free(self, time: int, candidates: Iterable[int]) -> tuple[np.ndarray, set[int]]:
+        """What is left beyond what is held back, and the candidates whose click would not fit."""
         periods = self._campaign.periods_at(time)
         aged = self.late is not None and self.late.advance(time)
         if aged or periods != self._periods:
             self._periods = periods
-            self._stale = set(self._limited)
+            self._stale = set(self._limits)
         while self._stale:
             self._refresh(self._stale.pop(), time, periods)
-        return self._free.copy(), set[int]().union(*self._kept_back.values())
+        free, kept_back = self._free.item, set()
+        for resource in candidates if self._limits else ():
+            for limit, need in self._drawn_on(resource).items():
+                if need > free(limit):
+                    kept_back.add(resource)
+        return self._free.copy(), kept_back
 
     def _use(self, sale: Sale, amounts: dict[str, float]) -> None:
-        for limit in self._drawn_on[sale.resource]:
+        for limit in self._drawn_on(sale.resource):
             self._now(limit, sale.periods).used += amounts.get(self._limits[limit].unit, 0.0)
             self._stale.add(limit)
 
     def _click_uses(self, sale: Sale) -> Iterator[tuple[int, float]]:
         """Each limit that its click would draw on, and by how much."""
-        uses = {"clicks": 1.0, "cost": sale.click_cost}
-        for limit in self._drawn_on[sale.resource]:
+        uses = {"clicks": 1.0, "cost": sale.click_cost, "revenue": max(sale.revenue, 0.0)}
+        for limit in self._drawn_on(sale.resource):
             if use := uses.get(self._limits[limit].unit):
                 yield limit, use
 
@@ -135,9 +144,7 @@ class Account:
             since = self._campaign.period_start(self._limits[limit].period, time)
             most, mean, variance = self.late.to_come(limit, since)
         held = max(min(most, mean + _MARGIN * math.sqrt(max(variance, 0.0))), 0.0)
-        free = max(self._limits[limit].capacity - max(sums.used, 0.0) - held, 0.0)
-        self._free[limit] = free
-        self._kept_back[limit] = [resource for resource, need in self._needs[limit] if need > free]
+        self._free[limit] = max(self._limits[limit].capacity - max(sums.used, 0.0) - held, 0.0)
 
     def _now(self, limit: int, periods: Periods) -> Sums:
         return self.sums[limit, periods.get(self._limits[limit].period, 0)]

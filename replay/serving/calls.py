@@ -2,25 +2,25 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections import Counter
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from replay.logs.budgets.budget_table import read_budgets
-from replay.logs.budgets.terms import Budgets
+from replay.logs.budgets.budget_table import budgets_of, read_budgets
+from replay.logs.budgets.sheet import Sheet
+from replay.logs.budgets.terms import Budgets, Offering
 from replay.logs.calendars import microseconds
-from replay.logs.names import match_number
 from replay.serving.campaign import Campaign, instant
 from replay.serving.discretion import number_or_type
-from replay.serving.events import Outcome
+from replay.serving.events import Choice, Outcome
+from replay.serving.items import Items
 from replay.serving.journal import Journal
 from replay.serving.run import Run
 from replay.theta.model import Theta
 from replay.utils.arguments import Source
 from replay.utils.errors import InputError
-from replay.utils.phrases import listed
 
 _HOUR = 3_600_000_000
 # No limit is renewed less often than this, so a longer leap could stop all of them.
@@ -32,8 +32,14 @@ _CLOCKS_AGREE = 24 * _HOUR
 _UNPACED = "The limits are still kept, but no longer paced. Start a new server for a new campaign."
 
 
-def checked_budgets(source: Source | None, theta: Theta, default: str | None) -> Budgets:
-    terms = read_budgets(source, theta.resources, default, theta.has_rewards, theta.has_costs)
+def checked_budgets(
+    source: Source | Sheet | None, theta: Theta, items: Items, default: str | None
+) -> Budgets:
+    """A ``Sheet`` was warned of when it was read."""
+    offers = Offering(items.catalogue, default, theta.has_rewards, theta.has_costs)
+    if isinstance(source, Sheet):
+        return budgets_of(source, offers)
+    terms = read_budgets(source, offers)
     for warning in terms.warnings:
         warnings.warn(warning.message, stacklevel=4)
     return terms
@@ -55,16 +61,6 @@ def require_no_limits(budgets: Budgets, remedy: str) -> None:
             'a new file from which Server.open goes on, or journal=":memory:" for a trial that '
             "need not survive a crash."
         )
-
-
-def indices_of(eligible: Iterable[str] | None, names: Sequence[str]) -> list[int] | None:
-    if eligible is None:
-        return None
-    allowed = {eligible} if isinstance(eligible, str) else set(map(str, eligible))
-    found = {name: name if name in names else match_number(name, names) for name in allowed}
-    if unknown := sorted(name for name, resource in found.items() if resource is None):
-        raise InputError(f"{listed(unknown)} is not among the resources {listed(names)}.")
-    return sorted({names.index(resource) for resource in found.values()})
 
 
 def name_of(user: object) -> str | None:
@@ -119,8 +115,9 @@ def _written(time: int) -> str:
     return f"{np.datetime64(time, 'us').astype('datetime64[m]')} UTC".replace("T", " ", 1)
 
 
-def capped(campaign: Campaign, journal: Journal, user: str | None, time: int) -> list[int]:
-    """The resources of which this user has had enough."""
+def capped(campaign: Campaign, journal: Journal, choice: Choice) -> list[int]:
+    """The candidates of which this user has had enough."""
+    user, time = choice.user, choice.time
     if not (caps := campaign.budgets.caps):
         return []
     if user is None:
@@ -128,13 +125,16 @@ def capped(campaign: Campaign, journal: Journal, user: str | None, time: int) ->
             "The budgets have a cap for each user, so pass user=. For a customer who has no id, "
             "make up a new one."
         )
-    periods = {cap.period for cap in caps}
-    offers = {each: journal.offers_to(user, campaign.period_start(each, time)) for each in periods}
+    had = Counter[int]()
+    for period in {cap.period for cap in caps}:
+        for resource, count in journal.offers_to(user, campaign.period_start(period, time)).items():
+            had.update(
+                {k: count for k in campaign.caps_on.get(resource, ()) if caps[k].period == period}
+            )
     return [
         resource
-        for cap, members in zip(caps, campaign.capped_resources, strict=True)
-        if sum(offers[cap.period].get(each, 0) for each in members) >= cap.capacity
-        for resource in members
+        for resource in choice.eligible or range(len(campaign.theta.resources))
+        if any(had[k] >= caps[k].capacity for k in campaign.caps_on.get(resource, ()))
     ]
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from replay.logs.budgets.terms import Budgets
 from replay.logs.calendars import Times, offset_minutes
 from replay.serving.discretion import number_or_type
+from replay.serving.items import Items
 from replay.theta.model import Theta
 from replay.utils.errors import InputError
 from ulwe import Problem
@@ -20,6 +21,7 @@ from ulwe import Problem
 _EPOCH, _TICK = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
 _QUARTER_HOUR = 900_000_000
 _DAY = 96 * _QUARTER_HOUR
+_PRICES = ("offer_cost", "click_cost", "revenue")
 
 #: The number of the current hour, day, week and month, for those that a limit goes by.
 Periods = dict[str | None, int]
@@ -45,11 +47,13 @@ def instant(time: datetime | None, zone: str) -> int:
 
 @dataclass(frozen=True)
 class EarlierCosts:
-    """Each resource's costs before a change of budgets, which came after ``until`` decisions."""
+    """Each resource's prices before a change of budgets or items, which came after ``until``
+    decisions. No limit counted the ``revenue`` where a file lacks that."""
 
     offer_cost: list[float]
     click_cost: list[float]
     until: int
+    revenue: list[float] | None = None
 
 
 @dataclass(frozen=True)
@@ -59,10 +63,11 @@ class Campaign:
 
     Attributes:
         wait_is_given: Whether the user has said that no click comes after the ``wait``.
-        earlier: One for each change of budgets.
+        earlier: One for each change of prices.
     """
 
     theta: Theta
+    items: Items
     budgets: Budgets
     horizon: int
     start: int
@@ -74,41 +79,67 @@ class Campaign:
     wait_is_given: bool
     earlier: tuple[EarlierCosts, ...] = ()
 
-    def under(self, budgets: Budgets, decisions: int) -> "Campaign":
-        """With other budgets, once so many decisions have been made."""
-        problem = self.problem
-        costs = EarlierCosts(problem.offer_cost.tolist(), problem.click_cost.tolist(), decisions)
-        return replace(self, budgets=budgets, earlier=(*self.earlier, costs))
+    @property
+    def resources(self) -> tuple[str, ...]:
+        return self.items.catalogue.resources
 
-    @cached_property
-    def prices(self) -> tuple[list[int], list[list[tuple[float, float]]]]:
-        """The first decision under each of the budgets so far, and each resource's two costs."""
-        lists = [(each.offer_cost, each.click_cost) for each in self.earlier]
-        lists.append((self.problem.offer_cost.tolist(), self.problem.click_cost.tolist()))
-        costs = [list(zip(offers, clicks, strict=True)) for offers, clicks in lists]
-        return [0, *(each.until for each in self.earlier)], costs
+    def under(self, budgets: Budgets, items: Items, decisions: int) -> "Campaign":
+        """With other budgets or items, once so many decisions have been made."""
+        changed, count = replace(self, budgets=budgets, items=items), len(self.resources)
+        before = [getattr(self.problem, role) for role in _PRICES]
+        after = [
+            np.broadcast_to(getattr(budgets, role), len(changed.resources))[:count]
+            for role in _PRICES
+        ]
+        if np.array_equal(before, after):
+            return changed
+        offer_cost, click_cost, revenue = (each.tolist() for each in before)
+        return replace(
+            changed,
+            earlier=(*self.earlier, EarlierCosts(offer_cost, click_cost, decisions, revenue)),
+        )
+
+    def prices_of(self, decision: int, resource: int) -> tuple[float, float, float]:
+        """The offer's cost, and the click's cost and revenue, when that decision was made."""
+        problem = self.problem
+        # A resource that is newer than some prices had its first ones after them.
+        then = (x for x in self.earlier if decision < x.until and resource < len(x.offer_cost))
+        if (costs := next(then, None)) is None:
+            return (
+                problem.offer_cost.item(resource),
+                problem.click_cost.item(resource),
+                problem.revenue.item(resource),
+            )
+        revenue = costs.revenue[resource] if costs.revenue else problem.revenue.item(resource)
+        return costs.offer_cost[resource], costs.click_cost[resource], revenue
 
     @cached_property
     def problem(self) -> Problem:
-        theta = self.theta
+        theta, catalogue = self.theta, self.items.catalogue
         problem = self.budgets.problem(
             {period: self._steps(times) for period, times in self._renewals.items()},
-            resources=theta.resources,
+            resources=self.resources,
             horizon=self.horizon,
             arrivals=theta.shares * self.horizon,
-            candidates=theta.candidates,
+            candidates=theta.candidates_for(self.resources),
             vector_size=theta.vector_size,
-            model=theta.model_for(theta.resources),
-            costs=theta.costs_for(theta.resources),
+            model=theta.model_for(catalogue),
+            costs=theta.costs_for(self.resources),
+            is_catalogue=catalogue.is_large,
         )
-        if (rewards := theta.rewards_for(theta.resources)) is None:
+        if (rewards := theta.rewards_for(self.resources)) is None:
             return problem
         means, errors, spread = rewards
         return replace(problem, rewards=means, reward_errors=errors, reward_spread=spread)
 
     @cached_property
-    def capped_resources(self) -> list[list[int]]:
-        return [[*map(self.theta.resources.index, cap.resources)] for cap in self.budgets.caps]
+    def caps_on(self) -> dict[int, list[int]]:
+        """The caps that each resource draws on, by their place in the budgets."""
+        found: dict[int, list[int]] = {}
+        for place, cap in enumerate(self.budgets.caps):
+            for name in cap.resources:
+                found.setdefault(self.problem.index[name], []).append(place)
+        return found
 
     def periods_at(self, time: int) -> Periods:
         """The number of each kind of period that ``time`` lies in. It is not to be changed."""

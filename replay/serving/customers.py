@@ -22,6 +22,8 @@ from replay.theta.model import Theta
 from replay.utils.errors import InputError
 from replay.utils.phrases import shown
 
+#: Among a customer's values, a list for each column of their candidates.
+OF_PAIRS = "$replay:pairs"
 #: The caller's own values, of which some may be dicts.
 Values = dict[str, Any]
 #: Θ's view of them.
@@ -89,6 +91,8 @@ from_journal: Callable[[str], Values] = json.JSONDecoder(object_hook=_untagged).
 
 def _leaves(values: Values, outer: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
     for name, value in values.items():
+        if name == OF_PAIRS:
+            continue
         if isinstance(value, dict):
             yield from _leaves(value, (*outer, name))
         else:
@@ -119,6 +123,15 @@ def as_table(customers: Sequence[Values], types: OwnTypes) -> pl.DataFrame:
         if name in types.paths:
             gaps[name] = pl.Series([_gap(each, types.paths[name]) for each in customers])
     return types.table(pl.DataFrame(columns or None, height=len(rows)), gaps)
+
+
+def pairs_table(customers: Sequence[Values], types: OwnTypes) -> pl.DataFrame:
+    """The columns of their candidates, one customer's after another's. All must have the same."""
+    columns = [
+        pl.Series(name, [cell for each in customers for cell in each[OF_PAIRS][name]], strict=False)
+        for name in customers[0].get(OF_PAIRS, ())
+    ]
+    return types.table(pl.DataFrame(columns), {})
 
 
 def _gap(values: Any, path: Sequence[str]) -> int:

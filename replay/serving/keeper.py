@@ -1,4 +1,4 @@
-"""Keeping a server's run and its journal in step, across threads, crashes and new budgets."""
+"""Keeping a server's run and its journal in step, across threads, crashes and changes."""
 
 import os
 import threading
@@ -12,6 +12,7 @@ from replay.logs.budgets.terms import Budgets
 from replay.serving.calls import require_no_limits
 from replay.serving.campaign import Campaign
 from replay.serving.events import Choice, Outcome
+from replay.serving.items import Items
 from replay.serving.journal import Journal
 from replay.serving.run import Run
 from replay.serving.served_policy import ServedPolicy
@@ -140,12 +141,18 @@ class Keeper:
                 take_snapshot(self._run, self.journal)
             self._next_snapshot = started + (clock.monotonic() - started) / _SNAPSHOT_SHARE
 
-    def change_budgets(self, budgets: Budgets) -> None:
+    @contextmanager
+    def changing(self) -> Iterator[Campaign]:
+        """One thread at a time may work out a change to this campaign, and make it."""
+        with self._changing:
+            yield self.campaign
+
+    def change(self, budgets: Budgets, items: Items) -> None:
         """A new run goes through the journal, while the old one serves at the old prices."""
         if not self.journal.is_given:
             require_no_limits(budgets, "Save this server, and give Server.load")
-        with self._changing, self.turns if self._policy.is_shared else nullcontext():
-            new = self._new_run(self.campaign.under(budgets, _NEVER))
+        with self.turns if self._policy.is_shared else nullcontext():
+            new = self._new_run(self.campaign.under(budgets, items, _NEVER))
             while True:
                 with self.turns:
                     if self._changed_over(new, self.ready()):
@@ -209,7 +216,7 @@ class Keeper:
         if old.decisions + old.outcomes - new.decisions - new.outcomes > _SNAPSHOT_CALLS:
             return False
         self._relive_the_rest(new)
-        new.campaign = old.campaign.under(new.campaign.budgets, new.decisions)
+        new.campaign = old.campaign.under(new.campaign.budgets, new.campaign.items, new.decisions)
         self._write_setup(new.campaign)
         self._run, self._calls = new, _SNAPSHOT_CALLS
         self.count_call()

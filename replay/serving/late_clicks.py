@@ -33,11 +33,12 @@ def default_wait(theta: Theta) -> int:
 
 
 def _shares_from(theta: Theta) -> np.ndarray:
-    """The share of each resource's clicks that come in each bin of delay, or in a later one."""
+    """The share of each resource's clicks that come in each bin of delay, or in a later one. A
+    last row is for a resource that Θ has not seen."""
     if theta.delays is None or not theta.delays.any():
-        return np.tile(BIN_ENDS <= _SHORTEST_WAIT, (len(theta.resources), 1)).astype(float)
+        return np.tile(BIN_ENDS <= _SHORTEST_WAIT, (len(theta.resources) + 1, 1)).astype(float)
     pooled = theta.delays.sum(axis=0) / theta.delays.sum()
-    counts = theta.delays + _PRIOR_CLICKS * pooled
+    counts = np.pad(theta.delays, ((0, 1), (0, 0))) + _PRIOR_CLICKS * pooled
     later = counts[:, ::-1].cumsum(axis=1)[:, ::-1]
     return later / later[:, :1]
 
@@ -57,15 +58,21 @@ class LateClicks:
         longest = max(int(BIN_ENDS[shares.any(axis=0)].max()), least)
         # An offer from the quarter before may be only a moment old.
         least_ages = np.arange(-1, longest // QUARTER_HOUR).clip(0) * QUARTER_HOUR
-        by_age = shares[:, BIN_ENDS.searchsorted(least_ages, "right")]
+        bins, known = BIN_ENDS.searchsorted(least_ages, "right"), theta.catalogue.spellings.index
         self._row = {limit: row for row, limit in enumerate(limits)}
         self._share_to_come: list[np.ndarray] = []
         self._largest_use: list[float] = []
-        for limit in (problem.all_limits[index] for index in limits):
-            members = [problem.resources.index(name) for name in limit.resources]
-            self._share_to_come.append(np.append(by_age[members].max(axis=0), 0.0))
-            in_clicks = limit.unit == "clicks"
-            self._largest_use.append(1.0 if in_clicks else problem.click_cost[members].max())
+        per_click = {
+            "clicks": np.ones(len(problem.resources)),
+            "cost": problem.click_cost,
+            "revenue": problem.revenue.clip(0),
+        }
+        for limit in map(problem.limit_at, limits):
+            own = shares[[known.get(name, -1) for name in limit.resources]].max(axis=0)
+            self._share_to_come.append(np.append(own[bins], 0.0))
+            self._largest_use.append(
+                per_click[limit.unit][[problem.index[x] for x in limit.resources]].max()
+            )
         self.quarter = _LONG_AGO
         self.sums = np.zeros((len(limits), 4, len(least_ages) + 1))
 

@@ -2,7 +2,6 @@
 whether they happen now or are gone through again."""
 
 import math
-from bisect import bisect_right
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from itertools import compress
@@ -12,7 +11,8 @@ import numpy as np
 
 from replay.serving.account import Account, Sale
 from replay.serving.campaign import Campaign
-from replay.serving.customers import Features, Unseen, Values, Viewer, from_journal
+from replay.serving.click_chances import ClickChances
+from replay.serving.customers import OF_PAIRS, Features, Unseen, Values, Viewer, from_journal
 from replay.serving.events import Choice, Outcome
 from replay.serving.one_by_one import OneByOne
 from replay.theta.single import SingleReader
@@ -21,7 +21,8 @@ from ulwe.runtime.calling import Caller
 
 
 class Waiting(NamedTuple):
-    """An offer without an outcome. After a snapshot, its ``arrival`` is read again when needed."""
+    """An offer without an outcome. After a snapshot, or where it is large, its ``arrival`` is read
+    again when needed."""
 
     time: int
     sale: Sale
@@ -29,11 +30,12 @@ class Waiting(NamedTuple):
 
 
 class Asked(NamedTuple):
-    """``shares`` has the probability of each resource, and lastly of no offer."""
+    """``shares`` has the probability of each of the ``candidates``, and lastly of no offer."""
 
     choice: Choice
     features: Features
     arrival: Arrival
+    candidates: Sequence[int]
     shares: list[float]
     ran_out: list[int] | None
 
@@ -46,17 +48,14 @@ class Run:
         self._caller = Caller(policy)
         self._reader = SingleReader(campaign.theta)
         self.view = Viewer(campaign.theta)
-        self._highest = campaign.theta.candidates.max(axis=2).tolist()
-        rates = campaign.theta.candidates.mean(axis=2)
-        self._expected = rates.tolist()
-        self._paid = campaign.problem.tariff.paid_at(rates).tolist()
+        self._chances = ClickChances(campaign)
         self.account = Account(campaign)
         self.unseen = Unseen(campaign.theta)
         self.waiting: OrderedDict[int, Waiting] = OrderedDict()
         self.decisions, self.outcomes = 0, 0
         #: The last decision's time, and the fading count of recent arrivals.
         self.time, self.recent = campaign.start, 0.0
-        self._size = len(campaign.theta.resources)
+        self._size = len(campaign.resources)
         #: Each resource's clicks, and its offers that no longer wait.
         self.clicks = [0] * self._size
         self.closed = [0] * self._size
@@ -66,59 +65,79 @@ class Run:
     ) -> Asked:
         """What the policy makes of a customer, who may not get the ``barred`` resources. The
         ``features`` are the view of the ``values``."""
-        campaign, size = self.campaign, self._size
-        encoded = self._reader.read(features)
+        campaign, candidates = self.campaign, self._candidates(choice)
         self._give_up_before(choice.time - campaign.wait)
-        free, kept_back = self.account.free(choice.time)
+        free, kept_back = self.account.free(choice.time, candidates)
         kept_back.update(barred)
-        available = [False] * size
-        ran_out = []
-        for resource in range(size) if choice.eligible is None else choice.eligible:
-            if resource in kept_back:
-                ran_out.append(resource)
-            else:
-                available[resource] = True
-        clock = campaign.clock_at(choice.time)
+        is_open = [resource not in kept_back for resource in candidates]
+        paced = choice._replace(clock=campaign.clock_at(choice.time))
         crowding = campaign.crowding_at(choice.time, self._recent_at(choice.time))
-        arrival = Arrival(
+        arrival = self._arrival(paced, values, features, free, is_open, crowding)
+        chosen = self._caller.choose(arrival)
+        chosen = chosen if len(candidates) == self._size else chosen[candidates]
+        shares = self._with_exploration(chosen.tolist(), candidates, is_open)
+        ran_out = (
+            [resource for resource in candidates if resource in kept_back] if kept_back else None
+        )
+        return Asked(choice, features, arrival, candidates, shares, ran_out or None)
+
+    def _candidates(self, choice: Choice) -> Sequence[int]:
+        return (
+            range(len(self.campaign.theta.resources))
+            if choice.eligible is None
+            else choice.eligible
+        )
+
+    def _arrival(
+        self,
+        choice: Choice,
+        values: Values,
+        features: Features,
+        free: np.ndarray,
+        is_open: list[bool],
+        crowding: float | None = None,
+    ) -> Arrival:
+        """A rule or a model reads the caller's own types, as it does those of a log."""
+        encoded, size, listed = self._reader.read(features), self._size, None
+        available = np.array(is_open, bool)
+        if len(is_open) < size:
+            listed, available = np.array(self._candidates(choice), int), np.zeros(size, bool)
+            available[listed] = is_open
+        return Arrival(
             step=choice.id,
             type=encoded.type,
-            features=self._shown(values, features),
+            features=values if isinstance(self.policy, OneByOne) else features,
             remaining=free[:size],
-            available=np.array(available),
+            available=available,
             left=free[size:],
             vector=encoded.vector,
             context=encoded.context,
-            clock=clock,
+            clock=choice.clock,
             crowding=crowding,
+            candidates=listed,
+            pairs=self._reader.read_pairs(values.get(OF_PAIRS, {}), len(is_open)),
         )
-        shares = self._with_exploration(self._caller.choose(arrival).tolist(), available)
-        return Asked(choice, features, arrival, shares, ran_out or None)
 
-    def _shown(self, values: Values, features: Features) -> Values:
-        """A rule or a model reads the caller's own types, as it does those of a log."""
-        return values if isinstance(self.policy, OneByOne) else features
-
-    def _with_exploration(self, chosen: list[float], available: list[bool]) -> list[float]:
+    def _with_exploration(
+        self, chosen: list[float], candidates: Sequence[int], is_open: list[bool]
+    ) -> list[float]:
         explore, default = self.campaign.explore, self.campaign.problem.default_index
-        scale = (1 - explore) / max(sum(compress(chosen, available)), 1.0)
-        even = explore / max(sum(available), 1)
-        shares = [
-            x * scale + even if can else 0.0 for x, can in zip(chosen, available, strict=True)
-        ]
+        scale = (1 - explore) / max(sum(compress(chosen, is_open)), 1.0)
+        even = explore / max(sum(is_open), 1)
+        shares = [x * scale + even if can else 0.0 for x, can in zip(chosen, is_open, strict=True)]
         shares.append(0.0)
         if (rest := 1 - sum(shares)) > 1e-9:
-            shares[default if default >= 0 and available[default] else -1] += rest
+            shares[
+                candidates.index(default) if default in compress(candidates, is_open) else -1
+            ] += rest
         return shares
 
     def decided(self, asked: Asked, resource: int, propensity: float, may_skip: bool) -> Choice:
-        kind = asked.arrival.type
         rate = paid = 0.0
         if resource >= 0:
-            rate = self._highest[kind][resource]
+            _, rate, paid = self._chances.of(asked.arrival, resource)
             if self.campaign.wait_is_given:
                 rate = max(rate, self.clicks[resource] / (self.closed[resource] + 1))
-            paid = self._paid[kind][resource]
         return asked.choice._replace(
             resource=resource,
             propensity=propensity,
@@ -133,8 +152,9 @@ class Run:
         """Book a decision, and return the warnings on its customer."""
         if choice.resource >= 0:
             sale = self.sale(choice.id, choice.time, choice.resource, choice.rate)
-            self.waiting[choice.id] = Waiting(choice.time, sale, asked.arrival)
-            expected = self._expected[asked.arrival.type][choice.resource]
+            kept = None if self.campaign.items.catalogue.is_large else asked.arrival
+            self.waiting[choice.id] = Waiting(choice.time, sale, kept)
+            expected = self._chances.of(asked.arrival, choice.resource).expected
             self.account.offer(sale, choice.paid, expected)
         self.recent = self._recent_at(choice.time) + 1
         self.time = choice.time
@@ -175,9 +195,13 @@ class Run:
         return choice._replace(ran_out=event.ran_out)
 
     def sale(self, number: int, time: int, resource: int, rate: float) -> Sale:
-        starts, prices = self.campaign.prices
-        offer_cost, click_cost = prices[bisect_right(starts, number) - 1][resource]
-        return Sale(resource, offer_cost, click_cost, rate, time, self.campaign.periods_at(time))
+        return Sale(
+            resource,
+            *self.campaign.prices_of(number, resource),
+            rate,
+            time,
+            self.campaign.periods_at(time),
+        )
 
     def _recent_at(self, time: int) -> float:
         return self.recent * math.exp(min(self.time - time, 0) / self.campaign.memory)
@@ -197,16 +221,5 @@ class Run:
         """As far as a bundled policy reads it."""
         choice = self._look_up(number)
         values = from_journal(choice.features)
-        features = self.view(values)
-        encoded = self._reader.read(features)
-        return Arrival(
-            step=number,
-            type=encoded.type,
-            features=self._shown(values, features),
-            remaining=np.zeros(self._size),
-            available=np.ones(self._size, bool),
-            left=np.zeros(0),
-            vector=encoded.vector,
-            context=encoded.context,
-            clock=choice.clock,
-        )
+        is_open = [True] * len(self._candidates(choice))
+        return self._arrival(choice, values, self.view(values), np.zeros(self._size), is_open)

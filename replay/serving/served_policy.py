@@ -38,6 +38,8 @@ class ServedPolicy:
     def started(self, campaign: Campaign) -> Any:
         """A fresh policy with the three methods."""
         named, problem = self._named, campaign.problem
+        if campaign.items.catalogue.is_vast:
+            named.require_catalogues(len(campaign.resources))
         if named.precomputed is not None:
             policy: Any = OneByOne(named.precomputed, campaign)
         elif named.make is None or named.depth is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
@@ -17,10 +18,11 @@ from replay.logs.calendars import zone_name
 from replay.report.results import PolicyResult
 from replay.serving import calls
 from replay.serving.campaign import Campaign, instant, zone_of
-from replay.serving.customers import own_values, to_journal
+from replay.serving.customers import OF_PAIRS, own_values, to_journal
 from replay.serving.discretion import hiding_credentials
 from replay.serving.draws import drawn
 from replay.serving.events import Choice, Outcome
+from replay.serving.items import Items
 from replay.serving.keeper import Keeper
 from replay.serving.late_clicks import default_wait
 from replay.serving.served_log import log_part, whole_log
@@ -57,6 +59,8 @@ class Server:
         budgets: A file or table with the revenue, costs and limits of each ``resource``. By
             default, a click earns 1 and nothing is limited.
         horizon: How many arrivals the budgets are for.
+        items: A file or table with a row for each item, as for ``evaluate``. They then take the
+            place of Θ's resources.
         default: The resource that a customer gets when offered nothing else.
         explore: The share of probability that is spread evenly over the available resources.
         wait: How long an offer waits for its outcome, after which it counts as not clicked and
@@ -92,6 +96,7 @@ class Server:
         budgets: Source | None = None,
         *,
         horizon: int,
+        items: Source | None = None,
         default: str | None = None,
         explore: float = 0.05,
         wait: Duration | None = None,
@@ -106,10 +111,13 @@ class Server:
         if not isinstance(explore, Real) or not 0 <= explore <= 1:
             raise InputError(f"explore is {explore!r}. It must be from 0 to 1.")
         model = Theta.load(theta) if isinstance(theta, str | os.PathLike) else theta
-        terms = calls.checked_budgets(budgets, model, find_default(default, model.resources))
+        default = find_default(default, model.resources)
+        catalogue = Items.at_start(model, items, default)
+        terms = calls.checked_budgets(budgets, model, catalogue, default)
         zone_of(zone := zone_name(timezone))
         campaign = Campaign(
             theta=model,
+            items=catalogue,
             budgets=terms,
             horizon=int(horizon),
             start=instant(start, zone),
@@ -126,7 +134,7 @@ class Server:
         self,
         features: Mapping[str, Any],
         *,
-        eligible: Iterable[str] | None = None,
+        eligible: Iterable[str] | Source | None = None,
         user: object = None,
         time: datetime | None = None,
     ) -> Decision:
@@ -135,7 +143,8 @@ class Server:
         Args:
             features: The customer's value for each of Θ's features, as the log's table would hold
                 it. A struct is a dict. Further ones are logged too.
-            eligible: The resources that this customer may get. By default, any.
+            eligible: The resources that this customer may get. By default, any. For a catalogue it
+                may be a frame with a row for each candidate: its name, and the columns of the pair.
             user: The customer's id, which is logged as text. A cap for each user needs it.
             time: When the customer came. By default, now.
 
@@ -153,8 +162,9 @@ class Server:
             'cashback'
         """
         campaign = self._keeper.campaign
-        names, name = campaign.theta.resources, calls.name_of(user)
-        values, indices = own_values(features), calls.indices_of(eligible, names)
+        names, name, values = campaign.resources, calls.name_of(user), own_values(features)
+        indices, of_pairs = campaign.items.candidates(eligible, campaign.problem.default_index)
+        values |= {OF_PAIRS: of_pairs} if of_pairs else {}
         viewed = self._keeper.view(values)
         if not viewed.keys() >= self._kinds.keys():
             campaign.theta.require_features(list(viewed), "this customer")
@@ -163,12 +173,12 @@ class Server:
             run = self._keeper.ready()
             moment, said = calls.checked_time(run, moment)
             choice = Choice(run.decisions, moment, text, indices, name)
-            capped = calls.capped(run.campaign, self._journal, name, moment)
+            capped = calls.capped(run.campaign, self._journal, choice)
             asked = run.ask(choice, values, viewed, capped)
             shares = asked.shares
             index = drawn(shares, campaign.seed, choice.id)
-            resource = index if index < len(names) else -1
-            choice = run.decided(asked, resource, min(shares[resource], 1.0), bool(shares[-1]))
+            resource = asked.candidates[index] if index < len(asked.candidates) else -1
+            choice = run.decided(asked, resource, min(shares[index], 1.0), bool(shares[-1]))
             self._journal.add(choice)
             news = run.offer(choice, asked)
             if said:
@@ -243,21 +253,53 @@ class Server:
             899.0
         """
         self._turns.require_owner()
-        old = self._keeper.campaign
-        self._keeper.change_budgets(calls.checked_budgets(budgets, old.theta, old.budgets.default))
+        with self._keeper.changing() as old:
+            terms = calls.checked_budgets(budgets, old.theta, old.items, old.budgets.default)
+            self._keeper.change(terms, old.items)
+
+    @hiding_credentials
+    def set_items(self, items: Source) -> None:
+        """Change the catalogue from now on. What was spent and learnt is kept.
+
+        A new item starts from its attributes, and draws on the budgets' rows for them. An item that
+        is left out is no longer offered, unless ``eligible`` names it. As with ``set_budgets``, the
+        policy goes through the journal again.
+
+        Args:
+            items: As for ``Server``.
+
+        Raises:
+            InputError: If they are invalid, lack an attribute that Θ reads, or leave a price open.
+                The old ones then stay.
+
+        Example:
+            >>> server.set_items([{"resource": "cashback"}, {"resource": "lottery"}])
+            >>> server.left["lottery"]
+            900.0
+        """
+        self._turns.require_owner()
+        with self._keeper.changing() as old:
+            if old.budgets.sheet is None:
+                raise InputError(
+                    "An earlier version began this campaign, and did not keep the budgets' rows. "
+                    "Call set_budgets with them first."
+                )
+            catalogue = old.items.with_table(old.theta, items, old.budgets.default)
+            terms = calls.checked_budgets(
+                old.budgets.sheet, old.theta, catalogue, old.budgets.default
+            )
+            self._keeper.change(terms, catalogue)
 
     @property
     def left(self) -> dict[str, float]:
         """What is left of each limit, in the period of the last decision."""
         with self._turns:
             run = self._keeper.ready()
-            limits = run.campaign.problem.all_limits
             left = run.account.left(run.campaign.periods_at(run.time))
-        names = [limits[index].name for index in left]
-        named = {}
-        for limit, rest in ((limits[index], rest) for index, rest in left.items()):
+        names, named = Counter(limit.name for limit, _ in left), {}
+        for limit, rest in left:
             detail = f" ({limit.unit}, {limit.period or 'in all'})"
-            named[limit.name + (detail if names.count(limit.name) > 1 else "")] = float(rest)
+            named[limit.name + (detail if names[limit.name] > 1 else "")] = float(rest)
         return named
 
     @property
@@ -275,7 +317,8 @@ class Server:
             time: The moment by which to judge whether an offer still waits. By default, now.
 
         Returns:
-            A row for each decision, up to the first offer that still waits for its outcome.
+            A row for each decision, up to the first offer that still waits for its outcome. For
+            a catalogue, a row for each of their candidates.
 
         Raises:
             InputError: If ``time`` is not a datetime.

@@ -112,7 +112,7 @@ def read_state(path: PathLike) -> tuple[Setup, list[Choice | Outcome]]:
         if lacking := required - set(file.schema_arrow.names):
             raise Flaw("", f"lacks the column `{min(lacking)}`")
         rows = (row for batch in file.iter_batches() for row in batch.to_pylist())
-        events = _events(rows, len(setup.campaign.theta.resources))
+        events = _events(rows, len(setup.campaign.resources))
     except FileNotFoundError:
         raise InputError(f"{path}: no such file. Name one that Server.save wrote.") from None
     except Flaw as flaw:
@@ -149,5 +149,5 @@ def _checked_row(stored: dict[str, Any], where: str, resources: int) -> _Row:
     named = {"resource": [row.resource], "eligible": row.eligible, "ran_out": row.ran_out}
     for name, indices in named.items():
         if not all(-1 <= index < resources for index in indices or ()):
-            raise Flaw(f"{where}.{name}", f"names a resource that is not among Θ's {resources}")
+            raise Flaw(f"{where}.{name}", f"names a resource that is not among its {resources}")
     return row

@@ -1,17 +1,21 @@
 """A server's campaign and policy, as its journal and its saved state keep them in JSON."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 from msgspec import Meta
 
+from replay.logs.budgets.sheet import Sheet
 from replay.logs.budgets.terms import Budgets
+from replay.logs.catalogue import Catalogue
+from replay.logs.values import Kind
 from replay.policies.rules import RuleSet
 from replay.serving.campaign import Campaign, EarlierCosts, zone_of
-from replay.theta.model import from_json, to_json
+from replay.serving.items import Items
+from replay.theta.model import Theta, from_json, to_json
 from replay.utils.documents import (
     Axis,
     Count,
@@ -43,6 +47,17 @@ class _Budgets(msgspec.Struct, forbid_unknown_fields=True):
     limits: tuple[Limit, ...]
     default: str | None
     caps: tuple[Limit, ...] = ()
+    sheet: Sheet | None = None
+
+
+class _Items(msgspec.Struct, forbid_unknown_fields=True):
+    """``table`` is an Arrow file."""
+
+    resources: list[str]
+    current: list[Count]
+    attributes: dict[str, Kind]
+    aside: dict[str, Kind]
+    table: bytes
 
 
 class _Campaign(msgspec.Struct, forbid_unknown_fields=True):
@@ -61,6 +76,7 @@ class _Campaign(msgspec.Struct, forbid_unknown_fields=True):
     earlier: tuple[EarlierCosts, ...] = ()
     wait_is_given: bool = True
     by_clock: bool = True
+    items: _Items | None = None
 
 
 class _Setup(msgspec.Struct):
@@ -82,9 +98,11 @@ class Setup:
         terms["limits"] = [asdict(each) for each in budgets.limits]
         terms["caps"] = [asdict(each) for each in budgets.caps]
         terms["default"] = budgets.default
+        terms["sheet"] = budgets.sheet and asdict(budgets.sheet)
         stored = {name: getattr(campaign, name) for name in _PLAIN}
         stored["theta"] = to_json(campaign.theta)
         stored["budgets"] = terms
+        stored["items"] = _stored_items(campaign.items)
         stored["earlier"] = [asdict(each) for each in campaign.earlier]
         return {"campaign": stored} | _policy_fields(self.policy)
 
@@ -93,12 +111,20 @@ class Setup:
         """Raise ``Flaw`` for the first field that is wrong."""
         setup = converted(stored, _Setup)
         theta = from_json(setup.campaign.theta, f"The Θ in {path}")
-        _check_campaign(setup.campaign, theta.resources)
+        items = _items_of(setup.campaign.items, theta)
+        _check_campaign(setup.campaign, items.catalogue.resources)
         terms = setup.campaign.budgets
         arrays: dict[str, Any] = {name: np.array(getattr(terms, name)) for name in _ARRAYS}
         campaign = Campaign(
             theta=theta,
-            budgets=Budgets(**arrays, limits=terms.limits, default=terms.default, caps=terms.caps),
+            items=items,
+            budgets=Budgets(
+                **arrays,
+                limits=terms.limits,
+                default=terms.default,
+                caps=terms.caps,
+                sheet=terms.sheet,
+            ),
             earlier=setup.campaign.earlier,
             **{name: getattr(setup.campaign, name) for name in _PLAIN},
         )
@@ -118,6 +144,38 @@ def journal_setup(text: str, path: PathLike) -> Setup:
         ) from None
 
 
+def _stored_items(items: Items) -> dict[str, Any] | None:
+    if items.current is None:
+        return None
+    catalogue = items.catalogue
+    kinds = dict(catalogue.attributes), dict(catalogue.aside)
+    return dict(
+        msgspec.to_builtins(
+            _Items(list(catalogue.resources), list(items.current), *kinds, catalogue.to_stored()[1])
+        )
+    )
+
+
+def _items_of(stored: _Items | None, theta: Theta) -> Items:
+    if stored is None:
+        return Items(theta.catalogue)
+    try:
+        table = Catalogue.from_stored(stored.resources, {}, stored.table).items
+    except (ValueError, OSError):
+        raise Flaw("campaign.items.table", "is not an Arrow file") from None
+    if len(table) != len(stored.resources) or max(stored.current, default=0) >= len(table):
+        raise Flaw("campaign.items", "does not have a row for each resource")
+    catalogue = replace(
+        theta.catalogue,
+        resources=tuple(stored.resources),
+        items=table,
+        attributes=stored.attributes,
+        aside=stored.aside,
+        is_given=True,
+    )
+    return Items(catalogue, stored.current)
+
+
 def _policy_fields(policy: str | RuleSet | None) -> dict[str, Any]:
     if isinstance(policy, RuleSet):
         return {"policy": None, "rules": asdict(policy)}
@@ -131,11 +189,19 @@ def _check_campaign(campaign: _Campaign, names: tuple[str, ...]) -> None:
         if isinstance(values := getattr(budgets, name), list):
             require_shape(f"campaign.budgets.{name}", values, resources)
     for index, costs in enumerate(campaign.earlier):
-        require_shape(f"campaign.earlier[{index}].offer_cost", costs.offer_cost, resources)
-        require_shape(f"campaign.earlier[{index}].click_cost", costs.click_cost, resources)
+        # Items may have been added since.
+        then = (
+            Axis("resource", min(len(costs.offer_cost), len(names)))
+            if campaign.items
+            else resources
+        )
+        for name in ("offer_cost", "click_cost", "revenue"):
+            if (values := getattr(costs, name)) is not None:
+                require_shape(f"campaign.earlier[{index}].{name}", values, then)
+    known = set(names)
     for name in ("limits", "caps"):
         for index, limit in enumerate(getattr(budgets, name)):
-            if not set(limit.resources) <= set(names):
+            if not set(limit.resources) <= known:
                 raise Flaw(f"campaign.budgets.{name}[{index}]", "is on a resource that Θ lacks")
     if budgets.default is not None and budgets.default not in names:
         raise Flaw("campaign.budgets.default", "is a resource that Θ lacks")

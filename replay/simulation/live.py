@@ -14,6 +14,8 @@ from replay.engine.ledger import AMOUNTS, CLICKS, OFFERS, PAID, REWARD
 from replay.engine.totals import RunTotals
 from replay.engine.traffic import marks_of
 from replay.evaluation.study_setup import encoder_of
+from replay.logs.catalogue import Catalogue
+from replay.logs.lists import Lists
 from replay.policies.feature_rows import FeatureRows, FeatureTable
 from replay.policies.named import NamedPolicy
 from replay.simulation.simulated_log import SimulatedLog
@@ -25,11 +27,12 @@ from ulwe.caps import Caps, bar_capped, count_offer, on_pages
 from ulwe.runtime.compiled import Kernels, choose
 from ulwe.runtime.lessons import Backlog, Updates, teach
 from ulwe.runtime.offer import REPLAN, Offer, add_default
-from ulwe.stock import renew, spend
+from ulwe.stock import admit, renew, spend
 
 
 class Customers(Record):
-    """For each step, the type that a policy is told, and what decides the true outcome."""
+    """For each step, the type that a policy is told, and what decides the true outcome.
+    ``candidates`` has no columns where all resources are."""
 
     told: np.ndarray
     type: np.ndarray
@@ -44,6 +47,7 @@ class Customers(Record):
     amounts: np.ndarray
     costs: np.ndarray
     slot: np.ndarray
+    candidates: np.ndarray
 
 
 class Luck(Record):
@@ -82,8 +86,11 @@ def serve(
 ) -> int:
     """Serve from step ``first`` until the end or until the policy must replan; return where."""
     for step in range(first, len(customers.told)):
-        offer.position[0] = step
+        listed = customers.candidates.shape[1]
+        offer.position[0], offer.pair[0] = step, step * (listed or len(offer.resources))
         renew(offer.stock, step, step, 1.0)
+        if listed:
+            admit(offer.stock, customers.candidates[step], 0, listed)
         if len(offer.stock.barred):
             bar_capped(ledger.caps, offer.stock, step, customers.user[step], customers.slot[step])
         count = choose(policy, step, customers.told[step], offer)
@@ -166,6 +173,7 @@ class Stage:
     vectors: np.ndarray
     contexts: np.ndarray
     updates: Updates | None
+    catalogue: Catalogue
 
     @classmethod
     def of(
@@ -193,18 +201,30 @@ class Stage:
             amounts=world.amounts,
             costs=world.costs,
             slot=world.slot_of(rows),
+            candidates=block.candidates[window],
         )
         encoder = encoder_of(log, world.start, theta)
-        model = theta.model_for(log.resources) if theta else None
+        model = theta.model_for(log.catalogue) if theta else None
         vectors = encoder.vectors(encoder.encode(frame))
         contexts = theta.contexts(frame) if theta and model else np.zeros((1, 0))
         problem = _problem(world, log, theta, told)
         problem = replace(problem, vector_size=vectors.shape[1], model=model)
         if theta and arrivals == "history":
             problem = replace(problem, arrivals=theta.shares * problem.horizon)
-        features = FeatureRows(FeatureTable([frame]), told, np.ones((1, len(log.resources)), bool))
+        lists = log.lists or Lists.of_all(len(log.resources))
+        features = FeatureRows(
+            FeatureTable([frame]), told, lists, pattern=rows if log.lists else np.zeros(0)
+        )
         return cls(
-            world, problem, customers, features, block.resource[window], vectors, contexts, updates
+            world,
+            problem,
+            customers,
+            features,
+            block.resource[window],
+            vectors,
+            contexts,
+            updates,
+            log.catalogue,
         )
 
     def column(self, name: str) -> np.ndarray:
@@ -256,7 +276,7 @@ class Stage:
             booked=booked.sum(axis=0),
             profit_at=rewards @ problem.revenue - costs,
             offers=ledger.offers,
-            used_at=problem.limit_table.use(offers, clicks, paid),
+            used_at=problem.limit_table.use(offers, clicks, paid)[:, problem.limit_table.finite],
             ran_out=offer.stock.ran_out,
             unserved=np.array(ledger.unserved[0] / steps),
         )
@@ -268,7 +288,7 @@ class Stage:
 
 
 def _problem(world: World, log: SimulatedLog, theta: Theta | None, told: np.ndarray) -> Problem:
-    budgets, costs = world.budgets, None
+    budgets, costs, types = world.budgets, None, len(theta.types) if theta else 1
     if world.costs.any():
         costs = (
             theta.costs_for(log.resources)
@@ -278,12 +298,15 @@ def _problem(world: World, log: SimulatedLog, theta: Theta | None, told: np.ndar
     budgets = budgets.with_shares(
         {x.period: world.shares(x.period) for x in budgets.limits if x.period}
     )
+    eligible = np.ones(len(log.resources))
+    if log.lists is not None:
+        eligible = log.lists.reach(log.block.rows >= world.start) / len(told)
     problem = Problem(
         resources=log.resources,
         revenue=budgets.revenue,
         capacity=budgets.capacity,
         horizon=len(told),
-        arrivals=np.bincount(told, minlength=len(theta.types) if theta else 1),
+        arrivals=np.bincount(told, minlength=types),
         candidates=theta.candidates if theta else None,
         impressions=budgets.impressions,
         offer_cost=budgets.offer_cost,
@@ -291,6 +314,8 @@ def _problem(world: World, log: SimulatedLog, theta: Theta | None, told: np.ndar
         limits=[replace(x, renewals=world.renewals(x.period)) for x in budgets.limits],
         default=budgets.default,
         costs=costs,
+        is_catalogue=log.catalogue.is_large,
+        eligible=np.tile(eligible, (types, 1)),
         caps=[replace(x, renewals=world.renewals(x.period)) for x in budgets.caps],
     )
     if world.scenario.slots > 1:

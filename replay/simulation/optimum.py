@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from replay.engine.traffic import marks_of
-from replay.simulation.duality import Dual, Prospects
+from replay.estimate.benchmark.duality import COARSE, FINE, Dual, Prospects
 from replay.simulation.live import Stage
 from ulwe import Limit, Problem
 from ulwe.planning.lp import AllocationLP
-from ulwe.profit import EVERY, profit_of
+from ulwe.profit import profit_of
 
 # Pairs of arrival and resource: the most in an exact LP, in the LP that gives the first prices, in
 # the sample that refines them, and in memory at a time.
 _EXACT_CELLS, _FIRST_CELLS, _REFINED_CELLS, _CHUNK_CELLS = 12_000, 4_000, 500_000, 1_000_000
+# A catalogue has many limits, and so needs a larger sample for their prices.
+_CATALOGUE_CELLS = 2_000_000
 
 
 class Optimum(NamedTuple):
@@ -34,6 +36,8 @@ def optimum_by_arrival(stage: Stage) -> Optimum:
 
     It does not know the tastes of single users, since each run meets new ones.
     """
+    if stage.world.assortment:
+        return _by_duality(stage)
     group = _alike(stage)
     if (group.max() + 1) * len(stage.problem.resources) > _EXACT_CELLS and not stage.problem.caps:
         return _by_duality(stage)
@@ -54,7 +58,7 @@ OPTIMA = {"features": optimum_by_arrival, "types": optimum_by_type}
 def true_means(stage: Stage) -> np.ndarray:
     """The mean true click rate, reward and cost of the arrivals of each type, shape (3, L, n)."""
     sums = np.zeros((3, *stage.problem.eligible.shape))
-    for steps in _chunks(stage.problem):
+    for steps in _chunks(stage):
         for total, values in zip(sums, _true_outcomes(stage, steps), strict=True):
             np.add.at(total, stage.customers.told[steps], values)
     return sums / np.maximum(stage.arrived()[-1], 1)[:, None]
@@ -70,8 +74,9 @@ def _solve(stage: Stage, group: np.ndarray, outcomes: Callable[[np.ndarray], Any
         group = _numbered(group, of_step)
     _, first, group, arrivals = np.unique(group, True, True, True)
     rates, rewards, paid = outcomes(first)
-    prospects = _prospects(problem, rates, rewards, paid, _periods(problem, first))
-    constraints, capacity = dual.constraints[prospects.period], dual.capacity
+    prospects = _prospects(stage, first, rates, rewards, paid)
+    limits = np.arange(len(problem.limit_table.capacity))
+    constraints, capacity = dual.constraint(prospects.period[:, None], limits), dual.capacity
     for cap in problem.caps:
         of_step, keys = classes[cap.per, cap.renewals]
         constraints = np.column_stack([constraints, len(capacity) + of_step[first]])
@@ -104,7 +109,9 @@ def _by_duality(stage: Stage) -> Optimum:
     problem, limits = stage.problem, stage.problem.limit_table
     dual = Dual(limits)
     prices = np.zeros(len(dual.capacity))
-    if np.isfinite(dual.capacity).any():
+    if len(limits.finite) and stage.world.assortment:
+        prices = dual.refined(prices, *_sample(stage, _CATALOGUE_CELLS), COARSE + FINE)
+    elif len(limits.finite):
         few, weight = _sample(stage, _FIRST_CELLS)
         lp = AllocationLP(limits, np.ones(few.gains.shape))
         pooled = lp.solve(
@@ -112,7 +119,7 @@ def _by_duality(stage: Stage) -> Optimum:
         )
         first = np.repeat(pooled.prices, limits.periods)
         prices = dual.refined(first, *_sample(stage, _REFINED_CELLS))
-    parts = [dual.split(prices, _prospects_at(stage, steps)) for steps in _chunks(problem)]
+    parts = [dual.split(prices, _prospects_at(stage, steps)) for steps in _chunks(stage)]
     kept, rent = np.concatenate(parts, axis=1).cumsum(axis=1)[:, marks_of(problem.horizon) - 1]
     # The capacities' worth comes in as they are used.
     used = rent / rent[-1] if rent[-1] > 0 else np.ones(len(rent))
@@ -130,33 +137,48 @@ def _alike(stage: Stage) -> np.ndarray:
     )
 
 
+def _width(stage: Stage) -> int:
+    return stage.customers.candidates.shape[1] or len(stage.problem.resources)
+
+
+def _candidates(stage: Stage, steps: np.ndarray) -> np.ndarray:
+    if stage.world.assortment:
+        return stage.customers.candidates[steps]
+    return np.broadcast_to(np.arange(_width(stage)), (len(steps), _width(stage)))
+
+
 def _true_outcomes(stage: Stage, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The click rate, mean reward and mean cost of each resource at these steps."""
-    customers, kind = stage.customers, stage.customers.type[steps]
-    lift = customers.x[steps] @ customers.slopes
+    """The click rate, mean reward and mean cost of each candidate at these steps."""
+    customers, resource = stage.customers, _candidates(stage, steps)
+    cell = customers.type[steps, None], resource
+    if stage.world.assortment:
+        lift = np.einsum("sf,fsk->sk", customers.x[steps], customers.slopes[:, resource])
+    else:
+        lift = customers.x[steps] @ customers.slopes
     for values in customers.values[steps].T:
         lift += customers.effects[values]
-    rates = customers.rates[customers.moment[steps], kind] * customers.swing[steps, None]
+    rates = customers.rates[customers.moment[steps, None], *cell] * customers.swing[steps, None]
     rates = np.minimum(rates * np.exp(lift), 1)
-    return rates, rates * customers.amounts[kind], customers.costs[kind]
+    return rates, rates * customers.amounts[cell], customers.costs[cell]
 
 
 def _prospects(
-    problem: Problem, rates: np.ndarray, rewards: np.ndarray, paid: np.ndarray, period: np.ndarray
+    stage: Stage, steps: np.ndarray, rates: np.ndarray, rewards: np.ndarray, paid: np.ndarray
 ) -> Prospects:
-    worth = profit_of(problem.tariff, EVERY, rewards, rates, 1.0, paid)
+    problem, resource = stage.problem, _candidates(stage, steps)
+    worth = profit_of(problem.tariff, resource, rewards, rates, 1.0, paid)
     base = np.zeros(len(worth)) if problem.default is None else worth[:, problem.default_index]
-    return Prospects(base, worth - base[:, None], rates, paid, period)
+    return Prospects(base, resource, worth - base[:, None], rates, paid, _periods(problem, steps))
 
 
 def _prospects_at(stage: Stage, steps: np.ndarray) -> Prospects:
-    return _prospects(stage.problem, *_true_outcomes(stage, steps), _periods(stage.problem, steps))
+    return _prospects(stage, steps, *_true_outcomes(stage, steps))
 
 
 def _sample(stage: Stage, cells: int) -> tuple[Prospects, float]:
     """Evenly spaced arrivals, and how many each stands for."""
     horizon = stage.problem.horizon
-    size = min(max(cells // len(stage.problem.resources), 50), horizon)
+    size = min(max(cells // _width(stage), 50), horizon)
     return _prospects_at(stage, np.arange(size) * horizon // size), horizon / size
 
 
@@ -165,6 +187,6 @@ def _periods(problem: Problem, steps: np.ndarray) -> np.ndarray:
     return np.searchsorted(problem.limits[0].renewals if problem.limits else (), steps, "right")
 
 
-def _chunks(problem: Problem) -> list[np.ndarray]:
-    count = -(-problem.horizon * len(problem.resources) // _CHUNK_CELLS)
-    return np.array_split(np.arange(problem.horizon), count)
+def _chunks(stage: Stage) -> list[np.ndarray]:
+    horizon = stage.problem.horizon
+    return np.array_split(np.arange(horizon), -(-horizon * _width(stage) // _CHUNK_CELLS))

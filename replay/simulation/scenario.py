@@ -4,9 +4,11 @@ import math
 import tomllib
 from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from replay.logs import size_limits
 from replay.utils.errors import InputError, require_whole
 from replay.utils.files import read_text
 from replay.utils.specs import literal, parse_spec
@@ -36,6 +38,9 @@ _TAKEN = {
 _RANGES = {"history": (0, 0.99), "click_rate": (1e-6, 1), "spread": (0, 3), "drift": (0, 3)}
 _RANGES |= {"amounts": (0, 3), "swing": (0, 3), "visits": (1, 1e6), "cost_limit": (0, math.inf)}
 _RANGES |= {"turn": (0, 1), "fallback": (0, 1), "keenness": (0, 3), "costs": (0, 1e12)}
+_RANGES |= {"lifetime": (1e-6, 1e6), "quirks": (0, 3)}
+# The keys that a catalogue's world does without.
+_WITHOUT_CATALOGUE = ("rates", "capacity", "default", "fallback", "visits", "slots", "categories")
 
 
 @dataclass(frozen=True)
@@ -82,12 +87,20 @@ class Scenario:
     cap: int = 0
     cap_period: str = ""
     costs: float = 0.0
+    candidates: int = 0
+    advertisers: int = 40
+    item_categories: int = 12
+    lifetime: float = 0.25
+    quirks: float = 0.0
 
     def __post_init__(self) -> None:
         require_whole("rows", self.rows, 2, 4_000_000_000)
         require_whole("continuous", self.continuous, 0, 200)
         require_whole("categories", self.categories, 0, 50)
         require_whole("category_values", self.category_values, 2, 5_000)
+        require_whole("candidates", self.candidates, 0, size_limits.CANDIDATES)
+        require_whole("advertisers", self.advertisers, 1, size_limits.RESOURCES)
+        require_whole("item_categories", self.item_categories, 1, 1_000)
         require_whole("days", self.days, 1, 3_660)
         require_whole("world", self.world, 0, 2**32 - 1)
         for key, choices in _CHOICES.items():
@@ -115,6 +128,8 @@ class Scenario:
         self._check_phases(types)
         self._check_campaign(resources)
         self._check_caps(resources)
+        if self.candidates:
+            self._check_catalogue()
 
     def _check_features(self) -> None:
         if self.shape == "products" and self.continuous < 2:
@@ -149,6 +164,18 @@ class Scenario:
                 "categories to 0."
             )
 
+    def _check_catalogue(self) -> None:
+        usual = {each.name: each.default for each in fields(self)}
+        if given := [key for key in _WITHOUT_CATALOGUE if getattr(self, key) != usual[key]]:
+            raise InputError(f"candidates cannot go with {given[0]}. Leave one of them out.")
+        if self.logging == "adaptive" or (self.amounts and self.budgets != "none"):
+            raise InputError("candidates needs logging that is fixed, and with amounts no budgets.")
+        if self.live_items < self.candidates:
+            raise InputError(
+                f"Only {self.live_items:,} items are live at a time, too few for the candidates. "
+                "Raise resources or lifetime."
+            )
+
     def _check_phases(self, types: int) -> None:
         for phase in self.phases if isinstance(self.phases, list) else [self.phases]:
             if not isinstance(phase, dict) or set(phase) != {"length", "mix"}:
@@ -158,9 +185,15 @@ class Scenario:
             if not any(phase["mix"]):
                 raise InputError("A phase's mix is all zeros. Give some type a share.")
 
-    @property
+    @cached_property
     def resource_names(self) -> list[str]:
-        return _names("resources", self.resources, "offer", 1_000)
+        if self.candidates:
+            return _names("resources", self.resources, "item", size_limits.RESOURCES)
+        return _names("resources", self.resources, "offer", size_limits.CANDIDATES)
+
+    @property
+    def live_items(self) -> int:
+        return round(len(self.resource_names) * self.lifetime / (1 + self.lifetime))
 
     @property
     def category_sizes(self) -> dict[str, int]:

@@ -8,6 +8,8 @@ import numpy as np
 import polars as pl
 
 from replay.logs.calendars import Times
+from replay.logs.catalogue import PRICES, Catalogue
+from replay.logs.lists import Lists
 from replay.logs.store.log import Batch
 from replay.simulation.world import World, pick, type_values
 from replay.utils.errors import InputError
@@ -25,7 +27,7 @@ _VISIT_SKEW = 1.5
 @dataclass(frozen=True)
 class Block:
     """Consecutive ``rows`` with their true ``type``, their continuous features ``x``, and their
-    ``values`` of the wide categories."""
+    ``values`` of the wide categories. ``candidates`` has no columns where all resources are."""
 
     rows: np.ndarray
     type: np.ndarray
@@ -37,11 +39,14 @@ class Block:
     user: np.ndarray
     values: np.ndarray
     paid: np.ndarray
+    candidates: np.ndarray
 
 
 def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
     """Arrivals have a stream of their own, so they do not change with the logging policy."""
-    who, features, offers, luck, people, sizes, wide, bids = np.random.default_rng(seed).spawn(8)
+    who, features, offers, luck, people, sizes, wide, bids, lists = np.random.default_rng(
+        seed
+    ).spawn(9)
     tastes, crowd = world.draw_tastes(people), world.users_per_type
     lots = people.random(len(tastes))
     shape, logging = world.skew.shape, world.scenario.logging
@@ -60,7 +65,13 @@ def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
         dice = lots[user] if world.scenario.assignment == "user" else offers.random(len(rows))
         if slots > 1:
             table, dice = _for_pages(table, slots), _spread_out(dice[page], slots, offers)
-        resource = pick(table, types, dice)
+        candidates = np.zeros((len(rows), 0), np.int32)
+        if world.assortment:
+            candidates = world.assortment.draw_candidates(rows / world.rows, lists)
+            resource, propensity = _among(candidates, table[types[:, None], candidates], dice)
+        else:
+            resource = pick(table, types, dice)
+            propensity = table[types, resource]
         rate = world.rates[world.moment_of(rows), types, resource] * world.swing_of(rows)
         rate *= tastes[user, resource] if crowd else 1.0
         values = world.draw_values(len(rows), wide)
@@ -76,11 +87,12 @@ def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
             x=x,
             resource=resource,
             click=click.astype(np.uint8),
-            propensity=table[types, resource],
+            propensity=propensity,
             reward=reward,
             user=user,
             values=values,
             paid=paid,
+            candidates=candidates,
         )
         if logging == "adaptive":
             np.add.at(shown, (types, resource), 1)
@@ -88,6 +100,15 @@ def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
             draws = offers.beta(clicked + 1, shown - clicked + 1, (_POSTERIOR_DRAWS, *shape))
             wins = np.eye(shape[1])[(draws * world.budgets.revenue).argmax(axis=2)].mean(axis=0)
             table = (1 - _EXPLORATION) * wins + _EXPLORATION / shape[1]
+
+
+def _among(
+    candidates: np.ndarray, odds: np.ndarray, dice: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's draw by those ``odds``, and its probability."""
+    chances, rows = odds / odds.sum(axis=1, keepdims=True), np.arange(len(dice))
+    place = (chances[:, :-1].cumsum(axis=1) <= dice[:, None]).sum(axis=1)
+    return candidates[rows, place], chances[rows, place]
 
 
 def _for_pages(table: np.ndarray, slots: int) -> np.ndarray:
@@ -117,7 +138,7 @@ def features_of(world: World, block: Block) -> pl.DataFrame:
 class SimulatedLog:
     """A whole log in memory, which fitting and replaying read as they do a loaded one."""
 
-    eligibility, dated = None, True
+    dated = True
 
     def __init__(self, world: World, seed: Sequence[int]):
         parts = [vars(block).values() for block in draw_blocks(world, seed)]
@@ -128,6 +149,17 @@ class SimulatedLog:
         self.resources = tuple(world.scenario.resource_names)
         kinds = self.frame.schema.items()
         self.features = {name: "text" if kind == pl.String else "number" for name, kind in kinds}
+        self.catalogue = Catalogue(self.resources)
+        self.lists: Lists | None = None
+        if world.assortment:
+            self.catalogue, listed = world.assortment.catalogue, self.block.candidates
+            self.lists = Lists.of_lengths(
+                np.full(self.rows, listed.shape[1]), listed.ravel(), len(self.resources)
+            )
+
+    def pair_values(self, entries: np.ndarray, names: Sequence[str]) -> pl.DataFrame:
+        """A world's pairs have no columns of their own."""
+        return pl.DataFrame(height=len(entries))
 
     def batches(
         self,
@@ -141,11 +173,11 @@ class SimulatedLog:
         for first in range(start, stop, size):
             part = slice(first, min(first + size, stop))
             yield Batch(
-                resource=block.resource[part].astype(np.uint16),
+                resource=block.resource[part].astype(np.int32),
                 click=block.click[part],
                 propensity=block.propensity[part],
                 weight=None,
-                pattern=None,
+                pattern=None if self.lists is None else block.rows[part],
                 source_row=block.rows[part],
                 features=self.frame[part][list(features)] if features else pl.DataFrame(),
                 reward=block.reward[part] if self.world.scenario.amounts else None,
@@ -162,14 +194,14 @@ class SimulatedLog:
         return Times(self.world.time_of(rows), np.zeros(len(rows), np.int64))
 
 
-def budgets_path(log: PathLike) -> Path:
+def beside(log: PathLike, table: str) -> Path:
     """``logs.parquet`` gets ``budgets.csv`` beside it, and ``x.parquet`` gets ``x.budgets.csv``."""
     path = Path(log)
-    return path.with_name("budgets.csv" if path.stem == "logs" else f"{path.stem}.budgets.csv")
+    return path.with_name(f"{table}.csv" if path.stem == "logs" else f"{path.stem}.{table}.csv")
 
 
 def write_log(world: World, seed: Sequence[int], path: PathLike) -> None:
-    """Write the log, a block at a time, and its budgets beside it."""
+    """Write the log, a block at a time, and its budgets and any items beside it."""
     import pyarrow.csv
     import pyarrow.parquet
 
@@ -182,12 +214,33 @@ def write_log(world: World, seed: Sequence[int], path: PathLike) -> None:
     tables = (_as_frame(world, block, names).to_arrow() for block in draw_blocks(world, seed))
     first = next(tables)
     options = {"compression": "zstd"} if suffix == ".parquet" else {}
-    with replacing(path) as log_file, replacing(budgets_path(path)) as budgets_file:
+    with replacing(path) as log_file, replacing(beside(path, "budgets")) as budgets_file:
         with writers[suffix](str(log_file), first.schema, **options) as writer:
             writer.write_table(first)
             for table in tables:
                 writer.write_table(table)
-        _budget_table(world).write_csv(budgets_file)
+        (_advertisers_table if world.assortment else _budget_table)(world).write_csv(budgets_file)
+        if world.assortment:
+            with replacing(beside(path, "items")) as items_file:
+                items_of(world).write_csv(items_file)
+
+
+def items_of(world: World) -> pl.DataFrame:
+    """With the prices that the world needs."""
+    assert world.assortment is not None
+    prices = (pl.Series(role, getattr(world.budgets, role)) for role in PRICES)
+    return world.assortment.table.with_columns(each for each in prices if (each != 0).any())
+
+
+def _advertisers_table(world: World) -> pl.DataFrame:
+    """Without limits, it has one row that says so."""
+    rows: list[dict[str, object]] = []
+    for limit in world.budgets.limits:
+        on = {"resource": "*"} if limit.name == "*" else {"advertiser": limit.name}
+        rows.append(on | {"capacity": limit.capacity, "unit": limit.unit, "period": limit.period})
+    return pl.DataFrame(
+        rows or [{"advertiser": "each", "capacity": None}], infer_schema_length=None
+    )
 
 
 def _budget_table(world: World) -> pl.DataFrame:
@@ -221,6 +274,9 @@ def _as_frame(world: World, block: Block, names: pl.Series) -> pl.DataFrame:
     if world.scenario.amounts:
         columns.append(pl.Series("reward", block.reward))
     columns.append(pl.Series("propensity", block.propensity))
+    if world.assortment:
+        listed = names[block.candidates.ravel()].reshape(block.candidates.shape)
+        columns.append(listed.arr.to_list().list.join("|").alias("eligible"))
     if len(block.paid):
         columns.append(pl.Series("logged_cost", block.paid))
     if world.scenario.slots > 1:

@@ -9,10 +9,11 @@ import numpy as np
 
 from replay.evaluation.options import LiveKeywords, SimulateKeywords, SimulateOptions
 from replay.evaluation.provenance import provenance, spelled
+from replay.logs import size_limits
 from replay.report.report import Report, save
 from replay.report.results import LIVE
 from replay.simulation.scenario import load_scenario
-from replay.simulation.simulated_log import budgets_path, write_log
+from replay.simulation.simulated_log import beside, write_log
 from replay.simulation.world import World
 from replay.utils.arguments import BenchmarkKind, Policies
 from replay.utils.errors import InputError
@@ -57,8 +58,9 @@ def simulate(
     output, json, html = checked.output, checked.json, checked.html
     if policies is None and (output is None or json is not None or html is not None):
         raise InputError("Give --policy for a report of live runs, or --output for a log.")
-    check_outputs([output, output and budgets_path(output), json, html], [scenario])
     world = World.of(load_scenario(str(scenario)), checked.rows)
+    tables = ["budgets", "items"] if world.assortment else ["budgets"]
+    check_outputs([output, *(beside(output, x) for x in tables if output), json, html], [scenario])
     report, reporter = None, Progress(checked.progress)
     if policies is not None:
         report = _run_live(world, str(scenario), policies, checked, reporter)
@@ -66,11 +68,13 @@ def simulate(
     if output is not None:
         flags = [] if world.budgets.default is None else ["--default", world.budgets.default]
         flags += ["--page", "page_id"] if world.scenario.slots > 1 else []
+        flags += ["--items", str(beside(output, "items"))] if world.assortment else []
+        budgets = beside(output, "budgets")
         with reporter.waiting("Writing the log"):
             write_log(world, [checked.seed, 0], output)
         reporter.say(
-            f"Wrote {world.rows:,} synthetic rows to {output}, and to {budgets_path(output)} the "
-            f"budgets for all but the first {world.scenario.history:.0%} of them."
+            f"Wrote {world.rows:,} synthetic rows to {output}, and to {budgets} "
+            f"the budgets for all but the first {world.scenario.history:.0%} of them."
             + (f" Evaluate with {shlex.join(flags)}." if flags else "")
         )
     return report
@@ -97,6 +101,10 @@ def _run_live(
         )
     entries, baseline = with_baseline(entries_of(policies), options.baseline)
     policies = [entry.resolve() for entry in entries]
+    if world.assortment and options.benchmark == "types":
+        raise InputError("A catalogue's optimum goes by single arrivals. Leave --benchmark out.")
+    for named in policies if len(world.scenario.resource_names) > size_limits.CANDIDATES else ():
+        named.require_catalogues(len(world.scenario.resource_names))
     timing = Timing.parse(options.update_every, options.delay)
     arrivals = forecast_source(options.arrivals, world.start > 0)
     kind: BenchmarkKind = "types" if options.benchmark == "types" else "features"
@@ -133,6 +141,7 @@ def _run_live(
         ],
         times=_times(world),
         baseline=baseline,
+        categories=first.stage.catalogue.categories(),
         provenance=provenance(
             {"scenario": world.scenario.description or name},
             (["simulate", name], flags),

@@ -69,7 +69,9 @@ class SolvedStage:
 
 
 def scope_in(log: SimulatedLog, seed: int) -> Scope:
-    return Scope(log.resources, log.world.budgets.default, log.features, seed)
+    return Scope(
+        log.resources, log.world.budgets.default, log.features, seed, catalogue=log.catalogue
+    )
 
 
 def made_ready(

@@ -1,6 +1,8 @@
 """A world: true click rates, budgets, and who arrives when."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
 from itertools import product
@@ -9,6 +11,8 @@ import numpy as np
 
 from replay.logs.budgets.terms import Budgets
 from replay.logs.calendars import window_shares
+from replay.logs.catalogue import NAME
+from replay.simulation.assortment import Assortment
 from replay.simulation.scenario import Scenario
 from ulwe import Limit
 
@@ -28,6 +32,8 @@ _FEATURE_SPREAD = 3**-0.5
 _LOWER_SLOT = 0.7
 # The standard deviation of the logarithm of a single cost.
 _COST_SPREAD = 0.5
+# So many arrivals show what the best of their candidates earns.
+_SAMPLED_ARRIVALS = 1_000
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,7 @@ class World:
         skew: The skewed logging policy's probabilities, shape (L, n).
         phase_ends: Where in the replay window each phase ends, as a share of it.
         mixes: Each phase's probabilities of the types, shape (phases, L).
+        assortment: The items' attributes, where each arrival has only some as candidates.
     """
 
     scenario: Scenario
@@ -63,21 +70,27 @@ class World:
     phase_ends: np.ndarray
     mixes: np.ndarray
     budgets: Budgets
+    assortment: Assortment | None = None
 
     @classmethod
     def of(cls, scenario: Scenario, rows: int | None = None) -> "World":
         rows = scenario.rows if rows is None else rows
         shape = len(type_values(scenario)), len(scenario.resource_names)
         # Each part has a stream of its own, so that changing one key leaves the others as they are.
-        streams = np.random.default_rng(scenario.world).spawn(11)
-        base = _base_rates(scenario, shape, streams[0])
+        streams = np.random.default_rng(scenario.world).spawn(13)
+        items = Assortment.of(scenario, streams[11]) if scenario.candidates else None
+        base = (
+            items.rates(shape[0], streams[0]) if items else _base_rates(scenario, shape, streams[0])
+        )
         moments = np.linspace(-1, 1, MOMENTS) if scenario.drift else np.zeros(1)
         trend = np.exp(scenario.drift * moments[:, None, None] * streams[1].normal(size=shape))
         skew = streams[3].permuted(np.tile(np.geomspace(1, _SKEW, shape[1]), (shape[0], 1)), axis=1)
         lengths, mixes = _phases(scenario, shape[0])
         start = int(rows * scenario.history + 1e-6)
         revenue = np.array(scenario.revenue or streams[4].uniform(1, 2, shape[1]).round(2), float)
-        if scenario.capacity is None:
+        if items:
+            capacity = np.full(shape[1], np.inf)
+        elif scenario.capacity is None:
             best = base[np.arange(shape[0]), (base * revenue).argmax(axis=1)]
             clicks = (rows - start) * (lengths @ mixes) @ best
             split = streams[5].uniform(0.5, 1.5, shape[1])
@@ -94,6 +107,10 @@ class World:
         costs = scenario.costs * streams[10].lognormal(
             -(scenario.spread**2) / 2, scenario.spread, shape
         )
+        budgets = _budgets(scenario, rows, revenue, capacity)
+        if items and scenario.budgets != "none":
+            of_advertisers = _advertisers_budgets(items, base * revenue, rows - start, streams[12])
+            budgets = replace(budgets, limits=(*of_advertisers, *budgets.limits))
         return cls(
             scenario=scenario,
             rows=rows,
@@ -102,12 +119,13 @@ class World:
             amounts=amounts,
             costs=np.where(np.array(scenario.resource_names) == str(scenario.default), 0.0, costs),
             swings=streams[7].lognormal(-(scenario.swing**2) / 2, scenario.swing, days),
-            slopes=_slopes(scenario, streams[2], streams[8]),
+            slopes=_slopes(scenario, items, streams[2], streams[8]),
             effects=_effects(scenario, streams[9]),
             skew=skew / skew.sum(axis=1, keepdims=True),
             phase_ends=np.cumsum(lengths),
             mixes=mixes,
-            budgets=_budgets(scenario, rows, revenue, capacity),
+            budgets=budgets,
+            assortment=items,
         )
 
     def moment_of(self, rows: np.ndarray) -> np.ndarray:
@@ -220,7 +238,7 @@ def _budgets(scenario: Scenario, rows: int, revenue: np.ndarray, capacity: np.nd
     )
     capacity = np.where(others, capacity, np.inf)
     limits = []
-    share = _LENGTHS[period] / (scenario.days * _LENGTHS["day"]) if period else 1.0
+    share = _period_share(scenario)
     if period:
         each = zip(names, np.ceil(capacity * share - 1e-9).tolist(), strict=True)
         limits = [Limit([name], most, period=period) for name, most in each if most < np.inf]
@@ -237,6 +255,25 @@ def _budgets(scenario: Scenario, rows: int, revenue: np.ndarray, capacity: np.nd
     )
 
 
+def _period_share(scenario: Scenario) -> float:
+    """Of the replay window."""
+    return _LENGTHS[scenario.period] / (scenario.days * _LENGTHS["day"]) if scenario.period else 1.0
+
+
+def _advertisers_budgets(
+    items: Assortment, worth: np.ndarray, arrivals: int, rng: np.random.Generator
+) -> Iterator[Limit]:
+    """Limits on revenue, which go by each one's number of items. ``worth`` has shape (L, n)."""
+    scenario, table = items.scenario, items.table
+    candidates = items.draw_candidates(rng.random(_SAMPLED_ARRIVALS), rng)
+    total = _TOTAL_CAPACITY[scenario.budgets] * arrivals * worth[:, candidates].max(axis=2).mean()
+    members = table.group_by("advertiser", maintain_order=True).agg(NAME).rows()
+    sizes = rng.uniform(0.5, 1.5, len(members)) * [len(names) for _, names in members]
+    for (name, names), share in zip(members, sizes / sizes.sum(), strict=True):
+        budget = math.ceil(total * share * _period_share(scenario))
+        yield Limit(names, budget, "revenue", name=name, period=scenario.period or None)
+
+
 def _base_rates(scenario: Scenario, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
     if scenario.rates is not None:
         return np.array(scenario.rates, float)
@@ -249,11 +286,15 @@ def _strength(scenario: Scenario) -> float:
 
 
 def _slopes(
-    scenario: Scenario, own: np.random.Generator, shared: np.random.Generator
+    scenario: Scenario,
+    items: Assortment | None,
+    own: np.random.Generator,
+    shared: np.random.Generator,
 ) -> np.ndarray:
     """Each resource's own slopes, and on top those that all share."""
     count = scenario.continuous
-    slopes = own.normal(size=(count, len(scenario.resource_names))) * _strength(scenario)
+    slopes = items.slopes(own) if items else own.normal(size=(count, len(scenario.resource_names)))
+    slopes *= _strength(scenario)
     slopes += shared.choice([-1, 1], (count, 1)) * scenario.keenness
     return slopes / np.sqrt(max(count, 1))
 

@@ -6,8 +6,9 @@ import numpy as np
 import polars as pl
 from scipy.special import expit, logit
 
-from replay.features.regression import MOST_ENTRIES, Regression, revised
+from replay.features.regression import MOST_ENTRIES, Regression, revised, width_of
 from replay.theta.history import History, keep_probabilities
+from ulwe.beliefs.logistic import scores_of
 from ulwe.beliefs.model import Model
 
 _FOLDS = 3
@@ -34,9 +35,10 @@ def fit_clicks(
 ) -> tuple[Model, HeldOut, int]:
     """The model, its check, and how many of the history's rows it was fitted on."""
     folds = _deal(history, rng)
-    rows, weight, used = _rows_to_fit(history, contexts, folds, len(blank.polynomial.families), rng)
+    offers = blank.traits.of_offers(history.resource, history.pairs)
+    rows, weight, used = _rows_to_fit(history, [contexts, offers], folds, width_of(blank), rng)
     click, folds = history.click[rows], folds[rows]
-    regression = Regression(blank, contexts[rows], history.resource[rows], click, binary=True)
+    regression = Regression(blank, contexts[rows], offers[rows], click, binary=True)
 
     rate = np.array((weight @ click + 0.5) / (weight.sum() + 1))
     held = folds == 0 if weight @ click > _PLENTY_OF_CLICKS else np.ones(len(folds), bool)
@@ -48,7 +50,7 @@ def fit_clicks(
         predicted = np.zeros(len(folds))
         for fold in np.unique(folds[held]):
             without = regression.fit(np.where(folds == fold, 0.0, weight), start)
-            predicted[folds == fold] = regression.predict(without.means)[folds == fold]
+            predicted[folds == fold] = regression.predict(without)[folds == fold]
         return predicted
 
     model = revised(regression.fit(np.where(folds == 0, 0.0, weight), blank))
@@ -72,10 +74,18 @@ def fit_clicks(
     return model, check, used
 
 
+def logged_rates(
+    history: History, contexts: np.ndarray, model: Model, rows: np.ndarray
+) -> np.ndarray:
+    """The model's click rate for the offer that each of these rows shows."""
+    shown = np.arange(len(rows) + 1), history.resource[rows], history.pairs[rows]
+    return expit(scores_of(model, contexts[rows], *shown))
+
+
 def _miss(history: History, contexts: np.ndarray, model: Model) -> float:
     """The history's mean click rate less the model's, in log odds."""
     rows = np.arange(0, len(history), -(-len(history) // _LEVEL_ROWS))
-    rates = expit(model.scores(contexts[rows])[np.arange(len(rows)), history.resource[rows]])
+    rates = logged_rates(history, contexts, model, rows)
     observed = (history.weight @ history.click + 0.5) / (history.weight.sum() + 1)
     return logit(observed) - logit(np.average(rates, weights=history.weight[rows]))
 
@@ -92,17 +102,19 @@ def _deal(history: History, rng: np.random.Generator) -> np.ndarray:
 
 
 def _rows_to_fit(
-    history: History, contexts: np.ndarray, folds: np.ndarray, width: int, rng: np.random.Generator
+    history: History,
+    inputs: list[np.ndarray],
+    folds: np.ndarray,
+    width: int,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """Rows that stand for the history, their weights, and how many rows went into them. Equal rows
-    are merged, and if that leaves too many they are sampled."""
+    """Rows that stand for the history, their weights, and how many rows went into them. Rows with
+    equal ``inputs`` and outcomes are merged, and if that leaves too many they are sampled."""
     # Weights restore proportions. They add no information, so a click counts about once.
     clicked = history.weight[history.click == 1]
     weight = history.weight / (clicked if len(clicked) else history.weight).mean()
-    most = min(max(_ALL_ROWS, _ROWS_PER_CLICK * len(clicked)), MOST_ENTRIES // (2 * width))
-    keys = pl.DataFrame(
-        np.column_stack([contexts, history.resource, history.click, folds]).astype(np.float32)
-    )
+    most = min(max(_ALL_ROWS, _ROWS_PER_CLICK * len(clicked)), MOST_ENTRIES // width)
+    keys = pl.DataFrame(np.column_stack([*inputs, history.click, folds]).astype(np.float32))
     if keys.head(2 * most).n_unique() <= most:
         group = keys.select(pl.struct(pl.all()).rank("dense")).to_series().to_numpy() - 1
         if group.max() < most:

@@ -7,8 +7,8 @@ import polars as pl
 from sklearn.exceptions import ConvergenceWarning
 
 from replay.features.encoder import Encoder
+from replay.theta.assigning import Scorer, Types
 from replay.theta.history import History
-from replay.theta.model import Scorer, Types
 from replay.theta.row_model import rounded
 
 # Up to this many feature combinations are types as they stand. It also caps the default groups.
@@ -25,6 +25,10 @@ _MOST_TRAITS, _LEAST_DISTANCE = 3, 0.4
 _MOSTLY, _NEARLY_ALL = 0.6, 0.95
 
 
+def one_type(terms: int) -> Types:
+    return Types(["everyone"], None, np.zeros((terms, 1)), [0.0])
+
+
 def derive_types(
     history: History,
     encoder: Encoder,
@@ -35,8 +39,6 @@ def derive_types(
     rng: np.random.Generator,
 ) -> Types:
     """``tastes`` are each resource's weights on the terms, shape (n, terms)."""
-    if not encoder.features:
-        return Types(["everyone"], None, np.zeros((tastes.shape[1], 1)), [0.0])
     affordable = clicks // (_CLICKS_PER_CELL * len(tastes))
     most = wanted or min(max(affordable, FEW_TYPES), _MOST_EXACT)
     # Customers are compared by their log odds for each resource, mostly relative to their mean.

@@ -65,6 +65,16 @@ class WeightsPart(Part):
     deviations: list[list[Deviation]]
     roots: list[list[Weight]]
     prior: list[list[Deviation]]
+    offsets: list[Weight] = msgspec.field(default_factory=list)
+    offset_deviations: list[Deviation] = msgspec.field(default_factory=list)
+
+
+class OffersPart(Part):
+    """What the model reads of an offer beside its name, and which of all those slots it crosses."""
+
+    items: EncoderPart
+    pairs: EncoderPart
+    crossed: list[bool]
 
 
 class RewardsPart(Part):
@@ -93,6 +103,13 @@ class OwnTypesPart(Part):
     with_nan: list[Text]
 
 
+class ActionPart(Part):
+    key: Text
+    is_numbered: bool
+    is_given: bool
+    has_lists: bool
+
+
 class SummaryPart(msgspec.Struct):
     """The fields that are read. Any others are kept as they are."""
 
@@ -111,6 +128,7 @@ class SummaryPart(msgspec.Struct):
     mean_rates: MeanRates | None = None
     sketch: list[tuple[Finite | None, Whole | None, Text]] = msgspec.field(default_factory=list)
     own_types: OwnTypesPart | None = None
+    action: ActionPart | None = None
 
 
 class WarningPart(Part):
@@ -132,3 +150,4 @@ class ThetaFile(msgspec.Struct):
     rewards: RewardsPart | None
     costs: list[list[tuple[Size, Size]]] | None
     delays: list[list[Annotated[int, Meta(ge=0, le=10**15)]]] | None
+    offers: OffersPart | None = None

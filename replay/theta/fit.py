@@ -9,10 +9,12 @@ from scipy.special import expit
 
 from replay.features.basis import Basis
 from replay.features.encoder import Encoder
+from replay.features.traits import TraitEncoder
+from replay.logs import size_limits
 from replay.logs.store.stream import Rows
 from replay.theta.candidates import candidates_by_type
-from replay.theta.click_model import fit_clicks
-from replay.theta.customer_types import derive_types
+from replay.theta.click_model import fit_clicks, logged_rates
+from replay.theta.customer_types import derive_types, one_type
 from replay.theta.delays import count_delays
 from replay.theta.fingerprint import fingerprint
 from replay.theta.fit_options import FitOptions
@@ -42,24 +44,23 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
     # The model and the types steady every estimate, so only the candidates go by the seed.
     rng, resources = np.random.default_rng(0), len(log.resources)
     scored = scoring_weights(log, stop)
-    history, rows, clicks = read_history(log, stop, scored, rng)
-    encoder = Encoder.of_log(log, stop)
+    offers, catalogue = TraitEncoder.of_log(log), log.catalogue
+    history, rows, clicks = read_history(log, stop, scored, offers, rng)
+    encoder, traits = Encoder.of_log(log, stop), offers.traits(catalogue)
     encoded = encoder.encode(history.features).reshape(len(history), len(encoder.levels))
-    insists = options.degree != defaults.DEGREE
-    basis = Basis.learn(
-        encoder, encoded, resources, options.degree, int(clicks.sum()), insists=insists
-    )
-    contexts, blank = basis.contexts(encoded), Model.blank(basis.polynomial, resources)
+    sizes = len(traits.slot_of_row), options.degree, int(clicks.sum())
+    basis = Basis.learn(encoder, encoded, *sizes, insists=options.degree != defaults.DEGREE)
+    contexts, blank = basis.contexts(encoded), Model.blank(basis.polynomial, traits)
     model, held_out, rows_fitted = fit_clicks(history, contexts, blank, rng)
-
-    scores, tastes = partial(row_scores, encoder, basis), model.weights
-    tastes += profit_slopes(history, contexts, blank)
-    types = derive_types(history, encoder, scores, tastes, int(clicks.sum()), options.types, rng)
+    scores, types = partial(row_scores, encoder, basis), one_type(basis.polynomial.size)
+    if encoder.features and not catalogue.is_large:
+        tastes = model.weights + profit_slopes(history, contexts, blank)
+        types = derive_types(history, encoder, scores, tastes, sizes[2], options.types, rng)
     membership = types.assign(history.features, scores, len(history))
+    # Only policies that go by type read more than their mean, and those take no more resources.
+    count = options.candidates if resources <= size_limits.CANDIDATES else 1
     draws = np.random.default_rng(seed)
-    rates = candidates_by_type(
-        model, contexts, history.weight, membership, options.candidates, draws
-    )
+    rates = candidates_by_type(model, contexts, history.weight, membership, count, draws)
     summary = {
         **options.to_dict(),
         "seed": seed,
@@ -80,11 +81,12 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
         resources=log.resources,
         candidates=rates,
         shares=np.bincount(membership, history.weight) / history.weight.sum(),
-        warnings=_thin_history(log.resources, clicks),
+        warnings=_thin_history(log.resources, clicks, catalogue.is_large),
         _encoder=encoder,
         _types=types,
         _basis=basis,
         _weights=Weights.of(model),
+        _offers=offers,
         _summary=summary,
         _rewards=rewards_by_type(history, membership, resources),
         _costs=costs_by_type(history, membership, resources),
@@ -101,7 +103,10 @@ def _mean_rates(
     np.add.at(offers, (membership, history.resource), history.weight)
     mix = offers / offers.sum(axis=1, keepdims=True)
     rows = np.arange(0, len(history), -(-len(history) * rates.shape[1] // _CHECKED_CELLS))
-    fitted = (expit(model.scores(contexts[rows])) * mix[membership[rows]]).sum(axis=1)
+    if model.traits.are_names:
+        fitted = (expit(model.scores(contexts[rows])) * mix[membership[rows]]).sum(axis=1)
+    else:
+        fitted = logged_rates(history, contexts, model, rows := np.arange(len(history)))
     return {
         "observed": float(np.average(history.click, weights=history.weight)),
         "fit": float(np.average(fitted, weights=history.weight[rows])),
@@ -109,7 +114,12 @@ def _mean_rates(
     }
 
 
-def _thin_history(resources: tuple[str, ...], clicks: np.ndarray) -> tuple[Notice, ...]:
+def _thin_history(
+    resources: tuple[str, ...], clicks: np.ndarray, are_shared: bool
+) -> tuple[Notice, ...]:
+    """Where the ``clicks`` are shared, an item needs none of its own."""
+    if are_shared:
+        return ()
     thin = [name for name, count in zip(resources, clicks, strict=True) if count < _FEW_CLICKS]
     message = (
         f"The history window has fewer than {_FEW_CLICKS} clicks for {listed(thin)}, so those "

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from replay.logs.store.stream import Rows, stream
+from replay.features.traits import TraitEncoder
+from replay.logs.lists import Lists
+from replay.logs.store.stream import Rows, rows_of, stream
 from replay.theta.holdout import weights_of
 
 MAX_ROWS = 400_000
@@ -16,12 +18,14 @@ _OPTIONAL = ("reward", "unit", "propensity", "pattern", "paid")
 
 @dataclass(frozen=True)
 class History:
-    """Rows to fit on. ``weight`` undoes any sampling, the log's own or ours."""
+    """Rows to fit on. ``weight`` undoes any sampling, the log's own or ours. ``pairs`` has the
+    encoded values of each row's logged pair."""
 
     features: pl.DataFrame
     resource: np.ndarray
     click: np.ndarray
     weight: np.ndarray
+    pairs: np.ndarray
     reward: np.ndarray | None = None
     unit: np.ndarray | None = None
     propensity: np.ndarray | None = None
@@ -36,10 +40,11 @@ class History:
             return None if column is None else column[rows]
 
         return History(
-            features=self.features[rows] if self.features.width else self.features,
+            features=rows_of(self.features, rows),
             resource=self.resource[rows],
             click=self.click[rows],
             weight=weight,
+            pairs=self.pairs[rows],
             **{name: of(getattr(self, name)) for name in _OPTIONAL},
         )
 
@@ -54,7 +59,11 @@ class History:
 
 
 def read_history(
-    log: Rows, stop: int, scored: np.ndarray | None, rng: np.random.Generator
+    log: Rows,
+    stop: int,
+    scored: np.ndarray | None,
+    offers: TraitEncoder,
+    rng: np.random.Generator,
 ) -> tuple[History, np.ndarray, np.ndarray]:
     """The first ``stop`` rows or a sample of them, and each resource's full rows and clicks.
     ``scored`` is from ``scoring_weights``."""
@@ -68,7 +77,8 @@ def read_history(
     for batch in stream(log, 0, stop, list(log.features)):
         weight = np.ones(len(batch.click)) if batch.weight is None else batch.weight
         optional = {name: getattr(batch, name) for name in _OPTIONAL}
-        whole = History(batch.features, batch.resource, batch.click, weight, **optional)
+        pairs = offers.of_offers(log, batch.pattern, Lists.of_one(batch.resource, len(rows)))
+        whole = History(batch.features, batch.resource, batch.click, weight, pairs, **optional)
         if scored is not None and batch.unit is not None:
             weight = weight * (2 - weights_of(batch.unit, scored))
             whole = whole.take(np.flatnonzero(weight), weight[weight > 0])
@@ -79,7 +89,7 @@ def read_history(
 def _joined(parts: list[History]) -> History:
     arrays = {
         name: np.concatenate([getattr(part, name) for part in parts])
-        for name in ("resource", "click", "weight", *_OPTIONAL)
+        for name in ("resource", "click", "weight", "pairs", *_OPTIONAL)
         if getattr(parts[0], name) is not None
     }
     return History(pl.concat([part.features for part in parts], rechunk=True), **arrays)

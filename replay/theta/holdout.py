@@ -16,7 +16,7 @@ _KEEP, _BEYOND_CHANCE = 0.5, 1.25
 def scoring_weights(log: Rows, start: int) -> np.ndarray | None:
     """How often each unit's rows from ``start`` on count: 0, 1 or 2. Their earlier rows count 2
     less that. None where all count once."""
-    last = np.zeros(0, np.int16)
+    last = np.zeros(0, np.int32)
     for batch in stream(log, 0, start):
         if batch.unit is None:
             return None

@@ -1,7 +1,7 @@
 """Θ: what policies know from the history."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,8 +11,11 @@ import polars as pl
 
 from replay.features.basis import Basis
 from replay.features.encoder import Encoder, Feature
+from replay.features.traits import TraitEncoder
+from replay.logs.catalogue import Catalogue
 from replay.logs.store.stream import Rows
 from replay.logs.values import OwnTypes
+from replay.theta.assigning import Types
 from replay.theta.display import sections
 from replay.theta.file_format import FORMAT, KIND
 from replay.theta.fingerprint import fingerprint
@@ -26,51 +29,6 @@ from replay.utils.errors import InputError, Notice
 from replay.utils.files import PathLike, read_text, write_text
 from replay.utils.shrinkage import Means
 from ulwe.beliefs.model import Model
-
-#: From rows and k sets of weights on the terms, shape (k, terms), to scores of shape (rows, k).
-Scorer = Callable[[pl.DataFrame, np.ndarray], np.ndarray]
-
-
-@dataclass(frozen=True)
-class Types:
-    """How a customer gets a type.
-
-    Attributes:
-        names: A description of each of the L types.
-        combinations: Each type's feature values, or None when types are groups.
-        slopes: With ``offsets``, a linear score per type over the terms, shape (terms, L).
-            The highest score picks the group, or the type for a combination that is new.
-    """
-
-    names: list[str]
-    combinations: list[list[Any]] | None
-    slopes: Any
-    offsets: list[float]
-
-    def assign(self, frame: pl.DataFrame, scores: Scorer, rows: int) -> np.ndarray:
-        if len(self.offsets) == 1:
-            return np.zeros(rows, np.int16)
-        types = self._look_up(frame)
-        unknown = np.flatnonzero(types < 0)
-        if len(unknown):
-            slopes, offsets = np.asarray(self.slopes), np.array(self.offsets)
-            scored = scores(frame if len(unknown) == rows else frame[unknown], slopes.T)
-            types[unknown] = (scored + offsets).argmax(axis=1)
-        return types
-
-    def _look_up(self, frame: pl.DataFrame) -> np.ndarray:
-        if self.combinations is None:
-            return np.full(len(frame), -1, np.int16)
-        keys = frame.rename({name: f"feature {k}" for k, name in enumerate(frame.columns)})
-        known = pl.DataFrame(self.combinations, schema=keys.schema, orient="row")
-        found = keys.join(
-            known.with_row_index("type"),
-            on=keys.columns,
-            how="left",
-            nulls_equal=True,
-            maintain_order="left",
-        )
-        return found["type"].cast(pl.Int16).fill_null(-1).to_numpy(writable=True)
 
 
 @lists_attributes
@@ -100,6 +58,7 @@ class Theta:
     _types: Types
     _basis: Basis
     _weights: Weights | None
+    _offers: TraitEncoder
     _summary: dict[str, Any]
     _rewards: Means | None = None
     _costs: np.ndarray | None = None
@@ -177,6 +136,8 @@ class Theta:
         return self._basis.contexts(self._encode(customers))
 
     def _encode(self, customers: pl.DataFrame) -> np.ndarray:
+        if not self.features:
+            return np.zeros((len(customers), 0), np.float32)
         return self._encoder.encode(self._encoder.conform(customers))
 
     def encoder_for(self, features: Mapping[str, str]) -> Encoder | None:
@@ -185,16 +146,28 @@ class Theta:
         fits = self._weights is not None and self.kinds == dict(features)
         return self._encoder if fits else None
 
-    def model_for(self, resources: Sequence[str]) -> Model | None:
-        """The model of each row's click rates, in the order of ``resources``. None where the types
-        say everything, and for a Θ that was fitted without one."""
+    @property
+    def has_model(self) -> bool:
+        """Whether it gives each offer its own click rate, since the types do not say everything."""
         exact = self._types.combinations is not None or not self.features
-        if exact or self._weights is None:
+        return self._weights is not None and not (exact and self._offers.crossed == (True,))
+
+    def model_for(self, catalogue: Catalogue) -> Model | None:
+        """That model, for these resources."""
+        if not self.has_model or self._weights is None:
             return None
-        return self._weights.model(self._basis.polynomial).of_resources(self._places_of(resources))
+        offers, earlier = self._offers.for_catalogue(catalogue)
+        model = self._weights.model(self._basis.polynomial, self._offers.traits())
+        return model.for_traits(offers.traits(catalogue), earlier)
+
+    @property
+    def offers(self) -> TraitEncoder:
+        """What the model reads of an offer."""
+        return self._offers
 
     def _places_of(self, resources: Sequence[str]) -> list[int]:
-        return [self.resources.index(name) if name in self.resources else -1 for name in resources]
+        index = {name: place for place, name in enumerate(self.resources)}
+        return [index.get(name, -1) for name in resources]
 
     @property
     def has_rewards(self) -> bool:
@@ -246,9 +219,23 @@ class Theta:
         """Whether a type fixes the value of each of these features."""
         return self._types.combinations is not None and set(features) <= set(self.features)
 
-    def with_own_types(self, own_types: OwnTypes) -> "Theta":
+    def with_own_types(self, own_types: OwnTypes, catalogue: Catalogue) -> "Theta":
         """So that a served rule or model gets its features in the types that it was scored on."""
-        return replace(self, _summary=self._summary | {"own_types": own_types.to_dict()})
+        action = {
+            "has_lists": catalogue.has_lists,
+            "key": catalogue.key,
+            "is_numbered": catalogue.is_numbered,
+            "is_given": catalogue.is_given,
+        }
+        return replace(
+            self, _summary=self._summary | {"own_types": own_types.to_dict(), "action": action}
+        )
+
+    @property
+    def catalogue(self) -> Catalogue:
+        """Its resources as its log named them, with nothing else known of them."""
+        pairs: Any = {each.name: each.kind for each in self._offers.pairs.features}
+        return Catalogue(self.resources, pairs=pairs, **self._summary.get("action", {}))
 
     @cached_property
     def own_types(self) -> OwnTypes:
@@ -271,8 +258,8 @@ class Theta:
         count = self.candidates.shape[2]
         typical = np.median(self.candidates, axis=(1, 2)).clip(max=1 - 1e-9)[:, None]
         odds = typical / (1 - typical) * np.exp((np.arange(count) - (count - 1) / 2) * 3.5 / count)
-        known = {name: self.candidates[:, index] for index, name in enumerate(self.resources)}
-        return np.stack([known.get(name, odds / (1 + odds)) for name in resources], axis=1)
+        usual = (odds / (1 + odds))[:, None]
+        return np.concatenate([self.candidates, usual], axis=1)[:, self._places_of(resources)]
 
     def rewards_for(self, resources: Sequence[str]) -> Means | None:
         """The mean rewards in the order of ``resources``, or None if Θ was fitted without any.
@@ -311,6 +298,9 @@ class Theta:
             "delays": self._delays,
             "model": model_part(self._basis, self._weights),
         }
+        if self._offers.crossed != (True,):
+            parts = {name: asdict(getattr(self._offers, name)) for name in ("items", "pairs")}
+            content["offers"] = parts | {"crossed": self._offers.crossed}
         return _as_lists(content)
 
     def save(self, path: PathLike) -> None:
@@ -359,7 +349,7 @@ def from_json(text: str, source: str) -> Theta:
         if content.get("kind") != KIND:
             raise Flaw("kind", f"is not {KIND!r}")
         content = migrated(content, format_of(content, FORMAT, source))
-        file, encoder, basis, weights = checked(content)
+        file, encoder, basis, weights, offers = checked(content)
     except Flaw as flaw:
         raise InputError(
             f"{source} is not a whole Θ file: {flaw}. Mend that, or write a new one with "
@@ -377,6 +367,7 @@ def from_json(text: str, source: str) -> Theta:
         _types=Types(types.names, types.combinations, np.array(types.slopes), types.offsets),
         _basis=basis,
         _weights=weights,
+        _offers=offers,
         _summary=content["summary"],
         _rewards=rewards,
         _costs=None if file.costs is None else np.array(file.costs),

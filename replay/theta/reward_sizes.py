@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from replay.features.regression import Regression
+from replay.features.regression import Regression, width_of
 from replay.theta.history import History
 from replay.utils.shrinkage import Means, shrink_means
 from ulwe.beliefs.model import Model
 
 _FEWEST = 5
 _FEWEST_FOR_SLOPES = 50
-_SLOPE_CELLS = 2_000_000
+_SLOPE_CELLS = 4_000_000
 
 
 def rewards_by_type(history: History, membership: np.ndarray, resources: int) -> Means | None:
@@ -46,10 +46,11 @@ def profit_slopes(history: History, contexts: np.ndarray, blank: Model) -> np.nd
     def slopes(amounts: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
         if amounts is None or len(rows) < _FEWEST_FOR_SLOPES or not amounts[rows].std():
             return np.zeros(blank.weights.shape)
-        rows = rows[:: -(-len(rows) * len(blank.polynomial.families) // _SLOPE_CELLS)]
+        rows = rows[:: -(-len(rows) * width_of(blank) // _SLOPE_CELLS)]
         own, spread = amounts[rows], amounts[rows].std() or 1.0
         target = (own - own.mean()) / spread
-        regression = Regression(blank, contexts[rows], history.resource[rows], target, binary=False)
+        offers = blank.traits.of_offers(history.resource[rows], history.pairs[rows])
+        regression = Regression(blank, contexts[rows], offers, target, binary=False)
         return (
             regression.tuned(np.ones(len(rows)), 3).weights * spread / (np.abs(own).mean() or 1.0)
         )

@@ -8,8 +8,9 @@ import polars as pl
 
 from replay.features.basis import Basis
 from replay.features.encoder import Encoder
-from ulwe.beliefs.model import Model
+from ulwe.beliefs.model import Model, Offsets
 from ulwe.beliefs.polynomial import Polynomial
+from ulwe.beliefs.traits import Traits
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,8 +18,9 @@ class Weights:
     """A ``Model`` without its polynomial, as a Θ file holds it.
 
     Attributes:
-        shared, own: The weights, shapes (terms,) and (n, terms).
-        deviations: Their standard errors, shape (n + 1, terms), with the shared ones last.
+        shared, own: The weights, shapes (terms,) and (R, terms).
+        deviations: Their standard errors, shape (R + 1, terms), with the shared ones last.
+        offsets, offset_deviations: The same for the slots that are not crossed.
         roots: The lower triangles of the Cholesky factors of ``Model.covariance``, row by row. A
             covariance that is made from them is valid, however they were rounded.
     """
@@ -28,22 +30,26 @@ class Weights:
     deviations: np.ndarray
     roots: np.ndarray
     prior: np.ndarray
+    offsets: np.ndarray
+    offset_deviations: np.ndarray
 
     @classmethod
     def of(cls, model: Model) -> "Weights":
         rows, columns = np.tril_indices(model.covariance.shape[-1])
         roots = np.linalg.cholesky(model.covariance)[:, rows, columns]
         parts = model.means[-1], model.means[:-1], np.sqrt(model.variances), roots, model.prior
-        return cls(*map(rounded, parts))
+        offsets = model.offsets.means, np.sqrt(model.offsets.variances)
+        return cls(*map(rounded, (*parts, *offsets)))
 
-    def model(self, polynomial: Polynomial) -> Model:
+    def model(self, polynomial: Polynomial, traits: Traits) -> Model:
         joint = int((2 * self.roots.shape[1]) ** 0.5)
         roots = np.zeros((len(self.roots), joint, joint))
         roots[:, *np.tril_indices(joint)] = self.roots
         covariance, variances = roots @ roots.transpose(0, 2, 1), self.deviations**2
         variances[:-1, :joint] = covariance.diagonal(axis1=1, axis2=2)
         means = np.vstack([self.own, self.shared])
-        return Model(polynomial, means, variances, covariance, self.prior)
+        offsets = Offsets(self.offsets, self.offset_deviations**2)
+        return Model(polynomial, traits, means, variances, covariance, offsets, self.prior)
 
 
 def model_part(basis: Basis, weights: Weights | None) -> dict[str, Any]:

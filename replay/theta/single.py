@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from replay.theta.model import Theta
 from ulwe.beliefs.polynomial import Terms, best_score
@@ -25,7 +26,7 @@ class SingleReader:
         self._terms = Terms.of(theta._basis.polynomial)
         self._slopes = np.array(types.slopes, order="C")
         self._offsets = np.array(types.offsets)
-        self._has_model = theta.model_for(theta.resources) is not None
+        self._has_model = theta.has_model
 
     def read(self, features: Mapping[str, Any]) -> Encoded:
         encoder, values = self._theta._encoder, tuple(features[name] for name in self._names)
@@ -38,3 +39,12 @@ class SingleReader:
             kind = best_score(self._terms, context, self._slopes, self._offsets)
         context = context.astype(float) if self._has_model else np.zeros(0)
         return Encoded(kind, encoder.vectors(encoded)[0].astype(float), context)
+
+    def read_pairs(self, columns: Mapping[str, Any], count: int) -> np.ndarray | None:
+        """From the caller's own values of so many candidates. None if Θ reads none."""
+        offers = self._theta.offers
+        if not offers.pairs.features:
+            return None
+        offers.require_pairs(columns, "this customer's eligible")
+        series = [pl.Series(name, columns[name], strict=False) for name in offers.pairs.names]
+        return offers.encode_pairs(pl.DataFrame(series, height=count))

@@ -14,6 +14,7 @@ from msgspec.structs import asdict
 
 from replay.features.basis import Basis
 from replay.features.encoder import Encoder, Feature
+from replay.features.traits import TraitEncoder
 from replay.logs.values import OwnTypes
 from replay.theta.delays import BIN_ENDS
 from replay.theta.file_format import (
@@ -27,6 +28,7 @@ from replay.theta.file_format import (
 from replay.theta.row_model import Weights
 from replay.utils.documents import Axis, Flaw, converted, require_shape
 from ulwe.beliefs.polynomial import Polynomial
+from ulwe.beliefs.traits import Traits
 
 # Shares that were rounded by hand still pass.
 _SHARES_TOLERANCE = 0.02
@@ -41,6 +43,7 @@ class Checked(NamedTuple):
     encoder: Encoder
     basis: Basis
     weights: Weights | None
+    offers: TraitEncoder
 
 
 def checked(content: dict[str, Any]) -> Checked:
@@ -56,11 +59,11 @@ def checked(content: dict[str, Any]) -> Checked:
     encoder = checked_encoder(file.encoder.features)
     basis = _checked_basis(converted(file.model, BasisPart, "model"), encoder)
     _check_types(file.types, encoder, basis)
-    weights = None
+    weights, offers = None, _checked_offers(file)
     if others := {k: v for k, v in file.model.items() if k not in BasisPart.__struct_fields__}:
         stored = converted(others, WeightsPart, "model")
-        weights = _checked_weights(stored, basis.polynomial, len(file.resources))
-    return Checked(file, encoder, basis, weights)
+        weights = _checked_weights(stored, basis.polynomial, offers.traits())
+    return Checked(file, encoder, basis, weights, offers)
 
 
 def _require_arrow(own_types: dict[str, Any]) -> None:
@@ -89,10 +92,20 @@ def _check_shapes(file: ThetaFile) -> None:
         require_shape("delays", file.delays, resources, Axis("bin of delay", len(BIN_ENDS)))
 
 
-def checked_encoder(features: list[FeaturePart]) -> Encoder:
-    _require_distinct("encoder.features", (feature.name for feature in features))
+def _checked_offers(file: ThetaFile) -> TraitEncoder:
+    if (stored := file.offers) is None:
+        return TraitEncoder.of_names(tuple(file.resources))
+    items = checked_encoder(stored.items.features, "offers.items")
+    pairs = checked_encoder(stored.pairs.features, "offers.pairs")
+    offers = TraitEncoder(tuple(file.resources), items, pairs, tuple(stored.crossed))
+    require_shape("offers.crossed", stored.crossed, Axis("slot", len(offers.levels)))
+    return offers
+
+
+def checked_encoder(features: list[FeaturePart], part: str = "encoder") -> Encoder:
+    _require_distinct(f"{part}.features", (feature.name for feature in features))
     for index, feature in enumerate(features):
-        where = f"encoder.features[{index}]"
+        where = f"{part}.features[{index}]"
         for place, level in enumerate(feature.levels):
             _require_kind(f"{where}.levels[{place}]", level, feature.kind)
         _require_distinct(f"{where}.levels", feature.levels)
@@ -139,27 +152,37 @@ def _check_types(stored: TypesPart, encoder: Encoder, basis: Basis) -> None:
     _require_distinct("types.combinations", map(tuple, stored.combinations))
 
 
-def _checked_weights(stored: WeightsPart, polynomial: Polynomial, count: int) -> Weights:
-    resources, terms = Axis("resource", count), Axis("term", polynomial.size)
+def _checked_weights(stored: WeightsPart, polynomial: Polynomial, traits: Traits) -> Weights:
+    count, row = len(traits.slot_of_row), "resource" if traits.are_names else "crossed value"
+    rows, terms = Axis(row, count), Axis("term", polynomial.size)
     require_shape("model.shared", stored.shared, terms)
-    require_shape("model.own", stored.own, resources, terms)
-    own_and_shared = Axis("resource, and one for the shared weights", count + 1)
+    require_shape("model.own", stored.own, rows, terms)
+    own_and_shared = Axis(f"{row}, and one for the shared weights", count + 1)
     require_shape("model.deviations", stored.deviations, own_and_shared, terms)
-    families = Axis("family", len(polynomial.families))
-    require_shape("model.prior", stored.prior, Axis("of own and shared", 2), families)
-    require_shape("model.roots", stored.roots, resources)
-    pairs = Axis("pair of weights", len(stored.roots[0]))
-    require_shape("model.roots", stored.roots, resources, pairs)
-    weights = Weights(**{name: np.array(values) for name, values in asdict(stored).items()})
+    slots = Axis("slot, and one for the shared weights", len(traits.levels) + 1)
+    require_shape("model.prior", stored.prior, slots, Axis("family", len(polynomial.families)))
+    require_shape("model.roots", stored.roots, rows)
+    pairs = Axis("pair of weights", len(stored.roots[0]) if count else 1)
+    require_shape("model.roots", stored.roots, rows, pairs)
+    offsets = Axis("value that is not crossed", len(traits.slot_of_offset))
+    require_shape("model.offsets", stored.offsets, offsets)
+    require_shape("model.offset_deviations", stored.offset_deviations, offsets)
+    parts = {name: np.array(values) for name, values in asdict(stored).items()}
+    parts["own"] = parts["own"].reshape(count, terms.length)
+    parts["roots"] = parts["roots"].reshape(count, pairs.length)
+    weights = Weights(**parts)
     try:
-        model = weights.model(polynomial)
+        model = weights.model(polynomial, traits)
     except ValueError as error:
         raise Flaw("model.roots", f"does not fit the weights ({error})") from None
     # Data only ever narrow the prior. A learner that revises the prior relies on that.
-    prior, joint = model.prior_variances, model.covariance.shape[-1]
-    scales = np.sqrt(prior[0, :joint])
-    widest = np.linalg.eigvalsh(model.covariance / np.outer(scales, scales)).max()
-    if max(widest, (model.variances / prior).max()) > _ROUNDING:
+    scales = np.sqrt(model.prior_variances[:-1, : model.covariance.shape[-1], None])
+    shares = [
+        np.linalg.eigvalsh(model.covariance / (scales * scales.transpose(0, 2, 1))),
+        model.variances / model.prior_variances,
+        model.offsets.variances / model.prior_of_offsets,
+    ]
+    if max(each.max(initial=0.0) for each in shares) > _ROUNDING:
         raise Flaw("model", "has weights that are less sure than its `prior`")
     return weights
 

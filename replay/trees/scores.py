@@ -6,11 +6,14 @@ import numpy as np
 
 from replay.engine.buckets import FOLDS
 from replay.estimate.outcomes.cross_fitting import cross_fit, unit_weight
-from replay.estimate.outcomes.regressors import Examples, Setting
+from replay.estimate.outcomes.regressors import Asked, Examples, Setting
 from replay.features.encoder import Encoder
+from replay.features.traits import TraitEncoder
+from replay.logs.lists import Lists
 from replay.logs.store.stream import Rows
 from replay.theta.history import History, read_history
 from ulwe import Problem
+from ulwe.beliefs.traits import Traits
 from ulwe.profit import EVERY, no_offer_under_losses, profit_of
 
 _MOST_CELLS = 8_000_000
@@ -32,13 +35,13 @@ class Scores:
     def of(cls, log: Rows, stop: int, scored: np.ndarray | None) -> "Scores":
         rng, count = np.random.default_rng(0), len(log.resources)
         encoder = Encoder.of_log(log, stop)
-        history = read_history(log, stop, scored, rng)[0]
+        history = read_history(log, stop, scored, TraitEncoder.of_names(log.resources), rng)[0]
         history = history.at_most(_MOST_CELLS // max(count, len(encoder.levels)), rng)
         unit = np.arange(len(history)) if history.unit is None else history.unit
         fold = rng.permutation(unit.max() + 1)[unit] % FOLDS
         eligible = np.ones((len(history), count), bool)
-        if log.eligibility is not None:
-            eligible = log.eligibility[history.pattern]
+        if log.lists is not None and history.pattern is not None:
+            eligible = log.lists.logged.take(history.pattern).table()
         encoded = encoder.encode(history.features).reshape(len(history), len(encoder.levels))
         clicks = rewards = _doubly_robust(history, history.click, encoder, encoded, fold, count)
         if history.reward is not None:
@@ -76,9 +79,16 @@ def _doubly_robust(
 ) -> np.ndarray:
     """A cross-fitted model's prediction, corrected on the logged resource."""
     binary, types = outcome is history.click, np.zeros(len(fold), np.uint8)
-    rows = Examples(encoded, types, history.resource, outcome, history.weight, fold)
-    model = cross_fit(rows, Setting(encoder, 1, count, binary), "auto") if encoded.size else None
-    scores = model.held_out(fold, encoded, types) if model else _means(rows, count, binary)
+    rows = Examples(encoded, types, history.resource, history.pairs, outcome, history.weight, fold)
+    setting, every = (
+        Setting(encoder, 1, Traits.names(count), binary),
+        Lists.of_all(count, len(fold)),
+    )
+    if model := cross_fit(rows, setting, "auto") if encoded.size else None:
+        asked = Asked(encoded, types, every, np.zeros((len(every.resource), 0), np.float32))
+        scores = model.held_out(fold, asked).reshape(len(fold), count)
+    else:
+        scores = _means(rows, count, binary)
     logged = np.arange(len(fold)), history.resource
     scores[logged] += (outcome - scores[logged]) / history.propensity
     return scores

@@ -16,6 +16,7 @@ from replay.engine.tape import Tape
 from replay.engine.traffic import marks_of
 from replay.estimate.estimators import ESTIMATORS, parse_estimator
 from replay.estimate.resampling import copies_in
+from replay.logs.lists import Lists
 from replay.policies.bundled import bundled
 from replay.policies.feature_rows import FeatureTable
 from tests.support import NAMES, RATES, Always, budgets_of, evaluate, make_log
@@ -34,7 +35,7 @@ def columns_of(seed):
     log = make_log(STEPS, seed)
     return {
         "type": (log["side"] == "right").to_numpy().astype(np.uint8),
-        "resource": NAMES.searchsorted(log["resource"].to_numpy()).astype(np.int16),
+        "resource": NAMES.searchsorted(log["resource"].to_numpy()).astype(np.int32),
         "click": log["click"].to_numpy().astype(np.uint8),
         "propensity": log["propensity"].to_numpy(),
         "bucket": np.arange(STEPS, dtype=np.uint16),
@@ -43,7 +44,7 @@ def columns_of(seed):
 
 def replay_once(columns, policy, capacity, estimator, impressions=False, key=0):
     """The outcome and the trace of one run, with q held at the true rates."""
-    tape = Tape(STEPS, STEPS, 2, np.ones((1, 3), bool), columns, np.zeros(0))
+    tape = Tape(STEPS, STEPS, 2, Lists.of_all(3), columns, np.zeros(0))
     problem = Problem(
         resources=tuple(NAMES),
         revenue=np.array([1.0, 2.0, 1.5]),
@@ -73,11 +74,14 @@ def replay_once(columns, policy, capacity, estimator, impressions=False, key=0):
 @given(**cases, estimator=st.sampled_from(list(ESTIMATORS)), impressions=st.booleans())
 def test_no_capacity_is_exceeded_at_any_step(seed, policy, capacity, estimator, impressions):
     outcome, trace = replay_once(columns_of(seed), policy, capacity, estimator, impressions, seed)
-    used = trace.booked[..., OFFERS if impressions else CLICKS].cumsum(axis=0)
-    assert (used <= np.add(capacity, 1e-9)).all()
-    assert outcome.used_at == pytest.approx(used[marks_of(STEPS) - 1])
-    spent = np.maximum.accumulate(used >= np.add(capacity, -1e-9))
-    assert not trace.booked[1:][spent[:-1]].round(6).any()
+    limited = np.isfinite(capacity)
+    used = np.array(capacity)[limited] - trace.left
+    assert (trace.left >= -1e-9).all()
+    booked = outcome.booked[limited, OFFERS if impressions else CLICKS]
+    assert booked == pytest.approx(outcome.used_at[-1])
+    assert outcome.used_at.clip(0) == pytest.approx(used[marks_of(STEPS) - 1], abs=1e-9)
+    spent = np.maximum.accumulate(trace.left <= 1e-9)
+    assert not np.diff(used, axis=0)[spent[:-1]].round(6).any()
 
 
 @pytest.mark.slow
@@ -109,8 +113,9 @@ def test_credit_follows_the_method_row_by_row():
         chance = (used < capacity) / (used < capacity).sum()
         credit = chance * RATES[kind]
         credit[shown] += chance[shown] * (click - RATES[kind, shown]) / propensity
-        assert trace.booked[step, :, CLICKS] == pytest.approx(np.minimum(credit, capacity - used))
+        assert trace.clicks[step] == pytest.approx(np.minimum(credit, capacity - used).sum())
         used = np.minimum(used + credit, capacity)
+        assert trace.left[step] == pytest.approx((capacity - used.clip(0))[[0, 2]])
     assert outcome.booked[:, CLICKS] == pytest.approx(used)
     assert (used[[0, 2]] == capacity[[0, 2]]).all()
 

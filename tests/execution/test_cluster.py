@@ -130,7 +130,7 @@ def test_the_log_goes_once_to_the_workers_disks_and_is_then_removed(cluster, mon
     evaluate(make_log(), "ulwe", **OPTIONS, scheduler=cluster.address)
     (tape,) = sent
     assert all(isinstance(each, Path) for each in tape.columns.values())
-    widths = {"type": 1, "resource": 2, "click": 1, "propensity": 8, "bucket": 2}
+    widths = {"type": 1, "resource": 4, "click": 1, "propensity": 8, "bucket": 2}
     assert seen[0] == [{name: 2_400 * width for name, width in widths.items()}] * 2
     assert files() == [{}, {}]
 

@@ -63,6 +63,7 @@ def load(source, **options):
     with tempfile.TemporaryDirectory() as folder, Workspace(folder) as workspace:
         log = workspace.load(source, LogOptions(**options))
         (batch,) = log.batches(features=list(log.features))
+        _ = log.lists  # they are read when first wanted, which must be before the log is closed
         with log.cursor() as cursor:
             times = [time for (time,) in cursor.execute("SELECT time FROM events").fetchall()]
     return SimpleNamespace(

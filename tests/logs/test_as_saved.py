@@ -157,7 +157,7 @@ def test_a_last_value_that_may_be_cut_is_noted(text, tmp_path):
 
 
 def test_a_log_too_large_to_keep_parsed_reads_alike(tmp_path, monkeypatch):
-    monkeypatch.setattr("replay.logs.store.load.KEPT_CELLS", 0)
+    monkeypatch.setattr("replay.logs.store.checking.KEPT_CELLS", 0)
     rows = [*ROWS[1::2], ROWS[0] | {"click": 2}, *ROWS[::2]]
     path = write(tmp_path / "log.csv", csv_text(rows, {"time": "{:%d/%m/%Y %H:%M}".format}))
     loaded = load(path, drop_invalid=True)

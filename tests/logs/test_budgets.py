@@ -9,6 +9,8 @@ import pytest
 import xlsxwriter
 
 from replay.logs.budgets.budget_table import read_budgets
+from replay.logs.budgets.terms import Offering
+from replay.logs.catalogue import Catalogue
 from replay.utils.errors import InputError
 from tests.logs.support import write
 
@@ -21,6 +23,10 @@ CELLS = [
     ["007", 0.25, None],
     ["Café", 2, 12],
 ]
+
+
+def budgets_for(source, resources, default=None):
+    return read_budgets(source, Offering(Catalogue(tuple(resources)), default))
 
 
 def assert_clean(budgets):
@@ -46,14 +52,14 @@ SAME = {
 @pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("kind", SAME)
 def test_reads_like_the_clean_file(kind, tmp_path):
-    assert_clean(read_budgets(write(tmp_path / "budgets.csv", SAME[kind]), RESOURCES))
+    assert_clean(budgets_for(write(tmp_path / "budgets.csv", SAME[kind]), RESOURCES))
 
 
 def test_tables_in_memory_and_parquet(tmp_path):
     rows = [dict(zip(CELLS[0], row, strict=True)) for row in CELLS[1:]]
     pl.DataFrame(rows).write_parquet(tmp_path / "budgets.parquet")
     for source in (rows, pd.DataFrame(rows), tmp_path / "budgets.parquet"):
-        assert_clean(read_budgets(source, RESOURCES))
+        assert_clean(budgets_for(source, RESOURCES))
 
 
 def workbook(path, cells, change=lambda sheet: None):
@@ -69,15 +75,15 @@ def workbook(path, cells, change=lambda sheet: None):
 
 def test_workbook(tmp_path):
     path = tmp_path / "budgets.xlsx"
-    assert_clean(read_budgets(workbook(path, CELLS), RESOURCES))
+    assert_clean(budgets_for(workbook(path, CELLS), RESOURCES))
     workbook(path, [CELLS[0], [7, 1.23456789012e-7, 5]])
-    assert read_budgets(path, ["7"]).revenue.tolist() == [1.23456789012e-7]
+    assert budgets_for(path, ["7"]).revenue.tolist() == [1.23456789012e-7]
 
 
 def test_numbers_typed_as_text_in_a_workbook(tmp_path):
     path = workbook(tmp_path / "budgets.xlsx", [CELLS[0], ["007", "1,5", "3.000"]])
     with pytest.raises(InputError, match="thousands separator"):
-        read_budgets(path, RESOURCES)
+        budgets_for(path, RESOURCES)
 
 
 @pytest.mark.parametrize("result", ["#DIV/0!", ""])
@@ -86,7 +92,7 @@ def test_a_failed_formula_is_not_an_unlimited_capacity(result, tmp_path):
         tmp_path / "budgets.xlsx", CELLS, lambda s: s.write_formula("D4", "=1/0", None, result)
     )
     with pytest.raises(InputError, match="cell D4"):
-        read_budgets(path, RESOURCES)
+        budgets_for(path, RESOURCES)
 
 
 @pytest.mark.quick_cases(6)
@@ -112,12 +118,12 @@ def test_a_failed_formula_is_not_an_unlimited_capacity(result, tmp_path):
         ("resource,budget\n007,5\n", "no revenue column"),
         ("resource,revenue,budget\n007,0,5\n", "never spent"),
         ("resource,revenue,capacity,budget\n007,2,5,5\n", "only one"),
-        ("resource,capacity,unit\n007,5,days\n", "clicks, impressions or cost"),
+        ("resource,capacity,unit\n007,5,days\n", "clicks, impressions, cost or revenue"),
     ],
 )
 def test_refusal_names_the_file_and_the_cause(text, cause, tmp_path):
     with pytest.raises(InputError, match=r"budgets\.csv.*" + re.escape(cause)):
-        read_budgets(write(tmp_path / "budgets.csv", text), RESOURCES)
+        budgets_for(write(tmp_path / "budgets.csv", text), RESOURCES)
 
 
 def test_money_units_and_missing_resources():
@@ -126,26 +132,26 @@ def test_money_units_and_missing_resources():
         {"resource": "Café", "revenue": 2, "capacity": 0, "unit": "Impressions"},
     ]
     with pytest.raises(InputError, match="no row for 'Spring sale'"):
-        read_budgets(rows, RESOURCES)
-    budgets = read_budgets([*rows, {"resource": "Spring sale", "revenue": 1}], RESOURCES)
+        budgets_for(rows, RESOURCES)
+    budgets = budgets_for([*rows, {"resource": "Spring sale", "revenue": 1}], RESOURCES)
     assert budgets.capacity.tolist() == [3, 0, math.inf]
     assert budgets.revenue.tolist() == [0.1, 2, 1]
     assert budgets.impressions.tolist() == [False, True, False]
 
 
 def test_a_lone_comma_is_read_as_thousands_with_a_warning(tmp_path):
-    budgets = read_budgets(write(tmp_path / "b.csv", HEADER + '007,1,"3,000"\n'), ["007"])
+    budgets = budgets_for(write(tmp_path / "b.csv", HEADER + '007,1,"3,000"\n'), ["007"])
     assert budgets.capacity.tolist() == [3000]
     assert [warning.code for warning in budgets.warnings] == ["ambiguous_number"]
 
 
 def test_a_last_value_that_may_be_cut_is_noted(tmp_path):
-    budgets = read_budgets(write(tmp_path / "budgets.csv", CLEAN[:-2]), RESOURCES)
+    budgets = budgets_for(write(tmp_path / "budgets.csv", CLEAN[:-2]), RESOURCES)
     assert "no final line end" in budgets.notes[0]
 
 
 def test_no_budgets():
-    budgets = read_budgets(None, RESOURCES)
+    budgets = budgets_for(None, RESOURCES)
     assert budgets.revenue.tolist() == [1] * 3
     assert budgets.capacity.tolist() == [math.inf] * 3
     assert "unlimited" in budgets.notes[0]
@@ -161,7 +167,7 @@ OFFERS = ["coupon", "mail", "none"]
 
 
 def campaign(tmp_path, text=CAMPAIGN, resources=OFFERS, default="none"):
-    return read_budgets(write(tmp_path / "budgets.csv", text), resources, default)
+    return budgets_for(write(tmp_path / "budgets.csv", text), resources, default)
 
 
 def test_costs_and_limits_of_every_kind(tmp_path):

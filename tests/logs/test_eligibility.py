@@ -17,7 +17,7 @@ DAYS = pl.DataFrame(
 
 def offered(loaded):
     names = np.array(loaded.log.resources)
-    return ["".join(names[loaded.log.eligibility[p]]) for p in loaded.batch.pattern]
+    return ["".join(names[loaded.log.lists.table()[p]]) for p in loaded.batch.pattern]
 
 
 @pytest.mark.parametrize(
@@ -36,7 +36,7 @@ def test_lists_and_uniform_propensities(cells):
 
 def test_everything_always_eligible_needs_no_patterns():
     loaded = load(DAYS.with_columns(eligible=pl.lit("a|b|c")), propensity="uniform")
-    assert loaded.log.eligibility is None
+    assert loaded.log.lists is None
     assert loaded.batch.pattern is None
 
 
@@ -79,4 +79,4 @@ def test_a_late_start_is_noticed_and_can_be_taken_from_the_log():
     loaded = load(frame, schedule="observed")
     rows = np.flatnonzero(frame["resource"].to_numpy() == "c")
     expected = [rows[0] <= row <= rows[-1] for row in range(frame.height)]
-    assert loaded.log.eligibility[loaded.batch.pattern, 2].tolist() == expected
+    assert loaded.log.lists.table()[loaded.batch.pattern, 2].tolist() == expected

@@ -275,7 +275,7 @@ def test_a_few_clicks_do_not_pass_for_fatigue():
         rows = pl.DataFrame(
             rows | {"user": user, "visit": visit, "propensity": 1 / 8, "pattern": 0}
         )
-        scores += [size / error for size, error in _of_showings(rows, np.ones((1, 8))).values()]
+        scores += [size / error for size, error in _of_showings(rows, None, False).values()]
     assert np.mean(np.array(scores) < -2.5) < 0.0125
 
 

@@ -46,7 +46,7 @@ def test_cb(tmp_path):
     assert loaded.shown == ["1", "3", "2"]
     assert loaded.batch.click.tolist() == [0, 1, 0]
     assert loaded.batch.propensity.tolist() == [0.5, 0.25, 0.5]
-    assert loaded.log.eligibility[loaded.batch.pattern].tolist() == [[1, 1, 1]] * 2 + [[1, 1, 0]]
+    assert loaded.log.lists.table()[loaded.batch.pattern].tolist() == [[1, 1, 1]] * 2 + [[1, 1, 0]]
     assert loaded.batch.features.to_dict(as_series=False) == {
         "age": [31, 0, 40],
         "feature.time": [None, "night", None],
@@ -63,7 +63,7 @@ def test_adf_takes_the_labelled_line_whatever_its_number(tmp_path):
     assert loaded.shown == ["hats", "hats"]
     assert loaded.batch.propensity.tolist() == [0.8, 0.4]
     assert loaded.batch.source_row.tolist() == [0, 2]
-    assert loaded.log.eligibility[loaded.batch.pattern].tolist() == [[1, 0, 1], [1, 1, 0]]
+    assert loaded.log.lists.table()[loaded.batch.pattern].tolist() == [[1, 0, 1], [1, 1, 0]]
     assert loaded.batch.features["user.city"].to_list() == ["paris", "rome"]
 
 

@@ -162,7 +162,7 @@ print({"pandas", "scipy", "sklearn", "replay.logs.sources.raw"} & set(sys.module
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_batches_cover_any_range_in_time_order(shuffled, tmp_path, monkeypatch):
     # The long log's path, in several of DuckDB's row groups.
-    monkeypatch.setattr("replay.logs.store.load.KEPT_CELLS", 0)
+    monkeypatch.setattr("replay.logs.store.checking.KEPT_CELLS", 0)
     rows = 400_000
     times = np.random.default_rng(0).integers(0, 50_000, rows)
     frame = uniform_log(rows).with_columns(time=times if shuffled else np.sort(times))

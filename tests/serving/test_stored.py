@@ -19,7 +19,7 @@ def files(theta, tmp_path):
     state, journal = tmp_path / "server.state", tmp_path / "campaign.db"
     with server_of("ulwe", theta, budgets_of(a=9, b=9, c=9), journal=journal) as server:
         Traffic().serve(server, 12)
-        server.set_budgets(budgets_of(a=20, b=9, c=9))
+        server.set_budgets([x | {"revenue": 3} for x in budgets_of(a=20, b=9, c=9)])
         server.save(state)
     return state, journal
 

@@ -24,7 +24,7 @@ def by_linprog(experiment):
     worth = rates * world.amounts[kind] * problem.revenue - cost
     base = worth[:, [problem.default_index]] if problem.default else np.zeros((len(rows), 1))
     uses, capacities = [], []
-    for limit in problem.all_limits:
+    for limit in map(problem.limit_at, range(len(problem.limit_table.capacity))):
         use = {"clicks": rates, "cost": cost}[limit.unit]
         use = use * np.isin(problem.resources, limit.resources)
         period = np.searchsorted(limit.renewals, np.arange(len(rows)), "right")

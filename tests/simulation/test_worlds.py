@@ -124,6 +124,7 @@ def test_every_bundled_scenario_can_be_written_and_replayed(name, tmp_path):
     replay.simulate(name, rows=2_000, output=tmp_path / "x.csv")
     options = {"page": "page_id"} if name == "pages" else {}
     options["budgets"] = tmp_path / "x.budgets.csv"
+    options["items"] = next(tmp_path.glob("x.items.csv"), None)
     report = evaluate(tmp_path / "x.csv", "logged", replicates=2, **options)
     assert report.rows == 2_000
     assert 0 < report.policies[0].clicks.value <= pl.read_csv(tmp_path / "x.csv")["click"].sum()

@@ -73,8 +73,8 @@ def test_a_policy_whose_start_failed_does_not_run_on_its_earlier_state():
 
 
 def test_logged_choices_out_of_range_offer_nothing():
-    assert not started(Logged(np.array([-65_535])), PROBLEM).choose(arrival_at(0)).any()
-    policy = started(Logged(choices := np.array([1], np.int16)), PROBLEM)
+    assert not started(Logged(np.array([1 - 2**32])), PROBLEM).choose(arrival_at(0)).any()
+    policy = started(Logged(choices := np.array([1], np.int32)), PROBLEM)
     choices[0] = 30_000
     assert not policy.choose(arrival_at(0)).any()
 

@@ -10,6 +10,7 @@ from tests.ulwe.live import arrival_of, problem_of, started
 from ulwe import Arrival, Problem
 from ulwe.beliefs.model import Model
 from ulwe.beliefs.polynomial import Polynomial
+from ulwe.beliefs.traits import Traits
 from ulwe.conformance import check_policy
 from ulwe.planning.row_plan import RowPlan, _even_and_swing
 from ulwe.policies import LP, Adv, Greedy, ULwE
@@ -24,7 +25,7 @@ TRUTH = expit(np.outer(X, [1.5, -1.5]) - 1)
 
 def problem_with(slope, types=1, **rest):
     """Θ believes in this ``slope`` for a, and the opposite for b."""
-    model = Model.blank(LINE, 2)
+    model = Model.blank(LINE, Traits.names(2))
     model.means[:] = [[0, slope], [0, -slope], [-1, 0]]
     model.variances[:], model.covariance[:] = 0.05, 0.05 * np.eye(2)
     rates = expit(model.scores(X[:, None])).mean(axis=0)

@@ -36,6 +36,7 @@ def campaign(limits, seed=0, **more):
 def use(problem, limit, resource, clicks):
     cost = problem.offer_cost[resource] + problem.click_cost[resource] * clicks
     uses = {"clicks": clicks, "impressions": 1, "cost": cost}
+    uses["revenue"] = problem.revenue[resource] * clicks
     return uses[limit.unit] * (problem.resources[resource] in limit.resources)
 
 

@@ -7,12 +7,19 @@ from sklearn.linear_model import LogisticRegression
 
 from ulwe._kernels import entry
 from ulwe.beliefs import logistic as kernels
-from ulwe.beliefs.logistic import Logistic, predict
+from ulwe.beliefs.logistic import Logistic
 from ulwe.beliefs.model import OWN, Model
 from ulwe.beliefs.polynomial import Polynomial
+from ulwe.beliefs.traits import Traits
 
 # Called from Python, a kernel would not be compiled.
-learn_click = entry(kernels.learn_click)
+_learn_click, meet, odds_of = map(entry, (kernels.learn_click, kernels.meet, kernels.odds_of))
+NO_PAIRS = np.zeros((1, 0), np.float32)
+
+
+def learn_click(logistic, context, resource, click):
+    _learn_click(logistic, context, (resource, NO_PAIRS, 0), 0.0, click)
+
 
 # Two numbers, and categories of three and of two values.
 LEVELS = 0, 0, 3, 2
@@ -45,9 +52,10 @@ def written_out(contexts, families):
 
 
 def rates_of(logistic, contexts):
-    rates = np.zeros((len(contexts), len(logistic.covariance)))
+    rates = np.zeros((len(contexts), len(logistic.slots.values)))
     for context, row in zip(contexts, rates, strict=True):
-        predict(logistic, context, row)
+        meet(logistic, context)
+        row[:] = [expit(odds_of(logistic, k, NO_PAIRS, 0, False)[0]) for k in range(len(row))]
     return rates
 
 
@@ -60,7 +68,7 @@ def taught(model, contexts, resources, clicks):
 
 @pytest.mark.parametrize("families", [SQUARE, CUBE], ids=["degree 2", "degree 3"])
 def test_arrays_and_kernels_give_the_polynomial_that_is_written_out(families):
-    rng, model = np.random.default_rng(0), Model.blank(polynomial_of(families), 3)
+    rng, model = np.random.default_rng(0), Model.blank(polynomial_of(families), Traits.names(3))
     model.means[:] = rng.normal(size=model.means.shape)
     contexts = contexts_of(200, rng)
     expected = written_out(contexts, families) @ (model.means[:3] + model.means[3]).T
@@ -70,7 +78,7 @@ def test_arrays_and_kernels_give_the_polynomial_that_is_written_out(families):
 
 @pytest.mark.slow
 def test_learning_row_by_row_ends_near_a_fit_on_all_the_rows():
-    rng, model = np.random.default_rng(0), Model.blank(polynomial_of(SQUARE), 2)
+    rng, model = np.random.default_rng(0), Model.blank(polynomial_of(SQUARE), Traits.names(2))
     contexts, resources = contexts_of(12_000, rng), rng.integers(2, size=12_000)
     terms = written_out(contexts, SQUARE)
     truth = expit(terms @ rng.normal(0, 0.4, (terms.shape[1], 2)) - 1)
@@ -85,7 +93,10 @@ def test_learning_row_by_row_ends_near_a_fit_on_all_the_rows():
 
 @pytest.mark.slow
 def test_passing_over_misses_in_a_long_run_keeps_the_click_rates():
-    rng, model = np.random.default_rng(0), Model.blank(polynomial_of(((), (0,)), (0,)), 2)
+    rng, model = (
+        np.random.default_rng(0),
+        Model.blank(polynomial_of(((), (0,)), (0,)), Traits.names(2)),
+    )
     contexts, resources = rng.normal(0, 0.5, (30_000, 1)), rng.integers(2, size=30_000)
     contexts = contexts.astype(np.float32)
     truth = expit(contexts * [1, -1] - [3.5, 4])
@@ -100,7 +111,7 @@ def test_passing_over_misses_in_a_long_run_keeps_the_click_rates():
 
 
 def test_another_prior_gives_what_bayes_rule_would_have():
-    rng, blank = np.random.default_rng(0), Model.blank(polynomial_of(SQUARE), 1)
+    rng, blank = np.random.default_rng(0), Model.blank(polynomial_of(SQUARE), Traits.names(1))
     terms, outcomes = written_out(contexts_of(50, rng), SQUARE), rng.normal(size=50)
 
     def posterior(prior):
@@ -119,7 +130,7 @@ def test_another_prior_gives_what_bayes_rule_would_have():
 @pytest.mark.slow
 def test_the_prior_widens_for_a_feature_that_matters_and_narrows_for_one_that_does_not():
     rng = np.random.default_rng(0)
-    blank = Model.blank(polynomial_of(((), (0,), (1,)), (0, 0)), 20)
+    blank = Model.blank(polynomial_of(((), (0,), (1,)), (0, 0)), Traits.names(20))
     contexts = rng.normal(0, 0.5, (20_000, 2)).astype(np.float32)
     resources = rng.integers(20, size=20_000)
     clicks = rng.random(20_000) < expit(contexts[:, 0] * rng.normal(0, 1, 20)[resources])
@@ -129,9 +140,9 @@ def test_the_prior_widens_for_a_feature_that_matters_and_narrows_for_one_that_do
 
 
 def test_a_new_resource_has_only_the_shared_effects():
-    rng, model = np.random.default_rng(0), Model.blank(polynomial_of(SQUARE), 2)
+    rng, model = np.random.default_rng(0), Model.blank(polynomial_of(SQUARE), Traits.names(2))
     model.means[:] = rng.normal(size=model.means.shape)
     contexts = contexts_of(20, rng)
-    scores = model.of_resources([1, -1]).scores(contexts)
+    scores = model.for_traits(Traits.names(2), [np.array([1, -1])]).scores(contexts)
     assert scores[:, 0] == pytest.approx(model.scores(contexts)[:, 1])
     assert scores[:, 1] == pytest.approx(written_out(contexts, SQUARE) @ model.means[2], abs=1e-5)

@@ -129,7 +129,7 @@ def audit_fails(problem, seen, shares):
     audit = Audit(problem, Worth.of(problem), math.log(problem.candidates[0].size / 0.05))
     audit.record(SimpleNamespace(seen=np.array(seen, float), shares=np.array(shares, float)))
     joint, hoped = problem.candidates.transpose(2, 0, 1), problem.candidates.max(axis=2)
-    return audit.fails(sum(seen), joint, hoped, np.zeros(len(problem.all_limits)))
+    return audit.fails(sum(seen), joint, hoped, np.zeros(len(problem.limit_table.capacity)))
 
 
 @pytest.mark.parametrize(("rate", "fails"), [(0.625, False), (0.628, True)])

@@ -10,6 +10,7 @@ the forecast, and for the two conditions:
 Given another model's rates, it starts from those in place of Θ's, and learns corrections to them.
 
 The fallback keeps the prices, and moves them by what is left of each limit and of the time alone.
+In a large catalogue no sample could hold the items to come, so it is in use from the start.
 """
 
 import math
@@ -20,10 +21,12 @@ from ulwe._kernels import Record, kernel
 from ulwe.algorithm.audit import bernstein
 from ulwe.algorithm.switch import SwitchState, switch_at, switched
 from ulwe.algorithm.tracking import Tuning
-from ulwe.beliefs.logistic import Logistic, error_of_rate, learn_click, predict
+from ulwe.beliefs.logistic import Logistic, learn_click, meet, odds_of, sigmoid
 from ulwe.beliefs.model import OWN, SHARED, Model
 from ulwe.beliefs.polynomial import Polynomial
+from ulwe.beliefs.traits import Traits
 from ulwe.planning.allocator import Allocator, most_profitable, stop_planning
+from ulwe.planning.candidates import gather
 from ulwe.planning.plan import next_multiple
 from ulwe.planning.prices import Duals
 from ulwe.planning.row_plan import RowPlan
@@ -31,7 +34,6 @@ from ulwe.planning.worth import Worth, learn_reward, worth_of
 from ulwe.problem import Problem
 from ulwe.profit import paid_for
 from ulwe.runtime.compiled import candidates_of, chooses, learns
-from ulwe.runtime.given import Given, given_at
 from ulwe.runtime.offer import REPLAN, Lesson, Offer, context_of, offer_one
 from ulwe.stock import Stock
 
@@ -39,15 +41,15 @@ from ulwe.stock import Stock
 _REVIEWS = (0.05, 0.1, 0.2, 0.35, 0.55, 0.8)
 # The LP is far larger than one by type, and prices follow the use between solves.
 _RESOLVES_PER_SOLVE = 4
-# A user's model is taken to miss these shares of the usual variance: in each resource's own
-# effects, and in the shared ones.
-_ERROR_SHARES = np.array([[0.5], [0.1]])
+# A user's model is taken to miss these shares of the usual variance: in an offer's departures, and
+# in the shared effects.
+_OWN_ERROR, _SHARED_ERROR = 0.5, 0.1
 
 
 class State(Record):
     """
     Attributes:
-        given: Log odds that the model's own are added to. It has no rows if there are none.
+        given: Each pair's log odds, which the model's own are added to. Empty if there are none.
         as_type: Room for an arrival's type, where that is all of its context. Otherwise empty.
         due: The step before which ``replan`` must next run.
     """
@@ -56,7 +58,7 @@ class State(Record):
     worth: Worth
     allocator: Allocator
     switch: SwitchState
-    given: Given
+    given: np.ndarray
     as_type: np.ndarray
     due: np.ndarray
     optimism: float
@@ -67,10 +69,12 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     if step >= state.due[0]:
         return REPLAN
     worth, allocator, candidates = state.worth, state.allocator, state.allocator.candidates
-    predict(state.logistic, _meet(state, offer, offer.position[0], type_index), candidates.rate)
-    for place in range(candidates.count[0]):
-        resource, rate = candidates.resource[place], candidates.rate[place]
-        reach = state.optimism * error_of_rate(state.logistic, resource, rate)
+    meet(state.logistic, _context(state, offer, offer.position[0], type_index))
+    for place in range(gather(candidates, offer.stock)):
+        resource, pair = candidates.resource[place], offer.pair[0] + place
+        odds, variance = odds_of(state.logistic, resource, offer.pairs, pair, True)
+        rate = candidates.rate[place] = sigmoid(odds + _given(state, pair))
+        reach = state.optimism * rate * (1 - rate) * math.sqrt(variance)
         hoped = rate + math.copysign(reach, worth.per_click[type_index, resource])
         candidates.gain[place] = worth_of(worth, type_index, resource, min(max(hoped, 0.0), 1.0))
         candidates.paid[place] = paid_for(worth.tariff, type_index, resource, rate)
@@ -82,18 +86,19 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 
 @learns(State)
 def _learn(state: State, lesson: Lesson) -> None:
-    context = _meet(state, lesson.offer, lesson.position, lesson.type)
-    learn_click(state.logistic, context, lesson.resource, lesson.click)
+    context = _context(state, lesson.offer, lesson.position, lesson.type)
+    offered = lesson.resource, lesson.offer.pairs, lesson.pair
+    learn_click(state.logistic, context, offered, _given(state, lesson.pair), lesson.click)
     learn_reward(state.worth, lesson)
 
 
 @kernel
-def _meet(state: State, offer: Offer, position: int, type_index: int) -> np.ndarray:
-    """Set the model's offsets for an arrival, and return its context."""
-    if len(state.given.numbers):
-        log_odds = given_at(state.given, position)
-        for resource in range(len(log_odds)):
-            state.logistic.offsets[resource] = log_odds[resource]
+def _given(state: State, pair: int) -> float:
+    return np.float64(state.given[pair]) if len(state.given) else 0.0
+
+
+@kernel
+def _context(state: State, offer: Offer, position: int, type_index: int) -> np.ndarray:
     if len(state.as_type):
         state.as_type[0, 0] = type_index
         return state.as_type[0]
@@ -103,11 +108,13 @@ def _meet(state: State, offer: Offer, position: int, type_index: int) -> np.ndar
 def corrections(problem: Problem) -> Model:
     """What is believed at first of another model's errors: they are small, and follow Θ's terms or
     else the type."""
-    by_type = Polynomial((len(problem.arrivals),), ((), (0,)), np.zeros(2), np.ones(2))
-    blank = Model.blank(
-        problem.model.polynomial if problem.model else by_type, len(problem.resources)
-    )
-    prior = blank.prior * _ERROR_SHARES
+    if problem.model:
+        blank = Model.blank(problem.model.polynomial, problem.model.traits)
+    else:
+        by_type = Polynomial((len(problem.arrivals),), ((), (0,)), np.zeros(2), np.ones(2))
+        blank = Model.blank(by_type, Traits.names(len(problem.resources)))
+    prior = blank.prior * _OWN_ERROR
+    prior[SHARED] = blank.prior[SHARED] * _SHARED_ERROR
     prior[SHARED, 0] = blank.prior[OWN, 0]
     return blank.under(prior)
 
@@ -124,7 +131,7 @@ class ByRow:
         model: Model,
         switch: SwitchState,
         tuning: Tuning,
-        given: Given | None = None,
+        given: np.ndarray | None = None,
     ):
         worth, rates = Worth.of(problem, optimism=1.0), candidates_of(problem).mean(axis=2)
         self._problem, self._model = problem, model
@@ -135,14 +142,15 @@ class ByRow:
         # The last replan's step, the standard error of its gain a step, and their running total.
         self._step, self._error, self._variance = 0, 0.0, 0.0
         self._solve_due = 0
-        plan = RowPlan.of(problem, worth.gains(rates), rates, tuning.overbook, switch.allowed)
-        duals = Duals.of(problem, worth, rates)
+        plan = None
+        if not switched(switch, 0):
+            plan = RowPlan.of(problem, worth.gains(rates), rates, tuning.overbook, switch.allowed)
         self.state = State(
             logistic=Logistic.of(model),
             worth=worth,
-            allocator=Allocator.of(problem, duals, None if switched(switch, 0) else plan),
+            allocator=Allocator.of(problem, Duals.of(problem, worth, rates), plan),
             switch=switch,
-            given=given or Given.of(np.zeros((0, 0))),
+            given=np.zeros(0, np.float32) if given is None else given,
             as_type=np.zeros((0 if problem.model else 1, 1), np.float32),
             due=np.array([0]),
             optimism=float(tuning.optimism),
@@ -179,7 +187,9 @@ class ByRow:
     def _review(self) -> None:
         model = self.state.logistic.as_model(self._model)
         prior = model.likelier_prior()
-        prior[:, 0] = model.prior[:, 0]  # the intercepts wander, so their prior no longer holds
+        # The intercepts that wander no longer have their prior.
+        wandering = [OWN, SHARED] if model.traits.crossed[OWN] else [SHARED]
+        prior[wandering, 0] = model.prior[wandering, 0]
         self._model = model.under(prior)
         self.state.logistic.believe(self._model)
 

@@ -7,14 +7,13 @@ import numpy as np
 
 from ulwe._kernels import Record
 from ulwe.planning.allocator import Allocator, allocate, expect, stop_planning
-from ulwe.planning.candidates import take_off_no_offer
+from ulwe.planning.candidates import gather, take_off_no_offer
 from ulwe.planning.plan import next_multiple
 from ulwe.planning.prices import Duals
 from ulwe.planning.row_plan import RowPlan
 from ulwe.planning.worth import Worth
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses
-from ulwe.runtime.given import Given, given_at
 from ulwe.runtime.offer import REPLAN, Offer, offer_one
 
 # The plan is made so often, and with this overbooking, as in ``Stock.allowance``.
@@ -30,7 +29,7 @@ class State(Record):
         due: The step before which ``replan`` must next run.
     """
 
-    given: Given
+    given: np.ndarray
     are_rates: bool
     worth: Worth
     allocator: Allocator
@@ -43,14 +42,14 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     allocator, candidates = state.allocator, state.allocator.candidates
     if step >= state.due[0] and allocator.planning[0]:
         return REPLAN
-    numbers = given_at(state.given, offer.position[0])
-    for place in range(candidates.count[0]):
+    for place in range(gather(candidates, offer.stock)):
+        number = state.given[offer.pair[0] + place]
         if state.are_rates:
-            expect(candidates, place, state.worth, type_index, numbers[place])
+            expect(candidates, place, state.worth, type_index, number)
         else:
             rate = state.by_type[type_index, candidates.resource[place]]
             expect(candidates, place, state.worth, type_index, rate)
-            candidates.gain[place] = numbers[place]
+            candidates.gain[place] = number
     if state.are_rates:
         take_off_no_offer(candidates, state.worth, offer.stock)
     return offer_one(offer, allocate(allocator, type_index, offer.stock, step))
@@ -65,28 +64,32 @@ class Sample(NamedTuple):
 
 @dataclass(eq=False)
 class Ranking(CompiledPolicy):
-    """The ``given`` numbers are click rates, or else what each offer adds to making none. The
-    first prices come from the ``history``. Without one they are 0."""
+    """The ``given`` numbers, one for each pair, are click rates, or else what the offer adds to
+    making none. The first prices come from the ``history``. Without one they are 0."""
 
-    given: Given
+    given: np.ndarray
     are_rates: bool
     history: Sample | None = None
     is_steady = True
+    takes_catalogues = True
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         worth, rates = Worth.of(problem), _rates_by_type(problem)
-        types = len(rates)
-        plan = RowPlan.of(problem, np.zeros(rates.shape), rates, _OVERBOOK, watches=True)
         self._has_history = self.history is not None and len(self.history.types) > 0
+        plans = (self._has_history or len(rates) > 1) and not problem.is_catalogue
+        plan = self._first_plan(problem, worth, rates) if plans else None
+        allocator = Allocator.of(problem, Duals.of(problem, worth, rates), plan, by_leads=True)
+        return State(self.given, self.are_rates, worth, allocator, rates, due=np.array([0]))
+
+    def _first_plan(self, problem: Problem, worth: Worth, rates: np.ndarray) -> RowPlan:
+        plan = RowPlan.of(problem, np.zeros(rates.shape), rates, _OVERBOOK, watches=True)
         if self.history is not None and self._has_history:
-            numbers = _of_each_type(self.history, types, plan.gains.shape[1]).astype(float)
+            numbers = _of_each_type(self.history, len(rates), plan.gains.shape[1]).astype(float)
             plan.gains[:] = numbers
             if self.are_rates:
                 plan.rates[:] = numbers
                 plan.gains[:] = worth.gains(numbers.swapaxes(0, 1)).swapaxes(0, 1)
-        plans, duals = self._has_history or types > 1, Duals.of(problem, worth, rates)
-        allocator = Allocator.of(problem, duals, plan if plans else None, by_leads=True)
-        return State(self.given, self.are_rates, worth, allocator, rates, due=np.array([0]))
+        return plan
 
     def replan(self, step: int, offer: Offer) -> None:
         """After the first, a plan only says which types are to use the limits."""

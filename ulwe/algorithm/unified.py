@@ -11,7 +11,6 @@ from ulwe.algorithm.tracking import Tracking
 from ulwe.limits import NEVER
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy
-from ulwe.runtime.given import Given
 from ulwe.runtime.offer import Offer
 
 RULES = ("tracking", "paper")
@@ -25,11 +24,16 @@ class Unified(CompiledPolicy):
     rules, resolves, delta = "tracking", 20, 0.05
     optimism, sharing, drift, overbook = 0.25, 1.0, 0.3, 1.0
     by, learns_contexts = "rows", True
-    log_odds: Given | None = None
+    log_odds: np.ndarray | None = None
 
     @property
     def reads_contexts(self) -> bool:
         return self.by == "rows" and self.rules == "tracking"
+
+    @property
+    def takes_catalogues(self) -> bool:
+        """Only the fallback does without a plan that names each resource."""
+        return self.reads_contexts and self.balances
 
     @property
     def switch(self) -> Switch | None:
@@ -50,11 +54,13 @@ class Unified(CompiledPolicy):
     def prepare(self, problem: Problem, rng: np.random.Generator) -> Any:
         if self.rules not in RULES:
             raise ValueError(f"rules is {self.rules}. It must be tracking or paper")
-        switch = SwitchState.at_start(self.plans, self.balances)
+        by_row = self.log_odds is not None or (self.reads_contexts and problem.model is not None)
+        plans = self.plans and not (self.balances and by_row and problem.is_catalogue)
+        switch = SwitchState.at_start(plans, self.balances)
         self._variant: ByRow | Tracking | Paper
         if self.log_odds is not None:
             self._variant = ByRow(problem, corrections(problem), switch, self, self.log_odds)
-        elif self.reads_contexts and problem.model is not None:
+        elif by_row and problem.model is not None:
             self._variant = ByRow(problem, problem.model, switch, self)
         elif self.rules == "tracking":
             if self.balances and problem.caps and problem.limit_table.capacity.min() < np.inf:

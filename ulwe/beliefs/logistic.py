@@ -5,52 +5,78 @@ from dataclasses import replace
 
 import numpy as np
 
-from ulwe._kernels import Record, kernel
+from ulwe._kernels import Record, entry, kernel
 from ulwe._kernels.lanes import add_product, aligned_zeros, load, repeat, store, sum_of
-from ulwe.beliefs.model import Model
+from ulwe.beliefs.model import Model, Offsets
 from ulwe.beliefs.polynomial import LANES, Terms, dense_count, expand, whole_lanes
 
 _BLOCK = 4 * LANES
+# Where one pair in so many is wanted, scoring all in one product saves compiling a kernel.
+_WORTH_ALL = 100
 # Clicks carry most of the information. Past this many lessons, those without a click are sampled
 # down to so many for each click, but one in ten at the least.
 _ALL_LESSONS, _MISSES_PER_CLICK, _MOST_WEIGHT = 100_000, 3, 10
 _LESSONS, _CLICKS, _UNLEARNT = range(3)
 
 
+class Slots(Record):
+    """``Traits`` for kernels."""
+
+    levels: np.ndarray
+    crossed: np.ndarray
+    starts: np.ndarray
+    values: np.ndarray
+
+
 class Logistic(Record):
     """A model's arrays, with zeros after each row so that whole lanes can be read.
 
     Attributes:
-        joint: J, the number of each resource's weights that are correlated.
-        x, direction: Room for a lesson's first J terms, and for the covariance times them.
-        offsets: What is added to each resource's log odds for the current arrival, shape (n,).
+        joint: J, the number of each row's weights that are correlated.
+        x, directions: Room for a lesson's first J terms, and for each slot's covariance times them.
+        met: How many arrivals it has met.
+        scores, spreads, scored: Each row's score and its variance, and for which arrival. Many
+            candidates share an attribute, whose row is then worked out once.
         counts: The lessons, the clicks, and the misses since the last one that was learnt from.
     """
 
     terms: Terms
+    slots: Slots
     means: np.ndarray
     variances: np.ndarray
     covariance: np.ndarray
+    offsets: np.ndarray
+    offset_variances: np.ndarray
     joint: int
     x: np.ndarray
-    direction: np.ndarray
-    offsets: np.ndarray
+    directions: np.ndarray
+    met: np.ndarray
+    scores: np.ndarray
+    spreads: np.ndarray
+    scored: np.ndarray
     counts: np.ndarray
 
     @classmethod
     def of(cls, model: Model) -> "Logistic":
-        joint = model.covariance.shape[-1]
-        filled = whole_lanes(joint)
-        shape = model.resources + 1, whole_lanes(model.polynomial.size)
+        traits, (rows, joint, _) = model.traits, model.covariance.shape
+        filled, shape = whole_lanes(joint), (rows + 1, whole_lanes(model.polynomial.size))
+        values = np.ascontiguousarray(traits.values, np.float32).view()
+        values.flags.writeable = False
         logistic = cls(
             terms=Terms.of(model.polynomial),
+            slots=Slots(np.array(traits.levels), np.array(traits.crossed), traits.starts, values),
             means=aligned_zeros(*shape),
             variances=aligned_zeros(*shape),
-            covariance=aligned_zeros(model.resources, joint, filled),
+            covariance=aligned_zeros(rows, joint, filled),
+            offsets=np.zeros(len(traits.slot_of_offset)),
+            offset_variances=np.zeros(len(traits.slot_of_offset)),
             joint=joint,
             x=aligned_zeros(filled),
-            direction=aligned_zeros(filled),
-            offsets=np.zeros(model.resources),
+            directions=aligned_zeros(len(traits.levels), filled),
+            met=np.array([0]),
+            scores=np.zeros(rows + 1),
+            spreads=np.zeros(rows),
+            scored=np.zeros(rows, np.int64),
             counts=np.zeros(3),
         )
         logistic.believe(model)
@@ -60,18 +86,28 @@ class Logistic(Record):
         size = model.polynomial.size
         self.means[:, :size], self.variances[:, :size] = model.means, model.variances
         self.covariance[..., : self.joint] = model.covariance
+        self.offsets[:], self.offset_variances[:] = model.offsets
 
     def as_model(self, earlier: Model) -> Model:
         """What has become of the ``earlier`` model. The arrays are views."""
         size = earlier.polynomial.size
-        means, variances = self.means[:, :size], self.variances[:, :size]
-        covariance = self.covariance[..., : self.joint]
-        return replace(earlier, means=means, variances=variances, covariance=covariance)
+        return replace(
+            earlier,
+            means=self.means[:, :size],
+            variances=self.variances[:, :size],
+            covariance=self.covariance[..., : self.joint],
+            offsets=Offsets(self.offsets, self.offset_variances),
+        )
 
     def let_wander(self, variance: float) -> None:
-        """Each resource's log odds may have moved by this much, for all customers alike."""
-        self.covariance[:, 0, 0] += variance
-        self.variances[:-1, 0] += variance
+        """Each resource's log odds may have moved by this much, for all customers alike. The items
+        of a large catalogue each have too few outcomes to follow that, so they move together."""
+        if self.slots.crossed[0]:
+            named = slice(self.slots.levels[0])
+            self.covariance[named, 0, 0] += variance
+            self.variances[named, 0] += variance
+        else:
+            self.variances[-1, 0] += variance
 
 
 @kernel
@@ -127,48 +163,140 @@ def sigmoid(odds: float) -> float:
 
 
 @kernel
-def predict(logistic: Logistic, context: np.ndarray, rates: np.ndarray) -> None:
-    """Write each resource's click rate for this context."""
+def meet(logistic: Logistic, context: np.ndarray) -> None:
+    """Get ready for the offers to an arrival with this context."""
+    shared = len(logistic.covariance)
     expand(logistic.terms, context)
-    shared = _score(logistic.terms, logistic.means[len(rates)])
-    for resource in range(len(rates)):
-        own = _score(logistic.terms, logistic.means[resource])
-        rates[resource] = sigmoid(shared + own + logistic.offsets[resource])
+    logistic.scores[shared] = _score(logistic.terms, logistic.means[shared])
+    logistic.met[0] += 1
 
 
 @kernel
-def error_of_rate(logistic: Logistic, resource: int, rate: float) -> float:
-    """The standard error that a resource's own weights give the ``rate`` that was just predicted.
-    Where numbers have too many products for those to be joint, it leaves them out."""
-    dense = min(len(logistic.terms.dense), len(logistic.x))
-    variance = _variance(logistic.terms, logistic.variances[resource], dense)
-    return rate * (1 - rate) * math.sqrt(variance)
+def _departure(
+    slots: Slots, slot: int, resource: int, pairs: np.ndarray, pair: int
+) -> tuple[int, float]:
+    """``Traits.departures`` for one slot of one offer."""
+    own = slots.values.shape[1]
+    value = slots.values[resource, slot] if slot < own else pairs[pair, slot - own]
+    if not slots.levels[slot]:
+        return slots.starts[slot], np.float64(value)
+    if 0 <= value < slots.levels[slot]:
+        return slots.starts[slot] + int(value), 1.0
+    return slots.starts[slot], 0.0
 
 
 @kernel
-def learn_click(logistic: Logistic, context: np.ndarray, resource: int, click: bool) -> None:
-    """One step of Newton's method on the posterior, as in an extended Kalman filter."""
+def odds_of(
+    logistic: Logistic, resource: int, pairs: np.ndarray, pair: int, with_variance: bool
+) -> tuple[float, float]:
+    """The log odds of an offer to the arrival that was last met, and the variance that its
+    departures give them. Where numbers have too many products for those to be joint, the variance
+    leaves them out."""
+    terms, slots = logistic.terms, logistic.slots
+    odds, variance = logistic.scores[len(logistic.covariance)], 0.0
+    for slot in range(len(slots.levels)):
+        row, scale = _departure(slots, slot, resource, pairs, pair)
+        if not slots.crossed[slot]:
+            odds += scale * logistic.offsets[row]
+            variance += scale * scale * logistic.offset_variances[row]
+            continue
+        if logistic.scored[row] != logistic.met[0]:
+            logistic.scored[row] = logistic.met[0]
+            logistic.scores[row] = _score(terms, logistic.means[row])
+            if with_variance:
+                dense = min(len(terms.dense), len(logistic.x))
+                logistic.spreads[row] = _variance(terms, logistic.variances[row], dense)
+        odds += scale * logistic.scores[row]
+        variance += scale * scale * logistic.spreads[row]
+    return odds, variance
+
+
+class _Offers(Record):
+    """Arrival k has the offers from ``first[k]`` up to ``first[k + 1]``."""
+
+    contexts: np.ndarray
+    first: np.ndarray
+    resource: np.ndarray
+    pairs: np.ndarray
+    scores: np.ndarray
+
+
+@entry
+def _score_offers(logistic: Logistic, offers: _Offers) -> None:
+    for arrival in range(len(offers.contexts)):
+        meet(logistic, offers.contexts[arrival])
+        for pair in range(offers.first[arrival], offers.first[arrival + 1]):
+            resource = offers.resource[pair]
+            offers.scores[pair] = odds_of(logistic, resource, offers.pairs, pair, False)[0]
+
+
+def scores_of(
+    model: Model, contexts: np.ndarray, first: np.ndarray, resource: np.ndarray, pairs: np.ndarray
+) -> np.ndarray:
+    """The log odds of some offers, as in ``_Offers``. ``pairs`` has a row for each."""
+    if model.traits.are_names and len(resource) * _WORTH_ALL >= len(contexts) * model.resources:
+        scores = model.scores(contexts)
+        if len(resource) == scores.size:
+            return scores.ravel()
+        return scores[np.repeat(np.arange(len(contexts)), np.diff(first)), resource]
+    offers = _Offers(
+        np.ascontiguousarray(contexts, np.float32),
+        np.ascontiguousarray(first, np.int64),
+        np.ascontiguousarray(resource, np.int32),
+        np.ascontiguousarray(pairs, np.float32),
+        np.zeros(len(resource)),
+    )
+    _score_offers(Logistic.of(model), offers)
+    return offers.scores
+
+
+@kernel
+def learn_click(
+    logistic: Logistic,
+    context: np.ndarray,
+    offered: tuple[int, np.ndarray, int],
+    given: float,
+    click: bool,
+) -> None:
+    """One step of Newton's method on the posterior, as in an extended Kalman filter. What was
+    ``offered`` is as for ``odds_of``, and the ``given`` log odds are added to the model's."""
     weight = _weight_of_lesson(logistic.counts, click)
     if not weight:
         return
-    terms, shared, joint = logistic.terms, len(logistic.covariance), logistic.joint
-    expand(terms, context)
-    odds = _score(terms, logistic.means[shared]) + _score(terms, logistic.means[resource])
+    terms, slots, shared = logistic.terms, logistic.slots, len(logistic.covariance)
+    resource, pairs, pair = offered
+    meet(logistic, context)
+    rate = sigmoid(odds_of(logistic, resource, pairs, pair, False)[0] + given)
     variance = _variance(terms, logistic.variances[shared], len(terms.dense))
-    variance += _project(logistic, resource)
-    rate = sigmoid(odds + logistic.offsets[resource])
+    _take_joint_terms(logistic)
+    for slot in range(len(slots.levels)):
+        row, scale = _departure(slots, slot, resource, pairs, pair)
+        own = (
+            _project(logistic, slot, row) if slots.crossed[slot] else logistic.offset_variances[row]
+        )
+        variance += scale * scale * own
     curvature = rate * (1 - rate)
     size = weight / (1 + weight * curvature * variance)
     move, narrowing = size * ((1.0 if click else 0.0) - rate), size * curvature
-
     _update_each(terms, logistic.means[shared], logistic.variances[shared], 0, move, narrowing)
-    means, variances = logistic.means[resource], logistic.variances[resource]
-    _update_each(terms, means, variances, joint, move, narrowing)
-    _add_multiple(means, move, logistic.direction)
-    for row in range(joint):
-        covariances = logistic.covariance[resource, row]
-        _add_multiple(covariances, -narrowing * logistic.direction[row], logistic.direction)
-        variances[row] = covariances[row]
+    for slot in range(len(slots.levels)):
+        row, scale = _departure(slots, slot, resource, pairs, pair)
+        if slots.crossed[slot]:
+            _update_row(logistic, slot, row, scale * move, scale * scale * narrowing)
+        else:
+            _update_one(logistic.offsets, logistic.offset_variances, row, scale, move, narrowing)
+
+
+@kernel
+def _update_row(logistic: Logistic, slot: int, row: int, move: float, narrowing: float) -> None:
+    means, variances = logistic.means[row], logistic.variances[row]
+    direction = logistic.directions[slot]
+    _update_each(logistic.terms, means, variances, logistic.joint, move, narrowing)
+    _add_multiple(means, move, direction)
+    for term in range(logistic.joint):
+        covariances = logistic.covariance[row, term]
+        _add_multiple(covariances, -narrowing * direction[term], direction)
+        variances[term] = covariances[term]
 
 
 @kernel
@@ -188,21 +316,29 @@ def _weight_of_lesson(counts: np.ndarray, click: bool) -> float:
 
 
 @kernel
-def _project(logistic: Logistic, resource: int) -> float:
-    """Set ``direction``, and return the variance that the resource's own weights give the score."""
+def _take_joint_terms(logistic: Logistic) -> None:
+    """Set ``x``."""
     terms, x, joint = logistic.terms, logistic.x, logistic.joint
-    variances, dense = logistic.variances[resource], dense_count(logistic.terms)
     for term in range(len(x)):
-        x[term], logistic.direction[term] = terms.dense[term] if term < min(dense, joint) else 0, 0
+        x[term] = terms.dense[term] if term < min(dense_count(terms), joint) else 0.0
     for family in range(len(terms.values)):
         if terms.terms[family] < joint:
             x[terms.terms[family]] = terms.values[family]
+
+
+@kernel
+def _project(logistic: Logistic, slot: int, row: int) -> float:
+    """Set the slot's direction, and return the variance that the row's weights give the score."""
+    terms, x, variances = logistic.terms, logistic.x, logistic.variances[row]
+    direction = logistic.directions[slot]
+    for term in range(len(x)):
+        direction[term] = 0.0
     independent = _variance(terms, variances, len(terms.dense))
-    for term in range(joint):
+    for term in range(logistic.joint):
         if x[term] != 0:
-            _add_multiple(logistic.direction, x[term], logistic.covariance[resource, term])
+            _add_multiple(direction, x[term], logistic.covariance[row, term])
             independent -= x[term] ** 2 * variances[term]
-    return max(independent, 0.0) + _dot(x, logistic.direction)
+    return max(independent, 0.0) + _dot(x, direction)
 
 
 @kernel

@@ -4,7 +4,7 @@ An arrival gets the candidate with the best margin over the limits' prices, and 
 keep each limit to its pace. That pace is even, unless a plan holds a limit back for the types that
 are still to come. Once the forecast of types is refuted, it is even again.
 
-A policy supplies only its beliefs: it fills in the ``Candidates`` and calls ``allocate``.
+A policy supplies only its beliefs: it fills in the ``Candidates``, and calls ``allocate``.
 """
 
 import math

@@ -10,7 +10,7 @@ from ulwe.stock import Stock
 
 
 class Candidates(Record):
-    """A policy fills these in for each arrival. The arrays go by place, up to ``count[0]``.
+    """A policy gathers and fills these for each arrival. Arrays go by place, up to ``count[0]``.
 
     Attributes:
         resource: The resource in each place.
@@ -29,6 +29,17 @@ class Candidates(Record):
         """Each resource, in the place of its own index."""
         gain, rate, paid = (np.zeros(resources) for _ in range(3))
         return cls(np.array([resources]), np.arange(resources), gain, rate, paid)
+
+
+@kernel
+def gather(candidates: Candidates, stock: Stock) -> int:
+    """Take over the current arrival's candidates, and return their count."""
+    count = stock.count[0]
+    if min(count, candidates.count[0]) < len(candidates.resource):
+        candidates.count[0] = count
+        for place in range(count):
+            candidates.resource[place] = stock.candidates[place]
+    return count
 
 
 @kernel

@@ -17,9 +17,10 @@ class Duals(Record):
     Attributes:
         limited: The indices of the finite limits.
         prices, step_size: μ and η.
-        remaining, ends, step: The stock's, and the step, when the prices last moved.
+        remaining, ends, step: The stock's, and the step, when each price last moved.
         ceiling: The highest that each price may go.
         tilt: What multiplies the pace at this arrival, where a plan has some use more than others.
+        on_demand: Whether a price moves only when a candidate draws on its limit.
         catches_up: Whether a limit's pace is what is left over the time left, and not c / T.
     """
 
@@ -31,6 +32,7 @@ class Duals(Record):
     step: np.ndarray
     ceiling: np.ndarray
     tilt: np.ndarray
+    on_demand: bool
     catches_up: bool
 
     @classmethod
@@ -50,36 +52,49 @@ class Duals(Record):
         per_unit = earned / np.maximum(limits.use(np.ones(len(size)), *usual), 1e-300)
         units = limits.capacity / limits.largest_use
         return cls(
-            limited=np.flatnonzero(np.isfinite(limits.capacity)),
+            limited=limits.finite.copy(),
             prices=np.zeros(len(units)),
             step_size=gain * per_unit / (np.sqrt(units.clip(1)) * limits.largest_use),
             remaining=limits.capacity.copy(),
             ends=np.full(len(units), -1),
-            step=np.array([0]),
+            step=np.zeros(len(units), np.int64),
             ceiling=np.full(len(units), np.inf),
             tilt=np.ones(len(units)),
+            on_demand=problem.is_catalogue,
             catches_up=catches_up,
         )
 
     def start_from(self, prices: np.ndarray, stock: Stock, step: int) -> None:
-        self.prices[:], self.step[0] = prices, step
+        self.prices[:], self.step[:] = prices, step
         self.remaining[:], self.ends[:] = stock.remaining, stock.ends
 
 
 @kernel
 def move_prices(duals: Duals, stock: Stock, step: int) -> None:
+    if not duals.on_demand:
+        for place in range(len(duals.limited)):
+            _move_price(duals, stock, duals.limited[place], step)
+    elif len(duals.limited):
+        limits = stock.limits
+        for place in range(stock.count[0]):
+            resource = stock.candidates[place]
+            for entry in range(limits.first[resource], limits.first[resource + 1]):
+                if limits.capacity[limits.limit[entry]] < np.inf:
+                    _move_price(duals, stock, limits.limit[entry], step)
+
+
+@kernel
+def _move_price(duals: Duals, stock: Stock, limit: int, step: int) -> None:
     """μ ← max(μ + η (use − pace), 0). An even pace is c / T, for a period of T steps."""
-    elapsed, duals.step[0] = step - duals.step[0], step
-    for place in range(len(duals.limited)):
-        limit = duals.limited[place]
-        capacity = capacity_of(stock, limit)
-        if duals.ends[limit] != stock.ends[limit]:
-            duals.ends[limit], duals.remaining[limit] = stock.ends[limit], capacity
-        used = duals.remaining[limit] - stock.remaining[limit]
-        duals.remaining[limit] = stock.remaining[limit]
-        pace = capacity / stock.length[limit]
-        if duals.catches_up:
-            left = max(min(stock.ends[limit], stock.limits.horizon) - step, 1)
-            pace = stock.remaining[limit] / left
-        move = duals.step_size[limit] * (used - duals.tilt[limit] * pace * elapsed)
-        duals.prices[limit] = min(max(duals.prices[limit] + move, 0.0), duals.ceiling[limit])
+    elapsed, duals.step[limit] = step - duals.step[limit], step
+    capacity = capacity_of(stock, limit)
+    if duals.ends[limit] != stock.ends[limit]:
+        duals.ends[limit], duals.remaining[limit] = stock.ends[limit], capacity
+    used = duals.remaining[limit] - stock.remaining[limit]
+    duals.remaining[limit] = stock.remaining[limit]
+    pace = capacity / stock.length[limit]
+    if duals.catches_up:
+        left = max(min(stock.ends[limit], stock.limits.horizon) - step, 1)
+        pace = stock.remaining[limit] / left
+    move = duals.step_size[limit] * (used - duals.tilt[limit] * pace * elapsed)
+    duals.prices[limit] = min(max(duals.prices[limit] + move, 0.0), duals.ceiling[limit])

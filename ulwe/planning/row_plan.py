@@ -81,7 +81,7 @@ class RowPlan(Record):
         gains, rates, eligible = (
             np.repeat(each[:, None], size, axis=1) for each in (gains, rates, problem.eligible)
         )
-        most, limits = forecast_bounds(problem, watches), len(problem.all_limits)
+        most, limits = forecast_bounds(problem, watches), len(problem.limit_table.capacity)
         return cls._fresh(gains, rates, eligible, most, limits, float(overbook))
 
     @classmethod
@@ -182,6 +182,9 @@ def note_arrival(
     if step == plan.counted[0]:
         return False
     row = type_index, int(plan.seen[type_index]) % plan.gains.shape[1]
+    if candidates.count[0] < plan.gains.shape[2]:
+        for resource in range(plan.gains.shape[2]):
+            plan.eligible[row][resource] = 0.0
     for place in range(candidates.count[0]):
         resource = candidates.resource[place]
         plan.gains[row][resource] = candidates.gain[place]

@@ -29,6 +29,7 @@ class Fixed(CompiledPolicy):
 
     resource: str
     is_steady = True
+    takes_catalogues = True
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         name = str(self.resource)

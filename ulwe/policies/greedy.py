@@ -3,7 +3,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ulwe._kernels import Record
-from ulwe.beliefs.logistic import Logistic, predict
+from ulwe.beliefs.logistic import Logistic, meet, odds_of, sigmoid
+from ulwe.planning.allocator import expect
+from ulwe.planning.candidates import Candidates, gather, take_off_no_offer
 from ulwe.planning.worth import Worth, best_available
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, candidates_of, chooses, require_unit
@@ -24,15 +26,25 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 
 class RowState(Record):
     logistic: Logistic
-    rates: np.ndarray
     worth: Worth
-    ones: np.ndarray
+    candidates: Candidates
 
 
 @chooses(RowState)
 def _choose_by_row(state: RowState, step: int, type_index: int, offer: Offer) -> int:
-    predict(state.logistic, context_of(offer, offer.position[0]), state.rates)
-    return offer_one(offer, best_available(state.worth, type_index, state.rates, offer, state.ones))
+    candidates, stock = state.candidates, offer.stock
+    meet(state.logistic, context_of(offer, offer.position[0]))
+    for place in range(gather(candidates, stock)):
+        pair = offer.pair[0] + place
+        odds = odds_of(state.logistic, candidates.resource[place], offer.pairs, pair, False)[0]
+        expect(candidates, place, state.worth, type_index, sigmoid(odds))
+    take_off_no_offer(candidates, state.worth, stock)
+    best, highest = -1, -1.0
+    for place in range(candidates.count[0]):
+        resource, gain = candidates.resource[place], candidates.gain[place]
+        if stock.available[resource] and gain >= 0 and gain > highest:
+            best, highest = resource, gain
+    return offer_one(offer, best)
 
 
 @dataclass
@@ -54,7 +66,7 @@ class Greedy(CompiledPolicy):
         return self.by == "rows"
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State | RowState:
-        worth, ones = Worth.of(problem), np.ones(len(problem.resources))
+        worth, count = Worth.of(problem), len(problem.resources)
         if self.reads_contexts and problem.model is not None:
-            return RowState(Logistic.of(problem.model), np.zeros(len(ones)), worth, ones)
-        return State(candidates_of(problem).mean(axis=2), worth, ones)
+            return RowState(Logistic.of(problem.model), worth, Candidates.every(count))
+        return State(candidates_of(problem).mean(axis=2), worth, np.ones(count))

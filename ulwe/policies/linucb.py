@@ -7,6 +7,7 @@ from ulwe._kernels import Record
 from ulwe.beliefs.gaussian import Beliefs, has_met, mean_of, meet, observe, project, variance_of
 from ulwe.beliefs.tally import Tally
 from ulwe.planning.allocator import Allocator, expect_reward, most_profitable
+from ulwe.planning.candidates import gather
 from ulwe.planning.prices import Duals
 from ulwe.planning.worth import Worth
 from ulwe.problem import Problem
@@ -43,7 +44,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     project(beliefs, 0, len(candidates.resource))
     state.projected[0] = True
     width = state.alpha * math.sqrt(state.squares[0] / state.lessons[0])
-    for place in range(candidates.count[0]):
+    for place in range(gather(candidates, offer.stock)):
         resource = candidates.resource[place]
         rate = min(max(mean_of(beliefs, resource, 0), 1e-9), 1.0)
         reward = mean_of(beliefs, resource, 1)

@@ -30,13 +30,14 @@ class Logged(CompiledPolicy):
 
     choices: np.ndarray = field(repr=False, metadata={"data": True})
     is_steady = True
+    takes_catalogues = True
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         choices = np.asarray(self.choices)
         whole = choices.dtype.kind in "iu"
         if not whole or choices.ndim != 1 or choices.max(initial=-1) >= len(problem.resources):
             raise ValueError("choices must hold one resource's index for each step")
-        if choices.dtype != np.int16:
+        if choices.dtype != np.int32:
             choices = np.maximum(choices.astype(np.int64), -1)  # or a cast could wrap round
         # The choices of a long log are mapped from disk, and stay there.
-        return State(np.ascontiguousarray(choices, dtype=np.int16))
+        return State(np.ascontiguousarray(choices, dtype=np.int32))

@@ -8,6 +8,7 @@ from ulwe.beliefs.gaussian import Beliefs, mean_of, meet, observe, project, vari
 from ulwe.beliefs.logistic import sigmoid
 from ulwe.beliefs.tally import Tally
 from ulwe.planning.allocator import Allocator, expect, most_profitable
+from ulwe.planning.candidates import gather
 from ulwe.planning.prices import Duals
 from ulwe.planning.worth import Worth, learn_reward
 from ulwe.problem import Problem
@@ -46,7 +47,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     for other in range(len(state.evidence)):
         model = other if state.evidence[other] > state.evidence[model] else model
     project(beliefs, model * count, count)
-    for place in range(candidates.count[0]):
+    for place in range(gather(candidates, offer.stock)):
         resource = candidates.resource[place]
         odds = state.offsets[type_index, resource] + mean_of(beliefs, model * count + resource, 0)
         if offer.stock.available[resource]:

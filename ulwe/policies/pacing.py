@@ -6,6 +6,7 @@ from ulwe._kernels import Record
 from ulwe.beliefs.pooling import Pooling, due_to_pool, pool
 from ulwe.beliefs.tally import Tally, record
 from ulwe.planning.allocator import Allocator, expect, most_profitable
+from ulwe.planning.candidates import gather
 from ulwe.planning.prices import Duals
 from ulwe.planning.worth import Worth, learn_reward
 from ulwe.problem import Problem
@@ -25,7 +26,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     if due_to_pool(state.pooling, step):
         pool(state.tally, state.pooling, step)
     allocator, candidates = state.allocator, state.allocator.candidates
-    for place in range(candidates.count[0]):
+    for place in range(gather(candidates, offer.stock)):
         rate = state.tally.rates[type_index, candidates.resource[place]]
         expect(candidates, place, state.worth, type_index, rate)
     return offer_one(offer, most_profitable(allocator, state.worth, type_index, offer.stock, step))

@@ -7,6 +7,7 @@ from ulwe._kernels import Record, kernel
 from ulwe.beliefs.tally import Tally
 from ulwe.cloning import seeded_clone
 from ulwe.planning.allocator import Allocator, expect_reward, most_profitable
+from ulwe.planning.candidates import gather
 from ulwe.planning.prices import Duals
 from ulwe.planning.worth import Worth, learn_reward
 from ulwe.problem import Problem
@@ -63,7 +64,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     if state.fitted[0] == 0:
         return offer_evenly(offer, 1.0)
     predicted, candidates = state.predicted[position - state.first[0]], state.allocator.candidates
-    for place in range(candidates.count[0]):
+    for place in range(gather(candidates, offer.stock)):
         resource = candidates.resource[place]
         rate, reward = predicted[_RATE, resource], predicted[_REWARD, resource]
         if np.isnan(reward):

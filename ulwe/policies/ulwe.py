@@ -1,8 +1,9 @@
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ulwe.algorithm.unified import Unified
 from ulwe.runtime.compiled import require, require_unit
-from ulwe.runtime.given import Given
 
 
 @dataclass
@@ -43,10 +44,10 @@ class ULwE(Unified):
 
 @dataclass
 class ULwEFromRates(ULwE):
-    """ULwE that starts from another model's ``log_odds`` of a click, and learns where they err.
+    """ULwE that starts from another model's ``log_odds`` for each pair, and learns where they err.
 
     Nothing says how sure that model is, so it is more optimistic than on Θ.
     """
 
     optimism: float = 1.0
-    log_odds: Given | None = field(default=None, repr=False)
+    log_odds: np.ndarray | None = field(default=None, repr=False)

@@ -22,6 +22,7 @@ class Uniform(CompiledPolicy):
     """Every available resource with the same probability."""
 
     is_steady = True
+    takes_catalogues = True
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         return State(1.0)

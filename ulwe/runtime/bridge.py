@@ -22,6 +22,8 @@ from ulwe.runtime.offer import REPLAN, Lesson, Offer, context_of, vector_of
 # Probabilities that were computed in single precision can sum to a little over 1.
 _ROUNDING = 1e-6
 _LEARNING = ("learn", "learn_many")
+# From so many resources on, it pays to pass over the zeros in an answer.
+_SPARSE_FROM = 100
 _BATCH_CELLS = 1_000_000
 
 
@@ -212,6 +214,10 @@ class Bridge:
         vector = vector_of(offer, position).astype(float)
         context = context_of(offer, position).astype(float)
         features, available = self._source(position), offer.stock.available.copy()
+        candidates = pairs = None
+        if offer.pairs.size:
+            candidates = offer.stock.candidates[: offer.stock.count[0]].copy()
+            pairs = offer.pairs[offer.pair[0] : offer.pair[0] + len(candidates)].astype(float)
         return Arrival(
             step,
             type_index,
@@ -221,6 +227,8 @@ class Bridge:
             remaining[size:],
             vector,
             context,
+            candidates=candidates,
+            pairs=pairs,
         )
 
     def _arrivals(self, steps: np.ndarray, positions: np.ndarray) -> Arrivals:
@@ -255,7 +263,7 @@ def has_lessons(policy: object) -> bool:
 
 
 def fault_in(answer: np.ndarray) -> str | None:
-    shares = answer.tolist()
+    shares = (answer if len(answer) < _SPARSE_FROM else np.append(answer[answer != 0], 0)).tolist()
     if math.isnan(total := sum(shares)) and any(map(math.isnan, shares)):
         fault = "a probability that is NaN"
     elif min(shares) < 0:

@@ -47,7 +47,7 @@ class Kernels(Record):
         chooser = Bound.of(_CHOOSERS[type(state)], state, _WHOLE, _WHOLE, type_of(offer))
         if type(state) not in _LEARNERS:
             return cls(chooser, chooser, False)
-        lesson = type_of(Lesson(0, 0, 0, 0, False, 0.0, offer))
+        lesson = type_of(Lesson(0, 0, 0, 0, 0, False, 0.0, offer))
         return cls(chooser, Bound.of(_LEARNERS[type(state)], state, lesson), True)
 
 
@@ -61,14 +61,13 @@ def choose(policy: Kernels, step: int, type_index: int, offer: Offer) -> int:
 def learn(
     policy: Kernels,
     offer: Offer,
-    position: int,
-    step: int,
-    type_index: int,
+    arrival: tuple[int, int, int, int],
     outcome: tuple[int, bool, float],
 ) -> None:
-    """Show the policy the resource that an arrival was offered, its click and its reward."""
+    """Give the policy the ``Lesson`` that has these fields."""
+    position, pair, step, type_index = arrival
     resource, click, reward = outcome
-    call(policy.learn, Lesson(position, step, type_index, resource, click, reward, offer))
+    call(policy.learn, Lesson(position, pair, step, type_index, resource, click, reward, offer))
 
 
 @quick_entry
@@ -95,6 +94,11 @@ class CompiledPolicy:
     is_steady = False
 
     @property
+    def takes_catalogues(self) -> bool:
+        """Whether it works on any number of resources, looking only at an arrival's candidates."""
+        return self.reads_contexts
+
+    @property
     def reads_contexts(self) -> bool:
         """Whether it goes by each arrival's context where the problem has a model."""
         return False
@@ -118,9 +122,9 @@ class CompiledPolicy:
         self.state = self.prepare(problem, rng)
         self._shape = problem.eligible.shape
         slots = problem.context_size if self.reads_contexts else 0
-        self._offer = Offer.first(
-            problem, 1.0, np.zeros((1, problem.vector_size)), np.zeros((1, slots))
-        )
+        of_pairs = problem.model.traits.of_pairs if problem.model and self.reads_contexts else 0
+        rows = (1, problem.vector_size), (1, slots), (len(problem.resources), of_pairs)
+        self._offer = Offer.first(problem, 1.0, *map(np.zeros, rows))
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -140,7 +144,7 @@ class CompiledPolicy:
             offer.position[0], stock.crowding[0] = arrival.step, arrival.crowding or 0.0
             renew(stock, step, step, 1.0)
             stock.remaining[:size], stock.remaining[size:] = arrival.remaining, arrival.left
-            stock.eligible[:] = arrival.available
+            stock.admit_only(arrival.candidates, arrival.available)
             while (count := choose_now(kernels, step, type_index, offer)) == REPLAN:
                 self.replan(step, offer)
             probabilities = np.zeros(size)
@@ -153,7 +157,8 @@ class CompiledPolicy:
         with self._lock:
             kernels = self._show(arrival, offer)
             if kernels.learns:
-                _learn_live(kernels, offer, int(arrival.step), step, type_index, outcome)
+                known = int(arrival.step), _place_of(arrival, outcome[0]), step, type_index
+                _learn_live(kernels, offer, known, outcome)
 
     def _checked(self, arrival: Arrival) -> tuple[Offer, int, int]:
         """The offer, the plan's step and the type. Kernels check no index, so that is done here."""
@@ -172,6 +177,7 @@ class CompiledPolicy:
                 return self._checked(arrival)
             if np.shape(arrival.context) != (slots,) or not np.isfinite(arrival.context).all():
                 raise ValueError(f"The arrival's context must hold {slots} finite numbers.")
+        _check_candidates(arrival, offer)
         step = _index("step", arrival.step, _LAST_STEP)
         if arrival.clock is not None:
             step = _index("clock", arrival.clock, _LAST_STEP)
@@ -185,9 +191,34 @@ class CompiledPolicy:
             offer.vectors[0] = arrival.vector
         if offer.contexts.size:
             offer.contexts[0] = arrival.context
+        if offer.pairs.size and arrival.pairs is not None:
+            offer.pairs[: len(arrival.pairs)] = arrival.pairs
         if self._kernels is None:
             self._kernels = Kernels.of(self.state, offer)
         return self._kernels
+
+
+def _check_candidates(arrival: Arrival, offer: Offer) -> None:
+    listed, (count, slots) = arrival.candidates, offer.pairs.shape
+    if listed is not None:
+        if not (np.diff(listed, prepend=-1, append=count) > 0).all():
+            raise ValueError(
+                "The arrival's candidates must be resources' indices, in rising order."
+            )
+        count = len(listed)
+    pairs = np.zeros(0) if arrival.pairs is None else np.asarray(arrival.pairs)
+    if slots and (pairs.shape != (count, slots) or not np.isfinite(pairs).all()):
+        raise ValueError(
+            f"The arrival's pairs must hold {slots} finite numbers for each candidate."
+        )
+
+
+def _place_of(arrival: Arrival, resource: int) -> int:
+    if arrival.candidates is None:
+        return resource
+    if resource not in arrival.candidates:
+        raise ValueError(f"The resource {resource} is not among the arrival's candidates.")
+    return int(np.searchsorted(arrival.candidates, resource))
 
 
 def _index(name: str, value: Any, size: int) -> int:

@@ -41,13 +41,14 @@ class Backlog(Record):
         at, upto: As in ``Updates``. If they are empty, each lesson is given at once.
         upcoming: The index of the next update.
         taught: The first position whose lesson has not been given.
-        steps, types, resources, clicks, rewards: Of each waiting lesson.
+        pairs, steps, types, resources, clicks, rewards: Of each waiting lesson.
     """
 
     at: np.ndarray
     upto: np.ndarray
     upcoming: np.ndarray
     taught: np.ndarray
+    pairs: np.ndarray
     steps: np.ndarray
     types: np.ndarray
     resources: np.ndarray
@@ -65,6 +66,7 @@ class Backlog(Record):
             upto=np.array(upto),
             upcoming=np.array([0]),
             taught=np.array([0]),
+            pairs=np.zeros(size, np.int64),
             steps=np.zeros(size, np.int64),
             types=np.zeros(size, np.int64),
             resources=np.zeros(size, np.int64),
@@ -85,12 +87,13 @@ def teach(
     """Note this arrival's resource (negative for none), click and reward, and give the policy the
     lessons that are due before the next. It must be one that learns."""
     position, mask = offer.position[0], len(backlog.rewards) - 1
+    pair = offer.pair[0] + offer.stock.place[max(outcome[0], 0)]
     if not len(backlog.at):
         if outcome[0] >= 0:
-            learn(policy, offer, position, step, type_index, outcome)
+            learn(policy, offer, (position, pair, step, type_index), outcome)
         return
     at = position & mask
-    backlog.steps[at], backlog.types[at] = step, type_index
+    backlog.pairs[at], backlog.steps[at], backlog.types[at] = pair, step, type_index
     backlog.resources[at], backlog.clicks[at], backlog.rewards[at] = outcome
     if position + 1 < backlog.at[backlog.upcoming[0]]:
         return
@@ -98,7 +101,8 @@ def teach(
         at = then & mask
         if backlog.resources[at] >= 0:
             outcome = backlog.resources[at], backlog.clicks[at], backlog.rewards[at]
-            learn(policy, offer, then, backlog.steps[at], backlog.types[at], outcome)
+            arrival = then, backlog.pairs[at], backlog.steps[at], backlog.types[at]
+            learn(policy, offer, arrival, outcome)
     backlog.taught[0] = backlog.upto[backlog.upcoming[0]]
     backlog.upcoming[0] += 1
     offer.update[0] = backlog.at[backlog.upcoming[0]]

@@ -20,30 +20,41 @@ class Offer(Record):
 
     Attributes:
         position: The arrival's place in the stream: its step, unless the loop skips arrivals.
+        pair: The number of its first pair with a candidate. The others follow in their places.
         vectors: Arrivals' features as numbers; see ``row_of``. Later rows may be read ahead, which
             saves a model many small calls.
         contexts: The same arrivals as ``Problem.model`` reads them.
+        pairs: What that model reads of each pair, if anything.
         update: The position of the next batch of lessons, or -1 if they come one by one.
     """
 
     position: np.ndarray
+    pair: np.ndarray
     stock: Stock
     vectors: np.ndarray
     contexts: np.ndarray
+    pairs: np.ndarray
     update: np.ndarray
     resources: np.ndarray
     probabilities: np.ndarray
 
     @classmethod
     def first(
-        cls, problem: Problem, pace: float = 1.0, vectors: Any = ((),), contexts: Any = ((),)
+        cls,
+        problem: Problem,
+        pace: float = 1.0,
+        vectors: Any = ((),),
+        contexts: Any = ((),),
+        pairs: Any = ((),),
     ) -> "Offer":
         size = len(problem.resources)
         return cls(
             position=np.array([0]),
+            pair=np.array([0]),
             stock=Stock.full(problem.limit_table, pace, bool(problem.caps)),
             vectors=np.ascontiguousarray(vectors, np.float32),  # a mapped file is not copied
             contexts=np.ascontiguousarray(contexts, np.float32),
+            pairs=np.ascontiguousarray(pairs, np.float32),
             update=np.array([-1]),
             resources=np.zeros(size, np.int64),
             probabilities=np.zeros(size),
@@ -55,6 +66,7 @@ class Lesson(NamedTuple):
     arrival's vector and context, but has moved on otherwise."""
 
     position: int
+    pair: int
     step: int
     type: int
     resource: int
@@ -93,7 +105,8 @@ def offer_one(offer: Offer, resource: int) -> int:
 def offer_evenly(offer: Offer, total: float) -> int:
     """Spread ``total`` evenly over the available resources."""
     count = 0
-    for resource in range(len(offer.resources)):
+    for place in range(offer.stock.count[0]):
+        resource = offer.stock.candidates[place]
         if offer.stock.available[resource]:
             offer.resources[count] = resource
             count += 1

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ulwe._kernels import Record
+from ulwe.beliefs.logistic import Slots
 from ulwe.beliefs.model import Model
 from ulwe.beliefs.polynomial import Polynomial
 from ulwe.limits import LimitTable
@@ -20,7 +21,7 @@ from ulwe.profit import Tariff
 from ulwe.runtime.compiled import CompiledPolicy, Kernels
 
 # These never change, or are made again when they are needed.
-_LEFT_OUT = (Problem, Polynomial, LimitTable, Tariff, Kernels)
+_LEFT_OUT = (Problem, Polynomial, Slots, LimitTable, Tariff, Kernels)
 
 
 def snapshot_of(policy: CompiledPolicy) -> dict[str, np.ndarray]:

@@ -16,6 +16,7 @@ from replay.policies.named import NamedPolicy
 from ulwe import Problem
 from ulwe._kernels import Record, kernel
 from ulwe.planning.allocator import Allocator, most_profitable
+from ulwe.planning.candidates import gather
 from ulwe.planning.prices import Duals
 from ulwe.planning.worth import Worth, worth_by_model
 from ulwe.runtime.compiled import CompiledPolicy, chooses
@@ -42,9 +43,9 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
         state.by_row,
         state.by_type,
     )
-    for place in range(candidates.count[0]):
+    for place in range(gather(candidates, offer.stock)):
         resource = candidates.resource[place]
-        cell = offer.position[0], type_index, resource
+        cell = offer.pair[0] + place, type_index, resource
         rate = _part(rows.rate, types.rate, cell)
         missed = _part(rows.missed, types.missed, cell)
         reward = missed + rate * (_part(rows.clicked, types.clicked, cell) - missed)
@@ -60,8 +61,8 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 
 @kernel
 def _part(by_row: np.ndarray, by_type: np.ndarray, cell: tuple[int, int, int]) -> float:
-    row, type_index, resource = cell
-    return by_row[row, resource] if len(by_row) else by_type[type_index, resource]
+    pair, type_index, resource = cell
+    return by_row[pair, 0] if len(by_row) else by_type[type_index, resource]
 
 
 @dataclass(eq=False)
@@ -78,16 +79,17 @@ class FollowModel(CompiledPolicy):
         return State(worth, Allocator.of(problem, duals), by_row, self.table)
 
 
-def best_by_features(
-    tape: Tape, problem: Problem, totals: np.ndarray, groups: Groups
-) -> NamedPolicy:
+def best_by_features(plan: SampledPlan, problem: Problem, groups: Groups | None) -> NamedPolicy:
     """The limits' prices start from those of the sampled plan. That knows no caps, so under those
-    they come from the plan by type."""
-    plan = SampledPlan(tape, problem, totals)
-    if problem.caps:
+    they come from the plan by type, where there are ``groups`` for one."""
+    if problem.caps and groups:
         beliefs = Beliefs(plan.table.rate, plan.table.rewards, plan.table.costs).take(groups.type)
         prices = Planner(problem, groups).plan(beliefs).prices
     else:
-        prices = plan.prices()
-    follow = partial(FollowModel, plan.table, prices)
-    return NamedPolicy("the feature benchmark", follow, reads_log=True, steady=True)
+        prices = plan.prices
+    return NamedPolicy(
+        "the feature benchmark",
+        partial(FollowModel, plan.table, prices),
+        reads_log=True,
+        steady=True,
+    )

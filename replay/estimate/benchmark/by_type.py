@@ -129,7 +129,7 @@ class ByType:
             pooled = replace(pooled, paid=mean_costs(costs))
         influence = Influence.zeros(SOURCES, meter.columns, self._tape.segments)
         table.add_rows(influence, meter, self._tape, [pooled], offers)
-        table.add_unseen(influence, meter, offers)
+        table.add_unseen(influence, meter, self._tape, offers)
         influence = table.centred(influence)
         sizes = np.where(meter.column >= 0, problem.limit_table.total, 0.0)
         rent = meter.by_column(mean_of([each.prices for each in plans]) * sizes)

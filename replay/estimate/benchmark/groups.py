@@ -41,7 +41,7 @@ class Groups:
     @classmethod
     def of(cls, tape: Tape, problem: Problem) -> "Groups":
         limits, keyed = problem.limit_table, key_classes(tape, problem)
-        calendars, resources = limits.calendars(), tape.eligibility.shape[1]
+        calendars, resources = limits.calendars(), tape.resources
         cuts = np.unique(np.concatenate([np.zeros(0, int), *calendars.values()]))
         most = max(_PERIOD_COLUMNS // (tape.types * resources), _FEWEST_PERIODS)
         spells, spell_of, members = _spells(arrivals_between(tape, cuts), cuts, calendars, most)
@@ -69,7 +69,7 @@ class Groups:
         return cls(
             type=types,
             arrivals=arrivals,
-            eligible=tape.eligibility[patterns].astype(float),
+            eligible=tape.lists.take(patterns).table().astype(float),
             constraints=np.column_stack(own) + counts.cumsum() - counts,
             limit=np.repeat(np.arange(len(counts)), counts),
             periods=np.concatenate(periods),
@@ -119,7 +119,7 @@ def _count(
     """Each combination of spell, type, pattern and classes that occurs, as a column, and its
     arrivals."""
     sizes = (len(each.keys_per_arrival) for each in keyed)
-    shape = spell_of.max() + 1, tape.types, len(tape.eligibility), *sizes
+    shape = spell_of.max() + 1, tape.types, len(tape.lists), *sizes
     if "pattern" not in tape.columns and not keyed:
         counts = np.zeros(shape[:2])
         np.add.at(counts, spell_of, arrivals_between(tape, cuts))

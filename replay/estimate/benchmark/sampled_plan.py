@@ -1,28 +1,31 @@
 """The limits' shadow prices under the per-row outcome model, and how far off they may be."""
 
-from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from replay.engine.tape import COST_PARTS, PARTS, Tape
+from replay.estimate.benchmark.duality import COARSE, FINE, Dual, Prospects
 from replay.estimate.benchmark.planner import Expected
 from replay.estimate.outcomes.costs import cost_totals, mean_costs
 from replay.estimate.outcomes.table import denoised, denoised_rewards
+from replay.logs.lists import ranges
 from ulwe import Problem
 from ulwe._kernels import Record
 from ulwe.planning.lp import AllocationLP
-from ulwe.planning.worth import Worth
+from ulwe.profit import no_offer_under_losses, profit_of
 
-# Pairs of row and resource in the LP, and in the check of its prices against the outcomes.
-_PLANNED_CELLS, _CHECKED_CELLS = 8_000, 1_000_000
+# Pairs of row and candidate: in the LP, in a catalogue's dual and in each of its resamples, and in
+# the check of the prices against the outcomes.
+_PLANNED_CELLS, _DUAL_CELLS, _RESAMPLED_CELLS, _CHECKED_CELLS = 8_000, 400_000, 100_000, 1_000_000
 # A row is at a limit's margin if moving the price by this share changes its offer.
 _BAND = 0.2
 
 
 class Parts(Record):
-    """An outcome model's predictions, by row or by type, and by resource: the click rate, and the
+    """An outcome model's predictions, by pair or by type and resource: the click rate, and the
     reward and the logged cost without and with a click."""
 
     rate: np.ndarray
@@ -40,55 +43,116 @@ class Parts(Record):
         return np.stack([self.paid_missed, self.paid_clicked], -1)
 
 
+class _Sample(NamedTuple):
+    """Evenly spread ``steps``. The arrays have shape (steps, places), and the last two one more
+    axis, for the outcomes without and with a click."""
+
+    steps: np.ndarray
+    resource: np.ndarray
+    is_open: np.ndarray
+    rates: np.ndarray
+    rewards: np.ndarray
+    costs: np.ndarray
+
+    def mean_of(self, amounts: np.ndarray) -> np.ndarray:
+        return amounts[..., 0] + self.rates * (amounts[..., 1] - amounts[..., 0])
+
+
 class SampledPlan:
-    """The LP on the model's predictions for a sample of rows, with each limit's periods pooled.
+    """The LP on the model's predictions for a sample of rows, with each limit's periods pooled. A
+    catalogue needs more rows than the simplex method can take, so its dual is solved.
 
     ``totals`` are the evidence's, shape (L, n, ...).
     """
 
     def __init__(self, tape: Tape, problem: Problem, totals: np.ndarray):
-        rewards = np.moveaxis(denoised_rewards(totals, 1.0).means, -1, 0)
-        paid = cost_totals(tape)
-        costs = 0 * rewards if paid is None else np.moveaxis(mean_costs(paid), -1, 0)
-        self.table = Parts(
-            *map(np.ascontiguousarray, (denoised(totals, 1.0).clip(0, 1), *rewards, *costs))
+        rewards, paid = denoised_rewards(totals, 1.0).means, cost_totals(tape)
+        costs = 0 * rewards if paid is None else mean_costs(paid)
+        parts = (
+            denoised(totals, 1.0).clip(0, 1),
+            *np.moveaxis(rewards, -1, 0),
+            *np.moveaxis(costs, -1, 0),
         )
+        self.table = Parts(*(np.ascontiguousarray(tape.by_resource(each)) for each in parts))
         self._tape, self._problem, self._limits = tape, problem, problem.limit_table
-        _, self._sampled, self._rates = self._sample(_PLANNED_CELLS)
-        self._lp = AllocationLP(self._limits, self._sampled.eligible)
+        self._dual = Dual(self._limits, pooled=True)
 
-    def _sample(self, cells: int) -> tuple[np.ndarray, Problem, np.ndarray]:
-        """Evenly spread steps, the problem in which each is a type, and their click rates."""
-        tape, size = self._tape, max(cells // len(self._problem.resources), 50)
-        steps = np.unique(np.linspace(0, tape.steps - 1, size).astype(int))
-        types = tape.column("type")[steps]
+    @cached_property
+    def _planned(self) -> _Sample:
+        return self._sample(_DUAL_CELLS if self._problem.is_catalogue else _PLANNED_CELLS)
+
+    @cached_property
+    def _lp(self) -> AllocationLP:
+        return AllocationLP(self._limits, self._planned.is_open.astype(float))
+
+    def _sample(self, cells: int) -> _Sample:
+        """Where the resources are few, each has the place of its own index."""
+        tape, is_catalogue = self._tape, self._problem.is_catalogue
+        width = int(tape.lists.lengths.max()) if is_catalogue else tape.resources
+        steps = np.unique(np.linspace(0, tape.steps - 1, max(cells // width, 50)).astype(int))
+        lists = tape.candidates(steps)
+        pairs = ranges(tape.first_pairs(steps), lists.lengths)
+        cell = tape.column("type")[steps][lists.owner], lists.resource
+        arranged = lists.padded if is_catalogue else lists.table
         parts = Parts(
             *(
-                tape.matrix(name)[steps]
-                if name in tape.matrices
-                else getattr(self.table, name)[types]
-                for name in PARTS + COST_PARTS
+                arranged(
+                    tape.matrix(x)[pairs, 0].astype(float)
+                    if x in tape.matrices
+                    else getattr(self.table, x)[cell]
+                )
+                for x in PARTS + COST_PARTS
             )
         )
-        sampled = replace(
-            self._problem,
-            arrivals=np.full(len(steps), tape.steps / len(steps)),
-            candidates=None,
-            eligible=tape.eligibility[self._column("pattern", steps, 0)],
-            rewards=parts.rewards,
-            reward_errors=np.array(0.0),
-            costs=parts.costs.clip(0) if tape.has_costs else None,
+        is_open = arranged(np.ones(len(pairs), bool))
+        return _Sample(
+            steps, arranged(lists.resource), is_open, parts.rate, parts.rewards, parts.costs.clip(0)
         )
-        return steps, sampled, parts.rate.astype(float)
+
+    def _prospects(self, sample: _Sample) -> Prospects:
+        tariff, paid = self._problem.tariff, sample.mean_of(sample.costs)
+        worth = profit_of(
+            tariff, sample.resource, sample.mean_of(sample.rewards), sample.rates, 1.0, paid
+        )
+        base = (worth * (sample.is_open & (sample.resource == self._problem.default_index))).sum(
+            axis=1
+        )
+        if (
+            self._problem.default is None
+            and (tariff.revenue[sample.resource, None] * sample.rewards < 0).any()
+        ):
+            rows = zip(sample.is_open, sample.resource, worth, sample.rates, strict=True)
+            base = np.array(
+                [
+                    no_offer_under_losses(tariff, own.sum(), *(x[own] for x in rest))
+                    for own, *rest in rows
+                ]
+            )
+        gains = np.where(sample.is_open, worth - base[:, None], -np.inf)
+        return Prospects(base, sample.resource, gains, sample.rates, paid, 0 * sample.steps)
 
     def _column(self, name: str, steps: np.ndarray, otherwise: ArrayLike) -> np.ndarray:
         if name in self._tape.columns:
             return self._tape.column(name)[steps]
         return np.broadcast_to(otherwise, steps.shape)
 
+    @cached_property
     def prices(self) -> np.ndarray:
         """Each limit's shadow price."""
-        return self._solve(self._sampled, self._rates)
+        none = np.zeros(len(self._limits.capacity))
+        if not len(self._limits.finite):
+            return none
+        if self._problem.is_catalogue:
+            sample = self._planned
+            return self._dual.refined(
+                none, self._prospects(sample), self._tape.steps / len(sample.steps), COARSE
+            )
+        return self._solve(self._planned, np.ones(len(self._planned.steps)))
+
+    def _solve(self, sample: _Sample, copies: np.ndarray) -> np.ndarray:
+        each, arrivals = self._prospects(sample), copies * self._tape.steps / len(copies)
+        gains = np.where(sample.is_open, each.gains, 0.0)
+        return self._lp.solve(gains, each.rates, each.paid, arrivals, self._limits.total).prices
 
     def prices_in(
         self, usual: Expected, resampled: Expected, offers: np.ndarray, rng: np.random.Generator
@@ -101,68 +165,96 @@ class SampledPlan:
         )
         # One more click on each side steadies a resource that is hardly offered.
         factor = (after.rates + 1) / (before.rates + 1)
-        sampled = self._sampled
-        rewards, costs = sampled.rewards, sampled.costs
+        sample = self._planned
+        rewards, costs = sample.rewards, sample.costs
         if self._tape.has_rewards:
             rewards = rewards + ((after.reward - factor * before.reward) / count)[:, None]
-        if costs is not None:
+        if self._tape.has_costs:
             costs = (costs + ((after.paid - before.paid) / count)[:, None]).clip(0)
-        arrivals = sampled.arrivals * rng.dirichlet(np.ones(len(self._rates))) * len(self._rates)
-        sampled = replace(sampled, arrivals=arrivals, rewards=rewards, costs=costs)
-        return self._solve(sampled, np.minimum(self._rates * factor, 1.0))
+        sample = sample._replace(
+            rates=np.minimum(sample.rates * factor, 1.0), rewards=rewards, costs=costs
+        )
+        return self._solve(sample, rng.dirichlet(np.ones(len(sample.steps))) * len(sample.steps))
 
-    def misses(self, prices: np.ndarray) -> np.ndarray:
+    def prices_by_luck(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """So many draws of a catalogue's prices. Each limit's rates move as far as the logged
+        clicks on its items leave open, and the sample is drawn again."""
+        limits, sample = self._limits, self._sample(_RESAMPLED_CELLS)
+        clicks = np.zeros(limits.resources)
+        for chunk in self._tape.chunks():
+            clicks += np.bincount(chunk.resource, chunk.click, len(clicks))
+        behind = np.bincount(limits.limit, clicks[limits.resource], len(limits.capacity))
+        spread, draws = np.isfinite(limits.capacity) / np.sqrt(behind + 1), []
+        for _ in range(count):
+            moves = np.add.reduceat(
+                (spread * rng.normal(size=len(spread)))[limits.limit], limits.first[:-1]
+            )
+            moved = sample._replace(
+                rates=np.minimum(sample.rates * np.exp(moves)[sample.resource], 1.0)
+            )
+            weight = rng.dirichlet(np.ones(len(sample.steps))) * self._tape.steps
+            draws.append(self._dual.refined(self.prices, self._prospects(moved), weight, FINE[:1]))
+        return draws
+
+    def misses(self) -> np.ndarray:
         """By how much the logged outcomes put each price higher, and that figure's standard error,
         shape (2, m).
 
         A price is what the last rows to get a resource gain by it, and a model can be right on
         average and wrong for those. They are the rows whose offer changes as the price moves.
         """
-        misses, limits = np.zeros((2, len(prices))), self._limits
+        prices = self.prices
+        misses = np.zeros((2, len(prices)))
         if not prices.any():
             return misses
-        steps, sampled, rates = self._sample(_CHECKED_CELLS)
-        gains = np.where(sampled.eligible > 0, Worth.of(sampled).gains(rates), -np.inf)
-        logged, surprise = self._surprises(steps, sampled, rates, prices)
-        paid = sampled.tariff.paid_at(rates)
-        rows, margins = np.arange(len(steps)), gains - limits.rent(prices, rates, paid)
+        sample = self._sample(_CHECKED_CELLS)
+        prospects, count = self._prospects(sample), len(sample.steps)
+        uses = self._dual.uses(prospects).tocsc()
+        margins = prospects.gains - (uses @ prices).reshape(-1, count).T
+        logged, surprise = self._surprises(sample)
+        bucket = self._tape.column("bucket")[sample.steps]
         for limit in np.flatnonzero(prices):
-            use = limits.rent(np.arange(len(prices)) == limit, rates, paid)
-            cheap, dear = (
-                _best(margins + side * _BAND * prices[limit] * use, sampled.default_index)
+            own = slice(*uses.indptr[limit : limit + 2])
+            place, row = np.divmod(uses.indices[own], count)
+            rows, row = np.unique(row, return_inverse=True)
+            use = np.zeros((len(rows), margins.shape[1]))
+            use[row, place] = uses.data[own]
+            (cheap, more), (dear, less) = (
+                self._best(
+                    margins[rows] + side * _BAND * prices[limit] * use, sample.resource[rows], use
+                )
                 for side in (1, -1)
             )
-            use = np.pad(use, ((0, 0), (0, 1)))
-            freed = (use[rows, cheap] - use[rows, dear]).sum()
-            lost = surprise * ((logged == cheap) * 1.0 - (logged == dear))
-            if freed > 0:
-                by_bucket = np.bincount(self._tape.column("bucket")[steps], lost)
-                misses[:, limit] = lost.sum() / freed, np.linalg.norm(by_bucket) / freed
+            lost = surprise[rows] * ((logged[rows] == cheap) * 1.0 - (logged[rows] == dear))
+            if (freed := (more - less).sum()) > 0:
+                misses[:, limit] = (
+                    lost.sum() / freed,
+                    np.linalg.norm(np.bincount(bucket[rows], lost)) / freed,
+                )
         return misses
 
-    def _surprises(
-        self, steps: np.ndarray, sampled: Problem, rates: np.ndarray, prices: np.ndarray
+    def _best(
+        self, margins: np.ndarray, resource: np.ndarray, use: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's best offer, and its ``use``. Where none gains, that is the default or -1."""
+        best = np.arange(len(margins)), margins.argmax(axis=1)
+        gains = margins[best] > 0
+        return np.where(gains, resource[best], self._problem.default_index), gains * use[best]
+
+    def _surprises(self, sample: _Sample) -> tuple[np.ndarray, np.ndarray]:
         """Each step's logged resource, and its margin less the model's, over its propensity."""
+        steps, problem = sample.steps, self._problem
         logged, click = (self._tape.column(name)[steps] for name in ("resource", "click"))
-        rate = rates[np.arange(len(steps)), logged]
-        missed, clicked = sampled.rewards[np.arange(len(steps)), logged].T
-        reward = self._column("reward", steps, click) - missed - rate * (clicked - missed)
-        paid = sampled.tariff.paid_at(rates)[np.arange(len(steps)), logged]
-        one, none = np.ones(len(sampled.resources)), np.zeros(len(sampled.resources))
-        rent = partial(self._limits.rent, prices)
-        margin = sampled.revenue[logged] * reward
-        margin -= (sampled.click_cost + rent(one, none) - rent(none, none))[logged] * (click - rate)
-        overpaid = self._column("paid", steps, 0.0) - paid
-        margin -= (1 + rent(none, one) - rent(none, none))[logged] * overpaid
+        own = sample.is_open & (sample.resource == logged[:, None])
+        rate, reward, paid = (
+            x[own] for x in (sample.rates, *map(sample.mean_of, (sample.rewards, sample.costs)))
+        )
+        one, none = np.ones(len(problem.resources)), np.zeros(len(problem.resources))
+        rent = partial(self._limits.rent, self.prices)
+        margin = problem.revenue[logged] * (self._column("reward", steps, click) - reward)
+        margin -= (problem.click_cost + rent(one, none) - rent(none, none))[logged] * (click - rate)
+        margin -= (1 + rent(none, one) - rent(none, none))[logged] * (
+            self._column("paid", steps, 0.0) - paid
+        )
         weight = self._column("share", steps, 1.0) * self._column("scored", steps, 1)
         return logged, margin * weight / self._tape.column("propensity")[steps]
-
-    def _solve(self, sampled: Problem, rates: np.ndarray) -> np.ndarray:
-        gains, paid = Worth.of(sampled).gains(rates), sampled.tariff.paid_at(rates)
-        return self._lp.solve(gains, rates, paid, sampled.arrivals, self._limits.total).prices
-
-
-def _best(margins: np.ndarray, default: int) -> np.ndarray:
-    """Each row's best offer. Where none gains it is the ``default``, which is -1 for nothing."""
-    return np.where(margins.max(axis=1) > 0, margins.argmax(axis=1), default)

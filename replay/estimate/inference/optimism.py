@@ -9,6 +9,7 @@ import numpy as np
 from replay.engine.ledger import CLICKS, OFFERS, PAID, REWARD
 from replay.engine.totals import use_by
 from ulwe import Problem
+from ulwe.limits import UNITS
 
 _UNITS = ("clicks", "impressions")
 # No amount moves by more than its own optimism and this many of its standard errors.
@@ -17,7 +18,7 @@ _FARTHEST = 3.0
 
 def most_of(problem: Problem, unit: str) -> np.ndarray:
     """The most clicks or impressions that each resource's limits in that unit allow, shape (n,)."""
-    counted = [limit.unit == unit for limit in problem.all_limits]
+    counted = problem.limit_table.unit == UNITS.index(unit)
     return problem.limit_table.least(np.where(counted, problem.limit_table.total, np.inf))
 
 

@@ -63,6 +63,8 @@ class Contest:
         kinds = [_LINEAR, self._trees()] if self._events >= _FEWEST_FOR_TREES else [_LINEAR]
         linear, *others, blind = self._best_of(*kinds, [Linear(degree=0)])
         found = self._loss(linear).sum() < self._loss(blind).sum()
+        if not (found or self._setting.traits.are_names):
+            linear, found = blind, True  # the table knows nothing of attributes
         if not others:
             return Choice(linear) if found else None
         trees = others[0]
@@ -89,8 +91,8 @@ class Contest:
         return [first, *side_by_side(partial(self.fit, model), range(1, FOLDS), self._jobs)]
 
     def _trees(self) -> list[Regressor]:
-        resources = self._setting.resources
-        apart = resources > 1 and self._events >= _FEWEST_APART * resources
+        traits = self._setting.traits
+        apart = traits.are_names and 1 < traits.resources <= self._events / _FEWEST_APART
         return [Trees(apart=True), Trees()] if apart else [Trees()]
 
     def _best_of(self, *kinds: Sequence[Regressor]) -> list[Regressor]:
@@ -109,7 +111,8 @@ class Contest:
         offered. A learner lives on the differences between resources.
         """
         link, inverse = (_log_odds, expit) if self._setting.binary else (np.asarray, np.asarray)
-        some = np.unique(np.linspace(0, self._setting.resources - 1, _LEVEL_RESOURCES).astype(int))
+        last = self._setting.traits.resources - 1
+        some = np.unique(np.linspace(0, last, _LEVEL_RESOURCES).astype(int))
         levels = np.array([np.mean([link(self._predict(m, k)) for k in some], 0) for m in models])
         return [
             self._loss_of(inverse(link(self._logged(model)) - level + levels.mean(axis=0)))
@@ -121,7 +124,8 @@ class Contest:
         parts = []
         for fold, held in enumerate(self._held):
             offered = held.resource if resource is None else np.full(len(held.type), resource)
-            parts.append(self.fit(model, fold).of(held.encoded, held.type, offered))
+            asked = held._replace(resource=offered).asked(self._setting.traits)
+            parts.append(self.fit(model, fold)(asked))
         return np.concatenate(parts)
 
     def _logged(self, model: Regressor) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from replay.engine.buckets import FOLDS
 from replay.estimate.outcomes.choice import Contest
-from replay.estimate.outcomes.regressors import Examples, Fitted, Regressor, Setting
+from replay.estimate.outcomes.regressors import Asked, Examples, Fitted, Regressor, Setting
 from replay.utils.threads import side_by_side
 
 
@@ -29,37 +29,29 @@ class CrossFit:
 
     kind: str
     fits: list[Fitted]
-    resources: int
     centre: float
     scale: float
     bounds: tuple[float, float]
     jobs: int
     rival: "CrossFit | None" = None
 
-    def without(self, fold: int, encoded: np.ndarray, types: np.ndarray) -> np.ndarray:
-        """Each row's outcome under each resource, by the fit that left out ``fold``."""
-        if not len(types):
-            return np.zeros((0, self.resources))
-        fit = self.fits[fold]
-        if fit.of_all:
-            predicted = fit.of_all(encoded, types)
-        else:
-            offers = (np.full(len(types), resource) for resource in range(self.resources))
-            predicted = np.column_stack([fit.of(encoded, types, each) for each in offers])
-        return self.centre + self.scale * predicted.clip(*self.bounds)
+    def without(self, fold: int, asked: Asked) -> np.ndarray:
+        """Each pair's outcome, by the fit that left out ``fold``."""
+        if not len(asked.type):
+            return np.zeros(0)
+        return self.centre + self.scale * self.fits[fold](asked).clip(*self.bounds)
 
-    def by_each_fold(self, encoded: np.ndarray, types: np.ndarray) -> np.ndarray:
-        """The same by every fit, shape (folds, rows, n)."""
-        predict = partial(self.without, encoded=encoded, types=types)
-        return np.array(side_by_side(predict, range(FOLDS), self.jobs))
+    def by_each_fold(self, asked: Asked) -> np.ndarray:
+        """The same by every fit, shape (folds, pairs)."""
+        return np.array(side_by_side(partial(self.without, asked=asked), range(FOLDS), self.jobs))
 
-    def held_out(self, folds: np.ndarray, encoded: np.ndarray, types: np.ndarray) -> np.ndarray:
-        """The same, each row by the fit that left out its own fold."""
-        predicted = np.zeros((len(folds), self.resources))
+    def held_out(self, folds: np.ndarray, asked: Asked) -> np.ndarray:
+        """The same, each row's by the fit that left out its own fold."""
+        predicted = np.zeros(len(asked.pairs))
 
         def fill(fold: int) -> None:
             own = np.flatnonzero(folds == fold)
-            predicted[own] = self.without(fold, encoded[own], types[own])
+            predicted[asked.candidates.entries_of(own)] = self.without(fold, asked.take(own))
 
         side_by_side(fill, range(FOLDS), self.jobs)
         return predicted
@@ -84,7 +76,7 @@ def cross_fit(
 
     def fitted(model: Regressor) -> CrossFit:
         fits = contest.fit_each_fold(model)
-        return CrossFit(model.kind, fits, setting.resources, centre, scale, bounds, jobs)
+        return CrossFit(model.kind, fits, centre, scale, bounds, jobs)
 
     if not (with_rival and choice.rival):
         return fitted(choice.winner)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Doubt(NamedTuple):
 
 @dataclass(frozen=True)
 class Evidence:
-    """Arrays have shape (L, n) unless noted.
+    """Arrays have shape (L, n) unless noted, where n counts the table's columns.
 
     Attributes:
         totals: From ``add_up``, shape (blocks, L, n, ...), with one block unless outcomes drift.
@@ -78,10 +78,9 @@ class Evidence:
         whole = totals.sum(axis=0)
         rows, clicks = effective(whole)
         guess = expected_rates(rows, clicks)
-        exposure = Exposure(
-            whole[..., EXPOSURE], whole[..., SCATTER], traffic.logged, design.offers
-        )
-        expected, silent = rows * guess, (traffic.logged == 0) & (traffic.reach > 0)
+        logged, reach = tape.by_group(traffic.logged), tape.by_group(traffic.reach)
+        exposure = Exposure(whole[..., EXPOSURE], whole[..., SCATTER], logged, design.offers)
+        expected, silent = rows * guess, (logged == 0) & (reach > 0)
         lacking = exposure.falls_short | ((rows == 0) & ~silent)
         return cls(
             totals=totals,
@@ -151,4 +150,13 @@ class Evidence:
             tables = [
                 replace(t, rates=t.rates * factors, rewards=t.rewards + shifts) for t in tables
             ]
+        tables = [by_resource(tape, each) for each in tables]
         return Resample(tables, np.zeros(0) if copies is None else copies)
+
+
+def by_resource(tape: Tape, table: Outcomes) -> Outcomes:
+    """With a column for each resource, as the row loop reads it."""
+    parts: Any = {
+        x: tape.by_resource(getattr(table, x)) for x in ("rates", "noise", "rewards", "paid")
+    }
+    return replace(table, **parts)

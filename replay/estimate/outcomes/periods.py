@@ -17,14 +17,14 @@ _BY_CLICKS = 0.1
 def smoothing_for(
     problem: Problem, tape: Tape, outcomes: Sequence[Outcomes], design_effect: float
 ) -> Smoothing:
-    """Smooth each resource whose clicks draw on a renewed limit."""
+    """Smooth each resource whose clicks draw on a renewed limit. ``outcomes`` are the table's."""
     limits, excess = problem.limit_table, np.full(len(problem.resources), np.nan)
-    rates = np.mean([each.rates for each in outcomes], axis=0)
+    rates = tape.by_resource(np.mean([each.rates for each in outcomes], axis=0))
     clicks = clicks_per_period(problem, rates)
     for calendar, steps in limits.calendars().items():
         own = (limits.calendar[limits.limit] == calendar) & np.isfinite(clicks)
         if own.any():
-            variation = _variation(tape, steps, outcomes, design_effect)
+            variation = _variation(tape.grouped, steps, outcomes, design_effect)
             np.fmax.at(excess, limits.resource[own], variation * clicks[own])
     return Smoothing(excess, np.zeros((len(excess), AMOUNTS)), float(tape.click_weight))
 
@@ -50,7 +50,7 @@ def _variation(
 ) -> float:
     """The squared relative spread of true click rates between periods, or 0 if chance explains
     what the log shows, both for all resources together and for each."""
-    resources = tape.eligibility.shape[1]
+    resources = tape.resources
     misses, variances, expected = (np.zeros((len(steps) + 1, resources)) for _ in range(3))
     for block, chunk in tape.blocks(len(outcomes)):
         period = steps.searchsorted(chunk.start + np.arange(len(chunk.type)), "right")

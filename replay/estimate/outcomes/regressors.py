@@ -1,4 +1,4 @@
-"""The models that can predict an outcome from a row's features, type and resource."""
+"""The models that can predict an outcome from a row's features and type, and the offer."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,10 +9,13 @@ from scipy.special import expit
 
 from replay.features.basis import Basis
 from replay.features.encoder import Encoder
-from replay.features.regression import MOST_ENTRIES, Regression
+from replay.features.regression import MOST_ENTRIES, Regression, width_of
+from replay.logs.lists import Lists
 from replay.theta.history import keep_probabilities
 from replay.utils.errors import InputError
+from ulwe.beliefs.logistic import scores_of
 from ulwe.beliefs.model import Model
+from ulwe.beliefs.traits import Traits
 from ulwe.cloning import seeded_clone
 from ulwe.runtime.bridge import describe
 
@@ -20,6 +23,9 @@ from ulwe.runtime.bridge import describe
 # either, the choice hardly varies, and settles sooner.
 _SMALL_DESIGN, _FEW_EVENTS = 1_000_000, 3_000
 _MOST_BINS = 255
+_PIECE_CELLS = 4_000_000
+# A user's model is not told a category that has more values.
+_MOST_INDICATORS = 1_000
 ON_QUARTER = "on a quarter of the rows"
 
 
@@ -28,16 +34,41 @@ class Setting(NamedTuple):
 
     encoder: Encoder
     types: int
-    resources: int
+    traits: Traits
     binary: bool
 
 
+class Asked(NamedTuple):
+    """Rows, ``encoded`` by the setting's encoder, with some ``candidates`` each. ``pairs`` has the
+    encoded values of those pairs."""
+
+    encoded: np.ndarray
+    type: np.ndarray
+    candidates: Lists
+    pairs: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Asked":
+        pairs = self.pairs[self.candidates.entries_of(rows)]
+        return Asked(self.encoded[rows], self.type[rows], self.candidates.take(rows), pairs)
+
+    def flat(self, traits: Traits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each pair: its row's slots and type, and its own traits."""
+        row = self.candidates.owner
+        return (
+            self.encoded[row],
+            self.type[row],
+            traits.of_offers(self.candidates.resource, self.pairs),
+        )
+
+
 class Examples(NamedTuple):
-    """Rows to fit on, ``encoded`` by the setting's encoder. ``target`` is a click, or a reward."""
+    """Rows to fit on, as in ``Asked``, each with the logged ``resource`` alone. ``target`` is a
+    click, or a reward."""
 
     encoded: np.ndarray
     type: np.ndarray
     resource: np.ndarray
+    pairs: np.ndarray
     target: np.ndarray
     weight: np.ndarray
     fold: np.ndarray
@@ -45,19 +76,29 @@ class Examples(NamedTuple):
     def take(self, rows: np.ndarray) -> "Examples":
         return Examples(*(part[rows] for part in self))
 
+    def asked(self, traits: Traits) -> Asked:
+        logged = Lists.of_one(self.resource, traits.resources)
+        return Asked(self.encoded, self.type, logged, self.pairs)
+
     def events(self, binary: bool) -> int:
         """How many rows are informative: for a click, those with the rarer outcome."""
         clicks = int(np.count_nonzero(self.target))
         return min(clicks, len(self.target) - clicks) if binary else len(self.target)
 
 
-@dataclass(frozen=True)
-class Fitted:
-    """``of(encoded, types, resource)`` is the expected outcome of offering each row its resource.
-    ``of_all(encoded, types)`` gives that for every resource, where there is a quicker way."""
+#: Gives the expected outcome of each pair.
+Fitted = Callable[[Asked], np.ndarray]
 
-    of: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-    of_all: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+
+def _in_pieces(predict: Callable[..., np.ndarray], traits: Traits, width: int) -> Fitted:
+    """For a model that takes ``Asked.flat``, and makes so many numbers of each pair."""
+
+    def fitted(asked: Asked) -> np.ndarray:
+        rows, cells = np.arange(len(asked.type)), len(asked.pairs) * width
+        pieces = np.array_split(rows, min(cells // _PIECE_CELLS + 1, len(rows)))
+        return np.concatenate([predict(*asked.take(each).flat(traits)) for each in pieces])
+
+    return fitted
 
 
 class Regressor:
@@ -77,7 +118,7 @@ class Regressor:
 @dataclass(frozen=True)
 class Linear(Regressor):
     """The polynomial model, as Θ has it, with the type as one more category. At degree 0 it sees
-    only the type."""
+    only the type and the offer."""
 
     degree: int
 
@@ -87,17 +128,16 @@ class Linear(Regressor):
         def slots(encoded: np.ndarray, types: np.ndarray) -> np.ndarray:
             return np.column_stack([encoded[:, : len(encoder.levels)], types])
 
-        inputs = encoder, slots(rows.encoded, rows.type), setting.resources, self.degree
-        basis = Basis.learn(*inputs, rows.events(setting.binary), types=setting.types)
-        width = 2 * len(basis.polynomial.families)
-        rows = _at_most(rows, MOST_ENTRIES // width, setting.binary)
-        blank, contexts = (
-            Model.blank(basis.polynomial, setting.resources),
-            basis.contexts(slots(*rows[:2])),
-        )
-        regression = Regression(blank, contexts, rows.resource, rows.target, setting.binary)
+        traits, events = setting.traits, rows.events(setting.binary)
+        inputs = encoder, slots(rows.encoded, rows.type), len(traits.slot_of_row), self.degree
+        basis = Basis.learn(*inputs, events, types=setting.types)
+        blank = Model.blank(basis.polynomial, traits)
+        rows = _at_most(rows, MOST_ENTRIES // width_of(blank), setting.binary)
+        contexts = basis.contexts(slots(rows.encoded, rows.type))
+        offers = traits.of_offers(rows.resource, rows.pairs)
+        regression = Regression(blank, contexts, offers, rows.target, setting.binary)
         earlier: list[Model] = []
-        large = len(rows.fold) * width > _SMALL_DESIGN or rows.events(setting.binary) > _FEW_EVENTS
+        large = len(rows.fold) * width_of(blank) > _SMALL_DESIGN or events > _FEW_EVENTS
 
         def fit_without(fold: int) -> Fitted:
             weight = np.where(rows.fold == fold, 0.0, rows.weight)
@@ -106,11 +146,12 @@ class Linear(Regressor):
             else:
                 earlier.append(model := regression.tuned(weight, 2 if large else 3))
 
-            def of_all(encoded: np.ndarray, types: np.ndarray) -> np.ndarray:
-                scores = model.scores(basis.contexts(slots(encoded, types)))
+            def fitted(asked: Asked) -> np.ndarray:
+                contexts, lists = basis.contexts(slots(asked.encoded, asked.type)), asked.candidates
+                scores = scores_of(model, contexts, lists.first, lists.resource, asked.pairs)
                 return expit(scores) if setting.binary else scores
 
-            return Fitted(lambda x, kind, own: of_all(x, kind)[np.arange(len(own)), own], of_all)
+            return fitted
 
         return fit_without
 
@@ -135,19 +176,20 @@ class Trees(Regressor):
     apart: bool = False
 
     def fit(self, rows: Examples, setting: Setting) -> Fitted:
+        width = len(setting.encoder.levels) + len(setting.traits.levels)
         if not self.apart:
-            return Fitted(_boosted(rows, setting))
-        resources = range(setting.resources)
+            return _in_pieces(_boosted(rows, setting), setting.traits, width)
+        resources = range(setting.traits.resources)
         models = [_boosted(rows.take(rows.resource == each), setting) for each in resources]
 
-        def predict(encoded: np.ndarray, types: np.ndarray, resource: np.ndarray) -> np.ndarray:
+        def predict(encoded: np.ndarray, types: np.ndarray, offers: np.ndarray) -> np.ndarray:
             predicted = np.zeros(len(types))
-            for each in np.unique(resource):
-                own = resource == each
-                predicted[own] = models[each](encoded[own], types[own], resource[own])
+            for each in np.unique(offers[:, 0]):
+                own = np.flatnonzero(offers[:, 0] == each)
+                predicted[own] = models[int(each)](encoded[own], types[own], offers[own])
             return predicted
 
-        return Fitted(predict)
+        return _in_pieces(predict, setting.traits, width)
 
 
 def _boosted(rows: Examples, setting: Setting) -> Callable[..., np.ndarray]:
@@ -155,14 +197,19 @@ def _boosted(rows: Examples, setting: Setting) -> Callable[..., np.ndarray]:
 
     if min(np.count_nonzero(rows.target != value) for value in (0, 1)) < 10:
         mean = (rows.weight @ rows.target + 0.1) / (rows.weight.sum() + 1)
-        return lambda encoded, types, resource: np.full(len(types), mean)
-    levels = np.array([*setting.encoder.levels, setting.types, setting.resources])
+        return lambda encoded, types, offers: np.full(len(types), mean)
+    columns = np.column_stack(rows.asked(setting.traits).flat(setting.traits))
+    levels = np.array([*setting.encoder.levels, setting.types, *setting.traits.levels])
     categories, bins = levels > 0, 63 if levels.max() < 63 else _MOST_BINS
-    # A category's rarest values share a code. Past so many resources, they count as a number.
-    categories[-2:] &= levels[-2:] < _MOST_BINS
+    # A category's rarest values share a code. The features' come commonest first already.
+    many = np.flatnonzero(
+        (levels >= bins) & (np.arange(len(levels)) >= len(setting.encoder.levels))
+    )
+    ranks = {k: _ranks(columns[:, k], levels[k]) for k in many}
 
-    def inputs(*parts: np.ndarray) -> np.ndarray:
-        columns = np.column_stack(parts)
+    def coded(columns: np.ndarray) -> np.ndarray:
+        for index, rank in ranks.items():
+            columns[:, index] = rank[columns[:, index].astype(int)]
         columns[:, categories] = np.minimum(columns[:, categories] + 1, bins - 1)
         return columns
 
@@ -178,11 +225,17 @@ def _boosted(rows: Examples, setting: Setting) -> Callable[..., np.ndarray]:
         n_iter_no_change=8,
         random_state=0,
     )
-    columns = inputs(rows.encoded, rows.type, rows.resource)
+    columns = coded(columns)
     for index in np.flatnonzero(~categories):
         columns[:, index] = _coarse(columns[:, index], bins)
     model.fit(columns, rows.target, sample_weight=rows.weight)
-    return lambda *parts: _expectation(model, inputs(*parts))
+    return lambda *parts: _expectation(model, coded(np.column_stack(parts)))
+
+
+def _ranks(codes: np.ndarray, count: int) -> np.ndarray:
+    """Each code's place by how common it is, and lastly -1 for the code -1."""
+    rows = np.bincount(codes[codes >= 0].astype(int), minlength=count)
+    return np.append(np.argsort(np.argsort(-rows, kind="stable")), -1)
 
 
 def _coarse(column: np.ndarray, count: int) -> np.ndarray:
@@ -211,7 +264,8 @@ class OnQuarter(Regressor):
 
 @dataclass(frozen=True)
 class Supplied(Regressor):
-    """The user's scikit-learn estimator, on the vector and indicators of the type and resource."""
+    """The user's scikit-learn estimator, on the vector, indicators of the type, and the offer's
+    numbers and indicators of its categories."""
 
     estimator: Any = field(default=None, compare=False)
 
@@ -229,12 +283,28 @@ class Supplied(Regressor):
             rows = rows.take(np.random.default_rng(0).choice(size, size, p=shares))
         weights = {"sample_weight": rows.weight} if weighted else {}
 
-        def inputs(encoded: np.ndarray, types: np.ndarray, resource: np.ndarray) -> np.ndarray:
-            indicators = np.eye(setting.types)[types], np.eye(setting.resources)[resource]
-            return np.hstack([setting.encoder.vectors(encoded), *indicators])
+        traits = setting.traits
 
-        self._try(lambda: model.fit(inputs(*rows[:3]), rows.target, **weights))
-        return Fitted(lambda *parts: self._try(lambda: _expectation(model, inputs(*parts))))
+        def inputs(encoded: np.ndarray, types: np.ndarray, offers: np.ndarray) -> np.ndarray:
+            columns = [setting.encoder.vectors(encoded), np.eye(setting.types)[types]]
+            for values, count in zip(offers.T, traits.levels, strict=True):
+                if count <= _MOST_INDICATORS:
+                    columns.append(
+                        values[:, None] == np.arange(count) if count else values[:, None]
+                    )
+            return np.hstack(columns)
+
+        self._try(
+            lambda: model.fit(inputs(*rows.asked(traits).flat(traits)), rows.target, **weights)
+        )
+        width = (
+            setting.encoder.vector_size
+            + setting.types
+            + traits.sizes.clip(max=_MOST_INDICATORS).sum()
+        )
+        return _in_pieces(
+            lambda *x: self._try(lambda: _expectation(model, inputs(*x))), traits, width
+        )
 
     @staticmethod
     def _try(work: Any) -> Any:

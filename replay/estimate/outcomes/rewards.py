@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from replay.engine.tape import Tape
+from replay.engine.tape import Tape, cell_of
 from replay.utils.shrinkage import Means
 
 _RESIDUALS = 256
@@ -37,7 +37,7 @@ class RewardProfile:
         lowest, highest, powers = 0.0, 0.0, np.full(3, 1e-300)
         clicked = max(round(tape.steps * tape.clicks / tape.rows), 1)
         samples: list[list[np.ndarray]] = [[], []]
-        for chunk in tape.chunks():
+        for chunk in tape.grouped.chunks():
             reward = chunk.reward
             lowest, highest = min(lowest, reward.min()), max(highest, reward.max())
             powers += np.abs(reward).sum(), reward @ reward, reward**2 @ reward
@@ -46,7 +46,8 @@ class RewardProfile:
                 kept = (chunk.click == outcome) & (position % (count // _SAMPLE + 1) == 0)
                 mean = means[chunk.type[kept], chunk.resource[kept], outcome]
                 if len(predicted := (chunk.missed, chunk.clicked)[outcome]):
-                    mean = predicted[kept, chunk.resource[kept]]
+                    place = (chunk.place if len(chunk.place) else chunk.resource)[kept]
+                    mean = predicted[cell_of(chunk, np.flatnonzero(kept), place)]
                 samples[outcome].append(np.stack([reward[kept], mean]))
         size, residuals = powers[1] / powers[0], []
         for reward, mean in map(np.hstack, samples):

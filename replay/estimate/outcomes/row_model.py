@@ -15,9 +15,11 @@ import numpy as np
 from replay.engine.buckets import FOLDS
 from replay.engine.tape import COST_PARTS, PARTS, Tape
 from replay.estimate.outcomes.cross_fitting import cross_fit
-from replay.estimate.outcomes.regressors import ON_QUARTER, Examples, Setting
+from replay.estimate.outcomes.regressors import ON_QUARTER, Asked, Examples, Setting
 from replay.features.encoder import Encoder
-from replay.logs.store.stream import Rows, stream
+from replay.features.traits import TraitEncoder
+from replay.logs.lists import Lists
+from replay.logs.store.stream import Rows, rows_of, stream, stream_for_pairs
 from replay.utils.errors import InputError
 
 #: In place of a fold: the outcome model's rival.
@@ -31,8 +33,9 @@ _SAMPLE_CELLS = 8_000_000
 # A model that teaches no learner gets this many clicks for each weight, and no fewer than those.
 # Where the log has so many, this many other rows for each say the same in a smaller sample.
 _CLICKS_PER_WEIGHT, _FEWEST_CLICKS, _OTHERS_WHERE_PLENTY = 125, 6_250, 2
-# Past this many pairs of step and resource, the folds' models are not each run over every row.
+# Past this many pairs, the folds' models are not each run over every row.
 _BRACKET_CELLS = 20_000_000
+_USUAL_VALUES = 10
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class RowModel:
         kinds: The model of each part that has one.
         tested: Whether features could have been used.
         events: The informative rows that the best-informed part had, and ``size`` the vector's.
+        rows: How many weights a linear model has for each number of that vector.
         rival_knows_less: Whether the rival teacher is the same model on a quarter of the rows.
     """
 
@@ -51,6 +55,7 @@ class RowModel:
     events: int = 0
     size: int = 0
     rival_knows_less: bool = False
+    rows: int = 0
 
     @property
     def teaches(self) -> bool:
@@ -96,55 +101,70 @@ def add_row_model(
     """Choose and cross-fit the model, and put its predictions on the tape. ``for_learners`` adds
     those of each fold's fit and of a rival model, which show how much a learner owes to the
     model's own error."""
-    resources, models, events = len(log.resources), {}, 0
-    enough = max(_CLICKS_PER_WEIGHT * encoder.vector_size * resources, _FEWEST_CLICKS)
+    offers, models, events = TraitEncoder.of_log(log), {}, 0
+    traits = offers.traits(log.catalogue)
+    weights = encoder.vector_size * len(traits.slot_of_row) + len(traits.slot_of_offset)
+    enough = max(_CLICKS_PER_WEIGHT * weights, _FEWEST_CLICKS)
     plenty = not for_learners and enough < min(tape.clicks, _MOST_CLICKS)
     size = (enough, _OTHERS_WHERE_PLENTY) if plenty else (_MOST_CLICKS, _OTHERS_PER_CLICK)
-    sample, rewards, paid = _sample(tape, log, start, encoder, size)
-    every_fold = for_learners and tape.steps * resources <= _BRACKET_CELLS
+    sample, rewards, paid = _sample(tape, log, start, encoder, offers, size)
+    every_fold = for_learners and tape.pairs <= _BRACKET_CELLS
     for part, rows in _parts(sample, rewards, wanted):
-        setting = Setting(encoder, tape.types, resources, binary=part == "rate")
+        setting = Setting(encoder, tape.types, traits, binary=part == "rate")
         events = max(events, rows.events(setting.binary))
         if model := cross_fit(rows, setting, wanted, every_fold, jobs):
             models[part] = model
     for part, rows in _by_click(COST_PARTS, sample, paid):
-        setting = Setting(encoder, tape.types, resources, binary=False)
+        setting = Setting(encoder, tape.types, traits, binary=False)
         if model := cross_fit(rows, setting, wanted if isinstance(wanted, str) else "auto"):
             models[part] = model
 
     def blocks() -> Iterator[dict[str, np.ndarray]]:
-        for steps, encoded in _batches(tape, log, start, encoder, resources):
-            types, folds = tape.column("type")[steps], tape.column("bucket")[steps] % FOLDS
+        for folds, asked in _batches(tape, log, start, encoder, offers):
             block = {}
             for part, model in models.items():
                 if every_fold and part in PARTS:
-                    by_fold = model.by_each_fold(encoded, types)
-                    block[part] = by_fold[folds, np.arange(len(folds))]
+                    by_fold = model.by_each_fold(asked)
+                    block[part] = by_fold[
+                        folds[asked.candidates.owner], np.arange(len(asked.pairs))
+                    ]
                     block |= {f"{part}-{fold}": each for fold, each in enumerate(by_fold)}
                 else:
-                    block[part] = model.held_out(folds, encoded, types)
+                    block[part] = model.held_out(folds, asked)
                 if model.rival:
-                    block[f"{part}-{RIVAL}"] = model.rival.held_out(folds, encoded, types)
+                    block[f"{part}-{RIVAL}"] = model.rival.held_out(folds, asked)
             yield block
 
     kinds = {part: model.kind for part, model in models.items()}
     rivals = [model.rival.kind for model in models.values() if model.rival]
-    chosen = RowModel(kinds, True, events, encoder.vector_size, rivals[:1] == [ON_QUARTER])
+    # Of an attribute's many values, a model learns only those that have the clicks for it.
+    sizes = traits.sizes if traits.are_names else traits.sizes.clip(max=_USUAL_VALUES)
+    chosen = RowModel(
+        kinds,
+        True,
+        events,
+        encoder.vector_size,
+        rivals[:1] == [ON_QUARTER],
+        int(sizes @ traits.crossed),
+    )
     return tape.with_matrices(blocks(), folder) if models else tape, chosen
 
 
 def _batches(
-    tape: Tape, log: Rows, start: int, encoder: Encoder, resources: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each row's first step, and its slots."""
-    row, size = 0, 2_000_000 // max(len(encoder.levels), FOLDS * resources)
-    for batch in log.batches(start, log.rows, encoder.names, size):
-        rows = np.arange(row, row := row + len(batch.click))
-        yield tape.first_steps(rows), encoder.encode(batch.features)
+    tape: Tape, log: Rows, start: int, encoder: Encoder, offers: TraitEncoder
+) -> Iterator[tuple[np.ndarray, Asked]]:
+    """Some rows' folds, and those rows with their candidates."""
+    row = 0
+    for batch in stream_for_pairs(log, start, log.rows, encoder.names, FOLDS):
+        steps = tape.first_steps(np.arange(row, row := row + len(batch.click)))
+        candidates = tape.candidates(steps)
+        pairs = offers.of_offers(log, batch.pattern, candidates)
+        asked = Asked(encoder.encode(batch.features), tape.column("type")[steps], candidates, pairs)
+        yield tape.column("bucket")[steps] % FOLDS, asked
 
 
 def _sample(
-    tape: Tape, log: Rows, start: int, encoder: Encoder, size: tuple[int, int]
+    tape: Tape, log: Rows, start: int, encoder: Encoder, offers: TraitEncoder, size: tuple[int, int]
 ) -> tuple[Examples, np.ndarray | None, np.ndarray | None]:
     """Rows to fit on, with their rewards and costs. ``size`` is the most clicks, and how
     many other rows go with each."""
@@ -159,12 +179,15 @@ def _sample(
         if "scored" in tape.columns:
             weight = weight * (tape.column("scored")[steps] > 0)
         kept = np.flatnonzero((rng.random(len(steps)) < keep[batch.click]) & (weight > 0))
-        steps = steps[kept]
+        steps, shown = steps[kept], Lists.of_one(batch.resource[kept], len(log.resources))
         parts.append(
             Examples(
-                encoder.encode(batch.features[kept]),
+                encoder.encode(rows_of(batch.features, kept)),
                 tape.column("type")[steps],
-                batch.resource[kept].astype(np.int16),
+                shown.resource,
+                offers.of_offers(
+                    log, batch.pattern if batch.pattern is None else batch.pattern[kept], shown
+                ),
                 batch.click[kept],
                 weight[kept],
                 tape.column("bucket")[steps] % FOLDS,

@@ -21,9 +21,10 @@ def telling_resources(
 ) -> list[int]:
     """Up to three resources, by how far outcomes stray from the pooled ``rates`` and ``rewards``
     where each is eligible."""
-    if "pattern" not in tape.columns:
+    if "pattern" not in tape.columns or tape.groups is not None:
         return []
-    patterns, resources = tape.eligibility.shape
+    eligibility = tape.lists.table()
+    patterns, resources = eligibility.shape
     width = resources if patterns * resources <= _MOST_CELLS else 1
     moments, expected, unit = np.zeros((2, patterns, width)), mean_reward(rates, rewards), 0.0
     for chunk in tape.chunks():
@@ -38,12 +39,12 @@ def telling_resources(
     moments /= np.maximum([unit, unit**2], 1e-300)[:, None, None]
     keys: list[int] = []
     for _ in range(_MOST_KEYS):
-        p_values = [_p_value(moments, eligible) for eligible in tape.eligibility.T]
+        p_values = [_p_value(moments, eligible) for eligible in eligibility.T]
         if min(p_values) > _LEVEL / resources:
             break
         keys.append(int(np.argmin(p_values)))
         # What the chosen resources explain must not count for another.
-        stratum = stratum_of(tape.eligibility, keys)
+        stratum = stratum_of(eligibility, keys)
         for each in np.unique(stratum):
             miss, variance = moments[:, stratum == each]
             shift = miss.sum(axis=0) / np.maximum(variance.sum(axis=0), 1e-300)

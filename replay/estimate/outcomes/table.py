@@ -1,7 +1,9 @@
 """The outcome model q as a table: the replay window's click rate and rewards by type and resource,
 pooled with inverse propensities.
 
-q never comes from Θ, or a policy would be marked by its own beliefs.
+q never comes from Θ, or a policy would be marked by its own beliefs. An item of a large catalogue
+has too few rows for a cell of its own, so there the table goes by the tape's groups, and n counts
+those.
 """
 
 from collections.abc import Sequence
@@ -9,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from replay.engine.buckets import BUCKETS
-from replay.engine.tape import Chunk, Tape, scored_of, share_of
+from replay.engine.tape import Chunk, Tape, cell_of, logged_place, scored_of, share_of
 from replay.utils.shrinkage import Means, shrink_means
 from ulwe._kernels import Record, entry
 
@@ -28,7 +30,8 @@ ONCE = np.ones(BUCKETS)
 
 
 class _Sorting(Record):
-    """Each bucket's bootstrap weight and group, and each pattern's first row in the ``totals``."""
+    """Each bucket's bootstrap weight and group, and each pattern's first row in the ``totals`` if
+    those have strata."""
 
     copies: np.ndarray
     groups: np.ndarray
@@ -42,9 +45,8 @@ def _add_up(chunk: Chunk, sorting: _Sorting) -> None:
         inverse = scored_of(chunk, index) / chunk.propensity[index]
         bucket = chunk.bucket[index]
         exposure = sorting.copies[bucket] * inverse * share_of(chunk, index)
-        row = chunk.type[index] + (
-            sorting.offsets[chunk.pattern[index]] if len(chunk.pattern) else 0
-        )
+        offset = sorting.offsets[chunk.pattern[index]] if len(sorting.offsets) else 0
+        row = chunk.type[index] + offset
         cell = sorting.totals[sorting.groups[bucket], row, chunk.resource[index]]
         cell[EXPOSURE] += exposure
         cell[CLICKED_EXPOSURE] += exposure * chunk.click[index]
@@ -73,8 +75,10 @@ def add_up(
 
     With ``strata``, a list of resources, each type has a row for each stratum of them.
     """
-    offsets = tape.types * stratum_of(tape.eligibility, list(strata))
-    cells = tape.types << len(strata), tape.eligibility.shape[1]
+    tape, offsets = tape.grouped, np.zeros(0, np.int64)
+    if strata:
+        offsets = tape.types * stratum_of(tape.lists.table(), list(strata))
+    cells = tape.types << len(strata), tape.resources
     totals = np.zeros((blocks, groups, *cells, 8 if tape.has_rewards else 4))
     for block, chunk in tape.blocks(blocks):
         _add_up(chunk, _Sorting(copies, np.arange(BUCKETS) % groups, offsets, totals[block]))
@@ -206,11 +210,12 @@ def _add_up_predictions(chunk: Chunk, sums: _Predicted) -> None:
         kind, resource, click = chunk.type[index], chunk.resource[index], chunk.click[index]
         exposure = sums.copies[chunk.bucket[index]] * share_of(chunk, index)
         exposure *= scored_of(chunk, index) / chunk.propensity[index]
+        cell = cell_of(chunk, index, logged_place(chunk, index))
         if len(chunk.rate):
-            sums.clicks[kind, resource] += exposure * chunk.rate[index, resource]
+            sums.clicks[kind, resource] += exposure * chunk.rate[cell]
         rewards = chunk.clicked if click else chunk.missed
         if len(rewards):
-            sums.rewards[kind, resource, click] += exposure * rewards[index, resource]
+            sums.rewards[kind, resource, click] += exposure * rewards[cell]
 
 
 def levels(tape: Tape, copies: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -218,7 +223,7 @@ def levels(tape: Tape, copies: np.ndarray, totals: np.ndarray) -> tuple[np.ndarr
     rewards, (L, n, 2), to agree with each cell's ``totals`` under the same ``copies``."""
     rows, clicks = effective(totals)
     sums = _Predicted(copies, np.zeros(rows.shape), np.zeros((*rows.shape, 2)))
-    for chunk in tape.chunks():
+    for chunk in tape.grouped.chunks():
         _add_up_predictions(chunk, sums)
     scale = rows / np.maximum(totals[..., EXPOSURE], 1e-300)
     pull = np.maximum(THIN - scale * sums.clicks, 1.0)

@@ -24,10 +24,11 @@ class DesignEffects(NamedTuple):
 def design_effects(tape: Tape, rates: np.ndarray, rewards: np.ndarray) -> DesignEffects:
     if not tape.units:
         return DesignEffects()
-    resources, expected = tape.eligibility.shape[1], mean_reward(rates, rewards)
+    longest, tape = int(tape.lists.lengths.max()), tape.grouped
+    resources, expected = tape.resources, mean_reward(rates, rewards)
     every = -(-tape.units * resources // _MOST_CELLS)
     by_unit, by_row = np.zeros((3, -(-tape.units // every), resources)), np.zeros(3)
-    for chunk in tape.chunks(most=_MOST_CELLS // resources):
+    for chunk in tape.chunks(most=_MOST_CELLS // max(resources, longest)):
         kept = chunk.unit % every == 0
         if len(chunk.row):
             kept &= np.diff(chunk.row, prepend=-1) != 0
@@ -40,7 +41,7 @@ def design_effects(tape: Tape, rates: np.ndarray, rewards: np.ndarray) -> Design
             np.add.at(by_unit[kind], (unit, resource), exposure * error)
             by_row[kind] += ((exposure * error) ** 2).sum()
         pattern = chunk.pattern[kept] if len(chunk.pattern) else np.zeros(len(unit), int)
-        surplus = -weight[:, None] * tape.logged[pattern]
+        surplus = -weight[:, None] * tape.lists.logged.take(pattern).counts()
         surplus[np.arange(len(unit)), resource] += exposure
         np.add.at(by_unit[2], unit, surplus)
         by_row[2] += (surplus**2).sum()

@@ -83,11 +83,11 @@ def analyse(
     """The first ``policies`` cases are the comparison. Then come the sweep's, production if the
     study has it, and the study's own."""
     study.compile()
-    table = ByType(study.replayer.tape, study.table, study.groups)
-    brackets = [table.bracket(problem) for problem in study.problems[: study.benchmarked]]
+    table = ByType(study.replayer.tape, study.table, study.groups) if study.groups else None
+    brackets = [table.bracket(x) for x in study.problems[: study.benchmarked]] if table else []
+    prices = [each.prices for each in brackets] or study.feature_prices
     # Production has no limits, and so no prices.
-    prices = [each.prices for each in brackets] + [0 * brackets[0].prices]
-    summaries = replicate(study, compute, replicates, prices)
+    summaries = replicate(study, compute, replicates, [*prices, 0 * prices[0]])
     default = None if study.problems[0].default is None else summaries[-1]
     chosen = choose_benchmarks(study, table, brackets, summaries[study.feature_cases], wanted)
     summaries, benchmarks = summaries[: study.feature_cases.start], chosen.by_problem

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import polars as pl
 
-from replay.engine.ledger import BINS, CLICKS, OFFERS, SMALLEST_POWER
-from replay.engine.totals import use_by
+from replay.engine.ledger import BINS, SMALLEST_POWER
 from replay.estimate.results import verdicts
 from replay.estimate.results.analysis import Analysis
+from replay.estimate.results.listing import Listing
 from replay.estimate.results.segments import losing_segments, segments_of
 from replay.estimate.results.spending import spending_of
 from replay.estimate.results.summary import Summary, switch_of
@@ -20,13 +21,9 @@ from replay.report.plot_data import Curves, PlotData, Provenance
 from replay.report.report import Report
 from replay.report.results import (
     LIVE,
-    Budget,
     Cap,
-    Estimate,
-    LimitUse,
     LogSummary,
     PolicyResult,
-    ResourceUse,
 )
 from replay.theta.bins import Bins
 from replay.utils.arguments import BenchmarkKind, Dialect
@@ -57,6 +54,8 @@ class Context:
     dialect: Dialect = "duckdb"
     #: The features that any tree reads, as the log's own table has them.
     columns: Mapping[str, TableColumn] = field(default_factory=dict)
+    #: Each resource's value of the attributes that it is grouped by.
+    categories: pl.DataFrame = field(default_factory=pl.DataFrame)
 
     def with_remarks_on(self, policies: Sequence[NamedPolicy]) -> "Context":
         warnings = [*(each for policy in policies for each in policy.warnings), *self.warnings]
@@ -66,14 +65,13 @@ class Context:
 
 def assemble(analysis: Analysis, context: Context) -> Report:
     problem, summaries, live = analysis.problem, analysis.summaries, context.estimator == LIVE
-    rows, losses = _budget_rows(problem), verdicts.has_losses(problem, analysis.rewards)
-    benchmarks = analysis.benchmarks
-    budgets = tuple(_budget(problem, rows, row, benchmarks.prices[k]) for row, k in enumerate(rows))
+    benchmarks, losses = analysis.benchmarks, verdicts.has_losses(problem, analysis.rewards)
+    listing = Listing(problem, summaries, benchmarks.prices, context.categories)
     baseline = next((each for each in summaries if each.name == context.baseline), None)
     warnings = [*verdicts.unserved_arrivals(summaries, problem, losses), *analysis.warnings]
     warnings = [*_further(warnings, context.warnings), *context.warnings]
     policies = tuple(
-        _result(each, baseline, analysis, rows, budgets, context, touched_by(warnings, each.name))
+        _result(each, baseline, analysis, listing, context, touched_by(warnings, each.name))
         for each in summaries
     )
     of_sweep = [
@@ -111,7 +109,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         benchmark=analysis.benchmark.estimate(),
         policies=policies,
         comparisons=comparisons,
-        budgets=budgets,
+        budgets=listing.budgets,
         sweep=tuple(analysis.sweep),
         warnings=tuple(as_reported(warnings + of_sweep)),
         notes=(
@@ -140,7 +138,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
             types=context.types,
             arrived=analysis.arrived,
             curves=tuple(
-                _curves(*each, analysis, rows) for each in zip(summaries, policies, strict=True)
+                _curves(*each, analysis, listing) for each in zip(summaries, policies, strict=True)
             ),
             weight_edges=2.0 ** (SMALLEST_POWER + np.arange(BINS + 1)),
             provenance=context.provenance,
@@ -148,6 +146,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
             has_rewards=analysis.rewards is not None,
             times=context.times,
             has_losses=losses,
+            resources=problem.resources,
         ),
     )
 
@@ -175,8 +174,13 @@ def _caps_in_words(
         yield rule if live else rule + assumes
     if problem.caps and not live and kind == "types":
         yield "The benchmark keeps to that on average over like users or pages, so it may be high."
-    elif problem.caps and not live and np.isfinite(problem.limit_table.capacity).any():
-        yield "The shadow prices are those of the best allocation by type."
+    elif problem.caps and not live and len(problem.limit_table.finite):
+        basis = (
+            "take no account of that"
+            if problem.is_catalogue
+            else "are those of the best allocation by type"
+        )
+        yield f"The shadow prices {basis}."
 
 
 def _log_summary(context: Context) -> LogSummary | None:
@@ -213,54 +217,15 @@ def _production(
     return Production(stopped, leads)
 
 
-def _budget_rows(problem: Problem) -> list[int]:
-    """The limit behind each row of the report's budgets: one for each resource, then the rest."""
-    rows, own = list(range(len(problem.resources))), np.isfinite(problem.capacity)
-    for index, limit in enumerate(problem.limits, len(rows)):
-        resource = problem.resources.index(limit.resources[0])
-        if limit.name == limit.resources[0] and not own[resource]:
-            rows[resource], own[resource] = index, True
-        else:
-            rows.append(index)
-    return rows
-
-
-def _budget(problem: Problem, rows: list[int], row: int, price: Estimate) -> Budget:
-    limit, priced = problem.all_limits[rows[row]], row < len(problem.resources)
-    limited = np.isfinite(limit.capacity)
-    return Budget(
-        name=limit.name,
-        revenue=float(problem.revenue[row]) if priced else None,
-        capacity=float(limit.capacity) if limited else None,
-        unit=limit.unit,
-        shadow_price=price if limited else None,
-        offer_cost=float(problem.offer_cost[row]) if priced else None,
-        click_cost=float(problem.click_cost[row]) if priced else None,
-        period=limit.period,
-        periods=int(problem.limit_table.periods[rows[row]]),
-        total=float(problem.limit_table.total[rows[row]]) if limited else None,
-    )
-
-
-def _used(summary: Summary, problem: Problem) -> np.ndarray:
-    """Each limit's use over the whole window."""
-    limits = problem.limit_table
-    used = use_by(summary.booked, problem)
-    return np.where(used > limits.total * (1 - 1e-9), limits.total, used)
-
-
 def _result(
     summary: Summary,
     baseline: Summary | None,
     analysis: Analysis,
-    rows: list[int],
-    budgets: Sequence[Budget],
+    listing: Listing,
     context: Context,
     withheld_by: str | None,
 ) -> PolicyResult:
     (switch_rate, switch), rules = switch_of(summary, analysis.problem), summary.rules
-    used = _used(summary, analysis.problem)[rows].tolist()
-    uses = zip(budgets, used, summary.mean.ran_out[rows].tolist(), strict=True)
     return PolicyResult(
         name=summary.name,
         revenue=summary.revenue.bounded(),
@@ -271,30 +236,24 @@ def _result(
         switch_rate=switch_rate,
         switch=switch,
         weights=summary.weights,
-        resources=tuple(
-            ResourceUse(budget.name, booked[CLICKS], budget.total, use, booked[OFFERS])
-            for booked, budget, use in zip(summary.booked.tolist(), budgets, used, strict=False)
-        ),
+        resources=listing.resources_of(summary),
         cost=summary.cost.bounded(),
         profit=summary.profit.bounded(),
         lift=verdicts.lift_of(summary, analysis.default),
         unserved=verdicts.unserved_share(summary),
-        limits=tuple(
-            LimitUse(budget.name, use, ran_out)
-            for budget, use, ran_out in uses
-            if budget.capacity is not None
-        ),
+        limits=listing.limits_of(summary),
         per_1000=summary.profit.bounded().times(1_000 / analysis.problem.horizon),
         over_baseline=verdicts.over_baseline(summary, baseline),
         rules=rules.words if rules else None,
         sql=as_sql(rules, "duckdb", context.columns) if rules else None,
         dialect_sql=as_sql(rules, context.dialect, context.columns) if rules else None,
         withheld_by=withheld_by,
+        groups=tuple(listing.groups_of(summary)),
         _policy=summary.rules,
     )
 
 
-def _curves(summary: Summary, result: PolicyResult, analysis: Analysis, rows: list[int]) -> Curves:
+def _curves(summary: Summary, result: PolicyResult, analysis: Analysis, listing: Listing) -> Curves:
     """Curves end at the table's figures: the correction is spread over time as use is."""
     best, progress = analysis.benchmarks, analysis.benchmarks.progress
     path = summary.mean.profit_at
@@ -302,13 +261,10 @@ def _curves(summary: Summary, result: PolicyResult, analysis: Analysis, rows: li
     # The variance of a running total grows with its steps.
     growth, final = np.sqrt(analysis.marks / analysis.marks[-1]), result.regret
     band = [regret + (end - final.value) * growth for end in (final.low, final.high)]
-    used = summary.mean.used_at.copy()
-    reported = _used(summary, analysis.problem)
-    used *= np.divide(reported, used[-1], out=np.ones(len(reported)), where=used[-1] > 0)
     surviving = summary.mean.surviving
     return Curves(
         regret=np.array([regret, *band]),
-        used=np.minimum(used, analysis.problem.limit_table.total)[:, rows],
+        used=listing.use_over_time(summary),
         offers=summary.mean.offers,
         surviving=surviving if len(surviving) else None,
         weights=summary.mean.matches.histogram if summary.weights else None,

@@ -20,6 +20,8 @@ from replay.report.results import Estimate
 from replay.utils.arguments import BenchmarkChoice, BenchmarkKind
 
 _NORMAL = 1.96
+# A catalogue's prices are slow to find, so their spread comes from only so many draws.
+_DRAWS = 10
 _NO_MODEL = "No outcome model reads each row's features, so the benchmark goes by type."
 _NO_BETTER = "The outcome model's best allocation is not shown to earn more than the best by type"
 
@@ -30,7 +32,7 @@ class Benchmarks:
 
     Attributes:
         by_problem: The benchmark under each problem's limits.
-        prices: Each limit's shadow price.
+        prices: Each limit's shadow price, and the ends of its interval, shape (m, 3).
         progress: The share of the best profit by type that has come by each mark.
         path: The benchmark's profit by each mark.
         by_features: The worth of the best allocation that the outcome model finds, used or not.
@@ -38,7 +40,7 @@ class Benchmarks:
 
     kind: BenchmarkKind
     by_problem: Sequence[Benchmark]
-    prices: Sequence[Estimate]
+    prices: np.ndarray
     progress: np.ndarray
     path: np.ndarray
     by_features: Estimate | None = None
@@ -47,19 +49,21 @@ class Benchmarks:
 
 def choose_benchmarks(
     study: Study,
-    table: ByType,
+    table: ByType | None,
     brackets: Sequence[Bracket],
     by_features: Sequence[Summary],
     wanted: BenchmarkChoice,
 ) -> Benchmarks:
     """``by_features`` has the feature benchmark's runs for each problem, if there is a per-row
-    model. The first problem decides the kind for all."""
+    model. The first problem decides the kind for all. A catalogue has no ``table``."""
     by_type = [_bracketed(study, each) for each in brackets]
-    kind, notes = _kind_for(wanted, by_features, by_type[0])
-    problem, progress = study.problems[0], brackets[0].progress
+    kind: BenchmarkKind
+    kind, notes = _kind_for(wanted, by_features, by_type[0]) if table else ("features", [])
+    problem, marks = study.problems[0], study.traffic.marks
+    progress = brackets[0].progress if table else marks / marks[-1]
     if np.isinf(problem.limit_table.capacity).all():
-        prices = [Estimate(0.0, 0.0, 0.0)] * len(problem.all_limits)
-    elif kind == "types" or problem.caps:
+        prices = np.zeros((len(problem.limit_table.capacity), 3))
+    elif table and (kind == "types" or problem.caps):
         prices = price_ranges(brackets[0].prices, brackets[0].price_draws)
     else:
         prices = _feature_prices(study, table, by_features[0])
@@ -74,11 +78,10 @@ def choose_benchmarks(
     return Benchmarks(kind, found, prices, progress, path, worth, notes)
 
 
-def price_ranges(prices: np.ndarray, draws: ArrayLike) -> list[Estimate]:
+def price_ranges(prices: np.ndarray, draws: ArrayLike) -> np.ndarray:
     """Percentiles: a shadow price jumps between a few values, so its error is far from normal."""
     low, high = np.quantile(np.array(draws), [0.025, 0.975], axis=0, method="weibull")
-    ranges = np.column_stack([prices, np.minimum(low, prices), np.maximum(high, prices)])
-    return [Estimate(*row) for row in ranges.tolist()]
+    return np.column_stack([prices, np.minimum(low, prices), np.maximum(high, prices)])
 
 
 def _kind_for(
@@ -105,20 +108,22 @@ def _earns_more(by_features: Summary, by_type: Benchmark) -> bool:
     return shown and is_measured(by_features) and by_features.profit.value > by_type.value
 
 
-def _feature_prices(study: Study, table: ByType, found: Summary) -> list[Estimate]:
+def _feature_prices(study: Study, table: ByType | None, found: Summary) -> np.ndarray:
     plan = SampledPlan(study.replayer.tape, study.problems[0], study.evidence.whole)
-    prices, rng = plan.prices(), np.random.default_rng(0)
-    usual, *resamples = table.means_in_resamples()
-    ranges = price_ranges(
-        prices, [plan.prices_in(usual, x, found.mean.offers, rng) for x in resamples]
-    )
-    # The resamples keep the model's shape. The outcomes at the margin may say that it is wrong.
-    miss, error = plan.misses(prices)
-    lows, highs = ((prices + miss + side * _NORMAL * error).clip(0).tolist() for side in (-1, 1))
-    return [
-        Estimate(each.value, min(each.low, low), max(each.high, high))
-        for each, low, high in zip(ranges, lows, highs, strict=True)
-    ]
+    prices, rng = plan.prices, np.random.default_rng(0)
+    if table is None:
+        spread = _NORMAL * np.sqrt(
+            np.mean((plan.prices_by_luck(_DRAWS, rng) - prices) ** 2, axis=0)
+        )
+        draws = [(prices - spread).clip(0), prices + spread]
+    else:
+        usual, *resamples = table.means_in_resamples()
+        draws = [plan.prices_in(usual, x, found.mean.offers, rng) for x in resamples]
+    _, low, high = price_ranges(prices, draws).T
+    # The draws keep the model's shape. The outcomes at the margin may say that it is wrong.
+    miss, error = plan.misses()
+    lowest, highest = ((prices + miss + side * _NORMAL * error).clip(0) for side in (-1, 1))
+    return np.column_stack([prices, np.minimum(low, lowest), np.maximum(high, highest)])
 
 
 def _bracketed(study: Study, bracket: Bracket) -> Benchmark:

@@ -64,8 +64,8 @@ def teacher_notes(summaries: list[Summary]) -> list[str]:
 
 
 def _too_thin(study: Study) -> bool:
-    model, resources = study.model, len(study.problems[0].resources)
-    return model.tested and model.events < _EVENTS_PER_WEIGHT * model.size * resources
+    model = study.model
+    return model.tested and model.events < _EVENTS_PER_WEIGHT * model.size * model.rows
 
 
 def uncertain_learning(study: Study, summaries: list[Summary]) -> list[Finding]:

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 
-import numpy as np
-
 from replay.engine.ledger import CLICKS, OFFERS
 from replay.estimate.results.summary import Summary
 from replay.estimate.results.verdicts import gain_of
@@ -18,10 +16,12 @@ def spend_of(summary: Summary, problem: Problem) -> float | None:
     """The cost. Without costs it is the use of the limits, if they all count the same thing."""
     if problem.has_costs:
         return summary.cost.value
-    limited = [each for each in problem.all_limits if np.isfinite(each.capacity)]
+    limited = [problem.limit_at(index) for index in problem.limit_table.finite]
     if len(units := {each.unit for each in limited}) != 1:
         return None
-    drawn = np.isin(problem.resources, [name for each in limited for name in each.resources])
+    drawn = sorted({problem.index[name] for each in limited for name in each.resources})
+    if units == {"revenue"}:
+        return float(summary.booked[drawn, CLICKS] @ problem.revenue[drawn])
     return float(summary.booked[drawn, CLICKS if units == {"clicks"} else OFFERS].sum())
 
 

@@ -76,7 +76,8 @@ def _unsupported(study: Study, shares: np.ndarray, large_weight: float) -> float
     """The share of the offers in cells that the log lacks. Where showings are as rare as that
     weight says, some cells are empty by chance, and the intervals allow for those."""
     lacking, rarity = study.evidence.unsupported, large_weight * study.evidence.design.offers
-    chance = np.exp(-study.traffic.logged / max(rarity, 1.0)) * (study.traffic.logged > 0)
+    shares, logged = map(study.replayer.tape.by_group, (shares, study.traffic.logged))
+    chance = np.exp(-logged / max(rarity, 1.0)) * (logged > 0)
     usual = (shares * chance).sum() + 3 * np.sqrt((shares**2 * chance * (1 - chance)).sum())
     usual += shares.max(initial=0.0, where=chance > 1e-3)  # a count of cells is not quite normal
     empty = shares[lacking == 1].sum()

@@ -2,235 +2,273 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
-from replay.logs.budgets.terms import Budgets
+from replay.logs.budgets.sheet import Sheet
+from replay.logs.budgets.targets import BadRow, Target, Targets
+from replay.logs.budgets.terms import Budgets, Offering
 from replay.logs.calendars import PERIODS
-from replay.logs.formats.headers import is_total
-from replay.logs.names import match_resource, suggestion
+from replay.logs.catalogue import NAME, PRICES
 from replay.utils.errors import Notice
-from replay.utils.phrases import listed, shown
+from replay.utils.phrases import shown
 from ulwe import Limit
 from ulwe.limits import MOST_CAP
 
-_UNITS = {"click": "clicks", "impression": "impressions", "cost": "cost"}
+_UNITS = {"click": "clicks", "impression": "impressions", "cost": "cost", "revenue": "revenue"}
 _PERIODS = dict(zip(("hourly", "daily", "weekly", "monthly"), PERIODS, strict=True))
 _PERIODS |= {period: period for period in PERIODS}
 _COSTS = ("offer_cost", "click_cost")
 
 
-class BadRow(Exception):
-    """What is wrong with a row, as a sentence."""
-
-
-@dataclass
 class BudgetRows:
-    """``prices`` are by resource, and ``limits`` by row and name, those without a capacity
-    included."""
+    """A price comes from the first of these that gives one: the resource's own row, a row for its
+    attribute, the table of items, and a row for each."""
 
-    resources: Sequence[str]
-    default: str | None
-    has_rewards: bool
-    has_costs: bool
-    prices: dict[str, dict[str, float | None]] = field(default_factory=dict)
-    limits: dict[tuple[int, str], Limit] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    def __init__(self, offers: Offering, sheet: Sheet):
+        self.offers, self.sheet, self.targets = offers, sheet, Targets(offers, sheet)
+        self._resources, self._index = offers.catalogue.resources, offers.catalogue.spellings.index
+        self._prices = {role: np.full(len(self._resources), np.nan) for role in PRICES}
+        self._has_prices = np.zeros(len(self._resources), bool)
+        # The row by which each resource has a price for its attribute.
+        self._priced_by: dict[tuple[str, int], int] = {}
+        self._own_rows: dict[str, int] = {}
+        # By what they are on and their kind, those without a capacity included.
+        self._limits: dict[tuple[object, ...], tuple[int, Target, Limit]] = {}
 
-    def is_for_each(self, text: str | None) -> bool:
-        return (text or "").lower() == "each" and match_resource(text or "", self.resources) is None
+    def in_order(self) -> Iterator[int]:
+        """Add each row before the next is asked for."""
+        rows = [self.sheet.row(index) for index in range(self.sheet.rows)]
+        for_each = [self.targets.is_for_each(cells.get("resource"), named) for cells, named in rows]
+        shared = [cells.get("resource") in (None, "*") for cells, _ in rows]
+        filled = [
+            k
+            for k, (cells, named) in enumerate(rows)
+            if named or any(x is not None for x in cells.values())
+        ]
+        yield from sorted((k for k in filled if not for_each[k]), key=shared.__getitem__)
+        self._take_the_items_prices()
+        yield from (k for k in filled if for_each[k])
 
-    def add(self, row: int, values: dict[str, Any]) -> None:
-        if not self.is_for_each(values["resource"]):
-            self._add(row, *self._members(values["resource"]), values)
-            return
-        for name in (each for each in self.resources if each != self.default):
-            known = {k: x for k, x in self.prices.get(name, {}).items() if x is not None}
-            self._add(row, name, [name], values | known, yields=True)
+    def _take_the_items_prices(self) -> None:
+        table = self.offers.catalogue.table
+        for role in (each for each in PRICES if each in table):
+            own, known = table[role].to_numpy(), self._prices[role]
+            known[:] = np.where(np.isnan(known), own, known)
+        if any(role in table for role in PRICES):
+            self._has_prices |= (
+                table["revenue" if "revenue" in table else NAME].is_not_null().to_numpy()
+            )
 
-    def _add(
-        self, row: int, name: str, members: list[str], values: dict[str, Any], yields: bool = False
+    def add(self, row: int) -> None:
+        cells, attributes = self.sheet.row(row)
+        yields = self.targets.is_for_each(cells.get("resource"), attributes)
+        for target in self.targets.of(cells.get("resource"), attributes):
+            self._add_prices(row, target, cells, yields, bool(attributes))
+            self._add_limit(row, target, cells, yields, bool(attributes))
+
+    def _add_prices(
+        self, row: int, target: Target, cells: dict[str, Any], yields: bool, by_attribute: bool
     ) -> None:
-        """A row that ``yields`` leaves the resource's own limit of the same kind as it is."""
-        prices = {role: values[role] for role in ("revenue", *_COSTS) if role in values}
-        unit, period = _unit(values.get("unit")), _period(values.get("period"))
-        if name in self.resources:
-            self._add_prices(name, prices)
-        elif any(price is not None for price in prices.values()):
+        prices = {role: cells[role] for role in PRICES if cells.get(role) is not None}
+        if prices and not (target.is_own or by_attribute):
             raise BadRow("a shared limit has no prices. Give them in each resource's own row.")
-        capacity = self._capacity(values, unit, self.prices.get(name))
-        if name not in self.resources and capacity == math.inf:
+        if target.is_own:
+            self._own_rows.setdefault(target.name, row)
+        members = [self._index[name] for name in target.members] if prices or target.is_own else []
+        self._has_prices[members] |= "revenue" in prices or "revenue" not in (
+            *cells,
+            *self.offers.catalogue.items.columns,
+        )
+        for role, price in prices.items():
+            if not (math.isfinite(price) and (price >= 0 or role == "revenue")):
+                least = "" if role == "revenue" else ", 0 or more"
+                raise BadRow(f"{role} is {price:g}. Give a finite amount{least}.")
+            for member in members:
+                known = self._prices[role][member]
+                if math.isnan(known):
+                    self._prices[role][member] = price
+                    if not target.is_own:
+                        self._priced_by[role, member] = row
+                elif (
+                    known != price
+                    and not yields
+                    and (target.is_own or (role, member) in self._priced_by)
+                ):
+                    name = shown(self._resources[member])
+                    raise BadRow(
+                        f"{name} is listed twice, with another {role}. Give its prices once."
+                    )
+
+    def _add_limit(
+        self, row: int, target: Target, cells: dict[str, Any], yields: bool, by_attribute: bool
+    ) -> None:
+        """A row that ``yields`` leaves an earlier limit of the same kind as it is."""
+        capacity, unit = self._capacity(cells, target)
+        if capacity == math.inf and not (target.is_own or by_attribute):
             raise BadRow("a shared limit needs a capacity. Give one, or remove the row.")
-        if self.default in members and capacity < math.inf:
+        if self.offers.default in target.members and capacity < math.inf:
             raise BadRow(
-                f"{shown(self.default)} is the default, which everyone can get, so it may have no "
-                "limit. Leave it out of the limit, or choose another --default."
+                f"{shown(self.offers.default)} is the default, which everyone can get, so it may "
+                "have no limit. Leave it out of the limit, or choose another --default."
             )
-        per = _per(values.get("per"), unit, capacity)
-        limit = Limit(members, capacity, unit, name=name, period=period, per=per)
-        alike = [each for each in self.limits.values() if _kind(each) == _kind(limit)]
-        if alike and not yields:
+        period, per = _period(cells.get("period")), _per(cells.get("per"), unit, capacity)
+        name = cells.get("name") if capacity < math.inf else None
+        if name and yields:
+            name = f"{name}: {target.name}"
+        limit = Limit(
+            target.members, capacity, unit, name=name or target.name, period=period, per=per
+        )
+        kind = target.name, unit, period, per
+        if kind in self._limits and not yields:
             raise BadRow(
-                f"{shown(name)} is listed twice. Keep one row for it, or give the second limit "
-                "another unit or period."
+                f"{shown(target.name)} is listed twice. Keep one row for it, or give the second "
+                "limit another unit or period."
             )
-        if all(each.capacity == math.inf for each in alike):
-            self.limits[row, name] = limit
+        if kind not in self._limits or self._limits[kind][2].capacity == math.inf:
+            self._limits[kind] = row, target, limit
+
+    def _capacity(self, cells: dict[str, Any], target: Target) -> tuple[float, str]:
+        """With its unit."""
+        capacity, money, unit = cells.get("capacity"), cells.get("budget"), _unit(cells.get("unit"))
+        for role, limit in (("capacity", capacity), ("budget", money)):
+            if limit is not None and limit < 0:
+                raise BadRow(f"{role} is {limit:g}. It must be 0 or more, or empty for no limit.")
+        if cells.get("in_money") and unit not in ("cost", "revenue"):
+            raise BadRow(
+                f"capacity is {cells['in_money']}, which is money, but it counts {unit}. For a "
+                "limit on what you spend, write cost under unit. For an advertiser's money that "
+                "buys clicks, call the column budget."
+            )
+        has_money = money is not None and money < math.inf
+        if has_money and (
+            unit == "cost" or (target.is_own and unit != "revenue" and self._has_costs(target))
+        ):
+            raise BadRow(
+                "a budget buys clicks at their revenue, and here there are costs too. Give a "
+                "capacity instead, with the unit cost if it limits what you spend, or revenue."
+            )
+        if has_money and unit == "impressions":
+            raise BadRow("a budget is spent on clicks. To limit impressions, give a capacity.")
+        if (has_money or unit == "revenue") and self.offers.has_rewards:
+            raise BadRow(
+                "a budget buys clicks at a fixed revenue, and this log's rewards vary. Give a "
+                "capacity instead, in clicks, impressions or cost."
+            )
+        if not has_money:
+            return math.inf if capacity is None else capacity, unit
+        assert money is not None
+        bought = money
+        if target.is_own and unit == "clicks":
+            bought = _clicks_for(money, self._price_so_far("revenue", target.name))
+        else:
+            unit = "revenue"
+        if capacity is not None and not math.isclose(capacity, bought):
+            raise BadRow(
+                f"capacity is {capacity:g}{' clicks' * (unit == 'clicks')}, but the budget buys "
+                f"{bought:g}. Give only one of them."
+            )
+        return bought, unit
+
+    def _has_costs(self, target: Target) -> bool:
+        return self.offers.has_costs or any(self._price_so_far(x, target.name) > 0 for x in _COSTS)
+
+    def _price_so_far(self, role: str, name: str) -> float:
+        """NaN if neither a row nor the table of items gives one."""
+        index, items = self._index[name], self.offers.catalogue.items
+        price = float(self._prices[role][index])
+        if math.isnan(price) and role in items and items[role][index] is not None:
+            return float(items[role][index])
+        return price
 
     def faults(self) -> list[tuple[int, str]]:
         """What only all the rows together show."""
-        found = []
-        for (row, _), limit in self.limits.items():
-            costs = [self._price(name, role) for name in limit.resources for role in _COSTS]
-            if self.prices.get(limit.name, {}).get("revenue", 1) is None:
+        found, has_revenue = [], ~np.isnan(self._prices["revenue"])
+        for name, row in self._own_rows.items() if "revenue" in self.sheet.cells else ():
+            if not has_revenue[self._index[name]]:
                 found.append((row, "revenue is empty. Give the amount that a click earns."))
-            elif (
-                limit.unit == "cost"
-                and limit.capacity < math.inf
-                and not (any(costs) or self.has_costs)
-            ):
+        has_costs = (
+            self._price("offer_cost") + self._price("click_cost") > 0
+        ) | self.offers.has_costs
+        for row, _, limit in self._limits.values():
+            limits_cost = limit.unit == "cost" and limit.capacity < math.inf
+            if limits_cost and not any(has_costs[self._index[x]] for x in limit.resources):
                 remedy = "Give an offer_cost or a click_cost, or the log's costs with --cost."
                 found.append((row, f"this limits cost, but nothing under it has one. {remedy}"))
         return list(dict.fromkeys(found))
 
     def unlisted(self, priced: bool) -> list[str]:
-        """The resources that the file leaves open. Without prices, a shared limit is enough."""
-        covered = {name for limit in self.limits.values() for name in limit.resources}
-        known = self.prices if priced else covered | {self.default}
-        return [name for name in self.resources if name not in known]
+        """The resources that are left open. Without prices, a shared limit is enough."""
+        if priced:
+            return [self._resources[index] for index in np.flatnonzero(~self._has_prices)]
+        covered = {name for _, target, _ in self._limits.values() for name in target.members}
+        return [x for x in self._resources if x not in covered and x != self.offers.default]
 
     def unpriced(self, missing: list[str]) -> list[str]:
         """Those of the ``missing`` resources whose prices would be a guess. Where every click earns
         1, theirs do too, and the default is the offer that costs nothing."""
-        if any(self._price(name, "revenue") != 1 for name in self.prices):
+        if (self._price("revenue") != 1).any():
             return missing
-        costs = any(self._price(name, role) for name in self.prices for role in _COSTS)
-        return [name for name in missing if costs and name != self.default]
+        costs = any(self._price(role).any() for role in _COSTS)
+        return [name for name in missing if costs and name != self.offers.default]
 
     def budgets(self, notes: tuple[str, ...], warnings: tuple[Notice, ...]) -> Budgets:
-        own: dict[str, Limit] = {}
-        further = []
-        for limit in (each for each in self.limits.values() if not each.per):
-            plain = limit.name in self.resources and limit.unit != "cost" and limit.period is None
-            if (
-                plain
-                and own.get(limit.name, replace(limit, capacity=math.inf)).capacity == math.inf
+        capacity, impressions = (
+            np.full(len(self._resources), np.inf),
+            np.zeros(len(self._resources), bool),
+        )
+        further, caps, names = [], [], Counter[str]()
+        for _, target, limit in self._limits.values():
+            is_plain = limit.name in self._index and limit.unit in ("clicks", "impressions")
+            if limit.per:
+                caps.append(limit)
+            elif (
+                target.is_own
+                and is_plain
+                and limit.period is None
+                and capacity[self._index[target.name]] == math.inf
             ):
-                own[limit.name] = limit
+                capacity[self._index[target.name]] = limit.capacity
+                impressions[self._index[target.name]] = limit.unit == "impressions"
+                names[limit.name] += limit.capacity < math.inf
             elif limit.capacity < math.inf:
                 further.append(limit)
-        names = Counter(name for name, limit in own.items() if limit.capacity < math.inf)
         for index, limit in enumerate(further):
             if names[limit.name]:
                 each = f" per {limit.period}" if limit.period else ""
                 further[index] = replace(limit, name=f"{limit.name} ({limit.unit}{each})")
             names[limit.name] += 1
-        first = [own.get(name, Limit([name], math.inf)) for name in self.resources]
-        revenue, offer_cost, click_cost = (
-            np.array([self._price(name, role) for name in self.resources], float)
-            for role in ("revenue", *_COSTS)
-        )
         return Budgets(
-            revenue=revenue,
-            capacity=np.array([limit.capacity for limit in first], float),
-            impressions=np.array([limit.unit == "impressions" for limit in first]),
-            offer_cost=offer_cost,
-            click_cost=click_cost,
+            revenue=self._price("revenue"),
+            capacity=capacity,
+            impressions=impressions,
+            offer_cost=self._price("offer_cost"),
+            click_cost=self._price("click_cost"),
             limits=tuple(further),
-            default=self.default,
+            default=self.offers.default,
             notes=notes,
             warnings=warnings,
-            caps=tuple(limit for limit in self.limits.values() if limit.per),
+            caps=tuple(caps),
+            sheet=self.sheet,
         )
 
-    def _price(self, name: str, role: str) -> float:
-        price = self.prices.get(name, {}).get(role)
-        return float(role == "revenue") if price is None else price
-
-    def _members(self, text: str | None) -> tuple[str, list[str]]:
-        """A row's name and its resources. A resource's real name matches first."""
-        if text is None:
-            raise BadRow("the resource is empty. Name one from the log.")
-        if match_resource(text, self.resources) is not None or not (text == "*" or "|" in text):
-            return (name := self._resource(text)), [name]
-        if text == "*":
-            return text, [name for name in self.resources if name != self.default]
-        members = [self._resource(part.strip()) for part in text.split("|")]
-        return "|".join(members), list(dict.fromkeys(members))
-
-    def _resource(self, text: str) -> str:
-        name = match_resource(text, self.resources)
-        if name is None and is_total(text):
-            raise BadRow("this is a row of totals. Remove it, or write * for a limit on them all.")
-        if name is None:
-            raise BadRow(
-                f"the log has no resource {shown(text)}.{suggestion(text, self.resources)} "
-                f"Correct the name or remove the row. The log has {listed(self.resources)}."
-            )
-        if name != text:
-            self.notes.append(f"The budget for {shown(text)} applies to the log's {shown(name)}.")
-        return name
-
-    def _add_prices(self, name: str, prices: dict[str, float | None]) -> None:
-        known = self.prices.setdefault(name, {})
-        for role, price in prices.items():
-            if price is not None and not (
-                math.isfinite(price) and (price >= 0 or role == "revenue")
-            ):
-                least = "" if role == "revenue" else ", 0 or more"
-                raise BadRow(f"{role} is {price:g}. Give a finite amount{least}.")
-            if known.get(role) is None:
-                known[role] = price
-            elif price not in (None, known[role]):
-                raise BadRow(
-                    f"{shown(name)} is listed twice, with another {role}. Give its prices once."
-                )
-
-    def _capacity(
-        self, values: dict[str, Any], unit: str, prices: dict[str, float | None] | None
-    ) -> float:
-        capacity, money = values.get("capacity"), values.get("budget")
-        for role, limit in (("capacity", capacity), ("budget", money)):
-            if limit is not None and limit < 0:
-                raise BadRow(f"{role} is {limit:g}. It must be 0 or more, or empty for no limit.")
-        if values.get("in_money") and unit != "cost":
-            raise BadRow(
-                f"capacity is {values['in_money']}, which is money, but it counts {unit}. For a "
-                "limit on what you spend, write cost under unit. For an advertiser's money that "
-                "buys clicks, call the column budget."
-            )
-        if money is None or money == math.inf:
-            return math.inf if capacity is None else capacity
-        varies = self.has_rewards or self.has_costs
-        if prices is None or unit == "cost" or varies or any(map(prices.get, _COSTS)):
-            raise BadRow(
-                "a budget buys one resource's clicks at a fixed revenue. Give a capacity instead, "
-                "with the unit cost if it limits what you spend."
-            )
-        if unit == "impressions":
-            raise BadRow("a budget is spent on clicks. To limit impressions, give a capacity.")
-        if (revenue := prices["revenue"]) is None:
-            raise BadRow("revenue is empty. Give the amount that a click earns.")
-        if revenue <= 0:
-            raise BadRow(
-                f"a budget is never spent at a revenue of {revenue:g}. Give a capacity instead."
-            )
-        # In decimal arithmetic, so that 0.3 at 0.1 a click buys 3 clicks and not 2.999...
-        bought = float(min(Fraction(repr(money)) / Fraction(repr(revenue)), Fraction(10**300)))
-        if capacity is not None and not math.isclose(capacity, bought):
-            raise BadRow(
-                f"capacity is {capacity:g} clicks, but the budget buys {bought:g}. "
-                "Give only one of them."
-            )
-        return bought
+    def _price(self, role: str) -> np.ndarray:
+        return np.nan_to_num(self._prices[role], nan=float(role == "revenue"))
 
 
-def _kind(limit: Limit) -> tuple[object, ...]:
-    return limit.name, limit.unit, limit.period, limit.per
+def _clicks_for(money: float, revenue: float) -> float:
+    if math.isnan(revenue):
+        raise BadRow("revenue is empty. Give the amount that a click earns.")
+    if revenue <= 0:
+        raise BadRow(
+            f"a budget is never spent at a revenue of {revenue:g}. Give a capacity instead."
+        )
+    # In decimal arithmetic, so that 0.3 at 0.1 a click buys 3 clicks and not 2.999...
+    return float(min(Fraction(repr(money)) / Fraction(repr(revenue)), Fraction(10**300)))
 
 
 def _per(text: str | None, unit: str, capacity: float) -> str | None:
@@ -250,7 +288,7 @@ def _per(text: str | None, unit: str, capacity: float) -> str | None:
 
 def _unit(text: str | None) -> str:
     if (unit := _UNITS.get((text or "clicks").lower().removesuffix("s"))) is None:
-        raise BadRow(f"unit is {shown(text)}. It must be clicks, impressions or cost.")
+        raise BadRow(f"unit is {shown(text)}. It must be clicks, impressions, cost or revenue.")
     return unit
 
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from replay.logs.budgets.sheet import Sheet
+from replay.logs.catalogue import Catalogue
 from replay.logs.names import match_resource, suggestion
 from replay.utils.errors import InputError, Notice
 from replay.utils.phrases import listed, shown
@@ -13,9 +15,24 @@ from ulwe import Limit, Problem
 
 
 @dataclass(frozen=True)
+class Offering:
+    """What budgets are read for."""
+
+    catalogue: Catalogue
+    default: str | None = None
+    has_rewards: bool = False
+    has_costs: bool = False
+
+    @property
+    def earned_for(self) -> str:
+        return "unit of reward" if self.has_rewards else "click"
+
+
+@dataclass(frozen=True)
 class Budgets:
     """Arrays have one element a resource, in the log's order. The fields are those of
-    ``ulwe.Problem``, but the ``limits`` do not yet know the steps at which they are renewed."""
+    ``ulwe.Problem``, but the ``limits`` do not yet know the steps at which they are renewed.
+    ``sheet`` is what they were read from."""
 
     revenue: np.ndarray
     capacity: np.ndarray
@@ -27,6 +44,7 @@ class Budgets:
     notes: tuple[str, ...] = ()
     warnings: tuple[Notice, ...] = ()
     caps: tuple[Limit, ...] = ()
+    sheet: Sheet | None = None
 
     def for_share(self, share: float) -> "Budgets":
         """For this share of the traffic. A limit that is renewed has fewer periods already."""

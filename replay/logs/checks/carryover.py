@@ -14,6 +14,7 @@ from scipy.special import ndtri
 
 from replay.logs.checks.events import Events
 from replay.logs.checks.hidden import UNTESTED, Carryover
+from replay.logs.lists import Lists
 from replay.utils.chi_square import ChiSquare
 from replay.utils.phrases import shown
 
@@ -46,7 +47,7 @@ class _Effect(NamedTuple):
 
 def check_carryover(events: Events) -> Carryover | None:
     """It needs each impression of each user, in time order."""
-    most = min(_SAMPLED_ROWS, _SAMPLED_CELLS // len(events.resources))
+    most = min(_SAMPLED_ROWS, _SAMPLED_CELLS // events.usual_candidates)
     columns = ["user_number AS user", "resource", "click::DOUBLE AS click", "propensity", "pattern"]
     rows, _ = events.sample(
         [*columns, "slot" if events.paged else "0 AS slot"], most, "user_number"
@@ -62,7 +63,7 @@ def check_carryover(events: Events) -> Carryover | None:
     else:
         finding, uneven = _by_showings(rows, events)
     findings = [finding] if finding else []
-    again = _of_clicks(rows)
+    again = _of_clicks(rows.with_columns(resource=_ALL) if events.catalogue.is_large else rows)
     if again and again.size < -_CRITICAL * again.error and again.size < -_FEWER_CLICKS:
         findings.append(f"users who have clicked go on to click {-again.size:.0%} less than others")
     if not findings:
@@ -79,7 +80,7 @@ def check_carryover(events: Events) -> Carryover | None:
 
 def _by_showings(rows: pl.DataFrame, events: Events) -> tuple[str | None, bool]:
     """What earlier showings do, in words, and whether resources differ in it."""
-    effects = _of_showings(rows, events.eligibility)
+    effects = _of_showings(rows, events.lists, events.catalogue.is_large)
     least = _LARGE / rows["visit"].to_numpy().mean()
     whole = effects.pop(_ALL, None)
     uneven = _differ(list(effects.values()))
@@ -88,7 +89,7 @@ def _by_showings(rows: pl.DataFrame, events: Events) -> tuple[str | None, bool]:
     if whole and _is_marked(whole, _CRITICAL, least) and not (uneven and resource is not None):
         return f"each earlier showing of a resource moves {what} by {whole.size:+.0%}", uneven
     if resource is None:
-        effects = _on_others(rows, events.eligibility)
+        effects = _on_others(rows, events.eligible)
         what = "the others' click rates"
         if (resource := _strongest(effects, least)) is None:
             return None, uneven
@@ -121,16 +122,22 @@ def _differ(effects: list[_Effect]) -> bool:
     return ChiSquare.of(misses, errors**2, fitted=1).p_value < _UNEVEN_LEVEL
 
 
-def _of_showings(rows: pl.DataFrame, eligibility: np.ndarray) -> dict[int, _Effect]:
+def _of_showings(rows: pl.DataFrame, lists: Lists | None, pooled: bool) -> dict[int, _Effect]:
     """What one more earlier showing does, for each resource and for ``_ALL``. The instrument is
     by how much the earlier showings, weighted by 1 / p, exceed their expected number."""
-    resource, visit, pattern = (rows[name].to_numpy() for name in ("resource", "visit", "pattern"))
-    inverse, first = 1 / rows["propensity"].to_numpy(), np.arange(len(rows)) - visit
-    count, luck = np.zeros((2, len(rows)))
-    for each in np.unique(resource):
-        own = resource == each
-        for total, values in ((count, own), (luck, own * inverse - eligibility[pattern, each])):
-            total[own] = _earlier(values, first)[own]
+    visit, inverse = rows["visit"].to_numpy(), 1 / rows["propensity"].to_numpy()
+    alike, weight = ("user", "resource"), 1 / pl.col("propensity")
+    count, found = (
+        rows.select(
+            count=pl.int_range(pl.len()).over(alike).cast(pl.Float64),
+            found=(weight.cum_sum() - weight).over(alike),
+        )
+        .to_numpy()
+        .T
+    )
+    luck = found - _earlier_chances(rows, lists)
+    if pooled:  # in a large catalogue no item has rows enough to be judged alone
+        rows = rows.with_columns(resource=_ALL)
     # Dividing by the visit keeps a few heavy users from drowning the rest.
     frame = rows.with_columns(count=count, luck=luck / np.maximum(visit, 1), weight=inverse)
     frame = frame.filter(pl.col("visit") > 0).with_columns(
@@ -154,7 +161,19 @@ def _of_showings(rows: pl.DataFrame, eligibility: np.ndarray) -> dict[int, _Effe
     return {name: effect for name, effect in effects.items() if effect.error > 0}
 
 
-def _on_others(rows: pl.DataFrame, eligibility: np.ndarray) -> dict[int, _Effect]:
+def _earlier_chances(rows: pl.DataFrame, lists: Lists | None) -> np.ndarray:
+    """On how many of the user's earlier rows each row's resource could have been shown."""
+    resource, visit, pattern = (rows[name].to_numpy() for name in ("resource", "visit", "pattern"))
+    if lists is None:
+        return visit
+    listed, place = lists.logged.take(pattern), np.arange(len(rows))
+    # By resource and then by row, a user's earlier rows lie just before their current one.
+    keys = np.sort(listed.resource.astype(np.int64) * len(rows) + listed.owner)
+    own = resource.astype(np.int64) * len(rows) + place
+    return keys.searchsorted(own) - keys.searchsorted(own - visit)
+
+
+def _on_others(rows: pl.DataFrame, eligible: Lists) -> dict[int, _Effect]:
     """What one more earlier showing of each common resource does to the others, by the same
     instrument. Mails may tire a user of every mail, which only the quiet visits show."""
     rows = rows.with_columns(weight=1 / pl.col("propensity")).with_columns(_centred("click"))
@@ -169,7 +188,7 @@ def _on_others(rows: pl.DataFrame, eligibility: np.ndarray) -> dict[int, _Effect
         others = ~own & (visit > 0)
         if min(click[others].sum(), (1 - click[others]).sum()) < _FEWEST_CLICKS:
             continue
-        luck = _earlier(own * weight - eligibility[pattern, each], first)
+        luck = _earlier(own * weight - eligible.has(each)[pattern], first)
         # This effect builds up slowly, so later visits are discounted less.
         lever = others * weight * luck / np.sqrt(np.maximum(visit, 1))
         rate = float(np.average(click[others], weights=weight[others]))

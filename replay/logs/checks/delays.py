@@ -73,8 +73,12 @@ def _still_to_come(
         f"ORDER BY hash(rowid) LIMIT {_SAMPLED_CLICKS}"
     ).pl()
     by_resource = clicks.partition_by("resource", as_dict=True)
-    groups = {repr(events.resources[k]): own for (k,), own in by_resource.items()}
-    if len(groups) > 1:
+    groups = {
+        repr(events.resources[k]): own
+        for (k,), own in by_resource.items()
+        if len(own) >= _FEWEST_CLICKS
+    }
+    if len(by_resource) > 1:
         groups[_ALL] = clicks
     lacking: dict[str, float] = {}
     cut = math.inf

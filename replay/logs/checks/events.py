@@ -3,22 +3,23 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import polars as pl
 
+from replay.logs.catalogue import Catalogue
 from replay.logs.checks.hidden import StoredUnit
 from replay.logs.database import fetch, statement
+from replay.logs.lists import Lists
 from replay.logs.sources.raw import Raw
 
 
 @dataclass(frozen=True)
 class Events:
-    """The table ``store.events``. ``patterns`` are as in ``Eligibility``."""
+    """The table ``store.events``. ``lists`` are as in ``Eligibility``."""
 
     raw: Raw
     rows: int
-    resources: tuple[str, ...]
-    patterns: np.ndarray | None
+    catalogue: Catalogue
+    lists: Lists | None
     weighted: bool
     estimated: bool
     dated: bool
@@ -33,7 +34,7 @@ class Events:
     @property
     def table(self) -> str:
         """SQL for the rows with their ``position``, ``weight``, ``pattern`` and ``propensity``."""
-        absent = {"1.0::DOUBLE AS weight": not self.weighted, "0 AS pattern": self.patterns is None}
+        absent = {"1.0::DOUBLE AS weight": not self.weighted, "0 AS pattern": self.lists is None}
         more = "".join(f", {column}" for column, lacks in absent.items() if lacks)
         if not self.estimated:
             return f"(SELECT rowid AS position, *{more} FROM store.events)"
@@ -41,8 +42,17 @@ class Events:
         return f"(FROM ({own}) POSITIONAL JOIN store.estimates)"
 
     @property
-    def eligibility(self) -> np.ndarray:
-        return np.ones((1, len(self.resources)), bool) if self.patterns is None else self.patterns
+    def resources(self) -> tuple[str, ...]:
+        return self.catalogue.resources
+
+    @property
+    def eligible(self) -> Lists:
+        """What each pattern could have shown."""
+        return Lists.of_all(len(self.resources)) if self.lists is None else self.lists.logged
+
+    @property
+    def usual_candidates(self) -> int:
+        return max(len(self.eligible.resource) // len(self.eligible), 1)
 
     def sample(
         self, columns: list[str], most: int, by: str = "position"

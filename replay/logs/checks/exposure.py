@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from replay.logs.database import Connection, statement
+from replay.logs.lists import Lists
+
 # A sum is off if it misses by this many standard errors, which allows for thousands of groups, and
 # by this share, under which an estimate hardly moves.
 _SURE, LARGE = 5.0, 0.05
@@ -50,3 +53,12 @@ class Exposure(NamedTuple):
         rare = np.maximum(by_resource, squares.sum() / max(found.sum(), 1e-300))
         variance = (own - 1).clip(1e-6) * np.maximum(reach, found)
         return np.sqrt(self.inflation * (variance + (rare - own).clip(0) * (reach - found).clip(0)))
+
+
+def reach_of(
+    connection: Connection, lists: Lists, pattern: str, weight: str, rows: str
+) -> np.ndarray:
+    """For each resource, the weight of the ``rows`` on which it could have been shown."""
+    found = connection.sql(statement("pattern_weights", pattern=pattern, weight=weight, rows=rows))
+    patterns, weights = found.fetchnumpy().values()
+    return lists.reach(np.bincount(patterns, weights, len(lists)))

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from replay.logs.checks.events import Events
-from replay.logs.checks.exposure import Exposure
+from replay.logs.checks.exposure import Exposure, reach_of
 from replay.logs.checks.hidden import Gaps
 from replay.logs.database import run
 from replay.utils.phrases import counted, each_of, listed
@@ -35,10 +35,15 @@ _ODD_CLOSINGS = 0.2
 # So many of a budget's stretches must end as a period begins, which chance must not explain.
 _ON_THE_CLOCK, _LEVEL = 0.6, 1e-4
 _FEWEST_ROWS = 3
+# Resources come and go if this share of them, and at least so many, start in mid-log.
+_TURNOVER, _FEWEST_LATE = 0.2, 3
 
 
 def find_gaps(events: Events, has_lists: bool, ends_by_schedule: set[str]) -> list[Gaps]:
-    """``has_lists`` is whether a column lists each row's eligible resources."""
+    """``has_lists`` is whether a column lists each row's eligible resources. The items of a large
+    catalogue have too few rows to miss, so its lists are taken as they are."""
+    if events.catalogue.is_large and events.lists is not None:
+        return []
     renewed = _renewed_stretches(events) if has_lists else {}
     found = []
     for resource, own in renewed.items():
@@ -49,13 +54,18 @@ def find_gaps(events: Events, has_lists: bool, ends_by_schedule: set[str]) -> li
         return found
     # Estimated propensities follow the log, so they are no sign that a gap was part of its design.
     unaccounted = _unaccounted(events) | events.estimated
+    # Where resources come and go, one that is dropped for good has expired.
+    latecomers = sum(own[0][0] == 0 for own in spans.values())
+    expire = events.catalogue.is_given or latecomers >= max(
+        _TURNOVER * len(events.resources), _FEWEST_LATE
+    )
     for resource, own in sorted(spans.items()):
         ran_out = [False] * len(own)
-        if has_lists and resource not in renewed and not events.eligibility[:, resource].all():
+        if has_lists and resource not in renewed and not events.eligible.has(resource).all():
             odd = _stops_at_odd_times(events, resource, own, int(threshold[resource]))
             ran_out = [odd] * len(own)
             if own[-1][1] == events.rows:
-                ran_out[-1] = events.resources[resource] not in ends_by_schedule
+                ran_out[-1] = not (expire or events.resources[resource] in ends_by_schedule)
         found.append(Gaps(resource, own, bool(unaccounted[resource]), ran_out))
     return found
 
@@ -65,12 +75,14 @@ def _renewed_stretches(events: Events) -> dict[int, list[tuple[int, int]]]:
     and the row after its last. It is dropped for everyone at an odd time, and comes back just as an
     hour or a day begins. That tells a budget from a calendar or a customer, however few the rows.
     """
-    if events.patterns is None or not events.dated:
+    if events.lists is None or not events.dated:
         return {}
     found = {}
     firsts, patterns, ticks = _changes(events)
-    for resource in np.flatnonzero(~events.patterns.all(axis=0)).tolist():
-        is_open = np.concatenate([[True], events.patterns[:, resource][patterns], [True]])
+    for resource in np.flatnonzero(
+        np.bincount(events.eligible.resource) < len(events.eligible)
+    ).tolist():
+        is_open = np.concatenate([[True], events.eligible.has(resource)[patterns], [True]])
         edges = np.append(firsts, events.rows)[np.flatnonzero(is_open[1:] != is_open[:-1])]
         if spans := _if_renewed(edges[::2], edges[1::2], ticks, events.rows):
             found[resource] = spans
@@ -182,10 +194,7 @@ def _unaccounted(events: Events) -> np.ndarray:
         connection, "overlap", weight="weight", rows=events.table
     ):
         found[0, resource], squares[0, resource] = own or 0.0, own_squares or 0.0
-    traffic = run(
-        connection, "pattern_weights", pattern="pattern", weight="weight", rows=events.table
-    )
-    reach = np.sum([weight * events.eligibility[pattern] for pattern, weight in traffic], axis=0)
+    reach = reach_of(connection, events.eligible, "pattern", "weight", events.table)
     return Exposure(found, squares, reach[None], events.rows_per_unit, _TOLERANCE).falls_short[0]
 
 
@@ -194,10 +203,10 @@ def _stops_at_odd_times(
 ) -> bool:
     """A calendar closes a resource on the hour or the half hour. A budget runs out at any time."""
     inner = [(start, stop) for start, stop in spans if start > 0 and stop < events.rows]
-    odd = []
+    odd, is_listed = [], events.eligible.has(resource)
     for start, stop in inner[:: max(len(inner) // _TIMED_GAPS, 1)]:
         rows = events.between(["time", "pattern"], max(start - reach, 0), min(start + reach, stop))
-        is_open, times = events.eligibility[rows["pattern"], resource], rows["time"].to_numpy()
+        is_open, times = is_listed[rows["pattern"]], rows["time"].to_numpy()
         last = int(np.flatnonzero(is_open)[-1])
         # Where only some customers are eligible, it may have stayed open for a few more rows.
         closed = last + 1 + math.ceil(3 * (1 / is_open[: last + 1].mean() - 1))

@@ -84,12 +84,25 @@ class ValidRows:
         return int(sum(each.impressions for each in self.groups))
 
 
-def require_few_resources(raw: Raw, resources: int) -> None:
+def require_few_resources(raw: Raw, resources: int, has_lists: bool) -> None:
+    """Without lists, each is a candidate on every row."""
     if resources > size_limits.RESOURCES:
         raise InputError(
             f"{raw.name} has more than {size_limits.RESOURCES:,} different resources, which is the "
             "limit. Check that --action names the right column, or group the resources."
         )
+    if resources > size_limits.CANDIDATES and not has_lists:
+        raise InputError(
+            f"{raw.name} has more than {size_limits.CANDIDATES:,} different resources, and at most "
+            "so many may be candidates at a time. Check that --action names the right column. "
+            "For a catalogue, list each row's candidates with --eligible, or give a row for each "
+            "with --request and --shown."
+        )
+
+
+def has_lists(raw: Raw, roles: Roles) -> bool:
+    """Whether anything says which resources were candidates on each row."""
+    return bool(roles.eligible or raw.reading.request or raw.reading.options.schedule is not None)
 
 
 def check_rows(
@@ -99,7 +112,7 @@ def check_rows(
     groups = _checked_groups(raw, roles, schedule, id_column)
     valid = ValidRows([each for each in groups if not each.problems])
     invalid = [each for each in groups if each.problems]
-    require_few_resources(raw, len(valid.groups))
+    require_few_resources(raw, len(valid.groups), has_lists(raw, roles))
     if not invalid:
         # Later passes need not parse every role again just to find that no row fails.
         raw.connection.execute("CREATE OR REPLACE VIEW valid AS FROM parsed")
@@ -327,4 +340,7 @@ def _propensity_cause(text: str | None, number: float) -> str:
         return "Is this a percentage, a score or an inverse propensity?"
     if text is not None and any(map(str.isdigit, text)):
         return "Write it as a plain number, with the same decimal mark as the other rows."
-    return "Was it not recorded for this row?"
+    return (
+        "Was it not recorded for this row? If the row is a candidate that was not shown, pass "
+        "--request and --shown."
+    )

@@ -5,6 +5,7 @@ import shlex
 
 from replay.logs.columns.numbers import click_sql, is_numeric, number_sql
 from replay.logs.columns.roles import COSTS, ID_NAME, USUAL, Roles, named_features
+from replay.logs.database import identifier
 from replay.logs.names import key, keys
 from replay.logs.sources.raw import Column, Raw
 from replay.utils.phrases import shown
@@ -20,6 +21,7 @@ _NOT_MONEY = re.compile(
     r"(^|_)(at|ts|ms|s|x|y)$"
 )
 _SAMPLED_ROWS, _SAMPLED_CELLS, _FEWEST_AMOUNTS = 100_000, 1_000_000, 10
+_NEARLY_ALL = 0.9
 
 
 def ask_about_costs(raw: Raw, roles: Roles) -> None:
@@ -42,7 +44,14 @@ def ask_about_amounts(raw: Raw, roles: Roles) -> None:
         return
     free = [column for column in _free(raw, roles) if key(column.name) not in COSTS]
     by_name = [x for x in free if key(x.name) in _EARNINGS and _holds_amounts(raw, x)]
-    if found := by_name or _only_where_clicked(raw, roles, free):
+    if (
+        by_name
+        and roles.click
+        and not roles.impressions
+        and _is_price(raw, by_name[0], roles.click)
+    ):
+        _ask_about_price(raw, by_name[0], roles.click)
+    elif found := by_name or _only_where_clicked(raw, roles, free):
         _ask(raw, found[0])
 
 
@@ -58,6 +67,24 @@ def _ask(raw: Raw, column: Column) -> None:
         "uncounted_amount",
         f"{raw.name}: is {shown(column.name)} what each click earned? To compare policies by it, "
         f"pass --reward {shlex.quote(column.name)}. To count clicks, pass --reward none.",
+    )
+
+
+def _is_price(raw: Raw, column: Column, click: Column) -> bool:
+    """Whether nearly every row without a click has an amount too."""
+    rows = f"(FROM {raw.view} WHERE {click_sql(raw, click)} = 0 LIMIT {_SAMPLED_ROWS})"
+    filled = f"count(*) FILTER ({number_sql(raw, column)} <> 0) > {_NEARLY_ALL} * count(*)"
+    return bool(raw.connection.execute(f"SELECT {filled} FROM {rows}").fetchall()[0][0])
+
+
+def _ask_about_price(raw: Raw, column: Column, click: Column) -> None:
+    earned = f"{identifier(column.name)} * {identifier(click.name)}::BOOLEAN::INTEGER"
+    query = shlex.quote(f"SELECT *, {earned} AS earned FROM log")
+    raw.reading.findings.add(
+        "uncounted_amount",
+        f"{raw.name}: {shown(column.name)} has amounts on rows without a click too. If it is what "
+        f"a click would earn, pass --query {query} --reward earned. If it is what each row did "
+        f"earn, pass --reward {shlex.quote(column.name)}. To count clicks, pass --reward none.",
     )
 
 

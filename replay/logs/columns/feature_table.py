@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from replay.logs.columns.roles import names
+from replay.logs.columns.roles import USUAL, names
 from replay.logs.columns.side_tables import require_sound
 from replay.logs.database import run
 from replay.logs.formats.chunks import Reading
@@ -21,6 +21,7 @@ def join_features(log: Raw, scratch: Path) -> Raw:
     table = open_raw(log.connection, "raw_features", options.features_from, scratch, reading)
     require_sound(table)
     our_key, their_key = _key_columns(log, table)
+    _refuse_items(log, table, our_key)
     theirs = [column for column in table.columns if column is not their_key]
     if not theirs:
         raise InputError(f"{table.name} has only the key {shown(their_key.name)}. Add features.")
@@ -64,6 +65,16 @@ def join_features(log: Raw, scratch: Path) -> Raw:
     return replace(log, view="raw", columns=[*log.columns, *added])
 
 
+def _refuse_items(log: Raw, table: Raw, our_key: Column) -> None:
+    given = log.reading.options.action
+    actions = log.named(given) if given else next(filter(None, map(log.among, USUAL["action"])), [])
+    if our_key in actions:
+        raise InputError(
+            f"{table.name} describes each {shown(our_key.name)}, so it is a table of items. Give "
+            "it as --items. As the customer's features, its columns would give away what was shown."
+        )
+
+
 def _as_key(column: Column) -> str:
     """pandas writes the id 7 as 7.0 in a column that has a missing value."""
     return rf"regexp_replace({column.text}, '^(-?\d+)\.0+$', '\1')"
@@ -74,10 +85,13 @@ def _key_columns(log: Raw, table: Raw) -> tuple[Column, Column]:
     pairs = [(log.named(name), table.named(name)) for name in ([given] if given else names(table))]
     shared = [(ours[0], theirs[0]) for ours, theirs in pairs if len(ours) == len(theirs) == 1]
     if len(shared) != 1:
+        for ours, _ in shared:
+            _refuse_items(log, table, ours)
         nothing = f"no column {given!r}" if given else "no column"
         found = listed(ours.name for ours, _ in shared) or nothing
         raise InputError(
             f"{log.name} and {table.name} share {found}. Give the key the same name in both, and "
-            f"pass it with --key. The second has {listed(names(table))}."
+            f"pass it with --key. The second has {listed(names(table))}. If it describes the "
+            "resources, give it as --items."
         )
     return shared[0]

@@ -1,6 +1,7 @@
 """A feature's own values as they are stored, and whether Θ sees it as a number or a category."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import polars as pl
@@ -115,12 +116,12 @@ def stored_columns(features: list[FeatureColumn]) -> dict[str, str]:
     return columns
 
 
-def own_types_of(raw: Raw, features: list[FeatureColumn]) -> OwnTypes:
-    """Once they are in ``store.events``."""
+def own_types_of(raw: Raw, features: Sequence[FeatureColumn], table: str) -> OwnTypes:
+    """Once they are in that ``table``."""
     if not features:
         return OwnTypes()
     names = [f"f{index}" for index in range(len(features))]
-    empty = fetch(raw.connection, "store.events", names, 0, 0)
+    empty = fetch(raw.connection, table, names, 0, 0)
     dtypes = {
         feature.name: _dtype(raw, feature, stored)
         for feature, stored in zip(features, empty, strict=True)
@@ -131,7 +132,7 @@ def own_types_of(raw: Raw, features: list[FeatureColumn]) -> OwnTypes:
         with_nan=[
             feature.name
             for feature, stored in zip(features, empty, strict=True)
-            if stored.dtype.is_float() and _has_nan(raw.connection, stored.name)
+            if stored.dtype.is_float() and _has_nan(raw.connection, table, stored.name)
         ],
     )
 
@@ -152,6 +153,6 @@ def _dtype(raw: Raw, feature: FeatureColumn, stored: pl.Series) -> pl.DataType:
     return pl.Datetime(dtype.time_unit, zones.pop())
 
 
-def _has_nan(connection: Connection, column: str) -> bool:
-    query = f"SELECT 1 FROM store.events WHERE {column} = 'nan' LIMIT 1"
+def _has_nan(connection: Connection, table: str, column: str) -> bool:
+    query = f"SELECT 1 FROM {table} WHERE {column} = 'nan' LIMIT 1"
     return bool(connection.execute(query).fetchall())

@@ -1,7 +1,7 @@
 """Choosing the features."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import polars as pl
@@ -58,16 +58,26 @@ class ChosenColumns:
 
 
 def choose_features(
-    raw: Raw, roles: Roles, id_column: Column | None, unit: Column | None, rows: int
+    raw: Raw,
+    roles: Roles,
+    id_column: Column | None,
+    unit: Column | None,
+    rows: int,
+    of_offers: Collection[str],
 ) -> ChosenColumns:
-    """The named features, or by default every column that can serve. It needs ``valid``."""
-    named = named_features(raw)
+    """The named features, or by default every column that can serve. It needs ``valid``. Those
+    ``of_offers`` may be named too, and are no features of the customer."""
+    named, elsewhere = named_features(raw), set(map(key, of_offers))
     keep = raw.reading.options.keep
     taken = {column.sql for _, column in roles.columns()} | {id_column.sql if id_column else ""}
+    taken |= {column.sql for column in raw.named(raw.reading.request or "") if raw.reading.request}
     # By name, so that the order of a file's columns changes no result.
     free = sorted((c for c in raw.columns if c.sql not in taken), key=lambda c: natural(c.name))
     # A column can be constant in this log, and so no default feature, yet matter to Θ.
-    insisted = _named_columns(raw, roles, raw.reading.options.needed if named is None else named)
+    wanted_names = raw.reading.options.needed if named is None else named
+    insisted = _named_columns(
+        raw, roles, [x for x in wanted_names if raw.named(x) or key(x) not in elsewhere]
+    )
     columns = insisted if named is not None else free + [c for c in insisted if c not in free]
     others = [column for column in free if column not in columns]
     asked = [column for column in others if column.name.startswith(keep)]
@@ -87,7 +97,7 @@ def choose_features(
     for column in sampled:
         feature, values = feature_of(raw, column)
         is_named = named is not None or column in insisted
-        reason = None if is_named else _unfit(raw, feature, values, every > 1)
+        reason = None if is_named else unfit_for_feature(raw, feature, values, every > 1)
         if reason is None and not is_named and column is unit:
             reason = _UNIT
         if reason is None and not is_named and counts and feature.kind == "number":
@@ -98,7 +108,7 @@ def choose_features(
         tested = (wanted and values.n_unique() > 1) or (not reason and column not in asked)
         leak = _leak(values, outcome, counts) if tested else None
         if leak and column not in asked and not reason:
-            _warn_of_leak(raw, feature, leak, is_named)
+            warn_of_leak(raw, feature.name, leak, is_named)
         if column not in asked and not reason and (not leak or is_named):
             chosen.features.append(feature.typed(raw))
             _report_missing(raw, feature)
@@ -155,7 +165,9 @@ def _named_columns(raw: Raw, roles: Roles, named: Sequence[str]) -> list[Column]
     return columns
 
 
-def _unfit(raw: Raw, feature: FeatureColumn, values: pl.Series, sampled: bool) -> str | None:
+def unfit_for_feature(
+    raw: Raw, feature: FeatureColumn, values: pl.Series, sampled: bool
+) -> str | None:
     """Why a column is not a feature by default."""
     name = key(feature.name)
     if UNNAMED_COLUMN.fullmatch(feature.name):
@@ -201,13 +213,13 @@ def _leak(values: pl.Series, rows: pl.DataFrame, counts: bool) -> Notice | None:
     return None
 
 
-def _warn_of_leak(raw: Raw, feature: FeatureColumn, leak: Notice, named: bool) -> None:
+def warn_of_leak(raw: Raw, name: str, leak: Notice, named: bool) -> None:
     finding, remedy = leak.code, "It was left out."
     if named:
         finding, remedy = "named_leak", "That biases every figure: remove it from --features."
     if named and leak.code == "resource_feature":
         finding = "named_resource_feature"
-    raw.reading.findings.add(finding, f"{shown(feature.name)} {leak.message}. {remedy}")
+    raw.reading.findings.add(finding, f"{shown(name)} {leak.message}. {remedy}")
 
 
 def _report_spellings(raw: Raw, feature: FeatureColumn, values: pl.Series) -> None:

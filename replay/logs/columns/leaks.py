@@ -2,7 +2,10 @@
 
 import math
 
+import numpy as np
 import polars as pl
+
+from replay.logs.catalogue import FEW
 
 _FALSE_ALARM = math.log(1e-9)
 # A value is all but certain to click at this rate, over at least so many clicks.
@@ -14,6 +17,9 @@ _RARE, _MOST_CLICKS, _HIGH_RATE = 0.1, 0.9, 0.5
 _CORRELATION, _FEWEST_REWARDS = 0.98, 30
 # Chance could fix a feature by the resource with fewer rows for each, or fewer unusual values.
 _ROWS_PER_RESOURCE, _FEWEST_UNUSUAL = 5, 20
+# Items are compared in up to so many groups, of at least so many. Their clicks are too alike if
+# they scatter by under this share of chance, which is so many standard errors too little.
+_MOST_GROUPS, _ITEMS_PER_GROUP, _TOO_ALIKE, _BEYOND_CHANCE = 20, 10, 0.6, 4.0
 
 
 def click_leak(values: pl.Series, clicks: pl.Series, precondition: bool = False) -> str | None:
@@ -48,6 +54,39 @@ def click_leak(values: pl.Series, clicks: pl.Series, precondition: bool = False)
     )
 
 
+def shows_choice(values: pl.Series, is_shown: pl.Series) -> bool:
+    """Whether some values of a pair's column pick out what was shown, as a final rank does."""
+    groups = _groups(pl.DataFrame({"value": values, "click": is_shown.cast(pl.Int64)}))
+    size, found, total = pl.col("rows"), pl.col("clicks"), int(is_shown.sum())
+    picked = groups.filter(found >= _CERTAIN_RATE * size, found >= _MOST_CLICKS * total)
+    return picked.height > 0 and _FEWEST_UNUSUAL <= total < _CERTAIN_RATE * len(is_shown)
+
+
+def knows_items_luck(values: pl.Series, rows: np.ndarray, clicks: np.ndarray) -> bool:
+    """Whether the values are the items' clicks, or items with like values have more alike clicks
+    than chance allows. Even their true rates could not do that."""
+    same = (values.to_numpy() == clicks)[clicks > 0]
+    if (
+        len(same) >= _FEWEST_UNUSUAL
+        and same.mean() >= _MOST_CLICKS
+        and (values == 0).sum() == (clicks == 0).sum()
+    ):
+        return True
+    count = min(len(values) // _ITEMS_PER_GROUP, _MOST_GROUPS)
+    if count < 2:
+        return False
+    group = (values.rank("dense") * count // (values.n_unique() + 1)).to_numpy()
+    in_group = np.bincount(group, rows)[group]
+    rate = np.bincount(group, clicks)[group] / in_group
+    variance = rows * rate * (1 - rate)
+    # Each item counts about once, however many rows it has.
+    weight = 1 / (variance + 1)
+    found = weight @ (clicks - rows * rate) ** 2
+    by_chance = weight @ (variance * (1 - rows / in_group))
+    error = math.sqrt(weight**2 @ (2 * variance**2 + variance))
+    return bool(found < min(_TOO_ALIKE * by_chance, by_chance - _BEYOND_CHANCE * error))
+
+
 def reward_leak(values: pl.Series, rewards: pl.Series) -> str | None:
     """The same for rewards: a feature that says whether there is one, or how large it is."""
     if evidence := click_leak(values, rewards != 0, precondition=True):
@@ -77,10 +116,16 @@ def describes_resource(values: pl.Series, resources: pl.Series, counts: bool) ->
     """Whether a feature that varies is fixed by the resource, like a campaign's name or price.
     Rows that are ``counts`` of impressions can show that however few they are."""
     distinct = resources.n_unique()
+    if distinct > FEW and not counts:
+        # In a catalogue many items come once, and only the others can tell.
+        again = resources.is_duplicated()
+        values, resources = values.filter(again), resources.filter(again)
+        distinct = resources.n_unique()
     if values.head(2 * distinct).n_unique() > distinct:
         return False
     pairs = pl.DataFrame({"value": values, "resource": resources}).n_unique()
     commonest = int(values.unique_counts().max() or 0)  # type: ignore[arg-type]
     unusual = len(values) - commonest
-    enough = len(values) >= _ROWS_PER_RESOURCE * distinct and unusual >= _FEWEST_UNUSUAL
+    enough = len(values) >= _ROWS_PER_RESOURCE * distinct or distinct > FEW
+    enough = enough and unusual >= _FEWEST_UNUSUAL
     return pairs == distinct and (counts or enough)

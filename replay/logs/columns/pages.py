@@ -143,7 +143,8 @@ def warn_of_pages(raw: Raw, roles: Roles) -> None:
         "slates" if page else "positions",
         f"{sign}, but each row is replayed by itself. So a policy may fill a page with one "
         f"resource, and be overstated. If rows were shown together, {remedy}. If not, or to judge "
-        "each slot alone, pass --page none.",
+        "each slot alone, pass --page none. If they are candidates, and only some were shown, "
+        "pass --request and --shown.",
     )
 
 

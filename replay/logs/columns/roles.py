@@ -99,7 +99,7 @@ class Roles:
 def assign_roles(raw: Raw) -> Roles:
     """Follow the options, then the usual names. What cannot be settled is recorded as an error."""
     options, findings = raw.reading.options, raw.reading.findings
-    action = _required(raw, "action", options.action)
+    action = required(raw, "action", options.action)
     click, reward = _outcomes(raw)
     propensity = _propensity(raw)
     time = _time(raw)
@@ -116,7 +116,7 @@ def assign_roles(raw: Raw) -> Roles:
         find(raw, "eligible", options.eligible),
         _ran_out(raw),
         find(raw, "cost", options.cost),
-        _named(raw, "page", options.page or ("page" if raw.reading.paged else None)),
+        _named(raw, "page", options.page or raw.reading.page),
     )
     if roles.impressions and reward and not click:
         findings.add(
@@ -138,7 +138,7 @@ def assign_roles(raw: Raw) -> Roles:
         may_lack = (
             key(column.name) == "pdrop"
             or role == "ran_out"
-            or (role == "page" and raw.reading.paged)
+            or (role == "page" and raw.reading.page)
         )
         if lacking and not may_lack:
             findings.add(
@@ -231,7 +231,7 @@ def _outcomes(raw: Raw) -> tuple[Column | None, Column | None]:
     if options.clicks is not None:
         return None, reward
     if reward is None:
-        return _required(raw, "click", options.click), None
+        return required(raw, "click", options.click), None
     click = find(raw, "click", options.click, (USUAL["click"][0], keys("clicks click_count")))
     if click is reward and options.click is None:
         click = None
@@ -257,7 +257,7 @@ def _user(raw: Raw) -> Column | None:
     return next((column for column in free if repeated_ids(raw, column, raw.view)[0]), None)
 
 
-def _required(raw: Raw, role: str, given: str | None) -> Column | None:
+def required(raw: Raw, role: str, given: str | None) -> Column | None:
     if given is None and not any(map(raw.among, USUAL[role])):
         or_reward = ", or an amount with --reward" if role == "click" else ""
         raw.reading.findings.add(

@@ -12,6 +12,7 @@ import polars as pl
 
 from replay.logs.columns.numbers import is_numeric, number_sql
 from replay.logs.columns.roles import USUAL
+from replay.logs.columns.times import set_timezone
 from replay.logs.database import is_disk_full, workbench
 from replay.logs.findings import Findings
 from replay.logs.formats.chunks import Reading
@@ -51,12 +52,17 @@ def _is_empty(column: pl.Series) -> bool:
 
 @contextmanager
 def open_table(
-    source: Any, expected: frozenset[str] = frozenset(), encoding: str | None = None
+    source: Any,
+    expected: frozenset[str] = frozenset(),
+    options: LogOptions | None = None,
+    times: bool = False,
 ) -> Iterator[Raw]:
-    """A side table in a temporary database, every row of it well formed."""
-    reading = Reading(LogOptions(encoding=encoding), Findings(), expected, is_log=False)
+    """A side table in a temporary database, every row of it well formed. ``times`` is whether any
+    are to be read."""
+    reading = Reading(options or LogOptions(), Findings(), expected, is_log=False)
     with tempfile.TemporaryDirectory(prefix="replay-") as scratch:
-        with workbench(Path(scratch), times=False) as connection:
+        with workbench(Path(scratch), times) as connection:
+            set_timezone(connection, reading.options.timezone)
             table = open_raw(connection, "raw", source, Path(scratch), reading)
             with reporting_damage(table):
                 require_sound(table)

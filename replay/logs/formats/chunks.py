@@ -66,8 +66,10 @@ class Reading:
     separators: set[str] = field(default_factory=set)
     sparse: bool = False
     """Whether an absent number means 0, as in Vowpal Wabbit's formats."""
-    paged: bool = False
-    """Whether the format itself says which rows are one page, in the column ``page``."""
+    page: str | None = None
+    """The column that rows share if they are one page, where the log itself says so."""
+    request: str | None = None
+    """The column that names the request, where the log has a row for each candidate."""
     json: JsonColumns = field(default_factory=JsonColumns)
     naming: Any = None
     """How those formats' actions and features are named, once the first file has settled it."""

@@ -6,21 +6,23 @@ way to name them all.
 
 import json
 import re
+import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import chain, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from replay.logs import size_limits
 from replay.logs.formats.chunks import ParsedRow, Reading
 from replay.logs.formats.jsonl import Malformed
 from replay.logs.names import key
-from replay.utils.errors import InputError
 from replay.utils.phrases import shown
 
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 BAD_COST, UNLABELLED = "the cost is", "no label"
+#: The cell with a list for each action: its name, whether it was shown, and its features.
+ACTIONS = "action_features"
 _FIRST_EVENTS = 2_000
 # Where there are more features than a log may have columns, this many of the commonest are kept.
 _COMMONEST = 100
@@ -59,6 +61,8 @@ class Naming:
     """
     Attributes:
         by_tag: Whether an action's tag, if it has one, names it. Otherwise its features do.
+        by_place: Whether neither recurs, so that an event's actions are just numbered.
+        action_columns: The actions' features that are kept, and whether each is a number or text.
         describes_customer: For each feature and namespace that an action had, whether it is the
             same for all actions of an event and differs between events.
         tagged: The features of the actions that had tags.
@@ -72,6 +76,8 @@ class Naming:
     columns: set[str] = field(default_factory=set)
     closed: bool = False
     counts_misses: bool = False
+    by_place: bool = False
+    action_columns: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, events: list[Event]) -> "Naming":
@@ -88,6 +94,7 @@ class Naming:
         )
         recur = _recur([tag for tag, _ in tagged]) or not _recur([look for _, look in tagged])
         naming.by_tag = bool(tagged) and recur and not clash
+        naming.by_place = not naming.by_tag and not _recur([x for each in pairs for _, x in each])
         return naming
 
     def is_customers(self, term: Term) -> bool:
@@ -98,7 +105,19 @@ class Naming:
         own = (term.spelling for term in action.terms if not self.is_customers(term))
         return " ".join(sorted(own))
 
-    def name_of(self, action: Action) -> str:
+    def names_of(self, actions: list[Action]) -> list[str]:
+        if not self.by_place:
+            return [self._name_of(action) for action in actions]
+        # Some writers put the logged action first, so the order of the lines must not count.
+        looks = [self.look_of(action) for action in actions]
+        order = sorted(set(looks), key=lambda look: (zlib.crc32(look.encode()), look))
+        places = {look: str(place) for place, look in enumerate(order, 1)}
+        return [places[look] for look in looks]
+
+    def values_of(self, action: Action) -> dict[str, float | str]:
+        return _merged(term for term in action.terms if not self.is_customers(term))
+
+    def _name_of(self, action: Action) -> str:
         if self.by_tag and action.tag:
             return action.tag
         if self.by_tag and self.look_of(action) in self.tagged:
@@ -136,7 +155,7 @@ def as_records(events: Iterable[Event], source: str, reading: Reading) -> Iterat
     for event in chain(first, events):
         try:
             if not (event.record.fault or event.record.skipped):
-                reading.paged |= "page" in event.record.cells
+                reading.page = "page" if "page" in event.record.cells else reading.page
                 if reading.naming.counts_misses:
                     event.record.cells["click"] = f"{_reward(event) >= 0:d}"
                 _add_actions(event, reading.naming)
@@ -148,10 +167,15 @@ def as_records(events: Iterable[Event], source: str, reading: Reading) -> Iterat
 
 def _settle(events: list[Event], source: str, reading: Reading) -> Naming:
     naming = Naming.of(events)
-    if not naming.by_tag and not _recur([naming.look_of(a) for e in events for a in e.actions]):
-        raise InputError(
-            f"{source}: the same action hardly ever comes twice, by its tag or by its features, so "
-            "there are no resources to compare. Tag every action with its resource's name."
+    naming.action_columns = _action_columns(events, naming)
+    if naming.by_place:
+        reading.findings.notes.append(
+            f"The actions in {source} have no ids, so each event's are numbered in a random order, "
+            "and told apart by their features."
+        )
+    if len(naming.action_columns) == _COMMONEST:
+        reading.findings.notes.append(
+            f"Of the actions' features, the {_COMMONEST} commonest were read."
         )
     rewards = {_reward(x) for x in events if "reward" in x.record.cells}
     if rewards == {0, -1}:
@@ -182,9 +206,13 @@ def _add_actions(event: Event, naming: Naming) -> None:
     """An action that is listed twice has both chances."""
     if not event.actions:
         return
-    names, cells = [naming.name_of(action) for action in event.actions], event.record.cells
+    names, cells = naming.names_of(event.actions), event.record.cells
     cells["resource"] = names[event.chosen]
     cells["eligible"] = json.dumps(list(dict.fromkeys(names)), ensure_ascii=False)
+    if naming.action_columns:
+        cells[ACTIONS] = _action_cell(
+            dict(zip(names, event.actions, strict=True)), names[event.chosen], naming
+        )
     if len(set(names)) == len(names):
         return
     pairs = list(zip(names, event.actions, strict=True))
@@ -199,20 +227,64 @@ def _add_actions(event: Event, naming: Naming) -> None:
         cells["propensity"] = f"{min(sum(float(each or 0) for each in copies), 1.0):.16e}"
 
 
+def _action_columns(events: list[Event], naming: Naming) -> dict[str, str]:
+    """The commonest features in which the actions differ, but for those that spell a name."""
+    values, owners, counts = defaultdict(set), defaultdict(set), Counter[str]()
+    actions = [action for event in events for action in event.actions]
+    for action in actions:
+        name = action.tag if naming.by_tag and action.tag else naming.look_of(action)
+        for column, value in naming.values_of(action).items():
+            values[column].add(value)
+            owners[column].add(name)
+            counts[column] += 1
+    kinds: dict[str, str] = {}
+    for column, count in counts.most_common():
+        is_text = any(isinstance(value, str) for value in values[column])
+        varies = len(values[column]) > 1 or count < len(actions)
+        is_name = len(owners[column]) == len(values[column]) and (
+            is_text or len(owners[column]) == 1
+        )
+        if varies and not is_name and len(kinds) < _COMMONEST:
+            kinds[column] = "text" if is_text else "number"
+    return kinds
+
+
+def _action_cell(actions: dict[str, Action], chosen: str, naming: Naming) -> str:
+    rows = []
+    for name, action in actions.items():
+        values, row = naming.values_of(action), list[Any]([name, name == chosen])
+        for column, kind in naming.action_columns.items():
+            value = values.get(column)
+            if kind == "text":
+                row.append(None if value is None else _as_cell(value))
+            else:
+                row.append(None if isinstance(value, str) else value or 0.0)
+        rows.append(row)
+    return json.dumps(rows, ensure_ascii=False)
+
+
 def _columns(event: Event, naming: Naming) -> dict[str, str]:
-    """Numbers with one name add up, and categories with one name are joined."""
     own = event.actions[event.chosen].terms if event.actions else ()
+    values = _merged(chain(event.shared, filter(naming.is_customers, own)))
+    return {name: _as_cell(value) for name, value in values.items()}
+
+
+def _merged(terms: Iterable[Term]) -> dict[str, float | str]:
+    """Numbers with one name add up, and categories with one name are joined."""
     numbers: dict[str, float] = defaultdict(float)
     categories = defaultdict(list)
-    for name, value, _ in chain(event.shared, filter(naming.is_customers, own)):
+    for name, value, _ in terms:
         if isinstance(value, str):
             categories[name].append(value)
         else:
             numbers[name] += value
-    return {
-        **{name: f"{x:.0f}" if x.is_integer() else repr(x) for name, x in numbers.items()},
-        **{name: " ".join(sorted(values)) for name, values in categories.items()},
-    }
+    return {**numbers, **{name: " ".join(sorted(values)) for name, values in categories.items()}}
+
+
+def _as_cell(value: float | str) -> str:
+    if isinstance(value, str):
+        return value
+    return f"{value:.0f}" if value.is_integer() else repr(value)
 
 
 def _add_features(event: Event, reading: Reading) -> None:

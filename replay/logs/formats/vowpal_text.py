@@ -90,12 +90,12 @@ def read_adf(text: Iterable[str], source: str) -> Iterator[Event]:
     for filled, group in groupby(lines(text), lambda numbered: bool(numbered[1])):
         if not filled:
             continue
-        numbered = list(islice(group, size_limits.RESOURCES + 2))
+        numbered = list(islice(group, size_limits.CANDIDATES + 2))
         event = Event(ParsedRow(numbered[0][0]))
-        if len(numbered) > size_limits.RESOURCES + 1:
+        if len(numbered) > size_limits.CANDIDATES + 1:
             raise InputError(
                 f"{source} line {numbered[0][0]:,}: an event has more than "
-                f"{size_limits.RESOURCES:,} actions, which is the limit. A blank line must end "
+                f"{size_limits.CANDIDATES:,} actions, which is the limit. A blank line must end "
                 "each event."
             )
         written, page = [line for _, line in numbered], f"{source} line {numbered[0][0]}"

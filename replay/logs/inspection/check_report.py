@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, astuple, dataclass, field
 from typing import Any
 
+from replay.logs.catalogue import FEW
 from replay.logs.inspection.profiles import FeatureSummary, ResourceSummary, TimeBlock
 from replay.utils.attribute_docs import lists_attributes
 from replay.utils.blocks import Alert, Block, Facts, Paragraph, Table, as_html, as_text
@@ -11,6 +12,7 @@ from replay.utils.errors import Notice
 from replay.utils.phrases import counted
 
 FORMAT = 1
+_MOST_ROWS = 15
 
 
 @lists_attributes
@@ -91,10 +93,17 @@ def sections(report: CheckReport) -> Iterator[Block]:
     )
     counts = {"rows": ",", "clicks": ","}
     overlap = {"least propensity": ".3g", "coverage": ".2f", "effective rows": ",.0f"}
+    title = (
+        "Overlap. Coverage is near 1 if the propensities are right and all customers were reached."
+    )
+    resources = report.resources
+    if len(resources) > FEW:
+        resources = sorted(resources, key=lambda each: -each.rows)[:_MOST_ROWS]
+        title += f" These are the {_MOST_ROWS} most shown."
     yield from _table(
-        "Overlap. Coverage is near 1 if the propensities are right and all customers were reached.",
+        title,
         {"resource": "", **counts, **overlap},
-        report.resources,
+        resources,
     )
     yield from _table(
         "Drift in the click rate.",

@@ -22,13 +22,22 @@ def check_ending(log: Log) -> list[Finding]:
     """Rates drift, but seldom to nearly nothing just as a log ends. Late outcomes always do."""
     if not log.dated or log.carryover:
         return []
+    # An item of a large catalogue has too few clicks to tell by itself.
+    names = [] if log.catalogue.is_large else list(map(shown, log.resources))
     with log.cursor() as cursor:
         if "delay" in cursor.sql("FROM events").columns:
             return []
         weight = "weight" if log.weighted else "1"
-        cells = run(cursor, "clicks_by_part", parts=_PARTS, rows=log.rows, weight=weight)
+        cells = run(
+            cursor,
+            "clicks_by_part",
+            parts=_PARTS,
+            rows=log.rows,
+            weight=weight,
+            resource="resource" if names else 0,
+        )
     # By resource and then for all, the clicks and impressions of each part.
-    totals = np.zeros((2, len(log.resources) + 1, _PARTS))
+    totals = np.zeros((2, len(names) + 1, _PARTS))
     for index, part, *sums in cells:
         totals[:, index, part] = sums
     totals[:, -1] = totals.sum(axis=1)
@@ -42,7 +51,7 @@ def check_ending(log: Log) -> list[Finding]:
     if chance.min() > _LEVEL / len(chance):
         return []
     resource, ending = worst = np.unravel_index(chance.argmin(), chance.shape)
-    name = [*map(shown, log.resources), "all resources"][resource]
+    name = [*names, "all resources"][resource]
     message = (
         f"In the newest {_ENDINGS[ending] / _PARTS:.0%} of the rows, the click rate of {name} is "
         f"{seen[worst] / expected[worst]:.0%} of what it was. If those outcomes were not in yet, "

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from replay.logs.checks.exposure import reach_of
 from replay.logs.columns.times import time_text
 from replay.logs.database import run
 from replay.logs.findings import Findings
+from replay.logs.lists import Lists
 from replay.logs.store.log import Log
 from replay.utils.attribute_docs import lists_attributes
 from replay.utils.chi_square import ChiSquare
@@ -92,15 +94,12 @@ def summarise_resources(log: Log, findings: Findings) -> list[ResourceSummary]:
     rows = "events"
     if log.estimated:
         rows = "(SELECT * EXCLUDE (propensity) FROM events) POSITIONAL JOIN estimates"
-    pattern = "0" if log.eligibility is None else "pattern"
+    lists = Lists.of_all(len(log.resources)) if log.lists is None else log.lists.logged
     with log.cursor() as cursor:
         sums = {r[0]: r[1:] for r in run(cursor, "overlap", weight=_weight(log), rows=rows)}
-        traffic = run(
-            cursor, "pattern_weights", pattern=pattern, weight=_weight(log), rows="events"
+        eligible = reach_of(
+            cursor, lists, "0" if log.lists is None else "pattern", _weight(log), "events"
         )
-    allowed = np.ones((1, len(log.resources))) if log.eligibility is None else log.eligibility
-    eligible = np.sum([weight * allowed[pattern] for pattern, weight in traffic], axis=0)
-
     summaries, doubtful = [], []
     for index, name in enumerate(log.resources):
         count, clicks, least, total, squares = sums.get(index, (0, 0, None, None, None))

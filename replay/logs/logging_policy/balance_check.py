@@ -6,7 +6,8 @@ then.
 """
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,15 @@ import polars as pl
 from replay.logs.checks.events import Events
 from replay.logs.checks.exposure import LARGE, Exposure
 from replay.logs.columns.feature_types import FeatureColumn
+from replay.logs.lists import Lists, ranges
 from replay.logs.logging_policy.cycles import cycles_of, run_inflation
+from replay.logs.stored_lists import read_pairs
+from replay.logs.values import viewed
 from replay.utils.phrases import shown
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 200_000, 4_000_000
+# Candidates are told apart by so many of their attributes, and of the columns of pairs.
+_MOST_COLUMNS = 6
 _LEVELS, _BANDS, _FEWEST_ROWS = 10, 5, 20
 # No verdict stands where one group's miss differs from the whole log's by this factor.
 _UNSOUND = 1.1
@@ -41,12 +47,19 @@ class Grouping(NamedTuple):
 
 
 class _Shown(NamedTuple):
-    """A sample of rows. ``eligible`` is rows by resources, or one row if all are alike."""
+    """A sample of rows. ``eligible`` is rows by resources, or one row if all are alike. Classes of
+    candidates may stand for the resources, and it then counts each row's. ``names`` are for
+    messages."""
 
+    names: Sequence[str]
     resource: np.ndarray
     weight: np.ndarray
     eligible: np.ndarray
     rows_per_unit: float
+
+    @property
+    def are_classes(self) -> bool:
+        return len(set(self.names)) == 1
 
     def sums(self, values: np.ndarray | None, group: np.ndarray) -> np.ndarray:
         """By group and resource."""
@@ -85,17 +98,85 @@ def check_balance(events: Events, features: list[FeatureColumn]) -> None:
         *(["slot"] if events.paged else []),
         *(["time"] if events.dated else []),
     ]
-    most = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(len(columns), len(events.resources)))
+    most = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(len(columns), _width(events)))
     rows, every = events.sample(columns, most)
-    propensity, resource = rows["propensity"].to_numpy(), rows["resource"].to_numpy().astype(int)
-    eligible = events.eligibility if events.patterns is None else events.patterns[rows["pattern"]]
-    repeats = 1 + (events.rows_per_unit - 1) / every
-    sample = _Shown(resource, rows["weight"].to_numpy(), eligible, repeats)
-    two_resources = len(events.resources) == 2 and events.patterns is None
+    propensity, repeats = rows["propensity"].to_numpy(), 1 + (events.rows_per_unit - 1) / every
+    two_resources = len(events.resources) == 2 and events.lists is None
     groupings = list(_groupings(rows, features, two_resources))
-    if not events.estimated and _is_of_treatment(events, sample, propensity, groupings):
+    findings = events.raw.reading.findings
+    before = len(findings.warnings) + len(findings.questions)
+    for names, resource, eligible in _classes(events, rows):
+        sample = _Shown(names, resource, rows["weight"].to_numpy(), eligible, repeats)
+        _check_sample(events, sample, propensity, groupings)
+        if len(findings.warnings) + len(findings.questions) > before:
+            return
+
+
+def _width(events: Events) -> int:
+    return events.usual_candidates if events.catalogue.is_large else len(events.resources)
+
+
+def _classes(
+    events: Events, rows: pl.DataFrame
+) -> Iterator[tuple[Sequence[str], np.ndarray, np.ndarray]]:
+    """The first, second and fourth field of ``_Shown``, for each way to tell the candidates apart.
+    Production may favour those with some attribute or score, or just some of the items."""
+    catalogue, resource = events.catalogue, rows["resource"].to_numpy().astype(int)
+    pattern = rows["pattern"].to_numpy()
+    if not catalogue.is_large:
+        lists = events.eligible if events.lists is None else events.eligible.take(pattern)
+        yield list(map(shown, events.resources)), resource, lists.table()
+        if not catalogue.pairs:
+            return
+    lists = events.eligible.take(pattern)
+    logged = lists.find(np.arange(len(rows)), resource)
+
+    def of(called: str, kind: np.ndarray) -> tuple[Sequence[str], np.ndarray, np.ndarray]:
+        counts = replace(lists, resource=kind, size=int(kind.max()) + 1).counts()
+        return [called] * counts.shape[1], kind[logged], counts
+
+    for name, values in _pair_columns(events, pattern):
+        yield of(f"a candidate with some {shown(name)}", _groups(values))
+    if catalogue.is_large:
+        yield of(
+            "a favourite of other rows", _favourites(lists, resource, rows["propensity"].to_numpy())
+        )
+        for values in catalogue.view.get_columns()[:_MOST_COLUMNS]:
+            yield of(f"an item with some {shown(values.name)}", _groups(values)[lists.resource])
+
+
+def _pair_columns(events: Events, pattern: np.ndarray) -> Iterator[tuple[str, pl.Series]]:
+    """Θ's view of them, for the candidates that rows of these patterns could have shown."""
+    if events.lists is not None and events.catalogue.pairs:
+        entries = ranges(events.lists.first[pattern], events.lists.lengths[pattern])
+        entries = entries[~events.lists.silent[entries]]
+        for index, (name, kind) in enumerate(list(events.catalogue.pairs.items())[:_MOST_COLUMNS]):
+            stored = read_pairs(events.raw.connection, "store.candidates", [f"f{index}"], entries)
+            yield name, viewed(stored.to_series(), kind)
+
+
+def _favourites(lists: Lists, resource: np.ndarray, propensity: np.ndarray) -> np.ndarray:
+    """For each entry, 1 if the other half of the rows show its item more than the propensities say.
+    A row's own choice plays no part, so the classes are as good as fixed before it."""
+    half = np.random.default_rng(0).integers(2, size=len(resource))
+    is_favoured = [
+        np.bincount(resource, (half != own) / propensity, lists.size) > lists.reach(half != own)
+        for own in range(2)
+    ]
+    return np.array(is_favoured, np.int32)[half[lists.owner], lists.resource]
+
+
+def _check_sample(
+    events: Events, sample: _Shown, propensity: np.ndarray, groupings: list[Grouping]
+) -> None:
+    are_classes = sample.are_classes
+    if not (events.estimated or are_classes) and _is_of_treatment(
+        events, sample, propensity, groupings
+    ):
         return
-    if not _reports_late_feature(events, sample, propensity, groupings) and not events.estimated:
+    if _reports_late_feature(events, sample, propensity, groupings):
+        return
+    if are_classes or not events.estimated:
         _report_mismatch(events, sample, propensity, groupings)
 
 
@@ -132,7 +213,7 @@ def _reports_late_feature(
             lacking &= (sample.ratios(propensity, grouping) > 1).any(axis=1, keepdims=True)
         if not lacking.any():
             continue
-        name = shown(events.resources[np.argwhere(lacking)[0, 1]])
+        name = sample.names[np.argwhere(lacking)[0, 1]]
         finding = (
             f"Some values of {grouping.called} are never seen with {name}. "
             f"{_if_late(grouping, groupings)}"
@@ -162,14 +243,16 @@ def _if_late(grouping: Grouping, groupings: list[Grouping]) -> str:
 def _report_mismatch(
     events: Events, sample: _Shown, propensity: np.ndarray, groupings: list[Grouping]
 ) -> None:
-    """What is off by one factor over the whole log has a warning of its own, and the default
-    estimator is not misled by it."""
+    """A resource that is off by one factor over the whole log has a warning of its own, and the
+    default estimator is not misled by it. A class has no level of its own there."""
     everyone = np.zeros(len(propensity), int)
     found = sample.sums(sample.weight / propensity, everyone)
     whole = np.maximum(found, 1e-300) / np.maximum(sample.reach(sample.weight, everyone), 1e-300)
+    whole = np.ones(whole.shape) if sample.are_classes else whole
     findings, doubt = events.raw.reading.findings, None
     silent = any(each.code == "resource_absent" for each in findings.warnings)
-    for grouping in groupings:
+    # What is off in all is said of a class first.
+    for grouping in sorted(groupings, key=lambda x: sample.are_classes and bool(x.group.any())):
         ratios = sample.ratios(propensity, grouping)
         if (ratios == 1).all():
             continue
@@ -178,13 +261,21 @@ def _report_mismatch(
         if not misses.any():
             continue
         worst = np.unravel_index(misses.argmax(), misses.shape)
+        among = (
+            f"Among rows that are alike in {grouping.called}" if grouping.group.any() else "In all"
+        )
         finding = (
-            f"Among rows that are alike in {grouping.called}, {shown(events.resources[worst[1]])} "
+            f"{among}, {sample.names[worst[1]]} "
             f"appears {ratios[worst]:.2f} times as often as the propensities imply"
         )
         if ((ratios > 1 + LARGE) & (misses > np.log(_UNSOUND))).any():
             remedy = "Log the real ones, or pass --propensity estimate."
-            if grouping.feature:
+            if sample.are_classes:
+                remedy = (
+                    "Log the real ones. If a column that is named here is recorded after the "
+                    "choice, leave it out of --features."
+                )
+            elif grouping.feature:
                 # Estimating them from a feature that the offer moved would hide the fault.
                 remedy = f"{_if_late(grouping, groupings)} If it is known before, {remedy.lower()}"
             findings.add("propensity_mismatch", f"{finding}, so no verdict is given. {remedy}")

@@ -19,10 +19,12 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.tree import DecisionTreeClassifier
 from threadpoolctl import threadpool_limits
 
+from replay.logs import size_limits
 from replay.logs.checks.events import Events
 from replay.logs.columns.feature_types import FeatureColumn
 from replay.logs.database import fetch, run
 from replay.logs.logging_policy.cycles import cycles_of, follows
+from replay.utils.errors import InputError
 
 _FOLDS = 4
 _STRETCH_ROWS = 100_000
@@ -36,12 +38,18 @@ _PRIOR_ROWS = 5.0
 def estimate_propensities(events: Events, features: list[FeatureColumn]) -> None:
     """Write the table ``store.estimates``, which lines up with ``store.events``."""
     raw, options = events.raw, events.raw.reading.options
+    if events.catalogue.is_vast:
+        raise InputError(
+            f"Propensities cannot be estimated among more than {size_limits.CANDIDATES:,} "
+            "resources. Log them, or pass --propensity uniform if the choice among each row's "
+            "candidates was even."
+        )
     timed = not options.shuffle or options.time is not None
     fit = partial(_estimates, events, features, timed, np.random.default_rng(0))
     size = min(_STRETCH_ROWS, _STRETCH_CELLS // max(len(events.resources), 5 * len(features)))
     unit = events.unit.column if events.unit else "rowid"
     columns = ["resource", f"{unit} AS unit", "time", *(f"f{k}" for k in range(len(features)))]
-    columns += ["weight"] * events.weighted + ["pattern"] * (events.patterns is not None)
+    columns += ["weight"] * events.weighted + ["pattern"] * (events.lists is not None)
     table, rows, connection = "store.events", events.rows, raw.connection
     if once := bool(events.unit and events.unit.kept):
         [(rows,)] = run(connection, "first_draws", unit=unit)
@@ -80,8 +88,8 @@ def _estimates(
     if events.dated:
         inputs += _cyclic_inputs(rows["time"].to_numpy(), logged)
     eligible = np.ones((rows.height, len(events.resources)), bool)
-    if events.patterns is not None:
-        eligible = events.patterns[rows["pattern"].to_numpy()]
+    if events.lists is not None:
+        eligible = events.eligible.take(rows["pattern"].to_numpy()).table()
         inputs += _eligibility_inputs(rows["pattern"], eligible)
     weight = rows["weight"].to_numpy() if events.weighted else np.ones(rows.height)
     design = _design(inputs, rows.height, timed)

@@ -5,13 +5,14 @@ import re
 from pathlib import Path
 
 from replay.logs import size_limits
+from replay.logs.catalogue import FEW
 from replay.logs.checks.rows import require_few_resources
 from replay.logs.columns.clock import Clock
 from replay.logs.columns.side_tables import RESOURCE_NAMES, one_column, require_sound
 from replay.logs.columns.times import DAY, read_clock, require_comparable
 from replay.logs.database import run
 from replay.logs.formats.chunks import Reading
-from replay.logs.names import keys, match_resource, suggestion
+from replay.logs.names import Spellings, keys, suggestion
 from replay.logs.sources.raw import Raw, open_raw
 from replay.utils.errors import InputError
 from replay.utils.phrases import listed, shown
@@ -30,7 +31,7 @@ def read_schedule(raw: Raw, clock: Clock, scratch: Path) -> Schedule:
     if options.schedule is None:
         return {}
     spans = run(raw.connection, "resource_spans", most=size_limits.RESOURCES + 1)
-    require_few_resources(raw, len(spans))
+    require_few_resources(raw, len(spans), has_lists=True)
     if isinstance(options.schedule, str) and options.schedule == "observed":
         findings.mapping["schedule"] = "from each resource's first row to its last"
         return {
@@ -60,8 +61,11 @@ def _spans(table: Raw, raw: Raw, clock: Clock, resources: list[str]) -> Schedule
     starts, ends = (_times(table, raw, clock, side) for side in ("start", "end"))
     written = raw.connection.execute(f"SELECT {resource.text} FROM {table.view}").fetchall()
     schedule: Schedule = {}
+    known = Spellings(resources)
     for row, ((text,), start, end) in enumerate(zip(written, starts, ends, strict=True)):
-        name = match_resource(text or "", resources)
+        name = known.find(text or "")
+        if name is None and len(resources) > FEW:
+            continue  # many of a catalogue's items are never shown
         if name is None:
             raise InputError(
                 f"{table.where(row)}: the log has no resource {shown(text or '')}."

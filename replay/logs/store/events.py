@@ -8,7 +8,7 @@ from replay.logs import size_limits
 from replay.logs.checks.hidden import StoredUnit
 from replay.logs.columns.pages import Paging
 from replay.logs.columns.roles import Roles
-from replay.logs.database import literal, run
+from replay.logs.database import run
 from replay.logs.logging_policy.eligibility import Eligibility, propensity_sql
 from replay.logs.logging_policy.units import Unit
 from replay.logs.sources.raw import Raw
@@ -55,14 +55,15 @@ def store_events(
     """``more`` has SQL for further columns, or nothing for those that the log lacks. ``joined`` is
     whether the valid rows come from a join."""
     rows = _Rows(eligibility.rows, {name: sql for name, sql in more.items() if sql})
-    grouped = _group(raw, roles, rows, paging, unit, eligibility.patterns is None)
-    if eligibility.patterns is not None:
+    grouped = _group(raw, roles, rows, paging, unit, eligibility.lists is None)
+    if eligibility.lists is not None:
         rows.columns["pattern"] = "pattern"
+        joined = joined or roles.propensity == "uniform"
     _arrange(raw, roles, rows, paging, joined)
     run(
         raw.connection,
         "store_log",
-        resources=literal(list(eligibility.resources)),
+        code="USMALLINT" if len(eligibility.resources) < 2**16 else "INTEGER",
         click=rows.click,
         propensity=propensity_sql(roles, eligibility),
         more="".join(f", {sql} AS {name}" for name, sql in rows.columns.items()),
@@ -71,7 +72,7 @@ def store_events(
     )
     if roles.propensity == "uniform":
         among = "over the eligible resources"
-        if eligibility.patterns is None:
+        if eligibility.lists is None:
             among = f"(1/{len(eligibility.resources)})"
         raw.reading.findings.mapping["propensity"] = f"uniform {among}"
     return grouped

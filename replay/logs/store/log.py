@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,13 @@ import numpy as np
 import polars as pl
 
 from replay.logs.calendars import SEVERAL_ZONES, Times, duckdb_zone
+from replay.logs.catalogue import SOURCE_ROW, Catalogue
 from replay.logs.checks.hidden import Carryover, Gaps, StoredUnit
 from replay.logs.database import Connection, connect, fetch, literal, statement
+from replay.logs.lists import Lists
 from replay.logs.names import suggestion
-from replay.logs.store.released import current_description
+from replay.logs.store.released import current_description, packed_lists
+from replay.logs.stored_lists import read_lists, read_pairs
 from replay.logs.values import Kind, OwnTypes, in_type, view_sql, viewed
 from replay.utils.errors import InputError
 from replay.utils.findings import Finding
@@ -26,7 +29,7 @@ class Batch:
     """Consecutive rows of a log, one array element a row."""
 
     resource: np.ndarray
-    """uint16 indices into ``Log.resources``."""
+    """Indices into ``Log.resources``."""
     click: np.ndarray
     """uint8."""
     propensity: np.ndarray
@@ -34,7 +37,7 @@ class Batch:
     weight: np.ndarray | None
     """float64, at least 1."""
     pattern: np.ndarray | None
-    """int32 indices into ``Log.eligibility``."""
+    """int32 indices into ``Log.lists``."""
     source_row: np.ndarray
     """int64 positions in the input, from 0, before sorting and dropping."""
     features: pl.DataFrame
@@ -65,7 +68,7 @@ class Log:
         self.path = path
         self._connection: Connection | None = connect(path)
         try:
-            [(text, bits)] = self._connection.execute("FROM description").fetchall()
+            [(text, packed)] = self._connection.execute("FROM description").fetchall()
         except BaseException:
             self.close()
             raise
@@ -106,17 +109,33 @@ class Log:
         """Whether stored times are microseconds since 1970, rather than plain numbers."""
         self.estimated: bool = stored["estimated"]
         """Whether the propensities were estimated."""
-        self.eligibility: np.ndarray | None = None
-        """Booleans, patterns by resources. None when everything is always eligible."""
-        self.ran_out: np.ndarray | None = None
-        """The same, for the further resources that were eligible but had run out."""
-        if bits is not None:
-            size = len(self.resources)
-            width = 2 * size if stored["has_ran_out"] else size
-            packed = np.frombuffer(bits, np.uint8).reshape(-1, (width + 7) // 8)
-            flags = np.unpackbits(packed, axis=1, count=width).astype(bool)
-            self.eligibility = np.ascontiguousarray(flags[:, :size])
-            self.ran_out = flags[:, size:] if width > size else None
+        self._patterns: int | None = stored["patterns"]
+        if stored["catalogue"] is None:
+            self.lists = packed_lists(packed, len(self.resources), stored["has_ran_out"])
+            self.catalogue = Catalogue(self.resources, has_lists=self.lists is not None)
+        else:
+            self.catalogue = Catalogue.from_stored(self.resources, stored["catalogue"], packed)
+
+    @cached_property
+    def lists(self) -> Lists | None:
+        """The candidates of each pattern. None when everything is always eligible."""
+        if self._patterns is None:
+            return None
+        with self.cursor() as cursor:
+            return read_lists(cursor, "candidates", self._patterns, len(self.resources))
+
+    def pair_values(self, entries: np.ndarray, names: Sequence[str]) -> pl.DataFrame:
+        """Those columns for those entries of the ``lists``, in their own types."""
+        catalogue = self.catalogue
+        kept = [
+            *catalogue.pairs,
+            *(name for name in catalogue.aside if name not in catalogue.items),
+        ]
+        stored = {name: f"f{index}" for index, name in enumerate(kept)} | {SOURCE_ROW: "source_row"}
+        with self.cursor() as cursor:
+            values = read_pairs(cursor, "candidates", [stored[name] for name in names], entries)
+        values.columns = list(names)
+        return self.own_types.table(values, {})
 
     @property
     def rows_per_unit(self) -> float:
@@ -150,7 +169,7 @@ class Log:
         stored = {name: f"f{self._place[name]}" for name in features}
         gaps = {x: f"gap{self._place[x]}" for x in features if x in self.own_types.paths}
         columns = ["resource", "click", "propensity", "source_row"]
-        optional = {"weight": self.weighted, "pattern": self.eligibility is not None}
+        optional = {"weight": self.weighted, "pattern": self.catalogue.has_lists}
         optional |= {"reward": self.has_rewards, "user_number": bool(self.rows_per_user)}
         optional |= {"paid": self.has_costs, "slot": self.paged}
         optional |= {self.unit.column: True} if self.unit else {}

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from replay.logs.lists import Lists
 from replay.logs.values import OwnTypes
 from replay.utils.findings import DECLARED
 from replay.utils.phrases import listed
@@ -18,6 +21,7 @@ _LOST_TYPES = (
 _ADDED: dict[str, Any] = {
     "aside": {},
     "carryover": None,
+    "catalogue": None,
     "gaps": [],
     "has_costs": False,
     "has_ids": False,
@@ -28,6 +32,7 @@ _ADDED: dict[str, Any] = {
     "origin": {},
     "own_types": {},
     "paged": False,
+    "patterns": None,
     "reordered": False,
     "rows_per_user": None,
     "share_kept": 1.0,
@@ -46,7 +51,7 @@ _UNSOUND = {
 
 
 def current_description(stored: dict[str, Any]) -> dict[str, Any]:
-    """Format 4 adds the unit, each finding's consequence, and each feature's own type."""
+    """Format 4 adds the catalogue, the unit, findings' consequences, and features' own types."""
     if "unit" in stored:
         return stored
     stored = _ADDED | {"zone": stored["options"].get("timezone")} | stored
@@ -58,6 +63,17 @@ def current_description(stored: dict[str, Any]) -> dict[str, Any]:
         "warnings": [_with_consequence(**warning) for warning in stored["warnings"]],
         "notes": [*stored["notes"], _UNCHECKED, *lost],
     }
+
+
+def packed_lists(bits: bytes | None, size: int, has_ran_out: bool) -> Lists | None:
+    """Up to format 3 a pattern was a bit for each resource, and one more for having run out."""
+    if bits is None:
+        return None
+    width = 2 * size if has_ran_out else size
+    packed = np.frombuffer(bits, np.uint8).reshape(-1, (width + 7) // 8)
+    flags = np.unpackbits(packed, axis=1, count=width).astype(bool)
+    ran_out = flags[:, size:] if has_ran_out else np.zeros(flags.shape, bool)
+    return Lists.of_table(flags[:, :size] | ran_out, ran_out)
 
 
 def _with_consequence(code: str, message: str, withholds: bool = False) -> dict[str, str]:

@@ -1,8 +1,10 @@
 """A few rows by which to know the same traffic in another export: by id, or else by time."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import polars as pl
 
 from replay.logs.database import literal, statement
 from replay.logs.store.log import Log
@@ -22,8 +24,7 @@ def sketch(log: Log, stop: int, features: Sequence[str]) -> Sketch:
     positions = np.unique([*np.linspace(0, stop - 1, _SPREAD).astype(int), *ends, *stop - 1 - ends])
     query = f"SELECT time, id, content FROM ({_rows(log, features)}) "
     query += f"WHERE position IN ({', '.join(map(str, positions))}) ORDER BY position"
-    with log.cursor() as cursor:
-        return cursor.execute(query).fetchall()
+    return _with_names(log, query)
 
 
 def last_seen(log: Log, start: int, features: Sequence[str], known: Sketch) -> int | None:
@@ -56,11 +57,19 @@ def _shows_again(log: Log, start: int, features: Sequence[str], known: Sketch) -
             f"JOIN (VALUES {values}) AS known(key, theirs) ON {name} = key "
             f"WHERE position >= {start} GROUP BY key"
         )
-        with log.cursor() as cursor:
-            same = [each for (each,) in cursor.execute(query).fetchall()]
+        same = [each for (each,) in _with_names(log, query)]
         if sum(same) >= max(3, _AGREE * len(same)):
             return True
     return False
+
+
+def _with_names(log: Log, query: str) -> list[Any]:
+    """The result of a query on ``_rows``."""
+    with log.cursor() as cursor:
+        cursor.register(
+            "names", pl.DataFrame({"name": log.resources}).with_row_index("code").to_arrow()
+        )
+        return cursor.execute(query).fetchall()
 
 
 def _rows(log: Log, features: Sequence[str]) -> str:
@@ -68,6 +77,5 @@ def _rows(log: Log, features: Sequence[str]) -> str:
         "sketch",
         time="time" if log.dated else "NULL",
         id="(row_id >> 16)::BIGINT" if log.has_ids else "NULL",
-        resources=literal(list(log.resources)),
         features="".join(f", {log.view_sql(name)}" for name in features),
     )

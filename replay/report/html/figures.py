@@ -115,7 +115,10 @@ def burn_down(report: Results, styles: Styles) -> Figure:
         remarks.append("Use is estimated, so a line can rise, but is never drawn above 100%.")
     if any(budget.periods > 1 for budget in report.budgets):
         remarks.append("A renewed limit is drawn as the share left of all its periods together.")
-    if rest := len(report.budgets) - len(charts):
+    limited = sum(bool(budget.total) for budget in report.budgets)
+    if limited > len(charts):
+        remarks.append(f"These are the {len(charts)} of {limited:,} limits that are worth most.")
+    elif rest := len(report.budgets) - len(charts):
         remarks.append(f"Left out: {counted(rest, 'resource')} with no limit or no capacity.")
     keys = [*_keys(drawn), Key("guide", "even pace", policy=False)]
     return Figure(charts, keys, remarks)

@@ -44,7 +44,7 @@ def heatmaps(report: Results) -> Heatmaps:
         remark = "The runs have different customer types, so their offers cannot be averaged."
         return Heatmaps({}, {}, of_offers, 1.0, [remark])
     arrivals = np.array([plot_data.arrived[-1, group].sum() for group in groups.values()])
-    names = [use.name for use in report.policies[0].resources]
+    names = plot_data.resources
     rows = {}
     for policy, curves in zip(report.policies, plot_data.curves, strict=True):
         offers = np.array([curves.offers[group].sum(axis=0) for group in groups.values()]).T
@@ -61,7 +61,7 @@ def heatmaps(report: Results) -> Heatmaps:
     return Heatmaps(columns, best_first, of_offers, max(single, default=1.0), remarks)
 
 
-def _rows(names: list[str], offers: np.ndarray, totals: np.ndarray) -> list[Row]:
+def _rows(names: tuple[str, ...], offers: np.ndarray, totals: np.ndarray) -> list[Row]:
     """``offers`` is by resource and column."""
     shares = np.divide(offers, totals, out=np.zeros(offers.shape), where=totals > 0)
     shown, rest = np.arange(len(names)), np.arange(0)

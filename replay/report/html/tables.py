@@ -1,15 +1,16 @@
 """What the page's tables hold, and in which order."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
+from replay.logs.catalogue import FEW
 from replay.report.answer import ranked
-from replay.report.headings import benchmarks, ends, segment_rows
+from replay.report.headings import benchmarks, ends, leading_budgets, segment_rows
 from replay.report.html.axis import Axis, rounded
 from replay.report.results import Comparison, Estimate, PolicyResult, Results, Segment, SweepPoint
 
 Row = TypeVar("Row")
+_CATALOGUE_ROWS = 12
 
 
 @dataclass(frozen=True)
@@ -59,14 +60,9 @@ def _ranks(report: Results) -> dict[str, int]:
 
 
 def budget_order(report: Results) -> list[int]:
-    """Indices of the budgets: limited ones first, by shadow price, and then by clicks."""
-
-    def importance(index: int) -> tuple[bool, float, float]:
-        budget = report.budgets[index]
-        price = budget.shadow_price.value if budget.shadow_price else 0.0
-        clicks = max(
-            use.clicks for p in report.policies for use in p.resources[index:][:1] or p.resources
-        )
-        return budget.capacity is not None, 0.0 if math.isnan(price) else price, clicks
-
-    return sorted(range(len(report.budgets)), key=importance, reverse=True)
+    """Indices of the budgets that the page has. A catalogue's would make it too large."""
+    is_catalogue = len(report.policies[0].resources) > FEW
+    limits, others = leading_budgets(
+        report, _CATALOGUE_ROWS if is_catalogue else len(report.budgets)
+    )
+    return limits + others
