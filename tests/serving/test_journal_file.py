@@ -1,5 +1,6 @@
 """A journal's files under backups, moves, crashes and forks."""
 
+import gc
 import os
 import shutil
 import sqlite3
@@ -28,6 +29,7 @@ class Child:
         (go, self._go), (self._said, said) = os.pipe(), os.pipe()
         self.pid = os.fork()
         if self.pid == 0:
+            gc.freeze()  # the parent's garbage may own threads, which a child does not have
             try:
                 if held:
                     os.read(go, 1)
@@ -41,10 +43,11 @@ class Child:
 
     def answer(self):
         os.write(self._go, b".")
-        os.waitpid(self.pid, 0)
+        _, status = os.waitpid(self.pid, 0)
         text = os.read(self._said, 100_000).decode()
         for descriptor in (self._go, self._own_end, self._said):
             os.close(descriptor)
+        assert os.waitstatus_to_exitcode(status) == 0, "the child died before its work was done"
         return text
 
 
