@@ -48,7 +48,8 @@ def experiment_in(world: str, seed: int, policies: Sequence[str] = ()) -> Experi
 
 def live_shares(world: str, seed: int) -> list[float]:
     experiment = experiment_in(world, seed, POLICIES)
-    return [profit / experiment.optimum for profit in experiment.live(3).values()]
+    optimum = experiment.optimum
+    return [profit / optimum for profit in experiment.live(3).values()]
 
 
 def wabbit_share(settings: str, seed: int) -> float:

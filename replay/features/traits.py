@@ -60,6 +60,11 @@ class TraitEncoder:
         )
 
     @property
+    def are_names(self) -> bool:
+        """As for ``Traits``."""
+        return self.crossed == (True,)
+
+    @property
     def levels(self) -> tuple[int, ...]:
         return len(self.names), *self.items.levels, *self.pairs.levels
 

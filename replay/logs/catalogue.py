@@ -67,6 +67,10 @@ class Catalogue:
         """Whether a model needs to know nothing of an offer but which of a few resources it is."""
         return not (self.attributes or self.pairs or self.is_large)
 
+    @property
+    def has_prices(self) -> bool:
+        return any(role in self.items for role in PRICES)
+
     @cached_property
     def spellings(self) -> Spellings:
         return Spellings(self.resources)

@@ -150,7 +150,7 @@ class Theta:
     def has_model(self) -> bool:
         """Whether it gives each offer its own click rate, since the types do not say everything."""
         exact = self._types.combinations is not None or not self.features
-        return self._weights is not None and not (exact and self._offers.crossed == (True,))
+        return self._weights is not None and not (exact and self._offers.are_names)
 
     def model_for(self, catalogue: Catalogue) -> Model | None:
         """That model, for these resources."""
@@ -298,7 +298,7 @@ class Theta:
             "delays": self._delays,
             "model": model_part(self._basis, self._weights),
         }
-        if self._offers.crossed != (True,):
+        if not self._offers.are_names:
             parts = {name: asdict(getattr(self._offers, name)) for name in ("items", "pairs")}
             content["offers"] = parts | {"crossed": self._offers.crossed}
         return _as_lists(content)

@@ -59,7 +59,7 @@ class BudgetRows:
         for role in (each for each in PRICES if each in table):
             own, known = table[role].to_numpy(), self._prices[role]
             known[:] = np.where(np.isnan(known), own, known)
-        if any(role in table for role in PRICES):
+        if self.offers.catalogue.has_prices:
             self._has_prices |= (
                 table["revenue" if "revenue" in table else NAME].is_not_null().to_numpy()
             )

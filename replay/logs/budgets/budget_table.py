@@ -27,7 +27,9 @@ def read_budgets(source: Any, offers: Offering, scheduled: bool = False) -> Budg
     is whether the resources' dates were given apart."""
     if source is None:
         budgets, each = budgets_of(_NO_ROWS, offers), offers.earned_for
-        prices = "the items' prices hold" if _has_prices(offers) else f"revenue is 1 per {each}"
+        prices = (
+            "the items' prices hold" if offers.catalogue.has_prices else f"revenue is 1 per {each}"
+        )
         note = f"No budgets were given: {prices} and every resource is unlimited."
         return replace(budgets, notes=(note,))
     try:
@@ -71,7 +73,7 @@ def _interpreted(
     for row, fault in sorted(faults or rows.faults())[:20]:
         findings.add("invalid_budget", f"{where(row)}: {fault}")
     if not faults:
-        priced = _has_prices(offers) or any(role in sheet.cells for role in PRICES)
+        priced = offers.catalogue.has_prices or any(role in sheet.cells for role in PRICES)
         _report_unlisted(name, rows, priced, findings)
     if unmet := rows.targets.unmet:
         findings.add(
@@ -82,14 +84,10 @@ def _interpreted(
     return rows.budgets((*findings.notes, *rows.targets.notes), tuple(findings.warnings))
 
 
-def _has_prices(offers: Offering) -> bool:
-    return any(role in offers.catalogue.items for role in PRICES)
-
-
 def _report_unlisted(name: str, rows: BudgetRows, priced: bool, findings: Findings) -> None:
     offers, missing = rows.offers, rows.unlisted(priced)
     each, unpriced = offers.earned_for, rows.unpriced(missing)
-    if unpriced and _has_prices(offers):
+    if unpriced and offers.catalogue.has_prices:
         findings.add(
             "unpriced_resource",
             f"The items have prices, but none for {listed(unpriced)}. Give what a {each} earns "

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from replay.logs.columns.roles import USUAL, names
+from replay.logs.columns.roles import USUAL, first_among, names
 from replay.logs.columns.side_tables import require_sound
 from replay.logs.database import run
 from replay.logs.formats.chunks import Reading
@@ -67,7 +67,7 @@ def join_features(log: Raw, scratch: Path) -> Raw:
 
 def _refuse_items(log: Raw, table: Raw, our_key: Column) -> None:
     given = log.reading.options.action
-    actions = log.named(given) if given else next(filter(None, map(log.among, USUAL["action"])), [])
+    actions = log.named(given) if given else first_among(log, USUAL["action"])
     if our_key in actions:
         raise InputError(
             f"{table.name} describes each {shown(our_key.name)}, so it is a table of items. Give "

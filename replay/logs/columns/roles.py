@@ -162,7 +162,7 @@ def find(
     """The column named ``given``, or else the one with a usual name for the role."""
     findings = raw.reading.findings
     if given is None:
-        found = next(filter(None, map(raw.among, tiers or USUAL[role])), [])
+        found = first_among(raw, tiers or USUAL[role])
     else:
         found = raw.named(given)
         if not found and (role in (*_MEANING, "impressions") or given.lower() != "none"):
@@ -178,6 +178,11 @@ def find(
             f"Name one with --{role}, or rename the others.",
         )
     return found[0] if len(found) == 1 else None
+
+
+def first_among(raw: Raw, tiers: tuple[frozenset[str], ...]) -> list[Column]:
+    """The columns of the first of these tiers of names that has any."""
+    return next(filter(None, map(raw.among, tiers)), [])
 
 
 def names(raw: Raw) -> list[str]:

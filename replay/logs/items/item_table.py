@@ -8,7 +8,7 @@ import polars as pl
 from replay.logs import size_limits
 from replay.logs.catalogue import NAME, PRICES, Catalogue
 from replay.logs.columns.feature_types import FeatureColumn, feature_of, own_types_of
-from replay.logs.columns.roles import UNNAMED_COLUMN, USUAL, names
+from replay.logs.columns.roles import UNNAMED_COLUMN, USUAL, first_among, names
 from replay.logs.columns.side_tables import RESOURCE_NAMES, number_column, open_table
 from replay.logs.findings import Findings
 from replay.logs.names import key, keys
@@ -80,8 +80,7 @@ def sort_attributes(
 
 
 def _key_column(table: Raw, action: str) -> Column:
-    usual = (table.among(tier) for tier in USUAL["action"])
-    found = table.named(NAME) or table.named(action) or next(filter(None, usual), [])
+    found = table.named(NAME) or table.named(action) or first_among(table, USUAL["action"])
     if len(found) != 1:
         called = NAME if action == NAME else f"{NAME}, or {shown(action)} as in the log"
         raise InputError(
