@@ -36,7 +36,7 @@ def score_all(jobs: Iterable[Job]) -> pl.DataFrame:
 def _one_log(job: Job) -> tuple[Truth, dict[str, Analysis]]:
     experiment = experiment_of(job.scenario, job.seed, job.policies)
     if job.scenario.startswith("equal"):  # exact, so any winner is a wrong one
-        truth = Truth(dict.fromkeys(job.policies, experiment.optimum), experiment.optima)
+        truth = Truth(dict.fromkeys(job.policies, experiment.optimum), experiment.truth(1).optimum)
     else:
         truth = experiment.truth(job.live_runs)
     return truth, {name: experiment.analyse(name, runs) for name, runs in job.estimators.items()}

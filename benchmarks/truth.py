@@ -27,7 +27,7 @@ from replay.report.plot_data import Provenance
 from replay.report.report import Report
 from replay.report.results import Comparison, Estimate
 from replay.simulation.live import Stage
-from replay.simulation.optimum import OPTIMA, Optimum, optimum_by_arrival, optimum_by_type
+from replay.simulation.optimum import Optimum, optimum_by_arrival, optimum_by_type
 from replay.simulation.scenario import load_scenario
 from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.trials import made_ready, scope_in
@@ -51,10 +51,10 @@ _NOT_LEARNERS = ("fixed", "greedy", "logged", "uniform")
 
 
 class Truth(NamedTuple):
-    """Each policy's live profit, and the true optimum behind each kind of benchmark."""
+    """Each policy's live profit, and the true optimum."""
 
     live: dict[str, float]
-    optima: dict[str, Optimum]
+    optimum: Optimum
 
 
 class Experiment:
@@ -85,11 +85,6 @@ class Experiment:
     def optimum_by_type(self) -> float:
         return optimum_by_type(self.stage).value
 
-    @property
-    def optima(self) -> dict[str, Optimum]:
-        kinds = ["features"] if self.world.assortment else OPTIMA
-        return {kind: OPTIMA[kind](self.stage) for kind in kinds}
-
     def live(self, runs: int) -> dict[str, float]:
         """Each policy's mean profit over live runs, and under ``BASELINE`` the default's."""
         seeds = [[self.seed, run, 7] for run in range(runs)]
@@ -103,7 +98,7 @@ class Experiment:
         }
 
     def truth(self, runs: int) -> Truth:
-        return Truth(self.live(runs), self.optima)
+        return Truth(self.live(runs), optimum_by_arrival(self.stage))
 
     def study(self, estimator: str = "dr") -> Study:
         """Its files last for as long as the experiment does."""
@@ -142,16 +137,12 @@ def experiment_of(scenario: str, seed: int, policies: tuple[str, ...]) -> Experi
     return Experiment(f"{scenario},world={seed}", seed, policies)
 
 
-def score(
-    analysis: Analysis, live: dict[str, float], optima: dict[str, Optimum]
-) -> list[dict[str, Any]]:
+def score(analysis: Analysis, live: dict[str, float], best: Optimum) -> list[dict[str, Any]]:
     """A row per policy. Its paired differences are those with each other policy.
 
-    The benchmark is judged against the optimum of its own kind. By features it is only what one
-    model finds, so the intervals for regret and the ratio do not claim to hold the true ones.
+    The benchmark is judged against the true optimum by single arrivals.
     """
-    kind = analysis.benchmarks.kind
-    optimum, by_type = optima[kind].value, kind == "types"
+    optimum, prices = best.value, best.prices
 
     def holds(estimate: Estimate, truth: float) -> bool:
         return estimate.low - 1e-9 <= truth <= estimate.high + 1e-9
@@ -167,13 +158,14 @@ def score(
     priced = [
         low * 0.999 - 1e-9 <= truth <= high * 1.001 + 1e-9
         for (_, low, high), truth in compress(
-            zip(analysis.benchmarks.prices, optima[kind].prices, strict=True), limited
+            zip(analysis.benchmarks.prices, prices, strict=True), limited
         )
     ]
     whole = {
         "prices_held": fmean(priced) if priced else None,
         "benchmark_error": report.benchmark.value / optimum - 1,
-        "benchmark_kind": kind,
+        "benchmark_kind": report.benchmark_kind,
+        "floor": report.benchmark_is_floor,
         "benchmark_held": holds(report.benchmark, optimum),
         "decided": fmean(pair.verdict != "undecided" for pair in report.comparisons),
         "any_wrong_winner": any(map(wrong, report.comparisons)),
@@ -205,10 +197,10 @@ def score(
             "runs": next(each.runs for each in analysis.summaries if each.name == policy.name),
             "profit_held": holds(profit, truth),
             "lift_held": policy.lift and holds(policy.lift, truth - live[BASELINE]),
-            "regret_held": holds(policy.regret, optimum - truth) if by_type else None,
+            "regret_held": holds(policy.regret, optimum - truth),
             "regret_error": (policy.regret.value - optimum + truth) / optimum,
             "regret_half_width": (policy.regret.high - policy.regret.low) / 2 / optimum,
-            "ratio_held": holds(policy.competitive_ratio, truth / optimum) if by_type else None,
+            "ratio_held": holds(policy.competitive_ratio, truth / optimum),
             "differences_held": fmean(holds(pair.difference, lead(pair)) for pair in pairs),
             "wrong_winner": any(map(wrong, pairs)),
             "learner_pairs": [

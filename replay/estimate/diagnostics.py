@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from replay.estimate.inference.intervals import Benchmark
+from replay.estimate.inference.regret import Benchmark, BestByType
 from replay.estimate.inference.statistic import Bias, Statistic
 from replay.estimate.outcomes.periods import clicks_per_period
 from replay.estimate.outcomes.table import EXPOSURE, SCATTER, effective
@@ -14,7 +14,6 @@ from replay.estimate.results.weights import effective_size
 from replay.estimate.study import Study
 from replay.logs.checks.exposure import Exposure
 from replay.report.results import Weights
-from replay.utils.arguments import BenchmarkKind
 from replay.utils.findings import Finding, found
 from replay.utils.phrases import counted, each_of, limit_name, listed
 
@@ -38,9 +37,7 @@ _CLICKS_PER_PERIOD = 4
 _ENOUGH_UPDATES = 10
 
 
-def diagnose(
-    study: Study, summaries: Sequence[Summary], benchmark: Benchmark, kind: BenchmarkKind
-) -> list[Finding]:
+def diagnose(study: Study, summaries: Sequence[Summary]) -> list[Finding]:
     """Policies with the same trouble share one warning."""
     # No number of rows would say more about a policy that makes no offer.
     offering = [each for each in summaries if each.mean.offers.any()]
@@ -60,7 +57,6 @@ def diagnose(
         *_cut_weights(study, weighed),
         *_starved_learners(study, weighed),
         *_model_bias(study, summaries),
-        *_uncertain(study, benchmark, kind),
         *_drift(study),
         *_eligibility(study),
     ]
@@ -363,26 +359,20 @@ def _cut_weights(study: Study, weighed: Weighed) -> Iterator[Finding]:
         )
 
 
-def _uncertain(study: Study, benchmark: Benchmark, kind: BenchmarkKind) -> Iterator[Finding]:
-    remedy = "Log more rows."
-    if kind == "types":
-        upper, lower = benchmark.upper.value, benchmark.lower.value
-        doubt = upper - lower
-        finding = (
-            f"The best allocation earns {upper:,.1f} on the rows that it was planned on and "
-            f"{lower:,.1f} on rows that it was not"
-        )
-        if study.replayer.tape.types > 1:
-            remedy = "Use fewer --types, or log more rows."
-    else:
-        whole = benchmark.estimate()
-        doubt = (whole.high - whole.low) / 2
-        finding = f"The benchmark could be anything from {whole.low:,.1f} to {whole.high:,.1f}"
-    if doubt > _WIDE_BRACKET * abs(benchmark.value) or benchmark.value == 0:
+def uncertain_benchmark(benchmark: Benchmark, types: int) -> Iterator[Finding]:
+    """Of a floor, only the lower end is in question."""
+    whole = benchmark.estimate()
+    doubt, reach = (whole.high - whole.low) / 2, f"to {whole.high:,.1f}"
+    if benchmark.is_floor:
+        doubt, reach = whole.value - whole.low, "up"
+    if doubt > _WIDE_BRACKET * abs(whole.value) or whole.value == 0:
+        by_type = isinstance(benchmark, BestByType) and types > 1
+        remedy = "Use fewer --types, or log more rows." if by_type else "Log more rows."
         yield found(
             "uncertain_benchmark",
-            f"{finding}, so regret and competitive ratio are rough. Comparisons between policies "
-            f"do not rest on it. {remedy}",
+            f"The benchmark could be anything from {whole.low:,.1f} {reach}, so regret and "
+            "competitive ratio are rough. Comparisons between policies do not rest on it. "
+            f"{remedy}",
         )
 
 

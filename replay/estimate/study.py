@@ -14,6 +14,7 @@ from replay.engine.totals import RunTotals, prices_of
 from replay.engine.traffic import Traffic
 from replay.estimate.benchmark.by_features import best_by_features
 from replay.estimate.benchmark.groups import Groups
+from replay.estimate.benchmark.headroom import Headroom, headroom_of
 from replay.estimate.benchmark.sampled_plan import SampledPlan
 from replay.estimate.estimators import DirectMethod, Estimator, OnPolicy
 from replay.estimate.inference.worse_rates import worse_rates
@@ -21,6 +22,7 @@ from replay.estimate.outcomes.evidence import Evidence
 from replay.estimate.outcomes.periods import smoothing_for
 from replay.estimate.outcomes.row_model import RIVAL, RowModel, with_teacher
 from replay.estimate.outcomes.table import effective, pool
+from replay.estimate.outcomes.unlearnt import Unlearnt
 from replay.estimate.resampling import copies_in
 from replay.estimate.table_influence import TableInfluence
 from replay.policies.named import NamedPolicy, default_policy
@@ -65,7 +67,7 @@ class Study:
     per-row model, and then everyone's default, if there is one. ``log`` is the log as it is.
 
     A catalogue has no ``groups``, since nothing is planned by type. Its limits are priced by the
-    ``feature_prices`` of each problem.
+    ``feature_prices`` of each problem. ``headroom`` has each problem's too, if the log bounds it.
     """
 
     replayer: Replayer
@@ -82,6 +84,7 @@ class Study:
     model: RowModel
     benchmarked: int
     feature_prices: list[np.ndarray]
+    headroom: list[Headroom]
 
     @classmethod
     def of(
@@ -93,6 +96,7 @@ class Study:
         cases: list[Case],
         seed: int,
         model: RowModel,
+        unlearnt: Unlearnt | None = None,
     ) -> "Study":
         tape, cases = replayer.tape, [*cases]
         evidence = Evidence.gather(tape, traffic)
@@ -101,9 +105,11 @@ class Study:
         # Production is last, and has a problem of its own that nothing is measured against.
         has_production = cases[-1].policy.on_policy and cases[-1].policy.name == PRODUCTION
         benchmarked = len(problems) - has_production
-        planned = problems[:benchmarked] if model.kinds or groups is None else []
+        by_features = bool(model.kinds) or groups is None
+        planned = problems[:benchmarked] if by_features or unlearnt else []
         plans = [SampledPlan(tape, problem, evidence.whole) for problem in planned]
-        cases += [Case(best_by_features(x, problems[k], groups), k) for k, x in enumerate(plans)]
+        for index, plan in enumerate(plans if by_features else []):
+            cases.append(Case(best_by_features(plan, problems[index], groups), index))
         if problems[0].default is not None:
             cases.append(Case(default_policy(problems[0].default), 0))
         return cls(
@@ -121,6 +127,7 @@ class Study:
             model=model,
             benchmarked=benchmarked,
             feature_prices=[] if groups else [plan.prices for plan in plans],
+            headroom=[headroom_of(plan, unlearnt) for plan in plans] if unlearnt else [],
         )
 
     @property

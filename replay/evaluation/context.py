@@ -22,7 +22,6 @@ from replay.logs.store.log import Log
 from replay.policies.rules_sql import TableColumn
 from replay.theta.display import fitting_notes
 from replay.theta.model import Theta
-from replay.utils.arguments import BenchmarkKind
 from replay.utils.errors import Notice
 from replay.utils.findings import found
 from replay.utils.phrases import counted, each_of, first_few, listed
@@ -33,7 +32,7 @@ _RARE = 0.01
 
 
 def context_of(
-    request: Request, dataset: Dataset, budgets: Budgets, setup: Setup, kind: BenchmarkKind
+    request: Request, dataset: Dataset, budgets: Budgets, setup: Setup, from_table: bool
 ) -> Context:
     log, theta, study = dataset.log, dataset.theta, setup.study
     policies = [case.policy for case in study.cases]
@@ -50,7 +49,7 @@ def context_of(
         clip=study.estimator.clip if np.isfinite(study.estimator.clip) else None,
         types=theta.types if theta else ("everyone",),
         warnings=warnings,
-        notes=[*log.notes, *budgets.notes, *_notes(dataset, study, setup.arrivals, kind)],
+        notes=[*log.notes, *budgets.notes, *_notes(dataset, study, setup.arrivals, from_table)],
         provenance=dataset.provenance(request.flags(budgets.default)),
         times=_times(dataset, study) if log.dated else None,
         by=setup.by,
@@ -72,10 +71,10 @@ def _times(dataset: Dataset, study: Study) -> np.ndarray:
     return dataset.log.times(dataset.start + rows).local
 
 
-def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -> Iterator[str]:
+def _notes(dataset: Dataset, study: Study, arrivals: str, from_table: bool) -> Iterator[str]:
     log, theta, problem = dataset.log, dataset.theta, study.problems[0]
     if theta is None:
-        also = ", for the benchmark too" if kind == "types" else ""
+        also = ", for the benchmark too" if from_table else ""
         yield f"There is no history, so all customers are one type{also}."
     else:
         yield forecast_note(arrivals)
@@ -120,15 +119,15 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, kind: BenchmarkKind) -
     if any(limit.period for limit in problem.limits):
         yield f"Limits are renewed by the calendar in {log.calendar}."
     yield from dict.fromkeys(filter(None, map(_part_periods, problem.limits)))
-    if kind == "types" and log.paged:
+    if from_table and log.paged:
         yield (
             "The benchmark estimates each slot's rates apart, so chance gives the slots different "
             "favourites. Its value is often a few percent high, and its interval allows for that."
         )
-    if kind == "types" and study.groups and study.groups.sampled:
+    if from_table and study.groups and study.groups.sampled:
         groups = len(study.groups.type)
         yield f"The benchmark plans on a sample of {groups:,} kinds of arrival."
-    if kind == "types" and study.groups and study.groups.merged:
+    if from_table and study.groups and study.groups.merged:
         yield "The benchmark plans periods with like traffic together, so it may be slightly high."
     yield from study.estimator.notes
 

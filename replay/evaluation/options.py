@@ -85,9 +85,8 @@ class MethodKeywords(TeachingKeywords, total=False):
     """What teaches learners and steadies ``"dr"``. In Python it may also be a scikit-learn
     classifier or regressor."""
     benchmark: Annotated[BenchmarkChoice, Option(default="auto")]
-    """What regret and the competitive ratio are measured against. ``"types"`` is the best
-    allocation by customer type, and ``"features"`` the best that the outcome model finds for each
-    row. ``"auto"`` goes by features where that is shown to earn more."""
+    """What regret and the competitive ratio are measured against. ``"auto"`` and ``"features"`` are
+    the best allocation under the true rates, and ``"types"`` the best fixed one by type."""
     against: Annotated["Report | PathLike | None", Option("REPORT.json")]
     """An earlier report, to show beside this one per 1,000 arrivals."""
     replicates: Annotated[int | None, Option(whole=_REPLICATES)]

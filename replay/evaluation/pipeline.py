@@ -51,7 +51,7 @@ def run_evaluation(request: Request) -> Report:
                 )
 
         # Report
-        context = context_of(request, dataset, budgets, setup, analysis.benchmarks.kind)
+        context = context_of(request, dataset, budgets, setup, analysis.benchmarks.from_table)
         report = assemble(analysis, context)
         if request.earlier is not None:
             report = beside(report, request.earlier)

@@ -85,11 +85,14 @@ def study_of(
     reads_vectors = any(policy.reads_vectors for policy in policies)
     tries_model = _tries_row_model(window, method.outcome_model)
     encoder = encoder_of(log, start, theta) if reads_vectors or tries_model else Encoder([])
-    model = RowModel({})
+    model, unlearnt = (
+        RowModel({}, unread=window.finer_than_types or not log.catalogue.is_plain),
+        None,
+    )
     if tries_model and (encoder.levels or not log.catalogue.is_plain):
         for_learners = any(policy.learns_features for policy in policies)
         with fitting_on_one_thread():
-            tape, model = add_row_model(
+            tape, model, unlearnt = add_row_model(
                 tape, log, start, encoder, method.outcome_model, for_learners, window.folder, jobs
             )
     if reads_vectors and encoder.vector_size:
@@ -110,7 +113,7 @@ def study_of(
         updates = method.timing.updates(log, start + tape.rows_of())
     replayer = Replayer(tape, window.traffic.marks, features, updates)
     study = Study.of(
-        replayer, method.estimator, window.traffic, problems, cases, method.seed, model
+        replayer, method.estimator, window.traffic, problems, cases, method.seed, model, unlearnt
     )
     return study, [encoder.vector_note] if reads_vectors and encoder.vector_note else []
 

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement, islice, pairwise
 
 import numpy as np
 
 from replay.features.encoder import Encoder
+from replay.features.neighbourhoods import nearest, no_centres
 from replay.utils.errors import InputError
 from ulwe.beliefs.polynomial import Polynomial
 
@@ -29,12 +30,14 @@ class Basis:
     """A context is a row's slots, with the numbers multiplied by ``rotation``. That takes out most
     of their correlation, which a model that treats weights as independent would trip over.
 
+    After those slots comes its neighbourhood on each map of ``centres``, if there are any.
     ``simplified`` is whether there were too many products of numbers to keep.
     """
 
     rotation: np.ndarray
     polynomial: Polynomial
     simplified: bool = False
+    centres: np.ndarray = field(default_factory=lambda: no_centres(0))
 
     @classmethod
     def learn(
@@ -75,7 +78,20 @@ class Basis:
     def contexts(self, encoded: np.ndarray) -> np.ndarray:
         contexts, numbers = np.array(encoded, np.float32, order="C"), len(self.rotation)
         contexts[:, :numbers] = (encoded[:, :numbers] @ self.rotation).clip(-_FARTHEST, _FARTHEST)
-        return contexts
+        if not len(self.centres):
+            return contexts
+        return np.hstack([contexts, nearest(contexts[:, :numbers], self.centres)], dtype=np.float32)
+
+    def with_neighbourhoods(self, centres: np.ndarray) -> "Basis":
+        """Each map is a family of its own."""
+        old, (maps, count, _) = self.polynomial, centres.shape
+        polynomial = Polynomial(
+            levels=(*old.levels, *[count] * maps),
+            families=(*old.families, *((len(old.levels) + k,) for k in range(maps))),
+            centres=np.append(old.centres, np.zeros(maps)),
+            squares=np.append(old.squares, np.ones(maps)),
+        )
+        return replace(self, polynomial=polynomial, centres=centres)
 
 
 def _products(encoder: Encoder, degree: int, categories: bool) -> Iterator[tuple[int, ...]]:

@@ -6,13 +6,15 @@ Each column is scaled by its prior deviation, so that scikit-learn's plain penal
 
 import warnings
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from ulwe.beliefs.model import Model, Offsets
+from ulwe.beliefs.model import SHARED, Model, Offsets
 from ulwe.beliefs.polynomial import Polynomial
+from ulwe.beliefs.traits import Traits
 
 #: The most entries that a design should have.
 MOST_ENTRIES = 24_000_000
@@ -39,6 +41,13 @@ def width_of(model: Model) -> int:
     return (crossed + 1) * len(model.polynomial.families) + len(model.traits.crossed) - crossed
 
 
+class Tuned(NamedTuple):
+    """Another fit like the ``model`` should have its rows' weights divided by the ``noise``."""
+
+    model: Model
+    noise: float
+
+
 class Regression:
     """Rows to fit on, whose ``offers`` are as from ``Traits.of_offers``. ``target`` is a click if
     ``binary``, and else an amount with deviation 1. Each fit takes the rows' weights, where 0
@@ -53,7 +62,6 @@ class Regression:
         binary: bool,
     ):
         self.blank, self._binary = blank, binary
-        self._noise = 1.0
         terms, size = terms_of(blank.polynomial, contexts), blank.polynomial.size
         self._joint = terms[:, : blank.covariance.shape[-1]]
         self._intercept = blank.means.size - size
@@ -73,20 +81,30 @@ class Regression:
         # Two rows without terms, one with each outcome, keep the intercept finite.
         self._target = np.append(target, [0, 1] if binary else [0, 0])
 
-    def tuned(self, weight: np.ndarray, fits: int) -> Model:
+    def tuned(self, weight: np.ndarray, fits: int) -> Tuned:
         """The fit under the prior that makes these rows likeliest."""
-        model = self.blank
+        model, noise = self.blank, 1.0
+        if self._binary:
+            noise = self._noise_of_sampling(np.average(self._target[:-2], weights=weight), weight)
         for number in range(fits):
-            model = self.fit(weight, revised(model) if number else model)
-            self._noise = self._noise if self._binary else self._noise_of(model, weight)
-        return model
+            model = self.fit(weight / noise, revised(model) if number else model)
+            noise = self._noise_of(model, weight)
+        return Tuned(model, noise)
 
     def _noise_of(self, model: Model, weight: np.ndarray) -> float:
-        """An amount's variance around the model."""
+        """For an amount, its variance around the model."""
+        if self._binary:
+            return self._noise_of_sampling(self.predict(model), weight)
         variances = self._by_column(model.variances, model.offsets.variances)
         measured = (1 - variances / self._prior(model)).sum()
         squares = weight @ (self._target[:-2] - self.predict(model)) ** 2
         return (squares + 1) / (max(weight.sum() - measured, 0.1 * weight.sum()) + 1)
+
+    def _noise_of_sampling(self, rates: np.ndarray, weight: np.ndarray) -> float:
+        """A row that stands for several is noisier than they would be. Left out of account, that
+        noise would be read as effects."""
+        added = (weight * (weight - 1)).clip(0) @ (self._target[:-2] - rates) ** 2
+        return 1 + float(added / max((weight * rates * (1 - rates)).sum(), 1e-300))
 
     def fit(self, weight: np.ndarray, start: Model) -> Model:
         """The posterior under the prior of ``start``, by Laplace's approximation. Threads may
@@ -94,12 +112,13 @@ class Regression:
         prior, shape, count = self._prior(start), start.means.shape, start.means.size
         means = self._solve(np.append(weight, [0.5, 0.5]), np.sqrt(prior), self._means(start))
         predicted = self._expected(means)
-        curvature = weight * (predicted * (1 - predicted) if self._binary else 1 / self._noise)
+        curvature = weight * (predicted * (1 - predicted) if self._binary else 1.0)
         squares = self._design()
         squares.data **= 2
         every = 1 / (squares.T @ np.append(curvature, [0, 0]) + 1 / prior)
         variances, prior = every[:count].reshape(shape), prior[:count].reshape(shape)
         covariance, joint = start.covariance.copy(), self._joint.shape[1]
+        _allow_for_sharing(variances[:, joint:], prior[:, joint:], start.traits)
         for row, (members, scales) in enumerate(self._own):
             terms = self._joint[members].toarray()
             precision = (terms.T * (curvature[members] * scales**2)) @ terms
@@ -141,7 +160,7 @@ class Regression:
             model.coef_ = np.where(scales > 0, start / deviations, 0.0).reshape(1, -1)
             model.intercept_ = np.array([start[self._intercept] or np.log(rate / (1 - rate))])
         else:
-            model = Ridge(self._noise, solver="sparse_cg", tol=1e-3, max_iter=steps)
+            model = Ridge(1.0, solver="sparse_cg", tol=1e-3, max_iter=steps)
         with warnings.catch_warnings():
             # Fits start from the one before, and a few steps short changes little.
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -172,6 +191,17 @@ class Regression:
 
     def _prior(self, model: Model) -> np.ndarray:
         return self._by_column(model.prior_variances, model.prior_of_offsets)
+
+
+def _allow_for_sharing(variances: np.ndarray, prior: np.ndarray, traits: Traits) -> None:
+    """Widen ``variances`` that each hold if all other weights are known. A term's shared weight and
+    its departures explain the same rows, and would else each count those as their own evidence."""
+    for slot in np.flatnonzero(np.multiply(traits.levels, traits.crossed)):
+        own = np.flatnonzero(traits.slot_of_row == slot)
+        measured = 1 - variances[own] / prior[own]
+        shared = 1 / (1 / prior[SHARED] + (measured / prior[own]).sum(axis=0))
+        variances[own] += measured**2 * shared
+        variances[SHARED] = np.maximum(variances[SHARED], shared)
 
 
 def revised(model: Model) -> Model:

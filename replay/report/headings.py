@@ -72,12 +72,14 @@ def verdict_columns(report: Results) -> list[Heading]:
     digits = money_digits(report)
     lift = [Heading("lift", "lift", digits)] if report.default is not None else []
     least = _least_profit(report)
-    ratio = Heading("competitive ratio", "competitive_ratio", 2, least, ratio=True)
+    regret, ratio = "regret", "competitive ratio"
+    if report.benchmark_is_floor:
+        regret, ratio = "regret at least", "ratio at most"
     return [
         Heading(report._measure, "profit", digits, least),
         *lift,
-        Heading("regret", "regret", digits),
-        ratio,
+        Heading(regret, "regret", digits),
+        Heading(ratio, "competitive_ratio", 2, least, ratio=True),
     ]
 
 
@@ -209,28 +211,51 @@ def group_tables(report: Results) -> dict[str, tuple[list[str], list[list[str]]]
     return tables
 
 
+def benchmark_name(report: Results) -> str:
+    return "benchmark at least" if report.benchmark_is_floor else "benchmark"
+
+
 def benchmarks(report: Results) -> dict[str, Estimate]:
-    """The one in use, and beside it the one by features if there is such a model."""
-    if report.benchmark_kind == "features":
-        return {"benchmark by features": report.benchmark}
-    if report.feature_benchmark is None or report.outcome_model == "types":
-        return {"benchmark": report.benchmark}
-    return {"benchmark": report.benchmark, "feature benchmark": report.feature_benchmark}
+    """The one in use, and beside it the allocation that a model of each row found."""
+    rows, found = {benchmark_name(report): report.benchmark}, report.feature_benchmark
+    if found and report.outcome_model != "types" and found.value != report.benchmark.value:
+        rows["feature benchmark"] = found
+    return rows
 
 
 def benchmark_in_words(report: Results) -> str:
-    """Which benchmark is in use, and what could pass it."""
-    if report.benchmark_kind == "types":
-        return (
-            "The benchmark is the best fixed allocation by customer type. A better model of the "
-            "customers could earn more."
-        )
+    """What the benchmark is, and what it would take to get there."""
+    by_type = " by customer type" if report.benchmark_kind == "types" else ""
     if report.estimator == LIVE:
-        return "The benchmark is the best allocation of single arrivals, at their true rates."
-    return (
-        "The benchmark goes by features: it is what the outcome model's best allocation earns on "
-        "rows that it never saw. A better model could earn more."
+        kind = by_type or " of single arrivals"
+        return f"The benchmark is the best allocation{kind}, at the true rates."
+    meaning = (
+        f"The benchmark estimates what the best allocation{by_type} would earn at the true rates."
     )
+    if report.benchmark_is_floor:
+        meaning = "The log shows only that the best allocation earns at least the benchmark."
+    return " ".join(filter(None, [meaning, _regret_in_words(report)]))
+
+
+def _regret_in_words(report: Results) -> str | None:
+    """The leader's, split at what the outcome model's own allocation earns."""
+    leader, found, digits = (
+        ranked(report.policies)[0],
+        report.feature_benchmark,
+        money_digits(report),
+    )
+    regret = round(leader.regret.value, digits)
+    if found is None or leader.withheld_by or not regret > 0:
+        return None
+    today = min(max(round(found.value - leader.profit.value, digits), 0.0), regret)
+    name = short_names([policy.name for policy in report.policies])[leader.name]
+    part = f"about {number(today, digits)}" if today else "none"
+    sentence = f"Of the regret of {name}, {part} could be had today with a better model"
+    if report.benchmark_is_floor:
+        return f"{sentence}. How much more data would add, the log cannot tell."
+    if today == regret:
+        return f"{sentence}, which is all of it."
+    return f"{sentence}, and about {number(regret - today, digits)} only with more data."
 
 
 def engine(report: Results) -> str:

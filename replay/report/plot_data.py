@@ -46,6 +46,7 @@ class PlotData:
         times: The local time at the start and at each mark; None if the log has no dates.
         has_losses: Whether an outcome can bring negative revenue.
         resources: The names of all n.
+        charges_rent: Whether regret over time counts a limit's use at its shadow price.
     """
 
     marks: np.ndarray
@@ -59,6 +60,7 @@ class PlotData:
     times: np.ndarray | None
     has_losses: bool
     resources: tuple[str, ...] = ()
+    charges_rent: bool = False
 
     @classmethod
     def without_plots(cls, has_losses: bool) -> "PlotData":

@@ -10,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from replay.report.results import Estimate
+from replay.report.results import LIVE, Estimate
 from replay.utils.documents import Positive, converted
 
 _ZERO = {"value": 0.0, "low": 0.0, "high": 0.0}
@@ -74,7 +74,9 @@ def migrated(stored: dict[str, Any]) -> dict[str, Any]:
         ],
         "sweep": [_SWEEP_POINT | {"profit": each.get("revenue")} | each for each in report.sweep],
     }
-    return _REPORT | {"arrivals": arrivals} | stored | lists
+    # A benchmark by features used to be one allocation that was found, unless the runs were live.
+    found = stored.get("benchmark_kind") == "features" and stored.get("estimator") != LIVE
+    return _REPORT | {"arrivals": arrivals, "benchmark_is_floor": found} | stored | lists
 
 
 def _arrivals_of(report: _Report) -> int:

@@ -357,7 +357,7 @@ class Results:
     """The result in words."""
     benchmark: Estimate
     """The profit that regret and the competitive ratio are measured against: that of the best
-    allocation of the kind that ``benchmark_kind`` names."""
+    allocation under the true rates, or with ``benchmark="types"`` the best by type."""
     policies: tuple[PolicyResult, ...]
     """Each policy's result, in the order that they were given."""
     comparisons: tuple[Comparison, ...]
@@ -398,6 +398,9 @@ class Results:
     """The caps for each user."""
     dialect: Dialect
     """The engine that each policy's ``dialect_sql`` is for."""
+    benchmark_is_floor: bool
+    """Whether the log shows only that the optimum is at least the benchmark. A regret is then at
+    least its value, and a ratio at most."""
     _plot_data: PlotData = field(metadata={"private": True})
 
     @property

@@ -41,7 +41,7 @@ def optimum_by_arrival(stage: Stage) -> Optimum:
     group = _alike(stage)
     if (group.max() + 1) * len(stage.problem.resources) > _EXACT_CELLS and not stage.problem.caps:
         return _by_duality(stage)
-    return _solve(stage, group, lambda steps: _true_outcomes(stage, steps))
+    return _solve(stage, group, lambda steps: true_outcomes(stage, steps))
 
 
 def optimum_by_type(stage: Stage) -> Optimum:
@@ -59,7 +59,7 @@ def true_means(stage: Stage) -> np.ndarray:
     """The mean true click rate, reward and cost of the arrivals of each type, shape (3, L, n)."""
     sums = np.zeros((3, *stage.problem.eligible.shape))
     for steps in _chunks(stage):
-        for total, values in zip(sums, _true_outcomes(stage, steps), strict=True):
+        for total, values in zip(sums, true_outcomes(stage, steps), strict=True):
             np.add.at(total, stage.customers.told[steps], values)
     return sums / np.maximum(stage.arrived()[-1], 1)[:, None]
 
@@ -147,7 +147,7 @@ def _candidates(stage: Stage, steps: np.ndarray) -> np.ndarray:
     return np.broadcast_to(np.arange(_width(stage)), (len(steps), _width(stage)))
 
 
-def _true_outcomes(stage: Stage, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def true_outcomes(stage: Stage, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The click rate, mean reward and mean cost of each candidate at these steps."""
     customers, resource = stage.customers, _candidates(stage, steps)
     cell = customers.type[steps, None], resource
@@ -172,7 +172,7 @@ def _prospects(
 
 
 def _prospects_at(stage: Stage, steps: np.ndarray) -> Prospects:
-    return _prospects(stage, steps, *_true_outcomes(stage, steps))
+    return _prospects(stage, steps, *true_outcomes(stage, steps))
 
 
 def _sample(stage: Stage, cells: int) -> tuple[Prospects, float]:

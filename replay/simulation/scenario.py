@@ -21,7 +21,7 @@ _CHOICES = {
     "period": ("", "hour", "day", "week"),
     "cap_period": ("", "hour", "day", "week"),
     "assignment": ("row", "user"),
-    "shape": ("linear", "curved", "products"),
+    "shape": ("linear", "curved", "products", "niches"),
 }
 _FEWEST_VALUES = 4
 _TAKEN = {

@@ -7,7 +7,7 @@ import numpy as np
 
 from replay.engine.totals import RunTotals
 from replay.engine.traffic import marks_of
-from replay.estimate.inference.intervals import Benchmark
+from replay.estimate.inference.regret import Benchmark, BestByType, Optimum
 from replay.estimate.results.analysis import Analysis
 from replay.estimate.results.benchmarks import Benchmarks, price_ranges
 from replay.estimate.results.summary import mean_statistic, summarise_live
@@ -127,6 +127,9 @@ class Trials:
         problem = self.first.stage.problem
         optimum_at = np.array([trial.optimum_at for trial in trials])
         optimum = mean_statistic(optimum_at[:, -1], (-np.inf, np.inf))
+        best: Benchmark = Optimum.known(optimum)
+        if self.kind == "types":
+            best = BestByType(optimum, optimum, optimum)
         prices = [trial.prices for trial in trials]
         rewards = (0.0, 1.0) if self.world.scenario.amounts else None
         summaries = [
@@ -141,7 +144,7 @@ class Trials:
             replicates=len(trials),
             benchmarks=Benchmarks(
                 kind=self.kind,
-                by_problem=[Benchmark(optimum, optimum, optimum)],
+                by_problem=[best],
                 prices=price_ranges(np.mean(prices, axis=0), prices),
                 progress=optimum_at.mean(axis=0) / (optimum.value or 1.0),
                 path=optimum_at.mean(axis=0),

@@ -161,6 +161,9 @@ class World:
             return x
         if self.scenario.shape == "products":
             return x * np.roll(x, 1, axis=1) / _FEATURE_SPREAD
+        if self.scenario.shape == "niches":
+            near = np.abs(np.stack([x - 0.4, np.roll(x, 1, 1) + 0.3, np.roll(x, 2, 1)])) < 0.5
+            return (near.all(axis=0) - 0.125) * 1.75
         bends = np.cos(np.pi * x) * 0.8
         crossings = np.sign(x * np.roll(x, 1, axis=1)) * 0.58
         return np.where(np.arange(x.shape[1]) % 2, crossings, bends)

@@ -6,6 +6,8 @@ import numpy as np
 import polars as pl
 from scipy.special import expit, logit
 
+from replay.features.agreement import Agreement, Misses
+from replay.features.neighbourhoods import drawn_centres, nearest, no_centres
 from replay.features.regression import MOST_ENTRIES, Regression, revised, width_of
 from replay.theta.history import History, keep_probabilities
 from ulwe.beliefs.logistic import scores_of
@@ -19,6 +21,9 @@ _FEW_CLICKS, _NARROWER = 100, 10
 _LEVEL_ROWS = 30_000
 # Past this many rows, those without a click are sampled down to so many for each click.
 _ALL_ROWS, _ROWS_PER_CLICK = 40_000, 6
+# Neighbourhoods take time on every row. So they need this many numbers, and must be shown by so
+# many standard errors on up to so many rows.
+_FEWEST_NUMBERS, _SHOWN, _TESTED_ROWS = 2, 3.0, 20_000
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,32 @@ def logged_rates(
     """The model's click rate for the offer that each of these rows shows."""
     shown = np.arange(len(rows) + 1), history.resource[rows], history.pairs[rows]
     return expit(scores_of(model, contexts[rows], *shown))
+
+
+def telling_centres(
+    history: History, contexts: np.ndarray, model: Model, numbers: int
+) -> np.ndarray:
+    """Those of some neighbourhoods, if the model misses alike for neighbours who got the same
+    offer. Otherwise none. The first so many slots of the ``contexts`` are ``numbers``."""
+    traits, rng = model.traits, np.random.default_rng(0)
+    clicks = int(history.click.sum())
+    chances = keep_probabilities(len(history), clicks, _TESTED_ROWS)[history.click]
+    rows = np.flatnonzero(rng.random(len(history)) < chances)
+    centres = drawn_centres(contexts[:, :numbers], len(traits.slot_of_row))
+    if numbers < _FEWEST_NUMBERS or clicks < _FEW_CLICKS or not len(centres):
+        return no_centres(numbers)
+    misses = Misses.of(
+        part=rows if history.unit is None else history.unit[rows],
+        weight=history.weight[rows] / chances[rows],
+        target=history.click[rows],
+        predicted=logged_rates(history, contexts, model, rows),
+        binary=True,
+    )
+    offers, agreement = traits.of_offers(history.resource[rows], history.pairs[rows]), Agreement()
+    for cell in nearest(contexts[rows, :numbers], centres).T:
+        for slot in np.flatnonzero(np.multiply(traits.levels, traits.crossed)):
+            agreement.add_cells(misses, offers[:, slot].astype(np.int64) * centres.shape[1] + cell)
+    return centres if agreement.variance().is_shown(_SHOWN) else no_centres(numbers)
 
 
 def _miss(history: History, contexts: np.ndarray, model: Model) -> float:

@@ -96,6 +96,11 @@ def fitting_notes(theta: Fitted) -> list[str]:
     notes = [note] if fitted < rows else []
     if "simplified" in theta._summary:
         notes.append("The features are too many for products, so the history's model has degree 1.")
+    if "neighbourhoods" in theta._summary:
+        notes.append(
+            "Like customers click alike beyond what a polynomial explains, so the history's model "
+            "has a weight for each neighbourhood too."
+        )
     return notes
 
 

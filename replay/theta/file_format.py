@@ -55,6 +55,9 @@ class BasisPart(msgspec.Struct):
     rotation: list[list[Weight]]
     centres: list[Weight]
     squares: list[Annotated[float, Meta(ge=0, le=1e12)]]
+    neighbourhoods: list[Annotated[list[list[Weight]], Meta(min_length=1)]] = msgspec.field(
+        default_factory=list
+    )
 
 
 class WeightsPart(Part):

@@ -13,7 +13,7 @@ from replay.features.traits import TraitEncoder
 from replay.logs import size_limits
 from replay.logs.store.stream import Rows
 from replay.theta.candidates import candidates_by_type
-from replay.theta.click_model import fit_clicks, logged_rates
+from replay.theta.click_model import fit_clicks, logged_rates, telling_centres
 from replay.theta.customer_types import derive_types, one_type
 from replay.theta.delays import count_delays
 from replay.theta.fingerprint import fingerprint
@@ -52,6 +52,10 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
     basis = Basis.learn(encoder, encoded, *sizes, insists=options.degree != defaults.DEGREE)
     contexts, blank = basis.contexts(encoded), Model.blank(basis.polynomial, traits)
     model, held_out, rows_fitted = fit_clicks(history, contexts, blank, rng)
+    if len(centres := telling_centres(history, contexts, model, len(encoder.numeric))):
+        basis = basis.with_neighbourhoods(centres)
+        contexts, blank = basis.contexts(encoded), Model.blank(basis.polynomial, traits)
+        model, held_out, rows_fitted = fit_clicks(history, contexts, blank, rng)
     scores, types = partial(row_scores, encoder, basis), one_type(basis.polynomial.size)
     if encoder.features and not catalogue.is_large:
         tastes = model.weights + profit_slopes(history, contexts, blank)
@@ -76,6 +80,7 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
         "resource_clicks": clicks.tolist(),
     }
     summary |= {"degree": 1, "simplified": True} if basis.simplified else {}
+    summary |= {"neighbourhoods": centres.shape[1]} if len(centres) else {}
     summary |= {} if scored is None else {"users_split": True}
     return Theta(
         resources=log.resources,

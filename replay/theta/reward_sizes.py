@@ -52,7 +52,9 @@ def profit_slopes(history: History, contexts: np.ndarray, blank: Model) -> np.nd
         offers = blank.traits.of_offers(history.resource[rows], history.pairs[rows])
         regression = Regression(blank, contexts[rows], offers, target, binary=False)
         return (
-            regression.tuned(np.ones(len(rows)), 3).weights * spread / (np.abs(own).mean() or 1.0)
+            regression.tuned(np.ones(len(rows)), 3).model.weights
+            * spread
+            / (np.abs(own).mean() or 1.0)
         )
 
     clicked, every = np.flatnonzero(history.click == 1), np.arange(len(history))

@@ -60,6 +60,8 @@ def model_part(basis: Basis, weights: Weights | None) -> dict[str, Any]:
         "centres": basis.polynomial.centres,
         "squares": basis.polynomial.squares,
     }
+    if len(basis.centres):
+        terms["neighbourhoods"] = basis.centres
     return terms if weights is None else terms | vars(weights)
 
 

@@ -128,12 +128,18 @@ def _checked_basis(stored: BasisPart, encoder: Encoder) -> Basis:
     require_shape("model.rotation", stored.rotation, numbers, numbers)
     require_shape("model.centres", stored.centres, families)
     require_shape("model.squares", stored.squares, families)
+    maps = Axis("map", len(stored.neighbourhoods))
+    points = Axis("centre", len(stored.neighbourhoods[0]) if maps.length else 0)
+    require_shape("model.neighbourhoods", stored.neighbourhoods, maps, points, numbers)
+    levels = (*encoder.levels, *[points.length] * maps.length)
     centres, squares = np.array(stored.centres), np.array(stored.squares)
     try:
-        polynomial = Polynomial(encoder.levels, tuple(stored.families), centres, squares)
+        polynomial = Polynomial(levels, tuple(stored.families), centres, squares)
     except ValueError as error:
         raise Flaw("model.families", f"does not fit the encoder ({error})") from None
-    return Basis(np.reshape(stored.rotation, (numbers.length, numbers.length)), polynomial)
+    rotation = np.reshape(stored.rotation, (numbers.length, numbers.length))
+    shape = maps.length, points.length, numbers.length
+    return Basis(rotation, polynomial, centres=np.reshape(stored.neighbourhoods, shape))
 
 
 def _check_types(stored: TypesPart, encoder: Encoder, basis: Basis) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from replay.engine.buckets import FOLDS
-from replay.estimate.outcomes.cross_fitting import cross_fit, unit_weight
+from replay.estimate.outcomes.cross_fitting import CrossFitter, unit_weight
 from replay.estimate.outcomes.regressors import Asked, Examples, Setting
 from replay.features.encoder import Encoder
 from replay.features.traits import TraitEncoder
@@ -84,7 +84,7 @@ def _doubly_robust(
         Setting(encoder, 1, Traits.names(count), binary),
         Lists.of_all(count, len(fold)),
     )
-    if model := cross_fit(rows, setting, "auto") if encoded.size else None:
+    if model := CrossFitter(rows, setting, "auto").fitted() if encoded.size else None:
         asked = Asked(encoded, types, every, np.zeros((len(every.resource), 0), np.float32))
         scores = model.held_out(fold, asked).reshape(len(fold), count)
     else:

@@ -1,4 +1,4 @@
-"""Regret by features, in a world whose best allocation can be worked out by hand.
+"""Regret against the optimum, in a world whose best allocation can be worked out by hand.
 
 x is even on (0, 1). The click rate of a is 0.6 x, and that of b is 0.6 (1 − x).
 """
@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+from replay import Report
 from tests.support import budgets_of, evaluate, make_log, refusal, warnings_of
 
 ROWS = 20_000
@@ -34,18 +35,99 @@ def test_auto_measures_against_the_best_for_each_row_and_says_so():
     log = log_of()
     report = run(log, {"uniform": "uniform", "best": np.where(log["x"] > 0.5, "a", "b")})
     assert report.to_dict()["benchmark_kind"] == "features"
-    assert report.benchmark == report.feature_benchmark
+    assert not report.benchmark_is_floor
+    assert report.feature_benchmark.value < report.benchmark.value
     assert report.benchmark.low < best_with(0.5) < report.benchmark.high
     assert report["uniform"].competitive_ratio.value == pytest.approx(0.3 / 0.45, rel=0.03)
     # The two make nearly the same offers, so pairing cancels most of the noise, all along the way.
     regret, width = report["best"].regret, report.benchmark.high - report.benchmark.low
-    assert regret.low < 0 < regret.high < regret.low + width / 3
+    assert regret.low == 0
+    assert regret.high < width / 3
     curve = report.table("regret").filter(policy="best")
-    assert (curve["regret_high"] - curve["regret_low"]).max() < width / 3
+    assert curve["regret_low"].min() == 0
     assert curve["regret"][-1] == pytest.approx(regret.value)
+
+
+@pytest.mark.slow
+def test_a_regret_is_split_at_what_the_model_could_earn_today():
+    report = run(log_of())
+    today = round(report.feature_benchmark.value - report["uniform"].profit.value)
     for shown in (repr(report), report.to_html()):
-        assert "benchmark by features" in shown
-        assert "A better model could earn more" in " ".join(shown.split())
+        assert f"about {today:,} could be had today" in " ".join(shown.split())
+
+
+@pytest.mark.slow
+def test_values_too_rare_to_learn_are_in_the_benchmark_and_not_in_what_was_found():
+    rng = np.random.default_rng(0)
+    rates = 0.1 * rng.lognormal(0, 0.4, (600, 4)).clip(max=5)
+    shop, shown = rng.integers(600, size=ROWS), rng.integers(4, size=ROWS)
+    log = pl.DataFrame(
+        {
+            "shop": np.char.add("s", shop.astype(str)),
+            "resource": np.array(list("abcd"))[shown],
+            "click": rng.random(ROWS) < rates[shop, shown],
+            "propensity": 0.25,
+        }
+    )
+    report, optimum = run(log), rates.max(axis=1)[shop].sum()
+    assert report.feature_benchmark.high < optimum
+    assert report.benchmark.value == pytest.approx(optimum, rel=0.1)
+    regret = report["uniform"].regret
+    assert regret.low < optimum - rates.mean(axis=1)[shop].sum() < regret.high
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["auto", "linear"])
+def test_stripes_that_no_polynomial_follows_make_it_a_floor_in_every_output(model, tmp_path):
+    rng = np.random.default_rng(0)
+    (x, y), first = rng.random((2, ROWS)), rng.random(ROWS) < 0.5
+    click = rng.random(ROWS) < np.where(first == ((x * 4).astype(int) % 2 == 0), 0.4, 0.2)
+    log = pl.DataFrame(
+        {"x": x, "y": y, "resource": np.where(first, "a", "b"), "click": click, "propensity": 0.5}
+    )
+    report = run(log, outcome_model=model, json=tmp_path / "report.json")
+    policy = report["uniform"]
+    assert report.benchmark_is_floor
+    assert report.benchmark.low < 0.4 * ROWS
+    assert (report.benchmark.high, policy.regret.high) == (np.inf, np.inf)
+    assert policy.competitive_ratio.low == 0
+    for shown in (repr(report), report.to_html(), repr(Report.load(tmp_path / "report.json"))):
+        assert "at least" in shown
+        assert "at most" in shown
+    assert "inf" not in report.to_html().partition('id="regret"')[2].partition("</section>")[0]
+
+
+def test_features_that_are_left_unread_make_it_a_floor():
+    report = run(log_of(), outcome_model="types")
+    assert report.benchmark_is_floor
+    assert "told to go by type" in " ".join(report.notes)
+
+
+@pytest.mark.parametrize(("late", "is_floor"), [((0.1, 0.3), True), ((0.15, 0.05), False)])
+def test_rates_that_move_apart_make_it_a_floor_and_those_that_fall_together_do_not(late, is_floor):
+    rng = np.random.default_rng(0)
+    shown = rng.integers(2, size=ROWS)
+    rates = np.where(np.arange(ROWS) < ROWS / 2, np.array([0.3, 0.1])[shown], np.array(late)[shown])
+    log = pl.DataFrame(
+        {"resource": np.array(["a", "b"])[shown], "click": rng.random(ROWS) < rates}
+    ).with_columns(propensity=0.5)
+    assert evaluate(log, "uniform").benchmark_is_floor == is_floor
+
+
+@pytest.mark.slow
+def test_a_policy_that_knows_more_than_the_log_shows_raises_the_benchmark():
+    log = log_of()
+    report = run(log.drop("x"), {"even": "uniform", "best": np.where(log["x"] > 0.5, "a", "b")})
+    assert report.benchmark.value == report["best"].profit.value
+    assert report.benchmark_is_floor
+    assert report["even"].regret.low == pytest.approx(0.15 * ROWS, rel=0.15)
+
+
+@pytest.mark.slow
+def test_spending_early_does_not_put_a_policy_ahead_of_the_optimum():
+    report = evaluate(make_log(), "fixed:resource=a", budgets=budgets_of(a=60, b=40, c=40))
+    curve = report.table("regret")["regret"]
+    assert 0 < curve[10] < curve[30] < curve[-1]
 
 
 @pytest.mark.slow
@@ -53,7 +135,7 @@ def test_types_changes_only_what_regret_is_measured_against():
     fine, coarse = run(log_of()), run(log_of(), benchmark="types")
     assert coarse.benchmark_kind == "types"
     assert coarse.benchmark.value == pytest.approx(0.3 * ROWS, rel=0.03)
-    assert coarse.feature_benchmark == fine.benchmark
+    assert coarse.feature_benchmark == fine.feature_benchmark
     assert coarse["uniform"].profit == fine["uniform"].profit
     assert "--benchmark types" in coarse.to_html()
     assert "by customer type" in repr(coarse)
@@ -70,17 +152,17 @@ def test_each_budget_has_its_benchmark_and_the_price_is_that_of_the_marginal_row
 
 
 @pytest.mark.slow
-def test_features_that_say_nothing_are_used_only_on_request():
-    auto, asked = (run(log_of(slope=0), benchmark=kind) for kind in ("auto", "features"))
-    assert (auto.benchmark_kind, asked.benchmark_kind) == ("types", "features")
-    assert "so the benchmark goes by type" in " ".join(auto.notes)
-    assert "regret may be too low" in " ".join(asked.notes)
+def test_features_that_say_nothing_add_only_to_the_upper_end():
+    auto, by_type = (
+        run(log_of(slope=0), benchmark=kind, outcome_model="auto") for kind in ("auto", "types")
+    )
+    assert auto.benchmark.value == pytest.approx(0.3 * ROWS, rel=0.03)
+    assert by_type.benchmark.high < auto.benchmark.high < 0.35 * ROWS
 
 
-def test_without_a_model_of_each_row_it_goes_by_type():
-    report = evaluate(make_log(), "uniform", benchmark="features")
-    assert report.benchmark_kind == "types"
-    assert "No outcome model reads each row's features" in " ".join(report.notes)
+def test_where_the_types_say_everything_the_optimum_goes_by_type():
+    report = evaluate(make_log(), "uniform", benchmark="features", history=0.2)
+    assert (report.benchmark_kind, report.benchmark_is_floor) == ("types", False)
     assert "Choose from auto" in refusal(evaluate, make_log(), "uniform", benchmark="rows")
 
 

@@ -5,8 +5,9 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from replay.estimate.inference.intervals import Benchmark, compare
+from replay.estimate.inference.intervals import compare
 from replay.estimate.inference.intervals import tests_left as holm
+from replay.estimate.inference.regret import BestByType
 from replay.estimate.inference.statistic import Bias, Spread, Statistic
 from tests.support import evaluate, make_log
 
@@ -93,7 +94,7 @@ def test_the_ratios_interval_covers_under_correlated_errors():
     for _ in range(600):
         top, bottom = loadings @ rng.normal(size=2)
         best = known(100 + bottom, *loadings[1])
-        ratio = Benchmark(best, best, best).ratio(known(80 + top, *loadings[0]))
+        ratio = BestByType(best, best, best).ratio(known(80 + top, *loadings[0]))
         held.append(ratio.low < 0.8 < ratio.high)
     assert np.mean(held) == pytest.approx(0.95, abs=0.025)
 

@@ -14,7 +14,7 @@ def test_over_the_budget_scale():
     for point in swept.sweep:
         alone = evaluate(LOG, "ucb", budgets=budgets_of(a=100 * point.value, c=60 * point.value))
         assert point.revenue == alone.policies[0].revenue
-        assert point.benchmark == alone.benchmark
+        assert point.benchmark.value == alone.benchmark.value
 
 
 def test_over_a_parameter_of_the_policies_that_have_it():

@@ -1,7 +1,7 @@
 """A polynomial model of each offer's outcome, and how sure it is of its weights."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -109,6 +109,15 @@ class Model:
         """The log odds of each context under each resource, shape (rows, n)."""
         return self.polynomial.scores(contexts, self.weights)
 
+    def drawn_error(self, rng: np.random.Generator) -> "Model":
+        """With one draw of how the true departures differ from its own, in place of the weights."""
+        means = np.sqrt(self.variances) * rng.normal(size=self.means.shape)
+        joint = rng.normal(size=(*self.covariance.shape[:2], 1))
+        means[:-1, : joint.shape[1]] = (np.linalg.cholesky(self.covariance) @ joint)[..., 0]
+        means[SHARED] = 0.0
+        offsets = np.sqrt(self.offsets.variances) * rng.normal(size=len(self.offsets.means))
+        return replace(self, means=means, offsets=self.offsets._replace(means=offsets))
+
     def for_traits(self, traits: Traits, earlier: Sequence[np.ndarray]) -> "Model":
         """The model of other resources. ``earlier`` has, for each slot, the code that each of its
         values has here. -1 stands for a new one, of which only the prior is known."""
@@ -125,9 +134,10 @@ class Model:
         crossed = self.traits.crossed[slot]
         return (self.means, self.variances, self.covariance) if crossed else self.offsets
 
-    def likelier_prior(self) -> np.ndarray:
+    def likelier_prior(self, leans: float = _GROUP_LEANS) -> np.ndarray:
         """One step toward the prior under which the data are likeliest (MacKay, 1992): a variance
-        is the weights' summed squares over the number of them that the data measure."""
+        is the weights' summed squares over the number of them that the data measure. A group's
+        ``leans`` on the usual one by so many such weights."""
         polynomial, traits = self.polynomial, self.traits
         usual, group = _usual_prior(polynomial, traits), polynomial.group
         measured = (1 - self.variances / self.prior_variances).clip(0)
@@ -138,8 +148,8 @@ class Model:
             counts = np.bincount(polynomial.family, measured[slots == slot].sum(axis=0))
             squares[0] += (self.offsets.means[traits.slot_of_offset == slot] ** 2).sum()
             counts[0] += of_offsets[traits.slot_of_offset == slot].sum()
-            by_group = np.bincount(group, squares)[group] + _GROUP_LEANS * usual[slot]
-            by_group /= np.bincount(group, counts)[group] + _GROUP_LEANS
+            by_group = np.bincount(group, squares)[group] + leans * usual[slot]
+            by_group /= np.bincount(group, counts)[group] + leans
             prior[slot] = (squares + _FAMILY_LEANS * by_group) / (counts + _FAMILY_LEANS)
         prior[SHARED, 0] = usual[SHARED, 0]
         return np.minimum(prior, _WIDEST * usual)

@@ -43,6 +43,7 @@ class Bracket:
         guess: The LP on denoised rates.
         prices, price_draws: That LP's shadow price for each limit, and the same in each resample.
         progress: The share of its profit that has come by each mark.
+        rent: What it has used of the limits by each mark, at those prices.
     """
 
     upper: Statistic
@@ -51,6 +52,7 @@ class Bracket:
     prices: np.ndarray
     price_draws: np.ndarray
     progress: np.ndarray
+    rent: np.ndarray
 
 
 class ByType:
@@ -95,6 +97,7 @@ class ByType:
             prices=best.prices,
             price_draws=np.array([each.prices for each in bests]),
             progress=self._progress(planner, best, beliefs),
+            rent=self._by_mark(self._by_type(planner.rent(best, beliefs.expected()))),
         )
 
     def means_in_resamples(self) -> list[Expected]:
@@ -156,11 +159,17 @@ class ByType:
         return float(base.sum() + (added * planner.allowed(use)).sum())
 
     def _progress(self, planner: Planner, best: Allocation, beliefs: Beliefs) -> np.ndarray:
-        traffic, (base, added) = self._traffic, planner.earned(best.shares, beliefs.expected())
-        by_type = np.bincount(self._groups.type, base + added.sum(axis=1), len(traffic.arrivals))
+        marks, (base, added) = self._traffic.marks, planner.earned(best.shares, beliefs.expected())
         # Sizes, so that gains and losses which cancel still give a path from 0 to 1.
-        path = traffic.arrived @ (np.abs(by_type) / np.maximum(traffic.arrivals, 1e-300))
-        return path / path[-1] if path[-1] > 0 else traffic.marks / traffic.marks[-1]
+        path = self._by_mark(np.abs(self._by_type(base + added.sum(axis=1))))
+        return path / path[-1] if path[-1] > 0 else marks / marks[-1]
+
+    def _by_type(self, by_group: np.ndarray) -> np.ndarray:
+        return np.bincount(self._groups.type, by_group, len(self._traffic.arrivals))
+
+    def _by_mark(self, by_type: np.ndarray) -> np.ndarray:
+        """Each type's total comes in as its customers do."""
+        return self._traffic.arrived @ (by_type / np.maximum(self._traffic.arrivals, 1e-300))
 
 
 def _held_out(seen: Beliefs, held: Totals, scale: np.ndarray) -> Expected:

@@ -114,6 +114,12 @@ class Planner:
         by_group = self._limits.use(offers, offers * expected.rates, offers * expected.paid)
         return np.bincount(self._groups.constraints.ravel(), by_group.ravel(), len(self._capacity))
 
+    def rent(self, plan: Allocation, expected: Expected) -> np.ndarray:
+        """What each group uses of the limits, at the plan's prices."""
+        offers = self._groups.arrivals[:, None] * plan.shares
+        each = self._problem.limit_table.rent(plan.prices, expected.rates, expected.paid)
+        return (offers * each).sum(axis=1)
+
     def allowed(self, use: np.ndarray) -> np.ndarray:
         """The share of each planned offer that the limits allow, shape (G, n)."""
         within = np.divide(self._capacity, use, out=np.ones(len(use)), where=use > self._capacity)

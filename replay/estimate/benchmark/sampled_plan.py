@@ -86,25 +86,31 @@ class SampledPlan:
         return AllocationLP(self._limits, self._planned.is_open.astype(float))
 
     def _sample(self, cells: int) -> _Sample:
-        """Where the resources are few, each has the place of its own index."""
         tape, is_catalogue = self._tape, self._problem.is_catalogue
         width = int(tape.lists.lengths.max()) if is_catalogue else tape.resources
         steps = np.unique(np.linspace(0, tape.steps - 1, max(cells // width, 50)).astype(int))
-        lists = tape.candidates(steps)
+        return self._sample_at(steps, self.parts_at(steps))
+
+    def parts_at(self, steps: np.ndarray) -> Parts:
+        """The predictions for the pairs of these steps."""
+        tape, lists = self._tape, self._tape.candidates(steps)
         pairs = ranges(tape.first_pairs(steps), lists.lengths)
         cell = tape.column("type")[steps][lists.owner], lists.resource
-        arranged = lists.padded if is_catalogue else lists.table
-        parts = Parts(
+        return Parts(
             *(
-                arranged(
-                    tape.matrix(x)[pairs, 0].astype(float)
-                    if x in tape.matrices
-                    else getattr(self.table, x)[cell]
-                )
+                tape.matrix(x)[pairs, 0].astype(float)
+                if x in tape.matrices
+                else getattr(self.table, x)[cell]
                 for x in PARTS + COST_PARTS
             )
         )
-        is_open = arranged(np.ones(len(pairs), bool))
+
+    def _sample_at(self, steps: np.ndarray, parts: Parts) -> _Sample:
+        """Where the resources are few, each has the place of its own index."""
+        lists = self._tape.candidates(steps)
+        arranged = lists.padded if self._problem.is_catalogue else lists.table
+        parts = Parts(*(arranged(getattr(parts, x)) for x in PARTS + COST_PARTS))
+        is_open = arranged(np.ones(len(lists.resource), bool))
         return _Sample(
             steps, arranged(lists.resource), is_open, parts.rate, parts.rewards, parts.costs.clip(0)
         )
@@ -148,6 +154,16 @@ class SampledPlan:
                 none, self._prospects(sample), self._tape.steps / len(sample.steps), COARSE
             )
         return self._solve(self._planned, np.ones(len(self._planned.steps)))
+
+    def best(self, steps: np.ndarray, parts: Parts, prices: np.ndarray) -> tuple[float, np.ndarray]:
+        """The most that could be earned if the window were like these ``steps``, whose pairs had
+        these outcomes, and the limits' prices for that. They are sought from the given ones."""
+        prospects = self._prospects(self._sample_at(steps, parts))
+        weight = self._problem.horizon / len(steps)
+        if len(self._limits.finite):
+            prices = self._dual.refined(prices, prospects, weight, FINE[:1])
+        kept = self._dual.split(prices, prospects)[0].sum()
+        return weight * kept + self._dual.worth(prices), prices
 
     def _solve(self, sample: _Sample, copies: np.ndarray) -> np.ndarray:
         each, arrivals = self._prospects(sample), copies * self._tape.steps / len(copies)

@@ -1,8 +1,8 @@
-"""Comparisons, ratios and regret, from paired statistics."""
+"""Comparisons and ratios, from paired statistics."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 from replay.estimate.inference.statistic import LEVEL, Spread, Statistic, around, critical
@@ -12,34 +12,6 @@ from replay.report.results import Comparison, Estimate
 _POWER_Z = 0.84
 # A share of the rows, below which more would hardly change a verdict.
 _FEWEST_MORE = 0.1
-
-
-@dataclass(frozen=True)
-class Benchmark:
-    """The best guess, and the two statistics that bracket the truth. Where nothing was picked
-    by its luck, all three are the same."""
-
-    guess: Statistic
-    upper: Statistic
-    lower: Statistic
-
-    @property
-    def value(self) -> float:
-        return self.guess.value
-
-    def estimate(self) -> Estimate:
-        return _spanning(self.value, [x.bounded() for x in (self.guess, self.upper, self.lower)])
-
-    def regret(self, profit: Statistic) -> Estimate:
-        return self._allowing_for_bias().minus(profit).estimate()
-
-    def ratio(self, profit: Statistic) -> Estimate:
-        return ratio_of(profit, self._allowing_for_bias())
-
-    def _allowing_for_bias(self) -> Statistic:
-        """The truth is anywhere in the bracket, which so counts as four standard errors."""
-        bias = (self.upper.value - self.lower.value) / 4
-        return replace(self.guess, variance_floor=self.guess.variance_floor + bias**2)
 
 
 def compare(
@@ -71,17 +43,17 @@ def compare(
     return undecided(more_rows(size), more_rows(size + error), more_rows(size - error))
 
 
-def ratio_of(top: Statistic, bottom: Statistic) -> Estimate:
+def ratio_of(top: Statistic, bottom: Statistic, tests: int = 1) -> Estimate:
     """NaN unless the ``bottom`` is above 0."""
     if bottom.value <= 0:
         return Estimate(math.nan, math.nan, math.nan)
-    ends = [_fieller(top, bottom), _fieller(top.shifted(), bottom.shifted())]
-    return _spanning(top.value / bottom.value, ends)
+    ends = [_fieller(top, bottom, tests), _fieller(top.shifted(), bottom.shifted(), tests)]
+    return spanning(top.value / bottom.value, ends)
 
 
-def _fieller(top: Statistic, bottom: Statistic) -> Estimate:
+def _fieller(top: Statistic, bottom: Statistic, tests: int) -> Estimate:
     """Fieller's interval: the ratios ρ for which top − ρ bottom could be 0."""
-    reach = top.minus(bottom).critical()
+    reach = top.minus(bottom).critical(LEVEL / tests)
     differences = (top.minus(bottom, ratio) for ratio in (0, 1, -1))
     at_0, at_1, at_minus_1 = (each.value**2 - (reach * each.error) ** 2 for each in differences)
     square, linear = (at_1 + at_minus_1) / 2 - at_0, (at_1 - at_minus_1) / 2
@@ -93,7 +65,7 @@ def _fieller(top: Statistic, bottom: Statistic) -> Estimate:
     return Estimate(top.value / bottom.value, max(low, least), high)
 
 
-def _spanning(value: float, ends: list[Estimate]) -> Estimate:
+def spanning(value: float, ends: list[Estimate]) -> Estimate:
     return around(value, min(end.low for end in ends), max(end.high for end in ends))
 
 

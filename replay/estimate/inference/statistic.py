@@ -215,10 +215,11 @@ class Statistic:
         noise = sum(x.variance**2 / x.freedom for x in (self.misfit, self.luck))
         return math.hypot(narrowing, math.sqrt(noise) / (2 * self.error**2))
 
-    def estimate(self) -> Estimate:
-        """A t interval, moved and widened as a score interval is for a count of clicks."""
+    def estimate(self, tests: int = 1) -> Estimate:
+        """A t interval, moved and widened as a score interval is for a count of clicks. Those of so
+        many ``tests`` all hold together."""
         centre = self.value + 2 * self.skew
-        reach = math.hypot(self.critical() * self.error, 2 * self.skew)
+        reach = math.hypot(self.critical(LEVEL / tests) * self.error, 2 * self.skew)
         low = centre - reach + min(self.shift, 0.0)
         high = centre + reach + max(self.shift, 0.0)
         return Estimate(self.value, low, high)
@@ -226,9 +227,9 @@ class Statistic:
     def shifted(self) -> "Statistic":
         return replace(self, value=self.value + self.shift, shift=0.0)
 
-    def bounded(self) -> Estimate:
+    def bounded(self, tests: int = 1) -> Estimate:
         """The interval, held within the bounds. The value stands."""
-        whole, (least, most) = self.estimate(), self.bounds
+        whole, (least, most) = self.estimate(tests), self.bounds
         return around(whole.value, max(whole.low, least), min(whole.high, most))
 
     @property

@@ -12,6 +12,7 @@ import numpy as np
 from replay.engine.buckets import FOLDS
 from replay.estimate.outcomes.choice import Contest
 from replay.estimate.outcomes.regressors import Asked, Examples, Fitted, Regressor, Setting
+from replay.estimate.outcomes.unlearnt import PartErrors
 from replay.utils.threads import side_by_side
 
 
@@ -57,30 +58,38 @@ class CrossFit:
         return predicted
 
 
-def cross_fit(
-    rows: Examples, setting: Setting, wanted: Any, with_rival: bool = False, jobs: int = 1
-) -> CrossFit | None:
-    """Choose a model as ``--outcome-model`` says, and fit it without each fold in turn. None where
-    the features add nothing."""
-    binary = setting.binary
-    jobs = jobs if isinstance(wanted, str) else 1  # a user's model may not bear threads
-    centre, scale = (0.0, 1.0) if binary else (rows.target.mean(), rows.target.std() or 1.0)
-    rows = rows._replace(
-        target=rows.target if binary else (rows.target - centre) / scale,
-        weight=rows.weight / unit_weight(rows, binary),
-    )
-    contest = Contest(rows, setting, jobs)
-    if (choice := contest.choose(wanted)) is None:
-        return None
-    bounds = (1e-7, 1.0) if binary else (rows.target.min(), rows.target.max())
+class CrossFitter:
+    """Chooses a model of one outcome as ``--outcome-model`` says."""
 
-    def fitted(model: Regressor) -> CrossFit:
-        fits = contest.fit_each_fold(model)
-        return CrossFit(model.kind, fits, centre, scale, bounds, jobs)
+    def __init__(self, rows: Examples, setting: Setting, wanted: Any, jobs: int = 1):
+        binary, target = setting.binary, rows.target
+        self._jobs = jobs if isinstance(wanted, str) else 1  # a user's model may not bear threads
+        self._centre = 0.0 if binary else target.mean()
+        self._scale = 1.0 if binary else target.std() or 1.0
+        rows = rows._replace(
+            target=target if binary else (target - self._centre) / self._scale,
+            weight=rows.weight / unit_weight(rows, binary),
+        )
+        self._bounds = (1e-7, 1.0) if binary else (rows.target.min(), rows.target.max())
+        self._contest = Contest(rows, setting, self._jobs)
+        self._choice = self._contest.choose(wanted)
+        self.can_tell = self._contest.can_tell
 
-    if not (with_rival and choice.rival):
-        return fitted(choice.winner)
-    return replace(fitted(choice.winner), rival=fitted(choice.rival))
+    def fitted(self, with_rival: bool = False) -> CrossFit | None:
+        """Without each fold in turn. None where the features add nothing."""
+        if (choice := self._choice) is None:
+            return None
+        rival = self._each_fold(choice.rival) if with_rival and choice.rival else None
+        return replace(self._each_fold(choice.winner), rival=rival)
+
+    def _each_fold(self, model: Regressor) -> CrossFit:
+        fits = self._contest.fit_each_fold(model)
+        return CrossFit(model.kind, fits, self._centre, self._scale, self._bounds, self._jobs)
+
+    def errors(self, asked: Asked) -> PartErrors | None:
+        """As ``Contest.errors``, in the outcome's own units."""
+        errors, scale = self._contest.errors(self._choice, asked), self._scale
+        return errors and PartErrors(scale * errors.likely, scale * errors.widest)
 
 
 def unit_weight(rows: Examples, binary: bool) -> float:

@@ -35,6 +35,19 @@ def drifts(totals: np.ndarray) -> bool:
     return _differ(np.stack([miss, variance, size]).sum(-1))
 
 
+def moves_apart(totals: np.ndarray) -> bool:
+    """Whether the resources' click rates change over the blocks in different ways, so that the best
+    offer may change too."""
+    if len(totals) == 1:
+        return False
+    rows, clicks = effective(totals)
+    expected = rows * clicks.sum(axis=0) / np.maximum(rows.sum(axis=0), 1e-300)
+    level = clicks.sum(axis=2) / np.maximum(expected.sum(axis=2), 1e-300)
+    expected *= level[..., None]
+    variance = expected * (1 - expected / np.maximum(rows, 1e-300))
+    return _differ(np.stack([clicks - expected, variance, variance / THIN]))
+
+
 def _differ(moments: np.ndarray) -> bool:
     """Test overall, by resource, and by cell between the two halves. ``moments`` (3, blocks, L, n)
     holds the residuals, their variance, and a size that is at least 1 where they can be tested."""

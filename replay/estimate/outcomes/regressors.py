@@ -1,15 +1,16 @@
 """The models that can predict an outcome from a row's features and type, and the offer."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
+from replay.engine.buckets import FOLDS
 from replay.features.basis import Basis
 from replay.features.encoder import Encoder
-from replay.features.regression import MOST_ENTRIES, Regression, width_of
+from replay.features.regression import MOST_ENTRIES, Regression, Tuned, width_of
 from replay.logs.lists import Lists
 from replay.theta.history import keep_probabilities
 from replay.utils.errors import InputError
@@ -22,6 +23,9 @@ from ulwe.runtime.bridge import describe
 # Up to this size of design, and this many informative rows, each fold chooses its own prior. Past
 # either, the choice hardly varies, and settles sooner.
 _SMALL_DESIGN, _FEW_EVENTS = 1_000_000, 3_000
+# A fit's prior leans on the usual one, which steadies it, but leaves room for effects where the log
+# shows none. So many revisions that hardly lean take that room away.
+_FREE_REVISIONS, _HARDLY = 20, 0.01
 _MOST_BINS = 255
 _PIECE_CELLS = 4_000_000
 # A user's model is not told a category that has more values.
@@ -47,6 +51,14 @@ class Asked(NamedTuple):
     candidates: Lists
     pairs: np.ndarray
 
+    @classmethod
+    def joined(cls, parts: Sequence["Asked"]) -> "Asked":
+        encoded, types, lists, pairs = zip(*parts, strict=True)
+        candidates = Lists.joined(lists, lists[0].size)
+        return cls(
+            np.concatenate(encoded), np.concatenate(types), candidates, np.concatenate(pairs)
+        )
+
     def take(self, rows: np.ndarray) -> "Asked":
         pairs = self.pairs[self.candidates.entries_of(rows)]
         return Asked(self.encoded[rows], self.type[rows], self.candidates.take(rows), pairs)
@@ -71,7 +83,11 @@ class Examples(NamedTuple):
     pairs: np.ndarray
     target: np.ndarray
     weight: np.ndarray
-    fold: np.ndarray
+    bucket: np.ndarray
+
+    @property
+    def fold(self) -> np.ndarray:
+        return self.bucket % FOLDS
 
     def take(self, rows: np.ndarray) -> "Examples":
         return Examples(*(part[rows] for part in self))
@@ -122,38 +138,64 @@ class Linear(Regressor):
 
     degree: int
 
-    def fitter(self, rows: Examples, setting: Setting) -> Callable[[int], Fitted]:
+    def fitter(self, rows: Examples, setting: Setting) -> Callable[[int], "Posterior"]:
         encoder = setting.encoder if self.degree else Encoder([])
-
-        def slots(encoded: np.ndarray, types: np.ndarray) -> np.ndarray:
-            return np.column_stack([encoded[:, : len(encoder.levels)], types])
-
         traits, events = setting.traits, rows.events(setting.binary)
-        inputs = encoder, slots(rows.encoded, rows.type), len(traits.slot_of_row), self.degree
+        inputs = encoder, _slots(rows, len(encoder.levels)), len(traits.slot_of_row), self.degree
         basis = Basis.learn(*inputs, events, types=setting.types)
         blank = Model.blank(basis.polynomial, traits)
         rows = _at_most(rows, MOST_ENTRIES // width_of(blank), setting.binary)
-        contexts = basis.contexts(slots(rows.encoded, rows.type))
+        contexts = basis.contexts(_slots(rows, len(encoder.levels)))
         offers = traits.of_offers(rows.resource, rows.pairs)
         regression = Regression(blank, contexts, offers, rows.target, setting.binary)
-        earlier: list[Model] = []
+        earlier: list[Tuned] = []
         large = len(rows.fold) * width_of(blank) > _SMALL_DESIGN or events > _FEW_EVENTS
 
-        def fit_without(fold: int) -> Fitted:
+        def fit_without(fold: int) -> Posterior:
             weight = np.where(rows.fold == fold, 0.0, rows.weight)
             if earlier and large:
-                model = regression.fit(weight, earlier[0])
+                model = regression.fit(weight / earlier[0].noise, earlier[0].model)
             else:
-                earlier.append(model := regression.tuned(weight, 2 if large else 3))
-
-            def fitted(asked: Asked) -> np.ndarray:
-                contexts, lists = basis.contexts(slots(asked.encoded, asked.type)), asked.candidates
-                scores = scores_of(model, contexts, lists.first, lists.resource, asked.pairs)
-                return expit(scores) if setting.binary else scores
-
-            return fitted
+                earlier.append(tuned := regression.tuned(weight, 2 if large else 3))
+                model = tuned.model
+            return Posterior(basis, model, setting.binary)
 
         return fit_without
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A fit of ``Linear``, which knows how far off it may be."""
+
+    basis: Basis
+    model: Model
+    binary: bool
+
+    def __call__(self, asked: Asked) -> np.ndarray:
+        (scores,) = self._scores([self.model], asked)
+        return expit(scores) if self.binary else scores
+
+    def errors(self, asked: Asked, count: int) -> np.ndarray:
+        """So many draws of how the truth differs from its scores, shape (count, pairs)."""
+        rng = np.random.default_rng(0)
+        return np.array(self._scores((self.model.drawn_error(rng) for _ in range(count)), asked))
+
+    def by_the_data_alone(self) -> "Posterior":
+        """Under the prior that makes its rows likeliest."""
+        model = self.model
+        for _ in range(_FREE_REVISIONS):
+            model = model.under(model.likelier_prior(_HARDLY))
+        return replace(self, model=model)
+
+    def _scores(self, models: Iterable[Model], asked: Asked) -> list[np.ndarray]:
+        slots = _slots(asked, len(self.basis.polynomial.levels) - 1)
+        contexts, lists = self.basis.contexts(slots), asked.candidates
+        return [scores_of(x, contexts, lists.first, lists.resource, asked.pairs) for x in models]
+
+
+def _slots(rows: Asked | Examples, features: int) -> np.ndarray:
+    """The first so many slots, and the type."""
+    return np.column_stack([rows.encoded[:, :features], rows.type])
 
 
 def _at_most(rows: Examples, most: int, binary: bool) -> Examples:

@@ -7,15 +7,18 @@ never comes from Θ.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from replay.engine.buckets import FOLDS
 from replay.engine.tape import COST_PARTS, PARTS, Tape
-from replay.estimate.outcomes.cross_fitting import cross_fit
+from replay.estimate.outcomes.cross_fitting import CrossFitter
 from replay.estimate.outcomes.regressors import ON_QUARTER, Asked, Examples, Setting
+from replay.estimate.outcomes.unlearnt import PartErrors, Unlearnt
 from replay.features.encoder import Encoder
 from replay.features.traits import TraitEncoder
 from replay.logs.lists import Lists
@@ -36,6 +39,8 @@ _CLICKS_PER_WEIGHT, _FEWEST_CLICKS, _OTHERS_WHERE_PLENTY = 125, 6_250, 2
 # Past this many pairs, the folds' models are not each run over every row.
 _BRACKET_CELLS = 20_000_000
 _USUAL_VALUES = 10
+# The model's errors are drawn for so many pairs, and for more in a catalogue, with its many limits.
+_PROBED_PAIRS = 40_000, 120_000
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ class RowModel:
         tested: Whether features could have been used.
         events: The informative rows that the best-informed part had, and ``size`` the vector's.
         rows: How many weights a linear model has for each number of that vector.
+        unread: Whether features that could say more than the types were left out.
         rival_knows_less: Whether the rival teacher is the same model on a quarter of the rows.
     """
 
@@ -56,6 +62,7 @@ class RowModel:
     size: int = 0
     rival_knows_less: bool = False
     rows: int = 0
+    unread: bool = False
 
     @property
     def teaches(self) -> bool:
@@ -97,27 +104,31 @@ def add_row_model(
     for_learners: bool,
     folder: Path,
     jobs: int = 1,
-) -> tuple[Tape, RowModel]:
+) -> tuple[Tape, RowModel, Unlearnt | None]:
     """Choose and cross-fit the model, and put its predictions on the tape. ``for_learners`` adds
     those of each fold's fit and of a rival model, which show how much a learner owes to the
-    model's own error."""
+    model's own error. The last result is None where nothing bounds what the model misses."""
     offers, models, events = TraitEncoder.of_log(log), {}, 0
+    errors: dict[str, PartErrors | None] = {}
     traits = offers.traits(log.catalogue)
     weights = encoder.vector_size * len(traits.slot_of_row) + len(traits.slot_of_offset)
     enough = max(_CLICKS_PER_WEIGHT * weights, _FEWEST_CLICKS)
     plenty = not for_learners and enough < min(tape.clicks, _MOST_CLICKS)
     size = (enough, _OTHERS_WHERE_PLENTY) if plenty else (_MOST_CLICKS, _OTHERS_PER_CLICK)
-    sample, rewards, paid = _sample(tape, log, start, encoder, offers, size)
+    steps = _probed_steps(tape)
+    sample, rewards, paid, probe = _sample(tape, log, start, encoder, offers, size, steps)
     every_fold = for_learners and tape.pairs <= _BRACKET_CELLS
-    for part, rows in _parts(sample, rewards, wanted):
+    for part, rows in chain(_parts(sample, rewards, wanted), _by_click(COST_PARTS, sample, paid)):
         setting = Setting(encoder, tape.types, traits, binary=part == "rate")
-        events = max(events, rows.events(setting.binary))
-        if model := cross_fit(rows, setting, wanted, every_fold, jobs):
+        teaches = part in PARTS
+        events = max(events, rows.events(setting.binary) if teaches else 0)
+        kind = wanted if teaches or isinstance(wanted, str) else "auto"
+        fitter = CrossFitter(rows, setting, kind, jobs)
+        if model := fitter.fitted(every_fold and teaches):
             models[part] = model
-    for part, rows in _by_click(COST_PARTS, sample, paid):
-        setting = Setting(encoder, tape.types, traits, binary=False)
-        if model := cross_fit(rows, setting, wanted if isinstance(wanted, str) else "auto"):
-            models[part] = model
+        if fitter.can_tell:
+            errors[part] = fitter.errors(probe)
+        del fitter  # its designs may be large
 
     def blocks() -> Iterator[dict[str, np.ndarray]]:
         for folds, asked in _batches(tape, log, start, encoder, offers):
@@ -147,7 +158,17 @@ def add_row_model(
         rivals[:1] == [ON_QUARTER],
         int(sizes @ traits.crossed),
     )
-    return tape.with_matrices(blocks(), folder) if models else tape, chosen
+    bounded = {part: each for part, each in errors.items() if each}
+    unlearnt = None
+    if 0 < len(bounded) == len(errors):
+        unlearnt = Unlearnt(steps, probe.candidates.owner, bounded)
+    return tape.with_matrices(blocks(), folder) if models else tape, chosen, unlearnt
+
+
+def _probed_steps(tape: Tape) -> np.ndarray:
+    """Evenly spread ones, at which the model's errors are drawn."""
+    count = _PROBED_PAIRS[tape.groups is not None] // int(tape.lists.lengths.max())
+    return np.unique(np.linspace(0, tape.steps - 1, max(count, 50)).astype(np.int64))
 
 
 def _batches(
@@ -157,23 +178,48 @@ def _batches(
     row = 0
     for batch in stream_for_pairs(log, start, log.rows, encoder.names, FOLDS):
         steps = tape.first_steps(np.arange(row, row := row + len(batch.click)))
-        candidates = tape.candidates(steps)
-        pairs = offers.of_offers(log, batch.pattern, candidates)
-        asked = Asked(encoder.encode(batch.features), tape.column("type")[steps], candidates, pairs)
+        asked = _asked(tape, log, encoder, offers, batch.features, batch.pattern, steps)
         yield tape.column("bucket")[steps] % FOLDS, asked
 
 
+def _asked(
+    tape: Tape,
+    log: Rows,
+    encoder: Encoder,
+    offers: TraitEncoder,
+    features: pl.DataFrame,
+    pattern: np.ndarray | None,
+    steps: np.ndarray,
+) -> Asked:
+    candidates = tape.candidates(steps)
+    pairs = offers.of_offers(log, pattern, candidates)
+    return Asked(encoder.encode(features), tape.column("type")[steps], candidates, pairs)
+
+
 def _sample(
-    tape: Tape, log: Rows, start: int, encoder: Encoder, offers: TraitEncoder, size: tuple[int, int]
-) -> tuple[Examples, np.ndarray | None, np.ndarray | None]:
-    """Rows to fit on, with their rewards and costs. ``size`` is the most clicks, and how
-    many other rows go with each."""
+    tape: Tape,
+    log: Rows,
+    start: int,
+    encoder: Encoder,
+    offers: TraitEncoder,
+    size: tuple[int, int],
+    probed: np.ndarray,
+) -> tuple[Examples, np.ndarray | None, np.ndarray | None, Asked]:
+    """Rows to fit on, with their rewards and costs, and then the ``probed`` steps. ``size`` is the
+    most clicks, and how many other rows go with each."""
+    probed_rows, probes = tape.column("row")[probed] if "row" in tape.columns else probed, []
     most = _SAMPLE_CELLS // max(len(encoder.levels), 16)
     clicks = min(tape.clicks, size[0], most // 2)
     others = min(max(size[1] * clicks, _FEWEST_OTHERS), _MOST_OTHERS, most - clicks)
     keep = np.minimum([others / max(tape.rows - tape.clicks, 1), clicks / max(tape.clicks, 1)], 1)
     parts, rewards, paid, row, rng = [], [], [], 0, np.random.default_rng(0)
     for batch in stream(log, start, log.rows, encoder.names):
+        here = (row <= probed_rows) & (probed_rows < row + len(batch.click))
+        own = probed_rows[here] - row
+        pattern = None if batch.pattern is None else batch.pattern[own]
+        probes.append(
+            _asked(tape, log, encoder, offers, rows_of(batch.features, own), pattern, probed[here])
+        )
         steps = tape.first_steps(np.arange(row, row := row + len(batch.click)))
         weight = (1.0 if batch.weight is None else batch.weight) / keep[batch.click].clip(1e-300)
         if "scored" in tape.columns:
@@ -190,7 +236,7 @@ def _sample(
                 ),
                 batch.click[kept],
                 weight[kept],
-                tape.column("bucket")[steps] % FOLDS,
+                tape.column("bucket")[steps],
             )
         )
         rewards += [] if batch.reward is None else [batch.reward[kept]]
@@ -200,6 +246,7 @@ def _sample(
         sample,
         np.concatenate(rewards) if rewards else None,
         np.concatenate(paid) if paid else None,
+        Asked.joined(probes),
     )
 
 

@@ -2,25 +2,40 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from replay.estimate.benchmark.by_type import ByType
-from replay.estimate.diagnostics import diagnose
-from replay.estimate.inference.intervals import Benchmark
+from replay.estimate.diagnostics import diagnose, uncertain_benchmark
 from replay.estimate.results.benchmarks import Benchmarks, choose_benchmarks
 from replay.estimate.results.model_error import teacher_notes, uncertain_learning
 from replay.estimate.results.replay_summary import reward_range
 from replay.estimate.results.replicating import Compute, replicate
-from replay.estimate.results.spending import spend_of
 from replay.estimate.results.summary import Summary
-from replay.estimate.results.verdicts import lift_of
 from replay.estimate.study import Study
-from replay.report.results import BUDGET, SweepPoint
+from replay.report.results import BUDGET
 from replay.utils.arguments import BenchmarkChoice
 from replay.utils.errors import Notice
 from ulwe import Problem
+
+
+@dataclass(frozen=True)
+class SweptCase:
+    """Which of the study's cases is ``policy`` at this ``value`` of the ``parameter``."""
+
+    parameter: str
+    value: float | str
+    policy: str
+    case: int
+
+
+class Point(NamedTuple):
+    """A case of the sweep, with its result and the index of its problem."""
+
+    swept: SweptCase
+    summary: Summary
+    problem: int
 
 
 @dataclass(frozen=True)
@@ -32,7 +47,8 @@ class Analysis:
         default: Everyone gets the default. None without one.
         rewards: The extremes of a reward, or None if it is the click.
         offers_by_arrival: Whether the summaries' offers were made to the arrivals in ``arrived``.
-        swept: The summaries behind the sweep.
+        capacities: Those of each problem that has a benchmark.
+        swept: The summaries that only the sweep has.
         by_scale: Those of a sweep of the budget, for each policy.
         production: ``logged`` without the limits, if it is the baseline and there are any.
         segment_rows: How many rows each segment has.
@@ -48,7 +64,8 @@ class Analysis:
     arrived: np.ndarray
     outcome_model: str | None = None
     offers_by_arrival: bool = False
-    sweep: Sequence[SweepPoint] = ()
+    sweep: Sequence[Point] = ()
+    capacities: Sequence[np.ndarray] = ()
     swept: Sequence[Summary] = ()
     warnings: Sequence[Notice] = ()
     sweep_warnings: Sequence[Notice] = ()
@@ -56,20 +73,6 @@ class Analysis:
     by_scale: Mapping[str, Mapping[float, Summary]] = field(default_factory=dict)
     segment_rows: Any = ()
     production: Summary | None = None
-
-    @property
-    def benchmark(self) -> Benchmark:
-        return self.benchmarks.by_problem[0]
-
-
-@dataclass(frozen=True)
-class SweptCase:
-    """Which of the study's cases is ``policy`` at this ``value`` of the ``parameter``."""
-
-    parameter: str
-    value: float | str
-    policy: str
-    case: int
 
 
 def analyse(
@@ -90,34 +93,18 @@ def analyse(
     summaries = replicate(study, compute, replicates, [*prices, 0 * prices[0]])
     default = None if study.problems[0].default is None else summaries[-1]
     chosen = choose_benchmarks(study, table, brackets, summaries[study.feature_cases], wanted)
-    summaries, benchmarks = summaries[: study.feature_cases.start], chosen.by_problem
+    summaries = summaries[: study.feature_cases.start]
     production = summaries.pop() if study.benchmarked < len(study.problems) else None
-    sweep = []
-    for each in swept:
-        summary, benchmark = summaries[each.case], benchmarks[study.cases[each.case].problem]
-        sweep.append(
-            SweepPoint(
-                parameter=each.parameter,
-                value=each.value,
-                policy=each.policy,
-                revenue=summary.revenue.bounded(),
-                regret=benchmark.regret(summary.profit),
-                competitive_ratio=benchmark.ratio(summary.profit),
-                benchmark=benchmark.estimate(),
-                cost=summary.cost.bounded(),
-                profit=summary.profit.bounded(),
-                lift=lift_of(summary, default),
-                spend=spend_of(summary, study.problems[0]),
-            )
-        )
+    points = [Point(x, summaries[x.case], study.cases[x.case].problem) for x in swept]
     by_scale: dict[str, dict[float, Summary]] = {}
     for each in swept:
         if each.parameter == BUDGET:
             by_scale.setdefault(each.policy, {})[float(each.value)] = summaries[each.case]
     compared = summaries[:policies]
-    warnings = diagnose(study, [*compared, *filter(None, [default])], benchmarks[0], chosen.kind)
+    warnings = diagnose(study, [*compared, *filter(None, [default])])
+    warnings += uncertain_benchmark(chosen.by_problem[0], study.replayer.tape.types)
     warnings += uncertain_learning(study, compared)
-    of_sweep = diagnose(study, summaries[policies:], benchmarks[0], chosen.kind) if swept else []
+    of_sweep = diagnose(study, summaries[policies:]) if swept else []
     of_sweep += uncertain_learning(study, summaries[policies:])
     return Analysis(
         problem=study.problems[0],
@@ -130,7 +117,8 @@ def analyse(
         marks=study.traffic.marks,
         arrived=study.traffic.arrived,
         offers_by_arrival=study.estimator.simulates,
-        sweep=sweep,
+        sweep=points,
+        capacities=[x.limit_table.capacity for x in study.problems[: study.benchmarked]],
         swept=summaries[policies:],
         warnings=warnings,
         sweep_warnings=of_sweep,

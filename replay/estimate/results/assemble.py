@@ -1,6 +1,5 @@
 """Putting a report together from summaries, whether they were replayed or live."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -11,6 +10,7 @@ from replay.engine.ledger import BINS, SMALLEST_POWER
 from replay.estimate.results import verdicts
 from replay.estimate.results.analysis import Analysis
 from replay.estimate.results.listing import Listing
+from replay.estimate.results.regrets import Regrets
 from replay.estimate.results.segments import losing_segments, segments_of
 from replay.estimate.results.spending import spending_of
 from replay.estimate.results.summary import Summary, switch_of
@@ -26,7 +26,7 @@ from replay.report.results import (
     PolicyResult,
 )
 from replay.theta.bins import Bins
-from replay.utils.arguments import BenchmarkKind, Dialect
+from replay.utils.arguments import Dialect
 from replay.utils.errors import Notice
 from replay.utils.findings import as_reported, touched_by, withholding
 from replay.utils.phrases import counted, limit_name, listed
@@ -70,14 +70,17 @@ def assemble(analysis: Analysis, context: Context) -> Report:
     baseline = next((each for each in summaries if each.name == context.baseline), None)
     warnings = [*verdicts.unserved_arrivals(summaries, problem, losses), *analysis.warnings]
     warnings = [*_further(warnings, context.warnings), *context.warnings]
-    policies = tuple(
-        _result(each, baseline, analysis, listing, context, touched_by(warnings, each.name))
-        for each in summaries
-    )
     of_sweep = [
         *verdicts.unserved_arrivals(analysis.swept, problem, losses),
         *analysis.sweep_warnings,
     ]
+    regrets = Regrets(analysis, warnings + of_sweep)
+    policies = tuple(
+        _result(
+            each, baseline, analysis, regrets, listing, context, touched_by(warnings, each.name)
+        )
+        for each in summaries
+    )
     comparisons = verdicts.comparisons(summaries, None if live else context.rows, warnings)
     by, labels = (context.by.name, context.by.labels) if context.by else (None, [])
     segments = segments_of(summaries, analysis.default, labels, analysis.segment_rows, warnings)
@@ -106,22 +109,21 @@ def assemble(analysis: Analysis, context: Context) -> Report:
                 production,
             )
         ),
-        benchmark=analysis.benchmark.estimate(),
+        benchmark=regrets.benchmark.estimate(),
         policies=policies,
         comparisons=comparisons,
         budgets=listing.budgets,
-        sweep=tuple(analysis.sweep),
+        sweep=tuple(regrets.sweep()),
         warnings=tuple(as_reported(warnings + of_sweep)),
         notes=(
-            *_caps_in_words(caps, problem, benchmarks.kind, live),
+            *_caps_in_words(caps, problem, benchmarks.from_table, live),
             *context.notes,
             *analysis.notes,
-            *benchmarks.notes,
-            *_above_benchmark(policies, benchmarks.kind, live),
+            *regrets.notes(policies),
             *_single_rules(summaries),
         ),
         default=problem.default,
-        feature_benchmark=benchmarks.by_features,
+        feature_benchmark=benchmarks.found,
         outcome_model=analysis.outcome_model,
         by=by,
         segments=tuple(segments),
@@ -133,12 +135,13 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         against=None,
         caps=caps,
         dialect=context.dialect,
+        benchmark_is_floor=regrets.is_floor,
         _plot_data=PlotData(
             marks=analysis.marks,
             types=context.types,
             arrived=analysis.arrived,
             curves=tuple(
-                _curves(*each, analysis, listing) for each in zip(summaries, policies, strict=True)
+                _curves(*each, regrets, listing) for each in zip(summaries, policies, strict=True)
             ),
             weight_edges=2.0 ** (SMALLEST_POWER + np.arange(BINS + 1)),
             provenance=context.provenance,
@@ -147,6 +150,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
             times=context.times,
             has_losses=losses,
             resources=problem.resources,
+            charges_rent=benchmarks.rent is not None and bool(benchmarks.prices[:, 0].any()),
         ),
     )
 
@@ -159,7 +163,7 @@ def _further(later: Sequence[Notice], known: Sequence[Notice]) -> list[Notice]:
 
 
 def _caps_in_words(
-    caps: Sequence[Cap], problem: Problem, kind: BenchmarkKind, live: bool
+    caps: Sequence[Cap], problem: Problem, by_type: bool, live: bool
 ) -> Iterator[str]:
     alike: dict[tuple[int, str | None], list[str]] = {}
     for cap in caps:
@@ -172,7 +176,7 @@ def _caps_in_words(
         assumes = " This assumes that a slot's outcome depends on its item and position alone."
         rule = "A page's slots are filled in order, with no resource twice."
         yield rule if live else rule + assumes
-    if problem.caps and not live and kind == "types":
+    if problem.caps and not live and by_type:
         yield "The benchmark keeps to that on average over like users or pages, so it may be high."
     elif problem.caps and not live and len(problem.limit_table.finite):
         basis = (
@@ -221,6 +225,7 @@ def _result(
     summary: Summary,
     baseline: Summary | None,
     analysis: Analysis,
+    regrets: Regrets,
     listing: Listing,
     context: Context,
     withheld_by: str | None,
@@ -230,8 +235,8 @@ def _result(
         name=summary.name,
         revenue=summary.revenue.bounded(),
         clicks=summary.clicks.bounded(),
-        regret=analysis.benchmark.regret(summary.profit),
-        competitive_ratio=analysis.benchmark.ratio(summary.profit),
+        regret=regrets.benchmark.regret(summary.profit),
+        competitive_ratio=regrets.benchmark.ratio(summary.profit),
         effective_sample_size=summary.effective_sample_size,
         switch_rate=switch_rate,
         switch=switch,
@@ -253,39 +258,15 @@ def _result(
     )
 
 
-def _curves(summary: Summary, result: PolicyResult, analysis: Analysis, listing: Listing) -> Curves:
-    """Curves end at the table's figures: the correction is spread over time as use is."""
-    best, progress = analysis.benchmarks, analysis.benchmarks.progress
-    path = summary.mean.profit_at
-    regret = best.path - path + (path[-1] - summary.profit.value) * progress
-    # The variance of a running total grows with its steps.
-    growth, final = np.sqrt(analysis.marks / analysis.marks[-1]), result.regret
-    band = [regret + (end - final.value) * growth for end in (final.low, final.high)]
+def _curves(summary: Summary, result: PolicyResult, regrets: Regrets, listing: Listing) -> Curves:
     surviving = summary.mean.surviving
     return Curves(
-        regret=np.array([regret, *band]),
+        regret=regrets.over_time(summary, result.regret),
         used=listing.use_over_time(summary),
         offers=summary.mean.offers,
         surviving=surviving if len(surviving) else None,
         weights=summary.mean.matches.histogram if summary.weights else None,
     )
-
-
-def _above_benchmark(
-    policies: Sequence[PolicyResult], kind: BenchmarkKind, live: bool
-) -> list[str]:
-    ratios = {policy.name: policy.competitive_ratio for policy in policies}
-    names = [name for name, each in ratios.items() if each.value > 1.005 and each.high < math.inf]
-    if kind == "types":
-        reason = (
-            "The benchmark is the best fixed allocation by type, so a policy can pass it by chance "
-            "or by reading finer features."
-        )
-    elif live:
-        reason = "The benchmark is an expected profit, so runs can pass it by chance."
-    else:
-        reason = "A policy can pass the benchmark by chance, or with a better model."
-    return [f"The competitive ratio is above 1 for {listed(names)}. {reason}"] if names else []
 
 
 def _single_rules(summaries: Sequence[Summary]) -> list[str]:

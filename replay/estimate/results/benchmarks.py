@@ -1,8 +1,10 @@
 """Which benchmark a report uses, and its figures."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import zip_longest
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,9 +12,12 @@ from numpy.typing import ArrayLike
 from replay.engine.ledger import CLICKS, REWARD
 from replay.engine.totals import prices_of
 from replay.estimate.benchmark.by_type import Bracket, ByType
+from replay.estimate.benchmark.headroom import Headroom
 from replay.estimate.benchmark.sampled_plan import SampledPlan
 from replay.estimate.diagnostics import is_measured
-from replay.estimate.inference.intervals import Benchmark
+from replay.estimate.inference.regret import Benchmark, BestByType, Optimum
+from replay.estimate.outcomes.choice import FEWEST
+from replay.estimate.outcomes.drift import moves_apart
 from replay.estimate.results.replay_summary import reward_range
 from replay.estimate.results.summary import Summary, bounds_of
 from replay.estimate.study import Study
@@ -22,8 +27,7 @@ from replay.utils.arguments import BenchmarkChoice, BenchmarkKind
 _NORMAL = 1.96
 # A catalogue's prices are slow to find, so their spread comes from only so many draws.
 _DRAWS = 10
-_NO_MODEL = "No outcome model reads each row's features, so the benchmark goes by type."
-_NO_BETTER = "The outcome model's best allocation is not shown to earn more than the best by type"
+_MAY_BE_PASSED = "A policy that reads the features could earn more than the benchmark by type."
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,10 @@ class Benchmarks:
         prices: Each limit's shadow price, and the ends of its interval, shape (m, 3).
         progress: The share of the best profit by type that has come by each mark.
         path: The benchmark's profit by each mark.
-        by_features: The worth of the best allocation that the outcome model finds, used or not.
+        rent: What it has used of the limits by each mark, at those prices. None where regret over
+            time takes no account of them.
+        found: The worth of the best allocation that the outcome model finds.
+        from_table: Whether the benchmark's value is that of the plan by type.
     """
 
     kind: BenchmarkKind
@@ -43,8 +50,10 @@ class Benchmarks:
     prices: np.ndarray
     progress: np.ndarray
     path: np.ndarray
-    by_features: Estimate | None = None
+    rent: np.ndarray | None = None
+    found: Estimate | None = None
     notes: Sequence[str] = ()
+    from_table: bool = False
 
 
 def choose_benchmarks(
@@ -55,57 +64,87 @@ def choose_benchmarks(
     wanted: BenchmarkChoice,
 ) -> Benchmarks:
     """``by_features`` has the feature benchmark's runs for each problem, if there is a per-row
-    model. The first problem decides the kind for all. A catalogue has no ``table``."""
+    model. A catalogue has no ``table``."""
+    problem, marks, model = study.problems[0], study.traffic.marks, study.model
     by_type = [_bracketed(study, each) for each in brackets]
-    kind: BenchmarkKind
-    kind, notes = _kind_for(wanted, by_features, by_type[0]) if table else ("features", [])
-    problem, marks = study.problems[0], study.traffic.marks
     progress = brackets[0].progress if table else marks / marks[-1]
-    if np.isinf(problem.limit_table.capacity).all():
-        prices = np.zeros((len(problem.limit_table.capacity), 3))
-    elif table and (kind == "types" or problem.caps):
-        prices = price_ranges(brackets[0].prices, brackets[0].price_draws)
+    found = (by_features[0].profit if by_features else by_type[0].lower).bounded()
+    if wanted == "types":
+        prices, path = _prices(study, table, brackets, []), by_type[0].value * progress
+        notes = [_MAY_BE_PASSED] if model.tested or model.unread else []
+        return Benchmarks("types", by_type, prices, progress, path, None, found, notes, True)
+
+    cause = _why_only_a_floor(study)
+    optima = [
+        _optimum(*each, is_floor=cause is not None)
+        for each in zip_longest(by_type, by_features, study.headroom)
+    ]
+    prices = _prices(study, table, brackets, by_features)
+    if study.headroom and not cause:
+        prices = _moved(prices, study.headroom[0].prices)
+    if by_features:
+        run = by_features[0].mean
+        path, rent = run.profit_at, run.used_at @ prices[problem.limit_table.finite, 0]
     else:
-        prices = _feature_prices(study, table, by_features[0])
-    worth = (by_features[0].profit if by_features else by_type[0].lower).bounded()
-    if kind == "types":
-        return Benchmarks(
-            kind, by_type, prices, progress, by_type[0].value * progress, worth, notes
-        )
-    path = by_features[0].mean.profit_at
-    path = path + (worth.value - path[-1]) * progress
-    found = [Benchmark(each.profit, each.profit, each.profit) for each in by_features]
-    return Benchmarks(kind, found, prices, progress, path, worth, notes)
+        path, rent = by_type[0].value * progress, brackets[0].rent
+    kind: BenchmarkKind = "features" if model.tested or by_features else "types"
+    notes = [f"The benchmark is only a floor, since {cause}."] if cause else []
+    return Benchmarks(kind, optima, prices, progress, path, rent, found, notes, not by_features)
+
+
+def _why_only_a_floor(study: Study) -> str | None:
+    model = study.model
+    if model.unread:
+        return "the outcome model was told to go by type, and the features may say more"
+    if model.tested and not study.headroom:
+        if model.events < FEWEST:
+            return "the log has too few outcomes to show what the features could add"
+        if set(model.kinds.values()) - {"linear"}:
+            return "the outcome model is not the polynomial one, whose errors can be sized"
+        return "the outcomes follow patterns that the outcome model lacks"
+    if moves_apart(study.evidence.totals):
+        return "the resources' rates move apart over time, which an allocation could follow"
+    return None
+
+
+def _optimum(
+    by_type: BestByType | None, found: Summary | None, headroom: Headroom | None, is_floor: bool
+) -> Optimum:
+    """From the allocation that the outcome model finds, or without one from the table."""
+    allocations = [by_type.lower] if by_type else []
+    expected, most = (0.0, 0.0) if is_floor or not headroom else headroom[:2]
+    if found is None:
+        assert by_type is not None
+        above = math.hypot(max(by_type.upper.value - by_type.value, 0.0), most)
+        return Optimum(by_type.guess, above, allocations, is_floor)
+    if is_measured(found) or not allocations:
+        allocations.append(found.profit)
+    guess = replace(found.profit, value=found.profit.value + expected)
+    return Optimum(guess, most - expected, allocations, is_floor)
+
+
+def _prices(
+    study: Study, table: ByType | None, brackets: Sequence[Bracket], by_features: Sequence[Summary]
+) -> np.ndarray:
+    problem = study.problems[0]
+    if np.isinf(problem.limit_table.capacity).all():
+        return np.zeros((len(problem.limit_table.capacity), 3))
+    if table and (problem.caps or not by_features):
+        return price_ranges(brackets[0].prices, brackets[0].price_draws)
+    return _feature_prices(study, table, by_features[0])
+
+
+def _moved(prices: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """By the ``Headroom``'s changes. The interval reaches from none of them to the largest."""
+    value, low, high = prices.T
+    ends = low + changes.min(axis=0).clip(max=0), high + changes.max(axis=0).clip(0)
+    return np.column_stack([value + changes[0], *ends]).clip(0)
 
 
 def price_ranges(prices: np.ndarray, draws: ArrayLike) -> np.ndarray:
     """Percentiles: a shadow price jumps between a few values, so its error is far from normal."""
     low, high = np.quantile(np.array(draws), [0.025, 0.975], axis=0, method="weibull")
     return np.column_stack([prices, np.minimum(low, prices), np.maximum(high, prices)])
-
-
-def _kind_for(
-    wanted: BenchmarkChoice, by_features: Sequence[Summary], by_type: Benchmark
-) -> tuple[BenchmarkKind, list[str]]:
-    """The kind to use, and a note where the features fall short."""
-    if wanted == "types":
-        return "types", []
-    if not by_features:
-        return "types", [_NO_MODEL] if wanted == "features" else []
-    if _earns_more(by_features[0], by_type):
-        return "features", []
-    if wanted == "features":
-        return "features", [f"{_NO_BETTER}, so regret may be too low. Try --benchmark types."]
-    return "types", [f"{_NO_BETTER}, so the benchmark goes by type."]
-
-
-def _earns_more(by_features: Summary, by_type: Benchmark) -> bool:
-    """Whether it is shown to beat the plan by type on held-out rows, and is above its value."""
-    gain = by_features.profit.minus(by_type.lower)
-    # A standard error is enough. Where the two are close either serves, and the one by type would
-    # flatter every policy if it is really the lower.
-    shown = gain.value > max(gain.error, 1e-9)
-    return shown and is_measured(by_features) and by_features.profit.value > by_type.value
 
 
 def _feature_prices(study: Study, table: ByType | None, found: Summary) -> np.ndarray:
@@ -126,7 +165,7 @@ def _feature_prices(study: Study, table: ByType | None, found: Summary) -> np.nd
     return np.column_stack([prices, np.minimum(low, lowest), np.maximum(high, highest)])
 
 
-def _bracketed(study: Study, bracket: Bracket) -> Benchmark:
+def _bracketed(study: Study, bracket: Bracket) -> BestByType:
     problem = study.problems[0]
     unlimited = np.full(len(problem.resources), np.inf)
     prices = prices_of(problem).profit
@@ -134,4 +173,4 @@ def _bracketed(study: Study, bracket: Bracket) -> Benchmark:
     # Where every limit is full in every resample, it is still no surer than one click.
     click = np.abs(prices[:, CLICKS] + prices[:, REWARD] * study.evidence.rewards.size).max()
     held = partial(replace, bounds=bounds, variance_floor=click**2)
-    return Benchmark(held(bracket.guess), upper=held(bracket.upper), lower=held(bracket.lower))
+    return BestByType(held(bracket.guess), upper=held(bracket.upper), lower=held(bracket.lower))

@@ -48,15 +48,18 @@ def _keys(drawn: Sequence[Drawn]) -> list[Key]:
 def regret(report: Results, styles: Styles) -> Figure:
     drawn, time, digits = _drawn(report, styles), Timeline.of(report), money_digits(report)
     paths = {css: np.insert(curves.regret, 0, 0, axis=1) for _, curves, css in drawn}
+    title = "regret"
+    if report.benchmark_is_floor:
+        title, paths = "regret at least", {css: x[[0, 1, 0]] for css, x in paths.items()}
     apart = len(drawn) > MOST_OVERLAID
     x = time.axis(5 if apart else 6)
-    y = covering(list(paths.values()), 5 if apart else 8, "regret")
+    y = covering(list(paths.values()), 5 if apart else 8, title)
     charts = []
     for group in [[each] for each in drawn] if apart else [drawn]:
         finals = "; ".join(
             f"{each.policy.name} {span(each.policy.regret, digits)}" for each in group
         )
-        chart = Chart(x, y, f"Cumulative regret over the arrivals. At the end: {finals}.")
+        chart = Chart(x, y, f"Cumulative {title} over the arrivals. At the end: {finals}.")
         if apart:
             own = group[0].policy
             chart.title, chart.subtitle = own.name, span(own.regret, digits)

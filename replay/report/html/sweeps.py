@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from replay.report.headings import ends, spend_title
+from replay.report.headings import benchmark_name, ends, spend_title
 from replay.report.html.axis import Axis, covering
 from replay.report.html.chart import Chart, Figure, Key
 from replay.report.html.figures import MOST_OVERLAID, Styles
@@ -85,6 +85,6 @@ def sweep(report: Results, styles: Styles) -> Figure:
                 chart.whisker(place, estimate, styles[name].css)
         charts.append(chart)
     keys = [] if apart else [Key(styles[name].css, name) for name in names]
-    keys.append(Key("guide", "benchmark", policy=False))
+    keys.append(Key("guide", benchmark_name(report), policy=False))
     remark = f"Policies without the parameter “{parameter}” are left out."
     return Figure(charts, keys, [remark] if len(names) < len(styles) else [])

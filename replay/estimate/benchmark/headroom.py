@@ -1,0 +1,52 @@
+"""How much more the best allocation earns than the one that the outcome model finds.
+
+The model's allocation is the best for its own predictions. The truth differs from those by errors
+that average to 0, so it earns what is predicted, and an allocation that knew the errors would earn
+more. That gap is found by drawing the errors, and planning again.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from replay.estimate.benchmark.sampled_plan import Parts, SampledPlan
+from replay.estimate.outcomes.unlearnt import Unlearnt
+
+
+class Headroom(NamedTuple):
+    """The ``expected`` gap, and the ``most`` that it could be. ``prices`` has what each of those
+    adds to the limits' prices, shape (2, m)."""
+
+    expected: float
+    most: float
+    prices: np.ndarray
+
+
+def headroom_of(plan: SampledPlan, unlearnt: Unlearnt) -> Headroom:
+    steps, parts = unlearnt.steps, plan.parts_at(unlearnt.steps)
+    found, prices = plan.best(steps, parts, plan.prices)
+    draws = unlearnt.parts.items()
+    expected, likely = plan.best(
+        steps, _drawn(parts, {name: each.likely for name, each in draws}, unlearnt.owner), prices
+    )
+    most, highest = plan.best(
+        steps, _drawn(parts, {name: each.widest for name, each in draws}, unlearnt.owner), likely
+    )
+    gap = max(expected - found, 0.0)
+    return Headroom(gap, max(most - found, gap), np.array([likely, highest]) - prices)
+
+
+def _drawn(parts: Parts, errors: dict[str, np.ndarray], owner: np.ndarray) -> Parts:
+    """Each step has one draw of each part's ``errors``, or its mirror image."""
+    rng, truths = np.random.default_rng(0), {}
+    for name, draws in errors.items():
+        draws, predicted = np.vstack([draws, -draws]), getattr(parts, name)
+        own = rng.integers(len(draws), size=owner[-1] + 1)[owner], np.arange(len(owner))
+        if name == "rate":
+            # Over their mean, so that a wide error on a rare value cannot raise its rate.
+            factors = np.exp((draws * (1 - predicted)).clip(-20, 20))
+            truths[name] = np.minimum(predicted * factors[own] / factors.mean(axis=0), 1.0)
+        else:
+            truths[name] = predicted + draws[own]
+    return replace(parts, **truths)
