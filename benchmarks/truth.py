@@ -24,8 +24,9 @@ from replay.evaluation.study_setup import Method, ReplayWindow, study_of
 from replay.evaluation.timing import Timing
 from replay.policies.named import default_policy
 from replay.report.plot_data import Provenance
+from replay.report.policy_results import Estimate
 from replay.report.report import Report
-from replay.report.results import Comparison, Estimate
+from replay.report.results import Comparison
 from replay.simulation.live import Stage
 from replay.simulation.optimum import Optimum, optimum_by_arrival, optimum_by_type
 from replay.simulation.scenario import load_scenario

@@ -14,24 +14,29 @@ if TYPE_CHECKING:
     from replay.logs.inspection.survey import check
     from replay.logs.options import LogKeywords
     from replay.policies.predictions import Rates, Scores
+    from replay.report.gate import NotShown
+    from replay.report.policy_results import (
+        Estimate,
+        GroupUse,
+        LimitUse,
+        PolicyResult,
+        ResourceUse,
+        SwitchSummary,
+        Weights,
+    )
     from replay.report.report import Report
     from replay.report.results import (
+        Best,
         Budget,
         Cap,
         Comparison,
         EarlierResult,
         EarlierRun,
-        Estimate,
-        GroupUse,
-        LimitUse,
+        FeatureMix,
         LogSummary,
-        PolicyResult,
-        ResourceUse,
         Segment,
         Spending,
         SweepPoint,
-        SwitchSummary,
-        Weights,
     )
     from replay.serving.server import Decision, Server
     from replay.simulation.simulator import simulate
@@ -39,6 +44,7 @@ if TYPE_CHECKING:
     from replay.utils.errors import InputError, Notice
 
 _HOMES = {
+    "Best": "report.results",
     "Budget": "report.results",
     "Cap": "report.results",
     "CheckReport": "logs.inspection.check_report",
@@ -46,28 +52,30 @@ _HOMES = {
     "Decision": "serving.server",
     "EarlierResult": "report.results",
     "EarlierRun": "report.results",
-    "Estimate": "report.results",
+    "Estimate": "report.policy_results",
+    "FeatureMix": "report.results",
     "FeatureSummary": "logs.inspection.profiles",
     "InputError": "utils.errors",
-    "GroupUse": "report.results",
-    "LimitUse": "report.results",
+    "GroupUse": "report.policy_results",
+    "LimitUse": "report.policy_results",
     "LogKeywords": "logs.options",
     "LogSummary": "report.results",
+    "NotShown": "report.gate",
     "Notice": "utils.errors",
-    "PolicyResult": "report.results",
+    "PolicyResult": "report.policy_results",
     "Rates": "policies.predictions",
     "Report": "report.report",
     "ResourceSummary": "logs.inspection.profiles",
-    "ResourceUse": "report.results",
+    "ResourceUse": "report.policy_results",
     "Scores": "policies.predictions",
     "Segment": "report.results",
     "Server": "serving.server",
     "Spending": "report.results",
     "SweepPoint": "report.results",
-    "SwitchSummary": "report.results",
+    "SwitchSummary": "report.policy_results",
     "Theta": "theta.model",
     "TimeBlock": "logs.inspection.profiles",
-    "Weights": "report.results",
+    "Weights": "report.policy_results",
     "check": "logs.inspection.survey",
     "evaluate": "api",
     "fit_theta": "api",
@@ -75,6 +83,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "Best",
     "Budget",
     "Cap",
     "CheckReport",
@@ -83,12 +92,14 @@ __all__ = [
     "EarlierResult",
     "EarlierRun",
     "Estimate",
+    "FeatureMix",
     "FeatureSummary",
     "GroupUse",
     "InputError",
     "LimitUse",
     "LogKeywords",
     "LogSummary",
+    "NotShown",
     "Notice",
     "PolicyResult",
     "Rates",

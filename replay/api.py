@@ -66,6 +66,7 @@ def evaluate(
     Raises:
         InputError: If the log, the budgets, a policy or an option is invalid, or the workspace is
             in use. The message says what is wrong, where, and what to do.
+        NotShown: If the policy in ``require`` is not shown to beat the baseline.
         TypeError: If a keyword is unknown.
 
     Example:

@@ -55,15 +55,17 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     page = ROOT / "docs" / "tutorial.md"
     shutil.copy(real_log("hillstrom/hillstrom.csv"), tmp_path)
     (tmp_path / "budgets.csv").write_text(fences(page, "csv")[0])
-    (tmp_path / "recent.sql").write_text(fences(page, "sql")[0])
-    (tmp_path / "uplift.py").write_text(fences(page, "python")[0])
+    whole_path, model, serving = fences(page, "python")
+    assert len(whole_path.splitlines()) < 15
+    (tmp_path / "mine.py").write_text(model)
     monkeypatch.chdir(tmp_path)
+    exec(whole_path, names := {})
+    assert "Ship my model" in (tmp_path / "report.html").read_text("utf-8")
+    assert names["report"].answer.partition(".")[0] in " ".join(page.read_text("utf-8").split())
     for line in commands(page):
-        quick = ["--replicates", "2", "--jobs", "1"] * line.startswith("evaluate")
-        result = CliRunner().invoke(main, shlex.split(line) + quick, catch_exceptions=False)
+        result = CliRunner().invoke(main, shlex.split(line), catch_exceptions=False)
         assert result.exit_code == 0, f"{line}\n{result.output}"
-    assert "uplift.py:scores" in (tmp_path / "report.html").read_text("utf-8")
-    exec(fences(page, "python")[1], names := {})
+    exec(serving, names)
     assert names["server"].log()["reward"].to_list() == [84]
 
 

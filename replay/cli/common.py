@@ -19,9 +19,9 @@ policy_option = click.option(
     "--policy",
     "policies",
     multiple=True,
-    metavar="NAME",
+    metavar="[NAME=]SPEC",
     help="A bundled name, or your own: rates:prefix=p_, scores:prefix=s_, sql:EXPRESSION or "
-    "file.py:name. Repeat it to compare.",
+    "file.py:name. Repeat it to compare. NAME is what the report calls it.",
 )
 # Commands that need no workspace take the flag too, so that a script may always pass it.
 unused_workspace = click.option(
@@ -65,13 +65,18 @@ def _help(description: str, option: Option, options: dict[str, Option]) -> str:
 
 
 def run_and_show(run: Callable[..., "Report | None"], json: str | None, **options: Any) -> None:
+    from replay.report.gate import NotShown
     from replay.report.text import sections
     from replay.report.warnings import shown_warnings
     from replay.utils.progress import Progress
-    from replay.utils.terminal import console, show_all
+    from replay.utils.terminal import console, escape, show_all
 
+    failure = None
     with redirect_stdout(sys.stderr):  # a plug-in's prints must stay out of the results
-        report = run(json=None if json == "-" else json, progress=True, **options)
+        try:
+            report = run(json=None if json == "-" else json, progress=True, **options)
+        except NotShown as error:
+            report, failure = error.report, str(error)
     if report is None:
         return
     if json == "-":
@@ -81,3 +86,6 @@ def run_and_show(run: Callable[..., "Report | None"], json: str | None, **option
         show_all(terminal, sections(report, terminal.width))
     for warning in shown_warnings(report):
         Progress(shown=True).warn(warning)
+    if failure:
+        click.echo(f"Failed: {escape(failure)}", err=True)
+        click.get_current_context().exit(1)

@@ -1,3 +1,5 @@
+import sys
+import traceback
 from typing import Any
 
 import click
@@ -5,6 +7,9 @@ import click
 from replay.cli.common import flags_for, json_option, policy_option, run_and_show
 from replay.evaluation.options import EvaluateKeywords
 from replay.utils import defaults
+from replay.utils.errors import InputError
+
+_BROKEN = 3
 
 
 @click.command()
@@ -32,4 +37,13 @@ def evaluate(logs: tuple[str, ...], policies: tuple[str, ...], **options: Any) -
     """
     from replay import api
 
-    run_and_show(api.evaluate, log=list(logs) or None, policies=policies or "ulwe", **options)
+    try:
+        run_and_show(api.evaluate, log=list(logs) or None, policies=policies or "ulwe", **options)
+    except (InputError, click.exceptions.Exit):
+        raise
+    except (Exception, KeyboardInterrupt):
+        if options["require"] is None:
+            raise
+        # Python would exit with 1, which a nightly job reads as a policy that has failed.
+        traceback.print_exc()
+        sys.exit(_BROKEN)

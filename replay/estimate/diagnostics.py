@@ -13,7 +13,7 @@ from replay.estimate.results.summary import Summary
 from replay.estimate.results.weights import effective_size
 from replay.estimate.study import Study
 from replay.logs.checks.exposure import Exposure
-from replay.report.results import Weights
+from replay.report.policy_results import Weights
 from replay.utils.findings import Finding, found
 from replay.utils.phrases import counted, each_of, limit_name, listed
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +38,7 @@ class Setup:
         by: The segments that results are broken down by.
         arrivals: Whose mix of types the policies were told.
         notes: On how the features were encoded.
+        fitted: The last fit of each policy that was given unfitted.
     """
 
     study: Study
@@ -45,6 +47,7 @@ class Setup:
     by: Bins | None
     arrivals: str
     notes: list[str]
+    fitted: dict[str, Any]
 
 
 def set_up(request: Request, dataset: Dataset, budgets: Budgets, folder: Path, jobs: int) -> Setup:
@@ -64,14 +67,14 @@ def set_up(request: Request, dataset: Dataset, budgets: Budgets, folder: Path, j
     )
     tape = record(log, start, theta, folder, by, silence, held_out, groups)
     traffic = survey(tape)
-    scope = scope_of(log, budgets.default, options.seed, request.source)
+    scope = scope_of(log, start, budgets.default, options.seed, request.source)
     window = ReplayWindow(log, start, theta, tape, traffic, folder, scope)
 
     problems = [problem_of(log, start, tape, traffic, theta, budgets, arrivals)]
     swept = request.sweep.extend(entries, problems, cases) if request.sweep else []
     _add_production(entries, request.baseline, problems, cases)
-    study, notes = study_of(window, problems, cases, request.method, jobs)
-    return Setup(study, window, swept, by, arrivals, notes)
+    study, notes, fitted = study_of(window, problems, cases, request.method, jobs)
+    return Setup(study, window, swept, by, arrivals, notes, fitted)
 
 
 def require_suited(log: Log, request: Request) -> None:

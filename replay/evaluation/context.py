@@ -11,6 +11,7 @@ from replay.estimate.results.assemble import Context
 from replay.estimate.study import Study
 from replay.evaluation.cases import Setup
 from replay.evaluation.dataset import Dataset
+from replay.evaluation.mix import mix_of
 from replay.evaluation.problem_setup import forecast_note
 from replay.evaluation.repeats import with_repeats
 from replay.evaluation.request import Request
@@ -58,6 +59,8 @@ def context_of(
         dialect=request.options.dialect,
         columns={name: TableColumn.of(log, name) for name in tree_features},
         categories=log.catalogue.categories(budgets.sheet.attributes if budgets.sheet else ()),
+        fitted=setup.fitted,
+        mix=mix_of(log, dataset.start),
     ).with_remarks_on(policies[: len(request.entries)])
     of_models = _model_notes(study, setup.window.finer_than_types)
     notes = [*context.notes, *setup.notes, *of_models, *timing_notes(study.replayer.updates)]

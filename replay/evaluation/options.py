@@ -88,7 +88,7 @@ class MethodKeywords(TeachingKeywords, total=False):
     """What regret and the competitive ratio are measured against. ``"auto"`` and ``"features"`` are
     the best allocation under the true rates, and ``"types"`` the best fixed one by type."""
     against: Annotated["Report | PathLike | None", Option("REPORT.json")]
-    """An earlier report, to show beside this one per 1,000 arrivals."""
+    """An earlier report, whose promise this log is tested against."""
     replicates: Annotated[int | None, Option(whole=_REPLICATES)]
     """How many runs a policy gets, if one cannot give its interval. By default, as many as it
     needs. Too few widen the interval."""
@@ -108,6 +108,9 @@ class _EvaluateOwn(TypedDict, total=False):
     history: Annotated[float | None, Option("FRACTION")]
     """The first share of the log, which fits Θ and is never scored. By default 0.2. With 0, only
     policies that need no Θ can run."""
+    require: Annotated[str | None, Option("POLICY")]
+    """Exit with 1, after the report, unless this policy is shown to beat the baseline and to keep
+    its limits. In Python it raises ``NotShown``."""
     trace: Annotated[PathLike | None, Option("PATH")]
     """A Parquet file to write each step's decision to."""
     scheduler: Annotated[str | None, Option("ADDRESS")]

@@ -13,12 +13,14 @@ from replay.evaluation.cases import require_suited, set_up
 from replay.evaluation.context import context_of
 from replay.evaluation.dataset import Dataset, load
 from replay.evaluation.loading import fit_options_of
+from replay.evaluation.mix import worth_of_shift
 from replay.evaluation.request import Request, outputs_of
 from replay.evaluation.terms import asking_about_budgets_too, terms_for
 from replay.execution.cores import jobs_or_cores
 from replay.execution.execute import Workers, executing
 from replay.logs.store.workspace import Workspace
 from replay.report.earlier import beside
+from replay.report.gate import require
 from replay.report.report import Report, save
 from replay.utils import defaults
 from replay.utils.errors import InputError
@@ -54,7 +56,11 @@ def run_evaluation(request: Request) -> Report:
         context = context_of(request, dataset, budgets, setup, analysis.benchmarks.from_table)
         report = assemble(analysis, context)
         if request.earlier is not None:
-            report = beside(report, request.earlier)
+            logged = next((each.label for each in request.entries if each.is_logged), None)
+            shift = worth_of_shift(
+                request.earlier.mix, dataset.log, dataset.start, study.problems[0]
+            )
+            report = beside(report, request.earlier, logged, shift)
         if options.trace is not None:
             from replay.evaluation.trace import write_trace
 
@@ -62,6 +68,8 @@ def run_evaluation(request: Request) -> Report:
         save(report, options.json, options.html)
         if request.source is not None:
             dataset.commit(workspace)
+    if request.required is not None:
+        require(report, request.required)
     return report
 
 

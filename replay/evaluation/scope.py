@@ -14,7 +14,7 @@ _OUTCOMES = {
 }
 
 
-def scope_of(log: Log, default: str | None, seed: int, source: Any) -> Scope:
+def scope_of(log: Log, start: int, default: str | None, seed: int, source: Any) -> Scope:
     """``source`` is the log as the user gave it."""
     withheld = {
         name: f"is no feature ({reason}). If it is known before the choice, name it in --features."
@@ -24,9 +24,19 @@ def scope_of(log: Log, default: str | None, seed: int, source: Any) -> Scope:
         if role in log.mapping:
             reason = f"is the logged {meaning}. A policy must choose without it."
             withheld[log.mapping[role]] = reason
-    ordered = "features" in log.options
-    sizes = log.resources, default, log.features, seed, log.aside, withheld
-    source = None if "query" in log.options else source
     return Scope(
-        *sizes, ordered, log.source_rows, source, log.own_types, log.reordered, log.catalogue
+        resources=log.resources,
+        default=default,
+        features=log.features,
+        seed=seed,
+        aside=log.aside,
+        withheld=withheld,
+        ordered="features" in log.options,
+        source_rows=log.source_rows,
+        source=None if "query" in log.options else source,
+        own_types=log.own_types,
+        reordered=log.reordered,
+        catalogue=log.catalogue,
+        log=log,
+        start=start,
     )

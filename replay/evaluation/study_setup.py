@@ -73,11 +73,11 @@ def encoder_of(log: Rows, start: int, theta: Theta | None) -> Encoder:
 
 def study_of(
     window: ReplayWindow, problems: list[Problem], cases: list[Case], method: Method, jobs: int = 1
-) -> tuple[Study, list[str]]:
-    """The study, and notes on how the features were encoded."""
+) -> tuple[Study, list[str], dict[str, Any]]:
+    """The study, notes on how the features were encoded, and the last fits of users' models."""
     log, start, theta, tape = window.log, window.start, window.theta, window.tape
     click_model = theta.model_for(log.catalogue) if theta else None
-    cases = _made_ready(cases, problems, window)
+    cases, fitted = _made_ready(cases, problems, window, method.timing)
     if click_model is not None:
         cases = [Case(named.given_contexts(), index) for named, index in cases]
     policies = [case.policy for case in cases]
@@ -115,18 +115,22 @@ def study_of(
     study = Study.of(
         replayer, method.estimator, window.traffic, problems, cases, method.seed, model, unlearnt
     )
-    return study, [encoder.vector_note] if reads_vectors and encoder.vector_note else []
+    return study, [encoder.vector_note] if reads_vectors and encoder.vector_note else [], fitted
 
 
-def _made_ready(cases: list[Case], problems: list[Problem], window: ReplayWindow) -> list[Case]:
+def _made_ready(
+    cases: list[Case], problems: list[Problem], window: ReplayWindow, timing: Timing
+) -> tuple[list[Case], dict[str, Any]]:
     """With rules and models worked out for the window's rows, and trees learnt."""
     log, start, tape = window.log, window.start, window.tape
     steps = tape.rows_of() if "row" in tape.columns else None
-    working_out = WorkingOut(log, start, window.theta, window.scope, steps, window.candidates)
+    updates = None if timing == Timing() else timing.updates(log, np.arange(start, log.rows))
+    told = window.theta, window.scope, steps, window.candidates, updates
+    working_out = WorkingOut(log, start, *told)
     trees = TreeLearner(log, start, "scored" in tape.columns, steps)
     for maker in (working_out, trees):
         cases = [Case(maker.ready(named, problems[index]), index) for named, index in cases]
-    return cases
+    return cases, working_out.fitted
 
 
 def _tries_row_model(window: ReplayWindow, wanted: Any) -> bool:

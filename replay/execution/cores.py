@@ -44,5 +44,5 @@ def _names_in(policies: Any) -> list[str]:
     if isinstance(policies, Mapping):
         policies = list(policies.values())
     listed = policies if isinstance(policies, list | tuple) else [policies]
-    names = (each.partition(":")[0] for each in listed if isinstance(each, str))
+    names = (each.partition(":")[0].rpartition("=")[2] for each in listed if isinstance(each, str))
     return [name for name in names if name.isprintable()]

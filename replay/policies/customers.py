@@ -11,6 +11,7 @@ import polars as pl
 from replay.logs.catalogue import SOURCE_ROW, Catalogue
 from replay.logs.lists import Lists
 from replay.logs.names import Spellings, suggestion
+from replay.logs.store.log import Log
 from replay.logs.store.stream import rows_of
 from replay.logs.values import OwnTypes
 from replay.utils.errors import InputError
@@ -30,6 +31,7 @@ class Scope:
         own_types: The columns' types in the user's table.
         reordered: Whether a query has sorted the log's rows.
         catalogue: What a model of pairs may read of an offer.
+        log, start: The loaded log, if there is one, and its first row that is replayed.
     """
 
     resources: tuple[str, ...]
@@ -44,6 +46,8 @@ class Scope:
     own_types: OwnTypes = field(default_factory=OwnTypes)
     reordered: bool = False
     catalogue: Catalogue = field(default_factory=lambda: Catalogue(()))
+    log: Log | None = None
+    start: int = 0
 
     @property
     def columns(self) -> dict[str, str]:
@@ -99,12 +103,11 @@ class Customers(NamedTuple):
     candidates: Lists | None = None
     offers: pl.DataFrame | None = None
 
-    def head(self, count: int) -> "Customers":
-        candidates = self.candidates and self.candidates.take(np.arange(count))
-        offers = self.offers
-        if candidates and offers is not None:
-            offers = offers.head(len(candidates.resource))
-        return Customers(self.features.head(count), self.source_row[:count], candidates, offers)
+    def take(self, rows: np.ndarray) -> "Customers":
+        candidates, offers = self.candidates and self.candidates.take(rows), self.offers
+        if self.candidates and offers is not None:
+            offers = rows_of(offers, np.arange(len(offers))[self.candidates.entries_of(rows)])
+        return Customers(rows_of(self.features, rows), self.source_row[rows], candidates, offers)
 
     def pairs(self) -> "Customers":
         """With a row for each candidate."""

@@ -24,7 +24,8 @@ class Rates:
     source: Predictions
     """A rate from 0 to 1 for each row and resource. It is a table or a file with a column for each
     resource, lined up with the log; a function that makes such a table from a polars frame of
-    features; or a mapping from each resource to its fitted estimator."""
+    features; a mapping from each resource to its fitted estimator; or an estimator that is not yet
+    fitted, which is then fitted on earlier rows only."""
 
 
 @lists_attributes

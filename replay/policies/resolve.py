@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from replay.policies.bundled import BUNDLED, OWN_KINDS, bundled, parameters_of, values_of
+from replay.policies.learnt import is_unfitted
 from replay.policies.named import NamedPolicy
 from replay.policies.plugin import has_methods, load_plugin, parameter_names, require_methods
 from replay.policies.precomputed import Columns, Precomputed
@@ -21,6 +22,7 @@ from ulwe.runtime.bridge import describe
 
 _SQL = "sql:"
 _CLASS = re.compile(r"\w+(:.*)?")
+_NAMED = re.compile(r"(\w[^:=/\\]*)=(\s*\S.*)", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,8 @@ def _from_object(label: str, source: Any) -> NamedPolicy:
     if isinstance(source, Rates | Scores):
         kind: Any = "rates" if isinstance(source, Rates) else "scores"
         return NamedPolicy.pending(Precomputed(label, kind, source.source))
+    if is_unfitted(source):  # only its outcomes could be learnt, and not its choices
+        return NamedPolicy.pending(Precomputed(label, "scores", source))
     if isinstance(source, type):
         raise InputError(f"Policy {label} is a class. Pass {source.__name__}() instead.")
     if isinstance(source, np.ndarray) or not has_methods(source):  # an array has a choose too
@@ -160,6 +164,10 @@ def entries_of(policies: Any) -> list[Entry]:
         entries = []
         for source in policies if many else [policies]:
             label = first = _label(source)
+            if isinstance(source, str) and (named := _named(source)):
+                if named[0] in (entry.label for entry in entries):
+                    raise InputError(f"Two policies are called {named[0]}. Give each its own name.")
+                label, source = named
             while label in (taken := [entry.label for entry in entries]):
                 if isinstance(source, str) and source in map(_text, entries):
                     raise InputError(f"Policy {label} is named twice. Give it once.")
@@ -181,13 +189,20 @@ def with_baseline(entries: list[Entry], baseline: str | None) -> tuple[list[Entr
         return entries, found[0].label if len(entries) > 1 else None
     if baseline is None or baseline == "none":
         return entries, None
+    (added,) = entries_of(baseline)
     try:
-        Entry(baseline, baseline).check()
+        added.check()
     except InputError as error:
         names = ", ".join(each.label for each in entries)
         raise InputError(f"--baseline must be one of {names}, or another policy. {error}") from None
-    added = Entry(baseline, baseline)
     return [*entries, added], added.label
+
+
+def _named(text: str) -> tuple[str, str] | None:
+    """The parts of ``NAME=SPEC``. A file's path may hold an equals sign too."""
+    if not (parts := _NAMED.fullmatch(text)) or Path(text.partition(":")[0]).is_file():
+        return None
+    return parts[1].strip(), parts[2].strip()
 
 
 def _text(entry: Entry) -> str | None:

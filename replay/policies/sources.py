@@ -22,16 +22,13 @@ from replay.policies.answers import (
 from replay.policies.customers import Customers, Reader, Scope
 from replay.policies.fitted import Fitted, in_log
 from replay.policies.fitted_on import column_names
+from replay.policies.learnt import Learnt, is_unfitted
+from replay.policies.lining_up import NEEDS_LOG, Keys, lined_up, require_log, require_order
 from replay.policies.precomputed import Columns
 from replay.policies.sql_rule import SqlRule
 from replay.utils.errors import InputError
 from replay.utils.phrases import listed, shown
 from ulwe.runtime.bridge import describe
-
-_NEEDS_LOG = (
-    "is a table, so it needs a log to line up with. For new customers, give the function, the SQL "
-    "or the model that made it."
-)
 
 
 def reader_of(where: str, source: Any, scope: Scope, numbers: bool) -> Reader:
@@ -57,6 +54,9 @@ def pair_reader_of(where: str, source: Any, scope: Scope) -> Reader | None:
     is given pairs where the user has described the items, and where those are too many otherwise.
     """
     catalogue, pairs = scope.catalogue, scope.of_pairs()
+    if isinstance(source, Learnt):
+        pairs.require(where, source.columns)
+        return Reader(source.columns, lambda x: pl.DataFrame({UNNAMED: source(x.features)}))
     if isinstance(source, Columns) and source.file is None:
         name = source.column or source.prefix
         if source.resource is None and name in scope.of_offers:
@@ -67,18 +67,21 @@ def pair_reader_of(where: str, source: Any, scope: Scope) -> Reader | None:
     elif callable(source):
         if catalogue.is_given or catalogue.is_vast:
             return _from_function(where, source, pairs, True)
-    elif catalogue.by_candidate and _is_one_column(source):
+    elif catalogue.by_candidate and _is_one_column(where, source, scope):
         return reader_of(where, source, scope, True)
     return None
 
 
-def _is_one_column(source: Any) -> bool:
+def _is_one_column(where: str, source: Any, scope: Scope) -> bool:
     if isinstance(source, Columns):
         if source.resource or source.prefix or source.column:
             return source.resource is None and source.column is not None
         source = source.file
     if isinstance(source, str | os.PathLike):
-        return _without_index("The table", read_table(source)).width == 1
+        source = _without_index(where, read_table(source), scope)
+    if hasattr(source, "columns"):
+        names = list(map(str, getattr(source, "column_names", source.columns)))
+        return len(names) - len(Keys.among(where, names, scope).columns) == 1
     return not (isinstance(source, Mapping) or is_stream(source)) and np.shape(source)[1:] in (
         (),
         (1,),
@@ -86,14 +89,18 @@ def _is_one_column(source: Any) -> bool:
 
 
 def require_servable(where: str, source: Any) -> None:
-    """Refuse a table, which knows nothing of new customers."""
+    """Refuse a table, which knows nothing of new customers, and a model that knows nothing yet."""
+    if is_unfitted(source):
+        raise InputError(
+            f'{where} is not fitted. Evaluate it and pass its result, such as report["mine"].'
+        )
     if isinstance(source, Columns):
         servable = source.file is None
     else:
         parts = source.values() if isinstance(source, Mapping) else [source]
         servable = isinstance(source, SqlRule) or any(map(_is_model, parts))
     if not servable:
-        raise InputError(f"{where} {_NEEDS_LOG}")
+        raise InputError(f"{where} {NEEDS_LOG}")
 
 
 def _is_model(source: Any) -> bool:
@@ -168,10 +175,12 @@ def _from_log(where: str, wanted: Columns, scope: Scope) -> Reader:
 
 
 def _from_file(where: str, wanted: Columns, scope: Scope) -> Reader:
-    _require_log(where, scope)
-    chosen = _chosen(where, wanted, _without_index(where, read_table(wanted.file)).columns, scope)
-    table = read_table(wanted.file, numbers=True, only=list(chosen))
-    return _lined_up(where, table.rename(chosen), scope)
+    require_log(where, scope)
+    texts = _without_index(where, read_table(wanted.file), scope)
+    keys = Keys.among(where, texts.columns, scope)
+    chosen = _chosen(where, wanted, texts.drop(keys.columns).columns or texts.columns, scope)
+    table = read_table(wanted.file, numbers=True, only=list(chosen)).rename(chosen)
+    return lined_up(where, table.with_columns(texts[keys.columns]), keys, scope)
 
 
 def _chosen(where: str, wanted: Columns, names: Sequence[str], scope: Scope) -> dict[str, str]:
@@ -221,32 +230,44 @@ def _from_table(where: str, source: Any, scope: Scope, numbers: bool) -> Reader:
             f"{where} is not a policy. Give a name, a function, a table, a fitted classifier, "
             "replay.Rates, replay.Scores, or an object with start, choose and learn."
         )
-    _require_log(where, scope)
+    require_log(where, scope)
     if isinstance(source, str | os.PathLike):
-        table = _without_index(where, read_table(source))
+        table = _without_index(where, read_table(source), scope)
     else:
         if not (is_stream(source) or hasattr(source, "columns") or isinstance(source, Mapping)):
             array = as_array(where, source)
             if array.ndim == 3 and array.shape[:2] == (scope.source_rows, len(scope.resources)):
                 return _by_position(where, array, scope)
-        source = table = as_frame(
-            where, source, scope.resources, numbers, getattr(scope.source, "index", None)
-        )
-    if (numbers or not holds_names(table, scope)) and pl.String in table.dtypes:
-        extras = [] if holds_names(table, scope) else for_no_resource(table, scope)
-        wanted = [name for name in table.columns if name not in extras]
+        index = getattr(scope.source, "index", None)
+        if hasattr(source, "iloc"):
+            source, index = _with_ids_as_columns(where, source, scope, index)
+        source = table = as_frame(where, source, scope.resources, numbers, index)
+    keys = Keys.among(where, table.columns, scope)
+    answers = table.drop(keys.columns)
+    if (numbers or not holds_names(answers, scope)) and pl.String in answers.dtypes:
+        extras = [] if holds_names(answers, scope) else for_no_resource(answers, scope)
+        wanted = [name for name in answers.columns if name not in extras]
         table = table.with_columns(read_table(source, numbers=True, only=wanted))
-    return _lined_up(where, table, scope)
+    return lined_up(where, table, keys, scope)
 
 
-def _without_index(where: str, table: pl.DataFrame) -> pl.DataFrame:
+def _with_ids_as_columns(where: str, table: Any, scope: Scope, index: Any) -> tuple[Any, Any]:
+    """A pandas table, and the log's ``index``. Where there are ids, neither index matters."""
+    if Keys.among(where, list(map(str, table.index.names)), scope).ids:
+        return table.reset_index(), None
+    if Keys.among(where, list(map(str, getattr(table, "columns", ()))), scope).ids:
+        return table.reset_index(drop=True), None
+    return table, index
+
+
+def _without_index(where: str, table: pl.DataFrame, scope: Scope) -> pl.DataFrame:
     """pandas and R write the rows' numbers as a first column without a name."""
     if table.width < 2 or not UNNAMED_COLUMN.fullmatch(table.columns[0]):
         return table
     numbers = table.to_series().cast(pl.Int64, strict=False)
     if numbers.has_nulls():
         return table
-    if not numbers.is_sorted():
+    if not (numbers.is_sorted() or Keys.among(where, table.columns, scope).ids):
         raise InputError(
             f"{where} has row numbers that are out of order. Sort its rows as the log's are, and "
             "save it without its index."
@@ -254,28 +275,9 @@ def _without_index(where: str, table: pl.DataFrame) -> pl.DataFrame:
     return table.drop(table.columns[0])
 
 
-def _require_log(where: str, scope: Scope) -> None:
-    if scope.source_rows is None:
-        raise InputError(f"{where} {_NEEDS_LOG}")
-    if scope.reordered:
-        raise InputError(
-            f"{where} is a table, and --query sorts the log, so it is unclear which row goes with "
-            "which. Leave the sorting out, or put the table's columns in the log."
-        )
-
-
-def _lined_up(where: str, table: pl.DataFrame, scope: Scope) -> Reader:
-    if len(table) != scope.source_rows:
-        raise InputError(
-            f"{where} has {len(table):,} rows, and the log has {scope.source_rows:,}. Give one "
-            "row for each row of the log (after any --query), history included, in its own order. "
-            "In a CSV file, write - for no offer: empty lines are passed over."
-        )
-    return Reader((), lambda customers: table[customers.source_row])
-
-
 def _by_position(where: str, array: np.ndarray, scope: Scope) -> Reader:
     """From obp's shape, (rows, actions, positions)."""
+    require_order(where, scope)
     several = array.shape[2] > 1
 
     def answer(customers: Customers) -> pl.DataFrame:

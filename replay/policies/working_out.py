@@ -1,13 +1,11 @@
 """Working out a precomputed policy for a whole replay window, once."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import logit
 
-from replay.logs.catalogue import SOURCE_ROW
 from replay.logs.lists import Lists
 from replay.logs.store.log import Batch
 from replay.logs.store.stream import (
@@ -19,102 +17,30 @@ from replay.logs.store.stream import (
     stream_for_pairs,
 )
 from replay.policies import answers
+from replay.policies.asking import Answers, for_kernels, on_numbers
 from replay.policies.choices import Mixed, fixed_in_advance, version_of
 from replay.policies.customers import Customers, Scope
+from replay.policies.hindsight import Hindsight
+from replay.policies.learnt import Learnt, is_unfitted
 from replay.policies.named import NamedPolicy
 from replay.policies.page_repeats import empty_slots
 from replay.policies.precomputed import Precomputed
-from replay.policies.sources import pair_reader_of, reader_of
+from replay.policies.predictions import Rates, Scores
+from replay.policies.refitting import Refits
+from replay.policies.sql_rule import SqlRule
 from replay.theta.model import Theta
 from replay.utils.errors import InputError, Notice
 from replay.utils.findings import found
 from replay.utils.phrases import counted, listed
 from ulwe import Problem
-from ulwe.algorithm.ranking import Ranking, Sample
+from ulwe.algorithm.ranking import Sample
 from ulwe.policies import Logged
-from ulwe.policies.ulwe import ULwEFromRates
-from ulwe.runtime.compiled import CompiledPolicy
+from ulwe.runtime.lessons import Updates
 
 # A function is asked again about this many rows alone, to see whether it looks at the others.
 _PROBED_ROWS = 500
 # So many rows of the history stand behind the first prices.
 _SAMPLED_ROWS = 4_000
-# ULwE can learn nothing about a rate of exactly 0 or 1.
-_LEAST_RATE = 1e-6
-
-
-class Answers:
-    """One policy's answers, checked, for any customers.
-
-    Attributes:
-        columns, of_offers: What it reads of the customers, and of their candidates.
-        unread: The columns of its answers that are for no resource.
-    """
-
-    def __init__(self, policy: Precomputed, scope: Scope):
-        self._policy, self._scope, self._where = policy, scope, policy.where
-        numbers = policy.kind != "choices"
-        of_pairs = pair_reader_of(policy.where, policy.source, scope) if numbers else None
-        if numbers and of_pairs is None:
-            answers.require_few(policy.where, scope)
-        self.reader = of_pairs or reader_of(policy.where, policy.source, scope, numbers)
-        self.reads_pairs = of_pairs is not None
-        self.columns = [name for name in self.reader.columns if name in scope.columns]
-        self.of_offers = [name for name in self.reader.columns if name not in scope.columns]
-        if self.reads_pairs and scope.catalogue.by_candidate:
-            self.of_offers.append(SOURCE_ROW)
-        self.unread: list[str] = []
-
-    def of(self, customers: Customers) -> np.ndarray:
-        """Resources' indices, or probabilities of shape (rows, n). Or else for each pair its rate,
-        or its score over the default's with NaN for none."""
-        if self._policy.kind == "choices":
-            frame = self.reader.answer(customers)
-            return answers.choices_in(self._where, frame, customers.source_row, self._scope)
-        check = answers.over_default if self._policy.kind == "scores" else answers.checked_rates
-        return check(self._where, *self._numbers(customers), self._scope).astype(np.float32)
-
-    def _numbers(self, customers: Customers) -> tuple[np.ndarray, Lists, np.ndarray]:
-        """Each pair's, with the candidates, and each pair's row in the user's table."""
-        candidates = customers.candidates
-        assert candidates is not None
-        if self.reads_pairs:
-            pairs = customers.pairs()
-            numbers = answers.numbers_of_pairs(self._where, self.reader.answer(pairs))
-            # The default is a candidate also where the log does not list it.
-            is_default = candidates.resource == self._scope.spellings.index.get(
-                self._scope.default or "", -1
-            )
-            has_none = np.isnan(numbers) | (not self.reader.columns)
-            numbers[is_default & (pairs.source_row < 0) & has_none] = 0.0
-            return numbers, candidates, pairs.source_row
-        frame = self.reader.answer(customers)
-        self.unread = answers.for_no_resource(frame, self._scope) if frame.width > 1 else []
-        numbers = candidates.pick(answers.numbers_in(self._where, frame, self._scope))
-        return numbers, candidates, customers.source_row.repeat(candidates.lengths)
-
-    def of_history(self, customers: Customers, types: np.ndarray) -> Sample:
-        """Without the rows that have no valid numbers: a model that was fitted on the history often
-        has none for it."""
-        numbers, candidates, rows = self._numbers(customers)
-        if self._policy.kind == "scores":
-            numbers = answers.over_default(self._where, numbers, candidates, rows, self._scope)
-            valid = np.full(len(types), not np.isnan(numbers).all())
-        else:
-            valid = candidates.where(~((numbers >= 0) & (numbers <= 1))).lengths == 0
-        return Sample(np.nan_to_num(candidates.table(numbers)[valid]), types[valid])
-
-
-def for_kernels(policy: Precomputed, numbers: np.ndarray) -> np.ndarray:
-    if policy.kind == "ulwe":
-        return logit(numbers.clip(_LEAST_RATE, 1 - _LEAST_RATE))
-    return np.nan_to_num(numbers)
-
-
-def on_numbers(policy: Precomputed, given: np.ndarray, history: Sample | None) -> CompiledPolicy:
-    if policy.kind == "ulwe":
-        return ULwEFromRates(**policy.parameters, log_odds=given)
-    return Ranking(given, policy.kind == "rates", history)
 
 
 @dataclass(frozen=True)
@@ -132,7 +58,8 @@ class _Worked:
 class WorkingOut:
     """For the rows of ``log`` from ``start`` on. ``steps`` has the row behind each step, where
     they differ. ``candidates`` gives those of some rows from ``start``, where they are not just the
-    log's."""
+    log's. ``updates`` say in rows when outcomes come to be known. ``fitted`` gathers the last fit
+    of each estimator that was given unfitted."""
 
     log: Rows
     start: int
@@ -140,6 +67,8 @@ class WorkingOut:
     scope: Scope
     steps: np.ndarray | None = None
     candidates: Callable[[np.ndarray], Lists] | None = None
+    updates: Updates | None = None
+    fitted: dict[str, Rates | Scores] = field(default_factory=dict)
     _done: dict[Precomputed, _Worked] = field(default_factory=dict)
 
     def ready(self, named: NamedPolicy, problem: Problem) -> NamedPolicy:
@@ -147,8 +76,12 @@ class WorkingOut:
         if (policy := named.precomputed) is None:
             return named
         if policy not in self._done:
-            self._done[policy] = self._work_out(policy)
+            unfitted = policy.kind != "choices" and is_unfitted(policy.source)
+            self._done[policy] = (
+                self._refit(policy, problem) if unfitted else self._work_out(policy)
+            )
         worked = self._done[policy]
+        policy = worked.answers.policy
         if policy.kind == "choices":
             empty = empty_slots(named.name, worked.window, self.log, self.start, problem)
             return self._from_choices(named.name, worked.window, worked.warnings + empty)
@@ -187,6 +120,7 @@ class WorkingOut:
                 raise InputError(f"{policy.where} gives both names and probabilities. Give one.")
         window = np.concatenate(parts)
         warnings = _warnings_on(policy, window, self.scope, bool(asked.reader.columns))
+        warnings += self._hindsight_of(policy, window)
         if policy.kind == "choices":
             return _Worked(asked, window, [], warnings, "")
         notes = _gap_notes(policy, gaps[0], gaps[1], self.scope) if policy.kind == "scores" else []
@@ -197,6 +131,41 @@ class WorkingOut:
         return _Worked(
             asked, window := for_kernels(policy, window), notes, warnings, version_of(window)
         )
+
+    def _refit(self, policy: Precomputed, problem: Problem) -> _Worked:
+        refits = Refits.of(policy, self.log, self.start, self.scope, problem, self.updates)
+        stages, last = [Answers(each, self.scope) for each in refits.stages], refits.last
+        parts, row = [], 0
+        for customers in self._customers(last, stages[0]):
+            assert customers.candidates is not None
+            stage = refits.stage[row : (row := row + len(customers.source_row))]
+            parts.append(np.zeros(len(customers.candidates.resource), np.float32))
+            for index in np.unique(stage):
+                own = np.flatnonzero(stage == index)
+                numbers = stages[index].of(customers.take(own))
+                parts[-1][customers.candidates.entries_of(own)] = numbers
+        self.fitted[policy.label] = (Rates if last.kind == "rates" else Scores)(last.source)
+        window = for_kernels(last, np.concatenate(parts))
+        warnings = _warnings_on(last, window, self.scope, True)
+        return _Worked(stages[0], window, [refits.note], warnings, version_of(window))
+
+    def _hindsight_of(self, policy: Precomputed, window: np.ndarray) -> list[Notice]:
+        """A rule in SQL has too few numbers in it to show a sign."""
+        if self.candidates is None or isinstance(policy.source, SqlRule):
+            return []
+        if not (sign := self._hindsight.sign_in(np.nan_to_num(window), policy.kind == "choices")):
+            return []
+        message = (
+            f"{policy.label} seems to have been fitted on the rows that score it: {sign}. Its "
+            "figures would be too high. Give the estimator unfitted, and it is fitted on earlier "
+            f"rows only: {_unfitted_line(policy)}."
+        )
+        return [found("model_saw_log", message, [policy.label])]
+
+    @cached_property
+    def _hindsight(self) -> Hindsight:
+        assert self.candidates is not None
+        return Hindsight(self.log, self.start, self.candidates)
 
     def _customers(self, policy: Precomputed, asked: Answers) -> Iterator[Customers]:
         log, row = self.log, 0
@@ -242,7 +211,7 @@ def _require_one_at_a_time(
     policy: Precomputed, asked: Answers, customers: Customers, together: np.ndarray
 ) -> None:
     count = max(min(_PROBED_ROWS, len(customers.source_row) // 2), 1)
-    first = customers.head(count)
+    first = customers.take(np.arange(count))
     count = len(first.candidates.resource) if first.candidates else count
     alone, together = asked.of(first), together[:count]
     slack = 1e-5 * np.abs(np.nan_to_num(together)).max()
@@ -288,6 +257,14 @@ def _warnings_on(
     return [found("rates_as_probabilities", message, [policy.label])]
 
 
+def _unfitted_line(policy: Precomputed) -> str:
+    source = policy.source
+    source = next(iter(source.values()), None) if isinstance(source, Mapping) else source
+    is_known = hasattr(source, "get_params")
+    model = "sklearn.base.clone(model)" if is_known else "HistGradientBoostingClassifier()"
+    return f"replay.{'Scores' if is_known and policy.kind == 'scores' else 'Rates'}({model})"
+
+
 def _gap_notes(policy: Precomputed, gaps: np.ndarray, pairs: np.ndarray, scope: Scope) -> list[str]:
     """From each resource's ``pairs``, and how many of those have no score."""
     lacking = [k for k in np.flatnonzero(gaps) if scope.resources[k] != scope.default]
@@ -300,6 +277,6 @@ def _gap_notes(policy: Precomputed, gaps: np.ndarray, pairs: np.ndarray, scope: 
 
 
 def _cost_notes(policy: Precomputed, problem: Problem) -> list[str]:
-    if policy.kind != "scores" or not problem.has_costs:
+    if policy.kind != "scores" or not problem.has_costs or isinstance(policy.source, Learnt):
         return []
     return [f"{policy.label} chooses by its scores as they are, so they should be net of costs."]

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from itertools import chain, repeat
 from typing import NamedTuple
 
-from replay.report.numbers import digits_for, is_bounded, number, percents, span
-from replay.report.results import Comparison, Estimate, PolicyResult
+from replay.report.numbers import digits_for, is_bounded, number, percent_span, percents, span
+from replay.report.policy_results import Estimate, PolicyResult
+from replay.report.results import Best, Comparison
 from replay.utils.errors import Notice
 from replay.utils.findings import explained_by, gravest_first, sentence_on, withheld_by, withholding
 from replay.utils.phrases import short_names
@@ -16,6 +17,7 @@ _HOPELESS = 10**9
 # On few clicks, an interval whose ends differ by this factor has no middle worth leading with.
 _VAGUE = 10
 _MOST_CAUSES = 2
+_SLIGHT = 0.005
 # More policies than this are counted, and not each named.
 _MOST_NAMED = 3
 
@@ -65,6 +67,7 @@ class Answer:
         costs, losses: Whether offers cost anything, and whether revenue can be negative.
         pays: The sign of the best policy's lift where that is shown, else 0.
         of_sweep: The warnings that only the points of a sweep have.
+        leader: Its lead over the baseline is the one that is given.
     """
 
     policies: Sequence[PolicyResult]
@@ -77,6 +80,7 @@ class Answer:
     pays: int
     of_sweep: Sequence[Notice] = ()
     production: Production | None = None
+    leader: Best | None = None
 
     def __str__(self) -> str:
         best, causes = ranked(self.policies)[0], self._causes()
@@ -207,8 +211,19 @@ class Answer:
         return f"{sentence}."
 
     def _change(self, policy: PolicyResult, sign: int) -> tuple[str, str]:
-        lead = Lead(policy.over_baseline, self._pair(policy.name, self.baseline)[1])
-        return _in_figures(lead, sign)
+        share = policy.over_baseline
+        if self.leader and self.leader.name == policy.name and self._is_corrected:
+            share = self.leader.over_baseline
+        return _in_figures(Lead(share, self._pair(policy.name, self.baseline)[1]), sign)
+
+    @property
+    def _is_corrected(self) -> bool:
+        """Whether allowing for the pick changes the leader's lift by enough to mention."""
+        plain, fair = (
+            ranked(self.policies)[0].over_baseline,
+            self.leader and self.leader.over_baseline,
+        )
+        return bool(plain and fair and is_bounded(fair) and plain.value - fair.value >= _SLIGHT)
 
     def _is_impossible(self, policy: PolicyResult) -> bool:
         return policy.clicks.low < -1e-9 or (policy.revenue.low < -1e-9 and not self.losses)
@@ -246,7 +261,14 @@ class Answer:
             sentences.insert(
                 0, f"{self._source} cannot tell {name} from {_any_of(rivals, len(others))}."
             )
-        if len(tied) > 1 and best.name != self.baseline:
+        if self._is_corrected:
+            assert self.leader and self.leader.over_baseline and best.over_baseline
+            sentences.append(
+                f"Allowing for its being picked as the best, its lift is "
+                f"{percent_span(self.leader.over_baseline)}, where the table has "
+                f"{percents(best.over_baseline)[0]}."
+            )
+        elif len(tied) > 1 and best.name != self.baseline:
             sentences.append(
                 f"As the best of {len(tied) + 1} close estimates, it is flattered by chance."
             )

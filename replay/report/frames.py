@@ -6,7 +6,8 @@ from typing import Any
 
 import polars as pl
 
-from replay.report.results import Estimate, Results
+from replay.report.policy_results import Estimate
+from replay.report.results import Results
 from replay.utils.errors import InputError
 
 _Schema = dict[str, Any]

@@ -7,16 +7,8 @@ from typing import Any
 
 from replay.report.answer import MAX_UNSERVED, ranked
 from replay.report.numbers import digits_for, number, percent_span, span
-from replay.report.results import (
-    BUDGET,
-    LIVE,
-    Budget,
-    Estimate,
-    LogSummary,
-    PolicyResult,
-    Results,
-    Segment,
-)
+from replay.report.policy_results import Estimate, PolicyResult
+from replay.report.results import BUDGET, LIVE, Budget, LogSummary, Results, Segment
 from replay.utils.arguments import ENGINES
 from replay.utils.phrases import counted, first_few, short_names
 
@@ -296,12 +288,14 @@ def beside_earlier(report: Results) -> tuple[str, list[str], list[list[str]]]:
         ]
         for name in names
     ]
+    verdicts = {each.name: each.verdict or "" for each in report.against.policies}
+    rows = [[*row, verdicts.get(row[0], "")] for row in rows]
     log = report.against.log
     caption = (
         f"{report._measure.capitalize()} per 1,000 arrivals, beside an earlier run on "
         f"{counted(report.against.arrivals, 'arrival')}{f' ({log_in_words(log)})' if log else ''}"
     )
-    return caption, ["policy", *(f"{each.text}, {when}" for when, each in columns)], rows
+    return caption, ["policy", *(f"{each.text}, {when}" for when, each in columns), "promise"], rows
 
 
 def segment_rows(report: Results) -> list[Segment]:

@@ -2,7 +2,7 @@
 
 import math
 
-from replay.report.results import Estimate
+from replay.report.policy_results import Estimate
 
 # A percentage gets a decimal if an end of its interval, or its width, is under the first share,
 # unless the interval is as wide as the second.

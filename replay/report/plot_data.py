@@ -47,6 +47,7 @@ class PlotData:
         has_losses: Whether an outcome can bring negative revenue.
         resources: The names of all n.
         charges_rent: Whether regret over time counts a limit's use at its shadow price.
+        stopped: The share of production's offers that the limits would have stopped.
     """
 
     marks: np.ndarray
@@ -61,6 +62,7 @@ class PlotData:
     has_losses: bool
     resources: tuple[str, ...] = ()
     charges_rent: bool = False
+    stopped: float = 0.0
 
     @classmethod
     def without_plots(cls, has_losses: bool) -> "PlotData":

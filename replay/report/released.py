@@ -10,7 +10,8 @@ from typing import Any
 
 import msgspec
 
-from replay.report.results import LIVE, Estimate
+from replay.report.policy_results import Estimate
+from replay.report.results import LIVE
 from replay.utils.documents import Positive, converted
 
 _ZERO = {"value": 0.0, "low": 0.0, "high": 0.0}
@@ -29,6 +30,8 @@ _REPORT: dict[str, Any] = {
     "against": None,
     "caps": [],
     "dialect": "duckdb",
+    "best": None,
+    "mix": [],
 }
 _BUDGET = {"offer_cost": 0.0, "click_cost": 0.0, "period": None, "periods": 1}
 _POLICY = {"cost": _ZERO, "lift": None, "unserved": math.nan, "over_baseline": None}

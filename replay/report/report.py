@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 from typing import TYPE_CHECKING, Any, Literal
 
-from replay.report.results import PolicyResult, Results
+from replay.report.policy_results import PolicyResult
+from replay.report.results import Results
 from replay.report.stored import FORMAT, as_plain, read_fields
 from replay.utils.attribute_docs import lists_attributes
 from replay.utils.errors import InputError

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from replay.report.plot_data import PlotData
+from replay.report.policy_results import GroupUse, LimitUse, PolicyResult, ResourceUse, Weights
 from replay.report.released import migrated
-from replay.report.results import GroupUse, LimitUse, PolicyResult, ResourceUse, Results, Weights
+from replay.report.results import Results
 from replay.utils.documents import Flaw, converted, format_of, json_object
 from replay.utils.errors import InputError
 from replay.utils.files import PathLike

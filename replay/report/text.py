@@ -12,7 +12,8 @@ from replay.logs.catalogue import FEW
 from replay.report import headings
 from replay.report.answer import ranked, verdict_in_words
 from replay.report.numbers import number, span
-from replay.report.results import LIVE, Budget, Estimate, PolicyResult, Results
+from replay.report.policy_results import Estimate, PolicyResult
+from replay.report.results import LIVE, Budget, Results
 from replay.report.warnings import shown_warnings
 from replay.utils.phrases import counted, limit_name, short_names
 from replay.utils.terminal import plain, show_all, table

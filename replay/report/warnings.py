@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from replay.report.results import Results
 from replay.utils.errors import Notice
 from replay.utils.findings import explained_by
+from replay.utils.phrases import short_names
 
 # With fewer effective clicks than this behind every policy, the whole report is short of clicks.
 _FEW_CLICKS = 100
@@ -15,6 +16,9 @@ _OF_FEW_CLICKS |= {"thin_history", "uncertain_learning", "unseen_values"}
 def shown_warnings(report: Results) -> list[Notice]:
     """A cause is said once, and only names the warnings that follow from it."""
     shown = list(report.warnings)
+    labels = short_names([policy.name for policy in report.policies])
+    for name in sorted((x for x in labels if labels[x] != x), key=len, reverse=True):
+        shown = [Notice(x.code, x.message.replace(name, labels[name])) for x in shown]
     clicks = [x.weights.effective_clicks for x in report.policies if x.weights]
     for cause in dict.fromkeys(each.code for each in report.warnings):
         shown = _folded(shown, cause, explained_by(cause))

@@ -9,10 +9,10 @@ import polars as pl
 
 from replay.logs.lists import Lists
 from replay.logs.values import Kind
+from replay.policies.asking import Answers, for_kernels, on_numbers
 from replay.policies.customers import Customers, Scope
 from replay.policies.precomputed import Precomputed
 from replay.policies.sources import require_servable
-from replay.policies.working_out import Answers, for_kernels, on_numbers
 from replay.serving.campaign import Campaign
 from replay.serving.customers import as_table, flattened, pairs_table
 from replay.serving.discretion import hiding_values

@@ -6,7 +6,7 @@ import numpy as np
 
 from replay.policies.resolve import Entry, entries_of
 from replay.policies.rules import RuleSet
-from replay.report.results import PolicyResult
+from replay.report.policy_results import PolicyResult
 from replay.serving.campaign import Campaign
 from replay.serving.one_by_one import OneByOne
 from replay.serving.released import migrated_policy

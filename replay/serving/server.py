@@ -15,7 +15,7 @@ import polars as pl
 
 from replay.logs.budgets.terms import find_default
 from replay.logs.calendars import zone_name
-from replay.report.results import PolicyResult
+from replay.report.policy_results import PolicyResult
 from replay.serving import calls
 from replay.serving.campaign import Campaign, instant, zone_of
 from replay.serving.customers import OF_PAIRS, own_values, to_journal

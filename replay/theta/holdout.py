@@ -33,11 +33,17 @@ def scoring_weights(log: Rows, start: int) -> np.ndarray | None:
         rows += len(known)
         kept += int(same.sum())
         weighted += float((same / batch.propensity[known]).sum())
-    if returning.sum() < 2 or kept < _KEEP * rows or weighted < _BEYOND_CHANCE * rows:
+    if returning.sum() < 2 or not keep_their_resource(rows, kept, weighted):
         return None
     weights = np.ones(len(last), np.uint8)
     weights[returning] = np.random.default_rng(0).permutation(returning.sum()) % 2 * 2
     return weights
+
+
+def keep_their_resource(rows: int, kept: int, weighted: float) -> bool:
+    """Of the ``rows`` on which units come again, so many ``kept`` it, and ``weighted`` is the sum
+    of those rows' inverse propensities."""
+    return rows > 0 and kept >= _KEEP * rows and weighted >= _BEYOND_CHANCE * rows
 
 
 def weights_of(units: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -1,12 +1,24 @@
 """Names and counts as messages spell them."""
 
+import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 from replay.utils.addresses import scrubbed
 
 # In characters. A longer value or name would bury the sentence that it is in.
 _LONGEST_VALUE = 60
-_LONGEST_NAME, _CUT_NAME = 44, 40
+_LONGEST_SPEC, _LONGEST_NAME, _CUT_NAME = 24, 44, 40
+_STEM = r"(?:[^,]*[/\\])?([^,./\\]+)[^,/\\]*"
+_LABELS = [
+    (rf"(?:rates|scores|table|sql):(?:.*,)?file={_STEM}(?:,.*)?", r"\1"),
+    (r"(?:rates|scores):(?:.*,)?column=([^,]+).*", r"\1"),
+    (r"(rates|scores):prefix=(.*)", r"\1 \2"),
+    (r"ulwe:rates=[^,]*", "ulwe on rates"),
+    (r"sql:.*", "SQL rule"),
+    (r"fixed:resource=(.*)", r"always \1"),
+    (r".*\.py:(\w+)(:.*)?", r"\1\2"),
+]
 
 
 def shown(value: object) -> str:
@@ -28,12 +40,26 @@ def listed(names: Iterable[str], most: int = 12) -> str:
 
 
 def short_names(names: Sequence[str]) -> dict[str, str]:
-    """Each name cut down to fit in a sentence, unless that would make two the same."""
-    lines = (" ".join(name.split()) for name in names)
-    cut = [
-        each if len(each) <= _LONGEST_NAME else f"{each[:_CUT_NAME].rstrip()}..." for each in lines
-    ]
-    return {name: x if cut.count(x) == 1 else name for name, x in zip(names, cut, strict=True)}
+    """Each policy's name as sentences and plots have it. No two become the same."""
+    labels, counts = [_label(" ".join(name.split())) for name in names], Counter[str]()
+    repeated = {label for label, count in Counter(labels).items() if count > 1}
+    short = {}
+    for name, label in zip(names, labels, strict=True):
+        if label in repeated and label != name:
+            counts[label] += 1
+            label = f"{label} {counts[label]}"
+        short[name] = name if label != name and label in names else label
+    return short
+
+
+def _label(name: str) -> str:
+    """A long spec by the part that tells most of it, and any other long name cut off."""
+    if len(name) > _LONGEST_SPEC and " at " not in name:
+        for pattern, label in _LABELS:
+            if found := re.fullmatch(pattern, name):
+                name = found.expand(label)
+                break
+    return name if len(name) <= _LONGEST_NAME else f"{name[:_CUT_NAME].rstrip()}..."
 
 
 def limit_name(name: str) -> str:

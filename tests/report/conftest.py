@@ -10,7 +10,7 @@ import pytest
 
 import replay
 from replay import Estimate, Report
-from replay.report.results import SwitchSummary
+from replay.report.policy_results import SwitchSummary
 
 SAMPLE = Path(__file__).parents[2] / "sample_data"
 QUICK = {"replicates": 4, "jobs": 1}

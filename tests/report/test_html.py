@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from replay.report.html import axis, words
-from replay.report.results import Comparison, Estimate
+from replay.report.policy_results import Estimate
+from replay.report.results import Comparison
 
 
 class StrictParser(HTMLParser):

@@ -6,7 +6,8 @@ from dataclasses import replace
 from functools import partial
 
 from replay.estimate.inference.statistic import LEVEL, Spread, Statistic, around, critical
-from replay.report.results import Comparison, Estimate
+from replay.report.policy_results import Estimate
+from replay.report.results import Comparison
 
 # More rows are counted for an 80% chance of a verdict.
 _POWER_Z = 0.84

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from replay.estimate.inference.intervals import ratio_of, spanning
 from replay.estimate.inference.statistic import LEVEL, Statistic, around, critical
-from replay.report.results import Estimate
+from replay.report.policy_results import Estimate
 
 # Only so many allocations, those with the highest lower ends, are set against each policy.
 _MOST_WITNESSES = 8

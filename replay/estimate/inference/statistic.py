@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from replay.report.results import Estimate
+from replay.report.policy_results import Estimate
 
 LEVEL = 0.05
 # A bias counts if chance would show it this rarely, alone and in any of a report's tests.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from replay.estimate.benchmark.by_type import ByType
-from replay.estimate.diagnostics import diagnose, uncertain_benchmark
+from replay.estimate.diagnostics import diagnose
 from replay.estimate.results.benchmarks import Benchmarks, choose_benchmarks
 from replay.estimate.results.model_error import teacher_notes, uncertain_learning
 from replay.estimate.results.replay_summary import reward_range
@@ -102,7 +102,6 @@ def analyse(
             by_scale.setdefault(each.policy, {})[float(each.value)] = summaries[each.case]
     compared = summaries[:policies]
     warnings = diagnose(study, [*compared, *filter(None, [default])])
-    warnings += uncertain_benchmark(chosen.by_problem[0], study.replayer.tape.types)
     warnings += uncertain_learning(study, compared)
     of_sweep = diagnose(study, summaries[policies:]) if swept else []
     of_sweep += uncertain_learning(study, summaries[policies:])

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from replay.engine.ledger import BINS, SMALLEST_POWER
+from replay.estimate.diagnostics import uncertain_benchmark
 from replay.estimate.results import verdicts
 from replay.estimate.results.analysis import Analysis
 from replay.estimate.results.listing import Listing
@@ -18,13 +20,9 @@ from replay.policies.named import NamedPolicy
 from replay.policies.rules_sql import TableColumn, as_sql
 from replay.report.answer import MAX_UNSERVED, Answer, Lead, Production
 from replay.report.plot_data import Curves, PlotData, Provenance
+from replay.report.policy_results import PolicyResult
 from replay.report.report import Report
-from replay.report.results import (
-    LIVE,
-    Cap,
-    LogSummary,
-    PolicyResult,
-)
+from replay.report.results import LIVE, Cap, FeatureMix, LogSummary
 from replay.theta.bins import Bins
 from replay.utils.arguments import Dialect
 from replay.utils.errors import Notice
@@ -56,6 +54,9 @@ class Context:
     columns: Mapping[str, TableColumn] = field(default_factory=dict)
     #: Each resource's value of the attributes that it is grouped by.
     categories: pl.DataFrame = field(default_factory=pl.DataFrame)
+    #: The last fit of each policy that was given unfitted.
+    fitted: Mapping[str, Any] = field(default_factory=dict)
+    mix: tuple[FeatureMix, ...] = ()
 
     def with_remarks_on(self, policies: Sequence[NamedPolicy]) -> "Context":
         warnings = [*(each for policy in policies for each in policy.warnings), *self.warnings]
@@ -75,6 +76,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         *analysis.sweep_warnings,
     ]
     regrets = Regrets(analysis, warnings + of_sweep)
+    warnings += [] if live else uncertain_benchmark(regrets.benchmark, len(problem.arrivals))
     policies = tuple(
         _result(
             each, baseline, analysis, regrets, listing, context, touched_by(warnings, each.name)
@@ -89,6 +91,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
     of_sweep = _further(of_sweep, warnings)
     caps = tuple(Cap(x.name, int(x.capacity), x.period) for x in problem.caps if x.per == "user")
     production = _production(analysis, baseline, warnings)
+    best = verdicts.leader(summaries, baseline, warnings)
     return Report(
         rows=context.rows,
         estimator=context.estimator,
@@ -107,6 +110,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
                 _pays(analysis, warnings),
                 of_sweep,
                 production,
+                best,
             )
         ),
         benchmark=regrets.benchmark.estimate(),
@@ -136,6 +140,8 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         caps=caps,
         dialect=context.dialect,
         benchmark_is_floor=regrets.is_floor,
+        best=best,
+        mix=context.mix,
         _plot_data=PlotData(
             marks=analysis.marks,
             types=context.types,
@@ -150,6 +156,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
             times=context.times,
             has_losses=losses,
             resources=problem.resources,
+            stopped=production.stopped if production else 0.0,
             charges_rent=benchmarks.rent is not None and bool(benchmarks.prices[:, 0].any()),
         ),
     )
@@ -254,7 +261,7 @@ def _result(
         dialect_sql=as_sql(rules, context.dialect, context.columns) if rules else None,
         withheld_by=withheld_by,
         groups=tuple(listing.groups_of(summary)),
-        _policy=summary.rules,
+        _policy=summary.rules or context.fitted.get(summary.name),
     )
 
 

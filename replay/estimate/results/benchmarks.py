@@ -21,7 +21,7 @@ from replay.estimate.outcomes.drift import moves_apart
 from replay.estimate.results.replay_summary import reward_range
 from replay.estimate.results.summary import Summary, bounds_of
 from replay.estimate.study import Study
-from replay.report.results import Estimate
+from replay.report.policy_results import Estimate
 from replay.utils.arguments import BenchmarkChoice, BenchmarkKind
 
 _NORMAL = 1.96

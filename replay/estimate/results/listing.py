@@ -10,7 +10,8 @@ from replay.engine.ledger import CLICKS, OFFERS
 from replay.engine.totals import prices_of, use_by
 from replay.estimate.results.summary import Summary
 from replay.logs import size_limits
-from replay.report.results import Budget, Estimate, GroupUse, LimitUse, ResourceUse
+from replay.report.policy_results import Estimate, GroupUse, LimitUse, ResourceUse
+from replay.report.results import Budget
 from ulwe import Problem
 
 # The items are grouped by so many attributes, with so many values of each.

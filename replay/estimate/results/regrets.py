@@ -12,7 +12,8 @@ from replay.estimate.results.analysis import Analysis
 from replay.estimate.results.spending import spend_of
 from replay.estimate.results.summary import Summary
 from replay.report.answer import MAX_UNSERVED
-from replay.report.results import Estimate, PolicyResult, SweepPoint
+from replay.report.policy_results import Estimate, PolicyResult
+from replay.report.results import SweepPoint
 from replay.utils.errors import Notice
 from replay.utils.findings import touched_by
 from replay.utils.phrases import listed
@@ -85,6 +86,10 @@ class Regrets:
             prices = best.prices[self._analysis.problem.limit_table.finite, 0]
             regret += run.used_at @ prices - best.rent
         regret += (final.value - regret[-1]) * best.progress
+        if best.rent is not None:
+            # Against the optimum, no stretch can win back what an earlier one lost.
+            rising = np.maximum.accumulate(regret) + np.minimum.accumulate(regret[::-1])[::-1]
+            regret = np.append((rising[:-1] / 2).clip(0, final.value), final.value)
         # The variance of a running total grows with its steps.
         growth = np.sqrt(marks / marks[-1])
         band = [regret + (end - final.value) * growth for end in (final.low, final.high)]

@@ -12,7 +12,7 @@ from replay.engine.totals import RunTotals, mean_of, prices_of
 from replay.estimate.inference.statistic import Spread, Statistic
 from replay.policies.named import NamedPolicy
 from replay.policies.rules import RuleSet
-from replay.report.results import SwitchSummary, Weights
+from replay.report.policy_results import SwitchSummary, Weights
 from ulwe import Problem
 
 

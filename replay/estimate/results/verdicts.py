@@ -7,12 +7,14 @@ from itertools import combinations
 import numpy as np
 
 from replay.estimate.inference.intervals import compare, ratio_of, tests_left
+from replay.estimate.inference.picking import best_of
 from replay.estimate.inference.statistic import Statistic
 from replay.estimate.results.summary import Summary
 from replay.report.answer import MAX_UNSERVED
-from replay.report.results import Comparison, Estimate
+from replay.report.policy_results import Estimate
+from replay.report.results import Best, Comparison
 from replay.utils.errors import Notice
-from replay.utils.findings import found, withheld_by
+from replay.utils.findings import found, touched_by, withheld_by
 from replay.utils.phrases import each_of
 from ulwe import Problem
 
@@ -39,6 +41,21 @@ def over_baseline(summary: Summary, baseline: Summary | None) -> Estimate | None
         return _NO_GAIN
     ratio = ratio_of(summary.profit, baseline.profit)
     return Estimate(ratio.value - 1, ratio.low - 1, ratio.high - 1)
+
+
+def leader(
+    summaries: Sequence[Summary], baseline: Summary | None, warnings: Sequence[Notice]
+) -> Best | None:
+    """Of the policies whose figures stand. The baseline was not picked, so its lead is plain."""
+    if not (sound := [each for each in summaries if not touched_by(warnings, each.name)]):
+        return None
+    best = max(sound, key=lambda each: each.profit.value)
+    if baseline is None or withheld_by(warnings, best.name, baseline.name):
+        return Best(best.name, None)
+    if best is baseline:
+        return Best(best.name, _NO_GAIN)
+    profit = best_of([each.profit for each in sound if each is not baseline])
+    return Best(best.name, over_baseline(replace(best, profit=profit), baseline))
 
 
 def gain_of(difference: Statistic) -> Estimate:

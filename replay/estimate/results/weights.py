@@ -9,7 +9,7 @@ import numpy as np
 from replay.engine.ledger import Matches
 from replay.engine.totals import RunTotals
 from replay.estimate.study import Case, Study
-from replay.report.results import Weights
+from replay.report.policy_results import Weights
 
 # Past this share of a policy's offers, empty cells leave it unmeasured even if chance emptied them.
 _MOST_EMPTY = 0.25

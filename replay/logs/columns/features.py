@@ -91,7 +91,7 @@ def choose_features(
     in_view = ", ".join(sql for column in sampled for sql in column.in_view)
     run(raw.connection, "sample_rows", columns=in_view, every=every)
     counts = roles.impressions is not None
-    outcome = raw.connection.sql("SELECT resource, click, reward FROM sample").pl()
+    outcome = raw.connection.sql("SELECT resource, click, reward, propensity FROM sample").pl()
 
     unfit: dict[str, list[str]] = {}
     for column in sampled:
@@ -208,7 +208,9 @@ def _leak(values: pl.Series, rows: pl.DataFrame, counts: bool) -> Notice | None:
         return Notice("leaking_feature", f"gives away the click: {evidence}")
     if not counts and (evidence := reward_leak(values, rows["reward"])):
         return Notice("leaking_feature", f"gives away the reward: {evidence}")
-    if describes_resource(values, rows["resource"], counts):
+    # Where the log says that nothing was drawn, the resource may just as well follow from it.
+    was_drawn = not (rows["propensity"] == 1).all(ignore_nulls=False)
+    if was_drawn and describes_resource(values, rows["resource"], counts):
         return Notice("resource_feature", "follows from the resource that was shown")
     return None
 

@@ -150,6 +150,10 @@ def assign_roles(raw: Raw) -> Roles:
     return roles
 
 
+def is_id_name(name: str) -> bool:
+    return bool(ID_NAME.search(name)) or key(name) in ROW_IDS | keys(f"{USERS} email")
+
+
 def day_column(raw: Raw, time: Column | None) -> Column | None:
     """The column of dates that goes with a column of times of day."""
     days = [column for column in raw.among(keys("date event_date day")) if column is not time]

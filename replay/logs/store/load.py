@@ -28,7 +28,7 @@ from replay.logs.columns.feature_table import join_features
 from replay.logs.columns.feature_types import own_types_of, stored_columns
 from replay.logs.columns.features import ChosenColumns, choose_features
 from replay.logs.columns.pages import paging_of, report_pages, warn_of_pages
-from replay.logs.columns.roles import EXPECTED, Roles
+from replay.logs.columns.roles import EXPECTED, Roles, is_id_name
 from replay.logs.columns.side_tables import reporting_damage
 from replay.logs.columns.times import moment, set_timezone, time_text
 from replay.logs.columns.totals import with_totals_marked
@@ -64,7 +64,7 @@ from replay.logs.options import LogOptions
 from replay.logs.query.running import query_text, run_query
 from replay.logs.sources.origin import origin_of
 from replay.logs.sources.paths import source_names
-from replay.logs.sources.raw import Raw, open_raw, remedy_for_no_rows
+from replay.logs.sources.raw import Column, Raw, open_raw, remedy_for_no_rows
 from replay.logs.store.checking import Checked, checked_rows, roles_and_clock
 from replay.logs.store.events import TABLE_ROW, Grouped, store_events
 from replay.logs.values import OwnTypes
@@ -72,6 +72,7 @@ from replay.utils.errors import InputError
 
 # So that every DuckDB that can be installed beside this package opens the file.
 _STORAGE = "v1.3.0"
+_MOST_IDS = 3
 
 
 def build(
@@ -210,10 +211,10 @@ def _store(
         "reward": "reward" if log.reward else None,
         "paid": "paid" if roles.cost else None,
         "utc_offset": log.clock.offset,
-        "row_id": f"md5_number_lower({log.row_id.text})" if log.row_id else None,
         "weight": "weight" if valid.weighted else None,
         "delay": log.joined.delays.sql if log.joined.delays else None,
     }
+    more |= {name: f"md5_number_lower({x.text})" for name, x in _ids(log, chosen).items()}
     more |= stored_columns(chosen.features + chosen.aside)
     paging = paging_of(raw, roles, valid.weighted)
     from_join = bool(log.joined.id_column or log.schedule) or log.had_copies
@@ -235,6 +236,19 @@ def _store(
         paged=paging is not None,
     )
     return events, grouped
+
+
+def _ids(log: Checked, chosen: ChosenColumns) -> dict[str, Column]:
+    """The columns that a user's table may be joined on, by where their hashes are stored."""
+    raw, roles = log.raw, log.roles
+    named = (x for x in raw.columns if x.name in chosen.left_out and is_id_name(x.name))
+    request = raw.named(raw.reading.request) if raw.reading.request else []
+    others = [
+        x for x in (*request, roles.user, *named) if x and x not in (log.row_id, roles.action)
+    ]
+    distinct = list({column.sql: column for column in others}.values())[:_MOST_IDS]
+    ids = {f"id{number}": column for number, column in enumerate(distinct)}
+    return {"row_id": log.row_id} | ids if log.row_id else ids
 
 
 def _warn_of_ids(log: Checked, resources: tuple[str, ...]) -> None:
@@ -270,6 +284,7 @@ def _description(
         "zone": log.raw.reading.options.timezone or log.clock.zone,
         "has_offsets": log.clock.offset is not None,
         "has_ids": log.row_id is not None,
+        "ids": {column.name: stored for stored, column in _ids(log, chosen).items()},
         "estimated": events.estimated,
     }
 

@@ -105,6 +105,8 @@ class Log:
         self.zone: str | None = stored["zone"]
         self._offset = "utc_offset" if stored["has_offsets"] else "0"
         self.has_ids: bool = stored["has_ids"]
+        self.ids: dict[str, str] = stored.get("ids", {})
+        """Where the hashes of each column of ids are stored."""
         self.dated: bool = stored["dated"]
         """Whether stored times are microseconds since 1970, rather than plain numbers."""
         self.estimated: bool = stored["estimated"]
@@ -209,6 +211,14 @@ class Log:
     def _viewed(self, name: str, stored: pl.Series) -> pl.Series:
         dtype = self.own_types.dtypes[name]
         return viewed(in_type(stored, dtype) if dtype.is_temporal() else stored, self._kinds[name])
+
+    def hashed_ids(self, names: Sequence[str]) -> pl.DataFrame:
+        """Those of every row, after its ``source_row`` and its ``pattern``, if it has one."""
+        columns = ["source_row", *["pattern"] * self.catalogue.has_lists]
+        with self.cursor() as cursor:
+            return fetch(
+                cursor, "events", [*columns, *map(self.ids.__getitem__, names)], 0, self.rows
+            )
 
     def distinct(self, name: str) -> pl.Series:
         """The different values that a feature has, as they are stored."""

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from replay.report.html.axis import Axis
-from replay.report.results import Estimate
+from replay.report.policy_results import Estimate
 
 # Paths have whole coordinates in a square of this side.
 GRID = 1000

@@ -15,7 +15,8 @@ from replay.report.html.tables import budget_order
 from replay.report.html.words import amount, counted, percent
 from replay.report.numbers import span
 from replay.report.plot_data import Curves
-from replay.report.results import PolicyResult, Results
+from replay.report.policy_results import PolicyResult
+from replay.report.results import Results
 from replay.utils.phrases import limit_name
 
 Styles = Mapping[str, Style]

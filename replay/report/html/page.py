@@ -6,12 +6,13 @@ from html import escape
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from replay.report import answer, headings, numbers
+from replay.report.decision import decision_on
 from replay.report.html import figures, mix, offers, sweeps, tables, words
 from replay.report.html.chart import GRID
 from replay.report.html.styles import styles_of
 from replay.report.results import LIVE, Results
 from replay.report.warnings import shown_warnings
-from replay.utils.phrases import limit_name
+from replay.utils.phrases import limit_name, short_names
 
 
 def render(report: Results) -> str:
@@ -38,6 +39,8 @@ def _fill(report: Results, links: bool) -> str:
         links=links,
         warnings=shown_warnings(report),
         styles=styles,
+        labels=short_names([policy.name for policy in report.policies]),
+        decision=None if report.estimator == LIVE else decision_on(report),
         live=report.estimator == LIVE,
         digits=headings.money_digits(report),
         headings=headings,

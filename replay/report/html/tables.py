@@ -7,7 +7,8 @@ from replay.logs.catalogue import FEW
 from replay.report.answer import ranked
 from replay.report.headings import benchmarks, ends, leading_budgets, segment_rows
 from replay.report.html.axis import Axis, rounded
-from replay.report.results import Comparison, Estimate, PolicyResult, Results, Segment, SweepPoint
+from replay.report.policy_results import Estimate, PolicyResult
+from replay.report.results import Comparison, Results, Segment, SweepPoint
 
 Row = TypeVar("Row")
 _CATALOGUE_ROWS = 12
