@@ -180,7 +180,7 @@ def _from_file(where: str, wanted: Columns, scope: Scope) -> Reader:
     keys = Keys.among(where, texts.columns, scope)
     chosen = _chosen(where, wanted, texts.drop(keys.columns).columns or texts.columns, scope)
     table = read_table(wanted.file, numbers=True, only=list(chosen)).rename(chosen)
-    return lined_up(where, table.with_columns(texts[keys.columns]), keys, scope)
+    return lined_up(where, table.hstack([texts[name] for name in keys.columns]), keys, scope)
 
 
 def _chosen(where: str, wanted: Columns, names: Sequence[str], scope: Scope) -> dict[str, str]:

@@ -61,7 +61,8 @@ def test_the_interval_for_ratings_is_students(policy):
 
 @pytest.mark.slow
 def test_an_interval_may_be_below_zero_and_a_ratio_to_a_loss_is_null():
-    report = evaluate(with_rewards(KINDS["losses"]), ["uniform", "thompson"], replicates=30)
+    log = with_rewards(KINDS["losses"])
+    report = evaluate(log, ["uniform", "thompson"], replicates=30, outcome_model="auto")
     for result in report.to_dict()["policies"]:
         assert result["profit"]["low"] < -2 * len(LOG) < result["profit"]["high"] < 0
         assert result["competitive_ratio"]["value"] is None

@@ -53,7 +53,8 @@ def test_the_benchmark_respects_eligibility():
 
 def test_a_policy_that_reads_finer_features_passes_the_benchmark_and_the_report_says_so():
     log = LOG.head(20_000)
-    report = evaluate(log, {"by side": np.where(log["side"] == "left", "a", "c")})
+    policy = {"by side": np.where(log["side"] == "left", "a", "c")}
+    report = evaluate(log, policy, benchmark="types")
     assert report.policies[0].competitive_ratio.value == pytest.approx(0.25 / 0.175, rel=0.1)
     assert any("above 1 for 'by side'" in note for note in report.notes)
 

@@ -152,6 +152,26 @@ def test_each_budget_has_its_benchmark_and_the_price_is_that_of_the_marginal_row
 
 
 @pytest.mark.slow
+def test_many_small_budgets_are_all_in_the_benchmark_though_a_run_leaves_some():
+    """Each item is on show briefly, and expects 3 clicks, so the optimum spends every budget."""
+    rng, items, capacity = np.random.default_rng(0), 400, 2
+    first = np.arange(ROWS) * (items // 2) // ROWS * 2
+    log = pl.DataFrame(
+        {
+            "x": rng.random(ROWS),
+            "resource": [f"i{each}" for each in first + rng.integers(2, size=ROWS)],
+            "eligible": [[f"i{each}", f"i{each + 1}"] for each in first],
+            "click": rng.random(ROWS) < 0.06,
+            "propensity": 0.5,
+        }
+    )
+    budgets = budgets_of(**{f"i{each}": capacity for each in range(items)})
+    report = run(log, budgets=budgets, eligible="eligible")
+    assert report.feature_benchmark.value < 0.95 * items * capacity
+    assert report.benchmark.value == pytest.approx(items * capacity, rel=0.04)
+
+
+@pytest.mark.slow
 def test_features_that_say_nothing_add_only_to_the_upper_end():
     auto, by_type = (
         run(log_of(slope=0), benchmark=kind, outcome_model="auto") for kind in ("auto", "types")

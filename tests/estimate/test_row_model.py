@@ -62,7 +62,7 @@ def test_auto_picks_the_model_that_fits_and_finds_what_features_are_worth(kind):
     best = RATES[kind].max(axis=1).sum()
     assert report.feature_benchmark.value == pytest.approx(best, rel=0.08)
     assert report.benchmark.value == pytest.approx(best, rel=0.08)
-    assert report.benchmark_kind == ("types" if kind == "types" else "features")
+    assert report.benchmark_kind == "features"
 
 
 @pytest.mark.slow

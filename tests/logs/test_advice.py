@@ -140,8 +140,9 @@ def test_update_every():
 def test_types():
     """Features that say nothing split the customers into types that only find luck."""
     x, y = np.random.default_rng(1).normal(size=(2, 3_000))
-    log = make_log(rates=np.full((2, 3), 0.03), logging=EVEN).with_columns(x=x, y=y)
-    many, one = (evaluate(log, A, history=0.2, types=n, replicates=20) for n in (32, 1))
+    log = make_log(rates=np.full((2, 3), 0.1), logging=EVEN).with_columns(x=x, y=y)
+    options = {"history": 0.2, "replicates": 20, "benchmark": "types"}
+    many, one = (evaluate(log, A, types=n, **options) for n in (32, 1))
     assert "fewer --types" in warnings_of(many)["uncertain_benchmark"]
     assert "uncertain_benchmark" not in warnings_of(one)
-    assert one.benchmark.low < 0.03 * 2_400 < one.benchmark.high
+    assert one.benchmark.low < 0.1 * 2_400 < one.benchmark.high

@@ -46,7 +46,8 @@ def test_a_fitted_classifier():
     classifier = make_pipeline(OneHotEncoder(), DecisionTreeClassifier())
     classifier.fit(LOG.select("side").to_pandas(), CHOICES.to_numpy())
     assert clicks(classifier) == pytest.approx(1)
-    assert "failed to predict" in refusal(clicks, DecisionTreeClassifier())
+    narrow = DecisionTreeClassifier().fit(np.eye(7), list("abcabca"))
+    assert "mine" in refusal(clicks, narrow)
 
 
 @pytest.mark.quick_cases(3)

@@ -103,7 +103,8 @@ def ways_in(tmp_path_factory):
         with Workspace(folder / name) as workspace:
             log = workspace.load(source, LogOptions())
             [batch] = log.batches(0, ROWS, TEXT)
-            found[name] = scope_of(log, None, 0, source), Customers(batch.table, batch.source_row)
+            customers = Customers(batch.table, batch.source_row)
+            found[name] = scope_of(log, 0, None, 0, source), customers
     served = as_table([own_values(each) for each in LOG[TEXT].to_dict("records")], log.own_types)
     scope = Scope(log.resources, None, log.features, 0, own_types=log.own_types)
     return found | {"served": (scope, Customers(served, np.full(ROWS, -1)))}

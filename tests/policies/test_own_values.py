@@ -94,7 +94,7 @@ def features_of(table):
 
 
 def answers(log, source):
-    asked = Answers(Precomputed("mine", "choices", source), scope_of(log, None, 0, None))
+    asked = Answers(Precomputed("mine", "choices", source), scope_of(log, 0, None, 0, None))
     [batch] = log.batches(0, log.rows, asked.reader.columns)
     return [log.resources[k] for k in asked.of(Customers(batch.table, batch.source_row))]
 

@@ -59,15 +59,15 @@ def test_a_baseline_that_loses_money_is_compared_in_money():
 
 
 @pytest.mark.slow
-def test_the_best_of_many_equal_policies_is_said_to_be_flattered():
+def test_the_best_of_many_equal_policies_has_its_lift_put_right():
     log = make_log(rates=np.full((2, 3), 0.2), logging=np.full((2, 3), 1 / 3))
     rules = {f"{x}{y}": f"sql:if(side = 'left', '{x}', '{y}')" for x in "abc" for y in "abc"}
     answer = evaluate(log, rules | {"logged": "logged"}, replicates=20).answer
     assert answer.startswith(
         "This log cannot tell whether any of the 9 other policies beats logged."
     )
-    assert "flattered by chance" in answer
-    assert "flattered" not in evaluate(LOG, [BEST, "uniform", "logged"], replicates=20).answer
+    assert "where the table has" in answer
+    assert "the table has" not in evaluate(LOG, [BEST, "uniform", "logged"], replicates=20).answer
 
 
 @pytest.mark.slow

@@ -144,9 +144,10 @@ def test_a_rules_text_pushes_no_column_of_the_ranking_out_of_sight(visit):
 def test_names_stay_text(visit, awkward_report):
     page = visit(awkward_report.to_html())
     assert page.locator("script, img, u, em, [onclick]").count() == 0
+    policies = [policy.name for policy in awkward_report.policies]
     for section, names in {
-        "ranking": [policy.name for policy in awkward_report.policies],
-        "regret": [policy.name for policy in awkward_report.policies],
+        "ranking": policies,
+        "regret": [name if len(name) < 45 else f"{name[:40]}..." for name in policies],
         "burn-down": [budget.name for budget in awkward_report.budgets],
         "offers": [budget.name for budget in awkward_report.budgets],
         "mix": awkward_report._plot_data.types,
@@ -284,7 +285,8 @@ def test_the_sweep_plots_each_revenue_over_its_value(visit, sample_report):
 def test_in_a_notebook_neither_side_restyles_the_other(visit, awkward_report):
     notebook = "<meta charset=utf-8><style>h1 { color: red }</style><h1>Notebook</h1>"
     page = visit(notebook + awkward_report._repr_html_())
-    heading = page.frame_locator("iframe").locator("h1")
-    assert heading.text_content() == awkward_report.answer
+    frame = page.frame_locator("iframe")
+    heading = frame.locator("h1")
+    assert frame.locator(".answer").text_content() == awkward_report.answer
     assert heading.evaluate("each => getComputedStyle(each).color") != "rgb(255, 0, 0)"
     assert page.evaluate("getComputedStyle(document.body).maxWidth") == "none"

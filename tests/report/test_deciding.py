@@ -100,7 +100,7 @@ def promise(tmp_path_factory):
 def test_a_live_log_is_tested_against_the_promise_for_its_own_mix(
     left, kept, verdict, policies, promise
 ):
-    report = evaluate(launched(left, kept), policies, against=promise)
+    report = evaluate(launched(left, kept), policies, against=promise, history=0.2)
     result = report.against.policies[0]
     assert result.verdict == verdict
     assert result.change.low < kept - 1 < result.change.high

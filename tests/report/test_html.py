@@ -68,7 +68,12 @@ def with_plot_data(report, **changes):
 
 def test_the_page_leads_with_the_answer_and_ends_with_the_command(any_report):
     page = parse(any_report.to_html())
-    assert text(page.find(".//h1")) == any_report.answer
+    heading, answer = text(page.find(".//h1")), page.find(".//p[@class='answer']")
+    if answer is None:
+        assert heading == any_report.answer
+    else:
+        assert heading.startswith(("Ship ", "Hold", "Collect more data: "))
+        assert text(answer) == any_report.answer
     first, *_, last = page.findall(".//section")
     assert first.get("id") == "ranking"
     provenance = any_report._plot_data.provenance
@@ -124,8 +129,10 @@ def test_missing_bounds_and_estimates_are_spelled_out(unbounded_report):
 
 def test_a_pair_is_turned_to_put_the_better_policy_first(sample_report):
     pair = Comparison("logged", "greedy", Estimate(-900, -1200, -700), "b", None)
-    [row] = rows(section(replace(sample_report, comparisons=(pair,)), "comparisons"))
-    assert row[:3] == ["greedy against logged", "greedy earns more", "900 700 to 1,200"]
+    others = [each for each in sample_report.comparisons if {each.a, each.b} != {pair.a, pair.b}]
+    table = rows(section(replace(sample_report, comparisons=(pair, *others)), "comparisons"))
+    expected = ["greedy against logged", "greedy earns more", "900 700 to 1,200"]
+    assert expected in [row[:3] for row in table]
 
 
 def test_budgets_have_their_shadow_prices_dearest_first(sample_report):

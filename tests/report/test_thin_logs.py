@@ -35,10 +35,7 @@ def test_a_range_that_spans_a_factor_of_ten_leads_with_no_single_figure():
     assert policy.revenue.high > 10 * policy.revenue.low
     assert thin.answer.startswith("This log cannot tell what ulwe would have earned")
     assert thin.answer.count("read the warnings") == 1
-    assert policy.competitive_ratio.high == np.inf
-    assert (
-        next(x for x in repr(thin).splitlines() if x.startswith("ulwe ")).split().count("n/a") == 1
-    )
+    assert (policy.competitive_ratio.low, policy.competitive_ratio.high) == (0, 1)
 
 
 def test_no_advice_is_given_that_cannot_be_followed(thin):

@@ -2,7 +2,8 @@
 
 The model's allocation is the best for its own predictions. The truth differs from those by errors
 that average to 0, so it earns what is predicted, and an allocation that knew the errors would earn
-more. That gap is found by drawing the errors, and planning again.
+more. That gap is found by drawing the errors, and planning again. To it comes what the allocation
+leaves of its plan, since a run does not spend many small budgets to the last unit.
 """
 
 from dataclasses import replace
@@ -12,15 +13,27 @@ import numpy as np
 
 from replay.estimate.benchmark.sampled_plan import Parts, SampledPlan
 from replay.estimate.outcomes.unlearnt import Unlearnt
+from ulwe import Problem
 
 
 class Headroom(NamedTuple):
     """The ``expected`` gap, and the ``most`` that it could be. ``prices`` has what each of those
-    adds to the limits' prices, shape (2, m)."""
+    adds to the limits' ``planned`` prices, shape (2, m)."""
 
     expected: float
     most: float
     prices: np.ndarray
+    planned: np.ndarray
+
+    def above_run(self, problem: Problem, used: np.ndarray, made_up: float) -> "Headroom":
+        """With the worth of what a run left unspent, having ``used`` so much of each finite limit,
+        less what its estimate has ``made_up`` for already. The plan pools periods and knows no
+        caps, so under those not all of it may be had."""
+        limits = problem.limit_table
+        left = self.planned[limits.finite] * (limits.total[limits.finite] - used).clip(0)
+        sure = 0.0 if problem.caps else left[limits.periods[limits.finite] == 1].sum()
+        expected, most = (max(float(each) - max(made_up, 0.0), 0.0) for each in (sure, left.sum()))
+        return self._replace(expected=self.expected + expected, most=self.most + most)
 
 
 def headroom_of(plan: SampledPlan, unlearnt: Unlearnt) -> Headroom:
@@ -34,7 +47,7 @@ def headroom_of(plan: SampledPlan, unlearnt: Unlearnt) -> Headroom:
         steps, _drawn(parts, {name: each.widest for name, each in draws}, unlearnt.owner), likely
     )
     gap = max(expected - found, 0.0)
-    return Headroom(gap, max(most - found, gap), np.array([likely, highest]) - prices)
+    return Headroom(gap, max(most - found, gap), np.array([likely, highest]) - prices, prices)
 
 
 def _drawn(parts: Parts, errors: dict[str, np.ndarray], owner: np.ndarray) -> Parts:

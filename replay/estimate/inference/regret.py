@@ -54,7 +54,8 @@ class Optimum:
 
     def estimate(self) -> Estimate:
         low = max(each.bounded(len(self.allocations)).low for each in self._witnesses)
-        return around(self.value, low, self.value + self._reach(self.guess))
+        high = self.value + self._reach(self.guess)
+        return around(self.value, low, high if self.is_floor else min(high, self.guess.bounds[1]))
 
     def regret(self, profit: Statistic) -> Estimate:
         """It is at least the lead of every allocation, and the policy's own lead is 0."""

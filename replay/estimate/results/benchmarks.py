@@ -15,6 +15,7 @@ from replay.estimate.benchmark.by_type import Bracket, ByType
 from replay.estimate.benchmark.headroom import Headroom
 from replay.estimate.benchmark.sampled_plan import SampledPlan
 from replay.estimate.diagnostics import is_measured
+from replay.estimate.inference.optimism import most_of
 from replay.estimate.inference.regret import Benchmark, BestByType, Optimum
 from replay.estimate.outcomes.choice import FEWEST
 from replay.estimate.outcomes.drift import moves_apart
@@ -23,6 +24,7 @@ from replay.estimate.results.summary import Summary, bounds_of
 from replay.estimate.study import Study
 from replay.report.policy_results import Estimate
 from replay.utils.arguments import BenchmarkChoice, BenchmarkKind
+from ulwe import Problem
 
 _NORMAL = 1.96
 # A catalogue's prices are slow to find, so their spread comes from only so many draws.
@@ -75,9 +77,13 @@ def choose_benchmarks(
         return Benchmarks("types", by_type, prices, progress, path, None, found, notes, True)
 
     cause = _why_only_a_floor(study)
+    headroom = list(study.headroom)
+    for index, (each, runs) in enumerate(zip(study.headroom, by_features, strict=False)):
+        made_up = runs.profit.value - runs.mean.profit_at[-1]
+        headroom[index] = each.above_run(study.problems[index], runs.mean.used_at[-1], made_up)
     optima = [
-        _optimum(*each, is_floor=cause is not None)
-        for each in zip_longest(by_type, by_features, study.headroom)
+        _optimum(*each, cause is not None, _ceiling(study, study.problems[index]))
+        for index, each in enumerate(zip_longest(by_type, by_features, headroom))
     ]
     prices = _prices(study, table, brackets, by_features)
     if study.headroom and not cause:
@@ -107,8 +113,17 @@ def _why_only_a_floor(study: Study) -> str | None:
     return None
 
 
+def _ceiling(study: Study, problem: Problem) -> float:
+    """What the limits let any allocation earn, at any rates."""
+    return bounds_of(prices_of(problem).profit, most_of(problem, "clicks"), reward_range(study))[1]
+
+
 def _optimum(
-    by_type: BestByType | None, found: Summary | None, headroom: Headroom | None, is_floor: bool
+    by_type: BestByType | None,
+    found: Summary | None,
+    headroom: Headroom | None,
+    is_floor: bool,
+    ceiling: float,
 ) -> Optimum:
     """From the allocation that the outcome model finds, or without one from the table."""
     allocations = [by_type.lower] if by_type else []
@@ -119,7 +134,11 @@ def _optimum(
         return Optimum(by_type.guess, above, allocations, is_floor)
     if is_measured(found) or not allocations:
         allocations.append(found.profit)
-    guess = replace(found.profit, value=found.profit.value + expected)
+    guess = replace(
+        found.profit,
+        value=min(found.profit.value + expected, ceiling),
+        bounds=(found.profit.bounds[0], ceiling),
+    )
     return Optimum(guess, most - expected, allocations, is_floor)
 
 
