@@ -8,11 +8,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from replay.api import evaluate, fit_theta
+    from replay.api import evaluate, fit_theta, plan
     from replay.logs.inspection.check_report import CheckReport
     from replay.logs.inspection.profiles import FeatureSummary, ResourceSummary, TimeBlock
     from replay.logs.inspection.survey import check
     from replay.logs.options import LogKeywords
+    from replay.planning.plan import Design, Plan
     from replay.policies.predictions import Rates, Scores
     from replay.report.gate import NotShown
     from replay.report.policy_results import (
@@ -50,6 +51,7 @@ _HOMES = {
     "CheckReport": "logs.inspection.check_report",
     "Comparison": "report.results",
     "Decision": "serving.server",
+    "Design": "planning.plan",
     "EarlierResult": "report.results",
     "EarlierRun": "report.results",
     "Estimate": "report.policy_results",
@@ -62,6 +64,7 @@ _HOMES = {
     "LogSummary": "report.results",
     "NotShown": "report.gate",
     "Notice": "utils.errors",
+    "Plan": "planning.plan",
     "PolicyResult": "report.policy_results",
     "Rates": "policies.predictions",
     "Report": "report.report",
@@ -79,6 +82,7 @@ _HOMES = {
     "check": "logs.inspection.survey",
     "evaluate": "api",
     "fit_theta": "api",
+    "plan": "api",
     "simulate": "simulation.simulator",
 }
 
@@ -89,6 +93,7 @@ __all__ = [
     "CheckReport",
     "Comparison",
     "Decision",
+    "Design",
     "EarlierResult",
     "EarlierRun",
     "Estimate",
@@ -101,6 +106,7 @@ __all__ = [
     "LogSummary",
     "NotShown",
     "Notice",
+    "Plan",
     "PolicyResult",
     "Rates",
     "Report",
@@ -118,6 +124,7 @@ __all__ = [
     "check",
     "evaluate",
     "fit_theta",
+    "plan",
     "simulate",
 ]
 

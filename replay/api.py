@@ -1,4 +1,4 @@
-"""``fit_theta`` and ``evaluate``: the commands of the same names, for Python."""
+"""``fit_theta``, ``evaluate`` and ``plan``: the commands of the same names, for Python."""
 
 from __future__ import annotations
 
@@ -9,8 +9,11 @@ from replay.evaluation.options import (
     EvaluateOptions,
     FitThetaKeywords,
     FitThetaOptions,
+    PlanKeywords,
+    PlanOptions,
 )
 from replay.execution.cores import compiling_ahead, jobs_or_cores
+from replay.planning.plan import Plan
 from replay.report.report import Report
 from replay.theta.model import Theta
 from replay.utils.arguments import Policies, Source
@@ -85,3 +88,36 @@ def evaluate(
         from replay.evaluation.request import Request
 
         return run_evaluation(Request.of(log, policies, checked))
+
+
+@takes(PlanKeywords)
+def plan(log: Source | None, policy: Policies, **options: Unpack[PlanKeywords]) -> Plan:
+    """Work out how to collect a log that tells ``policy`` from its baseline.
+
+    Args:
+        log: As for ``evaluate``. With None, it is the log that the workspace holds.
+        policy: One policy, in any form that ``evaluate`` takes.
+        **options: The lift that is sought, how to read the log, and the terms of the comparison.
+
+    Returns:
+        The rows, days and cost of each design, and the one that is recommended.
+
+    Raises:
+        InputError: If the log, the budgets, a policy or an option is invalid.
+        TypeError: If a keyword is unknown.
+
+    Example:
+        >>> import replay
+        >>> plan = replay.plan(
+        ...     "sample_data/logs.parquet",
+        ...     "fixed:resource=cashback",
+        ...     baseline="fixed:resource=newsletter",
+        ...     detect=0.1,
+        ... )
+        >>> plan["split"].rows < plan["as logged"].rows
+        True
+    """
+    checked = PlanOptions(**options)
+    from replay.planning.planner import make_plan
+
+    return make_plan(log, policy, checked)

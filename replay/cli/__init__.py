@@ -8,6 +8,7 @@ import click
 from replay.cli.check import check
 from replay.cli.evaluate import evaluate
 from replay.cli.fit_theta import fit_theta
+from replay.cli.plan import plan
 from replay.cli.policies import policies
 from replay.cli.simulate import simulate
 from replay.utils.errors import InputError
@@ -32,7 +33,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[fit_theta, evaluate, check, simulate, policies],
+    commands=[fit_theta, evaluate, plan, check, simulate, policies],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="ulwe-replay")

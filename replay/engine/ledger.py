@@ -154,7 +154,8 @@ class Ledger(Record):
 class Trace(Record):
     """Each step's drawn ``resource`` and its ``probability``, the ``click`` and ``reward`` that
     were taught, the ``clicks``, ``revenue`` and ``cost`` that were booked, and what was ``left`` of
-    each finite limit after it. All are empty when no trace is wanted."""
+    each finite limit after it. ``matched`` is the probability of the logged resource. All are empty
+    when no trace is wanted."""
 
     resource: np.ndarray
     probability: np.ndarray
@@ -164,6 +165,7 @@ class Trace(Record):
     revenue: np.ndarray
     cost: np.ndarray
     left: np.ndarray
+    matched: np.ndarray
 
     @classmethod
     def empty(cls, steps: int, problem: Problem) -> "Trace":
@@ -176,6 +178,7 @@ class Trace(Record):
             revenue=np.zeros(steps),
             cost=np.zeros(steps),
             left=np.zeros((steps, len(problem.limit_table.finite))),
+            matched=np.zeros(steps),
         )
 
     def over(self, pace: float) -> "Trace":

@@ -66,6 +66,9 @@ def _replay(
             teach(policy, backlog, offer, step, type_index, (offered, click, reward))
         if len(trace.resource):
             _trace(trace, index, offer, slot, click, reward)
+            for each in range(count):
+                if offer.resources[each] == chunk.resource[index]:
+                    trace.matched[index] += offer.probabilities[each]
             for column in range(len(ledger.finite)):
                 trace.left[index, column] = stock.remaining[ledger.finite[column]]
         if position + 1 == ledger.marks[ledger.mark[0]]:

@@ -1,4 +1,4 @@
-"""The options of ``fit_theta``, ``evaluate`` and ``simulate``."""
+"""The options of ``fit_theta``, ``evaluate``, ``plan`` and ``simulate``."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, TypedDict
@@ -67,23 +67,26 @@ class _Running(CommandKeywords, total=False):
     """A file to write the report to, as one page that opens offline."""
 
 
-class MethodKeywords(TeachingKeywords, total=False):
-    """They decide an evaluation's figures, once the log and Θ are given."""
-
+class _Terms(TeachingKeywords, total=False):
     budgets: Annotated[Source | None, Option("FILE")]
     """A file or table with the revenue, costs and limits of each ``resource``, for the replay
     window. By default, a click earns 1 and nothing is limited."""
     default: Annotated[str | None, Option("RESOURCE|none")]
     """The resource that a customer gets when offered nothing else. By default it is the one called
     ``none``. Without one, such customers earn 0."""
+    outcome_model: Annotated[OutcomeModel, Option(default="auto")]
+    """What teaches learners and steadies ``"dr"``. In Python it may also be a scikit-learn
+    classifier or regressor."""
+
+
+class MethodKeywords(_Terms, total=False):
+    """They decide an evaluation's figures, once the log and Θ are given."""
+
     estimator: Annotated[str, Option("NAME", default="dr")]
     """How a policy is credited: ``"dr"``, ``"ips"``, ``"snips"``, ``"dm"``, ``"switch-dr"`` or
     ``"rejection"``."""
     clip: Annotated[float | None, Option("WEIGHT")]
     """The most that an importance weight may count. It steadies results, but biases them."""
-    outcome_model: Annotated[OutcomeModel, Option(default="auto")]
-    """What teaches learners and steadies ``"dr"``. In Python it may also be a scikit-learn
-    classifier or regressor."""
     benchmark: Annotated[BenchmarkChoice, Option(default="auto")]
     """What regret and the competitive ratio are measured against. ``"auto"`` and ``"features"`` are
     the best allocation under the true rates, and ``"types"`` the best fixed one by type."""
@@ -101,13 +104,19 @@ class MethodKeywords(TeachingKeywords, total=False):
     """The engine that a tree's SQL is shown for."""
 
 
-class _EvaluateOwn(TypedDict, total=False):
+class _Window(TypedDict, total=False):
     theta: Annotated["Theta | PathLike | None", Option("THETA")]
     """A Θ that was fitted earlier on other rows. All of the log is then replayed, but for the rows
     that Θ saw or that ``history`` skips."""
     history: Annotated[float | None, Option("FRACTION")]
     """The first share of the log, which fits Θ and is never scored. By default 0.2. With 0, only
     policies that need no Θ can run."""
+    workspace: Annotated[PathLike | None, Option(has_flag=False)]
+    """The folder that keeps the log and Θ. By default it is ``.replay`` without a ``log``, and a
+    temporary folder with one."""
+
+
+class _EvaluateOwn(_Window, total=False):
     require: Annotated[str | None, Option("POLICY")]
     """Exit with 1, after the report, unless this policy is shown to beat the baseline and to keep
     its limits. In Python it raises ``NotShown``."""
@@ -115,13 +124,19 @@ class _EvaluateOwn(TypedDict, total=False):
     """A Parquet file to write each step's decision to."""
     scheduler: Annotated[str | None, Option("ADDRESS")]
     """The address of a Dask scheduler to run on."""
-    workspace: Annotated[PathLike | None, Option(has_flag=False)]
-    """The folder that keeps the log and Θ. By default it is ``.replay`` without a ``log``, and a
-    temporary folder with one."""
 
 
 class EvaluateKeywords(MethodKeywords, _EvaluateOwn, FitKeywords, _Running, LogKeywords):
     """Those of ``evaluate``."""
+
+
+class _PlanOwn(TypedDict, total=False):
+    detect: Annotated[float | str, Option("SHARE", default="5%")]
+    """The smallest lift over the baseline that is worth finding, such as ``"3%"`` or 0.03."""
+
+
+class PlanKeywords(_PlanOwn, _Terms, _Window, FitKeywords, _Running, LogKeywords):
+    """Those of ``plan``."""
 
 
 class LiveKeywords(TeachingKeywords, total=False):
@@ -147,6 +162,10 @@ class FitThetaOptions(Options):
 
 class EvaluateOptions(Options):
     keywords = EvaluateKeywords
+
+
+class PlanOptions(Options):
+    keywords = PlanKeywords
 
 
 class SimulateOptions(Options):

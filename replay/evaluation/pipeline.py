@@ -4,12 +4,13 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
 
-from replay.estimate.results.analysis import analyse
-from replay.estimate.results.assemble import assemble
-from replay.evaluation.cases import require_suited, set_up
+from replay.estimate.results.analysis import Analysis, analyse
+from replay.estimate.results.assemble import Context, assemble
+from replay.evaluation.cases import Setup, require_suited, set_up
 from replay.evaluation.context import context_of
 from replay.evaluation.dataset import Dataset, load
 from replay.evaluation.loading import fit_options_of
@@ -28,7 +29,17 @@ from replay.utils.files import check_outputs
 from replay.utils.progress import Progress
 
 
-def run_evaluation(request: Request) -> Report:
+class Analysed(NamedTuple):
+    workspace: Workspace
+    dataset: Dataset
+    setup: Setup
+    analysis: Analysis
+    context: Context
+
+
+@contextmanager
+def analysed(request: Request) -> Iterator[Analysed]:
+    """The study's files last as long as the block."""
     options, progress = request.options, Progress(request.options.progress)
     workers = Workers(jobs_or_cores(options.jobs), options.scheduler)
     with _workspace_for(request) as workspace:
@@ -52,8 +63,14 @@ def run_evaluation(request: Request) -> Report:
                     study, compute, compared, options.replicates, setup.swept, options.benchmark
                 )
 
-        # Report
         context = context_of(request, dataset, budgets, setup, analysis.benchmarks.from_table)
+        yield Analysed(workspace, dataset, setup, analysis, context)
+
+
+def run_evaluation(request: Request) -> Report:
+    options = request.options
+    with analysed(request) as (workspace, dataset, setup, analysis, context):
+        study = setup.study
         report = assemble(analysis, context)
         if request.earlier is not None:
             logged = next((each.label for each in request.entries if each.is_logged), None)
@@ -64,7 +81,7 @@ def run_evaluation(request: Request) -> Report:
         if options.trace is not None:
             from replay.evaluation.trace import write_trace
 
-            write_trace(study, compared, dataset, options.trace)
+            write_trace(study, len(request.entries), dataset, options.trace)
         save(report, options.json, options.html)
         if request.source is not None:
             dataset.commit(workspace)

@@ -6,6 +6,8 @@
 3. Its finest detail pays best. A fit draws its borders around single clicks, so outcomes rise more
    steeply with its numbers among like customers than between groups of them. With an honest model
    that is the same, or the reverse, however good, timid or overconfident it is.
+4. It leaves a regression nothing to find. By chance alone, each feature explains a little of an
+   honest model's misses. A linear model's fit takes exactly that away.
 """
 
 from collections.abc import Callable
@@ -21,6 +23,7 @@ from replay.features.agreement import PARTS
 from replay.logs.lists import Lists
 from replay.logs.store.stream import Rows, offers_of
 from replay.logs.values import viewed
+from replay.policies.spent_features import are_spent, columns_of
 
 # In standard errors. The first sign counts alone, and is tried in three ways. The other two count
 # together. The third could have an honest cause, so one of the others must at least hint at it.
@@ -73,7 +76,13 @@ class Hindsight:
         if (knows := self._knows_the_offers(numbers)) > _KNOWS:
             return "its favourites are the logged offers more often than the propensities allow"
         for outcome in (self._batch.click, self._batch.reward):
-            if outcome is None or (detail := self._detail_pays(outcome, numbers)) is None:
+            if outcome is None:
+                continue
+            if not are_choices and are_spent(
+                self._columns, self._arm, outcome, numbers[self._logged]
+            ):
+                return "its misses follow the features less than chance alone would make them"
+            if (detail := self._detail_pays(outcome, numbers)) is None:
                 continue
             explains = self._explains_noise(outcome, numbers[self._logged])
             hinted = explains > _EXPLAINS_A_LITTLE or knows > _KNOWS_A_LITTLE
@@ -160,7 +169,7 @@ class Hindsight:
 
     @cached_property
     def _groupings(self) -> _Groupings | None:
-        bins = [_Binned(each) for each in self._features()[:_MOST_FEATURES]]
+        bins = [_Binned(each) for each in self._features[:_MOST_FEATURES]]
         pairs = (a.coarse * _PAIR_BINS + b.coarse for a, b in combinations(bins, 2))
         groupings = [*(each.fine for each in bins), *islice(pairs, _MOST_GROUPINGS - len(bins))]
         if not groupings:
@@ -177,6 +186,11 @@ class Hindsight:
         counts = np.bincount(cell, minlength=members.shape[0]).reshape(shape)
         return _Groupings(members, counts, int(firsts[len(bins)]))
 
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        return columns_of(self._features, self._rows)
+
+    @cached_property
     def _features(self) -> list[pl.Series]:
         """In a large catalogue, the logged offer's come first."""
         log, names = self._log, list(self._log.features)[:_MOST_FEATURES]

@@ -99,7 +99,17 @@ class Answer:
             causes.append("The log cannot judge all of the sweep: read the warnings.")
         if "unserved_arrivals" in self._codes:
             causes.append(self._unserved())
+        if not self.live and self._is_worth_planning(best):
+            causes.append("`replay plan` finds the quickest way to tell.")
         return " ".join([*sentences, *causes])
+
+    def _is_worth_planning(self, best: PolicyResult) -> bool:
+        """Whether more rows could settle the leader against the baseline, or else the runner-up."""
+        rivals = [each.name for each in ranked(self.policies) if each is not best]
+        if self.baseline not in (None, best.name):
+            rivals = [self.baseline]
+        pair = {best.name, *rivals[:1]}
+        return any(x.more_rows is not None and {x.a, x.b} == pair for x in self.comparisons)
 
     def _no_verdict(self) -> str:
         """Without a figure, since any would be quoted."""

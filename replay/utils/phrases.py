@@ -41,7 +41,10 @@ def listed(names: Iterable[str], most: int = 12) -> str:
 
 def short_names(names: Sequence[str]) -> dict[str, str]:
     """Each policy's name as sentences and plots have it. No two become the same."""
-    labels, counts = [_label(" ".join(name.split())) for name in names], Counter[str]()
+    texts, counts = [" ".join(name.split()) for name in names], Counter[str]()
+    long = [each for each in texts if len(each) > _LONGEST_SPEC and " at " not in each]
+    forms = [form for form in _LABELS if any(re.fullmatch(form[0], each) for each in long)]
+    labels = [_label(each, forms) for each in texts]
     repeated = {label for label, count in Counter(labels).items() if count > 1}
     short = {}
     for name, label in zip(names, labels, strict=True):
@@ -52,10 +55,10 @@ def short_names(names: Sequence[str]) -> dict[str, str]:
     return short
 
 
-def _label(name: str) -> str:
-    """A long spec by the part that tells most of it, and any other long name cut off."""
-    if len(name) > _LONGEST_SPEC and " at " not in name:
-        for pattern, label in _LABELS:
+def _label(name: str, forms: Sequence[tuple[str, str]]) -> str:
+    """A spec of one of these forms by the part that tells most, and any other long name cut off."""
+    if " at " not in name:
+        for pattern, label in forms:
             if found := re.fullmatch(pattern, name):
                 name = found.expand(label)
                 break

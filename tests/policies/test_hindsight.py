@@ -2,9 +2,10 @@
 
 import pytest
 from sklearn.ensemble import HistGradientBoostingClassifier
+from sklearn.linear_model import LogisticRegression
 
 import replay
-from benchmarks.own_models import FITTED, NAMES, accusations, drawn
+from benchmarks.own_models import FITTED, NAMES, accusations, as_rates, drawn, predictions
 from tests.support import evaluate, warnings_of
 
 
@@ -36,3 +37,11 @@ def test_the_verdict_is_withheld_and_the_advice_gives_the_truth():
 
     lift = evaluate(log, [replay.Rates(model), "logged"]).policies[0].over_baseline
     assert lift.value == pytest.approx(0, abs=0.15)  # four standard errors
+
+
+def test_a_regression_on_many_features_is_caught_and_the_same_on_other_rows_is_not():
+    own, other = (drawn(0, seed, 30, 0.0) for seed in range(2))
+    tables = {"own": own, "other": other}
+    policies = {k: as_rates(predictions(LogisticRegression, x, own.x)) for k, x in tables.items()}
+    report = evaluate(own.log, policies)
+    assert [report[name].withheld_by for name in tables] == ["model_saw_log", None]

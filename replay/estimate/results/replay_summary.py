@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,8 @@ def summarise_replay(study: Study, case: Case, runs: Runs, shadow_prices: np.nda
             "supports."
         )
     totals = _Totals(study, case, runs, shadow_prices)
-    statistics = {name: totals.whole(name) for name in Prices._fields}
+    wholes = {name: totals.whole(name) for name in Prices._fields}
+    statistics: dict[str, Any] = {name: each[0] for name, each in wholes.items()}
     matches = totals.mean.matches
     summary = Summary(
         name=case.policy.name,
@@ -83,6 +84,7 @@ def summarise_replay(study: Study, case: Case, runs: Runs, shadow_prices: np.nda
         weights=totals.weights,
         rules=case.policy.rules,
         by_segment=totals.by_segment(),
+        limit_prices=wholes["profit"][1],
     )
     return with_model_error(summary, study) if runs.blind or runs.rival else summary
 
@@ -114,8 +116,8 @@ class _Totals:
         if problem.limits:
             self._most_clicks[~np.any([run.offers.any(axis=0) for run in every], axis=0)] = 0.0
 
-    def whole(self, name: str) -> Statistic:
-        """The total of that name in ``Prices``."""
+    def whole(self, name: str) -> tuple[Statistic, np.ndarray]:
+        """The total of that name in ``Prices``, and what a unit of each limit adds to it."""
         prices, credits = getattr(self._prices, name), getattr(self.mean.influence, name)
         statistic, errors = self._statistic(prices, credits, self.booked)
         runs, raw = self._runs, float((self.booked.raw * prices).sum())
@@ -136,7 +138,7 @@ class _Totals:
             shown = errors.sampling.variance + errors.misfit.variance
             hidden = max(variance_of_a_fall(fall) - shown, 0.0)
             statistic = replace(statistic, variance_floor=statistic.variance_floor + hidden)
-        return statistic
+        return statistic, errors.prices
 
     def by_segment(self) -> list[Statistic]:
         parts = zip(self.mean.influence.by_segment.T, self._segments(), strict=True)

@@ -19,7 +19,8 @@ from ulwe import Problem
 @dataclass(frozen=True)
 class Summary:
     """``booked`` has the ledger's amounts by resource, and ``mean`` is of the runs on the log as
-    it is, or live. ``switches`` has a row for each replicate. ``by_segment`` splits the profit."""
+    it is, or live. ``switches`` has a row for each replicate. ``by_segment`` splits the profit.
+    ``limit_prices`` are the policy's own, in the columns of ``Meter``."""
 
     name: str
     booked: np.ndarray
@@ -34,6 +35,7 @@ class Summary:
     weights: Weights | None
     rules: RuleSet | None = None
     by_segment: Sequence[Statistic] = ()
+    limit_prices: np.ndarray | None = None
 
 
 def bounds_of(

@@ -33,7 +33,7 @@ def render_for_notebook(report: Results) -> str:
 
 def _fill(report: Results, links: bool) -> str:
     styles = styles_of(report)
-    template = _environment().get_template("page.html")
+    template = environment().get_template("page.html")
     return template.render(
         report=report,
         links=links,
@@ -69,8 +69,8 @@ def _plots(report: Results, styles: figures.Styles) -> dict[str, object]:
 
 
 @cache
-def _environment() -> Environment:
-    environment = Environment(
+def environment() -> Environment:
+    made = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
         finalize=words.visible,
@@ -79,8 +79,8 @@ def _environment() -> Environment:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.globals["GRID"] = GRID
-    environment.filters.update(
+    made.globals["GRID"] = GRID
+    made.filters.update(
         number=numbers.number,
         span=numbers.span,
         verdict=answer.verdict_in_words,
@@ -92,4 +92,4 @@ def _environment() -> Environment:
         pieces=words.pieces,
         limit_name=limit_name,
     )
-    return environment
+    return made

@@ -1,5 +1,6 @@
 """One look for each policy, kept throughout the page."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from replay.report.answer import ranked
@@ -33,7 +34,11 @@ class Style:
 
 def styles_of(report: Results) -> dict[str, Style]:
     """By policy name, the best first, so that the leader has the solid line."""
+    return styles_for(policy.name for policy in ranked(report.policies))
+
+
+def styles_for(names: Iterable[str]) -> dict[str, Style]:
     return {
-        policy.name: Style(f"p{rank}", _COLOURS[rank % len(_COLOURS)], _DASHES[rank % len(_DASHES)])
-        for rank, policy in enumerate(ranked(report.policies))
+        name: Style(f"p{rank}", _COLOURS[rank % len(_COLOURS)], _DASHES[rank % len(_DASHES)])
+        for rank, name in enumerate(names)
     }

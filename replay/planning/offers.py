@@ -1,0 +1,164 @@
+"""The log's offers, as a sample of all that either policy could make."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from replay.engine.crediting import Outcomes, usual_of
+from replay.engine.influence import Meter
+from replay.engine.ledger import CLICKS, OFFERS, PAID, REWARD, Trace
+from replay.engine.tape import Chunk, Tape, logged_place
+from replay.engine.totals import prices_of
+from replay.estimate.results.summary import Summary
+from replay.estimate.study import Case, Study
+from ulwe._kernels import entry
+
+# A policy with luck of its own is followed through so many runs.
+_RUNS = 8
+# Offers are missing from the log if they are over this share, and this many standard errors.
+_MISSING_SHARE, _MISSING_ERRORS = 0.02, 4.0
+
+
+@dataclass(frozen=True)
+class Offers:
+    """An element for each logged offer. ``mass @ values`` estimates the sum of the values over an
+    arrival's candidates, averaged over the arrivals.
+
+    Attributes:
+        logged, even, new, old: The offer's probability under the logging policy, an even choice,
+            the policy and the baseline.
+        rate, profit: What the outcome model expects of it.
+        click: What a click adds to its profit. ``new_click`` and ``old_click`` are the same, less
+            what the click takes from the limits at each policy's prices.
+        noise: The variance of its profit that the click does not explain.
+        miss, amount_miss: How far its click was from the rate, and its profit from what that
+            click or its lack should bring.
+    """
+
+    mass: np.ndarray
+    type: np.ndarray
+    logged: np.ndarray
+    even: np.ndarray
+    new: np.ndarray
+    old: np.ndarray
+    rate: np.ndarray
+    profit: np.ndarray
+    click: np.ndarray
+    new_click: np.ndarray
+    old_click: np.ndarray
+    noise: np.ndarray
+    miss: np.ndarray
+    amount_miss: np.ndarray
+
+    @classmethod
+    def of(cls, study: Study, new: Summary, old: Summary) -> "Offers":
+        tape, problem = study.replayer.tape, study.problems[0]
+        resource, logged = tape.column("resource"), tape.column("propensity")
+        prices = prices_of(problem).profit
+        usual, per_click = _expected(study)
+        miss = tape.column("click") - usual[:, 0]
+        observed = [
+            tape.column(name) if name in tape.columns else otherwise
+            for name, otherwise in (("reward", tape.column("click")), ("paid", 0.0))
+        ]
+        amount_miss = sum(
+            prices[resource, part] * (seen - usual[:, k] - miss * per_click[:, k])
+            for k, part, seen in zip((1, 2), (REWARD, PAID), observed, strict=True)
+        )
+        by_amount = prices[:, [CLICKS, REWARD, PAID]][resource]
+        click = (by_amount * per_click).sum(axis=1)
+        cases = {case.policy.name: case for case in reversed(study.cases)}
+        return cls(
+            mass=arrivals_of(tape) / logged / arrivals_of(tape).sum(),
+            type=tape.column("type"),
+            logged=logged,
+            even=1 / tape.lists.lengths[_column_or(tape, "pattern", 0)],
+            new=_probabilities(study, cases[new.name]),
+            old=_probabilities(study, cases[old.name]),
+            rate=usual[:, 0],
+            profit=(by_amount * usual).sum(axis=1) + prices[resource, OFFERS],
+            click=click,
+            new_click=click - _rent(study, new, per_click),
+            old_click=click - _rent(study, old, per_click),
+            noise=_pooled(tape, np.square(amount_miss), np.abs(usual[:, 1])),
+            miss=miss,
+            amount_miss=np.asarray(amount_miss),
+        )
+
+    def with_missing(self, side: str, summary: Summary, arrivals: float) -> "Offers":
+        """With one more element for the offers of the ``"new"`` or ``"old"`` side that the logging
+        policy never makes, if there are any. They are taken to be like the log's average."""
+        weights = self.mass * getattr(self, side)
+        missing = summary.mean.offers.sum() / arrivals - weights.sum()
+        error = np.sqrt(weights**2 @ (1 - self.logged).clip(0))
+        if missing < max(_MISSING_SHARE, _MISSING_ERRORS * error):
+            return self
+        shown = self.mass * self.logged
+        values = {x.name: np.average(getattr(self, x.name), weights=shown) for x in fields(self)}
+        values |= {"mass": missing, "type": 0, "logged": 0, "new": 0, "old": 0, side: 1}
+        values |= {"miss": 0, "amount_miss": 0}
+        return Offers(**{name: np.append(getattr(self, name), x) for name, x in values.items()})
+
+    def with_rates_times(self, factor: np.ndarray | float) -> "Offers":
+        rate = np.minimum(self.rate * factor, 1.0)
+        profit = self.profit + (rate - self.rate) * self.click
+        grown = np.divide(rate, self.rate, out=np.ones(len(rate)), where=self.rate > 0)
+        return replace(self, rate=rate, profit=profit, noise=self.noise * grown)
+
+
+def arrivals_of(tape: Tape) -> np.ndarray:
+    """How many each step speaks for."""
+    return _column_or(tape, "share", 1.0) * _column_or(tape, "scored", 1)
+
+
+def _column_or(tape: Tape, name: str, otherwise: float) -> np.ndarray:
+    return tape.column(name) if name in tape.columns else np.full(tape.steps, otherwise)
+
+
+def _expected(study: Study) -> np.ndarray:
+    """Each logged offer's ``Amounts``, and what a click adds to them, shape (2, steps, 3)."""
+    tape, outcomes = study.replayer.tape, study.log.outcomes
+    expected = np.zeros((2, tape.steps, 3))
+    for block, chunk in tape.blocks(len(outcomes)):
+        _fill(outcomes[block], chunk, expected)
+    return expected
+
+
+@entry
+def _fill(outcomes: Outcomes, chunk: Chunk, expected: np.ndarray) -> None:
+    for index in range(len(chunk.type)):
+        place = logged_place(chunk, index)
+        usual, per_click = usual_of(outcomes, chunk, index, chunk.resource[index], place)
+        for part in range(len(usual)):
+            expected[0, chunk.start + index, part] = usual[part]
+            expected[1, chunk.start + index, part] = per_click[part]
+
+
+def _probabilities(study: Study, case: Case) -> np.ndarray:
+    tape, runs = study.replayer.tape, _RUNS if study.has_luck(case) else 1
+    matched = np.zeros(tape.steps)
+
+    def add(chunk: Chunk, trace: Trace) -> None:
+        matched[chunk.start : chunk.start + len(chunk.type)] += trace.matched / runs
+
+    for number in range(runs):
+        study.run(case, number, add)
+    return matched * tape.column("propensity") if case.policy.on_policy else matched
+
+
+def _rent(study: Study, summary: Summary, per_click: np.ndarray) -> np.ndarray:
+    """What a click on each logged offer takes from the limits, at the policy's own prices."""
+    assert summary.limit_prices is not None
+    meter, resource = Meter.of(study.problems[0]), study.replayer.tape.column("resource")
+    limits, prices = meter.limits, np.append(summary.limit_prices, 0.0)[meter.column]
+    of_click, of_paid = (
+        np.bincount(limits.resource, prices[limits.limit] * use, limits.resources)[resource]
+        for use in (limits.per_click, limits.per_paid)
+    )
+    return of_click + of_paid * per_click[:, 2]
+
+
+def _pooled(tape: Tape, squares: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Each resource's sum of ``squares``, shared out over its rows by their ``size``."""
+    group, size = tape.grouped.column("resource"), size + 1e-12
+    return size * np.bincount(group, squares)[group] / np.bincount(group, size)[group]
