@@ -37,11 +37,12 @@ class World(NamedTuple):
         served = min(1.0, (self.limit or 1.0) / (RATES[1, 2] / 2))
         return served * (RATES[1, 2] - RATES[1, 0]) / RATES[:, 0].sum()
 
-    def options(self, rows: int) -> dict[str, Any]:
+    def options(self, log: pl.DataFrame) -> dict[str, Any]:
         options: dict[str, Any] = {"history": 0, "jobs": 1}
         if self.limit:
-            capacities = [None, None, self.limit * rows]
+            capacities = [None, None, self.limit * len(log)]
             budgets = pl.DataFrame({"resource": NAMES, "revenue": 1, "capacity": capacities})
+            budgets = budgets.join(log, left_on="resource", right_on="action", how="semi")
             options |= {"budgets": budgets, "default": "a"}
         return options | ({"user": "user"} if self.rows_per_user > 1 else {})
 
@@ -86,7 +87,8 @@ def is_shown(world: World, design: str, rows: int, rng: np.random.Generator) -> 
     policies = [NEW, OLD]
     if in_arms(world, design):
         policies = [f"{name}=fixed:resource={name}" for name in ("new", "old")]
-    report = replay.evaluate(log_of(world, design, rows, rng), policies, **world.options(rows))
+    log = log_of(world, design, rows, rng)
+    report = replay.evaluate(log, policies, **world.options(log))
     return report.comparisons[0].verdict == "a"
 
 
@@ -94,7 +96,7 @@ def tried(name: str, seed: int) -> dict[str, tuple[int, float]]:
     """Each design's rows by one pilot's plan, and the share of such logs that give the verdict."""
     world, rng = WORLDS[name], np.random.default_rng(seed)
     pilot = log_of(world, "as logged", PILOT_ROWS, rng)
-    plan = replay.plan(pilot, NEW, baseline=OLD, detect=world.lift, **world.options(PILOT_ROWS))
+    plan = replay.plan(pilot, NEW, baseline=OLD, detect=world.lift, **world.options(pilot))
     sizes = {design: plan[design].rows for design in DESIGNS}
     return {
         design: (rows, fmean(is_shown(world, design, rows, rng) for _ in range(_LOGS_PER_PILOT)))
