@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from replay.logs.inspection.profiles import FeatureSummary, ResourceSummary, TimeBlock
     from replay.logs.inspection.survey import check
     from replay.logs.options import LogKeywords
-    from replay.planning.plan import Design, Plan
+    from replay.planning.plan import Plan
+    from replay.planning.results import Design
     from replay.policies.predictions import Rates, Scores
     from replay.report.gate import NotShown
     from replay.report.policy_results import (
@@ -51,7 +52,7 @@ _HOMES = {
     "CheckReport": "logs.inspection.check_report",
     "Comparison": "report.results",
     "Decision": "serving.server",
-    "Design": "planning.plan",
+    "Design": "planning.results",
     "EarlierResult": "report.results",
     "EarlierRun": "report.results",
     "Estimate": "report.policy_results",

@@ -9,7 +9,7 @@ from tests.support import ROOT
 ORDER = (
     "utils logs features theta policies engine report estimate trees execution evaluation serving"
 )
-ORDER += " simulation api cli"
+ORDER += " planning simulation api cli"
 STAGES = "formats sources columns checks query logging_policy items store inspection budgets"
 FILES = [path for top in ("replay", "ulwe") for path in (ROOT / top).rglob("*.py")]
 TREES = {

@@ -141,9 +141,17 @@ def _probabilities(study: Study, case: Case) -> np.ndarray:
     def add(chunk: Chunk, trace: Trace) -> None:
         matched[chunk.start : chunk.start + len(chunk.type)] += trace.matched / runs
 
-    for number in range(runs):
-        study.run(case, number, add)
-    return matched * tape.column("propensity") if case.policy.on_policy else matched
+    offers = [study.run(case, number, add).offers for number in range(runs)]
+    if not case.policy.on_policy:
+        return matched
+    # The default also gets the arrivals whose logged offer a limit has stopped.
+    default, propensity = study.problems[0].default_index, tape.column("propensity")
+    own, arrivals = tape.column("resource") == default, arrivals_of(tape)
+    probabilities = matched * propensity
+    if own.any():
+        stopped = np.mean(offers, axis=0)[:, default].sum() - (arrivals * matched)[own].sum()
+        probabilities[own] += max(stopped, 0.0) / (arrivals / propensity)[own].sum()
+    return probabilities
 
 
 def _rent(study: Study, summary: Summary, per_click: np.ndarray) -> np.ndarray:

@@ -1,83 +1,18 @@
-"""What ``plan`` returns, and how it is shown."""
+"""What ``plan`` returns."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from replay.report.numbers import is_bounded, number, percent_span
-from replay.report.policy_results import Estimate
+from replay.planning.results import PlanResults
+from replay.report.numbers import is_bounded
 from replay.utils import blocks
-from replay.utils.errors import Notice
 from replay.utils.files import PathLike, write_text
-from replay.utils.phrases import duration, short_names
-
-_DAY = 86_400
-
-
-@dataclass(frozen=True)
-class Design:
-    """One way to collect the next log.
-
-    Attributes:
-        name: ``"as logged"``, ``"split"``, or ``"explore 5%"`` and so on.
-        rows: How many give an 80% chance of a verdict, if the lift is the one sought. None if no
-            number would.
-        days: How long those take at this log's traffic. None without dates.
-        cost: The profit that they give up against the baseline. Below 0, it is a gain.
-        how: What to run and to log.
-        rows_by_lift: The rows for some smaller and larger lifts.
-    """
-
-    name: str
-    rows: int | None
-    days: float | None
-    cost: float | None
-    how: str
-    rows_by_lift: Mapping[float, int | None]
 
 
 @dataclass(frozen=True, repr=False)
-class Plan:
-    """How to collect a log that tells ``policy`` from ``baseline``. ``plan["split"]`` is a design.
-
-    Attributes:
-        policy, baseline: Their names.
-        detect: The lift that is sought, as a share of the baseline's profit.
-        designs: The ways to collect it.
-        recommended: The name of the design that gives up least, counting the wait.
-        over_baseline: The lift that this log shows. None if it lacks some of the offers.
-        rows_per_day: This log's traffic. None without dates.
-        notes: What the figures assume.
-        warnings: Doubts about this log.
-    """
-
-    policy: str
-    baseline: str
-    detect: float
-    designs: tuple[Design, ...]
-    recommended: str
-    over_baseline: Estimate | None
-    rows_per_day: float | None
-    notes: tuple[str, ...]
-    warnings: tuple[Notice, ...]
-
-    def __getitem__(self, name: str) -> Design:
-        """The design of that name."""
-        return {each.name: each for each in self.designs}[name]
-
-    @property
-    def answer(self) -> str:
-        """The recommendation, in words."""
-        best, names = self[self.recommended], short_names([self.policy, self.baseline])
-        wait = f", or {self._wait(best.rows)}" if self.rows_per_day else ""
-        words = (
-            f"To see a lift of {percent(self.detect)} for {names[self.policy]} over "
-            f"{names[self.baseline]}, use the design “{best.name}”: {best.rows:,} rows{wait}."
-        )
-        if self.over_baseline and is_bounded(self.over_baseline):
-            words += f" This log puts the lift at {percent_span(self.over_baseline)}."
-        return words
+class Plan(PlanResults):
+    __doc__ = PlanResults.__doc__
 
     def to_dict(self) -> dict[str, Any]:
         """All of it as plain values, with the ``answer``."""
@@ -92,57 +27,15 @@ class Plan:
 
     def to_html(self, path: PathLike | None = None) -> str:
         """A page that draws the days against the lift. It is written to ``path`` if given."""
-        from replay.report.html.plan_page import render
+        from replay.planning.page import render
 
         page = render(self)
         if path is not None:
             write_text(path, page)
         return page
 
-    def _wait(self, rows: int | None) -> str:
-        if rows is None:
-            return "never"
-        return duration(rows / self.rows_per_day * _DAY) if self.rows_per_day else f"{rows:,}"
-
-    def _tables(self) -> tuple[blocks.Table, blocks.Table]:
-        dated, lifts = bool(self.rows_per_day), self.designs[0].rows_by_lift
-        needs = [
-            [
-                each.name,
-                "never" if each.rows is None else f"{each.rows:,}",
-                *[self._wait(each.rows)] * dated,
-                "" if each.cost is None else _given_up(each.cost),
-            ]
-            for each in self.designs
-        ]
-        waits = [[x.name, *map(self._wait, x.rows_by_lift.values())] for x in self.designs]
-        return (
-            blocks.Table(
-                "For an 80% chance of a verdict",
-                ["design", "rows", *["time"] * dated, "profit given up"],
-                needs,
-            ),
-            blocks.Table(
-                f"{'Time' if dated else 'Rows'} to see other lifts",
-                ["design", *map(percent, lifts)],
-                waits,
-            ),
-        )
-
-    def _blocks(self) -> list[blocks.Block]:
-        words = [self[self.recommended].how, *self.notes]
-        return [blocks.Paragraph(self.answer), *self._tables(), *map(blocks.Paragraph, words)]
-
     def __repr__(self) -> str:
         return blocks.as_text([*self._blocks(), *map(blocks.Alert, self.warnings)])
 
     def _repr_html_(self) -> str:
         return blocks.as_html([*self._blocks(), *map(blocks.Alert, self.warnings)])
-
-
-def percent(share: float) -> str:
-    return f"{100 * share:.4g}%"
-
-
-def _given_up(cost: float) -> str:
-    return number(cost) if cost >= 0 else f"gains {number(-cost)}"

@@ -11,7 +11,8 @@ from replay.evaluation.pipeline import Analysed, analysed
 from replay.evaluation.request import Request
 from replay.planning.designs import AS_LOGGED, Situation, methods_in, rows_needed
 from replay.planning.offers import Offers, arrivals_of
-from replay.planning.plan import Design, Plan
+from replay.planning.plan import Plan
+from replay.planning.results import Design
 from replay.planning.variance import Dependence, Outlook
 from replay.policies.resolve import Entry, entries_of, with_baseline
 from replay.utils.errors import InputError

@@ -103,6 +103,13 @@ def test_a_limit_on_clicks_takes_the_luck_out_of_both_totals():
     assert plan(budgets=budgets)["as logged"].rows == pytest.approx(expected, rel=0.15)
 
 
+def test_a_limit_that_sends_production_to_the_default_leaves_no_offer_unseen():
+    budgets = budgets_of("impressions", a=0.35 * ROWS, b=None, c=None)
+    made = plan(baseline="logged", budgets=budgets, default="c")
+    assert made["as logged"].rows is not None
+    assert made.over_baseline.low < 0.1 / ((0.088 + 0.046) / 2) - 1 < made.over_baseline.high
+
+
 def test_production_that_never_explores_can_only_be_split_or_made_to():
     log = LOG.filter(pl.col("resource") == pl.col("side").replace({"left": "a", "right": "b"}))
     log = log.with_columns(propensity=1.0)

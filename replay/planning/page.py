@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from replay.planning.plan import Plan, percent
+from replay.planning.results import PlanResults, percent
 from replay.report.html.axis import Axis, compact
 from replay.report.html.chart import Chart, Figure, Key
 from replay.report.html.page import environment
 from replay.report.html.styles import Style, styles_for
 
 
-def render(plan: Plan) -> str:
+def render(plan: PlanResults) -> str:
     names = [each.name for each in plan.designs if each.rows is not None]
     styles = styles_for(sorted(names, key=lambda name: name != plan.recommended))
     template = environment().get_template("plan.html")
@@ -19,7 +19,7 @@ def render(plan: Plan) -> str:
     return template.render(plan=plan, styles=styles, waits=figure, tables=plan._tables(), labels={})
 
 
-def _waits(plan: Plan, styles: dict[str, Style]) -> Figure:
+def _waits(plan: PlanResults, styles: dict[str, Style]) -> Figure:
     """Both axes are logarithmic, since half the lift takes four times as long."""
     lifts = list(plan.designs[0].rows_by_lift)
     places, noun = np.log10(lifts), "days" if plan.rows_per_day else "rows"
