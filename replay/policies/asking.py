@@ -46,7 +46,8 @@ class Answers:
             frame = self.reader.answer(customers)
             return answers.choices_in(self._where, frame, customers.source_row, self._scope)
         check = answers.over_default if self.policy.kind == "scores" else answers.checked_rates
-        return check(self._where, *self._numbers(customers), self._scope).astype(np.float32)
+        where = f"{self._where} for the log's" if self.reader.by_id else self._where
+        return check(where, *self._numbers(customers), self._scope).astype(np.float32)
 
     def _numbers(self, customers: Customers) -> tuple[np.ndarray, Lists, np.ndarray]:
         """Each pair's, with the candidates, and each pair's row in the user's table."""

@@ -124,8 +124,10 @@ class Customers(NamedTuple):
 
 class Reader(NamedTuple):
     """``answer`` gives a frame with a row for each customer, from their values of ``columns``.
-    If it is ``opaque``, nothing shows that it takes the customers one at a time."""
+    If it is ``opaque``, nothing shows that it takes the customers one at a time. A table that
+    is joined ``by_id`` has rows in an order of its own."""
 
     columns: Sequence[str]
     answer: Callable[[Customers], pl.DataFrame]
     opaque: bool = False
+    by_id: bool = False

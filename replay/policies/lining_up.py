@@ -77,7 +77,7 @@ def lined_up(where: str, table: pl.DataFrame, keys: Keys, scope: Scope) -> Reade
         return Reader((), lambda customers: values[customers.source_row])
     places = _places(where, table, keys, scope)
     values = pl.concat([values, values.clear(1)])  # for the rows that the table lacks
-    return Reader((), lambda customers: values[places[customers.source_row]])
+    return Reader((), lambda customers: values[places[customers.source_row]], by_id=True)
 
 
 def _places(where: str, table: pl.DataFrame, keys: Keys, scope: Scope) -> np.ndarray:

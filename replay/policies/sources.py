@@ -179,7 +179,11 @@ def _from_file(where: str, wanted: Columns, scope: Scope) -> Reader:
     texts = _without_index(where, read_table(wanted.file), scope)
     keys = Keys.among(where, texts.columns, scope)
     chosen = _chosen(where, wanted, texts.drop(keys.columns).columns or texts.columns, scope)
-    table = read_table(wanted.file, numbers=True, only=list(chosen)).rename(chosen)
+    # Beside the resources' columns, others need not hold numbers. Only their names are looked at.
+    extras = [name for name, each in chosen.items() if scope.spellings.find(each) is None]
+    extras = extras if len(extras) < len(chosen) else []
+    table = read_table(wanted.file, numbers=True, only=[x for x in chosen if x not in extras])
+    table = table.with_columns(pl.lit(None, pl.Float64).alias(x) for x in extras).rename(chosen)
     return lined_up(where, table.hstack([texts[name] for name in keys.columns]), keys, scope)
 
 

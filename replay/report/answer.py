@@ -44,10 +44,11 @@ def ranked(policies: Sequence[PolicyResult]) -> list[PolicyResult]:
     return sorted(sound, key=lambda policy: -policy.profit.value) + doubtful
 
 
-def verdict_in_words(comparison: Comparison) -> str:
+def verdict_in_words(comparison: Comparison, labels: Mapping[str, str] | None = None) -> str:
     fewest, most = comparison.more_rows_low or comparison.more_rows, comparison.more_rows_high
     if comparison.verdict != "undecided":
-        return f"{comparison.a if comparison.verdict == 'a' else comparison.b} earns more"
+        winner = comparison.a if comparison.verdict == "a" else comparison.b
+        return f"{labels[winner] if labels else winner} earns more"
     if comparison.withheld_by is not None:
         return f"no verdict: see {comparison.withheld_by}"
     if fewest is None:

@@ -80,3 +80,11 @@ def test_an_id_with_two_answers_is_refused():
     assert "row 601 has the 'impression_id' of an earlier row" in refusal(
         profit, replay.Rates(table)
     )
+
+
+def test_a_files_column_of_text_is_passed_over_and_a_bad_row_is_the_logs(tmp_path, in_order):
+    table = WITH_IDS.with_columns(model=pl.lit("v2 (May)"))
+    table.write_csv(path := tmp_path / "rates.csv")
+    assert profit(f"rates:file={path}") == in_order
+    table.with_columns(a=pl.when(pl.col("impression_id") != 70).then("a")).write_csv(path)
+    assert "for the log's row 11: there is no rate" in refusal(profit, f"rates:file={path}")

@@ -11,7 +11,7 @@ import replay
 from replay.cli import main
 from replay.report.decision import decision_on
 from replay.utils.phrases import short_names
-from tests.support import RATES, evaluate, make_log
+from tests.support import RATES, evaluate, make_log, warnings_of
 
 GOOD = "sql:CASE WHEN side = 'left' THEN 'a' ELSE 'c' END"
 BAD = "sql:CASE WHEN side = 'left' THEN 'c' ELSE 'a' END"
@@ -106,6 +106,12 @@ def test_a_live_log_is_tested_against_the_promise_for_its_own_mix(
     assert result.change.low < kept - 1 < result.change.high
     assert "the earlier run promised" in report.answer.partition(".")[0]
     assert decision_on(report).action == ("hold" if verdict == "short" else "ship")
+
+
+@pytest.mark.slow
+def test_a_launch_that_never_explores_is_faulted_only_if_another_policy_is_replayed():
+    alone, beside = (evaluate(launched(0.5, 1), x) for x in ("logged", ["logged", "uniform"]))
+    assert "propensity_mismatch" in warnings_of(beside).keys() - warnings_of(alone).keys()
 
 
 @pytest.mark.slow
