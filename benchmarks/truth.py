@@ -167,7 +167,8 @@ def score(analysis: Analysis, live: dict[str, float], best: Optimum) -> list[dic
         "benchmark_error": report.benchmark.value / optimum - 1,
         "benchmark_kind": report.benchmark_kind,
         "floor": report.benchmark_is_floor,
-        "benchmark_held": holds(report.benchmark, optimum),
+        # The optimum is found from above, and so can pass a limit's exact worth by a trifle.
+        "benchmark_held": report.benchmark.low <= optimum <= report.benchmark.high * 1.001,
         "decided": fmean(pair.verdict != "undecided" for pair in report.comparisons),
         "any_wrong_winner": any(map(wrong, report.comparisons)),
         "model": report.outcome_model,

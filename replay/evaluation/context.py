@@ -39,8 +39,6 @@ def context_of(
     policies = [case.policy for case in study.cases]
     tree_features = {name for each in policies if each.rules for name in each.rules.features}
     warnings = [*dataset.warnings, *log.warnings, *check_ending(log), *budgets.warnings]
-    if _is_a_launch(request, study):
-        warnings = [each for each in warnings if each.code != "propensity_mismatch"]
     if theta is not None:
         warnings += [*theta.warnings, *_unseen(log, theta, study.replayer.tape)]
     if log.carryover:
@@ -67,12 +65,6 @@ def context_of(
     of_models = _model_notes(study, setup.window.finer_than_types)
     notes = [*context.notes, *setup.notes, *of_models, *timing_notes(study.replayer.updates)]
     return replace(context, notes=notes)
-
-
-def _is_a_launch(request: Request, study: Study) -> bool:
-    """Whether a log that never explored is asked only what it earned itself."""
-    only_logged = all(each.is_logged for each in request.entries)
-    return only_logged and bool((study.replayer.tape.column("propensity") == 1).all())
 
 
 def _times(dataset: Dataset, study: Study) -> np.ndarray:

@@ -1,7 +1,7 @@
 """One evaluation: load, fit, replay, estimate, report."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from replay.estimate.results.analysis import Analysis, analyse
 from replay.estimate.results.assemble import Context, assemble
+from replay.estimate.study import Study
 from replay.evaluation.cases import Setup, require_suited, set_up
 from replay.evaluation.context import context_of
 from replay.evaluation.dataset import Dataset, load
@@ -24,7 +25,7 @@ from replay.report.earlier import beside
 from replay.report.gate import require
 from replay.report.report import Report, save
 from replay.utils import defaults
-from replay.utils.errors import InputError
+from replay.utils.errors import InputError, Notice
 from replay.utils.files import check_outputs
 from replay.utils.progress import Progress
 
@@ -64,6 +65,9 @@ def analysed(request: Request) -> Iterator[Analysed]:
                 )
 
         context = context_of(request, dataset, budgets, setup, analysis.benchmarks.from_table)
+        if _is_a_launch(request, study):
+            analysis = replace(analysis, warnings=_but_of_propensities(analysis.warnings))
+            context = replace(context, warnings=_but_of_propensities(context.warnings))
         yield Analysed(workspace, dataset, setup, analysis, context)
 
 
@@ -88,6 +92,17 @@ def run_evaluation(request: Request) -> Report:
     if request.required is not None:
         require(report, request.required)
     return report
+
+
+def _is_a_launch(request: Request, study: Study) -> bool:
+    """Whether a log that never explored is asked only what it earned itself."""
+    only_logged = all(each.is_logged for each in request.entries)
+    never_drew = (study.replayer.tape.column("propensity") == 1).all()
+    return bool(only_logged and never_drew and study.problems[0].default is None)
+
+
+def _but_of_propensities(warnings: Sequence[Notice]) -> list[Notice]:
+    return [each for each in warnings if each.code != "propensity_mismatch"]
 
 
 @contextmanager

@@ -25,14 +25,26 @@ def misfit_of(rows: Examples, setting: Setting, predicted: np.ndarray) -> list[V
     # Column 0 is the constant, so row 0 has each contrast alone.
     shapes = (owner[:, None] < owner) & (together > 2)
     variances, traits = [], setting.traits
+    categories = np.flatnonzero(setting.encoder.levels[:_MOST_FEATURES])
+    slopes = (owner > 0) & ~np.isin(owner - 1, categories)
     offers = traits.of_offers(rows.resource, rows.pairs)
     for values, levels, crossed in zip(offers.T, traits.levels, traits.crossed, strict=True):
         # A slot that is not crossed has no terms with the features, so even a slope is new.
-        terms = shapes if crossed else (owner > 0)[None]
+        terms = shapes if crossed else slopes[None]
         if levels and terms.any():
             agreement = _agreement(misses, values.astype(np.int64), contrasts, terms)
             variances.append(agreement.variance().times(terms.sum()))
+        if levels and len(categories) and not crossed:
+            variances.append(_by_category(misses, values, rows.encoded[:, categories]))
     return variances
+
+
+def _by_category(misses: Misses, values: np.ndarray, codes: np.ndarray) -> Variance:
+    """Of a taste for each of the ``values`` in each of the customers' categories."""
+    agreement = Agreement()
+    for own in codes.T.astype(np.int64) + 1:
+        agreement.add_cells(misses, values.astype(np.int64) * (own.max() + 1) + own)
+    return agreement.variance().times(codes.shape[1])
 
 
 def _contrasts(
