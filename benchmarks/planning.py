@@ -72,6 +72,8 @@ def log_of(world: World, design: str, rows: int, rng: np.random.Generator) -> pl
             2 * side * arm,
             {"action": np.array(["old", "new"])[arm], "propensity": 0.5},
         )
+    elif design == "split":
+        columns["eligible"] = pl.Series([["a"], ["a", "c"]]).gather(side)
     click = rng.random(rows) < keen * RATES[side, shown]
     columns |= {"side": np.array(["left", "right"])[side], "click": click}
     if world.spread:

@@ -52,8 +52,9 @@ def methods_in(situation: Situation) -> Iterator[Method]:
     judging = f"{_SCORE_ALL} {_NOT_LOGGED}" if situation.has_logged else _SCORE_ALL
     if situation.are_rules and not situation.unit:
         how = (
-            "For each request, work out both policies' offers and toss a coin between them. Log "
-            "as the propensity the mean of the two policies' probabilities of the offer shown: "
+            "For each request, work out both policies' offers and toss a coin between them. List "
+            "those offers in a column called eligible. Log as the propensity the mean of the two "
+            "policies' probabilities of the offer shown: "
             f"for two rules, 1 where they agree and 0.5 elsewhere. {judging}"
         )
         yield Method(SPLIT, _mixed, losses["new"] / 2, how)
