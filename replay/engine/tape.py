@@ -225,6 +225,14 @@ class Tape:
         rows = slice(start, self.steps if stop is None else stop)
         return _view(self.columns.get(name), dtype_of(name), (), rows, stop is None)
 
+    def column_or(self, name: str, otherwise: Any) -> np.ndarray:
+        """With that value at every step, if the tape lacks the column."""
+        return self.column(name) if name in self.columns else np.broadcast_to(otherwise, self.steps)
+
+    @property
+    def never_explored(self) -> bool:
+        return bool((self.column("propensity") == 1).all())
+
     def matrix(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         """As ``column``, for the rows of those steps."""
         stored, width = self.matrices.get(name, (None, 0))

@@ -97,8 +97,7 @@ def run_evaluation(request: Request) -> Report:
 def _is_a_launch(request: Request, study: Study) -> bool:
     """Whether a log that never explored is asked only what it earned itself."""
     only_logged = all(each.is_logged for each in request.entries)
-    never_drew = (study.replayer.tape.column("propensity") == 1).all()
-    return bool(only_logged and never_drew and study.problems[0].default is None)
+    return only_logged and study.replayer.tape.never_explored and study.problems[0].default is None
 
 
 def _but_of_propensities(warnings: Sequence[Notice]) -> list[Notice]:

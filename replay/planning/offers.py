@@ -54,13 +54,10 @@ class Offers:
     def of(cls, study: Study, new: Summary, old: Summary) -> "Offers":
         tape, problem = study.replayer.tape, study.problems[0]
         resource, logged = tape.column("resource"), tape.column("propensity")
-        prices = prices_of(problem).profit
+        prices, arrivals = prices_of(problem).profit, arrivals_of(tape)
         usual, per_click = _expected(study)
         miss = tape.column("click") - usual[:, 0]
-        observed = [
-            tape.column(name) if name in tape.columns else otherwise
-            for name, otherwise in (("reward", tape.column("click")), ("paid", 0.0))
-        ]
+        observed = tape.column_or("reward", tape.column("click")), tape.column_or("paid", 0.0)
         amount_miss = sum(
             prices[resource, part] * (seen - usual[:, k] - miss * per_click[:, k])
             for k, part, seen in zip((1, 2), (REWARD, PAID), observed, strict=True)
@@ -69,10 +66,10 @@ class Offers:
         click = (by_amount * per_click).sum(axis=1)
         cases = {case.policy.name: case for case in reversed(study.cases)}
         return cls(
-            mass=arrivals_of(tape) / logged / arrivals_of(tape).sum(),
+            mass=arrivals / logged / arrivals.sum(),
             type=tape.column("type"),
             logged=logged,
-            even=1 / tape.lists.lengths[_column_or(tape, "pattern", 0)],
+            even=1 / tape.lists.lengths[tape.column_or("pattern", 0)],
             new=_probabilities(study, cases[new.name]),
             old=_probabilities(study, cases[old.name]),
             rate=usual[:, 0],
@@ -108,11 +105,7 @@ class Offers:
 
 def arrivals_of(tape: Tape) -> np.ndarray:
     """How many each step speaks for."""
-    return _column_or(tape, "share", 1.0) * _column_or(tape, "scored", 1)
-
-
-def _column_or(tape: Tape, name: str, otherwise: float) -> np.ndarray:
-    return tape.column(name) if name in tape.columns else np.full(tape.steps, otherwise)
+    return tape.column_or("share", 1.0) * tape.column_or("scored", 1)
 
 
 def _expected(study: Study) -> np.ndarray:

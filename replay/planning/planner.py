@@ -126,7 +126,7 @@ def _situation(done: Analysed, summaries: dict[str, Summary], arrivals: float) -
     study, log = done.setup.study, done.dataset.log
     names = summaries["new"].name, summaries["old"].name
     policies = [case.policy for case in study.cases if case.policy.name in names]
-    never_draws = bool((study.replayer.tape.column("propensity") == 1).all())
+    never_draws = study.replayer.tape.never_explored
     are_rules = not (done.setup.fitted.keys() & names) and all(
         never_draws if each.on_policy else each.steady and not each.rules for each in policies
     )

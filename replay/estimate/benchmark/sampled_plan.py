@@ -4,7 +4,6 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from replay.engine.tape import COST_PARTS, PARTS, Tape
 from replay.estimate.benchmark.duality import COARSE, FINE, Dual, Prospects
@@ -137,11 +136,6 @@ class SampledPlan:
         gains = np.where(sample.is_open, worth - base[:, None], -np.inf)
         return Prospects(base, sample.resource, gains, sample.rates, paid, 0 * sample.steps)
 
-    def _column(self, name: str, steps: np.ndarray, otherwise: ArrayLike) -> np.ndarray:
-        if name in self._tape.columns:
-            return self._tape.column(name)[steps]
-        return np.broadcast_to(otherwise, steps.shape)
-
     @cached_property
     def prices(self) -> np.ndarray:
         """Each limit's shadow price."""
@@ -259,7 +253,7 @@ class SampledPlan:
 
     def _surprises(self, sample: _Sample) -> tuple[np.ndarray, np.ndarray]:
         """Each step's logged resource, and its margin less the model's, over its propensity."""
-        steps, problem = sample.steps, self._problem
+        steps, problem, tape = sample.steps, self._problem, self._tape
         logged, click = (self._tape.column(name)[steps] for name in ("resource", "click"))
         own = sample.is_open & (sample.resource == logged[:, None])
         rate, reward, paid = (
@@ -267,10 +261,12 @@ class SampledPlan:
         )
         one, none = np.ones(len(problem.resources)), np.zeros(len(problem.resources))
         rent = partial(self._limits.rent, self.prices)
-        margin = problem.revenue[logged] * (self._column("reward", steps, click) - reward)
+        margin = problem.revenue[logged] * (
+            tape.column_or("reward", tape.column("click"))[steps] - reward
+        )
         margin -= (problem.click_cost + rent(one, none) - rent(none, none))[logged] * (click - rate)
         margin -= (1 + rent(none, one) - rent(none, none))[logged] * (
-            self._column("paid", steps, 0.0) - paid
+            tape.column_or("paid", 0.0)[steps] - paid
         )
-        weight = self._column("share", steps, 1.0) * self._column("scored", steps, 1)
+        weight = tape.column_or("share", 1.0)[steps] * tape.column_or("scored", 1)[steps]
         return logged, margin * weight / self._tape.column("propensity")[steps]
