@@ -13,7 +13,7 @@ from benchmarks.rivals import by_rejection
 from benchmarks.scoring import Job, score_all, show, show_learner_pairs
 from benchmarks.tools import FIRST_SEED, in_parallel, print_table
 from benchmarks.truth import CONTEXT_WORLDS, Experiment, experiment_of
-from replay.engine.ledger import CLICKS
+from replay.engine.amounts import CLICKS
 
 POLICIES = ("fixed:resource=offer-1", "greedy", "ulwe", "ucb")
 # Replicates. dr has its default. The rest have few, to save time: only their values are compared.

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from benchmarks.labelled import LABELLED, labelled_log
 from benchmarks.tools import named_policies
 from replay.engine.recording import record
+from replay.engine.totals import RunTotals
 from replay.engine.traffic import survey
 from replay.estimate.estimators import parse_estimator
 from replay.estimate.results.analysis import Analysis, analyse
@@ -87,14 +88,19 @@ class Experiment:
         return optimum_by_type(self.stage).value
 
     def live(self, runs: int) -> dict[str, float]:
-        """Each policy's mean profit over live runs, and under ``BASELINE`` the default's."""
+        """Each policy's mean profit over its ``live_runs``."""
+        every = self.live_runs(runs).items()
+        return {name: fmean(run.profit_at[-1] for run in own) for name, own in every}
+
+    def live_runs(self, runs: int) -> dict[str, list[RunTotals]]:
+        """Each policy's, and under ``BASELINE`` the default's."""
         seeds = [[self.seed, run, 7] for run in range(runs)]
         ready = made_ready(self.policies, self.log, self.theta, self.stage.problem, self.seed)
         policies = {each.name: each for each in ready}
         if (default := self.world.budgets.default) is not None:
             policies[BASELINE] = default_policy(default)
         return {
-            name: fmean(self.stage.run(policy, seed).profit_at[-1] for seed in seeds)
+            name: [self.stage.run(policy, seed) for seed in seeds]
             for name, policy in policies.items()
         }
 

@@ -23,9 +23,7 @@ SELECT
                 impressions NOT BETWEEN 0 AND 1e15 OR impressions <> trunc(impressions)
                 OR (impressions = 0 AND reward <> 0), true
             )::INTEGER
-            + 4096 * coalesce(
-                paid NOT BETWEEN 0 AND 1e50 OR (impressions = 0 AND paid <> 0), true
-            )::INTEGER
+            + 4096 * ({{bad_outcome}})::INTEGER
     END AS problems
 FROM {{rows}};
 

@@ -5,7 +5,7 @@ SELECT
     {{resource}} AS resource,
     {{click}} AS click,
     {{reward}} AS reward,
-    {{cost}} AS paid,
+    {{further}}
     {{impressions}} AS impressions,
     {{propensity}} AS propensity,
     {{weight}} AS weight,

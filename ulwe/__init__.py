@@ -17,6 +17,7 @@ array([0.37, 0.63])
 """
 
 from ulwe.limits import Limit
+from ulwe.outcomes import Outcome
 from ulwe.problem import Arrival, Arrivals, Policy, Problem
 
-__all__ = ["Arrival", "Arrivals", "Limit", "Policy", "Problem"]
+__all__ = ["Arrival", "Arrivals", "Limit", "Outcome", "Policy", "Problem"]

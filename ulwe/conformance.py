@@ -83,7 +83,7 @@ class _Run:
             self.answers.append(answer)
             if (resource := int(answer.cumsum().searchsorted(rng.random(), "right"))) < size:
                 click = bool(rng.random() < 0.2 + 0.6 * ((resource + arrival.type) % 2))
-                spend(stock, resource, 1.0, float(click), 0.0)
+                spend(stock, resource, 1.0, float(click), np.zeros(len(self.problem.outcomes)))
                 caller.learn(arrival, resource, click, float(click))
             if repr(astuple(arrival)) != repr(before):
                 raise PolicyError(f"At step {step} it alters the arrival.")

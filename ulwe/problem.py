@@ -9,7 +9,8 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from ulwe.beliefs.model import Model
-from ulwe.limits import Capacities, Limit, LimitTable
+from ulwe.limits import UNITS, Capacities, Limit, LimitTable
+from ulwe.outcomes import COST, Outcome, means_of
 from ulwe.profit import Tariff
 
 _LARGEST = np.finfo(float).max
@@ -37,7 +38,7 @@ class Problem:
         eligible: The share of each type's arrivals that may be offered each resource,
             shape (L, n). Left out, all of them.
         offer_cost, click_cost: Paid for each offer and each click, shape (n,).
-        limits: Further limits, which may be shared, renewed, or on money.
+        limits: Further limits, which may be shared, renewed, on money or an outcome, or floors.
         default: The name of the resource that an arrival gets when it is offered no other.
         rewards: The expected reward without and with a click, shape (L, n, 2).
         reward_errors: Their standard errors, of the same shape. With 0, nothing is to be learnt.
@@ -45,8 +46,8 @@ class Problem:
         vector_size: How many numbers each arrival's ``vector`` holds.
         model: Θ's model of each arrival's click rates, from its ``context``. None where the types
             say everything. ``replay`` makes both, and a policy need only pass them on.
-        costs: What else an offer is expected to cost, without and with a click, shape (L, n, 2).
-            None if costs do not vary. Limits on cost count these too.
+        outcomes: What else offers bring. One that is called ``cost`` comes off the profit, and
+            limits on cost count it too.
         caps: Limits for each user or page. Whatever runs the policy keeps them, and an arrival's
             ``available`` shows where they stand.
         is_catalogue: Whether the resources are too many for a plan that names each.
@@ -69,7 +70,7 @@ class Problem:
     reward_spread: np.ndarray = field(default_factory=lambda: np.array(0.0))
     vector_size: int = 0
     model: Model | None = None
-    costs: np.ndarray | None = None
+    outcomes: Sequence[Outcome] = ()
     caps: Sequence[Limit] = ()
     is_catalogue: bool = False
 
@@ -90,6 +91,8 @@ class Problem:
         self._freeze("impressions", (resources,), highest=1, dtype=bool)
         self._freeze("eligible", (types, resources), highest=1)
         self._freeze_terms(types, resources)
+        outcomes = tuple(each.checked(types, resources) for each in self.outcomes)
+        object.__setattr__(self, "outcomes", outcomes)
         if self.candidates is not None:
             shape = (types, resources, *np.shape(self.candidates)[-1:])
             self._freeze("candidates", shape, highest=1)
@@ -107,6 +110,27 @@ class Problem:
     @property
     def context_size(self) -> int:
         return 0 if self.model is None else len(self.model.polynomial.levels)
+
+    @property
+    def costs(self) -> np.ndarray | None:
+        """The mean logged cost without and with a click, shape (L, n, 2), or None."""
+        return next((each.means for each in self.outcomes if each.name == COST), None)
+
+    @cached_property
+    def further(self) -> np.ndarray:
+        """The means of all the ``outcomes``, shape (L, n, 2, K)."""
+        return means_of(self.outcomes, *self.eligible.shape)
+
+    @property
+    def weighed(self) -> list[int]:
+        """The outcomes that bear on what is best to offer: the cost, and any with a limit."""
+        units = {COST, *(each.unit for each in self.limits)}
+        return [index for index, each in enumerate(self.outcomes) if each.name in units]
+
+    @property
+    def modelled(self) -> list[int]:
+        """Those of them that can be told from an arrival's context."""
+        return [k for k in self.weighed if self.model and self.outcomes[k].model]
 
     @property
     def has_costs(self) -> bool:
@@ -135,12 +159,12 @@ class Problem:
 
     def _table_of(self, further: Sequence[Limit]) -> LimitTable:
         own = Capacities(self.capacity, self.impressions)
-        return LimitTable.of(further, self.index, self.tariff, self.horizon, own)
+        return LimitTable.of(further, self.index, self.tariff, self.horizon, own, self.outcomes)
 
     @cached_property
     def tariff(self) -> Tariff:
-        paid = np.zeros((0, len(self.resources), 2)) if self.costs is None else self.costs
-        return Tariff(self.revenue, self.offer_cost, self.click_cost, paid)
+        charges = np.array([each.name == COST for each in self.outcomes], float)
+        return Tariff(self.revenue, self.offer_cost, self.click_cost, charges)
 
     def _freeze_terms(self, types: int, resources: int) -> None:
         """A term that is the same in every cell is resized to fit, so that ``dataclasses.replace``
@@ -151,10 +175,7 @@ class Problem:
             ("rewards", (types, resources), (2,), -_LARGEST),
             ("reward_errors", (types, resources), (2,), 0),
             ("reward_spread", (resources,), (2,), 0),
-            ("costs", (types, resources), (2,), 0),
         ):
-            if name == "costs" and self.costs is None:
-                continue
             given = np.asarray(getattr(self, name), dtype=float)
             if given.size and given.shape[given.ndim - len(each) :] == each:
                 first = given.reshape(-1, *each)[0]
@@ -165,6 +186,9 @@ class Problem:
     def _check_names(self) -> None:
         if any(each.per for each in self.limits) or not all(each.per for each in self.caps):
             raise ValueError("A limit per user or page belongs in caps, and any other in limits.")
+        units = dict.fromkeys([*UNITS, *(each.name for each in self.outcomes)])
+        if unknown := [each.unit for each in self.limits if each.unit not in units]:
+            raise ValueError(f"unit is {unknown[0]!r}. It must be one of {', '.join(units)}.")
         named = [name for limit in (*self.limits, *self.caps) for name in limit.resources]
         for name in named if self.default is None else [*named, self.default]:
             if name not in self.index:
@@ -206,7 +230,8 @@ class Arrival:
         features: The customer's features by name.
         remaining: What is left of ``Problem.capacity``, shape (n,).
         available: True where a resource is eligible and no limit or cap is reached, shape (n,).
-        left: What is left of each of ``Problem.limits`` in its current period.
+        left: What is left of each of ``Problem.limits`` in its current period. Of a floor, that is
+            what is still owed, and below 0 once it is passed.
         vector: The features as numbers, encoded without looking at outcomes.
         context: The features as ``Problem.model`` reads them.
         clock: Where limits are paced by the clock, the step that the plan has reached by now.

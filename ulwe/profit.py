@@ -16,20 +16,14 @@ EVERY = slice(None)
 class Tariff(Record):
     """What a unit of reward earns, and what an offer and a click cost; all have shape (n,).
 
-    Costs that vary from offer to offer come on top, and are called what is *paid*. ``paid`` is
-    their mean without and with a click, shape (L, n, 2). It has no rows if there are none.
+    ``charges`` has what a unit of each further outcome costs, shape (K,). What an offer's outcomes
+    cost in all is called what is *paid*.
     """
 
     revenue: np.ndarray
     offer_cost: np.ndarray
     click_cost: np.ndarray
-    paid: np.ndarray
-
-    def paid_at(self, rates: np.ndarray) -> np.ndarray:
-        """``paid_for`` every offer, at click ``rates`` of shape (..., L, n)."""
-        if not len(self.paid):
-            return np.zeros(rates.shape)
-        return self.paid[..., 0] + rates * (self.paid[..., 1] - self.paid[..., 0])
+    charges: np.ndarray
 
     def has_losses(self, rewards: np.ndarray) -> bool:
         """Whether any of these ``rewards``, shape (..., n) or (..., 1), brings negative revenue."""
@@ -37,12 +31,12 @@ class Tariff(Record):
 
 
 @kernel
-def paid_for(tariff: Tariff, type_index: int, resource: int, rate: float) -> float:
-    """What an offer with this click rate is expected to be paid for."""
-    if not len(tariff.paid):
-        return 0.0
-    means = tariff.paid[type_index, resource]
-    return means[0] + rate * (means[1] - means[0])
+def paid_for(tariff: Tariff, further: np.ndarray) -> float:
+    """For one offer's outcomes."""
+    paid = 0.0
+    for outcome in range(len(further)):
+        paid += tariff.charges[outcome] * further[outcome]
+    return paid
 
 
 @kernel

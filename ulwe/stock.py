@@ -1,11 +1,12 @@
 """Where the limits stand in one run: what is left, what is available, and renewals."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from ulwe._kernels import Record, kernel, rare_kernel
-from ulwe.limits import NEVER, LimitTable, entries_of, use_of
+from ulwe.limits import NEVER, LimitTable, entries_of, is_floor, use_of
 
 # Whether a cap keeps a resource from the current arrival: it does not, the page has the resource
 # already, or the user has had enough of it.
@@ -15,15 +16,21 @@ FREE, ON_PAGE, CAPPED = range(3)
 _ROUNDING = 1e-12
 # An offer that takes less than this share of what is left surely fits, and needs no exact test.
 _AMPLE = 0.25
+# Falling short of a floor costs far more than being early, and near the end a ceiling may bar its
+# offers. So it is to be met with this share of its time to spare, and after that within this share
+# of the time that is left. So many standard deviations of its use are planned on top.
+_TO_SPARE, _IN_A_HURRY, _TO_BE_SURE = 0.1, 0.3, 1.0
 
 
 class Stock(Record):
     """Where the limits stand in one run.
 
     Attributes:
-        used, remaining: In the current period, shape (m,).
+        used, remaining: In the current period, shape (m,). What remains of a floor is owed.
         earlier: Used in the periods before it, shape (m,).
-        ran_out: In how many periods each limit has run out, shape (m,).
+        ran_out: In how many periods each ceiling has run out, shape (m,).
+        unpaid: What was still owed when those earlier periods ended, shape (m,).
+        span: The limits', in the policy's own steps.
         length, ends: The current period's steps, and the step that ends it, shape (m,).
             A limit that is never renewed ends at NEVER.
         upcoming: The index in ``limits.renewals`` of each limit's next renewal, shape (m,).
@@ -41,6 +48,8 @@ class Stock(Record):
     remaining: np.ndarray
     earlier: np.ndarray
     ran_out: np.ndarray
+    unpaid: np.ndarray
+    span: np.ndarray
     length: np.ndarray
     ends: np.ndarray
     upcoming: np.ndarray
@@ -67,6 +76,8 @@ class Stock(Record):
             remaining=limits.capacity * limits.shares[limits.calendar],
             earlier=np.zeros(size),
             ran_out=np.zeros(size),
+            unpaid=np.zeros(size),
+            span=np.rint(limits.span * pace).astype(np.int64),
             length=length,
             ends=np.where(upcoming == NEVER, NEVER, length),
             upcoming=limits.calendar.copy(),
@@ -86,6 +97,11 @@ class Stock(Record):
         """Whether a limit may not be spent early, even where that would earn as much."""
         return bool(self.crowding[0])
 
+    @property
+    def short(self) -> np.ndarray:
+        """By how much each floor has been missed, in all its periods, if the run ends now."""
+        return np.where(self.limits.is_floor, self.unpaid + self.remaining.clip(0), 0.0)
+
     def admit_only(self, candidates: np.ndarray | None, eligible: np.ndarray) -> None:
         """``admit`` from Python, where some of the ``candidates`` may not be ``eligible``. None
         stands for all resources."""
@@ -100,18 +116,40 @@ class Stock(Record):
     def allowance(self, step: int, horizon: int, overbook: float = 0.0) -> np.ndarray:
         """Capacity to plan the rest of the horizon on, at the pace that each period now allows.
 
-        What is left over is lost, while running out a little early costs little. So ``overbook``
-        standard deviations of the use are added.
+        What is left over is lost, while running out a little early costs little, unless that bars
+        the offers of a floor. So ``overbook`` standard deviations of the use are added.
         """
         room = self.remaining
         if overbook:
-            room = room + overbook * np.sqrt(room.clip(0) * self.limits.largest_use)
+            more = overbook * np.sqrt(room.clip(0) * self.limits.largest_use)
+            room = np.where(self.limits.bars_floor, room, room + more)
         room = room / self.crowding[0] if self.must_last else room
-        if len(self.limits.renewals) == 1:
-            return room
-        return room * (
-            max(horizon - step, 1) / np.maximum(np.minimum(self.ends, horizon) - step, 1)
-        )
+        left = max(horizon - step, 1)
+        if len(self.limits.renewals) > 1:
+            room = room * (left / np.maximum(np.minimum(self.ends, horizon) - step, 1))
+        if self.limits.has_floors:
+            # A plan spreads a resource's chances over the horizon, and they all lie in its span.
+            room, within = room.copy(), np.diff(self.span)[:, 0] / horizon
+            for limit in np.flatnonzero(self.limits.is_floor).tolist():
+                room[limit] = pace_of_floor(self, limit, step) * left * within[limit]
+        return room
+
+
+@kernel
+def steps_left(stock: Stock, limit: int, step: int) -> int:
+    """In which the limit can still be drawn on in this period."""
+    return min(stock.ends[limit], stock.span[limit, 1]) - step
+
+
+@kernel
+def pace_of_floor(stock: Stock, limit: int, step: int) -> float:
+    """What is to be delivered for each step from now on."""
+    owed, left = stock.remaining[limit], steps_left(stock, limit, step)
+    if owed <= 0 or step < stock.span[limit, 0] or step >= stock.span[limit, 1]:
+        return 0.0
+    owed += _TO_BE_SURE * math.sqrt(owed * stock.limits.largest_use[limit])
+    spare = _TO_SPARE * min(stock.length[limit], stock.span[limit, 1] - stock.span[limit, 0])
+    return owed / (max(left - spare, _IN_A_HURRY * left, 1) * (stock.crowding[0] or 1.0))
 
 
 @kernel
@@ -138,6 +176,7 @@ def _start_periods(stock: Stock, position: int, step: int, pace: float) -> None:
             stock.length[limit] = max(round((end - start) * pace), 1)
             stock.ends[limit] = step + max(round((end - position) * pace), 1)
             stock.earlier[limit] += stock.used[limit]
+            stock.unpaid[limit] += max(stock.remaining[limit], 0.0)
             stock.used[limit], stock.remaining[limit] = 0.0, capacity_of(stock, limit)
         stock.due[0] = min(stock.due[0], limits.renewals[stock.upcoming[limit]])
     stock.renewed[0] += 1
@@ -169,18 +208,23 @@ def admit(stock: Stock, listed: np.ndarray, first: int, stop: int) -> None:
 
 
 @kernel
+def has_room(stock: Stock, limit: int) -> bool:
+    return (stock.remaining[limit] > 0) | is_floor(stock.limits, limit)
+
+
+@kernel
 def find_available(stock: Stock) -> None:
     limits = stock.limits
     for place in range(stock.count[0]):
         resource = stock.candidates[place]
         available = is_open(stock, resource)
         for entry in range(limits.first[resource], limits.first[resource + 1]):
-            available &= stock.remaining[limits.limit[entry]] > 0
+            available &= has_room(stock, limits.limit[entry])
         stock.available[resource] = available
 
 
 @kernel
-def spend(stock: Stock, resource: int, offers: float, clicks: float, paid: float) -> float:
+def spend(stock: Stock, resource: int, offers: float, clicks: float, further: np.ndarray) -> float:
     """Take these amounts from the resource's limits, and return the share that those allow.
 
     The last offer is cut to what is left, so that no limit is passed. A limit that runs out stays
@@ -190,11 +234,12 @@ def spend(stock: Stock, resource: int, offers: float, clicks: float, paid: float
         return 0.0
     limits, (first, last) = stock.limits, entries_of(stock.limits, resource)
     for entry in range(first, last):
-        use = use_of(limits, entry, offers, clicks, paid)
-        if use >= _AMPLE * stock.remaining[limits.limit[entry]]:
-            return _spend_last(stock, resource, offers, clicks, paid)
+        use = use_of(limits, entry, offers, clicks, further)
+        limit = limits.limit[entry]
+        if use >= _AMPLE * stock.remaining[limit] and not is_floor(limits, limit):
+            return _spend_last(stock, resource, offers, clicks, further)
     for entry in range(first, last):
-        use = use_of(limits, entry, offers, clicks, paid)
+        use = use_of(limits, entry, offers, clicks, further)
         _take(stock, limits.limit[entry], use)
     return 1.0
 
@@ -206,20 +251,22 @@ def _take(stock: Stock, limit: int, use: float) -> None:
 
 
 @rare_kernel
-def _spend_last(stock: Stock, resource: int, offers: float, clicks: float, paid: float) -> float:
+def _spend_last(
+    stock: Stock, resource: int, offers: float, clicks: float, further: np.ndarray
+) -> float:
     limits, share, emptied = stock.limits, 1.0, False
     for entry in range(limits.first[resource], limits.first[resource + 1]):
-        use = use_of(limits, entry, offers, clicks, paid)
+        use = use_of(limits, entry, offers, clicks, further)
         room = capacity_of(stock, limits.limit[entry]) - stock.used[limits.limit[entry]]
-        if use > room:
+        if use > room and not is_floor(limits, limits.limit[entry]):
             share = min(share, room / use)
     for entry in range(limits.first[resource], limits.first[resource + 1]):
         limit, capacity = limits.limit[entry], capacity_of(stock, limits.limit[entry])
-        use = share * use_of(limits, entry, offers, clicks, paid)
+        use = share * use_of(limits, entry, offers, clicks, further)
         room = capacity - stock.used[limit]
         if share < 1 or limit >= len(stock.available):
             room -= _ROUNDING * abs(stock.used[limit] + use)
-        if use < room:
+        if use < room or is_floor(limits, limit):
             _take(stock, limit, use)
         else:
             stock.used[limit], stock.remaining[limit], emptied = capacity, 0.0, True

@@ -5,7 +5,8 @@ importance weight is w = π_a / p, and the outcome model expects q. Resource i i
 
     π_i q_i + 1[a = i] w (y − q_i)
 
-clicks, and its reward and logged cost in the same way. That is the doubly robust estimator. The
+clicks, and its reward and further outcomes in the same way. That is the doubly robust estimator.
+The
 others leave out q, or some of the weight: see ``Scheme``. Where the log is silent on a resource,
 they all credit π q.
 
@@ -16,12 +17,21 @@ import math
 
 import numpy as np
 
-from replay.engine.influence import Amounts
+from replay.engine.amounts import CLICKS, FURTHER, REWARD, Amounts, add_to
+from replay.engine.expected import (
+    OBSERVED,
+    SURPRISE,
+    USUAL,
+    Blend,
+    Outcomes,
+    Pair,
+    amounts_of,
+    logged_pair,
+    pair_at,
+    plus,
+)
 from replay.engine.ledger import (
-    CLICKS,
     NOTHING,
-    PAID,
-    REWARD,
     Ledger,
     Trace,
     add_row_influence,
@@ -30,7 +40,7 @@ from replay.engine.ledger import (
     is_silent,
 )
 from replay.engine.random_numbers import two_uniforms
-from replay.engine.tape import Chunk, cell_of, logged_place, reward_of, scored_of, share_of
+from replay.engine.tape import Chunk, reward_of, scored_of, share_of
 from ulwe._kernels import Record, kernel
 from ulwe.runtime.offer import Offer
 from ulwe.stock import ON_PAGE
@@ -77,100 +87,6 @@ class Smoothing(Record):
     click_weight: float
 
 
-class Outcomes(Record):
-    """The outcome model, by type and resource. Where a chunk has a prediction for each row, a rate
-    here multiplies it, and a reward or cost here is added to it.
-
-    Attributes:
-        rates: q, shape (L, n).
-        noise: What a resample adds to q beyond what the rows show, shape (L, n).
-        rewards: The mean reward without and with a click, shape (L, n, 2).
-        residuals: How single rewards differ from their mean, all equally likely, shape (2, any).
-        relative: Whether those are shares of the mean.
-        paid: The mean cost without and with a click, shape (L, n, 2). Empty if none is logged.
-    """
-
-    rates: np.ndarray
-    noise: np.ndarray
-    rewards: np.ndarray
-    residuals: np.ndarray
-    relative: bool
-    paid: np.ndarray
-
-
-@kernel
-def _plus(start: Amounts, times: float, more: Amounts) -> Amounts:
-    return Amounts(
-        start.clicks + times * more.clicks,
-        start.reward + times * more.reward,
-        start.paid + times * more.paid,
-    )
-
-
-@kernel
-def _times(factor: float, amounts: Amounts) -> Amounts:
-    return Amounts(factor * amounts.clicks, factor * amounts.reward, factor * amounts.paid)
-
-
-@kernel
-def _add_to(totals: np.ndarray, times: float, amounts: Amounts) -> None:
-    totals[CLICKS] += times * amounts.clicks
-    totals[REWARD] += times * amounts.reward
-    totals[PAID] += times * amounts.paid
-
-
-@kernel
-def _to_book(times: float, amounts: Amounts, offers: float) -> tuple[float, float, float, float]:
-    """In the order of the ledger's columns."""
-    return times * amounts.clicks, times * amounts.reward, offers, times * amounts.paid
-
-
-@kernel
-def expected(
-    outcomes: Outcomes, chunk: Chunk, index: int, resource: int, place: int
-) -> tuple[float, float, float]:
-    """A candidate's click rate, and its mean reward without and with a click."""
-    rate, missed, clicked = outcomes.rates[chunk.type[index], resource], 0.0, 1.0
-    if len(chunk.reward):
-        rewards = outcomes.rewards[chunk.type[index], resource]
-        missed, clicked = rewards[0], rewards[1]
-    if len(chunk.rate):
-        rate = min(rate * chunk.rate[cell_of(chunk, index, place)], 1.0)
-    if len(chunk.missed):
-        missed += chunk.missed[cell_of(chunk, index, place)]
-    if len(chunk.clicked):
-        clicked += chunk.clicked[cell_of(chunk, index, place)]
-    return rate, missed, clicked
-
-
-@kernel
-def usual_of(
-    outcomes: Outcomes, chunk: Chunk, index: int, resource: int, place: int
-) -> tuple[Amounts, Amounts]:
-    """q, and what one more click would add to it."""
-    rate, missed, clicked = expected(outcomes, chunk, index, resource, place)
-    least, most = 0.0, 0.0
-    if len(chunk.paid):
-        means, cell = outcomes.paid[chunk.type[index], resource], cell_of(chunk, index, place)
-        least = means[0] + (chunk.paid_missed[cell] if len(chunk.paid_missed) else 0.0)
-        most = means[1] + (chunk.paid_clicked[cell] if len(chunk.paid_clicked) else 0.0)
-    per_click = Amounts(1.0, clicked - missed, most - least)
-    return Amounts(rate, missed + rate * per_click.reward, least + rate * per_click.paid), per_click
-
-
-@kernel
-def _observed(chunk: Chunk, index: int) -> Amounts:
-    paid = chunk.paid[index] if len(chunk.paid) else 0.0
-    return Amounts(float(chunk.click[index]), reward_of(chunk, index), paid)
-
-
-@kernel
-def surprise_of(outcomes: Outcomes, chunk: Chunk, index: int) -> Amounts:
-    """y − q, for the logged resource."""
-    usual = usual_of(outcomes, chunk, index, chunk.resource[index], logged_place(chunk, index))[0]
-    return _plus(_observed(chunk, index), -1.0, usual)
-
-
 class Terms(Record):
     """All that a pass over a chunk credits and teaches by. ``copies`` has each bucket's bootstrap
     weight, and is empty for the log as it is."""
@@ -197,8 +113,9 @@ def credit(
         if probability > 0:
             ledger.offers[chunk.type[index], resource] += share * probability
             amounts = _estimate(offer, resource, probability, chunk, index, terms, ledger)
-            credited = _to_book(share, amounts, share * probability)
-            allowed = book(ledger, offer.stock, resource, credited, trace, chunk, index)
+            allowed = book(
+                ledger, offer.stock, resource, share * probability, amounts, trace, chunk, index
+            )
             if allowed < 1:
                 cut += probability * (1 - allowed)
     if cut > 0:
@@ -215,64 +132,79 @@ def _estimate(
     terms: Terms,
     ledger: Ledger,
 ) -> Amounts:
-    """π q + w (y − q)."""
+    """π q + w (y − q), for all the arrivals that the step stands for."""
     scheme, share, place = terms.scheme, share_of(chunk, index), offer.stock.place[resource]
-    usual, per_click = usual_of(terms.outcomes, chunk, index, resource, place)
+    pair = pair_at(terms.outcomes, chunk, index, resource, place, ledger.room)
     silent = is_silent(ledger, chunk, place)
     if silent:
         ledger.unlogged[resource] += share * probability
-    q = usual
-    if not (scheme.model or silent):
-        q = Amounts(0.0, 0.0, 0.0)
-        _influences(ledger, chunk, index, resource, -share * probability, usual)
+    q = 1.0 if scheme.model or silent else 0.0
+    if not q:
+        _influences(ledger, chunk, index, resource, pair, -share * probability, USUAL)
     noise = 0.0 if scheme.on_policy else terms.outcomes.noise[chunk.type[index], resource]
-    modelled = _times(probability, _plus(q, noise, per_click))
-    smoothed = offer.stock.limits.further and not math.isnan(terms.smoothing.excess[resource])
+    modelled = Blend(probability * q, probability * noise, 0.0)
+    smoothed = offer.stock.limits.has_others and not math.isnan(terms.smoothing.excess[resource])
     if resource != chunk.resource[index] and not smoothed:
-        return modelled
+        return amounts_of(pair, share, modelled)
 
-    observed = _observed(chunk, index)
-    error, surprise = _plus(observed, -1.0, q), _plus(observed, -1.0, usual)
-    weight, kept = 0.0, 0.0
+    error, weight, kept = Blend(-q, 0.0, 1.0), 0.0, 0.0
     if resource == chunk.resource[index]:
-        weight, kept = _weigh(offer, probability, chunk, index, terms, ledger, surprise.reward)
+        residual = pair.earned - pair.reward
+        weight, kept = _weigh(offer, probability, chunk, index, terms, ledger, residual)
         ledger.matches.weight[0] += share * weight
         ledger.matches.by_cell[chunk.type[index], resource] += share * kept
         if weight != kept:
-            _omit(ledger, chunk.bucket[index], share * (weight - kept), error)
-        _influences(ledger, chunk, index, resource, share * kept * scheme.scale, error)
-    estimate = _plus(modelled, kept * scheme.scale, error)
+            _omit(
+                ledger, chunk.bucket[index], share * (weight - kept), amounts_of(pair, 1.0, error)
+            )
+        _influences(ledger, chunk, index, resource, pair, share * kept * scheme.scale, error)
+    estimate = plus(modelled, kept * scheme.scale, error)
     if not smoothed:
-        return estimate
+        return amounts_of(pair, share, estimate)
 
     size = _smoothed_weight(terms.smoothing, resource, weight)
-    steady = _plus(_times(probability, _plus(usual, noise, per_click)), size, surprise)
-    _add_to(ledger.held.corrections[resource], share * kept, error)
-    _add_to(ledger.held.modelled[resource], share, _plus(modelled, -1.0, steady))
-    spread = terms.smoothing.per_offer[resource]
-    steady = _plus(steady, probability, Amounts(spread[CLICKS], spread[REWARD], spread[PAID]))
+    steady = plus(Blend(probability, probability * noise, 0.0), size, SURPRISE)
+    add_to(ledger.held.corrections[resource], share * kept, amounts_of(pair, 1.0, error))
+    add_to(
+        ledger.held.modelled[resource], share, amounts_of(pair, 1.0, plus(modelled, -1.0, steady))
+    )
     if len(chunk.segment):
         # Smoothing moves credit between rows, which would blur the segments.
-        own = ledger.by_segment[chunk.segment[index], resource]
-        _add_to(own, share, _plus(estimate, -1.0, steady))
-    return steady
+        add_to(
+            ledger.by_segment[chunk.segment[index], resource],
+            share,
+            amounts_of(pair, 1.0, estimate),
+        )
+    spread = terms.smoothing.per_offer[resource]
+    booked = _with_spread(amounts_of(pair, share, steady), share * probability, spread)
+    if len(chunk.segment):
+        add_to(ledger.by_segment[chunk.segment[index], resource], -1.0, booked)
+    return booked
+
+
+@kernel
+def _with_spread(amounts: Amounts, offers: float, spread: np.ndarray) -> Amounts:
+    clicks, reward, further = amounts
+    for outcome in range(len(further)):
+        further[outcome] += offers * spread[FURTHER + outcome]
+    return Amounts(clicks + offers * spread[CLICKS], reward + offers * spread[REWARD], further)
 
 
 @kernel
 def _influences(
-    ledger: Ledger, chunk: Chunk, index: int, resource: int, times: float, amounts: Amounts
+    ledger: Ledger, chunk: Chunk, index: int, resource: int, pair: Pair, times: float, blend: Blend
 ) -> None:
     if len(ledger.influence.clicks):
-        add_row_influence(ledger.influence, ledger.meter, chunk, index, resource, times, amounts)
+        amounts = amounts_of(pair, times, blend)
+        add_row_influence(ledger.influence, ledger.meter, chunk, index, resource, amounts)
 
 
 @kernel
 def _omit(ledger: Ledger, bucket: int, weight: float, error: Amounts) -> None:
     ledger.matches.cut[0] += weight
     if len(ledger.influence.omitted):
-        for part in range(len(error)):
-            ledger.matches.omitted[part] += weight * error[part]
-            ledger.influence.omitted[bucket, part] += weight * error[part]
+        add_to(ledger.matches.omitted, weight, error)
+        add_to(ledger.influence.omitted[bucket], weight, error)
 
 
 @kernel
@@ -331,12 +263,22 @@ def accept_or_reject(
     for slot in range(count):
         resource, asked = offer.resources[slot], share * offer.probabilities[slot] * acceptance
         ledger.offers[chunk.type[index], resource] += asked
-        usual = usual_of(terms.outcomes, chunk, index, resource, offer.stock.place[resource])[0]
-        if is_silent(ledger, chunk, offer.stock.place[resource]):
-            book(ledger, offer.stock, resource, _to_book(asked, usual, asked), trace, chunk, index)
+        place = offer.stock.place[resource]
+        pair = pair_at(terms.outcomes, chunk, index, resource, place, ledger.room)
+        if is_silent(ledger, chunk, place):
+            book(
+                ledger,
+                offer.stock,
+                resource,
+                asked,
+                amounts_of(pair, asked, USUAL),
+                trace,
+                chunk,
+                index,
+            )
             ledger.unlogged[resource] += asked
         else:
-            _influences(ledger, chunk, index, resource, -asked / acceptance, usual)
+            _influences(ledger, chunk, index, resource, pair, -asked / acceptance, USUAL)
             nothing -= offer.probabilities[slot]
         if resource == chunk.resource[index]:
             logged, matched = slot, offer.probabilities[slot] / chunk.propensity[index]
@@ -346,15 +288,13 @@ def accept_or_reject(
         ledger.step[0] += 1
     if pick >= matched:
         return NOTHING
-    resource, reward = offer.resources[logged], reward_of(chunk, index)
-    observed = _observed(chunk, index)
+    resource, pair = offer.resources[logged], logged_pair(terms.outcomes, chunk, index, ledger.room)
     ledger.matches.weight[0] += share / acceptance
     if not len(terms.copies):
-        residual = surprise_of(terms.outcomes, chunk, index).reward
-        describe_row(ledger, chunk, index, 1 / acceptance, reward, residual)
-    _influences(ledger, chunk, index, resource, share / acceptance, observed)
-    credited = _to_book(share * copies_of_row(terms, chunk, index), observed, share)
-    book(ledger, offer.stock, resource, credited, trace, chunk, index)
+        describe_row(ledger, chunk, index, 1 / acceptance, pair.earned, pair.earned - pair.reward)
+    _influences(ledger, chunk, index, resource, pair, share / acceptance, OBSERVED)
+    credited = amounts_of(pair, share * copies_of_row(terms, chunk, index), OBSERVED)
+    book(ledger, offer.stock, resource, share, credited, trace, chunk, index)
     return logged
 
 

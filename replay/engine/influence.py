@@ -7,15 +7,15 @@ variance of their difference.
 
 from collections.abc import Callable
 from dataclasses import fields
-from typing import NamedTuple
 
 import numpy as np
 
+from replay.engine.amounts import FURTHER, Amounts
 from replay.engine.buckets import BUCKETS
 from ulwe import Problem
 from ulwe._kernels import Record, kernel
 from ulwe.limits import LimitTable, entries_of, use_of
-from ulwe.profit import Tariff, cost_of
+from ulwe.profit import Tariff, cost_of, paid_for
 
 #: Sources for the noise of cells with too few rows. More cells than this share them.
 CELL_SOURCES = 1_000
@@ -24,43 +24,40 @@ SOURCES = BUCKETS + CELL_SOURCES
 _MOST_COLUMNS = 32
 
 
-class Amounts(NamedTuple):
-    """An outcome, or what is expected of one. ``paid`` is the cost that the log gives."""
-
-    clicks: float
-    reward: float
-    paid: float
-
-
 class Influence(Record):
     """Each array has a row for each source, or none where a run keeps no influence.
 
     Attributes:
-        clicks, revenue, cost: On those totals, if the offers stayed the same.
+        clicks, revenue, cost, further: On those totals, if the offers stayed the same.
         use: On the use of the limits that count outcomes, in the columns of ``Meter``.
         by_segment: On each segment's profit.
         weight: On the sum of the importance weights.
-        omitted: On the ``Amounts`` that the estimator leaves out.
+        omitted: On the amounts that the estimator leaves out, in the ledger's columns.
     """
 
     clicks: np.ndarray
     revenue: np.ndarray
     cost: np.ndarray
+    further: np.ndarray
     use: np.ndarray
     by_segment: np.ndarray
     weight: np.ndarray
     omitted: np.ndarray
 
     @classmethod
-    def zeros(cls, sources: int = 0, columns: int = 0, segments: int = 0) -> "Influence":
+    def zeros(
+        cls, sources: int = 0, meter: "Meter | None" = None, segments: int = 0
+    ) -> "Influence":
+        columns, outcomes = (meter.columns, meter.limits.outcomes) if meter else (0, 0)
         return cls(
             clicks=np.zeros(sources),
             revenue=np.zeros(sources),
             cost=np.zeros(sources),
+            further=np.zeros((sources, outcomes)),
             use=np.zeros((sources, columns)),
             by_segment=np.zeros((sources, segments)),
             weight=np.zeros(sources),
-            omitted=np.zeros((sources, len(Amounts._fields))),
+            omitted=np.zeros((sources, FURTHER + outcomes)),
         )
 
     @property
@@ -88,10 +85,7 @@ class Meter(Record):
     @classmethod
     def of(cls, problem: Problem) -> "Meter":
         limits = problem.limit_table
-        by_outcome = np.bincount(
-            limits.limit, limits.per_click + limits.per_paid, len(limits.capacity)
-        )
-        counted = (by_outcome > 0) & np.isfinite(limits.capacity) & (limits.capacity > 0)
+        counted = limits.by_outcomes & np.isfinite(limits.capacity) & (limits.capacity > 0)
         column = np.where(counted, (counted.cumsum() - 1) % _MOST_COLUMNS, -1)
         return cls(problem.tariff, limits, column)
 
@@ -107,18 +101,20 @@ class Meter(Record):
 
 @kernel
 def add_influence(
-    influence: Influence, meter: Meter, source: int, resource: int, times: float, amounts: Amounts
+    influence: Influence, meter: Meter, source: int, resource: int, amounts: Amounts
 ) -> float:
-    """Add ``times`` these amounts of a resource, and return the profit that they make."""
-    clicks, paid = times * amounts.clicks, times * amounts.paid
-    revenue = meter.tariff.revenue[resource] * times * amounts.reward
-    cost = cost_of(meter.tariff, resource, clicks, 0.0, paid)
+    """Add these amounts of a resource, and return the profit that they make."""
+    clicks, reward, further = amounts
+    revenue = meter.tariff.revenue[resource] * reward
+    cost = cost_of(meter.tariff, resource, clicks, 0.0, paid_for(meter.tariff, further))
     influence.clicks[source] += clicks
     influence.revenue[source] += revenue
     influence.cost[source] += cost
+    for outcome in range(len(further)):
+        influence.further[source, outcome] += further[outcome]
     first, last = entries_of(meter.limits, resource)
     for entry in range(first, last):
         column = meter.column[meter.limits.limit[entry]]
         if column >= 0:
-            influence.use[source, column] += use_of(meter.limits, entry, 0.0, clicks, paid)
+            influence.use[source, column] += use_of(meter.limits, entry, 0.0, clicks, further)
     return revenue - cost

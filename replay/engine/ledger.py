@@ -5,18 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from replay.engine.amounts import CLICKS, FURTHER, OFFERS, REWARD, Amounts, add_to, columns_of
 from replay.engine.buckets import BUCKETS
-from replay.engine.influence import SOURCES, Amounts, Influence, Meter, add_influence
+from replay.engine.expected import room_for
+from replay.engine.influence import SOURCES, Influence, Meter, add_influence
 from replay.engine.tape import Chunk, Tape, share_of
 from ulwe import Problem
 from ulwe._kernels import Record, kernel, rare_kernel
 from ulwe.caps import Caps
-from ulwe.profit import cost_of, profit_of
+from ulwe.profit import cost_of, paid_for, profit_of
 from ulwe.stock import Stock, spend
 
-# What is booked for each resource. PAID is the costs that vary.
-AMOUNTS = 4
-CLICKS, REWARD, OFFERS, PAID = range(AMOUNTS)
 # Bin b of the histogram holds weights in [2^(b − 5), 2^(b − 4)); the end bins are open.
 BINS, SMALLEST_POWER = 25, -5
 NOTHING = -1
@@ -32,7 +31,7 @@ class Matches(Record):
         earned, earned_squares: Σ|wr| and Σ(wr)².
         cut: The weight that the estimator removed.
         residual_squares: Σw²(r − q)².
-        omitted: The ``Amounts`` that the removed weight would have credited.
+        omitted: The amounts that the removed weight would have credited.
         histogram, largest, largest_earned: Of w, and the largest few of w and of |wr|.
         by_cell: The weight that was kept, shape (L, n).
         weight_by_unit, residual_by_unit: Σw and Σw(r − q) in each bucket, if the log has units.
@@ -55,10 +54,12 @@ class Matches(Record):
     residual_by_unit: np.ndarray
 
     @classmethod
-    def none(cls, cells: tuple[int, ...] = (0, 0), has_units: bool = False) -> "Matches":
+    def none(
+        cls, cells: tuple[int, ...] = (0, 0), has_units: bool = False, columns: int = FURTHER
+    ) -> "Matches":
         return cls(
             *(np.zeros(1) for _ in range(8)),  # type: ignore[misc]
-            omitted=np.zeros(len(Amounts._fields)),
+            omitted=np.zeros(columns),
             histogram=np.zeros(BINS),
             largest=np.zeros(3),
             largest_earned=np.zeros(5),
@@ -76,8 +77,8 @@ class Held(Record):
     modelled: np.ndarray
 
     @classmethod
-    def nothing(cls, resources: int = 0) -> "Held":
-        return cls(np.zeros((resources, AMOUNTS)), np.zeros((resources, AMOUNTS)))
+    def nothing(cls, resources: int = 0, columns: int = 0) -> "Held":
+        return cls(np.zeros((resources, columns)), np.zeros((resources, columns)))
 
 
 class Ledger(Record):
@@ -96,6 +97,7 @@ class Ledger(Record):
         unserved: The arrivals that were offered nothing.
         logged: What the log showed, shape (L, n). It is counted only where it is needed.
         influence: Empty in a resample.
+        room: For one offer's further outcomes, as a ``Pair`` needs it.
     """
 
     default: int
@@ -120,11 +122,12 @@ class Ledger(Record):
     held: Held
     matches: Matches
     influence: Influence
+    room: np.ndarray
 
     @classmethod
     def empty(cls, problem: Problem, tape: Tape, marks: np.ndarray, resampled: bool) -> "Ledger":
         cells, meter = problem.eligible.shape, Meter.of(problem)
-        resources = len(problem.resources)
+        resources, columns = len(problem.resources), columns_of(problem)
         return cls(
             default=problem.default_index,
             first=tape.lists.first,
@@ -136,18 +139,19 @@ class Ledger(Record):
             step=np.array([0]),
             pattern=np.array([-1]),
             caps=Caps.empty(problem, tape.users),
-            booked=np.zeros((resources, AMOUNTS)),
+            booked=np.zeros((resources, columns)),
             profit_at=np.zeros(len(marks)),
             finite=problem.limit_table.finite,
             used_at=np.zeros((len(marks), len(problem.limit_table.finite))),
-            by_segment=np.zeros((tape.segments, resources, AMOUNTS)),
+            by_segment=np.zeros((tape.segments, resources, columns)),
             offers=np.zeros(cells),
             unlogged=np.zeros(resources),
             unserved=np.zeros(1),
             logged=np.zeros(cells),
-            held=Held.nothing(resources),
-            matches=Matches.none(cells, tape.units > 0 and not resampled),
-            influence=Influence.zeros(0 if resampled else SOURCES, meter.columns, tape.segments),
+            held=Held.nothing(resources, columns),
+            matches=Matches.none(cells, tape.units > 0 and not resampled, columns),
+            influence=Influence.zeros(0 if resampled else SOURCES, meter, tape.segments),
+            room=room_for(len(problem.outcomes)),
         )
 
 
@@ -194,22 +198,24 @@ def book(
     ledger: Ledger,
     stock: Stock,
     resource: int,
-    credit: tuple[float, float, float, float],
+    offers: float,
+    amounts: Amounts,
     trace: Trace,
     chunk: Chunk,
     index: int,
 ) -> float:
     """Book the amounts as far as the limits allow, and return that share."""
-    share = spend(stock, resource, credit[OFFERS], credit[CLICKS], credit[PAID])
-    for part in range(AMOUNTS if len(chunk.paid) else PAID):
-        ledger.booked[resource, part] += share * credit[part]
-        if len(chunk.segment):
-            ledger.by_segment[chunk.segment[index], resource, part] += share * credit[part]
+    share = spend(stock, resource, offers, amounts.clicks, amounts.further)
+    add_to(ledger.booked[resource], share, amounts)
+    ledger.booked[resource, OFFERS] += share * offers
+    if len(chunk.segment):
+        add_to(ledger.by_segment[chunk.segment[index], resource], share, amounts)
+        ledger.by_segment[chunk.segment[index], resource, OFFERS] += share * offers
     if len(trace.resource):
-        tariff, paid = ledger.meter.tariff, credit[PAID] if len(chunk.paid) else 0.0
-        trace.clicks[index] += share * credit[CLICKS]
-        trace.revenue[index] += share * tariff.revenue[resource] * credit[REWARD]
-        trace.cost[index] += share * cost_of(tariff, resource, credit[CLICKS], credit[OFFERS], paid)
+        tariff, paid = ledger.meter.tariff, paid_for(ledger.meter.tariff, amounts.further)
+        trace.clicks[index] += share * amounts.clicks
+        trace.revenue[index] += share * tariff.revenue[resource] * amounts.reward
+        trace.cost[index] += share * cost_of(tariff, resource, amounts.clicks, offers, paid)
     return share
 
 
@@ -251,12 +257,11 @@ def add_row_influence(
     chunk: Chunk,
     index: int,
     resource: int,
-    times: float,
     amounts: Amounts,
 ) -> None:
     """``add_influence`` for a step's own bucket and segment."""
     bucket = chunk.bucket[index]
-    profit = add_influence(influence, meter, bucket, resource, times, amounts)
+    profit = add_influence(influence, meter, bucket, resource, amounts)
     if len(chunk.segment):
         influence.by_segment[bucket, chunk.segment[index]] += profit
 
@@ -270,11 +275,13 @@ def _keep_largest(largest: np.ndarray, value: float) -> None:
 
 @rare_kernel
 def mark(ledger: Ledger, stock: Stock) -> None:
-    at = ledger.mark[0]
+    at, tariff = ledger.mark[0], ledger.meter.tariff
     for resource in range(len(ledger.booked)):
-        own = ledger.booked[resource]
+        own, paid = ledger.booked[resource], 0.0
+        for outcome in range(len(tariff.charges)):
+            paid += tariff.charges[outcome] * own[FURTHER + outcome]
         ledger.profit_at[at] += profit_of(
-            ledger.meter.tariff, resource, own[REWARD], own[CLICKS], own[OFFERS], own[PAID]
+            tariff, resource, own[REWARD], own[CLICKS], own[OFFERS], paid
         )
     for column in range(len(ledger.finite)):
         limit = ledger.finite[column]

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from replay.engine.crediting import Terms, accept_or_reject, copies_of_row, credit, expected
+from replay.engine.crediting import Terms, accept_or_reject, copies_of_row, credit
+from replay.engine.expected import expected, expected_further
 from replay.engine.ledger import NOTHING, Ledger, Trace, mark
 from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, pair_of, reward_of, share_of
@@ -17,6 +18,8 @@ from ulwe.stock import admit, renew
 
 # Flipping every bit of a key gives numbers that are independent of the key's own.
 _OTHER_STREAM = -1
+# Each further outcome's stream is this far from the one before.
+_NEXT_STREAM = 0x2545F4914F6CDD1
 
 
 @kernel
@@ -63,6 +66,8 @@ def _replay(
             count_offer(ledger.caps, user, offer.resources[drawn])
         if policy.learns:
             offered = NOTHING if slot == NOTHING else offer.resources[slot]
+            if offered != NOTHING and len(offer.further):
+                _simulate_further(offer, chunk, index, offered, click, terms)
             teach(policy, backlog, offer, step, type_index, (offered, click, reward))
         if len(trace.resource):
             _trace(trace, index, offer, slot, click, reward)
@@ -84,8 +89,8 @@ def is_plain(offer: Offer, chunk: Chunk, terms: Terms, ledger: Ledger, trace: Tr
         and not (len(chunk.pair) or len(chunk.place))
         and not (len(chunk.reward) or len(chunk.scored) or len(chunk.segment))
         and not (len(chunk.rate) or len(chunk.missed) or len(chunk.clicked) or len(trace.resource))
-        and not (len(chunk.paid) or len(offer.stock.barred))
-        and not (offer.stock.limits.further or offer.stock.limits.counts_paid)
+        and not (ledger.room.shape[1] or len(offer.further) or len(offer.stock.barred))
+        and not offer.stock.limits.has_others
         and ledger.default == NOTHING
         and terms.outcomes.residuals.shape[1] == 1
         and not terms.scheme.acceptance > 0
@@ -143,6 +148,25 @@ def _simulate(
         scale = abs(reward) if outcomes.relative else 1.0
         reward += scale * outcomes.residuals[1 if click else 0, int(rank)]
     return slot, click, reward
+
+
+@kernel
+def _simulate_further(
+    offer: Offer, chunk: Chunk, index: int, resource: int, click: bool, terms: Terms
+) -> None:
+    """Set the offer's ``further``. A drawn one is 0 or one other amount, with the right mean and
+    variance."""
+    shown = terms.scheme.acceptance > 0 or _shows(chunk, index, resource, terms)
+    offered = resource, offer.stock.place[resource]
+    for outcome in range(len(offer.further)):
+        if shown:
+            offer.further[outcome] = chunk.further[outcome, index]
+            continue
+        missed, clicked = expected_further(terms.outcomes, chunk, index, offered, outcome)
+        mean = max(clicked if click else missed, 0.0)
+        size = mean + terms.outcomes.dispersion[outcome]
+        luck = two_uniforms(terms.key ^ ((outcome + 1) * _NEXT_STREAM), chunk.start + index)[0]
+        offer.further[outcome] = size if luck * size < mean else 0.0
 
 
 @kernel

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from replay.engine import loop
-from replay.engine.crediting import Outcomes, Scheme, Smoothing, Terms
+from replay.engine.crediting import Scheme, Smoothing, Terms
+from replay.engine.expected import Outcomes
 from replay.engine.ledger import Ledger, Trace
 from replay.engine.tape import Chunk, Tape
 from replay.engine.totals import RunTotals
@@ -112,6 +113,7 @@ class Replayer:
             offers=ledger.offers / pace,
             used_at=ledger.used_at / pace,
             ran_out=offer.stock.ran_out,
+            short=offer.stock.short / pace,
             unserved=np.array(ledger.unserved[0] / arrivals),
             unlogged=ledger.unlogged / pace,
             by_segment=ledger.by_segment / pace,
@@ -165,6 +167,7 @@ def _at_pace(problem: Problem, pace: float) -> Problem:
             each,
             capacity=each.capacity * pace,
             renewals=[round(step * pace) for step in each.renewals],
+            span=(round(each.span[0] * pace), round(min(each.span[1], problem.horizon) * pace)),
         )
         for each in problem.limits
     ]

@@ -34,26 +34,35 @@ DTYPES = {
     "unit": np.int32,
     "scored": np.uint8,
     "segment": np.uint8,
-    "paid": np.float64,
     "slot": np.uint8,
     "pair": np.int64,
     "place": np.uint16,
 }
-#: What a per-row model may predict: the click, and the reward and the cost without and with one.
-PARTS, COST_PARTS = ("rate", "missed", "clicked"), ("paid_missed", "paid_clicked")
+#: What a per-row model may predict: the click, and the reward without and with one.
+PARTS = ("rate", "missed", "clicked")
+#: The matrix of what it predicts of the further outcomes, in the order of ``further_parts``.
+PREDICTED = "predicted"
 #: The matrices that have a row for each step. The others have one for each pair.
 BY_STEP = ("vector", "context")
 
 
 def dtype_of(column: str) -> Any:
+    if column.startswith("outcome"):
+        return np.float64
     return DTYPES["resource" if column == "group" else column]
 
 
-class Matrix(NamedTuple):
-    """A row of ``width`` single-precision numbers for each step or pair, in memory or a file."""
+def outcome_column(index: int) -> str:
+    return f"outcome{index}"
 
-    stored: np.ndarray | Path
+
+class Matrix(NamedTuple):
+    """A row of ``width`` single-precision numbers for each step or pair, in memory or a file.
+    It may stand for only some of those ``columns``."""
+
+    stored: np.ndarray | Path | None
     width: int
+    columns: tuple[int, int] | None = None
 
 
 class Chunk(Record):
@@ -63,12 +72,12 @@ class Chunk(Record):
     w steps, which hold its ``row`` number, its ``weight``, and each an equal ``share`` of it.
     Caps go by ``user``. A step's ``bucket`` is that of its ``unit``, or else of its row.
     ``scored`` is how often a step counts as evidence, where some units are kept for Θ.
-    ``segment`` is its bin of the feature that results are broken down by. ``paid`` is its
-    logged cost, and ``slot`` its place on a page, from 0.
+    ``segment`` is its bin of the feature that results are broken down by. ``slot`` is its
+    place on a page, from 0. ``further`` has a row for each further outcome.
 
     The pairs of a row and a candidate are numbered in turn. ``pair`` is a step's first, and
     ``place`` that of the logged resource among its candidates. Without those two columns, each step
-    has all the ``resources``. The last five are a per-row outcome model's predictions, for the
+    has all the ``resources``. The last four are a per-row outcome model's predictions, for the
     pairs from ``first_pair`` on.
     """
 
@@ -89,15 +98,14 @@ class Chunk(Record):
     unit: np.ndarray
     scored: np.ndarray
     segment: np.ndarray
-    paid: np.ndarray
     slot: np.ndarray
     pair: np.ndarray
     place: np.ndarray
+    further: np.ndarray
     rate: np.ndarray
     missed: np.ndarray
     clicked: np.ndarray
-    paid_missed: np.ndarray
-    paid_clicked: np.ndarray
+    predicted: np.ndarray
 
 
 @kernel
@@ -144,6 +152,8 @@ class Tape:
         users, units: They are numbered below these. There are no units if rows are independent. In
             a log of pages without another unit, each page is one.
         groups: In a large catalogue, each resource's. The table of outcomes goes by those.
+        outcomes: The names of the further outcomes.
+        predicted: The ``further_parts`` that a per-row model has. Its matrix is 0 for the others.
     """
 
     rows: int
@@ -159,6 +169,8 @@ class Tape:
     matrices: dict[str, Matrix] = field(default_factory=dict)
     units: int = 0
     groups: np.ndarray | None = None
+    outcomes: tuple[str, ...] = ()
+    predicted: tuple[str, ...] = ()
 
     @property
     def resources(self) -> int:
@@ -207,18 +219,29 @@ class Tape:
         return "reward" in self.columns
 
     @property
-    def has_costs(self) -> bool:
-        return "paid" in self.columns
+    def further_parts(self) -> list[str]:
+        """Each further outcome without a click, and then each with one."""
+        return [f"{name} {how} a click" for how in ("without", "with") for name in self.outcomes]
+
+    @property
+    def is_predicted(self) -> np.ndarray:
+        """Whether a per-row model has each of those, shape (2, K)."""
+        return np.array([x in self.predicted for x in self.further_parts], bool).reshape(2, -1)
 
     def without_row_model(self) -> "Tape":
-        return replace(self, matrices={})
+        return replace(self, matrices={}, predicted=())
 
-    def of_costs(self) -> "Tape":
-        """With the costs in place of the rewards, so that they are estimated in the same way."""
-        parts = zip(PARTS[1:], COST_PARTS, strict=True)
-        matrices = {name: self.matrices[own] for name, own in parts if own in self.matrices}
-        columns = self.columns | {"reward": self.columns["paid"]}
-        return replace(self, columns=columns, matrices=matrices)
+    def of_outcome(self, index: int) -> "Tape":
+        """With a further outcome in place of the rewards, so that it is estimated in the same
+        way."""
+        matrices = {}
+        for click in np.flatnonzero(self.is_predicted[:, index]).tolist():
+            column = click * len(self.outcomes) + index
+            matrices[PARTS[1 + click]] = self.matrices[PREDICTED]._replace(
+                columns=(column, column + 1)
+            )
+        columns = self.columns | {"reward": self.columns[outcome_column(index)]}
+        return replace(self, columns=columns, matrices=matrices, outcomes=(), predicted=())
 
     def column(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         """A read-only view. One that the tape lacks has no rows."""
@@ -235,11 +258,12 @@ class Tape:
 
     def matrix(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
         """As ``column``, for the rows of those steps."""
-        stored, width = self.matrices.get(name, (None, 0))
+        stored, width, columns = self.matrices.get(name, Matrix(None, 0))
         rows = slice(start, self.steps if stop is None else stop)
         if stored is not None and name not in BY_STEP:
             rows = self._pairs_of(rows.start, rows.stop)
-        return _view(stored, np.float32, (width,), rows, stop is None)
+        view = _view(stored, np.float32, (width,), rows, stop is None)
+        return view if columns is None else view[:, slice(*columns)]
 
     @property
     def width(self) -> int:
@@ -284,9 +308,21 @@ class Tape:
             let_go()
             last = min(first + size, stop)
             columns = (self.column(name, first, last) for name in DTYPES)
-            matrices = (self.matrix(name, first, last).ravel() for name in PARTS + COST_PARTS)
+            matrices = (self.matrix(name, first, last).ravel() for name in PARTS)
+            further, predicted = self.further(first, last), self.matrix(PREDICTED, first, last)
             first_pair = self._pairs_of(first, last).start
-            yield Chunk(first, first_pair, self.resources, *columns, *matrices)
+            arrays = [*columns, further, *matrices, predicted]
+            yield Chunk(first, first_pair, self.resources, *arrays)
+
+    def further(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """The further outcomes of those steps, shape (K, steps)."""
+        stop = self.steps if stop is None else stop
+        columns = [self.column(outcome_column(k), start, stop) for k in range(len(self.outcomes))]
+        return (
+            columns[0][None]
+            if len(columns) == 1
+            else np.reshape(columns, (len(columns), stop - start))
+        )
 
     def blocks(self, count: int, most: int | None = None) -> Iterator[tuple[int, Chunk]]:
         """Chunks, each with the number of the time block that it lies in."""
@@ -306,7 +342,7 @@ class Tape:
         return np.arange(start, self.steps if stop is None else stop)
 
     def in_memory(self) -> "Tape":
-        def held(stored: np.ndarray | Path, view: np.ndarray) -> np.ndarray:
+        def held(stored: Any, view: np.ndarray) -> np.ndarray:
             return np.array(view) if isinstance(stored, Path) else stored
 
         columns: Any = {name: held(each, self.column(name)) for name, each in self.columns.items()}

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from replay.engine.amounts import CLICKS, FURTHER, OFFERS, REWARD, columns_of
 from replay.engine.influence import Influence
-from replay.engine.ledger import AMOUNTS, CLICKS, OFFERS, PAID, REWARD, Held, Matches
+from replay.engine.ledger import Held, Matches
 from ulwe import Problem
 from ulwe.algorithm.unified import Unified
 from ulwe.profit import EVERY, cost_of, profit_of
@@ -28,17 +29,22 @@ class Prices(NamedTuple):
 
 def prices_of(problem: Problem) -> Prices:
     tariff = problem.tariff
-    units = np.eye(AMOUNTS)[..., None].repeat(len(problem.resources), axis=2)
+    units = np.eye(columns_of(problem))[..., None].repeat(len(problem.resources), axis=2)
     clicks, reward, offers = units[CLICKS], units[REWARD], units[OFFERS]
-    paid = 0.0 if problem.costs is None else units[PAID]
+    paid = np.tensordot(tariff.charges, units[FURTHER:], 1)
     cost = cost_of(tariff, EVERY, clicks, offers, paid)
     profit = profit_of(tariff, EVERY, reward, clicks, offers, paid)
     return Prices(clicks.T, (profit + cost).T, cost.T, profit.T)
 
 
+def prices_of_outcome(problem: Problem, outcome: int) -> np.ndarray:
+    """Those for the total of one further outcome."""
+    return np.tile(np.eye(columns_of(problem))[FURTHER + outcome], (len(problem.resources), 1))
+
+
 def use_by(booked: np.ndarray, problem: Problem) -> np.ndarray:
     """What amounts of shape (..., n, 4) take from each limit, shape (..., m)."""
-    return problem.limit_table.use(booked[..., OFFERS], booked[..., CLICKS], booked[..., PAID])
+    return problem.limit_table.use(booked[..., OFFERS], booked[..., CLICKS], booked[..., FURTHER:])
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,7 @@ class RunTotals:
         offers: What the policy asked for, by type and resource, shape (L, n).
         used_at: Each finite limit's use up to each mark, over all its periods.
         ran_out: In how many periods each limit ran out, shape (m,).
+        short: By how much each floor was missed, in all its periods, shape (m,).
         unserved: The share of arrivals that were offered nothing, before the default.
         switch: (step, condition, resource) with -1 for none; empty if the policy never can.
         surviving: The share of Θ's candidates alive at each mark, shape (marks,).
@@ -62,6 +69,7 @@ class RunTotals:
     offers: np.ndarray
     used_at: np.ndarray
     ran_out: np.ndarray
+    short: np.ndarray
     unserved: np.ndarray
     switch: np.ndarray = field(default_factory=_ABSENT)
     surviving: np.ndarray = field(default_factory=_ABSENT)

@@ -6,9 +6,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from replay.engine.amounts import CLICKS, REWARD
 from replay.engine.crediting import Smoothing
 from replay.engine.influence import Meter
-from replay.engine.ledger import CLICKS, REWARD, Held
+from replay.engine.ledger import Held
 from replay.engine.replayer import Luck, Recorder, Replayer, Resample
 from replay.engine.totals import RunTotals, prices_of
 from replay.engine.traffic import Traffic
@@ -107,7 +108,7 @@ class Study:
         benchmarked = len(problems) - has_production
         by_features = bool(model.kinds) or groups is None
         planned = problems[:benchmarked] if by_features or unlearnt else []
-        plans = [SampledPlan(tape, problem, evidence.whole) for problem in planned]
+        plans = [SampledPlan(tape, problem, evidence) for problem in planned]
         for index, plan in enumerate(plans if by_features else []):
             cases.append(Case(best_by_features(plan, problems[index], groups), index))
         if problems[0].default is not None:
@@ -229,6 +230,7 @@ def _slim(run: RunTotals) -> RunTotals:
         offers=run.offers,
         used_at=run.used_at[-1:].copy(),
         ran_out=run.ran_out,
+        short=run.short,
         unserved=run.unserved,
         switch=run.switch,
         by_segment=run.by_segment,

@@ -9,22 +9,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from replay.engine.amounts import CLICKS, FURTHER, REWARD, Amounts
 from replay.engine.buckets import BUCKETS
-from replay.engine.crediting import Outcomes, surprise_of
-from replay.engine.influence import SOURCES, Amounts, Influence, Meter, add_influence
-from replay.engine.ledger import CLICKS, PAID, REWARD, add_row_influence
+from replay.engine.expected import SURPRISE, Outcomes, amounts_of, logged_pair, room_for
+from replay.engine.influence import SOURCES, Influence, Meter, add_influence
+from replay.engine.ledger import add_row_influence
 from replay.engine.tape import Chunk, Tape, scored_of, share_of
 from replay.engine.traffic import Traffic
-from replay.estimate.outcomes.costs import cost_totals, mean_costs
 from replay.estimate.outcomes.evidence import Evidence
 from replay.estimate.outcomes.table import EXPOSURE, own_share, pool_rewards
 from ulwe._kernels import Record, entry, quick_entry
 
 
 class _Leaning(Record):
-    """How many offers rest on each unit of a cell's exposure, shape (L, n)."""
+    """How many offers rest on each unit of a cell's exposure, shape (L, n). ``room`` is a
+    ``Pair``'s."""
 
     per_exposure: np.ndarray
+    room: np.ndarray
 
 
 @entry
@@ -36,8 +38,10 @@ def _add_rows(
         times = leaning.per_exposure[chunk.type[index], resource]
         if times:
             times *= share_of(chunk, index) * scored_of(chunk, index) / chunk.propensity[index]
-            surprise = surprise_of(outcomes, chunk, index)
-            add_row_influence(influence, meter, chunk, index, resource, times, surprise)
+            surprise = amounts_of(
+                logged_pair(outcomes, chunk, index, leaning.room), times, SURPRISE
+            )
+            add_row_influence(influence, meter, chunk, index, resource, surprise)
 
 
 class _Entries(Record):
@@ -47,30 +51,30 @@ class _Entries(Record):
     resource: np.ndarray
     clicks: np.ndarray
     reward: np.ndarray
-    paid: np.ndarray
+    further: np.ndarray
 
 
 @quick_entry
 def _add_entries(influence: Influence, meter: Meter, entries: _Entries) -> None:
     for at in range(len(entries.source)):
-        amounts = Amounts(entries.clicks[at], entries.reward[at], entries.paid[at])
-        add_influence(influence, meter, entries.source[at], entries.resource[at], 1.0, amounts)
+        amounts = Amounts(entries.clicks[at], entries.reward[at], entries.further[at])
+        add_influence(influence, meter, entries.source[at], entries.resource[at], amounts)
 
 
 @dataclass(frozen=True)
 class TableInfluence:
-    """``reward`` and ``paid`` are what a click adds in each cell, shape (L, n)."""
+    """``reward`` and ``further`` are what a click adds in each cell, shapes (L, n) and (L, n,
+    K)."""
 
     evidence: Evidence
     traffic: Traffic
     reward: np.ndarray
-    paid: np.ndarray
+    further: np.ndarray
 
     @classmethod
     def of(cls, tape: Tape, evidence: Evidence, traffic: Traffic) -> "TableInfluence":
-        rewards, totals = pool_rewards(evidence.whole), cost_totals(tape)
-        costs = 0 * rewards if totals is None else mean_costs(totals)
-        added = (tape.by_resource(np.diff(each)[..., 0]) for each in (rewards, costs))
+        means = pool_rewards(evidence.whole), evidence.further
+        added = (tape.by_resource(each[:, :, 1] - each[:, :, 0]) for each in means)
         return cls(evidence, traffic, *added)
 
     def add_rows(
@@ -84,7 +88,8 @@ class TableInfluence:
         """For ``offers`` (L, n) that are credited at the rates of these ``outcomes``."""
         whole = self.evidence.whole
         share = tape.by_group(offers) * own_share(whole)
-        leaning = _Leaning(tape.by_resource(share / np.maximum(whole[..., EXPOSURE], 1e-300)))
+        per_exposure = tape.by_resource(share / np.maximum(whole[..., EXPOSURE], 1e-300))
+        leaning = _Leaning(per_exposure, room_for(len(tape.outcomes)))
         for block, chunk in tape.blocks(len(outcomes)) if offers.any() else ():
             _add_rows(influence, meter, chunk, outcomes[block], leaning)
 
@@ -96,7 +101,8 @@ class TableInfluence:
         for doubt in self.evidence.unseen:
             source, size = map(tape.by_resource, doubt)
             clicks = offers * size
-            amounts = (each.ravel() for each in (clicks, clicks * self.reward, clicks * self.paid))
+            further = (clicks[..., None] * self.further).reshape(clicks.size, -1)
+            amounts = clicks.ravel(), (clicks * self.reward).ravel(), further
             _add_entries(influence, meter, _Entries(source.ravel(), resource, *amounts))
         influence.by_segment[BUCKETS:] = np.outer(influence.profit[BUCKETS:], self._segment_shares)
 
@@ -110,9 +116,9 @@ class TableInfluence:
         self, influence: Influence, meter: Meter, booked: np.ndarray, weight: float
     ) -> Influence:
         """For an estimator that divides what it ``booked`` by the sum of the weights."""
-        totals = Influence.zeros(1, meter.columns, len(self._segment_shares))
+        totals = Influence.zeros(1, meter, len(self._segment_shares))
         resource = np.arange(len(booked))
-        amounts = (booked[:, part].copy() for part in (CLICKS, REWARD, PAID))
+        amounts = (booked[:, part].copy() for part in (CLICKS, REWARD, slice(FURTHER, None)))
         _add_entries(totals, meter, _Entries(0 * resource, resource, *amounts))
         totals.by_segment[0] = totals.profit[0] * self._segment_shares
         change = influence.weight / max(weight, 1e-300)

@@ -13,6 +13,7 @@ from replay.estimate.results.analysis import SweptCase
 from replay.estimate.study import PRODUCTION, Case, Study
 from replay.evaluation.breakdown import bins_of
 from replay.evaluation.dataset import Dataset
+from replay.evaluation.floors import require_feasible
 from replay.evaluation.problem_setup import forecast_source, groups_of, problem_of, without_limits
 from replay.evaluation.request import Request
 from replay.evaluation.scope import scope_of
@@ -74,6 +75,7 @@ def set_up(request: Request, dataset: Dataset, budgets: Budgets, folder: Path, j
     swept = request.sweep.extend(entries, problems, cases) if request.sweep else []
     _add_production(entries, request.baseline, problems, cases)
     study, notes, fitted = study_of(window, problems, cases, request.method, jobs)
+    require_feasible(study, budgets)
     return Setup(study, window, swept, by, arrivals, notes, fitted)
 
 
@@ -95,7 +97,8 @@ def _add_production(
     """Append ``logged`` as it really ran, if it is the baseline and limits could hold it back."""
     problem = problems[0]
     capped = any(each.per == "user" for each in problem.caps)
-    if not (capped or np.isfinite(problem.limit_table.capacity).any()):
+    limits = problem.limit_table
+    if not (capped or np.isfinite(limits.capacity[~limits.is_floor]).any()):
         return
     for entry, case in zip(entries, cases, strict=False):
         if entry.is_logged and entry.label == baseline:

@@ -27,6 +27,7 @@ from replay.utils.errors import Notice
 from replay.utils.findings import found
 from replay.utils.phrases import counted, each_of, first_few, listed
 from ulwe import Limit
+from ulwe.outcomes import COST
 
 # Values that Θ has not seen call for no action while they are in under this share of the rows.
 _RARE = 0.01
@@ -84,12 +85,14 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, from_table: bool) -> I
         yield from fitting_notes(theta)
     if log.has_rewards and not (theta and theta.rewards_for(log.resources)):
         yield "No history gives the size of rewards, so policies were told the window's mean one."
-    if log.has_costs:
+    known = theta.outcomes if theta else ()
+    if COST in log.outcomes:
         yield "The log's own costs are counted, on top of any in the budgets."
-    if log.has_costs and not (theta and theta.has_costs):
-        yield "No history gives the costs, so policies were told the window's mean ones."
-    elif theta and theta.has_costs and not log.has_costs:
+    elif COST in known:
         yield "The history had logged costs. This log has no --cost, so none is counted."
+    for name in (log.outcomes[k] for k in problem.weighed if log.outcomes[k] not in known):
+        what = "the costs" if name == COST else f"the amounts of {name}"
+        yield f"No history gives {what}, so policies were told the window's mean ones."
     yield from study.replayer.features.notes()
     if log.weighted:
         yield f"With their weights, the rows stand for {problem.horizon:,} arrivals."
@@ -158,8 +161,9 @@ def _model_notes(study: Study, finer_than_types: bool) -> list[str]:
     model, names = study.model, [c.policy.name for c in study.cases if c.policy.learns_features]
     if model.kinds:
         parts = {"rate": "clicks", "missed": "rewards without a click", "clicked": "rewards"}
-        parts |= {"paid_missed": "costs without a click", "paid_clicked": "costs with one"}
-        chosen = ", ".join(f"{kind} for {parts[part]}" for part, kind in model.kinds.items())
+        chosen = ", ".join(
+            f"{kind} for {parts.get(part, part)}" for part, kind in model.kinds.items()
+        )
         notes = [f"The outcome model reads each row's features: {chosen}."]
         if names and model.teaches:
             notes[0] += f" It teaches {listed(names)}, and what it misses could be learnt live."

@@ -96,7 +96,7 @@ def _sample(
         click, profit = batch.click[kept].astype(float), np.zeros(0)
         if prices is not None:
             reward = click if batch.reward is None else batch.reward[kept]
-            paid = 0.0 if batch.paid is None else batch.paid[kept]
+            paid = batch.further[kept] @ prices.tariff.charges
             profit = profit_of(prices.tariff, batch.resource[kept], reward, click, 1.0, paid)
         weight = np.ones(len(kept)) if batch.weight is None else batch.weight[kept]
         yield rows_of(batch.features, kept), weight, profit

@@ -7,16 +7,17 @@ import numpy as np
 
 from replay.engine.tape import Tape
 from replay.engine.traffic import Traffic
-from replay.estimate.outcomes.costs import cost_totals, mean_costs
+from replay.estimate.outcomes.further import dispersion_of, further_means, further_totals
 from replay.estimate.outcomes.rewards import overall_rewards
+from replay.evaluation.floors import with_spans
 from replay.logs import size_limits
 from replay.logs.budgets.terms import Budgets
 from replay.logs.store.stream import Rows, period_shares, period_starts
 from replay.theta.model import Theta
 from replay.utils.errors import InputError
-from ulwe import Problem
+from ulwe import Outcome, Problem
 from ulwe.caps import on_pages
-from ulwe.limits import MOST_CAP
+from ulwe.limits import MOST_CAP, NEVER
 
 
 def forecast_source(arrivals: str | None, has_history: bool) -> str:
@@ -69,9 +70,10 @@ def problem_of(
         arrivals=theta.shares * tape.steps if theta and arrivals == "history" else traffic.arrivals,
         candidates=theta.candidates_for(log.resources) if theta else None,
         eligible=traffic.eligible,
-        costs=_costs(log, tape, theta),
+        outcomes=_outcomes(log, tape, theta),
         is_catalogue=tape.groups is not None,
     )
+    problem = with_spans(problem, tape)
     if "slot" in tape.columns:
         problem = on_pages(problem)
     if not tape.has_rewards:
@@ -85,13 +87,21 @@ def without_limits(problem: Problem) -> Problem:
     return replace(
         problem,
         capacity=np.full(len(problem.resources), np.inf),
-        limits=[replace(each, capacity=np.inf) for each in problem.limits],
+        limits=[
+            replace(each, capacity=np.inf, is_floor=False, span=(0, NEVER))
+            for each in problem.limits
+        ],
         caps=[replace(x, capacity=MOST_CAP) if x.per == "user" else x for x in problem.caps],
     )
 
 
-def _costs(log: Rows, tape: Tape, theta: Theta | None) -> np.ndarray | None:
-    """What policies expect to pay: the history's mean costs, or else the window's."""
-    if theta and tape.has_costs and (known := theta.costs_for(log.resources)) is not None:
-        return known
-    return None if (totals := cost_totals(tape)) is None else tape.by_resource(mean_costs(totals))
+def _outcomes(log: Rows, tape: Tape, theta: Theta | None) -> list[Outcome]:
+    """What policies are told: what the history says of each, or else the window's means."""
+    known = theta.outcomes_for(log.catalogue) if theta and tape.outcomes else {}
+    if set(tape.outcomes) - known.keys():
+        totals = further_totals(tape)
+        means = tape.by_resource(further_means(totals, totals[0].shape[:2]))
+        for index, name in enumerate(tape.outcomes):
+            own = Outcome(name, means[..., index], dispersion=dispersion_of(totals[index]))
+            known.setdefault(name, own)
+    return [known[name] for name in tape.outcomes]

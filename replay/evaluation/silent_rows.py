@@ -36,7 +36,7 @@ def silence_of(log: Log, budgets: Budgets, start: int) -> Silence | None:
     if "eligible" in log.mapping and not lists.silent.any() and not log.catalogue.is_large:
         capped = {index[name] for cap in budgets.caps for name in cap.resources}
         always |= {each for each in capped if _was_capped(log, lists.has(each), each)}
-    shared = {name for limit in budgets.limits for name in limit.resources}
+    shared = {name for limit in budgets.limits if not limit.is_floor for name in limit.resources}
     stretches = []
     for gaps in log.gaps:
         limited = budgets.capacity[gaps.resource] < np.inf or log.resources[gaps.resource] in shared

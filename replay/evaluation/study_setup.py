@@ -93,12 +93,22 @@ def study_of(
         for_learners = any(policy.learns_features for policy in policies)
         with fitting_on_one_thread():
             tape, model, unlearnt = add_row_model(
-                tape, log, start, encoder, method.outcome_model, for_learners, window.folder, jobs
+                tape,
+                log,
+                start,
+                encoder,
+                method.outcome_model,
+                for_learners,
+                problems[0].weighed,
+                window.folder,
+                jobs,
             )
     if reads_vectors and encoder.vector_size:
         tape = tape.with_matrices(_vectors(window, encoder), window.folder)
         problems = [replace(problem, vector_size=encoder.vector_size) for problem in problems]
-    if theta and click_model and any(policy.reads_contexts for policy in policies):
+    foreseen = any(problems[0].outcomes[k].model for k in problems[0].weighed)
+    readers = [x for x in policies if x.reads_contexts or (foreseen and x.foresees_by_context)]
+    if theta and click_model and readers:
         if theta.features:
             batches = stream(log, start, log.rows, theta.features)
             contexts = ({"context": theta.contexts(each.features)} for each in batches)

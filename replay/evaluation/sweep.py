@@ -69,7 +69,8 @@ class Sweep:
 def _scaled(problem: Problem, scale: float | str) -> Problem:
     if isinstance(scale, str) or not 0 < scale < math.inf:
         raise InputError(f"--sweep {BUDGET} has the scale {scale}. It must be a number above 0.")
-    if problem.limit_table.capacity.min() == math.inf:
+    table = problem.limit_table
+    if table.capacity[~table.is_floor].min() == math.inf:
         raise InputError(f"--sweep {BUDGET} has no capacity to scale. Give --budgets.")
-    limits = [replace(each, capacity=each.capacity * scale) for each in problem.limits]
+    limits = [x if x.is_floor else replace(x, capacity=x.capacity * scale) for x in problem.limits]
     return replace(problem, capacity=problem.capacity * scale, limits=limits)

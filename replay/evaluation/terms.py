@@ -16,7 +16,7 @@ from replay.utils.phrases import shown
 
 def terms_for(log: Log, budgets: Any, default: str | None) -> Budgets:
     fallback = find_default(default, log.resources)
-    offers = Offering(log.catalogue, fallback, log.has_rewards, log.has_costs)
+    offers = Offering(log.catalogue, fallback, log.has_rewards, log.outcomes)
     terms = read_budgets(
         budgets, offers, scheduled=bool({"schedule", "eligible", "request"} & set(log.mapping))
     )

@@ -12,6 +12,7 @@ from replay.engine.tape import Chunk
 from replay.estimate.study import Study
 from replay.evaluation.dataset import Dataset
 from replay.utils.files import PathLike, replacing
+from ulwe.outcomes import COST
 
 
 def write_trace(study: Study, policies: int, dataset: Dataset, path: PathLike) -> None:
@@ -53,8 +54,8 @@ def _table(policy: str, chunk: Chunk, trace: Trace, study: Study, dataset: Datas
         "taught_reward": pa.array(trace.reward, mask=nothing),
         "logged_reward": chunk.reward if len(chunk.reward) else chunk.click.astype(float),
     }
-    if len(chunk.paid):
-        columns["logged_cost"] = chunk.paid
+    for outcome, amounts in zip(problem.outcomes, chunk.further, strict=True):
+        columns["logged_cost" if outcome.name == COST else f"logged: {outcome.name}"] = amounts
     if len(chunk.slot):
         columns["slot"] = chunk.slot
     if dataset.log.dated:

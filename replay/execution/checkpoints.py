@@ -25,11 +25,11 @@ class Checkpoints:
         self._study = study
         digest = hashlib.sha256(repr((study.seed, study.estimator, study.model)).encode())
         arrays: list[Any] = [study.evidence.totals, study.traffic.arrived, study.traffic.reach]
-        arrays += [study.traffic.logged]
+        arrays += [study.traffic.logged, study.evidence.further]
         arrays += [*(study.replayer.updates or [])]
         for problem in study.problems:
             arrays += [problem.revenue, problem.capacity, problem.arrivals, problem.impressions]
-            arrays += [problem.offer_cost, problem.click_cost, problem.rewards, problem.tariff.paid]
+            arrays += [problem.offer_cost, problem.click_cost, problem.rewards, problem.further]
             digest.update(repr((problem.limits, problem.caps, problem.default)).encode())
             arrays += [] if problem.candidates is None else [problem.candidates]
         for array in chain(arrays, (chunk.segment for chunk in study.replayer.tape.chunks())):

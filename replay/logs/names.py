@@ -16,6 +16,9 @@ _PADDING = " \t\r\n\u3000\u200b\ufeff"
 _MOST_COMPARED = 100_000
 # 007 is a code, and not the number 7.
 _NUMBER = re.compile(r"[+-]?((0|[1-9]\d*)(\.\d*)?|\.\d+)([eE][+-]?\d{1,3})?")
+#: What the logged cost is called among the further outcomes. `ulwe` has the same name, but is too
+#: slow to import for reading a log.
+COST = "cost"
 
 
 def tidy(name: str) -> str:

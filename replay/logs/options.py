@@ -60,6 +60,9 @@ class LogKeywords(TypedDict, total=False):
     """The column that rows share if they were shown together, or ``"none"``."""
     cost: Annotated[str | None, Option("COL|none")]
     """The column with what each impression cost, or ``"none"``."""
+    outcomes: Annotated[str | Sequence[str] | None, Option("A,B,...")]
+    """Columns with further outcomes, such as ``"unsubscribed"``. Each is estimated for every
+    policy, can have a limit, and is never a feature."""
     schedule: Annotated[Literal["observed"] | Source | None, Option("FILE|observed")]
     """When each resource could be offered: a file or table of ``resource``, ``start`` and ``end``,
     or ``"observed"`` for propensities among those between their first logged row and their last."""

@@ -11,3 +11,5 @@ IMPRESSIONS = 500_000_000
 USERS = 100_000_000
 RENEWALS = 10_000_000
 CAP_COUNTS = 2_000_000_000
+#: Further outcomes, a logged cost included.
+OUTCOMES = 10

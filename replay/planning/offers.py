@@ -4,14 +4,23 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from replay.engine.crediting import Outcomes, usual_of
+from replay.engine.amounts import CLICKS, FURTHER, OFFERS, REWARD, add_to
+from replay.engine.expected import (
+    OBSERVED,
+    PER_CLICK,
+    USUAL,
+    Outcomes,
+    amounts_of,
+    logged_pair,
+    room_for,
+)
 from replay.engine.influence import Meter
-from replay.engine.ledger import CLICKS, OFFERS, PAID, REWARD, Trace
-from replay.engine.tape import Chunk, Tape, logged_place
+from replay.engine.ledger import Trace
+from replay.engine.tape import Chunk, Tape
 from replay.engine.totals import prices_of
 from replay.estimate.results.summary import Summary
 from replay.estimate.study import Case, Study
-from ulwe._kernels import entry
+from ulwe._kernels import Record, entry
 
 # A policy with luck of its own is followed through so many runs.
 _RUNS = 8
@@ -55,14 +64,9 @@ class Offers:
         tape, problem = study.replayer.tape, study.problems[0]
         resource, logged = tape.column("resource"), tape.column("propensity")
         prices, arrivals = prices_of(problem).profit, arrivals_of(tape)
-        usual, per_click = _expected(study)
-        miss = tape.column("click") - usual[:, 0]
-        observed = tape.column_or("reward", tape.column("click")), tape.column_or("paid", 0.0)
-        amount_miss = sum(
-            prices[resource, part] * (seen - usual[:, k] - miss * per_click[:, k])
-            for k, part, seen in zip((1, 2), (REWARD, PAID), observed, strict=True)
-        )
-        by_amount = prices[:, [CLICKS, REWARD, PAID]][resource]
+        usual, per_click, observed = _amounts(study)
+        miss, by_amount = (observed - usual)[:, CLICKS], prices[resource]
+        amount_miss = (by_amount * (observed - usual - miss[:, None] * per_click)).sum(axis=1)
         click = (by_amount * per_click).sum(axis=1)
         cases = {case.policy.name: case for case in reversed(study.cases)}
         return cls(
@@ -72,14 +76,14 @@ class Offers:
             even=1 / tape.lists.lengths[tape.column_or("pattern", 0)],
             new=_probabilities(study, cases[new.name]),
             old=_probabilities(study, cases[old.name]),
-            rate=usual[:, 0],
+            rate=usual[:, CLICKS],
             profit=(by_amount * usual).sum(axis=1) + prices[resource, OFFERS],
             click=click,
             new_click=click - _rent(study, new, per_click),
             old_click=click - _rent(study, old, per_click),
-            noise=_pooled(tape, np.square(amount_miss), np.abs(usual[:, 1])),
+            noise=_pooled(tape, np.square(amount_miss), np.abs(usual[:, REWARD])),
             miss=miss,
-            amount_miss=np.asarray(amount_miss),
+            amount_miss=amount_miss,
         )
 
     def with_missing(self, side: str, summary: Summary, arrivals: float) -> "Offers":
@@ -108,23 +112,28 @@ def arrivals_of(tape: Tape) -> np.ndarray:
     return tape.column_or("share", 1.0) * tape.column_or("scored", 1)
 
 
-def _expected(study: Study) -> np.ndarray:
-    """Each logged offer's ``Amounts``, and what a click adds to them, shape (2, steps, 3)."""
+def _amounts(study: Study) -> np.ndarray:
+    """What is expected of each logged offer, what a click adds to that, and what came of it, in the
+    ledger's columns, shape (3, steps, A)."""
     tape, outcomes = study.replayer.tape, study.log.outcomes
-    expected = np.zeros((2, tape.steps, 3))
+    amounts = np.zeros((3, tape.steps, FURTHER + len(tape.outcomes)))
     for block, chunk in tape.blocks(len(outcomes)):
-        _fill(outcomes[block], chunk, expected)
-    return expected
+        _fill(outcomes[block], chunk, _Filling(amounts, room_for(len(tape.outcomes))))
+    return amounts
+
+
+class _Filling(Record):
+    amounts: np.ndarray
+    room: np.ndarray
 
 
 @entry
-def _fill(outcomes: Outcomes, chunk: Chunk, expected: np.ndarray) -> None:
+def _fill(outcomes: Outcomes, chunk: Chunk, filling: _Filling) -> None:
     for index in range(len(chunk.type)):
-        place = logged_place(chunk, index)
-        usual, per_click = usual_of(outcomes, chunk, index, chunk.resource[index], place)
-        for part in range(len(usual)):
-            expected[0, chunk.start + index, part] = usual[part]
-            expected[1, chunk.start + index, part] = per_click[part]
+        pair, step = logged_pair(outcomes, chunk, index, filling.room), chunk.start + index
+        add_to(filling.amounts[0, step], 1.0, amounts_of(pair, 1.0, USUAL))
+        add_to(filling.amounts[1, step], 1.0, amounts_of(pair, 1.0, PER_CLICK))
+        add_to(filling.amounts[2, step], 1.0, amounts_of(pair, 1.0, OBSERVED))
 
 
 def _probabilities(study: Study, case: Case) -> np.ndarray:
@@ -152,11 +161,8 @@ def _rent(study: Study, summary: Summary, per_click: np.ndarray) -> np.ndarray:
     assert summary.limit_prices is not None
     meter, resource = Meter.of(study.problems[0]), study.replayer.tape.column("resource")
     limits, prices = meter.limits, np.append(summary.limit_prices, 0.0)[meter.column]
-    of_click, of_paid = (
-        np.bincount(limits.resource, prices[limits.limit] * use, limits.resources)[resource]
-        for use in (limits.per_click, limits.per_paid)
-    )
-    return of_click + of_paid * per_click[:, 2]
+    of_click, of_further = limits.rent_per_unit(prices)
+    return of_click[resource] + (of_further[resource] * per_click[:, FURTHER:]).sum(axis=1)
 
 
 def _pooled(tape: Tape, squares: np.ndarray, size: np.ndarray) -> np.ndarray:

@@ -45,6 +45,7 @@ class NamedPolicy:
         learns_features: Whether it may learn from the features.
         reads_vectors, reads_contexts: Whether it may read each arrival's vector, and its context.
         learns_contexts: Whether it learns from the features if it is given contexts.
+        foresees_by_context: Whether it reads the contexts for the further outcomes alone.
         steady: Whether it neither learns nor draws lots.
         takes_catalogues: Whether it looks only at an arrival's candidates.
         reads_log: Whether ``make`` takes the log, which differs from one machine to the next.
@@ -63,6 +64,7 @@ class NamedPolicy:
     reads_vectors: bool = False
     reads_contexts: bool = False
     learns_contexts: bool = False
+    foresees_by_context: bool = False
     steady: bool = False
     takes_catalogues: bool = False
     reads_log: bool = False
@@ -102,6 +104,7 @@ class NamedPolicy:
             reads_vectors=policy.reads_vectors,
             reads_contexts=policy.reads_contexts,
             learns_contexts=policy.reads_contexts and policy.learns_contexts,
+            foresees_by_context=policy.foresees_by_context,
             takes_catalogues=policy.takes_catalogues,
             steady=vars(type(policy)).get("is_steady", False),
         )

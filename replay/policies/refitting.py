@@ -135,7 +135,7 @@ def _examples(
         target = batch.click.astype(np.int64)
         if prices is not None:
             reward = target if batch.reward is None else batch.reward
-            paid = 0.0 if batch.paid is None else batch.paid
+            paid = batch.further @ prices.tariff.charges
             target = profit_of(prices.tariff, batch.resource, reward, target, 1.0, paid)
         targets.append(target[kept])
         weights += [] if batch.weight is None else [batch.weight[kept]]

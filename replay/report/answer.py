@@ -1,7 +1,7 @@
 """The report's first sentences. A colleague who has read nothing else should understand them."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, repeat
 from typing import NamedTuple
 
@@ -37,11 +37,20 @@ class Production(NamedTuple):
     leads: Mapping[str, Lead]
 
 
+class SideEffect(NamedTuple):
+    """By how much the leader's total of an ``outcome`` is shown to differ from a ``rival``'s."""
+
+    outcome: str
+    rival: str
+    difference: Estimate
+
+
 def ranked(policies: Sequence[PolicyResult]) -> list[PolicyResult]:
-    """Those whose figures cannot be trusted come last, in the order given."""
+    """Those that miss a floor come after the others. Those whose figures cannot be trusted come
+    last, in the order given."""
     sound = [each for each in policies if each.withheld_by is None]
     doubtful = [each for each in policies if each.withheld_by is not None]
-    return sorted(sound, key=lambda policy: -policy.profit.value) + doubtful
+    return sorted(sound, key=lambda each: (bool(each.misses), -each.profit.value)) + doubtful
 
 
 def verdict_in_words(comparison: Comparison, labels: Mapping[str, str] | None = None) -> str:
@@ -69,6 +78,8 @@ class Answer:
         pays: The sign of the best policy's lift where that is shown, else 0.
         of_sweep: The warnings that only the points of a sweep have.
         leader: Its lead over the baseline is the one that is given.
+        missed: The floors that each policy misses, in words. The ``comparisons`` and ``warnings``
+            take no account of those.
     """
 
     policies: Sequence[PolicyResult]
@@ -82,17 +93,22 @@ class Answer:
     of_sweep: Sequence[Notice] = ()
     production: Production | None = None
     leader: Best | None = None
+    missed: Mapping[str, str] = field(default_factory=dict)
+    side_effects: Sequence[SideEffect] = ()
 
     def __str__(self) -> str:
         best, causes = ranked(self.policies)[0], self._causes()
         no_verdicts = self.comparisons and all(each.withheld_by for each in self.comparisons)
         if no_verdicts or best.withheld_by:
             return " ".join([self._no_verdict(), *causes])
+        if best.misses:
+            return " ".join(["No policy here meets every minimum.", *self._misses(), *causes])
         sentences = [*self._against_baseline(), *self._the_best(best)]
         if self.production is not None:
             sentences.insert(1, self._against_production(self.production))
         if best.lift is not None:
             sentences.append(_lift(best.lift, self.pays))
+        sentences += [*map(self._side_effect, self.side_effects), *self._misses()]
         if withheld := self._withheld(best):
             sentences += [f"There is no verdict on {self._any_of(withheld)}.", *causes[:1]]
             causes = causes[1:]
@@ -104,9 +120,31 @@ class Answer:
             causes.append("`replay plan` finds the quickest way to tell.")
         return " ".join([*sentences, *causes])
 
+    @property
+    def _contenders(self) -> list[PolicyResult]:
+        """Ranked. The baseline is one even if it misses a floor, since others are set against
+        it."""
+        return [x for x in ranked(self.policies) if not x.misses or x.name == self.baseline]
+
+    def _misses(self) -> list[str]:
+        missing = [x.name for x in ranked(self.policies) if x.misses and not x.withheld_by]
+        if len(missing) > _MOST_NAMED:
+            return [f"{len(missing)} policies miss a minimum, so none of those is the winner."]
+        return [
+            f"{self._name(name)} misses the minimum for {self.missed[name]}, so it is not the "
+            "winner."
+            for name in missing
+        ]
+
+    def _side_effect(self, effect: SideEffect) -> str:
+        more, leader = effect.difference.value > 0, self._name(ranked(self.policies)[0].name)
+        size = span(effect.difference.times(1 if more else -1))
+        side = "above" if more else "below"
+        return f"On {effect.outcome}, {leader} is {size} {side} {self._name(effect.rival)}."
+
     def _is_worth_planning(self, best: PolicyResult) -> bool:
         """Whether more rows could settle the leader against the baseline, or else the runner-up."""
-        rivals = [each.name for each in ranked(self.policies) if each is not best]
+        rivals = [each.name for each in self._contenders if each is not best]
         if self.baseline not in (None, best.name):
             rivals = [self.baseline]
         pair = {best.name, *rivals[:1]}
@@ -169,7 +207,7 @@ class Answer:
             return []
         others = [
             each
-            for each in ranked(self.policies)
+            for each in self._contenders
             if each.name != self.baseline
             and not withheld_by(self.warnings, each.name, self.baseline)
         ]
@@ -245,7 +283,7 @@ class Answer:
 
     def _the_best(self, best: PolicyResult) -> list[str]:
         """How it stands against the baseline has been said."""
-        others = [each.name for each in ranked(self.policies) if each is not best]
+        others = [each.name for each in self._contenders if each is not best]
         judged = [name for name in others if not withheld_by(self.warnings, name, best.name)]
         close = [name for name in others if not self._pair(best.name, name)[0]]
         if self.baseline is not None:
@@ -254,6 +292,7 @@ class Answer:
         name, earns = self._name(best.name), "earns" if self.live else "would have earned"
         figure = _about(best.profit, self.baseline is None)
         amount = f"a profit of {figure}" if self.costs else figure
+        among = " of those that meet every minimum" if self.missed else ""
         if self._is_impossible(best) or (self._is_vague(best) and set(others) <= set(close)):
             return [self._cannot_tell(best, bool(rivals))]
         tied = [other for other in close if self._is_open(best.name, other)]
@@ -262,11 +301,17 @@ class Answer:
         elif not others:
             sentences = [f"{name} {earns} {amount}."]
         elif not close:
-            beaten = self._name(others[0]) if len(others) == 1 else "every other policy here"
-            sentences = [f"{name} {earns} the most, {amount}, and beats {beaten}."]
+            beaten = (
+                self._name(others[0])
+                if len(others) == 1
+                else "the rest of them"
+                if among
+                else "every other policy here"
+            )
+            sentences = [f"{name} {earns} the most{among}, {amount}, and beats {beaten}."]
         else:
             measure = "profit" if self.costs else "revenue"
-            sentences = [f"{name} has the highest estimated {measure}, {figure}."]
+            sentences = [f"{name} has the highest estimated {measure}{among}, {figure}."]
         # If it is not even shown to beat the baseline, its rivals are beside the point.
         if rivals and self.baseline not in close:
             sentences.insert(

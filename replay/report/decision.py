@@ -8,7 +8,7 @@ from replay.report.answer import ranked
 from replay.report.numbers import digits_for, is_bounded, number, percents
 from replay.report.policy_results import Estimate, PolicyResult
 from replay.report.results import Comparison, Results
-from replay.utils.phrases import counted, duration, short_names
+from replay.utils.phrases import counted, duration, limit_name, listed, short_names
 
 # Findings' codes in plain words. A report lists its gravest first.
 _THIN = "Too few results stand behind this, so a little more data could change it."
@@ -41,6 +41,7 @@ _RISKS = {
 _RISK_OF = {code: risk for risk, codes in _RISKS.items() for code in codes.split()}
 # These were mended unless they withhold a verdict, and then put nothing at risk.
 _MENDED = {"leaking_feature", "resource_feature", "theta_saw_log", "censored_outcomes"}
+_PROMISE = "A promise to deliver would be broken."
 _USUAL_RISK = "Customers or prices may change. The gain holds for traffic like this period's."
 # An undecided change that is surely smaller than this is not worth more data.
 _TRIFLE = 0.01
@@ -102,7 +103,11 @@ def _between_policies(report: Results) -> Decision | None:
     pair = next(each for each in report.comparisons if {each.a, each.b} == {new.name, old.name})
     labels = short_names([each.name for each in policies]) | {"logged": "what runs today"}
     name, rival, basis = labels[new.name], labels[old.name], _basis(report, new)
-    if pair.withheld_by:
+    if new.misses and not new.withheld_by:
+        detail = f"It falls short of the minimum for {listed(map(limit_name, new.misses))}."
+        headline = f"Hold: {name} does not deliver what was promised."
+        return Decision("hold", headline, None, detail, basis, _PROMISE)
+    if pair.withheld_by and pair.withheld_by != "missed_minimum":
         risk = _RISK_OF.get(pair.withheld_by, _FAULTY)
         detail = "Any figure could mislead, so none is given. The analyst's part says what to mend."
         if risk in (_THIN, _UNSEEN):
@@ -115,7 +120,10 @@ def _between_policies(report: Results) -> Decision | None:
     share = report.best.over_baseline if report.best and report.best.name == new.name else None
     share = share or new.over_baseline
     gain, detail = _gain(report, share, pair.difference.times(side), rival)
-    risk = _risk(report)
+    risk = _side_effects(new) or _risk(report)
+    if old.misses:
+        headline = f"Ship {name}: it delivers what was promised, and {rival} does not."
+        return Decision("ship", headline, gain, detail, basis, risk)
     if pair.verdict == ("a" if side > 0 else "b"):
         return Decision(
             "ship", f"Ship {name}: it earns more than {rival}.", gain, detail, basis, risk
@@ -183,6 +191,15 @@ def _basis(report: Results, policy: PolicyResult) -> str:
     if len(report.policies) > 2 and report.baseline:
         sentence += f" It was the best of {len(report.policies) - 1} tried, which is allowed for."
     return sentence
+
+
+def _side_effects(policy: PolicyResult) -> str:
+    changes = [
+        f"{name} by about {_signed(each.value)}"
+        for name, each in policy.outcome_differences.items()
+        if each.low > 0 or each.high < 0
+    ]
+    return f"Over this period it would also change {', and '.join(changes)}." if changes else ""
 
 
 def _risk(report: Results) -> str:

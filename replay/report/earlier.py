@@ -84,7 +84,7 @@ def _promise(then: PolicyResult, earlier: Results) -> Estimate:
 
 
 def _binds(policy: PolicyResult, report: Results) -> bool:
-    totals = [each.total for each in report.budgets if each.capacity is not None]
+    totals = [each.total for each in report.budgets if each.total is not None]
     return any(
         x.used >= _BINDS * (total or 0) for x, total in zip(policy.limits, totals, strict=False)
     )

@@ -1,6 +1,6 @@
 """The report's tables as polars frames."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -13,7 +13,7 @@ from replay.utils.errors import InputError
 _Schema = dict[str, Any]
 
 
-def _frame(rows: Iterable[dict[str, object]], schema: _Schema) -> pl.DataFrame:
+def _frame(rows: Iterable[Mapping[str, object]], schema: _Schema) -> pl.DataFrame:
     """An estimate ``x`` becomes the columns ``x``, ``x_low`` and ``x_high``."""
     rows = list(rows)
     columns = []
@@ -60,14 +60,32 @@ def _groups(report: Results) -> pl.DataFrame:
 
 
 def _limits(report: Results) -> pl.DataFrame:
-    rows = ({"policy": p.name, **asdict(use)} for p in report.policies for use in p.limits)
-    return _frame(rows, {"policy": str, "name": str, "used": float, "ran_out": float})
+    rows = ({"policy": p.name, **vars(use)} for p in report.policies for use in p.limits)
+    return _frame(
+        rows, {"policy": str, "name": str, "used": float, "ran_out": float, "short": Estimate}
+    )
+
+
+def _outcomes(report: Results) -> pl.DataFrame:
+    rows = (
+        {
+            "policy": p.name,
+            "name": name,
+            "total": total,
+            "difference": p.outcome_differences.get(name),
+        }
+        for p in report.policies
+        for name, total in p.outcomes.items()
+    )
+    return _frame(rows, {"policy": str, "name": str, "total": Estimate, "difference": Estimate})
 
 
 def _budgets(report: Results) -> pl.DataFrame:
     schema: _Schema = {"name": str, "revenue": float, "capacity": float, "unit": str}
     schema |= {"shadow_price": Estimate, "offer_cost": float, "click_cost": float}
-    return _frame(map(vars, report.budgets), schema | {"period": str, "periods": int})
+    return _frame(
+        map(vars, report.budgets), schema | {"period": str, "periods": int, "minimum": float}
+    )
 
 
 def _sweep(report: Results) -> pl.DataFrame:
@@ -104,6 +122,7 @@ TABLES: dict[str, Callable[[Results], pl.DataFrame]] = {
     "resources": _resources,
     "groups": _groups,
     "limits": _limits,
+    "outcomes": _outcomes,
     "budgets": _budgets,
     "sweep": _sweep,
     "segments": _segments,

@@ -13,7 +13,7 @@ from replay.utils.arguments import ENGINES
 from replay.utils.phrases import counted, first_few, short_names
 
 _SHORT_NAME = 14
-_MARK = "†"
+_MARK, _MISSES = "†", "‡"
 # An estimated use can fall below 0. Down to this it still rounds to 0, and is shown.
 _LEAST_USE = -0.05
 
@@ -32,9 +32,11 @@ class Heading:
     percent: bool = False
 
     def of(self, row: object) -> Estimate:
+        return self.shown(getattr(row, self.field))
+
+    def shown(self, estimate: Estimate) -> Estimate:
         """Only the possible range is shown where chance has put the value below the least, and for
         a ratio to a benchmark that could be 0."""
-        estimate: Estimate = getattr(row, self.field)
         if estimate.value < self.least - 1e-9:
             return Estimate(math.nan, self.least, max(estimate.high, self.least))
         if self.ratio and math.isinf(estimate.high):
@@ -132,9 +134,11 @@ def without_offer(report: Results) -> dict[str, dict[str, str]]:
 
 
 def mark(report: Results, name: str) -> str:
-    """What follows the name of a policy whose figures cannot be trusted."""
-    doubtful = any(each.name == name and each.withheld_by for each in report.policies)
-    return f" {_MARK}" if doubtful else ""
+    """What follows the name of a policy whose figures cannot be trusted, or that misses a floor."""
+    own = [each for each in report.policies if each.name == name]
+    if any(each.withheld_by for each in own):
+        return f" {_MARK}"
+    return f" {_MISSES}" if any(each.misses for each in own) else ""
 
 
 def signs_in_words(report: Results) -> list[str]:
@@ -142,6 +146,8 @@ def signs_in_words(report: Results) -> list[str]:
     lines = []
     if codes := dict.fromkeys(each.withheld_by for each in report.policies if each.withheld_by):
         lines.append(f"{_MARK} Not ranked, and not to be relied on: see {', '.join(codes)}.")
+    if any(each.misses and not each.withheld_by for each in report.policies):
+        lines.append(f"{_MISSES} Misses a minimum, and so is ranked after those that do not.")
     cells = (x.cell(policy) for x in ranking_columns(report) for policy in report.policies)
     if any(cell.startswith("n/a") for cell in cells):
         lines.append("n/a stands where no single figure would be sound.")
@@ -155,16 +161,41 @@ def unit_of(budget: Budget) -> str:
     return f"{unit} {each} {budget.period}" if budget.period else unit
 
 
+def has_limits(report: Results) -> bool:
+    return any(each.total is not None for each in report.budgets)
+
+
+def bound_of(budget: Budget) -> tuple[str, float]:
+    """A limit's amount for each period, after any words that lead up to it."""
+    return ("at least ", budget.minimum) if budget.minimum else ("", budget.capacity or 0.0)
+
+
+def outcome_table(report: Results) -> tuple[list[str], list[tuple[str, list[str]]]]:
+    """The headers, and each policy's name and cells. There are none without further outcomes."""
+    names, rows = list(report.policies[0].outcomes), []
+    against = [each.text for each in _baseline_columns(report, report.baseline)]
+    for policy in ranked(report.policies) if names else ():
+        cells = []
+        for name in names:
+            total, difference = policy.outcomes[name], policy.outcome_differences.get(name)
+            cells.append(span(Heading(name, "outcomes", None, 0.0).shown(total)))
+            cells += ["" if difference is None else span(difference) for _ in against]
+        rows.append((policy.name, cells))
+    return [title for name in names for title in (name, *against)], rows
+
+
 def use_of(report: Results, policy: PolicyResult, row: int) -> tuple[float, str]:
     """What a policy used of a row of the budgets, and how much of its limit that is."""
     budget = report.budgets[row]
     if budget.total is None:
-        limited = any(each.capacity is not None for each in report.budgets)
+        limited = has_limits(report)
         used = policy.resources[row].used if limited else policy.resources[row].clicks
         return used if used > _LEAST_USE else math.nan, ""
-    limit = policy.limits[sum(each.capacity is not None for each in report.budgets[:row])]
+    limit = policy.limits[sum(each.total is not None for each in report.budgets[:row])]
     share = f"{limit.used / budget.total:z.0%}" if budget.total else ""
-    if budget.periods > 1 and share:
+    if limit.short is not None:
+        share += f", {number(limit.short.value)} short" if budget.name in policy.misses else ""
+    elif budget.periods > 1 and share:
         share += f", out in {limit.ran_out:.0f} of {budget.periods:,}"
     return limit.used, share
 
@@ -179,13 +210,13 @@ def leading_budgets(report: Results, most: int) -> tuple[list[int], list[int]]:
 
     def price(row: int) -> float:
         found = budgets[row].shadow_price
-        return 0.0 if found is None or math.isnan(found.value) else found.value
+        return 0.0 if found is None or math.isnan(found.value) else abs(found.value)
 
-    limited = [row for row, budget in enumerate(budgets) if budget.capacity is not None]
+    limited = [row for row, budget in enumerate(budgets) if budget.total is not None]
     limited.sort(
         key=lambda row: (price(row) * (budgets[row].total or 0), clicks(row)), reverse=True
     )
-    others = [row for row, budget in enumerate(budgets) if budget.capacity is None]
+    others = [row for row, budget in enumerate(budgets) if budget.total is None]
     return sorted(limited[:most], key=price, reverse=True), sorted(
         others, key=clicks, reverse=True
     )[:most]

@@ -5,6 +5,9 @@ from typing import Any
 
 from replay.utils.attribute_docs import lists_attributes
 
+#: A floor counts as met if it is missed by no more than this share.
+NEARLY_MET = 0.01
+
 
 @lists_attributes
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ class LimitUse:
     """How much was used in all periods together, in the limit's unit."""
     ran_out: float
     """In how many periods the limit ran out."""
+    short: Estimate | None = None
+    """For a minimum, by how much it was missed, in all periods together. Otherwise None."""
 
 
 @lists_attributes
@@ -141,7 +146,7 @@ class PolicyResult:
     unserved: float
     """The share of arrivals that it offered nothing, before any default was given."""
     limits: tuple[LimitUse, ...]
-    """Its use of each of the report's budgets that has a capacity, in their order."""
+    """Its use of each of the report's budgets that has a capacity or a minimum, in their order."""
     per_1000: Estimate
     """Its profit for each 1,000 arrivals, by which runs of different lengths can be compared."""
     over_baseline: Estimate | None
@@ -157,6 +162,12 @@ class PolicyResult:
     """The code of the warning by which its figures cannot be trusted, or None."""
     groups: tuple[GroupUse, ...] = ()
     """Its offers, clicks and profit for the ten most offered values of up to three attributes."""
+    outcomes: dict[str, Estimate] = field(default_factory=dict, hash=False)
+    """The total of each further outcome, by name."""
+    outcome_differences: dict[str, Estimate] = field(default_factory=dict, hash=False)
+    """Each of those less the baseline's. Empty without one, and for the baseline itself."""
+    misses: tuple[str, ...] = ()
+    """The names of the minimums that it falls over 1% short of. With any, it is not the winner."""
     _policy: Any = field(default=None, repr=False, compare=False, metadata={"private": True})
 
     @property

@@ -24,6 +24,7 @@ TableName = Literal[
     "budgets",
     "sweep",
     "segments",
+    "outcomes",
     "regret",
     "warnings",
 ]
@@ -145,8 +146,8 @@ class Report(Results):
 
         Args:
             name: ``"policies"``, ``"comparisons"``, ``"resources"``, ``"groups"``, ``"limits"``,
-                ``"budgets"``, ``"sweep"``, ``"segments"``, ``"regret"`` (over time) or
-                ``"warnings"``.
+                ``"budgets"``, ``"sweep"``, ``"segments"``, ``"outcomes"``, ``"regret"`` (over
+                time) or ``"warnings"``.
 
         Returns:
             A polars frame, in which an estimate ``x`` is the columns ``x``, ``x_low`` and

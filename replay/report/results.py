@@ -50,11 +50,11 @@ class Budget:
     revenue: float | None
     """What a click, or one unit of reward, earns."""
     capacity: float | None
-    """The limit for each period. None if there is no limit."""
+    """The most for each period. None if there is no such limit."""
     unit: str
-    """What ``capacity`` counts: ``clicks``, ``impressions``, ``cost`` or ``revenue``."""
+    """What the limit counts: ``clicks``, ``impressions``, ``cost``, ``revenue`` or an outcome."""
     shadow_price: Estimate | None
-    """What one more unit of capacity would add to the benchmark."""
+    """What one more unit of the limit would add to the benchmark. A minimum's is 0 or less."""
     offer_cost: float | None
     """What each offer costs."""
     click_cost: float | None
@@ -65,7 +65,9 @@ class Budget:
     periods: int
     """How many such periods the replay window has."""
     total: float | None
-    """The capacity of all periods together. One that the window covers in part adds its share."""
+    """The limit of all periods together. One that the window covers in part adds its share."""
+    minimum: float | None = None
+    """The least for each period, if the limit is a floor. It then has no ``capacity``."""
 
 
 @lists_attributes
@@ -193,7 +195,7 @@ class EarlierRun:
 @lists_attributes
 @dataclass(frozen=True)
 class Best:
-    """The policy with the highest estimate, of those whose figures can be trusted."""
+    """The policy with the highest estimate, of those that are trusted and meet every minimum."""
 
     name: str
     """The policy's name."""
@@ -280,7 +282,7 @@ class Results:
     """Whether the log shows only that the optimum is at least the benchmark. A regret is then at
     least its value, and a ratio at most."""
     best: Best | None
-    """The leading policy. None if no policy's figures can be trusted."""
+    """The leading policy. None if none can be trusted and meets every minimum."""
     mix: tuple[FeatureMix, ...]
     """The mix of customers, by each of up to 24 features."""
     _plot_data: PlotData = field(metadata={"private": True})

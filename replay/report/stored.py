@@ -26,6 +26,8 @@ _NUMBERS = {"value"} | {
 def as_plain(value: Any) -> Any:
     if is_dataclass(value):
         return {name: as_plain(getattr(value, name)) for name in _public(value)}
+    if isinstance(value, dict):
+        return {name: as_plain(each) for name, each in value.items()}
     if isinstance(value, tuple):
         return [as_plain(each) for each in value]
     if isinstance(value, float):
@@ -64,6 +66,8 @@ def _with_numbers(plain: Any, name: str = "") -> Any:
         return [_with_numbers(each, name) for each in plain]
     if not isinstance(plain, dict):
         return plain
+    if name in ("outcomes", "outcome_differences"):  # their keys are the user's
+        return {key: _with_numbers(each) for key, each in plain.items()}
     if plain.keys() == {"value", "low", "high"}:
         return _estimate_with_numbers(**plain)
     return {key: _with_numbers(each, key) for key, each in plain.items() if key[:1] != "_"}

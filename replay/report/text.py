@@ -26,6 +26,7 @@ _MOST_POLICIES = 4
 _FEWEST_CLICKS = 0.05
 # Below this many columns, an interval goes under its value.
 _WIDE = 120
+_MOST_COLUMNS = 4
 # A limit's use has a decimal below this.
 _WHOLE_FROM = 10
 
@@ -42,6 +43,7 @@ def sections(report: Results, width: int) -> Iterator[RenderableType]:
     narrow, report = width < _WIDE, _with_short_names(report)
     yield plain(report.answer, "bold")
     yield from _ranking(report, narrow)
+    yield from _outcomes(report, narrow)
     yield from _earlier(report, narrow)
     yield from _switches(report)
     yield from _comparisons(report, narrow)
@@ -129,6 +131,15 @@ def _ranking(report: Results, narrow: bool) -> Iterator[RenderableType]:
         yield table(f"Behind the {report._measure}", headers, rows)
 
 
+def _outcomes(report: Results, narrow: bool) -> Iterator[RenderableType]:
+    headers, rows = headings.outcome_table(report)
+    cells = [[_marked(report, name), *(_fitted(x, narrow) for x in own)] for name, own in rows]
+    for first in range(0, len(headers), _MOST_COLUMNS):
+        some = slice(1 + first, 1 + first + _MOST_COLUMNS)
+        titles = ["policy", *headers[first : first + _MOST_COLUMNS]]
+        yield table("Further outcomes", titles, [[row[0], *row[some]] for row in cells])
+
+
 def _earlier(report: Results, narrow: bool) -> Iterator[RenderableType]:
     if report.against is not None:
         caption, headers, rows = headings.beside_earlier(report)
@@ -213,7 +224,7 @@ def _resources(report: Results, narrow: bool) -> Iterator[RenderableType]:
     if not shown:
         return
     per_table = 2 if narrow else _MOST_POLICIES
-    limited = any(budget.capacity is not None for budget in budgets)
+    limited = headings.has_limits(report)
     if any(budget.periods > 1 for budget in budgets):
         title += ", and in how many periods it ran out"
     names_units = limited and any(budget.unit != "clicks" for budget in budgets)
@@ -240,9 +251,10 @@ def _groups(report: Results) -> Iterator[RenderableType]:
 
 
 def _limit_cells(budget: Budget, narrow: bool) -> list[str]:
-    if budget.capacity is None or budget.shadow_price is None:
+    if budget.total is None or budget.shadow_price is None:
         return ["unlimited", ""]
-    capacity = f"{budget.capacity:,.10g} {headings.unit_of(budget)}"
+    words, bound = headings.bound_of(budget)
+    capacity = f"{words}{bound:,.10g} {headings.unit_of(budget)}"
     return [capacity, _cell(budget.shadow_price, narrow)]
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from ulwe import Limit
 # Capacity is held back for the clicks that open offers may bring, up to this many standard
 # deviations above their mean.
 _MARGIN = 3.0
+_BY_CLICKS = ("clicks", "cost", "revenue")
 
 
 @dataclass(slots=True)
@@ -41,7 +42,8 @@ class Sale(NamedTuple):
 
 
 class Account:
-    """A click and a cost count in the period of their offer.
+    """A click and any further outcome count in the period of their offer. Nothing is held back
+    under a floor.
 
     Attributes:
         late: What judges the clicks to come. None if the user has said how long to wait for them,
@@ -52,15 +54,20 @@ class Account:
         self._campaign, problem = campaign, campaign.problem
         table = self._table = problem.limit_table
         self._limits = {index: problem.limit_at(index) for index in table.finite.tolist()}
-        paid = problem.tariff.paid.max(axis=(0, 2), initial=0.0)
-        self._need = table.expected_use(np.ones(len(paid)), paid) * (1 - 1e-7)
+        further = problem.further.max(axis=(0, 2))
+        self._need = table.expected_use(np.ones(len(further)), further) * (1 - 1e-7)
+        self._need[table.is_floor[table.limit]] = -np.inf
         self._needs: dict[int, dict[int, float]] = {}
         self._free = table.capacity.copy()
         # The limits that have changed since they were last worked out.
         self._stale: set[int] = set()
         self._periods: Periods | None = None
         self.sums: dict[tuple[int, int], Sums] = defaultdict(Sums)
-        by_clicks = [index for index, limit in self._limits.items() if limit.unit != "impressions"]
+        by_clicks = [
+            index
+            for index, limit in self._limits.items()
+            if limit.unit in _BY_CLICKS and not limit.is_floor
+        ]
         self._by_clicks = set(by_clicks)
         judges = by_clicks and not campaign.wait_is_given
         self.late = LateClicks(campaign.theta, problem, by_clicks) if judges else None
@@ -75,13 +82,14 @@ class Account:
             }
         return self._needs[resource]
 
-    def offer(self, sale: Sale, paid: float, expected: float) -> None:
+    def offer(self, sale: Sale, expected: float) -> None:
         """``expected`` is Θ's chance of a click."""
-        self._use(sale, {"impressions": 1.0, "cost": sale.offer_cost + paid})
+        self.use(sale, {"impressions": 1.0, "cost": sale.offer_cost})
         self._hold(sale, 1)
         if self.late:
             for limit, use in self._click_uses(sale):
-                self.late.offer(limit, sale.time, use, sale.rate, expected)
+                if limit in self._by_clicks:
+                    self.late.offer(limit, sale.time, use, sale.rate, expected)
 
     def stop_waiting(self, sale: Sale) -> None:
         self._hold(sale, -1)
@@ -91,11 +99,8 @@ class Account:
         for limit, use in self._click_uses(sale):
             self._now(limit, sale.periods).used += use * click
             self._stale.add(limit)
-            if self.late:
+            if self.late and limit in self._by_clicks:
                 self.late.outcome(limit, sale.time, use, sale.rate, click)
-
-    def pay(self, sale: Sale, more: float) -> None:
-        self._use(sale, {"cost": more})
 
     def left(self, periods: Periods) -> list[tuple[Limit, float]]:
         """Of each limit that is finite."""
@@ -117,7 +122,8 @@ class Account:
                     kept_back.add(resource)
         return self._free.copy(), kept_back
 
-    def _use(self, sale: Sale, amounts: dict[str, float]) -> None:
+    def use(self, sale: Sale, amounts: Mapping[str, float]) -> None:
+        """Count these ``amounts``, by unit."""
         for limit in self._drawn_on(sale.resource):
             self._now(limit, sale.periods).used += amounts.get(self._limits[limit].unit, 0.0)
             self._stale.add(limit)
@@ -139,6 +145,9 @@ class Account:
 
     def _refresh(self, limit: int, time: int, periods: Periods) -> None:
         sums = self._now(limit, periods)
+        if self._limits[limit].is_floor:
+            self._free[limit] = self._limits[limit].capacity - sums.used
+            return
         most, mean, variance = sums.most, sums.mean, sums.variance
         if self.late and limit in self._by_clicks:
             since = self._campaign.period_start(self._limits[limit].period, time)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections import Counter
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -21,6 +22,8 @@ from replay.serving.run import Run
 from replay.theta.model import Theta
 from replay.utils.arguments import Source
 from replay.utils.errors import InputError
+from ulwe.outcomes import COST, at_rates
+from ulwe.planning.feasibility import Supply
 
 _HOUR = 3_600_000_000
 # No limit is renewed less often than this, so a longer leap could stop all of them.
@@ -29,6 +32,8 @@ _LONGEST_LEAP = 32 * 24 * _HOUR
 _USUAL_GAP = 4 * 24 * _HOUR
 # A caller's clock agrees with this machine's within this, whatever their zones.
 _CLOCKS_AGREE = 24 * _HOUR
+# Live rates may be better than Θ's by this share, so a floor is refused only beyond that.
+_DOUBT = 0.5
 _UNPACED = "The limits are still kept, but no longer paced. Start a new server for a new campaign."
 
 
@@ -36,7 +41,7 @@ def checked_budgets(
     source: Source | Sheet | None, theta: Theta, items: Items, default: str | None
 ) -> Budgets:
     """A ``Sheet`` was warned of when it was read."""
-    offers = Offering(items.catalogue, default, theta.has_rewards, theta.has_costs)
+    offers = Offering(items.catalogue, default, theta.has_rewards, theta.outcomes)
     if isinstance(source, Sheet):
         return budgets_of(source, offers)
     terms = read_budgets(source, offers)
@@ -151,18 +156,25 @@ def require_decision(number: Any, decisions: int) -> None:
         )
 
 
-def checked_outcome(
-    theta: Theta, click: Any, reward: Any, cost: Any
-) -> tuple[bool | None, float | None, float | None]:
-    if cost is not None:
-        if not (isinstance(cost, Real) and 0 <= float(cost) < math.inf):
+def checked_further(
+    theta: Theta, cost: Any, outcomes: Mapping[str, Any] | None
+) -> dict[str, float]:
+    if not isinstance(outcomes, Mapping | None):
+        raise InputError('outcomes must give amounts by name, as in {"unsubscribed": 1}.')
+    given = ({} if cost is None else {COST: cost}) | dict(outcomes or {})
+    for name, amount in given.items():
+        if not (isinstance(amount, Real | np.bool_) and 0 <= float(amount) < math.inf):
             raise InputError(
-                f"cost is {number_or_type(cost)}. It must be a finite amount, 0 or more."
+                f"{name} is {number_or_type(amount)}. It must be a finite amount, 0 or more."
             )
-        if not theta.has_costs:
-            raise InputError("Θ was fitted without costs. Fit it with --cost to count them.")
-        if click is None and reward is None:
-            return None, None, float(cost)
+        if name not in theta.outcomes:
+            what, flag = ("costs", "--cost") if name == COST else (name, "--outcomes")
+            raise InputError(f"Θ was fitted without {what}. Fit it with {flag} to count them.")
+    return {name: float(amount) for name, amount in given.items()}
+
+
+def checked_click(theta: Theta, click: Any, reward: Any) -> tuple[bool, float]:
+    """With its reward."""
     if reward is not None and not (isinstance(reward, Real) and math.isfinite(reward)):
         raise InputError(f"reward is {number_or_type(reward)}. It must be a finite number.")
     if (click := bool(reward) if click is None and reward is not None else click) not in (0, 1):
@@ -171,13 +183,13 @@ def checked_outcome(
         raise InputError("Θ was fitted on rewards, so give a click's amount as reward=.")
     if not theta.has_rewards and reward not in (None, click):
         raise InputError("Θ was fitted on plain clicks. Fit it with --reward to use amounts.")
-    return bool(click), float(click if reward is None else reward), cost and float(cost)
+    return bool(click), float(click if reward is None else reward)
 
 
 def news_in(outcome: Outcome, journal: Journal) -> Outcome | None:
     """The part that has not been told before. To tell the same again is no error."""
     number = outcome.decision
-    has_amounts = outcome.click or outcome.reward or outcome.cost
+    has_amounts = outcome.click or outcome.reward or any(outcome.further.values())
     if has_amounts and journal.choices(number, number + 1)[0].resource < 0:
         raise InputError(
             f"Decision {number} offered nothing, so it can earn and cost nothing. If such "
@@ -189,12 +201,35 @@ def news_in(outcome: Outcome, journal: Journal) -> Outcome | None:
                 number, "outcome", (earlier.click, earlier.reward), (outcome.click, outcome.reward)
             )
             outcome = outcome._replace(click=None, reward=None)
-        if outcome.cost is not None and earlier.cost is not None:
-            _require_same(number, "cost", earlier.cost, outcome.cost)
-            outcome = outcome._replace(cost=None)
-    return None if outcome.click is None and outcome.cost is None else outcome
+        for name in earlier.further.keys() & outcome.further.keys():
+            _require_same(number, name, earlier.further[name], outcome.further[name])
+        further = {name: x for name, x in outcome.further.items() if name not in earlier.further}
+        outcome = outcome._replace(further=further)
+    return None if outcome.click is None and not outcome.further else outcome
 
 
 def _require_same(number: int, what: str, earlier: object, now: object) -> None:
     if earlier != now:
         raise InputError(f"Decision {number} already has another {what}. Give each one once.")
+
+
+def require_feasible(campaign: Campaign) -> None:
+    """That the floors can be met at Θ's highest rates, if any customer may get any resource."""
+    problem, limits = campaign.problem, campaign.problem.limit_table
+    if not limits.has_floors:
+        return
+    assert problem.candidates is not None
+    starts = np.unique(np.concatenate([[0], *limits.calendars().values()]))
+    owed = np.flatnonzero(limits.is_owed)
+    arrivals = np.outer(np.diff(starts, append=problem.horizon), campaign.theta.shares)
+    stretch, kind, place = np.indices((*arrivals.shape, len(owed))).reshape(3, -1)
+    rates = problem.candidates.max(axis=2)
+    supply = Supply(
+        arrivals=arrivals.ravel(),
+        step=starts.repeat(arrivals.shape[1]),
+        group=stretch * arrivals.shape[1] + kind,
+        resource=owed[place],
+        rate=rates[kind, owed[place]],
+        further=at_rates(problem.further, rates)[kind, owed[place]],
+    )
+    campaign.budgets.require_feasible(problem, supply, limits.by_outcomes * _DOUBT)

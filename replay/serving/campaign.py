@@ -124,7 +124,7 @@ class Campaign:
             candidates=theta.candidates_for(self.resources),
             vector_size=theta.vector_size,
             model=theta.model_for(catalogue),
-            costs=theta.costs_for(self.resources),
+            outcomes=list(theta.outcomes_for(catalogue).values()),
             is_catalogue=catalogue.is_large,
         )
         if (rewards := theta.rewards_for(self.resources)) is None:

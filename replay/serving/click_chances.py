@@ -9,18 +9,17 @@ from replay.serving.campaign import Campaign
 from ulwe import Arrival
 from ulwe._kernels import Record, quick_entry
 from ulwe.beliefs.logistic import Logistic, meet, odds_of, sigmoid
-from ulwe.profit import paid_for
+from ulwe.outcomes import at_rates
 
 # A high guess is this many standard errors up, in log odds, as the highest of Θ's candidates is.
 _HIGH = 2.0
 
 
 class Chances(NamedTuple):
-    """The chance of a click, a ``high`` guess of that, and what the offer is expected to cost."""
+    """The chance of a click, and a ``high`` guess of that."""
 
     expected: float
     high: float
-    paid: float
 
 
 class _Request(Record):
@@ -45,7 +44,7 @@ class ClickChances:
     def __init__(self, campaign: Campaign):
         problem = campaign.problem
         assert problem.candidates is not None
-        self._tariff, self._logistic = problem.tariff, None
+        self._further, self._logistic = problem.further, None
         self._mean, self._high = problem.candidates.mean(axis=2), problem.candidates.max(axis=2)
         if problem.is_catalogue and problem.model is not None:
             self._logistic = Logistic.of(problem.model)
@@ -66,6 +65,10 @@ class ClickChances:
                 ]
             _judge(self._logistic, request, resource)
             expected, high = request.chances.tolist()
-        return Chances(
-            expected, high, float(paid_for(self._tariff, arrival.type, resource, expected))
-        )
+        return Chances(expected, high)
+
+    def further(self, arrival: Arrival, resource: int, chances: Chances) -> list[float]:
+        """What the offer is expected to bring of each further outcome."""
+        if not self._further.size:
+            return []
+        return at_rates(self._further[arrival.type, resource], np.array(chances.expected)).tolist()

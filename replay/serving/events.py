@@ -1,5 +1,6 @@
 """What happens to a server. Its whole state follows from these, in order."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 
@@ -32,11 +33,11 @@ class Choice(NamedTuple):
 
 class Outcome(NamedTuple):
     """The ``number``-th thing that was told, of a ``decision``, ``after`` so many had been made.
-    It has a click with its reward, a cost, or both."""
+    It has a click with its reward, some ``further`` outcomes by name, or both."""
 
     number: int
     after: int
     decision: int
     click: bool | None
     reward: float | None
-    cost: float | None
+    further: Mapping[str, float]

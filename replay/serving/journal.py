@@ -12,6 +12,7 @@ from replay.serving.events import Choice, Outcome
 from replay.serving.journal_file import TEMPORARY, JournalFile, TemporaryFile, transaction
 from replay.utils.errors import InputError
 from replay.utils.files import PathLike
+from ulwe.outcomes import COST
 
 _TABLES = (
     "CREATE TABLE setup (json TEXT NOT NULL)",
@@ -20,7 +21,7 @@ _TABLES = (
     "may_skip INTEGER NOT NULL, ran_out TEXT, clock INTEGER, rate REAL NOT NULL, paid REAL NOT "
     "NULL)",
     "CREATE TABLE outcomes (number INTEGER PRIMARY KEY, after INTEGER NOT NULL, "
-    "decision INTEGER NOT NULL, click INTEGER, reward REAL, cost REAL)",
+    "decision INTEGER NOT NULL, click INTEGER, reward REAL, cost REAL, others TEXT)",
     "CREATE INDEX outcomes_by_decision ON outcomes (decision)",
     "CREATE TABLE snapshot (key TEXT NOT NULL, arrays BLOB NOT NULL, checksum TEXT NOT NULL)",
 )
@@ -76,7 +77,7 @@ class Journal:
 
     def add(self, event: Choice | Outcome) -> None:
         if isinstance(event, Outcome):
-            self._run("INSERT INTO outcomes VALUES (?, ?, ?, ?, ?, ?)", event)
+            self._run("INSERT INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?)", _as_row(event))
             return
         values: list[Any] = list(event)
         for place in _LISTS:
@@ -89,14 +90,14 @@ class Journal:
 
     def outcomes(self, start: int, stop: int) -> list[Outcome]:
         rows = self._run("SELECT * FROM outcomes WHERE number >= ? AND number < ?", [start, stop])
-        return [Outcome(*row) for row in rows]
+        return [_outcome(row) for row in rows]
 
     def outcomes_of(self, start: int, stop: int) -> list[Outcome]:
         """Of the decisions in that range."""
         rows = self._run(
             "SELECT * FROM outcomes WHERE decision >= ? AND decision < ?", [start, stop]
         )
-        return [Outcome(*row) for row in rows]
+        return [_outcome(row) for row in rows]
 
     def events(self, decisions: int, outcomes: int) -> list[Choice | Outcome]:
         """The next ones after so many of each, in order. It is empty only if there are no more."""
@@ -141,6 +142,17 @@ def in_order(choices: Sequence[Choice], outcomes: Sequence[Outcome]) -> list[Cho
         return (event.id, 1) if isinstance(event, Choice) else (event.after, 0)
 
     return sorted([*choices, *outcomes], key=moment)
+
+
+def _as_row(outcome: Outcome) -> tuple[Any, ...]:
+    others = {name: amount for name, amount in outcome.further.items() if name != COST}
+    return *outcome[:-1], outcome.further.get(COST), json.dumps(others) if others else None
+
+
+def _outcome(row: Sequence[Any]) -> Outcome:
+    number, after, decision, click, reward, cost, others = row
+    further = ({} if cost is None else {COST: cost}) | json.loads(others or "{}")
+    return Outcome(number, after, decision, click, reward, further)
 
 
 def _choice(values: list[Any]) -> Choice:

@@ -21,7 +21,7 @@ from replay.utils.addresses import is_remote
 from replay.utils.errors import InputError
 from replay.utils.files import PathLike
 
-# Format 2 adds the table `unclosed`.
+# Format 2 adds the table `unclosed`, and the outcomes' column `others`.
 FORMAT = 2
 #: In place of a path, for a journal that ends with its process.
 TEMPORARY = ":memory:"
@@ -227,6 +227,7 @@ class JournalFile:
                 db.execute("PRAGMA locking_mode = EXCLUSIVE")
                 with transaction(db):
                     _stamp(db)
+                    db.execute("ALTER TABLE outcomes ADD COLUMN others TEXT")
             except sqlite3.OperationalError as error:
                 if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
                     raise self._taken() from None

@@ -1,6 +1,6 @@
 """Serving a precomputed policy: its rule or model is asked about each customer as they come."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -49,6 +49,12 @@ class OneByOne:
             answer = self._ask(arrival)
             self._given[: len(answer)] = for_kernels(self._policy, answer)
             self.inner.learn(arrival, resource, click, reward)
+
+    def learn_further(
+        self, arrival: Arrival, resource: int, click: bool, amounts: Sequence[float]
+    ) -> None:
+        if self.inner:
+            self.inner.learn_further(arrival, resource, click, amounts)
 
     def _ask(self, arrival: Arrival) -> np.ndarray:
         """The arrival's features are the caller's own values."""

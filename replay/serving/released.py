@@ -15,8 +15,8 @@ from ulwe.policies import Uniform
 
 
 def required_columns(columns: Iterable[str], version: int) -> set[str]:
-    """A state of format 1 lacks some of the ``columns``, which then take their defaults."""
-    return set(columns) if version > 1 else set()
+    """An earlier state lacks some of the ``columns``, which then take their defaults."""
+    return {1: set(), 2: set(columns) - {"others"}}.get(version, set(columns))
 
 
 def migrated_events(

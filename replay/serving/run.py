@@ -11,13 +11,16 @@ import numpy as np
 
 from replay.serving.account import Account, Sale
 from replay.serving.campaign import Campaign
-from replay.serving.click_chances import ClickChances
+from replay.serving.click_chances import Chances, ClickChances
 from replay.serving.customers import OF_PAIRS, Features, Unseen, Values, Viewer, from_journal
 from replay.serving.events import Choice, Outcome
 from replay.serving.one_by_one import OneByOne
+from replay.serving.unsettled import Open, Unsettled
 from replay.theta.single import SingleReader
 from ulwe import Arrival
+from ulwe.outcomes import COST
 from ulwe.runtime.calling import Caller
+from ulwe.runtime.compiled import CompiledPolicy
 
 
 class Waiting(NamedTuple):
@@ -52,6 +55,8 @@ class Run:
         self.account = Account(campaign)
         self.unseen = Unseen(campaign.theta)
         self.waiting: OrderedDict[int, Waiting] = OrderedDict()
+        self.unsettled = Unsettled()
+        self._weighed = {campaign.theta.outcomes[k]: k for k in campaign.problem.weighed}
         self.decisions, self.outcomes = 0, 0
         #: The last decision's time, and the fading count of recent arrivals.
         self.time, self.recent = campaign.start, 0.0
@@ -135,7 +140,11 @@ class Run:
     def decided(self, asked: Asked, resource: int, propensity: float, may_skip: bool) -> Choice:
         rate = paid = 0.0
         if resource >= 0:
-            _, rate, paid = self._chances.of(asked.arrival, resource)
+            chances = self._chances.of(asked.arrival, resource)
+            rate, paid = (
+                chances.high,
+                self._expected(asked.arrival, resource, chances).get(COST, 0.0),
+            )
             if self.campaign.wait_is_given:
                 rate = max(rate, self.clicks[resource] / (self.closed[resource] + 1))
         return asked.choice._replace(
@@ -148,14 +157,22 @@ class Run:
             paid=paid,
         )
 
+    def _expected(self, arrival: Arrival, resource: int, chances: Chances) -> dict[str, float]:
+        """Of the further outcomes that cost or have a limit."""
+        further = self._chances.further(arrival, resource, chances)
+        return {name: further[index] for name, index in self._weighed.items()}
+
     def offer(self, choice: Choice, asked: Asked) -> list[str]:
         """Book a decision, and return the warnings on its customer."""
         if choice.resource >= 0:
             sale = self.sale(choice.id, choice.time, choice.resource, choice.rate)
             kept = None if self.campaign.items.catalogue.is_large else asked.arrival
             self.waiting[choice.id] = Waiting(choice.time, sale, kept)
-            expected = self._chances.of(asked.arrival, choice.resource).expected
-            self.account.offer(sale, choice.paid, expected)
+            chances = self._chances.of(asked.arrival, choice.resource)
+            self.account.offer(sale, chances.expected)
+            if expected := self._expected(asked.arrival, choice.resource, chances):
+                self.account.use(sale, expected)
+                self.unsettled[choice.id] = Open(choice.time, expected, {}, arrival=kept)
         self.recent = self._recent_at(choice.time) + 1
         self.time = choice.time
         self.decisions = choice.id + 1
@@ -164,20 +181,22 @@ class Run:
     def tell(self, outcome: Outcome) -> None:
         self.outcomes = outcome.number + 1
         number = outcome.decision
-        if outcome.cost is None and number in self.waiting:
+        if not outcome.further and number in self.waiting:
             sale = self.waiting[number].sale
         else:
             choice = self._look_up(number)
             if choice.resource < 0:
                 return
             sale = self.sale(number, choice.time, choice.resource, choice.rate)
-            if outcome.cost is not None:
-                self.account.pay(sale, outcome.cost - choice.paid)
+            given_up = Open(choice.time, {COST: choice.paid}, {})
+            self.account.use(sale, self.unsettled.get(number, given_up).tell(outcome.further))
         if outcome.click is not None:
             self.clicks[sale.resource] += bool(outcome.click)
             self.account.outcome(sale, bool(outcome.click))
         if outcome.click is not None and number in self.waiting:
             self._close(number, bool(outcome.click), outcome.reward or 0.0)
+        if number in self.unsettled and self.unsettled[number].is_complete:
+            self._settle(number, sale.resource)
 
     def relive(self, event: Choice | Outcome) -> Choice | Outcome:
         """Go through an earlier event. It is returned with all that a journal keeps of it."""
@@ -210,11 +229,26 @@ class Run:
         """An offer that is as old as that counts as not clicked."""
         while self.waiting and self.waiting[first := next(iter(self.waiting))].time <= time:
             self._close(first, False, 0.0)
+        for number in self.unsettled.as_old_as(time):
+            choice = self._look_up(number)
+            sale = self.sale(number, choice.time, choice.resource, choice.rate)
+            self.account.use(sale, self.unsettled[number].give_up())
+            self._settle(number, choice.resource)
+
+    def _settle(self, number: int, resource: int) -> None:
+        """A bundled policy learns what was told."""
+        offer = self.unsettled.pop(number)
+        if offer.told and isinstance(self.policy, CompiledPolicy | OneByOne):
+            amounts = offer.amounts(self.campaign.theta.outcomes)
+            arrival = offer.arrival or self._arrival_of(number)
+            self.policy.learn_further(arrival, resource, bool(offer.click), amounts)
 
     def _close(self, number: int, click: bool, reward: float) -> None:
         _, sale, arrival = self.waiting.pop(number)
         self.account.stop_waiting(sale)
         self.closed[sale.resource] += 1
+        if number in self.unsettled:
+            self.unsettled[number].click = click
         self._caller.learn(arrival or self._arrival_of(number), sale.resource, click, reward)
 
     def _arrival_of(self, number: int) -> Arrival:

@@ -10,6 +10,7 @@ from replay.logs.catalogue import NAME, PRICES
 from replay.serving.campaign import Campaign
 from replay.serving.customers import OF_PAIRS, Values, as_table, from_journal, pairs_table
 from replay.serving.events import Choice, Outcome
+from ulwe.outcomes import COST
 
 NO_OFFER = "(no offer)"
 _NAMES = pl.List(pl.String)
@@ -21,13 +22,20 @@ def log_part(
     """With every column that a log can have."""
     names, at_first = [*campaign.resources, NO_OFFER], list(campaign.theta.resources)
     clicked = {each.decision: each for each in outcomes if each.click is not None}
-    costs = {each.decision: each.cost for each in outcomes if each.cost is not None}
+    told = {(each.decision, name): x for each in outcomes for name, x in each.further.items()}
 
     def eligible(choice: Choice) -> list[str] | None:
         own = at_first if choice.eligible is None else [names[k] for k in choice.eligible]
         if choice.may_skip:
             return [*own, NO_OFFER]
         return None if choice.eligible is None else own
+
+    def further(name: str) -> pl.Series:
+        """An offer that was expected to cost something has no cost until that is told."""
+        amounts = [
+            told.get((x.id, name), None if name == COST and x.paid else 0.0) for x in choices
+        ]
+        return pl.Series(_column_of(name), amounts, pl.Float64)
 
     columns = [
         pl.Series("time", [x.time for x in choices], pl.Int64).cast(pl.Datetime("us", "UTC")),
@@ -41,10 +49,7 @@ def log_part(
             [clicked[x.id].reward if x.id in clicked else 0.0 for x in choices],
             pl.Float64,
         ),
-        # An offer that was expected to cost something has no cost until that is told.
-        pl.Series(
-            "logged_cost", [costs.get(x.id, None if x.paid else 0.0) for x in choices], pl.Float64
-        ),
+        *map(further, campaign.theta.outcomes),
         pl.Series("user_id", [x.user for x in choices], pl.String),
         pl.Series("eligible", [eligible(x) for x in choices], _NAMES),
         pl.Series(
@@ -67,6 +72,10 @@ def log_part(
     )
 
 
+def _column_of(outcome: str) -> str:
+    return "logged_cost" if outcome == COST else outcome
+
+
 def _by_candidate(
     log: pl.DataFrame, customers: Sequence[Values], campaign: Campaign
 ) -> pl.DataFrame:
@@ -74,7 +83,7 @@ def _by_candidate(
     lengths, catalogue = log["eligible"].list.len().to_numpy(), campaign.items.catalogue
     candidate = pl.col("eligible")
     is_shown = candidate == pl.col("resource")
-    of_the_showing = ["propensity", "click", "reward", "logged_cost"]
+    of_the_showing = ["propensity", "click", "reward", *map(_column_of, campaign.theta.outcomes)]
     rows = log.drop("eligible")[np.arange(len(log)).repeat(lengths)]
     rows = rows.with_columns(pl.Series("eligible", log["eligible"].to_arrow().flatten(), pl.String))
     rows = rows.with_columns(
@@ -104,7 +113,6 @@ def whole_log(parts: Sequence[pl.DataFrame], campaign: Campaign) -> pl.DataFrame
     log, theta = pl.concat(parts, how="diagonal_relaxed"), campaign.theta
     unused = [x for x in ("user_id", "eligible", "ran_out") if x in log and not log[x].count()]
     unused += [] if theta.has_rewards else ["reward"]
-    unused += [] if theta.has_costs else ["logged_cost"]
     if "eligible" in log:
         log = log.with_columns(pl.col("eligible").fill_null(pl.lit(list(theta.resources), _NAMES)))
     log = log.drop(unused)

@@ -6,7 +6,7 @@ import os
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from numbers import Real
 from typing import Any
@@ -128,6 +128,7 @@ class Server:
             seed=int(seed),
             wait_is_given=wait is not None,
         )
+        calls.require_feasible(campaign)
         self._use(Keeper.begun(ServedPolicy(policy), campaign, journal))
 
     def choose(
@@ -196,6 +197,7 @@ class Server:
         reward: float | None = None,
         *,
         cost: float | None = None,
+        outcomes: Mapping[str, float] | None = None,
     ) -> None:
         """Give a decision's outcome, once and in any order.
 
@@ -207,6 +209,8 @@ class Server:
             reward: The amount that it earned, if Θ was fitted on rewards.
             cost: What the offer cost, if Θ was fitted with costs. It may be given by itself, before
                 or after the rest. Until then the offer is charged its expected cost.
+            outcomes: Further ones that Θ was fitted with, such as ``{"unsubscribed": 1}``. They may
+                be given by themselves too. One that is not given within ``wait`` counts as 0.
 
         Raises:
             InputError: If the id is unknown, the decision already has another outcome, or the
@@ -217,15 +221,16 @@ class Server:
             >>> server.left["cashback"]
             599.0
         """
-        click, reward, cost = calls.checked_outcome(
-            self._keeper.campaign.theta, click, reward, cost
-        )
+        theta = self._keeper.campaign.theta
+        further = calls.checked_further(theta, cost, outcomes)
+        if not (further and click is None and reward is None):
+            click, reward = calls.checked_click(theta, click, reward)
         with self._turns:
             run = self._keeper.ready()
             calls.require_decision(id, run.decisions)
-            given = Outcome(run.outcomes, run.decisions, int(id), click, reward, cost)
+            given = Outcome(run.outcomes, run.decisions, int(id), click, reward, further)
             outcome = (
-                given if id in run.waiting and cost is None else calls.news_in(given, self._journal)
+                given if id in run.waiting and not further else calls.news_in(given, self._journal)
             )
             if outcome is not None:
                 self._journal.add(outcome)
@@ -255,6 +260,7 @@ class Server:
         self._turns.require_owner()
         with self._keeper.changing() as old:
             terms = calls.checked_budgets(budgets, old.theta, old.items, old.budgets.default)
+            calls.require_feasible(replace(old, budgets=terms))
             self._keeper.change(terms, old.items)
 
     @hiding_credentials
@@ -292,14 +298,17 @@ class Server:
 
     @property
     def left(self) -> dict[str, float]:
-        """What is left of each limit, in the period of the last decision."""
+        """What is left of each limit, in the period of the last decision. Of a minimum, that is
+        what is still owed."""
         with self._turns:
             run = self._keeper.ready()
             left = run.account.left(run.campaign.periods_at(run.time))
         names, named = Counter(limit.name for limit, _ in left), {}
         for limit, rest in left:
             detail = f" ({limit.unit}, {limit.period or 'in all'})"
-            named[limit.name + (detail if names[limit.name] > 1 else "")] = float(rest)
+            named[limit.name + (detail if names[limit.name] > 1 else "")] = float(
+                max(rest, 0) if limit.is_floor else rest
+            )
         return named
 
     @property

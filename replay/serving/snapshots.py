@@ -21,6 +21,7 @@ from replay.serving.account import Sums
 from replay.serving.journal import Journal
 from replay.serving.one_by_one import OneByOne
 from replay.serving.run import Run, Waiting
+from replay.serving.unsettled import Open
 from ulwe.runtime.bridge import is_compiled
 from ulwe.runtime.compiled import CompiledPolicy
 from ulwe.runtime.snapshot import restore, snapshot_of
@@ -35,6 +36,7 @@ def take_snapshot(run: Run, journal: Journal) -> None:
     own = {name: getattr(run, name) for name in _NUMBERS}
     own["first_waiting"] = next(iter(run.waiting), run.decisions)
     own["sums"] = [(place, asdict(sums)) for place, sums in run.account.sums.items()]
+    own["unsettled"] = [(k, x.time, x.expected, x.told, x.click) for k, x in run.unsettled.items()]
     own["unseen"] = {name: list(counts.items()) for name, counts in run.unseen.counts.items()}
     compiled = _compiled(run.policy)
     arrays: dict[str, Any] = snapshot_of(compiled) if compiled else {}
@@ -60,6 +62,7 @@ def resume_from_snapshot(run: Run, journal: Journal) -> None:
     for name in _NUMBERS:
         setattr(run, name, own[name])
     run.account.sums.update({tuple(place): Sums(**sums) for place, sums in own["sums"]})
+    run.unsettled.update((number, Open(*rest)) for number, *rest in own["unsettled"])
     run.unseen.counts = {name: Counter(dict(pairs)) for name, pairs in own["unseen"].items()}
     offers = journal.waiting(own["first_waiting"], run.decisions, run.outcomes)
     for number, time, resource, rate in offers:

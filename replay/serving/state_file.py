@@ -27,6 +27,7 @@ from replay.utils.documents import (
 )
 from replay.utils.errors import InputError
 from replay.utils.files import PathLike, replacing
+from ulwe.outcomes import COST
 
 FORMAT, _KIND = 3, "replay-server"
 _OF_CHOICE = (
@@ -39,6 +40,15 @@ _OF_CHOICE = (
     "may_skip",
     "ran_out",
 )
+
+
+class _Other(msgspec.Struct):
+    """A further outcome besides the cost. ``told_after`` and ``told_as`` are as for the click."""
+
+    name: str
+    amount: Finite
+    told_after: Whole
+    told_as: Count
 
 
 class _Row(msgspec.Struct):
@@ -60,6 +70,7 @@ class _Row(msgspec.Struct):
     cost: Finite | None = None
     paid_after: Whole | None = None
     paid_as: Whole = -1
+    others: list[_Other] | None = None
 
 
 def write_state(
@@ -73,6 +84,8 @@ def write_state(
     types = [whole, text, pa.list_(whole), text, whole, real, flag, pa.list_(whole)]
     told = {"click": flag, "reward": real, "told_after": whole, "told_as": whole}
     told |= {"cost": real, "paid_after": whole, "paid_as": whole}
+    other = {"name": text, "amount": real, "told_after": whole, "told_as": whole}
+    told["others"] = pa.list_(pa.struct(other))
     fields = dict(zip(_OF_CHOICE, types, strict=True)) | told
     schema = pa.schema(fields, {_KIND: json.dumps({"format": FORMAT} | setup)})
     with replacing(path) as temporary, temporary.open("wb") as file:
@@ -85,17 +98,23 @@ def write_state(
 
 def _rows(choices: Sequence[Choice], outcomes: Sequence[Outcome]) -> list[dict[str, Any]]:
     untold = {"click": False, "reward": 0.0, "told_after": -1, "told_as": -1, "paid_as": -1}
-    rows = {x.id: x._asdict() | untold | {"may_skip": bool(x.may_skip)} for x in choices}
+    rows: dict[int, dict[str, Any]] = {
+        x.id: x._asdict() | untold | {"may_skip": bool(x.may_skip)} for x in choices
+    }
     for each in outcomes:
         if each.click is not None:
             rows[each.decision] |= {"click": bool(each.click), "reward": each.reward}
             rows[each.decision] |= {"told_after": each.after, "told_as": each.number}
-        if each.cost is not None:
-            rows[each.decision] |= {
-                "cost": each.cost,
-                "paid_after": each.after,
-                "paid_as": each.number,
-            }
+        for name, amount in each.further.items():
+            if name == COST:
+                rows[each.decision] |= {
+                    "cost": amount,
+                    "paid_after": each.after,
+                    "paid_as": each.number,
+                }
+            else:
+                other = msgspec.to_builtins(_Other(name, amount, each.after, each.number))
+                rows[each.decision].setdefault("others", []).append(other)
     return list(rows.values())
 
 
@@ -134,14 +153,19 @@ def _events(rows: Iterable[dict[str, Any]], resources: int) -> list[Choice | Out
         row = _checked_row(stored, f"rows[{number}]", resources)
         choices.append(Choice(number, **{name: getattr(row, name) for name in _OF_CHOICE}))
         if row.told_as >= 0:
-            told = Outcome(row.told_as, row.told_after, number, row.click, row.reward, None)
+            told = Outcome(row.told_as, row.told_after, number, row.click, row.reward, {})
             outcomes[row.told_as] = told
+        further = []
         if row.paid_as >= 0:
             if row.paid_after is None or row.cost is None:
                 raise Flaw(f"rows[{number}]", "has `paid_as`, but lacks `paid_after` or `cost`")
-            alone = Outcome(row.paid_as, row.paid_after, number, None, None, None)
-            outcomes[row.paid_as] = outcomes.get(row.paid_as, alone)._replace(cost=row.cost)
-    return in_order(choices, sorted(outcomes.values()))
+            further.append(_Other(COST, row.cost, row.paid_after, row.paid_as))
+        for each in further + (row.others or []):
+            told = outcomes.get(
+                each.told_as, Outcome(each.told_as, each.told_after, number, None, None, {})
+            )
+            outcomes[each.told_as] = told._replace(further={**told.further, each.name: each.amount})
+    return in_order(choices, [outcomes[number] for number in sorted(outcomes)])
 
 
 def _checked_row(stored: dict[str, Any], where: str, resources: int) -> _Row:

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from replay.engine.ledger import AMOUNTS, CLICKS, OFFERS, PAID, REWARD
+from replay.engine.amounts import CLICKS, FURTHER, OFFERS, REWARD, Amounts, add_to, columns_of
 from replay.engine.totals import RunTotals
 from replay.engine.traffic import marks_of
 from replay.evaluation.study_setup import encoder_of
@@ -18,10 +18,11 @@ from replay.logs.catalogue import Catalogue
 from replay.logs.lists import Lists
 from replay.policies.feature_rows import FeatureRows, FeatureTable
 from replay.policies.named import NamedPolicy
+from replay.simulation.further import Truth, draw_further
 from replay.simulation.simulated_log import SimulatedLog
 from replay.simulation.world import World
 from replay.theta.model import Theta
-from ulwe import Problem
+from ulwe import Outcome, Problem
 from ulwe._kernels import Record, entry, kernel
 from ulwe.caps import Caps, bar_capped, count_offer, on_pages
 from ulwe.runtime.compiled import Kernels, choose
@@ -45,32 +46,34 @@ class Customers(Record):
     slopes: np.ndarray
     effects: np.ndarray
     amounts: np.ndarray
-    costs: np.ndarray
+    further: Truth
     slot: np.ndarray
     candidates: np.ndarray
 
 
 class Luck(Record):
-    """For each step, dice for the offer and the click, and the ``size`` of a reward and the
-    ``price`` of an offer, over their means. Each run meets new users, whose ``tastes`` are empty if
-    nobody comes twice."""
+    """For each step, dice for the offer and the click, the ``size`` of a reward over its mean,
+    and the luck of the ``further`` outcomes. Each run meets new users, whose ``tastes`` are empty
+    if nobody comes twice."""
 
     offer_dice: np.ndarray
     click_dice: np.ndarray
     size: np.ndarray
-    price: np.ndarray
+    further: np.ndarray
     tastes: np.ndarray
 
 
 class LiveLedger(Record):
-    """Clicks, reward, offers and what was paid, by ``stretch`` between marks and by resource; the
-    ``offers`` by type; the arrivals left ``unserved``; and the counts for the ``caps``."""
+    """The amounts, by ``stretch`` between marks and by resource; the
+    ``offers`` by type; the arrivals left ``unserved``; and the counts for the ``caps``.
+    ``further`` is room for one offer's."""
 
     stretch: np.ndarray
     booked: np.ndarray
     offers: np.ndarray
     unserved: np.ndarray
     caps: Caps
+    further: np.ndarray
 
 
 @entry
@@ -116,21 +119,27 @@ def _make_offer(
     offer: Offer, resource: int, default: int, customers: Customers, luck: Luck, ledger: LiveLedger
 ) -> tuple[int, bool, float]:
     step = offer.position[0]
-    click, reward, paid = _outcome(customers, luck, step, resource)
+    amounts = _outcome(customers, luck, step, resource, offer.further)
     # The last offer under a limit is paid for as far as the limit goes.
-    share = spend(offer.stock, resource, 1.0, 1.0 if click else 0.0, paid)
-    _book(ledger, step, resource, share, click, reward, paid)
+    share = spend(offer.stock, resource, 1.0, amounts.clicks, amounts.further)
+    _book(ledger, step, resource, share, amounts)
     ledger.offers[customers.told[step], resource] += 1
     ledger.unserved[0] += 1 - share
     if share < 1 and default >= 0:
-        _book(ledger, step, default, 1 - share, *_outcome(customers, luck, step, default))
-    return resource, click, reward
+        _book(
+            ledger,
+            step,
+            default,
+            1 - share,
+            _outcome(customers, luck, step, default, ledger.further),
+        )
+    return resource, amounts.clicks > 0, amounts.reward
 
 
 @kernel
 def _outcome(
-    customers: Customers, luck: Luck, step: int, resource: int
-) -> tuple[bool, float, float]:
+    customers: Customers, luck: Luck, step: int, resource: int, further: np.ndarray
+) -> Amounts:
     lift, kind = 0.0, customers.type[step]
     for feature in range(customers.x.shape[1]):
         lift += customers.x[step, feature] * customers.slopes[feature, resource]
@@ -140,8 +149,11 @@ def _outcome(
     if len(luck.tastes):
         rate *= luck.tastes[customers.user[step], resource]
     click = luck.click_dice[step] < (rate * math.exp(lift) if lift else rate)
-    paid = customers.costs[kind, resource] * luck.price[step] if len(luck.price) else 0.0
-    return click, customers.amounts[kind, resource] * luck.size[step] if click else 0.0, paid
+    draw_further(
+        customers.further, (kind, resource), customers.x[step], luck.further[step], further
+    )
+    reward = customers.amounts[kind, resource] * luck.size[step] if click else 0.0
+    return Amounts(1.0 if click else 0.0, reward, further)
 
 
 @kernel
@@ -150,15 +162,11 @@ def _book(
     step: int,
     resource: int,
     share: float,
-    click: bool,
-    reward: float,
-    paid: float,
+    amounts: Amounts,
 ) -> None:
     booked = ledger.booked[ledger.stretch[step], resource]
-    booked[CLICKS] += share * click
-    booked[REWARD] += share * reward
+    add_to(booked, share, amounts)
     booked[OFFERS] += share
-    booked[PAID] += share * paid
 
 
 @dataclass(frozen=True)
@@ -199,7 +207,7 @@ class Stage:
             slopes=world.slopes,
             effects=world.effects,
             amounts=world.amounts,
-            costs=world.costs,
+            further=world.further.truth,
             slot=world.slot_of(rows),
             candidates=block.candidates[window],
         )
@@ -246,17 +254,18 @@ class Stage:
             offer_dice=offer_dice,
             click_dice=click_dice,
             size=world.draw_sizes(steps, rng),
-            price=world.draw_prices(steps, rng),
+            further=world.further.draw_luck(steps, rng),
             tastes=world.draw_tastes(rng),
         )
         stretch = self._stretches()
-        booked = np.zeros((stretch[-1] + 1, len(problem.resources), AMOUNTS))
+        booked = np.zeros((stretch[-1] + 1, len(problem.resources), columns_of(problem)))
         ledger = LiveLedger(
             stretch=stretch,
             booked=booked,
             offers=np.zeros(problem.eligible.shape),
             unserved=np.zeros(1),
             caps=Caps.empty(problem, len(luck.tastes)),
+            further=np.zeros(len(problem.outcomes)),
         )
         offer = Offer.first(problem, 1.0, self.vectors, self.contexts)
         backlog, default = Backlog.empty(self.updates, offer), problem.default_index
@@ -270,14 +279,18 @@ class Stage:
             while step < steps:
                 driver.replan(step, offer)
                 step = serve_from(step)
-        clicks, rewards, offers, paid = np.moveaxis(booked.cumsum(axis=0), -1, 0)
-        costs = clicks @ problem.click_cost + offers @ problem.offer_cost + paid.sum(axis=1)
+        so_far = booked.cumsum(axis=0)
+        clicks, rewards, offers = (so_far[..., part] for part in (CLICKS, REWARD, OFFERS))
+        further = so_far[..., FURTHER:]
+        costs = clicks @ problem.click_cost + offers @ problem.offer_cost
+        costs += further.sum(axis=1) @ problem.tariff.charges
         run = RunTotals(
             booked=booked.sum(axis=0),
             profit_at=rewards @ problem.revenue - costs,
             offers=ledger.offers,
-            used_at=problem.limit_table.use(offers, clicks, paid)[:, problem.limit_table.finite],
+            used_at=problem.limit_table.use(offers, clicks, further)[:, problem.limit_table.finite],
             ran_out=offer.stock.ran_out,
+            short=offer.stock.short,
             unserved=np.array(ledger.unserved[0] / steps),
         )
         return run.with_switch_of(policy, marks_of(steps))
@@ -288,13 +301,12 @@ class Stage:
 
 
 def _problem(world: World, log: SimulatedLog, theta: Theta | None, told: np.ndarray) -> Problem:
-    budgets, costs, types = world.budgets, None, len(theta.types) if theta else 1
-    if world.costs.any():
-        costs = (
-            theta.costs_for(log.resources)
-            if theta
-            else world.costs.mean(axis=0)[None, :, None].repeat(2, axis=2)
-        )
+    budgets, types = world.budgets, len(theta.types) if theta else 1
+    if theta:
+        outcomes = list(theta.outcomes_for(log.catalogue).values())
+    else:
+        means = world.further.truth.means.mean(axis=0).T[..., None]
+        outcomes = [Outcome(*each) for each in zip(log.outcomes, means, strict=True)]
     budgets = budgets.with_shares(
         {x.period: world.shares(x.period) for x in budgets.limits if x.period}
     )
@@ -313,7 +325,7 @@ def _problem(world: World, log: SimulatedLog, theta: Theta | None, told: np.ndar
         click_cost=budgets.click_cost,
         limits=[replace(x, renewals=world.renewals(x.period)) for x in budgets.limits],
         default=budgets.default,
-        costs=costs,
+        outcomes=outcomes,
         is_catalogue=log.catalogue.is_large,
         eligible=np.tile(eligible, (types, 1)),
         caps=[replace(x, renewals=world.renewals(x.period)) for x in budgets.caps],

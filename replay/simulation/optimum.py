@@ -48,20 +48,23 @@ def optimum_by_type(stage: Stage) -> Optimum:
     """LP(θ*) on the types that policies are told, with a plan for each period."""
     told, means = stage.customers.told, true_means(stage)
     periods = _periods(stage.problem, np.arange(len(told)))
-    return _solve(stage, periods * len(means[0]) + told, lambda steps: means[:, told[steps]])
+    return _solve(
+        stage, periods * len(means[0]) + told, lambda steps: [each[told[steps]] for each in means]
+    )
 
 
 #: The true optimum behind each kind of benchmark.
 OPTIMA = {"features": optimum_by_arrival, "types": optimum_by_type}
 
 
-def true_means(stage: Stage) -> np.ndarray:
-    """The mean true click rate, reward and cost of the arrivals of each type, shape (3, L, n)."""
-    sums = np.zeros((3, *stage.problem.eligible.shape))
+def true_means(stage: Stage) -> list[np.ndarray]:
+    """The means of the ``true_outcomes`` over the arrivals of each type."""
+    cells = stage.problem.eligible.shape
+    sums = [np.zeros(cells), np.zeros(cells), np.zeros((*cells, len(stage.problem.outcomes)))]
     for steps in _chunks(stage):
         for total, values in zip(sums, true_outcomes(stage, steps), strict=True):
             np.add.at(total, stage.customers.told[steps], values)
-    return sums / np.maximum(stage.arrived()[-1], 1)[:, None]
+    return [(each.T / np.maximum(stage.arrived()[-1], 1)).T for each in sums]
 
 
 def _solve(stage: Stage, group: np.ndarray, outcomes: Callable[[np.ndarray], Any]) -> Optimum:
@@ -73,8 +76,7 @@ def _solve(stage: Stage, group: np.ndarray, outcomes: Callable[[np.ndarray], Any
     for of_step, _ in classes.values():
         group = _numbered(group, of_step)
     _, first, group, arrivals = np.unique(group, True, True, True)
-    rates, rewards, paid = outcomes(first)
-    prospects = _prospects(stage, first, rates, rewards, paid)
+    prospects = _prospects(stage, first, *outcomes(first))
     limits = np.arange(len(problem.limit_table.capacity))
     constraints, capacity = dual.constraint(prospects.period[:, None], limits), dual.capacity
     for cap in problem.caps:
@@ -82,7 +84,7 @@ def _solve(stage: Stage, group: np.ndarray, outcomes: Callable[[np.ndarray], Any
         constraints = np.column_stack([constraints, len(capacity) + of_step[first]])
         capacity = np.append(capacity, cap.capacity * keys)
     lp = AllocationLP(problem.limits_and_caps, np.ones(prospects.gains.shape), constraints)
-    best = lp.solve(prospects.gains, prospects.rates, prospects.paid, arrivals, capacity)
+    best = lp.solve(prospects.gains, prospects.rates, prospects.further, arrivals, capacity)
     earned = prospects.base + (best.shares * prospects.gains).sum(axis=1)
     prices = dual.by_limit(best.prices[: len(dual.capacity)])
     return Optimum(earned[group].cumsum()[marks_of(problem.horizon) - 1], prices)
@@ -115,7 +117,7 @@ def _by_duality(stage: Stage) -> Optimum:
         few, weight = _sample(stage, _FIRST_CELLS)
         lp = AllocationLP(limits, np.ones(few.gains.shape))
         pooled = lp.solve(
-            few.gains, few.rates, few.paid, np.full(len(few.gains), weight), limits.total
+            few.gains, few.rates, few.further, np.full(len(few.gains), weight), limits.total
         )
         first = np.repeat(pooled.prices, limits.periods)
         prices = dual.refined(first, *_sample(stage, _REFINED_CELLS))
@@ -123,6 +125,8 @@ def _by_duality(stage: Stage) -> Optimum:
     kept, rent = np.concatenate(parts, axis=1).cumsum(axis=1)[:, marks_of(problem.horizon) - 1]
     # The capacities' worth comes in as they are used.
     used = rent / rent[-1] if rent[-1] > 0 else np.ones(len(rent))
+    if limits.has_floors:
+        used = marks_of(problem.horizon) / problem.horizon
     return Optimum(kept + dual.worth(prices) * used, dual.by_limit(prices))
 
 
@@ -148,7 +152,7 @@ def _candidates(stage: Stage, steps: np.ndarray) -> np.ndarray:
 
 
 def true_outcomes(stage: Stage, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The click rate, mean reward and mean cost of each candidate at these steps."""
+    """The click rate, mean reward and mean further outcomes of each candidate at these steps."""
     customers, resource = stage.customers, _candidates(stage, steps)
     cell = customers.type[steps, None], resource
     if stage.world.assortment:
@@ -159,16 +163,21 @@ def true_outcomes(stage: Stage, steps: np.ndarray) -> tuple[np.ndarray, np.ndarr
         lift += customers.effects[values]
     rates = customers.rates[customers.moment[steps, None], *cell] * customers.swing[steps, None]
     rates = np.minimum(rates * np.exp(lift), 1)
-    return rates, rates * customers.amounts[cell], customers.costs[cell]
+    further = customers.further.at(customers.type[steps], customers.x[steps], resource)
+    return rates, rates * customers.amounts[cell], further
 
 
 def _prospects(
-    stage: Stage, steps: np.ndarray, rates: np.ndarray, rewards: np.ndarray, paid: np.ndarray
+    stage: Stage, steps: np.ndarray, rates: np.ndarray, rewards: np.ndarray, further: np.ndarray
 ) -> Prospects:
     problem, resource = stage.problem, _candidates(stage, steps)
-    worth = profit_of(problem.tariff, resource, rewards, rates, 1.0, paid)
+    worth = profit_of(
+        problem.tariff, resource, rewards, rates, 1.0, further @ problem.tariff.charges
+    )
     base = np.zeros(len(worth)) if problem.default is None else worth[:, problem.default_index]
-    return Prospects(base, resource, worth - base[:, None], rates, paid, _periods(problem, steps))
+    return Prospects(
+        base, resource, worth - base[:, None], rates, further, _periods(problem, steps)
+    )
 
 
 def _prospects_at(stage: Stage, steps: np.ndarray) -> Prospects:

@@ -32,6 +32,7 @@ _TAKEN = {
     "reward",
     "user_id",
     "cost",
+    "unsubscribed",
     "page_id",
     "position",
 }
@@ -39,8 +40,18 @@ _RANGES = {"history": (0, 0.99), "click_rate": (1e-6, 1), "spread": (0, 3), "dri
 _RANGES |= {"amounts": (0, 3), "swing": (0, 3), "visits": (1, 1e6), "cost_limit": (0, math.inf)}
 _RANGES |= {"turn": (0, 1), "fallback": (0, 1), "keenness": (0, 3), "costs": (0, 1e12)}
 _RANGES |= {"lifetime": (1e-6, 1e6), "quirks": (0, 3)}
+_RANGES |= {"unsubscribes": (0, 0.5), "unsubscribe_limit": (0, math.inf), "minimum": (0, 1)}
 # The keys that a catalogue's world does without.
-_WITHOUT_CATALOGUE = ("rates", "capacity", "default", "fallback", "visits", "slots", "categories")
+_WITHOUT_CATALOGUE = (
+    "rates",
+    "capacity",
+    "default",
+    "fallback",
+    "visits",
+    "slots",
+    "categories",
+    "minimum",
+)
 
 
 @dataclass(frozen=True)
@@ -87,6 +98,9 @@ class Scenario:
     cap: int = 0
     cap_period: str = ""
     costs: float = 0.0
+    unsubscribes: float = 0.0
+    unsubscribe_limit: float = math.inf
+    minimum: float = 0.0
     candidates: int = 0
     advertisers: int = 40
     item_categories: int = 12
@@ -150,6 +164,8 @@ class Scenario:
             raise InputError(f"default is {self.default!r}. Name one of the resources.")
         if self.cost_limit < math.inf and not (self.offer_cost or self.click_cost or self.costs):
             raise InputError("cost_limit needs an offer_cost, a click_cost or costs.")
+        if self.unsubscribe_limit < math.inf and not self.unsubscribes:
+            raise InputError("unsubscribe_limit needs unsubscribes above 0.")
         if self.assignment == "user" and (self.visits == 1 or self.logging == "adaptive"):
             raise InputError("assignment by user needs visits above 1, and logging that is fixed.")
 

@@ -14,6 +14,8 @@ from replay.logs.store.log import Batch
 from replay.simulation.world import World, pick, type_values
 from replay.utils.errors import InputError
 from replay.utils.files import PathLike, replacing
+from ulwe import Limit
+from ulwe.outcomes import COST
 
 _BLOCK_ROWS = 250_000
 # The adaptive logger updates this often, and spreads this share of its offers evenly.
@@ -38,7 +40,7 @@ class Block:
     reward: np.ndarray
     user: np.ndarray
     values: np.ndarray
-    paid: np.ndarray
+    further: np.ndarray
     candidates: np.ndarray
 
 
@@ -79,8 +81,8 @@ def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
         rate *= np.exp(lift + world.effects[values, resource[:, None]].sum(axis=1))
         click = luck.random(len(rows)) < rate
         reward = click * world.amounts[types, resource] * world.draw_sizes(len(rows), sizes)
-        prices = world.draw_prices(len(rows), bids)
-        paid = world.costs[types, resource] * prices if len(prices) else prices
+        means = world.further.truth.at(types, world.drivers(x), resource[:, None])[:, 0]
+        further = world.further.amounts(means, world.further.draw_luck(len(rows), bids))
         yield Block(
             rows=rows,
             type=types,
@@ -91,7 +93,7 @@ def draw_blocks(world: World, seed: Sequence[int]) -> Iterator[Block]:
             reward=reward,
             user=user,
             values=values,
-            paid=paid,
+            further=further,
             candidates=candidates,
         )
         if logging == "adaptive":
@@ -146,6 +148,7 @@ class SimulatedLog:
         self.world = world
         self.frame = features_of(world, self.block)
         self.rows = world.rows
+        self.outcomes = world.further.names
         self.resources = tuple(world.scenario.resource_names)
         kinds = self.frame.schema.items()
         self.features = {name: "text" if kind == pl.String else "number" for name, kind in kinds}
@@ -183,7 +186,7 @@ class SimulatedLog:
                 reward=block.reward[part] if self.world.scenario.amounts else None,
                 user=block.user[part] if self.world.users_per_type else None,
                 unit=block.user[part] if self.world.users_per_type else None,
-                paid=block.paid[part] if len(block.paid) else None,
+                further=block.further[part],
                 slot=self.world.slot_of(block.rows[part]) if paged else None,
             )
 
@@ -236,17 +239,24 @@ def _advertisers_table(world: World) -> pl.DataFrame:
     """Without limits, it has one row that says so."""
     rows: list[dict[str, object]] = []
     for limit in world.budgets.limits:
-        on = {"resource": "*"} if limit.name == "*" else {"advertiser": limit.name}
-        rows.append(on | {"capacity": limit.capacity, "unit": limit.unit, "period": limit.period})
+        on: dict[str, object] = (
+            {"advertiser": limit.name} if limit.unit == "revenue" else {"resource": "*"}
+        )
+        rows.append(on | _terms(limit))
     return pl.DataFrame(
         rows or [{"advertiser": "each", "capacity": None}], infer_schema_length=None
     )
 
 
+def _terms(limit: Limit) -> dict[str, object]:
+    bound = "minimum" if limit.is_floor else "capacity"
+    return {bound: limit.capacity, "unit": limit.unit, "period": limit.period}
+
+
 def _budget_table(world: World) -> pl.DataFrame:
     """It has only the columns that the world needs."""
     budgets = world.budgets
-    rows = {}
+    rows: dict[str, dict[str, object]] = {}
     for index, name in enumerate(world.scenario.resource_names):
         most = budgets.capacity[index]
         rows[name] = {
@@ -257,8 +267,9 @@ def _budget_table(world: World) -> pl.DataFrame:
             "click_cost": budgets.click_cost[index] or None,
         }
     for limit in budgets.limits:
-        terms = {"capacity": limit.capacity, "unit": limit.unit, "period": limit.period}
-        rows[limit.name] = rows.get(limit.name, {"resource": limit.name}) | terms
+        on = {"resource": limit.resources[0] if limit.is_floor else "*", "name": limit.name}
+        known = rows.get(limit.name, {"resource": "*"} if limit.name == "*" else on)
+        rows[limit.name] = known | _terms(limit)
     for cap in budgets.caps[:1]:
         terms = {"capacity": cap.capacity, "unit": cap.unit, "period": cap.period, "per": cap.per}
         rows["each user"] = {"resource": "each"} | terms
@@ -277,8 +288,11 @@ def _as_frame(world: World, block: Block, names: pl.Series) -> pl.DataFrame:
     if world.assortment:
         listed = names[block.candidates.ravel()].reshape(block.candidates.shape)
         columns.append(listed.arr.to_list().list.join("|").alias("eligible"))
-    if len(block.paid):
-        columns.append(pl.Series("logged_cost", block.paid))
+    for name, amounts in zip(world.further.names, block.further.T, strict=True):
+        is_cost = name == COST
+        columns.append(
+            pl.Series("logged_cost", amounts) if is_cost else pl.Series(name, amounts, pl.UInt8)
+        )
     if world.scenario.slots > 1:
         columns.append(pl.Series("page_id", block.rows // world.scenario.slots))
     return pl.DataFrame(columns)

@@ -13,6 +13,7 @@ from replay.logs.budgets.terms import Budgets
 from replay.logs.calendars import window_shares
 from replay.logs.catalogue import NAME
 from replay.simulation.assortment import Assortment
+from replay.simulation.further import UNSUBSCRIBED, Further
 from replay.simulation.scenario import Scenario
 from ulwe import Limit
 
@@ -30,8 +31,6 @@ _SKEW = 20.0
 _FEATURE_SPREAD = 3**-0.5
 # A page's k-th slot, from 0, has its click rates divided by 1 + k times this.
 _LOWER_SLOT = 0.7
-# The standard deviation of the logarithm of a single cost.
-_COST_SPREAD = 0.5
 # So many arrivals show what the best of their candidates earns.
 _SAMPLED_ARRIVALS = 1_000
 
@@ -47,7 +46,7 @@ class World:
         rows, start: The log's length, and that of its history window.
         rates: Shape (moments, L, n).
         amounts: Shape (L, n).
-        costs: The mean of what an offer is paid for, shape (L, n).
+        further: Any costs that vary, and unsubscribes.
         swings: What each day multiplies every rate by.
         slopes: Shape (continuous, n).
         effects: A row for each value of each wide category in turn, shape (values, n).
@@ -62,7 +61,7 @@ class World:
     start: int
     rates: np.ndarray
     amounts: np.ndarray
-    costs: np.ndarray
+    further: Further
     swings: np.ndarray
     slopes: np.ndarray
     effects: np.ndarray
@@ -104,10 +103,10 @@ class World:
         amounts, days = np.ones(shape), scenario.days * rows // (rows - start) + 1
         if scenario.amounts:
             amounts = _MEAN_AMOUNT * streams[6].lognormal(0, scenario.spread / 2, shape)
-        costs = scenario.costs * streams[10].lognormal(
-            -(scenario.spread**2) / 2, scenario.spread, shape
-        )
         budgets = _budgets(scenario, rows, revenue, capacity)
+        if scenario.minimum:
+            floor = _floor(scenario, (base * revenue).mean(axis=0), rows - start)
+            budgets = replace(budgets, limits=(*budgets.limits, floor))
         if items and scenario.budgets != "none":
             of_advertisers = _advertisers_budgets(items, base * revenue, rows - start, streams[12])
             budgets = replace(budgets, limits=(*of_advertisers, *budgets.limits))
@@ -117,7 +116,7 @@ class World:
             start=start,
             rates=np.minimum(base * trend / trend.mean(axis=0), 1.0),
             amounts=amounts,
-            costs=np.where(np.array(scenario.resource_names) == str(scenario.default), 0.0, costs),
+            further=Further.of(scenario, shape, _strength(scenario), streams[10]),
             swings=streams[7].lognormal(-(scenario.swing**2) / 2, scenario.swing, days),
             slopes=_slopes(scenario, items, streams[2], streams[8]),
             effects=_effects(scenario, streams[9]),
@@ -193,10 +192,6 @@ class World:
         spread = self.scenario.amounts
         return rng.lognormal(-(spread**2) / 2, spread, count) if spread else np.ones(count)
 
-    def draw_prices(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """What single costs multiply their mean by. Empty if there are none."""
-        return rng.lognormal(-(_COST_SPREAD**2) / 2, _COST_SPREAD, count if self.costs.any() else 0)
-
     def draw_values(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Rows of ``effects``, shape (count, categories). A category's k-th value is 1/k as common
         as its first."""
@@ -246,15 +241,31 @@ def _budgets(scenario: Scenario, rows: int, revenue: np.ndarray, capacity: np.nd
         each = zip(names, np.ceil(capacity * share - 1e-9).tolist(), strict=True)
         limits = [Limit([name], most, period=period) for name, most in each if most < np.inf]
         capacity = np.full(len(names), np.inf)
-    if scenario.cost_limit < np.inf:
-        most = scenario.cost_limit * share * rows / scenario.rows
-        members = [name for name in names if name != default]
-        limits.append(Limit(members, most, "cost", name="*", period=period))
+    members = [name for name in names if name != default]
+    shared = {
+        "*": ("cost", scenario.cost_limit),
+        "unsubscribes": (UNSUBSCRIBED, scenario.unsubscribe_limit),
+    }
+    for name, (counted, whole) in shared.items():
+        if whole < np.inf:
+            most = whole * share * rows / scenario.rows
+            limits.append(Limit(members, most, counted, name=name, period=period))
     unit = np.zeros(len(names), bool)
     cap = partial(Limit, unit="impressions", period=scenario.cap_period or None, per="user")
     caps = tuple(cap([name], scenario.cap) for name in names if scenario.cap and name != default)
     return Budgets(
         revenue, capacity, unit, offer_cost, click_cost, tuple(limits), default, caps=caps
+    )
+
+
+def _floor(scenario: Scenario, worth: np.ndarray, arrivals: int) -> Limit:
+    """On the impressions of the offer that is ``worth`` least."""
+    names = scenario.resource_names
+    weakest = min((k for k, x in enumerate(names) if x != str(scenario.default)), key=worth.item)
+    least = math.ceil(scenario.minimum * arrivals * _period_share(scenario))
+    period = scenario.period or None
+    return Limit(
+        [names[weakest]], least, "impressions", name="contract", period=period, is_floor=True
     )
 
 

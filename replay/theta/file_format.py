@@ -88,6 +88,14 @@ class RewardsPart(Part):
     spread: list[tuple[Size, Size]]
 
 
+class OutcomePart(Part):
+    name: Text
+    means: list[list[tuple[Size, Size]]]
+    counts: list[list[tuple[Size, Size]]] | None
+    dispersion: Size
+    weights: WeightsPart | None
+
+
 class CalibrationBand(Part):
     share: Finite
     predicted: Finite
@@ -151,6 +159,6 @@ class ThetaFile(msgspec.Struct):
     summary: SummaryPart
     warnings: list[WarningPart]
     rewards: RewardsPart | None
-    costs: list[list[tuple[Size, Size]]] | None
+    outcomes: list[OutcomePart]
     delays: list[list[Annotated[int, Meta(ge=0, le=10**15)]]] | None
     offers: OffersPart | None = None

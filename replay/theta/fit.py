@@ -1,6 +1,6 @@
 """Fitting Θ on the history window."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 
 import numpy as np
@@ -18,16 +18,18 @@ from replay.theta.customer_types import derive_types, one_type
 from replay.theta.delays import count_delays
 from replay.theta.fingerprint import fingerprint
 from replay.theta.fit_options import FitOptions
+from replay.theta.further import fit_by_context, fit_further
 from replay.theta.history import History, read_history
 from replay.theta.holdout import scoring_weights
 from replay.theta.model import Theta
-from replay.theta.reward_sizes import costs_by_type, profit_slopes, rewards_by_type
+from replay.theta.reward_sizes import profit_slopes, rewards_by_type
 from replay.theta.row_model import Weights, row_scores
 from replay.utils import defaults
 from replay.utils.errors import InputError, Notice
 from replay.utils.phrases import listed
 from replay.utils.threads import fitting_on_one_thread
 from ulwe.beliefs.model import OWN, Model
+from ulwe.outcomes import COST
 
 _FEW_CLICKS, _CHECKED_CELLS = 5, 400_000
 
@@ -57,8 +59,10 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
         contexts, blank = basis.contexts(encoded), Model.blank(basis.polynomial, traits)
         model, held_out, rows_fitted = fit_clicks(history, contexts, blank, rng)
     scores, types = partial(row_scores, encoder, basis), one_type(basis.polynomial.size)
+    assert history.further is not None
+    amounts = dict(zip(log.outcomes, history.further.T, strict=True))
     if encoder.features and not catalogue.is_large:
-        tastes = model.weights + profit_slopes(history, contexts, blank)
+        tastes = model.weights + profit_slopes(history, contexts, blank, amounts.get(COST))
         types = derive_types(history, encoder, scores, tastes, sizes[2], options.types, rng)
     membership = types.assign(history.features, scores, len(history))
     # Only policies that go by type read more than their mean, and those take no more resources.
@@ -82,7 +86,7 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
     summary |= {"degree": 1, "simplified": True} if basis.simplified else {}
     summary |= {"neighbourhoods": centres.shape[1]} if len(centres) else {}
     summary |= {} if scored is None else {"users_split": True}
-    return Theta(
+    theta = Theta(
         resources=log.resources,
         candidates=rates,
         shares=np.bincount(membership, history.weight) / history.weight.sum(),
@@ -94,9 +98,14 @@ def _fit(log: Rows, stop: int, options: FitOptions, seed: int) -> Theta:
         _offers=offers,
         _summary=summary,
         _rewards=rewards_by_type(history, membership, resources),
-        _costs=costs_by_type(history, membership, resources),
         _delays=count_delays(log, stop),
     )
+    further = []
+    for name, own in amounts.items():
+        known = fit_further(name, own, history, membership, resources)
+        weights = fit_by_context(known, own, history, contexts, blank) if theta.has_model else None
+        further.append(replace(known, weights=weights))
+    return replace(theta, _further=tuple(further)) if further else theta
 
 
 def _mean_rates(

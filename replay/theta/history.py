@@ -12,8 +12,8 @@ from replay.theta.holdout import weights_of
 
 MAX_ROWS = 400_000
 MAX_CELLS = 40_000_000
-# The columns that a history has only if the log's batches do.
-_OPTIONAL = ("reward", "unit", "propensity", "pattern", "paid")
+# The columns that a history takes from the log's batches, if they have them.
+_OPTIONAL = ("further", "reward", "unit", "propensity", "pattern")
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class History:
     unit: np.ndarray | None = None
     propensity: np.ndarray | None = None
     pattern: np.ndarray | None = None
-    paid: np.ndarray | None = None
+    further: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.click)

@@ -19,6 +19,7 @@ from replay.theta.assigning import Types
 from replay.theta.display import sections
 from replay.theta.file_format import FORMAT, KIND
 from replay.theta.fingerprint import fingerprint
+from replay.theta.further import Further
 from replay.theta.released import migrated
 from replay.theta.row_model import Weights, model_part, row_scores
 from replay.theta.validation import checked
@@ -28,6 +29,7 @@ from replay.utils.documents import Flaw, format_of, json_object
 from replay.utils.errors import InputError, Notice
 from replay.utils.files import PathLike, read_text, write_text
 from replay.utils.shrinkage import Means
+from ulwe import Outcome
 from ulwe.beliefs.model import Model
 
 
@@ -61,7 +63,7 @@ class Theta:
     _offers: TraitEncoder
     _summary: dict[str, Any]
     _rewards: Means | None = None
-    _costs: np.ndarray | None = None
+    _further: tuple[Further, ...] = ()
     _delays: np.ndarray | None = None
 
     def __post_init__(self) -> None:
@@ -156,8 +158,11 @@ class Theta:
         """That model, for these resources."""
         if not self.has_model or self._weights is None:
             return None
+        return self._for_catalogue(self._weights, catalogue)
+
+    def _for_catalogue(self, weights: Weights, catalogue: Catalogue) -> Model:
         offers, earlier = self._offers.for_catalogue(catalogue)
-        model = self._weights.model(self._basis.polynomial, self._offers.traits())
+        model = weights.model(self._basis.polynomial, self._offers.traits())
         return model.for_traits(offers.traits(catalogue), earlier)
 
     @property
@@ -174,21 +179,26 @@ class Theta:
         return self._rewards is not None
 
     @property
-    def has_costs(self) -> bool:
-        return self._costs is not None
+    def outcomes(self) -> tuple[str, ...]:
+        """The names of the further outcomes that it knows. A logged cost is the first."""
+        return tuple(each.name for each in self._further)
 
     @property
     def delays(self) -> np.ndarray | None:
         """The history's clicks by resource and by bin of delay, or None if they had no times."""
         return self._delays
 
-    def costs_for(self, resources: Sequence[str]) -> np.ndarray | None:
-        """The mean costs in the order of ``resources``, shape (L, n, 2), or None without any. A
-        resource that Θ has not seen gets the others' mean."""
-        if self._costs is None:
-            return None
-        usual = self._costs.mean(axis=1, keepdims=True)
-        return np.concatenate([self._costs, usual], axis=1)[:, self._places_of(resources)]
+    def outcomes_for(self, catalogue: Catalogue) -> dict[str, Outcome]:
+        """For these resources. One that Θ has not seen gets the others' mean, as from one offer."""
+        order, found = self._places_of(catalogue.resources), {}
+        for each in self._further:
+            usual = each.means.mean(axis=1, keepdims=True)
+            means, counts = np.concatenate([each.means, usual], axis=1)[:, order], np.array(np.inf)
+            if each.counts is not None:
+                counts = np.concatenate([each.counts, np.ones(usual.shape)], axis=1)[:, order]
+            model = self._for_catalogue(each.weights, catalogue) if each.weights else None
+            found[each.name] = Outcome(each.name, means, counts, each.dispersion, model)
+        return found
 
     def require_features(self, present: Sequence[str], owner: str) -> None:
         if missing := [name for name in self.features if name not in present]:
@@ -294,7 +304,9 @@ class Theta:
             "encoder": asdict(self._encoder),
             "candidates": self.candidates,
             "rewards": self._rewards and self._rewards._asdict(),
-            "costs": self._costs,
+            "outcomes": [
+                vars(x) | {"weights": x.weights and vars(x.weights)} for x in self._further
+            ],
             "delays": self._delays,
             "model": model_part(self._basis, self._weights),
         }
@@ -349,7 +361,7 @@ def from_json(text: str, source: str) -> Theta:
         if content.get("kind") != KIND:
             raise Flaw("kind", f"is not {KIND!r}")
         content = migrated(content, format_of(content, FORMAT, source))
-        file, encoder, basis, weights, offers = checked(content)
+        file, encoder, basis, weights, offers, further = checked(content)
     except Flaw as flaw:
         raise InputError(
             f"{source} is not a whole Θ file: {flaw}. Mend that, or write a new one with "
@@ -370,7 +382,7 @@ def from_json(text: str, source: str) -> Theta:
         _offers=offers,
         _summary=content["summary"],
         _rewards=rewards,
-        _costs=None if file.costs is None else np.array(file.costs),
+        _further=further,
         _delays=None if file.delays is None else np.array(file.delays, np.int64),
     )
 

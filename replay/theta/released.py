@@ -21,6 +21,7 @@ from replay.theta.fit_options import MAX_DEGREE
 from replay.theta.validation import checked_encoder
 from replay.utils.documents import Axis, Count, Flaw, converted, require_shape
 from ulwe.beliefs.polynomial import Polynomial
+from ulwe.outcomes import COST
 
 # Those releases refused features that make more terms. Today's have an intercept as well.
 _MOST_TERMS = 10_000 + 1
@@ -59,11 +60,18 @@ def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 2:
         content = content | {"rewards": None}
     if version < 3:
-        content = content | _on_a_polynomial(converted(content, _Format2)) | {"costs": None}
+        content = content | _on_a_polynomial(converted(content, _Format2))
     if version < 4:
-        content = {"costs": None} | content | {"delays": None}
+        content = content | {"delays": None, "outcomes": _cost_as_outcome(content.get("costs"))}
+        content.pop("costs", None)
         content |= {"summary": _with_own_types(content)}
     return content | {"format": FORMAT}
+
+
+def _cost_as_outcome(costs: Any) -> list[dict[str, Any]]:
+    """Only its means were kept, so policies do not go on learning it."""
+    known = {"name": COST, "means": costs, "counts": None, "dispersion": 0.0, "weights": None}
+    return [] if costs is None else [known]
 
 
 def _with_own_types(content: dict[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""How large rewards and logged costs are, estimated beside the click models."""
+"""How large rewards and further outcomes are, estimated beside the click models."""
 
 import numpy as np
 
@@ -16,27 +16,25 @@ def rewards_by_type(history: History, membership: np.ndarray, resources: int) ->
     """Mean rewards without and with a click, shape (L, n, 2), if the history has enough."""
     if history.reward is None or np.count_nonzero(history.reward) < _FEWEST:
         return None
-    return _means(history, history.reward, membership, resources)
+    return shrink_means(*moments_of(history, history.reward, membership, resources), 1.0)
 
 
-def costs_by_type(history: History, membership: np.ndarray, resources: int) -> np.ndarray | None:
-    """Mean costs without and with a click, shape (L, n, 2), if the history has any."""
-    if history.paid is None:
-        return None
-    return _means(history, history.paid, membership, resources).means.clip(0)
-
-
-def _means(history: History, amounts: np.ndarray, membership: np.ndarray, resources: int) -> Means:
+def moments_of(
+    history: History, amounts: np.ndarray, membership: np.ndarray, resources: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cell's effective count, mean and mean square, without and with a click."""
     sums = np.zeros((4, membership.max() + 1, resources, 2))
     terms = [history.weight * amounts**power for power in range(3)]
     for total, values in zip(sums, [*terms, history.weight**2], strict=True):
         np.add.at(total, (membership, history.resource, history.click), values)
     weight, first, second, squares = sums
     safe = np.maximum(weight, 1e-300)
-    return shrink_means(weight**2 / np.maximum(squares, 1e-300), first / safe, second / safe, 1.0)
+    return weight**2 / np.maximum(squares, 1e-300), first / safe, second / safe
 
 
-def profit_slopes(history: History, contexts: np.ndarray, blank: Model) -> np.ndarray:
+def profit_slopes(
+    history: History, contexts: np.ndarray, blank: Model, cost: np.ndarray | None
+) -> np.ndarray:
     """How each term moves a clicked offer's reward, less how it moves any offer's cost, (n, terms).
 
     Each is a share of its usual size. That is the scale of log odds, so customers can be grouped by
@@ -58,4 +56,4 @@ def profit_slopes(history: History, contexts: np.ndarray, blank: Model) -> np.nd
         )
 
     clicked, every = np.flatnonzero(history.click == 1), np.arange(len(history))
-    return slopes(history.reward, clicked) - slopes(history.paid, every)
+    return slopes(history.reward, clicked) - slopes(cost, every)

@@ -25,6 +25,7 @@ from replay.theta.file_format import (
     TypesPart,
     WeightsPart,
 )
+from replay.theta.further import Further
 from replay.theta.row_model import Weights
 from replay.utils.documents import Axis, Flaw, converted, require_shape
 from ulwe.beliefs.polynomial import Polynomial
@@ -44,6 +45,7 @@ class Checked(NamedTuple):
     basis: Basis
     weights: Weights | None
     offers: TraitEncoder
+    further: tuple[Further, ...]
 
 
 def checked(content: dict[str, Any]) -> Checked:
@@ -62,8 +64,15 @@ def checked(content: dict[str, Any]) -> Checked:
     weights, offers = None, _checked_offers(file)
     if others := {k: v for k, v in file.model.items() if k not in BasisPart.__struct_fields__}:
         stored = converted(others, WeightsPart, "model")
-        weights = _checked_weights(stored, basis.polynomial, offers.traits())
-    return Checked(file, encoder, basis, weights, offers)
+        weights = _checked_weights(stored, basis.polynomial, offers.traits(), "model")
+    _require_distinct("outcomes", (each.name for each in file.outcomes))
+    further = []
+    for index, each in enumerate(file.outcomes):
+        like = basis.polynomial, offers.traits(), f"outcomes[{index}].weights"
+        own = _checked_weights(each.weights, *like) if each.weights else None
+        counts = None if each.counts is None else np.array(each.counts)
+        further.append(Further(each.name, np.array(each.means), counts, each.dispersion, own))
+    return Checked(file, encoder, basis, weights, offers, tuple(further))
 
 
 def _require_arrow(own_types: dict[str, Any]) -> None:
@@ -86,8 +95,10 @@ def _check_shapes(file: ThetaFile) -> None:
         require_shape("rewards.means", file.rewards.means, types, resources)
         require_shape("rewards.errors", file.rewards.errors, types, resources)
         require_shape("rewards.spread", file.rewards.spread, resources)
-    if file.costs is not None:
-        require_shape("costs", file.costs, types, resources)
+    for index, outcome in enumerate(file.outcomes):
+        require_shape(f"outcomes[{index}].means", outcome.means, types, resources)
+        if outcome.counts is not None:
+            require_shape(f"outcomes[{index}].counts", outcome.counts, types, resources)
     if file.delays is not None:
         require_shape("delays", file.delays, resources, Axis("bin of delay", len(BIN_ENDS)))
 
@@ -158,21 +169,23 @@ def _check_types(stored: TypesPart, encoder: Encoder, basis: Basis) -> None:
     _require_distinct("types.combinations", map(tuple, stored.combinations))
 
 
-def _checked_weights(stored: WeightsPart, polynomial: Polynomial, traits: Traits) -> Weights:
+def _checked_weights(
+    stored: WeightsPart, polynomial: Polynomial, traits: Traits, part: str
+) -> Weights:
     count, row = len(traits.slot_of_row), "resource" if traits.are_names else "crossed value"
     rows, terms = Axis(row, count), Axis("term", polynomial.size)
-    require_shape("model.shared", stored.shared, terms)
-    require_shape("model.own", stored.own, rows, terms)
+    require_shape(f"{part}.shared", stored.shared, terms)
+    require_shape(f"{part}.own", stored.own, rows, terms)
     own_and_shared = Axis(f"{row}, and one for the shared weights", count + 1)
-    require_shape("model.deviations", stored.deviations, own_and_shared, terms)
+    require_shape(f"{part}.deviations", stored.deviations, own_and_shared, terms)
     slots = Axis("slot, and one for the shared weights", len(traits.levels) + 1)
-    require_shape("model.prior", stored.prior, slots, Axis("family", len(polynomial.families)))
-    require_shape("model.roots", stored.roots, rows)
+    require_shape(f"{part}.prior", stored.prior, slots, Axis("family", len(polynomial.families)))
+    require_shape(f"{part}.roots", stored.roots, rows)
     pairs = Axis("pair of weights", len(stored.roots[0]) if count else 1)
-    require_shape("model.roots", stored.roots, rows, pairs)
+    require_shape(f"{part}.roots", stored.roots, rows, pairs)
     offsets = Axis("value that is not crossed", len(traits.slot_of_offset))
-    require_shape("model.offsets", stored.offsets, offsets)
-    require_shape("model.offset_deviations", stored.offset_deviations, offsets)
+    require_shape(f"{part}.offsets", stored.offsets, offsets)
+    require_shape(f"{part}.offset_deviations", stored.offset_deviations, offsets)
     parts = {name: np.array(values) for name, values in asdict(stored).items()}
     parts["own"] = parts["own"].reshape(count, terms.length)
     parts["roots"] = parts["roots"].reshape(count, pairs.length)
@@ -180,7 +193,7 @@ def _checked_weights(stored: WeightsPart, polynomial: Polynomial, traits: Traits
     try:
         model = weights.model(polynomial, traits)
     except ValueError as error:
-        raise Flaw("model.roots", f"does not fit the weights ({error})") from None
+        raise Flaw(f"{part}.roots", f"does not fit the weights ({error})") from None
     # Data only ever narrow the prior. A learner that revises the prior relies on that.
     scales = np.sqrt(model.prior_variances[:-1, : model.covariance.shape[-1], None])
     shares = [
@@ -189,7 +202,7 @@ def _checked_weights(stored: WeightsPart, polynomial: Polynomial, traits: Traits
         model.offsets.variances / model.prior_of_offsets,
     ]
     if max(each.max(initial=0.0) for each in shares) > _ROUNDING:
-        raise Flaw("model", "has weights that are less sure than its `prior`")
+        raise Flaw(part, "has weights that are less sure than its `prior`")
     return weights
 
 

@@ -24,7 +24,9 @@ _LEAF_SHARE, _LEAF_ROWS, _LEAF_CLICKS, _SHOWN = 0.01, 25, 10, 5
 _PRICE_ROUNDS = 4
 # Held-out rows choose among these thresholds for a split's z, or for no split at all.
 _PRUNING = (4.0, 3.0, 2.0, 0.0)
-_BEATS_BY = 1.0  # standard errors
+_BEATS_BY, _TO_BE_SURE = 1.0, 2.0  # standard errors
+# What missing all of a floor costs, as a multiple of the most that a leaf can gain.
+_PENALTY = 100.0
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ class _Fit:
     def _net(self, prices: np.ndarray) -> np.ndarray:
         """With a last column for making no offer."""
         limits, scores = self._problem.limit_table, self._scores
-        net = self._gains - limits.rent(prices, scores.clicks, scores.paid) * scores.eligible
+        net = self._gains - limits.rent(prices, scores.clicks, scores.further) * scores.eligible
         return np.column_stack([net, np.zeros(len(net))])
 
     def _pruning(self, net: np.ndarray, depth: int) -> float:
@@ -128,29 +130,48 @@ class _Fit:
 
         problem, scores, limits = self._problem, self._scores, self._problem.limit_table
         leaves = [own for _, own in self._grower.leaves(tree, rows)]
-        gains, offers, clicks, paid = (
-            np.array([self._weight[own] @ part[own] for own in leaves]) / self._weight[rows].sum()
-            for part in (self._gains, scores.eligible, scores.clicks, scores.paid)
+        gains, offers, clicks, further = (
+            np.array([np.tensordot(self._weight[own], part[own], 1) for own in leaves])
+            / self._weight[rows].sum()
+            for part in (self._gains, scores.eligible, scores.clicks, scores.further)
         )
-        count, limited = gains.shape[1], np.isfinite(limits.capacity)
+        count, limited = gains.shape[1], limits.finite
         shown = np.array([np.bincount(scores.history.resource[own], None, count) for own in leaves])
         # A leaf without clicks would still use some.
         clicks = np.maximum(clicks, offers / (2 * shown + 2))
+        alone = np.eye(count)
         uses = limits.use(
-            *(part[..., None] * np.eye(count) for part in (offers, clicks, paid.clip(0)))
+            offers[..., None] * alone,
+            clicks[..., None] * alone,
+            further.clip(0)[:, :, None] * alone[..., None],
         )
-        scale = np.abs(gains).max() or 1.0
+        # A floor's row is turned around, and has a column for what it is missed by.
+        floors, scale = limits.is_floor[limited], np.abs(gains).max() or 1.0
+        sign, total = np.where(floors, -1.0, 1.0), self._targets()[limited] / problem.horizon
+        by_limit = sign[:, None] * uses.reshape(gains.size, -1).T[limited]
+        missed = -np.diag(total)[:, floors]
+        by_leaf = np.eye(len(leaves)).repeat(count, 1)
+        allowed = (shown >= _SHOWN) & ((gains > 0) | limits.is_owed)
         solved = linprog(
-            -gains.ravel() / scale,
-            np.vstack(
-                [uses.reshape(gains.size, -1).T[limited], np.eye(len(leaves)).repeat(count, 1)]
-            ),
-            np.append(limits.total[limited] / problem.horizon, np.ones(len(leaves))),
-            bounds=[(0, int(each)) for each in ((shown >= _SHOWN) & (gains > 0)).ravel()],
+            np.append(-gains.ravel() / scale, np.full(floors.sum(), _PENALTY)),
+            np.block([[by_limit, missed], [by_leaf, np.zeros((len(leaves), floors.sum()))]]),
+            np.append(sign * total, np.ones(len(leaves))),
+            bounds=[(0, int(each)) for each in np.append(allowed, floors[floors])],
         )
-        prices = np.zeros(len(limited))
-        prices[limited] = -scale * solved.ineqlin.marginals[: limited.sum()]
-        return _rounded(solved.x.reshape(gains.shape)), -scale * solved.fun, prices
+        prices = np.zeros(len(limits.capacity))
+        prices[limited] = -sign * scale * solved.ineqlin.marginals[: len(limited)]
+        return _rounded(solved.x[: gains.size].reshape(gains.shape)), -scale * solved.fun, prices
+
+    def _targets(self) -> np.ndarray:
+        """Each limit's total. A rule cannot catch up, so it aims above a floor, and below a
+        ceiling that could bar its offers: by what the history leaves open, and by a period's
+            luck."""
+        limits, history = self._problem.limit_table, self._scores.history
+        units = np.maximum(limits.capacity / limits.largest_use, 1.0)
+        seen = np.maximum(limits.total / limits.largest_use, 1.0) * len(history) / limits.horizon
+        seen = np.where(limits.by_outcomes, seen / limits.resources, seen)
+        margin = 1 + _TO_BE_SURE * np.sqrt(1 / units + 1 / seen)
+        return limits.total * margin ** (limits.is_floor * 1.0 - limits.bars_floor)
 
 
 def _rounded(shares: np.ndarray) -> np.ndarray:

@@ -21,15 +21,15 @@ _MOST_CELLS = 8_000_000
 
 @dataclass(frozen=True)
 class Scores:
-    """Arrays have shape (rows, n), but for the ``fold``. A score is 0 where the resource is not
-    ``eligible``."""
+    """Arrays have shape (rows, n), but for the ``fold``, and ``further`` has one more axis. A score
+    is 0 where the resource is not ``eligible``."""
 
     history: History
     fold: np.ndarray
     eligible: np.ndarray
     clicks: np.ndarray
     rewards: np.ndarray
-    paid: np.ndarray
+    further: np.ndarray
 
     @classmethod
     def of(cls, log: Rows, stop: int, scored: np.ndarray | None) -> "Scores":
@@ -46,16 +46,20 @@ class Scores:
         clicks = rewards = _doubly_robust(history, history.click, encoder, encoded, fold, count)
         if history.reward is not None:
             rewards = _doubly_robust(history, history.reward, encoder, encoded, fold, count)
-        paid = np.broadcast_to(0.0, eligible.shape)
-        if history.paid is not None:
-            paid = eligible * _doubly_robust(history, history.paid, encoder, encoded, fold, count)
+        assert history.further is not None
+        further = np.zeros((*eligible.shape, len(log.outcomes)))
+        for index, amounts in enumerate(history.further.T):
+            own = _doubly_robust(history, amounts, encoder, encoded, fold, count)
+            further[..., index] = eligible * own
         clicks, rewards = (np.where(eligible, each, 0.0) for each in (clicks, rewards))
-        return cls(history, fold, eligible, clicks, rewards, paid)
+        return cls(history, fold, eligible, clicks, rewards, further)
 
     def gains(self, problem: Problem) -> np.ndarray:
         """The profit that each offer adds to making none."""
         tariff, rewards = problem.tariff, self.history.reward
-        profits = profit_of(tariff, EVERY, self.rewards, self.clicks, self.eligible, self.paid)
+        profits = profit_of(
+            tariff, EVERY, self.rewards, self.clicks, self.eligible, self.further @ tariff.charges
+        )
         extremes = np.array([0.0, 1.0] if rewards is None else [rewards.min(), rewards.max()])
         nothing: np.ndarray | float = 0.0
         if problem.default is not None:

@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from replay.engine import tape as tape_module
-from replay.engine.crediting import Outcomes, Smoothing
-from replay.engine.ledger import CLICKS, OFFERS
+from replay.engine.amounts import CLICKS, OFFERS
+from replay.engine.crediting import Smoothing
+from replay.engine.expected import Outcomes
 from replay.engine.replayer import Luck, Replayer, Resample
 from replay.engine.tape import Tape
 from replay.engine.traffic import marks_of
@@ -54,8 +55,8 @@ def replay_once(columns, policy, capacity, estimator, impressions=False, key=0):
         candidates=RATES[..., None] * [0.2, 1.0, 3.0],
         impressions=np.array(impressions),
     )
-    no_costs = np.zeros((0, 0, 2))
-    table = Outcomes(RATES, 0 * RATES, problem.rewards.copy(), np.zeros((2, 1)), True, no_costs)
+    further = np.zeros((*RATES.shape, 2, 0)), np.zeros(0)
+    table = Outcomes(RATES, 0 * RATES, problem.rewards.copy(), np.zeros((2, 1)), True, *further)
     resample = Resample([table], copies_in(key, 6) if key else np.zeros(0))
     replayer, traces = Replayer(tape, marks_of(STEPS), FeatureTable()), []
     outcome = (

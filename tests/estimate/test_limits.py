@@ -36,7 +36,7 @@ def test_a_daily_limit_is_renewed(estimator):
     report = evaluate(LOG, "fixed:resource=a", budgets=budgets, estimator=estimator)
     (result,), budget = report.policies, report.budgets[0]
     assert result.clicks.value == pytest.approx(150)
-    assert [tuple(vars(each).values()) for each in result.limits] == [("a", 150, 3)]
+    assert [tuple(vars(each).values()) for each in result.limits] == [("a", 150, 3, None)]
     assert (budget.capacity, budget.period, budget.periods) == (50, "day", 3)
     assert result.resources[0].offers == pytest.approx(150 / 0.175, rel=0.2)
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from replay.engine.ledger import CLICKS, PAID, REWARD
+from replay.engine.amounts import CLICKS, FURTHER, REWARD
 from replay.estimate.inference.optimism import corrected, within_limits
 from tests.support import evaluate, make_log
 from tests.ulwe.live import problem_of
@@ -69,7 +69,7 @@ def test_no_correction_leaves_its_bounds(runs, revenue, click_cost, offer_cost, 
     raw, *replicates = runs
     found = corrected(raw, np.array(replicates), problem, (0, 1) if has_rewards else None)
     assert (found >= -1e-9).all()
-    assert (found[:, :PAID] <= 1_000 + 1e-9).all()
+    assert (found[:, :FURTHER] <= 1_000 + 1e-9).all()
     assert found[0, CLICKS] <= 60 + 1e-9
     assert (np.abs(found - raw) <= 4 * np.ptp(runs, axis=0) + 1e-9).all()
 

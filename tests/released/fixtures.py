@@ -121,6 +121,8 @@ def assert_theta_opens_whole(theta, path):
         del then["types"]["slopes"], then["types"]["offsets"]
     words = then["summary"].pop("own_types", {})
     own_types = {"integer": pl.Int64, "digits": pl.Int64, "flag": pl.Boolean, "text": pl.String}
+    if costs := then.pop("costs", None):
+        then["outcomes"] = [{"name": "cost", "means": costs}]
     theta.save("saved-again.json")
     for each in (theta, replay.Theta.load("saved-again.json")):
         assert all(each.own_types.dtypes[name] == own_types[word] for name, word in words.items())
@@ -166,7 +168,7 @@ def assert_workspace_opens_whole(history_rows, theta_path):
         "click": batch.click,
         "propensity": batch.propensity,
         "reward": batch.reward,
-        "logged_cost": batch.paid,
+        "logged_cost": batch.further.ravel(),
         **batch.features.to_dict(),
     }
     then = then.with_columns(pl.col("time").dt.epoch("us"))

@@ -44,7 +44,8 @@ def solver_for(problem):
 
 def inputs(problem):
     rates = problem.candidates[:, :, 0]
-    return rates * problem.revenue, rates, 0 * rates, problem.arrivals, problem.capacity
+    further = np.zeros((*rates.shape, 0))
+    return rates * problem.revenue, rates, further, problem.arrivals, problem.capacity
 
 
 def allocation_of(problem):
@@ -162,7 +163,9 @@ def test_it_solves_beside_a_pool_of_threads_that_the_user_has_started():
         problem = problem_of([[[0.5]]], 100, capacity=10)
         rates, limits = problem.candidates[..., 0], problem.limit_table
         lp = AllocationLP(limits, problem.eligible)
-        return lp.solve(rates, rates, 0 * rates, problem.arrivals, limits.total).value
+        return lp.solve(
+            rates, rates, np.zeros((*rates.shape, 0)), problem.arrivals, limits.total
+        ).value
 
     with ThreadPoolExecutor(1) as pool:  # HiGHS keeps a pool for each thread
         assert pool.submit(solve_after_the_user).result() == pytest.approx(10)

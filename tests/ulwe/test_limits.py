@@ -54,7 +54,9 @@ def test_the_stock_keeps_every_limit_as_a_plain_ledger_does(limits, seed):
         share = min([1, *(n / need for n, need in zip(left, needs, strict=True) if need)])
         share *= min(bound, default=1) > 1e-9
         left = [n - share * need for n, need in zip(left, needs, strict=True)]
-        assert spend(stock, resource, 1.0, float(click), 0.0) == pytest.approx(share, abs=1e-7)
+        assert spend(stock, resource, 1.0, float(click), np.zeros(0)) == pytest.approx(
+            share, abs=1e-7
+        )
         assert stock.remaining[4:] == pytest.approx(left, abs=1e-7)
         assert min(left, default=0) > -1e-9
 
@@ -66,7 +68,7 @@ def test_the_lp_earns_what_scipy_finds(limits, seed):
     rates, table = problem.candidates[..., 0], problem.limit_table
     gains = rates * problem.revenue - 0.8
     ours = AllocationLP(table, problem.eligible).solve(
-        gains, rates, 0 * rates, problem.arrivals, table.total
+        gains, rates, np.zeros((*rates.shape, 0)), problem.arrivals, table.total
     )
     rows = [[use(problem, x, i, rate[i]) for rate in rates for i in range(4)] for x in limits]
     bounds = [*problem.arrivals, *(x.capacity * (len(x.renewals) + 1) for x in limits)]

@@ -1,7 +1,14 @@
 """All that touches numba. The README beside this file says how to write a kernel."""
 
 from ulwe._kernels.calls import Bound, Callback, call, call_back, type_of
-from ulwe._kernels.compiling import entry, kernel, quick_entry, rare_kernel, when_compiling
+from ulwe._kernels.compiling import (
+    entry,
+    kernel,
+    kernel_for,
+    quick_entry,
+    rare_kernel,
+    when_compiling,
+)
 from ulwe._kernels.records import Record
 from ulwe._kernels.selection import pick
 
@@ -13,6 +20,7 @@ __all__ = [
     "call_back",
     "entry",
     "kernel",
+    "kernel_for",
     "pick",
     "quick_entry",
     "rare_kernel",

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core import event
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
 from ulwe._kernels import cache
 
@@ -27,6 +27,35 @@ def kernel(function: Function) -> Function:
 def rare_kernel(function: Function) -> Function:
     """A kernel that few rows reach, so that it need not be inlined."""
     return register_jitable(forceinline=False, **OPTIONS)(function)
+
+
+def kernel_for(kind: type) -> Callable[[Function], Function]:
+    """A kernel without a result that does nothing, and takes no time to compile, unless its first
+    argument is a record of that class."""
+
+    def decorate(function: Any) -> Any:
+        inner = kernel(function)
+
+        def chosen(record: Any, *others: Any) -> None:
+            if isinstance(record, kind):
+                inner(record, *others)
+
+        def doing(record: Any, *others: Any) -> None:
+            inner(record, *others)
+
+        def idle(record: Any, *others: Any) -> None:
+            pass
+
+        options: Any = {"forceinline": True, **OPTIONS}
+
+        @overload(chosen, jit_options=options)
+        def _compiled(record: Any, *others: Any) -> Any:
+            return doing if record.is_of(kind) else idle
+
+        doing.__module__, doing.__qualname__ = function.__module__, f"{function.__qualname__}_for"
+        return chosen
+
+    return decorate
 
 
 def entry(function: Callable[..., Any]) -> Any:

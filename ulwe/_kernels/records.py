@@ -123,20 +123,28 @@ def _type_of(kind: Any, *kinds: Any) -> "RecordType":
         name: view_type(*each) if isinstance(each, tuple) else _NUMBERS.get(each, each)
         for (name, _), each in zip(_layout(kind), kinds, strict=True)
     }
-    return RecordType(f"{kind.__module__}.{kind.__qualname__}", members)
+    return RecordType(kind, members)
 
 
 class RecordType(types.Type):
     """``members`` has each field's type, and ``offsets`` its place among the ``size`` words."""
 
-    def __init__(self, name: str, members: dict[str, Any]):
+    def __init__(self, kind: type, members: dict[str, Any]):
+        self.kind_name = _name_of(kind)
         self.members, self.offsets, self.size = members, {}, 0
         for field, member in members.items():
             self.offsets[field] = self.size
             self.size += getattr(member, "size", 1)
         # The whole layout decides the machine code, and would make very long symbols.
         layout = hashlib.sha256(str(members).encode()).hexdigest()[:12]
-        super().__init__(f"{name}.{layout}")
+        super().__init__(f"{self.kind_name}.{layout}")
+
+    def is_of(self, kind: type) -> bool:
+        return self.kind_name == _name_of(kind)
+
+
+def _name_of(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
 
 
 @typeof_impl.register(Record)

@@ -30,9 +30,8 @@ from ulwe.planning.candidates import gather
 from ulwe.planning.plan import next_multiple
 from ulwe.planning.prices import Duals
 from ulwe.planning.row_plan import RowPlan
-from ulwe.planning.worth import Worth, learn_reward, worth_of
+from ulwe.planning.worth import Worth, learn_amounts, worth_of
 from ulwe.problem import Problem
-from ulwe.profit import paid_for
 from ulwe.runtime.compiled import candidates_of, chooses, learns
 from ulwe.runtime.offer import REPLAN, Lesson, Offer, context_of, offer_one
 from ulwe.stock import Stock
@@ -77,8 +76,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
         reach = state.optimism * rate * (1 - rate) * math.sqrt(variance)
         hoped = rate + math.copysign(reach, worth.per_click[type_index, resource])
         candidates.gain[place] = worth_of(worth, type_index, resource, min(max(hoped, 0.0), 1.0))
-        candidates.paid[place] = paid_for(worth.tariff, type_index, resource, rate)
-    best = most_profitable(allocator, worth, type_index, offer.stock, step)
+    best = most_profitable(allocator, worth, type_index, offer, step)
     if allocator.refuted[0] and not state.switch.condition[0]:
         switch_at(state.switch, step + 1, 2, -1)
     return offer_one(offer, best)
@@ -89,7 +87,7 @@ def _learn(state: State, lesson: Lesson) -> None:
     context = _context(state, lesson.offer, lesson.position, lesson.type)
     offered = lesson.resource, lesson.offer.pairs, lesson.pair
     learn_click(state.logistic, context, offered, _given(state, lesson.pair), lesson.click)
-    learn_reward(state.worth, lesson)
+    learn_amounts(state.worth, lesson)
 
 
 @kernel
@@ -133,7 +131,7 @@ class ByRow:
         tuning: Tuning,
         given: np.ndarray | None = None,
     ):
-        worth, rates = Worth.of(problem, optimism=1.0), candidates_of(problem).mean(axis=2)
+        worth, rates = Worth.of(problem, 1.0, by_context=True), candidates_of(problem).mean(axis=2)
         self._problem, self._model = problem, model
         self._period = _RESOLVES_PER_SOLVE * problem.horizon / tuning.resolves
         self._level = math.log(candidates_of(problem)[0].size / tuning.delta)

@@ -23,11 +23,11 @@ from ulwe._kernels import Record, kernel
 from ulwe.algorithm.confidence import ConfidenceSets, record_outcome, remove, survives
 from ulwe.algorithm.shortfall import Shortfall
 from ulwe.algorithm.switch import SwitchState, switch_at, switched
-from ulwe.limits import NEVER, LimitTable, use_of
+from ulwe.limits import NEVER, LimitTable, is_floor, use_of
 from ulwe.planning.balancing import Balance, offer_balanced
 from ulwe.planning.lp import AllocationLP
 from ulwe.planning.plan import Plan, count_arrival, follow
-from ulwe.planning.worth import Worth, learn_reward
+from ulwe.planning.worth import Worth, learn_amounts
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import candidates_of, chooses, learns
 from ulwe.runtime.offer import REPLAN, Lesson, Offer
@@ -66,7 +66,7 @@ class State(Record):
 def choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     """Algorithm 1, up to the offer. The LP and (5) need a solver, so ``replan`` has them."""
     if switched(state.switch, step):
-        return adversarial_protocol(state, type_index, offer)
+        return adversarial_protocol(state, step, type_index, offer)
     if step >= state.due[0]:
         return REPLAN
     if count_arrival(state.plan, step, type_index) and state.switch.allowed:
@@ -79,7 +79,7 @@ def choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 @learns(State)
 def learn(state: State, lesson: Lesson) -> None:
     """Algorithm 1, after the outcome: remove θ̄ if (3) or (4) fails. A resource keeps its last."""
-    learn_reward(state.worth, lesson)
+    learn_amounts(state.worth, lesson)
     record_outcome(state.sets, lesson)
     t, sets, resource = lesson.step + 1, state.sets, lesson.resource
     threshold = math.sqrt(t * (math.log(2 * t) + state.log_odds))
@@ -98,10 +98,10 @@ def lp_protocol(state: State, type_index: int, offer: Offer) -> int:
 
 
 @kernel
-def adversarial_protocol(state: State, type_index: int, offer: Offer) -> int:
+def adversarial_protocol(state: State, step: int, type_index: int, offer: Offer) -> int:
     """Algorithm 3: offer argmax r_i (1 − Ψ(N_i / c_i)) f̄_i."""
     rates = state.sets.optimistic[type_index]
-    return offer_balanced(state.balance, state.worth, type_index, rates, offer)
+    return offer_balanced(state.balance, state.worth, step, type_index, rates, offer)
 
 
 @kernel
@@ -134,12 +134,12 @@ def overused_resource(state: State, limits: LimitTable, t: int, type_index: int)
     for slot in range(plan.size[type_index]):
         resource = plan.resources[type_index, slot]
         share, rate = plan.shares[type_index, resource], plan.rates[type_index, resource]
-        paid = plan.paid[type_index, resource]
+        further = plan.further[type_index, resource]
         for entry in range(limits.first[resource], limits.first[resource + 1]):
             limit = limits.limit[entry]
-            state.planned_use[limit] += share * use_of(limits, entry, 1.0, rate, paid)
+            state.planned_use[limit] += share * use_of(limits, entry, 1.0, rate, further)
             excess = state.planned_use[limit] - t * state.even_pace[limit]
-            if excess > 0:
+            if excess > 0 and not is_floor(limits, limit):
                 margin = math.sqrt(2 * t * (math.log(2 * t) + state.log_odds))
                 if excess > margin * limits.largest_use[limit]:
                     return resource
@@ -158,7 +158,7 @@ class Paper:
             sets=ConfidenceSets.of(candidates_of(problem), worth),
             worth=worth,
             plan=Plan.empty(problem),
-            balance=Balance.full(problem),
+            balance=Balance.full(problem, worth, candidates_of(problem).mean(axis=2)),
             switch=switch,
             residuals=np.zeros((resources, candidates)),
             disagreements=np.zeros((resources, candidates, candidates)),
@@ -193,9 +193,11 @@ class Paper:
     def solve_lp(self, stock: Stock) -> None:
         """(2): max Σ r_i λ_j s_ij f̄_ij subject to Σ_j λ_j s_ij f̄_ij ≤ c_i and Σ_i s_ij ≤ 1."""
         problem, state, rates = self._problem, self.state, self.state.sets.optimistic
-        gains, paid = state.worth.gains(rates), problem.tariff.paid_at(rates)
-        allocation = self._lp.solve(gains, rates, paid, problem.arrivals, problem.limit_table.total)
-        state.plan.adopt(allocation, gains, rates, stock)
+        gains, further = state.worth.gains(rates), state.worth.further_at(rates)
+        allocation = self._lp.solve(
+            gains, rates, further, problem.arrivals, problem.limit_table.total
+        )
+        state.plan.adopt(allocation, gains, rates, further, stock)
         state.stale[0] = False
 
     def headroom(self, t: int) -> float:

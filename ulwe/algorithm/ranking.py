@@ -7,7 +7,7 @@ import numpy as np
 
 from ulwe._kernels import Record
 from ulwe.planning.allocator import Allocator, allocate, expect, stop_planning
-from ulwe.planning.candidates import gather, take_off_no_offer
+from ulwe.planning.candidates import foresee, gather, take_off_no_offer
 from ulwe.planning.plan import next_multiple
 from ulwe.planning.prices import Duals
 from ulwe.planning.row_plan import RowPlan
@@ -50,6 +50,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
             rate = state.by_type[type_index, candidates.resource[place]]
             expect(candidates, place, state.worth, type_index, rate)
             candidates.gain[place] = number
+    foresee(candidates, state.worth, type_index, offer, state.are_rates)
     if state.are_rates:
         take_off_no_offer(candidates, state.worth, offer.stock)
     return offer_one(offer, allocate(allocator, type_index, offer.stock, step))
@@ -71,10 +72,10 @@ class Ranking(CompiledPolicy):
     are_rates: bool
     history: Sample | None = None
     is_steady = True
-    takes_catalogues = True
+    takes_catalogues, foresees_by_context = True, True
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
-        worth, rates = Worth.of(problem), _rates_by_type(problem)
+        worth, rates = Worth.of(problem, by_context=True), _rates_by_type(problem)
         self._has_history = self.history is not None and len(self.history.types) > 0
         plans = (self._has_history or len(rates) > 1) and not problem.is_catalogue
         plan = self._first_plan(problem, worth, rates) if plans else None

@@ -42,9 +42,11 @@ class Shortfall:
         count = len(rates) if rates.size <= _JOINT_CELLS else 1
         lp, shape = self._lp(count), (count * len(self._seen), rates.shape[2])
         sizes = np.tile(self._problem.arrivals, count), np.tile(self._capacity, count)
-        terms = self._gains, rates, self._problem.tariff.paid_at(rates)
-        parts = zip(*(each.reshape(-1, *shape) for each in terms), strict=True)
-        shares = [lp.solve(gains, own, paid, *sizes).shares for gains, own, paid in parts]
+        terms = self._gains, rates, self._worth.further_at(rates)
+        parts = zip(
+            *(x.reshape(len(rates) // count, *shape, *x.shape[3:]) for x in terms), strict=True
+        )
+        shares = [lp.solve(gains, own, further, *sizes).shares for gains, own, further in parts]
         self._own = (self._gains * np.reshape(shares, rates.shape)).sum(axis=2)
 
     def largest(self) -> float:
@@ -64,11 +66,14 @@ class Shortfall:
         problem, limits, gains = self._problem, self._limits, self._worth.gains(rates)
         if not problem.arrivals.all():
             return math.inf
-        rent, paid = prices[prices > 0] @ self._capacity[prices > 0], problem.tariff.paid_at(rates)
-        margins = np.maximum(gains - limits.rent(prices, rates, paid), 0)
+        rent, further = (
+            prices[prices != 0] @ self._capacity[prices != 0],
+            self._worth.further_at(rates),
+        )
+        margins = np.maximum(gains - limits.rent(prices, rates, further), 0)
         most = rent + margins.max(axis=2) @ problem.arrivals
         offers = self.offers * (problem.arrivals / np.maximum(self._seen, 1))[:, None]
-        amounts = ((offers * each).sum(axis=1) for each in (rates, paid))
+        amounts = (offers * rates).sum(axis=1), (offers[..., None] * further).sum(axis=1)
         needed = np.maximum(limits.use(offers.sum(axis=0), *amounts), 1e-12)
         allowed = limits.least(np.minimum(self._capacity / needed, 1))
         least = ((offers * gains).sum(axis=1) * allowed).sum(axis=1)

@@ -30,9 +30,8 @@ from ulwe.planning.plan import (
     still_to_come,
 )
 from ulwe.planning.prices import Duals, move_prices
-from ulwe.planning.worth import Worth, baseline, baseline_now, learn_reward, worth_of
+from ulwe.planning.worth import Worth, baseline, baseline_now, further_of, learn_amounts, worth_of
 from ulwe.problem import Problem
-from ulwe.profit import paid_for
 from ulwe.runtime.compiled import candidates_of, chooses, learns
 from ulwe.runtime.offer import REPLAN, Lesson, Offer, offer_one
 from ulwe.stock import Stock
@@ -117,9 +116,10 @@ def _fall_back(state: State, step: int, type_index: int, offer: Offer) -> int:
     nothing, best, highest = baseline_now(state.worth, type_index, hoped, offer), -1, 0.0
     for resource in range(len(rates)):
         gain = worth_of(state.worth, type_index, resource, hoped[resource]) - nothing
-        paid = paid_for(state.worth.tariff, type_index, resource, rates[resource])
+        further = further_of(state.worth, type_index, resource, rates[resource])
         margin = max(
-            gain - rent_of(offer.stock.limits, state.duals.prices, resource, rates[resource], paid),
+            gain
+            - rent_of(offer.stock.limits, state.duals.prices, resource, rates[resource], further),
             gain * state.kept[type_index, resource] * state.balance.discount[resource],
         )
         margin = pick(offer.stock.available[resource], margin, 0.0)
@@ -130,7 +130,7 @@ def _fall_back(state: State, step: int, type_index: int, offer: Offer) -> int:
 @learns(State)
 def _learn(state: State, lesson: Lesson) -> None:
     record(state.tally, lesson)
-    learn_reward(state.worth, lesson)
+    learn_amounts(state.worth, lesson)
 
 
 @rare_kernel
@@ -155,8 +155,8 @@ def _plan_behind_by(state: State, stock: Stock) -> float:
         for resource in range(state.hoped.shape[1]):
             margin = worth_of(worth, kind, resource, state.hoped[kind, resource]) - nothing
             rate = state.tally.rates[kind, resource]
-            paid = paid_for(worth.tariff, kind, resource, rate)
-            margin -= rent_of(stock.limits, state.duals.prices, resource, rate, paid)
+            further = further_of(worth, kind, resource, rate)
+            margin -= rent_of(stock.limits, state.duals.prices, resource, rate, further)
             planned += state.plan.shares[kind, resource] * margin
             best = max(best, margin)
         total += state.expected[kind] * (best - planned)
@@ -202,7 +202,7 @@ class Tracking:
             worth=worth,
             plan=Plan.empty(problem),
             duals=Duals.of(problem, worth, tally.rates),
-            balance=Balance.full(problem),
+            balance=Balance.full(problem, worth, tally.rates),
             switch=switch,
             hoped=tally.rates.copy(),
             kept=np.zeros(tally.rates.shape),
@@ -229,7 +229,7 @@ class Tracking:
             if step >= audit.due and audit.fails(step, self._candidates(), *terms):
                 switch_at(state.switch, step, 1, -1)
         regular = next_multiple(step, self._problem.horizon / self._resolves)
-        state.due[0] = min(regular, step + longest_run(stock))
+        state.due[0] = min(regular, step + longest_run(stock, step))
         if not switched(state.switch, step):
             self._solve(step, stock)
         else:
@@ -242,9 +242,9 @@ class Tracking:
             still_to_come(self._problem, plan.seen, step),
         )
         capacity = stock.allowance(step, self._problem.horizon, self._overbook)
-        paid = state.worth.tariff.paid_at(rates)
-        allocation = self._lp.solve(gains, rates, paid, arrivals, capacity)
-        plan.adopt(allocation, gains, rates, stock, top_up=True)
+        further = state.worth.further_at(rates)
+        allocation = self._lp.solve(gains, rates, further, arrivals, capacity)
+        plan.adopt(allocation, gains, rates, further, stock, top_up=True)
         state.duals.start_from(allocation.prices, stock, step)
         state.expected[:] = arrivals
         state.slack[0] = _plan_behind_by(state, stock) + _STALE * allocation.value
@@ -252,10 +252,11 @@ class Tracking:
     def _find_best_uses(self, stock: Stock) -> None:
         state, rates, limits = self.state, self.state.tally.rates, stock.limits
         resource = limits.resource
-        use = np.maximum(limits.expected_use(rates, state.worth.tariff.paid_at(rates)), 1e-12)
+        use = np.maximum(limits.expected_use(rates, state.worth.further_at(rates)), 1e-12)
         per_unit, best = state.worth.gains(rates)[:, resource] / use, np.zeros(len(limits.capacity))
         np.maximum.at(best, limits.limit, per_unit.max(axis=0))
-        good = (per_unit >= _AS_GOOD * best[limits.limit]) | np.isinf(limits.capacity[limits.limit])
+        never_runs_out = np.isinf(limits.capacity) | limits.is_floor
+        good = (per_unit >= _AS_GOOD * best[limits.limit]) | never_runs_out[limits.limit]
         good_for_all = np.logical_and.reduceat(good, limits.first[:-1], axis=1)
         state.kept[:] = np.where(good_for_all & (not stock.must_last), _KEPT, 0.0)
         state.duals.ceiling[:] = _CEILING * best

@@ -9,6 +9,7 @@ from ulwe._kernels import Record, entry, kernel
 from ulwe._kernels.lanes import add_product, aligned_zeros, load, repeat, store, sum_of
 from ulwe.beliefs.model import Model, Offsets
 from ulwe.beliefs.polynomial import LANES, Terms, dense_count, expand, whole_lanes
+from ulwe.beliefs.traits import Traits
 
 _BLOCK = 4 * LANES
 # Where one pair in so many is wanted, scoring all in one product saves compiling a kernel.
@@ -26,6 +27,12 @@ class Slots(Record):
     crossed: np.ndarray
     starts: np.ndarray
     values: np.ndarray
+
+    @classmethod
+    def of(cls, traits: Traits) -> "Slots":
+        values = np.ascontiguousarray(traits.values, np.float32).view()
+        values.flags.writeable = False
+        return cls(np.array(traits.levels), np.array(traits.crossed), traits.starts, values)
 
 
 class Logistic(Record):
@@ -60,11 +67,9 @@ class Logistic(Record):
     def of(cls, model: Model) -> "Logistic":
         traits, (rows, joint, _) = model.traits, model.covariance.shape
         filled, shape = whole_lanes(joint), (rows + 1, whole_lanes(model.polynomial.size))
-        values = np.ascontiguousarray(traits.values, np.float32).view()
-        values.flags.writeable = False
         logistic = cls(
             terms=Terms.of(model.polynomial),
-            slots=Slots(np.array(traits.levels), np.array(traits.crossed), traits.starts, values),
+            slots=Slots.of(traits),
             means=aligned_zeros(*shape),
             variances=aligned_zeros(*shape),
             covariance=aligned_zeros(rows, joint, filled),
@@ -136,7 +141,7 @@ def _add_multiple(target: np.ndarray, times: float, source: np.ndarray) -> None:
 
 
 @kernel
-def _score(terms: Terms, weights: np.ndarray) -> float:
+def score_of(terms: Terms, weights: np.ndarray) -> float:
     score = _dot(terms.dense, weights)
     for family in range(len(terms.values)):
         score += terms.values[family] * weights[terms.terms[family]]
@@ -144,7 +149,7 @@ def _score(terms: Terms, weights: np.ndarray) -> float:
 
 
 @kernel
-def _variance(terms: Terms, variances: np.ndarray, dense: int) -> float:
+def variance_of(terms: Terms, variances: np.ndarray, dense: int) -> float:
     """Of a score, as if all the weights were independent. It leaves out the dense terms past the
     first ``dense``, which is in whole lanes."""
     total, zeros = repeat(0.0, LANES), repeat(0.0, LANES)
@@ -167,12 +172,12 @@ def meet(logistic: Logistic, context: np.ndarray) -> None:
     """Get ready for the offers to an arrival with this context."""
     shared = len(logistic.covariance)
     expand(logistic.terms, context)
-    logistic.scores[shared] = _score(logistic.terms, logistic.means[shared])
+    logistic.scores[shared] = score_of(logistic.terms, logistic.means[shared])
     logistic.met[0] += 1
 
 
 @kernel
-def _departure(
+def departure(
     slots: Slots, slot: int, resource: int, pairs: np.ndarray, pair: int
 ) -> tuple[int, float]:
     """``Traits.departures`` for one slot of one offer."""
@@ -195,17 +200,17 @@ def odds_of(
     terms, slots = logistic.terms, logistic.slots
     odds, variance = logistic.scores[len(logistic.covariance)], 0.0
     for slot in range(len(slots.levels)):
-        row, scale = _departure(slots, slot, resource, pairs, pair)
+        row, scale = departure(slots, slot, resource, pairs, pair)
         if not slots.crossed[slot]:
             odds += scale * logistic.offsets[row]
             variance += scale * scale * logistic.offset_variances[row]
             continue
         if logistic.scored[row] != logistic.met[0]:
             logistic.scored[row] = logistic.met[0]
-            logistic.scores[row] = _score(terms, logistic.means[row])
+            logistic.scores[row] = score_of(terms, logistic.means[row])
             if with_variance:
                 dense = min(len(terms.dense), len(logistic.x))
-                logistic.spreads[row] = _variance(terms, logistic.variances[row], dense)
+                logistic.spreads[row] = variance_of(terms, logistic.variances[row], dense)
         odds += scale * logistic.scores[row]
         variance += scale * scale * logistic.spreads[row]
     return odds, variance
@@ -267,10 +272,10 @@ def learn_click(
     resource, pairs, pair = offered
     meet(logistic, context)
     rate = sigmoid(odds_of(logistic, resource, pairs, pair, False)[0] + given)
-    variance = _variance(terms, logistic.variances[shared], len(terms.dense))
+    variance = variance_of(terms, logistic.variances[shared], len(terms.dense))
     _take_joint_terms(logistic)
     for slot in range(len(slots.levels)):
-        row, scale = _departure(slots, slot, resource, pairs, pair)
+        row, scale = departure(slots, slot, resource, pairs, pair)
         own = (
             _project(logistic, slot, row) if slots.crossed[slot] else logistic.offset_variances[row]
         )
@@ -278,20 +283,20 @@ def learn_click(
     curvature = rate * (1 - rate)
     size = weight / (1 + weight * curvature * variance)
     move, narrowing = size * ((1.0 if click else 0.0) - rate), size * curvature
-    _update_each(terms, logistic.means[shared], logistic.variances[shared], 0, move, narrowing)
+    update_each(terms, logistic.means[shared], logistic.variances[shared], 0, move, narrowing)
     for slot in range(len(slots.levels)):
-        row, scale = _departure(slots, slot, resource, pairs, pair)
+        row, scale = departure(slots, slot, resource, pairs, pair)
         if slots.crossed[slot]:
             _update_row(logistic, slot, row, scale * move, scale * scale * narrowing)
         else:
-            _update_one(logistic.offsets, logistic.offset_variances, row, scale, move, narrowing)
+            update_one(logistic.offsets, logistic.offset_variances, row, scale, move, narrowing)
 
 
 @kernel
 def _update_row(logistic: Logistic, slot: int, row: int, move: float, narrowing: float) -> None:
     means, variances = logistic.means[row], logistic.variances[row]
     direction = logistic.directions[slot]
-    _update_each(logistic.terms, means, variances, logistic.joint, move, narrowing)
+    update_each(logistic.terms, means, variances, logistic.joint, move, narrowing)
     _add_multiple(means, move, direction)
     for term in range(logistic.joint):
         covariances = logistic.covariance[row, term]
@@ -333,7 +338,7 @@ def _project(logistic: Logistic, slot: int, row: int) -> float:
     direction = logistic.directions[slot]
     for term in range(len(x)):
         direction[term] = 0.0
-    independent = _variance(terms, variances, len(terms.dense))
+    independent = variance_of(terms, variances, len(terms.dense))
     for term in range(logistic.joint):
         if x[term] != 0:
             _add_multiple(direction, x[term], logistic.covariance[row, term])
@@ -342,7 +347,7 @@ def _project(logistic: Logistic, slot: int, row: int) -> float:
 
 
 @kernel
-def _update_each(
+def update_each(
     terms: Terms,
     means: np.ndarray,
     variances: np.ndarray,
@@ -352,7 +357,7 @@ def _update_each(
 ) -> None:
     """Move and narrow the weights from the ``first`` on, which are independent."""
     for term in range(first, min(whole_lanes(first), dense_count(terms))):
-        _update_one(means, variances, term, terms.dense[term], move, narrowing)
+        update_one(means, variances, term, terms.dense[term], move, narrowing)
     zeros, moves, narrowings = repeat(0.0, LANES), repeat(move, LANES), repeat(-narrowing, LANES)
     for start in range(whole_lanes(first), len(terms.dense), LANES):  # the same, a lane at a time
         before = load(variances, start, LANES)
@@ -361,13 +366,11 @@ def _update_each(
         store(variances, start, add_product(before, add_product(zeros, narrowings, steps), steps))
     for family in range(len(terms.values)):
         if terms.terms[family] >= first:
-            _update_one(
-                means, variances, terms.terms[family], terms.values[family], move, narrowing
-            )
+            update_one(means, variances, terms.terms[family], terms.values[family], move, narrowing)
 
 
 @kernel
-def _update_one(
+def update_one(
     means: np.ndarray, variances: np.ndarray, term: int, x: float, move: float, narrowing: float
 ) -> None:
     step = variances[term] * x

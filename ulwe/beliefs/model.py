@@ -66,9 +66,9 @@ class Model:
             raise ValueError("a variance is not above 0")
 
     @classmethod
-    def blank(cls, polynomial: Polynomial, traits: Traits) -> "Model":
+    def blank(cls, polynomial: Polynomial, traits: Traits, correlated: bool = True) -> "Model":
         """What is believed before any data."""
-        joint = _joint_size(polynomial, len(traits.slot_of_row))
+        joint = _joint_size(polynomial, len(traits.slot_of_row)) if correlated else 1
         return cls._of_prior(polynomial, traits, _usual_prior(polynomial, traits), joint)
 
     @classmethod

@@ -1,8 +1,9 @@
 """The priced allocator: each limit goes to the arrivals that gain most by it.
 
 An arrival gets the candidate with the best margin over the limits' prices, and the prices move to
-keep each limit to its pace. That pace is even, unless a plan holds a limit back for the types that
-are still to come. Once the forecast of types is refuted, it is even again.
+keep each limit to its pace. A floor's price is negative, and so pays for what it is owed. The pace
+is even, unless a plan holds a limit back for the types that are still to come. Once the forecast of
+types is refuted, it is even again.
 
 A policy supplies only its beliefs: it fills in the ``Candidates``, and calls ``allocate``.
 """
@@ -12,14 +13,15 @@ import math
 import numpy as np
 
 from ulwe._kernels import Record, kernel, pick
-from ulwe.limits import use_of
-from ulwe.planning.candidates import Candidates, margin_of, take_off_no_offer
+from ulwe.limits import is_floor, use_of
+from ulwe.planning.candidates import Candidates, foresee, margin_of, take_off_no_offer
 from ulwe.planning.plan import refutes_forecast
 from ulwe.planning.prices import Duals, move_prices
 from ulwe.planning.row_plan import RowPlan, note_arrival
-from ulwe.planning.worth import Worth, worth_by_model, worth_of
+from ulwe.planning.worth import Worth, further_of, worth_by_model, worth_of
 from ulwe.problem import Problem
 from ulwe.profit import paid_for
+from ulwe.runtime.offer import Offer
 from ulwe.stock import Stock
 
 # Where steps follow the lead, running √units ahead of pace raises a price by this share of it.
@@ -28,6 +30,8 @@ _GAIN = 0.5
 _MEMORY = 200
 # Where gains tie there is no lead, so it counts as at least this share of the price.
 _LEAST_LEAD = 0.02
+# A floor's offer that ties with the best counts as behind it by this share.
+_LEAST_LAG = 1e-3
 
 
 class Leads(Record):
@@ -73,7 +77,7 @@ class Allocator(Record):
         if by_leads:
             duals.step_size[:] = 0.0
         return cls(
-            candidates=Candidates.every(resources),
+            candidates=Candidates.every(problem),
             duals=duals,
             plan=plan or RowPlan.none(),
             leads=Leads(np.zeros(limits), np.zeros(limits), np.zeros(limits)),
@@ -92,7 +96,7 @@ class Allocator(Record):
             share = min(self.plan.sample_size / limits.horizon, 1.0)
             units[duals.limited] = share * (limits.total / limits.largest_use)[duals.limited]
             # Until a limit's first offer, this is all that could bring too high a price down.
-            duals.step_size[:] = _GAIN * prices / (np.sqrt(units + 1) * limits.largest_use)
+            duals.step_size[:] = _GAIN * np.abs(prices) / (np.sqrt(units + 1) * limits.largest_use)
 
 
 @kernel
@@ -101,7 +105,6 @@ def expect(candidates: Candidates, place: int, worth: Worth, type_index: int, ra
     resource = candidates.resource[place]
     candidates.rate[place] = rate
     candidates.gain[place] = worth_of(worth, type_index, resource, rate)
-    candidates.paid[place] = paid_for(worth.tariff, type_index, resource, rate)
 
 
 @kernel
@@ -110,19 +113,19 @@ def expect_reward(
 ) -> None:
     """The same from a model's expected reward."""
     resource = candidates.resource[place]
-    paid = paid_for(worth.tariff, type_index, resource, rate)
+    paid = paid_for(worth.tariff, further_of(worth, type_index, resource, rate))
     candidates.rate[place] = rate
     candidates.gain[place] = worth_by_model(worth, resource, rate, reward, paid)
-    candidates.paid[place] = paid
 
 
 @kernel
 def most_profitable(
-    allocator: Allocator, worth: Worth, type_index: int, stock: Stock, step: int
+    allocator: Allocator, worth: Worth, type_index: int, offer: Offer, step: int
 ) -> int:
     """``allocate``, where the candidates' gains are as yet their whole profits."""
-    take_off_no_offer(allocator.candidates, worth, stock)
-    return allocate(allocator, type_index, stock, step)
+    foresee(allocator.candidates, worth, type_index, offer, True)
+    take_off_no_offer(allocator.candidates, worth, offer.stock)
+    return allocate(allocator, type_index, offer.stock, step)
 
 
 @kernel
@@ -146,11 +149,9 @@ def allocate(allocator: Allocator, type_index: int, stock: Stock, step: int) -> 
         if refutes_forecast(plan.seen, plan.most, type_index, step, stock):
             allocator.refuted[0] = True
             stop_planning(allocator)
-    if best < 0:
-        return -1
     if len(allocator.leads.lead) and len(duals.limited):
         _size_steps(allocator, best, stock)
-    return candidates.resource[best]
+    return candidates.resource[best] if best >= 0 else -1
 
 
 @kernel
@@ -163,25 +164,47 @@ def stop_planning(allocator: Allocator) -> None:
 
 @kernel
 def _size_steps(allocator: Allocator, best: int, stock: Stock) -> None:
+    """By the ``best`` candidate's lead. A floor's offers may never be best until its price has
+    moved, so that goes by how far they lag too."""
+    candidates, margins, limits = allocator.candidates, allocator.margins, stock.limits
+    highest = margins[best] if best >= 0 else 0.0
+    first, stop = (0, candidates.count[0]) if limits.has_floors else (max(best, 0), best + 1)
+    for place in range(first, stop):
+        resource = candidates.resource[place]
+        for entry in range(limits.first[resource], limits.first[resource + 1]):
+            limit = limits.limit[entry]
+            if place == best and limits.capacity[limit] < math.inf:
+                lead = highest - _best_without(allocator, stock, limit)
+            elif is_floor(limits, limit) and stock.available[resource]:
+                lead = max(highest - margins[place], _LEAST_LAG * highest, 1e-12)
+            else:
+                continue
+            use = use_of(limits, entry, 1.0, candidates.rate[place], candidates.further[place])
+            if use > 0:
+                allocator.leads.units[limit] += (place == best) * use / limits.largest_use[limit]
+                _note_lead(allocator, stock, limit, lead, use)
+
+
+@kernel
+def _note_lead(allocator: Allocator, stock: Stock, limit: int, lead: float, use: float) -> None:
     """A price moves quickly while it rests on few units, and again when few are left."""
-    candidates, duals, leads = allocator.candidates, allocator.duals, allocator.leads
-    limits, resource = stock.limits, candidates.resource[best]
-    for entry in range(limits.first[resource], limits.first[resource + 1]):
-        limit = limits.limit[entry]
-        use = use_of(limits, entry, 1.0, candidates.rate[best], candidates.paid[best])
-        if limits.capacity[limit] == math.inf or use <= 0:
-            continue
-        next_best, unit = 0.0, limits.largest_use[limit]
-        for place in range(candidates.count[0]):
-            margin = allocator.margins[place]
-            if margin > next_best and not _draws_on(stock, candidates.resource[place], limit):
-                next_best = margin
-        leads.lead[limit] += allocator.margins[best] - next_best - leads.lead[limit] / _MEMORY
-        leads.use[limit] += use - leads.use[limit] / _MEMORY
-        leads.units[limit] += use / unit
-        size = max(leads.lead[limit] / leads.use[limit], _LEAST_LEAD * duals.prices[limit])
-        units = min(leads.units[limit], stock.remaining[limit] / unit)
-        duals.step_size[limit] = _GAIN * size / (math.sqrt(units + 1) * unit)
+    duals, leads, unit = allocator.duals, allocator.leads, stock.limits.largest_use[limit]
+    leads.lead[limit] += lead - leads.lead[limit] / _MEMORY
+    leads.use[limit] += use - leads.use[limit] / _MEMORY
+    size = max(leads.lead[limit] / leads.use[limit], _LEAST_LEAD * abs(duals.prices[limit]))
+    units = min(leads.units[limit], abs(stock.remaining[limit]) / unit)
+    duals.step_size[limit] = _GAIN * size / (math.sqrt(units + 1) * unit)
+
+
+@kernel
+def _best_without(allocator: Allocator, stock: Stock, limit: int) -> float:
+    """The highest margin of the candidates that do not draw on the limit, or 0."""
+    candidates, highest = allocator.candidates, 0.0
+    for place in range(candidates.count[0]):
+        margin = allocator.margins[place]
+        if margin > highest and not _draws_on(stock, candidates.resource[place], limit):
+            highest = margin
+    return highest
 
 
 @kernel

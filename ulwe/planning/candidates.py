@@ -3,9 +3,12 @@
 import numpy as np
 
 from ulwe._kernels import Record, kernel
+from ulwe.beliefs.outlook import by_type, meet, refine
 from ulwe.limits import LimitTable, rent_of
 from ulwe.planning.worth import Worth
-from ulwe.profit import no_offer_under_losses
+from ulwe.problem import Problem
+from ulwe.profit import no_offer_under_losses, paid_for
+from ulwe.runtime.offer import Offer, context_of
 from ulwe.stock import Stock
 
 
@@ -15,20 +18,21 @@ class Candidates(Record):
     Attributes:
         resource: The resource in each place.
         gain: What offering it is expected to earn.
-        rate, paid: Its expected outcomes, by which it uses the limits.
+        rate, further: Its expected outcomes, by which it uses the limits.
     """
 
     count: np.ndarray
     resource: np.ndarray
     gain: np.ndarray
     rate: np.ndarray
-    paid: np.ndarray
+    further: np.ndarray
 
     @classmethod
-    def every(cls, resources: int) -> "Candidates":
+    def every(cls, problem: Problem) -> "Candidates":
         """Each resource, in the place of its own index."""
-        gain, rate, paid = (np.zeros(resources) for _ in range(3))
-        return cls(np.array([resources]), np.arange(resources), gain, rate, paid)
+        count = len(problem.resources)
+        further = np.zeros((count, len(problem.outcomes)))
+        return cls(np.array([count]), np.arange(count), np.zeros(count), np.zeros(count), further)
 
 
 @kernel
@@ -43,10 +47,31 @@ def gather(candidates: Candidates, stock: Stock) -> int:
 
 
 @kernel
+def foresee(
+    candidates: Candidates, worth: Worth, type_index: int, offer: Offer, are_profits: bool
+) -> None:
+    """Fill in the further outcomes. Gains that ``are_profits`` have the type's cost taken off, and
+    get the arrival's own in its place."""
+    if not len(worth.expected):
+        return
+    meet(worth.outlook.by_context, context_of(offer, offer.position[0]))
+    for place in range(candidates.count[0]):
+        resource, rate = candidates.resource[place], candidates.rate[place]
+        further = by_type(worth.outlook, type_index, resource, rate, candidates.further[place])
+        usual = paid_for(worth.tariff, further)
+        offered = resource, offer.pairs, offer.pair[0] + place
+        refine(worth.outlook.by_context, offered, rate, further)
+        if are_profits:
+            candidates.gain[place] += usual - paid_for(worth.tariff, further)
+
+
+@kernel
 def margin_of(candidates: Candidates, place: int, limits: LimitTable, prices: np.ndarray) -> float:
     """A candidate's gain, less the price of what it is expected to use."""
-    rate, paid = candidates.rate[place], candidates.paid[place]
-    return candidates.gain[place] - rent_of(limits, prices, candidates.resource[place], rate, paid)
+    rate, further = candidates.rate[place], candidates.further[place]
+    return candidates.gain[place] - rent_of(
+        limits, prices, candidates.resource[place], rate, further
+    )
 
 
 @kernel

@@ -11,6 +11,9 @@ from ulwe.limits import LimitTable, use_of
 # When budgets bind, many plans earn the same. A slight preference for valuable offers picks the
 # one that needs the fewest.
 _TIE_BREAK = 1e-4
+# In the LP's own units, what falling short of a floor costs, so that there is always a plan. Where
+# one does fall short, the prices say nothing, and are held to what any offer could gain or lose.
+_PENALTY, _PRICE_IF_SHORT = 1e4, 2.0
 _BY_COLUMN, _MAXIMISE = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMaximize)
 _SOLVER_OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
@@ -28,7 +31,7 @@ class Allocation(NamedTuple):
     Attributes:
         shares: s, the share of each type that is offered each resource, shape (L, n).
         value: Its expected gain.
-        prices: What one more unit of each capacity would add to that.
+        prices: What one more unit of each capacity would add to that. A floor's is 0 or less.
     """
 
     shares: np.ndarray
@@ -40,15 +43,16 @@ class _Inputs(Record):
     """The LP in the problem's own units.
 
     ``constraint`` (L, entries) is the index in ``capacity`` that a type draws on for each entry
-    of the ``limits``.
+    of the ``limits``, and ``is_floor`` goes with ``capacity``.
     """
 
     gains: np.ndarray
     rates: np.ndarray
-    paid: np.ndarray
+    further: np.ndarray
     eligible: np.ndarray
     arrivals: np.ndarray
     capacity: np.ndarray
+    is_floor: np.ndarray
     limits: LimitTable
     constraint: np.ndarray
 
@@ -57,11 +61,13 @@ class _Scaled(Record):
     """The LP over offers λ_j s_ji, in units that bring every coefficient near 1.
 
     Column (j, i) has ``entries`` in the row of type j and in the row of each limit on resource i.
-    ``price_unit`` turns a row's dual value into profit.
+    After those, each floor has a column for what it is missed by. ``price_unit`` turns a row's dual
+    value into profit.
     """
 
     cost: np.ndarray
     column_limit: np.ndarray
+    row_floor: np.ndarray
     row_limit: np.ndarray
     entries: np.ndarray
     price_unit: np.ndarray
@@ -73,7 +79,7 @@ class AllocationLP:
 
     g is an offer's gain, u what it is expected to use of limit k, and e the eligible share. Where
     the rows j are types in different periods, ``constraints`` (L, m) gives the index in c of the
-    period that each draws on.
+    period that each draws on. A floor's row has ≥ in the place of ≤.
 
     Each solve starts from the basis of the one before, so solving again after a small change takes
     few pivots. Setting a small LP up in numpy takes longer than solving it, so kernels do that.
@@ -85,27 +91,39 @@ class AllocationLP:
         (types, resources), size = eligible.shape, eligible.size
         if constraints is None:
             constraints = np.tile(np.arange(len(limits.capacity)), (types, 1))
+        is_floor = np.zeros(constraints.max() + 1, bool)
+        is_floor[constraints[:, limits.is_floor]] = True
+        self._floors = np.flatnonzero(is_floor)
         self._inputs = _Inputs(
             gains=np.zeros(eligible.shape),
             rates=np.zeros(eligible.shape),
-            paid=np.zeros(eligible.shape),
+            further=np.zeros((*eligible.shape, limits.outcomes)),
             eligible=np.array(eligible, float, order="C"),
             arrivals=np.zeros(types),
-            capacity=np.zeros(constraints.max() + 1),
+            capacity=np.zeros(len(is_floor)),
+            is_floor=is_floor,
             limits=limits,
             constraint=np.ascontiguousarray(constraints[:, limits.limit]),
         )
         rows, own = types + len(self._inputs.capacity), np.arange(types)[:, None]
         matrix = np.insert(types + self._inputs.constraint, limits.first[:-1], own, axis=1)
-        self._rows = matrix.ravel().astype(np.int32)
+        self._rows = np.append(matrix, types + self._floors).astype(np.int32)
         starts = own * matrix.shape[1] + limits.first[:-1] + np.arange(resources)
-        self._starts = starts.ravel().astype(np.int32)
-        self._scaled = _Scaled(*map(np.ones, (size, size, rows, matrix.size, rows, rows - types)))
+        columns = size + len(self._floors)
+        self._starts = np.append(starts, np.arange(matrix.size, len(self._rows))).astype(np.int32)
+        self._scaled = _Scaled(
+            cost=np.full(columns, -_PENALTY),
+            column_limit=np.full(columns, np.inf),
+            row_floor=np.full(rows, -np.inf),
+            row_limit=np.full(rows, np.inf),
+            entries=np.ones(len(self._rows)),
+            price_unit=np.ones(rows),
+            use_unit=np.ones(rows - types),
+        )
         self._highs: highspy.Highs | None = None
         self._basis: highspy.HighsBasis | None = None
-        self._zeros = np.zeros(size)
-        self._continuous = np.zeros(size, np.int32)
-        self._no_floor = np.full(rows, -np.inf)
+        self._zeros = np.zeros(columns)
+        self._continuous = np.zeros(columns, np.int32)
 
     @property
     def basis(self) -> np.ndarray:
@@ -134,22 +152,24 @@ class AllocationLP:
         self,
         gains: np.ndarray,
         rates: np.ndarray,
-        paid: np.ndarray,
+        further: np.ndarray,
         arrivals: np.ndarray,
         capacity: np.ndarray,
     ) -> Allocation:
-        """Plan for gains g, click rates f and what is paid, all (L, n), arrivals λ (L,) and
-        capacities c."""
+        """Plan for gains g and click rates f (L, n), further outcomes (L, n, K), arrivals λ (L,)
+        and capacities c."""
         inputs, types = self._inputs, len(arrivals)
-        inputs.gains[:], inputs.rates[:], inputs.paid[:] = gains, rates, paid
+        inputs.gains[:], inputs.rates[:], inputs.further[:] = gains, rates, further
         inputs.arrivals[:], inputs.capacity[:] = arrivals, capacity
         shares, duals = np.zeros(rates.shape), np.zeros(types + len(capacity))
-        if not _favourites_fit(inputs, shares, duals, np.zeros(len(capacity))):
+        if len(self._floors) or not _favourites_fit(inputs, shares, duals, np.zeros(len(capacity))):
             _scale(inputs, self._scaled)
             solution = self._simplex()
-            shares.ravel()[:] = solution.col_value
+            shares.ravel()[:], short = np.split(solution.col_value, [shares.size])
             _unscale(shares, self._scaled.row_limit)
-            duals = np.maximum(solution.row_dual, 0.0) * self._scaled.price_unit
+            sign = np.where(np.isinf(self._scaled.row_floor), 1.0, -1.0)
+            most = _PRICE_IF_SHORT if short.sum() > 1e-8 else np.inf
+            duals = sign * (sign * solution.row_dual).clip(0.0, most) * self._scaled.price_unit
         _price_the_spent(inputs, duals)
         return Allocation(shares, float(arrivals @ (shares * gains).sum(axis=1)), duals[types:])
 
@@ -169,7 +189,7 @@ class AllocationLP:
             scaled.cost,
             self._zeros,
             scaled.column_limit,
-            self._no_floor,
+            scaled.row_floor,
             scaled.row_limit,
             self._starts,
             self._rows,
@@ -205,18 +225,23 @@ def _run(highs: highspy.Highs) -> bool:
 @kernel
 def _use(lp: _Inputs, type_index: int, resource: int, entry: int) -> float:
     return use_of(
-        lp.limits, entry, 1.0, lp.rates[type_index, resource], lp.paid[type_index, resource]
+        lp.limits, entry, 1.0, lp.rates[type_index, resource], lp.further[type_index, resource]
     )
 
 
 @kernel
 def _spent(lp: _Inputs, type_index: int, resource: int) -> int:
-    """How many of the resource's limits have no capacity."""
+    """How many of the resource's ceilings have no capacity."""
     count = 0
     for entry in range(lp.limits.first[resource], lp.limits.first[resource + 1]):
-        if lp.capacity[lp.constraint[type_index, entry]] <= 0:
+        if _is_spent(lp, lp.constraint[type_index, entry]):
             count += 1
     return count
+
+
+@kernel
+def _is_spent(lp: _Inputs, constraint: int) -> bool:
+    return lp.capacity[constraint] <= 0 and not lp.is_floor[constraint]
 
 
 @quick_entry
@@ -258,7 +283,7 @@ def _price_the_spent(lp: _Inputs, duals: np.ndarray) -> None:
             gain, spent, needed = lp.gains[type_index, resource] - duals[type_index], 0, 0.0
             for entry in range(lp.limits.first[resource], lp.limits.first[resource + 1]):
                 limit, use = lp.constraint[type_index, entry], _use(lp, type_index, resource, entry)
-                if lp.capacity[limit] > 0:
+                if not _is_spent(lp, limit):
                     gain -= prices[limit] * use
                 else:
                     spent, needed = limit, use
@@ -276,7 +301,8 @@ def _scale(lp: _Inputs, scaled: _Scaled) -> None:
     for type_index in range(types):
         arrival_unit = max(arrival_unit, lp.arrivals[type_index])
         for resource in range(resources):
-            gain_unit = max(gain_unit, lp.gains[type_index, resource])
+            gain = lp.gains[type_index, resource]
+            gain_unit = max(gain_unit, abs(gain) if lp.limits.has_floors else gain)
             for entry in range(lp.limits.first[resource], lp.limits.first[resource + 1]):
                 limit = lp.constraint[type_index, entry]
                 use_unit[limit] = max(use_unit[limit], _use(lp, type_index, resource, entry))
@@ -287,9 +313,9 @@ def _scale(lp: _Inputs, scaled: _Scaled) -> None:
         scaled.price_unit[type_index] = gain_unit
         for resource in range(resources):
             column, gain = type_index * resources + resource, lp.gains[type_index, resource]
-            closed = gain < 0 or _spent(lp, type_index, resource)
+            closed = (gain < 0 and not lp.limits.has_floors) or _spent(lp, type_index, resource)
             allowed = 0.0 if closed else lp.eligible[type_index, resource]
-            gain = max(gain, 0.0) / gain_unit
+            gain = max(gain / gain_unit, -1.0 if lp.limits.has_floors else 0.0)
             scaled.cost[column] = gain * (1 + _TIE_BREAK * gain)
             scaled.column_limit[column] = allowed * demand if allowed < 1 else np.inf
             place += 1
@@ -299,7 +325,8 @@ def _scale(lp: _Inputs, scaled: _Scaled) -> None:
                 place += 1
     for limit in range(len(use_unit)):
         capacity = max(lp.capacity[limit], 0.0)
-        scaled.row_limit[types + limit] = capacity / (arrival_unit * use_unit[limit])
+        bounds = scaled.row_floor if lp.is_floor[limit] else scaled.row_limit
+        bounds[types + limit] = capacity / (arrival_unit * use_unit[limit])
         scaled.price_unit[types + limit] = gain_unit / use_unit[limit]
 
 

@@ -8,12 +8,12 @@ from ulwe._kernels import Record, kernel, pick, quick_entry, rare_kernel
 from ulwe.limits import NEVER, rent_of
 from ulwe.planning.lp import Allocation
 from ulwe.problem import Problem
-from ulwe.profit import Tariff
 from ulwe.runtime.offer import Offer
-from ulwe.stock import Stock
+from ulwe.stock import Stock, has_room, steps_left
 
 # A plan is made afresh at least this often in each period of a renewed limit.
 _PLANS_PER_PERIOD = 4
+_SHORTEST_RUN = 8
 # A forecast that fails in this last share of the horizon was nearly right.
 _LAST_SHARE = 0.1
 
@@ -27,21 +27,20 @@ class Plan(Record):
         chances: How often each of those is offered when it is eligible, shape (L, n).
         shares: s, shape (L, n).
         eligible: As in ``Problem``, shape (L, n).
-        rates, paid: The click rates that it was made for, and what is paid at them, shape (L, n).
+        rates, further: The outcomes that it was made for, shapes (L, n) and (L, n, K).
         margin: An offer's gain less the price of the capacity it uses, shape (L, n).
         seen: Arrivals so far by type, shape (L,).
         counted: The last step that is in ``seen``.
         renewed: How many renewals there had been when the plan was made.
     """
 
-    tariff: Tariff
     size: np.ndarray
     resources: np.ndarray
     chances: np.ndarray
     shares: np.ndarray
     eligible: np.ndarray
     rates: np.ndarray
-    paid: np.ndarray
+    further: np.ndarray
     margin: np.ndarray
     seen: np.ndarray
     counted: np.ndarray
@@ -51,14 +50,13 @@ class Plan(Record):
     def empty(cls, problem: Problem) -> "Plan":
         shape = problem.eligible.shape
         return cls(
-            tariff=problem.tariff,
             size=np.zeros(shape[0], np.int64),
             resources=np.zeros(shape, np.int64),
             chances=np.zeros(shape),
             shares=np.zeros(shape),
             eligible=problem.eligible.copy(),
             rates=np.zeros(shape),
-            paid=np.zeros(shape),
+            further=np.zeros((*shape, len(problem.outcomes))),
             margin=np.zeros(shape),
             seen=np.zeros(shape[0]),
             counted=np.array([-1]),
@@ -70,13 +68,14 @@ class Plan(Record):
         allocation: Allocation,
         gains: np.ndarray,
         rates: np.ndarray,
+        further: np.ndarray,
         stock: Stock,
         top_up: bool = False,
     ) -> None:
         """The LP spends a capacity exactly on average, and so leaves some over about half the time.
         With ``top_up``, the arrivals that it turns away get the resource with the best margin."""
         self.shares[:], self.rates[:], self.margin[:] = allocation.shares, rates, gains
-        self.paid[:] = self.tariff.paid_at(rates)
+        self.further[:] = further
         # The prices are shaded so that an offer which breaks even still beats no offer.
         _adopt(self, stock, 0.999 * allocation.prices, top_up and not stock.must_last)
 
@@ -104,10 +103,17 @@ def refutes_forecast(
     return seen[type_index] > most[type_index] and step < (1 - _LAST_SHARE) * stock.limits.horizon
 
 
-def longest_run(stock: Stock) -> int:
-    """The most steps that one plan may serve, by the periods of the limits."""
+def longest_run(stock: Stock, step: int) -> int:
+    """The most steps that one plan may serve, by the periods of the limits. While a floor is owed,
+    that is half the time that is left for it, or until its resources can be offered."""
     shortest = stock.length.min(initial=NEVER, where=stock.ends < NEVER)
-    return -(-int(shortest) // _PLANS_PER_PERIOD)
+    runs = [-(-int(shortest) // _PLANS_PER_PERIOD)]
+    for limit in np.flatnonzero(stock.limits.is_floor & (stock.remaining > 0)).tolist():
+        if step < stock.span[limit, 0]:
+            runs.append(stock.span[limit, 0] - step)
+        elif (left := steps_left(stock, limit, step)) > 0:
+            runs.append(max(left // 2, _SHORTEST_RUN))
+    return int(min(runs))
 
 
 def next_multiple(step: int, period: float) -> int:
@@ -123,9 +129,9 @@ def _adopt(plan: Plan, stock: Stock, prices: np.ndarray, top_up: bool) -> None:
         for resource in range(len(margin)):
             usable = plan.eligible[type_index, resource] > 0
             for entry in range(limits.first[resource], limits.first[resource + 1]):
-                usable &= stock.remaining[limits.limit[entry]] > 0
-            rate, paid = plan.rates[type_index, resource], plan.paid[type_index, resource]
-            margin[resource] -= rent_of(limits, prices, resource, rate, paid)
+                usable &= has_room(stock, limits.limit[entry])
+            rate, further = plan.rates[type_index, resource], plan.further[type_index, resource]
+            margin[resource] -= rent_of(limits, prices, resource, rate, further)
             spare -= plan.shares[type_index, resource]
             if usable and margin[resource] > highest:
                 best, highest = resource, margin[resource]

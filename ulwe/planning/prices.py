@@ -1,11 +1,15 @@
-"""Dual prices: each limit has a price that rises while it is spent too fast."""
+"""Dual prices: each limit has a price that rises while it is spent too fast.
+
+A ceiling's stays at or above 0, and a floor's at or below.
+"""
 
 import numpy as np
 
 from ulwe._kernels import Record, kernel
+from ulwe.limits import is_floor
 from ulwe.planning.worth import Worth
 from ulwe.problem import Problem
-from ulwe.stock import Stock, capacity_of
+from ulwe.stock import Stock, capacity_of, pace_of_floor, steps_left
 
 # Where offers gain little over the default, the step size follows this share of their worth.
 _LEAST_GAIN = 0.25
@@ -47,8 +51,13 @@ class Duals(Record):
         """Running √c units ahead of pace raises a price by ``gain`` times what a unit earns."""
         limits = problem.limit_table
         size = np.maximum(worth.gains(rates), _LEAST_GAIN * np.abs(worth.at(rates))).mean(axis=0)
-        earned = np.bincount(limits.limit, size[limits.resource], len(limits.capacity))
-        usual = rates.mean(axis=0), problem.tariff.paid_at(rates).mean(axis=0)
+        # An offer under a floor takes the place of the best one, and may be a loss itself.
+        stake = size.max() - worth.gains(rates).mean(axis=0).clip(max=0)
+        at_stake = np.where(
+            limits.is_floor[limits.limit], *(x[limits.resource] for x in (stake, size))
+        )
+        earned = np.bincount(limits.limit, at_stake, len(limits.capacity))
+        usual = rates.mean(axis=0), worth.further_at(rates).mean(axis=0)
         per_unit = earned / np.maximum(limits.use(np.ones(len(size)), *usual), 1e-300)
         units = limits.capacity / limits.largest_use
         return cls(
@@ -85,16 +94,17 @@ def move_prices(duals: Duals, stock: Stock, step: int) -> None:
 
 @kernel
 def _move_price(duals: Duals, stock: Stock, limit: int, step: int) -> None:
-    """μ ← max(μ + η (use − pace), 0). An even pace is c / T, for a period of T steps."""
+    """μ ← μ + η (use − pace), up to 0. An even pace is c / T, for a period of T steps."""
     elapsed, duals.step[limit] = step - duals.step[limit], step
     capacity = capacity_of(stock, limit)
     if duals.ends[limit] != stock.ends[limit]:
         duals.ends[limit], duals.remaining[limit] = stock.ends[limit], capacity
     used = duals.remaining[limit] - stock.remaining[limit]
     duals.remaining[limit] = stock.remaining[limit]
-    pace = capacity / stock.length[limit]
-    if duals.catches_up:
-        left = max(min(stock.ends[limit], stock.limits.horizon) - step, 1)
-        pace = stock.remaining[limit] / left
+    pace, lowest, highest = capacity / stock.length[limit], 0.0, duals.ceiling[limit]
+    if is_floor(stock.limits, limit):
+        pace, lowest, highest = pace_of_floor(stock, limit, step), -np.inf, 0.0
+    elif duals.catches_up:
+        pace = stock.remaining[limit] / max(steps_left(stock, limit, step), 1)
     move = duals.step_size[limit] * (used - duals.tilt[limit] * pace * elapsed)
-    duals.prices[limit] = min(max(duals.prices[limit] + move, 0.0), duals.ceiling[limit])
+    duals.prices[limit] = min(max(duals.prices[limit] + move, lowest), highest)

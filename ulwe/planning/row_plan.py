@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ulwe._kernels import Record, kernel
-from ulwe.limits import NEVER
+from ulwe.limits import NEVER, is_floor
+from ulwe.outcomes import at_rates
 from ulwe.planning.candidates import Candidates
 from ulwe.planning.lp import AllocationLP
 from ulwe.planning.plan import forecast_bounds, still_to_come
@@ -33,6 +34,8 @@ _LEANS = 8
 _HISTORY = 0.25
 # "A while", as a share of the horizon.
 _A_WHILE = 0.1
+# In this last share of the horizon, a floor no longer waits for the types that suit it.
+_NO_WAITING = 0.25
 
 
 class Solution(NamedTuple):
@@ -47,6 +50,7 @@ class RowPlan(Record):
 
     Attributes:
         gains, rates, eligible: The latest arrivals of each type, in a ring, shape (L, S, n).
+        further: Their further outcomes, shape (L, S, n, K).
         seen: Arrivals so far by type, shape (L,).
         most: How often each type may come before the forecast is refuted, shape (L,).
         counted: The last step that is in ``seen``.
@@ -60,6 +64,7 @@ class RowPlan(Record):
 
     gains: np.ndarray
     rates: np.ndarray
+    further: np.ndarray
     eligible: np.ndarray
     seen: np.ndarray
     most: np.ndarray
@@ -78,30 +83,25 @@ class RowPlan(Record):
         """Until a type has come, its ``gains`` and click ``rates``, shape (L, n), stand in. Unless
         it ``watches`` the forecast, that is never refuted."""
         size = max(_CELLS // rates.size, 4)
-        gains, rates, eligible = (
-            np.repeat(each[:, None], size, axis=1) for each in (gains, rates, problem.eligible)
-        )
+        by_type = gains, rates, at_rates(problem.further, rates), problem.eligible
+        sample = [np.repeat(each[:, None], size, axis=1) for each in by_type]
         most, limits = forecast_bounds(problem, watches), len(problem.limit_table.capacity)
-        return cls._fresh(gains, rates, eligible, most, limits, float(overbook))
+        return cls._fresh(sample, most, limits, float(overbook))
 
     @classmethod
     def none(cls) -> "RowPlan":
         nothing = np.zeros((0, 0, 0))
-        return cls._fresh(nothing, nothing, nothing, np.zeros(0), 0, 0.0)
+        return cls._fresh([nothing, nothing, nothing[..., None], nothing], np.zeros(0), 0, 0.0)
 
     @classmethod
     def _fresh(
-        cls,
-        gains: np.ndarray,
-        rates: np.ndarray,
-        eligible: np.ndarray,
-        most: np.ndarray,
-        limits: int,
-        overbook: float,
+        cls, sample: list[np.ndarray], most: np.ndarray, limits: int, overbook: float
     ) -> "RowPlan":
+        gains, rates, further, eligible = sample
         return cls(
             gains=gains,
             rates=rates,
+            further=further,
             eligible=eligible,
             seen=np.zeros(len(most)),
             most=most,
@@ -115,27 +115,31 @@ class RowPlan(Record):
         )
 
     @property
+    def _sample(self) -> tuple[np.ndarray, ...]:
+        return self.gains, self.rates, self.further, self.eligible
+
+    @property
     def sample_size(self) -> int:
         return self.gains.shape[0] * self.gains.shape[1]
 
     def solve(self, problem: Problem, stock: Stock, step: int) -> Solution:
         """Plan the rest of the horizon."""
-        (types, size, resources), limits = self.gains.shape, stock.limits
-        gains, rates, eligible = (
-            each.reshape(-1, resources) for each in (self.gains, self.rates, self.eligible)
+        (types, size, _), limits = self.gains.shape, stock.limits
+        gains, rates, further, eligible = (
+            each.reshape(types * size, *each.shape[2:]) for each in self._sample
         )
         even, swing = _even_and_swing(problem, self.seen)
         if not swing.any():
             self.as_forecast[0] = step
         arrivals = still_to_come(problem, even + swing, step)
         capacity = stock.allowance(step, problem.horizon, self.overbook)
-        paid = problem.tariff.paid_at(self.rates.swapaxes(0, 1)).swapaxes(0, 1).reshape(rates.shape)
         lp = AllocationLP(limits, eligible)
-        shares, _, prices = lp.solve(gains, rates, paid, np.repeat(arrivals / size, size), capacity)
-
-        use = (
-            limits.use(shares, shares * rates, shares * paid).reshape(types, size, -1).mean(axis=1)
+        shares, _, prices = lp.solve(
+            gains, rates, further, np.repeat(arrivals / size, size), capacity
         )
+
+        use = limits.use(shares, shares * rates, shares[..., None] * further)
+        use = use.reshape(types, size, -1).mean(axis=1)
         mix = arrivals / arrivals.sum()
         relative = np.divide(use, mix @ use, out=np.ones(use.shape), where=mix @ use > 0)
         # The forecast says who comes in all, and not who comes in one period.
@@ -154,7 +158,7 @@ class RowPlan(Record):
         size = self.gains.shape[1]
         real = np.arange(size) < self.seen[:, None]
         for kind in np.flatnonzero((self.seen < size) & real.any()):
-            for each in (self.gains, self.rates, self.eligible):
+            for each in self._sample:
                 known = each[kind, real[kind]] if self.seen[kind] else each[real]
                 each[kind, ~real[kind]] = known[np.arange(size - int(self.seen[kind])) % len(known)]
 
@@ -189,6 +193,8 @@ def note_arrival(
         resource = candidates.resource[place]
         plan.gains[row][resource] = candidates.gain[place]
         plan.rates[row][resource] = candidates.rate[place]
+        for outcome in range(plan.further.shape[3]):
+            plan.further[row][resource, outcome] = candidates.further[place, outcome]
         plan.eligible[row][resource] = 1.0 if is_open(stock, resource) else 0.0
     plan.counted[0] = step
     plan.seen[type_index] += 1
@@ -199,6 +205,9 @@ def note_arrival(
         # If other types come than were expected, the sum runs out early or late.
         mean_use = min(max(plan.use_left[limit] / steps_left, 0.25), 4.0)
         units = max(stock.remaining[limit] / stock.limits.largest_use[limit], 1.0)
-        duals.tilt[limit] = use / mean_use * (1 + plan.overbook / math.sqrt(units))
+        overbook = 0.0 if stock.limits.bars_floor[limit] else plan.overbook
+        duals.tilt[limit] = use / mean_use * (1 + overbook / math.sqrt(units))
+        if is_floor(stock.limits, limit) and steps_left < _NO_WAITING * stock.limits.horizon:
+            duals.tilt[limit] = max(duals.tilt[limit], 1.0)
         plan.use_left[limit] -= use
     return True

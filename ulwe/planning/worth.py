@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ulwe._kernels import Record, kernel, pick, quick_entry
+from ulwe._kernels import Record, kernel, pick, quick_entry, rare_kernel
+from ulwe.beliefs.outlook import Outlook, by_type, learn_outcomes
+from ulwe.outcomes import at_rates
 from ulwe.problem import Problem
 from ulwe.profit import EVERY, Tariff, cost_of, no_offer_under_losses, profit_of
 from ulwe.runtime.offer import Lesson, Offer
@@ -26,9 +28,11 @@ class Worth(Record):
         losses: Whether an outcome can be expected to bring negative revenue.
         scratch: Room for one arrival's profits, shape (n,).
         every: Each resource's index.
+        expected: Room for one offer's further outcomes, shape (K,).
     """
 
     tariff: Tariff
+    outlook: Outlook
     per_offer: np.ndarray
     per_click: np.ndarray
     rewards: np.ndarray
@@ -40,15 +44,18 @@ class Worth(Record):
     losses: np.ndarray
     scratch: np.ndarray
     every: np.ndarray
+    expected: np.ndarray
 
     @classmethod
-    def of(cls, problem: Problem, optimism: float = 0.0) -> "Worth":
+    def of(cls, problem: Problem, optimism: float = 0.0, by_context: bool = False) -> "Worth":
+        """``by_context`` is for a policy that is shown each arrival's."""
         errors, default = problem.reward_errors, problem.default_index
         counts = np.full(errors.shape, np.inf)
         np.divide(problem.reward_spread**2, errors**2, out=counts, where=errors > 0)
         types = len(problem.arrivals)
         worth = cls(
             tariff=problem.tariff,
+            outlook=Outlook.of(problem, by_context),
             per_offer=np.zeros(problem.eligible.shape),
             per_click=np.zeros(problem.eligible.shape),
             rewards=problem.rewards.copy(),
@@ -60,6 +67,7 @@ class Worth(Record):
             losses=np.array([False]),
             scratch=np.zeros(len(problem.resources)),
             every=np.arange(len(problem.resources)),
+            expected=np.zeros(len(problem.outcomes)),
         )
         if optimism:
             # A mean that rests on nothing starts high, so that one poor reward rules nothing out.
@@ -93,6 +101,10 @@ class Worth(Record):
         """The expected profit of each offer, at click ``rates`` of shape (..., L, n)."""
         return worth_of(self, EVERY, EVERY, rates)
 
+    def further_at(self, rates: np.ndarray) -> np.ndarray:
+        """Each offer's further outcomes at those rates, by type, shape (..., L, n, K)."""
+        return at_rates(self.outlook.means, rates)
+
     def gains(self, rates: np.ndarray) -> np.ndarray:
         """What each offer adds to offering nothing, at click ``rates`` of shape (..., L, n)."""
         gains = np.ascontiguousarray(self.at(rates))
@@ -106,9 +118,13 @@ class Worth(Record):
 def _value(worth: Worth, type_index: Any, resource: Any, missed: Any, clicked: Any) -> None:
     """Set an offer's worth from its mean rewards without and with a click."""
     tariff, cell, paid, more = worth.tariff, (type_index, resource), 0.0, 0.0
-    if len(tariff.paid):
-        paid = tariff.paid[type_index, resource, 0]
-        more = tariff.paid[type_index, resource, 1] - paid
+    for outcome in range(len(tariff.charges)):
+        without = worth.outlook.means[type_index, resource, 0, outcome]
+        added = worth.outlook.means[type_index, resource, 1, outcome] - without
+        paid, more = (
+            paid + tariff.charges[outcome] * without,
+            more + tariff.charges[outcome] * added,
+        )
     worth.per_offer[cell] = profit_of(tariff, resource, missed, 0.0, 1.0, paid)
     worth.per_click[cell] = profit_of(tariff, resource, clicked - missed, 1.0, 0.0, more)
 
@@ -116,6 +132,12 @@ def _value(worth: Worth, type_index: Any, resource: Any, missed: Any, clicked: A
 @kernel
 def worth_of(worth: Worth, type_index: Any, resource: Any, rate: Any) -> Any:
     return worth.per_offer[type_index, resource] + worth.per_click[type_index, resource] * rate
+
+
+@kernel
+def further_of(worth: Worth, type_index: int, resource: int, rate: float) -> np.ndarray:
+    """An offer's further outcomes, by type. They last until the next call."""
+    return by_type(worth.outlook, type_index, resource, rate, worth.expected)
 
 
 @kernel
@@ -175,15 +197,33 @@ def best_available(
 
 
 @kernel
-def learn_reward(worth: Worth, lesson: Lesson) -> None:
-    """Move the mean toward the reward. NaN stands for one that was not seen."""
+def learn_amounts(worth: Worth, lesson: Lesson) -> None:
+    """Move the means toward the reward and the further outcomes. NaN stands for one not seen."""
     type_index, resource, reward = lesson.type, lesson.resource, lesson.reward
     rewards, counts = worth.rewards[type_index, resource], worth.counts[type_index, resource]
     outcome = 1 if lesson.click else 0
-    if counts[outcome] == np.inf or math.isnan(reward):
-        return
-    counts[outcome] += 1
-    rewards[outcome] += (reward - rewards[outcome]) / counts[outcome]
+    if counts[outcome] < np.inf and not math.isnan(reward):
+        counts[outcome] += 1
+        rewards[outcome] += (reward - rewards[outcome]) / counts[outcome]
+        _value_again(worth, type_index, resource)
+    learn_further(worth, lesson)
+
+
+@kernel
+def learn_further(worth: Worth, lesson: Lesson) -> None:
+    if len(worth.expected):
+        _learn_further(worth, lesson)
+
+
+@rare_kernel
+def _learn_further(worth: Worth, lesson: Lesson) -> None:
+    learn_outcomes(worth.outlook, lesson)
+    _value_again(worth, lesson.type, lesson.resource)
+
+
+@kernel
+def _value_again(worth: Worth, type_index: int, resource: int) -> None:
+    rewards, counts = worth.rewards[type_index, resource], worth.counts[type_index, resource]
     revenue = worth.tariff.revenue[resource]
     hope = math.copysign(worth.optimism, revenue)
     missed = rewards[0] + hope * worth.spread[resource, 0] / math.sqrt(counts[0])

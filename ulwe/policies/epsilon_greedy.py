@@ -4,7 +4,7 @@ import numpy as np
 
 from ulwe._kernels import Record
 from ulwe.beliefs.tally import Tally, record
-from ulwe.planning.worth import Worth, best_available, learn_reward
+from ulwe.planning.worth import Worth, best_available, learn_amounts
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
 from ulwe.runtime.offer import Lesson, Offer, offer_mostly
@@ -26,7 +26,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 @learns(State)
 def _learn(state: State, lesson: Lesson) -> None:
     record(state.tally, lesson)
-    learn_reward(state.worth, lesson)
+    learn_amounts(state.worth, lesson)
 
 
 @dataclass

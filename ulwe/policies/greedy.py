@@ -5,7 +5,7 @@ import numpy as np
 from ulwe._kernels import Record
 from ulwe.beliefs.logistic import Logistic, meet, odds_of, sigmoid
 from ulwe.planning.allocator import expect
-from ulwe.planning.candidates import Candidates, gather, take_off_no_offer
+from ulwe.planning.candidates import Candidates, foresee, gather, take_off_no_offer
 from ulwe.planning.worth import Worth, best_available
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, candidates_of, chooses, require_unit
@@ -38,6 +38,7 @@ def _choose_by_row(state: RowState, step: int, type_index: int, offer: Offer) ->
         pair = offer.pair[0] + place
         odds = odds_of(state.logistic, candidates.resource[place], offer.pairs, pair, False)[0]
         expect(candidates, place, state.worth, type_index, sigmoid(odds))
+    foresee(candidates, state.worth, type_index, offer, True)
     take_off_no_offer(candidates, state.worth, stock)
     best, highest = -1, -1.0
     for place in range(candidates.count[0]):
@@ -66,7 +67,7 @@ class Greedy(CompiledPolicy):
         return self.by == "rows"
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State | RowState:
-        worth, count = Worth.of(problem), len(problem.resources)
+        worth, count = Worth.of(problem, by_context=self.reads_contexts), len(problem.resources)
         if self.reads_contexts and problem.model is not None:
-            return RowState(Logistic.of(problem.model), worth, Candidates.every(count))
+            return RowState(Logistic.of(problem.model), worth, Candidates.every(problem))
         return State(candidates_of(problem).mean(axis=2), worth, np.ones(count))

@@ -9,7 +9,7 @@ from ulwe.beliefs.tally import Tally
 from ulwe.planning.allocator import Allocator, expect_reward, most_profitable
 from ulwe.planning.candidates import gather
 from ulwe.planning.prices import Duals
-from ulwe.planning.worth import Worth
+from ulwe.planning.worth import Worth, learn_further
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
 from ulwe.runtime.offer import Lesson, Offer, offer_one, vector_of
@@ -54,7 +54,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
             # A click that is hoped for is paid for too, or a new offer would seem to use nothing.
             rate = min(rate + bonus / state.click_reward, 1.0)
         expect_reward(candidates, place, worth, type_index, rate, reward)
-    return offer_one(offer, most_profitable(state.allocator, worth, type_index, offer.stock, step))
+    return offer_one(offer, most_profitable(state.allocator, worth, type_index, offer, step))
 
 
 @learns(State)
@@ -70,6 +70,7 @@ def _learn(state: State, lesson: Lesson) -> None:
     observe(beliefs, resource, size, (size * (click - mean_of(beliefs, resource, 0)), size * error))
     state.squares[0] += size * error**2
     state.lessons[0] += 1
+    learn_further(state.worth, lesson)
 
 
 @dataclass
@@ -86,14 +87,18 @@ class LinUCB(CompiledPolicy):
 
     alpha: float = 1.0
     ridge: float = 1.0
-    reads_vectors = True
+    reads_vectors, foresees_by_context = True, True
 
     def __post_init__(self) -> None:
         require("alpha", self.alpha, 0)
         require("ridge", self.ridge, 1e-6)
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
-        worth, size, count = Worth.of(problem), problem.vector_size + 1, len(problem.resources)
+        worth, size, count = (
+            Worth.of(problem, by_context=True),
+            problem.vector_size + 1,
+            len(problem.resources),
+        )
         usual = Tally.from_candidates(problem, worth).rates
         reward = max(np.hypot(problem.rewards, problem.reward_spread).mean(axis=(0, 1)).max(), 1e-9)
         # Each intercept starts from a hopeful guess that counts as one lesson.

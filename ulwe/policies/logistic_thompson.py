@@ -10,7 +10,7 @@ from ulwe.beliefs.tally import Tally
 from ulwe.planning.allocator import Allocator, expect, most_profitable
 from ulwe.planning.candidates import gather
 from ulwe.planning.prices import Duals
-from ulwe.planning.worth import Worth, learn_reward
+from ulwe.planning.worth import Worth, learn_amounts
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
 from ulwe.runtime.offer import Lesson, Offer, offer_one, vector_of
@@ -54,7 +54,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
             variance = variance_of(beliefs, model * count + resource)
             odds += state.draws[(step * count + resource) % _DRAWS] * math.sqrt(variance)
         expect(candidates, place, worth, type_index, sigmoid(odds))
-    return offer_one(offer, most_profitable(state.allocator, worth, type_index, offer.stock, step))
+    return offer_one(offer, most_profitable(state.allocator, worth, type_index, offer, step))
 
 
 @learns(State)
@@ -75,7 +75,7 @@ def _learn(state: State, lesson: Lesson) -> None:
         curvature = flat**2 * rate * (1 - rate)
         size = 1 / (1 + curvature * variance)
         observe(beliefs, belief, size * curvature, (size * flat * (click - rate), 0.0))
-    learn_reward(state.worth, lesson)
+    learn_amounts(state.worth, lesson)
 
 
 @dataclass
@@ -90,13 +90,13 @@ class LogisticThompson(CompiledPolicy):
     """
 
     spread: float = 0.4
-    reads_vectors = True
+    reads_vectors, foresees_by_context = True, True
 
     def __post_init__(self) -> None:
         require("spread", self.spread, 0, 10)
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
-        worth, (types, count) = Worth.of(problem, optimism=1.0), problem.eligible.shape
+        worth, (types, count) = Worth.of(problem, 1.0, by_context=True), problem.eligible.shape
         offsets, unsure = np.full((types, count), -1.0), np.full((types, count), 4.0)
         tally = Tally.from_candidates(problem, worth)
         if problem.candidates is not None:

@@ -8,7 +8,7 @@ from ulwe.beliefs.tally import Tally, record
 from ulwe.planning.allocator import Allocator, expect, most_profitable
 from ulwe.planning.candidates import gather
 from ulwe.planning.prices import Duals
-from ulwe.planning.worth import Worth, learn_reward
+from ulwe.planning.worth import Worth, learn_amounts
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
 from ulwe.runtime.offer import Lesson, Offer, offer_one
@@ -29,13 +29,13 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
     for place in range(gather(candidates, offer.stock)):
         rate = state.tally.rates[type_index, candidates.resource[place]]
         expect(candidates, place, state.worth, type_index, rate)
-    return offer_one(offer, most_profitable(allocator, state.worth, type_index, offer.stock, step))
+    return offer_one(offer, most_profitable(allocator, state.worth, type_index, offer, step))
 
 
 @learns(State)
 def _learn(state: State, lesson: Lesson) -> None:
     record(state.tally, lesson)
-    learn_reward(state.worth, lesson)
+    learn_amounts(state.worth, lesson)
 
 
 @dataclass

@@ -9,7 +9,7 @@ from ulwe.cloning import seeded_clone
 from ulwe.planning.allocator import Allocator, expect_reward, most_profitable
 from ulwe.planning.candidates import gather
 from ulwe.planning.prices import Duals
-from ulwe.planning.worth import Worth, learn_reward
+from ulwe.planning.worth import Worth, learn_amounts
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
 from ulwe.runtime.offer import REPLAN, Lesson, Offer, offer_evenly, offer_mostly, row_of, vector_of
@@ -71,7 +71,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
             means = worth.rewards[type_index, resource]
             reward = means[0] + rate * (means[1] - means[0])
         expect_reward(candidates, place, worth, type_index, rate, reward)
-    best = most_profitable(state.allocator, worth, type_index, offer.stock, step)
+    best = most_profitable(state.allocator, worth, type_index, offer, step)
     return offer_mostly(offer, best, state.epsilon)
 
 
@@ -85,7 +85,7 @@ def _learn(state: State, lesson: Lesson) -> None:
     state.outcomes[slot, _RATE] = click
     state.outcomes[slot, _REWARD] = click if np.isnan(lesson.reward) else lesson.reward
     state.lessons[0] += 1
-    learn_reward(state.worth, lesson)
+    learn_amounts(state.worth, lesson)
 
 
 class _Ridge:
@@ -117,7 +117,7 @@ class Retrain(CompiledPolicy):
     model: Any = field(default="ridge", metadata={"kind": str})
     epsilon: float = 0.05
     refits: int = 10
-    reads_vectors, holds_gil = True, True
+    reads_vectors, holds_gil, foresees_by_context = True, True, True
 
     def __post_init__(self) -> None:
         require("epsilon", self.epsilon, 0, 1)
@@ -132,7 +132,7 @@ class Retrain(CompiledPolicy):
             )
 
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
-        worth, size = Worth.of(problem), max(problem.vector_size, 1)
+        worth, size = Worth.of(problem, by_context=True), max(problem.vector_size, 1)
         kept = min(problem.horizon, _MOST_CELLS // size)
         interval = -(-problem.horizon // self.refits)
         self._fitted: list[Any] = [None] * len(problem.resources)

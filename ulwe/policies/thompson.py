@@ -7,7 +7,7 @@ from ulwe.beliefs.pooling import Pooling, pool
 from ulwe.beliefs.tally import Tally, record
 from ulwe.planning.lp import AllocationLP
 from ulwe.planning.plan import Plan, count_arrival, follow, longest_run, outdated, still_to_come
-from ulwe.planning.worth import Worth, learn_reward
+from ulwe.planning.worth import Worth, learn_amounts
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
 from ulwe.runtime.offer import REPLAN, Lesson, Offer
@@ -31,7 +31,7 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
 @learns(State)
 def _learn(state: State, lesson: Lesson) -> None:
     record(state.tally, lesson)
-    learn_reward(state.worth, lesson)
+    learn_amounts(state.worth, lesson)
 
 
 @dataclass
@@ -72,7 +72,7 @@ class Thompson(CompiledPolicy):
 
     def replan(self, step: int, offer: Offer) -> None:
         tally, worth, plan, stock = self.state.tally, self.state.worth, self.state.plan, offer.stock
-        batch = min(max(self.problem.horizon // self.resolves, 1), longest_run(stock))
+        batch = min(max(self.problem.horizon // self.resolves, 1), longest_run(stock, step))
         pool(tally, self._pooling, self._pooling.step[0] + batch)
         certainty = self.spread**-2
         rates = self._rng.beta(tally.clicks * certainty, (tally.offers - tally.clicks) * certainty)
@@ -80,6 +80,7 @@ class Thompson(CompiledPolicy):
             worth.assume(self._rng.normal(worth.hoped, self.spread * errors))
         gains, arrivals = worth.gains(rates), still_to_come(self.problem, plan.seen, step)
         capacity = stock.allowance(step, self.problem.horizon, self.overbook)
-        allocation = self._lp.solve(gains, rates, worth.tariff.paid_at(rates), arrivals, capacity)
-        plan.adopt(allocation, gains, rates, stock, top_up=True)
+        further = worth.further_at(rates)
+        allocation = self._lp.solve(gains, rates, further, arrivals, capacity)
+        plan.adopt(allocation, gains, rates, further, stock, top_up=True)
         self.state.due[0] = step + batch

@@ -5,7 +5,7 @@ import numpy as np
 from ulwe._kernels import Record
 from ulwe.beliefs.tally import Tally, error_of, record
 from ulwe.planning.balancing import Balance, offer_balanced
-from ulwe.planning.worth import Worth, learn_reward
+from ulwe.planning.worth import Worth, learn_amounts
 from ulwe.problem import Problem
 from ulwe.runtime.compiled import CompiledPolicy, chooses, learns, require
 from ulwe.runtime.offer import Lesson, Offer
@@ -21,14 +21,15 @@ class State(Record):
 
 @chooses(State)
 def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
-    return offer_balanced(state.balance, state.worth, type_index, state.bounds[type_index], offer)
+    bounds = state.bounds[type_index]
+    return offer_balanced(state.balance, state.worth, step, type_index, bounds, offer)
 
 
 @learns(State)
 def _learn(state: State, lesson: Lesson) -> None:
     type_index, resource = lesson.type, lesson.resource
     record(state.tally, lesson)
-    learn_reward(state.worth, lesson)
+    learn_amounts(state.worth, lesson)
     rate, error = (
         state.tally.rates[type_index, resource],
         error_of(state.tally, type_index, resource),
@@ -53,6 +54,11 @@ class UCB(CompiledPolicy):
     def prepare(self, problem: Problem, rng: np.random.Generator) -> State:
         worth = Worth.of(problem, self.width)
         bounds = (worth.per_click >= 0).astype(float)
+        usual = Tally.from_candidates(problem, worth).rates
         return State(
-            Tally.blank(problem, worth), worth, bounds, Balance.full(problem), float(self.width)
+            Tally.blank(problem, worth),
+            worth,
+            bounds,
+            Balance.full(problem, worth, usual),
+            float(self.width),
         )

@@ -5,13 +5,14 @@ loop and a replay call the same machine code, and one loop serves every policy.
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ulwe._kernels import Bound, Record, call, kernel, quick_entry, type_of
+from ulwe.planning.worth import Worth, learn_further
 from ulwe.problem import Arrival, Problem
 from ulwe.runtime.offer import REPLAN, Lesson, Offer
 from ulwe.stock import find_available, renew
@@ -80,6 +81,14 @@ def choose_now(policy: Kernels, step: int, type_index: int, offer: Offer) -> int
 _learn_live = quick_entry(learn)
 
 
+@quick_entry
+def _learn_further_live(
+    worth: Worth, offer: Offer, arrival: tuple[int, int, int, int], outcome: tuple[int, bool]
+) -> None:
+    position, pair, step, type_index = arrival
+    learn_further(worth, Lesson(position, pair, step, type_index, *outcome, np.nan, offer))
+
+
 class CompiledPolicy:
     """The three-method interface over a pair of kernels. Threads take turns in it."""
 
@@ -89,6 +98,8 @@ class CompiledPolicy:
     reads_vectors, holds_gil = False, False
     #: Whether it learns from the contexts, if it reads them.
     learns_contexts = False
+    #: Whether it tells the further outcomes from the contexts, though not the click.
+    foresees_by_context = False
     #: Whether it neither learns nor uses its ``rng``, so that all its runs are alike. A subclass
     #: must say so again.
     is_steady = False
@@ -121,8 +132,9 @@ class CompiledPolicy:
         self.problem = problem
         self.state = self.prepare(problem, rng)
         self._shape = problem.eligible.shape
-        slots = problem.context_size if self.reads_contexts else 0
-        of_pairs = problem.model.traits.of_pairs if problem.model and self.reads_contexts else 0
+        reads = self.reads_contexts or (self.foresees_by_context and problem.modelled)
+        slots = problem.context_size if reads else 0
+        of_pairs = problem.model.traits.of_pairs if problem.model and reads else 0
         rows = (1, problem.vector_size), (1, slots), (len(problem.resources), of_pairs)
         self._offer = Offer.first(problem, 1.0, *map(np.zeros, rows))
         self._lock = threading.Lock()
@@ -159,6 +171,20 @@ class CompiledPolicy:
             if kernels.learns:
                 known = int(arrival.step), _place_of(arrival, outcome[0]), step, type_index
                 _learn_live(kernels, offer, known, outcome)
+
+    def learn_further(
+        self, arrival: Arrival, resource: int, click: bool, amounts: Sequence[float]
+    ) -> None:
+        """See an offer's further outcomes, which may be known later than its click. NaN stands for
+        one that is not."""
+        offer, step, type_index = self._checked(arrival)
+        resource = _index("resource", resource, len(offer.resources))
+        with self._lock:
+            if self._show(arrival, offer).learns and hasattr(self.state, "worth"):
+                offer.further[:] = amounts
+                known = int(arrival.step), _place_of(arrival, resource), step, type_index
+                _learn_further_live(self.state.worth, offer, known, (resource, bool(click)))
+                offer.further[:] = np.nan
 
     def _checked(self, arrival: Arrival) -> tuple[Offer, int, int]:
         """The offer, the plan's step and the type. Kernels check no index, so that is done here."""

@@ -41,7 +41,7 @@ class Backlog(Record):
         at, upto: As in ``Updates``. If they are empty, each lesson is given at once.
         upcoming: The index of the next update.
         taught: The first position whose lesson has not been given.
-        pairs, steps, types, resources, clicks, rewards: Of each waiting lesson.
+        pairs, steps, types, resources, clicks, rewards, further: Of each waiting lesson.
     """
 
     at: np.ndarray
@@ -54,6 +54,7 @@ class Backlog(Record):
     resources: np.ndarray
     clicks: np.ndarray
     rewards: np.ndarray
+    further: np.ndarray
 
     @classmethod
     def empty(cls, updates: Updates | None, offer: Offer) -> "Backlog":
@@ -72,6 +73,7 @@ class Backlog(Record):
             resources=np.zeros(size, np.int64),
             clicks=np.zeros(size, bool),
             rewards=np.zeros(size),
+            further=np.zeros((size, len(offer.further))),
         )
 
 
@@ -84,8 +86,9 @@ def teach(
     type_index: int,
     outcome: tuple[int, bool, float],
 ) -> None:
-    """Note this arrival's resource (negative for none), click and reward, and give the policy the
-    lessons that are due before the next. It must be one that learns."""
+    """Note this arrival's resource (negative for none), click and reward, with the offer's
+    ``further``, and give the policy the lessons that are due before the next. It must be one that
+    learns."""
     position, mask = offer.position[0], len(backlog.rewards) - 1
     pair = offer.pair[0] + offer.stock.place[max(outcome[0], 0)]
     if not len(backlog.at):
@@ -95,6 +98,8 @@ def teach(
     at = position & mask
     backlog.pairs[at], backlog.steps[at], backlog.types[at] = pair, step, type_index
     backlog.resources[at], backlog.clicks[at], backlog.rewards[at] = outcome
+    for each in range(len(offer.further)):
+        backlog.further[at, each] = offer.further[each]
     if position + 1 < backlog.at[backlog.upcoming[0]]:
         return
     for then in range(backlog.taught[0], backlog.upto[backlog.upcoming[0]]):
@@ -102,6 +107,8 @@ def teach(
         if backlog.resources[at] >= 0:
             outcome = backlog.resources[at], backlog.clicks[at], backlog.rewards[at]
             arrival = then, backlog.pairs[at], backlog.steps[at], backlog.types[at]
+            for each in range(len(offer.further)):
+                offer.further[each] = backlog.further[at, each]
             learn(policy, offer, arrival, outcome)
     backlog.taught[0] = backlog.upto[backlog.upcoming[0]]
     backlog.upcoming[0] += 1

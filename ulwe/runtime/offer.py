@@ -26,6 +26,7 @@ class Offer(Record):
         contexts: The same arrivals as ``Problem.model`` reads them.
         pairs: What that model reads of each pair, if anything.
         update: The position of the next batch of lessons, or -1 if they come one by one.
+        further: The further outcomes of the lesson that is being given. NaN for one not seen.
     """
 
     position: np.ndarray
@@ -35,6 +36,7 @@ class Offer(Record):
     contexts: np.ndarray
     pairs: np.ndarray
     update: np.ndarray
+    further: np.ndarray
     resources: np.ndarray
     probabilities: np.ndarray
 
@@ -56,6 +58,7 @@ class Offer(Record):
             contexts=np.ascontiguousarray(contexts, np.float32),
             pairs=np.ascontiguousarray(pairs, np.float32),
             update=np.array([-1]),
+            further=np.full(len(problem.outcomes), np.nan),
             resources=np.zeros(size, np.int64),
             probabilities=np.zeros(size),
         )

@@ -8,17 +8,18 @@ from functools import partial
 
 import numpy as np
 
-from replay.engine.tape import COST_PARTS, PARTS, Tape
+from replay.engine.tape import PARTS, PREDICTED, Tape
 from replay.estimate.benchmark.groups import Groups
 from replay.estimate.benchmark.planner import Beliefs, Planner
 from replay.estimate.benchmark.sampled_plan import Parts, SampledPlan
 from replay.policies.named import NamedPolicy
 from ulwe import Problem
 from ulwe._kernels import Record, kernel
-from ulwe.planning.allocator import Allocator, most_profitable
-from ulwe.planning.candidates import gather
+from ulwe.planning.allocator import Allocator, allocate
+from ulwe.planning.candidates import gather, take_off_no_offer
 from ulwe.planning.prices import Duals
 from ulwe.planning.worth import Worth, worth_by_model
+from ulwe.profit import paid_for
 from ulwe.runtime.compiled import CompiledPolicy, chooses
 from ulwe.runtime.offer import Offer, offer_one
 
@@ -27,7 +28,8 @@ _GAIN = 0.15
 
 
 class State(Record):
-    """A part that has no model ``by_row`` is empty there, and is read ``by_type``."""
+    """A part that has no model ``by_row`` is empty there, and is read ``by_type``. The further
+    outcomes are the sum of both."""
 
     worth: Worth
     allocator: Allocator
@@ -49,14 +51,19 @@ def _choose(state: State, step: int, type_index: int, offer: Offer) -> int:
         rate = _part(rows.rate, types.rate, cell)
         missed = _part(rows.missed, types.missed, cell)
         reward = missed + rate * (_part(rows.clicked, types.clicked, cell) - missed)
-        paid = 0.0
-        if len(worth.tariff.paid):
-            paid = _part(rows.paid_missed, types.paid_missed, cell)
-            paid += rate * (_part(rows.paid_clicked, types.paid_clicked, cell) - paid)
+        further, count = candidates.further[place], len(worth.expected)
+        for outcome in range(count):
+            means = types.further[type_index, resource]
+            least, most = means[0, outcome], means[1, outcome]
+            if len(rows.further):
+                least += rows.further[cell[0], outcome]
+                most += rows.further[cell[0], count + outcome]
+            further[outcome] = max(least + rate * (most - least), 0.0)
+        paid = paid_for(worth.tariff, further)
         candidates.rate[place] = rate
         candidates.gain[place] = worth_by_model(worth, resource, rate, reward, paid)
-        candidates.paid[place] = paid
-    return offer_one(offer, most_profitable(state.allocator, worth, type_index, offer.stock, step))
+    take_off_no_offer(candidates, worth, offer.stock)
+    return offer_one(offer, allocate(state.allocator, type_index, offer.stock, step))
 
 
 @kernel
@@ -75,15 +82,16 @@ class FollowModel(CompiledPolicy):
         worth = Worth.of(replace(problem, rewards=self.table.rewards))
         duals = Duals.of(problem, worth, self.table.rate, _GAIN)
         duals.prices[:] = self.prices
-        by_row = Parts(*map(self.tape.matrix, PARTS + COST_PARTS))
-        return State(worth, Allocator.of(problem, duals), by_row, self.table)
+        by_row = Parts(*map(self.tape.matrix, (*PARTS, PREDICTED)))
+        by_type = replace(self.table, further=self.table.further * ~self.tape.is_predicted)
+        return State(worth, Allocator.of(problem, duals), by_row, by_type)
 
 
 def best_by_features(plan: SampledPlan, problem: Problem, groups: Groups | None) -> NamedPolicy:
     """The limits' prices start from those of the sampled plan. That knows no caps, so under those
     they come from the plan by type, where there are ``groups`` for one."""
     if problem.caps and groups:
-        beliefs = Beliefs(plan.table.rate, plan.table.rewards, plan.table.costs).take(groups.type)
+        beliefs = Beliefs(plan.table.rate, plan.table.rewards, plan.table.further).take(groups.type)
         prices = Planner(problem, groups).plan(beliefs).prices
     else:
         prices = plan.prices

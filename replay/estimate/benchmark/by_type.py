@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from replay.estimate.benchmark.groups import Groups
 from replay.estimate.benchmark.planner import Beliefs, Expected, Planner, Totals
 from replay.estimate.inference.reruns import errors_in_proportion
 from replay.estimate.inference.statistic import Statistic
-from replay.estimate.outcomes.costs import cost_totals, mean_costs
 from replay.estimate.outcomes.table import (
     CLICKED_EXPOSURE,
     EXPOSURE,
@@ -73,14 +73,14 @@ class ByType:
             return add_up(tape, 1, copies, evidence.design.outcomes, evidence.keys, groups)[0]
 
         tape, evidence = self._tape, self._evidence
-        return Totals(of(tape), of(tape.of_costs()) if tape.has_costs else None)
+        return Totals(of(tape), [of(tape.of_outcome(k)) for k in range(len(tape.outcomes))])
 
     def _resampled_totals(self) -> list[Totals]:
         """A small table is added up once, by bucket."""
         if self._whole.outcomes.size * BUCKETS > _MOST_NUMBERS:
             return [self._totals(each, 1).weighted(np.ones(1)) for each in self._copies]
-        outcomes, costs = self._totals(ONCE, BUCKETS).weighted(self._copies[:, :BUCKETS])
-        return [Totals(x, None if costs is None else costs[k]) for k, x in enumerate(outcomes)]
+        every = self._totals(ONCE, BUCKETS).weighted(self._copies[:, :BUCKETS])
+        return [every.map(itemgetter(number)) for number in range(len(self._copies))]
 
     def bracket(self, problem: Problem) -> Bracket:
         planner = Planner(problem, self._groups)
@@ -92,7 +92,7 @@ class ByType:
         upper = self._statistic(highest.value, influence, highests)
         return Bracket(
             upper=upper,
-            lower=replace(upper, value=self._cross_fitted(planner)),
+            lower=replace(upper, value=self._cross_fitted(planner, best.prices)),
             guess=self._statistic(best.value, influence, bests),
             prices=best.prices,
             price_draws=np.array([each.prices for each in bests]),
@@ -107,8 +107,8 @@ class ByType:
             return each.reshape(-1, self._tape.types, *each.shape[1:]).sum(axis=0)
 
         return [
-            Beliefs.pooled(by_type(outcomes), None if costs is None else by_type(costs)).expected()
-            for outcomes, costs in (self._whole, *self._resamples)
+            Beliefs.pooled(*totals.map(by_type)).expected()
+            for totals in (self._whole, *self._resamples)
         ]
 
     def _in_resamples(self, planner: Planner, believed: Callable[..., Beliefs]) -> list[Allocation]:
@@ -128,9 +128,7 @@ class ByType:
         offers = np.zeros(evidence.guess.shape)
         np.add.at(offers, self._groups.type, planner.offers(mean_of([x.shares for x in plans])))
         pooled = evidence.table(evidence.whole[None], np.zeros(offers.shape))[0]
-        if (costs := cost_totals(self._tape)) is not None:
-            pooled = replace(pooled, paid=mean_costs(costs))
-        influence = Influence.zeros(SOURCES, meter.columns, self._tape.segments)
+        influence = Influence.zeros(SOURCES, meter, self._tape.segments)
         table.add_rows(influence, meter, self._tape, [pooled], offers)
         table.add_unseen(influence, meter, self._tape, offers)
         influence = table.centred(influence)
@@ -143,7 +141,7 @@ class ByType:
         sampling, misfit = errors_in_proportion(influence, self._copies - 1, values)
         return Statistic(value, sampling._replace(freedom=max(units - 1, 1)), misfit, units=units)
 
-    def _cross_fitted(self, planner: Planner) -> float:
+    def _cross_fitted(self, planner: Planner, prices: np.ndarray) -> float:
         """Each fold scores the plan that was made on the others."""
         reach, folds = self._traffic.reach, []
         if self._evidence.keys:
@@ -156,7 +154,9 @@ class ByType:
             scored = Expected(*(each[self._row] for each in scored))
             folds.append((*planner.earned(shares, scored), planner.use(shares, scored)))
         base, added, use = (np.mean(part, axis=0) for part in zip(*folds, strict=True))
-        return float(base.sum() + (added * planner.allowed(use)).sum())
+        return float(base.sum() + (added * planner.allowed(use)).sum()) - planner.cost_of_floors(
+            use, prices
+        )
 
     def _progress(self, planner: Planner, best: Allocation, beliefs: Beliefs) -> np.ndarray:
         marks, (base, added) = self._traffic.marks, planner.earned(best.shares, beliefs.expected())
@@ -182,5 +182,7 @@ def _held_out(seen: Beliefs, held: Totals, scale: np.ndarray) -> Expected:
         return usual + scale * (totals[..., REWARDS : REWARDS + 2].sum(axis=-1) - usual * exposure)
 
     reward = amount(held.outcomes, seen.rewards) if held.outcomes.shape[-1] > REWARDS else clicks
-    paid = 0 * clicks if held.costs is None else amount(held.costs, seen.costs)
-    return Expected(clicks, reward, paid)
+    further = np.zeros((*clicks.shape, len(held.further)))
+    for index, totals in enumerate(held.further):
+        further[..., index] = amount(totals, seen.further[..., index])
+    return Expected(clicks, reward, further)

@@ -3,7 +3,7 @@
     D(p) = p · c + Σ_t max(0, max_i (g_ti − p · u_ti))
 
 g is what an offer gains, u what it uses of each constraint, and c the capacities. The least D over
-the prices p ≥ 0 is the LP's value.
+the prices is the LP's value. A ceiling has p ≥ 0, and a floor p ≤ 0.
 """
 
 from typing import NamedTuple
@@ -12,12 +12,15 @@ import numpy as np
 from scipy import sparse
 
 from replay.logs.lists import ranges
-from ulwe.limits import LimitTable, use_of
+from ulwe.limits import LimitTable
 
 # The maximum in D is softened, less in each round, by these shares of an arrival's best gain. The
 # first round is for a start far from the best prices.
 COARSE, FINE = (1e-1, 1e-2), (1e-2, 1e-3)
 _ITERATIONS = 40
+# A floor's price stops where its usual offer is paid this many times the largest gain or loss. On a
+# sample that cannot meet the floor, it would fall for ever.
+_MOST_PAID = 4.0
 
 
 class Prospects(NamedTuple):
@@ -26,8 +29,8 @@ class Prospects(NamedTuple):
     Attributes:
         base: What each earns under the default.
         resource: Their candidates, shape (arrivals, places).
-        gains, rates, paid: What each of those adds to the base, its click rate, and the part of its
-            cost that varies. The gain is −∞ in an empty place.
+        gains, rates, further: What each of those adds to the base, its click rate, and its further
+            outcomes. The gain is −∞ in an empty place.
         period: The period in which each comes.
     """
 
@@ -35,7 +38,7 @@ class Prospects(NamedTuple):
     resource: np.ndarray
     gains: np.ndarray
     rates: np.ndarray
-    paid: np.ndarray
+    further: np.ndarray
     period: np.ndarray
 
 
@@ -52,6 +55,7 @@ class Dual:
             shares = limits.shares[ranges(limits.calendar, limits.periods)]
             self.capacity = np.repeat(limits.capacity, limits.periods) * shares
         self._finite = np.flatnonzero(np.isfinite(self.capacity))
+        self._is_floor = np.repeat(limits.is_floor, self._periods)[self._finite]
 
     def constraint(self, period: np.ndarray, limit: np.ndarray) -> np.ndarray:
         return self._first[limit] + np.where(self._periods[limit] > 1, period, 0)
@@ -74,18 +78,19 @@ class Dual:
             limited[ranges(first[resource], counts)],
             np.arange(len(counts)).repeat(counts),
         )
-        rates, paid = (each.T.ravel()[pair] for each in (prospects.rates, prospects.paid))
-        columns = self.constraint(
-            prospects.period[pair % len(prospects.period)], limits.limit[entry]
+        place, arrival = np.divmod(pair, len(prospects.period))
+        use = limits.use_at(
+            entry, 1.0, prospects.rates[arrival, place], prospects.further[arrival, place]
         )
-        parts = use_of(limits, entry, 1.0, rates, paid), columns, np.append(0, counts.cumsum())
+        columns = self.constraint(prospects.period[arrival], limits.limit[entry])
+        parts = use, columns, np.append(0, counts.cumsum())
         return sparse.csr_array(parts, (len(counts), len(self.capacity)))
 
     def split(self, prices: np.ndarray, prospects: Prospects) -> np.ndarray:
         """What each arrival earns beyond its rent, and that rent, shape (2, arrivals)."""
         gains = prospects.gains.T
         rents = (self.uses(prospects) @ prices).reshape(gains.shape)
-        shares = _soft_choice(gains - rents, FINE[-1] * _typical(gains))[1]
+        shares = _soft_choice(gains - rents, FINE[-1] * self._typical(gains))[1]
         return np.array(
             [prospects.base + (gains - rents).max(axis=0).clip(0), (shares * rents).sum(axis=0)]
         )
@@ -102,12 +107,18 @@ class Dual:
         from scipy.optimize import Bounds, minimize
 
         gains, uses = np.ascontiguousarray(sample.gains.T), self.uses(sample)[:, self._finite]
-        capacity, typical = self.capacity[self._finite], _typical(gains)
+        capacity, typical = self.capacity[self._finite], self._typical(gains)
         weight = np.broadcast_to(weight, gains.shape[1])
         # The search goes in units in which D is near 1, and curves alike along every price.
         scale = typical * weight.sum()
         squares = uses.power(2).sum(axis=0) / gains.size
         unit = typical / np.sqrt(np.where(squares > 0, squares, squares.max() or 1.0))
+
+        lowest = np.zeros(len(capacity))
+        if self._is_floor.any():
+            usual = np.maximum(uses.sum(axis=0) / np.maximum((uses > 0).sum(axis=0), 1), 1e-12)
+            lowest -= self._is_floor * _MOST_PAID * np.abs(gains[np.isfinite(gains)]).max() / usual
+        bounds = Bounds(lowest / unit, np.where(self._is_floor, 0.0, np.inf))
 
         def margins(prices: np.ndarray) -> np.ndarray:
             return gains - (uses @ prices).reshape(gains.shape)
@@ -129,7 +140,7 @@ class Dual:
                 (each,),
                 "L-BFGS-B",
                 jac=True,
-                bounds=Bounds(0, np.inf),
+                bounds=bounds,
                 options=options,
             )
             found.append(result.x * unit)
@@ -137,9 +148,10 @@ class Dual:
         best[self._finite] = min(found, key=exact)
         return best
 
-
-def _typical(gains: np.ndarray) -> float:
-    return max(float(gains.max(axis=0).clip(0).mean()), 1e-100)
+    def _typical(self, gains: np.ndarray) -> float:
+        """Under a floor, offers may be made though none gains."""
+        size = np.abs(gains[np.isfinite(gains)]).mean() if self._is_floor.any() else 0.0
+        return max(float(gains.max(axis=0).clip(0).mean()), float(size), 1e-100)
 
 
 def _soft_choice(margins: np.ndarray, softness: float) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ leaves of its plan, since a run does not spend many small budgets to the last un
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,11 +27,11 @@ class Headroom(NamedTuple):
     planned: np.ndarray
 
     def above_run(self, problem: Problem, used: np.ndarray, made_up: float) -> "Headroom":
-        """With the worth of what a run left unspent, having ``used`` so much of each finite limit,
-        less what its estimate has ``made_up`` for already. The plan pools periods and knows no
-        caps, so under those not all of it may be had."""
+        """With the worth of what a run left unspent or gave beyond a floor, having ``used`` so much
+        of each finite limit, less what its estimate has ``made_up`` for already. The plan pools
+        periods and knows no caps, so under those not all of it may be had."""
         limits = problem.limit_table
-        left = self.planned[limits.finite] * (limits.total[limits.finite] - used).clip(0)
+        left = (self.planned[limits.finite] * (limits.total[limits.finite] - used)).clip(0)
         sure = 0.0 if problem.caps else left[limits.periods[limits.finite] == 1].sum()
         expected, most = (max(float(each) - max(made_up, 0.0), 0.0) for each in (sure, left.sum()))
         return self._replace(expected=self.expected + expected, most=self.most + most)
@@ -39,27 +40,26 @@ class Headroom(NamedTuple):
 def headroom_of(plan: SampledPlan, unlearnt: Unlearnt) -> Headroom:
     steps, parts = unlearnt.steps, plan.parts_at(unlearnt.steps)
     found, prices = plan.best(steps, parts, plan.prices)
-    draws = unlearnt.parts.items()
-    expected, likely = plan.best(
-        steps, _drawn(parts, {name: each.likely for name, each in draws}, unlearnt.owner), prices
-    )
-    most, highest = plan.best(
-        steps, _drawn(parts, {name: each.widest for name, each in draws}, unlearnt.owner), likely
-    )
+    draws, drawn = unlearnt.parts.items(), partial(_drawn, parts, unlearnt)
+    expected, likely = plan.best(steps, drawn({name: each.likely for name, each in draws}), prices)
+    most, highest = plan.best(steps, drawn({name: each.widest for name, each in draws}), likely)
     gap = max(expected - found, 0.0)
     return Headroom(gap, max(most - found, gap), np.array([likely, highest]) - prices, prices)
 
 
-def _drawn(parts: Parts, errors: dict[str, np.ndarray], owner: np.ndarray) -> Parts:
+def _drawn(parts: Parts, unlearnt: Unlearnt, errors: dict[str, np.ndarray]) -> Parts:
     """Each step has one draw of each part's ``errors``, or its mirror image."""
-    rng, truths = np.random.default_rng(0), {}
+    rng, owner, truths = np.random.default_rng(0), unlearnt.owner, {"further": parts.further.copy()}
     for name, draws in errors.items():
-        draws, predicted = np.vstack([draws, -draws]), getattr(parts, name)
+        draws = np.vstack([draws, -draws])
         own = rng.integers(len(draws), size=owner[-1] + 1)[owner], np.arange(len(owner))
-        if name == "rate":
+        if name in unlearnt.further_parts:
+            click, outcome = divmod(unlearnt.further_parts.index(name), parts.further.shape[-1])
+            truths["further"][:, click, outcome] += draws[own]
+        elif name == "rate":
             # Over their mean, so that a wide error on a rare value cannot raise its rate.
-            factors = np.exp((draws * (1 - predicted)).clip(-20, 20))
-            truths[name] = np.minimum(predicted * factors[own] / factors.mean(axis=0), 1.0)
+            factors = np.exp((draws * (1 - parts.rate)).clip(-20, 20))
+            truths[name] = np.minimum(parts.rate * factors[own] / factors.mean(axis=0), 1.0)
         else:
-            truths[name] = predicted + draws[own]
+            truths[name] = getattr(parts, name) + draws[own]
     return replace(parts, **truths)

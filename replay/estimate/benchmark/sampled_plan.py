@@ -1,18 +1,19 @@
 """The limits' shadow prices under the per-row outcome model, and how far off they may be."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from replay.engine.tape import COST_PARTS, PARTS, Tape
+from replay.engine.tape import PARTS, PREDICTED, Tape
 from replay.estimate.benchmark.duality import COARSE, FINE, Dual, Prospects
 from replay.estimate.benchmark.planner import Expected
-from replay.estimate.outcomes.costs import cost_totals, mean_costs
-from replay.estimate.outcomes.table import denoised, denoised_rewards
+from replay.estimate.outcomes.evidence import Evidence
+from replay.estimate.outcomes.table import denoised, denoised_rewards, mean_reward
 from replay.logs.lists import ranges
 from ulwe import Problem
 from ulwe._kernels import Record
+from ulwe.outcomes import at_rates
 from ulwe.planning.lp import AllocationLP
 from ulwe.profit import no_offer_under_losses, profit_of
 
@@ -25,53 +26,41 @@ _BAND = 0.2
 
 class Parts(Record):
     """An outcome model's predictions, by pair or by type and resource: the click rate, and the
-    reward and the logged cost without and with a click."""
+    reward and the further outcomes without and with a click. Those have shape (..., 2, K)."""
 
     rate: np.ndarray
     missed: np.ndarray
     clicked: np.ndarray
-    paid_missed: np.ndarray
-    paid_clicked: np.ndarray
+    further: np.ndarray
 
     @property
     def rewards(self) -> np.ndarray:
         return np.stack([self.missed, self.clicked], -1)
 
-    @property
-    def costs(self) -> np.ndarray:
-        return np.stack([self.paid_missed, self.paid_clicked], -1)
-
 
 class _Sample(NamedTuple):
-    """Evenly spread ``steps``. The arrays have shape (steps, places), and the last two one more
-    axis, for the outcomes without and with a click."""
+    """Evenly spread ``steps``. The arrays have shape (steps, places), and the last two go on as in
+    ``Parts``."""
 
     steps: np.ndarray
     resource: np.ndarray
     is_open: np.ndarray
     rates: np.ndarray
     rewards: np.ndarray
-    costs: np.ndarray
+    further: np.ndarray
 
-    def mean_of(self, amounts: np.ndarray) -> np.ndarray:
-        return amounts[..., 0] + self.rates * (amounts[..., 1] - amounts[..., 0])
+    def expected(self) -> Expected:
+        rates = self.rates
+        return Expected(rates, mean_reward(rates, self.rewards), at_rates(self.further, rates))
 
 
 class SampledPlan:
     """The LP on the model's predictions for a sample of rows, with each limit's periods pooled. A
-    catalogue needs more rows than the simplex method can take, so its dual is solved.
+    catalogue needs more rows than the simplex method can take, so its dual is solved."""
 
-    ``totals`` are the evidence's, shape (L, n, ...).
-    """
-
-    def __init__(self, tape: Tape, problem: Problem, totals: np.ndarray):
-        rewards, paid = denoised_rewards(totals, 1.0).means, cost_totals(tape)
-        costs = 0 * rewards if paid is None else mean_costs(paid)
-        parts = (
-            denoised(totals, 1.0).clip(0, 1),
-            *np.moveaxis(rewards, -1, 0),
-            *np.moveaxis(costs, -1, 0),
-        )
+    def __init__(self, tape: Tape, problem: Problem, evidence: Evidence):
+        rewards = np.moveaxis(denoised_rewards(evidence.whole, 1.0).means, -1, 0)
+        parts = denoised(evidence.whole, 1.0).clip(0, 1), *rewards, evidence.further
         self.table = Parts(*(np.ascontiguousarray(tape.by_resource(each)) for each in parts))
         self._tape, self._problem, self._limits = tape, problem, problem.limit_table
         self._dual = Dual(self._limits, pooled=True)
@@ -95,30 +84,31 @@ class SampledPlan:
         tape, lists = self._tape, self._tape.candidates(steps)
         pairs = ranges(tape.first_pairs(steps), lists.lengths)
         cell = tape.column("type")[steps][lists.owner], lists.resource
-        return Parts(
-            *(
-                tape.matrix(x)[pairs, 0].astype(float)
-                if x in tape.matrices
-                else getattr(self.table, x)[cell]
-                for x in PARTS + COST_PARTS
-            )
+        parts = (
+            tape.matrix(x)[pairs, 0].astype(float)
+            if x in tape.matrices
+            else getattr(self.table, x)[cell]
+            for x in PARTS
         )
+        further = self.table.further[cell]
+        if tape.predicted:
+            predicted = tape.matrix(PREDICTED)[pairs].reshape(further.shape)
+            further = np.where(tape.is_predicted, predicted, further)
+        return Parts(*parts, further)  # type: ignore[call-arg]
 
     def _sample_at(self, steps: np.ndarray, parts: Parts) -> _Sample:
         """Where the resources are few, each has the place of its own index."""
         lists = self._tape.candidates(steps)
         arranged = lists.padded if self._problem.is_catalogue else lists.table
-        parts = Parts(*(arranged(getattr(parts, x)) for x in PARTS + COST_PARTS))
+        pair = arranged(np.arange(len(lists.resource)))
         is_open = arranged(np.ones(len(lists.resource), bool))
-        return _Sample(
-            steps, arranged(lists.resource), is_open, parts.rate, parts.rewards, parts.costs.clip(0)
-        )
+        rates, rewards = parts.rate[pair] * is_open, parts.rewards[pair] * is_open[..., None]
+        further = parts.further[pair].clip(0)
+        return _Sample(steps, arranged(lists.resource), is_open, rates, rewards, further)
 
     def _prospects(self, sample: _Sample) -> Prospects:
-        tariff, paid = self._problem.tariff, sample.mean_of(sample.costs)
-        worth = profit_of(
-            tariff, sample.resource, sample.mean_of(sample.rewards), sample.rates, 1.0, paid
-        )
+        tariff, (rates, reward, further) = self._problem.tariff, sample.expected()
+        worth = profit_of(tariff, sample.resource, reward, rates, 1.0, further @ tariff.charges)
         base = (worth * (sample.is_open & (sample.resource == self._problem.default_index))).sum(
             axis=1
         )
@@ -134,7 +124,7 @@ class SampledPlan:
                 ]
             )
         gains = np.where(sample.is_open, worth - base[:, None], -np.inf)
-        return Prospects(base, sample.resource, gains, sample.rates, paid, 0 * sample.steps)
+        return Prospects(base, sample.resource, gains, rates, further, 0 * sample.steps)
 
     @cached_property
     def prices(self) -> np.ndarray:
@@ -162,7 +152,7 @@ class SampledPlan:
     def _solve(self, sample: _Sample, copies: np.ndarray) -> np.ndarray:
         each, arrivals = self._prospects(sample), copies * self._tape.steps / len(copies)
         gains = np.where(sample.is_open, each.gains, 0.0)
-        return self._lp.solve(gains, each.rates, each.paid, arrivals, self._limits.total).prices
+        return self._lp.solve(gains, each.rates, each.further, arrivals, self._limits.total).prices
 
     def prices_in(
         self, usual: Expected, resampled: Expected, offers: np.ndarray, rng: np.random.Generator
@@ -171,18 +161,20 @@ class SampledPlan:
         resource's predictions move as far as the table does for its ``offers`` (L, n)."""
         count = np.maximum(offers.sum(axis=0), 1.0)
         before, after = (
-            Expected(*((x * offers).sum(axis=0) for x in each)) for each in (usual, resampled)
+            Expected(*(np.einsum("ln,ln...->n...", offers, x) for x in each))
+            for each in (usual, resampled)
         )
         # One more click on each side steadies a resource that is hardly offered.
         factor = (after.rates + 1) / (before.rates + 1)
         sample = self._planned
-        rewards, costs = sample.rewards, sample.costs
+        rewards = sample.rewards
         if self._tape.has_rewards:
             rewards = rewards + ((after.reward - factor * before.reward) / count)[:, None]
-        if self._tape.has_costs:
-            costs = (costs + ((after.paid - before.paid) / count)[:, None]).clip(0)
+        further = (
+            sample.further + ((after.further - before.further) / count[:, None])[:, None]
+        ).clip(0)
         sample = sample._replace(
-            rates=np.minimum(sample.rates * factor, 1.0), rewards=rewards, costs=costs
+            rates=np.minimum(sample.rates * factor, 1.0), rewards=rewards, further=further
         )
         return self._solve(sample, rng.dirichlet(np.ones(len(sample.steps))) * len(sample.steps))
 
@@ -231,7 +223,9 @@ class SampledPlan:
             use[row, place] = uses.data[own]
             (cheap, more), (dear, less) = (
                 self._best(
-                    margins[rows] + side * _BAND * prices[limit] * use, sample.resource[rows], use
+                    margins[rows] + side * _BAND * abs(prices[limit]) * use,
+                    sample.resource[rows],
+                    use,
                 )
                 for side in (1, -1)
             )
@@ -256,17 +250,12 @@ class SampledPlan:
         steps, problem, tape = sample.steps, self._problem, self._tape
         logged, click = (self._tape.column(name)[steps] for name in ("resource", "click"))
         own = sample.is_open & (sample.resource == logged[:, None])
-        rate, reward, paid = (
-            x[own] for x in (sample.rates, *map(sample.mean_of, (sample.rewards, sample.costs)))
-        )
-        one, none = np.ones(len(problem.resources)), np.zeros(len(problem.resources))
-        rent = partial(self._limits.rent, self.prices)
-        margin = problem.revenue[logged] * (
-            tape.column_or("reward", tape.column("click"))[steps] - reward
-        )
-        margin -= (problem.click_cost + rent(one, none) - rent(none, none))[logged] * (click - rate)
-        margin -= (1 + rent(none, one) - rent(none, none))[logged] * (
-            tape.column_or("paid", 0.0)[steps] - paid
-        )
+        rate, reward, further = (each[own] for each in sample.expected())
+        earned = tape.column_or("reward", tape.column("click"))[steps] - reward
+        more = tape.further().T[steps] - further
+        of_click, of_further = self._limits.rent_per_unit(self.prices)
+        margin = problem.revenue[logged] * earned
+        margin -= (problem.click_cost + of_click)[logged] * (click - rate)
+        margin -= ((problem.tariff.charges + of_further)[logged] * more).sum(axis=1)
         weight = tape.column_or("share", 1.0)[steps] * tape.column_or("scored", 1)[steps]
         return logged, margin * weight / self._tape.column("propensity")[steps]

@@ -4,10 +4,12 @@ A policy that reacts to the log exploits its noise, and a limit cuts off the noi
 happen again in each replicate, so 2 · estimate − mean(replicates) takes them out.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from replay.engine.ledger import CLICKS, OFFERS, PAID, REWARD
-from replay.engine.totals import use_by
+from replay.engine.amounts import CLICKS, FURTHER, OFFERS, REWARD
+from replay.engine.totals import RunTotals, use_by
 from ulwe import Problem
 from ulwe.limits import UNITS
 
@@ -20,6 +22,16 @@ def most_of(problem: Problem, unit: str) -> np.ndarray:
     """The most clicks or impressions that each resource's limits in that unit allow, shape (n,)."""
     counted = problem.limit_table.unit == UNITS.index(unit)
     return problem.limit_table.least(np.where(counted, problem.limit_table.total, np.inf))
+
+
+def may_be_optimistic(runs: Sequence[RunTotals], learns: bool, problem: Problem) -> bool:
+    """Not if every run made the same offers. Nor for a policy that does not learn, if the same
+    limits ran out for good in every run. Its runs then differ only in the row at which they
+    stopped, and a correction would count the luck of the rows around that one twice."""
+    limits = problem.limit_table
+    if learns or limits.calendars() or limits.has_floors:
+        return any(not np.array_equal(runs[0].offers, run.offers) for run in runs)
+    return any(not np.array_equal(runs[0].ran_out, run.ran_out) for run in runs)
 
 
 def corrected(
@@ -41,7 +53,8 @@ def corrected(
         correct(REWARD, problem.revenue, (arrivals * min(lowest, 0), arrivals * max(highest, 0)))
         costs = problem.click_cost
         correct(CLICKS, costs if costs.any() else np.ones(len(costs)), clicks)
-    correct(PAID, np.ones(len(raw)), (0.0, np.inf))
+    for part in range(FURTHER, raw.shape[1]):
+        correct(part, np.ones(len(raw)), (0.0, np.inf))
     correct(OFFERS, problem.offer_cost, offers)
     booked[problem.offer_cost == 0, OFFERS] = raw[problem.offer_cost == 0, OFFERS]
     if (default := problem.default_index) >= 0 and not problem.offer_cost[default]:
@@ -50,7 +63,7 @@ def corrected(
 
 
 def within_limits(booked: np.ndarray, problem: Problem) -> np.ndarray:
-    """Scale down what a correction, or rounding, has taken past a limit."""
+    """Scale down what a correction, or rounding, has taken past a ceiling."""
     limits = problem.limit_table
     used = use_by(booked, problem)
     share = np.divide(limits.total, used, out=np.ones(len(used)), where=used > limits.total)

@@ -7,13 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from replay.engine.buckets import BUCKETS
-from replay.engine.crediting import Outcomes
+from replay.engine.expected import Outcomes
 from replay.engine.influence import CELL_SOURCES, SOURCES
 from replay.engine.replayer import Resample
 from replay.engine.tape import PARTS, Tape
 from replay.engine.traffic import Traffic
-from replay.estimate.outcomes.costs import costs_to_credit
 from replay.estimate.outcomes.drift import BLOCKS, drifts, rates_by_block, rewards_by_block
+from replay.estimate.outcomes.further import (
+    dispersion_of,
+    further_means,
+    further_to_credit,
+    further_totals,
+)
 from replay.estimate.outcomes.rewards import RewardProfile
 from replay.estimate.outcomes.strata import telling_resources
 from replay.estimate.outcomes.table import (
@@ -56,6 +61,8 @@ class Evidence:
         missed: The clicks that a cell could well have had and did not.
         click_size: How far one click moves the cell's rate.
         guess: The rate that its type and resource suggest.
+        further: The further outcomes' means, shape (L, n, 2, K).
+        dispersion: As in ``Outcome``, for each of those.
     """
 
     totals: np.ndarray
@@ -66,6 +73,8 @@ class Evidence:
     guess: np.ndarray
     rewards: RewardProfile
     design: DesignEffects
+    further: np.ndarray
+    dispersion: np.ndarray
 
     @classmethod
     def gather(cls, tape: Tape, traffic: Traffic) -> "Evidence":
@@ -82,6 +91,7 @@ class Evidence:
         exposure = Exposure(whole[..., EXPOSURE], whole[..., SCATTER], logged, design.offers)
         expected, silent = rows * guess, (logged == 0) & (reach > 0)
         lacking = exposure.falls_short | ((rows == 0) & ~silent)
+        further = further_totals(tape)
         return cls(
             totals=totals,
             keys=telling_resources(tape, pool(whole), pool_rewards(whole), design.outcomes),
@@ -91,6 +101,8 @@ class Evidence:
             guess=guess,
             rewards=RewardProfile.of(tape, pool_rewards(whole)),
             design=design,
+            further=further_means(further, guess.shape),
+            dispersion=np.array([*map(dispersion_of, further)], float),
         )
 
     @property
@@ -128,7 +140,15 @@ class Evidence:
         rates = rates_by_block(totals, pool(whole))
         rewards = rewards_by_block(totals, pool_rewards(whole))
         return [
-            Outcomes(each, noise, means, profile.residuals, profile.one_sign, np.zeros((0, 0, 2)))
+            Outcomes(
+                each,
+                noise,
+                means,
+                profile.residuals,
+                profile.one_sign,
+                self.further,
+                self.dispersion,
+            )
             for each, means in zip(rates, rewards, strict=True)
         ]
 
@@ -139,8 +159,10 @@ class Evidence:
         totals = self.totals
         if copies is not None:
             totals = add_up(tape, self.blocks, copies, self.design.outcomes)[:, 0]
-        paid = costs_to_credit(tape, weights, self.design.outcomes)
-        tables = [replace(each, paid=paid) for each in self.table(totals, self.noise(weights))]
+        further = further_to_credit(tape, weights, self.design.outcomes)
+        tables = [
+            replace(each, further=further) for each in self.table(totals, self.noise(weights))
+        ]
         by_row = np.array([part in tape.matrices for part in PARTS])
         if by_row.any():
             whole = totals.sum(axis=0)
@@ -157,6 +179,6 @@ class Evidence:
 def by_resource(tape: Tape, table: Outcomes) -> Outcomes:
     """With a column for each resource, as the row loop reads it."""
     parts: Any = {
-        x: tape.by_resource(getattr(table, x)) for x in ("rates", "noise", "rewards", "paid")
+        x: tape.by_resource(getattr(table, x)) for x in ("rates", "noise", "rewards", "further")
     }
     return replace(table, **parts)

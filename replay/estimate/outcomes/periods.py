@@ -4,12 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from replay.engine.crediting import Outcomes, Smoothing
-from replay.engine.ledger import AMOUNTS
+from replay.engine.amounts import columns_of
+from replay.engine.crediting import Smoothing
+from replay.engine.expected import Outcomes
 from replay.engine.tape import Tape
 from replay.estimate.outcomes.drift import LEVEL
 from replay.utils.chi_square import ChiSquare
 from ulwe import Problem
+from ulwe.outcomes import at_rates
+from ulwe.profit import EVERY
 
 _BY_CLICKS = 0.1
 
@@ -26,22 +29,31 @@ def smoothing_for(
         if own.any():
             variation = _variation(tape.grouped, steps, outcomes, design_effect)
             np.fmax.at(excess, limits.resource[own], variation * clicks[own])
-    return Smoothing(excess, np.zeros((len(excess), AMOUNTS)), float(tape.click_weight))
+    return Smoothing(excess, np.zeros((len(excess), columns_of(problem))), float(tape.click_weight))
 
 
 def clicks_per_period(problem: Problem, rates: np.ndarray) -> np.ndarray:
-    """For each entry of the limits, about how many clicks a period allows and can bring. Infinite
-    if its use does not depend on clicks, or it is never renewed."""
-    limits = problem.limit_table
-    mix, paid = problem.arrivals / problem.arrivals.sum(), problem.tariff.paid_at(rates)
+    """For each entry of the limits, about how many clicks, or events of the outcome that it counts,
+    a period allows and can bring. Infinite if its use is steady, or it is never renewed."""
+    limits, mix = problem.limit_table, problem.arrivals / problem.arrivals.sum()
     mean = np.maximum(mix @ rates, 1e-12)
-    rate, use = mean[limits.resource], np.maximum(limits.expected_use(mean, mix @ paid), 1e-300)
+    further, unclicked = (
+        np.tensordot(mix, at_rates(problem.further, x), 1) for x in (rates, 0 * rates)
+    )
+    rate, use = mean[limits.resource], np.maximum(limits.expected_use(mean, further), 1e-300)
+
+    # An outcome comes in lumps if clicks bring a good part of it, or if it is itself a rare event.
+    counted, without = (
+        limits.use_at(EVERY, 0.0, 0.0, x[limits.resource]) for x in (further, unclicked)
+    )
+    dispersion = np.array([*(each.dispersion for each in problem.outcomes), 0.0])[limits.outcome]
+    is_event = dispersion > counted
+    lumpy = (limits.per_click > 0) | (counted - without > _BY_CLICKS * counted) | is_event
+    rate = np.divide(counted, counted + dispersion, out=rate, where=is_event)
+
     allowed = rate * limits.capacity[limits.limit] / use
     clicks = np.minimum(allowed, rate * problem.horizon / limits.periods[limits.limit])
     renewed = (limits.calendar > 0) & np.isfinite(limits.capacity)
-    # A logged cost goes by clicks if they bring a good part of it.
-    by_clicks = mix @ (paid - problem.tariff.paid_at(0 * rates)) > _BY_CLICKS * (mix @ paid)
-    lumpy = (limits.per_click > 0) | ((limits.per_paid > 0) & by_clicks[limits.resource])
     return np.where(renewed[limits.limit] & lumpy, clicks, np.inf)
 
 

@@ -1,11 +1,11 @@
 """The outcome model that reads each row's features.
 
-Its parts are the click, and the reward and the logged cost without and with one. Each row's
+Its parts are the click, and the reward and the further outcomes without and with one. Each row's
 predictions come from a fit that left its fold out, and the table by type then sets their level. It
 never comes from Θ.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
@@ -15,7 +15,7 @@ import numpy as np
 import polars as pl
 
 from replay.engine.buckets import FOLDS
-from replay.engine.tape import COST_PARTS, PARTS, Tape
+from replay.engine.tape import PARTS, PREDICTED, Tape
 from replay.estimate.outcomes.cross_fitting import CrossFitter
 from replay.estimate.outcomes.regressors import ON_QUARTER, Asked, Examples, Setting
 from replay.estimate.outcomes.unlearnt import PartErrors, Unlearnt
@@ -66,7 +66,7 @@ class RowModel:
 
     @property
     def teaches(self) -> bool:
-        """Whether it models what a learner is shown, which a cost is not."""
+        """Whether it models the click or the reward."""
         return any(part in self.kinds for part in PARTS)
 
     @property
@@ -102,12 +102,14 @@ def add_row_model(
     encoder: Encoder,
     wanted: Any,
     for_learners: bool,
+    weighed: Sequence[int],
     folder: Path,
     jobs: int = 1,
 ) -> tuple[Tape, RowModel, Unlearnt | None]:
     """Choose and cross-fit the model, and put its predictions on the tape. ``for_learners`` adds
     those of each fold's fit and of a rival model, which show how much a learner owes to the
-    model's own error. The last result is None where nothing bounds what the model misses."""
+    model's own error. Of the further outcomes, only those that are ``weighed`` get a model. The
+    last result is None where nothing bounds what the model misses."""
     offers, models, events = TraitEncoder.of_log(log), {}, 0
     errors: dict[str, PartErrors | None] = {}
     traits = offers.traits(log.catalogue)
@@ -116,9 +118,11 @@ def add_row_model(
     plenty = not for_learners and enough < min(tape.clicks, _MOST_CLICKS)
     size = (enough, _OTHERS_WHERE_PLENTY) if plenty else (_MOST_CLICKS, _OTHERS_PER_CLICK)
     steps = _probed_steps(tape)
-    sample, rewards, paid, probe = _sample(tape, log, start, encoder, offers, size, steps)
+    sample, rewards, further, probe = _sample(tape, log, start, encoder, offers, size, steps)
     every_fold = for_learners and tape.pairs <= _BRACKET_CELLS
-    for part, rows in chain(_parts(sample, rewards, wanted), _by_click(COST_PARTS, sample, paid)):
+    names, count = tape.further_parts, len(tape.outcomes)
+    of_outcomes = (_by_click(names[k::count], sample, further[:, k]) for k in weighed)
+    for part, rows in chain(_parts(sample, rewards, wanted), *of_outcomes):
         setting = Setting(encoder, tape.types, traits, binary=part == "rate")
         teaches = part in PARTS
         events = max(events, rows.events(setting.binary) if teaches else 0)
@@ -129,6 +133,8 @@ def add_row_model(
         if fitter.can_tell:
             errors[part] = fitter.errors(probe)
         del fitter  # its designs may be large
+
+    predicted = tuple(part for part in names if part in models)
 
     def blocks() -> Iterator[dict[str, np.ndarray]]:
         for folds, asked in _batches(tape, log, start, encoder, offers):
@@ -144,6 +150,9 @@ def add_row_model(
                     block[part] = model.held_out(folds, asked)
                 if model.rival:
                     block[f"{part}-{RIVAL}"] = model.rival.held_out(folds, asked)
+            if predicted:
+                nothing = np.zeros(len(asked.pairs))
+                block[PREDICTED] = np.column_stack([block.pop(part, nothing) for part in names])
             yield block
 
     kinds = {part: model.kind for part, model in models.items()}
@@ -161,8 +170,9 @@ def add_row_model(
     bounded = {part: each for part, each in errors.items() if each}
     unlearnt = None
     if 0 < len(bounded) == len(errors):
-        unlearnt = Unlearnt(steps, probe.candidates.owner, bounded)
-    return tape.with_matrices(blocks(), folder) if models else tape, chosen, unlearnt
+        unlearnt = Unlearnt(steps, probe.candidates.owner, bounded, names)
+    modelled = tape.with_matrices(blocks(), folder) if models else tape
+    return replace(modelled, predicted=predicted), chosen, unlearnt
 
 
 def _probed_steps(tape: Tape) -> np.ndarray:
@@ -204,15 +214,15 @@ def _sample(
     offers: TraitEncoder,
     size: tuple[int, int],
     probed: np.ndarray,
-) -> tuple[Examples, np.ndarray | None, np.ndarray | None, Asked]:
-    """Rows to fit on, with their rewards and costs, and then the ``probed`` steps. ``size`` is the
-    most clicks, and how many other rows go with each."""
+) -> tuple[Examples, np.ndarray | None, np.ndarray, Asked]:
+    """Rows to fit on, with their rewards and further outcomes, and then the ``probed`` steps.
+    ``size`` is the most clicks, and how many other rows go with each."""
     probed_rows, probes = tape.column("row")[probed] if "row" in tape.columns else probed, []
     most = _SAMPLE_CELLS // max(len(encoder.levels), 16)
     clicks = min(tape.clicks, size[0], most // 2)
     others = min(max(size[1] * clicks, _FEWEST_OTHERS), _MOST_OTHERS, most - clicks)
     keep = np.minimum([others / max(tape.rows - tape.clicks, 1), clicks / max(tape.clicks, 1)], 1)
-    parts, rewards, paid, row, rng = [], [], [], 0, np.random.default_rng(0)
+    parts, rewards, further, row, rng = [], [], [], 0, np.random.default_rng(0)
     for batch in stream(log, start, log.rows, encoder.names):
         here = (row <= probed_rows) & (probed_rows < row + len(batch.click))
         own = probed_rows[here] - row
@@ -240,12 +250,12 @@ def _sample(
             )
         )
         rewards += [] if batch.reward is None else [batch.reward[kept]]
-        paid += [] if batch.paid is None else [batch.paid[kept]]
+        further.append(batch.further[kept])
     sample = Examples(*map(np.concatenate, zip(*parts, strict=True)))
     return (
         sample,
         np.concatenate(rewards) if rewards else None,
-        np.concatenate(paid) if paid else None,
+        np.concatenate(further),
         Asked.joined(probes),
     )
 
@@ -263,7 +273,7 @@ def _parts(
 
 
 def _by_click(
-    parts: tuple[str, ...], sample: Examples, amounts: np.ndarray | None
+    parts: Sequence[str], sample: Examples, amounts: np.ndarray | None
 ) -> Iterator[tuple[str, Examples]]:
     """The rows without a click and those with one, if their ``amounts`` vary."""
     for outcome, part in enumerate(parts):

@@ -1,6 +1,6 @@
 """What the outcome model has not learnt, and so what the best allocation could add to its own."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,8 +21,9 @@ class PartErrors(NamedTuple):
 @dataclass(frozen=True)
 class Unlearnt:
     """The errors of some ``parts``, for the pairs of some ``steps``. ``owner`` has each pair's
-    place among those."""
+    place among those. ``further_parts`` are the tape's."""
 
     steps: np.ndarray
     owner: np.ndarray
     parts: Mapping[str, PartErrors]
+    further_parts: Sequence[str]

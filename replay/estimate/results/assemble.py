@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import polars as pl
 
 from replay.engine.ledger import BINS, SMALLEST_POWER
 from replay.estimate.diagnostics import uncertain_benchmark
-from replay.estimate.results import verdicts
+from replay.estimate.results import guardrails, verdicts
 from replay.estimate.results.analysis import Analysis
 from replay.estimate.results.listing import Listing
 from replay.estimate.results.regrets import Regrets
@@ -83,15 +84,19 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         )
         for each in summaries
     )
-    comparisons = verdicts.comparisons(summaries, None if live else context.rows, warnings)
+    compare = partial(verdicts.comparisons, summaries, None if live else context.rows)
+    comparisons, missed = compare(warnings), guardrails.missed_floors(summaries, problem)
+    sound = verdicts.contenders(summaries, problem, warnings)
     by, labels = (context.by.name, context.by.labels) if context.by else (None, [])
-    segments = segments_of(summaries, analysis.default, labels, analysis.segment_rows, warnings)
+    segments = segments_of(
+        summaries, analysis.default, labels, analysis.segment_rows, warnings + missed
+    )
     warnings += losing_segments(segments, by)
     spending = [spending_of(*each, warnings + of_sweep) for each in analysis.by_scale.items()]
     of_sweep = _further(of_sweep, warnings)
     caps = tuple(Cap(x.name, int(x.capacity), x.period) for x in problem.caps if x.per == "user")
     production = _production(analysis, baseline, warnings)
-    best = verdicts.leader(summaries, baseline, warnings)
+    best = verdicts.leader(sound, baseline, warnings)
     return Report(
         rows=context.rows,
         estimator=context.estimator,
@@ -107,18 +112,24 @@ def assemble(analysis: Analysis, context: Context) -> Report:
                 live,
                 problem.has_costs,
                 losses,
-                _pays(analysis, warnings),
+                _pays(analysis, sound, warnings),
                 of_sweep,
                 production,
                 best,
+                {
+                    x.name: words
+                    for x in summaries
+                    if (words := guardrails.missed_in_words(x, problem))
+                },
+                list(guardrails.side_effects(sound, baseline, problem, warnings)),
             )
         ),
         benchmark=regrets.benchmark.estimate(),
         policies=policies,
-        comparisons=comparisons,
+        comparisons=compare(warnings + missed) if missed else comparisons,
         budgets=listing.budgets,
         sweep=tuple(regrets.sweep()),
-        warnings=tuple(as_reported(warnings + of_sweep)),
+        warnings=tuple(as_reported(warnings + missed + of_sweep)),
         notes=(
             *_caps_in_words(caps, problem, benchmarks.from_table, live),
             *context.notes,
@@ -200,9 +211,8 @@ def _log_summary(context: Context) -> LogSummary | None:
     return LogSummary(context.source, *map(str, context.times[[0, -1]].astype("datetime64[s]")))
 
 
-def _pays(analysis: Analysis, warnings: Sequence[Notice]) -> int:
+def _pays(analysis: Analysis, sound: Sequence[Summary], warnings: Sequence[Notice]) -> int:
     """The sign of the best policy's lift where that is shown, else 0."""
-    sound = [each for each in analysis.summaries if not touched_by(warnings, each.name)]
     best = max(sound or analysis.summaries, key=lambda each: each.profit.value)
     default = analysis.default
     return verdicts.shown_sign(best, default, warnings, len(analysis.summaries)) if default else 0
@@ -261,6 +271,9 @@ def _result(
         dialect_sql=as_sql(rules, context.dialect, context.columns) if rules else None,
         withheld_by=withheld_by,
         groups=tuple(listing.groups_of(summary)),
+        outcomes={name: each.bounded() for name, each in summary.outcomes.items()},
+        outcome_differences=guardrails.outcome_differences(summary, baseline),
+        misses=tuple(analysis.problem.limit_at(k).name for k in summary.misses(analysis.problem)),
         _policy=summary.rules or context.fitted.get(summary.name),
     )
 

@@ -9,7 +9,7 @@ from itertools import zip_longest
 import numpy as np
 from numpy.typing import ArrayLike
 
-from replay.engine.ledger import CLICKS, REWARD
+from replay.engine.amounts import CLICKS, REWARD
 from replay.engine.totals import prices_of
 from replay.estimate.benchmark.by_type import Bracket, ByType
 from replay.estimate.benchmark.headroom import Headroom
@@ -82,12 +82,13 @@ def choose_benchmarks(
         made_up = runs.profit.value - runs.mean.profit_at[-1]
         headroom[index] = each.above_run(study.problems[index], runs.mean.used_at[-1], made_up)
     optima = [
-        _optimum(*each, cause is not None, _ceiling(study, study.problems[index]))
+        _optimum(*each, cause is not None, study, study.problems[index])
         for index, each in enumerate(zip_longest(by_type, by_features, headroom))
     ]
     prices = _prices(study, table, brackets, by_features)
     if study.headroom and not cause:
         prices = _moved(prices, study.headroom[0].prices)
+    prices = problem.limit_table.signed(prices.T).T
     if by_features:
         run = by_features[0].mean
         path, rent = run.profit_at, run.used_at @ prices[problem.limit_table.finite, 0]
@@ -123,7 +124,8 @@ def _optimum(
     found: Summary | None,
     headroom: Headroom | None,
     is_floor: bool,
-    ceiling: float,
+    study: Study,
+    problem: Problem,
 ) -> Optimum:
     """From the allocation that the outcome model finds, or without one from the table."""
     allocations = [by_type.lower] if by_type else []
@@ -132,8 +134,9 @@ def _optimum(
         assert by_type is not None
         above = math.hypot(max(by_type.upper.value - by_type.value, 0.0), most)
         return Optimum(by_type.guess, above, allocations, is_floor)
-    if is_measured(found) or not allocations:
+    if (is_measured(found) and not found.misses(problem)) or not allocations:
         allocations.append(found.profit)
+    ceiling = _ceiling(study, problem)
     guess = replace(
         found.profit,
         value=min(found.profit.value + expected, ceiling),
@@ -157,7 +160,7 @@ def _moved(prices: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """By the ``Headroom``'s changes. The interval reaches from none of them to the largest."""
     value, low, high = prices.T
     ends = low + changes.min(axis=0).clip(max=0), high + changes.max(axis=0).clip(0)
-    return np.column_stack([value + changes[0], *ends]).clip(0)
+    return np.column_stack([value + changes[0], *ends])
 
 
 def price_ranges(prices: np.ndarray, draws: ArrayLike) -> np.ndarray:
@@ -167,20 +170,20 @@ def price_ranges(prices: np.ndarray, draws: ArrayLike) -> np.ndarray:
 
 
 def _feature_prices(study: Study, table: ByType | None, found: Summary) -> np.ndarray:
-    plan = SampledPlan(study.replayer.tape, study.problems[0], study.evidence.whole)
+    plan = SampledPlan(study.replayer.tape, study.problems[0], study.evidence)
     prices, rng = plan.prices, np.random.default_rng(0)
     if table is None:
         spread = _NORMAL * np.sqrt(
             np.mean((plan.prices_by_luck(_DRAWS, rng) - prices) ** 2, axis=0)
         )
-        draws = [(prices - spread).clip(0), prices + spread]
+        draws = [prices - spread, prices + spread]
     else:
         usual, *resamples = table.means_in_resamples()
         draws = [plan.prices_in(usual, x, found.mean.offers, rng) for x in resamples]
     _, low, high = price_ranges(prices, draws).T
     # The draws keep the model's shape. The outcomes at the margin may say that it is wrong.
     miss, error = plan.misses()
-    lowest, highest = ((prices + miss + side * _NORMAL * error).clip(0) for side in (-1, 1))
+    lowest, highest = (prices + miss + side * _NORMAL * error for side in (-1, 1))
     return np.column_stack([prices, np.minimum(low, lowest), np.maximum(high, highest)])
 
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from replay.engine.ledger import CLICKS, OFFERS
+from replay.engine.amounts import CLICKS, OFFERS
 from replay.engine.totals import prices_of, use_by
+from replay.estimate.inference.statistic import around
 from replay.estimate.results.summary import Summary
 from replay.logs import size_limits
 from replay.report.policy_results import Estimate, GroupUse, LimitUse, ResourceUse
@@ -42,6 +43,8 @@ class Listing:
         self._offers = np.max([each.booked[:, OFFERS] for each in summaries], axis=0)
         leading = np.argsort(-self._offers, kind="stable")[: size_limits.CANDIDATES]
         self._resources = np.sort(leading)
+        limits = problem.limit_table
+        self._most = np.where(limits.is_floor, np.inf, limits.total)
         self._limits = self._limit_of_each_row()
         self._groupings = list(map(self._grouping, grouped_by.get_columns()[:_MOST_ATTRIBUTES]))
         self.budgets = tuple(
@@ -74,7 +77,7 @@ class Listing:
         return Budget(
             name=limit.name,
             revenue=revenue,
-            capacity=float(limit.capacity) if limited else None,
+            capacity=float(limit.capacity) if limited and not limit.is_floor else None,
             unit=limit.unit,
             shadow_price=price if limited else None,
             offer_cost=offer_cost,
@@ -82,26 +85,35 @@ class Listing:
             period=limit.period,
             periods=int(table.periods[index]),
             total=float(table.capacity[index] * table.whole_periods[index]) if limited else None,
+            minimum=float(limit.capacity) if limit.is_floor else None,
         )
 
     def _used(self, summary: Summary) -> np.ndarray:
         """Each limit's use over the whole window."""
-        used, total = use_by(summary.booked, self._problem), self._problem.limit_table.total
-        return np.where(used > total * (1 - 1e-9), total, used)
+        used, limits = use_by(summary.booked, self._problem), self._problem.limit_table
+        return np.where(used > self._most * (1 - 1e-9), limits.total, used)
 
     def resources_of(self, summary: Summary) -> tuple[ResourceUse, ...]:
         booked, used = summary.booked[self._resources].tolist(), self._used(summary)[self._limits]
         return tuple(
-            ResourceUse(budget.name, own[CLICKS], budget.total, use, own[OFFERS])
+            ResourceUse(
+                budget.name, own[CLICKS], None if budget.minimum else budget.total, use, own[OFFERS]
+            )
             for own, budget, use in zip(booked, self.budgets, used.tolist(), strict=False)
         )
 
     def limits_of(self, summary: Summary) -> tuple[LimitUse, ...]:
-        used, ran_out = (
-            x[self._limits].tolist() for x in (self._used(summary), summary.mean.ran_out)
+        used, run = self._used(summary), summary.mean
+
+        def short(limit: int) -> Estimate:
+            low, high = np.quantile(summary.short[:, limit], [0.025, 0.975]).tolist()
+            return around(float(run.short[limit]), low, high)
+
+        return tuple(
+            LimitUse(x.name, float(used[k]), float(run.ran_out[k]), short(k) if x.minimum else None)
+            for x, k in zip(self.budgets, self._limits, strict=True)
+            if x.total is not None
         )
-        uses = zip(self.budgets, used, ran_out, strict=True)
-        return tuple(LimitUse(x.name, use, out) for x, use, out in uses if x.capacity is not None)
 
     def use_over_time(self, summary: Summary) -> np.ndarray:
         """Of each of the budgets by each mark. It ends at the table's figure, and is 0 without a
@@ -109,7 +121,7 @@ class Listing:
         limits, used = self._problem.limit_table, summary.mean.used_at
         reported = self._used(summary)[limits.finite]
         scale = np.divide(reported, used[-1], out=np.ones(len(reported)), where=used[-1] > 0)
-        used = np.pad(np.minimum(used * scale, limits.total[limits.finite]), ((0, 0), (0, 1)))
+        used = np.pad(np.minimum(used * scale, self._most[limits.finite]), ((0, 0), (0, 1)))
         is_finite = np.isfinite(limits.capacity[self._limits])
         return used[:, np.where(is_finite, limits.finite.searchsorted(self._limits), -1)]
 

@@ -27,10 +27,11 @@ _EVENTS_PER_WEIGHT = 1.0
 
 
 def blind_total(
-    run: RunTotals, fold: int, name: str, prices: np.ndarray, limit_prices: np.ndarray
+    run: RunTotals, fold: int, credits: np.ndarray, prices: np.ndarray, limit_prices: np.ndarray
 ) -> float:
-    """The total ``name`` at these ``prices`` (n, 4), if only the outcomes in ``fold`` credit it."""
-    influence = getattr(run.influence, name) - run.influence.use @ limit_prices
+    """The total at these ``prices`` (n, 4), if only the outcomes in ``fold`` credit it. ``credits``
+    has the sources' influence on it."""
+    influence = credits - run.influence.use @ limit_prices
     return float((run.booked * prices).sum() + FOLDS * influence[fold:BUCKETS:FOLDS].sum())
 
 

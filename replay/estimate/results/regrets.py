@@ -20,8 +20,9 @@ from replay.utils.phrases import listed
 
 
 class Regrets:
-    """Every policy whose figures stand, after these ``warnings``, is an allocation that the optimum
-    cannot fall short of. That holds under wider limits than its own too."""
+    """Every policy that meets the floors, and whose figures stand after these ``warnings``, is an
+    allocation that the optimum cannot fall short of. That holds under wider limits than its own
+    too."""
 
     def __init__(self, analysis: Analysis, warnings: Sequence[Notice]):
         self._analysis = analysis
@@ -34,6 +35,7 @@ class Regrets:
             summary.name: (summary.profit, problem)
             for summary, problem in cases
             if not touched_by(warnings, summary.name)
+            and not summary.misses(analysis.problem)
             and verdicts.unserved_share(summary) <= most_unserved
         }
         by_problem = [

@@ -1,32 +1,36 @@
 """From a policy's runs to its summary."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from replay.engine.amounts import CLICKS, FURTHER, OFFERS, REWARD
 from replay.engine.buckets import BUCKETS
 from replay.engine.influence import Influence, Meter
-from replay.engine.ledger import CLICKS, OFFERS, PAID, REWARD
-from replay.engine.totals import Prices, RunTotals, mean_of, prices_of, use_by
-from replay.estimate.inference.optimism import corrected, most_of, within_limits
+from replay.engine.totals import RunTotals, mean_of, prices_of, prices_of_outcome, use_by
+from replay.estimate.inference.optimism import corrected, may_be_optimistic, most_of, within_limits
 from replay.estimate.inference.reruns import Errors, PricePrior, Reruns, errors_of
 from replay.estimate.inference.statistic import LEVEL, Bias, Statistic, critical
 from replay.estimate.inference.worse_rates import variance_of_a_fall
 from replay.estimate.outcomes import table
 from replay.estimate.resampling import all_copies
 from replay.estimate.results.model_error import blind_total, with_model_error
-from replay.estimate.results.summary import Summary, bounds_of
+from replay.estimate.results.summary import Summary, bounds_of, reported_outcomes
 from replay.estimate.results.weights import Units, effective_size, weights_of
 from replay.estimate.study import Case, Study
 from replay.utils.errors import InputError
+from ulwe.outcomes import at_rates
 
 # A sum of amounts is shifted by (2z² + 1) / 6 of its skew, where a count is by z² / 2.
 _EDGEWORTH = 0.75
 # A limit is taken to bind more and more as its use goes from the first share of it to the second.
 _BINDS_FROM, _BINDS_AT = 0.8, 0.95
+# So is a floor between the first two of these shares, and less and less between the last two.
+_JUST_MET = (0.9, 0.99, 1.05, 1.2)
 # A policy's price for a limit may differ from the benchmark's by this share of what a unit earns.
 _PRICE_ERROR = 0.4
 
@@ -69,7 +73,9 @@ def summarise_replay(study: Study, case: Case, runs: Runs, shadow_prices: np.nda
             "supports."
         )
     totals = _Totals(study, case, runs, shadow_prices)
-    wholes = {name: totals.whole(name) for name in Prices._fields}
+    problem = study.problems[case.problem]
+    every = prices_of(problem)._asdict().items()
+    wholes = {name: totals.whole(prices, attrgetter(name)) for name, prices in every}
     statistics: dict[str, Any] = {name: each[0] for name, each in wholes.items()}
     matches = totals.mean.matches
     summary = Summary(
@@ -85,6 +91,8 @@ def summarise_replay(study: Study, case: Case, runs: Runs, shadow_prices: np.nda
         rules=case.policy.rules,
         by_segment=totals.by_segment(),
         limit_prices=wholes["profit"][1],
+        outcomes={name: totals.outcome(k) for name, k in reported_outcomes(problem).items()},
+        short=np.array([run.short for run in (*runs.plain, *runs.resampled)]),
     )
     return with_model_error(summary, study) if runs.blind or runs.rival else summary
 
@@ -106,9 +114,8 @@ class _Totals:
         amounts = np.array([run.booked for run in every])
         plain, resampled = np.split(amounts, [len(runs.plain)])
         raw = booked = within_limits(self.mean.booked, problem)
-        # Where every run made the same offers there is no optimism, and the textbook value stands.
-        reacted = any(not np.array_equal(every[0].offers, run.offers) for run in every)
-        if study.estimator_of(case).simulates and reacted and runs.resampled:
+        flattered = may_be_optimistic(every, case.policy.learns, problem)
+        if study.estimator_of(case).simulates and flattered and runs.resampled:
             booked = within_limits(corrected(raw, resampled, problem, reward_range(study)), problem)
         self.booked = _Part(booked, raw, plain, resampled, 1.0)
 
@@ -116,14 +123,21 @@ class _Totals:
         if problem.limits:
             self._most_clicks[~np.any([run.offers.any(axis=0) for run in every], axis=0)] = 0.0
 
-    def whole(self, name: str) -> tuple[Statistic, np.ndarray]:
-        """The total of that name in ``Prices``, and what a unit of each limit adds to it."""
-        prices, credits = getattr(self._prices, name), getattr(self.mean.influence, name)
-        statistic, errors = self._statistic(prices, credits, self.booked)
+    def outcome(self, index: int) -> Statistic:
+        """The total of a further outcome."""
+        prices = prices_of_outcome(self._problem, index)
+        return self.whole(prices, lambda influence: influence.further[:, index])[0]
+
+    def whole(
+        self, prices: np.ndarray, credits: Callable[[Influence], np.ndarray]
+    ) -> tuple[Statistic, np.ndarray]:
+        """The total at these ``prices``, and what a unit of each limit adds to it. ``credits``
+        picks its part of an influence."""
+        statistic, errors = self._statistic(prices, credits(self.mean.influence), self.booked)
         runs, raw = self._runs, float((self.booked.raw * prices).sum())
         if runs.blind:
             by_fold = [
-                blind_total(run, fold, name, prices, errors.prices)
+                blind_total(run, fold, credits(run.influence), prices, errors.prices)
                 for fold, run in enumerate(runs.blind)
             ]
             statistic = replace(statistic, model_error=2 * (raw - float(np.mean(by_fold))))
@@ -200,7 +214,17 @@ class _Totals:
         binds = np.maximum(np.interp(filled, [_BINDS_FROM, _BINDS_AT], [0, 1]), ran_out)
         may_bind = binds + sum(meter.by_column(run.ran_out) for run in self._runs.resampled) > 0
         average = on_limits(by_resource) / used
-        return PricePrior(binds * share * average, may_bind * _PRICE_ERROR * np.abs(average))
+        mean, error = binds * share * average, may_bind * _PRICE_ERROR * np.abs(average)
+
+        # A floor binds for a policy that ends up just above it. Its price need not be small beside
+        # what its own offers earn, and is of no other total than the profit.
+        floors = meter.by_column(limits.is_floor) > 0
+        owed = np.where(limits.is_floor, limits.total, 0.0)
+        price = meter.by_column(self._shadow_prices * owed) / meter.by_column(limits.total)
+        price *= np.isclose(on_limits(by_resource), profit)
+        just_met = np.interp(filled, _JUST_MET, [0, 1, 1, 0])
+        doubt = _PRICE_ERROR * (np.abs(price) + np.abs(average))
+        return PricePrior(np.where(floors, just_met * price, mean), np.where(floors, doubt, error))
 
     def _floor(self, click: np.ndarray, share: float) -> float:
         """No estimate is surer than one ``click``, nor than a weighted one where clicks are few."""
@@ -219,7 +243,7 @@ class _Totals:
         """Offers that the weights do not add up to are valued at the log's mean outcome."""
         if self.weights.accepted_rows is not None:
             return Bias(), Bias()  # which rows rejection keeps is luck, and no bias
-        mean, per_amount = self.mean, prices[:, [CLICKS, REWARD, PAID]].mean(axis=0)
+        mean, per_amount = self.mean, prices.mean(axis=0)
         per_offer = float(_mean_outcome(self._study) @ per_amount)
         missing = mean.logged_offers - mean.matches.weight.item()
         # Weights that hardly vary may still miss by a row's worth of chance for each offer.
@@ -256,6 +280,10 @@ def _clicks_in(
 ) -> tuple[np.ndarray, float, float]:
     """What a click on each resource adds to a total, the sum of the sizes of all such additions,
     and how much more the total leans than a count does, with its direction."""
+    if prices[:, FURTHER:].any() and not prices[:, :FURTHER].any():
+        # Of a further outcome alone, one event takes the place of a click.
+        event = prices[:, FURTHER:] @ study.evidence.dispersion
+        return event, abs(float((booked * prices).sum())), 1.0
     profile, price = study.evidence.rewards, prices[:, REWARD]
     click = prices[:, CLICKS] + price * math.copysign(profile.size, profile.skew)
     if not (study.replayer.tape.has_rewards and price.any()):
@@ -266,11 +294,13 @@ def _clicks_in(
 
 
 def _mean_outcome(study: Study) -> np.ndarray:
-    """The clicks, reward and logged cost that an offer of unknown worth is taken to bring."""
+    """What an offer of unknown worth is taken to bring, in the ledger's columns. Its own count and
+    any logged cost are left out."""
     totals = study.evidence.whole.sum(axis=(0, 1))
     rate = reward = totals[table.CLICKED_EXPOSURE] / totals[table.EXPOSURE]
     if study.replayer.tape.has_rewards:
         squares = totals[table.REWARD_SQUARES :].sum() / totals[table.EXPOSURE]
         profile = study.evidence.rewards
         reward = math.copysign(squares / profile.size, profile.skew)
-    return np.array([rate, reward, 0.0])
+    usual = at_rates(study.evidence.further.mean(axis=(0, 1)), np.array(rate))
+    return np.array([rate, reward, 0.0, *(usual * (1 - study.problems[0].tariff.charges))])

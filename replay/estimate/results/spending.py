@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 
-from replay.engine.ledger import CLICKS, OFFERS
+from replay.engine.amounts import CLICKS, FURTHER, OFFERS
 from replay.estimate.results.summary import Summary
 from replay.estimate.results.verdicts import gain_of
 from replay.report.results import Spending
@@ -17,12 +17,15 @@ def spend_of(summary: Summary, problem: Problem) -> float | None:
     if problem.has_costs:
         return summary.cost.value
     limited = [problem.limit_at(index) for index in problem.limit_table.finite]
+    limited = [each for each in limited if not each.is_floor]
     if len(units := {each.unit for each in limited}) != 1:
         return None
     drawn = sorted({problem.index[name] for each in limited for name in each.resources})
     if units == {"revenue"}:
         return float(summary.booked[drawn, CLICKS] @ problem.revenue[drawn])
-    return float(summary.booked[drawn, CLICKS if units == {"clicks"} else OFFERS].sum())
+    columns = {"clicks": CLICKS, "impressions": OFFERS}
+    columns |= {each.name: FURTHER + k for k, each in enumerate(problem.outcomes)}
+    return float(summary.booked[drawn, columns[units.pop()]].sum())
 
 
 def spending_of(

@@ -2,25 +2,27 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from replay.engine.ledger import CLICKS, OFFERS, PAID, REWARD
-from replay.engine.totals import RunTotals, mean_of, prices_of
+from replay.engine.amounts import CLICKS, OFFERS, REWARD
+from replay.engine.totals import RunTotals, mean_of, prices_of, prices_of_outcome
 from replay.estimate.inference.statistic import Spread, Statistic
 from replay.policies.named import NamedPolicy
 from replay.policies.rules import RuleSet
-from replay.report.policy_results import SwitchSummary, Weights
+from replay.report.policy_results import NEARLY_MET, SwitchSummary, Weights
 from ulwe import Problem
+from ulwe.outcomes import COST
 
 
 @dataclass(frozen=True)
 class Summary:
     """``booked`` has the ledger's amounts by resource, and ``mean`` is of the runs on the log as
     it is, or live. ``switches`` has a row for each replicate. ``by_segment`` splits the profit.
-    ``limit_prices`` are the policy's own, in the columns of ``Meter``."""
+    ``limit_prices`` are the policy's own, in the columns of ``Meter``. ``short`` has by how much
+    each run missed each floor. ``outcomes`` are the further ones but for the cost."""
 
     name: str
     booked: np.ndarray
@@ -36,6 +38,20 @@ class Summary:
     rules: RuleSet | None = None
     by_segment: Sequence[Statistic] = ()
     limit_prices: np.ndarray | None = None
+    outcomes: Mapping[str, Statistic] = field(default_factory=dict)
+    short: np.ndarray = field(default_factory=lambda: np.zeros((1, 0)))
+
+    def misses(self, problem: Problem) -> list[int]:
+        """The floors that it does not meet."""
+        limits = problem.limit_table
+        if not limits.has_floors:
+            return []
+        return np.flatnonzero(self.mean.short > NEARLY_MET * limits.total).tolist()
+
+
+def reported_outcomes(problem: Problem) -> dict[str, int]:
+    """Each one's index, by name. The cost is reported with the budgets' own."""
+    return {each.name: k for k, each in enumerate(problem.outcomes) if each.name != COST}
 
 
 def bounds_of(
@@ -43,7 +59,7 @@ def bounds_of(
 ) -> tuple[float, float]:
     """The least and the most that a total with these ``prices`` (n, 4) can be. ``rewards`` are the
     extremes of a reward, or None if it is the click."""
-    per_click, unlimited = prices[:, CLICKS], prices[:, [OFFERS, PAID]]
+    per_click, unlimited = prices[:, CLICKS], prices[:, OFFERS:]
     if rewards is None:
         per_click = per_click + prices[:, REWARD]
     else:
@@ -77,6 +93,13 @@ def summarise_live(
         effective_sample_size=float(problem.horizon),
         weights=None,
         rules=named.rules,
+        outcomes={
+            name: mean_statistic(
+                np.tensordot(booked, prices_of_outcome(problem, k)), (0.0, math.inf)
+            )
+            for name, k in reported_outcomes(problem).items()
+        },
+        short=np.array([run.short for run in runs]),
     )
 
 

@@ -43,13 +43,21 @@ def over_baseline(summary: Summary, baseline: Summary | None) -> Estimate | None
     return Estimate(ratio.value - 1, ratio.low - 1, ratio.high - 1)
 
 
+def contenders(
+    summaries: Sequence[Summary], problem: Problem, warnings: Sequence[Notice]
+) -> list[Summary]:
+    """The policies whose figures stand and that meet every floor, the most profitable first."""
+    sound = (x for x in summaries if not (touched_by(warnings, x.name) or x.misses(problem)))
+    return sorted(sound, key=lambda each: -each.profit.value)
+
+
 def leader(
-    summaries: Sequence[Summary], baseline: Summary | None, warnings: Sequence[Notice]
+    sound: Sequence[Summary], baseline: Summary | None, warnings: Sequence[Notice]
 ) -> Best | None:
-    """Of the policies whose figures stand. The baseline was not picked, so its lead is plain."""
-    if not (sound := [each for each in summaries if not touched_by(warnings, each.name)]):
+    """Of the ``contenders``. The baseline was not picked, so its lead is plain."""
+    if not sound:
         return None
-    best = max(sound, key=lambda each: each.profit.value)
+    best = sound[0]
     if baseline is None or withheld_by(warnings, best.name, baseline.name):
         return Best(best.name, None)
     if best is baseline:

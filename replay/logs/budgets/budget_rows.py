@@ -1,27 +1,28 @@
 """What the rows of a budgets file mean: prices, and limits on one resource or several."""
 
 import math
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import replace
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
+from replay.logs.budgets.bounds import (
+    check_bounds,
+    clicks_for,
+    minimum_of,
+    per_of,
+    period_of,
+    unit_of,
+)
 from replay.logs.budgets.sheet import Sheet
 from replay.logs.budgets.targets import BadRow, Target, Targets
 from replay.logs.budgets.terms import Budgets, Offering
-from replay.logs.calendars import PERIODS
 from replay.logs.catalogue import NAME, PRICES
 from replay.utils.errors import Notice
 from replay.utils.phrases import shown
 from ulwe import Limit
-from ulwe.limits import MOST_CAP
 
-_UNITS = {"click": "clicks", "impression": "impressions", "cost": "cost", "revenue": "revenue"}
-_PERIODS = dict(zip(("hourly", "daily", "weekly", "monthly"), PERIODS, strict=True))
-_PERIODS |= {period: period for period in PERIODS}
 _COSTS = ("offer_cost", "click_cost")
 
 
@@ -69,7 +70,7 @@ class BudgetRows:
         yields = self.targets.is_for_each(cells.get("resource"), attributes)
         for target in self.targets.of(cells.get("resource"), attributes):
             self._add_prices(row, target, cells, yields, bool(attributes))
-            self._add_limit(row, target, cells, yields, bool(attributes))
+            self._add_limits(row, target, cells, yields, bool(attributes))
 
     def _add_prices(
         self, row: int, target: Target, cells: dict[str, Any], yields: bool, by_attribute: bool
@@ -104,26 +105,38 @@ class BudgetRows:
                         f"{name} is listed twice, with another {role}. Give its prices once."
                     )
 
-    def _add_limit(
+    def _add_limits(
         self, row: int, target: Target, cells: dict[str, Any], yields: bool, by_attribute: bool
     ) -> None:
-        """A row that ``yields`` leaves an earlier limit of the same kind as it is."""
-        capacity, unit = self._capacity(cells, target)
-        if capacity == math.inf and not (target.is_own or by_attribute):
+        unit = unit_of(cells.get("unit"), self.offers.outcomes)
+        check_bounds(cells, unit)
+        capacity, counted = self._capacity(cells, unit, target)
+        minimum = minimum_of(cells, unit, capacity)
+        bounded = capacity < math.inf or minimum > 0
+        if not (bounded or target.is_own or by_attribute):
             raise BadRow("a shared limit needs a capacity. Give one, or remove the row.")
-        if self.offers.default in target.members and capacity < math.inf:
+        if self.offers.default in target.members and bounded:
             raise BadRow(
                 f"{shown(self.offers.default)} is the default, which everyone can get, so it may "
                 "have no limit. Leave it out of the limit, or choose another --default."
             )
-        period, per = _period(cells.get("period")), _per(cells.get("per"), unit, capacity)
-        name = cells.get("name") if capacity < math.inf else None
+        period, per = period_of(cells.get("period")), per_of(cells.get("per"), counted, capacity)
+        name = cells.get("name") if bounded else None
         if name and yields:
             name = f"{name}: {target.name}"
         limit = Limit(
-            target.members, capacity, unit, name=name or target.name, period=period, per=per
+            target.members, capacity, counted, name=name or target.name, period=period, per=per
         )
-        kind = target.name, unit, period, per
+        if capacity < math.inf or not minimum:
+            self._keep(row, target, limit, yields)
+        if minimum:
+            self._keep(
+                row, target, replace(limit, capacity=minimum, unit=unit, is_floor=True), yields
+            )
+
+    def _keep(self, row: int, target: Target, limit: Limit, yields: bool) -> None:
+        """A row that ``yields`` leaves an earlier limit of the same kind as it is."""
+        kind = target.name, limit.unit, limit.period, limit.per, limit.is_floor
         if kind in self._limits and not yields:
             raise BadRow(
                 f"{shown(target.name)} is listed twice. Keep one row for it, or give the second "
@@ -132,18 +145,9 @@ class BudgetRows:
         if kind not in self._limits or self._limits[kind][2].capacity == math.inf:
             self._limits[kind] = row, target, limit
 
-    def _capacity(self, cells: dict[str, Any], target: Target) -> tuple[float, str]:
-        """With its unit."""
-        capacity, money, unit = cells.get("capacity"), cells.get("budget"), _unit(cells.get("unit"))
-        for role, limit in (("capacity", capacity), ("budget", money)):
-            if limit is not None and limit < 0:
-                raise BadRow(f"{role} is {limit:g}. It must be 0 or more, or empty for no limit.")
-        if cells.get("in_money") and unit not in ("cost", "revenue"):
-            raise BadRow(
-                f"capacity is {cells['in_money']}, which is money, but it counts {unit}. For a "
-                "limit on what you spend, write cost under unit. For an advertiser's money that "
-                "buys clicks, call the column budget."
-            )
+    def _capacity(self, cells: dict[str, Any], unit: str, target: Target) -> tuple[float, str]:
+        """With what it counts."""
+        capacity, money = cells.get("capacity"), cells.get("budget")
         has_money = money is not None and money < math.inf
         if has_money and (
             unit == "cost" or (target.is_own and unit != "revenue" and self._has_costs(target))
@@ -152,8 +156,8 @@ class BudgetRows:
                 "a budget buys clicks at their revenue, and here there are costs too. Give a "
                 "capacity instead, with the unit cost if it limits what you spend, or revenue."
             )
-        if has_money and unit == "impressions":
-            raise BadRow("a budget is spent on clicks. To limit impressions, give a capacity.")
+        if has_money and unit not in ("clicks", "revenue"):
+            raise BadRow(f"a budget is spent on clicks. To limit {unit}, give a capacity.")
         if (has_money or unit == "revenue") and self.offers.has_rewards:
             raise BadRow(
                 "a budget buys clicks at a fixed revenue, and this log's rewards vary. Give a "
@@ -164,7 +168,7 @@ class BudgetRows:
         assert money is not None
         bought = money
         if target.is_own and unit == "clicks":
-            bought = _clicks_for(money, self._price_so_far("revenue", target.name))
+            bought = clicks_for(money, self._price_so_far("revenue", target.name))
         else:
             unit = "revenue"
         if capacity is not None and not math.isclose(capacity, bought):
@@ -216,32 +220,33 @@ class BudgetRows:
         costs = any(self._price(role).any() for role in _COSTS)
         return [name for name in missing if costs and name != self.offers.default]
 
-    def budgets(self, notes: tuple[str, ...], warnings: tuple[Notice, ...]) -> Budgets:
+    def budgets(
+        self, notes: tuple[str, ...], warnings: tuple[Notice, ...], where: Callable[[int], str]
+    ) -> Budgets:
         capacity, impressions = (
             np.full(len(self._resources), np.inf),
             np.zeros(len(self._resources), bool),
         )
-        further, caps, names = [], [], Counter[str]()
-        for _, target, limit in self._limits.values():
+        unnamed, caps, rows = [], [], dict[str, int]()
+        for row, target, limit in self._limits.values():
             is_plain = limit.name in self._index and limit.unit in ("clicks", "impressions")
             if limit.per:
                 caps.append(limit)
             elif (
                 target.is_own
                 and is_plain
-                and limit.period is None
+                and not (limit.period or limit.is_floor)
                 and capacity[self._index[target.name]] == math.inf
             ):
                 capacity[self._index[target.name]] = limit.capacity
                 impressions[self._index[target.name]] = limit.unit == "impressions"
-                names[limit.name] += limit.capacity < math.inf
+                rows |= {limit.name: row} if limit.capacity < math.inf else {}
             elif limit.capacity < math.inf:
-                further.append(limit)
-        for index, limit in enumerate(further):
-            if names[limit.name]:
-                each = f" per {limit.period}" if limit.period else ""
-                further[index] = replace(limit, name=f"{limit.name} ({limit.unit}{each})")
-            names[limit.name] += 1
+                unnamed.append((row, limit))
+        further = []
+        for row, limit in sorted(unnamed, key=lambda each: each[1].is_floor):
+            further.append(replace(limit, name=_free_name(limit, rows)))
+            rows[further[-1].name] = row
         return Budgets(
             revenue=self._price("revenue"),
             capacity=capacity,
@@ -254,48 +259,18 @@ class BudgetRows:
             warnings=warnings,
             caps=tuple(caps),
             sheet=self.sheet,
+            rows={name: where(row) for name, row in rows.items()}
+            if any(x.is_floor for x in further)
+            else {},
         )
 
     def _price(self, role: str) -> np.ndarray:
         return np.nan_to_num(self._prices[role], nan=float(role == "revenue"))
 
 
-def _clicks_for(money: float, revenue: float) -> float:
-    if math.isnan(revenue):
-        raise BadRow("revenue is empty. Give the amount that a click earns.")
-    if revenue <= 0:
-        raise BadRow(
-            f"a budget is never spent at a revenue of {revenue:g}. Give a capacity instead."
-        )
-    # In decimal arithmetic, so that 0.3 at 0.1 a click buys 3 clicks and not 2.999...
-    return float(min(Fraction(repr(money)) / Fraction(repr(revenue)), Fraction(10**300)))
-
-
-def _per(text: str | None, unit: str, capacity: float) -> str | None:
-    if text is None:
-        return None
-    if text.lower().removesuffix("s") != "user":
-        hint = " A day or a week goes under period." if text.lower() in _PERIODS else ""
-        raise BadRow(f"per is {shown(text)}. It must be user, or empty.{hint}")
-    if unit != "impressions":
-        raise BadRow("a cap for each user counts impressions. Write that as its unit.")
-    if capacity > MOST_CAP or capacity % 1:
-        raise BadRow(
-            f"a cap for each user needs a whole number as its capacity, up to {MOST_CAP:,}."
-        )
-    return "user"
-
-
-def _unit(text: str | None) -> str:
-    if (unit := _UNITS.get((text or "clicks").lower().removesuffix("s"))) is None:
-        raise BadRow(f"unit is {shown(text)}. It must be clicks, impressions, cost or revenue.")
-    return unit
-
-
-def _period(text: str | None) -> str | None:
-    if text is not None and text.lower().removesuffix("s") not in _PERIODS:
-        raise BadRow(
-            f"period is {shown(text)}. It must be {', '.join(PERIODS)}, or empty for the whole "
-            "window."
-        )
-    return text and _PERIODS[text.lower().removesuffix("s")]
+def _free_name(limit: Limit, taken: Container[str]) -> str:
+    """Its own, or that with what sets it apart."""
+    kind = f"{limit.unit} per {limit.period}" if limit.period else limit.unit
+    details = ["minimum", f"minimum {kind}"] if limit.is_floor else [kind]
+    names = [limit.name, *(f"{limit.name} ({each})" for each in details)]
+    return next((name for name in names if name not in taken), names[-1])

@@ -81,7 +81,7 @@ def _interpreted(
             f"{name} has rows for {listed(unmet)}, which limit nothing: no item here matches.",
         )
     findings.ask()
-    return rows.budgets((*findings.notes, *rows.targets.notes), tuple(findings.warnings))
+    return rows.budgets((*findings.notes, *rows.targets.notes), tuple(findings.warnings), where)
 
 
 def _report_unlisted(name: str, rows: BudgetRows, priced: bool, findings: Findings) -> None:

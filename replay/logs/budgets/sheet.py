@@ -27,6 +27,7 @@ COLUMNS = {
     "revenue": keys("revenue revenue_per_click cpc"),
     "capacity": keys("capacity"),
     "budget": keys("budget"),
+    "minimum": keys("minimum"),
     "unit": keys("unit units"),
     "offer_cost": keys("offer_cost cost_per_offer cost_per_impression"),
     "click_cost": keys("click_cost cost_per_click"),
@@ -34,7 +35,10 @@ COLUMNS = {
     "per": keys("per"),
 }
 # A slip in one of these names would leave a file without its point.
-_ESSENTIAL = {"resource", "revenue", "capacity", "budget", "unit"}
+_ESSENTIAL = {"resource", "revenue", "capacity", "budget", "minimum", "unit"}
+_BOUNDS = {"capacity", "budget", "minimum"}
+#: The cells that keep a bound as it was written, if that was with a currency's sign.
+IN_MONEY = {"capacity": "in_money", "minimum": "minimum_in_money"}
 _CURRENCY = re.compile("[$€£¥₹]")
 _AMOUNT_OR_PERIOD = (
     r"^([-+(]?[$€£¥₹]? ?[\d.,' ]*\d(e[-+]?\d+)? ?([$€£¥₹%)km]|usd|eur|gbp)?"
@@ -72,8 +76,9 @@ def read_sheet(table: Raw, item_columns: Collection[str], scheduled: bool) -> Sh
     _report_columns(table, columns, list(attributes.values()), scheduled, item_columns)
     texts = {role: text_column(table, column).to_list() for role, column in columns.items()}
     cells = {role: _cells(table, role, columns[role], texts[role]) for role in columns}
-    if "capacity" in columns:
-        cells["in_money"] = [x if _CURRENCY.search(x or "") else None for x in texts["capacity"]]
+    for role, marks in IN_MONEY.items():
+        if role in columns:
+            cells[marks] = [x if _CURRENCY.search(x or "") else None for x in texts[role]]
     return Sheet(cells, {name: text_column(table, x).to_list() for name, x in attributes.items()})
 
 
@@ -101,11 +106,7 @@ def _columns(table: Raw, attributes: list[Column], has_revenue: bool) -> dict[st
                     f"{table.name}: the column {shown(name)} is not one that is read. "
                     f"Did you mean {role}? Rename or remove it."
                 )
-    if not (attributes or "resource" in columns) or not columns.keys() & {
-        *PRICES,
-        "capacity",
-        "budget",
-    }:
+    if not (attributes or "resource" in columns) or not columns.keys() & {*PRICES, *_BOUNDS}:
         raise InputError(
             f"{table.name} must have the columns resource, revenue (per click), and capacity "
             f"(clicks) or budget (money). It has {listed(c.name for c in table.columns)}. An "
@@ -132,7 +133,7 @@ def _report_columns(
     defaults = []
     if "revenue" not in (*columns, *item_columns):
         defaults.append(f"{table.name} has no revenue column: revenue is 1 per click or reward.")
-    if not columns.keys() & {"capacity", "budget"}:
+    if not columns.keys() & _BOUNDS:
         defaults.append(f"{table.name} has no capacity or budget column: nothing is limited.")
     others = [
         column
@@ -188,4 +189,6 @@ def _cells(table: Raw, role: str, column: Column, texts: list[Any]) -> list[Any]
             f"{table.where(texts.index(named))}: {shown(column.name)} is {shown(named)}. Write a "
             f"number. For costs in a column of the log, leave it empty and pass --cost {named}."
         )
-    return number_column(table, column, () if role in PRICES else _UNLIMITED).to_list()
+    return number_column(
+        table, column, () if role in (*PRICES, "minimum") else _UNLIMITED
+    ).to_list()

@@ -1,5 +1,6 @@
 """What each resource earns and costs, and what limits it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,8 +11,12 @@ from replay.logs.budgets.sheet import Sheet
 from replay.logs.catalogue import Catalogue
 from replay.logs.names import match_resource, suggestion
 from replay.utils.errors import InputError, Notice
-from replay.utils.phrases import listed, shown
+from replay.utils.phrases import limit_name, listed, shown
 from ulwe import Limit, Problem
+from ulwe.outcomes import COST
+from ulwe.planning.feasibility import Supply, find_conflict
+
+_MOST_NAMED = 10
 
 
 @dataclass(frozen=True)
@@ -21,7 +26,11 @@ class Offering:
     catalogue: Catalogue
     default: str | None = None
     has_rewards: bool = False
-    has_costs: bool = False
+    outcomes: Sequence[str] = ()
+
+    @property
+    def has_costs(self) -> bool:
+        return COST in self.outcomes
 
     @property
     def earned_for(self) -> str:
@@ -32,7 +41,7 @@ class Offering:
 class Budgets:
     """Arrays have one element a resource, in the log's order. The fields are those of
     ``ulwe.Problem``, but the ``limits`` do not yet know the steps at which they are renewed.
-    ``sheet`` is what they were read from."""
+    ``sheet`` is what they were read from, and ``rows`` says where in it each limit is, by name."""
 
     revenue: np.ndarray
     capacity: np.ndarray
@@ -45,6 +54,7 @@ class Budgets:
     warnings: tuple[Notice, ...] = ()
     caps: tuple[Limit, ...] = ()
     sheet: Sheet | None = None
+    rows: Mapping[str, str] = field(default_factory=dict)
 
     def for_share(self, share: float) -> "Budgets":
         """For this share of the traffic. A limit that is renewed has fewer periods already."""
@@ -56,6 +66,26 @@ class Budgets:
         A cap for each user stays whole."""
         limits = (replace(x, shares=shares[x.period]) if x.period else x for x in self.limits)
         return replace(self, limits=tuple(limits))
+
+    def require_feasible(self, problem: Problem, supply: Supply, doubt: np.ndarray) -> None:
+        """Refuse floors that no policy could meet. See ``find_conflict``."""
+        if (conflict := find_conflict(problem.limit_table, supply, doubt)) is None:
+            return
+        limits = [problem.limit_at(index) for index in conflict.limits]
+        rows = (
+            f"{limit_name(x.name)}, at {'least' if x.is_floor else 'most'} {x.capacity:,.10g} "
+            f"{x.unit}"
+            + (f" each {x.period}" if x.period else "")
+            + (f" ({self.rows[x.name]})" if x.name in self.rows else "")
+            for x in limits[:_MOST_NAMED]
+        )
+        more = [f"and {len(limits) - _MOST_NAMED:,} more"] * (len(limits) > _MOST_NAMED)
+        or_raise = "" if all(x.is_floor for x in limits) else ", or raise the capacity"
+        raise InputError(
+            f"No policy can keep {'these limits together' if len(limits) > 1 else 'this limit'} on "
+            f"{problem.horizon:,} arrivals: {'; '.join([*rows, *more])}. "
+            f"Lower the minimum by at least {math.ceil(100 * conflict.share - 1e-6)}%{or_raise}."
+        )
 
     def problem(self, renewals: Mapping[str, Sequence[int]], **traffic: Any) -> Problem:
         """``renewals`` has the steps at which each kind of period starts again, and ``traffic``

@@ -36,10 +36,10 @@ class Fault(IntFlag):
     INVALID_ID = auto()
     INVALID_REWARD = auto()
     INVALID_IMPRESSIONS = auto()
-    INVALID_COST = auto()
+    INVALID_OUTCOME = auto()
 
 
-_OF_THE_OUTCOME = Fault.INVALID_CLICK | Fault.INVALID_REWARD | Fault.INVALID_COST
+_OF_THE_OUTCOME = Fault.INVALID_CLICK | Fault.INVALID_REWARD | Fault.INVALID_OUTCOME
 
 
 class Group(NamedTuple):
@@ -167,6 +167,7 @@ def _checked_groups(
         rows=rows,
         unlisted=unlisted,
         unscheduled=unscheduled,
+        bad_outcome=" OR ".join(["false", *map(_is_bad_outcome, roles.stored_outcomes.values())]),
         unjoinable="unjoinable" if id_column else "false",
         most=size_limits.RESOURCES + 2 ** len(Fault),
     )
@@ -241,6 +242,19 @@ def _report(
         findings.add("invalid_rows", message + others + skip, str(problem.name).lower())
 
 
+def _is_bad_outcome(stored: str) -> str:
+    return f"coalesce({stored} NOT BETWEEN 0 AND 1e50 OR (impressions = 0 AND {stored} <> 0), true)"
+
+
+def _first_bad_outcome(raw: Raw, roles: Roles, row: int) -> tuple[Column | None, str]:
+    """Its column, and what it was parsed as."""
+    for name, stored in roles.stored_outcomes.items():
+        test = _is_bad_outcome(stored)
+        if run(raw.connection, "row_values", values=test, view="parsed", row=row)[0][0]:
+            return roles.outcomes[name], stored
+    return None, "NULL"
+
+
 def _describe(raw: Raw, roles: Roles, id_column: Column | None, problem: Fault, row: int) -> str:
     if problem in (Fault.SKIPPED, Fault.MALFORMED_ROW):
         return str(raw.values(row, "coalesce(skipped, fault)")[0])
@@ -255,7 +269,7 @@ def _describe(raw: Raw, roles: Roles, id_column: Column | None, problem: Fault, 
         Fault.INVALID_ID: (id_column, "NULL"),
         Fault.INVALID_REWARD: (roles.reward, "reward"),
         Fault.INVALID_IMPRESSIONS: (roles.impressions, "impressions"),
-        Fault.INVALID_COST: (roles.cost, "paid"),
+        Fault.INVALID_OUTCOME: _first_bad_outcome(raw, roles, row),
     }[problem]
     assert isinstance(column, Column)
     written = f"{column.sql}::VARCHAR" if column.kind == "float" else column.text
@@ -292,8 +306,8 @@ def _remedy(problem: Fault, column: Column, text: str | None, value: float | str
                 " If empty means that nothing was earned, fill it with 0." if text is None else ""
             )
             return "It must be a finite number, with the same decimal mark in every row." + hint
-        case Fault.INVALID_COST:
-            hint = " If empty means that it cost nothing, fill it with 0." if text is None else ""
+        case Fault.INVALID_OUTCOME:
+            hint = " If empty means none, fill it with 0." if text is None else ""
             return f"It must be a finite amount, 0 or more.{hint}"
         case Fault.INVALID_IMPRESSIONS:
             return "It must be a whole number, and above 0 if the row earned a reward."

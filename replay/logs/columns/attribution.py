@@ -32,7 +32,7 @@ class Attribution:
         )
         if (expected or 0) < _FEWEST_CHANGES or changes > _KEPT * expected:
             return cls(rule, key)
-        if amount := roles.cost or roles.reward:
+        if amount := next(iter(roles.outcomes.values()), roles.reward):
             raise InputError(
                 f"Each {shown(key.name)} keeps one resource, so it is replayed once, and the "
                 f"{shown(amount.name)} of its later rows would be lost. Add that up with --query, "

@@ -105,7 +105,7 @@ def without_copied_clicks(
 
 
 def _count(raw: Raw, roles: Roles, key: Column | None) -> _Copies:
-    later = (roles.action, roles.propensity, roles.click, roles.reward, roles.cost)
+    later = (roles.action, roles.propensity, roles.click, roles.reward, *roles.outcomes.values())
     context = _sql([column for column in _named(raw) if column not in later])
     outcome = "0"
     if roles.reward or roles.impressions:

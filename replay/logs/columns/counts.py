@@ -22,7 +22,7 @@ def counted_clicks(raw: Raw, roles: Roles) -> str:
     flag = click_sql(raw, roles.click)
     if run(raw.connection, "not_binary", value=flag, view=raw.view):
         return count
-    amounts = (roles.click, roles.impressions, roles.reward, roles.cost)
+    amounts = (roles.click, roles.impressions, roles.reward, *roles.outcomes.values())
     others = [column for column in raw.columns if column not in amounts]
     # A column of numbers may describe the group, or be one of its totals.
     labels = [c for c in others if c in (roles.action, roles.time) or not is_numeric(raw, c)]

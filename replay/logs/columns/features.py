@@ -143,7 +143,7 @@ def _named_columns(raw: Raw, roles: Roles, named: Sequence[str]) -> list[Column]
     outcomes = {
         c.sql: r
         for r, c in roles.columns()
-        if r in ("action", "click", "reward", "propensity", "cost")
+        if r in ("action", "click", "reward", "propensity", "cost", "outcomes")
     }
     for name in named:
         found = raw.named(name)

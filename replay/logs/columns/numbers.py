@@ -33,6 +33,13 @@ def click_sql(raw: Raw, column: Column) -> str:
     return f"as_click({column.sql}::VARCHAR)"
 
 
+def amount_sql(raw: Raw, column: Column) -> str:
+    """SQL for a column of numbers, or of yes and no, as doubles."""
+    if is_numeric(raw, column):
+        return number_sql(raw, column)
+    return f"coalesce({number_sql(raw, column)}, {click_sql(raw, column)})"
+
+
 def _marks(raw: Raw, column: Column, view: str) -> Any:
     return run(raw.connection, "number_marks", column=column.sql, view=view)[0]
 

@@ -2,14 +2,17 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
+from replay.logs import size_limits
 from replay.logs.columns.numbers import click_sql
 from replay.logs.columns.times import holds_clock_times, tells_time
 from replay.logs.database import run
-from replay.logs.names import key, keys, suggestion
+from replay.logs.names import COST, key, keys, suggestion
 from replay.logs.sources.raw import Column, Raw
+from replay.utils.errors import InputError
 from replay.utils.phrases import listed, shown
 
 # A role's usual names, in tiers. The first tier that matches wins, and a tie is refused.
@@ -60,6 +63,7 @@ _PERIODS = "hour day dt ds week month period"
 _REWARD = keys("reward")
 # A column that one of these options names is not the user's id, whatever it is called.
 _OTHER_ROLES = ("action", "click", "reward", "impressions", "time", "weight", "cost", "join_on")
+_UNITS_OF_LIMITS = keys("click clicks impression impressions cost costs revenue")
 _SAMPLED_IDS = 1_000_000
 _MEANING = {
     "action": "which resource was shown",
@@ -85,12 +89,19 @@ class Roles:
     eligible: Column | None
     ran_out: Column | None
     """The eligible resources that production's own limits kept back."""
-    cost: Column | None
+    outcomes: dict[str, Column]
+    """The further ones, by name. A logged cost is the first."""
     page: Column | None
+
+    @property
+    def stored_outcomes(self) -> dict[str, str]:
+        """What each of those is called once it is parsed."""
+        return {name: f"outcome{index}" for index, name in enumerate(self.outcomes)}
 
     def columns(self) -> list[tuple[str, Column]]:
         """Those that are taken. A time, user or position may tell the pages too, and stays one."""
         found = [(role, value) for role, value in vars(self).items() if isinstance(value, Column)]
+        found += [(COST if name == COST else "outcomes", x) for name, x in self.outcomes.items()]
         if self.page and (self.page in (self.time, self.user) or key(self.page.name) in POSITION):
             found.remove(("page", self.page))
         return found
@@ -115,7 +126,7 @@ def assign_roles(raw: Raw) -> Roles:
         _weight(raw),
         find(raw, "eligible", options.eligible),
         _ran_out(raw),
-        find(raw, "cost", options.cost),
+        _further_outcomes(raw),
         _named(raw, "page", options.page or raw.reading.page),
     )
     if roles.impressions and reward and not click:
@@ -195,7 +206,11 @@ def names(raw: Raw) -> list[str]:
 
 def named_features(raw: Raw) -> list[str] | None:
     """The names in ``--features``, or None if it was not given."""
-    given = raw.reading.options.features
+    return names_in(raw, raw.reading.options.features)
+
+
+def names_in(raw: Raw, given: str | Sequence[str] | None) -> list[str] | None:
+    """Those of an option that lists columns."""
     if isinstance(given, str) and not raw.named(given):
         return [] if given.lower() == "none" else [n for n in given.split(",") if n.strip()]
     return None if given is None else [given] if isinstance(given, str) else list(map(str, given))
@@ -247,6 +262,26 @@ def _outcomes(raw: Raw) -> tuple[Column | None, Column | None]:
     if click in (None, reward) and not options.impressions and _is_binary(raw, reward):
         return reward, None
     return click, reward
+
+
+def _further_outcomes(raw: Raw) -> dict[str, Column]:
+    options = raw.reading.options
+    found = {COST: cost} if (cost := find(raw, "cost", options.cost)) else {}
+    for given in names_in(raw, options.outcomes) or ():
+        if (column := find(raw, "outcomes", given)) is None:
+            continue
+        if key(column.name) in _UNITS_OF_LIMITS:
+            raw.reading.findings.add(
+                "ambiguous_column",
+                f"{raw.name}: an outcome cannot be called {shown(column.name)}, which a report and "
+                "the budgets use for something else. Pass it as --cost or --reward if it is that, "
+                "or rename it with --query.",
+            )
+        else:
+            found[column.name] = column
+    if len(found) > size_limits.OUTCOMES:
+        raise InputError(f"--outcomes may name {size_limits.OUTCOMES} columns at most. Name fewer.")
+    return found
 
 
 def _is_binary(raw: Raw, column: Column) -> bool:

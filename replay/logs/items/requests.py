@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from replay.logs import size_limits
 from replay.logs.catalogue import PRICES
 from replay.logs.columns.numbers import click_sql, is_numeric
-from replay.logs.columns.roles import COSTS, POSITION, ROW_IDS, USUAL, find, required
+from replay.logs.columns.roles import COSTS, POSITION, ROW_IDS, USUAL, find, names_in, required
 from replay.logs.columns.side_tables import require_sound
 from replay.logs.database import run
 from replay.logs.names import key, keys
@@ -182,6 +182,7 @@ def _of_candidates(candidates: Candidates, columns: list[Column]) -> list[Column
     """A column that is filled only where a candidate was shown describes that showing."""
     reading = candidates.raw.reading
     named = {key(x) for x in map(reading.options.given.get, _ROLES) if isinstance(x, str)}
+    named |= set(map(key, names_in(candidates.raw, reading.options.outcomes) or ()))
     taken = _OF_THE_ARRIVAL | named | (POSITION if reading.page else set())
     candidates.sample()
     free = [column for column in columns if key(column.name) not in taken]

@@ -21,7 +21,7 @@ from replay.logs.columns.clock import ROW_NUMBERS, Clock
 from replay.logs.columns.copies import without_copied_rows
 from replay.logs.columns.counts import check_totals, counted_clicks
 from replay.logs.columns.doses import require_steps
-from replay.logs.columns.numbers import click_sql, number_sql
+from replay.logs.columns.numbers import amount_sql, click_sql, number_sql
 from replay.logs.columns.people import without_placeholder_users
 from replay.logs.columns.roles import ROW_IDS, Roles, assign_roles
 from replay.logs.columns.times import log_clock
@@ -33,7 +33,7 @@ from replay.logs.logging_policy.eligibility import (
     eligible_sql,
 )
 from replay.logs.logging_policy.schedule import Schedule, read_schedule
-from replay.logs.names import key
+from replay.logs.names import COST, key
 from replay.logs.sources.raw import Column, Raw
 from replay.utils.errors import InputError
 
@@ -126,6 +126,11 @@ def _record_mapping(raw: Raw, roles: Roles, clock: Clock) -> None:
     for role, chosen in vars(roles).items():
         if role == "click" and not chosen and roles.reward:
             mapping[role] = f"{roles.reward.name} other than 0"
+        elif role == "outcomes":
+            mapping |= {COST: chosen[COST].name} if COST in chosen else {}
+            mapping |= (
+                {role: ", ".join(others)} if (others := [x for x in chosen if x != COST]) else {}
+            )
         elif chosen is not None and role != "day":
             mapping[role] = chosen.name if isinstance(chosen, Column) else str(chosen)
     if roles.day:
@@ -154,7 +159,10 @@ def _parse_rows(raw: Raw, roles: Roles, clock: Clock, reward: str, joined: bool)
         resource=roles.action.text if roles.action else "''",
         click="joined_click" if joined else click,
         reward=reward or "0::DOUBLE",
-        cost=number_sql(raw, roles.cost) if roles.cost else "0::DOUBLE",
+        further="".join(
+            f"{amount_sql(raw, roles.outcomes[name])} AS {stored}, "
+            for name, stored in roles.stored_outcomes.items()
+        ),
         impressions=number_sql(raw, roles.impressions) if roles.impressions else "1::DOUBLE",
         propensity=number_sql(raw, propensity) if isinstance(propensity, Column) else "1::DOUBLE",
         weight=weight,

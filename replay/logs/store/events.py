@@ -100,8 +100,7 @@ def _arrange(raw: Raw, roles: Roles, rows: _Rows, paging: Paging | None, joined:
         notes.append(f"Each counted impression is a row of its own, shuffled {among}.")
         if roles.reward:
             rows.columns["reward"] = _SHARE_OF_REWARD
-        if roles.cost:
-            rows.columns["paid"] = "paid / impressions"
+        rows.columns |= {x: f"{x} / impressions" for x in roles.stored_outcomes.values()}
     elif options.shuffle:
         rows.order = f"{by_time}hash(source_row{salt}), source_row"
     # A join does not keep the rows' order.

@@ -209,11 +209,11 @@ def _store(
     raw, roles, valid = log.raw, log.roles, log.valid
     more = {
         "reward": "reward" if log.reward else None,
-        "paid": "paid" if roles.cost else None,
         "utc_offset": log.clock.offset,
         "weight": "weight" if valid.weighted else None,
         "delay": log.joined.delays.sql if log.joined.delays else None,
     }
+    more |= {column: column for column in roles.stored_outcomes.values()}
     more |= {name: f"md5_number_lower({x.text})" for name, x in _ids(log, chosen).items()}
     more |= stored_columns(chosen.features + chosen.aside)
     paging = paging_of(raw, roles, valid.weighted)
@@ -276,7 +276,7 @@ def _description(
         "left_out": chosen.left_out,
         "weighted": events.weighted,
         "has_rewards": bool(log.reward),
-        "has_costs": log.roles.cost is not None,
+        "outcomes": log.roles.stored_outcomes,
         "paged": events.paged,
         "rows_per_user": grouped.rows_per_user,
         "unit": grouped.unit and asdict(grouped.unit),

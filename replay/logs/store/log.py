@@ -42,12 +42,12 @@ class Batch:
     """int64 positions in the input, from 0, before sorting and dropping."""
     features: pl.DataFrame
     """Θ's view: Float64 or String columns, with null for missing values."""
+    further: np.ndarray
+    """float64, with a column for each of ``Log.outcomes``."""
     reward: np.ndarray | None = None
     """float64. None where the reward is the click."""
     user: np.ndarray | None = None
     """int32, from 0. None without users."""
-    paid: np.ndarray | None = None
-    """float64: the logged cost, if there is one."""
     slot: np.ndarray | None = None
     """uint8: the row's place on its page, from 0. None without pages."""
     unit: np.ndarray | None = None
@@ -98,7 +98,9 @@ class Log:
         """The share of the rows that were old enough for their outcomes."""
         self.weighted: bool = stored["weighted"]
         self.has_rewards: bool = stored["has_rewards"]
-        self.has_costs: bool = stored["has_costs"]
+        self._outcome_columns: dict[str, str] = stored["outcomes"]
+        self.outcomes = tuple(self._outcome_columns)
+        """The names of the further outcomes. A logged cost is the first."""
         self.paged: bool = stored["paged"]
         self.rows_per_user: float | None = stored["rows_per_user"]
         self.unit = stored["unit"] and StoredUnit(**stored["unit"])
@@ -173,14 +175,15 @@ class Log:
         columns = ["resource", "click", "propensity", "source_row"]
         optional = {"weight": self.weighted, "pattern": self.catalogue.has_lists}
         optional |= {"reward": self.has_rewards, "user_number": bool(self.rows_per_user)}
-        optional |= {"paid": self.has_costs, "slot": self.paged}
+        optional |= {"slot": self.paged}
         optional |= {self.unit.column: True} if self.unit else {}
         columns += [name for name, is_stored in optional.items() if is_stored]
+        further = list(self._outcome_columns.values())
         stop = self.rows if stop is None else min(stop, self.rows)
         for first in range(start, stop, size):
             last = min(first + size, stop)
             with self.cursor() as cursor:
-                selected = [*columns, *stored.values(), *gaps.values()]
+                selected = [*columns, *further, *stored.values(), *gaps.values()]
                 frame = fetch(cursor, "events", selected, first, last)
                 if self.estimated:
                     estimates = fetch(cursor, "estimates", ["propensity"], first, last)
@@ -196,9 +199,9 @@ class Log:
                 arrays.get("pattern"),
                 arrays["source_row"],
                 pl.DataFrame(view or None, height=frame.height),
+                np.reshape([frame[x].to_numpy() for x in further], (len(further), frame.height)).T,
                 arrays.get("reward"),
                 arrays.get("user_number"),
-                arrays.get("paid"),
                 arrays.get("slot"),
                 arrays[self.unit.column] if self.unit else None,
                 partial(

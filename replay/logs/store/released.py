@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from replay.logs.lists import Lists
+from replay.logs.names import COST
 from replay.logs.values import OwnTypes
 from replay.utils.findings import DECLARED
 from replay.utils.phrases import listed
@@ -51,13 +52,15 @@ _UNSOUND = {
 
 
 def current_description(stored: dict[str, Any]) -> dict[str, Any]:
-    """Format 4 adds the catalogue, the unit, findings' consequences, and features' own types."""
+    """Format 4 adds the catalogue, the unit, further outcomes, findings' consequences, and
+    features' own types."""
     if "unit" in stored:
         return stored
     stored = _ADDED | {"zone": stored["options"].get("timezone")} | stored
     rows, kinds = stored["rows_per_user"], stored["features"] | stored["aside"]
     lost = [_LOST_TYPES.format(listed(kinds))] if kinds else []
     return stored | {
+        "outcomes": {COST: "paid"} if stored["has_costs"] else {},
         "own_types": OwnTypes.named(kinds | stored["own_types"]).to_dict(),
         "unit": rows and {"name": "user", "column": "user_number", "rows": rows},
         "warnings": [_with_consequence(**warning) for warning in stored["warnings"]],

@@ -96,13 +96,16 @@ def burn_down(report: Results, styles: Styles) -> Figure:
         if not budget.total:
             continue
         left = 1 - used[..., index] / budget.total
+        left = left.clip(0) if budget.minimum else left
+        kind = "minimum" if budget.minimum else "capacity"
         finals = "; ".join(map("{} {}".format, styles, map(percent, left[:, -1])))
         chart = Chart(
             time.axis(5),
-            replace(PERCENT, title="share left"),
-            f"Capacity left of {limit_name(budget.name)} over the arrivals. At the end: {finals}.",
+            replace(PERCENT, title="share owed" if budget.minimum else "share left"),
+            f"{kind.capitalize()} left of {limit_name(budget.name)} over the arrivals. At the "
+            f"end: {finals}.",
             limit_name(budget.name),
-            f"capacity {amount(budget.capacity or 0)} {unit_of(budget)}",
+            f"{kind} {amount(budget.minimum or budget.capacity or 0)} {unit_of(budget)}",
         )
         chart.line(time.places, 1 - time.steps / time.steps[-1], "guide")
         for rank, (*_, css) in enumerate(drawn):
