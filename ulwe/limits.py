@@ -345,3 +345,11 @@ def entries_of(limits: LimitTable, resource: int) -> tuple[int, int]:
     if limits.has_others:
         return limits.first[resource], limits.first[resource + 1]
     return resource, resource + 1
+
+
+@kernel
+def draws_on(limits: LimitTable, resource: int, limit: int) -> bool:
+    draws = False
+    for entry in range(limits.first[resource], limits.first[resource + 1]):
+        draws |= limits.limit[entry] == limit
+    return draws

@@ -19,7 +19,7 @@ _AMPLE = 0.25
 # Falling short of a floor costs far more than being early, and near the end a ceiling may bar its
 # offers. So it is to be met with this share of its time to spare, and after that within this share
 # of the time that is left. So many standard deviations of its use are planned on top.
-_TO_SPARE, _IN_A_HURRY, _TO_BE_SURE = 0.1, 0.3, 1.0
+_TO_SPARE, _IN_A_HURRY, _TO_BE_SURE = 0.15, 0.3, 1.0
 
 
 class Stock(Record):
@@ -139,6 +139,15 @@ class Stock(Record):
 def steps_left(stock: Stock, limit: int, step: int) -> int:
     """In which the limit can still be drawn on in this period."""
     return min(stock.ends[limit], stock.span[limit, 1]) - step
+
+
+@kernel
+def to_spend(stock: Stock, limit: int) -> float:
+    """What is left of a ceiling. One that could bar a floor's offers keeps a little back."""
+    limits, remaining = stock.limits, stock.remaining[limit]
+    if limits.has_floors and limits.bars_floor[limit]:
+        return remaining - _TO_BE_SURE * math.sqrt(max(remaining, 0.0) * limits.largest_use[limit])
+    return remaining
 
 
 @kernel

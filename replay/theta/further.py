@@ -10,7 +10,7 @@ from replay.theta.reward_sizes import moments_of
 from replay.theta.row_model import Weights
 from replay.utils.shrinkage import shrink_means
 from ulwe.beliefs.model import Model
-from ulwe.beliefs.outlook import LEAST_FACTOR
+from ulwe.beliefs.outlook import LEAST_FACTOR, LEAST_SPREAD
 
 _FITS, _MOST_ENTRIES = 3, 8_000_000
 # A model of each row needs so many amounts that are not 0.
@@ -52,15 +52,14 @@ def fit_by_context(
     rows = np.flatnonzero(base > 0)
     rows = rows[:: max(-(-len(rows) * width_of(blank) // _MOST_ENTRIES), 1)]
     amounts, base, weight = amounts[rows], base[rows], history.weight[rows]
-    if np.count_nonzero(amounts) < _FEWEST or not (
-        dispersion := _dispersion(amounts, base, weight)
-    ):
+    if np.count_nonzero(amounts) < _FEWEST or np.allclose(amounts, base, atol=0):
         return None
+    least = LEAST_SPREAD**2 * float(amounts.mean())
+    dispersion = max(_dispersion(amounts, base, weight), least)
     offers = blank.traits.of_offers(history.resource[rows], history.pairs[rows])
     regression = Regression(blank, contexts[rows], offers, amounts / base - 1, binary=False)
     # Weights restore proportions, and add no information.
     weight, model = weight * weight.sum() / (weight @ weight), blank
-    least = 0.01 * dispersion
     for _ in range(_FITS):
         model = revised(regression.fit(weight * base / dispersion, model))
         expected = base * (1 + regression.predict(model)).clip(LEAST_FACTOR)

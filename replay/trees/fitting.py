@@ -27,6 +27,7 @@ _PRUNING = (4.0, 3.0, 2.0, 0.0)
 _BEATS_BY, _TO_BE_SURE = 1.0, 2.0  # standard errors
 # What missing all of a floor costs, as a multiple of the most that a leaf can gain.
 _PENALTY = 100.0
+_EVENTS = 4.0
 
 
 @dataclass(frozen=True)
@@ -139,11 +140,12 @@ class _Fit:
         shown = np.array([np.bincount(scores.history.resource[own], None, count) for own in leaves])
         # A leaf without clicks would still use some.
         clicks = np.maximum(clicks, offers / (2 * shown + 2))
+        further = self._steadied(further, offers, shown)
         alone = np.eye(count)
         uses = limits.use(
             offers[..., None] * alone,
             clicks[..., None] * alone,
-            further.clip(0)[:, :, None] * alone[..., None],
+            further[:, :, None] * alone[..., None],
         )
         # A floor's row is turned around, and has a column for what it is missed by.
         floors, scale = limits.is_floor[limited], np.abs(gains).max() or 1.0
@@ -162,6 +164,17 @@ class _Fit:
         prices[limited] = -sign * scale * solved.ineqlin.marginals[: len(limited)]
         return _rounded(solved.x[: gains.size].reshape(gains.shape)), -scale * solved.fun, prices
 
+    def _steadied(self, further: np.ndarray, offers: np.ndarray, shown: np.ndarray) -> np.ndarray:
+        """The leaves' further outcomes, pulled toward the whole history's by a few events. Else the
+        LP would pick the leaves that had none by luck."""
+        history, outcomes = self._scores.history, self._problem.outcomes
+        assert history.further is not None
+        usual = history.weight @ history.further / history.weight.sum()
+        dispersion = np.array([each.dispersion for each in outcomes])
+        pull = _EVENTS * dispersion / np.maximum(usual, 1e-300)
+        own = shown[..., None] / np.maximum(shown[..., None] + pull, 1e-300)
+        return own * further.clip(0) + (1 - own) * offers[..., None] * usual
+
     def _targets(self) -> np.ndarray:
         """Each limit's total. A rule cannot catch up, so it aims above a floor, and below a
         ceiling that could bar its offers: by what the history leaves open, and by a period's
@@ -169,7 +182,7 @@ class _Fit:
         limits, history = self._problem.limit_table, self._scores.history
         units = np.maximum(limits.capacity / limits.largest_use, 1.0)
         seen = np.maximum(limits.total / limits.largest_use, 1.0) * len(history) / limits.horizon
-        seen = np.where(limits.by_outcomes, seen / limits.resources, seen)
+        seen = np.where(limits.by_outcomes & limits.is_floor, seen / limits.resources, seen)
         margin = 1 + _TO_BE_SURE * np.sqrt(1 / units + 1 / seen)
         return limits.total * margin ** (limits.is_floor * 1.0 - limits.bars_floor)
 

@@ -22,8 +22,8 @@ from ulwe.runtime.offer import Lesson, context_of
 _DRIFT = 0.3
 #: No arrival is expected to bring less than this share of the usual mean.
 LEAST_FACTOR = 0.05
-# Single amounts are taken to vary by at least this share of their mean, or one would settle all.
-_LEAST_SPREAD = 0.1
+#: Single amounts are taken to vary by at least this share of their mean, or one would settle all.
+LEAST_SPREAD = 0.1
 
 
 class ByContext(Record):
@@ -190,7 +190,7 @@ def _learn_by_context(model: ByContext, outlook: Outlook, lesson: Lesson) -> Non
 @kernel
 def _variance(outlook: Outlook, outcome: int, mean: float) -> float:
     """Of a single amount."""
-    return max(outlook.dispersion[outcome] * mean, (_LEAST_SPREAD * mean) ** 2, 1e-200)
+    return max(outlook.dispersion[outcome] * mean, (LEAST_SPREAD * mean) ** 2, 1e-200)
 
 
 @kernel

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from ulwe._kernels import Record, kernel, pick
-from ulwe.limits import is_floor, use_of
+from ulwe.limits import draws_on, is_floor, use_of
 from ulwe.planning.candidates import Candidates, foresee, margin_of, take_off_no_offer
 from ulwe.planning.plan import refutes_forecast
 from ulwe.planning.prices import Duals, move_prices
@@ -202,14 +202,6 @@ def _best_without(allocator: Allocator, stock: Stock, limit: int) -> float:
     candidates, highest = allocator.candidates, 0.0
     for place in range(candidates.count[0]):
         margin = allocator.margins[place]
-        if margin > highest and not _draws_on(stock, candidates.resource[place], limit):
+        if margin > highest and not draws_on(stock.limits, candidates.resource[place], limit):
             highest = margin
     return highest
-
-
-@kernel
-def _draws_on(stock: Stock, resource: int, limit: int) -> bool:
-    draws = False
-    for entry in range(stock.limits.first[resource], stock.limits.first[resource + 1]):
-        draws |= stock.limits.limit[entry] == limit
-    return draws

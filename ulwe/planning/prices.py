@@ -6,13 +6,15 @@ A ceiling's stays at or above 0, and a floor's at or below.
 import numpy as np
 
 from ulwe._kernels import Record, kernel
-from ulwe.limits import is_floor
+from ulwe.limits import draws_on, is_floor
 from ulwe.planning.worth import Worth
 from ulwe.problem import Problem
-from ulwe.stock import Stock, capacity_of, pace_of_floor, steps_left
+from ulwe.stock import Stock, capacity_of, pace_of_floor, steps_left, to_spend
 
 # Where offers gain little over the default, the step size follows this share of their worth.
 _LEAST_GAIN = 0.25
+# A floor's price moves so many times faster. It may have to outweigh a ceiling's, and in time.
+_QUICKER = 3.0
 
 
 class Duals(Record):
@@ -95,16 +97,33 @@ def move_prices(duals: Duals, stock: Stock, step: int) -> None:
 @kernel
 def _move_price(duals: Duals, stock: Stock, limit: int, step: int) -> None:
     """μ ← μ + η (use − pace), up to 0. An even pace is c / T, for a period of T steps."""
+    floor = is_floor(stock.limits, limit)
+    if floor and not _can_be_served(stock, limit):
+        return  # no price would help, and it would be far too low by the next period
     elapsed, duals.step[limit] = step - duals.step[limit], step
     capacity = capacity_of(stock, limit)
     if duals.ends[limit] != stock.ends[limit]:
         duals.ends[limit], duals.remaining[limit] = stock.ends[limit], capacity
+        elapsed = min(elapsed, 1) if floor else elapsed
     used = duals.remaining[limit] - stock.remaining[limit]
     duals.remaining[limit] = stock.remaining[limit]
-    pace, lowest, highest = capacity / stock.length[limit], 0.0, duals.ceiling[limit]
-    if is_floor(stock.limits, limit):
-        pace, lowest, highest = pace_of_floor(stock, limit, step), -np.inf, 0.0
-    elif duals.catches_up:
-        pace = stock.remaining[limit] / max(steps_left(stock, limit, step), 1)
+    if floor:
+        move = used - duals.tilt[limit] * pace_of_floor(stock, limit, step) * elapsed
+        duals.prices[limit] = min(
+            duals.prices[limit] + _QUICKER * duals.step_size[limit] * move, 0.0
+        )
+        return
+    pace = capacity / stock.length[limit]
+    if duals.catches_up:
+        pace = to_spend(stock, limit) / max(steps_left(stock, limit, step), 1)
     move = duals.step_size[limit] * (used - duals.tilt[limit] * pace * elapsed)
-    duals.prices[limit] = min(max(duals.prices[limit] + move, lowest), highest)
+    duals.prices[limit] = min(max(duals.prices[limit] + move, 0.0), duals.ceiling[limit])
+
+
+@kernel
+def _can_be_served(stock: Stock, limit: int) -> bool:
+    for place in range(stock.count[0]):
+        resource = stock.candidates[place]
+        if stock.available[resource] and draws_on(stock.limits, resource, limit):
+            return True
+    return False

@@ -1,0 +1,163 @@
+"""``minimum``: who meets it, what it costs, and which are refused."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import replay
+from replay.report.decision import decision_on
+from replay.simulation.scenario import load_scenario
+from replay.simulation.simulated_log import write_log
+from replay.simulation.world import World
+from tests.support import evaluate, refusal, warnings_of
+
+ONLY_A, ONLY_B = "fixed:resource=a", "fixed:resource=b"
+
+
+def two_ads(rows=12_500, seed=0):
+    """a is clicked 20% of the time, and b 5%. With a history of 20%, 10,000 rows are replayed."""
+    rng = np.random.default_rng(seed)
+    is_b = rng.random(rows) < 0.5
+    return pl.DataFrame(
+        {
+            "time": np.datetime64("2025-03-03", "us")
+            + np.arange(rows) * np.timedelta64(34_560, "ms"),
+            "resource": np.where(is_b, "b", "a"),
+            "click": rng.random(rows) < np.where(is_b, 0.05, 0.2),
+            "propensity": 0.5,
+            "p_a": 0.2,
+            "p_b": 0.05,
+        }
+    )
+
+
+def promised(minimum=3_000, unit="impressions", **more):
+    return [{"resource": "a"}, {"resource": "b", "minimum": minimum, "unit": unit} | more]
+
+
+def run(policies, budgets, log=None, **options):
+    log = two_ads() if log is None else log
+    return evaluate(
+        log, policies, budgets=budgets, **{"history": 0.2, "features": "none"} | options
+    )
+
+
+@pytest.mark.quick_cases(3)
+@pytest.mark.parametrize(
+    "policy", ["ulwe", "scores:prefix=p_", "tree", "rates:prefix=p_", "pacing", "ulwe:rates=p_"]
+)
+def test_the_weaker_ad_gets_its_impressions_and_few_more(policy):
+    report = run(policy, promised())
+    found, price = report[policy], report.budgets[1].shadow_price
+    assert 3_000 <= found.resources[1].offers <= 3_250
+    assert found.misses == ()
+    assert found.profit.low < 0.2 * 7_000 + 0.05 * 3_000 < found.profit.high
+    assert report.benchmark.low < 1_550 < report.benchmark.high
+    assert price.low < 0.05 - 0.2 < price.high < 0
+    assert (report.budgets[1].minimum, report.budgets[1].capacity) == (3_000, None)
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize(
+    ("budgets", "used"),
+    [
+        (promised(750, period="day"), 3_000),
+        (promised(150, "clicks"), 150),
+        (promised(3_000, capacity=3_020), 3_000),
+        ([{"resource": "b|a", "minimum": 10_000, "unit": "impressions"}], 10_000),
+    ],
+)
+def test_any_unit_period_or_group(budgets, used):
+    found = run("ulwe", budgets)["ulwe"]
+    assert found.misses == ()
+    assert found.limits[-1].used == pytest.approx(used, rel=0.06)
+
+
+def test_a_policy_that_misses_it_is_not_the_winner(tmp_path):
+    report = run([ONLY_A, "ulwe", ONLY_B], promised(), html=tmp_path / "page.html")
+    assert report[ONLY_A].profit.value > report["ulwe"].profit.value
+    assert report[ONLY_A].misses == ("b",)
+    assert report[ONLY_A].limits[0].short.value == 3_000
+    assert report.best.name == "ulwe"
+    verdicts = {(x.a, x.b): (x.verdict, x.withheld_by) for x in report.comparisons}
+    assert verdicts[ONLY_A, "ulwe"] == ("undecided", "missed_minimum")
+    assert verdicts["ulwe", ONLY_B] == ("a", None)
+    assert (
+        f"{ONLY_A} misses the minimum for b (100% short), so it is not the winner" in report.answer
+    )
+    assert ONLY_A in warnings_of(report)["missed_minimum"]
+    assert not report.benchmark_is_floor
+    assert report.benchmark.value < 1_700
+    assert "at least 3,000" in str(report)
+    assert "at least 3,000" in (tmp_path / "page.html").read_text("utf-8")
+
+
+def test_the_decision_puts_the_promise_before_the_profit():
+    assert decision_on(run([ONLY_A, "logged"], promised())).action == "hold"
+    assert decision_on(run(["ulwe", "logged"], promised(7_000))).headline.startswith("Ship ulwe")
+    nobody = run([ONLY_A, "logged"], promised(7_000))
+    assert nobody.best is None
+    assert nobody.answer.startswith("No policy here meets every minimum.")
+
+
+def test_the_gate_asks_for_the_minimum_too():
+    run(["ulwe", "logged"], promised(), require="ulwe")
+    with pytest.raises(replay.NotShown, match="not shown to meet the minimum for b"):
+        run([ONLY_A, "logged"], promised(), require=ONLY_A)
+
+
+def test_a_campaign_is_delivered_while_it_runs():
+    ends = pl.int_range(pl.len()) >= 6_500
+    log = two_ads().with_columns(
+        eligible=pl.when(ends).then(pl.lit("a|c")).otherwise(pl.lit("a|b")),
+        resource=pl.when(ends).then(pl.col("resource").replace("b", "c")).otherwise("resource"),
+    )
+    report = run(["ulwe", "pacing"], [*promised(2_000), {"resource": "c"}], log)
+    assert [each.misses for each in report.policies] == [(), ()]
+    assert "at least 5,000 impressions" in refusal(run, "ulwe", promised(5_000), log)
+
+
+def test_a_sweep_scales_no_minimum():
+    budgets = [{"resource": "a", "capacity": 600}, *promised()[1:]]
+    report = run("ulwe", budgets, sweep="budget=1,4")
+    assert report.sweep[1].profit.low < 1_550 < report.sweep[1].profit.high
+
+
+def test_floors_that_conflict_are_refused_by_their_rows(tmp_path):
+    path = tmp_path / "budgets.csv"
+    path.write_text("resource,minimum,unit\na,7500,impressions\nb,5000,impressions\n")
+    message = refusal(run, "ulwe", path)
+    assert "a, at least 7,500 impressions" in message
+    assert "budgets.csv row 1" in message
+    assert "budgets.csv row 2" in message
+    assert "by at least 20%" in message
+    path.write_text("resource,minimum,unit\na,6000,impressions\nb,4000,impressions\n")
+    assert run("ulwe", path)["ulwe"].misses == ()
+
+
+@pytest.mark.parametrize(
+    ("budgets", "said"),
+    [
+        ([*promised(), {"resource": "b", "capacity": 50}], "b, at most 50 clicks"),
+        (promised(2_000, "clicks"), "at least 2,000 clicks"),
+        (promised(capacity=100), "above the capacity of 100"),
+        (promised(-1), "It must be 0 or more"),
+        (promised("$500"), "which is money"),
+        (promised(2, per="user", capacity=3), "for all customers together"),
+    ],
+)
+def test_bad_minimums_are_refused(budgets, said):
+    assert said in refusal(run, "ulwe", budgets)
+
+
+@pytest.mark.slow
+def test_an_advertiser_in_a_catalogue_gets_its_share(tmp_path):
+    log = tmp_path / "logs.parquet"
+    write_log(World.of(load_scenario("catalogue:rows=30000")), [0], log)
+    items = pl.read_csv(tmp_path / "items.csv")
+    name = items["advertiser"].mode().sort()[0]
+    budgets = [{"advertiser": name, "minimum": 4_000, "unit": "impressions"}]
+    report = replay.evaluate(log, ["ulwe", "uniform"], items=items, budgets=budgets, replicates=4)
+    assert 4_000 <= report["ulwe"].limits[0].used <= 4_400
+    assert [bool(each.misses) for each in report.policies] == [False, True]
+    assert report.budgets[-1].shadow_price.value < 0
