@@ -93,6 +93,12 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, from_table: bool) -> I
     for name in (log.outcomes[k] for k in problem.weighed if log.outcomes[k] not in known):
         what = "the costs" if name == COST else f"the amounts of {name}"
         yield f"No history gives {what}, so policies were told the window's mean ones."
+    limited = {limit.unit for limit in problem.limits} & set(log.outcomes) - {COST}
+    if problem.default is not None and limited:
+        yield (
+            f"Limits on {listed(sorted(limited))} leave out the customers who get the default. The "
+            "policies' totals count them."
+        )
     yield from study.replayer.features.notes()
     if log.weighted:
         yield f"With their weights, the rows stand for {problem.horizon:,} arrivals."

@@ -261,7 +261,7 @@ def _limit_cells(budget: Budget, narrow: bool) -> list[str]:
 def _use_cell(report: Results, policy: PolicyResult, index: int, names_units: bool) -> str:
     """With ``names_units``, a resource without a limit has its unit in place of a share."""
     used, share = headings.use_of(report, policy, index)
-    if names_units and report.budgets[index].capacity is None:
+    if names_units and report.budgets[index].total is None:
         share = report.budgets[index].unit
     figure = number(used, 0 if abs(used) >= _WHOLE_FROM else 1)
     return f"{figure} ({share})" if share else figure
