@@ -19,6 +19,7 @@ from replay.engine.traffic import survey
 from replay.estimate.estimators import parse_estimator
 from replay.estimate.results.analysis import Analysis, analyse
 from replay.estimate.results.assemble import Context, assemble
+from replay.estimate.results.regrets import Regrets
 from replay.estimate.study import Case, Study
 from replay.evaluation.problem_setup import groups_of, problem_of
 from replay.evaluation.study_setup import Method, ReplayWindow, study_of
@@ -163,9 +164,9 @@ def score(analysis: Analysis, live: dict[str, float], best: Optimum) -> list[dic
     report, limited = report_of(analysis), analysis.problem.limit_table.capacity < math.inf
     # The LP's tie-break moves a price by a ten-thousandth.
     priced = [
-        low * 0.999 - 1e-9 <= truth <= high * 1.001 + 1e-9
+        low - 1e-3 * abs(low) - 1e-9 <= truth <= high + 1e-3 * abs(high) + 1e-9
         for (_, low, high), truth in compress(
-            zip(analysis.benchmarks.prices, prices, strict=True), limited
+            zip(Regrets(analysis, analysis.warnings).prices(), prices, strict=True), limited
         )
     ]
     whole = {

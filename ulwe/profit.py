@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ulwe._kernels import Record, kernel
+from ulwe._kernels import OftenEmpty, Record, kernel
 
 EVERY = slice(None)
 
@@ -23,7 +23,7 @@ class Tariff(Record):
     revenue: np.ndarray
     offer_cost: np.ndarray
     click_cost: np.ndarray
-    charges: np.ndarray
+    charges: OftenEmpty
 
     def has_losses(self, rewards: np.ndarray) -> bool:
         """Whether any of these ``rewards``, shape (..., n) or (..., 1), brings negative revenue."""

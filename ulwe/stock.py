@@ -142,15 +142,6 @@ def steps_left(stock: Stock, limit: int, step: int) -> int:
 
 
 @kernel
-def to_spend(stock: Stock, limit: int) -> float:
-    """What is left of a ceiling. One that could bar a floor's offers keeps a little back."""
-    limits, remaining = stock.limits, stock.remaining[limit]
-    if limits.has_floors and limits.bars_floor[limit]:
-        return remaining - _TO_BE_SURE * math.sqrt(max(remaining, 0.0) * limits.largest_use[limit])
-    return remaining
-
-
-@kernel
 def pace_of_floor(stock: Stock, limit: int, step: int) -> float:
     """What is to be delivered for each step from now on."""
     owed, left = stock.remaining[limit], steps_left(stock, limit, step)

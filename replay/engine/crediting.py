@@ -41,7 +41,7 @@ from replay.engine.ledger import (
 )
 from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, reward_of, scored_of, share_of
-from ulwe._kernels import Record, kernel
+from ulwe._kernels import Record, kernel, optional_kernel
 from ulwe.runtime.offer import Offer
 from ulwe.stock import ON_PAGE
 
@@ -252,12 +252,20 @@ def _stands_in_for(offer: Offer, chunk: Chunk, index: int, ledger: Ledger) -> fl
     return spent / others * (1 - propensity) / propensity
 
 
-@kernel
+@optional_kernel
 def accept_or_reject(
-    offer: Offer, count: int, chunk: Chunk, index: int, terms: Terms, ledger: Ledger, trace: Trace
-) -> int:
-    """Keep the row with probability w · min p, and return the slot that it matches, or NOTHING.
-    A choice of no offer is kept at the same rate, and so is one on which the log is silent."""
+    accepted: np.ndarray,
+    offer: Offer,
+    count: int,
+    chunk: Chunk,
+    index: int,
+    terms: Terms,
+    ledger: Ledger,
+    trace: Trace,
+) -> None:
+    """Keep the row with probability w · min p. The slot that it matches is ``accepted``, or
+    NOTHING. A choice of no offer is kept at the same rate, and so is one on which the log is
+    silent."""
     logged, matched, nothing = NOTHING, 0.0, 1.0
     share, acceptance = share_of(chunk, index), terms.scheme.acceptance
     for slot in range(count):
@@ -286,8 +294,9 @@ def accept_or_reject(
     pick = two_uniforms(terms.key, chunk.start + index)[0] / acceptance
     if pick < matched + nothing:
         ledger.step[0] += 1
+    accepted[0] = logged if pick < matched else NOTHING
     if pick >= matched:
-        return NOTHING
+        return
     resource, pair = offer.resources[logged], logged_pair(terms.outcomes, chunk, index, ledger.room)
     ledger.matches.weight[0] += share / acceptance
     if not len(terms.copies):
@@ -295,7 +304,6 @@ def accept_or_reject(
     _influences(ledger, chunk, index, resource, pair, share / acceptance, OBSERVED)
     credited = amounts_of(pair, share * copies_of_row(terms, chunk, index), OBSERVED)
     book(ledger, offer.stock, resource, share, credited, trace, chunk, index)
-    return logged
 
 
 @kernel

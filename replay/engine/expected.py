@@ -10,7 +10,7 @@ import numpy as np
 
 from replay.engine.amounts import Amounts
 from replay.engine.tape import Chunk, cell_of, logged_place, reward_of
-from ulwe._kernels import Record, kernel
+from ulwe._kernels import Record, kernel, optional_kernel
 
 _USUAL, _PER_CLICK, _OBSERVED, _BLENDED = range(4)
 
@@ -109,13 +109,25 @@ def pair_at(
 ) -> Pair:
     """It lasts until the ``room`` is used again."""
     rate, missed, clicked = expected(outcomes, chunk, index, resource, place)
+    _fill(room, outcomes, chunk, index, (resource, place), rate)
+    added, click = clicked - missed, float(chunk.click[index])
+    return Pair(rate, missed + rate * added, added, click, reward_of(chunk, index), room)
+
+
+@optional_kernel
+def _fill(
+    room: np.ndarray,
+    outcomes: Outcomes,
+    chunk: Chunk,
+    index: int,
+    offered: tuple[int, int],
+    rate: float,
+) -> None:
     for outcome in range(room.shape[1]):
-        least, most = expected_further(outcomes, chunk, index, (resource, place), outcome)
+        least, most = expected_further(outcomes, chunk, index, offered, outcome)
         room[_USUAL, outcome] = least + rate * (most - least)
         room[_PER_CLICK, outcome] = most - least
         room[_OBSERVED, outcome] = chunk.further[outcome, index]
-    added, click = clicked - missed, float(chunk.click[index])
-    return Pair(rate, missed + rate * added, added, click, reward_of(chunk, index), room)
 
 
 @kernel
@@ -132,17 +144,22 @@ def amounts_of(pair: Pair, times: float, blend: Blend) -> Amounts:
         times * blend.observed,
     )
     room = pair.room
+    _blend_further(room, usual, per_click, observed)
+    return Amounts(
+        usual * pair.rate + per_click + observed * pair.click,
+        usual * pair.reward + per_click * pair.per_click + observed * pair.earned,
+        room[_BLENDED],
+    )
+
+
+@optional_kernel
+def _blend_further(room: np.ndarray, usual: float, per_click: float, observed: float) -> None:
     for outcome in range(room.shape[1]):
         room[_BLENDED, outcome] = (
             usual * room[_USUAL, outcome]
             + per_click * room[_PER_CLICK, outcome]
             + observed * room[_OBSERVED, outcome]
         )
-    return Amounts(
-        usual * pair.rate + per_click + observed * pair.click,
-        usual * pair.reward + per_click * pair.per_click + observed * pair.earned,
-        room[_BLENDED],
-    )
 
 
 USUAL, PER_CLICK, OBSERVED = Blend(1.0, 0.0, 0.0), Blend(0.0, 1.0, 0.0), Blend(0.0, 0.0, 1.0)

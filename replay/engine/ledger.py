@@ -11,7 +11,7 @@ from replay.engine.expected import room_for
 from replay.engine.influence import SOURCES, Influence, Meter, add_influence
 from replay.engine.tape import Chunk, Tape, share_of
 from ulwe import Problem
-from ulwe._kernels import Record, kernel, rare_kernel
+from ulwe._kernels import OftenEmpty, Record, kernel, rare_kernel
 from ulwe.caps import Caps
 from ulwe.profit import cost_of, paid_for, profit_of
 from ulwe.stock import Stock, spend
@@ -98,6 +98,7 @@ class Ledger(Record):
         logged: What the log showed, shape (L, n). It is counted only where it is needed.
         influence: Empty in a resample.
         room: For one offer's further outcomes, as a ``Pair`` needs it.
+        accepted: Under rejection sampling, room for the slot that a row matches. Otherwise empty.
     """
 
     default: int
@@ -122,10 +123,13 @@ class Ledger(Record):
     held: Held
     matches: Matches
     influence: Influence
-    room: np.ndarray
+    room: OftenEmpty
+    accepted: OftenEmpty
 
     @classmethod
-    def empty(cls, problem: Problem, tape: Tape, marks: np.ndarray, resampled: bool) -> "Ledger":
+    def empty(
+        cls, problem: Problem, tape: Tape, marks: np.ndarray, resampled: bool, rejects: bool
+    ) -> "Ledger":
         cells, meter = problem.eligible.shape, Meter.of(problem)
         resources, columns = len(problem.resources), columns_of(problem)
         return cls(
@@ -152,6 +156,7 @@ class Ledger(Record):
             matches=Matches.none(cells, tape.units > 0 and not resampled, columns),
             influence=Influence.zeros(0 if resampled else SOURCES, meter, tape.segments),
             room=room_for(len(problem.outcomes)),
+            accepted=np.zeros(int(rejects), np.int64),
         )
 
 

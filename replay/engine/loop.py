@@ -9,7 +9,7 @@ from replay.engine.expected import expected, expected_further
 from replay.engine.ledger import NOTHING, Ledger, Trace, mark
 from replay.engine.random_numbers import two_uniforms
 from replay.engine.tape import Chunk, pair_of, reward_of, share_of
-from ulwe._kernels import entry, kernel
+from ulwe._kernels import entry, kernel, optional_kernel
 from ulwe.caps import bar_capped, count_offer
 from ulwe.runtime.compiled import Kernels, choose
 from ulwe.runtime.lessons import Backlog, teach
@@ -52,9 +52,13 @@ def _replay(
             return index
         count, unserved = add_default(offer, count, ledger.default)
         ledger.unserved[0] += share_of(chunk, index) * unserved
-        if acceptance > 0:
-            slot = accept_or_reject(offer, count, chunk, index, terms, ledger, trace)
-            click, reward = chunk.click[index] == 1, reward_of(chunk, index)
+        if len(ledger.accepted):
+            accept_or_reject(ledger.accepted, offer, count, chunk, index, terms, ledger, trace)
+            slot, click, reward = (
+                ledger.accepted[0],
+                chunk.click[index] == 1,
+                reward_of(chunk, index),
+            )
         else:
             credit(offer, count, chunk, index, terms, ledger, trace)
             slot, click, reward = NOTHING, False, 0.0
@@ -66,8 +70,9 @@ def _replay(
             count_offer(ledger.caps, user, offer.resources[drawn])
         if policy.learns:
             offered = NOTHING if slot == NOTHING else offer.resources[slot]
-            if offered != NOTHING and len(offer.further):
-                _simulate_further(offer, chunk, index, offered, click, terms)
+            if offered != NOTHING:
+                pair = offered, stock.place[offered]
+                _simulate_further(offer.further, chunk, index, pair, click, terms)
             teach(policy, backlog, offer, step, type_index, (offered, click, reward))
         if len(trace.resource):
             _trace(trace, index, offer, slot, click, reward)
@@ -89,11 +94,11 @@ def is_plain(offer: Offer, chunk: Chunk, terms: Terms, ledger: Ledger, trace: Tr
         and not (len(chunk.pair) or len(chunk.place))
         and not (len(chunk.reward) or len(chunk.scored) or len(chunk.segment))
         and not (len(chunk.rate) or len(chunk.missed) or len(chunk.clicked) or len(trace.resource))
-        and not (ledger.room.shape[1] or len(offer.further) or len(offer.stock.barred))
+        and not (len(offer.further) or len(offer.stock.barred))
         and not offer.stock.limits.has_others
         and ledger.default == NOTHING
         and terms.outcomes.residuals.shape[1] == 1
-        and not terms.scheme.acceptance > 0
+        and not len(ledger.accepted)
     )
 
 
@@ -150,23 +155,27 @@ def _simulate(
     return slot, click, reward
 
 
-@kernel
+@optional_kernel
 def _simulate_further(
-    offer: Offer, chunk: Chunk, index: int, resource: int, click: bool, terms: Terms
+    further: np.ndarray,
+    chunk: Chunk,
+    index: int,
+    offered: tuple[int, int],
+    click: bool,
+    terms: Terms,
 ) -> None:
-    """Set the offer's ``further``. A drawn one is 0 or one other amount, with the right mean and
-    variance."""
-    shown = terms.scheme.acceptance > 0 or _shows(chunk, index, resource, terms)
-    offered = resource, offer.stock.place[resource]
-    for outcome in range(len(offer.further)):
+    """For a candidate's resource and place. A drawn amount is 0 or one other, with the right mean
+    and variance."""
+    shown = terms.scheme.acceptance > 0 or _shows(chunk, index, offered[0], terms)
+    for outcome in range(len(further)):
         if shown:
-            offer.further[outcome] = chunk.further[outcome, index]
+            further[outcome] = chunk.further[outcome, index]
             continue
         missed, clicked = expected_further(terms.outcomes, chunk, index, offered, outcome)
         mean = max(clicked if click else missed, 0.0)
         size = mean + terms.outcomes.dispersion[outcome]
         luck = two_uniforms(terms.key ^ ((outcome + 1) * _NEXT_STREAM), chunk.start + index)[0]
-        offer.further[outcome] = size if luck * size < mean else 0.0
+        further[outcome] = size if luck * size < mean else 0.0
 
 
 @kernel

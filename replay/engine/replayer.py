@@ -82,7 +82,9 @@ class Replayer:
         recorder: Recorder | None = None,
     ) -> RunTotals:
         pace = scheme.acceptance or 1.0
-        ledger = Ledger.empty(problem, self.tape, self.marks, len(resample.copies) > 0)
+        ledger = Ledger.empty(
+            problem, self.tape, self.marks, len(resample.copies) > 0, scheme.acceptance > 0
+        )
         offer = self._first_offer(problem, pace)
         backlog = Backlog.empty(self.updates, offer)
         trace = Trace.empty(0, problem)

@@ -18,7 +18,7 @@ from replay.engine.tape import Chunk, Tape, scored_of, share_of
 from replay.engine.traffic import Traffic
 from replay.estimate.outcomes.evidence import Evidence
 from replay.estimate.outcomes.table import EXPOSURE, own_share, pool_rewards
-from ulwe._kernels import Record, entry, quick_entry
+from ulwe._kernels import OftenEmpty, Record, entry, quick_entry
 
 
 class _Leaning(Record):
@@ -26,7 +26,7 @@ class _Leaning(Record):
     ``Pair``'s."""
 
     per_exposure: np.ndarray
-    room: np.ndarray
+    room: OftenEmpty
 
 
 @entry
@@ -51,7 +51,7 @@ class _Entries(Record):
     resource: np.ndarray
     clicks: np.ndarray
     reward: np.ndarray
-    further: np.ndarray
+    further: OftenEmpty
 
 
 @quick_entry

@@ -20,7 +20,7 @@ from replay.engine.tape import Chunk, Tape
 from replay.engine.totals import prices_of
 from replay.estimate.results.summary import Summary
 from replay.estimate.study import Case, Study
-from ulwe._kernels import Record, entry
+from ulwe._kernels import OftenEmpty, Record, entry
 
 # A policy with luck of its own is followed through so many runs.
 _RUNS = 8
@@ -124,7 +124,7 @@ def _amounts(study: Study) -> np.ndarray:
 
 class _Filling(Record):
     amounts: np.ndarray
-    room: np.ndarray
+    room: OftenEmpty
 
 
 @entry

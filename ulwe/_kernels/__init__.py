@@ -4,23 +4,24 @@ from ulwe._kernels.calls import Bound, Callback, call, call_back, type_of
 from ulwe._kernels.compiling import (
     entry,
     kernel,
-    kernel_for,
+    optional_kernel,
     quick_entry,
     rare_kernel,
     when_compiling,
 )
-from ulwe._kernels.records import Record
+from ulwe._kernels.records import OftenEmpty, Record
 from ulwe._kernels.selection import pick
 
 __all__ = [
     "Bound",
     "Callback",
+    "OftenEmpty",
     "Record",
     "call",
     "call_back",
     "entry",
     "kernel",
-    "kernel_for",
+    "optional_kernel",
     "pick",
     "quick_entry",
     "rare_kernel",

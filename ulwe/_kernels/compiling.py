@@ -29,33 +29,30 @@ def rare_kernel(function: Function) -> Function:
     return register_jitable(forceinline=False, **OPTIONS)(function)
 
 
-def kernel_for(kind: type) -> Callable[[Function], Function]:
-    """A kernel without a result that does nothing, and takes no time to compile, unless its first
-    argument is a record of that class."""
+def optional_kernel(function: Function) -> Function:
+    """A kernel without a result, whose first argument is an ``OftenEmpty`` array. Where that is
+    empty, it does nothing and is not compiled."""
+    inner: Any = kernel(function)
+    options: Any = {"forceinline": True, **OPTIONS}
 
-    def decorate(function: Any) -> Any:
-        inner = kernel(function)
+    def chosen(array: Any, *others: Any) -> None:
+        if array.shape[-1]:
+            inner(array, *others)
 
-        def chosen(record: Any, *others: Any) -> None:
-            if isinstance(record, kind):
-                inner(record, *others)
+    def doing(array: Any, *others: Any) -> None:
+        inner(array, *others)
 
-        def doing(record: Any, *others: Any) -> None:
-            inner(record, *others)
+    @overload(chosen, jit_options=options)
+    def _compiled(array: Any, *others: Any) -> Any:
+        return _idle if array.is_empty else doing
 
-        def idle(record: Any, *others: Any) -> None:
-            pass
+    # Machine code is found by its name, which must not be another kernel's too.
+    doing.__module__, doing.__qualname__ = function.__module__, f"{function.__qualname__}_if_any"
+    return chosen  # type: ignore[return-value]
 
-        options: Any = {"forceinline": True, **OPTIONS}
 
-        @overload(chosen, jit_options=options)
-        def _compiled(record: Any, *others: Any) -> Any:
-            return doing if record.is_of(kind) else idle
-
-        doing.__module__, doing.__qualname__ = function.__module__, f"{function.__qualname__}_for"
-        return chosen
-
-    return decorate
+def _idle(array: Any, *others: Any) -> None:
+    pass
 
 
 def entry(function: Callable[..., Any]) -> Any:

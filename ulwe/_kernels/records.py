@@ -10,7 +10,7 @@ import struct
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cache
-from typing import Any, NamedTuple, dataclass_transform
+from typing import Annotated, Any, NamedTuple, dataclass_transform
 
 import numpy as np
 from llvmlite import ir
@@ -29,6 +29,10 @@ from numba.extending import (
 from ulwe._kernels.views import WORD, ViewType, make_view, view_type
 
 _NUMBERS = {int: types.int64, float: types.float64, bool: types.boolean}
+#: For a field whose last axis has no length in most runs. Those then get code of their own, which
+# is
+#: quicker to compile.
+OftenEmpty = Annotated[np.ndarray, "often empty"]
 _DOUBLE, _BITS = struct.Struct("d"), struct.Struct("q")
 
 
@@ -97,6 +101,11 @@ def _layout(kind: Any) -> list[tuple[str, Any]]:
     return [(each.name, each.type if each.type in _NUMBERS else None) for each in seen]
 
 
+@cache
+def _often_empty(kind: Any) -> set[str]:
+    return {each.name for each in fields(kind) if each.type == OftenEmpty}
+
+
 def _build_table(record: Any) -> _Table:
     words: list[int] = []
     kinds: list[Any] = []
@@ -110,7 +119,8 @@ def _build_table(record: Any) -> _Table:
             kinds.append(value._table.numba_type)
         elif value.flags.c_contiguous:
             words += value.ctypes.data, *value.shape
-            kinds.append((value.dtype, value.ndim))
+            is_empty = name in _often_empty(record.__class__) and not value.shape[-1]
+            kinds.append((value.dtype, value.ndim, is_empty))
         else:
             raise ValueError(f"{type(record).__name__}.{name} must be a C-ordered array.")
     array = np.array(words, np.int64)
@@ -123,28 +133,20 @@ def _type_of(kind: Any, *kinds: Any) -> "RecordType":
         name: view_type(*each) if isinstance(each, tuple) else _NUMBERS.get(each, each)
         for (name, _), each in zip(_layout(kind), kinds, strict=True)
     }
-    return RecordType(kind, members)
+    return RecordType(f"{kind.__module__}.{kind.__qualname__}", members)
 
 
 class RecordType(types.Type):
     """``members`` has each field's type, and ``offsets`` its place among the ``size`` words."""
 
-    def __init__(self, kind: type, members: dict[str, Any]):
-        self.kind_name = _name_of(kind)
+    def __init__(self, name: str, members: dict[str, Any]):
         self.members, self.offsets, self.size = members, {}, 0
         for field, member in members.items():
             self.offsets[field] = self.size
             self.size += getattr(member, "size", 1)
         # The whole layout decides the machine code, and would make very long symbols.
         layout = hashlib.sha256(str(members).encode()).hexdigest()[:12]
-        super().__init__(f"{self.kind_name}.{layout}")
-
-    def is_of(self, kind: type) -> bool:
-        return self.kind_name == _name_of(kind)
-
-
-def _name_of(kind: type) -> str:
-    return f"{kind.__module__}.{kind.__qualname__}"
+        super().__init__(f"{name}.{layout}")
 
 
 @typeof_impl.register(Record)

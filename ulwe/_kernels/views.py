@@ -22,11 +22,12 @@ WORD = ir.IntType(64)
 
 
 class ViewType(types.Type):
-    """In a record's table it takes ``size`` words: the address, then the shape."""
+    """In a record's table it takes ``size`` words: the address, then the shape. If it
+    ``is_empty``, the compiler knows that its last axis has no length."""
 
-    def __init__(self, dtype: Any, ndim: int):
-        self.dtype, self.ndim, self.size = dtype, ndim, 1 + ndim
-        super().__init__(f"view({dtype}, {ndim})")
+    def __init__(self, dtype: Any, ndim: int, is_empty: bool = False):
+        self.dtype, self.ndim, self.size, self.is_empty = dtype, ndim, 1 + ndim, is_empty
+        super().__init__(f"{'empty ' * is_empty}view({dtype}, {ndim})")
 
     def at(self, index: Any) -> Any:
         """The type that ``index`` picks, or None if it is no index."""
@@ -34,12 +35,12 @@ class ViewType(types.Type):
         if len(indices) > self.ndim or not all(isinstance(k, types.Integer) for k in indices):
             return None
         left = self.ndim - len(indices)
-        return ViewType(self.dtype, left) if left else self.dtype
+        return ViewType(self.dtype, left, self.is_empty) if left else self.dtype
 
 
-def view_type(dtype: Any, ndim: int) -> ViewType:
+def view_type(dtype: Any, ndim: int, is_empty: bool = False) -> ViewType:
     """The type of a record's array with this numpy ``dtype``."""
-    return ViewType(from_dtype(np.dtype(dtype)), ndim)
+    return ViewType(from_dtype(np.dtype(dtype)), ndim, is_empty)
 
 
 @register_model(ViewType)
@@ -54,7 +55,7 @@ make_attribute_wrapper(ViewType, "shape", "shape")
 
 def make_view(context: Any, builder: Any, view: ViewType, data: Any, shape: list[Any]) -> Any:
     value = builder.insert_value(context.get_value_type(view)(ir.Undefined), data, 0)
-    for axis, size in enumerate(shape):
+    for axis, size in enumerate([*shape[:-1], WORD(0)] if view.is_empty else shape):
         value = builder.insert_value(value, size, [1, axis])
     return value
 
@@ -79,7 +80,10 @@ def _type_write(context: Any) -> Any:
 
 @lower_builtin(len, ViewType)
 def _length(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.extract_value(arguments[0], [1, 0])
+    view = signature.args[0]
+    return (
+        WORD(0) if view.is_empty and view.ndim == 1 else builder.extract_value(arguments[0], [1, 0])
+    )
 
 
 @lower_builtin(operator.getitem, ViewType, types.Any)

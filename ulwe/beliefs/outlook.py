@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ulwe._kernels import Record, kernel, kernel_for
+from ulwe._kernels import OftenEmpty, Record, kernel, optional_kernel
 from ulwe._kernels.lanes import aligned_zeros
 from ulwe.beliefs.logistic import Slots, departure, score_of, update_each, update_one, variance_of
 from ulwe.beliefs.model import Model
@@ -30,7 +30,6 @@ class ByContext(Record):
     """For the C outcomes that have a model.
 
     Attributes:
-        outcome: Each one's index among all, shape (C,).
         base: ``Outcome.base``, shape (C, n, 2).
         weights, variances: As in ``Logistic``, for each outcome. So are the offsets.
         scores, scored, met: Each row's score, shape (C, R + 1), and for which of the arrivals met.
@@ -39,7 +38,6 @@ class ByContext(Record):
 
     terms: Terms
     slots: Slots
-    outcome: np.ndarray
     base: np.ndarray
     weights: np.ndarray
     variances: np.ndarray
@@ -57,7 +55,6 @@ class ByContext(Record):
         made = cls(
             terms=Terms.of(like.polynomial),
             slots=Slots.of(like.traits),
-            outcome=np.array(modelled, np.int64),
             base=np.zeros((count, len(problem.resources), 2)),
             weights=aligned_zeros(count, rows, whole_lanes(size)),
             variances=aligned_zeros(count, rows, whole_lanes(size)),
@@ -92,6 +89,7 @@ class Outlook(Record):
         means, counts: As in ``Outcome``, shape (L, n, 2, K).
         moved: The step of the last lesson for each of those.
         dispersion: Each outcome's, shape (K,).
+        modelled: The indices of those that go by context, shape (C,).
         by_context: A ``ByContext``, or ``ByTypeAlone``.
         wander: The variance by which a level moves in a step, as a share of its square.
     """
@@ -100,6 +98,7 @@ class Outlook(Record):
     counts: np.ndarray
     moved: np.ndarray
     dispersion: np.ndarray
+    modelled: OftenEmpty
     by_context: Any
     wander: float
 
@@ -114,40 +113,44 @@ class Outlook(Record):
             counts=counts,
             moved=np.zeros(counts.shape, np.int64),
             dispersion=np.array([each.dispersion for each in problem.outcomes], float),
+            modelled=np.array(problem.modelled if like else [], np.int64),
             by_context=ByContext.of(problem, like) if like else ByTypeAlone(),
             wander=_DRIFT**2 / problem.horizon,
         )
 
 
-@kernel
+@optional_kernel
 def by_type(
-    outlook: Outlook, type_index: int, resource: int, rate: float, further: np.ndarray
-) -> np.ndarray:
+    further: np.ndarray, outlook: Outlook, type_index: int, resource: int, rate: float
+) -> None:
     """Fill ``further`` with what an offer with this click rate is expected to bring."""
     for outcome in range(len(further)):
         missed = outlook.means[type_index, resource, 0, outcome]
         further[outcome] = missed + rate * (
             outlook.means[type_index, resource, 1, outcome] - missed
         )
-    return further
 
 
-@kernel_for(ByContext)
-def meet(model: ByContext, context: np.ndarray) -> None:
+@optional_kernel
+def meet(modelled: np.ndarray, model: ByContext, context: np.ndarray) -> None:
     expand(model.terms, context)
     model.met[0] += 1
 
 
-@kernel_for(ByContext)
+@optional_kernel
 def refine(
-    model: ByContext, offered: tuple[int, np.ndarray, int], rate: float, further: np.ndarray
+    modelled: np.ndarray,
+    model: ByContext,
+    offered: tuple[int, np.ndarray, int],
+    rate: float,
+    further: np.ndarray,
 ) -> None:
     """Put in what the arrival that was last met is expected to bring. What is ``offered`` is a
     resource, the pairs' values, and the number of its pair."""
-    for own in range(len(model.outcome)):
+    for own in range(len(modelled)):
         base = model.base[own, offered[0]]
         factor = max(_factor(model, own, offered), LEAST_FACTOR)
-        further[model.outcome[own]] = factor * (base[0] + rate * (base[1] - base[0]))
+        further[modelled[own]] = factor * (base[0] + rate * (base[1] - base[0]))
 
 
 @kernel
@@ -176,14 +179,14 @@ def learn_outcomes(outlook: Outlook, lesson: Lesson) -> None:
     for outcome in range(len(amounts)):
         if not math.isnan(amounts[outcome]):
             _learn_by_type(outlook, lesson, outcome)
-    _learn_by_context(outlook.by_context, outlook, lesson)
+    _learn_by_context(outlook.modelled, outlook, lesson)
 
 
-@kernel_for(ByContext)
-def _learn_by_context(model: ByContext, outlook: Outlook, lesson: Lesson) -> None:
-    meet(model, context_of(lesson.offer, lesson.position))
-    for own in range(len(model.outcome)):
-        if not math.isnan(lesson.offer.further[model.outcome[own]]):
+@optional_kernel
+def _learn_by_context(modelled: np.ndarray, outlook: Outlook, lesson: Lesson) -> None:
+    meet(modelled, outlook.by_context, context_of(lesson.offer, lesson.position))
+    for own in range(len(modelled)):
+        if not math.isnan(lesson.offer.further[modelled[own]]):
             _learn_weights(outlook, lesson, own)
 
 
@@ -208,7 +211,7 @@ def _learn_by_type(outlook: Outlook, lesson: Lesson, outcome: int) -> None:
 @kernel
 def _learn_weights(outlook: Outlook, lesson: Lesson, own: int) -> None:
     model, resource, pairs = outlook.by_context, lesson.resource, lesson.offer.pairs
-    base, outcome = model.base[own, resource, 1 if lesson.click else 0], model.outcome[own]
+    base, outcome = model.base[own, resource, 1 if lesson.click else 0], outlook.modelled[own]
     if base <= 0:
         return
     terms, slots, shared = model.terms, model.slots, model.weights.shape[1] - 1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ulwe._kernels import Record, kernel
+from ulwe._kernels import OftenEmpty, Record, kernel, optional_kernel
 from ulwe.beliefs.outlook import by_type, meet, refine
 from ulwe.limits import LimitTable, rent_of
 from ulwe.planning.worth import Worth
@@ -25,7 +25,7 @@ class Candidates(Record):
     resource: np.ndarray
     gain: np.ndarray
     rate: np.ndarray
-    further: np.ndarray
+    further: OftenEmpty
 
     @classmethod
     def every(cls, problem: Problem) -> "Candidates":
@@ -52,15 +52,27 @@ def foresee(
 ) -> None:
     """Fill in the further outcomes. Gains that ``are_profits`` have the type's cost taken off, and
     get the arrival's own in its place."""
-    if not len(worth.expected):
-        return
-    meet(worth.outlook.by_context, context_of(offer, offer.position[0]))
+    _foresee(candidates.further, candidates, worth, type_index, offer, are_profits)
+
+
+@optional_kernel
+def _foresee(
+    every: np.ndarray,
+    candidates: Candidates,
+    worth: Worth,
+    type_index: int,
+    offer: Offer,
+    are_profits: bool,
+) -> None:
+    modelled, model = worth.outlook.modelled, worth.outlook.by_context
+    meet(modelled, model, context_of(offer, offer.position[0]))
     for place in range(candidates.count[0]):
         resource, rate = candidates.resource[place], candidates.rate[place]
-        further = by_type(worth.outlook, type_index, resource, rate, candidates.further[place])
+        further = every[place]
+        by_type(further, worth.outlook, type_index, resource, rate)
         usual = paid_for(worth.tariff, further)
         offered = resource, offer.pairs, offer.pair[0] + place
-        refine(worth.outlook.by_context, offered, rate, further)
+        refine(modelled, model, offered, rate, further)
         if are_profits:
             candidates.gain[place] += usual - paid_for(worth.tariff, further)
 

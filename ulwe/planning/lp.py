@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import highspy
 import numpy as np
 
-from ulwe._kernels import Record, kernel, quick_entry
+from ulwe._kernels import OftenEmpty, Record, kernel, quick_entry
 from ulwe.limits import LimitTable, use_of
 
 # When budgets bind, many plans earn the same. A slight preference for valuable offers picks the
@@ -48,7 +48,7 @@ class _Inputs(Record):
 
     gains: np.ndarray
     rates: np.ndarray
-    further: np.ndarray
+    further: OftenEmpty
     eligible: np.ndarray
     arrivals: np.ndarray
     capacity: np.ndarray

@@ -4,7 +4,14 @@ import math
 
 import numpy as np
 
-from ulwe._kernels import Record, kernel, pick, quick_entry, rare_kernel
+from ulwe._kernels import (
+    OftenEmpty,
+    Record,
+    kernel,
+    pick,
+    quick_entry,
+    rare_kernel,
+)
 from ulwe.limits import NEVER, rent_of
 from ulwe.planning.lp import Allocation
 from ulwe.problem import Problem
@@ -40,7 +47,7 @@ class Plan(Record):
     shares: np.ndarray
     eligible: np.ndarray
     rates: np.ndarray
-    further: np.ndarray
+    further: OftenEmpty
     margin: np.ndarray
     seen: np.ndarray
     counted: np.ndarray

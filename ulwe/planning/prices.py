@@ -1,15 +1,18 @@
 """Dual prices: each limit has a price that rises while it is spent too fast.
 
-A ceiling's stays at or above 0, and a floor's at or below.
+A ceiling's stays at or above 0, and a floor's at or below. A ceiling that could bar a floor's
+offers is paced with a standard deviation of its use kept back.
 """
+
+import math
 
 import numpy as np
 
-from ulwe._kernels import Record, kernel
-from ulwe.limits import draws_on, is_floor
+from ulwe._kernels import OftenEmpty, Record, kernel, optional_kernel
+from ulwe.limits import draws_on
 from ulwe.planning.worth import Worth
 from ulwe.problem import Problem
-from ulwe.stock import Stock, capacity_of, pace_of_floor, steps_left, to_spend
+from ulwe.stock import Stock, capacity_of, pace_of_floor, steps_left
 
 # Where offers gain little over the default, the step size follows this share of their worth.
 _LEAST_GAIN = 0.25
@@ -18,10 +21,10 @@ _QUICKER = 3.0
 
 
 class Duals(Record):
-    """The limits' prices, as in dual mirror descent. Arrays have shape (m,) but for ``limited``.
+    """The limits' prices, as in dual mirror descent. Arrays have shape (m,) but for the first two.
 
     Attributes:
-        limited: The indices of the finite limits.
+        limited, floors: The indices of the finite limits, and of the floors among them.
         prices, step_size: μ and η.
         remaining, ends, step: The stock's, and the step, when each price last moved.
         ceiling: The highest that each price may go.
@@ -31,6 +34,7 @@ class Duals(Record):
     """
 
     limited: np.ndarray
+    floors: OftenEmpty
     prices: np.ndarray
     step_size: np.ndarray
     remaining: np.ndarray
@@ -64,6 +68,7 @@ class Duals(Record):
         units = limits.capacity / limits.largest_use
         return cls(
             limited=limits.finite.copy(),
+            floors=np.flatnonzero(limits.is_floor),
             prices=np.zeros(len(units)),
             step_size=gain * per_unit / (np.sqrt(units.clip(1)) * limits.largest_use),
             remaining=limits.capacity.copy(),
@@ -96,28 +101,43 @@ def move_prices(duals: Duals, stock: Stock, step: int) -> None:
 
 @kernel
 def _move_price(duals: Duals, stock: Stock, limit: int, step: int) -> None:
-    """μ ← μ + η (use − pace), up to 0. An even pace is c / T, for a period of T steps."""
-    floor = is_floor(stock.limits, limit)
-    if floor and not _can_be_served(stock, limit):
-        return  # no price would help, and it would be far too low by the next period
-    elapsed, duals.step[limit] = step - duals.step[limit], step
-    capacity = capacity_of(stock, limit)
-    if duals.ends[limit] != stock.ends[limit]:
-        duals.ends[limit], duals.remaining[limit] = stock.ends[limit], capacity
-        elapsed = min(elapsed, 1) if floor else elapsed
-    used = duals.remaining[limit] - stock.remaining[limit]
-    duals.remaining[limit] = stock.remaining[limit]
-    if floor:
-        move = used - duals.tilt[limit] * pace_of_floor(stock, limit, step) * elapsed
-        duals.prices[limit] = min(
-            duals.prices[limit] + _QUICKER * duals.step_size[limit] * move, 0.0
-        )
+    """μ ← max(μ + η (use − pace), 0). An even pace is c / T, for a period of T steps."""
+    if len(duals.floors) and stock.limits.is_floor[limit]:
+        _move_floors_price(duals.floors, duals, stock, limit, step)
         return
-    pace = capacity / stock.length[limit]
+    used, elapsed = _since_the_last_move(duals, stock, limit, step)
+    pace = capacity_of(stock, limit) / stock.length[limit]
     if duals.catches_up:
-        pace = to_spend(stock, limit) / max(steps_left(stock, limit, step), 1)
+        remaining = stock.remaining[limit]
+        if len(duals.floors) and stock.limits.bars_floor[limit]:
+            remaining -= math.sqrt(max(remaining, 0.0) * stock.limits.largest_use[limit])
+        pace = remaining / max(steps_left(stock, limit, step), 1)
     move = duals.step_size[limit] * (used - duals.tilt[limit] * pace * elapsed)
     duals.prices[limit] = min(max(duals.prices[limit] + move, 0.0), duals.ceiling[limit])
+
+
+@kernel
+def _since_the_last_move(duals: Duals, stock: Stock, limit: int, step: int) -> tuple[float, int]:
+    """The limit's use in its current period, and the steps that have passed."""
+    elapsed, duals.step[limit] = step - duals.step[limit], step
+    if duals.ends[limit] != stock.ends[limit]:
+        duals.ends[limit], duals.remaining[limit] = stock.ends[limit], capacity_of(stock, limit)
+    used = duals.remaining[limit] - stock.remaining[limit]
+    duals.remaining[limit] = stock.remaining[limit]
+    return used, elapsed
+
+
+@optional_kernel
+def _move_floors_price(
+    floors: np.ndarray, duals: Duals, stock: Stock, limit: int, step: int
+) -> None:
+    if not _can_be_served(stock, limit):
+        return  # no price would help, and it would be far too low by the next period
+    is_new = duals.ends[limit] != stock.ends[limit]
+    used, elapsed = _since_the_last_move(duals, stock, limit, step)
+    owed = duals.tilt[limit] * pace_of_floor(stock, limit, step) * (1 if is_new else elapsed)
+    move = _QUICKER * duals.step_size[limit] * (used - owed)
+    duals.prices[limit] = min(duals.prices[limit] + move, 0.0)
 
 
 @kernel

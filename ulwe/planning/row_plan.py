@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ulwe._kernels import Record, kernel
+from ulwe._kernels import OftenEmpty, Record, kernel
 from ulwe.limits import NEVER, is_floor
 from ulwe.outcomes import at_rates
 from ulwe.planning.candidates import Candidates
@@ -64,7 +64,7 @@ class RowPlan(Record):
 
     gains: np.ndarray
     rates: np.ndarray
-    further: np.ndarray
+    further: OftenEmpty
     eligible: np.ndarray
     seen: np.ndarray
     most: np.ndarray

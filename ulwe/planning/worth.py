@@ -5,7 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ulwe._kernels import Record, kernel, pick, quick_entry, rare_kernel
+from ulwe._kernels import (
+    OftenEmpty,
+    Record,
+    kernel,
+    optional_kernel,
+    pick,
+    quick_entry,
+)
 from ulwe.beliefs.outlook import Outlook, by_type, learn_outcomes
 from ulwe.outcomes import at_rates
 from ulwe.problem import Problem
@@ -44,7 +51,7 @@ class Worth(Record):
     losses: np.ndarray
     scratch: np.ndarray
     every: np.ndarray
-    expected: np.ndarray
+    expected: OftenEmpty
 
     @classmethod
     def of(cls, problem: Problem, optimism: float = 0.0, by_context: bool = False) -> "Worth":
@@ -137,7 +144,8 @@ def worth_of(worth: Worth, type_index: Any, resource: Any, rate: Any) -> Any:
 @kernel
 def further_of(worth: Worth, type_index: int, resource: int, rate: float) -> np.ndarray:
     """An offer's further outcomes, by type. They last until the next call."""
-    return by_type(worth.outlook, type_index, resource, rate, worth.expected)
+    by_type(worth.expected, worth.outlook, type_index, resource, rate)
+    return worth.expected
 
 
 @kernel
@@ -211,12 +219,11 @@ def learn_amounts(worth: Worth, lesson: Lesson) -> None:
 
 @kernel
 def learn_further(worth: Worth, lesson: Lesson) -> None:
-    if len(worth.expected):
-        _learn_further(worth, lesson)
+    _learn_further(worth.expected, worth, lesson)
 
 
-@rare_kernel
-def _learn_further(worth: Worth, lesson: Lesson) -> None:
+@optional_kernel
+def _learn_further(expected: np.ndarray, worth: Worth, lesson: Lesson) -> None:
     learn_outcomes(worth.outlook, lesson)
     _value_again(worth, lesson.type, lesson.resource)
 

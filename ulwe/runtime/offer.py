@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ulwe._kernels import Record, kernel
+from ulwe._kernels import OftenEmpty, Record, kernel
 from ulwe.problem import Problem
 from ulwe.stock import Stock
 
@@ -36,7 +36,7 @@ class Offer(Record):
     contexts: np.ndarray
     pairs: np.ndarray
     update: np.ndarray
-    further: np.ndarray
+    further: OftenEmpty
     resources: np.ndarray
     probabilities: np.ndarray
 

@@ -68,7 +68,6 @@ class Context:
 def assemble(analysis: Analysis, context: Context) -> Report:
     problem, summaries, live = analysis.problem, analysis.summaries, context.estimator == LIVE
     benchmarks, losses = analysis.benchmarks, verdicts.has_losses(problem, analysis.rewards)
-    listing = Listing(problem, summaries, benchmarks.prices, context.categories)
     baseline = next((each for each in summaries if each.name == context.baseline), None)
     warnings = [*verdicts.unserved_arrivals(summaries, problem, losses), *analysis.warnings]
     warnings = [*_further(warnings, context.warnings), *context.warnings]
@@ -77,6 +76,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
         *analysis.sweep_warnings,
     ]
     regrets = Regrets(analysis, warnings + of_sweep)
+    listing = Listing(problem, summaries, regrets.prices(), context.categories)
     warnings += [] if live else uncertain_benchmark(regrets.benchmark, len(problem.arrivals))
     policies = tuple(
         _result(

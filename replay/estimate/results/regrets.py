@@ -59,6 +59,27 @@ class Regrets:
         narrower = (each for k, each in enumerate(by_problem) if self._fits(k, index))
         return replace(own, least=max(each.value for each in narrower), is_floor=self.is_floor)
 
+    def prices(self) -> np.ndarray:
+        """The shadow prices with their intervals, shape (m, 3). If the benchmark is only a floor, a
+        better allocation would find more to do with each limit. A price then reaches up to the most
+        that a unit could earn, and a minimum's has no lower end."""
+        prices, problem = self._analysis.benchmarks.prices.copy(), self._analysis.problem
+        limits = problem.limit_table
+        if not self.is_floor:
+            return prices
+        most = np.zeros(len(prices))
+        per_click = (problem.revenue - problem.click_cost)[limits.resource]
+        np.maximum.at(
+            most, limits.limit, per_click / (limits.per_offer + limits.per_click).clip(1e-300)
+        )
+        most[limits.limit[limits.outcome >= 0]] = np.inf
+        if self._analysis.rewards is not None or limits.has_floors or problem.revenue.min() < 0:
+            most[:] = np.inf
+        ceilings = np.isfinite(limits.capacity) & ~limits.is_floor
+        prices[ceilings, 2] = np.maximum(prices[:, 2], most)[ceilings]
+        prices[limits.is_floor, 1:] = -np.inf, 0.0
+        return prices
+
     def sweep(self) -> Iterator[SweepPoint]:
         for swept, summary, problem in self._analysis.sweep:
             benchmark = self._by_problem[problem]
