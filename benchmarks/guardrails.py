@@ -64,7 +64,8 @@ def show(title: str, rows: pl.DataFrame, columns: dict[str, tuple[pl.Expr, str]]
 
 
 def rows_of(seeds: range, policies: tuple[str, ...], replayed: bool) -> pl.DataFrame:
-    cases = ((label, seed, policies, replayed) for label, seed in product(WORLDS, seeds))
+    worlds = product(enumerate(WORLDS), seeds)
+    cases = ((label, seed + 1_000 * k, policies, replayed) for (k, label), seed in worlds)
     return pl.DataFrame([row for rows in in_parallel(one_world, cases) for row in rows])
 
 
