@@ -103,6 +103,14 @@ def test_features_that_are_left_unread_make_it_a_floor():
     assert "told to go by type" in " ".join(report.notes)
 
 
+def test_under_a_floor_a_shadow_price_reaches_what_a_click_earns():
+    """By type a is no better than b. In truth its 1,000th click adds nearly all of its revenue."""
+    report = run(log_of(), outcome_model="types", budgets=budgets_of(a=1_000, b=None))
+    price = report.budgets[0].shadow_price
+    assert price.value < 0.2
+    assert price.high == 1
+
+
 @pytest.mark.parametrize(("late", "is_floor"), [((0.1, 0.3), True), ((0.15, 0.05), False)])
 def test_rates_that_move_apart_make_it_a_floor_and_those_that_fall_together_do_not(late, is_floor):
     rng = np.random.default_rng(0)

@@ -1,6 +1,7 @@
 """The bootstrap's correction: by hand, and on logs where the truth is known."""
 
 import numpy as np
+import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -80,3 +81,10 @@ def test_a_resource_at_its_limit_does_not_pass_its_optimism_on_to_the_others():
     problem = problem_of(np.zeros((1, 2, 1)), 9_000, capacity=[600, np.inf], click_cost=costs)
     replicates = np.array([booked(590, 480), booked(598, 520)])
     assert corrected(booked(600 - 1e-9, 500), replicates, problem, (0, 99))[1, CLICKS] <= 560
+
+
+def test_a_rule_that_always_runs_out_keeps_what_its_one_run_earned(tmp_path):
+    budgets, trace = [{"resource": "a", "capacity": 150}], tmp_path / "trace.parquet"
+    options = {"budgets": budgets, "default": "b", "trace": trace, "replicates": 12}
+    (result,) = evaluate(make_log(), "fixed:resource=a", **options).policies
+    assert result.profit.value == pytest.approx(pl.read_parquet(trace)["profit"].sum())

@@ -17,6 +17,7 @@ from replay.report.results import SweepPoint
 from replay.utils.errors import Notice
 from replay.utils.findings import touched_by
 from replay.utils.phrases import listed
+from ulwe import Problem
 
 
 class Regrets:
@@ -60,25 +61,15 @@ class Regrets:
         return replace(own, least=max(each.value for each in narrower), is_floor=self.is_floor)
 
     def prices(self) -> np.ndarray:
-        """The shadow prices with their intervals, shape (m, 3). If the benchmark is only a floor, a
-        better allocation would find more to do with each limit. A price then reaches up to the most
-        that a unit could earn, and a minimum's has no lower end."""
-        prices, problem = self._analysis.benchmarks.prices.copy(), self._analysis.problem
-        limits = problem.limit_table
-        if not self.is_floor:
-            return prices
-        most = np.zeros(len(prices))
-        per_click = (problem.revenue - problem.click_cost)[limits.resource]
-        np.maximum.at(
-            most, limits.limit, per_click / (limits.per_offer + limits.per_click).clip(1e-300)
-        )
-        most[limits.limit[limits.outcome >= 0]] = np.inf
-        if self._analysis.rewards is not None or limits.has_floors or problem.revenue.min() < 0:
-            most[:] = np.inf
-        ceilings = np.isfinite(limits.capacity) & ~limits.is_floor
-        prices[ceilings, 2] = np.maximum(prices[:, 2], most)[ceilings]
-        prices[limits.is_floor, 1:] = -np.inf, 0.0
-        return prices
+        """The shadow prices with their intervals, shape (m, 3). None passes the most that a unit
+        could earn. If the benchmark is only a floor, a better allocation would find more to do with
+        each limit, so the interval reaches that far, and a minimum's has no lower end."""
+        analysis, limits = self._analysis, self._analysis.problem.limit_table
+        value, low, high = analysis.benchmarks.prices.T
+        most = _most_per_unit(analysis.problem, analysis.rewards is not None)
+        high = np.maximum(most if self.is_floor else np.minimum(high, most), value)
+        low = np.where(limits.is_floor & self.is_floor, -np.inf, low)
+        return limits.signed(np.array([value, low, high])).T
 
     def sweep(self) -> Iterator[SweepPoint]:
         for swept, summary, problem in self._analysis.sweep:
@@ -136,3 +127,16 @@ class Regrets:
                 "fixed allocation by type, so a policy can pass it by chance or by reading finer "
                 "features."
             )
+
+
+def _most_per_unit(problem: Problem, has_rewards: bool) -> np.ndarray:
+    """What a unit of each limit earns if every offer is clicked. It has no bound with amounts,
+    costs or losses, nor where the unit may also go toward a floor."""
+    limits = problem.limit_table
+    if has_rewards or limits.has_floors or problem.has_costs or problem.revenue.min() < 0:
+        return np.full(len(limits.capacity), np.inf)
+    most, use = np.zeros(len(limits.capacity)), limits.per_offer + limits.per_click
+    earned = problem.revenue[limits.resource]
+    np.maximum.at(most, limits.limit, earned / use.clip(1e-300))
+    most[limits.limit[limits.outcome >= 0]] = np.inf
+    return most
