@@ -5,7 +5,6 @@ whole horizon, most of them infinite, and the further ones follow. A limit is a 
 is said to be a floor.
 """
 
-from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -38,8 +37,8 @@ class Limit:
             covers only a part of them. An only period gets the first.
         per: ``user`` or ``page`` for a cap, which counts the impressions of each of those apart.
         is_floor: Whether it is to be reached. A floor bars no offer.
-        span: For a floor, the steps from and before which its resources can be offered. Nothing is
-            owed in a period outside those.
+        spans: For each period of a floor, the steps from and before which its resources can be
+            offered. Nothing is owed where those are the same. If empty, they always can.
     """
 
     resources: Sequence[str]
@@ -51,7 +50,7 @@ class Limit:
     per: str | None = None
     shares: tuple[float, float] = (1.0, 1.0)
     is_floor: bool = False
-    span: tuple[int, int] = (0, NEVER)
+    spans: Sequence[tuple[int, int]] = ()
 
     def __post_init__(self) -> None:
         names = (self.resources,) if isinstance(self.resources, str) else tuple(self.resources)
@@ -60,9 +59,11 @@ class Limit:
         steps = {int(step) for step in self.renewals if step > 0}
         object.__setattr__(self, "renewals", tuple(sorted(steps)))
         object.__setattr__(self, "shares", tuple(self.shares))
-        object.__setattr__(self, "span", tuple(self.span))
+        object.__setattr__(self, "spans", tuple(map(tuple, self.spans)))
         if self.is_floor and (self.per or self.capacity == np.inf):
             raise ValueError(f"The floor on {self.name} must be finite, and for all customers.")
+        if self.spans and len(self.spans) <= len(self.renewals):
+            raise ValueError(f"The floor on {self.name} needs a span for each of its periods.")
         if not self.capacity >= 0:
             raise ValueError(f"The limit on {self.name} must be a number, 0 or more.")
         if not all(0 < share <= 1 for share in self.shares):
@@ -90,8 +91,11 @@ class LimitTable(Record):
     Attributes:
         capacity: For each whole period, shape (m,).
         unit: What each counts, as an index into ``UNITS``, or -1 for another outcome, shape (m,).
-        bars_floor: Whether each is a ceiling on some resource that has a floor, shape (m,).
-        is_floor, span: As in ``Limit``, shapes (m,) and (m, 2).
+        bars_floor: Whether each is a finite ceiling on some resource that has a floor, shape (m,).
+        is_floor: As in ``Limit``, shape (m,).
+        spans: The whole horizon, and then each limit's ``spans`` in turn, shape (..., 2).
+        first_span: Where each limit's start, or 0 if it has none, shape (m,).
+        open_share: The share of the horizon that lies in each limit's spans, shape (m,).
         largest_use: About the most that one arrival can take from each limit, shape (m,).
         limit, per_offer, per_click: For each entry, the limit, and what an offer of the resource
             and a click on it take from that limit.
@@ -107,7 +111,9 @@ class LimitTable(Record):
     capacity: np.ndarray
     unit: np.ndarray
     is_floor: np.ndarray
-    span: np.ndarray
+    spans: np.ndarray
+    first_span: np.ndarray
+    open_share: np.ndarray
     bars_floor: np.ndarray
     largest_use: np.ndarray
     first: np.ndarray
@@ -152,15 +158,19 @@ class LimitTable(Record):
         np.maximum.at(largest_use, limit, per_offer + per_click + of_outcome)
         calendars = _Calendars.of(limits, horizon)
         floors = np.array([False] * len(owners) + [each.is_floor for each in limits], bool)
-        spans = np.tile([0, NEVER], (size, 1))
-        spans[len(owners) :] = np.reshape([each.span for each in limits], (-1, 2))
+        spans = np.array([(0, horizon), *chain(*(x.spans for x in limits))]).clip(max=horizon)
+        counts = np.array([0] * len(owners) + [len(each.spans) for each in limits], np.int64)
+        open_steps = np.bincount(np.arange(size).repeat(counts), np.diff(spans)[1:, 0], size)
+        capacity = np.append(own.size, calendars.capacity)
+        is_shared = np.bincount(limit, np.isin(resource, resource[floors[limit]]), size) > 0
         return cls(
-            capacity=np.append(own.size, calendars.capacity),
+            capacity=capacity,
             unit=unit,
             is_floor=floors,
-            bars_floor=~floors
-            & (np.bincount(limit, np.isin(resource, resource[floors[limit]]), size) > 0),
-            span=spans.clip(max=horizon),
+            bars_floor=is_shared & ~floors & np.isfinite(capacity),
+            spans=spans,
+            first_span=np.where(counts, 1 + counts.cumsum() - counts, 0),
+            open_share=np.where(counts, open_steps / horizon, 1.0),
             largest_use=largest_use,
             first=resource.searchsorted(np.arange(len(index) + 1)),
             limit=limit,
@@ -300,14 +310,14 @@ class _Calendars(NamedTuple):
         for limit in limits:
             steps = tuple(step for step in limit.renewals if step < horizon)
             first, last = limit.shares
-            owed = range(bisect_right(steps, limit.span[0]), bisect_left(steps, limit.span[1]) + 1)
-            if steps and (steps, first, last, owed) not in places:
-                places[steps, first, last, owed] = len(found.renewals)
+            idle = frozenset(k for k, (start, stop) in enumerate(limit.spans) if start >= stop)
+            if steps and (steps, first, last, idle) not in places:
+                places[steps, first, last, idle] = len(found.renewals)
                 found.renewals.extend([*steps, NEVER])
                 shares = [first, *[1.0] * (len(steps) - 1), last]
-                found.shares.extend(x if k in owed else 0.0 for k, x in enumerate(shares))
-            found.starts.append(places.get((steps, first, last, owed), 0))
-            found.capacity.append(limit.capacity if steps else limit.capacity * first)
+                found.shares.extend(0.0 if k in idle else x for k, x in enumerate(shares))
+            found.starts.append(places.get((steps, first, last, idle), 0))
+            found.capacity.append(limit.capacity * (1 if steps else 0 if 0 in idle else first))
         return found
 
 

@@ -30,7 +30,7 @@ class Stock(Record):
         earlier: Used in the periods before it, shape (m,).
         ran_out: In how many periods each ceiling has run out, shape (m,).
         unpaid: What was still owed when those earlier periods ended, shape (m,).
-        span: The limits', in the policy's own steps.
+        span: The current period's, in the policy's own steps, shape (m, 2).
         length, ends: The current period's steps, and the step that ends it, shape (m,).
             A limit that is never renewed ends at NEVER.
         upcoming: The index in ``limits.renewals`` of each limit's next renewal, shape (m,).
@@ -77,7 +77,7 @@ class Stock(Record):
             earlier=np.zeros(size),
             ran_out=np.zeros(size),
             unpaid=np.zeros(size),
-            span=np.rint(limits.span * pace).astype(np.int64),
+            span=np.rint(limits.spans[limits.first_span] * pace).astype(np.int64),
             length=length,
             ends=np.where(upcoming == NEVER, NEVER, length),
             upcoming=limits.calendar.copy(),
@@ -128,8 +128,8 @@ class Stock(Record):
         if len(self.limits.renewals) > 1:
             room = room * (left / np.maximum(np.minimum(self.ends, horizon) - step, 1))
         if self.limits.has_floors:
-            # A plan spreads a resource's chances over the horizon, and they all lie in its span.
-            room, within = room.copy(), np.diff(self.span)[:, 0] / horizon
+            # A plan spreads a resource's chances over the horizon, and they all lie in its spans.
+            room, within = room.copy(), self.limits.open_share
             for limit in np.flatnonzero(self.limits.is_floor).tolist():
                 room[limit] = pace_of_floor(self, limit, step) * left * within[limit]
         return room
@@ -175,6 +175,11 @@ def _start_periods(stock: Stock, position: int, step: int, pace: float) -> None:
             end = min(limits.renewals[stock.upcoming[limit]], limits.horizon)
             stock.length[limit] = max(round((end - start) * pace), 1)
             stock.ends[limit] = step + max(round((end - position) * pace), 1)
+            if limits.first_span[limit]:
+                at = limits.first_span[limit] + stock.upcoming[limit] - limits.calendar[limit]
+                for side in range(2):
+                    ahead = limits.spans[at, side] - position
+                    stock.span[limit, side] = step + round(ahead * pace)
             stock.earlier[limit] += stock.used[limit]
             stock.unpaid[limit] += max(stock.remaining[limit], 0.0)
             stock.used[limit], stock.remaining[limit] = 0.0, capacity_of(stock, limit)

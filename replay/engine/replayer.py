@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain
+from math import ceil, floor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -169,7 +170,7 @@ def _at_pace(problem: Problem, pace: float) -> Problem:
             each,
             capacity=each.capacity * pace,
             renewals=[round(step * pace) for step in each.renewals],
-            span=(round(each.span[0] * pace), round(min(each.span[1], problem.horizon) * pace)),
+            spans=[(floor(start * pace), ceil(stop * pace)) for start, stop in each.spans],
         )
         for each in problem.limits
     ]

@@ -1,6 +1,7 @@
 """Floors on a replay window: when their resources can be offered, and whether they can be met."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from replay.engine.tape import Tape
 from replay.estimate.benchmark.sampled_plan import SampledPlan
 from replay.estimate.study import Study
 from replay.logs.budgets.terms import Budgets
+from replay.utils.errors import InputError
 from ulwe import Problem
 from ulwe.outcomes import at_rates
 from ulwe.planning.feasibility import Supply
@@ -20,30 +22,48 @@ _UNLEARNT = 0.25
 
 
 def with_spans(problem: Problem, tape: Tape) -> Problem:
-    """A campaign that runs for a part of the window must get all its minimum in that part."""
+    """A campaign that runs for a part of a period must get all its minimum in that part."""
     if not problem.limit_table.has_floors or "pattern" not in tape.columns:
         return problem
-    first, last = np.full(len(tape.lists), tape.steps), np.zeros(len(tape.lists), np.int64)
-    for chunk in tape.chunks():
-        steps = chunk.start + np.arange(len(chunk.pattern))
-        np.minimum.at(first, chunk.pattern, steps)
-        np.maximum.at(last, chunk.pattern, steps + 1)
-    opens, closes = np.full(tape.resources, tape.steps), np.zeros(tape.resources, np.int64)
-    np.minimum.at(opens, tape.lists.resource, first[tape.lists.owner])
-    np.maximum.at(closes, tape.lists.resource, last[tape.lists.owner])
-    limits = []
-    for limit in problem.limits:
-        own = [problem.index[name] for name in limit.resources]
-        span = int(opens[own].min()), int(closes[own].max())
-        limits.append(replace(limit, span=span) if limit.is_floor and span[0] < span[1] else limit)
+    limits, patterns = list(problem.limits), tape.column("pattern")
+    for renewals in {each.renewals for each in limits if each.is_floor}:
+        places = [k for k, x in enumerate(limits) if x.is_floor and x.renewals == renewals]
+        members = [[problem.index[name] for name in limits[k].resources] for k in places]
+        own, starts = np.concatenate(members), np.cumsum([0, *map(len, members[:-1])])
+        spans = []
+        for start, stop in pairwise([0, *renewals, tape.steps]):
+            opens, closes = _when_eligible(tape, patterns[start:stop], start)
+            closes = np.maximum.reduceat(closes[own], starts)
+            spans.append([np.minimum.reduceat(opens[own], starts).clip(max=closes), closes])
+        for k, each in zip(places, np.transpose(spans, (2, 0, 1)), strict=True):
+            if limits[k].period or each.any():
+                limits[k] = replace(limits[k], spans=each.tolist())
     return replace(problem, limits=limits)
 
 
+def _when_eligible(tape: Tape, patterns: np.ndarray, start: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each resource's first step among these, and the one after its last, or 0 if it has none."""
+    first = start + np.unique(patterns, return_index=True)[1]
+    after = start + len(patterns) - np.unique(patterns[::-1], return_index=True)[1]
+    lists = tape.candidates(first)
+    opens, closes = np.full(tape.resources, tape.steps), np.zeros(tape.resources, np.int64)
+    np.minimum.at(opens, lists.resource, first[lists.owner])
+    np.maximum.at(closes, lists.resource, after[lists.owner])
+    return opens, closes
+
+
 def require_feasible(study: Study, budgets: Budgets) -> None:
-    """Under the limits of every problem that is benchmarked."""
-    for problem in study.problems[: study.benchmarked]:
-        if problem.limit_table.has_floors:
+    """Under the limits of every problem that is benchmarked. The later ones are a sweep's."""
+    for index, problem in enumerate(study.problems[: study.benchmarked]):
+        if not problem.limit_table.has_floors:
+            continue
+        try:
             budgets.require_feasible(problem, _supply(study, problem), _doubt(study, problem))
+        except InputError as error:
+            if not index:
+                raise
+            advice = "That capacity is as --sweep scales it. Or sweep over larger values."
+            raise InputError(f"{error} {advice}") from None
 
 
 def _supply(study: Study, problem: Problem) -> Supply:

@@ -96,7 +96,7 @@ class MethodKeywords(_Terms, total=False):
     """How many runs a policy gets, if one cannot give its interval. By default, as many as it
     needs. Too few widen the interval."""
     sweep: Annotated[str | Mapping[str, Sequence[float | str]] | None, Option("NAME=A,B,...")]
-    """One name with values to try. ``"budget=0.5,1,2"`` scales every limit, and any other name
+    """One name with values to try. ``"budget=0.5,1,2"`` scales every capacity, and any other name
     varies that parameter of the policies. In Python it may be ``{"budget": [0.5, 1, 2]}``."""
     by: Annotated[str | None, Option("COL")]
     """A feature by whose values to break the results down."""

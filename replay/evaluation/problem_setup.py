@@ -17,7 +17,7 @@ from replay.theta.model import Theta
 from replay.utils.errors import InputError
 from ulwe import Outcome, Problem
 from ulwe.caps import on_pages
-from ulwe.limits import MOST_CAP, NEVER
+from ulwe.limits import MOST_CAP
 
 
 def forecast_source(arrivals: str | None, has_history: bool) -> str:
@@ -88,8 +88,7 @@ def without_limits(problem: Problem) -> Problem:
         problem,
         capacity=np.full(len(problem.resources), np.inf),
         limits=[
-            replace(each, capacity=np.inf, is_floor=False, span=(0, NEVER))
-            for each in problem.limits
+            replace(each, capacity=np.inf, is_floor=False, spans=()) for each in problem.limits
         ],
         caps=[replace(x, capacity=MOST_CAP) if x.per == "user" else x for x in problem.caps],
     )

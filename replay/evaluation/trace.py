@@ -11,8 +11,8 @@ from replay.engine.ledger import Trace
 from replay.engine.tape import Chunk
 from replay.estimate.study import Study
 from replay.evaluation.dataset import Dataset
+from replay.logs.columns.roles import outcome_column
 from replay.utils.files import PathLike, replacing
-from ulwe.outcomes import COST
 
 
 def write_trace(study: Study, policies: int, dataset: Dataset, path: PathLike) -> None:
@@ -55,12 +55,12 @@ def _table(policy: str, chunk: Chunk, trace: Trace, study: Study, dataset: Datas
         "logged_reward": chunk.reward if len(chunk.reward) else chunk.click.astype(float),
     }
     for outcome, amounts in zip(problem.outcomes, chunk.further, strict=True):
-        columns["logged_cost" if outcome.name == COST else f"logged: {outcome.name}"] = amounts
+        columns[outcome_column(outcome.name)] = amounts
     if len(chunk.slot):
         columns["slot"] = chunk.slot
     if dataset.log.dated:
         rows = chunk.row if len(chunk.row) else position
         columns["time"] = dataset.log.times(dataset.start + rows).local
     for limit, left in zip(problem.limit_table.finite, trace.left.T, strict=True):
-        columns[f"left: {problem.limit_at(limit).name}"] = np.ascontiguousarray(left)
+        columns[f"left: {problem.limit_at(limit).name}"] = left.clip(0)
     return pa.table(columns)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from replay.estimate.results.guardrails import missed_in_words
 from replay.estimate.results.summary import Summary
 from replay.estimate.results.verdicts import over_baseline
 from replay.evaluation.options import EvaluateOptions, PlanOptions
@@ -19,6 +20,7 @@ from replay.utils.errors import InputError
 from replay.utils.files import write_text
 from replay.utils.findings import as_reported
 from replay.utils.phrases import shown
+from ulwe import Problem
 
 # The plot goes over these multiples of the lift that is sought.
 _MULTIPLES = 0.25, 0.5, 1, 2, 4
@@ -117,7 +119,7 @@ def _plan(done: Analysed, summaries: dict[str, Summary], detect: float) -> Plan:
         recommended=_recommended(designs, detect * situation.profits["old"]),
         over_baseline=over_baseline(new, old) if is_whole else None,
         rows_per_day=per_day,
-        notes=tuple(_notes(situation, is_whole, rows_per_unit)),
+        notes=(*_misses(study.problems[0], new, old), *_notes(situation, is_whole, rows_per_unit)),
         warnings=tuple(as_reported(done.context.warnings)),
     )
 
@@ -163,6 +165,14 @@ def _recommended(designs: list[Design], lead: float) -> str:
         return whole * (1 - _WORTH_A_CHANGE) if design.name == AS_LOGGED else whole
 
     return min(designs, key=given_up).name
+
+
+def _misses(problem: Problem, *summaries: Summary) -> list[str]:
+    return [
+        f"{each.name} misses the minimum for {words}, so it cannot win, however long the log."
+        for each in summaries
+        if (words := missed_in_words(each, problem))
+    ]
 
 
 def _notes(situation: Situation, is_whole: bool, rows_per_unit: float) -> list[str]:

@@ -102,7 +102,8 @@ class Answer:
         if no_verdicts or best.withheld_by:
             return " ".join([self._no_verdict(), *causes])
         if best.misses:
-            return " ".join(["No policy here meets every minimum.", *self._misses(), *causes])
+            verb = "meets" if all(x.misses for x in self.policies) else "is shown to meet"
+            return " ".join([f"No policy here {verb} every minimum.", *self._misses(), *causes])
         sentences = [*self._against_baseline(), *self._the_best(best)]
         if self.production is not None:
             sentences.insert(1, self._against_production(self.production))

@@ -75,11 +75,11 @@ def decision_on(report: Results) -> Decision | None:
         percents(promised.change),
     )
     detail = f"Against the forecast for such customers, most likely between {low} and {high}."
-    if (
-        decision
-        and promised.verdict != "short"
-        and promised.name in [x.name for x in report.policies]
-    ):
+    policies = {each.name: each for each in report.policies}
+    judged = policies.get(promised.name) or policies.get("logged")
+    if judged and judged.misses and not judged.withheld_by:
+        return _for_missing(judged, name, _visits(report))
+    if decision and promised.verdict != "short" and promised.name in policies:
         return replace(
             decision, promise=f"{name} is at {value}, most likely between {low} and {high}."
         )
@@ -104,9 +104,7 @@ def _between_policies(report: Results) -> Decision | None:
     labels = short_names([each.name for each in policies]) | {"logged": "what runs today"}
     name, rival, basis = labels[new.name], labels[old.name], _basis(report, new)
     if new.misses and not new.withheld_by:
-        detail = f"It falls short of the minimum for {listed(map(limit_name, new.misses))}."
-        headline = f"Hold: {name} does not deliver what was promised."
-        return Decision("hold", headline, None, detail, basis, _PROMISE)
+        return _for_missing(new, name, basis)
     if pair.withheld_by and pair.withheld_by != "missed_minimum":
         risk = _RISK_OF.get(pair.withheld_by, _FAULTY)
         detail = "Any figure could mislead, so none is given. The analyst's part says what to mend."
@@ -136,6 +134,12 @@ def _between_policies(report: Results) -> Decision | None:
         )
     headline = f"Collect more data: {name} may or may not beat {rival}."
     return Decision("collect", headline, gain, detail + _more(report, pair), basis, risk)
+
+
+def _for_missing(policy: PolicyResult, name: str, basis: str) -> Decision:
+    detail = f"It falls short of the minimum for {listed(map(limit_name, policy.misses))}."
+    headline = f"Hold: {name} does not deliver what was promised."
+    return Decision("hold", headline, None, detail, basis, _PROMISE)
 
 
 def _gain(report: Results, share: Estimate | None, amount: Estimate, rival: str) -> tuple[str, str]:

@@ -31,5 +31,7 @@ def require(report: Report, name: str) -> None:
     if pair.verdict == ("a" if pair.a == name else "b"):
         return
     reason = verdict_in_words(pair) if pair.verdict == "undecided" else "it earns less"
+    if pair.withheld_by == "missed_minimum":
+        reason = "the baseline earns more, but misses a minimum. Name one that meets it"
     baseline = labels[report.baseline or ""]
     raise NotShown(f"{labels[name]} is not shown to beat {baseline}: {reason}.", report)

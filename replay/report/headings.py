@@ -8,7 +8,7 @@ from typing import Any
 from replay.report.answer import MAX_UNSERVED, ranked
 from replay.report.numbers import digits_for, number, percent_span, span
 from replay.report.policy_results import Estimate, PolicyResult
-from replay.report.results import BUDGET, LIVE, Budget, LogSummary, Results, Segment
+from replay.report.results import BUDGET, LIVE, Budget, LogSummary, Results, Segment, SweepPoint
 from replay.utils.arguments import ENGINES
 from replay.utils.phrases import counted, first_few, short_names
 
@@ -133,12 +133,14 @@ def without_offer(report: Results) -> dict[str, dict[str, str]]:
     return {title: {name: f"{min(max(share, 0), 1):.0%}" for name, share in shares.items()}}
 
 
-def mark(report: Results, name: str) -> str:
-    """What follows the name of a policy whose figures cannot be trusted, or that misses a floor."""
+def mark(report: Results, name: str, point: SweepPoint | None = None) -> str:
+    """What follows the name of a policy whose figures cannot be trusted, or that misses a floor,
+    there or at a ``point`` of the sweep."""
     own = [each for each in report.policies if each.name == name]
     if any(each.withheld_by for each in own):
         return f" {_MARK}"
-    return f" {_MISSES}" if any(each.misses for each in own) else ""
+    misses = point.misses if point else any(each.misses for each in own)
+    return f" {_MISSES}" if misses else ""
 
 
 def signs_in_words(report: Results) -> list[str]:
@@ -148,6 +150,8 @@ def signs_in_words(report: Results) -> list[str]:
         lines.append(f"{_MARK} Not ranked, and not to be relied on: see {', '.join(codes)}.")
     if any(each.misses and not each.withheld_by for each in report.policies):
         lines.append(f"{_MISSES} Misses a minimum, and so is ranked after those that do not.")
+    elif any(each.misses for each in report.sweep):
+        lines.append(f"{_MISSES} Misses a minimum at that point of the sweep.")
     cells = (x.cell(policy) for x in ranking_columns(report) for policy in report.policies)
     if any(cell.startswith("n/a") for cell in cells):
         lines.append("n/a stands where no single figure would be sound.")

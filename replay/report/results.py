@@ -91,7 +91,7 @@ class SweepPoint:
     parameter: str
     """What was varied: ``budget``, or a parameter of the policy."""
     value: float | str
-    """The parameter's value. For ``budget``, the factor by which every limit was scaled."""
+    """The parameter's value. For ``budget``, the factor by which every capacity was scaled."""
     policy: str
     """The policy's name."""
     revenue: Estimate
@@ -111,6 +111,8 @@ class SweepPoint:
     spend: float | None
     """Its cost, or without costs its use of the limits if they all have one unit. Otherwise
     None."""
+    misses: tuple[str, ...] = ()
+    """The names of the minimums that it falls over 1% short of."""
 
 
 @lists_attributes

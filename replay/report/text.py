@@ -279,7 +279,7 @@ def _sweep(report: Results, narrow: bool) -> Iterator[RenderableType]:
     rows = []
     for point in report.sweep:
         value = point.value if isinstance(point.value, str) else f"{point.value:g}"
-        row = [value, _marked(report, point.policy)]
+        row = [value, point.policy + headings.mark(report, point.policy, point)]
         if spends:
             row.append(number(point.spend or 0))
         rows.append(row + _cells(point, columns, narrow))

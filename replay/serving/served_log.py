@@ -7,6 +7,7 @@ import polars as pl
 
 from replay.logs.calendars import offset_minutes, offset_text
 from replay.logs.catalogue import NAME, PRICES
+from replay.logs.columns.roles import outcome_column
 from replay.serving.campaign import Campaign
 from replay.serving.customers import OF_PAIRS, Values, as_table, from_journal, pairs_table
 from replay.serving.events import Choice, Outcome
@@ -35,7 +36,7 @@ def log_part(
         amounts = [
             told.get((x.id, name), None if name == COST and x.paid else 0.0) for x in choices
         ]
-        return pl.Series(_column_of(name), amounts, pl.Float64)
+        return pl.Series(outcome_column(name), amounts, pl.Float64)
 
     columns = [
         pl.Series("time", [x.time for x in choices], pl.Int64).cast(pl.Datetime("us", "UTC")),
@@ -72,10 +73,6 @@ def log_part(
     )
 
 
-def _column_of(outcome: str) -> str:
-    return "logged_cost" if outcome == COST else outcome
-
-
 def _by_candidate(
     log: pl.DataFrame, customers: Sequence[Values], campaign: Campaign
 ) -> pl.DataFrame:
@@ -83,7 +80,12 @@ def _by_candidate(
     lengths, catalogue = log["eligible"].list.len().to_numpy(), campaign.items.catalogue
     candidate = pl.col("eligible")
     is_shown = candidate == pl.col("resource")
-    of_the_showing = ["propensity", "click", "reward", *map(_column_of, campaign.theta.outcomes)]
+    of_the_showing = [
+        "propensity",
+        "click",
+        "reward",
+        *map(outcome_column, campaign.theta.outcomes),
+    ]
     rows = log.drop("eligible")[np.arange(len(log)).repeat(lengths)]
     rows = rows.with_columns(pl.Series("eligible", log["eligible"].to_arrow().flatten(), pl.String))
     rows = rows.with_columns(

@@ -340,7 +340,8 @@ class Server:
         with self._turns:
             run = self._keeper.ready()
             waiting = (number for number, each in run.waiting.items() if each.time > closed)
-            stop, outcomes = next(waiting, run.decisions), run.outcomes
+            stop = min(next(x, run.decisions) for x in (waiting, run.unsettled.untold(closed)))
+            outcomes = run.outcomes
         events = self._keeper.read(stop, outcomes)
         parts = [log_part(choices, told, run.campaign) for choices, told in events]
         return whole_log(parts, run.campaign)

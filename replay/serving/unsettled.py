@@ -47,3 +47,7 @@ class Unsettled(OrderedDict[int, Open]):
         """Each is to be removed before the next is asked for."""
         while self and self[first := next(iter(self))].time <= time:
             yield first
+
+    def untold(self, time: int) -> Iterator[int]:
+        """Those after ``time`` with an outcome to come that a log would show as 0."""
+        return (k for k, each in self.items() if each.time > time and each.expected.keys() - {COST})

@@ -161,3 +161,24 @@ def test_it_is_never_a_feature():
 def test_bad_input_is_refused(change, options, said):
     log = mail_log(200).with_columns(pl.Series(k, values * 100) for k, values in change.items())
     assert said in refusal(evaluate, log, LOUD, **options)
+
+
+def test_a_total_is_no_surer_than_the_rows_that_it_adds_up():
+    rows = mail_log(40_000).with_columns(day=pl.int_range(pl.len()) // 400)
+    totals = rows.group_by("day", "resource", "propensity", maintain_order=True).agg(
+        pl.col("click", "unsubscribed").sum(), sent=pl.len()
+    )
+    options = {"outcomes": "unsubscribed", "features": "none", "baseline": "none"}
+    single, summed = (
+        evaluate(log.drop("day"), ["logged"], **options | more)["logged"].outcomes["unsubscribed"]
+        for log, more in [(rows, {}), (totals, {"impressions": "sent"})]
+    )
+    assert summed.value == pytest.approx(single.value)
+    assert summed.high - summed.low >= 0.8 * (single.high - single.low)
+
+
+def test_a_column_that_is_marked_as_an_outcome_needs_no_option():
+    named = evaluate(mail_log(), [LOUD], outcomes="unsubscribed")
+    marked = mail_log().rename({"unsubscribed": "logged: unsubscribed"})
+    for options in ({}, {"outcomes": "unsubscribed"}):
+        assert evaluate(marked, [LOUD], **options)[LOUD].outcomes == named[LOUD].outcomes

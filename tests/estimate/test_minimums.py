@@ -161,3 +161,50 @@ def test_an_advertiser_in_a_catalogue_gets_its_share(tmp_path):
     assert 4_000 <= report["ulwe"].limits[0].used <= 4_400
     assert [bool(each.misses) for each in report.policies] == [False, True]
     assert report.budgets[-1].shadow_price.value < 0
+
+
+def test_nothing_is_owed_on_a_day_when_the_resource_is_off():
+    log, is_off = two_ads(), pl.col("time").dt.day() == 5
+    log = log.with_columns(
+        eligible=pl.when(is_off).then(pl.lit("a")).otherwise(pl.lit("a|b")),
+        resource=pl.when(is_off).then(pl.lit("a")).otherwise("resource"),
+        propensity=pl.when(is_off).then(1.0).otherwise(0.5),
+    )
+    report = run(["ulwe"], promised(500, period="day"), log)
+    assert report.budgets[-1].total == pytest.approx(3 * 500, rel=0.01)
+    assert not report["ulwe"].misses
+
+
+def test_a_ceiling_is_not_spent_on_others_before_the_minimum_is_met():
+    """a and b share a ceiling that the minimum needs most of. The rest get the default."""
+    rng = np.random.default_rng(0)
+    shown = rng.integers(3, size=12_500)
+    log = two_ads().with_columns(
+        resource=np.array(["a", "b", "none"])[shown],
+        click=rng.random(len(shown)) < np.array([0.2, 0.05, 0.1])[shown],
+        unsubscribed=rng.random(len(shown)) < 0.1 * (shown == 0),
+        propensity=1 / 3,
+    )
+    budgets = [*promised(2_500), {"resource": "*", "capacity": 150, "unit": "unsubscribed"}]
+    report = run(["ulwe", "thompson", "adv"], budgets, log, outcomes="unsubscribed")
+    assert [each.name for each in report.policies if each.misses] == []
+
+
+def test_a_plan_says_that_no_log_makes_a_winner_of_one_that_misses():
+    plan = replay.plan(two_ads(), ONLY_A, budgets=promised(), features="none", jobs=1)
+    assert plan.notes[0].startswith(f"{ONLY_A} misses the minimum for b (100% short)")
+
+
+def test_a_sweep_marks_the_points_that_miss():
+    """Only once a has run out does greedy turn to b."""
+    budgets = [{"resource": "a", "capacity": 5_000, "unit": "impressions"}, promised()[1]]
+    report = run(["greedy"], budgets, sweep="budget=1,2")
+    assert [bool(each.misses) for each in report.sweep] == [False, True]
+    assert "‡" in str(report) and "‡" in report.to_html()
+    assert report.spending == ()
+
+
+def test_a_promise_of_profit_does_not_ship_what_misses_a_minimum(tmp_path):
+    run([ONLY_A], None, json=tmp_path / "earlier.json")
+    report = run([ONLY_A], promised(), two_ads(seed=1), against=tmp_path / "earlier.json")
+    assert decision_on(report).action == "hold"

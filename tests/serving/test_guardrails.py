@@ -55,7 +55,7 @@ def test_an_outcome_is_charged_as_expected_until_it_is_told_or_the_wait_is_over(
     server.learn(1, outcomes={"left_us": 1})
     server.learn(20, click=False, outcomes={"left_us": 0})
     assert server.left["Leavers"] == pytest.approx(8)
-    assert server.log(START + 60 * MINUTE)["left_us"].to_list() == [1, 1] + [0] * 19
+    assert server.log(START + 600 * MINUTE)["logged: left_us"].to_list() == [1, 1] + [0] * 19
     assert "already has another left_us" in refusal(server.learn, 0, outcomes={"left_us": 0})
     assert "Fit it with --outcomes" in refusal(server.learn, 0, outcomes={"angry": 1})
 

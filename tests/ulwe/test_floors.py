@@ -57,8 +57,8 @@ def test_a_floor_bars_nothing_and_each_period_is_owed_apart():
     assert stock.short.tolist() == [0, 0, 0, (4 - 1) + (4 - 2)]
 
 
-def test_nothing_is_owed_in_a_period_outside_the_span():
-    limit = floor("b", 4, renewals=[10, 20, 30], span=(12, 30))
+def test_nothing_is_owed_in_a_period_without_a_span():
+    limit = floor("b", 4, renewals=[10, 20, 30], spans=[(0, 0), (12, 20), (0, 0), (30, 35)])
     assert problem_of(CANDIDATES, 40, limits=[limit]).limit_table.total[-1] == 8
 
 
@@ -85,7 +85,7 @@ def test_a_policy_that_paces_delivers_a_loss_maker_and_little_more(name):
 
 @pytest.mark.parametrize("name", ["ulwe", "pacing"])
 def test_a_campaign_that_ends_early_is_delivered_by_then(name):
-    limits = [floor("b", 600, span=(0, 1_200))]
+    limits = [floor("b", 600, spans=[(0, 1_200)])]
     problem = problem_of(CANDIDATES, 4_000, limits=limits, eligible=np.tile([1, 0.3, 1], (2, 1)))
     assert 594 <= offers_under(name, problem, open_until=1_200)[1] <= 680
 

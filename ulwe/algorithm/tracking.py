@@ -257,6 +257,7 @@ class Tracking:
         np.maximum.at(best, limits.limit, per_unit.max(axis=0))
         never_runs_out = np.isinf(limits.capacity) | limits.is_floor
         good = (per_unit >= _AS_GOOD * best[limits.limit]) | never_runs_out[limits.limit]
+        good &= ~limits.bars_floor[limits.limit]
         good_for_all = np.logical_and.reduceat(good, limits.first[:-1], axis=1)
         state.kept[:] = np.where(good_for_all & (not stock.must_last), _KEPT, 0.0)
         state.duals.ceiling[:] = _CEILING * best

@@ -80,11 +80,13 @@ class Plan(Record):
         top_up: bool = False,
     ) -> None:
         """The LP spends a capacity exactly on average, and so leaves some over about half the time.
-        With ``top_up``, the arrivals that it turns away get the resource with the best margin."""
+        With ``top_up``, the arrivals that it turns away get the resource with the best margin,
+        unless that could use up what a floor needs."""
         self.shares[:], self.rates[:], self.margin[:] = allocation.shares, rates, gains
         self.further[:] = further
+        top_up = top_up and not stock.must_last and not stock.limits.bars_floor.any()
         # The prices are shaded so that an offer which breaks even still beats no offer.
-        _adopt(self, stock, 0.999 * allocation.prices, top_up and not stock.must_last)
+        _adopt(self, stock, 0.999 * allocation.prices, top_up)
 
 
 def still_to_come(problem: Problem, seen: np.ndarray, step: int) -> np.ndarray:

@@ -88,11 +88,12 @@ def assemble(analysis: Analysis, context: Context) -> Report:
     comparisons, missed = compare(warnings), guardrails.missed_floors(summaries, problem)
     sound = verdicts.contenders(summaries, problem, warnings)
     by, labels = (context.by.name, context.by.labels) if context.by else (None, [])
+    first = max(sound or summaries, key=lambda each: each.profit.value)
     segments = segments_of(
-        summaries, analysis.default, labels, analysis.segment_rows, warnings + missed
+        summaries, first, analysis.default, labels, analysis.segment_rows, warnings + missed
     )
     warnings += losing_segments(segments, by)
-    spending = [spending_of(*each, warnings + of_sweep) for each in analysis.by_scale.items()]
+    spending = [spending_of(*x, problem, warnings + of_sweep) for x in analysis.by_scale.items()]
     of_sweep = _further(of_sweep, warnings)
     caps = tuple(Cap(x.name, int(x.capacity), x.period) for x in problem.caps if x.per == "user")
     production = _production(analysis, baseline, warnings)
@@ -112,7 +113,7 @@ def assemble(analysis: Analysis, context: Context) -> Report:
                 live,
                 problem.has_costs,
                 losses,
-                _pays(analysis, sound, warnings),
+                _pays(analysis, first, warnings),
                 of_sweep,
                 production,
                 best,
@@ -211,9 +212,8 @@ def _log_summary(context: Context) -> LogSummary | None:
     return LogSummary(context.source, *map(str, context.times[[0, -1]].astype("datetime64[s]")))
 
 
-def _pays(analysis: Analysis, sound: Sequence[Summary], warnings: Sequence[Notice]) -> int:
+def _pays(analysis: Analysis, best: Summary, warnings: Sequence[Notice]) -> int:
     """The sign of the best policy's lift where that is shown, else 0."""
-    best = max(sound or analysis.summaries, key=lambda each: each.profit.value)
     default = analysis.default
     return verdicts.shown_sign(best, default, warnings, len(analysis.summaries)) if default else 0
 
@@ -273,7 +273,7 @@ def _result(
         groups=tuple(listing.groups_of(summary)),
         outcomes={name: each.bounded() for name, each in summary.outcomes.items()},
         outcome_differences=guardrails.outcome_differences(summary, baseline),
-        misses=tuple(analysis.problem.limit_at(k).name for k in summary.misses(analysis.problem)),
+        misses=summary.missed_names(analysis.problem),
         _policy=summary.rules or context.fitted.get(summary.name),
     )
 

@@ -86,6 +86,7 @@ class Regrets:
                 profit=summary.profit.bounded(),
                 lift=verdicts.lift_of(summary, self._analysis.default),
                 spend=spend_of(summary, self._analysis.problem),
+                misses=summary.missed_names(self._analysis.problem),
             )
 
     def over_time(self, summary: Summary, final: Estimate) -> np.ndarray:

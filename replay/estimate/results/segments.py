@@ -14,12 +14,12 @@ from replay.utils.phrases import first_few
 
 def segments_of(
     summaries: Sequence[Summary],
+    winner: Summary,
     default: Summary | None,
     labels: Sequence[str],
     rows: np.ndarray,
     warnings: Sequence[Notice],
 ) -> list[Segment]:
-    winner = max(summaries, key=lambda each: each.profit.value)
     rivals = [each for each in (*summaries, default) if each and each is not winner]
     rivals = [each for each in rivals if not withheld_by(warnings, each.name, winner.name)]
     filled = np.flatnonzero(rows).tolist()

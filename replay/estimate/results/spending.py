@@ -29,9 +29,11 @@ def spend_of(summary: Summary, problem: Problem) -> float | None:
 
 
 def spending_of(
-    policy: str, by_scale: Mapping[float, Summary], warnings: Sequence[Notice]
+    policy: str, by_scale: Mapping[float, Summary], problem: Problem, warnings: Sequence[Notice]
 ) -> Spending | None:
-    """The smallest scale that no larger one is shown to beat. None if the log cannot judge."""
+    """The smallest scale that meets every floor and that no larger one is shown to beat. None if
+    the log cannot judge."""
+    by_scale = {scale: each for scale, each in by_scale.items() if not each.misses(problem)}
     scales, pairs = sorted(by_scale), combinations([each.name for each in by_scale.values()], 2)
     if len(scales) < 2 or any(withheld_by(warnings, *pair) for pair in pairs):
         return None

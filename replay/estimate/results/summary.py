@@ -48,6 +48,9 @@ class Summary:
             return []
         return np.flatnonzero(self.mean.short > NEARLY_MET * limits.total).tolist()
 
+    def missed_names(self, problem: Problem) -> tuple[str, ...]:
+        return tuple(problem.limit_at(index).name for index in self.misses(problem))
+
 
 def reported_outcomes(problem: Problem) -> dict[str, int]:
     """Each one's index, by name. The cost is reported with the budgets' own."""

@@ -81,10 +81,14 @@ class Budgets:
         )
         more = [f"and {len(limits) - _MOST_NAMED:,} more"] * (len(limits) > _MOST_NAMED)
         or_raise = "" if all(x.is_floor for x in limits) else ", or raise the capacity"
+        advice = (
+            f"Lower the minimum by at least {math.ceil(100 * conflict.share - 1e-6)}%{or_raise}."
+        )
+        if conflict.share > 1 - 1e-6:
+            advice = f"No offer can count towards the minimum. Remove it{or_raise}."
         raise InputError(
             f"No policy can keep {'these limits together' if len(limits) > 1 else 'this limit'} on "
-            f"{problem.horizon:,} arrivals: {'; '.join([*rows, *more])}. "
-            f"Lower the minimum by at least {math.ceil(100 * conflict.share - 1e-6)}%{or_raise}."
+            f"{problem.horizon:,} arrivals: {'; '.join([*rows, *more])}. {advice}"
         )
 
     def problem(self, renewals: Mapping[str, Sequence[int]], **traffic: Any) -> Problem:

@@ -63,6 +63,7 @@ _PERIODS = "hour day dt ds week month period"
 _REWARD = keys("reward")
 # A column that one of these options names is not the user's id, whatever it is called.
 _OTHER_ROLES = ("action", "click", "reward", "impressions", "time", "weight", "cost", "join_on")
+_OUTCOME = "logged: "
 _UNITS_OF_LIMITS = keys("click clicks impression impressions cost costs revenue")
 _SAMPLED_IDS = 1_000_000
 _MEANING = {
@@ -264,13 +265,23 @@ def _outcomes(raw: Raw) -> tuple[Column | None, Column | None]:
     return click, reward
 
 
+def outcome_column(outcome: str) -> str:
+    """The name under which it is read with no option."""
+    return "logged_cost" if outcome == COST else _OUTCOME + outcome
+
+
+def is_marked_outcome(column: Column) -> bool:
+    return column.name.startswith(_OUTCOME)
+
+
 def _further_outcomes(raw: Raw) -> dict[str, Column]:
     options = raw.reading.options
     found = {COST: cost} if (cost := find(raw, "cost", options.cost)) else {}
-    for given in names_in(raw, options.outcomes) or ():
-        if (column := find(raw, "outcomes", given)) is None:
-            continue
-        if key(column.name) in _UNITS_OF_LIMITS:
+    marked = {x.name.removeprefix(_OUTCOME): x for x in raw.columns if is_marked_outcome(x)}
+    named = (x for x in names_in(raw, options.outcomes) or () if key(x) not in map(key, marked))
+    columns = (find(raw, "outcomes", given) for given in named)
+    for column in filter(None, [*marked.values(), *columns]):
+        if key(name := column.name.removeprefix(_OUTCOME)) in _UNITS_OF_LIMITS:
             raw.reading.findings.add(
                 "ambiguous_column",
                 f"{raw.name}: an outcome cannot be called {shown(column.name)}, which a report and "
@@ -278,7 +289,7 @@ def _further_outcomes(raw: Raw) -> dict[str, Column]:
                 "or rename it with --query.",
             )
         else:
-            found[column.name] = column
+            found[name] = column
     if len(found) > size_limits.OUTCOMES:
         raise InputError(f"--outcomes may name {size_limits.OUTCOMES} columns at most. Name fewer.")
     return found

@@ -12,7 +12,16 @@ from dataclasses import dataclass, replace
 from replay.logs import size_limits
 from replay.logs.catalogue import PRICES
 from replay.logs.columns.numbers import click_sql, is_numeric
-from replay.logs.columns.roles import COSTS, POSITION, ROW_IDS, USUAL, find, names_in, required
+from replay.logs.columns.roles import (
+    COSTS,
+    POSITION,
+    ROW_IDS,
+    USUAL,
+    find,
+    is_marked_outcome,
+    names_in,
+    required,
+)
 from replay.logs.columns.side_tables import require_sound
 from replay.logs.database import run
 from replay.logs.names import key, keys
@@ -183,6 +192,7 @@ def _of_candidates(candidates: Candidates, columns: list[Column]) -> list[Column
     reading = candidates.raw.reading
     named = {key(x) for x in map(reading.options.given.get, _ROLES) if isinstance(x, str)}
     named |= set(map(key, names_in(candidates.raw, reading.options.outcomes) or ()))
+    named |= {key(column.name) for column in columns if is_marked_outcome(column)}
     taken = _OF_THE_ARRIVAL | named | (POSITION if reading.page else set())
     candidates.sample()
     free = [column for column in columns if key(column.name) not in taken]

@@ -176,13 +176,14 @@ def _count_under_first(raw: Raw, rows: _Rows, kind: str, name: str) -> None:
 
 
 def _rows_of_totals(raw: Raw, roles: Roles, rows: _Rows) -> StoredUnit | None:
-    """A total reward hides how much its amounts vary, but the table's rows still show it."""
-    if not (roles.impressions and roles.reward and roles.reward is not roles.click):
+    """A total hides how much its amounts vary, but the table's rows still show it."""
+    totals = [x for x in (roles.reward, *roles.outcomes.values()) if x and x is not roles.click]
+    if not (roles.impressions and totals):
         return None
     _, size, _ = _number(raw, rows, "unit", "source_row::VARCHAR", with_first=False)
     raw.reading.findings.add(
         "averaged_rewards",
-        f"Each row's {shown(roles.reward.name)} is a total, which hides how much single amounts "
-        "vary. So intervals go by the table's rows. Single rewards would give narrower ones.",
+        f"Each row's {shown(totals[0].name)} is a total, which hides how much single amounts "
+        "vary. So intervals go by the table's rows. Single amounts would give narrower ones.",
     )
     return StoredUnit(TABLE_ROW, "unit_number", size)
