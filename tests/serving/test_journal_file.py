@@ -180,7 +180,9 @@ def test_a_child_that_outlives_a_crash_does_not_keep_the_lock(path, tmp_path):
 def test_a_journal_of_format_1_is_migrated_but_not_under_its_server(path, tmp_path):
     serve(replay.Server.open(path), 5).close()
     with closing(sqlite3.connect(path)) as old_server:
-        old_server.executescript("DROP TABLE unclosed; PRAGMA user_version = 1")
+        old_server.executescript(
+            "DROP TABLE unclosed; ALTER TABLE outcomes DROP COLUMN others; PRAGMA user_version = 1"
+        )
         assert "in use by another server" in refusal(replay.Server.open, path)
     crash_after(2, path)
     assert "was not closed" in refusal(replay.Server.open, shutil.copy(path, tmp_path))

@@ -122,7 +122,9 @@ def test_wide_categories_are_uneven_and_act_live_as_in_the_log(log_of):
 @pytest.mark.parametrize("name", bundled_scenarios())
 def test_every_bundled_scenario_can_be_written_and_replayed(name, tmp_path):
     replay.simulate(name, rows=2_000, output=tmp_path / "x.csv")
-    options = {"page": "page_id"} if name == "pages" else {}
+    options = {"pages": {"page": "page_id"}, "guardrails": {"outcomes": "unsubscribed"}}.get(
+        name, {}
+    )
     options["budgets"] = tmp_path / "x.budgets.csv"
     options["items"] = next(tmp_path.glob("x.items.csv"), None)
     report = evaluate(tmp_path / "x.csv", "logged", replicates=2, **options)
