@@ -6,9 +6,8 @@ importance weight is w = π_a / p, and the outcome model expects q. Resource i i
     π_i q_i + 1[a = i] w (y − q_i)
 
 clicks, and its reward and further outcomes in the same way. That is the doubly robust estimator.
-The
-others leave out q, or some of the weight: see ``Scheme``. Where the log is silent on a resource,
-they all credit π q.
+The others leave out q, or some of the weight: see ``Scheme``. Where the log is silent on a
+resource, they all credit π q.
 
 What a credit has beyond π q is the row's influence on the totals.
 """

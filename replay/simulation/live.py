@@ -64,9 +64,9 @@ class Luck(Record):
 
 
 class LiveLedger(Record):
-    """The amounts, by ``stretch`` between marks and by resource; the
-    ``offers`` by type; the arrivals left ``unserved``; and the counts for the ``caps``.
-    ``further`` is room for one offer's."""
+    """The amounts, by ``stretch`` between marks and by resource; the ``offers`` by type; the
+    arrivals left ``unserved``; and the counts for the ``caps``. ``further`` is room for one
+    offer's."""
 
     stretch: np.ndarray
     booked: np.ndarray

@@ -178,7 +178,7 @@ class _Fit:
     def _targets(self) -> np.ndarray:
         """Each limit's total. A rule cannot catch up, so it aims above a floor, and below a
         ceiling that could bar its offers: by what the history leaves open, and by a period's
-            luck."""
+        luck."""
         limits, history = self._problem.limit_table, self._scores.history
         units = np.maximum(limits.capacity / limits.largest_use, 1.0)
         seen = np.maximum(limits.total / limits.largest_use, 1.0) * len(history) / limits.horizon

@@ -30,8 +30,7 @@ from ulwe._kernels.views import WORD, ViewType, make_view, view_type
 
 _NUMBERS = {int: types.int64, float: types.float64, bool: types.boolean}
 #: For a field whose last axis has no length in most runs. Those then get code of their own, which
-# is
-#: quicker to compile.
+#: is quicker to compile.
 OftenEmpty = Annotated[np.ndarray, "often empty"]
 _DOUBLE, _BITS = struct.Struct("d"), struct.Struct("q")
 

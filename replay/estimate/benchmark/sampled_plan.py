@@ -7,13 +7,12 @@ import numpy as np
 
 from replay.engine.tape import PARTS, PREDICTED, Tape
 from replay.estimate.benchmark.duality import COARSE, FINE, Dual, Prospects
-from replay.estimate.benchmark.planner import Expected
+from replay.estimate.benchmark.planner import Beliefs, Expected
 from replay.estimate.outcomes.evidence import Evidence
-from replay.estimate.outcomes.table import denoised, denoised_rewards, mean_reward
+from replay.estimate.outcomes.table import denoised, denoised_rewards
 from replay.logs.lists import ranges
 from ulwe import Problem
 from ulwe._kernels import Record
-from ulwe.outcomes import at_rates
 from ulwe.planning.lp import AllocationLP
 from ulwe.profit import no_offer_under_losses, profit_of
 
@@ -50,8 +49,7 @@ class _Sample(NamedTuple):
     further: np.ndarray
 
     def expected(self) -> Expected:
-        rates = self.rates
-        return Expected(rates, mean_reward(rates, self.rewards), at_rates(self.further, rates))
+        return Beliefs(self.rates, self.rewards, self.further).expected()
 
 
 class SampledPlan:
