@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
+from scipy.optimize import brentq
 from scipy.special import stdtrit
 
 from replay.estimate.diagnostics import MIN_UNITS
@@ -14,6 +15,7 @@ from replay.planning.variance import Outlook, Variance
 POWER = 0.8
 AS_LOGGED, SPLIT = "as logged", "split"
 _EXPLORED = 0.05, 0.1, 0.2, 0.5
+_LOG_OF_ENDLESS = 200.0
 _SCORE_ALL = "Judge it with --history 0, or with --theta for a policy that needs Θ."
 _NOT_LOGGED = "In place of logged, which will then be the mixture, give a rule or a table."
 
@@ -98,9 +100,14 @@ def rows_needed(variance: Variance, lead: float, rows_per_unit: float) -> int | 
     no number is enough."""
     if math.isinf(variance.reported):
         return None
-    units, spreads = math.inf, [math.sqrt(each) / lead for each in variance]
-    for _ in range(4):  # few units need a wider interval, and so a few more units
-        freedom = min(units - 1, 1e9)
-        reach = stdtrit(freedom, POWER) * spreads[0] + critical(freedom, LEVEL) * spreads[1]
-        units = max(reach**2 / rows_per_unit, MIN_UNITS)
+
+    def spare(log_units: float) -> float:
+        """How far the lead is beyond what so many units can show."""
+        units = math.exp(log_units)
+        rows, freedom = units * rows_per_unit, min(units - 1, 1e9)
+        true, reported = (math.sqrt(each / rows) for each in variance.in_a_log_of(rows))
+        return lead - stdtrit(freedom, POWER) * true - critical(freedom, LEVEL) * reported
+
+    fewest = math.log(MIN_UNITS)
+    units = math.exp(brentq(spare, fewest, _LOG_OF_ENDLESS)) if spare(fewest) < 0 else MIN_UNITS
     return math.ceil(float(f"{units * rows_per_unit:.3g}"))

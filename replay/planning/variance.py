@@ -21,11 +21,30 @@ _PRIOR_CLICKS = 20
 _MOST_TILT = 10.0
 
 
+class Bend(NamedTuple):
+    """Under limits, profit is no straight line in the rates. This log left the lift for an arrival
+    with so much ``variance``, to which the bend added a ``share``."""
+
+    variance: float = math.inf
+    share: float = 0.0
+
+    def more_at(self, variance: float) -> float:
+        """The share grows with the variance, and so matters in a log that is shorter."""
+        return min(self.share * max(variance / self.variance - 1, 0.0), 1.0)
+
+
 class Variance(NamedTuple):
     """For one arrival: the ``true`` one, and that which the interval will be ``reported`` with."""
 
     true: float
     reported: float
+    bend: Bend = Bend()
+
+    def in_a_log_of(self, arrivals: float) -> tuple[float, float]:
+        """The true and the reported one. A bend adds its variance once to the first. It adds it
+        three times to the second, whose slope is itself taken from the log."""
+        more = self.bend.more_at(self.true / arrivals)
+        return self.true * (1 + more), self.reported * (1 + 3 * more)
 
 
 class Dependence(NamedTuple):
@@ -38,12 +57,13 @@ class Dependence(NamedTuple):
 
     excess: float
     together: float
+    bend: Bend
 
     @classmethod
     def of(cls, offers: Offers, tape: Tape, difference: Statistic | None) -> "Dependence":
         """``difference`` is the replay's own, where that shows more than the rows' error."""
         shown, rows, arrivals = offers.mass * offers.logged, tape.rows_of(), arrivals_of(tape).sum()
-        excess, together = 1.0, 0.0
+        excess, together, bend = 1.0, 0.0, Bend()
         misses = shown * (offers.click * offers.miss + offers.amount_miss)
         if tape.units and (alone := _squares(rows, misses)):
             excess = max(_squares(tape.column("unit"), misses) / alone, 1.0)
@@ -52,7 +72,11 @@ class Dependence(NamedTuple):
         if difference and (alone := _squares(rows, arrivals * offers.mass * credits)):
             lasting = replace(difference, luck=Spread(), variance_floor=0.0)
             excess = max(lasting.error**2 / alone, 1.0)
-        return cls(excess, together)
+            if (offers.new_click != offers.click).any() or (offers.old_click != offers.click).any():
+                bend = Bend(
+                    excess * alone / arrivals**2, lasting.misfit.variance / (excess * alone)
+                )
+        return cls(excess, together, bend)
 
 
 @dataclass(frozen=True)
@@ -85,7 +109,7 @@ class Outlook:
             return Variance(math.inf, math.inf)
         made = logging > 0
         variance = self.dependence.excess * (offers.mass * squares)[made] @ (1 / logging[made])
-        return Variance(variance, variance)
+        return Variance(variance, variance, self.dependence.bend)
 
     def in_two_arms(self) -> Variance:
         """Where each policy runs on half of the traffic, and the halves are compared. That
