@@ -131,7 +131,7 @@ class Stock(Record):
             # A plan spreads a resource's chances over the horizon, and they all lie in its spans.
             room, within = room.copy(), self.limits.open_share
             for limit in np.flatnonzero(self.limits.is_floor).tolist():
-                room[limit] = pace_of_floor(self, limit, step) * left * within[limit]
+                room[limit] = pace_of_floor(self, limit, step, math.inf) * left * within[limit]
         return room
 
 
@@ -142,9 +142,9 @@ def steps_left(stock: Stock, limit: int, step: int) -> int:
 
 
 @kernel
-def pace_of_floor(stock: Stock, limit: int, step: int) -> float:
-    """What is to be delivered for each step from now on."""
-    owed, left = stock.remaining[limit], steps_left(stock, limit, step)
+def pace_of_floor(stock: Stock, limit: int, step: int, most_steps: float) -> float:
+    """What is to be delivered for each step from now on, if it can be for ``most_steps``."""
+    owed, left = stock.remaining[limit], min(steps_left(stock, limit, step), most_steps)
     if owed <= 0 or step < stock.span[limit, 0] or step >= stock.span[limit, 1]:
         return 0.0
     owed += _TO_BE_SURE * math.sqrt(owed * stock.limits.largest_use[limit])

@@ -1,7 +1,8 @@
 """Dual prices: each limit has a price that rises while it is spent too fast.
 
 A ceiling's stays at or above 0, and a floor's at or below. A ceiling that could bar a floor's
-offers is paced with a standard deviation of its use kept back.
+offers is paced with a standard deviation of its use kept back. If it still runs ahead, so does the
+floor.
 """
 
 import math
@@ -110,7 +111,7 @@ def _move_price(duals: Duals, stock: Stock, limit: int, step: int) -> None:
     if duals.catches_up:
         remaining = stock.remaining[limit]
         if len(duals.floors) and stock.limits.bars_floor[limit]:
-            remaining -= math.sqrt(max(remaining, 0.0) * stock.limits.largest_use[limit])
+            remaining = _less_a_deviation(stock, limit)
         pace = remaining / max(steps_left(stock, limit, step), 1)
     move = duals.step_size[limit] * (used - duals.tilt[limit] * pace * elapsed)
     duals.prices[limit] = min(max(duals.prices[limit] + move, 0.0), duals.ceiling[limit])
@@ -131,19 +132,41 @@ def _since_the_last_move(duals: Duals, stock: Stock, limit: int, step: int) -> t
 def _move_floors_price(
     floors: np.ndarray, duals: Duals, stock: Stock, limit: int, step: int
 ) -> None:
-    if not _can_be_served(stock, limit):
+    steps = _steps_to_serve(stock, limit)
+    if steps < 0:
         return  # no price would help, and it would be far too low by the next period
     is_new = duals.ends[limit] != stock.ends[limit]
     used, elapsed = _since_the_last_move(duals, stock, limit, step)
-    owed = duals.tilt[limit] * pace_of_floor(stock, limit, step) * (1 if is_new else elapsed)
+    pace = duals.tilt[limit] * pace_of_floor(stock, limit, step, steps)
+    owed = pace * (1 if is_new else elapsed)
     move = _QUICKER * duals.step_size[limit] * (used - owed)
     duals.prices[limit] = min(duals.prices[limit] + move, 0.0)
 
 
 @kernel
-def _can_be_served(stock: Stock, limit: int) -> bool:
+def _steps_to_serve(stock: Stock, floor: int) -> float:
+    """For how long ceilings will let some candidate serve the floor. It is -1 if none can now."""
+    longest = -1.0
     for place in range(stock.count[0]):
         resource = stock.candidates[place]
-        if stock.available[resource] and draws_on(stock.limits, resource, limit):
-            return True
-    return False
+        if stock.available[resource] and draws_on(stock.limits, resource, floor):
+            longest = max(longest, _steps_until_barred(stock, resource, floor))
+    return longest
+
+
+@kernel
+def _steps_until_barred(stock: Stock, resource: int, floor: int) -> float:
+    """At an even pace, by a ceiling that is not renewed in time for the floor."""
+    limits, steps = stock.limits, math.inf
+    for entry in range(limits.first[resource], limits.first[resource + 1]):
+        limit = limits.limit[entry]
+        if limits.bars_floor[limit] and stock.ends[limit] >= stock.ends[floor]:
+            remaining = _less_a_deviation(stock, limit)
+            steps = min(steps, stock.length[limit] * remaining / capacity_of(stock, limit))
+    return max(steps, 0.0)
+
+
+@kernel
+def _less_a_deviation(stock: Stock, limit: int) -> float:
+    remaining = stock.remaining[limit]
+    return remaining - math.sqrt(max(remaining, 0.0) * stock.limits.largest_use[limit])
