@@ -11,7 +11,7 @@ import numpy as np
 from replay.engine import tape as tape_module
 from replay.engine.buckets import buckets_of
 from replay.engine.silence import Silence
-from replay.engine.tape import Tape, dtype_of, outcome_column
+from replay.engine.tape import Tape, dtype_of, outcome_key
 from replay.logs.lists import Lists
 from replay.logs.store.log import Batch
 from replay.logs.store.stream import Rows, stream
@@ -158,7 +158,7 @@ def _columns_of(batch: Batch, rows_before: int) -> dict[str, np.ndarray]:
     units = rows_before + np.arange(len(batch.click)) if batch.unit is None else batch.unit
     names = "resource", "click", "propensity", "pattern", "reward", "user", "slot", "unit"
     columns = {name: getattr(batch, name) for name in names} | {"bucket": buckets_of(units)}
-    columns |= {outcome_column(k): each for k, each in enumerate(batch.further.T)}
+    columns |= {outcome_key(k): each for k, each in enumerate(batch.further.T)}
     return {name: values for name, values in columns.items() if values is not None}
 
 

@@ -52,7 +52,7 @@ def dtype_of(column: str) -> Any:
     return DTYPES["resource" if column == "group" else column]
 
 
-def outcome_column(index: int) -> str:
+def outcome_key(index: int) -> str:
     return f"outcome{index}"
 
 
@@ -240,7 +240,7 @@ class Tape:
             matrices[PARTS[1 + click]] = self.matrices[PREDICTED]._replace(
                 columns=(column, column + 1)
             )
-        columns = self.columns | {"reward": self.columns[outcome_column(index)]}
+        columns = self.columns | {"reward": self.columns[outcome_key(index)]}
         return replace(self, columns=columns, matrices=matrices, outcomes=(), predicted=())
 
     def column(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
@@ -317,7 +317,7 @@ class Tape:
     def further(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """The further outcomes of those steps, shape (K, steps)."""
         stop = self.steps if stop is None else stop
-        columns = [self.column(outcome_column(k), start, stop) for k in range(len(self.outcomes))]
+        columns = [self.column(outcome_key(k), start, stop) for k in range(len(self.outcomes))]
         return (
             columns[0][None]
             if len(columns) == 1

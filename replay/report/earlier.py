@@ -84,10 +84,8 @@ def _promise(then: PolicyResult, earlier: Results) -> Estimate:
 
 
 def _binds(policy: PolicyResult, report: Results) -> bool:
-    totals = [each.total for each in report.budgets if each.total is not None]
-    return any(
-        x.used >= _BINDS * (total or 0) for x, total in zip(policy.limits, totals, strict=False)
-    )
+    pairs = zip(policy.limits, report._limits, strict=False)
+    return any(use.used >= _BINDS * (limit.total or 0) for use, limit in pairs)
 
 
 def _judged(
@@ -158,7 +156,7 @@ def _differences(now: Results, earlier: Results) -> list[str]:
 def _terms(report: Results) -> tuple[dict[str, object], dict[tuple[str, str], float]]:
     """Each resource's prices, and each limit's capacity for one arrival."""
     priced = (each for each in report.budgets if each.revenue is not None)
-    limited = (each for each in report.budgets if each.total is not None)
+    limited = report._limits
     return (
         {each.name: (each.revenue, each.offer_cost, each.click_cost) for each in priced},
         {(each.name, each.unit): (each.total or 0) / report.arrivals for each in limited},

@@ -22,8 +22,8 @@ class NotShown(Exception):
 def require(report: Report, name: str) -> None:
     pair = next(each for each in report.comparisons if {each.a, each.b} == {name, report.baseline})
     labels = short_names([policy.name for policy in report.policies])
-    totals = (each.total for each in report.budgets if each.total is not None)
-    for use, total in zip(report[name].limits, totals, strict=True):
+    for use, limit in zip(report[name].limits, report._limits, strict=True):
+        total = limit.total or 0
         if use.short and use.short.high > NEARLY_MET * total:
             reason = f"it falls {span(use.short)} short of {number(total)}"
             message = f"{labels[name]} is not shown to meet the minimum for {limit_name(use.name)}"

@@ -166,7 +166,7 @@ def unit_of(budget: Budget) -> str:
 
 
 def has_limits(report: Results) -> bool:
-    return any(each.total is not None for each in report.budgets)
+    return bool(report._limits)
 
 
 def bound_of(budget: Budget) -> tuple[str, float]:

@@ -290,6 +290,11 @@ class Results:
     _plot_data: PlotData = field(metadata={"private": True})
 
     @property
+    def _limits(self) -> list[Budget]:
+        """The budgets that limit something, in the order of each policy's ``limits``."""
+        return [each for each in self.budgets if each.total is not None]
+
+    @property
     def _measure(self) -> str:
         """What policies are ranked by, in a word. Without costs, profit is revenue."""
         costs = any(budget.offer_cost or budget.click_cost for budget in self.budgets)

@@ -12,6 +12,7 @@ from replay.policies.named import NamedPolicy
 from replay.policies.page_repeats import SAMPLED_SLOTS, empty_slots
 from replay.policies.rules import Leaf, RuleSet
 from replay.theta.holdout import scoring_weights
+from replay.trees.allocating import Allocation, allocate
 from replay.trees.growing import Grower, Node
 from replay.trees.scores import Scores
 from replay.utils.errors import InputError
@@ -19,15 +20,12 @@ from replay.utils.threads import fitting_on_one_thread
 from ulwe import Problem
 
 # A leaf holds this share of the history, this many rows for each resource, and as many rows as
-# bring this many clicks. It may get only a resource that it was shown a few times.
-_LEAF_SHARE, _LEAF_ROWS, _LEAF_CLICKS, _SHOWN = 0.01, 25, 10, 5
+# bring this many clicks.
+_LEAF_SHARE, _LEAF_ROWS, _LEAF_CLICKS = 0.01, 25, 10
 _PRICE_ROUNDS = 4
 # Held-out rows choose among these thresholds for a split's z, or for no split at all.
 _PRUNING = (4.0, 3.0, 2.0, 0.0)
-_BEATS_BY, _TO_BE_SURE = 1.0, 2.0  # standard errors
-# What missing all of a floor costs, as a multiple of the most that a leaf can gain.
-_PENALTY = 100.0
-_EVENTS = 4.0
+_BEATS_BY = 1.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -84,7 +82,7 @@ class _Fit:
         self._all = np.arange(len(self._weight))
 
     def rules(self, depth: int) -> RuleSet:
-        best, prices = -np.inf, self._allocate(Node(), self._all)[2]
+        best, prices = -np.inf, self._allocate(Node(), self._all).prices
         for _ in range(_PRICE_ROUNDS):
             grown = self._grower.grow(net := self._net(prices), self._all, depth)
             _, value, new = self._allocate(grown.pruned(_PRUNING[-2]), self._all)
@@ -94,7 +92,7 @@ class _Fit:
                 break
             prices = (prices + new) / 2
         tree = tree.pruned(self._pruning(chosen, depth))
-        found = self._grower.leaves(tree, self._all), self._allocate(tree, self._all)[0]
+        found = self._grower.leaves(tree, self._all), self._allocate(tree, self._all).shares
         leaves = [
             Leaf(path, shares.tolist(), self._weight[rows].sum() / self._weight.sum())
             for (path, rows), shares in zip(*found, strict=True)
@@ -115,7 +113,7 @@ class _Fit:
             known, held = np.flatnonzero(fold != number), np.flatnonzero(fold == number)
             grown = self._grower.grow(net, known, depth)
             for level, tree in enumerate(map(grown.pruned, levels)):
-                found = self._grower.leaves(tree, held), self._allocate(tree, known)[0]
+                found = self._grower.leaves(tree, held), self._allocate(tree, known).shares
                 for (_, rows), shares in zip(*found, strict=True):
                     earned[level, rows] = self._gains[rows] @ shares
         leads = (earned - earned[0]) * self._weight
@@ -124,76 +122,9 @@ class _Fit:
             lead = np.bincount(np.unique(unit, return_inverse=True)[1], lead)
         return levels[best if lead.sum() > _BEATS_BY * np.sqrt(len(lead) * lead.var()) else 0]
 
-    def _allocate(self, tree: Node, rows: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
-        """The shares (leaves, n) that use each limit evenly over the window, their gain per
-        arrival, and the limits' prices."""
-        from scipy.optimize import linprog
-
-        problem, scores, limits = self._problem, self._scores, self._problem.limit_table
+    def _allocate(self, tree: Node, rows: np.ndarray) -> Allocation:
         leaves = [own for _, own in self._grower.leaves(tree, rows)]
-        gains, offers, clicks, further = (
-            np.array([np.tensordot(self._weight[own], part[own], 1) for own in leaves])
-            / self._weight[rows].sum()
-            for part in (self._gains, scores.eligible, scores.clicks, scores.further)
-        )
-        count, limited = gains.shape[1], limits.finite
-        shown = np.array([np.bincount(scores.history.resource[own], None, count) for own in leaves])
-        # A leaf without clicks would still use some.
-        clicks = np.maximum(clicks, offers / (2 * shown + 2))
-        further = self._steadied(further, offers, shown)
-        alone = np.eye(count)
-        uses = limits.use(
-            offers[..., None] * alone,
-            clicks[..., None] * alone,
-            further[:, :, None] * alone[..., None],
-        )
-        # A floor's row is turned around, and has a column for what it is missed by.
-        floors, scale = limits.is_floor[limited], np.abs(gains).max() or 1.0
-        sign, total = np.where(floors, -1.0, 1.0), self._targets()[limited] / problem.horizon
-        by_limit = sign[:, None] * uses.reshape(gains.size, -1).T[limited]
-        missed = -np.diag(total)[:, floors]
-        by_leaf = np.eye(len(leaves)).repeat(count, 1)
-        allowed = (shown >= _SHOWN) & ((gains > 0) | limits.is_owed)
-        solved = linprog(
-            np.append(-gains.ravel() / scale, np.full(floors.sum(), _PENALTY)),
-            np.block([[by_limit, missed], [by_leaf, np.zeros((len(leaves), floors.sum()))]]),
-            np.append(sign * total, np.ones(len(leaves))),
-            bounds=[(0, int(each)) for each in np.append(allowed, floors[floors])],
-        )
-        prices = np.zeros(len(limits.capacity))
-        prices[limited] = -sign * scale * solved.ineqlin.marginals[: len(limited)]
-        return _rounded(solved.x[: gains.size].reshape(gains.shape)), -scale * solved.fun, prices
-
-    def _steadied(self, further: np.ndarray, offers: np.ndarray, shown: np.ndarray) -> np.ndarray:
-        """The leaves' further outcomes, pulled toward the whole history's by a few events. Else the
-        LP would pick the leaves that had none by luck."""
-        history, outcomes = self._scores.history, self._problem.outcomes
-        assert history.further is not None
-        usual = history.weight @ history.further / history.weight.sum()
-        dispersion = np.array([each.dispersion for each in outcomes])
-        pull = _EVENTS * dispersion / np.maximum(usual, 1e-300)
-        own = shown[..., None] / np.maximum(shown[..., None] + pull, 1e-300)
-        return own * further.clip(0) + (1 - own) * offers[..., None] * usual
-
-    def _targets(self) -> np.ndarray:
-        """Each limit's total. A rule cannot catch up, so it aims above a floor, and below a
-        ceiling that could bar its offers: by what the history leaves open, and by a period's
-        luck."""
-        limits, history = self._problem.limit_table, self._scores.history
-        units = np.maximum(limits.capacity / limits.largest_use, 1.0)
-        seen = np.maximum(limits.total / limits.largest_use, 1.0) * len(history) / limits.horizon
-        seen = np.where(limits.by_outcomes & limits.is_floor, seen / limits.resources, seen)
-        margin = 1 + _TO_BE_SURE * np.sqrt(1 / units + 1 / seen)
-        return limits.total * margin ** (limits.is_floor * 1.0 - limits.bars_floor)
-
-
-def _rounded(shares: np.ndarray) -> np.ndarray:
-    """To three figures, so that the words and the SQL are the policy itself. Where a leaf's shares
-    fill it, the largest takes up the difference."""
-    rounded = np.array([[float(f"{x:.3g}") * (x > 1e-9) for x in row] for row in shares])
-    full = np.maximum(shares.sum(axis=1), rounded.sum(axis=1)) > 1 - 1e-7
-    rounded[full, rounded[full].argmax(axis=1)] += 1 - rounded[full].sum(axis=1)
-    return rounded
+        return allocate(self._problem, self._scores, self._gains, leaves)
 
 
 def _merged(leaves: Sequence[Leaf]) -> list[Leaf]:

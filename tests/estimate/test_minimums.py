@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 import replay
+from benchmarks.truth import Experiment
 from replay.report.decision import decision_on
 from replay.simulation.scenario import load_scenario
 from replay.simulation.simulated_log import write_log
@@ -208,3 +209,44 @@ def test_a_promise_of_profit_does_not_ship_what_misses_a_minimum(tmp_path):
     run([ONLY_A], None, json=tmp_path / "earlier.json")
     report = run([ONLY_A], promised(), two_ads(seed=1), against=tmp_path / "earlier.json")
     assert decision_on(report).action == "hold"
+
+
+def test_the_gate_says_when_the_baseline_is_ahead_only_by_missing_it():
+    with pytest.raises(replay.NotShown, match="the baseline earns more, but misses a minimum"):
+        run(["ulwe"], promised(), baseline=ONLY_A, require="ulwe")
+
+
+def test_the_winner_of_the_segments_is_one_that_meets_it():
+    """a earns most, and misses it. uniform comes next, and is behind b on the right."""
+    rng, log = np.random.default_rng(1), two_ads()
+    is_right, is_b = rng.random(len(log)) < 0.5, (log["resource"] == "b").to_numpy()
+    rates = np.array([[0.5, 0.05], [0.05, 0.3]])[is_right.astype(int), is_b.astype(int)]
+    log = log.select("resource", "propensity").with_columns(
+        side=np.where(is_right, "right", "left"),
+        click=rng.random(len(log)) < rates,
+    )
+    policies = {"a": ONLY_A, "b": ONLY_B, "even": "uniform"}
+    report = run(policies, promised(), log, features="side", by="side")
+    assert report["a"].profit.value > report["even"].profit.value
+    lost = [(each.policy, each.value, each.loses_to) for each in report.segments if each.loses_to]
+    assert lost == [("even", "right", "b")]
+
+
+def test_a_sweep_that_makes_it_impossible_says_so():
+    budgets = [*promised(), {"resource": "*", "capacity": 4_000, "unit": "impressions"}]
+    assert "as --sweep scales it" in refusal(run, "ulwe", budgets, sweep="budget=0.5,1")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("policy", "scenario"),
+    [("pacing", "period=day,budgets=loose,arrivals=daily"), ("tree", "arrivals=steady")],
+)
+def test_live_it_is_met_before_a_ceiling_on_a_rare_outcome_runs_out(policy, scenario):
+    met = []
+    for seed in range(3):
+        experiment = Experiment(f"guardrails:{scenario},rows=50000,world={seed}", seed, [policy])
+        limits = experiment.stage.problem.limit_table
+        runs = experiment.live_runs(2)[policy]
+        met += [1 - (run.short / limits.total)[limits.is_floor].max() for run in runs]
+    assert np.mean(met) > 0.995

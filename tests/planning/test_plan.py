@@ -11,6 +11,8 @@ from click.testing import CliRunner
 import replay
 from benchmarks.planning import tried
 from replay.cli import main
+from replay.planning.designs import rows_needed
+from replay.planning.variance import Bend, Variance
 from tests.support import budgets_of, evaluate, make_log, refusal
 
 ROWS, A, B = 60_000, "fixed:resource=a", "fixed:resource=b"
@@ -101,6 +103,16 @@ def test_a_limit_on_clicks_takes_the_luck_out_of_both_totals():
     # a always fills its limit, so all the doubt is b's, which then clicks at 0.055.
     expected = Z * 0.055 * 0.945 / 0.1 / 0.005**2
     assert plan(budgets=budgets)["as logged"].rows == pytest.approx(expected, rel=0.15)
+
+
+def test_a_bend_matters_only_in_a_log_that_is_shorter_than_the_one_that_showed_it():
+    plain, bent = Variance(1.0, 1.0), Variance(1.0, 1.0, Bend(variance=1e-4, share=0.1))
+    assert rows_needed(plain, 0.01, 1) == rows_needed(bent, 0.01, 1) == pytest.approx(Z * 1e4, 0.01)
+    rows = rows_needed(bent, 0.1, 1)
+    more = 0.1 * (1e4 / rows - 1)
+    reach = 1.96 * (1 + 3 * more) ** 0.5 + 0.8416 * (1 + more) ** 0.5
+    assert rows == pytest.approx((reach / 0.1) ** 2, rel=0.01)
+    assert rows > 2 * rows_needed(plain, 0.1, 1)
 
 
 def test_a_limit_that_sends_production_to_the_default_leaves_no_offer_unseen():

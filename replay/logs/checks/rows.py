@@ -269,8 +269,7 @@ def _describe(raw: Raw, roles: Roles, id_column: Column | None, problem: Fault, 
         Fault.INVALID_ID: (id_column, "NULL"),
         Fault.INVALID_REWARD: (roles.reward, "reward"),
         Fault.INVALID_IMPRESSIONS: (roles.impressions, "impressions"),
-        Fault.INVALID_OUTCOME: _first_bad_outcome(raw, roles, row),
-    }[problem]
+    }.get(problem) or _first_bad_outcome(raw, roles, row)
     assert isinstance(column, Column)
     written = f"{column.sql}::VARCHAR" if column.kind == "float" else column.text
     [(text, value)] = run(
