@@ -15,6 +15,7 @@ from replay.policies.precomputed import Precomputed
 from replay.policies.rules import RuleSet
 from replay.utils.errors import InputError, Notice
 from ulwe import Problem
+from ulwe.algorithm.ranking import Ranking
 from ulwe.policies import Fixed, Logged
 from ulwe.runtime.bridge import (
     Bridge,
@@ -47,6 +48,7 @@ class NamedPolicy:
         learns_contexts: Whether it learns from the features if it is given contexts.
         foresees_by_context: Whether it reads the contexts for the further outcomes alone.
         steady: Whether it neither learns nor draws lots.
+        paces: Whether, though steady, it makes its limits last.
         takes_catalogues: Whether it looks only at an arrival's candidates.
         reads_log: Whether ``make`` takes the log, which differs from one machine to the next.
         depth: For ``tree``, which has no ``make`` that works until it is learnt from a history.
@@ -66,6 +68,7 @@ class NamedPolicy:
     learns_contexts: bool = False
     foresees_by_context: bool = False
     steady: bool = False
+    paces: bool = False
     takes_catalogues: bool = False
     reads_log: bool = False
     depth: int | None = None
@@ -107,6 +110,7 @@ class NamedPolicy:
             foresees_by_context=policy.foresees_by_context,
             takes_catalogues=policy.takes_catalogues,
             steady=vars(type(policy)).get("is_steady", False),
+            paces=isinstance(policy, Ranking),
         )
 
     def given_contexts(self) -> "NamedPolicy":
@@ -120,6 +124,11 @@ class NamedPolicy:
     def is_rule(self) -> bool:
         """Whether it makes the same offers in every run on the same log."""
         return self.steady or self.on_policy
+
+    @property
+    def is_cut_off(self) -> bool:
+        """Whether it takes no notice of a limit until that runs out."""
+        return self.is_rule and not self.paces
 
     @property
     def learns(self) -> bool:

@@ -42,6 +42,14 @@ def test_a_limit_that_is_just_met_is_as_unsure_as_its_free_side():
     assert statistic.error == pytest.approx(np.linalg.norm(USE[:, 0]), rel=0.1)
 
 
+@pytest.mark.parametrize(("kept", "expected"), [(-0.2, 0.5), (0.3, 0.3), (-1.0, 1.0)])
+def test_a_cut_off_may_cost_as_much_as_its_units_earned_on_average(kept, expected):
+    """That is 1.8 here, and the replicates show 1 - kept. It never narrows the interval."""
+    prior = PricePrior(np.array([1.0, 1, 1]), np.array([2.0, 0, 0]), np.array([1.8, 0, 0]))
+    statistic, _ = statistic_of(lambda demand: demand[:, 0] * kept, 48, prior=prior)
+    assert statistic.error == pytest.approx(expected * np.linalg.norm(USE[:, 0]), rel=0.03)
+
+
 def test_luck_counts_as_in_twice_one_mean_less_another_and_is_no_misfit():
     known = PricePrior(np.zeros(3), np.zeros(3))
     found = [statistic_of(lambda x: x.sum(axis=1), 12, 2.0, known, seed)[0] for seed in range(200)]

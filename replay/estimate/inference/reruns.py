@@ -22,10 +22,12 @@ _BEYOND_CHANCE, _SHUFFLES = 2.0, 200
 
 
 class PricePrior(NamedTuple):
-    """What one more unit of each limit is believed to add to a total, shape (c,)."""
+    """What one more unit of each limit is believed to add to a total, shape (c,).
+    ``average`` is what its units add on average, where the limit simply cuts a policy off."""
 
     mean: np.ndarray
     error: np.ndarray
+    average: np.ndarray | float = -math.inf
 
 
 class Reruns(NamedTuple):
@@ -71,7 +73,16 @@ def errors_of(
     # since like policies are fitted alike, and their errors then cancel in a difference.
     variance = of_runs.variance + float(np.sum(covariance * (use.T @ use)))
     of_runs = (of_runs if of_runs.variance else Spread(-residuals, freedom)).with_variance(variance)
-    return Errors(Spread(influence), misfit, of_runs, prices)
+    return Errors(
+        Spread(_steepened(influence, use, prior.average - prices)), misfit, of_runs, prices
+    )
+
+
+def _steepened(influence: np.ndarray, use: np.ndarray, higher: np.ndarray) -> np.ndarray:
+    """Replicates show a cut-off's price from the few events around the row at which it came, and
+    from none if that was the log's end. Between this log and the truth, the price may be
+    ``higher`` by so much. Half of that is taken, where it widens the interval."""
+    return influence - use @ np.where(influence @ use < 0, higher.clip(0) / 2, 0.0)
 
 
 def errors_in_proportion(

@@ -101,7 +101,7 @@ class _Totals:
     """Makes a statistic of each of one case's totals."""
 
     def __init__(self, study: Study, case: Case, runs: Runs, shadow_prices: np.ndarray):
-        self._study, self._runs = study, runs
+        self._study, self._runs, self._policy = study, runs, case.policy
         self._problem = problem = study.problems[case.problem]
         self._prices, self._meter = prices_of(problem), Meter.of(problem)
         self._shadow_prices = shadow_prices
@@ -224,7 +224,16 @@ class _Totals:
         price *= np.isclose(on_limits(by_resource), profit)
         just_met = np.interp(filled, _JUST_MET, [0, 1, 1, 0])
         doubt = _PRICE_ERROR * (np.abs(price) + np.abs(average))
-        return PricePrior(np.where(floors, just_met * price, mean), np.where(floors, doubt, error))
+        mean, error = np.where(floors, just_met * price, mean), np.where(floors, doubt, error)
+        if not self._policy.is_cut_off:
+            return PricePrior(mean, error)
+
+        # Once a limit has run out, its customers earn what those of the other resources do.
+        offers = self.booked.raw[:, OFFERS]
+        stopped, earned = on_limits(offers), on_limits(by_resource)
+        instead = (by_resource.sum() - earned).clip(0) / np.maximum(offers.sum() - stopped, 1.0)
+        net = (earned - stopped * instead) / used
+        return PricePrior(mean, error, np.where(may_bind & ~floors, net, -np.inf))
 
     def _floor(self, click: np.ndarray, share: float) -> float:
         """No estimate is surer than one ``click``, nor than a weighted one where clicks are few."""
