@@ -3,9 +3,7 @@
 For one pass, rivals read the same replayed rows, in this process, on one core. All take turns, so
 that a machine's slow spells fall on all.
 
-The whole job needs OBP_PYTHON to name a Python that has obp. Give it an environment of its own,
-with torch, pandas, pyarrow, scikit-learn, seaborn, tqdm and pyyaml, and then
-    pip install --no-deps --ignore-requires-python obp==0.5.7
+The whole job needs OBP_PYTHON to name a Python that has obp. ``try_obp`` in .ci/run makes one.
 """
 
 import json

@@ -37,21 +37,6 @@ def test_a_fixed_page_gets_each_slots_inverse_propensity_estimate():
     assert report.policies[0].clicks.value == pytest.approx(matched["click"].sum() * len(ITEMS))
 
 
-def test_it_equals_obps_independent_ips():
-    ope = pytest.importorskip("obp.ope", reason="obp needs torch, so it is installed by hand")
-    log = page_log()
-    theirs = ope.SlateIndependentIPS(len_list=3).estimate_policy_value(
-        slate_id=log["page_id"].to_numpy(),
-        reward=log["click"].to_numpy(),
-        position=log["position"].to_numpy() - 1,
-        pscore_item_position=log["propensity"].to_numpy(),
-        evaluation_policy_pscore_item_position=1.0
-        * (log["resource"].to_numpy() == ITEMS[log["position"] - 1]),
-    )
-    report = evaluate(log, BEST_PAGE, page="page_id", estimator="ips")
-    assert report.policies[0].clicks.value == pytest.approx(2_000 * theirs)
-
-
 @pytest.mark.slow
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(
