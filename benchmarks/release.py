@@ -15,6 +15,7 @@ from benchmarks.tools import FIRST_SEED, ROOT, Usage, checked_out, measure, prin
 
 SAMPLE = ROOT / "sample_data"
 EXAMPLE = ["evaluate", SAMPLE / "logs.parquet", "--budgets", SAMPLE / "budgets.csv"]
+EXAMPLE += ["--default", "newsletter"]
 EXAMPLE += ["--policy", f"rates:file={SAMPLE / 'rates.parquet'}", "--policy", "ulwe"]
 EXAMPLE += ["--policy", "logged", "--html", "report.html"]
 LONG_LOGS = {

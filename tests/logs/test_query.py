@@ -244,8 +244,8 @@ def test_a_table_of_choices_lines_up_with_the_result_unless_that_is_sorted():
         evaluate(log, choices, query="FROM log WHERE click = 1 ORDER BY hash(rowid)", **options)
 
 
-# The recipes of docs/logs.md, in its order.
-RECIPES = re.findall(r"(?s)```sql\n(.*?)```", (ROOT / "docs" / "logs.md").read_text("utf-8"))
+# The recipes of docs/formats.md, in its order.
+RECIPES = re.findall(r"(?s)```sql\n(.*?)```", (ROOT / "docs" / "formats.md").read_text("utf-8"))
 
 
 def recipe(index, text, tmp_path, **options):
