@@ -22,7 +22,7 @@ from replay.utils.specs import parse_spec
 
 ROOT = Path(__file__).resolve().parents[1]
 #: Published figures come from this seed and later ones. Tune only on lower ones.
-FIRST_SEED = 4_000_000
+FIRST_SEED = 5_000_000
 
 
 class Usage(NamedTuple):
