@@ -94,11 +94,13 @@ def decision_on(report: Results) -> Decision | None:
 
 
 def _between_policies(report: Results) -> Decision | None:
-    """The leading challenger and the baseline, or without one the two leading policies."""
+    """The baseline and the first challenger that is shown to beat it, or else the leading one.
+    Without a baseline, the two leading policies."""
     policies = ranked(report.policies)
     if len(policies) < 2:
         return None
-    new = next(each for each in policies if each.name != report.baseline)
+    challengers = [each for each in policies if each.name != report.baseline]
+    new = next((each for each in challengers if _beats_baseline(report, each)), challengers[0])
     old = next(x for x in policies if x is not new and report.baseline in (None, x.name))
     pair = next(each for each in report.comparisons if {each.a, each.b} == {new.name, old.name})
     labels = short_names([each.name for each in policies]) | {"logged": "what runs today"}
@@ -119,10 +121,13 @@ def _between_policies(report: Results) -> Decision | None:
     share = share or new.over_baseline
     gain, detail = _gain(report, share, pair.difference.times(side), rival)
     risk = _side_effects(new) or _risk(report)
+    wins = pair.verdict == ("a" if side > 0 else "b")
     if old.misses:
         headline = f"Ship {name}: it delivers what was promised, and {rival} does not."
+        if not wins:
+            return Decision("ship", headline, None, f"It may earn less. {detail}", basis, risk)
         return Decision("ship", headline, gain, detail, basis, risk)
-    if pair.verdict == ("a" if side > 0 else "b"):
+    if wins:
         return Decision(
             "ship", f"Ship {name}: it earns more than {rival}.", gain, detail, basis, risk
         )
@@ -134,6 +139,11 @@ def _between_policies(report: Results) -> Decision | None:
         )
     headline = f"Collect more data: {name} may or may not beat {rival}."
     return Decision("collect", headline, gain, detail + _more(report, pair), basis, risk)
+
+
+def _beats_baseline(report: Results, policy: PolicyResult) -> bool:
+    wins = {(policy.name, report.baseline, "a"), (report.baseline, policy.name, "b")}
+    return any((each.a, each.b, each.verdict) in wins for each in report.comparisons)
 
 
 def _for_missing(policy: PolicyResult, name: str, basis: str) -> Decision:
@@ -193,7 +203,8 @@ def _basis(report: Results, policy: PolicyResult) -> str:
     if any(each.capacity is not None for each in report.budgets):
         sentence += " Both sides are held to the same budgets."
     if len(report.policies) > 2 and report.baseline:
-        sentence += f" It was the best of {len(report.policies) - 1} tried, which is allowed for."
+        place = "the best" if report.best and report.best.name == policy.name else "one"
+        sentence += f" It was {place} of {len(report.policies) - 1} tried, which is allowed for."
     return sentence
 
 

@@ -378,8 +378,9 @@ def spending_in_words(report: Results) -> list[str]:
         sentences.append(f"{each.policy}: {text}.")
     judged = {each.policy for each in report.spending}
     for name in dict.fromkeys(point.policy for point in points if point.policy not in judged):
-        sentences.append(
-            f"{name}: this log cannot tell what more budget would add. See the warnings."
-        )
+        text = "this log cannot tell what more budget would add. See the warnings"
+        if any(point.misses for point in points if point.policy == name):
+            text = "it misses a minimum, so what more budget would add is not judged"
+        sentences.append(f"{name}: {text}.")
     free = "The budgets give no costs, so these gains are before what more capacity costs you."
     return sentences + ([free] if judged and report._measure != "profit" else [])

@@ -95,7 +95,9 @@ def test_a_policy_that_misses_it_is_not_the_winner(tmp_path):
 
 def test_the_decision_puts_the_promise_before_the_profit():
     assert decision_on(run([ONLY_A, "logged"], promised())).action == "hold"
-    assert decision_on(run(["ulwe", "logged"], promised(7_000))).headline.startswith("Ship ulwe")
+    kept = decision_on(run(["ulwe", "logged"], promised(7_000)))
+    assert kept.headline.startswith("Ship ulwe")
+    assert kept.gain is None and kept.detail.startswith("It may earn less.")
     nobody = run([ONLY_A, "logged"], promised(7_000))
     assert nobody.best is None
     assert nobody.answer.startswith("No policy here meets every minimum.")
@@ -203,6 +205,7 @@ def test_a_sweep_marks_the_points_that_miss():
     assert [bool(each.misses) for each in report.sweep] == [False, True]
     assert "‡" in str(report) and "‡" in report.to_html()
     assert report.spending == ()
+    assert "greedy: it misses a minimum" in str(report)
 
 
 def test_a_promise_of_profit_does_not_ship_what_misses_a_minimum(tmp_path):

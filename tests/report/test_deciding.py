@@ -143,3 +143,15 @@ def test_the_first_screen_says_what_to_do_in_plain_words(policy, rows, action):
     assert first[1] == action
     assert ("%" in first[2]) == (policy is not None)
     assert not re.search("--|propensit|regret|estimator|logged|_", first[2])
+
+
+def test_a_policy_that_is_shown_to_win_is_shipped_before_one_that_only_looks_better():
+    """The log seldom shows c, and the few clicks that it has there are many for so few rows."""
+    shown = np.repeat(["a", "b", "c"], [10_000, 10_000, 100])
+    click = np.concatenate([np.arange(n) < k for n, k in [(10_000, 500), (10_000, 700), (100, 9)]])
+    log = pl.DataFrame({"resource": shown, "click": click}).sample(fraction=1, shuffle=True, seed=0)
+    log = log.with_columns(propensity=pl.len().over("resource") / len(log))
+    report = evaluate(log, {x: f"fixed:resource={x}" for x in "abc"}, baseline="a")
+    assert report["c"].profit.value > report["b"].profit.value
+    assert decision_on(report).headline == "Ship b: it earns more than a."
+    assert "one of 2 tried" in decision_on(report).basis
