@@ -26,15 +26,17 @@ def check_policy(policy: Any, problem: Problem | None = None, customers: Custome
     It runs on copies, in short made-up worlds. Give a ``problem`` if the policy expects certain
     resources, and a few ``customers`` if it reads features.
     """
-    failures = []
+    failures: dict[str, str] = {}  # by their reason, since one fault can stop many checks
     for check in _CHECKS:
         try:
             check(_Run(copy.deepcopy(policy), problem or _example(), customers))
         except Exception as error:
             reason = str(error) if isinstance(error, PolicyError) else describe(error)
-            failures.append(f"\n- {check.__doc__} {reason}")
+            failures.setdefault(reason, f"\n- {check.__doc__} {reason}")
     if failures:
-        raise AssertionError(f"{type(policy).__name__} fails these checks:{''.join(failures)}")
+        raise AssertionError(
+            f"{type(policy).__name__} fails these checks:{''.join(failures.values())}"
+        )
 
 
 def _example() -> Problem:

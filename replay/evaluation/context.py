@@ -128,6 +128,11 @@ def _notes(dataset: Dataset, study: Study, arrivals: str, from_table: bool) -> I
             f"The log is silent on {each_of(shares)} in that share of the replayed rows. Offers "
             "there are credited at their usual rates, in the benchmark too."
         )
+    if dataset.start and any(not problem.limit_at(k).period for k in problem.limit_table.finite):
+        yield (
+            f"Limits without a period are for the last {log.rows - dataset.start:,} of the log's "
+            f"{log.rows:,} rows. The rest are the history."
+        )
     if any(limit.period for limit in problem.limits):
         yield f"Limits are renewed by the calendar in {log.calendar}."
     yield from dict.fromkeys(filter(None, map(_part_periods, problem.limits)))

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from replay.engine.tape import Tape
-from replay.estimate.benchmark.sampled_plan import SampledPlan
+from replay.estimate.benchmark.sampled_plan import SampledPlan, events_behind
 from replay.estimate.study import Study
 from replay.logs.budgets.terms import Budgets
 from replay.utils.errors import InputError
@@ -87,12 +87,8 @@ def _supply(study: Study, problem: Problem) -> Supply:
 def _doubt(study: Study, problem: Problem) -> np.ndarray:
     """Three standard errors of the rate behind each limit that counts an outcome."""
     tape, limits = study.replayer.tape, problem.limit_table
-    events = np.zeros((len(tape.outcomes) + 1, tape.resources))
-    for chunk in tape.chunks():
-        for counts, amounts in zip(events, [*chunk.further, chunk.click], strict=True):
-            counts += np.bincount(chunk.resource, amounts > 0, tape.resources)
-    behind = np.bincount(
-        limits.limit, events[limits.outcome, limits.resource], len(limits.capacity)
-    )
+    counted = np.full(len(limits.capacity), -1)
+    counted[limits.limit] = limits.outcome
+    behind = events_behind(tape, limits)[np.arange(len(counted)), counted]
     unlearnt = _UNLEARNT if study.model.tested or study.model.unread else 0.0
     return limits.by_outcomes * (3 / np.sqrt(behind + 1) + unlearnt)

@@ -29,7 +29,7 @@ def forecast_source(arrivals: str | None, has_history: bool) -> str:
 
 def forecast_note(arrivals: str) -> str:
     if arrivals == "history":
-        return "Policies were told the mix of types that the history had."
+        return "Policies expected the mix of customers that the history had."
     return (
         "Policies were told the replay window's own totals by type. That is hindsight: live, "
         "those that plan would earn less wherever the mix changes."

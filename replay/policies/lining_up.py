@@ -13,12 +13,14 @@ from replay.logs.store.log import Log
 from replay.logs.values import viewed
 from replay.policies.customers import Reader, Scope
 from replay.utils.errors import InputError
-from replay.utils.phrases import counted, listed
+from replay.utils.phrases import counted, listed, shown
 
 NEEDS_LOG = (
     "is a table, so it needs a log to line up with. For new customers, give the function, the SQL "
     "or the model that made it."
 )
+# A table in the log's order is compared on so many rows, of which this share may differ.
+_COMPARED_ROWS, _MOST_UNLIKE = 10_000, 0.01
 
 
 class Keys(NamedTuple):
@@ -74,10 +76,30 @@ def lined_up(where: str, table: pl.DataFrame, keys: Keys, scope: Scope) -> Reade
                 "--query), history included, in its own order. In a CSV file, write - for no "
                 "offer: empty lines are passed over."
             )
+        _require_same_features(where, table, scope)
         return Reader((), lambda customers: values[customers.source_row])
     places = _places(where, table, keys, scope)
     values = pl.concat([values, values.clear(1)])  # for the rows that the table lacks
     return Reader((), lambda customers: values[places[customers.source_row]], by_id=True)
+
+
+def _require_same_features(where: str, table: pl.DataFrame, scope: Scope) -> None:
+    """Rows that go by position must agree in any feature that both have."""
+    shared = [name for name in table.columns if name in scope.features]
+    if not (shared and scope.log):
+        return
+    batch = next(scope.log.batches(0, _COMPARED_ROWS, shared))
+    for name, ours in batch.features.to_dict().items():
+        theirs = viewed(table[name].gather(batch.source_row), scope.features[name])
+        same = theirs.is_close(ours, rel_tol=1e-3) if ours.dtype.is_float() else theirs == ours
+        differs = ~same.fill_null(True).to_numpy()
+        if differs.mean() > _MOST_UNLIKE:
+            raise InputError(
+                f"{where} row {batch.source_row[differs].min() + 1:,} has another {shown(name)} "
+                "than that row of the log, so the two do not seem to be in the same order. Give "
+                "both the same column of ids, such as impression_id. If the order is right, drop "
+                "that column."
+            )
 
 
 def _places(where: str, table: pl.DataFrame, keys: Keys, scope: Scope) -> np.ndarray:

@@ -115,7 +115,7 @@ class Answer:
             causes = causes[1:]
         if withholding(self.of_sweep):
             causes.append("The log cannot judge all of the sweep: read the warnings.")
-        if "unserved_arrivals" in self._codes:
+        if "unserved_arrivals" in self._codes and "stopped_baseline" not in self._codes:
             causes.append(self._unserved())
         if not self.live and self._is_worth_planning(best):
             causes.append("`replay plan` finds the quickest way to tell.")

@@ -30,7 +30,8 @@ _RISKS = {
     "The newest results may not all be in yet.": "censored_outcomes",
     "A few large amounts carry much of the result, and they may not come again.": "heavy_rewards",
     "Customers' response changed during this period, and may change again.": "drifting_rates",
-    "Customers who get no offer are counted as bringing nothing.": "unserved_arrivals",
+    "Customers who get no offer are counted as bringing nothing.": "unserved_arrivals "
+    "stopped_baseline",
     "For some groups of customers, another choice does better.": "winner_loses_segment",
     "The data cannot show how early the budgets would run out.": "uncertain_limits",
     "The way of estimating that was chosen is known to be off here.": "biased_estimator",
@@ -103,7 +104,10 @@ def _between_policies(report: Results) -> Decision | None:
     new = next((each for each in challengers if _beats_baseline(report, each)), challengers[0])
     old = next(x for x in policies if x is not new and report.baseline in (None, x.name))
     pair = next(each for each in report.comparisons if {each.a, each.b} == {new.name, old.name})
-    labels = short_names([each.name for each in policies]) | {"logged": "what runs today"}
+    today = (
+        "today's policy within these budgets" if report._plot_data.stopped else "what runs today"
+    )
+    labels = short_names([each.name for each in policies]) | {"logged": today}
     name, rival, basis = labels[new.name], labels[old.name], _basis(report, new)
     if new.misses and not new.withheld_by:
         return _for_missing(new, name, basis)
@@ -202,6 +206,11 @@ def _basis(report: Results, policy: PolicyResult) -> str:
         sentence += f" About {clicks} came to offers like the ones that this would make."
     if any(each.capacity is not None for each in report.budgets):
         sentence += " Both sides are held to the same budgets."
+    if stopped := report._plot_data.stopped:
+        sentence += (
+            f" They would have stopped {stopped:.0%} of the offers that were really made, so this "
+            f"is not the change from today's real {report._measure}."
+        )
     if len(report.policies) > 2 and report.baseline:
         place = "the best" if report.best and report.best.name == policy.name else "one"
         sentence += f" It was {place} of {len(report.policies) - 1} tried, which is allowed for."
@@ -222,8 +231,4 @@ def _risk(report: Results) -> str:
     withholding = {each.withheld_by for each in report.policies}  # of other policies, then
     if codes := [code for code in codes if code not in withholding]:
         return _RISK_OF[codes[0]]
-    if stopped := report._plot_data.stopped:
-        return (
-            f"These budgets would have stopped {stopped:.0%} of the offers that were really made."
-        )
     return _USUAL_RISK

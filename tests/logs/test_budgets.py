@@ -118,6 +118,7 @@ def test_a_failed_formula_is_not_an_unlimited_capacity(result, tmp_path):
         ("resource,budget\n007,5\n", "no revenue column"),
         ("resource,revenue,budget\n007,0,5\n", "never spent"),
         ("resource,revenue,capacity,budget\n007,2,5,5\n", "only one"),
+        ("resource,capacity,unit\n007,5,revenue\n", "nothing says what a click earns"),
         ("resource,capacity,unit\n007,5,days\n", "clicks, impressions, cost or revenue"),
     ],
 )

@@ -88,3 +88,17 @@ def test_a_files_column_of_text_is_passed_over_and_a_bad_row_is_the_logs(tmp_pat
     assert profit(f"rates:file={path}") == in_order
     table.with_columns(a=pl.when(pl.col("impression_id") != 70).then("a")).write_csv(path)
     assert "for the log's row 11: there is no rate" in refusal(profit, f"rates:file={path}")
+
+
+@pytest.mark.parametrize("customer", [pl.format("C-{}", "impression_id"), pl.col("impression_id")])
+def test_an_id_is_known_by_its_values_whatever_it_is_called(customer, in_order):
+    log, table = (x.with_columns(**{"Customer No": customer}) for x in (LOG, WITH_IDS))
+    rates = replay.Rates(table.drop("impression_id"))
+    assert profit(rates, log.drop("impression_id")) == in_order
+
+
+def test_rows_that_go_by_position_must_agree_in_a_shared_feature(in_order):
+    table = TABLE.with_columns(LOG["side"])
+    assert profit(replay.Rates(table)) == in_order
+    shuffled = table.sample(fraction=1, shuffle=True, seed=0)
+    assert "has another 'side' than that row of the log" in refusal(profit, replay.Rates(shuffled))

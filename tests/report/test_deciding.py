@@ -155,3 +155,22 @@ def test_a_policy_that_is_shown_to_win_is_shipped_before_one_that_only_looks_bet
     assert report["c"].profit.value > report["b"].profit.value
     assert decision_on(report).headline == "Ship b: it earns more than a."
     assert "one of 2 tried" in decision_on(report).basis
+
+
+def test_no_policy_wins_by_the_offers_that_limits_take_from_production():
+    """All three resources earn the same, so only a's limit sets the two apart."""
+    log = make_log(20_000, rates=np.full((2, 3), 0.2))
+    budgets = [{"resource": "a", "capacity": 100, "unit": "impressions"}]
+    report = evaluate(log, ["fixed:resource=c", "logged"], budgets=budgets)
+    assert report.comparisons[0].difference.low > 0
+    assert report.comparisons[0].withheld_by == "stopped_baseline"
+    assert decision_on(report).action == "hold"
+    advised = evaluate(log, ["fixed:resource=c", "logged"], budgets=budgets, default="b")
+    assert advised.comparisons[0].difference.low < 0 < advised.comparisons[0].difference.high
+
+
+def test_a_lead_that_does_not_rest_on_them_stands_and_is_not_called_todays():
+    budgets = [{"resource": "b", "capacity": 100, "unit": "impressions"}]
+    decision = decision_on(evaluate(make_log(20_000), [GOOD, "logged"], budgets=budgets))
+    assert decision.headline.endswith("earns more than today's policy within these budgets.")
+    assert "would have stopped 30% of the offers" in decision.basis

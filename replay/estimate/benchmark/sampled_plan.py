@@ -13,6 +13,7 @@ from replay.estimate.outcomes.table import denoised, denoised_rewards
 from replay.logs.lists import ranges
 from ulwe import Problem
 from ulwe._kernels import Record
+from ulwe.limits import LimitTable
 from ulwe.planning.lp import AllocationLP
 from ulwe.profit import no_offer_under_losses, profit_of
 
@@ -50,6 +51,29 @@ class _Sample(NamedTuple):
 
     def expected(self) -> Expected:
         return Beliefs(self.rates, self.rewards, self.further).expected()
+
+
+def events_behind(tape: Tape, limits: LimitTable) -> np.ndarray:
+    """How many of each further outcome, and then of clicks, the log has on each limit's resources,
+    shape (m, K + 1)."""
+    events = np.zeros((tape.resources, len(tape.outcomes) + 1))
+    for chunk in tape.chunks():
+        for counts, amounts in zip(events.T, [*chunk.further, chunk.click], strict=True):
+            counts += np.bincount(chunk.resource, amounts > 0, tape.resources)
+    behind = np.zeros((len(limits.capacity), events.shape[1]))
+    np.add.at(behind, limits.limit, events[limits.resource])
+    return behind
+
+
+def _flattened(sample: _Sample, limits: LimitTable) -> np.ndarray:
+    """Its further outcomes, as their means over the pairs that draw on the same finite limits."""
+    marks = np.isfinite(limits.capacity) * np.random.default_rng(0).random(len(limits.capacity))
+    by_resource = np.add.reduceat(marks[limits.limit], limits.first[:-1])
+    group = np.unique(by_resource, return_inverse=True)[1][sample.resource]
+    sums = np.zeros((group.max() + 1, *sample.further.shape[2:]))
+    np.add.at(sums, group[sample.is_open], sample.further[sample.is_open])
+    counts = np.bincount(group[sample.is_open], minlength=len(sums))
+    return (sums / counts.clip(1)[:, None, None])[group]
 
 
 class SampledPlan:
@@ -176,21 +200,25 @@ class SampledPlan:
         )
         return self._solve(sample, rng.dirichlet(np.ones(len(sample.steps))) * len(sample.steps))
 
-    def prices_by_luck(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """So many draws of a catalogue's prices. Each limit's rates move as far as the logged
-        clicks on its items leave open, and the sample is drawn again."""
+    def prices_by_luck(
+        self, count: int, rng: np.random.Generator, flat: bool = False
+    ) -> list[np.ndarray]:
+        """So many draws of a catalogue's prices. Each limit's rates, of clicks and of further
+        outcomes, move as far as the logged events on its items leave open. The sample is drawn
+        again. With ``flat``, further outcomes are alike for all items under the same limits."""
         limits, sample = self._limits, self._sample(_RESAMPLED_CELLS)
-        clicks = np.zeros(limits.resources)
-        for chunk in self._tape.chunks():
-            clicks += np.bincount(chunk.resource, chunk.click, len(clicks))
-        behind = np.bincount(limits.limit, clicks[limits.resource], len(limits.capacity))
-        spread, draws = np.isfinite(limits.capacity) / np.sqrt(behind + 1), []
+        if flat:
+            sample = sample._replace(further=_flattened(sample, limits))
+        spread = np.isfinite(limits.capacity)[:, None] / np.sqrt(
+            events_behind(self._tape, limits) + 1
+        )
+        draws = []
         for _ in range(count):
-            moves = np.add.reduceat(
-                (spread * rng.normal(size=len(spread)))[limits.limit], limits.first[:-1]
-            )
+            moves = (spread * rng.normal(size=spread.shape))[limits.limit]
+            factors = np.exp(np.add.reduceat(moves, limits.first[:-1]))[sample.resource]
             moved = sample._replace(
-                rates=np.minimum(sample.rates * np.exp(moves)[sample.resource], 1.0)
+                rates=np.minimum(sample.rates * factors[..., -1], 1.0),
+                further=sample.further * factors[..., None, :-1],
             )
             weight = rng.dirichlet(np.ones(len(sample.steps))) * self._tape.steps
             draws.append(self._dual.refined(self.prices, self._prospects(moved), weight, FINE[:1]))

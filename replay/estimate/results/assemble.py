@@ -70,6 +70,8 @@ def assemble(analysis: Analysis, context: Context) -> Report:
     benchmarks, losses = analysis.benchmarks, verdicts.has_losses(problem, analysis.rewards)
     baseline = next((each for each in summaries if each.name == context.baseline), None)
     warnings = [*verdicts.unserved_arrivals(summaries, problem, losses), *analysis.warnings]
+    if baseline and analysis.production:
+        warnings += verdicts.leads_by_stopping(summaries, baseline, analysis.production, problem)
     warnings = [*_further(warnings, context.warnings), *context.warnings]
     of_sweep = [
         *verdicts.unserved_arrivals(analysis.swept, problem, losses),

@@ -177,6 +177,10 @@ def _feature_prices(study: Study, table: ByType | None, found: Summary) -> np.nd
             np.mean((plan.prices_by_luck(_DRAWS, rng) - prices) ** 2, axis=0)
         )
         draws = [prices - spread, prices + spread]
+        if (study.problems[0].limit_table.outcome >= 0).any():
+            # The model's plan dodges a limit on an outcome by detail that may be only noise.
+            flat = plan.prices_by_luck(2 * _DRAWS, rng, flat=True)
+            draws += [np.min(flat, axis=0), np.max(flat, axis=0)]
     else:
         usual, *resamples = table.means_in_resamples()
         draws = [plan.prices_in(usual, x, found.mean.offers, rng) for x in resamples]

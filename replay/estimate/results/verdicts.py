@@ -6,6 +6,8 @@ from itertools import combinations
 
 import numpy as np
 
+from replay.engine.amounts import OFFERS
+from replay.engine.totals import prices_of
 from replay.estimate.inference.intervals import compare, ratio_of, tests_left
 from replay.estimate.inference.picking import best_of
 from replay.estimate.inference.statistic import Statistic
@@ -15,7 +17,7 @@ from replay.report.policy_results import Estimate
 from replay.report.results import Best, Comparison
 from replay.utils.errors import Notice
 from replay.utils.findings import found, touched_by, withheld_by
-from replay.utils.phrases import each_of
+from replay.utils.phrases import each_of, listed
 from ulwe import Problem
 
 _NO_GAIN = Estimate(0.0, 0.0, 0.0)
@@ -122,3 +124,31 @@ def unserved_arrivals(summaries: Sequence[Summary], problem: Problem, losses: bo
         finding = found("escaped_losses", message, (ahead for _, ahead in escapes))
         return [replace(finding, pairs=frozenset(map(frozenset, escapes)))]
     return [found("unserved_arrivals", message)] if idle else []
+
+
+def leads_by_stopping(
+    summaries: Sequence[Summary], logged: Summary, production: Summary, problem: Problem
+) -> list[Notice]:
+    """Where limits stop ``logged``, production would have offered something else. So a lead over it
+    must hold if those arrivals had earned what the resources without a limit do."""
+    limits = problem.limit_table
+    is_free = np.isinf(limits.least(limits.capacity))
+    booked = production.booked[is_free]
+    if problem.default is not None or not booked[:, OFFERS].sum():
+        return []
+    usual = (booked * prices_of(problem).profit[is_free]).sum() / booked[:, OFFERS].sum()
+    doubted = []
+    for each in summaries:
+        lead, more = each.profit.minus(logged.profit), unserved_share(logged) - unserved_share(each)
+        rest = replace(lead, value=lead.value - max(more * problem.horizon * usual, 0.0))
+        if more > MAX_UNSERVED and lead.sign() > 0 >= rest.sign():
+            doubted.append(each.name)
+    if not doubted:
+        return []
+    message = (
+        f"The limits leave {unserved_share(logged):.0%} of the arrivals of {logged.name} with no "
+        f"offer, which counts as earning 0. The lead of {listed(doubted)} may be no more than "
+        "that. Name what those customers would get with --default."
+    )
+    pairs = frozenset(frozenset([name, logged.name]) for name in doubted)
+    return [replace(found("stopped_baseline", message, ()), pairs=pairs)]

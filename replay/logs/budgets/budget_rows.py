@@ -163,6 +163,14 @@ class BudgetRows:
                 "a budget buys clicks at a fixed revenue, and this log's rewards vary. Give a "
                 "capacity instead, in clicks, impressions or cost."
             )
+        if unit == "revenue" and "revenue" not in (
+            *self.sheet.cells,
+            *self.offers.catalogue.items.columns,
+        ):
+            raise BadRow(
+                "this counts revenue, and nothing says what a click earns. Call the column of "
+                "prices revenue, here or in --items. If each click earns 1, the unit is clicks."
+            )
         if not has_money:
             return math.inf if capacity is None else capacity, unit
         assert money is not None

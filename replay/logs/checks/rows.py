@@ -292,7 +292,10 @@ def _remedy(problem: Fault, column: Column, text: str | None, value: float | str
         case Fault.INVALID_CLICK:
             hint = ""
             if text is None:
-                hint = " If empty means no click, fill it with 0."
+                hint = (
+                    " If empty means no click, fill it with 0. If the row is a candidate that was "
+                    "not shown, pass --request COL and --shown COL."
+                )
             elif number > 1:
                 hint = " For a count, pass --impressions COL. For an amount, pass it as --reward."
             elif number < 0:

@@ -40,6 +40,7 @@ _ROWS_PER_VALUE, _MANY_VALUES, _MANY_NAMED_IDS = 50, 1_000, 100
 # are in order, need more: amounts seldom repeat either.
 _UNIQUE_TEXTS, _UNIQUE_IN_ORDER, _UNIQUE_NUMBERS = 10, 20, 1_000
 # Reasons to leave a column out.
+ID_LIKE, PERSONAL = "id-like", "identifies people"
 _CONSTANT = "constant"
 _COST = "may be a cost"
 _UNIT = "the unit"
@@ -192,14 +193,14 @@ def unfit_for_feature(
         mostly_own = different > max(_FEW_VALUES, len(filled) / 2)
         scattered = different > max(many, len(filled) / _ROWS_PER_VALUE)
         if mostly_own or scattered or different == len(values) >= _UNIQUE_TEXTS:
-            return "id-like"
+            return ID_LIKE
     elif (filled == filled.round()).all() and different == len(values):
         in_order = filled.is_sorted() or filled.is_sorted(descending=True)
         if name in _COUNTER_NAMES or different >= (
             _UNIQUE_IN_ORDER if in_order else _UNIQUE_NUMBERS
         ):
-            return "id-like"
-    return "identifies people" if identifies_people(feature.name, values) else None
+            return ID_LIKE
+    return PERSONAL if identifies_people(feature.name, values) else None
 
 
 def _leak(values: pl.Series, rows: pl.DataFrame, counts: bool) -> Notice | None:

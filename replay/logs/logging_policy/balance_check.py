@@ -139,7 +139,8 @@ def _classes(
         yield of(f"a candidate with some {shown(name)}", _groups(values))
     if catalogue.is_large:
         yield of(
-            "a favourite of other rows", _favourites(lists, resource, rows["propensity"].to_numpy())
+            "an item that is shown often",
+            _favourites(lists, resource, rows["propensity"].to_numpy()),
         )
         for values in catalogue.view.get_columns()[:_MOST_COLUMNS]:
             yield of(f"an item with some {shown(values.name)}", _groups(values)[lists.resource])
@@ -278,6 +279,8 @@ def _report_mismatch(
             elif grouping.feature:
                 # Estimating them from a feature that the offer moved would hide the fault.
                 remedy = f"{_if_late(grouping, groupings)} If it is known before, {remedy.lower()}"
+            if events.lists is None and sample.are_classes:
+                remedy = f"If each row had its own candidates, name them with --eligible. {remedy}"
             findings.add("propensity_mismatch", f"{finding}, so no verdict is given. {remedy}")
             return
         # Where a resource is only missing, those offers are unsupported, and the others are sound.

@@ -26,7 +26,7 @@ from replay.logs.columns.clicks import Delays
 from replay.logs.columns.clock import Clock
 from replay.logs.columns.feature_table import join_features
 from replay.logs.columns.feature_types import own_types_of, stored_columns
-from replay.logs.columns.features import ChosenColumns, choose_features
+from replay.logs.columns.features import ID_LIKE, PERSONAL, ChosenColumns, choose_features
 from replay.logs.columns.pages import paging_of, report_pages, warn_of_pages
 from replay.logs.columns.roles import EXPECTED, Roles, is_id_name
 from replay.logs.columns.side_tables import reporting_damage
@@ -242,10 +242,10 @@ def _ids(log: Checked, chosen: ChosenColumns) -> dict[str, Column]:
     """The columns that a user's table may be joined on, by where their hashes are stored."""
     raw, roles = log.raw, log.roles
     named = (x for x in raw.columns if x.name in chosen.left_out and is_id_name(x.name))
+    alike = (x for x in raw.columns if chosen.left_out.get(x.name) in (ID_LIKE, PERSONAL))
     request = raw.named(raw.reading.request) if raw.reading.request else []
-    others = [
-        x for x in (*request, roles.user, *named) if x and x not in (log.row_id, roles.action)
-    ]
+    every = *request, roles.user, *named, *alike
+    others = [x for x in every if x and x not in (log.row_id, roles.action)]
     distinct = list({column.sql: column for column in others}.values())[:_MOST_IDS]
     ids = {f"id{number}": column for number, column in enumerate(distinct)}
     return {"row_id": log.row_id} | ids if log.row_id else ids
