@@ -4,11 +4,11 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tests.support import evaluate
+import replay
 
 
 @pytest.mark.slow
-def test_the_price_of_a_rare_outcome_has_room_for_what_the_model_makes_up():
+def test_a_limit_on_a_rare_outcome_is_not_dodged_by_what_the_model_makes_up():
     """Every offer is clicked 10% of the time and annoys 1%, so an unsubscribe is worth 10
     clicks."""
     rng, rows = np.random.default_rng(0), 20_000
@@ -26,6 +26,7 @@ def test_the_price_of_a_rare_outcome_has_room_for_what_the_model_makes_up():
     )
     items = pl.DataFrame({"resource": names, "brand": np.resize(list("abcdef"), len(names))})
     budgets = [{"resource": "*", "capacity": 130, "unit": "unsubscribed"}]
-    options = {"items": items, "budgets": budgets, "outcomes": "unsubscribed", "history": 0.2}
-    price = evaluate(log, "logged", **options).budgets[-1].shadow_price
-    assert 0 <= price.low < 10 < price.high < 25
+    options = {"items": items, "budgets": budgets, "outcomes": "unsubscribed", "jobs": 1}
+    price = replay.evaluate(log, "logged", **options).budgets[-1].shadow_price
+    assert price.low < 10 < price.high
+    assert price.value == pytest.approx(10, rel=0.35)

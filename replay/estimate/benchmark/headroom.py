@@ -44,6 +44,10 @@ def headroom_of(plan: SampledPlan, unlearnt: Unlearnt) -> Headroom:
     expected, likely = plan.best(steps, drawn({name: each.likely for name, each in draws}), prices)
     most, highest = plan.best(steps, drawn({name: each.widest for name, each in draws}), likely)
     gap = max(expected - found, 0.0)
+    if unlearnt.parts.keys() & unlearnt.further_parts:
+        # The least spread in a rare outcome brings its price near 0, so that is left to the ends.
+        earning = {name: x.likely for name, x in draws if name not in unlearnt.further_parts}
+        likely = plan.best(steps, drawn(earning), prices)[1]
     return Headroom(gap, max(most - found, gap), np.array([likely, highest]) - prices, prices)
 
 

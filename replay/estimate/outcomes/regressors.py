@@ -34,12 +34,14 @@ ON_QUARTER = "on a quarter of the rows"
 
 
 class Setting(NamedTuple):
-    """What is predicted from what. It is ``binary`` for a click."""
+    """What is predicted from what. It is ``binary`` for a click. A ``strict`` fit leaves no room
+    for effects that the log does not show, since a plan would dodge a limit by those."""
 
     encoder: Encoder
     types: int
     traits: Traits
     binary: bool
+    strict: bool = False
 
 
 class Asked(NamedTuple):
@@ -158,7 +160,8 @@ class Linear(Regressor):
             else:
                 earlier.append(tuned := regression.tuned(weight, 2 if large else 3))
                 model = tuned.model
-            return Posterior(basis, model, setting.binary)
+            posterior = Posterior(basis, model, setting.binary)
+            return posterior.by_the_data_alone() if setting.strict else posterior
 
         return fit_without
 

@@ -123,8 +123,8 @@ def add_row_model(
     names, count = tape.further_parts, len(tape.outcomes)
     of_outcomes = (_by_click(names[k::count], sample, further[:, k]) for k in weighed)
     for part, rows in chain(_parts(sample, rewards, wanted), *of_outcomes):
-        setting = Setting(encoder, tape.types, traits, binary=part == "rate")
         teaches = part in PARTS
+        setting = Setting(encoder, tape.types, traits, binary=part == "rate", strict=not teaches)
         events = max(events, rows.events(setting.binary) if teaches else 0)
         kind = wanted if teaches or isinstance(wanted, str) else "auto"
         fitter = CrossFitter(rows, setting, kind, jobs)
