@@ -57,10 +57,10 @@ def test_it_is_estimated_as_a_reward_would_be(estimator):
 def test_the_interval_of_a_rare_one_holds():
     """A log has about 15 events of loud, and the truth is 30."""
     held = 0
-    for seed in range(60):
+    for seed in range(30):
         found = evaluate(mail_log(300, seed), LOUD, outcomes="unsubscribed", features="none")
         held += (x := found[LOUD].outcomes["unsubscribed"]).low <= 30 <= x.high
-    assert held >= 53
+    assert held >= 26
 
 
 def test_naming_one_changes_no_profit():

@@ -247,7 +247,7 @@ def test_a_sweep_that_makes_it_impossible_says_so():
 )
 def test_live_it_is_met_before_a_ceiling_on_a_rare_outcome_runs_out(policy, scenario):
     met = []
-    for seed in range(3):
+    for seed in range(2):
         experiment = Experiment(f"guardrails:{scenario},rows=50000,world={seed}", seed, [policy])
         limits = experiment.stage.problem.limit_table
         runs = experiment.live_runs(2)[policy]

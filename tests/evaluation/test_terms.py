@@ -84,7 +84,9 @@ def test_a_day_is_whole_unless_the_history_cuts_it():
 
 
 def test_the_answer_gives_the_lift_over_production_as_it_ran():
-    log = LOG.with_columns(click=pl.int_range(pl.len()) % 2)
+    log = LOG.with_columns(
+        click=(pl.int_range(pl.len()) % 2) | (pl.col("resource") == "b").cast(int)
+    )
     limit = [{"resource": "a", "capacity": 100, "unit": "impressions"}]
     report = evaluate(log, {"b": PAIR["b"], "logged": "logged"}, budgets=limit)
     lift = report["b"].profit.value / log["click"].sum() - 1

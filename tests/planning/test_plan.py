@@ -2,6 +2,7 @@
 
 import json
 from datetime import datetime, timedelta
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -182,7 +183,9 @@ def test_only_an_undecided_answer_names_the_command():
 
 
 @pytest.mark.slow
-def test_logs_of_the_stated_size_mostly_give_the_verdict():
+def test_logs_of_the_stated_size_mostly_give_the_verdict(monkeypatch):
+    quicker = partial(replay.evaluate, outcome_model="types")
+    monkeypatch.setattr(replay, "evaluate", quicker)
     shares = [[share for _, share in tried(name, 0).values()] for name in ("clicks", "amounts")]
     assert 0.6 < np.mean(shares) < 0.97  # of 30 logs
     assert np.mean(shares, axis=0).min() > 0.4

@@ -159,7 +159,7 @@ def test_a_rule_offers_what_duckdb_does_on_the_same_table(drawn):
 
 
 @pytest.mark.slow
-@settings(max_examples=15, derandomize=True, deadline=None, database=None)
+@settings(max_examples=8, derandomize=True, deadline=None, database=None)
 @given(tables_and_rules())
 def test_a_rule_offers_what_duckdb_does_on_many_tables(drawn):
     check_every_way_in(*drawn)

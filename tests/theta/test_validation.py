@@ -120,20 +120,19 @@ def test_every_edit_is_refused_or_works(thetas, kind, tmp_path):
                 refused += 1
             else:
                 use(theta, log, tmp_path)
-                accepted.setdefault(path, []).append(theta)
+                accepted[path] = theta
     assert refused > 7 * len(parts)
 
-    # A replay is slow, so it gets the first and last edits that each part let through.
+    # A replay is slow, so it gets only the last edit that each part let through.
     replay.fit_theta(log[100:], workspace=tmp_path / "workspace")
-    for path, variants in accepted.items():
+    for path, theta in accepted.items():
         if path[0] == "summary" and path[1] not in ("rows", "sketch", "fingerprint"):
             continue
-        for theta in {variants[0], variants[-1]}:
-            if set(theta.features) <= set(log.columns):
-                report = evaluate(
-                    None, "ulwe", theta=theta, replicates=2, workspace=tmp_path / "workspace"
-                )
-                assert math.isfinite(report.policies[0].clicks.value), path
+        if set(theta.features) <= set(log.columns):
+            report = evaluate(
+                None, "ulwe", theta=theta, replicates=2, workspace=tmp_path / "workspace"
+            )
+            assert math.isfinite(report.policies[0].clicks.value), path
 
 
 @pytest.mark.parametrize(

@@ -130,7 +130,8 @@ def leads_by_stopping(
     summaries: Sequence[Summary], logged: Summary, production: Summary, problem: Problem
 ) -> list[Notice]:
     """Where limits stop ``logged``, production would have offered something else. So a lead over it
-    must hold if those arrivals had earned what the resources without a limit do."""
+    must hold if those arrivals had earned what the resources without a limit do, or else hold over
+    ``production`` as it ran."""
     limits = problem.limit_table
     is_free = np.isinf(limits.least(limits.capacity))
     booked = production.booked[is_free]
@@ -141,7 +142,8 @@ def leads_by_stopping(
     for each in summaries:
         lead, more = each.profit.minus(logged.profit), unserved_share(logged) - unserved_share(each)
         rest = replace(lead, value=lead.value - max(more * problem.horizon * usual, 0.0))
-        if more > MAX_UNSERVED and lead.sign() > 0 >= rest.sign():
+        holds = max(rest.sign(), each.profit.minus(production.profit).sign()) > 0
+        if more > MAX_UNSERVED and lead.sign() > 0 and not holds:
             doubted.append(each.name)
     if not doubted:
         return []
