@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from scipy.optimize import brentq
 from scipy.special import stdtrit
 
 from replay.estimate.diagnostics import MIN_UNITS
@@ -98,6 +97,8 @@ def _how_in_arms(situation: Situation) -> str:
 def rows_needed(variance: Variance, lead: float, rows_per_unit: float) -> int | None:
     """For a chance of ``POWER`` that the verdict shows this ``lead`` for each arrival. None where
     no number is enough."""
+    from scipy.optimize import brentq
+
     if math.isinf(variance.reported):
         return None
 

@@ -73,9 +73,8 @@ class Dependence(NamedTuple):
             lasting = replace(difference, luck=Spread(), variance_floor=0.0)
             excess = max(lasting.error**2 / alone, 1.0)
             if (offers.new_click != offers.click).any() or (offers.old_click != offers.click).any():
-                bend = Bend(
-                    excess * alone / arrivals**2, lasting.misfit.variance / (excess * alone)
-                )
+                variance = excess * alone
+                bend = Bend(variance / arrivals**2, lasting.misfit.variance / variance)
         return cls(excess, together, bend)
 
 
